@@ -1,0 +1,3 @@
+from dds_server.cli import main
+
+main()

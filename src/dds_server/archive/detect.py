@@ -1,0 +1,64 @@
+"""Telling a file's format from its first octets, and why it could not be read."""
+
+import io
+
+from dds_server.archive.inputs import Input, Report, reading
+from dds_server.config.loading import Config
+from dds_server.formats import sfdu
+from dds_server.formats.framing import Framer, frames
+from dds_server.formats.packetframing import PacketFramer
+from dds_server.formats.recordframing import command_framer, telemetry_framer
+from dds_server.formats.text import wide_encoding
+
+_SAMPLE = 1 << 18
+
+
+def _head(source: Input) -> bytes:
+    with reading(source) as reader:
+        return reader.read(_SAMPLE)
+
+
+def _explains(framer: Framer, head: bytes) -> bool:
+    """Whether records of this kind make up most of what is not padding."""
+    found = frames(io.BytesIO(head).read, framer, lambda offset, octets, cause: None)
+    return sum(int(part.lengths.sum()) for part in found) * 2 > len(head.strip(b"\0")) > 0
+
+
+def _is_text(head: bytes) -> bool:
+    if encoding := wide_encoding(head):
+        return head.decode(encoding, "ignore")[:4000].translate({9: 32, 10: 32, 13: 32}).isprintable()
+    return bool(head) and not head.translate(None, bytes(range(32, 256)) + b"\t\n\r\x1a") and head[0] != 0xFF
+
+
+def detect(source: Input, config: Config) -> str:
+    """Packets inside records of another format would pass for a damaged raw file, so raw comes last."""
+    if not config.sources.has_apids:
+        return "cluster"
+    head = _head(source)
+    if _explains(telemetry_framer(), head):
+        return "dds"
+    return "raw"
+
+
+def likely_cause(source: Input, config: Config, report: Report) -> str:
+    head = _head(source)
+    if not head:
+        cause = str(report.damage[0]) if report.damage else "the file is empty"
+    elif not head.strip(b"\0"):
+        cause = "it starts with nothing but zeros"
+    elif head.startswith(b"PK\3\4"):
+        cause = "it is a ZIP file; unpack it first"
+    elif sfdu.is_label(head):
+        cause = "it is an SFDU with no such records in it; `dds inspect` shows what it holds"
+    elif _is_text(head) and report.format != "tc-csv":
+        cause = "it is text, not binary records"
+    elif report.format != "dds" and _explains(telemetry_framer(), head):
+        cause = "it looks like telemetry with DDS headers (--format dds)"
+    elif report.format != "dds-tc" and _explains(command_framer(), head):
+        cause = "it looks like commands with DDS headers (--format dds-tc)"
+    elif _explains(PacketFramer(False, None), head):
+        crc = report.format in ("raw", "dds") and config.profile.packets.crc
+        cause = "no CRC is right; do these packets have one (packets.crc)?" if crc else "it looks like bare packets"
+    else:
+        cause = str(report.damage[0]) if report.damage else "it holds no records"
+    return f"nothing readable as {report.format}: {cause}"

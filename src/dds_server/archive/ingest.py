@@ -1,0 +1,60 @@
+"""Ingesting one file, whatever its format: all that is good in it, or nothing."""
+
+from collections.abc import Callable
+
+from dds_server.archive.detect import detect, likely_cause
+from dds_server.archive.inputs import Input, Quarantine, Report
+from dds_server.archive.job import Job, Options
+from dds_server.archive.readers.headed import read_cluster, read_dds
+from dds_server.archive.readers.raw import read_raw
+from dds_server.archive.store import Store
+from dds_server.config.loading import Config
+from dds_server.errors import DdsError, FormatError, UsageError, explain
+
+READERS: dict[str, Callable[[Job], None]] = {
+    "raw": read_raw,
+    "dds": read_dds,
+    "cluster": read_cluster,
+}
+
+
+def formats_for(config: Config) -> list[str]:
+    """A mission with APIDs takes every format but that of numbered streams, and the other way round."""
+    return [name for name in READERS if (name != "cluster") == config.sources.has_apids]
+
+
+def ingest(
+    store: Store,
+    config: Config,
+    source: Input,
+    options: Options = Options(),  # noqa: B008 - frozen
+    progress: Callable[[int], None] = lambda position: None,
+) -> Report:
+    """A fault of the file is in the report. One of the disk or the database is raised."""
+    if options.format and options.format not in formats_for(config):
+        raise UsageError(f"{config.profile.name} takes the formats {', '.join(formats_for(config))}")
+    report = Report(source.name)
+    with store.arrival() as arrival:
+        quarantine = Quarantine(store.quarantine_dir, arrival.number, report)
+        job = Job(store, config, source, options, arrival, report, quarantine, progress)
+        try:
+            report.format = options.format or detect(source, config)
+            READERS[report.format](job)
+            if not report.readable:
+                raise FormatError(likely_cause(source, config, report))
+            quarantine.keep()
+        except BaseException as error:
+            quarantine.discard()
+            if not isinstance(error, DdsError):
+                raise
+            arrival.abandon()
+            job.at_commit.clear()
+            job.log.clear()
+            report.stored, report.duplicates, report.fault = 0, 0, explain(error)
+        counts = {name: getattr(report, name) for name in ("stored", "duplicates", "rejected_bytes", "quarantine")}
+        fault = report.fault or (str(report.damage[0]) if report.damage else None)
+        with store.commit(arrival, source.name, report.format, fault=fault, **counts, **job.log) as connection:
+            for write in job.at_commit:
+                write(connection)
+        report.arrival = arrival.number
+    return report

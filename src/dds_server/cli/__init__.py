@@ -1,0 +1,26 @@
+"""The `dds` command. Each command imports what it needs when it runs, which keeps start-up short."""
+
+import os
+import sys
+
+
+def main() -> None:
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # we do no linear algebra; its threads only cost
+    from dds_server.cli.app import app
+    from dds_server.cli.output import warn
+    from dds_server.errors import DdsError, UsageError, explain
+
+    try:
+        app(prog_name="dds")
+    except DdsError as error:
+        for line in str(error).splitlines():
+            warn(line)
+        sys.exit(2 if isinstance(error, UsageError) else 1)
+    except OSError as error:
+        warn(explain(error))
+        sys.exit(1)
+    except Exception as error:
+        if not type(error).__module__.startswith(("sqlalchemy", "psycopg", "sqlite3")):
+            raise
+        warn(f"the database: {explain(error)}")
+        sys.exit(1)

@@ -1,0 +1,107 @@
+"""Commands that put packets into the archive and take them out."""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from dds_server.cli.options import (
+    Before,
+    ConfigFile,
+    Json,
+    Since,
+    open_service,
+    source_argument,
+    span_options,
+    time_option,
+)
+from dds_server.cli.output import PARTLY, as_json, progress, say, warn
+from dds_server.errors import explain
+
+if TYPE_CHECKING:
+    from dds_server.archive.inputs import Report
+
+app = typer.Typer()
+
+_DAMAGE_SHOWN = 10
+
+
+def tell(report: "Report", as_text: bool) -> None:
+    if report.fault:
+        warn(f"{report.name}: {report.fault}")
+        return
+    for damage in report.damage[:_DAMAGE_SHOWN]:
+        warn(f"{report.name}: {damage}")
+    if report.quarantine:
+        more = " and listed in full beside it" if len(report.damage) > _DAMAGE_SHOWN else ""
+        warn(f"{report.name}: what was rejected is kept in {report.quarantine}{more}")
+    if as_text:
+        say(f"{report.name} ({report.format}): {report.summary()}")
+
+
+def conclude(reports: list["Report"], json: bool) -> None:
+    if json:
+        sums = ("stored", "duplicates", "rejected_bytes", "borrowed_times")
+        files = [vars(report) | {"damage": [asdict(damage) for damage in report.damage]} for report in reports]
+        totals = {name: sum(getattr(report, name) for report in reports) for name in sums}
+        as_json(totals | {"idle": sum(report.skipped["idle"] for report in reports), "files": files})
+    if all(report.fault for report in reports):
+        raise typer.Exit(1)
+    raise typer.Exit(PARTLY if any(report.fault or report.damage for report in reports) else 0)
+
+
+@app.command()
+def ingest(
+    files: Annotated[list[Path], typer.Argument(metavar="FILE...", help="Plain or gzip. They are never changed.")],
+    format: Annotated[
+        str | None,
+        typer.Option(metavar="F", help="raw, dds, dds-tc, tc-csv, cluster, pds, chdo or rdm; else detected."),
+    ] = None,
+    station: Annotated[int, typer.Option(min=0, max=65535, help="Ground station ID, for packets with no header.")] = 0,
+    vc: Annotated[int, typer.Option(min=0, max=65535, help="Virtual channel, likewise.")] = 0,
+    sle: Annotated[int, typer.Option(min=0, max=255, help="SLE service, likewise; 8 to 11 are off-line.")] = 0,
+    received: Annotated[str | None, typer.Option(metavar="TIME", help="When they were received; else now.")] = None,
+    config: ConfigFile = None,
+    json: Json = False,
+) -> None:
+    """Archive telemetry or commands. Safe beside a running server, and safe to repeat."""
+    from dds_server.archive.ingest import ingest
+    from dds_server.archive.inputs import Input, Report
+    from dds_server.archive.job import Options
+
+    options = Options(format and format.lower(), station, vc, sle, time_option("--received", received))
+    reports = []
+    with open_service(config) as service:
+        for path in files:
+            try:
+                source = Input.of(path)
+                with progress(path.name, source.size) as advance:
+                    reports.append(ingest(service.store, service.config(), source, options, advance))
+            except OSError as error:
+                reports.append(Report(str(path), fault=explain(error).removeprefix(f"{path}: ")))
+            tell(reports[-1], not json)
+    conclude(reports, json)
+
+
+@app.command(context_settings={"ignore_unknown_options": True})
+def export(
+    source: Annotated[str, typer.Argument(help="An APID, a list such as 256,260-264, or any other source's name.")],
+    out: Annotated[Path, typer.Option(metavar="PATH", help="The file to write; for pds, a folder.")],
+    since: Since = None,
+    before: Before = None,
+    format: Annotated[str, typer.Option(metavar="F", help="dds, raw (bare packets), sfdu, chdo or pds.")] = "dds",
+    config: ConfigFile = None,
+    json: Json = False,
+) -> None:
+    """Extract data directly, with no account and no quota."""
+    from dds_server.service.export import export
+
+    start, end = span_options(since, before)
+    with open_service(config) as service:
+        count, paths = export(service, source_argument(service.config(), source), start, end, format.lower(), out)
+    size = sum(path.stat().st_size for path in paths)
+    if json:
+        as_json({"count": count, "size": size, "files": [str(path) for path in paths]})
+    else:
+        say(f"Wrote {count} records, {size} octets: {', '.join(map(str, paths))}")

@@ -1,0 +1,67 @@
+"""`dds serve`: the roles, put together in one process."""
+
+import logging
+import signal
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+
+from dds_server.config.loading import Config, LiveConfig
+from dds_server.dropbox import ftp
+from dds_server.dropbox.intake import Intake
+from dds_server.dropbox.watcher import POLL, Watcher
+from dds_server.formats.times import SECOND
+from dds_server.service import logs
+from dds_server.service.core import Service
+from dds_server.service.loops import Guarded, Loop
+from dds_server.service.queue import LEASE
+from dds_server.service.status import SIGN_OF_LIFE, report_node
+from dds_server.service.workers import running_workers
+
+ROLES = ("ftp", "web", "worker", "scheduler")
+
+log = logging.getLogger(__name__)
+
+
+@contextmanager
+def serving(service: Service, roles: Sequence[str] = ROLES) -> Iterator[dict[str, tuple[str, int]]]:
+    """Gives the addresses that it listens on. Front ends stop first, so that workers can finish."""
+    settings, addresses = service.config().settings, {}
+    with ExitStack() as stack:
+        stack.callback(Guarded("sign-off", lambda: report_node(service, None)))
+        stack.enter_context(Loop("sign of life", lambda: report_node(service, roles), SIGN_OF_LIFE / SECOND))
+        stack.enter_context(Loop("configuration", service.config, 1))
+        stack.enter_context(Loop("leases", service.queue.heartbeat, LEASE / SECOND / 5))
+        if "worker" in roles:
+            stack.enter_context(running_workers(service))
+        if "ftp" in roles:
+            intake = Intake(service)
+            watcher = Watcher(intake)
+            service.dialect.prepare()
+            stack.enter_context(Loop("intake", intake.drain, 0.1, intake.wake))
+            stack.enter_context(Loop("watcher", watcher.poll, POLL))
+            stack.enter_context(Loop("tidying", watcher.tidy, 3600))
+            if settings.ftp.enabled:
+                addresses["ftp"] = stack.enter_context(ftp.listening(intake))
+        yield addresses
+
+
+@contextmanager
+def stop_signals() -> Iterator[threading.Event]:
+    stop = threading.Event()
+    before = {number: signal.signal(number, lambda *_: stop.set()) for number in (signal.SIGTERM, signal.SIGINT)}
+    try:
+        yield stop
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)
+
+
+def run(config: Config, roles: Sequence[str]) -> None:
+    logs.set_up(config.settings.server.log_format)
+    with stop_signals() as stop, Service(LiveConfig(config)) as service, serving(service, roles) as addresses:
+        places = "".join(f", {name} on {host}:{port}" for name, (host, port) in addresses.items())
+        log.info("ready: %s as %s%s", config.profile.name, "+".join(roles), places)
+        while not stop.wait(0.5):  # a signal may reach another thread, and its handler runs only when this wakes
+            continue
+        log.info("stopping")

@@ -1,0 +1,123 @@
+"""Commands that run the server and look at its work."""
+
+from typing import Annotated
+
+import typer
+
+from dds_server.cli.options import ConfigFile, Json, config_path, group, load_config, open_service
+from dds_server.cli.output import as_json, fields, say, table, warn
+from dds_server.errors import UsageError
+from dds_server.formats.text import format_size
+
+app = typer.Typer()
+requests = group("The request log.")
+app.add_typer(requests, name="requests")
+
+Number = Annotated[int, typer.Argument(metavar="ID", help="As `dds requests list` shows it.")]
+
+
+@app.command()
+def serve(
+    role: Annotated[
+        list[str] | None,
+        typer.Option(metavar="R", help="ftp, web, worker or scheduler; repeatable; else all."),
+    ] = None,
+    config: ConfigFile = None,
+) -> None:
+    """Run the server until SIGTERM or Ctrl-C. It logs `ready` once it listens."""
+    from dds_server.cli.daemon import ROLES, run
+
+    roles = [word.strip().lower() for words in role or ROLES for word in words.split(",")]
+    for unknown in set(roles) - set(ROLES):
+        raise UsageError(f"--role: {unknown} is none of {', '.join(ROLES)}")
+    run(load_config(config), roles)
+
+
+@app.command()
+def status(config: ConfigFile = None, json: Json = False) -> None:
+    """Show queues, today's use of the quotas, and what needs attention."""
+    from dds_server.config.loading import load_for_status
+    from dds_server.service.core import Service
+    from dds_server.service.status import status
+
+    loaded, faults = load_for_status(config_path(config))
+    with Service(loaded) as service:
+        report = status(service, faults)
+    if json:
+        as_json(report)
+    else:
+        running = "; ".join(f"{node['name']} ({', '.join(node['roles'])})" for node in report["nodes"])
+        say(f"{report['mission']}: {f'served by {running}' if running else 'no server is running'}")
+        say(f"Today: {format_size(report['used'])} of {format_size(report['quota'])} delivered")
+        table(
+            report["accounts"],
+            ["account", "enabled", "used", "quota", "queued", "running", "retrying", "failed"],
+        )
+        for line in report["attention"]:
+            say(line)
+        for fault in report["configuration_faults"]:
+            say(f"Configuration fault: {fault}")
+    if faults:
+        warn("The configuration is broken; a running server keeps the last good one.")
+        raise typer.Exit(2)
+
+
+@requests.command("list")
+def list_requests(
+    account: Annotated[str | None, typer.Option(metavar="NAME", help="Only this account's.")] = None,
+    state: Annotated[
+        str | None,
+        typer.Option(help="queued, running, retrying, delivered, error, rejected, failed or cancelled."),
+    ] = None,
+    limit: Annotated[int, typer.Option(min=1, max=1 << 31, help="The newest so many.")] = 1000,
+    config: ConfigFile = None,
+    json: Json = False,
+) -> None:
+    """List requests, the newest first."""
+    from dds_server.service import log
+    from dds_server.service.ticket import State
+
+    if state and state.lower() not in list(State):
+        raise UsageError(f"--state: {state} is none of {', '.join(State)}")
+    with open_service(config) as service:
+        name = account and (service.config().account_name(account) or account)
+        found = log.tickets(service, name, [State(state.lower())] if state else [], limit)
+        rows = [log.describe(service, ticket) for ticket in found]
+    if json:
+        as_json(rows)
+        return
+    for row in rows:
+        error = row["error"]
+        row["cause"] = error and (f"{error['number']:02d}: " if error["number"] else "") + error["detail"]
+    columns = ["id", "submitted_at", "account", "state", "data_type", "source", "size", "filename", "cause"]
+    table(rows, columns, "There are no such requests.")
+
+
+@requests.command()
+def show(number: Number, config: ConfigFile = None, json: Json = False) -> None:
+    """Show one request with its delivery attempts."""
+    from dds_server.service import log
+
+    with open_service(config) as service:
+        report = log.describe(service, log.ticket(service, number), with_attempts=True)
+    (as_json if json else fields)(report)
+
+
+@requests.command()
+def retry(number: Number, config: ConfigFile = None) -> None:
+    """Queue a failed delivery again."""
+    from dds_server.service import log
+
+    with open_service(config) as service:
+        log.retry(service, number)
+    say(f"Request {number} is queued.")
+
+
+@requests.command()
+def cancel(number: Number, config: ConfigFile = None) -> None:
+    """Stop a request that is not yet answered, and give back its quota."""
+    from dds_server.service import log
+
+    with open_service(config) as service:
+        log.cancel(service, number)
+    say(f"Request {number} is cancelled.")

@@ -1,0 +1,70 @@
+"""Options that several commands take, and what they open."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from dds_server.errors import FormatError, UsageError
+from dds_server.formats.times import format_time, parse_time
+
+if TYPE_CHECKING:
+    from dds_server.config.loading import Config
+    from dds_server.model.source import Source
+    from dds_server.service.core import Service
+
+ConfigFile = Annotated[
+    Path | None,
+    typer.Option("--config", metavar="FILE", help="The configuration; else $DDS_CONFIG, else ./dds.toml."),
+]
+Json = Annotated[bool, typer.Option("--json", help="Report as JSON.")]
+Since = Annotated[str | None, typer.Option(metavar="TIME", help="From this time, inclusive.")]
+Before = Annotated[str | None, typer.Option(metavar="TIME", help="Up to this time, exclusive.")]
+
+chosen: dict[str, Path | None] = {"config": None}
+"""What was given before the command's name."""
+
+
+def group(help: str) -> typer.Typer:
+    return typer.Typer(help=help, no_args_is_help=True)
+
+
+def config_path(given: Path | None) -> Path:
+    from dds_server.config.loading import default_path
+
+    return default_path(given or chosen["config"])
+
+
+def load_config(given: Path | None) -> "Config":
+    from dds_server.config.loading import load
+
+    return load(config_path(given))
+
+
+def open_service(given: Path | None) -> "Service":
+    from dds_server.service.core import Service
+
+    return Service(load_config(given))
+
+
+def time_option(name: str, text: str | None) -> int | None:
+    try:
+        return None if text is None else parse_time(text)
+    except FormatError as error:
+        raise UsageError(f"{name}: {error}") from None
+
+
+def span_options(since: str | None, before: str | None) -> tuple[int | None, int | None]:
+    start, end = time_option("--since", since), time_option("--before", before)
+    if start is not None and end is not None and start > end:
+        raise UsageError(f"--since {format_time(start)} is after --before {format_time(end)}")
+    return start, end
+
+
+def source_argument(config: "Config", label: str) -> "Source":
+    from dds_server.model.refusal import Refusal
+
+    try:
+        return config.sources.find(label)
+    except Refusal as refusal:
+        raise UsageError(refusal.detail) from None

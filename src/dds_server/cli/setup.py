@@ -1,0 +1,82 @@
+"""Commands that start an installation: demo, init, check."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from dds_server.cli.options import ConfigFile, Json, config_path
+from dds_server.cli.output import as_json, say
+from dds_server.errors import ConfigError, DeliveryError
+
+app = typer.Typer()
+
+
+@app.command()
+def demo(keep: Annotated[bool, typer.Option("--keep", help="Go on serving until Ctrl-C.")] = False) -> None:
+    """Run the whole path on loopback with a simulated day of telemetry."""
+    from dds_server.cli.demo import run
+
+    run(keep)
+
+
+@app.command()
+def init(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="Created if it is missing.")],
+    mission: Annotated[
+        str,
+        typer.Option(
+            metavar="NAME",
+            help="rosetta, mex, vex, cluster, herschel, planck, ccsds, pus-a, pus-c, or a profile's path.",
+        ),
+    ],
+) -> None:
+    """Write a working, commented dds.toml."""
+    from dds_server.config.editing import write_new
+
+    say(f"Wrote {write_new(folder, mission)}. Next, in that folder:")
+    say("  dds ingest FILE...")
+    say("  dds account add NAME --target URL")
+    say("  dds serve")
+
+
+@app.command()
+def check(
+    targets: Annotated[
+        bool, typer.Option("--targets", help="Also deliver a small file to each target, and remove it.")
+    ] = False,
+    config: ConfigFile = None,
+    json: Json = False,
+) -> None:
+    """Validate the configuration, naming the file and key of each fault."""
+    import secrets
+
+    from dds_server.config.loading import load
+    from dds_server.delivery.push import probe
+    from dds_server.formats.times import SECOND
+
+    try:
+        loaded = load(config_path(config))
+    except ConfigError as error:
+        if json:
+            as_json({"faults": error.faults, "targets": []})
+        raise
+    settings, tried = loaded.settings, []
+    if not json:
+        say(
+            f"{loaded.path} is valid: {loaded.profile.name},"
+            f" {len(settings.accounts)} accounts, {len(settings.schedules)} schedules"
+        )
+    for name, account in settings.accounts.items() if targets else ():
+        for target_name, target in account.targets.items():
+            fault = None
+            try:
+                probe(target, secrets.token_hex(4), min(settings.delivery.timeout / SECOND, 20))
+            except DeliveryError as error:
+                fault = str(error)
+            tried.append({"account": name, "target": target_name, "url": target.url, "fault": fault})
+            if not json:
+                say(f"accounts.{name}.targets.{target_name} ({target.url}): {fault or 'works'}")
+    if json:
+        as_json({"faults": [], "targets": tried})
+    raise typer.Exit(int(any(entry["fault"] for entry in tried)))

@@ -1,0 +1,1 @@
+"""Settings, accounts and mission profiles as validated, frozen objects."""

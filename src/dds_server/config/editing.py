@@ -1,0 +1,73 @@
+"""Changes to dds.toml that keep its comments and never leave it broken."""
+
+import json
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import tomlkit
+
+from dds_server.config.loading import load
+from dds_server.config.profile import BUILT_IN, find_profile, load_profile
+from dds_server.config.reading import parse_toml, read_text, suggest
+from dds_server.errors import UsageError
+from dds_server.files import TEMPLATES, make_folder, replacing
+
+PRIVATE = 0o600
+
+
+def write_new(folder: Path, mission: str) -> Path:
+    path = folder / "dds.toml"
+    if path.exists():
+        raise UsageError(f"{path} exists already; it is left as it is")
+    profile = find_profile(mission, Path(), "--mission")
+    load_profile(profile)
+    if profile.parent == BUILT_IN:
+        mission = profile.stem
+    elif profile.resolve().is_relative_to(folder.resolve()):
+        mission = str(profile.resolve().relative_to(folder.resolve()))
+    else:
+        mission = str(profile.resolve())
+    text = (TEMPLATES / "dds.toml").read_text()
+    make_folder(folder)
+    with replacing(path, PRIVATE) as file:
+        file.write(text.replace('"rosetta"', json.dumps(mission, ensure_ascii=False), 1).encode())
+    return path
+
+
+def _edit(path: Path, change: Callable[[Any], None]) -> None:
+    original = read_text(path)
+    parse_toml(original, path)
+    document = tomlkit.parse(original)
+    key = next((key for key in document if key.lower() == "accounts"), "accounts")
+    if key not in document:
+        document[key] = tomlkit.table(is_super_table=True)
+    change(document[key])
+    text = tomlkit.dumps(document)
+    load(path, text)
+    status = path.stat()
+    with replacing(path.resolve(), status.st_mode & 0o660) as file:
+        if os.geteuid() == 0:  # root's edit must not lock the server's own user out
+            os.fchown(file.fileno(), status.st_uid, status.st_gid)
+        file.write(text.encode())
+
+
+def add_account(path: Path, name: str, keys: dict[str, Any]) -> None:
+    def change(accounts: Any) -> None:
+        if name.lower() in map(str.lower, accounts):
+            raise UsageError(f"the account {name} exists already")
+        accounts[name] = keys
+
+    _edit(path, change)
+
+
+def update_account(path: Path, name: str, keys: dict[str, Any]) -> None:
+    def change(accounts: Any) -> None:
+        known = next((known for known in accounts if known.lower() == name.lower()), None)
+        if known is None:
+            raise UsageError(f"there is no account {name}{suggest(name, list(accounts))}")
+        for key, value in keys.items():
+            accounts[known][next((old for old in accounts[known] if old.lower() == key), key)] = value
+
+    _edit(path, change)

@@ -1,0 +1,141 @@
+"""The whole configuration: dds.toml with its profile, checked against each other and kept current."""
+
+import logging
+import os
+import re
+import threading
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+from dds_server.config.profile import Profile, find_profile, load_profile
+from dds_server.config.reading import parse_toml, read_text, suggest, validate
+from dds_server.config.settings import Account, Settings
+from dds_server.config.sources import ANY, Sources
+from dds_server.errors import ConfigError
+from dds_server.model.refusal import Refusal
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Config:
+    path: Path
+    settings: Settings
+    profile: Profile
+    profile_path: Path
+    sources: Sources
+
+    @property
+    def data_dir(self) -> Path:
+        return self.settings.server.data_dir
+
+    def account_name(self, typed: str) -> str | None:
+        """The configured spelling of an account's name."""
+        return next((name for name in self.settings.accounts if name.lower() == typed.strip().lower()), None)
+
+    def account(self, name: str | None) -> Account | None:
+        return self.settings.accounts.get(name or "")
+
+
+def default_path(given: Path | None) -> Path:
+    path = given or Path(os.environ.get("DDS_CONFIG") or "dds.toml")
+    if not path.exists():
+        raise ConfigError(f"{path}: no such file; `dds init` writes one, --config or $DDS_CONFIG names another")
+    return path
+
+
+def load(path: Path, text: str | None = None) -> Config:
+    """Read the file, or check `text` as if the file held it."""
+    settings = validate(Settings, parse_toml(read_text(path) if text is None else text, path), path)
+    profile_path = find_profile(settings.server.mission, path.parent, f"{path}: server.mission")
+    profile = load_profile(profile_path)
+    config = Config(path, settings, profile, profile_path, Sources(profile))
+    if faults := [f"{path}: {fault}" for fault in _cross_faults(config)]:
+        raise ConfigError(*faults)
+    return config
+
+
+def load_for_status(path: Path) -> tuple[Config, tuple[str, ...]]:
+    """The configuration and no faults; or its faults, with just enough of it to find the database."""
+    try:
+        return load(path), ()
+    except ConfigError as error:
+        table = re.search(r"^\s*\[server\].*?(?=^\s*\[|\Z)", read_text(path), re.M | re.S | re.I)
+        lines = re.findall(r"^\s*(?:mission|data_dir|database)\s*=.*$", table[0] if table else "", re.M | re.I)
+        try:
+            config = load(path, "\n".join(["[server]", *lines]))
+        except ConfigError:
+            raise error from None
+        if not config.data_dir.is_dir():
+            raise
+        return config, error.faults
+
+
+def _cross_faults(config: Config) -> Iterator[str]:
+    settings = config.settings
+    logins = [name.lower() for name in (*settings.accounts, *settings.ftp.shared_logins)]
+    for name, account in settings.accounts.items():
+        if logins.count(name.lower()) > 1:
+            yield f"accounts.{name}: another account or shared login has this name"
+        for grant in account.sources:
+            try:
+                if grant != ANY:
+                    config.sources.granted_by(grant)
+            except Refusal as refusal:
+                yield f"accounts.{name}.sources: {refusal}"
+        try:
+            if account.default_target:
+                account.target(account.default_target)
+        except Refusal as refusal:
+            yield f"accounts.{name}.default_target: {refusal}"
+    for name, schedule in settings.schedules.items():
+        if schedule.account and not config.account_name(schedule.account):
+            hint = suggest(schedule.account, list(settings.accounts))
+            yield f"schedules.{name}.account: there is no account {schedule.account}{hint}"
+
+
+class LiveConfig:
+    """The last good configuration. Each look costs a stat, so an edit applies at once."""
+
+    def __init__(self, config: Config, check: Callable[[Config], None] = lambda config: None) -> None:
+        self._config = config
+        self._check = check
+        self._lock = threading.Lock()
+        self._seen = self._stamp()
+        self.faults: tuple[str, ...] = ()
+
+    def _stamp(self) -> list[tuple[int, int, int] | None]:
+        def of(path: Path) -> tuple[int, int, int] | None:
+            try:
+                status = path.stat()
+            except OSError:
+                return None
+            return status.st_ino, status.st_size, status.st_mtime_ns
+
+        requests = (schedule.request for schedule in self._config.settings.schedules.values())
+        return [of(path) for path in (self._config.path, self._config.profile_path, *filter(None, requests))]
+
+    def __call__(self) -> Config:
+        with self._lock:
+            if (stamp := self._stamp()) != self._seen:
+                self._seen = stamp
+                self._reload()
+            return self._config
+
+    def _reload(self) -> None:
+        try:
+            config = load(self._config.path)
+            self._check(config)
+            if (config.data_dir, config.profile.dialect) != (
+                self._config.data_dir,
+                self._config.profile.dialect,
+            ):
+                raise ConfigError(f"{config.path}: server: another data_dir or dialect needs a restart")
+        except ConfigError as error:
+            self.faults = error.faults
+            for fault in error.faults:
+                log.error("the last good configuration stays in force: %s", fault)
+        else:
+            self._config, self.faults = config, ()
+            log.info("configuration reloaded")

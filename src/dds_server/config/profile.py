@@ -1,0 +1,269 @@
+"""The tables of a mission profile. docs/profiles.md describes each key."""
+
+import re
+from functools import cached_property
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, ValidationInfo, field_validator, model_validator
+
+from dds_server.config.reading import parse_toml, read_text, suggest, validate
+from dds_server.config.values import (
+    Apids,
+    Integer,
+    Location,
+    Lower,
+    Positive,
+    Size,
+    Span,
+    Table,
+    Text,
+    Time,
+    Upper,
+    locate,
+)
+from dds_server.errors import ConfigError, FormatError
+from dds_server.files import TEMPLATES
+from dds_server.formats.pic import parse_pic
+from dds_server.formats.timecodes import LeapSeconds
+from dds_server.formats.times import DAY, MINUTE, SECOND
+
+BUILT_IN = TEMPLATES / "missions"
+
+Octet = Annotated[Integer, Field(ge=0, le=255)]
+Position = Annotated[Integer, Field(ge=0, le=65541)]
+Code = Annotated[str, Upper, Field(pattern=r"^[A-Z0-9_]{4}$")]
+Mnemonic = Annotated[str, Upper, Field(pattern=r"^[A-Z0-9_]{1,16}$")]
+
+
+class TimeCode(Table):
+    code: Annotated[Literal["cuc", "cds", "none"], Lower] = "none"
+    offset: Position = 6
+    coarse: Annotated[Integer, Field(ge=1, le=7)] = 4
+    fine: Annotated[Integer, Field(ge=0, le=4)] = 2
+    """Octets of a CUC's fraction, or of a CDS's part of a millisecond."""
+    fine_per_second: Annotated[Positive, Field(le=1 << 32)] | None = None
+    day: Annotated[Integer, Field(ge=2, le=3)] = 2
+    epoch: Time | None = None
+    scale: Annotated[Literal["utc", "tai", "gps"], Lower] = "utc"
+    unsynchronised_bit: bool = False
+
+    @model_validator(mode="after")
+    def _cds_has_whole_segments(self) -> Self:
+        if self.code == "cds" and self.fine not in (0, 2, 4):
+            raise ValueError("fine is 0, 2 (microseconds) or 4 (picoseconds) in a CDS time")
+        return self
+
+    @property
+    def end(self) -> int:
+        return self.offset + (self.coarse if self.code == "cuc" else self.day + 4) + self.fine
+
+
+class Service(Table):
+    type: Position
+    subtype: Position
+
+
+class Parameter(Table):
+    offset: Position
+    bits: Annotated[Integer, Field(ge=1, le=32)]
+
+
+class Identifier(Table):
+    type: Octet
+    subtype: Octet
+    apid: Annotated[Integer, Field(ge=0, le=2047)] | None = None
+    p1: Parameter | None = None
+    p2: Parameter | None = None
+
+
+class TimePacket(Table):
+    """A packet with no secondary header that carries a time all the same."""
+
+    apid: Integer = 0
+    offset: Position
+
+
+class Packets(Table):
+    time: TimeCode = Field(default_factory=TimeCode)
+    time_packet: TimePacket | None = None
+    service: Service | None = None
+    crc: bool = False
+    identifiers: tuple[Identifier, ...] = ()
+    keep_idle: bool = False
+    playback_channels: tuple[Integer, ...] = (1,)
+    leap_seconds: Location = TEMPLATES / "leap-seconds.list"
+
+    @field_validator("identifiers", mode="before")
+    @classmethod
+    def _read_pic(cls, value: Any, info: ValidationInfo) -> Any:
+        if not isinstance(value, str):
+            return value
+        path = locate(value, info)
+        try:
+            return parse_pic(read_text(path))
+        except FormatError as error:
+            raise ValueError(f"{path}: {error}") from None
+        except ConfigError as error:
+            raise ValueError(str(error)) from None
+
+    @cached_property
+    def leaps(self) -> LeapSeconds:
+        try:
+            return LeapSeconds.parse(read_text(self.leap_seconds))
+        except FormatError as error:
+            raise ConfigError(f"{self.leap_seconds}: {error}") from None
+
+
+class Commands(Table):
+    service: Service = Field(default_factory=lambda: Service(type=7, subtype=8))
+    tolerance: Span = 60 * SECOND
+    report_offset: Position | None = None
+    report_window: Span = 30 * MINUTE
+
+
+class SuperApid(Table):
+    apids: Apids = ()
+    ddid: Code
+    title: Text = ""
+
+
+class Availability(Table):
+    title: Text = ""
+    online: bool = True
+    on_media: bool = True
+    span_valid: bool = False
+
+
+class Auxiliary(Availability):
+    forward: bool = True
+
+
+class Stream(Availability):
+    """Records that are numbered per spacecraft in their own header."""
+
+    ids: tuple[Octet, ...]
+    ddid: Annotated[str, Upper, Field(pattern=r"^[A-Z0-9#]{4}$")]
+    letters: Annotated[str, Upper, Field(pattern=r"^([A-Z]{2})?$")] = ""
+    public: bool = False
+
+
+class Media(Table):
+    period: Annotated[Span, Field(multiple_of=DAY)] = 7 * DAY
+    capacity: Size = 4_500_000_000
+    prepared_by: Text = "dds-server"
+    descriptions: Location | None = None
+
+
+class Secondary(Table):
+    """Offsets within a secondary CHDO, counted from its first octet."""
+
+    size: Annotated[Position, Field(multiple_of=2)]
+    spacecraft: Position
+    station: Position
+    received: Position
+    channel: Position
+    record_number: Position
+
+    @model_validator(mode="after")
+    def _fields_fit(self) -> Self:
+        widths = {"spacecraft": 1, "station": 1, "received": 6, "channel": 1, "record_number": 4}
+        for name, width in widths.items():
+            if not 4 <= getattr(self, name) <= self.size - width:
+                raise ValueError(f"{name} must lie between octet 4 and the size")
+        return self
+
+
+class Chdo(Table):
+    secondary: dict[Integer, Secondary] = {}
+    write: Integer = 82
+    ddid: Code = "C667"
+    major: Octet = 3
+    minor: Octet = 0
+    mission: Octet = 0
+    format: Octet = 0
+
+
+class Edos(Table):
+    file_size: Annotated[Size, Field(ge=1)] = 2_000_000_000
+    ground_time: Annotated[Literal["cds", "pb5"], Lower] = "cds"
+    source_id: Octet = 1
+    destination_id: Octet = 0
+
+
+def _service_key(value: Any) -> str:
+    if not re.fullmatch(r"\d{1,3}([.,]\d{1,3})?", str(value).strip()):
+        raise ValueError('must be a type, or "type,subtype"')
+    return str(value).strip().replace(".", ",")
+
+
+class Profile(Table):
+    name: Annotated[Text, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9 _-]{0,31}$")]
+    authority: Annotated[str, Upper, Field(pattern=r"^[A-Z0-9]{4}$")]
+    dialect: Annotated[Literal["gdds", "cluster"], Lower] = "gdds"
+    spacecraft_id: Octet = 0
+    packets: Packets = Field(default_factory=Packets)
+    commands: Commands = Field(default_factory=Commands)
+    apids: dict[Annotated[Integer, Field(ge=0, le=2047)], Text] = {}
+    services: dict[Annotated[str, BeforeValidator(_service_key)], Text] = {}
+    super_apids: dict[Annotated[Integer, Field(lt=0)], SuperApid] = {}
+    auxiliary: dict[Code, Auxiliary] = {}
+    streams: dict[Mnemonic, dict[Mnemonic, Stream]] = {}
+    media: Media = Field(default_factory=Media)
+    chdo: Chdo = Field(default_factory=Chdo)
+    edos: Edos = Field(default_factory=Edos)
+
+    def adid(self, ddid: str) -> str:
+        return self.authority + ddid
+
+    def service_name(self, type: int, subtype: int) -> str:
+        return self.services.get(f"{type},{subtype}") or self.services.get(str(type), "")
+
+
+def built_in_names() -> list[str]:
+    return sorted(path.stem for path in BUILT_IN.glob("*.toml") if not path.stem.startswith("_"))
+
+
+def find_profile(name: str, folder: Path, named_in: str) -> Path:
+    """A built-in profile, or a file relative to `folder`."""
+    if re.fullmatch(r"[\w-]+", name) and (path := BUILT_IN / f"{name.lower()}.toml").is_file():
+        return path
+    if (path := folder / Path(name).expanduser()).is_file():
+        return path
+    names = built_in_names()
+    raise ConfigError(f"{named_in}: {name} is no file and none of {', '.join(names)}{suggest(name, names)}")
+
+
+def load_profile(path: Path) -> Profile:
+    profile = validate(Profile, _flatten(path, ()), path)
+    _ = profile.packets.leaps
+    return profile
+
+
+_PATHS = (("packets", "identifiers"), ("packets", "leap_seconds"), ("media", "descriptions"))
+
+
+def _flatten(path: Path, children: tuple[Path, ...]) -> dict[str, Any]:
+    if path.resolve() in children:
+        raise ConfigError(f"{path}: extends: the profiles extend each other in a circle")
+    data = _lowered(parse_toml(read_text(path), path))
+    for table, key in _PATHS:  # relative to the file that says it, not to the one that extends it
+        if isinstance(data.get(table), dict) and isinstance(data[table].get(key), str):
+            data[table][key] = str(path.absolute().parent / Path(data[table][key].strip()).expanduser())
+    if "extends" not in data:
+        return data
+    parent = find_profile(str(data.pop("extends")).strip(), path.parent, f"{path}: extends")
+    return _merged(_flatten(parent, (*children, path.resolve())), data)
+
+
+def _lowered(table: dict[str, Any]) -> dict[str, Any]:
+    return {key.lower(): _lowered(value) if isinstance(value, dict) else value for key, value in table.items()}
+
+
+def _merged(parent: dict[str, Any], child: dict[str, Any]) -> dict[str, Any]:
+    """Tables merge key by key, but a time that states its code starts afresh."""
+    merged = dict(parent)
+    for key, value in child.items():
+        tables = isinstance(value, dict) and isinstance(parent.get(key), dict)
+        merged[key] = _merged(parent[key], value) if tables and "code" not in value else value
+    return merged

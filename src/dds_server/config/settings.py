@@ -1,0 +1,273 @@
+"""The tables of dds.toml. docs/configuration.md describes each key."""
+
+import os
+import re
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+from urllib.parse import SplitResult, unquote, urlsplit
+
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+
+from dds_server.config.values import (
+    Address,
+    Integer,
+    Location,
+    Lower,
+    Offset,
+    Period,
+    Positive,
+    Size,
+    Span,
+    Table,
+    Text,
+    Time,
+    as_list,
+)
+from dds_server.errors import DeliveryError, explain
+from dds_server.formats.text import decode, quote
+from dds_server.formats.times import DAY, MINUTE, SECOND, parse_span
+from dds_server.model.refusal import Reason, Refusal
+
+DEFAULT_PORTS = {"ftp": 21, "ftps": 21, "sftp": 22, "file": 0}
+
+
+def _hash(value: str) -> str:
+    if not re.fullmatch(r"\$argon2(id|i|d)\$(v=\d+\$)?m=\d+,t=\d+,p=\d+\$[\w+/]+\$[\w+/]+", value):
+        raise ValueError("must be a hash, never the password itself; `dds hash-password` makes one")
+    return value
+
+
+def _name(value: str) -> str:
+    if not re.fullmatch(r"\w[\w.@-]{0,63}", value, re.ASCII):
+        raise ValueError("a name has up to 64 letters, digits and _ . @ -, and starts with none of the last three")
+    return value
+
+
+def _ports(value: Any) -> tuple[int, int]:
+    match = re.fullmatch(r"(\d+)\s*-\s*(\d+)", "-".join(as_list(value)))
+    if not match or not 0 < int(match[1]) <= int(match[2]) < 65536:
+        raise ValueError('must be a range of ports, such as "50000-50099"')
+    return int(match[1]), int(match[2])
+
+
+def _database(value: str) -> str:
+    if not re.match(r"postgres(ql)?(\+psycopg)?://", value):
+        raise ValueError("must start with postgresql://; leave it out for SQLite")
+    return value
+
+
+def _window(value: Any) -> Any:
+    if isinstance(value, str) and value.strip().lower() == "new":
+        return "new"
+    if not isinstance(value, list) or len(value) != 2:
+        raise ValueError('must be "new" or two offsets, such as ["-25h", "-1h"]')
+    start, end = (parse_span(str(offset)) for offset in value)
+    if start >= end:
+        raise ValueError("the first offset must come before the second")
+    return start, end
+
+
+Hash = Annotated[Text, AfterValidator(_hash)]
+Name = Annotated[str, AfterValidator(_name)]
+Words = Annotated[tuple[str, ...], BeforeValidator(as_list)]
+
+
+class Server(Table):
+    mission: Text
+    data_dir: Location = Field("data", validate_default=True)
+    database: Annotated[Text, AfterValidator(_database)] | None = Field(None, repr=False)
+    inbox: Location | None = None
+    maintenance: bool = False
+    log_format: Annotated[Literal["text", "json"], Lower] = "text"
+
+
+class Listener(Table):
+    enabled: bool = True
+    certificate: Location | None = None
+    private_key: Location | None = None
+
+    @model_validator(mode="after")
+    def _files_exist(self) -> Self:
+        for path in (self.certificate, self.private_key):
+            if path and not path.is_file():
+                raise ValueError(f"there is no file {path}")
+        if self.private_key and not self.certificate:
+            raise ValueError("private_key needs a certificate")
+        return self
+
+
+class SharedLogin(Table):
+    password: Hash = Field(repr=False)
+    home: Annotated[Text, Field(pattern=r"^(/[^/.\x00][^/\x00]*)*/?$")] = "/"
+
+
+class Ftp(Listener):
+    listen: Address = ("127.0.0.1", 2121)
+    shared_logins: dict[Name, SharedLogin] = {}
+    require_tls: bool = False
+    passive_ports: Annotated[tuple[int, int], BeforeValidator(_ports)] | None = None
+    advertised_address: Annotated[Text, Field(pattern=r"^\d{1,3}(\.\d{1,3}){3}$")] | None = None
+    max_connections: Positive = 256
+    max_connections_per_address: Positive = 64
+    dropbox_size: Size = 16_000_000
+
+    @model_validator(mode="after")
+    def _tls_is_possible(self) -> Self:
+        if self.require_tls and not self.certificate:
+            raise ValueError("require_tls needs a certificate")
+        return self
+
+
+class Web(Listener):
+    listen: Address = ("127.0.0.1", 8080)
+    trusted_proxies: Words = ()
+
+
+class Limits(Table):
+    daily_quota: Size = 1_000_000_000
+    queue: Positive = 12
+    timeout: Span = 120 * MINUTE
+    min_free_space: Size = 50_000_000
+
+
+class Delivery(Table):
+    retries: Annotated[Integer, Field(ge=0, le=30)] = 5
+    retry_delay: Span = 30 * SECOND
+    timeout: Span = 60 * SECOND
+    workers: Positive = 16
+
+
+class Retention(Table):
+    telemetry: Span | None = None
+    commands: Span | None = None
+    auxiliary: Span | None = None
+    responses: Span = 7 * DAY
+    request_log: Annotated[Span, Field(ge=2 * DAY)] = 365 * DAY
+
+
+class Target(Table):
+    url: Text = Field(repr=False)
+    password: str | None = Field(None, repr=False)
+    password_env: Text | None = None
+    password_file: Location | None = None
+    active: bool = False
+    ca_file: Location | None = None
+    private_key: Location | None = None
+    host_key: Text | None = None
+    known_hosts: Location | None = None
+
+    @model_validator(mode="after")
+    def _url_is_usable(self) -> Self:
+        parts = self.parts
+        if parts.scheme not in DEFAULT_PORTS:
+            raise ValueError("url must start with ftp://, ftps://, sftp:// or file://")
+        if parts.password is not None:
+            raise ValueError("url must not hold the password; use password, password_env or password_file")
+        if parts.scheme == "file" and (parts.netloc not in ("", "localhost") or not parts.path.startswith("/")):
+            raise ValueError("a file url has three slashes and an absolute path: file:///srv/data")
+        if parts.scheme != "file" and not (parts.hostname and self.port):
+            raise ValueError("url names no host")
+        if parts.query or parts.fragment or not unquote(self.url).isprintable():
+            raise ValueError("url may hold no control character; write ? as %3F and # as %23")
+        if sum(value is not None for value in (self.password, self.password_env, self.password_file)) > 1:
+            raise ValueError("give only one of password, password_env and password_file")
+        return self
+
+    @property
+    def parts(self) -> SplitResult:
+        return urlsplit(self.url)
+
+    @property
+    def host(self) -> str:
+        return self.parts.hostname or ""
+
+    @property
+    def port(self) -> int:
+        return self.parts.port or DEFAULT_PORTS[self.parts.scheme]
+
+    @property
+    def user(self) -> str:
+        return unquote(self.parts.username or "")
+
+    @property
+    def folder(self) -> str:
+        """Absolute; or relative to the login's own folder where the url has no path, or starts it /~/."""
+        path = unquote(self.parts.path)
+        return path[3:] if (path + "/").startswith("/~/") else path
+
+    def secret(self) -> str | None:
+        """Read at each delivery, so that a changed file takes effect at once."""
+        if self.password_env:
+            if self.password_env not in os.environ:
+                raise DeliveryError(f"the environment variable {self.password_env} is not set")
+            return os.environ[self.password_env]
+        if self.password_file:
+            try:
+                return decode(Path(self.password_file).read_bytes()).rstrip("\n")
+            except OSError as error:
+                raise DeliveryError(f"cannot read the password: {explain(error)}") from None
+        return self.password
+
+
+class Account(Table):
+    password: Hash | None = Field(None, repr=False)
+    request_password: Hash | None = Field(None, repr=False)
+    daily_quota: Size | None = None
+    sources: Words = ()
+    default_target: Text | None = None
+    enabled: bool = True
+    operator: bool = False
+    errors: Annotated[Literal["err-file", "same-name"], Lower] = "err-file"
+    targets: dict[Name, Target] = {}
+
+    def target(self, name: str | None) -> tuple[str, Target]:
+        """The target of this name in any letter case, or the default one."""
+        name = name or self.default_target or (next(iter(self.targets)) if len(self.targets) == 1 else None)
+        for known in sorted(self.targets, key=lambda known: known != name):
+            if name and known.lower() == name.lower():
+                return known, self.targets[known]
+        fault = f"has no target {quote(name)}" if name else "has no default target"
+        raise Refusal(Reason.BAD_TARGET, f"the account {fault}; it has: {', '.join(self.targets) or 'none'}", "target")
+
+
+class Schedule(Table):
+    """One of: a request to repeat, sources to forward, data sets to push, volumes to build."""
+
+    account: Text | None = None
+    request: Location | None = None
+    forward: Words = ()
+    data_set: Words = ()
+    volumes: Location | None = None
+    start: Time = 0
+    every: Period | None = None
+    window: Annotated[Any, BeforeValidator(_window)] = None
+    delay: Annotated[Offset, Field(ge=0)] = 6 * DAY
+    target: Text | None = None
+    directory: Text = ""
+    catch_up: Positive = 100
+    enabled: bool = True
+
+    @model_validator(mode="after")
+    def _one_job(self) -> Self:
+        if sum(map(bool, (self.request, self.forward, self.data_set, self.volumes))) != 1:
+            raise ValueError("give exactly one of request, forward, data_set and volumes")
+        if not self.volumes and not self.account:
+            raise ValueError("account is required")
+        if (self.request or self.data_set) and not self.every:
+            raise ValueError('every is required, such as "24h"')
+        if self.data_set and not self.window:
+            raise ValueError('window is required, such as ["-2h", "0s"] or "new"')
+        if (self.forward or self.volumes) and (self.every or self.window):
+            raise ValueError("every and window apply to request and data_set only")
+        return self
+
+
+class Settings(Table):
+    server: Server
+    ftp: Ftp = Field(default_factory=Ftp)
+    web: Web = Field(default_factory=Web)
+    limits: Limits = Field(default_factory=Limits)
+    delivery: Delivery = Field(default_factory=Delivery)
+    retention: Retention = Field(default_factory=Retention)
+    accounts: dict[Name, Account] = {}
+    schedules: dict[Name, Schedule] = {}

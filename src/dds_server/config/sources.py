@@ -1,0 +1,152 @@
+"""The sources that a profile offers, by name, and who may have them."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+
+from dds_server.config.profile import Profile
+from dds_server.config.reading import suggest
+from dds_server.config.values import parse_apids
+from dds_server.errors import FormatError
+from dds_server.formats import correlation
+from dds_server.formats.text import parse_integer, quote
+from dds_server.model.refusal import Reason, Refusal
+from dds_server.model.source import APIDS, CORRELATIONS, Kind, Source, stream_of
+
+TELEMETRY, COMMANDS, AUXILIARY, CATALOGUE, ANY = "TLM", "CMH", "AUX", "CAT", "*"
+MASTER = "MASTER"
+
+_COMMAND_SOURCES = (
+    ("CMDH", "C001", "records", "Telecommand history packets"),
+    ("CMDPF", "C002", "full", "Telecommand history printout, full"),
+    ("CMDPB", "C003", "brief", "Telecommand history printout, brief"),
+)
+
+
+class Sources:
+    """A mission has either APIDs, commands and auxiliary files, or the streams that its profile lists."""
+
+    def __init__(self, profile: Profile) -> None:
+        self.profile = profile
+        self.has_apids = not profile.streams
+        self.named = tuple(self._of_apid_mission() if self.has_apids else self._of_streams())
+        self.by_stream = {source.streams[0]: source for source in self.named if source.spacecraft}
+        self.spacecraft = sorted({source.spacecraft for source in self.named if source.spacecraft})
+        fixed = {TELEMETRY, AUXILIARY} if self.has_apids else set()
+        self.data_types = sorted({source.data_type for source in self.named} | fixed | {CATALOGUE})
+
+    def _of_apid_mission(self) -> Iterator[Source]:
+        adid = self.profile.adid
+        for number, group in self.profile.super_apids.items():
+            yield self._packets(str(number), group.ddid, group.title, group.apids)
+        for name, ddid, form, title in _COMMAND_SOURCES:
+            yield Source(COMMANDS, name, Kind.COMMANDS, adid(ddid), title, form=form)
+        for name, file in self.profile.auxiliary.items():
+            yield Source(AUXILIARY, name, Kind.FILES, adid(name), public=True, **file.model_dump())
+
+    def _of_streams(self) -> Iterator[Source]:
+        for data_type, streams in self.profile.streams.items():
+            for name, stream in streams.items():
+                flags = stream.model_dump(exclude={"ids", "ddid", "letters"})
+                for craft, number in enumerate(stream.ids, 1):
+                    adid = self.profile.adid(stream.ddid.replace("#", str(craft)))
+                    ids = (stream_of(craft, number),)
+                    yield Source(data_type, name, Kind.RECORDS, adid, streams=ids, spacecraft=craft, **flags)
+
+    def _packets(self, name: str, ddid: str, title: str, apids: Iterable[int]) -> Source:
+        streams = tuple(apids)
+        streams += (CORRELATIONS,) * (correlation.APID in streams)
+        return Source(TELEMETRY, name, Kind.RECORDS, self.profile.adid(ddid), title, streams, group=True)
+
+    def of_stream(self, stream: int) -> Source | None:
+        if not self.has_apids:
+            return self.by_stream.get(stream)
+        apid = stream % len(APIDS)
+        return replace(self._packets(str(apid), f"T{apid:03X}", self.profile.apids.get(apid, ""), [apid]), group=False)
+
+    def _called(self, name: str) -> list[Source]:
+        """Every source of this name, whatever its type and spacecraft."""
+        name = name.strip().upper()
+        if not self.has_apids:
+            return [source for source in self.named if source.name == name]
+        found = [source for source in self.named if source.name in (name, name.ljust(4, "_"))]
+        try:
+            if name.startswith("-"):
+                return [source for source in self.named if source.name == str(parse_integer(name))]
+            apids = parse_apids(name)
+        except FormatError:
+            return found
+        single = self.of_stream(apids[0])
+        return [single] if single and len(apids) == 1 else [self._packets(name, "TLST", "Several APIDs", apids)]
+
+    def _unknown(self, name: str) -> Refusal:
+        hint = suggest(name, [source.name for source in self.named])
+        hint = hint or ("; an APID runs from 0 to 2047" if self.has_apids else "")
+        return Refusal(Reason.UNKNOWN_SOURCE, f"{self.profile.name} has no source {quote(name)}{hint}", "source")
+
+    def resolve(self, data_type: str, name: str, spacecraft: int | None = None) -> Source:
+        """The source that a request names. A wildcard or the type CAT gives a catalogue."""
+        data_type, name = data_type.strip().upper(), name.strip().upper()
+        everything = name in (ANY, MASTER) or (not name and data_type == CATALOGUE)
+        found = [] if everything else self._called(name)
+        if not everything and not found:
+            raise self._unknown(name)
+        if data_type not in (*self.data_types, ANY):
+            detail = f"{quote(data_type)} is none of {', '.join(self.data_types)}"
+            raise Refusal(Reason.UNKNOWN_TYPE, detail, "data_type")
+        if data_type == ANY or (data_type == CATALOGUE and everything) or name == ANY:
+            master = everything and data_type in (ANY, CATALOGUE)
+            adid = self.profile.adid("D007" if master else "D008")
+            return Source(data_type, name, Kind.CATALOGUE, adid, "Catalogue", spacecraft=spacecraft, public=True)
+        for source in found:
+            if source.data_type == data_type and source.spacecraft == spacecraft:
+                return source
+        types = ", ".join(sorted({source.data_type for source in found})) or CATALOGUE
+        raise Refusal(Reason.WRONG_COMBINATION, f"{name} has the type {types}, not {data_type}", "source")
+
+    def find(self, label: str) -> Source:
+        """A source as a person types it: 260, 256-264, -1, CMDH, ATNR, or EDI.NSD/1."""
+        rest, _, craft = label.strip().upper().partition("/")
+        name, _, data_type = rest.partition(".")
+        found = self._called(name)
+        if not found:
+            raise self._unknown(label)
+        fitting = [
+            source for source in found if data_type in ("", source.data_type) and craft in ("", str(source.spacecraft))
+        ]
+        if len(fitting) != 1:
+            detail = f"{quote(label)} does not name one source; write it as {(fitting or found)[0].label}"
+            raise Refusal(Reason.WRONG_COMBINATION, detail, "source")
+        return fitting[0]
+
+    def members(self, catalogue: Source, held: Iterable[int]) -> list[Source]:
+        """What a catalogue covers, given the streams that hold anything."""
+        if catalogue.kind != Kind.CATALOGUE:
+            return [catalogue]
+        if catalogue.name in (ANY, MASTER, ""):
+            of_streams = dict.fromkeys(filter(None, map(self.of_stream, sorted(held))))
+            found = [*of_streams, *(source for source in self.named if source.kind != Kind.RECORDS)]
+        else:
+            found = self._called(catalogue.name)
+        return [
+            source
+            for source in found
+            if catalogue.data_type in (ANY, CATALOGUE, source.data_type)
+            and catalogue.spacecraft in (None, source.spacecraft)
+        ]
+
+    def granted_by(self, grant: str) -> list[Source]:
+        """What one word in an account's `sources` stands for."""
+        name, _, data_type = grant.upper().partition(".")
+        found = [source for source in self._called(name) if data_type in ("", source.data_type)]
+        if not found:
+            raise self._unknown(grant)
+        if found[0].name == "CMDH":  # the printouts say nothing that the packets do not
+            found += [source for source in self.named if source.kind == Kind.COMMANDS]
+        return found
+
+    def allows(self, grants: Iterable[str], source: Source) -> bool:
+        if source.public or ANY in grants:
+            return True
+        granted = [found for grant in grants for found in self.granted_by(grant)]
+        streams = {stream for found in granted for stream in found.streams}
+        return source in granted or (bool(source.streams) and streams.issuperset(source.streams))

@@ -1,0 +1,110 @@
+"""The kinds of value that dds.toml and profiles share."""
+
+import re
+from datetime import date, datetime
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, ValidationInfo, model_validator
+
+from dds_server.errors import FormatError
+from dds_server.formats.text import parse_integer, parse_size, quote
+from dds_server.formats.times import SECOND, from_datetime, parse_span, parse_time
+from dds_server.model.source import APIDS
+
+
+class Table(BaseModel):
+    """A TOML table whose keys are all known, in any letter case."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _lower_keys(cls, data: Any) -> Any:
+        if not isinstance(data, dict):
+            return data
+        lowered = {key.strip().lower(): value for key, value in data.items()}
+        if len(lowered) < len(data):
+            raise ValueError("a key is given twice, in different letter case")
+        return lowered
+
+
+def parse_apids(text: str) -> list[int]:
+    """APIDs and ranges of them, such as "256,0x104-264"."""
+    apids: set[int] = set()
+    for part in text.split(","):
+        first, dash, last = part.partition("-")
+        low, high = parse_integer(first), parse_integer(last if dash else first)
+        if low not in APIDS or high not in APIDS or low > high:
+            raise FormatError(f"{quote(part)} is no APID or rising range of APIDs; they run from 0 to 2047")
+        apids.update(range(low, high + 1))
+    return sorted(apids)
+
+
+def _integer(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError("must be a number")
+    return parse_integer(value) if isinstance(value, str) else value
+
+
+def _size(value: Any) -> int:
+    return parse_size(str(value))
+
+
+def _span(value: Any) -> int:
+    return parse_span(str(value))
+
+
+def _positive(value: int) -> int:
+    if value <= 0:
+        raise ValueError("must be more than zero")
+    return value
+
+
+def _period(value: int) -> int:
+    if value < SECOND:
+        raise ValueError("must be at least 1s")
+    return value
+
+
+def _time(value: Any) -> int:
+    if isinstance(value, datetime):
+        return from_datetime(value)
+    return parse_time(value.isoformat() if isinstance(value, date) else str(value))
+
+
+def locate(value: Any, info: ValidationInfo) -> Path:
+    if not isinstance(value, str | Path) or not str(value).strip():
+        raise ValueError("must be a path in quotes")
+    folder: Path = (info.context or {}).get("folder", Path())
+    return folder / Path(str(value).strip()).expanduser()
+
+
+def _address(value: Any) -> tuple[str, int]:
+    match = re.fullmatch(r"(?:\[?(.*?)\]?:)?(\d{1,5})", str(value).strip())
+    if not match or int(match[2]) > 65535:
+        raise ValueError(f'{quote(str(value))} is not an address; write it as "127.0.0.1:2121"')
+    return match[1] or "127.0.0.1", int(match[2])
+
+
+def as_list(value: Any) -> list[str]:
+    return [str(item).strip() for item in (value if isinstance(value, list | tuple) else [value])]
+
+
+def _apids(value: Any) -> list[int]:
+    return parse_apids(",".join(as_list(value))) if value != [] else []
+
+
+Lower = BeforeValidator(lambda value: value.strip().lower() if isinstance(value, str) else value)
+Upper = BeforeValidator(lambda value: value.strip().upper() if isinstance(value, str) else value)
+Text = Annotated[str, AfterValidator(str.strip)]
+Integer = Annotated[int, BeforeValidator(_integer)]
+Positive = Annotated[Integer, AfterValidator(_positive)]
+Size = Annotated[int, BeforeValidator(_size)]
+Offset = Annotated[int, BeforeValidator(_span)]
+Span = Annotated[Offset, AfterValidator(_positive)]
+Period = Annotated[Offset, AfterValidator(_period)]
+Time = Annotated[int, BeforeValidator(_time)]
+Location = Annotated[Path, BeforeValidator(locate)]
+Address = Annotated[tuple[str, int], BeforeValidator(_address)]
+Apids = Annotated[tuple[int, ...], BeforeValidator(_apids)]

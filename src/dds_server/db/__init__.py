@@ -1,0 +1,1 @@
+"""The SQL tables, their migrations, and the engine on SQLite or PostgreSQL."""

@@ -1,0 +1,166 @@
+"""Transactions and locks that mean the same on SQLite and PostgreSQL."""
+
+import fcntl
+import threading
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
+from pathlib import Path
+from typing import Any
+
+from sqlalchemy import URL, Connection, Engine, create_engine, event, inspect, make_url, text
+from sqlalchemy.exc import ArgumentError, DBAPIError
+
+from dds_server.db.tables import REVISION
+from dds_server.errors import ConfigError, DdsError
+from dds_server.files import create, make_folder
+
+SQLITE_FILE = "dds.sqlite"
+MIGRATIONS = Path(__file__).parent / "migrations"
+
+Transaction = Callable[[], AbstractContextManager[Connection]]
+
+
+class BusyError(DdsError):
+    """Someone else holds the lock, and the caller chose not to wait."""
+
+
+class Database:
+    """Writers take turns on both engines, so check-then-change needs no further care."""
+
+    def __init__(self, data_dir: Path, url: str | None = None) -> None:
+        self._locks = make_folder(data_dir / "locks")
+        self.is_sqlite = url is None
+        self.engine = _sqlite(data_dir / SQLITE_FILE) if url is None else _postgresql(url)
+        # SQLite makes a waiting writer sleep and look again; threads can queue more promptly than that.
+        self._turn = threading.Lock() if self.is_sqlite else nullcontext()
+        self._migrate()
+
+    def close(self) -> None:
+        self.engine.dispose()
+
+    def read(self) -> Connection:
+        return self.engine.connect()
+
+    @contextmanager
+    def snapshot(self) -> Iterator[Connection]:
+        """Several statements that see one state."""
+        with self.engine.connect() as connection:
+            start = "BEGIN" if self.is_sqlite else "SET TRANSACTION ISOLATION LEVEL REPEATABLE READ"
+            connection.exec_driver_sql(start)
+            yield connection
+
+    @contextmanager
+    def write(self, held: Connection | None = None) -> Iterator[Connection]:
+        with self._turn, nullcontext(held) if held else self.engine.connect() as connection, connection.begin():
+            if self.is_sqlite:
+                connection.exec_driver_sql("BEGIN IMMEDIATE")
+            else:  # the time-out keeps a frozen process from holding up the others
+                connection.exec_driver_sql(
+                    "SELECT set_config('idle_in_transaction_session_timeout', '8s', true),"
+                    f" pg_advisory_xact_lock({_key('write')})"
+                )
+            yield connection
+
+    @contextmanager
+    def lock(self, name: str, *, shared: bool = False, wait: bool = True) -> Iterator[Transaction]:
+        """Hold a named lock that ends with the process. The transactions given fail if it was lost."""
+        if self.is_sqlite:
+            with (self._locks / name).open("a") as file:
+                try:
+                    fcntl.flock(file, (fcntl.LOCK_SH if shared else fcntl.LOCK_EX) | (0 if wait else fcntl.LOCK_NB))
+                except BlockingIOError:
+                    raise BusyError(f"the lock {name} is in use") from None
+                yield self.write
+            return
+        suffix = "_shared" if shared else ""
+        with self.engine.connect() as connection, ExitStack() as stack:
+            function = f"pg_{'' if wait else 'try_'}advisory_lock{suffix}"
+            taken = connection.exec_driver_sql(f"SELECT {function}({_key(name)})").scalar()
+            connection.commit()
+            if taken is False:
+                raise BusyError(f"the lock {name} is in use")
+            session = connection.connection.dbapi_connection
+
+            @stack.callback
+            def release() -> None:
+                with suppress(DBAPIError):  # a lost connection has let go already
+                    connection.rollback()
+                    connection.exec_driver_sql(f"SELECT pg_advisory_unlock{suffix}({_key(name)})")
+
+            def transaction() -> AbstractContextManager[Connection]:
+                if connection.invalidated or connection.connection.dbapi_connection is not session:
+                    raise BusyError(f"the lock {name} was lost with the database connection")
+                return self.write(connection)
+
+            yield transaction
+
+    def _revision(self) -> str | None:
+        with self.read() as connection:
+            if not inspect(connection).has_table("alembic_version"):
+                return None
+            return connection.scalar(text("SELECT version_num FROM alembic_version"))  # type: ignore[no-any-return]
+
+    def _migrate(self) -> None:
+        if self._revision() == REVISION:
+            return
+        with self.lock("migration") as transaction:
+            if self.is_sqlite:
+                with self.read() as connection:
+                    connection.exec_driver_sql("PRAGMA journal_mode=WAL")
+            revision = self._revision()
+            if revision and revision > REVISION:
+                raise DdsError(f"the database is from a newer dds-server (schema {revision}); upgrade this one")
+            with transaction() as connection:
+                if not self.is_sqlite:
+                    connection.exec_driver_sql("SET LOCAL idle_in_transaction_session_timeout = 0")
+                upgrade(connection)
+
+
+def upgrade(connection: Connection) -> None:
+    from alembic import command
+    from alembic.config import Config
+
+    config = Config(attributes={"connection": connection})
+    config.set_main_option("script_location", str(MIGRATIONS).replace("%", "%%"))
+    command.upgrade(config, "head")
+
+
+def _key(name: str) -> int:
+    return 0x646473 << 32 | zlib.crc32(name.encode())
+
+
+def _sqlite(path: Path) -> Engine:
+    with suppress(FileExistsError):
+        create(path, 0o600).close()
+    engine = create_engine(
+        URL.create("sqlite", database=str(path)),
+        connect_args={"timeout": 60, "isolation_level": None},
+        pool_size=8,
+        max_overflow=-1,
+        hide_parameters=True,
+    )
+
+    @event.listens_for(engine, "connect")
+    def durable(connection: Any, record: Any) -> None:
+        connection.execute("PRAGMA synchronous=FULL")
+
+    return engine
+
+
+def _postgresql(url: str) -> Engine:
+    try:
+        address = make_url(url).set(drivername="postgresql+psycopg")
+        options = {"connect_timeout": 10, "keepalives_idle": 30}
+        return create_engine(
+            address,
+            connect_args=options,
+            pool_size=8,
+            max_overflow=-1,
+            pool_pre_ping=True,
+            hide_parameters=True,
+        )
+    except (ArgumentError, ValueError):
+        raise ConfigError("server.database: not a URL of the form postgresql://user@host:5432/name") from None
+    except ImportError:
+        raise ConfigError("server.database: PostgreSQL needs the extra: install dds-server[postgresql]") from None

@@ -1,0 +1,159 @@
+"""Every table. Times are integer microseconds since 1970, which no engine reinterprets."""
+
+from typing import Any
+
+from sqlalchemy import BigInteger, Boolean, Column, Index, Integer, LargeBinary, MetaData, Table, Text
+
+REVISION = "0001"
+"""The newest migration. Knowing it here saves each command the import of Alembic."""
+
+metadata = MetaData(
+    naming_convention={
+        "ix": "ix_%(table_name)s_%(column_0_N_name)s",
+        "uq": "uq_%(table_name)s_%(column_0_N_name)s",
+        "pk": "pk_%(table_name)s",
+    }
+)
+
+
+def _serial() -> Column[int]:
+    return Column("id", BigInteger().with_variant(Integer, "sqlite"), primary_key=True)
+
+
+def _required(kind: Any, *names: str) -> list[Column[Any]]:
+    return [Column(name, kind, nullable=False) for name in names]
+
+
+def _optional(kind: Any, *names: str) -> list[Column[Any]]:
+    return [Column(name, kind) for name in names]
+
+
+ingests = Table(
+    "ingests",
+    metadata,
+    Column("arrival", BigInteger, primary_key=True, autoincrement=False),
+    *_required(BigInteger, "at", "stored", "duplicates", "rejected_bytes"),
+    *_required(Text, "name", "format"),
+    *_optional(Text, "fault", "quarantine"),
+    # A file with no time of its own is recognised by its digest, and given the same time again.
+    Column("digest", Text, index=True),
+    Column("assumed_time", BigInteger),
+)
+
+segments = Table(
+    "segments",
+    metadata,
+    Column("path", Text, primary_key=True),
+    *_required(BigInteger, "stream", "count", "size", "checksum"),
+    *_required(BigInteger, "first_time", "last_time", "first_clock", "last_clock"),
+    *_required(BigInteger, "first_received", "last_received", "first_arrival", "last_arrival"),
+    Column("retired", Boolean, nullable=False, default=False),
+    Index(None, "stream", "last_time"),
+    Index(None, "stream", "last_clock"),
+)
+
+commands = Table(
+    "commands",
+    metadata,
+    _serial(),
+    *_required(Text, "digest", "name", "description", "sequence", "stages", "parameters"),
+    *_required(BigInteger, "uplink", "execution", "arrival"),
+    Column("packet", LargeBinary, nullable=False),
+    Index(None, "digest", "uplink"),
+    Index(None, "execution", "id"),
+    Index(None, "uplink", "id"),
+    sqlite_autoincrement=True,
+)
+
+auxiliary = Table(
+    "auxiliary",
+    metadata,
+    _serial(),
+    *_required(Text, "source", "name", "release", "issue", "digest"),
+    *_required(BigInteger, "size", "valid_from", "created", "arrival"),
+    Column("valid_until", BigInteger),
+    Column("retired", Boolean, nullable=False, default=False),
+    Index(None, "source"),
+    sqlite_autoincrement=True,
+)
+
+requests = Table(
+    "requests",
+    metadata,
+    _serial(),
+    *_required(Text, "origin", "request", "state", "lane"),
+    *_required(BigInteger, "submitted_at", "due_at", "deadline", "attempts", "failures"),
+    *_optional(Text, "account", "reason", "detail", "notes", "files", "schedule", "receipt"),
+    *_optional(BigInteger, "started_at", "finished_at", "lease_until", "size", "count", "receipt_due"),
+    # What makes a submission happen once: the drop-box file's key, or the schedule and its nominal time.
+    Column("once", Text, unique=True),
+    Index(None, "state", "due_at"),
+    Index(None, "account", "id"),
+    Index(None, "schedule", "id"),
+    sqlite_autoincrement=True,
+)
+
+attempts = Table(
+    "attempts",
+    metadata,
+    Column("request", BigInteger, primary_key=True, autoincrement=False),
+    Column("number", BigInteger, primary_key=True, autoincrement=False),
+    *_required(BigInteger, "started_at"),
+    *_required(Text, "worker"),
+    Column("finished_at", BigInteger),
+    Column("fault", Text),
+)
+
+charges = Table(
+    "charges",
+    metadata,
+    Column("request", BigInteger, primary_key=True, autoincrement=False),
+    *_required(Text, "account"),
+    *_required(BigInteger, "day", "size"),
+    Index(None, "day", "account"),
+)
+
+turns = Table(
+    "turns",
+    metadata,
+    Column("account", Text, primary_key=True),
+    *_required(BigInteger, "turn"),
+)
+
+schedules = Table(
+    "schedules",
+    metadata,
+    Column("name", Text, primary_key=True),
+    *_required(BigInteger, "fired_until", "arrival", "skipped"),
+    *_optional(BigInteger, "last_run", "pending_request", "pending_arrival"),
+    Column("fault", Text),
+)
+
+tokens = Table(
+    "tokens",
+    metadata,
+    _serial(),
+    Column("digest", Text, nullable=False, unique=True),
+    *_required(Text, "account", "kind", "label", "credential"),
+    *_required(BigInteger, "created_at"),
+    Column("expires_at", BigInteger),
+    sqlite_autoincrement=True,
+)
+
+volumes = Table(
+    "volumes",
+    metadata,
+    Column("period", BigInteger, primary_key=True, autoincrement=False),
+    Column("version", Text, primary_key=True),
+    Column("number", BigInteger, primary_key=True, autoincrement=False),
+    *_required(BigInteger, "total", "since", "before", "built_at"),
+    *_required(Text, "digests"),
+)
+
+nodes = Table(
+    "nodes",
+    metadata,
+    Column("name", Text, primary_key=True),
+    *_required(Text, "roles", "faults"),
+    *_required(BigInteger, "seen_at"),
+)

@@ -1,0 +1,32 @@
+"""What a transport must offer."""
+
+from collections.abc import Iterable
+from typing import Protocol
+
+
+class Transport(Protocol):
+    """One connection, with a current folder. Faults are raised as any of `faults`."""
+
+    faults: tuple[type[Exception], ...]
+
+    def connect(self) -> None: ...
+
+    def enter(self, folder: str) -> None:
+        """Change to this folder, creating it if it is missing and its parent is not."""
+
+    def write(self, name: str, chunks: Iterable[bytes]) -> None: ...
+
+    def rename(self, old: str, new: str) -> None:
+        """Raises RenameRefusedError if the target answered, and said no."""
+
+    def is_file(self, name: str) -> bool:
+        """False for a folder, and for a name that is not there."""
+
+    def remove(self, name: str) -> bool:
+        """Whether there was such a file, and it is gone."""
+
+    def close(self) -> None: ...
+
+
+class RenameRefusedError(OSError):
+    pass

@@ -1,0 +1,41 @@
+"""The response that both ESA dialects share: acknowledgement, catalogue and data in one SFDU, perhaps zipped."""
+
+from dds_server.config.profile import Profile
+from dds_server.formats.sfdu import ENVELOPE, Label, wrap
+from dds_server.formats.zipstream import zipped
+from dds_server.model.request import Request
+from dds_server.model.result import Payload, ResponseFile, Result
+
+NO_ERROR = "NO ERROR"
+ZIP_SUFFIX = "Z"
+
+_CATALOGUE, _ACKNOWLEDGEMENT = "D004", "D005"
+
+
+def data_sfdu(profile: Profile, acknowledgement: bytes, catalogue: bytes, result: Result, delimitation: str) -> Payload:
+    value = result.payload.after(
+        wrap(profile.adid(_ACKNOWLEDGEMENT), "V", acknowledgement, delimitation)
+        + wrap(profile.adid(_CATALOGUE), "K", catalogue, delimitation)
+        + Label(result.source.adid, "I", result.payload.size, delimitation).pack()
+    )
+    return value.after(Label(ENVELOPE, "Z", value.size, delimitation).pack())
+
+
+def error_sfdu(profile: Profile, acknowledgement: bytes, delimitation: str) -> Payload:
+    value = wrap(profile.adid(_ACKNOWLEDGEMENT), "V", acknowledgement, delimitation)
+    return Payload.of(wrap(ENVELOPE, "Z", value, delimitation))
+
+
+def filename(request: Request) -> str:
+    """The response's name before compression."""
+    return request.destination.filename if request.destination else request.echo.get("filename", "response")
+
+
+def delivered_name(request: Request) -> str:
+    return filename(request) + ZIP_SUFFIX * request.compress
+
+
+def response_file(request: Request, payload: Payload, now: int) -> ResponseFile:
+    if not request.compress:
+        return ResponseFile(filename(request), payload.chunks)
+    return ResponseFile(delivered_name(request), lambda: zipped(filename(request), payload.size, now, payload.chunks()))

@@ -1,0 +1,1 @@
+"""The dialect of Rosetta, Mars Express and Venus Express (ESA RO-ESC-IF-5003)."""

@@ -1,0 +1,74 @@
+"""GDDS as the core sees it."""
+
+import re
+from collections.abc import Sequence
+
+from dds_server.config.loading import Config
+from dds_server.config.profile import Profile
+from dds_server.dialects import envelope
+from dds_server.dialects.gdds.document import read_text, schema
+from dds_server.dialects.gdds.reading import read_request
+from dds_server.dialects.gdds.vocabulary import ERRORS, KEYWORD_OF
+from dds_server.dialects.gdds.writing import write_acknowledgement, write_catalogue
+from dds_server.dialects.protocol import Context, error_line
+from dds_server.errors import FormatError
+from dds_server.model.filters import Field
+from dds_server.model.refusal import Reason, Refusal
+from dds_server.model.request import Request, Submission
+from dds_server.model.result import Entry, Payload, ResponseFile, Result
+
+_DELIMITATION = "B"
+
+
+def prepare() -> None:
+    schema("GDDSRequest.xsd")
+
+
+def is_request(filename: str) -> bool:
+    return filename.lower().endswith(".xml")
+
+
+def is_complete(data: bytes) -> bool:
+    try:
+        return bool(re.search(r"</(\w+:)?onlineRequest\s*>", read_text(data), re.IGNORECASE))
+    except FormatError:
+        return False
+
+
+def parse(data: bytes, filename: str, config: Config, account: str | None, now: int) -> list[Submission]:
+    return [read_request(data, filename)]
+
+
+def error(reason: Reason) -> tuple[int, str]:
+    return ERRORS.get(reason, ERRORS[Reason.MALFORMED])
+
+
+def keyword(field: Field) -> str:
+    return KEYWORD_OF[field]
+
+
+def catalogue(entries: Sequence[Entry], profile: Profile) -> bytes:
+    return write_catalogue(entries)
+
+
+def respond(request: Request, result: Result, context: Context) -> list[ResponseFile]:
+    payload = result.payload
+    if request.envelope:
+        suffix = envelope.ZIP_SUFFIX * request.compress
+        ack = write_acknowledgement(request, context, envelope.NO_ERROR, payload.size, result.notes, suffix)
+        listing = write_catalogue(result.entries, request.sample_rate)
+        payload = envelope.data_sfdu(context.profile, ack, listing, result, _DELIMITATION)
+    return [envelope.response_file(request, payload, context.now)]
+
+
+def refuse(request: Request, refusal: Refusal, context: Context) -> list[ResponseFile]:
+    message = error_line(context.profile, *error(refusal.reason))
+    ack = write_acknowledgement(request, context, message, 0, [refusal.detail], envelope.ZIP_SUFFIX * request.compress)
+    sfdu = envelope.error_sfdu(context.profile, ack, _DELIMITATION)
+    if request.envelope or context.account.errors == "same-name":
+        return [envelope.response_file(request, sfdu, context.now)]
+    # A script that asked for bare packets would parse the SFDU as packets; it takes an empty file for no data.
+    files = [ResponseFile(envelope.filename(request) + ".err", sfdu.chunks)]
+    if refusal.reason in (Reason.NO_DATA, Reason.NO_CATALOGUE):
+        files.append(envelope.response_file(request, Payload.of(b""), context.now))
+    return files

@@ -1,0 +1,120 @@
+"""Request XML as people write it, to the one canonical tree that the schema describes."""
+
+import re
+from functools import cache
+from typing import TYPE_CHECKING
+
+from lxml import etree
+
+from dds_server.dialects.gdds.vocabulary import KEYWORDS
+from dds_server.errors import FormatError
+from dds_server.files import SCHEMAS
+from dds_server.formats.text import decode
+from dds_server.model.refusal import Reason, Refusal
+from dds_server.model.request import MAX_REQUEST_SIZE
+
+if TYPE_CHECKING:
+    from xmlschema import XMLSchema
+
+Element = etree._Element
+
+MAX_ELEMENTS = 10_000
+
+# In the schema's order, which children are sorted into.
+_TAGS = [
+    *"""onlineRequest general comment userInfo username FTPpassword destInfo FTP Online RDM filename directory
+    target formatInfo compression SFDUrequired missionFormat dataInfo earliestStart item dataType dataSource
+    catalogueRequest keyword SampleRate VolumeSize onEvent filter bin unary leaf lhs rhs valuePair a_dateTime
+    a_duration""".split(),  # noqa: SIM905
+    *KEYWORDS,
+]
+_CANONICAL = {tag.lower(): tag for tag in _TAGS} | {"binary": "bin", "maxvolumesize": "VolumeSize"}
+_ATTRIBUTES = {"operation": "operation", "userrequestid": "userRequestId"}
+_OPTIONAL = ("filter", "target", "earliestStart", "keyword")
+_DECLARATION = re.compile(r"\A(\s*)<\?xml\s[^>]{0,500}>", re.IGNORECASE)
+
+
+def malformed(element: Element, fault: str, reason: Reason = Reason.MALFORMED) -> Refusal:
+    return Refusal(reason, f"line {element.sourceline}: <{element.tag!s}>: {fault}")
+
+
+def read_text(data: bytes) -> str:
+    declared = re.match(rb"""\s*<\?xml[^>]*encoding\s*=\s*["']([\w.-]+)""", data[:1000])
+    name = declared[1].decode().lower() if declared else ""
+    # Windows writes its own code page under the name of Latin-1; a wide encoding shows in the octets.
+    return decode(data, None if name.startswith(("utf", "iso-8859-1", "latin")) and name != "iso-8859-15" else name)
+
+
+def parse_xml(data: bytes) -> Element:
+    """Well-formed XML with no DOCTYPE, in whatever encoding; no entity or URL is ever followed."""
+    try:
+        text = read_text(data)
+    except FormatError as error:
+        raise Refusal(Reason.MALFORMED, str(error)) from None
+    if not text.strip():
+        raise Refusal(Reason.MALFORMED, "the file is empty")
+    if (at := text.upper().find("<!DOCTYPE")) >= 0:
+        raise Refusal(Reason.MALFORMED, f"line {text.count(chr(10), 0, at) + 1}: a DOCTYPE is not allowed")
+    text = _DECLARATION.sub(lambda match: "\n" * match[0].count("\n"), text).translate({11: " ", 12: " "})
+    parser = etree.XMLParser(resolve_entities=False, no_network=True, remove_comments=True, remove_pis=True)
+    try:
+        return etree.fromstring(text.encode(errors="replace"), parser)
+    except etree.XMLSyntaxError as error:
+        line, fault = error.lineno or 1, re.sub(r", line \d+, column \d+$", "", error.msg.strip())
+        secret = re.search(r"<\W*(\w+:)?ftppassword.*?(</\W*(\w+:)?ftppassword.*?>|\Z)", text, re.I | re.S)
+        if secret and text.count("\n", 0, secret.start()) < line <= text.count("\n", 0, secret.end()) + 1:
+            # The parser's own words could quote the password.
+            fault = "it breaks at or near the password; write & as &amp; and < as &lt;"
+        raise Refusal(Reason.MALFORMED, f"line {line}: not well-formed XML: {fault}") from None
+
+
+def read_document(data: bytes) -> Element:
+    if len(data) > MAX_REQUEST_SIZE:
+        raise Refusal(Reason.MALFORMED, f"a request may have {MAX_REQUEST_SIZE} octets at most")
+    root = parse_xml(data)
+    if root.xpath(f"count(//*) > {MAX_ELEMENTS}"):
+        raise Refusal(Reason.MALFORMED, f"a request may have {MAX_ELEMENTS} elements at most")
+    _normalise(root)
+    if root.tag != "onlineRequest":
+        raise malformed(root, "a request starts with <onlineRequest>")
+    return root
+
+
+def _normalise(element: Element) -> None:
+    name = str(element.tag).rpartition("}")[2]
+    element.tag = _CANONICAL.get(name.lower(), name)
+    if element.tag == "missionFormat":
+        return
+    attributes = dict(element.attrib)
+    element.attrib.clear()
+    for key, value in attributes.items():
+        if not key.startswith("{"):  # xsi:noNamespaceSchemaLocation and its like name nothing that we follow
+            key = _ATTRIBUTES.get(key.lower(), key)
+            element.set(key, value.strip().upper() if key == "operation" else value.strip())
+    element.text = (element.text or "").strip() or None
+    for child in element:
+        _normalise(child)
+    kept = [child for child in element if child.tag not in _OPTIONAL or child.text or len(child)]
+    element[:] = sorted(kept, key=lambda child: _TAGS.index(child.tag) if child.tag in _TAGS else len(_TAGS))
+    if element.text and element.tag in ("SFDUrequired", "catalogueRequest"):
+        element.text = element.text.lower()
+    if element.text and element.tag in ("compression", "dataType", "a_duration"):
+        element.text = element.text.upper()
+
+
+@cache
+def schema(name: str) -> "XMLSchema":
+    from xmlschema import XMLSchema  # slow to import, and a client that only writes requests never needs it
+
+    return XMLSchema(str(SCHEMAS / name), allow="sandbox", base_url=str(SCHEMAS))
+
+
+def validate(root: Element) -> None:
+    for error in schema("GDDSRequest.xsd").iter_errors(root):  # type: ignore[arg-type]
+        element = getattr(error, "invalid_child", None)
+        element = error.elem if element is None else element
+        if not isinstance(element, Element):
+            element = root
+        if secret := element.xpath("ancestor-or-self::FTPpassword"):
+            raise malformed(secret[0], "must be there once, and hold only text")
+        raise malformed(element, " ".join(str(error.reason).split())[:300])

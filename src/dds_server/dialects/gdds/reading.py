@@ -1,0 +1,136 @@
+"""From request XML to a Request (section 7.1.3)."""
+
+from dataclasses import replace
+
+from lxml import etree
+
+from dds_server.dialects.gdds.document import Element, malformed, read_document, validate
+from dds_server.dialects.gdds.vocabulary import KEYWORDS, NAME, OPERATIONS
+from dds_server.errors import FormatError
+from dds_server.formats.text import parse_integer, quote
+from dds_server.formats.times import add_duration, format_time, parse_time
+from dds_server.model.filters import MAX_DEPTH, MAX_LEAVES, TEXT_FIELDS, Compare, Filter, Join, Not
+from dds_server.model.refusal import Reason, Refusal
+from dds_server.model.request import MAX_VOLUME, Destination, Request, Submission, safe_filename
+
+_UNSUPPORTED = {
+    "general/destInfo/RDM": "delivery on media cannot be requested; the operator builds volumes",
+    "item/onEvent": "events are not supported",
+    "item[2]": "a request has one item; send another request for another source",
+}
+_NUMBERS = {"SampleRate": Reason.BAD_SAMPLE_RATE, "VolumeSize": Reason.BAD_AMOUNT}
+
+
+def read_request(data: bytes, filename: str) -> Submission:
+    """A refusal with nowhere better to go is addressed to `<filename>.err` at the default target."""
+    fallback = Request(NAME, destination=Destination(safe_filename(filename) + ".err"))
+    try:
+        root = read_document(data)
+    except Refusal as refusal:
+        return Submission(fallback, refusal, fallback=fallback.destination)
+    request = _outline(root)
+    account = root.findtext("general/userInfo/username") or None
+    password = root.findtext("general/userInfo/FTPpassword", "")
+    try:
+        request = _complete(root, request)
+    except Refusal as refusal:
+        if not root.xpath("general/destInfo/FTP/filename | general/destInfo/Online"):
+            request = replace(request, destination=fallback.destination, envelope=True, compress=False)
+        return Submission(request, refusal, account, password, fallback.destination)
+    return Submission(request, None, account, password, fallback.destination)
+
+
+def _outline(root: Element) -> Request:
+    """All that can be read without judging it, so that an error can reach its place and echo the request."""
+    echo = {"userRequestId": root.get("userRequestId"), "comment": root.findtext("general/comment")}
+    for element in root.iterfind("general/formatInfo/missionFormat"):
+        echo["missionFormat"] = etree.tostring(element, encoding="unicode", with_tail=False)
+    destination = None
+    for ftp in root.iterfind("general/destInfo/FTP"):
+        destination = Destination(ftp.findtext("filename", ""), ftp.findtext("directory", ""), ftp.findtext("target"))
+    return Request(
+        NAME,
+        data_type=root.findtext("item/dataType", ""),
+        source=root.findtext("item/dataSource", ""),
+        catalogue=root.findtext("item/catalogueRequest") in ("true", "1"),
+        destination=destination,
+        envelope=root.findtext("general/formatInfo/SFDUrequired") not in ("false", "0"),
+        compress=root.findtext("general/formatInfo/compression") == "ZIP",
+        echo={key: value for key, value in echo.items() if value is not None},
+    )
+
+
+def _complete(root: Element, request: Request) -> Request:
+    """Values first, since their faults have numbers of their own; then the schema; then the tree."""
+    for path, fault in _UNSUPPORTED.items():
+        for element in root.iterfind(path):
+            raise malformed(element, fault)
+    for element in root.iterfind("item/filter"):
+        _check_size(element)
+    rate, volume = (_keyword(root, name) for name in _NUMBERS)
+    for element in root.iter("earliestStart", "a_dateTime", "a_duration"):
+        _check_time(element)
+    for element in root.iter("Type", "SubType", "P1Val", "P2Val"):
+        element.text = str(_integer(element, Reason.MALFORMED))
+    validate(root)
+    start, tree = root.findtext("general/dataInfo/earliestStart"), root.find("item/filter")
+    return replace(
+        request,
+        sample_rate=rate,
+        volume=volume,
+        earliest_start=parse_time(start) if start else None,
+        filter=None if tree is None else _filter(tree[0]),
+    )
+
+
+def _check_size(tree: Element) -> None:
+    leaves = list(tree.iter("leaf"))
+    if len(leaves) > MAX_LEAVES:
+        raise malformed(tree, f"a filter may have {MAX_LEAVES} leaves at most")
+    if any(len(list(leaf.iterancestors("bin", "unary"))) >= MAX_DEPTH for leaf in leaves):
+        raise malformed(tree, f"a filter may be {MAX_DEPTH} levels deep at most")
+
+
+def _integer(element: Element, reason: Reason) -> int:
+    try:
+        return parse_integer(element.text or "")
+    except FormatError as error:
+        raise malformed(element, str(error), reason) from None
+
+
+def _keyword(root: Element, name: str) -> int | None:
+    found = None
+    for element in root.iterfind(f"item/keyword/{name}"):
+        value = _integer(element, _NUMBERS[name])
+        if not 1 <= value <= MAX_VOLUME:
+            raise malformed(element, f"{quote(element.text or '')} is not within 1 to {MAX_VOLUME}", _NUMBERS[name])
+        if found not in (None, value):
+            raise malformed(element, f"given as {found} and as {value}", _NUMBERS[name])
+        found, element.text = value, str(value)
+    return found
+
+
+def _check_time(element: Element) -> None:
+    try:
+        if element.tag == "a_duration":
+            element.text = (element.text or "").removeprefix("+")
+            add_duration(0, element.text)
+        else:
+            element.text = format_time(parse_time(element.text or ""))
+    except FormatError as error:
+        below = any(leaf.get("operation") in ("OP_LT", "OP_LTE") for leaf in element.iterancestors("leaf"))
+        is_end = below != len(list(element.iterancestors("unary"))) % 2
+        raise malformed(element, str(error), Reason.BAD_END if is_end else Reason.BAD_START) from None
+
+
+def _filter(node: Element) -> Filter:
+    if node.tag == "unary":
+        return Not(_filter(node[0]))
+    if node.tag == "bin":
+        return Join("and" if node.get("operation") == "OP_AND" else "or", _filter(node[0][0]), _filter(node[1][0]))
+    keyword = node[0][0]
+    field, value = KEYWORDS[str(keyword.tag)], keyword[0] if len(keyword) else keyword
+    text, operator = value.text or "", OPERATIONS[node.attrib["operation"]]
+    if field in TEXT_FIELDS or value.tag == "a_duration":
+        return Compare(field, operator, text)
+    return Compare(field, operator, parse_time(text) if value.tag == "a_dateTime" else int(text))

@@ -1,0 +1,47 @@
+"""The words of section 7.1.3 and the errors of appendix B."""
+
+from dds_server.model.filters import Field
+from dds_server.model.refusal import Reason
+
+NAME = "gdds"
+
+KEYWORDS = {
+    "SourcePktsGenTime": Field.TIME,
+    "S2KpktsGenTime": Field.RECEIVED,
+    "Type": Field.TYPE,
+    "SubType": Field.SUBTYPE,
+    "P1Val": Field.P1,
+    "P2Val": Field.P2,
+    "ExecutionTime": Field.EXECUTION,
+    "UplinkTime": Field.UPLINK,
+    "Name": Field.NAME,
+    "TimeSpan": Field.VALIDITY,
+    "Release": Field.RELEASE,
+    "Issue": Field.ISSUE,
+}
+KEYWORD_OF = {field: keyword for keyword, field in KEYWORDS.items()}
+OPERATIONS = {"OP_LT": "<", "OP_LTE": "<=", "OP_EQ": "=", "OP_GTE": ">=", "OP_GT": ">"}
+
+ERRORS = {
+    Reason.UNKNOWN_SOURCE: (1, "Unrecognised data source."),
+    Reason.UNKNOWN_TYPE: (2, "Unrecognised data type."),
+    Reason.WRONG_COMBINATION: (3, "Illegal combination of data source/type."),
+    Reason.NO_ACCESS: (4, "No access rights to requested data SOURCE.TYPE."),
+    Reason.BAD_TARGET: (5, "Illegal target filename specified."),
+    Reason.BAD_START: (6, "Illegal start date/time format."),
+    Reason.BAD_END: (7, "Illegal end date/time format."),
+    Reason.START_AFTER_END: (8, "Start time greater than end time."),
+    Reason.BAD_SAMPLE_RATE: (9, "Illegal sample rate."),
+    Reason.BAD_AMOUNT: (10, "Illegal amount value specified."),
+    Reason.MALFORMED: (11, "Malformed request."),  # ours: the appendix has no number for it
+    Reason.QUEUE_FULL: (50, "Maximum number of outstanding files exceeded."),
+    Reason.NO_CATALOGUE: (51, "No catalogue data within time requested."),
+    Reason.NO_DATA: (52, "No data packets available within time requested."),
+    Reason.TIMEOUT: (53, "System timeout, try again later."),
+    Reason.UNAVAILABLE: (54, "System unavailable, try again later."),
+    Reason.RESOURCES: (55, "System resources exceeded, try again later."),
+    Reason.SYSTEM_ERROR: (56, "System error occurred, try again later."),
+    Reason.QUOTA_EXCEEDED: (57, "Request would exceed permitted daily quota."),
+    Reason.SYSTEM_QUOTA_EXCEEDED: (58, "Request would exceed permitted system daily quota."),
+    Reason.DISABLED: (59, "DDS access disabled."),
+}

@@ -1,0 +1,151 @@
+"""The XML that we write: requests (7.1), acknowledgements (7.3) and catalogues (7.4)."""
+
+import re
+from collections.abc import Sequence
+
+from lxml import etree
+
+from dds_server.dialects.gdds.document import Element
+from dds_server.dialects.gdds.vocabulary import KEYWORD_OF, OPERATIONS
+from dds_server.dialects.protocol import HARDWARE, OPERATING_SYSTEM, SOFTWARE, Context
+from dds_server.formats.times import format_time
+from dds_server.model.filters import TIME_FIELDS, Compare, Filter, Not
+from dds_server.model.request import Request
+from dds_server.model.result import Entry
+from dds_server.model.source import Kind
+
+_XSI = "http://www.w3.org/2001/XMLSchema-instance"
+_OPERATION_OF = {operator: operation for operation, operator in OPERATIONS.items()}
+_NOT_XML = re.compile("[^\t\n\r\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
+
+
+def _add(parent: Element, path: str, value: object = None, **attributes: str) -> Element:
+    for tag in path.split("/"):
+        parent = etree.SubElement(parent, tag)
+    parent.attrib.update(attributes)
+    if value is not None:
+        parent.text = str(value).lower() if isinstance(value, bool) else _NOT_XML.sub("?", str(value))
+    return parent
+
+
+def _comment(parent: Element, text: str) -> None:
+    parent.append(etree.Comment(f" {re.sub('-(?=-)', '- ', _NOT_XML.sub('?', text))} "))
+
+
+def _root(tag: str, schema: str, request: Request | None = None) -> Element:
+    root = etree.Element(tag, {f"{{{_XSI}}}noNamespaceSchemaLocation": schema}, nsmap={"xsi": _XSI})
+    if request and "userRequestId" in request.echo:
+        root.set("userRequestId", _NOT_XML.sub("?", request.echo["userRequestId"]))
+    return root
+
+
+def _serialise(root: Element) -> bytes:
+    """ASCII, with character references for the rest, as the readers written for the original expect."""
+    for comment in root.iter(etree.Comment):
+        comment.text = (comment.text or "").encode("ascii", "backslashreplace").decode()
+    return b'<?xml version="1.0"?>\n' + etree.tostring(root, pretty_print=True)
+
+
+def _general(root: Element, request: Request, username: str, password: str, suffix: str = "") -> None:
+    general = _add(root, "general")
+    _add(general, "comment", request.echo.get("comment", ""))
+    user = _add(general, "userInfo")
+    _add(user, "username", username)
+    _add(user, "FTPpassword", password)
+    if destination := request.destination:
+        ftp = _add(general, "destInfo/FTP")
+        _add(ftp, "filename", destination.filename + suffix)
+        _add(ftp, "directory", destination.directory or None)
+        if destination.target:
+            _add(ftp, "target", destination.target)
+    else:
+        _add(general, "destInfo/Online")
+    formats = _add(general, "formatInfo")
+    _add(formats, "compression", "ZIP" if request.compress else "NONE")
+    _add(formats, "SFDUrequired", request.envelope)
+    if "missionFormat" in request.echo:
+        formats.append(etree.fromstring(request.echo["missionFormat"]))
+    data = _add(general, "dataInfo")
+    if request.earliest_start is not None:
+        _add(data, "earliestStart", format_time(request.earliest_start))
+
+
+def _item(item: Element, request: Request) -> None:
+    _add(item, "dataType", request.data_type)
+    _add(item, "dataSource", request.source)
+    _add(item, "catalogueRequest", request.catalogue)
+    for name, value in (("SampleRate", request.sample_rate), ("VolumeSize", request.volume)):
+        if value is not None:
+            _add(item, f"keyword/{name}", value)
+    if request.filter is not None:
+        _filter(_add(item, "filter"), request.filter)
+
+
+def _filter(parent: Element, node: Filter) -> None:
+    if isinstance(node, Compare):
+        leaf = _add(parent, "leaf", operation=_OPERATION_OF[node.operator])
+        path, value = f"valuePair/{KEYWORD_OF[node.field]}", node.value
+        if node.field in TIME_FIELDS:
+            path, value = (
+                (f"{path}/a_duration", value) if isinstance(value, str) else (f"{path}/a_dateTime", format_time(value))
+            )
+        _add(leaf, path, value)
+    elif isinstance(node, Not):
+        _filter(_add(parent, "unary", operation="OP_NOT"), node.operand)
+    else:
+        join = _add(parent, "bin", operation=f"OP_{node.operator.upper()}")
+        _filter(_add(join, "lhs"), node.left)
+        _filter(_add(join, "rhs"), node.right)
+
+
+def write_request(request: Request, username: str, password: str = "") -> bytes:
+    root = _root("onlineRequest", "GDDSRequest.xsd", request)
+    _general(root, request, username, password)
+    _item(_add(root, "item"), request)
+    return _serialise(root)
+
+
+def write_acknowledgement(
+    request: Request, context: Context, message: str, volume: int, notes: Sequence[str], suffix: str
+) -> bytes:
+    root = _root("onlineAck", "GDDSAcknowledgement.xsd", request)
+    _general(root, request, context.account_name, "", suffix)
+    info = _add(root, "ackInfo")
+    _add(info, "actualStart", format_time(context.now))
+    _add(info, "operatingHardware", HARDWARE)
+    _add(info, "operatingSoftware", OPERATING_SYSTEM)
+    _add(info, "DDSversion", SOFTWARE)
+    _add(info, "errorMessage", message)
+    for note in notes:
+        _comment(info, note)
+    item = _add(root, "ackItem")
+    _add(item, "actualVolume", volume)
+    _item(_add(item, "dataRequest"), request)
+    return _serialise(root)
+
+
+def write_catalogue(entries: Sequence[Entry], sample_rate: int | None = None) -> bytes:
+    root = _root("catalogue", "GDDSCatalogue.xsd")
+    for entry in entries:
+        source, element = entry.source, _add(root, "catEntry")
+        if source.title:
+            _comment(element, source.title)
+        _add(element, "dataType", source.data_type)
+        _add(element, "dataSource", source.name)
+        _add(element, "ADID", source.adid)
+        stem = "S2KPktsGen" if entry.by_reception else "SourcePktsGen"
+        names = (f"{stem}StartTime/a_dateTime", f"{stem}EndTime/a_dateTime")
+        keywords: dict[str, object] = {}
+        if source.kind in (Kind.RECORDS, Kind.COMMANDS) and entry.first is not None and entry.last is not None:
+            names = names if source.kind == Kind.RECORDS else ("earliestPacketTime", "latestPacketTime")
+            keywords = {names[0]: format_time(entry.first), names[1]: format_time(entry.last)}
+            keywords["SampleRate"] = sample_rate or 1
+        if entry.filename is not None and entry.created is not None:
+            keywords = {
+                "filename": entry.filename,
+                "creationTime": format_time(entry.created),
+                "version": entry.version,
+            }
+        for path, value in (keywords | {"SampleSize": entry.count}).items():
+            _add(element, f"keyword/{path}", value)
+    return _serialise(root)

@@ -1,0 +1,67 @@
+"""What the core asks of a dialect."""
+
+import platform
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+from dds_server import __version__
+from dds_server.config.loading import Config
+from dds_server.config.profile import Profile
+from dds_server.config.settings import Account
+from dds_server.model.filters import Field
+from dds_server.model.refusal import Reason, Refusal
+from dds_server.model.request import Request, Submission
+from dds_server.model.result import Entry, ResponseFile, Result
+
+HARDWARE = platform.machine()
+OPERATING_SYSTEM = platform.system()
+SOFTWARE = f"dds-server {__version__}"
+
+
+@dataclass(frozen=True)
+class Context:
+    """Who a response is for, and when it is made."""
+
+    profile: Profile
+    account_name: str
+    account: Account
+    now: int
+    request_id: int = 0
+
+
+class Dialect(Protocol):
+    def prepare(self) -> None:
+        """Load what is slow to load, so that the first request does not wait for it."""
+
+    def is_request(self, filename: str) -> bool:
+        """Whether a file of this name in a drop-box is ours."""
+
+    def is_complete(self, data: bytes) -> bool:
+        """Whether the text itself shows that nothing is missing from its end."""
+
+    def parse(self, data: bytes, filename: str, config: Config, account: str | None, now: int) -> list[Submission]:
+        """Never raises for bad input. `account` is the one that the login names, if it names one."""
+
+    def error(self, reason: Reason) -> tuple[int, str]:
+        """The number and text."""
+
+    def keyword(self, field: Field) -> str:
+        """What its requests call a filter's field."""
+
+    def catalogue(self, entries: Sequence[Entry], profile: Profile) -> bytes:
+        """The data of a response to a request for a catalogue."""
+
+    def respond(self, request: Request, result: Result, context: Context) -> list[ResponseFile]:
+        """The files to deliver, in order. May raise a Refusal."""
+
+    def refuse(self, request: Request, refusal: Refusal, context: Context) -> list[ResponseFile]:
+        """The files that tell the team of an error."""
+
+
+def error_message(dialect: Dialect, profile: Profile, reason: Reason) -> str:
+    return error_line(profile, *dialect.error(reason))
+
+
+def error_line(profile: Profile, number: int, text: str) -> str:
+    return f"{profile.name} DDS ERROR-{number:02d}: {text}"

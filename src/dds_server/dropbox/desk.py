@@ -1,0 +1,86 @@
+"""One FTP connection's files.
+
+Each connection works in a folder of its own, so that two uploads of request.TMP cannot collide. A finished
+upload is also linked into the login's drop-box folder, where a later connection can rename it.
+"""
+
+import os
+import secrets
+import shutil
+import tempfile
+import time
+from contextlib import suppress
+from pathlib import Path
+
+from dds_server.dropbox.intake import Intake, private_folder
+
+MAX_FILES = 1000
+_ABANDONED = 24 * 3600
+
+
+def _desks(intake: Intake) -> Path:
+    return private_folder(intake.service.data_dir / "uploads")
+
+
+def clear_abandoned(intake: Intake) -> None:
+    """The desks of a process that was killed."""
+    for path in _desks(intake).iterdir():
+        with suppress(OSError):
+            if path.stat().st_mtime < time.time() - _ABANDONED:
+                shutil.rmtree(path)
+
+
+class Desk:
+    def __init__(self, intake: Intake, login: str, home: str) -> None:
+        self.intake = intake
+        self.login = login
+        self.root = Path(tempfile.mkdtemp(prefix=f"{login}~", dir=_desks(intake))).resolve()
+        self.home = self.root / home.strip("/")
+        self.home.mkdir(parents=True, exist_ok=True)
+        self._shared = intake.folder(login)
+
+    def close(self) -> None:
+        shutil.rmtree(self.root, ignore_errors=True)
+
+    def has_room(self, limit: int) -> bool:
+        sizes = {}
+        for path in (*self._shared.iterdir(), *self.root.rglob("*")):
+            with suppress(OSError):
+                status = path.lstat()
+                sizes[status.st_ino] = 0 if path.is_dir() else status.st_size
+        return sum(sizes.values()) < limit and len(sizes) + self.intake.waiting(self.login) < MAX_FILES
+
+    def fetch(self, path: Path) -> None:
+        """Bring in what an earlier connection left under this name, unless this one has its own."""
+        if not self.intake.wants(path.name) and not (self._shared / path.name).is_symlink():
+            with suppress(OSError):
+                os.link(self._shared / path.name, path, follow_symlinks=False)
+
+    def fetch_all(self) -> None:
+        for path in self._shared.iterdir():
+            self.fetch(self.home / path.name)
+
+    def publish(self, path: Path) -> None:
+        link = self.root / f".{secrets.token_hex(8)}"
+        os.link(path, link)
+        link.replace(self._shared / path.name)
+        link.unlink(missing_ok=True)
+
+    def unpublish(self, path: Path) -> None:
+        with suppress(OSError):
+            if (self._shared / path.name).samefile(path):
+                (self._shared / path.name).unlink()
+
+    def remove(self, path: Path) -> None:
+        self.unpublish(path)
+        path.unlink()
+
+    def rename(self, old: Path, new: Path) -> None:
+        if not old.is_file():
+            raise IsADirectoryError(21, "Only files can be renamed")
+        self.unpublish(old)
+        if self.intake.wants(new.name):
+            self.intake.take(old, self.login, new.name)
+        else:
+            old.replace(new)
+            self.publish(new)

@@ -1,0 +1,60 @@
+"""Who may use the drop-box, in the form that pyftpdlib asks for."""
+
+import logging
+from typing import Any
+
+from pyftpdlib.exceptions import AuthenticationFailed
+
+from dds_server.config.loading import LiveConfig
+from dds_server.service.throttle import Throttle
+
+_WRITE = "elwadf"  # change folder, list, store, append, delete, rename
+_READ = "r"
+
+log = logging.getLogger(__name__)
+
+
+class Logins:
+    def __init__(self, config: LiveConfig) -> None:
+        self._config = config
+        self._throttle = Throttle()
+
+    def name(self, typed: str) -> str | None:
+        settings = self._config().settings
+        logins = (*settings.accounts, *settings.ftp.shared_logins)
+        return next((name for name in logins if name.lower() == typed.strip().lower()), None)
+
+    def validate_authentication(self, username: str, password: str, handler: Any) -> None:
+        settings, name = self._config().settings, self.name(username) or ""
+        login = settings.accounts.get(name) or settings.ftp.shared_logins.get(name)
+        if fault := self._throttle.check(handler.remote_ip, name, login.password if login else None, password):
+            raise AuthenticationFailed(fault)
+        if not self.get_perms(name):
+            log.warning("the disabled account %s tried to log in from %s", name, handler.remote_ip)
+            raise AuthenticationFailed("Access disabled; ask the operator.")
+
+    def get_perms(self, username: str) -> str:
+        settings = self._config().settings
+        if username in settings.ftp.shared_logins:
+            return _WRITE
+        account = settings.accounts.get(username)
+        return _WRITE + _READ if account and account.enabled else ""
+
+    def has_perm(self, username: str, perm: str, path: str | None = None) -> bool:
+        return perm in self.get_perms(username)
+
+    def get_home_dir(self, username: str) -> str:
+        shared = self._config().settings.ftp.shared_logins.get(self.name(username) or "")
+        return shared.home if shared else "/"
+
+    def get_msg_login(self, username: str) -> str:
+        return "Logged in."
+
+    def get_msg_quit(self, username: str) -> str:
+        return "Goodbye."
+
+    def impersonate_user(self, username: str, password: str) -> None:
+        """All logins are served as the process's own user."""
+
+    def terminate_impersonation(self, username: str) -> None:
+        """See impersonate_user."""

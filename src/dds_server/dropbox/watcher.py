@@ -1,0 +1,52 @@
+"""Taking requests that another FTP or SFTP server wrote into the drop-box folders."""
+
+import logging
+import time
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+from dds_server.dropbox.desk import clear_abandoned
+from dds_server.dropbox.intake import Intake, read_capped
+from dds_server.dropbox.settling import Settling
+
+POLL = 0.25
+PATIENCE = 5.0
+"""How long a file that does not show its own end must stay unchanged."""
+LEFTOVER_AGE = 24 * 3600
+
+log = logging.getLogger(__name__)
+
+
+class Watcher:
+    def __init__(self, intake: Intake) -> None:
+        self._intake = intake
+        self._settling = Settling()
+        self._unreadable: set[Path] = set()
+
+    def _files(self) -> Iterator[Path]:
+        settings = self._intake.service.config().settings
+        for login in (*settings.accounts, *settings.ftp.shared_logins):
+            yield from self._intake.folder(login).iterdir()
+
+    def poll(self) -> None:
+        intake = self._intake
+        for path, quiet in self._settling.quiet(path for path in self._files() if intake.wants(path.name)):
+            try:
+                if quiet >= PATIENCE or intake.service.dialect.is_complete(read_capped(path)):
+                    intake.take(path, path.parent.name, path.name)
+                    self._unreadable.discard(path)
+            except FileNotFoundError:
+                continue
+            except OSError as error:
+                if path not in self._unreadable:
+                    log.error("cannot take %s: %s", path, error.strerror)
+                self._unreadable.add(path)
+
+    def tidy(self) -> None:
+        """Remove uploads that were never renamed; they hold passwords, and use up the drop-box's space."""
+        clear_abandoned(self._intake)
+        for path in self._files():
+            with suppress(OSError):
+                if not self._intake.wants(path.name) and path.lstat().st_ctime < time.time() - LEFTOVER_AGE:
+                    path.unlink()

@@ -1,0 +1,41 @@
+"""The faults that we report in a line, never as a traceback."""
+
+
+class DdsError(Exception):
+    """The root of every error that names its own cause."""
+
+
+class FormatError(DdsError, ValueError):
+    """Octets or text that do not follow their format."""
+
+    def __init__(self, message: str, offset: int | None = None) -> None:
+        super().__init__(message if offset is None else f"offset {offset}: {message}")
+        self.offset = offset
+
+
+class UsageError(DdsError):
+    """Arguments that make no sense, alone or together."""
+
+
+class ConfigError(UsageError):
+    """One or more faults in the configuration, each with its file and key."""
+
+    def __init__(self, *faults: str) -> None:
+        super().__init__("\n".join(faults))
+        self.faults = faults
+
+
+class DamagedArchiveError(DdsError):
+    """A stored file is missing or does not match its checksum."""
+
+
+class DeliveryError(DdsError):
+    """A file could not be put in place at a target."""
+
+
+def explain(error: BaseException) -> str:
+    """One line for a person, without Python's decorations."""
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
+    cause = getattr(error, "orig", error)  # SQLAlchemy's wrapper repeats the statement and its values
+    return " ".join(str(cause).split()) or type(error).__name__

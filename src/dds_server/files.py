@@ -1,0 +1,75 @@
+"""Writes that survive a crash, and the files that ship with the package."""
+
+import errno
+import os
+import secrets
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import BinaryIO
+
+BLOCK = 1 << 20
+
+
+def sync(path: Path) -> None:
+    """Flush a file, or a folder's list of names, to the disk."""
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def make_folder(path: Path) -> Path:
+    """Create a folder and its parents so that a crash cannot undo it."""
+    if not path.is_dir():
+        make_folder(path.parent)
+        path.mkdir(exist_ok=True)
+        sync(path.parent)
+    return path
+
+
+def create(path: Path, mode: int = 0o666) -> BinaryIO:
+    """Open a new file that has its permissions from the first moment."""
+    return os.fdopen(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode), "wb")
+
+
+@contextmanager
+def replacing(path: Path, mode: int = 0o666) -> Iterator[BinaryIO]:
+    """Write a file that appears whole under its name, or not at all."""
+    temporary = path.with_name(f".{secrets.token_hex(8)}.TMP")
+    try:
+        with create(temporary, mode) as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        temporary.replace(path)
+        sync(path.parent)
+    except OSError as error:
+        if str(error.filename) == str(temporary):
+            error.filename = str(path)
+        raise
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def require_space(folder: Path, size: int, reserve: int) -> None:
+    """Stop short of a full disk, so that the database keeps room to record why."""
+    if shutil.disk_usage(folder).free < size + reserve:
+        raise OSError(errno.ENOSPC, f"no room for {size} octets above limits.min_free_space", str(folder))
+
+
+def blocks(path: Path) -> Iterator[bytes]:
+    with path.open("rb") as file:
+        while block := file.read(BLOCK):
+            yield block
+
+
+def _shipped(in_wheel: str, in_checkout: str) -> Path:
+    package = Path(__file__).parent
+    return package / in_wheel if (package / in_wheel).is_dir() else package.parents[1] / in_checkout
+
+
+SCHEMAS = _shipped("schemas", "schemas")
+TEMPLATES = _shipped("templates", "config")

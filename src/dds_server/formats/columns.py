@@ -1,0 +1,68 @@
+"""Fields and octet ranges of many records at once."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+Octets = NDArray[np.uint8]
+Integers = NDArray[np.int64]
+Mask = NDArray[np.bool_]
+
+_LONG = 8192  # above this, a plain slice costs less than NumPy's indexing
+
+
+def as_octets(data: bytes | bytearray | memoryview) -> Octets:
+    return np.frombuffer(data, np.uint8)
+
+
+def _windows(data: Octets, width: int) -> NDArray[np.void]:
+    """Every run of `width` octets as one item, so that indexing copies whole ranges."""
+    return np.ndarray((max(len(data) - width + 1, 0),), f"V{width}", data.data, strides=(1,))
+
+
+def table(data: Octets, starts: Integers, width: int) -> Octets:
+    """The `width` octets at each start, one row each."""
+    return _windows(data, width)[starts].view(np.uint8).reshape(-1, width)
+
+
+def unsigned(data: Octets, starts: Integers, width: int) -> Integers:
+    """The big-endian number at each start. Octets past the end repeat the last: mask them yourself."""
+    value = np.zeros(len(starts), np.int64)
+    for index in range(width):
+        value <<= 8
+        value |= data.take(starts + index, mode="clip")
+    return value
+
+
+def starts_of(lengths: Integers) -> Integers:
+    """Where each of these lengths starts when they are laid end to end."""
+    return np.cumsum(lengths) - lengths
+
+
+def copy_ranges(target: Octets, to: Integers, source: Octets, starts: Integers, lengths: Integers) -> None:
+    """Copy `source[start:start + length]` to `target[to:]` for each range, grouped by length."""
+    if not len(lengths):
+        return
+    if lengths.min() == lengths.max():
+        groups = [np.arange(len(lengths))]
+    else:
+        order = np.argsort(np.minimum(lengths, _LONG).astype(np.uint16), kind="stable")
+        groups = np.split(order, np.flatnonzero(np.diff(np.minimum(lengths[order], _LONG))) + 1)
+    into, out_of = target.data, source.data
+    for group in groups:
+        width = int(lengths[group[0]])
+        if 0 < width < _LONG and len(group) > 12:
+            _windows(target, width)[to[group]] = _windows(source, width)[starts[group]]
+        else:
+            for a, b, n in zip(to[group].tolist(), starts[group].tolist(), lengths[group].tolist(), strict=True):
+                into[a : a + n] = out_of[b : b + n]
+
+
+def gather(source: Octets, starts: Integers, lengths: Integers) -> Octets:
+    """The ranges, end to end."""
+    target = np.empty(int(lengths.sum()), np.uint8)
+    copy_ranges(target, starts_of(lengths), source, starts, lengths)
+    return target
+
+
+def slices(data: bytes, starts: Integers, lengths: Integers) -> list[bytes]:
+    return [data[a:b] for a, b in zip(starts.tolist(), (starts + lengths).tolist(), strict=True)]

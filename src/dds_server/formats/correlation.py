@@ -1,0 +1,66 @@
+"""Time correlation coefficients (ESA RO-ESC-IF-5003, 18.1.2.1.3)."""
+
+import math
+import statistics
+import struct
+from collections.abc import Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import ClassVar
+
+from dds_server.errors import FormatError
+from dds_server.formats.times import SECOND
+
+APID, TYPE, SUBTYPE = 1966, 190, 40
+
+_LAYOUT = struct.Struct(">dddIH")
+
+
+@dataclass(frozen=True)
+class Correlation:
+    """UTC, in seconds since 1970, is gradient x on-board seconds + offset."""
+
+    SIZE: ClassVar[int] = 30
+    valid_from: int
+    gradient: float
+    offset: float
+    deviation: float = 0.0
+    generated: int = 0
+
+    def __post_init__(self) -> None:
+        if not 0.5 <= self.gradient <= 2:
+            raise FormatError(f"a gradient of {self.gradient} is no clock's; it should be close to 1")
+        if not abs(self.offset) < 1e11 or not 0 <= self.deviation < math.inf:
+            raise FormatError("the offset and the deviation must be ordinary numbers of seconds")
+
+    def pack(self) -> bytes:
+        coarse, micros = divmod(self.generated, SECOND)
+        return _LAYOUT.pack(self.gradient, self.offset, self.deviation, coarse, (micros << 16) // SECOND)
+
+    @classmethod
+    def unpack(cls, valid_from: int, data: bytes) -> "Correlation":
+        if len(data) != cls.SIZE:
+            raise FormatError(f"a time correlation has {cls.SIZE} octets, found {len(data)}")
+        gradient, offset, deviation, coarse, fine = _LAYOUT.unpack(data)
+        return cls(valid_from, gradient, offset, deviation, coarse * SECOND + (fine * SECOND >> 16))
+
+    def exact(self) -> tuple[Fraction, Fraction]:
+        """Gradient and offset as the decimals that the operator wrote, so that 0.1 is not 0.0999..."""
+        return Fraction(repr(self.gradient)), Fraction(repr(self.offset))
+
+
+def fit(pairs: Sequence[tuple[Fraction, int]]) -> tuple[float, float, float]:
+    """Gradient, offset and deviation by least squares from (on-board seconds, UTC) pairs.
+
+    >>> fit([(Fraction(0), 5 * SECOND), (Fraction(10), 15 * SECOND)])
+    (1.0, 5.0, 0.0)
+    """
+    if len({clock for clock, _ in pairs}) < 2:
+        raise FormatError("a fit needs at least two pairs with different on-board times")
+    points = [(clock, Fraction(utc, SECOND)) for clock, utc in pairs]
+    mean_x, mean_y = (statistics.mean(axis) for axis in zip(*points, strict=True))
+    spread = sum((x - mean_x) ** 2 for x, _ in points)
+    gradient = sum((x - mean_x) * (y - mean_y) for x, y in points) / spread
+    offset = mean_y - gradient * mean_x
+    squares = sum((y - gradient * x - offset) ** 2 for x, y in points)
+    return float(gradient), float(offset), math.sqrt(squares / max(len(points) - 2, 1))

@@ -1,0 +1,38 @@
+"""A ZIP file of one member, written as it is sent."""
+
+import io
+import zipfile
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from dds_server.formats.times import to_datetime
+
+_FIRST_YEAR = 1980
+
+
+class _Outlet(io.RawIOBase):
+    def __init__(self) -> None:
+        self.pieces: list[bytes] = []
+
+    def write(self, data: Any) -> int:
+        self.pieces.append(bytes(data))
+        return len(data)
+
+    def drain(self) -> bytes:
+        pieces, self.pieces = self.pieces, []
+        return b"".join(pieces)
+
+
+def zipped(name: str, size: int, time: int, chunks: Iterable[bytes]) -> Iterator[bytes]:
+    moment = to_datetime(time)
+    member = zipfile.ZipInfo(name, (max(moment.year, _FIRST_YEAR), *moment.timetuple()[1:6]))
+    member.compress_type = zipfile.ZIP_DEFLATED
+    member.external_attr = 0o644 << 16
+    member.file_size = size  # lets zipfile use ZIP64 only where it must; old readers lack it
+    outlet = _Outlet()
+    with zipfile.ZipFile(outlet, "w") as archive, archive.open(member, "w") as file:
+        for chunk in chunks:
+            file.write(chunk)
+            if piece := outlet.drain():
+                yield piece
+    yield outlet.drain()

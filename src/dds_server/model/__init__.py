@@ -1,0 +1,1 @@
+"""The words that the core, the dialects and the front ends share."""

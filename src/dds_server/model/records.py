@@ -1,0 +1,96 @@
+"""Timed records in bulk: one index row each, and their octets."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from enum import IntEnum
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dds_server.formats.columns import Integers, as_octets, gather, starts_of
+from dds_server.formats.spacepacket import COUNTS
+
+ROW = np.dtype(
+    [
+        ("time", "<i8"),
+        ("received", "<i8"),
+        ("clock", "<i8"),  # on-board microseconds, which no correlation changes; NO_CLOCK if there are none
+        ("offset", "<u4"),  # within the segment
+        ("length", "<u4"),  # with the DDS header
+        ("arrival", "<u4"),  # the ingest that brought it
+        ("position", "<u4"),  # within that ingest's file
+        ("p1", "<u4"),
+        ("p2", "<u4"),
+        ("stream", "<u4"),
+        ("segment", "<u4"),  # which of a query's segments holds it; not stored
+        ("count", "<u2"),
+        ("channel", "<u2"),
+        ("sle", "u1"),
+        ("type", "u1"),
+        ("subtype", "u1"),
+        ("timing", "u1"),
+    ]
+)
+NO_CLOCK = -1
+Rows = NDArray[np.void]
+
+
+class Timing(IntEnum):
+    """Where a record's time came from. From BORROWED up, records of equal time keep their file order."""
+
+    OWN = 0
+    HEADER = 1
+    BORROWED = 2
+    ROUGH_HEADER = 3
+
+
+def join(parts: Sequence[Rows]) -> Rows:
+    """Concatenate as opaque items; NumPy would go field by field."""
+    if len(parts) == 1:
+        return parts[0]
+    opaque = f"V{ROW.itemsize}"
+    return np.concatenate([part.view(opaque) for part in parts]).view(ROW) if parts else np.empty(0, ROW)
+
+
+def delivery_order(rows: Rows, by_reception: bool = False) -> Integers:
+    """By time, then stream, then sequence count across its wrap, then as they came."""
+    keys = [rows["stream"], rows["time"], *([rows["received"]] if by_reception else [])]
+    order = np.argsort(rows["time"], kind="stable")
+    if not by_reception and np.all(np.diff(rows["time"][order])):
+        return order
+    order = np.lexsort(keys)
+    same = np.logical_and.reduce([np.diff(key[order]) == 0 for key in keys])
+    if same.any():
+        tied = np.append(same, False) | np.append(False, same)
+        group = np.cumsum(np.append(True, ~same)[tied]) - 1
+        order[tied] = order[tied][_order_within(rows.take(order[tied]), group)]
+    return order
+
+
+def _order_within(rows: Rows, group: Integers) -> Integers:
+    firsts = np.flatnonzero(np.diff(group, prepend=-1))
+    lasts = np.append(firsts[1:], len(group)) - 1
+    count = rows["count"].astype(np.int64)
+    # A group's counts lie on a circle; its first is the one after the widest empty arc.
+    ascending = count[np.lexsort((count, group))]
+    arc = np.diff(ascending, prepend=0)
+    arc[firsts] = ascending[firsts] + COUNTS - ascending[lasts]
+    origin = ascending[np.lexsort((-arc, group))[firsts]]
+    by_file = np.maximum.reduceat(rows["timing"], firsts) >= Timing.BORROWED
+    rank = np.where(by_file[group], 0, (count - origin[group]) % COUNTS)
+    return np.lexsort((rows["position"], rows["arrival"], rank, group))
+
+
+@dataclass(frozen=True)
+class Records:
+    """Consecutive records of a result, as they are delivered."""
+
+    rows: Rows
+    data: bytes
+    header_size: int
+
+    def bodies(self) -> bytes:
+        """The same without their DDS headers."""
+        lengths = self.rows["length"].astype(np.int64)
+        starts = starts_of(lengths) + self.header_size
+        return gather(as_octets(self.data), starts, lengths - self.header_size).tobytes()

@@ -1,0 +1,110 @@
+"""What every front end makes of what it was sent."""
+
+import json
+import posixpath
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field, replace
+
+from dds_server.formats.text import quote
+from dds_server.model import filters
+from dds_server.model.refusal import Reason, Refusal
+
+MAX_REQUEST_SIZE = 1 << 20
+MAX_VOLUME = 2147483647
+MAX_NAME = 240
+"""Leaves room for a suffix within the 255 octets of a file system."""
+
+
+@dataclass(frozen=True)
+class Destination:
+    """A file at one of the account's targets."""
+
+    filename: str
+    directory: str = ""
+    """Relative to the target's folder."""
+    target: str | None = None
+    """None is the account's default."""
+
+    def check(self) -> None:
+        check_filename(self.filename)
+        path = self.directory
+        if not path.isprintable() or "\\" in path or len(path) > 1024:
+            fault = "holds a control character or a backslash, or is too long"
+        elif path.startswith("/") or ".." in path.split("/"):
+            fault = "must lie at or below the target's folder, and be relative to it"
+        else:
+            return
+        raise Refusal(Reason.BAD_TARGET, f"the directory {quote(path)} {fault}", "directory")
+
+    @property
+    def folders(self) -> tuple[str, ...]:
+        return tuple(part for part in posixpath.normpath(self.directory).split("/") if part not in ("", "."))
+
+
+def check_filename(name: str) -> None:
+    if name.strip(" .") == "":
+        fault = "is blank"
+    elif not name.isprintable() or "/" in name or "\\" in name:
+        fault = "may hold no slash, backslash or control character"
+    elif len(name.encode()) > MAX_NAME:
+        fault = f"is longer than {MAX_NAME} octets"
+    else:
+        return
+    raise Refusal(Reason.BAD_TARGET, f"the file name {quote(name)} {fault}", "filename")
+
+
+def safe_filename(text: str) -> str:
+    """A legal file name that resembles `text`."""
+    name = "".join(c if c.isprintable() and c not in "/\\" else "_" for c in text).strip(" .")
+    return name.encode()[:200].decode(errors="ignore") or "request"
+
+
+@dataclass(frozen=True)
+class Request:
+    """One response's worth. A request that is refused keeps as much as could be read."""
+
+    dialect: str
+    data_type: str = ""
+    source: str = ""
+    spacecraft: int | None = None
+    catalogue: bool = False
+    filter: filters.Filter | None = None
+    sample_rate: int | None = None
+    volume: int | None = None
+    earliest_start: int | None = None
+    arrivals: tuple[int, int] | None = None
+    """Only what was archived after the first of these ingests, up to and including the second."""
+    destination: Destination | None = None
+    """None means that the response waits for a download."""
+    envelope: bool = True
+    compress: bool = False
+    echo: Mapping[str, str] = field(default_factory=dict)
+    """What only the dialect cares about, such as the words that its acknowledgement repeats."""
+
+    def to_json(self) -> str:
+        fields = asdict(replace(self, filter=None))
+        return json.dumps(fields | {"filter": self.filter and filters.to_json(self.filter)})
+
+    @classmethod
+    def from_json(cls, text: str) -> "Request":
+        fields = json.loads(text)
+        for name, build in (("filter", filters.from_json), ("arrivals", tuple)):
+            fields[name] = fields[name] and build(fields[name])
+        fields["destination"] = fields["destination"] and Destination(**fields["destination"])
+        return cls(**fields)
+
+
+@dataclass(frozen=True)
+class Submission:
+    """A request as a dialect read it, before admission."""
+
+    request: Request
+    refusal: Refusal | None = None
+    account: str | None = None
+    """The account that the text itself names, if it does."""
+    password: str | None = field(default=None, repr=False)
+    """None where the dialect has no password of its own, or the text is unreadable."""
+    fallback: Destination | None = None
+    """Where an error goes if the request names no place for it."""
+    group: int = 0
+    """Submissions of one group enter the queue together or not at all."""

@@ -1,0 +1,85 @@
+"""What the archive found for a request, and the files that a dialect makes of it."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+from dds_server.formats.times import format_time
+from dds_server.model.records import Records
+from dds_server.model.source import Source
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One line of a catalogue."""
+
+    source: Source
+    count: int
+    size: int
+    first: int | None = None
+    last: int | None = None
+    by_reception: bool = False
+    """Whether `first` and `last` are times of reception."""
+    filename: str | None = None
+    created: int | None = None
+    version: str | None = None
+
+
+@dataclass(frozen=True)
+class Gap:
+    """A hole in one APID's sequence counts, between two packets that are there."""
+
+    apid: int
+    before_time: int
+    after_time: int
+    before_count: int
+    after_count: int
+    missing: int | None
+    """None for a discontinuity of unknown size."""
+
+    def __str__(self) -> str:
+        what = "a discontinuity" if self.missing is None else f"{self.missing} missing"
+        return (
+            f"APID {self.apid}: {what} between count {self.before_count} at {format_time(self.before_time)}"
+            f" and count {self.after_count} at {format_time(self.after_time)}"
+        )
+
+
+@dataclass(frozen=True)
+class Payload:
+    """Octets whose size is known before the first is read."""
+
+    size: int
+    chunks: Callable[[], Iterator[bytes]]
+
+    @classmethod
+    def of(cls, data: bytes) -> "Payload":
+        return cls(len(data), lambda: iter([data]))
+
+    def after(self, prefix: bytes) -> "Payload":
+        def chunks() -> Iterator[bytes]:
+            yield prefix
+            yield from self.chunks()
+
+        return Payload(len(prefix) + self.size, chunks)
+
+
+@dataclass(frozen=True)
+class Result:
+    source: Source
+    entries: tuple[Entry, ...]
+    """What the payload holds."""
+    payload: Payload
+    notes: tuple[str, ...] = ()
+    """What the team should know, such as the gaps inside its window."""
+    records: Callable[[], Iterator[Records]] | None = None
+    """The payload with its index, for a dialect that repacks it."""
+
+    @property
+    def count(self) -> int:
+        return sum(entry.count for entry in self.entries)
+
+
+@dataclass(frozen=True)
+class ResponseFile:
+    name: str
+    chunks: Callable[[], Iterator[bytes]]

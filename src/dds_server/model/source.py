@@ -1,0 +1,63 @@
+"""Something that can be asked for."""
+
+from dataclasses import dataclass
+from enum import StrEnum, auto
+
+from dds_server.formats import correlation
+from dds_server.model.filters import Field
+
+APIDS = range(2048)
+CORRELATIONS = len(APIDS) + correlation.APID
+"""Time correlations are served with APID 1966, but are no packets and so have their own stream."""
+
+
+class Kind(StrEnum):
+    RECORDS = auto()
+    COMMANDS = auto()
+    FILES = auto()
+    CATALOGUE = auto()
+
+
+FILTERS = {
+    Kind.RECORDS: frozenset({Field.TIME, Field.RECEIVED, Field.TYPE, Field.SUBTYPE, Field.P1, Field.P2}),
+    Kind.COMMANDS: frozenset({Field.EXECUTION, Field.UPLINK}),
+    Kind.FILES: frozenset({Field.NAME, Field.RELEASE, Field.ISSUE, Field.VALIDITY}),
+    Kind.CATALOGUE: frozenset(Field),
+}
+MAIN_TIME = {
+    Kind.RECORDS: Field.TIME,
+    Kind.COMMANDS: Field.EXECUTION,
+    Kind.FILES: Field.VALIDITY,
+    Kind.CATALOGUE: Field.TIME,
+}
+
+
+def stream_of(spacecraft: int, source_id: int) -> int:
+    """The stream of records that are numbered per spacecraft. Streams below 65536 are APIDs."""
+    return spacecraft << 16 | source_id
+
+
+@dataclass(frozen=True)
+class Source:
+    data_type: str
+    name: str
+    kind: Kind
+    adid: str
+    title: str = ""
+    streams: tuple[int, ...] = ()
+    spacecraft: int | None = None
+    form: str = "records"
+    """Of commands: records, brief or full."""
+    public: bool = False
+    """Open to every account, with no grant."""
+    online: bool = True
+    on_media: bool = True
+    forward: bool = True
+    span_valid: bool = False
+    group: bool = False
+    """Made of streams that are sources themselves."""
+
+    @property
+    def label(self) -> str:
+        """The name that a person would type."""
+        return self.name if self.spacecraft is None else f"{self.name}.{self.data_type}/{self.spacecraft}"

@@ -1,0 +1,1 @@
+"""Admission, quotas, the queue, workers and schedules."""

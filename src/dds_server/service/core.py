@@ -1,0 +1,39 @@
+"""The parts that every front end and worker shares."""
+
+from pathlib import Path
+from types import TracebackType
+from typing import Self
+
+from dds_server.archive.store import Clock, Store, system_clock
+from dds_server.config.loading import Config, LiveConfig
+from dds_server.db.database import Database
+from dds_server.dialects import dialect
+from dds_server.dialects.protocol import Dialect
+from dds_server.files import make_folder
+from dds_server.service.queue import Queue
+
+
+class Service:
+    def __init__(self, config: Config | LiveConfig, clock: Clock = system_clock) -> None:
+        self.config = config if isinstance(config, LiveConfig) else LiveConfig(config)
+        self.clock = clock
+        self.data_dir = self.config().data_dir
+        self.database = Database(self.data_dir, self.config().settings.server.database)
+        self.store = Store(self.data_dir, self.database, clock)
+        self.queue = Queue(self.database, clock)
+        self.response_dir = make_folder(self.data_dir / "responses")
+
+    @property
+    def dialect(self) -> Dialect:
+        """The one that this mission's teams speak."""
+        return dialect(self.config().profile.dialect)
+
+    def response_path(self, request_id: int) -> Path:
+        """Where a response waits for its download."""
+        return self.response_dir / str(request_id)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, error: object, trace: TracebackType | None) -> None:
+        self.database.close()

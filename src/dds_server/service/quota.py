@@ -1,0 +1,58 @@
+"""The ledger of octets delivered, per UTC day. A request has at most one row in it."""
+
+from dataclasses import dataclass
+
+from sqlalchemy import Connection, delete, func, insert, select
+
+from dds_server.config.loading import Config
+from dds_server.db.tables import charges
+from dds_server.formats.times import DAY
+from dds_server.model.refusal import Reason, Refusal
+
+
+@dataclass(frozen=True)
+class Allowance:
+    """An account's quota and use today, and those of all accounts together."""
+
+    quota: int | None
+    used: int
+    system_quota: int
+    system_used: int
+
+    @property
+    def remaining(self) -> int:
+        own = self.system_quota if self.quota is None else self.quota - self.used
+        return max(0, min(own, self.system_quota - self.system_used))
+
+    def require(self, size: int, field: str = "") -> None:
+        for reason, whose, quota, used in (
+            (Reason.QUOTA_EXCEEDED, "the account's", self.quota, self.used),
+            (Reason.SYSTEM_QUOTA_EXCEEDED, "the system's", self.system_quota, self.system_used),
+        ):
+            if quota is not None and used + size > quota:
+                left = f"{max(0, quota - used)} of {whose} {quota} are left until midnight UTC"
+                raise Refusal(reason, f"{size} octets are needed; {left}", field)
+
+
+def use_today(connection: Connection, now: int, without: int = 0) -> dict[str, int]:
+    query = select(charges.c.account, func.sum(charges.c.size)).where(charges.c.day == now // DAY)
+    rows = connection.execute(query.where(charges.c.request != without).group_by(charges.c.account))
+    return {account: int(size) for account, size in rows}
+
+
+def allowance(connection: Connection, config: Config, account: str, now: int, without: int = 0) -> Allowance:
+    """`without` is a request whose own earlier charge is left out."""
+    used, settings = use_today(connection, now, without), config.account(account)
+    system = config.settings.limits.daily_quota
+    return Allowance(settings.daily_quota if settings else 0, used.get(account, 0), system, sum(used.values()))
+
+
+def charge(connection: Connection, config: Config, account: str, request: int, size: int, now: int) -> None:
+    """Check and charge in the caller's write transaction. A new attempt replaces the last one's charge."""
+    allowance(connection, config, account, now, request).require(size)
+    refund(connection, request)
+    connection.execute(insert(charges), {"request": request, "account": account, "day": now // DAY, "size": size})
+
+
+def refund(connection: Connection, request: int) -> None:
+    connection.execute(delete(charges).where(charges.c.request == request))

@@ -1,0 +1,64 @@
+"""What a request must satisfy. Applied when it arrives and again when its turn comes."""
+
+import posixpath
+from dataclasses import replace
+
+from dds_server.config.loading import Config
+from dds_server.config.settings import Account
+from dds_server.dialects import dialect
+from dds_server.formats.times import format_time
+from dds_server.model import filters
+from dds_server.model.filters import TIME_FIELDS, Compare
+from dds_server.model.refusal import Reason, Refusal
+from dds_server.model.request import Destination, Request
+from dds_server.model.source import FILTERS, Kind, Source
+
+
+def check_service(config: Config, account: Account) -> None:
+    if not account.enabled:
+        raise Refusal(Reason.DISABLED, "the account is disabled; ask the operator")
+    if config.settings.server.maintenance:
+        raise Refusal(Reason.UNAVAILABLE, "the server is in maintenance")
+
+
+def check_destination(account: Account, destination: Destination) -> tuple[str, Destination]:
+    """The target's configured name, and the destination relative to its folder."""
+    name, target = account.target(destination.target)
+    root = target.folder.rstrip("/") + "/"
+    if target.folder.startswith("/") and (destination.directory + "/").startswith(root):
+        destination = replace(destination, directory=destination.directory[len(root) :])
+    destination.check()
+    return name, replace(destination, directory=posixpath.join("", *destination.folders))
+
+
+def check_request(config: Config, account: Account, request: Request, now: int) -> Source:
+    source = config.sources.resolve(request.data_type, request.source, request.spacecraft)
+    is_catalogue = request.catalogue or source.kind == Kind.CATALOGUE
+    allowed = FILTERS[source.kind] | (TIME_FIELDS if is_catalogue else frozenset())
+    for field in sorted(filters.fields(request.filter) - allowed):
+        keyword = dialect(request.dialect).keyword(field)
+        raise Refusal(Reason.MALFORMED, f"{keyword} does not apply to {source.data_type} data", field.value)
+    if source.kind == Kind.FILES and request.sample_rate not in (None, 1):
+        raise Refusal(Reason.MALFORMED, f"SampleRate does not apply to {source.data_type} data", "sample_rate")
+    _check_window(filters.anchor(request.filter, now))
+    if is_catalogue:
+        return source
+    if not config.sources.allows(account.sources, source):
+        granted = ", ".join(account.sources) or "no packets"
+        raise Refusal(Reason.NO_ACCESS, f"the account is granted {granted}, not {source.label}", "source")
+    if not source.online:
+        raise Refusal(Reason.NO_ACCESS, f"{source.label} is not available on line; ask the operator", "source")
+    if source.kind == Kind.RECORDS and not source.streams:
+        detail = f"the profile lists no APIDs for {source.name} ({source.title}); ask the operator"
+        raise Refusal(Reason.UNKNOWN_SOURCE, detail, "source")
+    return source
+
+
+def _check_window(tree: filters.Filter | None) -> None:
+    limits = [part for part in filters.conjuncts(tree) if isinstance(part, Compare) and part.field in TIME_FIELDS]
+    for field in {leaf.field for leaf in limits}:
+        starts = [int(leaf.value) for leaf in limits if leaf.field == field and ">" in leaf.operator]
+        ends = [int(leaf.value) for leaf in limits if leaf.field == field and "<" in leaf.operator]
+        if starts and ends and max(starts) > min(ends):
+            detail = f"the start, {format_time(max(starts))}, is after the end, {format_time(min(ends))}"
+            raise Refusal(Reason.START_AFTER_END, detail, "before")

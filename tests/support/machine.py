@@ -1,0 +1,46 @@
+"""Programs, samples, ports and waiting."""
+
+import os
+import shutil
+import socket
+import time
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[2]
+SAMPLES = Path(os.environ.get("DDS_SAMPLES", ROOT.parent / "shared" / "samples")).resolve()
+
+
+def program(name):
+    extra = ["/usr/sbin", *map(str, sorted(Path("/usr/lib/postgresql").glob("*/bin"), reverse=True))]
+    path = shutil.which(name, path=os.pathsep.join([os.environ["PATH"], *extra]))
+    if not path:
+        (pytest.fail if os.environ.get("DDS_REQUIRE_PROGRAMS") else pytest.skip)(f"{name} is not installed")
+    return path
+
+
+def sample(name):
+    if not SAMPLES.is_dir():
+        pytest.skip(f"no real telemetry at {SAMPLES}; $DDS_SAMPLES names its folder")
+    return SAMPLES / name
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def eventually(condition, what="the condition", patience=60):
+    """The first true value. The patience only bounds a failure; it measures nothing."""
+    deadline = time.monotonic() + patience
+    while not (value := condition()):
+        assert time.monotonic() < deadline, f"gave up waiting for {what}"
+        time.sleep(0.02)
+    return value
+
+
+def is_listening(port):
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0
