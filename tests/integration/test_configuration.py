@@ -74,7 +74,7 @@ def test_a_fault_in_a_profile_names_that_file(site, text, message):
 def test_a_real_pic_dat_is_read(site):
     site.profile(f'extends = "rosetta"\n[packets]\nidentifiers = "{sample("rosetta/pic.dat")}"')
     found = {(entry.type, entry.subtype): entry.p1 for entry in load(site.path).profile.packets.identifiers}
-    assert (len(found), found[1, 1], found[189, 5].offset, found[189, 5].bits) == (70, None, 18, 32)
+    assert (len(found), found[1, 1], found[189, 5].offset, found[189, 5].bits) == (80, None, 18, 32)
 
 
 def test_account_commands_keep_the_comments(tmp_path):

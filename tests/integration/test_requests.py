@@ -57,7 +57,8 @@ def test_the_request_of_7_1_4(site, receiver):
     options = {"compression": "ZIP", "sfdu": False, "start": "2002-01-01T20:00:00Z", "SampleRate": 10}
     request = request_xml(1966, "simpleTLMdata", user="RO_ALICE", filter=window, **options).replace(
         b"<onlineRequest",
-        b"<onlineRequest xmlns:xsi=\"http://www.w3.org/2001/XMLSchema-instance\" xsi:noNamespaceSchemaLocation='GDDSRequest.xsd'",
+        b'<onlineRequest xmlns:xsi="http://www.w3.org/2001/XMLSchema-instance"'
+        b" xsi:noNamespaceSchemaLocation='GDDSRequest.xsd'",
     )
     assert_valid(request, "Request")
     site.drop(request, login="RO_ALICE")
@@ -238,7 +239,7 @@ def test_a_zipped_error_is_where_the_data_would_have_been(site, receiver):
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
-        (request_xml()[:-30], "line 17"),
+        (request_xml()[:-30], "line 16"),
         (b"", "empty"),
         (b"<html/>", "onlineRequest"),
         (

@@ -117,16 +117,17 @@ def test_damage_across_a_chunk_boundary(monkeypatch):
     assert cut(data)[0] == packets
 
 
-@pytest.mark.parametrize(
-    "name", ["hera/hera.pkts", "solar-orbiter/stix.pkts", "jpss/P1590011AAAAAAAAAAAAAT21099051420501.PDS"]
-)
+TIME_OFFSETS = {"hera/hera.pkts": 13, "solar-orbiter/stix.pkts": 10, "jpss/P1590011AAAAAAAAAAAAAT21099051420501.PDS": 6}
+
+
+@pytest.mark.parametrize("name", TIME_OFFSETS)
 def test_real_packets_survive_rubbish(name):
     packets = wire.split(sample(name).read_bytes())[:1500]
     for seed in range(20):
         noise = random.Random(seed)
         place = noise.randrange(len(packets) + 1)
         parts = [*packets[:place], RUBBISH[noise.choice(list(RUBBISH))](noise), *packets[place:]]
-        assert cut(b"".join(parts))[0] == packets, seed
+        assert cut(b"".join(parts), PacketFramer(name.startswith("hera"), TIME_OFFSETS[name]))[0] == packets, seed
 
 
 def test_other_missions_split_as_ccsdspy_splits_them():

@@ -112,7 +112,7 @@ def _held(segment: Segment, old: Rows, column: str, chosen: Integers, keys: Inte
     matched = _among(old_keys, keys)
     stored, incoming = _stored_bodies(segment, old.compress(matched)), bodies(chosen)
     if stored == incoming and np.array_equal(old_keys[matched], keys):  # the same file again
-        return chosen
+        return np.asarray(chosen, np.int64)
     held = set(zip(old_keys[matched].tolist(), stored, strict=True))
     return chosen.compress([token in held for token in zip(keys.tolist(), incoming, strict=True)])
 

@@ -1,6 +1,7 @@
 """`dds inspect`: what a file is, as a nested report."""
 
 import os
+import re
 from collections.abc import Iterable
 from itertools import islice
 from pathlib import Path
@@ -27,6 +28,7 @@ from dds_server.model.request import MAX_REQUEST_SIZE, Submission
 Report = dict[str, Any]
 
 _TEXT_LINES = 200
+_CATALOGUE = re.compile(r"<catalogue[\s>]")
 
 
 def explain_file(path: Path, mission: str | None, config: Path | None, listed: int) -> Report:
@@ -35,7 +37,7 @@ def explain_file(path: Path, mission: str | None, config: Path | None, listed: i
     report: Report = {"file": str(path), "size": path.stat().st_size}
     try:
         text = _as_text(head)
-        if text.lstrip().startswith("<") and "<catalogue" not in text:
+        if text.lstrip().startswith("<") and not _CATALOGUE.search(text):
             return report | {"kind": "GDDS request"} | explain_submission(read_request(head, path.name), ERRORS)
         with Response(path) as response:
             return report | explain_response(response, _profile(mission, config, response), listed)
@@ -109,7 +111,7 @@ def explain_response(response: Response, profile: Profile, listed: int) -> Repor
         return report | {"data": "gzip; several auxiliary files come as a tar.gz"}
     if head and not head.translate(None, bytes(range(32, 256)) + b"\t\r\n"):
         text = decode(head)
-        is_catalogue = "<catalogue" in text and len(head) == response.size
+        is_catalogue = _CATALOGUE.search(text) and len(head) == response.size
         return report | ({"entries": _catalogue(text)} if is_catalogue else {"text": text.splitlines()[:_TEXT_LINES]})
     try:
         return report | explain_packets(response, profile, listed)

@@ -31,7 +31,7 @@ def _cell(value: Any) -> str:
     return "" if value is None else printable(str(value))
 
 
-def table(rows: Iterable[Mapping[str, Any]], columns: Sequence[str], empty: str = "") -> None:
+def table(rows: Iterable[Mapping[str, Any]], columns: Sequence[str], empty: str = "", indent: str = "") -> None:
     """Plain columns that are never wrapped or cut, so that they can be copied and searched."""
     rows = list(rows)
     if not rows:
@@ -39,14 +39,17 @@ def table(rows: Iterable[Mapping[str, Any]], columns: Sequence[str], empty: str 
             say(empty)
         return
     lines = [
-        [name.replace("_", " ").upper() for name in columns],
+        [name.replace("_", " ").upper() if name.islower() else name for name in columns],
         *([_cell(row.get(name)) for name in columns] for row in rows),
     ]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     numeric = [any(type(row.get(name)) in (int, float) for row in rows) for name in columns]
     for line in lines:
         cells = zip(line, widths, numeric, strict=True)
-        print("  ".join(cell.rjust(width) if right else cell.ljust(width) for cell, width, right in cells).rstrip())
+        print(
+            indent
+            + "  ".join(cell.rjust(width) if right else cell.ljust(width) for cell, width, right in cells).rstrip()
+        )
 
 
 def fields(report: Mapping[str, Any], indent: str = "") -> None:
@@ -64,7 +67,11 @@ def fields(report: Mapping[str, Any], indent: str = "") -> None:
                 for row in value:
                     fields(row, indent + "  ")
             else:
-                table(value, [key for key in value[0] if any(row.get(key) not in (None, "") for row in value)])
+                table(
+                    value,
+                    [key for key in value[0] if any(row.get(key) not in (None, "") for row in value)],
+                    indent=indent + "  ",
+                )
         elif isinstance(value, list) and len(value) > 1:
             say(title)
             for item in value:

@@ -54,6 +54,13 @@ class _Upload(DTPHandler):  # type: ignore[misc]
     timeout = 60
     transfer_finished: bool
 
+    def __init__(self, sock: Any, cmd_channel: Any) -> None:
+        super().__init__(sock, cmd_channel)
+        if not self.connected and cmd_channel._in_dtp_queue:  # reset before we accepted it; the library says nothing
+            file, cmd_channel._in_dtp_queue = cmd_channel._in_dtp_queue[0], None
+            file.close()
+            cmd_channel.respond("426 The data connection was reset.")
+
     def recv(self, buffer_size: int) -> bytes:
         """The library takes a reset for the end of the file; here it is raised."""
         try:

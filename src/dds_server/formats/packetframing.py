@@ -13,21 +13,15 @@ import numpy as np
 
 from dds_server.formats.columns import Integers, Mask, as_octets, unsigned
 from dds_server.formats.framing import CUT_SHORT, MAX_RUN, PADDING, Step, is_padding
-from dds_server.formats.spacepacket import COUNTS, IDLE_APID, MAX_SIZE
+from dds_server.formats.spacepacket import COUNTS, HEADER_SIZE, IDLE_APID, MAX_SIZE
 
 # Evidence, in bits.
-_ORDINARY, _FAMILIAR, _NEXT_COUNT, _NEAR_COUNT, _SAME_SIZE, _SAME_ERA, _GOOD_CRC, _AT_END = (
-    6,
-    16,
-    14,
-    8,
-    8,
-    14,
-    16,
-    16,
-)
+_ORDINARY, _AKIN, _FAMILIAR = 6, 8, 16
+_NEXT_COUNT, _NEAR_COUNT, _SAME_SIZE = 14, 8, 8
+_GOOD_CRC, _AT_END = 16, 16
 _ENOUGH = 17  # for the first candidate; each doubling of their number adds a bit
 _TO_OVERRULE = 30  # against a packet that the chain had accepted
+_CERTAIN = 80
 _CHAIN = 8
 _NEARBY = 4096
 _NEIGHBOURS = 256
@@ -75,31 +69,34 @@ class PacketFramer:
 
     def __init__(self, crc: bool, time_offset: int | None) -> None:
         self._crc = crc
-        self._time_offset = time_offset
+        self._telling = {HEADER_SIZE, time_offset or HEADER_SIZE}
         self._familiar = np.zeros(1 << 18, bool)
         self._last_count = np.full(1 << 15, -COUNTS, np.int64)
         self._last_size = np.zeros(1 << 15, np.int64)
-        self._era = b""
+        self._style: dict[int, int] = {}
         self._lost = False
+        self._looked_ahead = False
 
     def step(self, data: bytes, position: int, limit: int) -> Step:
         if self._lost:
             return self._skip(data, _NOTHING, position, position, limit)
         starts, end, broken = self._walk(data, position, limit)
+        if broken and not self._looked_ahead:
+            self._look_ahead(data, position, limit)
         ends = np.append(starts[1:], end)[: len(starts)]
         trusted, odd_sized = self._learn(data, starts, ends - starts)
         tail = int(np.flatnonzero(trusted).max(initial=-1)) + 1 if broken else len(starts)
         doubtful = (~trusted | odd_sized)[:tail]
         for first, stop in np.flatnonzero(np.diff(doubtful, prepend=False, append=False)).reshape(-1, 2):
             if rival := self._swallowed(data, starts, ends, first, stop):
-                return self._cut(data, starts, ends, trusted, rival)
+                return self._cut(data, starts, ends, rival)
         self._remember(data, starts[:tail])
         if not broken:
             return Step(starts, end, end)
         for index in range(max(tail - 1, 0), len(starts)):
             if rival := self._overrun(data, int(starts[index]), int(ends[index]), bool(trusted[index])):
-                return self._cut(data, starts, ends, trusted, rival)
-        starts, end = self._credible(data, starts, ends, trusted, end)
+                return self._cut(data, starts, ends, rival)
+        starts, end = self._credible(data, starts, ends, end)
         self._remember(data, starts[tail:])
         step = self._skip(data, starts, end, end + 1, limit)
         soft = end + 6 > len(data) or _is_ordinary(data, end) or step.cause == PADDING
@@ -150,12 +147,18 @@ class PacketFramer:
         self._last_count[kinds] = (head >> 16) % COUNTS
         self._last_size[kinds] = (head & 0xFFFF) + 7
         timed = starts[kinds & 0x2000 > 0]
-        if len(timed) and self._time_offset is not None:
-            self._era = self._era_at(data, int(timed[-1]))
+        if len(timed):
+            self._take_style(data, int(timed[-1]))
 
-    def _era_at(self, data: bytes, at: int) -> bytes:
-        at += self._time_offset or 0
-        return data[at : at + 2]
+    def _take_style(self, data: bytes, at: int) -> None:
+        self._style = {offset: data[at + offset] for offset in self._telling if at + offset < len(data)}
+
+    def _is_akin(self, data: bytes, at: int) -> bool:
+        """Telemetry whose secondary header starts like the last good one's, or is of the same era."""
+        alike = any(
+            value and data[at + offset : at + offset + 1] == bytes([value]) for offset, value in self._style.items()
+        )
+        return data[at] >> 3 == 1 and alike
 
     def _is_proven(self, data: bytes, at: int) -> bool:
         return self._crc and has_crc(data, at)
@@ -172,8 +175,11 @@ class PacketFramer:
                 continue
             *inner, end = _chain(data, at, boundary)
             heads = {int.from_bytes(data[start : start + 4]) for start in inner} - outer
-            if end in boundaries and any(head + 1 in outer or head - 1 in outer for head in heads):
-                return at
+            follows = _count(data, at) == (self._last_count[_signature(data, at)] + 1) % COUNTS and heads
+            if follows or any(head + 1 in outer or head - 1 in outer for head in heads):
+                holder = int(starts[np.searchsorted(starts, at) - 1])
+                if end in boundaries or (self._is_stranger(data, holder) and self._evidence(data, at) >= _TO_OVERRULE):
+                    return at
         return None
 
     def _overrun(self, data: bytes, start: int, end: int, trusted: bool) -> int | None:
@@ -181,23 +187,25 @@ class PacketFramer:
         if self._is_proven(data, start):
             return None
         for at in self._candidates(data, start + 1, end):
-            if self._evidence(data, at) >= (_TO_OVERRULE if trusted else _ENOUGH + _ORDINARY):
+            akin = self._is_akin(data, at) and (_is_ordinary(data, at) or not trusted)
+            enough = _TO_OVERRULE if trusted else _FAMILIAR + _AKIN
+            if (akin or self._familiar[_signature(data, at)]) and self._evidence(data, at) >= enough:
                 reach = _chain(data, at, end)[-1]
                 if reach > end or (not trusted and (reach < end or not _is_ordinary(data, start))):
                     return at
         return None
 
-    def _credible(
-        self, data: bytes, starts: Integers, ends: Integers, trusted: Mask, before: int
-    ) -> tuple[Integers, int]:
+    def _credible(self, data: bytes, starts: Integers, ends: Integers, before: int) -> tuple[Integers, int]:
         """The packets that end by `before`, less the unlikely ones that lead up to the damage."""
         keep = int(np.searchsorted(ends, before, "right"))
-        while keep and not (trusted[keep - 1] or any(_is_ordinary(data, a[keep - 1]) for a in (starts, ends))):
+        while keep and self._is_stranger(data, starts[keep - 1]):
+            if _is_ordinary(data, starts[keep - 1]) or _is_ordinary(data, ends[keep - 1]):
+                break
             keep -= 1
         return starts[:keep], int(starts[keep]) if keep < len(starts) else before
 
-    def _cut(self, data: bytes, starts: Integers, ends: Integers, trusted: Mask, rival: int) -> Step:
-        kept, end = self._credible(data, starts, ends, trusted, rival)
+    def _cut(self, data: bytes, starts: Integers, ends: Integers, rival: int) -> Step:
+        kept, end = self._credible(data, starts, ends, rival)
         self._remember(data, kept)
         real = self._familiar[_signature(data, end)]
         cause = PADDING if is_padding(data, end, rival) else CUT_SHORT if real else "octets that are no packet"
@@ -205,11 +213,8 @@ class PacketFramer:
 
     def _skip(self, data: bytes, starts: Integers, end: int, search_from: int, limit: int) -> Step:
         """Look for the next packet after damage that begins at `end`."""
-        resume, self._lost = max(limit, end), True
-        for tried, at in enumerate(self._candidates(data, search_from, limit), 1):
-            if self._evidence(data, at) >= _ENOUGH + math.log2(tried):
-                resume, self._lost = at, False
-                break
+        found = self._search(data, search_from, limit, _ENOUGH)
+        resume, self._lost = max(limit, end) if found is None else found, found is None
         size = _size(data, end)
         if is_padding(data, end, resume):
             cause = PADDING
@@ -222,6 +227,34 @@ class PacketFramer:
         else:
             cause = "a wrong CRC" if self._is_proven(data, end) and end + size <= resume else CUT_SHORT
         return Step(starts, end, resume, cause)
+
+    def _is_stranger(self, data: bytes, at: int) -> bool:
+        """Whether nothing in the packet itself speaks for it."""
+        return not (self._familiar[_signature(data, at)] or self._is_akin(data, at) or self._is_proven(data, at))
+
+    def _search(self, data: bytes, start: int, stop: int, enough: int) -> int | None:
+        """A stranger's length may lead to real packets by chance, so it gives way to any packet inside it."""
+        stranger, reach = None, stop
+        for tried, at in enumerate(self._candidates(data, start, stop), 1):
+            if at >= reach:
+                break
+            if self._evidence(data, at) < enough + math.log2(tried):
+                continue
+            if not self._is_stranger(data, at):
+                return at
+            if tried <= _CHAIN or not self._familiar.any():
+                stranger, reach = at, at + _size(data, at)
+        return stranger
+
+    def _look_ahead(self, data: bytes, start: int, limit: int) -> None:
+        """Damage early in a file comes before much is familiar, so learn from a sound stretch after it."""
+        self._looked_ahead = True
+        at = self._search(data, start, min(limit, start + (1 << 20)), _CERTAIN)
+        if at is not None:
+            starts, end, _ = self._walk(data, at, limit)
+            trusted, _ = self._learn(data, starts, np.diff(starts, append=end))
+            if trusted.any() and not self._style:
+                self._take_style(data, int(starts[trusted][0]))
 
     def _candidates(self, data: bytes, start: int, stop: int) -> Iterator[int]:
         """Positions worth weighing. Far from the damage, a stranger must be followed by another header."""
@@ -236,6 +269,8 @@ class PacketFramer:
             if width > _NEARBY:
                 after = at + unsigned(octets, at + 4, 2) + 7
                 likely &= (after == len(data)) | (unsigned(octets, after, 3) & 0xF000C0 == 0xC0)
+            for offset, value in self._style.items():
+                likely |= (kinds >> 13 == 1) & (unsigned(octets, at + offset, 1) == value) & (value > 0)
             yield from at[likely | self._familiar[kinds]].tolist()
             start, width = end, min(width * 8, 1 << 20)
 
@@ -256,11 +291,11 @@ class PacketFramer:
                 ahead = (count - last_count) % COUNTS if last_count >= 0 else 0
                 bits += _FAMILIAR + (_NEXT_COUNT if ahead == 1 else _NEAR_COUNT if 1 < ahead < 64 else 0)
                 bits += _SAME_SIZE if size == last_size else 0
-            elif _is_ordinary(data, at):
+            elif _is_ordinary(data, at) or not self._is_stranger(data, at):
                 bits += _ORDINARY
             else:
                 return bits
-            bits += _SAME_ERA if any(self._era) and self._era_at(data, at) == self._era else 0
+            bits += _AKIN if self._is_akin(data, at) else 0
             seen[kind] = count, size
             at += size
         return bits

@@ -60,7 +60,9 @@ class Ticket:
         columns = dict(row._mapping)
         reason, detail = columns.pop("reason"), columns.pop("detail")
         del columns["once"], columns["lease_until"]
-        lists = {name: tuple(filter(None, (columns[name] or "").split("\n"))) for name in ("notes", "files")}
+        lists: dict[str, Any] = {
+            name: tuple(filter(None, (columns[name] or "").split("\n"))) for name in ("notes", "files")
+        }
         parsed: dict[str, Any] = {"request": Request.from_json(columns["request"]), "state": State(columns["state"])}
         return cls(**(columns | lists | parsed), refusal=Refusal(Reason(reason), detail) if reason else None)
 
