@@ -51,5 +51,6 @@ def add_correlation(store: Store, entry: Correlation) -> bool:
         rows["length"] = len(header) + Correlation.SIZE
         batch = Batch(rows, as_octets(header).reshape(1, -1), entry.pack(), np.zeros(1, np.int64))
         stored = store_batch(store, arrival, batch)
-        with store.commit(arrival, "time correlation", "correlation", stored=stored):
-            return bool(stored)
+        with arrival.publish() as connection:
+            arrival.log(connection, "time correlation", "correlation", stored=stored)
+    return bool(stored)

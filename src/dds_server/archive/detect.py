@@ -37,7 +37,9 @@ def detect(source: Input, config: Config) -> str:
     head = _head(source)
     if _explains(telemetry_framer(), head):
         return "dds"
-    return "raw"
+    if _explains(command_framer(), head):
+        return "dds-tc"
+    return "tc-csv" if _is_text(head) else "raw"
 
 
 def likely_cause(source: Input, config: Config, report: Report) -> str:
@@ -50,7 +52,9 @@ def likely_cause(source: Input, config: Config, report: Report) -> str:
         cause = "it is a ZIP file; unpack it first"
     elif sfdu.is_label(head):
         cause = "it is an SFDU with no such records in it; `dds inspect` shows what it holds"
-    elif _is_text(head) and report.format != "tc-csv":
+    elif report.format == "tc-csv":
+        cause = str(report.damage[0]) if report.damage else "the table has no rows"
+    elif _is_text(head):
         cause = "it is text, not binary records"
     elif report.format != "dds" and _explains(telemetry_framer(), head):
         cause = "it looks like telemetry with DDS headers (--format dds)"

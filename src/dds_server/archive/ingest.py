@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dds_server.archive.detect import detect, likely_cause
 from dds_server.archive.inputs import Input, Quarantine, Report
 from dds_server.archive.job import Job, Options
+from dds_server.archive.readers.commands import read_dds_tc, read_tc_csv
 from dds_server.archive.readers.headed import read_cluster, read_dds
 from dds_server.archive.readers.raw import read_raw
 from dds_server.archive.store import Store
@@ -14,6 +15,8 @@ from dds_server.errors import DdsError, FormatError, UsageError, explain
 READERS: dict[str, Callable[[Job], None]] = {
     "raw": read_raw,
     "dds": read_dds,
+    "dds-tc": read_dds_tc,
+    "tc-csv": read_tc_csv,
     "cluster": read_cluster,
 }
 
@@ -51,10 +54,11 @@ def ingest(
             job.at_commit.clear()
             job.log.clear()
             report.stored, report.duplicates, report.fault = 0, 0, explain(error)
-        counts = {name: getattr(report, name) for name in ("stored", "duplicates", "rejected_bytes", "quarantine")}
-        fault = report.fault or (str(report.damage[0]) if report.damage else None)
-        with store.commit(arrival, source.name, report.format, fault=fault, **counts, **job.log) as connection:
+        with arrival.publish() as connection:
             for write in job.at_commit:
                 write(connection)
+            counts = {name: getattr(report, name) for name in ("stored", "duplicates", "rejected_bytes", "quarantine")}
+            fault = report.fault or (str(report.damage[0]) if report.damage else None)
+            arrival.log(connection, source.name, report.format, fault=fault, **counts, **job.log)
         report.arrival = arrival.number
     return report

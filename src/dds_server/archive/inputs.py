@@ -41,7 +41,7 @@ class Damage:
     cause: str
 
     def __str__(self) -> str:
-        return f"offset {self.offset}, {self.length} octets: {self.cause}" if self.length else self.cause
+        return f"offset {self.offset}, {self.length} octets: {self.cause}" if self.offset >= 0 else self.cause
 
 
 @dataclass
@@ -133,7 +133,7 @@ class Quarantine:
         self._open[0].write(octets)
         self._report.rejected_bytes += len(octets)
         last = self._last
-        if last and last.length and len(octets) and (last.offset + last.length, last.cause) == (offset, cause):
+        if last and offset > 0 and (last.offset + last.length, last.cause) == (offset, cause):
             last.length += len(octets)
             return
         self._list()
@@ -141,9 +141,13 @@ class Quarantine:
         if len(self._report.damage) < MAX_REPORTED:
             self._report.damage.append(self._last)
 
+    def reject_text(self, text: str, cause: str) -> None:
+        """A row of a table, whose place is in the cause."""
+        self.reject(-1, text.encode(errors="replace") + b"\n", cause)
+
     def note(self, cause: str) -> None:
         """Damage that has no octets of its own."""
-        self.reject(0, b"", cause)
+        self.reject(-1, b"", cause)
 
     def _list(self) -> None:
         if self._last:

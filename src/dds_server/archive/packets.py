@@ -1,6 +1,5 @@
 """What a profile can read in many packets at once: identity, service, identifiers and time."""
 
-from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
@@ -52,15 +51,14 @@ def describe(layout: Packets, data: Octets, starts: Integers, sizes: Integers) -
 
 
 def _identify(identifiers: Sequence[Identifier], rows: Rows, data: Octets, starts: Integers, room: Integers) -> None:
-    kinds = rows["type"].astype(np.int64) << 8 | rows["subtype"]
-    by_kind = defaultdict(list)
-    for identifier in sorted(identifiers, key=lambda entry: entry.apid is not None):  # the specific overrides
-        by_kind[identifier.type << 8 | identifier.subtype].append(identifier)
-    for kind in np.flatnonzero(np.bincount(kinds)).tolist():
-        for identifier in by_kind[kind]:
-            chosen = np.flatnonzero(kinds == kind)
-            if identifier.apid is not None:
-                chosen = chosen[rows["stream"][chosen] == identifier.apid]
+    types = np.ascontiguousarray(rows["type"])
+    present = np.bincount(types, minlength=256)
+    # The more specific entry comes later, and so overrides.
+    for identifier in sorted(identifiers, key=lambda entry: (entry.apid is not None, entry.subtype is not None)):
+        if present[identifier.type]:
+            chosen = np.flatnonzero(types == identifier.type)
+            for column, value in (("subtype", identifier.subtype), ("stream", identifier.apid)):
+                chosen = chosen if value is None else chosen[rows[column][chosen] == value]
             for name, parameter in (("p1", identifier.p1), ("p2", identifier.p2)):
                 rows[name][chosen] = _parameter(parameter, data, starts[chosen], room[chosen]) if parameter else 0
 

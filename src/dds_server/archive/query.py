@@ -1,11 +1,14 @@
 """What a request asks of the archive, free of any dialect."""
 
-from collections.abc import Callable
+import os
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import IO
 
+from dds_server.files import BLOCK
 from dds_server.formats.times import LATEST
 from dds_server.model.filters import Filter
+from dds_server.model.result import Payload
 from dds_server.model.source import Source
 
 
@@ -20,7 +23,23 @@ class Query:
     """The item that reaches this many octets is the last..."""
     ceiling: int | None = None
     """...unless it passes this many."""
+    every_version: bool = False
+
+    def admits(self, so_far: int, size: int) -> bool:
+        return self.volume is None or (so_far < self.volume and so_far + size <= (self.ceiling or LATEST))
 
 
 Scratch = Callable[[int], IO[bytes]]
 """Gives a temporary file with room for so many octets, which lasts as long as the snapshot."""
+
+
+def spooled(file: IO[bytes]) -> Payload:
+    """What has been written to a scratch file."""
+    file.flush()
+    size = file.tell()
+
+    def chunks() -> Iterator[bytes]:
+        for offset in range(0, size, BLOCK):
+            yield os.pread(file.fileno(), BLOCK, offset)
+
+    return Payload(size, chunks)

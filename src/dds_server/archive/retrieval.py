@@ -1,18 +1,50 @@
 """One door to all kinds of source."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
-from dds_server.archive import telemetry
+from dds_server.archive import auxquery, commands, telemetry
 from dds_server.archive.query import Query, Scratch
 from dds_server.archive.snapshot import Snapshot
 from dds_server.config.loading import Config
+from dds_server.model import filters
+from dds_server.model.filters import TIME_FIELDS, Compare, Filter
 from dds_server.model.result import Entry, Result
+from dds_server.model.source import FILTERS, MAIN_TIME, Kind
+
+_ENTRIES: dict[Kind, Callable[[Snapshot, Query], list[Entry]]] = {
+    Kind.RECORDS: telemetry.entries,
+    Kind.COMMANDS: commands.entries,
+    Kind.FILES: auxquery.entries,
+}
 
 
 def result(view: Snapshot, query: Query, config: Config, scratch: Scratch, with_notes: bool = True) -> Result:
+    if query.source.kind == Kind.COMMANDS:
+        return commands.result(view, query, config.profile, scratch)
+    if query.source.kind == Kind.FILES:
+        return auxquery.result(view, query, scratch)
     found = telemetry.result(view, query)
     return replace(found, notes=telemetry.gap_notes(view, query, found.entries[0])) if with_notes else found
 
 
+def entries(view: Snapshot, query: Query) -> list[Entry]:
+    """What the query would deliver, from the index alone."""
+    return _ENTRIES[query.source.kind](view, query)
+
+
 def catalogue(view: Snapshot, query: Query, config: Config) -> list[Entry]:
-    return telemetry.entries(view, query)
+    """Any time keyword selects by each source's own time. Any other leaves out the sources that lack it."""
+    found = []
+    for source in config.sources.members(query.source, view.streams()):
+        tree = _in_own_time(query.filter, source.kind)
+        if filters.fields(tree) <= FILTERS[source.kind]:
+            found += entries(view, replace(query, source=source, filter=tree, volume=None))
+    return found
+
+
+def _in_own_time(tree: Filter | None, kind: Kind) -> Filter | None:
+    def change(leaf: Compare) -> Compare:
+        return replace(leaf, field=MAIN_TIME[kind]) if leaf.field in TIME_FIELDS - FILTERS[kind] else leaf
+
+    return filters.rewrite(tree, change)

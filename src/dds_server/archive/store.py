@@ -70,6 +70,11 @@ class Arrival:
                 connection.execute(insert(segments), [asdict(info) for info in self.segments])
             yield connection
 
+    def log(self, connection: Connection, name: str, format: str, **columns: Any) -> None:
+        """Enter this turn as an ingest, which is what uses up its number."""
+        row = {"arrival": self.number, "at": self.at, "name": name, "format": format}
+        connection.execute(insert(ingests), row | {"stored": 0, "duplicates": 0, "rejected_bytes": 0} | columns)
+
 
 class Store:
     def __init__(self, data_dir: Path, database: Database, clock: Clock = system_clock) -> None:
@@ -99,13 +104,6 @@ class Store:
                 raise
             marker.unlink(missing_ok=True)
 
-    @contextmanager
-    def commit(self, arrival: Arrival, name: str, format: str, **columns: Any) -> Iterator[Connection]:
-        with arrival.publish() as connection:
-            row = {"arrival": arrival.number, "at": arrival.at, "name": name, "format": format}
-            connection.execute(insert(ingests), row | {"stored": 0, "duplicates": 0, "rejected_bytes": 0} | columns)
-            yield connection
-
     def _sweep(self, marker: Path) -> None:
         """Remove what an interrupted turn wrote and did not commit. No other file is ever taken for an orphan."""
         with self.database.read() as connection:
@@ -113,4 +111,5 @@ class Store:
         for path in self.segment_dir.glob(f"*/{marker.name}-*.seg"):
             if f"{path.parent.name}/{path.name}" not in listed:
                 path.unlink(missing_ok=True)
+        (self.auxiliary_dir / marker.name).unlink(missing_ok=True)
         marker.unlink(missing_ok=True)

@@ -46,7 +46,9 @@ def result(view: Snapshot, query: Query) -> Result:
     if not entry.count:
         raise Refusal(Reason.NO_DATA, _nearest(view, query))
     payload = Payload(entry.size, lambda: (records.data for records in scan.records()))
-    return Result(query.source, (entry,), payload, records=scan.records)
+    return Result(
+        query.source, (entry,), payload, records=scan.records, bare=lambda: (part.bodies() for part in scan.records())
+    )
 
 
 def gap_notes(view: Snapshot, query: Query, entry: Entry) -> tuple[str, ...]:

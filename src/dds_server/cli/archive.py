@@ -1,5 +1,6 @@
 """Commands that put packets into the archive and take them out."""
 
+from collections.abc import Callable
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -20,7 +21,7 @@ from dds_server.cli.output import PARTLY, as_json, progress, say, warn
 from dds_server.errors import explain
 
 if TYPE_CHECKING:
-    from dds_server.archive.inputs import Report
+    from dds_server.archive.inputs import Input, Report
 
 app = typer.Typer()
 
@@ -38,6 +39,24 @@ def tell(report: "Report", as_text: bool) -> None:
         warn(f"{report.name}: what was rejected is kept in {report.quarantine}{more}")
     if as_text:
         say(f"{report.name} ({report.format}): {report.summary()}")
+
+
+def each_file(
+    paths: list[Path], json: bool, store: Callable[["Input", Callable[[int], None]], "Report"]
+) -> list["Report"]:
+    """One file's fault does not stop the next."""
+    from dds_server.archive.inputs import Input, Report
+
+    reports = []
+    for path in paths:
+        try:
+            file = Input.of(path)
+            with progress(path.name, file.size) as advance:
+                reports.append(store(file, advance))
+        except OSError as error:
+            reports.append(Report(str(path), fault=explain(error).removeprefix(f"{path}: ")))
+        tell(reports[-1], not json)
+    return reports
 
 
 def conclude(reports: list["Report"], json: bool) -> None:
@@ -67,20 +86,13 @@ def ingest(
 ) -> None:
     """Archive telemetry or commands. Safe beside a running server, and safe to repeat."""
     from dds_server.archive.ingest import ingest
-    from dds_server.archive.inputs import Input, Report
     from dds_server.archive.job import Options
 
     options = Options(format and format.lower(), station, vc, sle, time_option("--received", received))
-    reports = []
     with open_service(config) as service:
-        for path in files:
-            try:
-                source = Input.of(path)
-                with progress(path.name, source.size) as advance:
-                    reports.append(ingest(service.store, service.config(), source, options, advance))
-            except OSError as error:
-                reports.append(Report(str(path), fault=explain(error).removeprefix(f"{path}: ")))
-            tell(reports[-1], not json)
+        reports = each_file(
+            files, json, lambda file, advance: ingest(service.store, service.config(), file, options, advance)
+        )
     conclude(reports, json)
 
 

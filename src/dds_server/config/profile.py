@@ -21,6 +21,7 @@ from dds_server.config.values import (
     Time,
     Upper,
     locate,
+    parse_apids,
 )
 from dds_server.errors import ConfigError, FormatError
 from dds_server.files import TEMPLATES
@@ -71,7 +72,7 @@ class Parameter(Table):
 
 class Identifier(Table):
     type: Octet
-    subtype: Octet
+    subtype: Octet | None = None
     apid: Annotated[Integer, Field(ge=0, le=2047)] | None = None
     p1: Parameter | None = None
     p2: Parameter | None = None
@@ -197,6 +198,12 @@ def _service_key(value: Any) -> str:
     return str(value).strip().replace(".", ",")
 
 
+def _each_apid(table: Any) -> Any:
+    if not isinstance(table, dict):
+        return table
+    return {apid: name for key, name in table.items() for apid in parse_apids(key)}
+
+
 class Profile(Table):
     name: Annotated[Text, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9 _-]{0,31}$")]
     authority: Annotated[str, Upper, Field(pattern=r"^[A-Z0-9]{4}$")]
@@ -204,7 +211,7 @@ class Profile(Table):
     spacecraft_id: Octet = 0
     packets: Packets = Field(default_factory=Packets)
     commands: Commands = Field(default_factory=Commands)
-    apids: dict[Annotated[Integer, Field(ge=0, le=2047)], Text] = {}
+    apids: Annotated[dict[int, Text], BeforeValidator(_each_apid)] = {}
     services: dict[Annotated[str, BeforeValidator(_service_key)], Text] = {}
     super_apids: dict[Annotated[Integer, Field(lt=0)], SuperApid] = {}
     auxiliary: dict[Code, Auxiliary] = {}

@@ -1,6 +1,7 @@
 """Time correlation coefficients (ESA RO-ESC-IF-5003, 18.1.2.1.3)."""
 
 import math
+import re
 import statistics
 import struct
 from collections.abc import Sequence
@@ -9,7 +10,9 @@ from fractions import Fraction
 from typing import ClassVar
 
 from dds_server.errors import FormatError
-from dds_server.formats.times import SECOND
+from dds_server.formats.table import read_table
+from dds_server.formats.text import quote
+from dds_server.formats.times import SECOND, parse_time
 
 APID, TYPE, SUBTYPE = 1966, 190, 40
 
@@ -47,6 +50,18 @@ class Correlation:
     def exact(self) -> tuple[Fraction, Fraction]:
         """Gradient and offset as the decimals that the operator wrote, so that 0.1 is not 0.0999..."""
         return Fraction(repr(self.gradient)), Fraction(repr(self.offset))
+
+
+def read_pairs(data: bytes) -> list[tuple[Fraction, int]]:
+    pairs = []
+    for line, row in read_table(data, {"obt": ["on-board time", "scet", "clock"], "utc": ["time"]}, ["obt", "utc"]):
+        if not re.fullmatch(r"[0-9]{1,13}([.,][0-9]{1,15})?", clock := row.get("obt", "")):
+            raise FormatError(f"line {line}, column obt: {quote(clock)} is not a number of seconds")
+        try:
+            pairs.append((Fraction(clock.replace(",", ".")), parse_time(row.get("utc", ""))))
+        except FormatError as error:
+            raise FormatError(f"line {line}, column utc: {error}") from None
+    return pairs
 
 
 def fit(pairs: Sequence[tuple[Fraction, int]]) -> tuple[float, float, float]:

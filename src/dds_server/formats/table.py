@@ -56,7 +56,7 @@ def read_table(
             if line >= _HEADER_WITHIN:
                 break
     missing = ", ".join(name for name in required if name not in nearest)
-    raise FormatError(f"no header row in the first {_HEADER_WITHIN} lines has the columns {missing}")
+    raise FormatError(f"the text has no header row with the columns {missing} in its first {_HEADER_WITHIN} lines")
 
 
 def _body(

@@ -73,6 +73,8 @@ class Result:
     """What the team should know, such as the gaps inside its window."""
     records: Callable[[], Iterator[Records]] | None = None
     """The payload with its index, for a dialect that repacks it."""
+    bare: Callable[[], Iterator[bytes]] | None = None
+    """The payload without its DDS headers, if it has any."""
 
     @property
     def count(self) -> int:

@@ -1,6 +1,5 @@
 """The operator's direct extract, and the plain forms in which records can leave."""
 
-from collections.abc import Iterator
 from pathlib import Path
 
 from dds_server.config.settings import Account
@@ -10,7 +9,6 @@ from dds_server.errors import UsageError
 from dds_server.files import replacing
 from dds_server.model.filters import window
 from dds_server.model.request import Request
-from dds_server.model.result import Result
 from dds_server.model.source import MAIN_TIME, Source
 from dds_server.service.answer import answer, query_of
 from dds_server.service.core import Service
@@ -21,11 +19,6 @@ FORMATS = ("dds", "raw", "sfdu")
 def window_request(dialect: str, source: Source, since: int | None, before: int | None, envelope: bool) -> Request:
     tree = window(since, before, MAIN_TIME[source.kind])
     return Request(dialect, source.data_type, source.name, source.spacecraft, filter=tree, envelope=envelope)
-
-
-def bare(result: Result) -> Iterator[bytes]:
-    """Without DDS headers; data that has none is as it is."""
-    return (records.bodies() for records in result.records()) if result.records else result.payload.chunks()
 
 
 def export(
@@ -39,5 +32,5 @@ def export(
     with answer(service.store, config, request, query_of(request, source, now), request.envelope) as result:
         files = dialect(request.dialect).respond(request, result, Context(config.profile, "operator", Account(), now))
         with replacing(out) as file:
-            file.writelines(bare(result) if format == "raw" else files[0].chunks())
+            file.writelines(result.bare() if format == "raw" and result.bare else files[0].chunks())
         return result.count, [out]

@@ -1,0 +1,86 @@
+"""Answering a query for the command history."""
+
+import json
+from collections.abc import Iterator
+from itertools import islice
+from typing import Any
+
+from sqlalchemy import select
+
+from dds_server.archive.query import Query, Scratch, spooled
+from dds_server.archive.snapshot import Snapshot, Totals
+from dds_server.archive.verification import verified
+from dds_server.config.profile import Profile
+from dds_server.db.tables import commands
+from dds_server.formats import printout
+from dds_server.formats.command import Command
+from dds_server.formats.ddsheader import CommandHeader
+from dds_server.formats.times import EARLIEST, LATEST
+from dds_server.model import filters
+from dds_server.model.filters import OPERATORS, Field
+from dds_server.model.refusal import Reason, Refusal
+from dds_server.model.result import Entry, Payload, Result
+
+_BATCH = 2000
+
+
+def command_of(row: Any) -> Command:
+    lists = tuple(json.loads(row.stages)), tuple((name, value) for name, value in json.loads(row.parameters))
+    return Command(row.name, row.description, row.sequence, row.uplink, row.execution, row.packet, *lists)
+
+
+def _order(query: Query) -> str:
+    return Field.UPLINK.value if filters.fields(query.filter) == {Field.UPLINK} else Field.EXECUTION.value
+
+
+def _rows(view: Snapshot, query: Query) -> Iterator[Any]:
+    column = commands.c
+    statement = select(commands).where(column.arrival > query.arrivals[0], column.arrival <= query.arrivals[1])
+    for field in (Field.EXECUTION, Field.UPLINK):
+        low, high = filters.bounds(query.filter, field)
+        statement = statement.where(column[field.value].between(max(low, EARLIEST), min(high, LATEST)))
+    statement = statement.order_by(column[_order(query)], column.id).execution_options(yield_per=_BATCH)
+
+    def matches(row: Any) -> bool:
+        return query.filter is None or bool(
+            filters.evaluate(query.filter, lambda leaf: OPERATORS[leaf.operator](getattr(row, leaf.field), leaf.value))
+        )
+
+    with view.store.database.read() as connection:
+        yield from islice(filter(matches, connection.execute(statement)), 0, None, query.sample_rate)
+
+
+def entries(view: Snapshot, query: Query) -> list[Entry]:
+    found, order = Totals(), _order(query)
+    for row in _rows(view, query):
+        found = found.plus(1, CommandHeader.SIZE + len(row.packet), getattr(row, order), getattr(row, order))
+    return [Entry(query.source, found.count, found.size, found.first, found.last)] if found.count else []
+
+
+def _rendered(view: Snapshot, query: Query, profile: Profile) -> Iterator[tuple[Command, bytes]]:
+    form, service = query.source.form, profile.commands.service
+    rows = _rows(view, query)
+    while batch := [command_of(row) for row in islice(rows, _BATCH)]:
+        for command in verified(view, profile, batch):
+            offsets = service.type, service.subtype
+            yield command, command.pack() if form == "records" else printout.entry(command, form == "full", offsets)
+
+
+def result(view: Snapshot, query: Query, profile: Profile, scratch: Scratch) -> Result:
+    """Commands change, so the response is fixed in a scratch file before its size is stated."""
+    found, order, file, packets = Totals(), _order(query), scratch(0), scratch(0)
+    form, now = query.source.form, view.store.clock()
+    overhead = 0 if form == "records" else len(printout.heading(0, 0, now, form == "full", order == Field.UPLINK))
+    for command, text in _rendered(view, query, profile):
+        if found.count and not query.admits(overhead + found.size, len(text)):
+            break
+        file.write(text)
+        packets.write(command.packet)
+        found = found.plus(1, len(text), getattr(command, order), getattr(command, order))
+    if found.first is None or found.last is None:
+        raise Refusal(Reason.NO_DATA, "the history holds no command that matches (all times are UTC)")
+    payload: Payload = spooled(file)
+    if overhead:
+        payload = payload.after(printout.heading(found.first, found.last, now, form == "full", order == Field.UPLINK))
+    entry = Entry(query.source, found.count, payload.size, found.first, found.last)
+    return Result(query.source, (entry,), payload, bare=None if overhead else spooled(packets).chunks)
