@@ -1,10 +1,13 @@
 """The instrument team's servers, on loopback."""
 
 import os
+import socket
 import subprocess
 import threading
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from pathlib import Path
 
+import paramiko
 from pyftpdlib.authorizers import DummyAuthorizer
 from pyftpdlib.filesystems import AbstractedFS
 from pyftpdlib.handlers import FTPHandler
@@ -94,3 +97,74 @@ def vsftpd(folder, certificate=None):
             require_ssl_reuse=YES rsa_cert_file={certificate}"""
     config.write_text("\n".join(settings.split()) + "\n")
     return running([program("vsftpd"), str(config)], port)
+
+
+def sshd(folder):
+    """OpenSSH, for this user with the key `folder/user`. Its own key is `folder/host`."""
+    for name in ("host", "user"):
+        subprocess.run([program("ssh-keygen"), "-q", "-t", "ed25519", "-N", "", "-f", folder / name], check=True)
+    if os.geteuid() == 0:
+        Path("/run/sshd").mkdir(exist_ok=True)
+    port = free_port()
+    (folder / "sshd.conf").write_text(f"""ListenAddress 127.0.0.1:{port}
+        HostKey {folder}/host
+        AuthorizedKeysFile {folder}/user.pub
+        StrictModes no
+        PasswordAuthentication no
+        PidFile none
+        Subsystem sftp internal-sftp
+        """)
+    return running([program("sshd"), "-D", "-f", folder / "sshd.conf", "-E", folder / "sshd.log"], port)
+
+
+@contextmanager
+def plain_sftp(folder):
+    """SFTP with a password and no extensions. OpenSSH checks passwords only for the machine's own users."""
+    folder.mkdir()
+    key = paramiko.ECDSAKey.generate()
+
+    class Login(paramiko.ServerInterface):
+        def check_auth_password(self, username, password):
+            return paramiko.AUTH_SUCCESSFUL if password == "target-secret" else paramiko.AUTH_FAILED
+
+        def check_channel_request(self, kind, chanid):
+            return paramiko.OPEN_SUCCEEDED
+
+    class Files(paramiko.SFTPServerInterface):
+        def at(self, path):
+            return folder / path.lstrip("/")
+
+        def stat(self, path):
+            exists = self.at(path).exists()
+            return paramiko.SFTPAttributes.from_stat(self.at(path).stat()) if exists else paramiko.SFTP_NO_SUCH_FILE
+
+        def mkdir(self, path, attr):
+            return self.at(path).mkdir() or paramiko.SFTP_OK
+
+        def remove(self, path):
+            return self.at(path).unlink() or paramiko.SFTP_OK
+
+        def rename(self, old, new):
+            return (
+                paramiko.SFTP_FAILURE
+                if self.at(new).exists()
+                else self.at(old).rename(self.at(new)) and paramiko.SFTP_OK
+            )
+
+        def open(self, path, flags, attr):
+            handle = paramiko.SFTPHandle()
+            handle.writefile = self.at(path).open("wb")
+            return handle
+
+    def accept():
+        with suppress(OSError):
+            while True:
+                transport = paramiko.Transport(listener.accept()[0])
+                transport.add_server_key(key)
+                transport.set_subsystem_handler("sftp", paramiko.SFTPServer, Files)
+                transport.start_server(server=Login())
+
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        threading.Thread(target=accept, daemon=True).start()
+        yield listener.getsockname()[1], f"{key.get_name()} {key.get_base64()}"
+        listener.shutdown(socket.SHUT_RDWR)

@@ -61,7 +61,7 @@ def chosen(view: Snapshot, query: Query) -> list[Any]:
 
     named = {leaf.field for leaf in filters.leaves(query.filter) if leaf.value != ""} & {Field.RELEASE, Field.ISSUE}
     found = list(filter(matches, rows))
-    if not query.every_version:
+    if query.arrivals[1] == LATEST:  # a subscription gets each version that arrived
         found = _newest(found, lambda row: tuple(version_key(getattr(row, field)) for field in sorted(named)))
     return sorted(found, key=lambda row: (row.valid_from, row.name, row.id))
 

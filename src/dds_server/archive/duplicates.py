@@ -114,7 +114,8 @@ def _held(segment: Segment, old: Rows, column: str, chosen: Integers, keys: Inte
     if stored == incoming and np.array_equal(old_keys[matched], keys):  # the same file again
         return np.asarray(chosen, np.int64)
     held = set(zip(old_keys[matched].tolist(), stored, strict=True))
-    return np.asarray(chosen[[token in held for token in zip(keys.tolist(), incoming, strict=True)]], np.int64)
+    found: Integers = chosen[[token in held for token in zip(keys.tolist(), incoming, strict=True)]]
+    return found
 
 
 def _held_nearby(segment: Segment, old: Rows, rows: Rows, chosen: Integers, bodies: Bodies) -> list[int]:

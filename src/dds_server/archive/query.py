@@ -23,7 +23,6 @@ class Query:
     """The item that reaches this many octets is the last..."""
     ceiling: int | None = None
     """...unless it passes this many."""
-    every_version: bool = False
 
     def admits(self, so_far: int, size: int) -> bool:
         return self.volume is None or (so_far < self.volume and so_far + size <= (self.ceiling or LATEST))

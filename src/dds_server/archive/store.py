@@ -52,9 +52,12 @@ class Arrival:
     marker: Path
     """Exists until the turn is over. Its name starts the name of every file written meanwhile."""
     segments: list[SegmentInfo] = field(default_factory=list)
+    """Written, and not yet published."""
+    written: int = 0
 
     def write(self, rows: Rows, data: Octets, header_size: int) -> None:
-        stem = f"{self.marker.name}-{len(self.segments)}"
+        self.written += 1
+        stem = f"{self.marker.name}-{self.written}"
         self.segments.append(write_segment(self.root, stem, rows, data, header_size))
 
     def abandon(self) -> None:
@@ -69,6 +72,7 @@ class Arrival:
             if self.segments:
                 connection.execute(insert(segments), [asdict(info) for info in self.segments])
             yield connection
+        self.segments = []
 
     def log(self, connection: Connection, name: str, format: str, **columns: Any) -> None:
         """Enter this turn as an ingest, which is what uses up its number."""

@@ -8,6 +8,7 @@ from contextlib import ExitStack, contextmanager
 
 from dds_server.config.loading import Config, LiveConfig
 from dds_server.dropbox import ftp
+from dds_server.dropbox.inbox import Inbox
 from dds_server.dropbox.intake import Intake
 from dds_server.dropbox.watcher import POLL, Watcher
 from dds_server.formats.times import SECOND
@@ -15,7 +16,9 @@ from dds_server.service import logs
 from dds_server.service.core import Service
 from dds_server.service.loops import Guarded, Loop
 from dds_server.service.queue import LEASE
+from dds_server.service.scheduler import scheduling
 from dds_server.service.status import SIGN_OF_LIFE, report_node
+from dds_server.service.templates import check_schedules
 from dds_server.service.workers import running_workers
 
 ROLES = ("ftp", "web", "worker", "scheduler")
@@ -43,6 +46,9 @@ def serving(service: Service, roles: Sequence[str] = ROLES) -> Iterator[dict[str
             stack.enter_context(Loop("tidying", watcher.tidy, 3600))
             if settings.ftp.enabled:
                 addresses["ftp"] = stack.enter_context(ftp.listening(intake))
+        if "scheduler" in roles:
+            stack.enter_context(scheduling(service))
+            stack.enter_context(Loop("inbox", Inbox(service).poll, 0.5))
         yield addresses
 
 
@@ -58,8 +64,13 @@ def stop_signals() -> Iterator[threading.Event]:
 
 
 def run(config: Config, roles: Sequence[str]) -> None:
+    check_schedules(config)
     logs.set_up(config.settings.server.log_format)
-    with stop_signals() as stop, Service(LiveConfig(config)) as service, serving(service, roles) as addresses:
+    with (
+        stop_signals() as stop,
+        Service(LiveConfig(config, check_schedules)) as service,
+        serving(service, roles) as addresses,
+    ):
         places = "".join(f", {name} on {host}:{port}" for name, (host, port) in addresses.items())
         log.info("ready: %s as %s%s", config.profile.name, "+".join(roles), places)
         while not stop.wait(0.5):  # a signal may reach another thread, and its handler runs only when this wakes

@@ -39,8 +39,9 @@ def status(config: ConfigFile = None, json: Json = False) -> None:
     from dds_server.config.loading import load_for_status
     from dds_server.service.core import Service
     from dds_server.service.status import status
+    from dds_server.service.templates import check_schedules
 
-    loaded, faults = load_for_status(config_path(config))
+    loaded, faults = load_for_status(config_path(config), check_schedules)
     with Service(loaded) as service:
         report = status(service, faults)
     if json:
@@ -60,6 +61,20 @@ def status(config: ConfigFile = None, json: Json = False) -> None:
     if faults:
         warn("The configuration is broken; a running server keeps the last good one.")
         raise typer.Exit(2)
+
+
+@app.command()
+def schedules(config: ConfigFile = None, json: Json = False) -> None:
+    """Show each schedule's last and next run."""
+    from dds_server.service.schedules import describe
+
+    with open_service(config) as service:
+        rows = describe(service)
+    if json:
+        as_json(rows)
+    else:
+        columns = ["name", "account", "does", "last_run", "last_state", "next_run", "skipped", "fault"]
+        table(rows, columns, "There are no schedules.")
 
 
 @requests.command("list")

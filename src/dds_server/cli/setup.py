@@ -54,9 +54,10 @@ def check(
     from dds_server.config.loading import load
     from dds_server.delivery.push import probe
     from dds_server.formats.times import SECOND
+    from dds_server.service.templates import check_schedules
 
     try:
-        loaded = load(config_path(config))
+        check_schedules(loaded := load(config_path(config)))
     except ConfigError as error:
         if json:
             as_json({"faults": error.faults, "targets": []})

@@ -4,15 +4,18 @@ import logging
 import os
 import re
 import threading
+import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from dds_server.config.profile import Profile, find_profile, load_profile
-from dds_server.config.reading import parse_toml, read_text, suggest, validate
+from dds_server.config.reading import noting_files, parse_toml, read_text, suggest, validate
 from dds_server.config.settings import Account, Settings
 from dds_server.config.sources import ANY, Sources
 from dds_server.errors import ConfigError
+from dds_server.files import TEMPLATES
 from dds_server.model.refusal import Refusal
 
 log = logging.getLogger(__name__)
@@ -23,8 +26,9 @@ class Config:
     path: Path
     settings: Settings
     profile: Profile
-    profile_path: Path
     sources: Sources
+    files: tuple[Path, ...]
+    """Every file that it was read from or names."""
 
     @property
     def data_dir(self) -> Path:
@@ -48,18 +52,30 @@ def default_path(given: Path | None) -> Path:
 def load(path: Path, text: str | None = None) -> Config:
     """Read the file, or check `text` as if the file held it."""
     settings = validate(Settings, parse_toml(read_text(path) if text is None else text, path), path)
-    profile_path = find_profile(settings.server.mission, path.parent, f"{path}: server.mission")
-    profile = load_profile(profile_path)
-    config = Config(path, settings, profile, profile_path, Sources(profile))
+    with noting_files() as files:
+        profile = load_profile(find_profile(settings.server.mission, path.parent, f"{path}: server.mission"))
+    files = [path.absolute(), *files, *_named_files(settings.model_dump(exclude={"server"}))]
+    config = Config(
+        path, settings, profile, Sources(profile), tuple(file for file in files if not file.is_relative_to(TEMPLATES))
+    )
     if faults := [f"{path}: {fault}" for fault in _cross_faults(config)]:
         raise ConfigError(*faults)
     return config
 
 
-def load_for_status(path: Path) -> tuple[Config, tuple[str, ...]]:
+def _named_files(table: dict[str, Any]) -> Iterator[Path]:
+    for value in table.values():
+        if isinstance(value, dict):
+            yield from _named_files(value)
+        elif isinstance(value, Path) and not value.is_dir():
+            yield value
+
+
+def load_for_status(path: Path, check: Callable[[Config], None]) -> tuple[Config, tuple[str, ...]]:
     """The configuration and no faults; or its faults, with just enough of it to find the database."""
     try:
-        return load(path), ()
+        check(config := load(path))
+        return config, ()
     except ConfigError as error:
         table = re.search(r"^\s*\[server\].*?(?=^\s*\[|\Z)", read_text(path), re.M | re.S | re.I)
         lines = re.findall(r"^\s*(?:mission|data_dir|database)\s*=.*$", table[0] if table else "", re.M | re.I)
@@ -103,6 +119,7 @@ class LiveConfig:
         self._check = check
         self._lock = threading.Lock()
         self._seen = self._stamp()
+        self._tried = 0.0
         self.faults: tuple[str, ...] = ()
 
     def _stamp(self) -> list[tuple[int, int, int] | None]:
@@ -113,13 +130,14 @@ class LiveConfig:
                 return None
             return status.st_ino, status.st_size, status.st_mtime_ns
 
-        requests = (schedule.request for schedule in self._config.settings.schedules.values())
-        return [of(path) for path in (self._config.path, self._config.profile_path, *filter(None, requests))]
+        return [of(path) for path in self._config.files]
 
     def __call__(self) -> Config:
         with self._lock:
-            if (stamp := self._stamp()) != self._seen:
-                self._seen = stamp
+            stamp = self._stamp()
+            # A broken edit may be mended in a file that the good configuration does not know.
+            if stamp != self._seen or (self.faults and time.monotonic() > self._tried + 5):
+                self._seen, self._tried = stamp, time.monotonic()
                 self._reload()
             return self._config
 
@@ -133,9 +151,10 @@ class LiveConfig:
             ):
                 raise ConfigError(f"{config.path}: server: another data_dir or dialect needs a restart")
         except ConfigError as error:
-            self.faults = error.faults
             for fault in error.faults:
-                log.error("the last good configuration stays in force: %s", fault)
+                if fault not in self.faults:
+                    log.error("the last good configuration stays in force: %s", fault)
+            self.faults = error.faults
         else:
             self._config, self.faults = config, ()
             log.info("configuration reloaded")

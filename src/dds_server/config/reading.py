@@ -2,6 +2,9 @@
 
 import difflib
 import tomllib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any, TypeVar, get_args
 
@@ -14,6 +17,7 @@ from dds_server.formats.text import decode
 MAX_SIZE = 4 << 20
 T = TypeVar("T", bound=Table)
 
+_noted: ContextVar[list[Path]] = ContextVar("noted")
 _WORDING = {
     "missing": "this key is required",
     "model_type": "must be a table",
@@ -23,7 +27,19 @@ _WORDING = {
 }
 
 
+@contextmanager
+def noting_files() -> Iterator[list[Path]]:
+    """Collects the paths that are read meanwhile."""
+    paths: list[Path] = []
+    token = _noted.set(paths)
+    try:
+        yield paths
+    finally:
+        _noted.reset(token)
+
+
 def read_text(path: Path) -> str:
+    _noted.get([]).append(path.absolute())
     try:
         with path.open("rb") as file:
             data = file.read(MAX_SIZE + 1)

@@ -25,7 +25,7 @@ from dds_server.config.values import (
 )
 from dds_server.errors import DeliveryError, explain
 from dds_server.formats.text import decode, quote
-from dds_server.formats.times import DAY, MINUTE, SECOND, parse_span
+from dds_server.formats.times import DAY, MINUTE, SECOND, format_span, parse_span
 from dds_server.model.refusal import Reason, Refusal
 
 DEFAULT_PORTS = {"ftp": 21, "ftps": 21, "sftp": 22, "file": 0}
@@ -260,6 +260,14 @@ class Schedule(Table):
         if (self.forward or self.volumes) and (self.every or self.window):
             raise ValueError("every and window apply to request and data_set only")
         return self
+
+    @property
+    def summary(self) -> str:
+        if self.forward or self.volumes:
+            return f"forwards {', '.join(self.forward)}" if self.forward else "builds volumes"
+        window = " to ".join(map(format_span, self.window)) if isinstance(self.window, tuple) else self.window
+        what = self.request.name if self.request else f"data sets of {','.join(self.data_set)}"
+        return f"{what} every {format_span(self.every or 0)}" + (f", {window}" if window else "")
 
 
 class Settings(Table):

@@ -8,7 +8,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
-from pyftpdlib.exceptions import _RetryError
+from pyftpdlib.exceptions import FilesystemError, _RetryError
 from pyftpdlib.filesystems import AbstractedFS
 from pyftpdlib.handlers import DTPHandler, FTPHandler
 from pyftpdlib.ioloop import IOLoop
@@ -37,7 +37,7 @@ class _Files(AbstractedFS):  # type: ignore[misc]
         desk, path = self.cmd_channel.desk, Path(filename)
         if mode != "rb":
             if not desk.has_room(desk.intake.service.config().settings.ftp.dropbox_size):
-                raise OSError(errno.EDQUOT, "The drop-box is full; delete files or wait")
+                raise FilesystemError("The drop-box is full; delete files or wait")
             if mode == "wb" and path.is_file():  # a new file, not the old one's inode, which others may hold
                 desk.remove(path)
         return path.open(mode, buffering=0)

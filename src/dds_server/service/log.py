@@ -53,10 +53,12 @@ def ticket(service: Service, number: int, account: str | None = None) -> Ticket:
         return _find(connection, number, account)
 
 
-def cancel(service: Service, number: int, account: str | None = None) -> None:
+def cancel(
+    service: Service, number: int, account: str | None = None, only: Sequence[State] = (*OUTSTANDING, State.FAILED)
+) -> None:
     with service.database.write() as connection:
         found = _find(connection, number, account)
-        if found.state not in (*OUTSTANDING, State.FAILED):
+        if found.state not in only:
             raise WrongStateError(f"request {number} is {found.state}, so it cannot be cancelled")
         now = service.clock()
         connection.execute(

@@ -58,6 +58,14 @@ def _next_due(now: int) -> Select[int]:
     )
 
 
+def _is_alive(process: int) -> bool:
+    try:
+        os.kill(process, 0)
+    except OSError as error:
+        return not isinstance(error, ProcessLookupError)
+    return True
+
+
 class Queue:
     def __init__(self, database: Database, clock: Clock) -> None:
         self._database = database
@@ -114,6 +122,17 @@ class Queue:
                 for claim in held:
                     claim.lost.set()
                     connection.execute(update(requests).where(claim.is_current()).values(state=State.QUEUED))
+
+    def reclaim(self) -> None:
+        """End the leases of this machine's dead processes now, instead of waiting for them to run out."""
+        row, host = requests.c, NODE.rpartition(":")[0]
+        current = (attempts.c.request == row.id) & (attempts.c.number == row.attempts)
+        with self._database.write() as connection:
+            for number, worker in connection.execute(
+                select(row.id, attempts.c.worker).where(current, row.state == State.RUNNING)
+            ).all():
+                if worker.rpartition(":")[0] == host and not _is_alive(int(worker.rpartition(":")[2])):
+                    connection.execute(update(requests).where(row.id == number).values(lease_until=0))
 
     def _extend(self, connection: Connection, claim: Claim, **columns: Any) -> bool:
         query = update(requests).where(claim.is_current()).values(lease_until=self._clock() + LEASE, **columns)

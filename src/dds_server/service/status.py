@@ -46,6 +46,7 @@ def status(service: Service, known_faults: Sequence[str] = ()) -> dict[str, Any]
     names = dict.fromkeys([*config.settings.accounts, *used, *(account for account, _ in counts)])
     failed = sum(counts[name, State.FAILED] for name in names)
     attention = [f"{failed} deliveries failed; see `dds requests list --state failed`"] if failed else []
+    attention += [f"Schedule {row['name']}: {row['fault']}" for row in schedules.describe(service) if row["fault"]]
     faults = [
         *known_faults,
         *service.config.faults,

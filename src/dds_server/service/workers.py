@@ -34,6 +34,7 @@ def running_workers(service: Service) -> Iterator[None]:
             busy.add(thread)
             thread.start()
 
+    service.queue.reclaim()
     with Loop("dispatch", dispatch, POLL, service.queue.wake):
         yield
     deadline = time.monotonic() + _GRACE

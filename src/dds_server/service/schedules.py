@@ -1,0 +1,220 @@
+"""Automatic deliveries (ESA RO-ESC-IF-5003, 6.2). Progress lives in SQL, so any node may tick at any time."""
+
+import logging
+from bisect import bisect_right
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from sqlalchemy import Connection, func, insert, select, update
+
+from dds_server.archive import retrieval
+from dds_server.archive.snapshot import snapshot
+from dds_server.archive.store import last_arrival
+from dds_server.config.loading import Config
+from dds_server.config.settings import Schedule
+from dds_server.config.sources import AUXILIARY
+from dds_server.db.tables import auxiliary, requests, schedules
+from dds_server.errors import DdsError, explain
+from dds_server.model.refusal import Reason
+from dds_server.model.request import Destination, Request, Submission
+from dds_server.service import admission, log, templates
+from dds_server.service.answer import query_of
+from dds_server.service.core import Service
+from dds_server.service.quota import allowance
+from dds_server.service.ticket import OUTSTANDING, State
+
+SHARE_OF_QUEUE = 3
+"""A schedule that is catching up takes a third of its account's queue at most."""
+
+logger = logging.getLogger(__name__)
+
+
+def _progress(service: Service) -> dict[str, Any]:
+    with service.database.read() as connection:
+        return {row.name: row for row in connection.execute(select(schedules))}
+
+
+def register(service: Service) -> dict[str, Any]:
+    """A schedule that is new starts from this moment and this arrival."""
+    known = _progress(service)
+    if new := set(service.config().settings.schedules) - set(known):
+        with service.database.write() as connection:
+            start = {"fired_until": service.clock(), "arrival": last_arrival(connection), "skipped": 0}
+            for name in new - set(connection.scalars(select(schedules.c.name))):
+                connection.execute(insert(schedules), start | {"name": name})
+        known = _progress(service)
+    return known
+
+
+def next_after(schedule: Schedule, time: int) -> int:
+    assert schedule.every
+    return schedule.start + max(0, (time - schedule.start) // schedule.every + 1) * schedule.every
+
+
+@dataclass
+class Run:
+    """One schedule at one tick."""
+
+    service: Service
+    config: Config
+    name: str
+    schedule: Schedule
+    progress: Any
+    now: int
+
+    @property
+    def account(self) -> str:
+        return self.config.account_name(self.schedule.account or "") or ""
+
+    def due(self) -> range:
+        first = next_after(self.schedule, self.progress.fired_until)
+        return range(first, self.now + 1, self.schedule.every or 1)
+
+    def advance(self, firing: Sequence[Request] = (), once: str = "", **changes: Any) -> bool:
+        """Queue a firing and record the progress, together; unless another node has, or the queue is full."""
+        sender = admission.Sender(f"schedule:{self.name}", self.account, signed_in=True)
+        verdicts = [admission.judge(self.config, Submission(request), sender, self.now) for request in firing]
+        this = schedules.c.name == self.name
+        with self.service.database.write() as connection:
+            if connection.execute(select(schedules).where(this)).one() != self.progress:
+                return False
+            if firing and not self._has_room(connection, len(firing)):
+                return False
+            key = f"{sender.origin}:{once}"
+            tickets = admission.record(
+                connection, self.config, verdicts, sender, self.now, once=key, schedule=self.name
+            )
+            if "pending_arrival" in changes and tickets:
+                changes["pending_request"] = tickets[0].id
+            changes |= {"last_run": self.now} if firing else {}
+            query = update(schedules).where(this).values({"fault": None} | changes)
+            self.progress = connection.execute(query.returning(schedules)).one()
+        admission.announce(self.service, tickets)
+        return True
+
+    def _has_room(self, connection: Connection, needed: int) -> bool:
+        limit, row = self.config.settings.limits.queue, requests.c
+        own = connection.scalar(select(func.count()).where(row.schedule == self.name, row.state.in_(OUTSTANDING))) or 0
+        room = admission.room(connection, self.config, self.account)
+        return room >= min(needed, limit) and own < max(1, limit // SHARE_OF_QUEUE)
+
+
+def _periodic(run: Run) -> None:
+    due = run.due()
+    missed = max(0, len(due) - run.schedule.catch_up)
+    if missed and run.advance(fired_until=due[missed - 1], skipped=run.progress.skipped + missed):
+        logger.warning("schedule %s: %d firings are beyond catch_up and are skipped", run.name, missed)
+    for nominal in due[missed:]:
+        if not run.advance(templates.firing(run.config, run.schedule, nominal), str(nominal), fired_until=nominal):
+            return
+
+
+def _settled(run: Run) -> bool:
+    """Whether the last firing is out of the way. Only a delivery moves the starting point."""
+    if run.progress.pending_request is None:
+        return True
+    try:
+        last = log.ticket(run.service, run.progress.pending_request)
+        if last.state in OUTSTANDING or (last.state == State.FAILED and not run.due()):
+            return False
+        if last.state == State.FAILED:  # the next firing carries its data, so the operator must not retry it too
+            log.cancel(run.service, last.id, only=[State.FAILED])
+        sent = last.state == State.DELIVERED or (last.refusal and last.refusal.reason == Reason.NO_DATA)
+    except log.NoSuchRequestError:
+        sent = False
+    except log.WrongStateError:
+        return False
+    arrival = run.progress.pending_arrival if sent else run.progress.arrival
+    return run.advance(arrival=arrival, pending_request=None, pending_arrival=None)
+
+
+def _whatever_is_new(run: Run) -> None:
+    if not _settled(run) or not (due := run.due()):
+        return
+    (request,) = templates.firing(run.config, run.schedule, due[-1])
+    source, first = templates.source_of(run.config, request), run.progress.arrival
+    with run.service.database.read() as connection:
+        quota = allowance(connection, run.config, run.account, run.now).remaining
+    with snapshot(run.service.store) as view:
+
+        def size(last: int) -> int:
+            query = query_of(replace(request, arrivals=(first, last)), source, due[-1])
+            return sum(entry.size or 1 for entry in retrieval.catalogue(view, query, run.config))
+
+        last, whole = view.arrival, size(view.arrival)
+        if whole > quota:  # a backlog larger than the quota goes a few ingests at a time
+            fitting = first + bisect_right(range(first + 1, last + 1), quota, key=size)
+            last = fitting if size(fitting) else last
+    if whole:
+        run.advance([replace(request, arrivals=(first, last))], str(due[-1]), fired_until=due[-1], pending_arrival=last)
+    else:
+        run.advance(fired_until=due[-1], arrival=last)
+
+
+def _forward(run: Run) -> None:
+    row = auxiliary.c
+    query = select(auxiliary).where(row.arrival > run.progress.arrival, ~row.retired).order_by(row.arrival).limit(100)
+    with run.service.database.read() as connection:
+        files = connection.execute(query.where(row.source.in_(templates.forwarded(run.config, run.schedule)))).all()
+    for file in files:
+        destination = Destination(file.name, run.schedule.directory, run.schedule.target)
+        request = Request(run.config.profile.dialect, AUXILIARY, file.source, destination=destination, envelope=False)
+        if not run.advance(
+            [replace(request, arrivals=(file.arrival - 1, file.arrival))], f"file{file.id}", arrival=file.arrival
+        ):
+            return
+
+
+def runs(service: Service) -> list[Run]:
+    """In maintenance nothing fires; it is caught up afterwards."""
+    config, progress = service.config(), register(service)
+    return [
+        Run(service, config, name, schedule, progress[name], service.clock())
+        for name, schedule in config.settings.schedules.items()
+        if schedule.enabled and name in progress and not config.settings.server.maintenance
+    ]
+
+
+def note_fault(run: Run, error: Exception) -> None:
+    if explain(error) != run.progress.fault and run.advance(fault=explain(error)):
+        logger.error("schedule %s: %s", run.name, explain(error))
+
+
+def tick(service: Service) -> None:
+    for run in runs(service):
+        try:
+            if run.schedule.forward:
+                _forward(run)
+            elif run.schedule.window == "new":
+                _whatever_is_new(run)
+            elif run.schedule.every:
+                _periodic(run)
+        except (DdsError, OSError) as error:
+            note_fault(run, error)
+
+
+def describe(service: Service) -> list[dict[str, Any]]:
+    progress, described = _progress(service), []
+    for name, schedule in service.config().settings.schedules.items():
+        row = progress.get(name)
+        with service.database.read() as connection:
+            last = connection.execute(
+                select(requests).where(requests.c.schedule == name).order_by(requests.c.id.desc()).limit(1)
+            ).first()
+        upcoming = next_after(schedule, row.fired_until if row else service.clock()) if schedule.every else None
+        described.append(
+            {
+                "name": name,
+                "account": schedule.account,
+                "does": schedule.summary,
+                "enabled": schedule.enabled,
+                "last_run": log.moment(row and row.last_run),
+                "last_request": last and last.id,
+                "last_state": last and (f"{last.state} ({last.reason})" if last.reason else last.state),
+                "next_run": log.moment(upcoming if schedule.enabled else None),
+                "skipped": row.skipped if row else 0,
+                "fault": row and row.fault,
+            }
+        )
+    return described
