@@ -33,7 +33,7 @@ def _order(query: Query) -> str:
     return Field.UPLINK.value if filters.fields(query.filter) == {Field.UPLINK} else Field.EXECUTION.value
 
 
-def _rows(view: Snapshot, query: Query) -> Iterator[Any]:
+def matching(view: Snapshot, query: Query) -> Iterator[Any]:
     column = commands.c
     statement = select(commands).where(column.arrival > query.arrivals[0], column.arrival <= query.arrivals[1])
     for field in (Field.EXECUTION, Field.UPLINK):
@@ -52,14 +52,14 @@ def _rows(view: Snapshot, query: Query) -> Iterator[Any]:
 
 def entries(view: Snapshot, query: Query) -> list[Entry]:
     found, order = Totals(), _order(query)
-    for row in _rows(view, query):
+    for row in matching(view, query):
         found = found.plus(1, CommandHeader.SIZE + len(row.packet), getattr(row, order), getattr(row, order))
     return [Entry(query.source, found.count, found.size, found.first, found.last)] if found.count else []
 
 
 def _rendered(view: Snapshot, query: Query, profile: Profile) -> Iterator[tuple[Command, bytes]]:
     form, service = query.source.form, profile.commands.service
-    rows = _rows(view, query)
+    rows = matching(view, query)
     while batch := [command_of(row) for row in islice(rows, _BATCH)]:
         for command in verified(view, profile, batch):
             offsets = service.type, service.subtype

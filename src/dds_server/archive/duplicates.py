@@ -108,14 +108,14 @@ def _held(segment: Segment, old: Rows, column: str, chosen: Integers, keys: Inte
     suspect = _among(keys, old_keys)
     if not suspect.any():
         return np.empty(0, np.int64)
-    chosen, keys = chosen[suspect], keys[suspect]
+    chosen, keys = np.compress(suspect, chosen), keys[suspect]
     matched = _among(old_keys, keys)
     stored, incoming = _stored_bodies(segment, old.compress(matched)), bodies(chosen)
     if stored == incoming and np.array_equal(old_keys[matched], keys):  # the same file again
-        return np.asarray(chosen, np.int64)
+        return chosen
     held = set(zip(old_keys[matched].tolist(), stored, strict=True))
-    found: Integers = chosen[[token in held for token in zip(keys.tolist(), incoming, strict=True)]]
-    return found
+    again = np.array([token in held for token in zip(keys.tolist(), incoming, strict=True)], bool)
+    return chosen[again]
 
 
 def _held_nearby(segment: Segment, old: Rows, rows: Rows, chosen: Integers, bodies: Bodies) -> list[int]:

@@ -10,7 +10,7 @@ from dds_server.config.loading import Config
 from dds_server.model import filters
 from dds_server.model.filters import TIME_FIELDS, Compare, Filter
 from dds_server.model.result import Entry, Result
-from dds_server.model.source import FILTERS, MAIN_TIME, Kind
+from dds_server.model.source import FILTERS, MAIN_TIME, Kind, Source
 
 _ENTRIES: dict[Kind, Callable[[Snapshot, Query], list[Entry]]] = {
     Kind.RECORDS: telemetry.entries,
@@ -48,3 +48,11 @@ def _in_own_time(tree: Filter | None, kind: Kind) -> Filter | None:
         return replace(leaf, field=MAIN_TIME[kind]) if leaf.field in TIME_FIELDS - FILTERS[kind] else leaf
 
     return filters.rewrite(tree, change)
+
+
+def moments(view: Snapshot, source: Source, since: int, before: int) -> list[int]:
+    """The time of each command or file in a span."""
+    query = Query(source, filters.window(since, before, MAIN_TIME[source.kind]))
+    if source.kind == Kind.COMMANDS:
+        return [row.execution for row in commands.matching(view, query)]
+    return [row.valid_from for row in auxquery.chosen(view, query)]

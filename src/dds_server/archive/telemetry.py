@@ -15,7 +15,7 @@ from dds_server.model.result import Entry, Payload, Result
 MAX_GAPS_TOLD = 20
 
 
-def _scan(view: Snapshot, query: Query) -> Scan:
+def scan_of(view: Snapshot, query: Query) -> Scan:
     tree = _with_record_in_force(view, query) if query.source.span_valid else query.filter
     limits = query.sample_rate, query.volume, query.ceiling
     return view.scan(Selection(query.source.streams, tree, query.arrivals, *limits))
@@ -36,12 +36,12 @@ def _entry(query: Query, scan: Scan) -> Entry:
 
 
 def entries(view: Snapshot, query: Query) -> list[Entry]:
-    entry = _entry(query, _scan(view, query))
+    entry = _entry(query, scan_of(view, query))
     return [entry] if entry.count else []
 
 
 def result(view: Snapshot, query: Query) -> Result:
-    scan = _scan(view, query)
+    scan = scan_of(view, query)
     entry = _entry(query, scan)
     if not entry.count:
         raise Refusal(Reason.NO_DATA, _nearest(view, query))

@@ -30,6 +30,7 @@ log = logging.getLogger(__name__)
 def serving(service: Service, roles: Sequence[str] = ROLES) -> Iterator[dict[str, tuple[str, int]]]:
     """Gives the addresses that it listens on. Front ends stop first, so that workers can finish."""
     settings, addresses = service.config().settings, {}
+    service.dialect.prepare()
     with ExitStack() as stack:
         stack.callback(Guarded("sign-off", lambda: report_node(service, None)))
         stack.enter_context(Loop("sign of life", lambda: report_node(service, roles), SIGN_OF_LIFE / SECOND))
@@ -40,12 +41,15 @@ def serving(service: Service, roles: Sequence[str] = ROLES) -> Iterator[dict[str
         if "ftp" in roles:
             intake = Intake(service)
             watcher = Watcher(intake)
-            service.dialect.prepare()
             stack.enter_context(Loop("intake", intake.drain, 0.1, intake.wake))
             stack.enter_context(Loop("watcher", watcher.poll, POLL))
             stack.enter_context(Loop("tidying", watcher.tidy, 3600))
             if settings.ftp.enabled:
                 addresses["ftp"] = stack.enter_context(ftp.listening(intake))
+        if "web" in roles and settings.web.enabled:
+            from dds_server.web.app import listening  # a node without this role is spared the framework
+
+            addresses["web"] = stack.enter_context(listening(service))
         if "scheduler" in roles:
             stack.enter_context(scheduling(service))
             stack.enter_context(Loop("inbox", Inbox(service).poll, 0.5))

@@ -151,7 +151,7 @@ def run(keep: bool) -> None:
 def _show_the_way_in(addresses: dict[str, tuple[str, int]], password: str, folder: Path) -> None:
     say()
     for name, (host, port) in sorted(addresses.items(), reverse=True):
-        say(f"{name.upper()}: {'http' if name == 'web' else name}://{host}:{port}/")
+        say(f"{'Web' if name == 'web' else 'FTP'}: {'http' if name == 'web' else name}://{host}:{port}/")
     say(f"Login: {ACCOUNT}")
     say(f"Password: {password}")
     say(f"Deliveries land in {folder / 'team'}; operator commands take --config {folder / 'dds.toml'}")

@@ -7,9 +7,7 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from dds_server.archive.packets import describe
+from dds_server.archive.listing import packet_rows
 from dds_server.cli.options import chosen, load_config
 from dds_server.client.responses import Packet, Response
 from dds_server.config.profile import BUILT_IN, Profile, built_in_names, find_profile, load_profile
@@ -17,8 +15,6 @@ from dds_server.dialects.gdds.document import parse_xml
 from dds_server.dialects.gdds.reading import read_request
 from dds_server.dialects.gdds.vocabulary import ERRORS
 from dds_server.errors import FormatError
-from dds_server.formats.columns import as_octets, starts_of
-from dds_server.formats.ddsheader import ClusterHeader, CommandHeader
 from dds_server.formats.text import decode
 from dds_server.formats.times import format_time
 from dds_server.model import filters
@@ -132,42 +128,12 @@ def _catalogue(text: str) -> list[Any]:
     ]
 
 
-def packet_rows(packets: list[Packet], profile: Profile) -> list[Report]:
-    """One line of a listing for each packet."""
-    sizes = np.array([len(packet.data) for packet in packets], np.int64)
-    data = as_octets(b"".join(packet.data for packet in packets) + b"\0")
-    rows, _ = describe(profile.packets, data, starts_of(sizes), sizes)
-    lines = []
-    for packet, (count, kind, subtype, p1) in zip(
-        packets, rows[["count", "type", "subtype", "p1"]].tolist(), strict=True
-    ):
-        header, apid = packet.header, packet.apid
-        line: Report = {"time": header and format_time(header.time)}
-        if isinstance(header, ClusterHeader):
-            line |= {"spacecraft": header.spacecraft, "source_id": header.source_id}
-        elif isinstance(header, CommandHeader):
-            line |= {"apid": apid, "name": header.name, "count": count}
-        elif apid is None:
-            line |= {"apid": 1966, "name": "time correlation", "count": None, "service": "190,40"}
-        else:
-            service = f"{kind},{subtype} {profile.service_name(kind, subtype)}".strip() if kind else None
-            line |= {
-                "apid": apid,
-                "name": profile.apids.get(apid),
-                "count": count,
-                "service": service,
-                "p1": p1 if kind else None,
-            }
-        lines.append(line | {"size": len(packet.data)})
-    return lines
-
-
 def explain_packets(packets: Iterable[Packet], profile: Profile, listed: int) -> Report:
     kinds: dict[tuple[Any, ...], Report] = {}
     first: list[Report] = []
     packets = iter(packets)
     while batch := list(islice(packets, 2000)):
-        for line in packet_rows(batch, profile):
+        for line in packet_rows([(packet.header, packet.data) for packet in batch], profile):
             if len(first) < listed:
                 first.append(line)
             key = {name: value for name, value in line.items() if name not in ("time", "count", "p1", "size")}

@@ -4,7 +4,6 @@ import html
 import io
 import os
 import re
-import shutil
 import tempfile
 import zipfile
 import zlib
@@ -13,17 +12,15 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
-from typing import IO, Self
+from typing import IO, Literal, Self
 
 from dds_server.errors import DdsError, FormatError
 from dds_server.files import BLOCK, replacing
 from dds_server.formats import sfdu
-from dds_server.formats.ddsheader import ClusterHeader, CommandHeader, TelemetryHeader
+from dds_server.formats.ddsheader import ClusterHeader, CommandHeader, Header, TelemetryHeader
 from dds_server.formats.recordframing import measure_cluster, measure_command, measure_telemetry
 from dds_server.formats.spacepacket import HEADER_SIZE, PrimaryHeader, is_packet
 from dds_server.formats.times import to_datetime
-
-Header = TelemetryHeader | CommandHeader | ClusterHeader
 
 _ZIP_FAULTS = (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, RuntimeError)
 _KINDS = (
@@ -185,14 +182,13 @@ class Response:
         file.seek(0)
         return file
 
-    def save(self, path: str | os.PathLike[str], *, bare: bool = False) -> None:
-        """Write the data to a file that appears only when it is whole."""
+    def save(self, path: str | os.PathLike[str], part: Literal["data", "bare", "whole"] = "data") -> None:
+        """Write the data, its bare packets, or the whole response unzipped. The file appears only when complete."""
         with replacing(Path(path)) as file:
-            if bare:
-                with self.bare() as packets:
-                    shutil.copyfileobj(packets, file)
+            if part == "whole":
+                file.writelines(self._read(offset, BLOCK) for offset in range(0, self._size, BLOCK))
             else:
-                file.writelines(self.chunks())
+                file.writelines((packet.data for packet in self) if part == "bare" else self.chunks())
 
     def close(self) -> None:
         self._resources.close()

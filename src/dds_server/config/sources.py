@@ -103,10 +103,16 @@ class Sources:
         types = ", ".join(sorted({source.data_type for source in found})) or CATALOGUE
         raise Refusal(Reason.WRONG_COMBINATION, f"{name} has the type {types}, not {data_type}", "source")
 
-    def find(self, label: str) -> Source:
-        """A source as a person types it: 260, 256-264, -1, CMDH, ATNR, or EDI.NSD/1."""
+    def find(self, label: str, data_type: str = "") -> Source:
+        """A source as a person types it: 260, 256-264, -1, CMDH, ATNR, EDI.NSD/1, or * for the master catalogue."""
         rest, _, craft = label.strip().upper().partition("/")
-        name, _, data_type = rest.partition(".")
+        name, _, own_type = rest.partition(".")
+        data_type = data_type.strip().upper() or own_type
+        known_craft = not self.spacecraft or craft in map(str, self.spacecraft)
+        if (data_type or name in (ANY, MASTER)) and known_craft:
+            return self.resolve(data_type or ANY, name, int(craft) if self.spacecraft else None)
+        if name in (ANY, MASTER):
+            raise Refusal(Reason.BAD_SPACECRAFT, f"name the spacecraft too, as in {rest}/1", "source")
         found = self._called(name)
         if not found:
             raise self._unknown(label)

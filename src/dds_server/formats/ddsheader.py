@@ -115,3 +115,6 @@ class ClusterHeader:
         data = _exactly(data, cls.SIZE)
         tail = *divmod(data[12], 16), data[13], *divmod(data[14], 16)
         return cls(unpack_cds(data[:8]), data[8], int.from_bytes(data[9:12]), *tail)
+
+
+Header = TelemetryHeader | CommandHeader | ClusterHeader

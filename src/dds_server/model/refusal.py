@@ -39,6 +39,11 @@ class Reason(StrEnum):
     DISABLED = auto()
 
     @property
+    def is_in_the_request(self) -> bool:
+        """Whether the request itself is at fault. The members up to NOT_AUTHENTICATED are such."""
+        return self != Reason.NO_ACCESS and list(Reason).index(self) <= list(Reason).index(Reason.NOT_AUTHENTICATED)
+
+    @property
     def is_passing(self) -> bool:
         """Whether the same request may well succeed later."""
         return self in (Reason.TIMEOUT, Reason.UNAVAILABLE, Reason.RESOURCES, Reason.SYSTEM_ERROR)

@@ -17,7 +17,7 @@ from dds_server.service import rules
 from dds_server.service.core import Service
 from dds_server.service.logs import about
 from dds_server.service.quota import allowance
-from dds_server.service.ticket import HTTP, OUTSTANDING, State, Ticket, refusal_columns
+from dds_server.service.ticket import HTTP, OUTSTANDING, STREAM, State, Ticket, refusal_columns
 
 MAX_WAITING_ERRORS = 200
 """Per account. Beyond this, a refusal is only logged."""
@@ -157,7 +157,7 @@ def _first_state(connection: Connection, verdict: Verdict, refusal: Refusal | No
         return State.QUEUED
     if verdict.target is None:
         return State.REJECTED
-    if verdict.target == DOWNLOAD or sender.origin == HTTP:  # the reply itself carries the error
+    if verdict.target == DOWNLOAD or sender.origin in (HTTP, STREAM):  # the reply itself carries the error
         return State.ERROR
     return (
         State.QUEUED if _outstanding(connection, verdict.account, errors=True) < MAX_WAITING_ERRORS else State.REJECTED

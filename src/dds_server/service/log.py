@@ -66,7 +66,8 @@ def cancel(
         )
         unfinished = (attempts.c.request == number) & attempts.c.finished_at.is_(None)
         connection.execute(update(attempts).where(unfinished).values(finished_at=now, fault="cancelled"))
-        refund(connection, number)
+        if found.origin != STREAM:  # its caller has the data already
+            refund(connection, number)
 
 
 def retry(service: Service, number: int) -> None:

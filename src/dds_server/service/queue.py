@@ -155,14 +155,15 @@ class Queue:
         with self.under(claim, size=None, count=None, **refusal_columns(refusal)) as connection:
             refund(connection, claim.ticket.id)
 
-    def finish(self, claim: Claim, state: State, fault: str | None = None, **columns: Any) -> None:
+    def finish(self, claim: Claim, state: State, fault: str | None = None, taken: int = 0, **columns: Any) -> None:
+        """Unless it is delivered or will be retried, the charge falls to the octets `taken`."""
         now = self._clock()
         finished_at = None if state == State.RETRYING else now
         with self.under(claim, state=state, finished_at=finished_at, **columns) as connection:
             this = (attempts.c.request == claim.ticket.id) & (attempts.c.number == claim.ticket.attempts)
             connection.execute(update(attempts).where(this).values(finished_at=now, fault=fault))
             if state not in (State.DELIVERED, State.RETRYING):
-                refund(connection, claim.ticket.id)
+                refund(connection, claim.ticket.id, taken)
 
     def fail(self, claim: Claim, fault: str, delivery: Delivery) -> None:
         failures = claim.ticket.failures + 1

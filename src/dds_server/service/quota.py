@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from sqlalchemy import Connection, delete, func, insert, select
+from sqlalchemy import Connection, delete, func, insert, select, update
 
 from dds_server.config.loading import Config
 from dds_server.db.tables import charges
@@ -54,5 +54,8 @@ def charge(connection: Connection, config: Config, account: str, request: int, s
     connection.execute(insert(charges), {"request": request, "account": account, "day": now // DAY, "size": size})
 
 
-def refund(connection: Connection, request: int) -> None:
-    connection.execute(delete(charges).where(charges.c.request == request))
+def refund(connection: Connection, request: int, taken: int = 0) -> None:
+    this = charges.c.request == request
+    connection.execute(
+        update(charges).where(this, charges.c.size > taken).values(size=taken) if taken else delete(charges).where(this)
+    )

@@ -9,6 +9,7 @@ from sqlalchemy import delete, func, insert, select
 
 from dds_server.db.tables import nodes, requests
 from dds_server.formats.times import SECOND
+from dds_server.service import schedules
 from dds_server.service.core import Service
 from dds_server.service.queue import NODE
 from dds_server.service.quota import use_today
@@ -45,7 +46,7 @@ def status(service: Service, known_faults: Sequence[str] = ()) -> dict[str, Any]
         alive = connection.execute(select(nodes).where(nodes.c.seen_at >= now - _GONE_AFTER)).all()
     names = dict.fromkeys([*config.settings.accounts, *used, *(account for account, _ in counts)])
     failed = sum(counts[name, State.FAILED] for name in names)
-    attention = [f"{failed} deliveries failed; see `dds requests list --state failed`"] if failed else []
+    attention = [f"{failed} of the deliveries failed for good and can be retried."] if failed else []
     attention += [f"Schedule {row['name']}: {row['fault']}" for row in schedules.describe(service) if row["fault"]]
     faults = [
         *known_faults,

@@ -73,7 +73,7 @@ class Ticket:
         return dialect(self.request.dialect).error(self.refusal.reason)[0]
 
 
-def refusal_columns(refusal: Refusal | None) -> dict[str, str | None]:
+def refusal_columns(refusal: Refusal | None) -> dict[str, Any]:
     if refusal is None:
         return {"reason": None, "detail": None}
     return {"reason": refusal.reason.value, "detail": printable(refusal.detail)[:2000]}

@@ -2,19 +2,21 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 
 from dds_server.config.loading import Config
 from dds_server.config.profile import Profile
+from dds_server.config.settings import Account
 from dds_server.dialects import envelope
 from dds_server.dialects.gdds.document import read_text, schema
 from dds_server.dialects.gdds.reading import read_request
 from dds_server.dialects.gdds.vocabulary import ERRORS, KEYWORD_OF
-from dds_server.dialects.gdds.writing import write_acknowledgement, write_catalogue
+from dds_server.dialects.gdds.writing import write_acknowledgement, write_catalogue, write_request
 from dds_server.dialects.protocol import Context, error_line
 from dds_server.errors import FormatError
 from dds_server.model.filters import Field
 from dds_server.model.refusal import Reason, Refusal
-from dds_server.model.request import Request, Submission
+from dds_server.model.request import Destination, Request, Submission
 from dds_server.model.result import Entry, Payload, ResponseFile, Result
 
 _DELIMITATION = "B"
@@ -37,6 +39,11 @@ def is_complete(data: bytes) -> bool:
 
 def parse(data: bytes, filename: str, config: Config, account: str | None, now: int) -> list[Submission]:
     return [read_request(data, filename)]
+
+
+def write(request: Request, account_name: str, account: Account) -> tuple[str, bytes]:
+    request = replace(request, destination=request.destination or Destination(envelope.filename(request)))
+    return "request.XML", write_request(request, account_name, "your request password")
 
 
 def error(reason: Reason) -> tuple[int, str]:

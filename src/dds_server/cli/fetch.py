@@ -1,0 +1,104 @@
+"""`dds fetch`: the instrument team's client. It needs no server configuration."""
+
+import getpass
+import os
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from dds_server.cli.options import Before, Json, Since
+from dds_server.cli.output import as_json, progress, say, warn
+from dds_server.errors import DdsError, UsageError
+
+app = typer.Typer()
+
+
+def _secret(variable: str, prompt: str) -> str:
+    if variable in os.environ:
+        return os.environ[variable]
+    if not sys.stdin.isatty():
+        raise UsageError(f"set ${variable}; there is no terminal to ask at")
+    return getpass.getpass(f"{prompt}: ")
+
+
+@app.command(context_settings={"ignore_unknown_options": True})
+def fetch(
+    source: Annotated[str, typer.Argument(help="An APID, a list such as 256,260-264, or any other source's name.")],
+    out: Annotated[Path, typer.Option(metavar="FILE", help="The file to write.")],
+    url: Annotated[
+        str, typer.Option("--url", metavar="URL", envvar="DDS_URL", help="The server: http, https, ftp or ftps.")
+    ],
+    account: Annotated[
+        str | None,
+        typer.Option("--account", "--user", metavar="NAME", envvar="DDS_ACCOUNT", help="Not needed with a token."),
+    ] = None,
+    since: Since = None,
+    before: Before = None,
+    type: Annotated[int | None, typer.Option(help="Only this service type.")] = None,
+    subtype: Annotated[int | None, typer.Option(help="Only this subtype.")] = None,
+    p1: Annotated[int | None, typer.Option(help="Only this first identifier.")] = None,
+    sample_rate: Annotated[int | None, typer.Option(metavar="N", help="Every Nth packet of each kind.")] = None,
+    format: Annotated[str, typer.Option(metavar="F", help="dds, raw (bare packets) or sfdu.")] = "dds",
+    arrivals: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="With FTP: the folder that your default target writes to.")
+    ] = None,
+    ca_file: Annotated[str | None, typer.Option(metavar="FILE", help="Trust this certificate.")] = None,
+    timeout: Annotated[float, typer.Option(metavar="SECONDS", help="How long to wait for the response.")] = 7200,
+    json: Json = False,
+) -> None:
+    """Get data from a server.
+
+    Secrets come from $DDS_TOKEN, $DDS_PASSWORD and, for FTP, $DDS_REQUEST_PASSWORD; else they are asked for.
+    """
+    from dds_server.client import Client, DropBox, build_request
+
+    if (format := format.lower()) not in ("dds", "raw", "sfdu"):
+        raise UsageError(f"--format: {format} is none of dds, raw, sfdu")
+    request = build_request(
+        source,
+        since=since,
+        before=before,
+        type=type,
+        subtype=subtype,
+        p1=p1,
+        sample_rate=sample_rate,
+        filename=out.name,
+    )
+    by_ftp, token = url.startswith("ftp"), os.environ.get("DDS_TOKEN")
+    if not account and (by_ftp or not token):
+        raise UsageError("give --account, or set $DDS_TOKEN")
+    if by_ftp and not arrivals:
+        raise UsageError("with FTP, --arrivals must name the folder that the response is delivered to")
+    password = "" if token and not by_ftp else _secret("DDS_PASSWORD", "Password")
+    try:
+        if by_ftp and account and arrivals:
+            box = DropBox(
+                url,
+                account,
+                password,
+                _secret("DDS_REQUEST_PASSWORD", "Request password"),
+                arrivals=arrivals,
+                ca_file=ca_file,
+            )
+            response = box.fetch(request, timeout)
+        else:
+            with (
+                Client(url, account, password, token=token, ca_file=ca_file) as client,
+                progress(out.name, None) as advance,
+            ):
+                if (type, subtype, p1, sample_rate) == (None,) * 4:
+                    response = client.packets(source, since, before, sfdu=True, progress=advance)
+                else:
+                    response = client.fetch(request, timeout, advance)
+    except TimeoutError as error:
+        raise DdsError(str(error)) from None
+    with response:
+        response.save(out, "whole" if format == "sfdu" else "bare" if format == "raw" else "data")
+    for note in response.notes:
+        warn(note)
+    if json:
+        as_json({"file": str(out), "size": out.stat().st_size, "notes": response.notes})
+    else:
+        say(f"Wrote {out.stat().st_size} octets to {out}.")

@@ -1,0 +1,105 @@
+"""The FTP drop-box, of this server or of any other that speaks GDDS."""
+
+import ftplib
+import io
+import os
+import secrets
+import ssl
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from urllib.parse import unquote, urlsplit
+
+from dds_server.client.requests import request_xml
+from dds_server.client.responses import Response
+from dds_server.dialects.envelope import delivered_name, filename
+from dds_server.errors import DdsError, explain
+from dds_server.model.request import Destination, Request
+
+_NOTHING_FOUND = (51, 52)
+
+
+class DropBox:
+    """Sends requests over ftp:// or ftps://, and looks for responses in the folder of the team's own server.
+
+    The login is the URL's user if it has one, as with a mission's shared login, and else the account.
+    """
+
+    def __init__(
+        self,
+        url: str,
+        account: str,
+        password: str,
+        request_password: str,
+        *,
+        arrivals: str | os.PathLike[str] = ".",
+        ca_file: str | None = None,
+    ) -> None:
+        self._url = urlsplit(url)
+        self._account = account
+        self._passwords = password, request_password
+        self._arrivals = Path(arrivals)
+        self._ca_file = ca_file
+
+    def submit(self, request: Request) -> None:
+        """Upload under a temporary name, then rename."""
+        request = replace(request, destination=request.destination or Destination(filename(request)))
+        text, name, url = request_xml(request, self._account, self._passwords[1]), secrets.token_hex(8), self._url
+        secure = url.scheme == "ftps"
+        try:
+            with (
+                ftplib.FTP_TLS(context=ssl.create_default_context(cafile=self._ca_file))
+                if secure
+                else ftplib.FTP() as ftp
+            ):
+                ftp.connect(url.hostname or "", url.port or 21, timeout=60)
+                ftp.login(unquote(url.username or "") or self._account, self._passwords[0])
+                if isinstance(ftp, ftplib.FTP_TLS):
+                    ftp.prot_p()
+                if url.path.strip("/"):
+                    ftp.cwd(unquote(url.path))
+                ftp.storbinary(f"STOR {name}.TMP", io.BytesIO(text))
+                ftp.rename(f"{name}.TMP", f"{name}.XML")
+        except ftplib.all_errors as error:
+            raise DdsError(f"{url.hostname}: {explain(error)}") from None
+
+    def fetch(self, request: Request, timeout: float = 7200) -> Response:
+        """Submit, and wait for a new file in `arrivals`. An error response raises its RequestError.
+
+        A wrong request password is never answered, so it ends in a TimeoutError.
+        """
+        folder = self._arrivals.joinpath(*request.destination.folders) if request.destination else self._arrivals
+        error_file, data_file = folder / f"{filename(request)}.err", folder / delivered_name(request)
+        before = {path: _identity(path) for path in (error_file, data_file)}
+
+        def arrived(path: Path) -> bool:
+            return _identity(path) not in (before[path], None)
+
+        self.submit(request)
+        if not _wait(lambda: arrived(data_file) or arrived(error_file), timeout):
+            raise TimeoutError(f"{data_file} did not arrive; the server's request log says why")
+        response = Response(error_file if arrived(error_file) else data_file)
+        if error := response.error:
+            response.close()
+            if (
+                error.number in _NOTHING_FOUND
+            ):  # an empty file follows, which the next request must not take for its own
+                _wait(lambda: arrived(data_file), min(timeout, 10))
+            raise error
+        return response
+
+
+def _wait(condition: Callable[[], bool], seconds: float) -> bool:
+    deadline = time.monotonic() + seconds
+    while not (met := condition()) and time.monotonic() < deadline:
+        time.sleep(0.05)
+    return met
+
+
+def _identity(path: Path) -> tuple[int, int] | None:
+    try:
+        status = path.stat()
+    except FileNotFoundError:
+        return None
+    return status.st_ino, status.st_mtime_ns

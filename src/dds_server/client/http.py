@@ -1,0 +1,157 @@
+"""The HTTP API."""
+
+import ssl
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any, Self
+
+from dds_server.client.requests import Moment
+from dds_server.client.responses import RequestError, Response
+from dds_server.dialects.form import write_form
+from dds_server.errors import DdsError, explain
+from dds_server.model.request import Request
+
+if TYPE_CHECKING:
+    import httpx
+
+Progress = Callable[[int, int], None]
+"""Is given the octets received so far, and the total."""
+
+
+class Client:
+    """A connection to a server, as an account with its login password, or with an API token.
+
+    A request that the server refuses raises RequestError; a server that cannot be reached, DdsError.
+    """
+
+    def __init__(
+        self,
+        url: str,
+        account: str | None = None,
+        password: str | None = None,
+        *,
+        token: str | None = None,
+        ca_file: str | None = None,
+        timeout: float = 120,
+    ) -> None:
+        import httpx  # reading a response file does not need it
+
+        self._faults = httpx.HTTPError, httpx.InvalidURL
+        self._http = httpx.Client(
+            base_url=url.rstrip("/") + "/api/v1",
+            auth=(account, password or "") if account and not token else None,
+            headers={"Authorization": f"Bearer {token}"} if token else {},
+            verify=ssl.create_default_context(cafile=ca_file) if ca_file else True,
+            timeout=timeout,
+        )
+
+    @contextmanager
+    def _open(
+        self, method: str, path: str, query: dict[str, Any] | None = None, **options: Any
+    ) -> Iterator["httpx.Response"]:
+        params = {key: str(value) for key, value in (query or {}).items() if value is not None}
+        try:
+            with self._http.stream(method, path, params=params, **options) as reply:
+                if not reply.is_success:
+                    reply.read()
+                    raise _error_in(reply)
+                yield reply
+        except self._faults as error:
+            raise DdsError(f"{self._http.base_url.host}: {explain(error)}") from None
+
+    def _call(self, method: str, path: str, query: dict[str, Any] | None = None, **options: Any) -> Any:
+        with self._open(method, path, query, **options) as reply:
+            reply.read()
+            return reply.json()
+
+    def _download(self, path: str, query: dict[str, Any] | None, progress: Progress | None) -> Response:
+        file = tempfile.TemporaryFile()  # noqa: SIM115 - the response closes it
+        try:
+            with self._open("GET", path, query) as reply:
+                for chunk in reply.iter_bytes():
+                    file.write(chunk)
+                    if progress:
+                        progress(file.tell(), int(reply.headers.get("content-length", 0)))
+        except BaseException:
+            file.close()
+            raise
+        return Response(file)
+
+    def packets(
+        self,
+        source: int | str,
+        since: Moment = None,
+        before: Moment = None,
+        *,
+        sfdu: bool = False,
+        progress: Progress | None = None,
+    ) -> Response:
+        """A time window of a source, at once. It is kept in a temporary file, not in memory."""
+        query = {"source": source, "since": since, "before": before, "format": "sfdu" if sfdu else "dds"}
+        return self._download("/packets", query, progress)
+
+    def submit(self, request: Request | bytes) -> int:
+        """Queue a request, or the text of a request file. Returns its ID."""
+        body = {"content": request} if isinstance(request, bytes) else {"json": write_form(request)}
+        return int(self._call("POST", "/requests", None, **body)["id"])
+
+    def status(self, request_id: int) -> dict[str, Any]:
+        return dict(self._call("GET", f"/requests/{request_id}"))
+
+    def wait(self, request_id: int, timeout: float = 7200) -> dict[str, Any]:
+        """Its status, once it is delivered. Raises RequestError if it ends otherwise, or TimeoutError."""
+        deadline, pause = time.monotonic() + timeout, 0.02
+        while (status := self.status(request_id))["state"] in ("queued", "running", "retrying"):
+            if time.monotonic() > deadline:
+                raise TimeoutError(f"request {request_id} is still {status['state']}")
+            time.sleep(pause := min(pause * 1.5, 2))
+        if error := status["error"]:
+            raise RequestError(error["number"], error["message"], error["detail"])
+        if status["state"] != "delivered":
+            faults = [attempt["fault"] for attempt in status["attempts"]]
+            raise RequestError(None, f"Request {request_id} is {status['state']}.", faults[-1] if faults else "")
+        return status
+
+    def download(self, request_id: int, progress: Progress | None = None) -> Response:
+        return self._download(f"/requests/{request_id}/response", None, progress)
+
+    def fetch(self, request: Request | bytes, timeout: float = 7200, progress: Progress | None = None) -> Response:
+        """Submit, wait and download."""
+        return self.download(self.wait(self.submit(request), timeout)["id"], progress)
+
+    def cancel(self, request_id: int) -> None:
+        self._call("DELETE", f"/requests/{request_id}")
+
+    def estimate(self, source: int | str, since: Moment = None, before: Moment = None) -> dict[str, Any]:
+        """The count and size that a request would have; the nearest times with data, if it would have none."""
+        return dict(self._call("GET", "/estimate", {"source": source, "since": since, "before": before}))
+
+    def catalogue(
+        self, source: int | str | None = None, since: Moment = None, before: Moment = None
+    ) -> list[dict[str, Any]]:
+        return list(self._call("GET", "/catalogue", {"source": source, "since": since, "before": before}))
+
+    def gaps(self, source: int | str, since: Moment = None, before: Moment = None) -> dict[str, Any]:
+        return dict(self._call("GET", "/gaps", {"source": source, "since": since, "before": before}))
+
+    def quota(self) -> dict[str, Any]:
+        return dict(self._call("GET", "/quota"))
+
+    def close(self) -> None:
+        self._http.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+
+def _error_in(reply: "httpx.Response") -> RequestError:
+    try:
+        error = reply.json()["error"]
+        return RequestError(error["number"], error["message"], error["detail"])
+    except (ValueError, KeyError, TypeError):
+        return RequestError(None, f"HTTP {reply.status_code} {reply.reason_phrase}", "is this a DDS server's address?")

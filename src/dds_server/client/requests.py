@@ -1,0 +1,69 @@
+"""Building a request with no knowledge of the server's configuration."""
+
+import re
+from datetime import date
+from typing import Any
+
+from dds_server.dialects.form import read_form
+from dds_server.dialects.gdds.vocabulary import NAME
+from dds_server.dialects.gdds.writing import write_request
+from dds_server.errors import UsageError
+from dds_server.model.request import Request
+from dds_server.model.source import Kind, Source
+
+Moment = str | date | None
+"""Text in any form that the server reads, a duration such as "-PT1H", or a datetime; UTC unless it says otherwise."""
+
+
+def _guess(label: str, data_type: str) -> Source:
+    """The kind of a source shows in its name: 260, -1, CMDH, ATNR, EDI.NSD/1."""
+    rest, _, craft = label.upper().partition("/")
+    name, _, own_type = rest.partition(".")
+    guess = "CAT" if name == "*" else "TLM" if re.match(r"-?\d", name) else "CMH" if name.startswith("CMD") else "AUX"
+    data_type = data_type.upper() or own_type or guess
+    kind = Kind.RECORDS if craft else {"CMH": Kind.COMMANDS, "AUX": Kind.FILES}.get(data_type, Kind.RECORDS)
+    return Source(data_type, name, kind, "", spacecraft=int(craft) if craft.isdecimal() else None)
+
+
+def build_request(
+    source: int | str,
+    *,
+    since: Moment = None,
+    before: Moment = None,
+    time_field: str | None = None,
+    type: int | None = None,
+    subtype: int | None = None,
+    p1: int | None = None,
+    p2: int | None = None,
+    name: str | None = None,
+    release: str | None = None,
+    issue: str | None = None,
+    filter: list[Any] | None = None,
+    sample_rate: int | None = None,
+    volume: int | str | None = None,
+    earliest_start: Moment = None,
+    data_type: str | None = None,
+    catalogue: bool = False,
+    sfdu: bool = True,
+    zip: bool = False,
+    target: str | None = None,
+    directory: str | None = None,
+    filename: str | None = None,
+    comment: str | None = None,
+    user_request_id: str | None = None,
+) -> Request:
+    """A request for one source: an APID, a list such as "256,260-264", a super-APID, or a name.
+
+    `since` is inclusive and `before` exclusive. Without a `target` the response is downloaded, or, through a
+    DropBox, goes to the account's default target. The other arguments are the fields of the HTTP API.
+    Raises DdsError for a value that cannot be right.
+    """
+    request, faults = read_form(dict(locals()), NAME, _guess)
+    if faults:
+        raise UsageError("; ".join(fault.detail for fault in faults))
+    return request
+
+
+def request_xml(request: Request, account: str, request_password: str = "") -> bytes:
+    """The request as the text of a request.XML."""
+    return write_request(request, account, request_password)

@@ -1,0 +1,207 @@
+"""A request as named values: the web form, the API's JSON, and the client's keyword arguments."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any, TypeVar
+
+from dds_server.config.reading import suggest
+from dds_server.errors import FormatError
+from dds_server.formats.text import parse_integer, parse_size, quote
+from dds_server.formats.times import add_duration, format_time, parse_time
+from dds_server.model import filters
+from dds_server.model.filters import OPERATORS, TEXT_FIELDS, TIME_FIELDS, Compare, Field, Filter, Join, Not
+from dds_server.model.refusal import Reason, Refusal
+from dds_server.model.request import MAX_VOLUME, Destination, Request, check_filename, safe_filename
+from dds_server.model.source import MAIN_TIME, Source
+
+T = TypeVar("T")
+
+FIELDS = {
+    "source": "An APID, a list of them, a super-APID, or a source's name; * for a catalogue of all.",
+    "data_type": "TLM, CMH, AUX or CAT; else that of the source.",
+    "catalogue": "True for the catalogue instead of the data.",
+    "since": "A time, inclusive, or a duration from now such as -PT1H.",
+    "before": "Likewise, exclusive.",
+    "time_field": "What since and before apply to: time, received, execution, uplink or validity.",
+    "type": "Service type.",
+    "subtype": "Service subtype.",
+    "p1": "First identifier.",
+    "p2": "Second identifier.",
+    "name": "An auxiliary file's name; * matches anything.",
+    "release": "Of an auxiliary file; else the latest.",
+    "issue": "Likewise.",
+    "filter": 'Any other condition: [field, operator, value], ["not", x], ["and", x, y] or ["or", x, y].',
+    "sample_rate": "Every Nth packet of each kind.",
+    "volume": "Stop at the packet that reaches so many octets.",
+    "earliest_start": "Do not serve it before this time.",
+    "sfdu": "False for the data alone, with no acknowledgement or catalogue.",
+    "zip": "True to compress the response.",
+    "target": "One of the account's targets; else the response waits for its download.",
+    "directory": "Below the target's folder.",
+    "filename": "The response's name.",
+    "comment": "Repeated in the acknowledgement.",
+    "user_request_id": "Likewise.",
+}
+_EQUALITIES = (Field.TYPE, Field.SUBTYPE, Field.P1, Field.P2, Field.NAME, Field.RELEASE, Field.ISSUE)
+_REASONS = {
+    "since": Reason.BAD_START,
+    "earliest_start": Reason.BAD_START,
+    "before": Reason.BAD_END,
+    "sample_rate": Reason.BAD_SAMPLE_RATE,
+    "volume": Reason.BAD_AMOUNT,
+}
+_MAX_TEXT = 10_000
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, list | dict) or len(text := str(value).strip()) > _MAX_TEXT:
+        raise FormatError(f"must be a single value of up to {_MAX_TEXT} characters")
+    return text.replace("\0", "").encode(errors="replace").decode()
+
+
+def _filename(value: Any) -> str:
+    check_filename(name := _text(value))
+    return name
+
+
+def _flag(value: Any) -> bool:
+    if (word := _text(value).lower()) not in ("true", "false", "1", "0", "on", "off", "yes", "no"):
+        raise FormatError(f"{quote(word)} is neither true nor false")
+    return word in ("true", "1", "on", "yes")
+
+
+def _within_limits(value: int) -> int:
+    if not 1 <= value <= MAX_VOLUME:
+        raise FormatError(f"{value} is not within 1 to {MAX_VOLUME}")
+    return value
+
+
+def _field(value: Any, among: frozenset[Field] = frozenset(Field)) -> Field:
+    if (word := _text(value).lower()) not in among:
+        raise FormatError(f"{quote(word)} is none of {', '.join(sorted(among))}")
+    return Field(word)
+
+
+def _comparison(field: Field, operator: str, value: Any) -> Compare:
+    text = _text(value)
+    if field in TEXT_FIELDS:
+        return Compare(field, operator, text)
+    if field not in TIME_FIELDS:
+        if (number := parse_integer(text)) < 0:
+            raise FormatError(f"{number} is negative")
+        return Compare(field, operator, number)
+    if text.upper().lstrip("-").startswith("P"):
+        add_duration(0, text.upper())
+        return Compare(field, operator, text.upper())
+    return Compare(field, operator, parse_time(text))
+
+
+def _tree(node: Any, depth: int = 1) -> Filter:
+    if depth > filters.MAX_DEPTH:
+        raise FormatError(f"a filter may be {filters.MAX_DEPTH} levels deep at most")
+    match node:
+        case ["not", operand]:
+            return Not(_tree(operand, depth + 1))
+        case [("and" | "or") as join, left, right]:
+            return Join(join, _tree(left, depth + 1), _tree(right, depth + 1))
+        case [field, str(operator), value] if operator in OPERATORS:
+            return _comparison(_field(field), operator, value)
+    raise FormatError(f"{quote(str(node))} is no filter; {FIELDS['filter'].partition(': ')[2]}")
+
+
+def _whole_tree(node: Any) -> Filter:
+    tree = _tree(node)
+    if len(list(filters.leaves(tree))) > filters.MAX_LEAVES:
+        raise FormatError(f"a filter may have {filters.MAX_LEAVES} leaves at most")
+    return tree
+
+
+def read_form(
+    values: Mapping[str, Any], dialect: str, find: Callable[[str, str], Source]
+) -> tuple[Request, list[Refusal]]:
+    """As much of the request as is sound, and each fault with its field. `find` takes a source and a data type."""
+    faults = [
+        Refusal(Reason.MALFORMED, f"{quote(key)} is no field of a request{suggest(key[:80], list(FIELDS))}")
+        for key in list(values)[:100]
+        if key not in FIELDS
+    ]
+
+    def read(name: str, parse: Callable[[Any], T]) -> T | None:
+        value = values.get(name)
+        try:
+            return None if value is None or (isinstance(value, str) and not value.strip()) else parse(value)
+        except FormatError as error:
+            faults.append(Refusal(_REASONS.get(name, Reason.MALFORMED), f"{name}: {error}", name))
+        except Refusal as refusal:
+            faults.append(Refusal(refusal.reason, refusal.detail, name))
+        return None
+
+    label, data_type = read("source", _text) or "", read("data_type", _text) or ""
+    if not label:
+        faults.append(Refusal(Reason.UNKNOWN_SOURCE, "source: a request needs one", "source"))
+    source = read("source", lambda _: find(label, data_type)) if label else None
+    time_field = read("time_field", lambda value: _field(value, TIME_FIELDS)) or (
+        MAIN_TIME[source.kind] if source else Field.TIME
+    )
+    conditions = [
+        ("since", time_field, ">="),
+        ("before", time_field, "<"),
+        *((field.value, field, "=") for field in _EQUALITIES),
+    ]
+    parts = [read(name, partial(_comparison, field, operator)) for name, field, operator in conditions]
+    envelope, target = read("sfdu", _flag) is not False, read("target", _text)
+    filename = read("filename", _filename) or default_filename(label, envelope)
+    echo = {
+        "comment": read("comment", _text),
+        "userRequestId": read("user_request_id", _text),
+        "filename": None if target else filename,
+    }
+    request = Request(
+        dialect,
+        source.data_type if source else data_type,
+        source.name if source else label,
+        source.spacecraft if source else None,
+        catalogue=bool(read("catalogue", _flag)),
+        filter=filters.all_of(*parts, read("filter", _whole_tree)),
+        sample_rate=read("sample_rate", lambda value: _within_limits(parse_integer(_text(value)))),
+        volume=read("volume", lambda value: _within_limits(parse_size(_text(value)))),
+        earliest_start=read("earliest_start", lambda value: parse_time(_text(value))),
+        destination=Destination(filename, read("directory", _text) or "", target) if target else None,
+        envelope=envelope,
+        compress=bool(read("zip", _flag)),
+        echo={key: value for key, value in echo.items() if value},
+    )
+    return request, faults
+
+
+def default_filename(label: str, envelope: bool) -> str:
+    return safe_filename(label.replace("*", "catalogue").replace(",", "_").lstrip("-")[:60]) + (
+        ".sfdu" if envelope else ".dat"
+    )
+
+
+def write_form(request: Request) -> dict[str, Any]:
+    """The values that read_form makes this request of."""
+
+    def in_words(leaf: Compare) -> Compare:
+        is_time = leaf.field in TIME_FIELDS and isinstance(leaf.value, int)
+        return Compare(leaf.field, leaf.operator, format_time(int(leaf.value))) if is_time else leaf
+
+    tree, destination = filters.rewrite(request.filter, in_words), request.destination
+    values = {
+        "source": request.source + (f"/{request.spacecraft}" if request.spacecraft else ""),
+        "data_type": request.data_type,
+        "catalogue": request.catalogue,
+        "filter": tree and filters.to_json(tree),
+        "sample_rate": request.sample_rate,
+        "volume": request.volume,
+        "earliest_start": None if request.earliest_start is None else format_time(request.earliest_start),
+        "sfdu": request.envelope,
+        "zip": request.compress,
+        "filename": request.echo.get("filename"),
+        "comment": request.echo.get("comment"),
+        "user_request_id": request.echo.get("userRequestId"),
+    }
+    return {
+        key: value for key, value in (values | (vars(destination) if destination else {})).items() if value is not None
+    }

@@ -1,0 +1,149 @@
+"""/api/v1. Errors are {"error": {"number", "reason", "message", "detail"}}."""
+
+from collections.abc import Generator
+from typing import Annotated, Any, Literal, cast
+
+from anyio import to_thread
+from fastapi import APIRouter, Query, Request, Response
+
+from dds_server.dialects.envelope import delivered_name
+from dds_server.dialects.form import FIELDS
+from dds_server.errors import FormatError
+from dds_server.formats.times import DAY, format_time, parse_time
+from dds_server.model.refusal import Reason, Refusal
+from dds_server.service import direct, estimate, holdings, log
+from dds_server.service.quota import allowance
+from dds_server.service.ticket import State
+from dds_server.web.downloads import OCTETS, Stream, attachment, stored_response
+from dds_server.web.identity import ApiCaller, Core
+from dds_server.web.submitting import as_submission, from_body, submit
+
+router = APIRouter(prefix="/api/v1")
+
+Source = Annotated[str, Query(description=FIELDS["source"])]
+Since = Annotated[str | None, Query(description="UTC, inclusive.")]
+Before = Annotated[str | None, Query(description="UTC, exclusive.")]
+
+_FORM = {
+    "type": "object",
+    "required": ["source"],
+    "properties": {name: {"description": text} for name, text in FIELDS.items()},
+}
+_BODY = {"requestBody": {"required": True, "content": {"application/json": {"schema": _FORM}, "application/xml": {}}}}
+_BINARY: dict[int | str, dict[str, Any]] = {200: {"content": {OCTETS: {}}}}
+
+
+def span(since: str | None, before: str | None) -> tuple[int | None, int | None]:
+    times = []
+    for text, reason in ((since, Reason.BAD_START), (before, Reason.BAD_END)):
+        try:
+            times.append(parse_time(text) if text else None)
+        except FormatError as error:
+            raise Refusal(reason, str(error)) from None
+    if times[0] is not None and times[1] is not None and times[0] > times[1]:
+        raise Refusal(Reason.START_AFTER_END, f"{since} is after {before}")
+    return times[0], times[1]
+
+
+@router.post("/requests", status_code=202, openapi_extra=_BODY)
+async def create_request(request: Request, response: Response, service: Core, caller: ApiCaller) -> dict[str, Any]:
+    """Queue a request: the mission's request file, or its JSON form. `ids` has one ID for each response."""
+    body = await request.body()
+    tickets = await to_thread.run_sync(
+        lambda: submit(service, caller.name, from_body(service, caller.name, body, "request"))
+    )
+    response.headers["location"] = f"{router.prefix}/requests/{tickets[0].id}"
+    return {"id": tickets[0].id, "ids": [ticket.id for ticket in tickets]}
+
+
+@router.get("/requests")
+def list_requests(
+    service: Core,
+    caller: ApiCaller,
+    state: State | None = None,
+    limit: Annotated[int, Query(ge=1, le=1000)] = 100,
+    below: Annotated[
+        int | None, Query(ge=1, lt=1 << 62, description="Only IDs below this one, for the next page.")
+    ] = None,
+) -> list[dict[str, Any]]:
+    """The caller's request log, the newest first."""
+    return [
+        log.describe(service, ticket)
+        for ticket in log.tickets(service, caller.name, [state] if state else [], limit, below)
+    ]
+
+
+@router.get("/requests/{id}")
+def read_request(id: int, service: Core, caller: ApiCaller) -> dict[str, Any]:
+    """Its state, error and delivery attempts."""
+    return log.describe(service, log.ticket(service, id, caller.name), with_attempts=True)
+
+
+@router.get("/requests/{id}/response", response_class=Response, responses=_BINARY)
+def download_response(id: int, service: Core, caller: ApiCaller) -> Response:
+    """The response, with Range; 409 until it is ready; or the request's error."""
+    return stored_response(service, log.ticket(service, id, caller.name))
+
+
+@router.delete("/requests/{id}")
+def cancel_request(id: int, service: Core, caller: ApiCaller) -> dict[str, Any]:
+    """Cancel a request that is not yet answered."""
+    log.cancel(service, id, caller.name)
+    return read_request(id, service, caller)
+
+
+@router.get("/packets", response_class=Response, responses=_BINARY)
+def stream_packets(
+    request: Request,
+    service: Core,
+    caller: ApiCaller,
+    source: Source,
+    since: Since = None,
+    before: Before = None,
+    format: Literal["dds", "raw", "sfdu"] = "dds",
+) -> Response:
+    """Stream a window at once. Other fields of the JSON form, such as `type` and `p1`, work here too."""
+    values = {key: value for key, value in request.query_params.items() if key != "format"}
+    for key in sorted({"target", "earliest_start", "zip", "sfdu"} & set(values)):
+        raise Refusal(Reason.MALFORMED, f"{key} does not apply to a stream; post a request instead")
+    submission = as_submission(service, values | {"sfdu": format == "sfdu"})
+    chunks = direct.stream(service, caller.name, submission, bare=format == "raw")
+    started = cast(direct.Started, next(chunks))
+    headers = {"x-dds-request": str(started.id), "x-dds-count": str(started.count), "x-dds-volume": str(started.size)}
+    return Stream(cast(Generator[bytes, None, None], chunks), headers | attachment(delivered_name(submission.request)))
+
+
+@router.get("/estimate")
+def estimate_request(
+    request: Request, service: Core, caller: ApiCaller, source: Source, since: Since = None, before: Before = None
+) -> dict[str, Any]:
+    """The count and size of what /packets would give; when that is nothing, the nearest times with data."""
+    submission = as_submission(service, {key: value for key, value in request.query_params.items() if key != "format"})
+    if submission.refusal:
+        raise submission.refusal
+    return estimate.estimate(service, caller.name, submission.request)
+
+
+@router.get("/catalogue")
+def read_catalogue(
+    service: Core, caller: ApiCaller, source: str | None = None, since: Since = None, before: Before = None
+) -> list[dict[str, Any]]:
+    """What the archive holds, of one source or of all."""
+    return holdings.catalogue(service, service.config().sources.find(source) if source else None, *span(since, before))
+
+
+@router.get("/gaps")
+def read_gaps(
+    service: Core, caller: ApiCaller, source: Source, since: Since = None, before: Before = None
+) -> dict[str, Any]:
+    """The holes in the sequence counts, and the completeness in percent."""
+    return holdings.gaps(service, service.config().sources.find(source), *span(since, before))
+
+
+@router.get("/quota")
+def read_quota(service: Core, caller: ApiCaller) -> dict[str, Any]:
+    """Today's quota and use in octets. `remaining` also allows for the system's quota."""
+    now = service.clock()
+    with service.database.read() as connection:
+        left = allowance(connection, service.config(), caller.name, now)
+    return vars(left) | {"remaining": left.remaining, "resets_at": format_time(now - now % DAY + DAY)}

@@ -1,0 +1,75 @@
+"""The application, and the server that runs it on a thread."""
+
+import socket
+import ssl
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import uvicorn
+from fastapi import FastAPI
+from fastapi.staticfiles import StaticFiles
+
+from dds_server import __version__
+from dds_server.errors import ConfigError, DdsError, explain
+from dds_server.service.core import Service
+from dds_server.web import account_pages, api, archive_pages, faults, monitoring, operator_pages, request_pages
+from dds_server.web.guards import Guards
+from dds_server.web.identity import Gate
+
+
+def create_app(service: Service) -> FastAPI:
+    # The interactive documentation is off because it loads its scripts from another host.
+    app = FastAPI(title="DDS", version=__version__, docs_url=None, redoc_url=None)
+    app.state.service, app.state.gate = service, Gate(service)
+    app.add_middleware(Guards)
+    faults.install(app)
+    app.include_router(api.router)
+    app.include_router(monitoring.router)
+    for pages in (account_pages, archive_pages, request_pages, operator_pages):
+        app.include_router(pages.router, include_in_schema=False)
+    app.mount("/static", StaticFiles(directory=Path(__file__).parent / "static"))
+    return app
+
+
+@contextmanager
+def listening(service: Service) -> Iterator[tuple[str, int]]:
+    settings = service.config().settings.web
+    host, port = settings.listen
+    config = uvicorn.Config(
+        create_app(service),
+        log_config=None,
+        access_log=False,
+        server_header=False,
+        lifespan="off",
+        ws="none",
+        proxy_headers=bool(settings.trusted_proxies),
+        forwarded_allow_ips=list(settings.trusted_proxies),
+        ssl_certfile=settings.certificate,
+        ssl_keyfile=settings.private_key,
+        limit_concurrency=1000,
+        timeout_graceful_shutdown=2,
+    )
+    try:
+        config.load()
+    except ssl.SSLError as error:
+        raise ConfigError(f"{service.config().path}: web.certificate: cannot be used with its key: {error}") from None
+    try:
+        listener = socket.create_server(
+            (host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET, backlog=1024
+        )
+    except OSError as error:
+        raise DdsError(f"web.listen: cannot listen on {host}:{port}: {explain(error)}") from None
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    server = uvicorn.Server(config)
+    thread = threading.Thread(target=server.run, args=[[listener]], name="web", daemon=True)
+    thread.start()
+    while thread.is_alive() and not server.started:
+        time.sleep(0.005)
+    try:
+        yield listener.getsockname()[:2]
+    finally:
+        server.should_exit = True
+        thread.join(5)

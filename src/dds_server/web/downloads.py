@@ -1,0 +1,88 @@
+"""Responses on their way out, in constant memory and off the event loop."""
+
+import logging
+from collections.abc import Generator
+from contextlib import suppress
+from itertools import islice
+from urllib.parse import quote
+
+import anyio
+from fastapi import HTTPException, Response
+from fastapi.responses import FileResponse
+from sqlalchemy.exc import DBAPIError
+from starlette.types import Receive, Scope, Send
+
+from dds_server.dialects.envelope import delivered_name
+from dds_server.errors import DdsError, explain
+from dds_server.service.core import Service
+from dds_server.service.ticket import OUTSTANDING, State, Ticket
+
+OCTETS = "application/octet-stream"
+STALL = 60
+"""Seconds for which a caller may take nothing, before its stream is ended."""
+
+log = logging.getLogger(__name__)
+
+
+def attachment(name: str) -> dict[str, str]:
+    plain = "".join(c if c.isascii() and (c.isalnum() or c in "._-") else "_" for c in name)
+    return {"content-disposition": f"attachment; filename=\"{plain}\"; filename*=UTF-8''{quote(name, safe='')}"}
+
+
+def is_downloadable(service: Service, ticket: Ticket) -> bool:
+    return ticket.state == State.DELIVERED and service.response_path(ticket.id).is_file()
+
+
+def stored_response(service: Service, ticket: Ticket) -> Response:
+    if ticket.refusal:
+        raise ticket.refusal
+    if ticket.state in OUTSTANDING:
+        raise HTTPException(409, f"Request {ticket.id} is still {ticket.state}.", {"retry-after": "1"})
+    if not is_downloadable(service, ticket):
+        raise HTTPException(410, "There is nothing to download: it was sent elsewhere, was cancelled, or has expired.")
+    response = FileResponse(
+        service.response_path(ticket.id), media_type=OCTETS, headers=attachment(delivered_name(ticket.request))
+    )
+    response.chunk_size = 1 << 20
+    return response
+
+
+class Stream(Response):
+    """Sends a generator's chunks, and closes the generator however the exchange ends.
+
+    A fault after the first octets cannot change the status, so the connection is cut before the body's end.
+    """
+
+    def __init__(self, chunks: Generator[bytes, None, None], headers: dict[str, str]) -> None:
+        self._chunks = chunks
+        self._ahead = list(islice(chunks, 2))  # so that a fault in a small response is still a proper error
+        self.status_code, self.background = 200, None
+        self.init_headers(headers | {"content-type": OCTETS})
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        try:
+            async with anyio.create_task_group() as tasks:
+
+                async def watch() -> None:
+                    while (await receive())["type"] != "http.disconnect":
+                        continue
+                    tasks.cancel_scope.cancel()
+
+                tasks.start_soon(watch)
+                await self._send(send)
+                tasks.cancel_scope.cancel()
+        finally:
+            with anyio.CancelScope(shield=True), suppress(DdsError, DBAPIError):
+                await anyio.to_thread.run_sync(self._chunks.close)
+
+    async def _send(self, send: Send) -> None:
+        await send({"type": "http.response.start", "status": 200, "headers": self.raw_headers})
+        try:
+            while (
+                chunk := self._ahead.pop(0) if self._ahead else await anyio.to_thread.run_sync(next, self._chunks, None)
+            ) is not None:
+                with anyio.fail_after(STALL):
+                    await send({"type": "http.response.body", "body": chunk, "more_body": True})
+            await send({"type": "http.response.body"})
+        except (DdsError, DBAPIError, OSError) as error:
+            log.warning("a stream was cut short: %s", explain(error))

@@ -1,0 +1,88 @@
+"""Errors as replies: JSON for the API, a page for a person."""
+
+import logging
+from collections.abc import Mapping
+from typing import Any
+from urllib.parse import quote
+
+from fastapi import FastAPI, Request, Response
+from fastapi.exceptions import RequestValidationError
+from fastapi.responses import JSONResponse, RedirectResponse
+from sqlalchemy.exc import DBAPIError
+from starlette.exceptions import HTTPException
+from starlette.requests import ClientDisconnect
+
+from dds_server.dialects.protocol import error_message
+from dds_server.errors import DdsError, explain
+from dds_server.model.refusal import Reason, Refusal
+from dds_server.service.answer import as_refusal
+from dds_server.service.core import Service
+from dds_server.service.log import NoSuchRequestError, WrongStateError
+from dds_server.web.identity import NotSignedInError
+from dds_server.web.rendering import page
+
+_STATUS = {
+    Reason.NOT_AUTHENTICATED: 403,
+    Reason.NO_ACCESS: 403,
+    Reason.DISABLED: 403,
+    Reason.NO_DATA: 404,
+    Reason.NO_CATALOGUE: 404,
+    Reason.QUEUE_FULL: 429,
+    Reason.QUOTA_EXCEEDED: 429,
+    Reason.SYSTEM_QUOTA_EXCEEDED: 429,
+    Reason.SYSTEM_ERROR: 500,
+    Reason.TIMEOUT: 503,
+    Reason.UNAVAILABLE: 503,
+    Reason.RESOURCES: 503,
+}
+
+log = logging.getLogger(__name__)
+
+
+def status_of(refusal: Refusal) -> int:
+    return _STATUS.get(refusal.reason, 422)
+
+
+def error_json(status: int, message: str, headers: Mapping[str, str] | None = None, **more: Any) -> JSONResponse:
+    return JSONResponse(
+        {"error": {"number": None, "reason": None, "message": message, "detail": ""} | more}, status, headers
+    )
+
+
+def _reply(
+    request: Request, status: int, message: str, headers: Mapping[str, str] | None = None, **more: Any
+) -> Response:
+    if request.url.path.startswith("/api/") or request.url.path.endswith(".json"):
+        return error_json(status, message, headers, **more)
+    return page(request, None, "error.html", status, message=message, detail=more.get("detail"))
+
+
+async def _handle(request: Request, error: Exception) -> Response:
+    service: Service = request.app.state.service
+    if isinstance(error, NotSignedInError):
+        here = request.url.path + (f"?{request.url.query}" if request.url.query else "")
+        return RedirectResponse(
+            f"/login?next={quote(here, safe='')}" if request.method == "GET" and here != "/" else "/login", 303
+        )
+    if isinstance(error, HTTPException):
+        return _reply(request, error.status_code, error.detail, error.headers)
+    if isinstance(error, NoSuchRequestError | WrongStateError):
+        return _reply(request, 404 if isinstance(error, NoSuchRequestError) else 409, f"{str(error).capitalize()}.")
+    if isinstance(error, ClientDisconnect):
+        return Response(status_code=400)
+    if isinstance(error, RequestValidationError):
+        error = Refusal(Reason.MALFORMED, "; ".join(f"{fault['loc'][-1]}: {fault['msg']}" for fault in error.errors()))
+    elif isinstance(error, DBAPIError):
+        log.error("the database is not available: %s", explain(error))
+        error = Refusal(Reason.UNAVAILABLE, "the database is not available")
+    refusal = as_refusal(error)
+    if refusal.reason == Reason.NOT_AUTHENTICATED:
+        return _reply(request, 403, "Not authenticated.", reason=refusal.reason, detail=refusal.detail)
+    message = error_message(service.dialect, service.config().profile, refusal.reason)
+    number = service.dialect.error(refusal.reason)[0]
+    return _reply(request, status_of(refusal), message, number=number, reason=refusal.reason, detail=refusal.detail)
+
+
+def install(app: FastAPI) -> None:
+    for kind in (HTTPException, RequestValidationError, ClientDisconnect, DdsError, DBAPIError, OSError):
+        app.add_exception_handler(kind, _handle)

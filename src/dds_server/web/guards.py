@@ -1,0 +1,45 @@
+"""What every exchange gets: a limit on its body, and the headers that restrain a browser."""
+
+from starlette.datastructures import Headers, MutableHeaders
+from starlette.exceptions import HTTPException
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+from dds_server.model.request import MAX_REQUEST_SIZE
+from dds_server.web.faults import error_json
+
+_FORM_OVERHEAD = 32768
+_HEADERS = {
+    "content-security-policy": "default-src 'self'; base-uri 'none'; form-action 'self'; frame-ancestors 'none'",
+    "x-content-type-options": "nosniff",
+    "referrer-policy": "same-origin",
+}
+_TOO_LARGE = f"A request may have {MAX_REQUEST_SIZE} octets at most."
+
+
+class Guards:
+    def __init__(self, app: ASGIApp) -> None:
+        self._app = app
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        limit = MAX_REQUEST_SIZE + (0 if scope["path"].startswith("/api/") else _FORM_OVERHEAD)
+        received = 0
+
+        async def limited() -> Message:
+            nonlocal received
+            message = await receive()
+            received += len(message.get("body", b""))
+            if received > limit:
+                raise HTTPException(413, _TOO_LARGE, {"connection": "close"})
+            return message
+
+        async def with_headers(message: Message) -> None:
+            if message["type"] == "http.response.start":
+                headers = MutableHeaders(scope=message)
+                headers.update(_HEADERS)
+                headers.setdefault("cache-control", "no-cache" if scope["path"].startswith("/static/") else "no-store")
+            await send(message)
+
+        if int(Headers(scope=scope).get("content-length", 0)) > limit:
+            await error_json(413, _TOO_LARGE)(scope, receive, with_headers)
+        else:
+            await self._app(scope, limited, with_headers)

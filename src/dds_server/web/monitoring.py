@@ -1,0 +1,91 @@
+"""/healthz and /metrics. They need no login, so they name no account."""
+
+import os
+import tempfile
+from collections.abc import Iterator
+
+from fastapi import APIRouter, Response
+from fastapi.responses import JSONResponse
+from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, Metric, generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeHistogramMetricFamily, GaugeMetricFamily
+from prometheus_client.registry import Collector
+from sqlalchemy import func, select
+from sqlalchemy.exc import DBAPIError
+
+from dds_server.db.database import SQLITE_FILE
+from dds_server.db.tables import ingests, requests, segments
+from dds_server.files import require_space
+from dds_server.formats.times import SECOND
+from dds_server.service.core import Service
+from dds_server.service.quota import use_today
+from dds_server.service.ticket import OUTSTANDING, State
+from dds_server.web.identity import Core
+
+router = APIRouter()
+
+_DELAYS = (0.1, 0.25, 1, 5, 30, 120, 900, 7200)
+
+
+@router.get("/healthz")
+def health(service: Core) -> Response:
+    """200 if the database answers and the data folder takes a file; else 503."""
+    checks = {"database": "ok", "data_dir": "ok"}
+    try:
+        if service.database.is_sqlite:  # an open connection would go on reading a file that has been removed
+            (service.data_dir / SQLITE_FILE).stat()
+        with service.database.read() as connection:
+            connection.scalar(select(func.max(requests.c.id)))
+    except (DBAPIError, OSError):
+        checks["database"] = "not available"
+    try:
+        require_space(service.store.segment_dir, 0, service.config().settings.limits.min_free_space)
+        with tempfile.TemporaryFile(dir=service.store.segment_dir) as file:
+            os.write(file.fileno(), b"healthz")
+    except OSError as error:
+        checks["data_dir"] = error.strerror or "not available"
+    return JSONResponse(checks, 200 if set(checks.values()) == {"ok"} else 503)
+
+
+class _Figures(Collector):
+    """From the database, so that every node gives the same. Those of the request log fall as it expires."""
+
+    def __init__(self, service: Service) -> None:
+        self._service = service
+
+    def collect(self) -> Iterator[Metric]:
+        row, delay = requests.c, requests.c.finished_at - requests.c.submitted_at
+        buckets = [func.count().filter(delay <= int(limit * SECOND)) for limit in _DELAYS]
+        ingested = [func.count(), *(func.sum(ingests.c[name]) for name in ("stored", "duplicates", "rejected_bytes"))]
+        with self._service.database.snapshot() as connection:
+            states = dict(connection.execute(select(row.state, func.count()).group_by(row.state)).all())
+            delivered = select(*buckets, func.count(), func.sum(delay), func.sum(row.size)).where(
+                row.state == State.DELIVERED
+            )
+            *counts, waited, octets = (int(value or 0) for value in connection.execute(delivered).one())
+            totals = connection.execute(select(*ingested)).one()
+            stored = connection.scalar(select(func.sum(segments.c.size)).where(~segments.c.retired))
+            today = sum(use_today(connection, self._service.clock()).values())
+        outcomes = GaugeMetricFamily("dds_requests", "Requests in the log, by outcome or state.", labels=["outcome"])
+        for state in State:
+            outcomes.add_metric([state], states.get(state, 0))
+        yield outcomes
+        yield GaugeMetricFamily(
+            "dds_queue_depth", "Requests outstanding.", sum(states.get(state, 0) for state in OUTSTANDING)
+        )
+        limits = list(zip([*map(str, _DELAYS), "+Inf"], counts, strict=True))
+        yield GaugeHistogramMetricFamily(
+            "dds_request_delay_seconds", "From submission to delivery.", limits, waited / SECOND
+        )
+        yield GaugeMetricFamily("dds_delivered_bytes", "Octets delivered for the requests in the log.", octets)
+        yield GaugeMetricFamily("dds_quota_used_bytes", "Octets charged today.", today)
+        yield GaugeMetricFamily("dds_archive_bytes", "Octets of records in the archive.", int(stored or 0))
+        for name, total in zip(("files", "records", "duplicates", "rejected_bytes"), totals, strict=True):
+            yield CounterMetricFamily(f"dds_ingest_{name}", f"Ingested: {name.replace('_', ' ')}.", int(total or 0))
+
+
+@router.get("/metrics", response_class=Response)
+def metrics(service: Core) -> Response:
+    """For Prometheus."""
+    registry = CollectorRegistry()
+    registry.register(_Figures(service))
+    return Response(generate_latest(registry), media_type=CONTENT_TYPE_LATEST)

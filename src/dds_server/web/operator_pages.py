@@ -1,0 +1,49 @@
+"""The operator's page."""
+
+from pathlib import Path
+
+from fastapi import APIRouter, Request, Response
+from fastapi.responses import RedirectResponse
+from sqlalchemy import select
+
+from dds_server.db.tables import ingests
+from dds_server.service import log, schedules
+from dds_server.service.status import status
+from dds_server.service.ticket import OUTSTANDING, State
+from dds_server.web.identity import Core, Form, Operator
+from dds_server.web.rendering import page
+
+router = APIRouter(prefix="/operator")
+
+
+@router.get("")
+def overview(request: Request, service: Core, operator: Operator) -> Response:
+    newest = select(ingests).order_by(ingests.c.arrival.desc()).limit(15)
+    with service.database.read() as connection:
+        recent, quarantined = (
+            [
+                row._asdict() | {"at": log.moment(row.at), "file": Path(row.name).name}
+                for row in connection.execute(query)
+            ]
+            for query in (newest, newest.where(ingests.c.quarantine.is_not(None)))
+        )
+    return page(
+        request,
+        operator,
+        "operator.html",
+        status=status(service),
+        outstanding=[log.describe(service, ticket) for ticket in log.tickets(service, None, OUTSTANDING, 200)],
+        failed=[
+            log.describe(service, ticket, with_attempts=True)
+            for ticket in log.tickets(service, None, [State.FAILED], 50)
+        ],
+        schedules=schedules.describe(service),
+        ingests=recent,
+        quarantined=quarantined,
+    )
+
+
+@router.post("/requests/{number}/retry")
+def retry(number: int, service: Core, operator: Operator, form: Form) -> Response:
+    log.retry(service, number)
+    return RedirectResponse("/operator", 303)

@@ -1,0 +1,33 @@
+"""Templates, with everything escaped."""
+
+from pathlib import Path
+from typing import Any
+
+from fastapi import Request
+from fastapi.responses import HTMLResponse
+from jinja2 import Environment, FileSystemLoader, StrictUndefined
+
+from dds_server.formats.text import format_size
+from dds_server.web.identity import COOKIE, Caller, csrf_token
+
+_templates = Environment(
+    loader=FileSystemLoader(Path(__file__).parent / "templates"),
+    autoescape=True,
+    undefined=StrictUndefined,
+    finalize=lambda value: "" if value is None else value,
+    trim_blocks=True,
+    lstrip_blocks=True,
+)
+_templates.filters["size"] = lambda octets: "" if octets is None else format_size(octets)
+_templates.filters["number"] = lambda count: "" if count is None else f"{count:,}".replace(",", "\u202f")
+_templates.filters["utc"] = lambda time: time[:19].replace("T", " ") if time else ""
+
+
+def page(request: Request, visitor: Caller | None, template: str, status: int = 200, /, **values: Any) -> HTMLResponse:
+    shared = {
+        "visitor": visitor,
+        "mission": request.app.state.service.config().profile.name,
+        "path": request.url.path,
+        "csrf": csrf_token(request.cookies.get(COOKIE, "")),
+    }
+    return HTMLResponse(_templates.get_template(template).render(shared | values), status)

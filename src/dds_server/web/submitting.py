@@ -1,0 +1,49 @@
+"""From what a caller sent to tickets, for the API and the pages alike."""
+
+import json
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from dds_server.dialects.form import read_form
+from dds_server.errors import FormatError
+from dds_server.formats.text import decode
+from dds_server.model.refusal import Reason, Refusal
+from dds_server.model.request import Request, Submission
+from dds_server.service.admission import Sender, admit
+from dds_server.service.core import Service
+from dds_server.service.ticket import HTTP, Ticket
+
+
+def from_values(service: Service, values: Mapping[str, Any]) -> tuple[Request, list[Refusal]]:
+    config = service.config()
+    return read_form(values, config.profile.dialect, config.sources.find)
+
+
+def as_submission(service: Service, values: Mapping[str, Any]) -> Submission:
+    request, faults = from_values(service, values)
+    return Submission(
+        request, Refusal(faults[0].reason, "; ".join(fault.detail for fault in faults)) if faults else None
+    )
+
+
+def from_body(service: Service, account: str, body: bytes, name: str) -> list[Submission]:
+    """JSON shows by its first character, whatever the content type says."""
+    try:
+        text = decode(body).lstrip()
+        if text.startswith(("{", "[")):
+            values = json.loads(text)
+            if not isinstance(values, dict):
+                raise FormatError("a request is an object")
+            return [as_submission(service, values)]
+    except (ValueError, RecursionError) as error:
+        raise Refusal(Reason.MALFORMED, f"not a request in JSON: {error}") from None
+    return service.dialect.parse(body, name, service.config(), account, service.clock())
+
+
+def submit(service: Service, account: str, submissions: Sequence[Submission]) -> list[Ticket]:
+    """Raises the first refusal if there was nothing but refusals. They are all in the request log."""
+    tickets = admit(service, submissions, Sender(HTTP, account, signed_in=True))
+    refusals = [ticket.refusal for ticket in tickets if ticket.refusal]
+    if len(refusals) == len(tickets):
+        raise refusals[0]
+    return tickets
