@@ -107,7 +107,8 @@ def content(store: Store, name: str, digest: str) -> Iterator[bytes]:
     try:
         for block in blocks(store.auxiliary_dir / digest):
             hasher.update(block)
-            yield held
+            if held:
+                yield held
             held = block
     except FileNotFoundError:
         raise DamagedArchiveError(f"the auxiliary file {name} ({digest}) is missing") from None

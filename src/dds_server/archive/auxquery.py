@@ -66,8 +66,8 @@ def chosen(view: Snapshot, query: Query) -> list[Any]:
     return sorted(found, key=lambda row: (row.valid_from, row.name, row.id))
 
 
-def _entry(query: Query, row: Any) -> Entry:
-    version = f"{row.release}.{row.issue}"
+def entry_of(query: Query, row: Any) -> Entry:
+    version = row.release, row.issue
     return Entry(
         query.source,
         1,
@@ -81,8 +81,12 @@ def _entry(query: Query, row: Any) -> Entry:
     )
 
 
+def payload_of(view: Snapshot, row: Any) -> Payload:
+    return Payload(row.size, lambda: content(view.store, row.name, row.digest))
+
+
 def entries(view: Snapshot, query: Query) -> list[Entry]:
-    return [_entry(query, row) for row in chosen(view, query)]
+    return [entry_of(query, row) for row in chosen(view, query)]
 
 
 def result(view: Snapshot, query: Query, scratch: Scratch) -> Result:
@@ -95,11 +99,8 @@ def result(view: Snapshot, query: Query, scratch: Scratch) -> Result:
         size += row.size
     if not rows:
         raise Refusal(Reason.NO_DATA, f"the archive holds no {query.source.name} file that matches (all times are UTC)")
-    if len(rows) == 1:
-        payload = Payload(size, lambda: content(view.store, rows[0].name, rows[0].digest))
-    else:
-        payload = spooled(_tar(view, rows, scratch(size)))
-    return Result(query.source, tuple(_entry(query, row) for row in rows), payload)
+    payload = payload_of(view, rows[0]) if len(rows) == 1 else spooled(_tar(view, rows, scratch(size)))
+    return Result(query.source, tuple(entry_of(query, row) for row in rows), payload)
 
 
 def _tar(view: Snapshot, rows: Sequence[Any], file: IO[bytes]) -> IO[bytes]:

@@ -14,12 +14,11 @@ from dds_server.config.profile import Profile
 from dds_server.db.tables import commands
 from dds_server.formats import printout
 from dds_server.formats.command import Command
-from dds_server.formats.ddsheader import CommandHeader
 from dds_server.formats.times import EARLIEST, LATEST
 from dds_server.model import filters
 from dds_server.model.filters import OPERATORS, Field
 from dds_server.model.refusal import Reason, Refusal
-from dds_server.model.result import Entry, Payload, Result
+from dds_server.model.result import Entry, Result
 
 _BATCH = 2000
 
@@ -53,8 +52,24 @@ def matching(view: Snapshot, query: Query) -> Iterator[Any]:
 def entries(view: Snapshot, query: Query) -> list[Entry]:
     found, order = Totals(), _order(query)
     for row in matching(view, query):
-        found = found.plus(1, CommandHeader.SIZE + len(row.packet), getattr(row, order), getattr(row, order))
+        size = len(_text(command_of(row), query.source.form, (0, 0))) + (
+            0 if found.count else len(_heading(query, 0, 0, 0))
+        )
+        if found.count and not query.admits(found.size, size):
+            break
+        found = found.plus(1, size, getattr(row, order), getattr(row, order))
     return [Entry(query.source, found.count, found.size, found.first, found.last)] if found.count else []
+
+
+def _text(command: Command, form: str, service_offsets: tuple[int, int]) -> bytes:
+    return command.pack() if form == "records" else printout.entry(command, form == "full", service_offsets)
+
+
+def _heading(query: Query, first: int, last: int, now: int) -> bytes:
+    form = query.source.form
+    return (
+        b"" if form == "records" else printout.heading(first, last, now, form == "full", _order(query) == Field.UPLINK)
+    )
 
 
 def _rendered(view: Snapshot, query: Query, profile: Profile) -> Iterator[tuple[Command, bytes]]:
@@ -62,15 +77,13 @@ def _rendered(view: Snapshot, query: Query, profile: Profile) -> Iterator[tuple[
     rows = matching(view, query)
     while batch := [command_of(row) for row in islice(rows, _BATCH)]:
         for command in verified(view, profile, batch):
-            offsets = service.type, service.subtype
-            yield command, command.pack() if form == "records" else printout.entry(command, form == "full", offsets)
+            yield command, _text(command, form, (service.type, service.subtype))
 
 
 def result(view: Snapshot, query: Query, profile: Profile, scratch: Scratch) -> Result:
     """Commands change, so the response is fixed in a scratch file before its size is stated."""
     found, order, file, packets = Totals(), _order(query), scratch(0), scratch(0)
-    form, now = query.source.form, view.store.clock()
-    overhead = 0 if form == "records" else len(printout.heading(0, 0, now, form == "full", order == Field.UPLINK))
+    overhead = len(_heading(query, 0, 0, 0))
     for command, text in _rendered(view, query, profile):
         if found.count and not query.admits(overhead + found.size, len(text)):
             break
@@ -79,8 +92,6 @@ def result(view: Snapshot, query: Query, profile: Profile, scratch: Scratch) -> 
         found = found.plus(1, len(text), getattr(command, order), getattr(command, order))
     if found.first is None or found.last is None:
         raise Refusal(Reason.NO_DATA, "the history holds no command that matches (all times are UTC)")
-    payload: Payload = spooled(file)
-    if overhead:
-        payload = payload.after(printout.heading(found.first, found.last, now, form == "full", order == Field.UPLINK))
+    payload = spooled(file).after(_heading(query, found.first, found.last, view.store.clock()))
     entry = Entry(query.source, found.count, payload.size, found.first, found.last)
     return Result(query.source, (entry,), payload, bare=None if overhead else spooled(packets).chunks)

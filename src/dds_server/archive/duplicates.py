@@ -29,20 +29,19 @@ def find_new(store: Store, arrival: Arrival, rows: Rows, data: bytes, starts: In
     timing = rows["timing"]
     borrowed = np.flatnonzero(timing == Timing.BORROWED)
     # A packet's own clock is in its octets, whatever correlation dated it. A DDS header's time is not.
-    exact = {
-        "clock": timing == Timing.OWN,
-        "time": (timing == Timing.HEADER) | (timing == Timing.ROUGH_HEADER),
-    }
-    classes = {column: np.flatnonzero(mask) for column, mask in exact.items() if mask.any()}
-    keys = {column: _keys(rows, column)[chosen] for column, chosen in classes.items()}
-    for column, chosen in classes.items():
-        new[_repeats(chosen, keys[column], bodies)] = False
+    exact = {Timing.OWN: "clock", Timing.HEADER: "time", Timing.ROUGH_HEADER: "time"}
+    classes = {kind: chosen for kind in exact if len(chosen := np.flatnonzero(timing == kind))}
+    keys = {kind: _keys(rows, exact[kind])[chosen] for kind, chosen in classes.items()}
+    # Packets that share a borrowed time may really have been sent twice: only an earlier ingest's are duplicates.
+    for kind in classes.keys() - {Timing.ROUGH_HEADER}:
+        new[_repeats(classes[kind], keys[kind], bodies)] = False
     for info in _suspects(store, arrival, rows):
-        segment = Segment(store.segment_dir, info)
+        segment, earlier = Segment(store.segment_dir, info), info.first_arrival < arrival.number
         old = segment.rows()
-        for column, chosen in classes.items():
-            new[_held(segment, old, column, chosen, keys[column], bodies)] = False
-        if len(borrowed) and info.first_arrival < arrival.number:
+        for kind, chosen in classes.items():
+            if earlier or kind != Timing.ROUGH_HEADER:
+                new[_held(segment, old, exact[kind], chosen, keys[kind], bodies)] = False
+        if len(borrowed) and earlier:
             new[_held_nearby(segment, old, rows, borrowed[new[borrowed]], bodies)] = False
     return new
 
@@ -103,19 +102,19 @@ def _stored_bodies(segment: Segment, old: Rows) -> list[bytes]:
     return slices(data.tobytes(), starts, lengths)
 
 
-def _held(segment: Segment, old: Rows, column: str, chosen: Integers, keys: Integers, bodies: Bodies) -> Integers:
+def _held(segment: Segment, old: Rows, column: str, chosen: Integers, keys: Integers, bodies: Bodies) -> list[int]:
     old_keys = _keys(old, column)
     suspect = _among(keys, old_keys)
     if not suspect.any():
-        return np.empty(0, np.int64)
-    chosen, keys = np.compress(suspect, chosen), keys[suspect]
+        return []
+    rows: list[int] = chosen[suspect].tolist()
+    keys = keys[suspect]
     matched = _among(old_keys, keys)
-    stored, incoming = _stored_bodies(segment, old.compress(matched)), bodies(chosen)
+    stored, incoming = _stored_bodies(segment, old.compress(matched)), bodies(chosen[suspect])
     if stored == incoming and np.array_equal(old_keys[matched], keys):  # the same file again
-        return chosen
+        return rows
     held = set(zip(old_keys[matched].tolist(), stored, strict=True))
-    again = np.array([token in held for token in zip(keys.tolist(), incoming, strict=True)], bool)
-    return chosen[again]
+    return [row for row, key, body in zip(rows, keys.tolist(), incoming, strict=True) if (key, body) in held]
 
 
 def _held_nearby(segment: Segment, old: Rows, rows: Rows, chosen: Integers, bodies: Bodies) -> list[int]:

@@ -1,11 +1,14 @@
 """What a request asks of the archive, free of any dialect."""
 
 import os
+import tempfile
 from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from pathlib import Path
 from typing import IO
 
-from dds_server.files import BLOCK
+from dds_server.files import BLOCK, require_space
 from dds_server.formats.times import LATEST
 from dds_server.model.filters import Filter
 from dds_server.model.result import Payload
@@ -42,3 +45,14 @@ def spooled(file: IO[bytes]) -> Payload:
             yield os.pread(file.fileno(), BLOCK, offset)
 
     return Payload(size, chunks)
+
+
+@contextmanager
+def scratch_files(folder: Path, reserve: int) -> Iterator[Scratch]:
+    with ExitStack() as files:
+
+        def scratch(size: int) -> IO[bytes]:
+            require_space(folder, size, reserve)
+            return files.enter_context(tempfile.TemporaryFile(dir=folder))
+
+        yield scratch

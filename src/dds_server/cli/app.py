@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from dds_server import __version__
-from dds_server.cli import accounts, archive, fetch, holdings, operation, options, setup, tools, upkeep
+from dds_server.cli import accounts, archive, fetch, holdings, media, operation, options, setup, tools, upkeep
 
 app = typer.Typer(
     help="An open Data Disposition System: a telemetry archive that answers requests over FTP and HTTP.",
@@ -34,5 +34,5 @@ def _global(
     options.chosen["config"] = config
 
 
-for module in (setup, accounts, archive, holdings, operation, upkeep, tools, fetch):
+for module in (setup, accounts, archive, holdings, operation, media, upkeep, tools, fetch):
     app.add_typer(module.app)

@@ -1,6 +1,6 @@
 """Commands that put packets into the archive and take them out."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -18,7 +18,7 @@ from dds_server.cli.options import (
     time_option,
 )
 from dds_server.cli.output import PARTLY, as_json, progress, say, warn
-from dds_server.errors import explain
+from dds_server.errors import FormatError, explain
 
 if TYPE_CHECKING:
     from dds_server.archive.inputs import Input, Report
@@ -42,21 +42,27 @@ def tell(report: "Report", as_text: bool) -> None:
 
 
 def each_file(
-    paths: list[Path], json: bool, store: Callable[["Input", Callable[[int], None]], "Report"]
+    paths: list[Path], json: bool, store: Callable[["Input", Callable[[int], None]], Iterable["Report"]]
 ) -> list["Report"]:
     """One file's fault does not stop the next."""
     from dds_server.archive.inputs import Input, Report
 
-    reports = []
+    reports: list[Report] = []
     for path in paths:
+        told = len(reports)
         try:
             file = Input.of(path)
             with progress(path.name, file.size) as advance:
-                reports.append(store(file, advance))
-        except OSError as error:
+                reports.extend(store(file, advance))
+        except (OSError, FormatError) as error:
             reports.append(Report(str(path), fault=explain(error).removeprefix(f"{path}: ")))
-        tell(reports[-1], not json)
+        for report in reports[told:]:
+            tell(report, not json)
     return reports
+
+
+def _is_volume(path: Path) -> bool:
+    return path.is_dir() or path.suffix.lower() == ".iso" or path.name.upper() == "VOLDESC.SFD"
 
 
 def conclude(reports: list["Report"], json: bool) -> None:
@@ -65,7 +71,7 @@ def conclude(reports: list["Report"], json: bool) -> None:
         files = [vars(report) | {"damage": [asdict(damage) for damage in report.damage]} for report in reports]
         totals = {name: sum(getattr(report, name) for report in reports) for name in sums}
         as_json(totals | {"idle": sum(report.skipped["idle"] for report in reports), "files": files})
-    if all(report.fault for report in reports):
+    if reports and all(report.fault for report in reports):
         raise typer.Exit(1)
     raise typer.Exit(PARTLY if any(report.fault or report.damage for report in reports) else 0)
 
@@ -90,9 +96,18 @@ def ingest(
 
     options = Options(format and format.lower(), station, vc, sle, time_option("--received", received))
     with open_service(config) as service:
-        reports = each_file(
-            files, json, lambda file, advance: ingest(service.store, service.config(), file, options, advance)
-        )
+
+        def store(file: "Input", advance: Callable[[int], None]) -> Iterator["Report"]:
+            if not file.path or not (options.format == "rdm" or (not options.format and _is_volume(file.path))):
+                yield ingest(service.store, service.config(), file, options, advance)
+                return
+            from dds_server.media.checking import ingest_volume
+            from dds_server.media.reading import open_volume
+
+            with open_volume(file.path) as volume:
+                yield from ingest_volume(service.store, service.config(), volume, options)
+
+        reports = each_file(files, json, store)
     conclude(reports, json)
 
 

@@ -117,7 +117,7 @@ def add_files(
         source, time_option("--valid-from", valid_from), time_option("--valid-until", valid_until), release, issue
     )
     with open_service(config) as service:
-        reports = each_file(files, json, lambda file, advance: add_file(service.store, service.config(), file, facts))
+        reports = each_file(files, json, lambda file, advance: [add_file(service.store, service.config(), file, facts)])
     conclude(reports, json)
 
 

@@ -8,12 +8,14 @@ from pathlib import Path
 from typing import Any
 
 from dds_server.archive.listing import packet_rows
+from dds_server.archive.store import system_clock
 from dds_server.cli.options import chosen, load_config
 from dds_server.client.responses import Packet, Response
 from dds_server.config.profile import BUILT_IN, Profile, built_in_names, find_profile, load_profile
+from dds_server.dialects import dialect
+from dds_server.dialects.cluster.reading import read_requests
 from dds_server.dialects.gdds.document import parse_xml
 from dds_server.dialects.gdds.reading import read_request
-from dds_server.dialects.gdds.vocabulary import ERRORS
 from dds_server.errors import FormatError
 from dds_server.formats.text import decode
 from dds_server.formats.times import format_time
@@ -34,7 +36,10 @@ def explain_file(path: Path, mission: str | None, config: Path | None, listed: i
     try:
         text = _as_text(head)
         if text.lstrip().startswith("<") and not _CATALOGUE.search(text):
-            return report | {"kind": "GDDS request"} | explain_submission(read_request(head, path.name), ERRORS)
+            return report | {"kind": "GDDS request"} | explain_submission(read_request(head, path.name))
+        if re.search(r"\A(\s*![^\n]*\n)*\s*REQUEST\b", text, re.IGNORECASE):
+            commands = read_requests(head, path.name, None, (1, 2, 3, 4), system_clock())
+            return report | {"kind": "Cluster request", "files": [explain_submission(found) for found in commands]}
         with Response(path) as response:
             return report | explain_response(response, _profile(mission, config, response), listed)
     except FormatError as error:
@@ -59,7 +64,7 @@ def _profile(mission: str | None, config: Path | None, response: Response) -> Pr
     return next(found, None) or load_profile(BUILT_IN / "ccsds.toml")
 
 
-def explain_submission(submission: Submission, errors: Any) -> Report:
+def explain_submission(submission: Submission) -> Report:
     request, refusal = submission.request, submission.refusal
     return {
         "account": submission.account,
@@ -76,7 +81,13 @@ def explain_submission(submission: Submission, errors: Any) -> Report:
         "zip": request.compress,
         "echoed": dict(request.echo),
         "error": refusal
-        and dict(zip(("number", "message", "detail"), (*errors[refusal.reason], refusal.detail), strict=True)),
+        and dict(
+            zip(
+                ("number", "message", "detail"),
+                (*dialect(request.dialect).error(refusal.reason), refusal.detail),
+                strict=True,
+            )
+        ),
     }
 
 

@@ -146,7 +146,7 @@ volumes = Table(
     Column("period", BigInteger, primary_key=True, autoincrement=False),
     Column("version", Text, primary_key=True),
     Column("number", BigInteger, primary_key=True, autoincrement=False),
-    *_required(BigInteger, "total", "since", "before", "built_at"),
+    *_required(BigInteger, "total", "since", "before", "built_at", "arrival"),
     *_required(Text, "digests"),
 )
 

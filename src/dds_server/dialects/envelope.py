@@ -1,8 +1,10 @@
 """The response that both ESA dialects share: acknowledgement, catalogue and data in one SFDU, perhaps zipped."""
 
 from dds_server.config.profile import Profile
+from dds_server.dialects.protocol import Context
 from dds_server.formats.sfdu import ENVELOPE, Label, wrap
 from dds_server.formats.zipstream import zipped
+from dds_server.model.refusal import Reason, Refusal
 from dds_server.model.request import Request
 from dds_server.model.result import Payload, ResponseFile, Result
 
@@ -39,3 +41,13 @@ def response_file(request: Request, payload: Payload, now: int) -> ResponseFile:
     if not request.compress:
         return ResponseFile(filename(request), payload.chunks)
     return ResponseFile(delivered_name(request), lambda: zipped(filename(request), payload.size, now, payload.chunks()))
+
+
+def error_files(request: Request, refusal: Refusal, sfdu: Payload, context: Context) -> list[ResponseFile]:
+    if request.envelope or context.account.errors == "same-name":
+        return [response_file(request, sfdu, context.now)]
+    # A script that asked for bare packets would parse the SFDU as packets; it takes an empty file for no data.
+    files = [ResponseFile(filename(request) + ".err", sfdu.chunks)]
+    if refusal.reason in (Reason.NO_DATA, Reason.NO_CATALOGUE):
+        files.append(response_file(request, Payload.of(b""), context.now))
+    return files

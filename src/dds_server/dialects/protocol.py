@@ -43,7 +43,7 @@ class Dialect(Protocol):
     def parse(self, data: bytes, filename: str, config: Config, account: str | None, now: int) -> list[Submission]:
         """Never raises for bad input. `account` is the one that the login names, if it names one."""
 
-    def write(self, request: Request, account_name: str, account: Account) -> tuple[str, bytes]:
+    def write(self, request: Request, account_name: str, account: Account, now: int) -> tuple[str, bytes]:
         """The name and text of a drop-box file that asks for the same. May raise a Refusal."""
 
     def error(self, reason: Reason) -> tuple[int, str]:

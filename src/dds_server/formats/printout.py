@@ -22,7 +22,7 @@ def _time(time: int) -> str:
 
 
 def _ascii(lines: list[str]) -> bytes:
-    return "".join(f"{printable(line).rstrip()}\n" for line in lines).encode("ascii", "backslashreplace")
+    return "".join(f"{printable(line)}\n" for line in lines).encode("ascii", "backslashreplace")
 
 
 def heading(first: int, last: int, now: int, full: bool, by_uplink: bool) -> bytes:

@@ -58,12 +58,12 @@ def measure_cluster(data: bytes, at: int) -> int:
     return ClusterHeader.SIZE + (int(word) & 0xFFFFFF) if sound else 0
 
 
-def cluster_framer(known: Collection[tuple[int, int]]) -> HeadedFramer:
+def cluster_framer(known: Collection[tuple[int, int]] | None = None) -> HeadedFramer:
     """`known` holds the pairs of spacecraft and source ID that exist."""
 
     def measure(data: bytes, at: int) -> int:
         length = measure_cluster(data, at)
-        return length if length and (data[at + 12] >> 4, data[at + 8]) in known else 0
+        return length if length and (known is None or (data[at + 12] >> 4, data[at + 8]) in known) else 0
 
     pattern = rb"..[\x00-\x05]...[\x00-\x03].....[\x10-\xff].[\x00-\x2f]"
     return HeadedFramer("Cluster record", pattern, 1 << 24, measure)

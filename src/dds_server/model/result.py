@@ -21,7 +21,8 @@ class Entry:
     """Whether `first` and `last` are times of reception."""
     filename: str | None = None
     created: int | None = None
-    version: str | None = None
+    version: tuple[str, str] | None = None
+    """Release and issue."""
 
 
 @dataclass(frozen=True)

@@ -2,20 +2,17 @@
 
 import errno
 import logging
-import tempfile
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from dataclasses import replace
-from typing import IO
 
 from dds_server.archive import retrieval
-from dds_server.archive.query import Query
+from dds_server.archive.query import Query, scratch_files
 from dds_server.archive.snapshot import snapshot
 from dds_server.archive.store import Store
 from dds_server.config.loading import Config
 from dds_server.dialects import dialect
 from dds_server.errors import DamagedArchiveError, explain
-from dds_server.files import require_space
 from dds_server.formats.times import LATEST
 from dds_server.model import filters
 from dds_server.model.refusal import Reason, Refusal
@@ -36,12 +33,7 @@ def query_of(request: Request, source: Source, now: int, ceiling: int | None = N
 @contextmanager
 def answer(store: Store, config: Config, request: Request, query: Query, notes: bool = True) -> Iterator[Result]:
     """The result can be read, any number of times, until the block ends."""
-    with snapshot(store) as view, ExitStack() as files:
-
-        def scratch(size: int) -> IO[bytes]:
-            require_space(store.data_dir, size, config.settings.limits.min_free_space)
-            return files.enter_context(tempfile.TemporaryFile(dir=store.data_dir))
-
+    with snapshot(store) as view, scratch_files(store.data_dir, config.settings.limits.min_free_space) as scratch:
         if not request.catalogue and query.source.kind != Kind.CATALOGUE:
             yield retrieval.result(view, query, config, scratch, notes)
             return

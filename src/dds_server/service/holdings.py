@@ -23,7 +23,7 @@ def describe_entry(entry: Entry) -> dict[str, Any]:
     source = entry.source
     names = {"data_type": source.data_type, "source": source.label, "adid": source.adid, "title": source.title}
     extent = {"count": entry.count, "size": entry.size, "first": moment(entry.first), "last": moment(entry.last)}
-    return names | extent | {"filename": entry.filename, "version": entry.version}
+    return names | extent | {"filename": entry.filename, "version": entry.version and ".".join(entry.version)}
 
 
 def catalogue(service: Service, source: Source | None, since: int | None, before: int | None) -> list[dict[str, Any]]:

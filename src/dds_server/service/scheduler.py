@@ -9,7 +9,7 @@ from apscheduler.executors.debug import DebugExecutor
 from apscheduler.schedulers.background import BackgroundScheduler
 
 from dds_server.archive.compaction import compact, purge
-from dds_server.service import expiry, schedules
+from dds_server.service import expiry, schedules, volumes
 from dds_server.service.core import Service
 from dds_server.service.loops import Guarded
 
@@ -34,6 +34,7 @@ def scheduling(service: Service) -> Iterator[None]:
     schedules.register(service)
     jobs: dict[str, tuple[Callable[[Service], None], float]] = {
         "schedules": (schedules.tick, 0.5),
+        "volumes": (volumes.tick, 5),
         "compaction": (_compact, 10),
         "retention": (_expire, 600),
     }

@@ -16,6 +16,7 @@ from dds_server.config.settings import Schedule
 from dds_server.config.sources import AUXILIARY
 from dds_server.db.tables import auxiliary, requests, schedules
 from dds_server.errors import DdsError, explain
+from dds_server.formats.times import DAY
 from dds_server.model.refusal import Reason
 from dds_server.model.request import Destination, Request, Submission
 from dds_server.service import admission, log, templates
@@ -47,9 +48,16 @@ def register(service: Service) -> dict[str, Any]:
     return known
 
 
-def next_after(schedule: Schedule, time: int) -> int:
-    assert schedule.every
-    return schedule.start + max(0, (time - schedule.start) // schedule.every + 1) * schedule.every
+def cadence(config: Config, schedule: Schedule) -> tuple[int, int] | None:
+    """The first nominal time and the interval, if the schedule goes by the clock."""
+    if schedule.volumes:
+        period = config.profile.media.period
+        return schedule.start - schedule.start % DAY + period + schedule.delay, period
+    return (schedule.start, schedule.every) if schedule.every else None
+
+
+def next_after(first: int, every: int, time: int) -> int:
+    return first + max(0, (time - first) // every + 1) * every
 
 
 @dataclass
@@ -68,8 +76,8 @@ class Run:
         return self.config.account_name(self.schedule.account or "") or ""
 
     def due(self) -> range:
-        first = next_after(self.schedule, self.progress.fired_until)
-        return range(first, self.now + 1, self.schedule.every or 1)
+        beat = cadence(self.config, self.schedule)
+        return range(next_after(*beat, self.progress.fired_until), self.now + 1, beat[1]) if beat else range(0)
 
     def advance(self, firing: Sequence[Request] = (), once: str = "", **changes: Any) -> bool:
         """Queue a firing and record the progress, together; unless another node has, or the queue is full."""
@@ -202,7 +210,8 @@ def describe(service: Service) -> list[dict[str, Any]]:
             last = connection.execute(
                 select(requests).where(requests.c.schedule == name).order_by(requests.c.id.desc()).limit(1)
             ).first()
-        upcoming = next_after(schedule, row.fired_until if row else service.clock()) if schedule.every else None
+        beat = cadence(service.config(), schedule)
+        upcoming = next_after(*beat, row.fired_until if row else service.clock()) if beat else None
         described.append(
             {
                 "name": name,

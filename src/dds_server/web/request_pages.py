@@ -90,7 +90,7 @@ def act_on_form(request: Request, service: Core, visitor: Visitor, form: Form) -
         if not faults and action == "submit":
             return RedirectResponse(f"/requests/{submit(service, visitor.name, [model.Submission(asked)])[0].id}", 303)
         if not faults and action in ("show", "save"):
-            name, text = service.dialect.write(asked, visitor.name, visitor.account)
+            name, text = service.dialect.write(asked, visitor.name, visitor.account, service.clock())
             if action == "save":
                 return Response(text, headers=attachment(name), media_type="application/octet-stream")
             return _form(request, service, visitor, values, [], estimate=found, text_of_file=text.decode())

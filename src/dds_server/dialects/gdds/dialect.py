@@ -17,7 +17,7 @@ from dds_server.errors import FormatError
 from dds_server.model.filters import Field
 from dds_server.model.refusal import Reason, Refusal
 from dds_server.model.request import Destination, Request, Submission
-from dds_server.model.result import Entry, Payload, ResponseFile, Result
+from dds_server.model.result import Entry, ResponseFile, Result
 
 _DELIMITATION = "B"
 
@@ -41,7 +41,7 @@ def parse(data: bytes, filename: str, config: Config, account: str | None, now: 
     return [read_request(data, filename)]
 
 
-def write(request: Request, account_name: str, account: Account) -> tuple[str, bytes]:
+def write(request: Request, account_name: str, account: Account, now: int) -> tuple[str, bytes]:
     request = replace(request, destination=request.destination or Destination(envelope.filename(request)))
     return "request.XML", write_request(request, account_name, "your request password")
 
@@ -71,11 +71,4 @@ def respond(request: Request, result: Result, context: Context) -> list[Response
 def refuse(request: Request, refusal: Refusal, context: Context) -> list[ResponseFile]:
     message = error_line(context.profile, *error(refusal.reason))
     ack = write_acknowledgement(request, context, message, 0, [refusal.detail], envelope.ZIP_SUFFIX * request.compress)
-    sfdu = envelope.error_sfdu(context.profile, ack, _DELIMITATION)
-    if request.envelope or context.account.errors == "same-name":
-        return [envelope.response_file(request, sfdu, context.now)]
-    # A script that asked for bare packets would parse the SFDU as packets; it takes an empty file for no data.
-    files = [ResponseFile(envelope.filename(request) + ".err", sfdu.chunks)]
-    if refusal.reason in (Reason.NO_DATA, Reason.NO_CATALOGUE):
-        files.append(envelope.response_file(request, Payload.of(b""), context.now))
-    return files
+    return envelope.error_files(request, refusal, envelope.error_sfdu(context.profile, ack, _DELIMITATION), context)

@@ -144,7 +144,7 @@ def write_catalogue(entries: Sequence[Entry], sample_rate: int | None = None) ->
             keywords = {
                 "filename": entry.filename,
                 "creationTime": format_time(entry.created),
-                "version": entry.version,
+                "version": ".".join(entry.version or ()),
             }
         for path, value in (keywords | {"SampleSize": entry.count}).items():
             _add(element, f"keyword/{path}", value)

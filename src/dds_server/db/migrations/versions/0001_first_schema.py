@@ -182,6 +182,7 @@ def upgrade() -> None:
         sa.Column("since", sa.BigInteger(), nullable=False),
         sa.Column("before", sa.BigInteger(), nullable=False),
         sa.Column("built_at", sa.BigInteger(), nullable=False),
+        sa.Column("arrival", sa.BigInteger(), nullable=False),
         sa.Column("digests", sa.Text(), nullable=False),
         sa.PrimaryKeyConstraint("period", "version", "number", name=op.f("pk_volumes")),
     )

@@ -1,0 +1,1 @@
+"""The dialect of Cluster (ESA CL-ESC-ID-2001)."""
