@@ -5,6 +5,8 @@ import io
 from dds_server.archive.inputs import Input, Report, reading
 from dds_server.config.loading import Config
 from dds_server.formats import sfdu
+from dds_server.formats.chdo import chdo_framer, is_chdo
+from dds_server.formats.construction import is_construction_record
 from dds_server.formats.framing import Framer, frames
 from dds_server.formats.packetframing import PacketFramer
 from dds_server.formats.recordframing import command_framer, telemetry_framer
@@ -35,6 +37,10 @@ def detect(source: Input, config: Config) -> str:
     if not config.sources.has_apids:
         return "cluster"
     head = _head(source)
+    if is_construction_record(head):
+        return "pds"
+    if is_chdo(head) or _explains(chdo_framer(), head):
+        return "chdo"
     if _explains(telemetry_framer(), head):
         return "dds"
     if _explains(command_framer(), head):
@@ -48,6 +54,8 @@ def likely_cause(source: Input, config: Config, report: Report) -> str:
         cause = str(report.damage[0]) if report.damage else "the file is empty"
     elif not head.strip(b"\0"):
         cause = "it starts with nothing but zeros"
+    elif report.damage and (report.format == "pds" or (report.format == "chdo" and is_chdo(head))):
+        cause = str(report.damage[0])
     elif head.startswith(b"PK\3\4"):
         cause = "it is a ZIP file; unpack it first"
     elif sfdu.is_label(head):

@@ -5,8 +5,10 @@ from collections.abc import Callable
 from dds_server.archive.detect import detect, likely_cause
 from dds_server.archive.inputs import Input, Quarantine, Report
 from dds_server.archive.job import Job, Options
+from dds_server.archive.readers.chdo import read_chdo
 from dds_server.archive.readers.commands import read_dds_tc, read_tc_csv
 from dds_server.archive.readers.headed import read_cluster, read_dds
+from dds_server.archive.readers.pds import read_pds
 from dds_server.archive.readers.raw import read_raw
 from dds_server.archive.store import Store
 from dds_server.config.loading import Config
@@ -18,6 +20,8 @@ READERS: dict[str, Callable[[Job], None]] = {
     "dds-tc": read_dds_tc,
     "tc-csv": read_tc_csv,
     "cluster": read_cluster,
+    "pds": read_pds,
+    "chdo": read_chdo,
 }
 
 

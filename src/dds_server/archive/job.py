@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -46,10 +47,16 @@ class Job:
         return self.arrival.at if self.options.received is None else self.options.received
 
     def frames(self, framer: Framer, source: Input | None = None) -> Iterator[Frames]:
+        """Of the input itself, or of another file that it names."""
+        where = f"in {Path(source.name).name}: " if source else ""
+
+        def reject(offset: int, octets: memoryview, cause: str) -> None:
+            self.quarantine.reject(offset, octets, where + cause)
+
         with reading(source or self.source, self.progress) as reader:
-            yield from frames(reader.read, framer, self.quarantine.reject)
+            yield from frames(reader.read, framer, reject)
             if reader.fault:
-                self.quarantine.note(reader.fault)
+                self.quarantine.note(where + reader.fault)
 
     def add(self, batch: Batch) -> None:
         batch.rows["position"] = np.arange(self.position, self.position + len(batch.rows))

@@ -9,8 +9,9 @@ from dds_server.archive.snapshot import Snapshot, totals
 from dds_server.formats.times import EARLIEST, LATEST, format_time
 from dds_server.model import filters
 from dds_server.model.filters import Compare, Field, Filter, Join
+from dds_server.model.records import Rows, join
 from dds_server.model.refusal import Reason, Refusal
-from dds_server.model.result import Entry, Payload, Result
+from dds_server.model.result import Entry, Index, Payload, Result
 
 MAX_GAPS_TOLD = 20
 
@@ -46,9 +47,14 @@ def result(view: Snapshot, query: Query) -> Result:
     if not entry.count:
         raise Refusal(Reason.NO_DATA, _nearest(view, query))
     payload = Payload(entry.size, lambda: (records.data for records in scan.records()))
-    return Result(
-        query.source, (entry,), payload, records=scan.records, bare=lambda: (part.bodies() for part in scan.records())
-    )
+
+    def before(stream: int, time: int) -> Rows:
+        last = view.before((stream,), time)
+        tied = [] if last is None else list(view.scan(Selection((stream,), Compare(Field.TIME, "=", last))).rows())
+        return join(tied)[-1:]
+
+    index = Index(scan.rows, scan.records, before)
+    return Result(query.source, (entry,), payload, index=index, bare=lambda: (part.bodies() for part in scan.records()))
 
 
 def gap_notes(view: Snapshot, query: Query, entry: Entry) -> tuple[str, ...]:

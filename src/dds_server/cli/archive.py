@@ -1,5 +1,6 @@
 """Commands that put packets into the archive and take them out."""
 
+import re
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import asdict
 from pathlib import Path
@@ -13,6 +14,7 @@ from dds_server.cli.options import (
     Json,
     Since,
     open_service,
+    size_option,
     source_argument,
     span_options,
     time_option,
@@ -61,6 +63,13 @@ def each_file(
     return reports
 
 
+def _without_listed(paths: list[Path]) -> list[Path]:
+    """A data set's files are read through its construction record, if that is given too."""
+    given = set(paths)
+    records = {path: path.parent / re.sub(r"(?<=^[PE]\w{33})\d\d(?=\.[PE]DS$)", "00", path.name) for path in paths}
+    return [path for path in paths if records[path] == path or records[path] not in given]
+
+
 def _is_volume(path: Path) -> bool:
     return path.is_dir() or path.suffix.lower() == ".iso" or path.name.upper() == "VOLDESC.SFD"
 
@@ -107,7 +116,7 @@ def ingest(
             with open_volume(file.path) as volume:
                 yield from ingest_volume(service.store, service.config(), volume, options)
 
-        reports = each_file(files, json, store)
+        reports = each_file(_without_listed(files), json, store)
     conclude(reports, json)
 
 
@@ -118,15 +127,30 @@ def export(
     since: Since = None,
     before: Before = None,
     format: Annotated[str, typer.Option(metavar="F", help="dds, raw (bare packets), sfdu, chdo or pds.")] = "dds",
+    ingest: Annotated[
+        int | None,
+        typer.Option(min=1, max=1 << 31, metavar="N", help="Only what this ingest brought: `arrival` in its --json."),
+    ] = None,
+    expedited: Annotated[bool, typer.Option("--expedited", help="Only what the source's last ingest brought.")] = False,
+    file_size: Annotated[
+        str | None, typer.Option(metavar="SIZE", help="For pds: of a data file; else the profile's.")
+    ] = None,
     config: ConfigFile = None,
     json: Json = False,
 ) -> None:
-    """Extract data directly, with no account and no quota."""
-    from dds_server.service.export import export
+    """Extract data directly, with no account and no quota. A data set of one ingest is an expedited one."""
+    from dds_server.service.export import LAST, Extract, export
 
-    start, end = span_options(since, before)
+    span, limit = span_options(since, before), size_option("--file-size", file_size)
     with open_service(config) as service:
-        count, paths = export(service, source_argument(service.config(), source), start, end, format.lower(), out)
+        extract = Extract(
+            source_argument(service.config(), source),
+            out,
+            format.lower(),
+            *span,
+            ingest or (LAST if expedited else None),
+        )
+        count, paths = export(service, extract, limit)
     size = sum(path.stat().st_size for path in paths)
     if json:
         as_json({"count": count, "size": size, "files": [str(path) for path in paths]})

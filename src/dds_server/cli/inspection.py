@@ -9,6 +9,7 @@ from typing import Any
 
 from dds_server.archive.listing import packet_rows
 from dds_server.archive.store import system_clock
+from dds_server.cli.inspection_nasa import explain_nasa
 from dds_server.cli.options import chosen, load_config
 from dds_server.client.responses import Packet, Response
 from dds_server.config.profile import BUILT_IN, Profile, built_in_names, find_profile, load_profile
@@ -34,6 +35,8 @@ def explain_file(path: Path, mission: str | None, config: Path | None, listed: i
         head = file.read(MAX_REQUEST_SIZE + 1)
     report: Report = {"file": str(path), "size": path.stat().st_size}
     try:
+        if found := explain_nasa(path, head, listed):
+            return report | found
         text = _as_text(head)
         if text.lstrip().startswith("<") and not _CATALOGUE.search(text):
             return report | {"kind": "GDDS request"} | explain_submission(read_request(head, path.name))

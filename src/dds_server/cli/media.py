@@ -5,10 +5,9 @@ from typing import Annotated
 
 import typer
 
-from dds_server.cli.options import ConfigFile, Json, group, open_service, time_option
+from dds_server.cli.options import ConfigFile, Json, group, open_service, size_option, time_option
 from dds_server.cli.output import as_json, say, table, warn
-from dds_server.errors import FormatError, UsageError
-from dds_server.formats.text import parse_size
+from dds_server.errors import UsageError
 from dds_server.formats.times import DAY, format_time
 
 app = typer.Typer()
@@ -36,10 +35,7 @@ def build(
     start = time_option("--since", since) or 0
     if start % DAY:
         raise UsageError("--since: a period starts at midnight UTC; give a date alone")
-    try:
-        limit = parse_size(capacity) if capacity else None
-    except FormatError as error:
-        raise UsageError(f"--capacity: {error}") from None
+    limit = size_option("--capacity", capacity)
     with open_service(config) as service:
         media = service.config().profile.media
         order = Order(start, start + (days * DAY if days else media.period), out, limit or media.capacity, folder)

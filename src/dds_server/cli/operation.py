@@ -136,3 +136,15 @@ def cancel(number: Number, config: ConfigFile = None) -> None:
     with open_service(config) as service:
         log.cancel(service, number)
     say(f"Request {number} is cancelled.")
+
+
+@requests.command()
+def resend(
+    data_set: Annotated[str, typer.Argument(help="Its 36-character ID, as `dds status` shows it.")],
+    config: ConfigFile = None,
+) -> None:
+    """Send an EDOS data set again, with the same names and packets."""
+    from dds_server.service.receipts import resend
+
+    with open_service(config) as service:
+        say(f"It is queued as request {resend(service, data_set).id}.")

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from dds_server.errors import FormatError, UsageError
+from dds_server.formats.text import parse_size
 from dds_server.formats.times import format_time, parse_time
 
 if TYPE_CHECKING:
@@ -50,6 +51,13 @@ def open_service(given: Path | None) -> "Service":
 def time_option(name: str, text: str | None) -> int | None:
     try:
         return None if text is None else parse_time(text)
+    except FormatError as error:
+        raise UsageError(f"{name}: {error}") from None
+
+
+def size_option(name: str, text: str | None) -> int | None:
+    try:
+        return None if text is None else parse_size(text)
     except FormatError as error:
         raise UsageError(f"{name}: {error}") from None
 

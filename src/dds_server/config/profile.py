@@ -174,6 +174,11 @@ class Secondary(Table):
                 raise ValueError(f"{name} must lie between octet 4 and the size")
         return self
 
+    @property
+    def reach(self) -> int:
+        """How far the fields that are read go."""
+        return max(self.station + 1, self.received + 6, self.channel + 1)
+
 
 class Chdo(Table):
     secondary: dict[Integer, Secondary] = {}
@@ -185,23 +190,25 @@ class Chdo(Table):
     format: Octet = 0
 
 
+def _each_apid(table: Any) -> Any:
+    if not isinstance(table, dict):
+        return table
+    return {apid: name for key, name in table.items() for apid in parse_apids(key)}
+
+
 class Edos(Table):
     file_size: Annotated[Size, Field(ge=1)] = 2_000_000_000
     ground_time: Annotated[Literal["cds", "pb5"], Lower] = "cds"
     source_id: Octet = 1
     destination_id: Octet = 0
+    originating_system: Text = ""
+    data_types: Annotated[dict[int, Annotated[Text, Field(max_length=20)]], BeforeValidator(_each_apid)] = {}
 
 
 def _service_key(value: Any) -> str:
     if not re.fullmatch(r"\d{1,3}([.,]\d{1,3})?", str(value).strip()):
         raise ValueError('must be a type, or "type,subtype"')
     return str(value).strip().replace(".", ",")
-
-
-def _each_apid(table: Any) -> Any:
-    if not isinstance(table, dict):
-        return table
-    return {apid: name for key, name in table.items() for apid in parse_apids(key)}
 
 
 class Profile(Table):

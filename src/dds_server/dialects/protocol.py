@@ -31,6 +31,8 @@ class Context:
 
 
 class Dialect(Protocol):
+    """One that takes no requests of its own, as EDOS does not, needs only the methods from `error` on."""
+
     def prepare(self) -> None:
         """Load what is slow to load, so that the first request does not wait for it."""
 

@@ -15,7 +15,7 @@ from pyftpdlib.ioloop import IOLoop
 from pyftpdlib.servers import ThreadedFTPServer
 
 from dds_server.dropbox.desk import Desk
-from dds_server.dropbox.intake import Intake, read_capped
+from dds_server.dropbox.intake import Intake
 from dds_server.dropbox.logins import Logins
 from dds_server.errors import ConfigError, DdsError, explain
 from dds_server.model.request import MAX_REQUEST_SIZE
@@ -137,7 +137,7 @@ class _Control(FTPHandler):  # type: ignore[misc]
         assert self.desk
         if not self.intake.wants(path.name):
             self.desk.publish(path)
-        elif self.intake.service.dialect.is_complete(read_capped(path)):
+        elif self.intake.is_complete(path):
             self.intake.take(path, self.desk.login, path.name)
         else:
             self._held = self.intake.take(path, self.desk.login, path.name, WITHDRAWAL)

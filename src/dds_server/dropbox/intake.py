@@ -10,9 +10,11 @@ from urllib.parse import quote, unquote
 
 from sqlalchemy.exc import DBAPIError
 
+from dds_server.errors import DdsError
 from dds_server.files import make_folder, sync
 from dds_server.model.refusal import Reason, Refusal
 from dds_server.model.request import MAX_REQUEST_SIZE, Request, Submission
+from dds_server.service import receipts
 from dds_server.service.admission import Sender, admit
 from dds_server.service.core import Service
 
@@ -45,7 +47,16 @@ class Intake:
         return path
 
     def wants(self, name: str) -> bool:
-        return self.service.dialect.is_request(name)
+        return self.service.dialect.is_request(name) or receipts.is_receipt(name)
+
+    def is_complete(self, path: Path) -> bool:
+        """Whether the file shows by itself that its end is there."""
+        data = read_capped(path)
+        return (
+            receipts.is_complete(data, path.name)
+            if receipts.is_receipt(path.name)
+            else self.service.dialect.is_complete(data)
+        )
 
     def take(self, path: Path, login: str, name: str, hold: float = 0) -> Path:
         """Move a finished file out of its sender's reach. For `hold` seconds it can still be withdrawn."""
@@ -80,20 +91,16 @@ class Intake:
         service, config = self.service, self.service.config()
         sender = Sender(f"ftp:{login}", config.account_name(login))
         try:
-            admit(
-                service,
-                service.dialect.parse(data, name, config, sender.account, service.clock()),
-                sender,
-                key,
-            )
+            if receipts.is_receipt(name):
+                receipts.take(service, data, name, sender.account)
+            else:
+                admit(service, service.dialect.parse(data, name, config, sender.account, service.clock()), sender, key)
+            return
         except (DBAPIError, OSError):
             raise
+        except DdsError as error:
+            refusal = Refusal(Reason.MALFORMED, f"{name}: {error}")
         except Exception:  # one request that trips us must not stop those behind it
             log.exception("cannot make sense of %s from %s", name, login)
             refusal = Refusal(Reason.SYSTEM_ERROR, "the request could not be read; the server's log has the cause")
-            admit(
-                service,
-                [Submission(Request(config.profile.dialect), refusal)],
-                Sender(sender.origin, None),
-                key,
-            )
+        admit(service, [Submission(Request(config.profile.dialect), refusal)], Sender(sender.origin, None), key)

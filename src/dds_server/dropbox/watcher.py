@@ -7,7 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from dds_server.dropbox.desk import clear_abandoned
-from dds_server.dropbox.intake import Intake, read_capped
+from dds_server.dropbox.intake import Intake
 from dds_server.dropbox.settling import Settling
 
 POLL = 0.25
@@ -33,7 +33,7 @@ class Watcher:
         intake = self._intake
         for path, quiet in self._settling.quiet(path for path in self._files() if intake.wants(path.name)):
             try:
-                if quiet >= PATIENCE or intake.service.dialect.is_complete(read_capped(path)):
+                if quiet >= PATIENCE or intake.is_complete(path):
                     intake.take(path, path.parent.name, path.name)
                     self._unreadable.discard(path)
             except FileNotFoundError:

@@ -117,7 +117,9 @@ class HeadedFramer:
             if rival is not None and self._passes(data, rival, end):
                 return Step(np.array(starts[:-1], np.int64), starts[-1], rival, CUT_SHORT)
         resume = self._find(data, end + 1, limit) or max(limit, end)
-        if length and end + length > len(data):
+        if length and end + length > len(data) > resume:
+            cause = f"a length of {length} octets overruns the file"
+        elif length and end + length > len(data):
             cause = f"a cut-off tail: the {self._name} needs {length} octets, {len(data) - end} remain"
         elif length and self._fault:
             cause = self._fault(data, end, end + length)

@@ -8,7 +8,7 @@ from dds_server.formats.times import format_seconds
 _RESERVED = {"END", "NULL", "TRUE", "FALSE", "NAN", "INF", "INFINITY"} | {
     prefix + word for prefix in ("", "BEGIN_", "END_") for word in ("OBJECT", "GROUP")
 }
-_TOKENS = re.compile(r"""/\*.*?\*/|([\w-]+)\s*=\s*(?:"([^"]*)"|'([^']*)'|([^;\n]*))""", re.DOTALL)
+_TOKENS = re.compile(r"""/\*.*?\*/|([\w/-]+)\s*=\s*(?:"([^"]*)"|'([^']*)'|([^;\n]*))""", re.DOTALL)
 
 
 class Bare(str):

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 from dds_server.formats.times import format_time
-from dds_server.model.records import Records
+from dds_server.model.records import Records, Rows
 from dds_server.model.source import Source
 
 
@@ -65,6 +65,16 @@ class Payload:
 
 
 @dataclass(frozen=True)
+class Index:
+    """Timed records one by one, for a dialect that repacks them."""
+
+    rows: Callable[[], Iterator[Rows]]
+    records: Callable[[], Iterator[Records]]
+    before: Callable[[int, int], Rows]
+    """The row of a stream's last record before a time, if the archive has one."""
+
+
+@dataclass(frozen=True)
 class Result:
     source: Source
     entries: tuple[Entry, ...]
@@ -72,8 +82,7 @@ class Result:
     payload: Payload
     notes: tuple[str, ...] = ()
     """What the team should know, such as the gaps inside its window."""
-    records: Callable[[], Iterator[Records]] | None = None
-    """The payload with its index, for a dialect that repacks it."""
+    index: Index | None = None
     bare: Callable[[], Iterator[bytes]] | None = None
     """The payload without its DDS headers, if it has any."""
 
@@ -86,3 +95,5 @@ class Result:
 class ResponseFile:
     name: str
     chunks: Callable[[], Iterator[bytes]]
+    receipt_within: int | None = None
+    """On the last file: how soon the receiver is to confirm the delivery, if it is to."""

@@ -126,6 +126,7 @@ def describe(service: Service, found: Ticket, with_attempts: bool = False) -> di
         "size": found.size,
         "notes": list(found.notes),
         "error": error,
+        "data_set": request.echo.get("data_set"),
         "receipt": found.receipt,
         "submitted_at": moment(found.submitted_at),
         "due_at": moment(found.due_at) if found.state in (State.QUEUED, State.RETRYING) else None,

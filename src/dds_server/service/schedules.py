@@ -114,7 +114,11 @@ def _periodic(run: Run) -> None:
     if missed and run.advance(fired_until=due[missed - 1], skipped=run.progress.skipped + missed):
         logger.warning("schedule %s: %d firings are beyond catch_up and are skipped", run.name, missed)
     for nominal in due[missed:]:
-        if not run.advance(templates.firing(run.config, run.schedule, nominal), str(nominal), fired_until=nominal):
+        firing = templates.firing(run.config, run.schedule, nominal)
+        if run.schedule.data_set:  # sent again, it must hold the same packets
+            with run.service.database.read() as connection:
+                firing = [replace(request, arrivals=(0, last_arrival(connection))) for request in firing]
+        if not run.advance(firing, str(nominal), fired_until=nominal):
             return
 
 

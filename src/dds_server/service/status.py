@@ -9,7 +9,7 @@ from sqlalchemy import delete, func, insert, select
 
 from dds_server.db.tables import nodes, requests
 from dds_server.formats.times import SECOND
-from dds_server.service import schedules
+from dds_server.service import receipts, schedules
 from dds_server.service.core import Service
 from dds_server.service.queue import NODE
 from dds_server.service.quota import use_today
@@ -48,6 +48,8 @@ def status(service: Service, known_faults: Sequence[str] = ()) -> dict[str, Any]
     failed = sum(counts[name, State.FAILED] for name in names)
     attention = [f"{failed} of the deliveries failed for good and can be retried."] if failed else []
     attention += [f"Schedule {row['name']}: {row['fault']}" for row in schedules.describe(service) if row["fault"]]
+    data_sets = receipts.troubled(service)
+    attention += ["Data set {data_set} for {account}: {receipt}".format(**found) for found in data_sets]
     faults = [
         *known_faults,
         *service.config.faults,
@@ -69,5 +71,6 @@ def status(service: Service, known_faults: Sequence[str] = ()) -> dict[str, Any]
             | {state.value: counts[name, state] for state in (*OUTSTANDING, State.FAILED)}
             for name, account in zip(names, map(config.account, names), strict=True)
         ],
+        "data_sets": data_sets,
         "attention": attention,
     }

@@ -1,11 +1,13 @@
 """What a schedule asks for, and whether it makes sense."""
 
+import zlib
 from dataclasses import replace
 
 from dds_server.config.loading import Config
 from dds_server.config.settings import Schedule
 from dds_server.config.sources import ANY, AUXILIARY
 from dds_server.dialects import dialect
+from dds_server.dialects.edos.naming import as_data_set
 from dds_server.errors import ConfigError, explain
 from dds_server.formats.times import format_compact
 from dds_server.model import filters
@@ -56,8 +58,19 @@ def _templates(config: Config, schedule: Schedule, nominal: int) -> list[Request
     return [submission.request for submission in submissions]
 
 
+def _data_set(config: Config, schedule: Schedule, nominal: int) -> Request:
+    """It is named for its nominal time; the counter digit comes from the window, to keep two schedules apart."""
+    source, span = config.sources.find(",".join(schedule.data_set)), schedule.window
+    tree = filters.window(nominal + span[0], nominal + span[1]) if isinstance(span, tuple) else None
+    destination = Destination("", schedule.directory, schedule.target)
+    request = Request("", source.data_type, source.name, filter=tree, destination=destination)
+    return as_data_set(request, source, config.profile, nominal, zlib.crc32(f"{schedule.account}{span}".encode()))
+
+
 def firing(config: Config, schedule: Schedule, nominal: int) -> list[Request]:
     """The requests for one nominal time. The window is added to whatever filter they have."""
+    if schedule.data_set:
+        return [_data_set(config, schedule, nominal)]
     found = []
     for request in _templates(config, schedule, nominal):
         tree = filters.anchor(request.filter, nominal)

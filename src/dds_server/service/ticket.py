@@ -26,6 +26,8 @@ class State(StrEnum):
 
 
 OUTSTANDING = (State.QUEUED, State.RUNNING, State.RETRYING)
+AWAITED, ACCEPTED = "awaited", "accepted"
+"""Of a receipt; any other value says what happened instead."""
 HTTP, STREAM = "http", "stream"
 """Origins: a request posted for the queue, and one that is answered on its own connection."""
 

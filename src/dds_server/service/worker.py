@@ -21,7 +21,7 @@ from dds_server.service.answer import answer, as_refusal, query_of
 from dds_server.service.core import Service
 from dds_server.service.logs import about
 from dds_server.service.queue import Claim, LeaseLostError
-from dds_server.service.ticket import STREAM, State, refusal_columns
+from dds_server.service.ticket import AWAITED, STREAM, State, refusal_columns
 
 MAX_INTERRUPTIONS = 25
 """A request that is interrupted this often may be what kills the process."""
@@ -66,7 +66,8 @@ def _serve(service: Service, config: Config, claim: Claim) -> None:
         try:
             with prepared(service, config, claim, context) as (result, files):
                 _deliver(service, config, claim, context, files, result.payload.size)
-                queue.finish(claim, State.DELIVERED)
+                within = files[-1].receipt_within
+                queue.finish(claim, State.DELIVERED, receipt_due=within and service.clock() + within)
                 log.info("delivered %s: %d items, %d octets", files[-1].name, result.count, result.payload.size)
                 return
         except (DeliveryError, LeaseLostError, DBAPIError):
@@ -109,7 +110,8 @@ def prepared(
             "notes": "\n".join(result.notes),
             "files": names,
         }
-        with service.queue.under(claim, **found) as connection:
+        # Awaited from now, since a quick receiver may answer before the delivery is recorded.
+        with service.queue.under(claim, receipt=AWAITED if files[-1].receipt_within else None, **found) as connection:
             quota.charge(connection, config, context.account_name, ticket.id, result.payload.size, service.clock())
         yield result, [_guarded(file, claim) for file in files]
 

@@ -7,7 +7,7 @@ from fastapi.responses import RedirectResponse
 from sqlalchemy import select
 
 from dds_server.db.tables import ingests
-from dds_server.service import log, schedules
+from dds_server.service import log, receipts, schedules
 from dds_server.service.status import status
 from dds_server.service.ticket import OUTSTANDING, State
 from dds_server.web.identity import Core, Form, Operator
@@ -46,4 +46,10 @@ def overview(request: Request, service: Core, operator: Operator) -> Response:
 @router.post("/requests/{number}/retry")
 def retry(number: int, service: Core, operator: Operator, form: Form) -> Response:
     log.retry(service, number)
+    return RedirectResponse("/operator", 303)
+
+
+@router.post("/data-sets/{name}/resend")
+def resend(name: str, service: Core, operator: Operator, form: Form) -> Response:
+    receipts.resend(service, name)
     return RedirectResponse("/operator", 303)
