@@ -54,6 +54,17 @@ def replacing(path: Path, mode: int = 0o666) -> Iterator[BinaryIO]:
         temporary.unlink(missing_ok=True)
 
 
+@contextmanager
+def output(path: Path) -> Iterator[BinaryIO]:
+    """A file that a user named: replaced whole, through any link; but a pipe or device is written to."""
+    if path.exists() and not path.is_file():
+        with path.open("wb") as file:
+            yield file
+    else:
+        with replacing(path.resolve() if path.is_symlink() else path) as file:
+            yield file
+
+
 def require_space(folder: Path, size: int, reserve: int) -> None:
     """Stop short of a full disk, so that the database keeps room to record why."""
     if shutil.disk_usage(folder).free < size + reserve:

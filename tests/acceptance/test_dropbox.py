@@ -105,7 +105,8 @@ def test_an_unfinished_upload_is_never_read(site, server, receiver):
         with ftp.transfercmd("STOR cancelled.XML") as data:
             data.sendall(bare("cancelled")[:200])
         ftp.putcmd("ABOR")
-        ftp.getmultiline(), ftp.getmultiline()
+        ftp.putcmd("NOOP")
+        eventually(lambda: ftp.getmultiline().startswith("200"))
     server.send(b"<late", name="last.XML")
     with server.ftp() as ftp:
         store(ftp, "direct.XML", b"<late")

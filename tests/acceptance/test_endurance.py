@@ -41,9 +41,11 @@ def test_kills_at_every_stage_lose_no_request_and_charge_each_once(site, receive
             receiver.on[stage] = lambda *_, server=server, reached=reached: server.kill() or reached.set()
         elif stage == "upload":
             receiver.on["STOR"] = lambda *_, reached=reached: reached.set()
-        server.send(
-            request_xml(filename=names[-1].rstrip("Z"), sfdu=False, compression="ZIP" if zipped else "NONE"), quit=False
-        )
+        request = request_xml(filename=names[-1].rstrip("Z"), sfdu=False, compression="ZIP" if zipped else "NONE")
+        if receiver.on:  # by the folder, since an earlier request may be what reaches the stage first
+            site.file("upload", request).rename(site.data / f"dropbox/ALICE/{len(names)}.XML")
+        else:
+            server.send(request)
         assert not receiver.on or reached.wait(60)
         time.sleep(0 if stage == "admission" else noise.uniform(0, 0.02))
         server.kill()

@@ -1,10 +1,11 @@
 import io
+import os
 import tarfile
 
 import pytest
 
 from tests.support import wire
-from tests.support.wire import both, leaf, request_xml
+from tests.support.wire import DAY_START, both, leaf, request_xml
 
 ATTITUDES = [f"ATNM_FDSddd_DAP0301{day:02d}112233_00001.MEX" for day in range(8, 13)]
 
@@ -85,3 +86,11 @@ def test_a_damaged_file_is_never_delivered(site, add, ask):
     add(ATTITUDES[0])
     next((site.data / "auxiliary").iterdir()).write_text(ATTITUDES[1])
     assert "ERROR-56" in ask("ATNM").message
+
+
+def test_the_last_version_stands_for_all_even_if_it_is_an_old_text_again(site, add, ask):
+    for moment, text in enumerate(["one", "two", "one"]):
+        os.utime(site.file("ORMM_plan.MEX", text), (DAY_START + moment * 86400,) * 2)
+        site.dds("aux", "add", site.folder / "ORMM_plan.MEX")
+    response = ask("ORMM", leaf("TimeSpan", "EQ", DAY_START + 5))
+    assert (response.data, wire.entries(response.catalogue)[0]["version"]) == (b"one", "1.3")

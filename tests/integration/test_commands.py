@@ -131,3 +131,18 @@ def test_a_table_as_a_spreadsheet_saves_it_reads_like_a_clean_one(site, save):
         ">4I5HI8s8s", DAY_START, 0, DAY_START + 7, 0, UNKNOWN, PASSED, *[UNKNOWN] * 3, 12, b"ZAC00001", b"SEQ1    "
     ) + command(1)
     assert rb"Ping \xe9" in site.export("CMDPB")
+
+
+def test_an_old_file_again_or_a_missing_time_undoes_nothing(site):
+    first = table(row(command(1), DAY_START, DAY_START + 900, "pending"))
+    site.ingest(first)
+    site.ingest(f"name,uplink_time,packet,acceptance\nZAC00001,{iso(DAY_START + 5)},{command(1).hex()},failed")
+    site.ingest(first)
+    assert struct.unpack_from(">I4xI4x2H", site.export("CMDH")) == (DAY_START + 5, DAY_START + 900, UNKNOWN, FAILED)
+
+
+def test_a_stray_quote_costs_its_own_row_and_a_proper_one_may_span_lines(site):
+    rows = [row(command(count), DAY_START + count) for count in range(6)]
+    rows[1], rows[4] = rows[1].replace("Ping", '"5 inch'), rows[4].replace("Ping é", '"two\nlines, one cell" ')
+    outcome = site.dds("ingest", site.file("tc.csv", table(*rows)), "--json", status=3)
+    assert (outcome.json["stored"], "line 3, a quote is not closed" in outcome.err) == (5, True)

@@ -95,3 +95,14 @@ def test_a_link_cannot_lead_a_request_out_of_a_folder_target(site, tmp_path):
     site.drop(request_xml(target="disk", directory="way"))
     assert site.work()[1].state == "retrying"
     assert not (site.folder / "out.dat").exists()
+
+
+def test_a_retry_never_replaces_a_newer_file_of_the_same_name(site, receiver):
+    receiver.stop()
+    site.work()
+    receiver.start()
+    site.drop(request_xml(sfdu=False, SampleRate=5), request_xml(filename="other"))
+    assert [ticket.state for ticket in site.work()] == ["retrying", "queued", "delivered"]
+    site.clock.advance(30)
+    site.work()
+    assert bodies(receiver.wait("out.dat")) == PACKETS[::5]

@@ -161,3 +161,19 @@ def test_an_empty_export_names_the_times_that_have_data(site):
     outcome = site.dds("export", 820, "--out", site.folder / "x", "--since", "2020-01-01", status=1)
     assert "2014-11-12T00:00:09Z" in outcome.err
     assert not (site.folder / "x").exists()
+
+
+def test_a_borrowed_time_does_not_disturb_the_order_of_timed_packets(site):
+    timed = [packet(820, count, DAY_START) for count in range(4)]
+    site.ingest([timed[2], timed[3], untimed(4)])
+    site.ingest(timed[:2])
+    assert bodies(site.export(820)) == [*timed, untimed(4)]
+
+
+def test_export_writes_through_a_link_and_into_a_pipe_and_refuses_a_folder(site):
+    site.ingest(series(820, 2))
+    (site.folder / "link").symlink_to(site.file("real", ""))
+    site.dds("export", 820, "--out", site.folder / "link")
+    piped = subprocess.run([*DDS, "export", "820", "--out", "/dev/stdout", "--config", site.path], capture_output=True)
+    assert piped.stdout == (site.folder / "real").read_bytes() == site.export(820)
+    assert "Is a directory" in site.dds("export", 820, "--out", site.folder, status=1).err

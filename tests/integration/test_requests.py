@@ -239,7 +239,7 @@ def test_a_zipped_error_is_where_the_data_would_have_been(site, receiver):
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
-        (request_xml()[:-30], "line 16"),
+        (request_xml()[:-17], "the file ends"),
         (b"", "empty"),
         (b"<html/>", "onlineRequest"),
         (
@@ -291,3 +291,32 @@ def test_a_request_chooses_a_target_and_a_folder_below_it(site, tmp_path):
     assert [ticket.state for ticket in site.work()] == ["delivered", "delivered", "rejected"]
     assert sorted(path.parent.name for path in (tmp_path / "disk").rglob("*.*")) == ["b", "c"]
     assert bodies((tmp_path / "disk/a/b/out.dat").read_bytes()) == PACKETS
+
+
+@pytest.mark.parametrize("password", ["a<![CDATA[hidden", "a<!--hidden", "a<hidden>", "a&hidden;", "<hidden/>"])
+def test_no_fault_in_the_xml_repeats_the_password(site, receiver, password):
+    site.drop(request_xml(password=password), request_xml(password=password).replace(b"FTPpassword", b"password"))
+    assert all(ticket.refusal and "hidden" not in ticket.refusal.detail for ticket in site.work())
+
+
+def test_a_half_read_request_keeps_its_own_error_in_maintenance(site, ask):
+    site.configure(server={"maintenance": True})
+    assert "ERROR-06" in ask(request_xml(filter=between("12/11/2014", DAY_START))).message
+    assert "would not help" in site.dds("requests", "retry", 1, status=1).err
+
+
+def test_one_record_larger_than_the_quota_is_57_and_can_be_retried(site, ask, receiver):
+    site.alice(daily_quota=30)
+    assert "ERROR-57" in ask(request_xml(VolumeSize=10)).message
+    site.alice(daily_quota=SIZE)
+    site.dds("requests", "retry", 1)
+    site.clock.now = site.work()[0].due_at
+    site.work()
+    assert bodies(Sfdu(receiver.wait("out.dat")).data) == PACKETS[:1]
+
+
+def test_damage_outside_the_window_costs_only_the_gap_report(site, ask):
+    (old,) = site.data.glob("segments/820/*")
+    site.ingest(later := series(820, 3, DAY_START + 86400))
+    old.unlink()
+    assert bodies(ask(request_xml(filter=leaf("SourcePktsGenTime", "GT", DAY_START + 500))).data) == later

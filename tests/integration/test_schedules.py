@@ -136,3 +136,25 @@ def test_check_names_a_schedule_that_cannot_work(site, keys, message):
     site.file("cut.xml", request_xml(VolumeSize=5))
     site.configure(schedules={"s": {"account": "ALICE"} | keys})
     assert message in site.dds("check", status=2).err
+
+
+def test_firings_that_are_caught_up_wait_for_the_quota(site, schedule, receiver):
+    site.ingest(series(820, 72, DAY_START - DAY, HOUR))
+    site.alice(daily_quota=30 * 44)
+    schedule(window=["-1d", "0s"])
+    later(site, 2 * DAY + HOUR)
+    assert len(later(site, 1)) == 1
+    assert "waits for tomorrow" in site.dds("status").out
+    later(site, DAY)
+    assert [ticket.state for ticket in later(site, DAY)][:3] == ["delivered"] * 3
+
+
+def test_a_schedule_that_is_added_again_or_retimed_starts_from_now(site, schedule):
+    schedule(window=["-1h", "0s"])
+    kept = site.settings["schedules"]
+    site.configure(schedules=None)
+    later(site, 30 * DAY)
+    site.configure(schedules=kept)
+    assert later(site, 1) == later(site, HOUR / 2) == []
+    site.configure(schedules={"daily": {"every": "10m"}})
+    assert later(site, 1) == []

@@ -7,7 +7,9 @@ from dds_server.archive.ingest import ingest
 from dds_server.archive.inputs import Input
 from dds_server.archive.scan import Selection
 from dds_server.archive.snapshot import snapshot
+from dds_server.dropbox import inbox
 from dds_server.service import expiry
+from dds_server.service.status import report_node, status
 from tests.integration.test_commands import command, record
 from tests.support.site import dds
 from tests.support.wire import DAY_START, bodies, packet, request_xml, series
@@ -102,3 +104,17 @@ def test_restore_refuses_a_damaged_backup_and_an_installation_in_use(site, tmp_p
     copy.write_bytes(sound)
     dds("restore", tmp_path / "backup", "--config", new)
     assert dds("catalogue", "--config", new).out == site.dds("catalogue").out
+
+
+def test_an_inbox_file_that_must_wait_holds_up_no_other_and_is_reported(site, monkeypatch):
+    monkeypatch.setattr(inbox, "SETTLE", 0)
+    site.ingest(PACKETS)
+    segment_files(site)[0].unlink()
+    for name, content in {"a": PACKETS, "é" * 126: b"\xff", "c": series(821, 2)}.items():
+        site.file(f"data/inbox/{name}", content)
+    watcher = inbox.Inbox(site.service)
+    watcher.poll()
+    watcher.poll()
+    assert {path.name for path in watcher.folder.iterdir()} == {"a", "done", "failed"}
+    report_node(site.service, ["scheduler"])
+    assert "--set-aside" in status(site.service)["attention"][0]

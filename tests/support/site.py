@@ -109,8 +109,8 @@ class Server:
             raise
         return connection
 
-    def send(self, *requests, user="ALICE", name="request.XML", quit=True):
-        with self.ftp(user) if quit else contextlib.closing(self.ftp(user)) as ftp:
+    def send(self, *requests, user="ALICE", name="request.XML"):
+        with self.ftp(user) as ftp:
             for request in requests:
                 ftp.storbinary("STOR request.TMP", io.BytesIO(request))
                 ftp.rename("request.TMP", name)

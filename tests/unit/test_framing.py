@@ -144,3 +144,8 @@ def test_headed_records_are_found_again_after_any_damage():
         damage = noise.choice([records[index][: noise.randrange(1, 80)], *(make(noise) for make in RUBBISH.values())])
         data = b"".join([*records[:index], damage, *records[index + 1 :]])
         assert cut(data, telemetry_framer())[0] == records[:index] + records[index + 1 :], seed
+
+
+def test_a_cut_packet_does_not_swallow_the_files_last():
+    *packets, cut_one, last = wire.split(sample("solar-orbiter/stix.pkts").read_bytes())
+    assert cut(b"".join([*packets, cut_one[:46], last]), PacketFramer(False, 10))[0] == [*packets, last]

@@ -65,10 +65,14 @@ def _add(store: Store, config: Config, file: Input, facts: Facts, report: Report
         sync(store.auxiliary_dir)
         with store.database.read() as connection:
             rows = connection.execute(select(auxiliary).where(auxiliary.c.source == source.name, ~auxiliary.c.retired))
-            versions = [row for row in rows if family(row.name) == family(name)]
+            versions = sorted((row for row in rows if family(row.name) == family(name)), key=lambda row: row.id)
         stated = {key: value for key, value in vars(facts).items() if value is not None and key != "source"}
         stated |= {"name": name, "digest": digest}
-        report.duplicates = int(any(stated.items() <= row._asdict().items() for row in versions))
+        # With no issue to go by, the order of arrival is the order of versions: going back to an old text is news.
+        rivals = versions if facts.issue or named.issue else versions[-1:]
+        report.duplicates = int(any(stated.items() <= row._asdict().items() for row in rivals))
+        if versions and named.valid_from is None:  # else a window could find an old version and miss its successor
+            valid_from = versions[-1].valid_from
         report.stored, report.arrival = 1 - report.duplicates, arrival.number
         release = facts.release or max((row.release for row in versions), key=version_key, default="1")
         issues = [int(row.issue) for row in versions if row.release == release and row.issue.isdecimal()]

@@ -123,7 +123,7 @@ def _held_nearby(segment: Segment, old: Rows, rows: Rows, chosen: Integers, bodi
         return []
 
     def shape(of: Rows) -> Integers:
-        return of["length"].astype(np.int64) * COUNTS + of["count"]
+        return np.asarray(of["length"].astype(np.int64) * COUNTS + of["count"], np.int64)
 
     old = old.compress(_among(shape(old), shape(rows.take(chosen))))
     if not len(old):

@@ -12,7 +12,7 @@ from dds_server.archive.readers.pds import read_pds
 from dds_server.archive.readers.raw import read_raw
 from dds_server.archive.store import Store
 from dds_server.config.loading import Config
-from dds_server.errors import DdsError, FormatError, UsageError, explain
+from dds_server.errors import DamagedArchiveError, DdsError, FormatError, UsageError, explain
 
 READERS: dict[str, Callable[[Job], None]] = {
     "raw": read_raw,
@@ -52,6 +52,8 @@ def ingest(
             quarantine.keep()
         except BaseException as error:
             quarantine.discard()
+            if isinstance(error, DamagedArchiveError):
+                raise DamagedArchiveError(f"{error}; see `dds archive verify --set-aside`") from None
             if not isinstance(error, DdsError):
                 raise
             arrival.abandon()

@@ -7,6 +7,7 @@ from dds_server.archive import auxquery, commands, telemetry
 from dds_server.archive.query import Query, Scratch
 from dds_server.archive.snapshot import Snapshot
 from dds_server.config.loading import Config
+from dds_server.errors import DamagedArchiveError
 from dds_server.model import filters
 from dds_server.model.filters import TIME_FIELDS, Compare, Filter
 from dds_server.model.result import Entry, Result
@@ -25,7 +26,10 @@ def result(view: Snapshot, query: Query, config: Config, scratch: Scratch, with_
     if query.source.kind == Kind.FILES:
         return auxquery.result(view, query, scratch)
     found = telemetry.result(view, query)
-    return replace(found, notes=telemetry.gap_notes(view, query, found.entries[0])) if with_notes else found
+    try:
+        return replace(found, notes=telemetry.gap_notes(view, query, found.entries[0])) if with_notes else found
+    except DamagedArchiveError as error:  # it may lie outside the window; if not, reading the data meets it too
+        return replace(found, notes=(f"gaps could not be judged: {error}",))
 
 
 def entries(view: Snapshot, query: Query) -> list[Entry]:
@@ -39,7 +43,8 @@ def catalogue(view: Snapshot, query: Query, config: Config) -> list[Entry]:
     for source in config.sources.members(query.source, view.streams()):
         tree = _in_own_time(query.filter, source.kind)
         if filters.fields(tree) <= FILTERS[source.kind]:
-            found += entries(view, replace(query, source=source, filter=tree, volume=None))
+            listed = entries(view, replace(query, source=source, filter=tree, volume=None))
+            found += [replace(entry, sample_rate=query.sample_rate) for entry in listed]
     return found
 
 

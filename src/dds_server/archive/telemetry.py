@@ -1,5 +1,6 @@
 """Answering a query for timed records."""
 
+from dataclasses import replace
 from itertools import islice
 
 from dds_server.archive.gaps import find_gaps
@@ -44,6 +45,9 @@ def entries(view: Snapshot, query: Query) -> list[Entry]:
 def result(view: Snapshot, query: Query) -> Result:
     scan = scan_of(view, query)
     entry = _entry(query, scan)
+    if not entry.count and query.ceiling is not None:  # one record may be too large; the quota says so, with its size
+        scan = scan_of(view, replace(query, ceiling=None))
+        entry = _entry(query, scan)
     if not entry.count:
         raise Refusal(Reason.NO_DATA, _nearest(view, query))
     payload = Payload(entry.size, lambda: (records.data for records in scan.records()))

@@ -20,7 +20,7 @@ from dds_server.cli.options import (
     time_option,
 )
 from dds_server.cli.output import PARTLY, as_json, progress, say, warn
-from dds_server.errors import FormatError, explain
+from dds_server.errors import DamagedArchiveError, FormatError, explain
 
 if TYPE_CHECKING:
     from dds_server.archive.inputs import Input, Report
@@ -56,7 +56,7 @@ def each_file(
             file = Input.of(path)
             with progress(path.name, file.size) as advance:
                 reports.extend(store(file, advance))
-        except (OSError, FormatError) as error:
+        except (OSError, FormatError, DamagedArchiveError) as error:
             reports.append(Report(str(path), fault=explain(error).removeprefix(f"{path}: ")))
         for report in reports[told:]:
             tell(report, not json)
@@ -154,5 +154,5 @@ def export(
     size = sum(path.stat().st_size for path in paths)
     if json:
         as_json({"count": count, "size": size, "files": [str(path) for path in paths]})
-    else:
+    elif out.is_dir() or out.is_file():  # not into a pipe that carries the data
         say(f"Wrote {count} records, {size} octets: {', '.join(map(str, paths))}")

@@ -2,6 +2,7 @@
 
 import getpass
 import os
+import re
 import sys
 from pathlib import Path
 from typing import Annotated
@@ -66,6 +67,12 @@ def fetch(
         sample_rate=sample_rate,
         filename=out.name,
     )
+    if out.is_dir() or not os.access(out.parent, os.W_OK):  # known before any quota is spent
+        raise UsageError(f"--out: cannot write {out}")
+    if ca_file and not Path(ca_file).is_file():
+        raise UsageError(f"--ca-file: there is no file {ca_file}")
+    if not re.match(r"(ht|f)tps?://([^/@]*@)?(\[[^/]+\]|[^/:@]+)(:\d{1,5})?(/|$)", url):
+        raise UsageError("--url: write it as http://host:8080 or ftp://host:2121")
     by_ftp, token = url.startswith("ftp"), os.environ.get("DDS_TOKEN")
     if not account and (by_ftp or not token):
         raise UsageError("give --account, or set $DDS_TOKEN")

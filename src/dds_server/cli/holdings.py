@@ -95,7 +95,10 @@ def add_files(
         str | None, typer.Option(metavar="NAME", help="Else the first four characters of the name.")
     ] = None,
     valid_from: Annotated[
-        str | None, typer.Option(metavar="TIME", help="Else YYMMDDhhmmss in the name, else the file's own time.")
+        str | None,
+        typer.Option(
+            metavar="TIME", help="Else YYMMDDhhmmss in the name, else the last version's, else the file's time."
+        ),
     ] = None,
     valid_until: Annotated[
         str | None, typer.Option(metavar="TIME", help="Else, if the source is span-valid, until the next file.")

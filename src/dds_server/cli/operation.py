@@ -120,7 +120,7 @@ def show(number: Number, config: ConfigFile = None, json: Json = False) -> None:
 
 @requests.command()
 def retry(number: Number, config: ConfigFile = None) -> None:
-    """Queue a failed delivery again."""
+    """Queue again a delivery that failed, or that was refused for quota or a fault of the server."""
     from dds_server.service import log
 
     with open_service(config) as service:

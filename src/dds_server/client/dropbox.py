@@ -61,7 +61,7 @@ class DropBox:
                     ftp.cwd(unquote(url.path))
                 ftp.storbinary(f"STOR {name}.TMP", io.BytesIO(text))
                 ftp.rename(f"{name}.TMP", f"{name}.XML")
-        except ftplib.all_errors as error:
+        except (ftplib.Error, OSError, EOFError, ValueError) as error:
             raise DdsError(f"{url.hostname}: {explain(error)}") from None
 
     def fetch(self, request: Request, timeout: float = 7200) -> Response:

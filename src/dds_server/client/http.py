@@ -73,7 +73,10 @@ class Client:
                 for chunk in reply.iter_bytes():
                     file.write(chunk)
                     if progress:
-                        progress(file.tell(), int(reply.headers.get("content-length", 0)))
+                        progress(
+                            file.tell(),
+                            int(reply.headers.get("content-length") or reply.headers.get("x-dds-volume", 0)),
+                        )
         except BaseException:
             file.close()
             raise

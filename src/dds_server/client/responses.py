@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import IO, Literal, Self
 
 from dds_server.errors import DdsError, FormatError
-from dds_server.files import BLOCK, replacing
+from dds_server.files import BLOCK, output
 from dds_server.formats import sfdu
 from dds_server.formats.ddsheader import ClusterHeader, CommandHeader, Header, TelemetryHeader
 from dds_server.formats.recordframing import measure_cluster, measure_command, measure_telemetry
@@ -184,7 +184,7 @@ class Response:
 
     def save(self, path: str | os.PathLike[str], part: Literal["data", "bare", "whole"] = "data") -> None:
         """Write the data, its bare packets, or the whole response unzipped. The file appears only when complete."""
-        with replacing(Path(path)) as file:
+        with output(Path(path)) as file:
             if part == "whole":
                 file.writelines(self._read(offset, BLOCK) for offset in range(0, self._size, BLOCK))
             else:

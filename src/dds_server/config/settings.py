@@ -158,7 +158,10 @@ class Target(Table):
 
     @model_validator(mode="after")
     def _url_is_usable(self) -> Self:
-        parts = self.parts
+        try:
+            parts, _ = self.parts, self.parts.port
+        except ValueError:  # its own words would quote what may be a password
+            raise ValueError("url is not of the form ftp://user@host:21/folder, with no password in it") from None
         if parts.scheme not in DEFAULT_PORTS:
             raise ValueError("url must start with ftp://, ftps://, sftp:// or file://")
         if parts.password is not None:

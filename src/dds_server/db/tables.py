@@ -35,7 +35,7 @@ ingests = Table(
     *_required(BigInteger, "at", "stored", "duplicates", "rejected_bytes"),
     *_required(Text, "name", "format"),
     *_optional(Text, "fault", "quarantine"),
-    # A file with no time of its own is recognised by its digest, and given the same time again.
+    # Known again by its digest: a command history, and a file with no time of its own, which gets the same time.
     Column("digest", Text, index=True),
     Column("assumed_time", BigInteger),
 )
@@ -81,7 +81,7 @@ requests = Table(
     "requests",
     metadata,
     _serial(),
-    *_required(Text, "origin", "request", "state", "lane"),
+    *_required(Text, "origin", "request", "state", "lane", "place"),
     *_required(BigInteger, "submitted_at", "due_at", "deadline", "attempts", "failures"),
     *_optional(Text, "account", "reason", "detail", "notes", "files", "schedule", "receipt"),
     *_optional(BigInteger, "started_at", "finished_at", "lease_until", "size", "count", "receipt_due"),
@@ -124,6 +124,7 @@ schedules = Table(
     "schedules",
     metadata,
     Column("name", Text, primary_key=True),
+    *_required(Text, "timing"),
     *_required(BigInteger, "fired_until", "arrival", "skipped"),
     *_optional(BigInteger, "last_run", "pending_request", "pending_arrival"),
     Column("fault", Text),

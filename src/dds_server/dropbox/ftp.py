@@ -121,6 +121,12 @@ class _Control(FTPHandler):  # type: ignore[misc]
         super().handle_auth_success(str(self.desk.root), "", msg_login)
         self.fs.chdir(str(self.desk.home))
 
+    def pre_process_command(self, line: str, cmd: str, arg: str) -> None:
+        if "\0" in line:
+            self.respond("501 A command may not hold a NUL.")
+        else:
+            super().pre_process_command(line, cmd, arg)
+
     def process_command(self, cmd: str, *args: Any, **kwargs: Any) -> None:
         held, self._held = self._held, None
         if cmd == "ABOR" and held:

@@ -34,6 +34,13 @@ def read_capped(path: Path) -> bytes:
         return file.read(MAX_REQUEST_SIZE + 1)
 
 
+def _short(name: str) -> str:
+    """As much of the name's end as fits into a spool entry's own name."""
+    while len(quoted := quote(name, errors="surrogateescape")) > 150:
+        name = name[1:]
+    return quoted
+
+
 class Intake:
     def __init__(self, service: Service) -> None:
         self.service = service
@@ -62,7 +69,7 @@ class Intake:
         """Move a finished file out of its sender's reach. For `hold` seconds it can still be withdrawn."""
         sync(path)
         due = time.time_ns() + int(hold * 1e9)
-        entry = self._spool / f"{due:020d}{secrets.token_hex(4)}~{login}~{quote(name, errors='surrogateescape')[-140:]}"
+        entry = self._spool / f"{due:020d}{secrets.token_hex(4)}~{login}~{_short(name)}"
         path.rename(entry)
         sync(self._spool)
         self.wake.set()

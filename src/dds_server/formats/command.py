@@ -1,6 +1,6 @@
 """A telecommand as the history keeps it (ESA RO-ESC-IF-5003, 7.7)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import IntEnum
 
 from dds_server.formats.ddsheader import CommandHeader
@@ -34,6 +34,7 @@ class Command:
     stages: tuple[int | None, ...] = (None,) * len(STAGES)
     """None where the control system said nothing."""
     parameters: tuple[tuple[str, str], ...] = ()
+    execution_stated: bool = field(default=True, compare=False)
 
     @property
     def flags(self) -> tuple[int, ...]:

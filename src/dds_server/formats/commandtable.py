@@ -8,7 +8,7 @@ from dds_server.errors import FormatError
 from dds_server.formats.command import Command, Status
 from dds_server.formats.ddsheader import END_OF_TIME
 from dds_server.formats.spacepacket import PrimaryHeader
-from dds_server.formats.table import read_table
+from dds_server.formats.table import FAULT, read_table
 from dds_server.formats.text import quote
 from dds_server.formats.times import parse_time
 
@@ -82,8 +82,8 @@ def _command(row: dict[str, str]) -> Command:
         except FormatError as error:
             raise FormatError(f"column {column}: {error}") from None
 
-    if "" in row:
-        raise FormatError("the row has more cells than the header; quote a cell that holds the delimiter")
+    if FAULT in row:
+        raise FormatError(row[FAULT])
     uplink = cell("uplink_time", _time)
     return Command(
         cell("name", _required),
@@ -94,6 +94,7 @@ def _command(row: dict[str, str]) -> Command:
         cell("packet", _packet),
         tuple(cell(stage, _status) for stage in _STAGES),
         cell("parameters", _parameters),
+        bool(row.get("execution_time")),
     )
 
 

@@ -10,7 +10,7 @@ from fractions import Fraction
 from typing import ClassVar
 
 from dds_server.errors import FormatError
-from dds_server.formats.table import read_table
+from dds_server.formats.table import FAULT, read_table
 from dds_server.formats.text import quote
 from dds_server.formats.times import SECOND, parse_time
 
@@ -55,6 +55,8 @@ class Correlation:
 def read_pairs(data: bytes) -> list[tuple[Fraction, int]]:
     pairs = []
     for line, row in read_table(data, {"obt": ["on-board time", "scet", "clock"], "utc": ["time"]}, ["obt", "utc"]):
+        if FAULT in row:
+            raise FormatError(f"line {line}: {row[FAULT]}")
         if not re.fullmatch(r"[0-9]{1,13}([.,][0-9]{1,15})?", clock := row.get("obt", "")):
             raise FormatError(f"line {line}, column obt: {quote(clock)} is not a number of seconds")
         try:

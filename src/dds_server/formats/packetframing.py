@@ -187,7 +187,9 @@ class PacketFramer:
         if self._is_proven(data, start):
             return None
         for at in self._candidates(data, start + 1, end):
-            akin = self._is_akin(data, at) and (_is_ordinary(data, at) or not trusted)
+            akin = self._is_akin(data, at) and (
+                _is_ordinary(data, at) or not trusted or at + _size(data, at) == len(data)
+            )
             enough = _TO_OVERRULE if trusted else _FAMILIAR + _AKIN
             if (akin or self._familiar[_signature(data, at)]) and self._evidence(data, at) >= enough:
                 reach = _chain(data, at, end)[-1]

@@ -68,17 +68,30 @@ def delivery_order(rows: Rows, by_reception: bool = False) -> Integers:
 
 
 def _order_within(rows: Rows, group: Integers) -> Integers:
-    firsts = np.flatnonzero(np.diff(group, prepend=-1))
+    """A record with a borrowed time stays beside the timed one that is nearest before it in its file, else after."""
+    as_they_came = np.lexsort((rows["position"], rows["arrival"], group))
+    rows, group = rows.take(as_they_came), group[as_they_came]
+    timed = rows["timing"] < Timing.BORROWED
+    rank = np.full(len(rows) + 1, COUNTS)
+    if timed.any():
+        rank[:-1][timed] = _around_the_wrap(rows["count"][timed].astype(np.int64), group[timed])
+    index, file = np.arange(len(rows)), np.append(group << 32 | rows["arrival"], -1)
+    before = np.maximum.accumulate(np.where(timed, index, -1))
+    after = np.minimum.accumulate(np.where(timed, index, len(rows))[::-1])[::-1]
+    lender = np.where(file[before] == file[:-1], before, np.where(file[after] == file[:-1], after, -1))
+    return as_they_came[np.lexsort((rank[lender], group))]
+
+
+def _around_the_wrap(count: Integers, group: Integers) -> Integers:
+    """A group's counts lie on a circle; its first is the one after the widest empty arc."""
+    new = np.diff(group, prepend=-1) != 0
+    firsts = np.flatnonzero(new)
     lasts = np.append(firsts[1:], len(group)) - 1
-    count = rows["count"].astype(np.int64)
-    # A group's counts lie on a circle; its first is the one after the widest empty arc.
     ascending = count[np.lexsort((count, group))]
     arc = np.diff(ascending, prepend=0)
     arc[firsts] = ascending[firsts] + COUNTS - ascending[lasts]
     origin = ascending[np.lexsort((-arc, group))[firsts]]
-    by_file = np.maximum.reduceat(rows["timing"], firsts) >= Timing.BORROWED
-    rank = np.where(by_file[group], 0, (count - origin[group]) % COUNTS)
-    return np.lexsort((rows["position"], rows["arrival"], rank, group))
+    return np.asarray((count - origin[np.cumsum(new) - 1]) % COUNTS, np.int64)
 
 
 @dataclass(frozen=True)

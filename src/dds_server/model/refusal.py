@@ -46,7 +46,8 @@ class Reason(StrEnum):
     @property
     def is_passing(self) -> bool:
         """Whether the same request may well succeed later."""
-        return self in (Reason.TIMEOUT, Reason.UNAVAILABLE, Reason.RESOURCES, Reason.SYSTEM_ERROR)
+        quotas = Reason.QUOTA_EXCEEDED, Reason.SYSTEM_QUOTA_EXCEEDED
+        return self in (Reason.TIMEOUT, Reason.UNAVAILABLE, Reason.RESOURCES, Reason.SYSTEM_ERROR, *quotas)
 
 
 class Refusal(DdsError):

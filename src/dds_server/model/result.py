@@ -23,6 +23,7 @@ class Entry:
     created: int | None = None
     version: tuple[str, str] | None = None
     """Release and issue."""
+    sample_rate: int = 1
 
 
 @dataclass(frozen=True)

@@ -61,9 +61,9 @@ def judge(config: Config, submission: Submission, sender: Sender, now: int) -> V
             submission = replace(submission, refusal=submission.refusal or Refusal(Reason.MALFORMED, fault))
         target = rules.check_destination(account, request.destination)[0] if request.destination else DOWNLOAD
         verdict = replace(verdict, request=request, target=target)
-        rules.check_service(config, account)
-        if submission.refusal:
+        if submission.refusal:  # before any passing reason, or a retry would serve what was only half read
             raise submission.refusal
+        rules.check_service(config, account)
         rules.check_request(config, account, request, max(now, request.earliest_start or now))
     except Refusal as refusal:
         if submission.refusal and refusal.reason == Reason.BAD_TARGET and request.destination == submission.fallback:
@@ -138,6 +138,7 @@ def record(
             "request": request.to_json(),
             "state": state,
             "lane": f"{verdict.account}/{verdict.target or DOWNLOAD}",
+            "place": printable("/".join([*place.folders, place.filename])) if (place := request.destination) else "",
             "submitted_at": now,
             "due_at": now if refusal else start,
             "deadline": start + config.settings.limits.timeout,

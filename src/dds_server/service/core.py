@@ -21,6 +21,8 @@ class Service:
         self.database = Database(self.data_dir, self.config().settings.server.database)
         self.store = Store(self.data_dir, self.database, clock)
         self.queue = Queue(self.database, clock)
+        self.stuck: dict[Path, str] = {}
+        """The inbox files that this process cannot take at present, and why."""
         self.response_dir = make_folder(self.data_dir / "responses")
 
     @property

@@ -13,7 +13,7 @@ from dds_server.dialects.chdo import write_chdo
 from dds_server.dialects.edos.naming import as_data_set
 from dds_server.dialects.protocol import Context
 from dds_server.errors import UsageError
-from dds_server.files import make_folder, replacing
+from dds_server.files import make_folder, output
 from dds_server.model.filters import window
 from dds_server.model.refusal import Refusal
 from dds_server.model.request import Request
@@ -89,6 +89,6 @@ def export(service: Service, extract: Extract, file_size: int | None = None) -> 
         else:
             outputs = {extract.out: _single(extract, result, files[0], service)}
         for path, chunks in outputs.items():
-            with replacing(path) as file:
+            with output(path) as file:
                 file.writelines(chunks)
         return result.count, sorted(outputs)

@@ -71,13 +71,17 @@ def cancel(
 
 
 def retry(service: Service, number: int) -> None:
-    """Queue a failed delivery again, with all its retries and a new time-out."""
+    """Queue again a delivery that failed, or was refused for a passing reason, with a new time-out."""
     now, timeout = service.clock(), service.config().settings.limits.timeout
     with service.database.write() as connection:
         found = _find(connection, number, None)
-        if found.state not in (State.FAILED, State.RETRYING):
-            raise WrongStateError(f"request {number} is {found.state}; only a failed delivery can be retried")
-        afresh = refusal_columns(None) if found.refusal and found.refusal.reason.is_passing else {}
+        passing = found.refusal is not None and found.refusal.reason.is_passing
+        schedule = service.config().settings.schedules.get(found.schedule or "")
+        resent_anyway = schedule is not None and schedule.window == "new"
+        again = found.state == State.ERROR and passing and found.request.destination and not resent_anyway
+        if found.state not in (State.FAILED, State.RETRYING) and not again:
+            raise WrongStateError(f"request {number} is {found.state}, and trying it again would not help")
+        afresh = refusal_columns(None) if passing else {}
         changes = {
             "state": State.QUEUED,
             "failures": 0,

@@ -49,10 +49,13 @@ def _next_due(now: int) -> Select[int]:
     waiting = row.state.in_([State.QUEUED, State.RETRYING]) & (row.due_at <= now)
     abandoned = (row.state == State.RUNNING) & (row.lease_until <= now)
     busy = select(other.lane).where(other.state == State.RUNNING, other.lease_until > now)
+    # A retry must not replace a newer file of the same name, so the newer one waits for it.
+    same_file = (other.lane == row.lane) & (other.place == row.place) & (row.place != "")
+    behind = exists().where(other.state == State.RETRYING, same_file, other.id < row.id)
     return (
         select(row.id)
         .outerjoin(turns, turns.c.account == row.account)
-        .where(waiting | abandoned, row.lane.not_in(busy))
+        .where(waiting | abandoned, row.lane.not_in(busy), ~behind)
         .order_by(func.coalesce(turns.c.turn, 0), row.id)
         .limit(1)
     )

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from sqlalchemy import Connection, func, insert, select, update
+from sqlalchemy import Connection, delete, func, insert, select, update
 
 from dds_server.archive import retrieval
 from dds_server.archive.snapshot import snapshot
@@ -15,15 +15,15 @@ from dds_server.config.loading import Config
 from dds_server.config.settings import Schedule
 from dds_server.config.sources import AUXILIARY
 from dds_server.db.tables import auxiliary, requests, schedules
-from dds_server.errors import DdsError, explain
+from dds_server.errors import DamagedArchiveError, DdsError, explain
 from dds_server.formats.times import DAY
-from dds_server.model.refusal import Reason
+from dds_server.model.refusal import Reason, Refusal
 from dds_server.model.request import Destination, Request, Submission
 from dds_server.service import admission, log, templates
 from dds_server.service.answer import query_of
 from dds_server.service.core import Service
 from dds_server.service.quota import allowance
-from dds_server.service.ticket import OUTSTANDING, State
+from dds_server.service.ticket import OUTSTANDING, State, Ticket
 
 SHARE_OF_QUEUE = 3
 """A schedule that is catching up takes a third of its account's queue at most."""
@@ -37,15 +37,24 @@ def _progress(service: Service) -> dict[str, Any]:
 
 
 def register(service: Service) -> dict[str, Any]:
-    """A schedule that is new starts from this moment and this arrival."""
-    known = _progress(service)
-    if new := set(service.config().settings.schedules) - set(known):
-        with service.database.write() as connection:
-            start = {"fired_until": service.clock(), "arrival": last_arrival(connection), "skipped": 0}
-            for name in new - set(connection.scalars(select(schedules.c.name))):
-                connection.execute(insert(schedules), start | {"name": name})
-        known = _progress(service)
-    return known
+    """A schedule that is new starts from this moment and this arrival. One with other times goes on from now."""
+    config, known = service.config(), _progress(service)
+    wanted = {name: str(cadence(config, schedule)) for name, schedule in config.settings.schedules.items()}
+    if wanted == {name: row.timing for name, row in known.items()}:
+        return known
+    row, now = schedules.c, service.clock()
+    with service.database.write() as connection:
+        connection.execute(delete(schedules).where(row.name.not_in(wanted)))
+        held = set(connection.scalars(select(row.name)))
+        for name, timing in wanted.items():
+            start = {"timing": timing, "fired_until": now}
+            if name in held:
+                connection.execute(update(schedules).where(row.name == name, row.timing != timing).values(start))
+            else:
+                connection.execute(
+                    insert(schedules), start | {"name": name, "arrival": last_arrival(connection), "skipped": 0}
+                )
+    return _progress(service)
 
 
 def cadence(config: Config, schedule: Schedule) -> tuple[int, int] | None:
@@ -81,6 +90,8 @@ class Run:
 
     def advance(self, firing: Sequence[Request] = (), once: str = "", **changes: Any) -> bool:
         """Queue a firing and record the progress, together; unless another node has, or the queue is full."""
+        if firing and not self._affordable(firing):
+            return False
         sender = admission.Sender(f"schedule:{self.name}", self.account, signed_in=True)
         verdicts = [admission.judge(self.config, Submission(request), sender, self.now) for request in firing]
         this = schedules.c.name == self.name
@@ -100,6 +111,28 @@ class Run:
             self.progress = connection.execute(query.returning(schedules)).one()
         admission.announce(self.service, tickets)
         return True
+
+    def size(self, request: Request) -> int:
+        query = query_of(request, templates.source_of(self.config, request), self.now)
+        with snapshot(self.service.store) as view:
+            size = sum(entry.size or 1 for entry in retrieval.catalogue(view, query, self.config))
+        return min(size, request.volume or size)
+
+    def _affordable(self, firing: Sequence[Request]) -> bool:
+        """What a whole day's quota could carry waits for it. What none could goes ahead, and gets its error."""
+        try:
+            size, row = sum(map(self.size, firing)), requests.c
+        except (Refusal, DamagedArchiveError):  # for the request's own error to report
+            return True
+        with self.service.database.read() as connection:
+            left = allowance(connection, self.config, self.account, self.now)
+            uncharged = (row.schedule == self.name) & row.state.in_(OUTSTANDING) & row.size.is_(None)
+            ahead = connection.execute(select(requests).where(uncharged)).all()
+        if size > replace(left, used=0, system_used=0).remaining:
+            return True
+        if size > left.remaining:
+            raise DdsError(f"a firing of {size} octets waits for tomorrow's quota")
+        return size + sum(self.size(Ticket.of(found).request) for found in ahead) <= left.remaining
 
     def _has_room(self, connection: Connection, needed: int) -> bool:
         limit, row = self.config.settings.limits.queue, requests.c
@@ -145,19 +178,16 @@ def _whatever_is_new(run: Run) -> None:
     if not _settled(run) or not (due := run.due()):
         return
     (request,) = templates.firing(run.config, run.schedule, due[-1])
-    source, first = templates.source_of(run.config, request), run.progress.arrival
+    first = run.progress.arrival
     with run.service.database.read() as connection:
-        quota = allowance(connection, run.config, run.account, run.now).remaining
-    with snapshot(run.service.store) as view:
+        quota, last = allowance(connection, run.config, run.account, run.now).remaining, last_arrival(connection)
 
-        def size(last: int) -> int:
-            query = query_of(replace(request, arrivals=(first, last)), source, due[-1])
-            return sum(entry.size or 1 for entry in retrieval.catalogue(view, query, run.config))
+    def size(last: int) -> int:
+        return run.size(replace(request, arrivals=(first, last)))
 
-        last, whole = view.arrival, size(view.arrival)
-        if whole > quota:  # a backlog larger than the quota goes a few ingests at a time
-            fitting = first + bisect_right(range(first + 1, last + 1), quota, key=size)
-            last = fitting if size(fitting) else last
+    if (whole := size(last)) > quota:  # a backlog larger than the quota goes a few ingests at a time
+        ingests = range(first + 1, last + 1)
+        last = first + max(bisect_right(ingests, quota, key=size), bisect_right(ingests, 0, key=size) + 1)
     if whole:
         run.advance([replace(request, arrivals=(first, last))], str(due[-1]), fired_until=due[-1], pending_arrival=last)
     else:

@@ -9,6 +9,7 @@ from sqlalchemy import delete, func, insert, select
 
 from dds_server.db.tables import nodes, requests
 from dds_server.formats.times import SECOND
+from dds_server.model.refusal import Reason
 from dds_server.service import receipts, schedules
 from dds_server.service.core import Service
 from dds_server.service.queue import NODE
@@ -23,13 +24,14 @@ def report_node(service: Service, roles: Sequence[str] | None) -> None:
     """Tell the others that this process lives, and what is wrong with its configuration; or that it stops."""
     now = service.clock()
     service.config()
+    waiting = [f"The inbox cannot take {path.name}: {cause}" for path, cause in list(service.stuck.items())[:20]]
     with service.database.write() as connection:
         connection.execute(delete(nodes).where((nodes.c.name == NODE) | (nodes.c.seen_at < now - _GONE_AFTER)))
         if roles is not None:
             row = {
                 "name": NODE,
                 "roles": ",".join(roles),
-                "faults": json.dumps(service.config.faults),
+                "faults": json.dumps({"configuration": service.config.faults, "inbox": waiting}),
                 "seen_at": now,
             }
             connection.execute(insert(nodes), row)
@@ -47,13 +49,18 @@ def status(service: Service, known_faults: Sequence[str] = ()) -> dict[str, Any]
     names = dict.fromkeys([*config.settings.accounts, *used, *(account for account, _ in counts)])
     failed = sum(counts[name, State.FAILED] for name in names)
     attention = [f"{failed} of the deliveries failed for good and can be retried."] if failed else []
-    attention += [f"Schedule {row['name']}: {row['fault']}" for row in schedules.describe(service) if row["fault"]]
+    for found in schedules.describe(service):
+        trouble = found["fault"] or (
+            (found["last_state"] or "").startswith(("error", "rejected")) and found["last_state"]
+        )
+        attention += [f"Schedule {found['name']}: {trouble}"] if trouble and Reason.NO_DATA not in trouble else []
+    attention += dict.fromkeys(line for node in alive for line in json.loads(node.faults)["inbox"])
     data_sets = receipts.troubled(service)
     attention += ["Data set {data_set} for {account}: {receipt}".format(**found) for found in data_sets]
     faults = [
         *known_faults,
         *service.config.faults,
-        *(fault for node in alive for fault in json.loads(node.faults)),
+        *(fault for node in alive for fault in json.loads(node.faults)["configuration"]),
     ]
     return {
         "mission": config.profile.name,

@@ -61,7 +61,7 @@ class Ticket:
     def of(cls, row: Any) -> "Ticket":
         columns = dict(row._mapping)
         reason, detail = columns.pop("reason"), columns.pop("detail")
-        del columns["once"], columns["lease_until"]
+        del columns["once"], columns["lease_until"], columns["place"]
         lists: dict[str, Any] = {
             name: tuple(filter(None, (columns[name] or "").split("\n"))) for name in ("notes", "files")
         }

@@ -51,6 +51,7 @@ class _Command:
     """All of a line is read even after a fault, since the error goes to the same files as the data would."""
 
     number: int
+    surplus: bool
     faults: list[Refusal] = field(default_factory=list)
     values: dict[str, int] = field(default_factory=dict)
     echo: dict[str, str] = field(default_factory=dict)
@@ -120,6 +121,8 @@ def _read_line(
         command.echo["TARGET"] = as_specified(target)
         with command.noting(Reason.BAD_TARGET):
             destination = read_target(target, account)
+    if command.surplus:
+        command.fault(Reason.QUEUE_FULL, f"a file holds {MAX_COMMANDS} commands; past {MAX_ANSWERED}, none is answered")
     values, refusal = command.values, next(iter(command.faults), None)
     tree, echo = window(values.get("SINCE"), values.get("BEFORE")), command.echo | {"FILE": filename}
     request = Request(NAME, data_type, source, filter=tree, volume=values.get("AMOUNT"), echo=echo)
@@ -156,11 +159,6 @@ def read_requests(
         return [Submission(request, Refusal(Reason.MALFORMED, str(error)), fallback=fallback)]
     submissions = []
     for index, (number, line) in enumerate(commands):
-        command = _Command(number)
-        if index >= MAX_COMMANDS:
-            command.fault(
-                Reason.QUEUE_FULL,
-                f"a file holds {MAX_COMMANDS} commands; those after the {MAX_ANSWERED}th get no answer",
-            )
+        command = _Command(number, surplus=index >= MAX_COMMANDS)
         submissions += _read_line(command, line, filename, account, fleet, now)
     return submissions

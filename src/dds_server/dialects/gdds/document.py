@@ -31,6 +31,18 @@ _TAGS = [
 _CANONICAL = {tag.lower(): tag for tag in _TAGS} | {"binary": "bin", "maxvolumesize": "VolumeSize"}
 _ATTRIBUTES = {"operation": "operation", "userrequestid": "userRequestId"}
 _OPTIONAL = ("filter", "target", "earliestStart", "keyword")
+_SYNTAX = {
+    "TAG_NAME_MISMATCH": "this closing tag is not that of the last element opened",
+    "TAG_NOT_FINISHED": "the file ends before its elements are closed",
+    "ENTITY": "write & as &amp;",
+    "ATTRIBUTE": "an attribute needs a value in straight quotes, once",
+    "COMMENT": "a comment is not closed, or holds --",
+    "HYPHEN": "a comment holds --",
+    "DOCUMENT_EMPTY": "it does not start with an element",
+    "DOCUMENT_END": "something follows the last closing tag",
+    "RESOURCE_LIMIT": "it is nested too deeply",
+    "": "check the tags here; in text, write & as &amp; and < as &lt;",
+}
 _DECLARATION = re.compile(r"\A(\s*)<\?xml\s[^>]{0,500}>", re.IGNORECASE)
 
 
@@ -60,12 +72,11 @@ def parse_xml(data: bytes) -> Element:
     try:
         return etree.fromstring(text.encode(errors="replace"), parser)
     except etree.XMLSyntaxError as error:
-        line, fault = error.lineno or 1, re.sub(r", line \d+, column \d+$", "", error.msg.strip())
-        secret = re.search(r"<\W*(\w+:)?ftppassword.*?(</\W*(\w+:)?ftppassword.*?>|\Z)", text, re.I | re.S)
-        if secret and text.count("\n", 0, secret.start()) < line <= text.count("\n", 0, secret.end()) + 1:
-            # The parser's own words could quote the password.
-            fault = "it breaks at or near the password; write & as &amp; and < as &lt;"
-        raise Refusal(Reason.MALFORMED, f"line {line}: not well-formed XML: {fault}") from None
+        # The parser's own words are never repeated: they quote the text, which holds a password.
+        first = next(iter(parser.error_log), None)
+        fault = next((said for word, said in _SYNTAX.items() if first and word in first.type_name), _SYNTAX[""])
+        place = f"line {first.line}, column {first.column}" if first else f"line {error.lineno}"
+        raise Refusal(Reason.MALFORMED, f"{place}: not well-formed XML: {fault}") from None
 
 
 def read_document(data: bytes) -> Element:

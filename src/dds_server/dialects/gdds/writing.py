@@ -139,7 +139,7 @@ def write_catalogue(entries: Sequence[Entry], sample_rate: int | None = None) ->
         if source.kind in (Kind.RECORDS, Kind.COMMANDS) and entry.first is not None and entry.last is not None:
             names = names if source.kind == Kind.RECORDS else ("earliestPacketTime", "latestPacketTime")
             keywords = {names[0]: format_time(entry.first), names[1]: format_time(entry.last)}
-            keywords["SampleRate"] = sample_rate or 1
+            keywords["SampleRate"] = sample_rate or entry.sample_rate
         if entry.filename is not None and entry.created is not None:
             keywords = {
                 "filename": entry.filename,

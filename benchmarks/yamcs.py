@@ -1,0 +1,88 @@
+"""Yamcs as a peer. Its jars (AGPL) come from a PyPI package, and are no dependency of ours."""
+
+import json
+import os
+import shutil
+import subprocess
+import time
+import urllib.request
+from contextlib import contextmanager
+from pathlib import Path
+
+from benchmarks.rig import background, download, free_port, is_listening, wait_for
+
+_MDB = """<SpaceSystem xmlns="http://www.omg.org/spec/XTCE/20180204" name="b"><TelemetryMetaData>
+<ContainerSet><SequenceContainer name="any"><EntryList/></SequenceContainer></ContainerSet>
+</TelemetryMetaData></SpaceSystem>"""
+
+
+def jars():
+    """Their folder, if they and Java are both here."""
+    found = next(Path(".venv-yamcs").absolute().rglob("yamcs-core-*.jar"), None)
+    return found.parent if found and shutil.which("java") else None
+
+
+def version():
+    return next(jars().glob("yamcs-core-*.jar")).stem.removeprefix("yamcs-core-")
+
+
+class Yamcs:
+    def __init__(self, folder):
+        self.folder, self.port = folder, free_port()
+        for name in ("etc", "incoming", "cache"):
+            (folder / name).mkdir(parents=True)
+        (folder / "mdb.xml").write_text(_MDB)
+        web = {"class": "org.yamcs.http.HttpServer", "args": {"address": "127.0.0.1", "port": self.port}}
+        server = {
+            "services": [web],
+            "instances": ["b"],
+            "dataDir": str(folder / "data"),
+            "serverId": "b",
+            "secretKey": "bench",
+        }
+        link = {
+            "name": "files",
+            "class": "org.yamcs.tctm.FilePollingTmDataLink",
+            "stream": "tm_dump",
+            "incomingDir": str(folder / "incoming"),
+            "packetPreprocessorClassName": "org.yamcs.tctm.GenericPacketPreprocessor",
+            "packetPreprocessorArgs": {"timestampOffset": 18, "seqCountOffset": 0},
+        }
+        instance = {
+            "services": [
+                {"class": f"org.yamcs.archive.{name}"} for name in ("XtceTmRecorder", "EventRecorder", "CcsdsTmIndex")
+            ],
+            "dataLinks": [link],
+            "mdb": [{"type": "xtce", "args": {"file": str(folder / "mdb.xml")}}],
+            "streamConfig": {"tm": [{"name": "tm_dump"}], "event": ["events_realtime"]},
+        }
+        (folder / "etc/yamcs.yaml").write_text(json.dumps(server))
+        (folder / "etc/yamcs.b.yaml").write_text(json.dumps(instance))
+
+    @contextmanager
+    def serving(self):
+        command = ["java", "-cp", f"{jars()}/*", "org.yamcs.YamcsServer", "--etc-dir", "etc", "--cache-dir", "cache"]
+        with (
+            (self.folder / "log").open("w") as log,
+            background(command, cwd=self.folder, stdout=log, stderr=subprocess.STDOUT) as process,
+        ):
+            wait_for(
+                lambda: is_listening(self.port) and self._get("instances/b")["state"] == "RUNNING", "Yamcs", 120, 0.2
+            )
+            yield process
+
+    def _get(self, path):
+        opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+        with opener.open(f"http://127.0.0.1:{self.port}/api/{path}", timeout=60) as reply:
+            return json.load(reply)
+
+    def ingest(self, workload, last_time):
+        """Seconds from the link's first packet until the last one is listed."""
+        os.link(workload.path, self.folder / "incoming/packets")
+        wait_for(lambda: int(self._get("links/b/files").get("dataInCount", 0)), "the first packet", 120, 0.02)
+        started = time.perf_counter()
+        wait_for(lambda: last_time in str(self._get("archive/b/packets?limit=1")), "the last packet", 1200, 0.25)
+        return time.perf_counter() - started
+
+    def get(self, query, out):
+        return download(self.port, f"/api/archive/b:exportPackets?{query}", out)
