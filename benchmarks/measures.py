@@ -15,7 +15,8 @@ from dds_server.client import Response
 from dds_server.formats.times import format_time
 
 ALL = "100-109"
-_SPLIT = "import sys, ccsdspy.utils; print(sum(len(part.getbuffer()) for part in ccsdspy.utils.split_by_apid(sys.argv[1]).values()))"
+_SPLIT = """import sys, ccsdspy.utils
+print(sum(len(part.getbuffer()) for part in ccsdspy.utils.split_by_apid(sys.argv[1]).values()))"""
 
 
 def in_turn(rounds, *contenders):

@@ -1,5 +1,6 @@
 """Time correlations. They are records of their own stream, so teams get exactly what ingest uses."""
 
+import io
 from dataclasses import replace
 
 import numpy as np
@@ -27,11 +28,12 @@ def in_force(store: Store) -> list[Correlation]:
     """By validity start. Of two with the same start, the one added later counts."""
     found = {}
     with snapshot(store) as view:
-        for records in view.scan(Selection((CORRELATIONS,))).records():
-            bodies = records.bodies()
-            for index, time in enumerate(records.rows["time"].tolist()):
+        scan = view.scan(Selection((CORRELATIONS,)))
+        bodies = io.BytesIO(b"".join(scan.bare()))
+        for rows in scan.rows():
+            for time in rows["time"].tolist():
                 try:
-                    found[time] = Correlation.unpack(time, bodies[index * Correlation.SIZE :][: Correlation.SIZE])
+                    found[time] = Correlation.unpack(time, bodies.read(Correlation.SIZE))
                 except FormatError:
                     continue  # an ingested record with absurd coefficients is served, but dates nothing
     return list(found.values())

@@ -2,29 +2,34 @@
 
 from bisect import bisect_left
 from collections import defaultdict
-from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
 from dds_server.archive.segment import Segment, SegmentInfo
 from dds_server.archive.store import Arrival, Store, live_segments
 from dds_server.db.tables import segments
-from dds_server.formats.columns import Integers, Mask, slices
+from dds_server.formats.columns import Integers, Mask, as_octets, gather, slices
 from dds_server.formats.spacepacket import COUNTS
 from dds_server.formats.times import HOUR
 from dds_server.model.records import NO_CLOCK, Rows, Timing
 
 BORROWED_WITHIN = HOUR
 
-Bodies = Callable[[Integers], list[bytes]]
+
+@dataclass(frozen=True)
+class _Bodies:
+    data: bytes
+    starts: Integers
+    lengths: Integers
+
+    def __call__(self, chosen: Integers) -> list[bytes]:
+        return slices(self.data, self.starts[chosen], self.lengths[chosen])
 
 
 def find_new(store: Store, arrival: Arrival, rows: Rows, data: bytes, starts: Integers, header_size: int) -> Mask:
     """For the rows of one stream, which are neither stored nor a repeat of an earlier row."""
-
-    def bodies(chosen: Integers) -> list[bytes]:
-        return slices(data, starts[chosen], rows["length"][chosen].astype(np.int64) - header_size)
-
+    bodies = _Bodies(data, starts, rows["length"].astype(np.int64) - header_size)
     new = np.ones(len(rows), bool)
     timing = rows["timing"]
     borrowed = np.flatnonzero(timing == Timing.BORROWED)
@@ -83,7 +88,7 @@ def _suspects(store: Store, arrival: Arrival, rows: Rows) -> list[SegmentInfo]:
     ]
 
 
-def _repeats(chosen: Integers, keys: Integers, bodies: Bodies) -> list[int]:
+def _repeats(chosen: Integers, keys: Integers, bodies: _Bodies) -> list[int]:
     ascending = np.sort(keys)
     twice = ascending[1:][np.diff(ascending) == 0]
     if not len(twice):
@@ -102,22 +107,29 @@ def _stored_bodies(segment: Segment, old: Rows) -> list[bytes]:
     return slices(data.tobytes(), starts, lengths)
 
 
-def _held(segment: Segment, old: Rows, column: str, chosen: Integers, keys: Integers, bodies: Bodies) -> list[int]:
+def _held(segment: Segment, old: Rows, column: str, chosen: Integers, keys: Integers, bodies: _Bodies) -> Integers:
     old_keys = _keys(old, column)
-    suspect = _among(keys, old_keys)
-    if not suspect.any():
-        return []
-    rows: list[int] = chosen[suspect].tolist()
-    keys = keys[suspect]
+    order = np.argsort(old_keys, kind="stable")
+    partners = order.take(np.searchsorted(old_keys, keys, sorter=order), mode="clip")
+    suspect = np.flatnonzero(old_keys[partners] == keys)
+    chosen, keys, partners = chosen[suspect], keys[suspect], partners[suspect]
+    if not len(suspect) or _identical(segment, old.take(partners), bodies, chosen):  # the usual overlap, in bulk
+        return chosen
     matched = _among(old_keys, keys)
-    stored, incoming = _stored_bodies(segment, old.compress(matched)), bodies(chosen[suspect])
-    if stored == incoming and np.array_equal(old_keys[matched], keys):  # the same file again
-        return rows
-    held = set(zip(old_keys[matched].tolist(), stored, strict=True))
-    return [row for row, key, body in zip(rows, keys.tolist(), incoming, strict=True) if (key, body) in held]
+    held = set(zip(old_keys[matched].tolist(), _stored_bodies(segment, old.compress(matched)), strict=True))
+    return chosen[np.flatnonzero([token in held for token in zip(keys.tolist(), bodies(chosen), strict=True)])]
 
 
-def _held_nearby(segment: Segment, old: Rows, rows: Rows, chosen: Integers, bodies: Bodies) -> list[int]:
+def _identical(segment: Segment, old: Rows, bodies: _Bodies, chosen: Integers) -> bool:
+    lengths = bodies.lengths[chosen]
+    if not np.array_equal(old["length"] - segment.header_size, lengths):
+        return False
+    stored, starts = segment.read(old["offset"].astype(np.int64) + segment.header_size, lengths)
+    incoming = gather(as_octets(bodies.data), bodies.starts[chosen], lengths)
+    return np.array_equal(gather(stored, starts, lengths), incoming)
+
+
+def _held_nearby(segment: Segment, old: Rows, rows: Rows, chosen: Integers, bodies: _Bodies) -> list[int]:
     """The same octets within the hour, or borrowed from the same on-board time."""
     if not len(chosen):
         return []

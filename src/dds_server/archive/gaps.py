@@ -2,10 +2,12 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
 from dds_server.archive.scan import Selection
+from dds_server.archive.segment import SegmentInfo
 from dds_server.archive.snapshot import Snapshot
 from dds_server.formats.spacepacket import COUNTS, IDLE_APID
 from dds_server.formats.times import EARLIEST, LATEST
@@ -20,9 +22,11 @@ _OUT_OF_TURN = 32
 
 def find_gaps(view: Snapshot, streams: Iterable[int], since: int = EARLIEST, until: int = LATEST) -> Iterator[Gap]:
     """APID by APID. A hole across an edge counts if evenly spaced missing packets would fall inside."""
-    held = set(view.streams())
-    for stream in streams:
-        if stream not in held or stream not in APIDS or stream == IDLE_APID:
+    apids = tuple(stream for stream in streams if stream in APIDS and stream != IDLE_APID)
+    infos = sorted(view.scan(Selection(apids, window(since, until + 1))).infos, key=lambda info: info.first_time)
+    held = apids if len(apids) < 16 else sorted(set(apids) & set(view.streams()))
+    for stream in held:
+        if _plainly_whole(view, [info for info in infos if info.stream == stream], since, until):
             continue
         first = None if since <= EARLIEST else view.before((stream,), since)
         last = None if until >= LATEST else view.after((stream,), until)
@@ -31,6 +35,18 @@ def find_gaps(view: Snapshot, streams: Iterable[int], since: int = EARLIEST, unt
             step = (gap.after_time - gap.before_time) // ((gap.missing or 1) + 1)
             if gap.before_time + step <= until and gap.after_time - step >= since:
                 yield gap
+
+
+def _plainly_whole(view: Snapshot, infos: list[SegmentInfo], since: int, until: int) -> bool:
+    """Whether SQL alone shows that there is no gap: each segment is one run, and goes on from the last."""
+    if not infos or any(info.first_count is None for info in infos):
+        return False
+    for one, other in pairwise(infos):
+        if one.last_time >= other.first_time or ((other.first_count or 0) - (one.last_count or 0)) % COUNTS > 1:
+            return False
+    stream = (infos[0].stream,)
+    starts = infos[0].first_time <= since or since <= EARLIEST or view.before(stream, since) is None
+    return starts and (infos[-1].last_time >= until or until >= LATEST or view.after(stream, until) is None)
 
 
 def _runs(batches: Iterable[Rows]) -> Iterator[tuple[int, int, int, int]]:

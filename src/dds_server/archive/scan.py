@@ -9,12 +9,12 @@ from pathlib import Path
 import numpy as np
 
 from dds_server.archive.segment import PAGE, Segment, SegmentInfo
-from dds_server.formats.columns import copy_ranges, starts_of
+from dds_server.formats.columns import gather
 from dds_server.formats.ddsheader import OFF_LINE
 from dds_server.formats.times import EARLIEST, LATEST
 from dds_server.model import filters
 from dds_server.model.filters import OPERATORS, Compare, Field, Filter
-from dds_server.model.records import Records, Rows, delivery_order, join
+from dds_server.model.records import Records, Rows, delivery_order, in_order, join
 
 BATCH_ROWS = 16384
 BATCH_OCTETS = 2 << 20
@@ -116,7 +116,7 @@ class Scan:
                     first, _, received = self.segment(number).pages[page].tolist()
                     heapq.heappush(heap, (received * by_reception, first, stream, arrival, number, page))
             rows = join(parts)
-            rows = rows.take(delivery_order(rows, by_reception))
+            rows = rows.take(delivery_order(rows, by_reception)) if by_reception or not in_order(rows) else rows
             ready = len(rows)
             if heap:
                 major = rows["received"] * by_reception
@@ -129,23 +129,42 @@ class Scan:
             yield rows[:ready]
             waiting = rows[ready:]
 
-    def records(self) -> Iterator[Records]:
-        """The selected records with their octets, checked against their checksums."""
+    def _parts(self) -> Iterator[Rows]:
         for rows in self.rows():
             marks = np.cumsum(rows["length"], dtype=np.int64) // BATCH_OCTETS
-            for part in np.split(rows, np.flatnonzero(np.diff(marks)) + 1):
-                yield Records(part, self.octets(part), self.segment(int(part["segment"][0])).header_size)
+            yield from np.split(rows, np.flatnonzero(np.diff(marks)) + 1)
 
-    def octets(self, rows: Rows) -> bytes:
-        numbers = rows["segment"]
-        offsets, lengths = rows["offset"].astype(np.int64), rows["length"].astype(np.int64)
-        breaks = np.flatnonzero((np.diff(numbers) != 0) | (offsets[1:] != (offsets + lengths)[:-1])) + 1
-        if len(breaks) < 4:  # whole ranges of a segment: nothing to rearrange
-            runs = zip([0, *breaks], [*breaks, len(rows)], strict=True)
-            return b"".join(
-                self.segment(int(numbers[a])).octets(int(offsets[a]), int(offsets[b - 1] + lengths[b - 1]))
-                for a, b in runs
-            )
+    def records(self) -> Iterator[Records]:
+        """The selected records with their octets, checked against their checksums."""
+        for part in self._parts():
+            yield Records(part, self._octets(part, False), self.segment(int(part["segment"][0])).header_size)
+
+    def bare(self) -> Iterator[bytes]:
+        """The same without their DDS headers."""
+        return (self._octets(part, True) for part in self._parts())
+
+    def chunks(self) -> Iterator[bytes]:
+        """The octets alone. A plain window over segments that follow one another is one range of each."""
+        selection, (after, last) = self.selection, self.selection.arrivals
+        plain = filters.is_window(selection.filter) and selection.sample_rate == 1 and selection.volume is None
+        whole = all(after < info.first_arrival and info.last_arrival <= last for info in self.infos)
+        if not (plain and whole and _overlap(self.infos) == 1):
+            yield from (records.data for records in self.records())
+            return
+        for number, info in sorted(enumerate(self.infos), key=lambda entry: entry[1].first_time):
+            start, end = 0, info.size
+            if info.first_time < self._since or info.last_time > self._until:
+                rows = self.matching(number, self.pages(number))
+                start, end = (
+                    (int(rows["offset"][0]), int(rows["offset"][-1] + rows["length"][-1])) if len(rows) else (0, 0)
+                )
+            for at in range(start, end, BATCH_OCTETS):
+                yield self.segment(number).octets(at, min(at + BATCH_OCTETS, end))
+
+    def _octets(self, rows: Rows, bare: bool) -> bytes:
+        numbers = np.ascontiguousarray(rows["segment"])
+        skip = self.segment(int(numbers[0])).header_size * bare
+        offsets, lengths = rows["offset"].astype(np.int64) + skip, rows["length"].astype(np.int64) - skip
         order = np.argsort(numbers, kind="stable")
         pieces, starts, base = [], np.empty_like(offsets), 0
         for group in np.split(order, np.flatnonzero(np.diff(numbers[order])) + 1):
@@ -153,9 +172,7 @@ class Scan:
             pieces.append(piece)
             starts[group] = within + base
             base += len(piece)
-        data = np.empty(int(lengths.sum()), np.uint8)
-        copy_ranges(data, starts_of(lengths), np.concatenate(pieces), starts, lengths)
-        return data.tobytes()
+        return gather(np.concatenate(pieces) if len(pieces) > 1 else pieces[0], starts, lengths).tobytes()
 
 
 def _overlap(infos: list[SegmentInfo]) -> int:

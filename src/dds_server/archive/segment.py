@@ -15,6 +15,7 @@ import numpy as np
 from dds_server.errors import DamagedArchiveError
 from dds_server.files import create, make_folder
 from dds_server.formats.columns import Integers, Octets, as_octets, gather, starts_of
+from dds_server.formats.spacepacket import COUNTS
 from dds_server.model.records import NO_CLOCK, ROW, Rows
 
 VERSION = 1
@@ -45,16 +46,20 @@ class SegmentInfo:
     last_received: int
     first_arrival: int
     last_arrival: int
+    first_count: int | None
+    last_count: int | None
+    """The sequence counts at its ends, if there is no gap between them."""
 
 
-def write_segment(root: Path, stem: str, rows: Rows, data: Octets, header_size: int) -> SegmentInfo:
-    """Write and flush rows that are in delivery order. The file counts only once SQL lists it."""
+def build_segment(stem: str, rows: Rows, data: Octets, header_size: int) -> tuple[SegmentInfo, list[memoryview]]:
+    """The description and the parts of a file, for rows that are in delivery order."""
     rows["offset"] = starts_of(rows["length"].astype(np.int64))
-    lows, highs = ({name: int(extreme(rows[name])) for name in _STORED} for extreme in (np.min, np.max))
+    columns = {name: np.ascontiguousarray(rows[name]) for name in _STORED}
+    lows, highs = ({name: int(extreme(columns[name])) for name in _STORED} for extreme in (np.min, np.max))
     varying = [name for name in _STORED if lows[name] != highs[name]]
     index = np.empty(len(rows), [(name, ROW[name]) for name in varying])
     for name in varying:
-        index[name] = rows[name]
+        index[name] = columns[name]
     firsts = np.arange(0, len(rows), PAGE)
     pages = np.empty(len(firsts), PAGE_SUMMARY)
     pages["first"] = rows["time"][firsts]
@@ -73,15 +78,22 @@ def write_segment(root: Path, stem: str, rows: Rows, data: Octets, header_size: 
     footer = json.dumps(description).encode() + b"\n" + pages.tobytes() + np.array(sums, "<u4").tobytes()
     checksum = zlib.crc32(footer)
     name = f"{lows['stream']}/{stem}.seg"
-    make_folder((root / name).parent)
-    with create(root / name) as file:
-        file.writelines([*parts, footer, _TRAILER.pack(len(footer), checksum, MAGIC)])
-        file.flush()
-        os.fsync(file.fileno())
+    parts.append(memoryview(footer + _TRAILER.pack(len(footer), checksum, MAGIC)))
     clocks = rows["clock"][rows["clock"] != NO_CLOCK]
     ranges = lows["time"], highs["time"], int(clocks.min(initial=highs["clock"])), highs["clock"]
     origins = lows["received"], highs["received"], lows["arrival"], highs["arrival"]
-    return SegmentInfo(name, lows["stream"], len(rows), len(data), checksum, *ranges, *origins)
+    counts = columns["count"].astype(np.int64)
+    run = (int(counts[0]), int(counts[-1])) if ((counts[1:] - counts[:-1]) % COUNTS <= 1).all() else (None, None)
+    return SegmentInfo(name, lows["stream"], len(rows), len(data), checksum, *ranges, *origins, *run), parts
+
+
+def write_segment(path: Path, parts: list[memoryview]) -> None:
+    """The file counts only once SQL lists it."""
+    make_folder(path.parent)
+    with create(path) as file:
+        file.writelines(parts)
+        file.flush()
+        os.fsync(file.fileno())
 
 
 class Segment:
@@ -131,14 +143,15 @@ class Segment:
             raise self._damaged("has a damaged footer")
         return footer
 
-    def _checked(self, in_index: bool, start: int, end: int) -> memoryview:
+    def _checked(self, in_index: bool, start: int, end: int) -> bytes:
         base, size, sums = 0, self.info.size, self._data_sums
         if in_index:
             base, size, sums = size, self.info.count * self._columns.itemsize, self._index_sums
         first, stop = start // BLOCK, -(-end // BLOCK)
-        data = memoryview(self._pread(base + first * BLOCK, min(stop * BLOCK, size) - first * BLOCK))
+        data = self._pread(base + first * BLOCK, min(stop * BLOCK, size) - first * BLOCK)
+        view = memoryview(data)
         for number, expected in enumerate(sums[first:stop].tolist()):
-            if zlib.crc32(data[number * BLOCK : (number + 1) * BLOCK]) != expected:
+            if zlib.crc32(view[number * BLOCK : (number + 1) * BLOCK]) != expected:
                 raise self._damaged(f"is damaged near offset {base + (first + number) * BLOCK}")
         return data[start - first * BLOCK : end - first * BLOCK]
 
@@ -152,13 +165,14 @@ class Segment:
                 rows[name] = stored[name]
         return rows
 
-    def octets(self, start: int, end: int) -> memoryview:
+    def octets(self, start: int, end: int) -> bytes:
         return self._checked(False, start, end)
 
     def read(self, offsets: Integers, lengths: Integers) -> tuple[Octets, Integers]:
         """Octets that hold these ranges, and where each range starts in them."""
         start, end = int(offsets.min()), int((offsets + lengths).max())
         if end - start <= 4 * int(lengths.sum()) + 4 * BLOCK:
+            start, end = start - start % BLOCK, min(end + -end % BLOCK, self.info.size)  # whole blocks need no copy
             return as_octets(self.octets(start, end)), offsets - start
         order = np.argsort(offsets)  # a sparse choice: read only the neighbourhoods
         far = np.diff(offsets[order]) > 2 * BLOCK

@@ -3,6 +3,7 @@
 import secrets
 import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
@@ -11,7 +12,7 @@ from typing import Any
 from sqlalchemy import ColumnElement, Connection, func, insert, select
 from sqlalchemy.exc import DBAPIError
 
-from dds_server.archive.segment import SegmentInfo, write_segment
+from dds_server.archive.segment import SegmentInfo, build_segment, write_segment
 from dds_server.db.database import Database, Transaction
 from dds_server.db.tables import ingests, segments
 from dds_server.files import make_folder, sync
@@ -25,6 +26,7 @@ READING = "readers"
 
 Clock = Callable[[], int]
 
+_UNWRITTEN = 16 << 20
 _INFO = [segments.c[column.name] for column in fields(SegmentInfo)]
 
 
@@ -51,6 +53,9 @@ class Arrival:
     root: Path
     marker: Path
     """Exists until the turn is over. Its name starts the name of every file written meanwhile."""
+    writer: ThreadPoolExecutor
+    """Waits for the disk while the next records are prepared."""
+    writes: list[tuple[Future[None], int]] = field(default_factory=list)
     segments: list[SegmentInfo] = field(default_factory=list)
     """Written, and not yet published."""
     written: int = 0
@@ -58,14 +63,24 @@ class Arrival:
     def write(self, rows: Rows, data: Octets, header_size: int) -> None:
         self.written += 1
         stem = f"{self.marker.name}-{self.written}"
-        self.segments.append(write_segment(self.root, stem, rows, data, header_size))
+        info, parts = build_segment(stem, rows, data, header_size)
+        self.settle(_UNWRITTEN)
+        self.segments.append(info)
+        self.writes.append((self.writer.submit(write_segment, self.root / info.path, parts), info.size))
+
+    def settle(self, leaving: int = -1) -> None:
+        """Wait until no more than so many octets are still to be written. Raises what the writing raised."""
+        while self.writes and sum(size for _, size in self.writes) > leaving:
+            self.writes.pop(0)[0].result()
 
     def abandon(self) -> None:
+        self.settle()
         while self.segments:
             (self.root / self.segments.pop().path).unlink()
 
     @contextmanager
     def publish(self) -> Iterator[Connection]:
+        self.settle()
         for folder in {(self.root / info.path).parent for info in self.segments}:
             sync(folder)
         with self.transaction() as connection:
@@ -101,7 +116,8 @@ class Store:
             marker = self._pending_dir / f"{number:08d}-{secrets.token_hex(6)}"
             marker.touch()
             try:
-                yield Arrival(number, self.clock(), transaction, self.segment_dir, marker)
+                with ThreadPoolExecutor(2) as writer:
+                    yield Arrival(number, self.clock(), transaction, self.segment_dir, marker, writer)
             except BaseException:
                 with suppress(OSError, DBAPIError):  # else the next turn does it
                     self._sweep(marker)

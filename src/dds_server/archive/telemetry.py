@@ -50,7 +50,7 @@ def result(view: Snapshot, query: Query) -> Result:
         entry = _entry(query, scan)
     if not entry.count:
         raise Refusal(Reason.NO_DATA, _nearest(view, query))
-    payload = Payload(entry.size, lambda: (records.data for records in scan.records()))
+    payload = Payload(entry.size, scan.chunks)
 
     def before(stream: int, time: int) -> Rows:
         last = view.before((stream,), time)
@@ -58,7 +58,7 @@ def result(view: Snapshot, query: Query) -> Result:
         return join(tied)[-1:]
 
     index = Index(scan.rows, scan.records, before)
-    return Result(query.source, (entry,), payload, index=index, bare=lambda: (part.bodies() for part in scan.records()))
+    return Result(query.source, (entry,), payload, index=index, bare=scan.bare)
 
 
 def gap_notes(view: Snapshot, query: Query, entry: Entry) -> tuple[str, ...]:

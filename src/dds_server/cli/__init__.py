@@ -1,10 +1,14 @@
 """The `dds` command. Each command imports what it needs when it runs, which keeps start-up short."""
 
+import atexit
+import gc
 import os
 import sys
 
 
 def main() -> None:
+    gc.set_threshold(100_000, 20, 20)  # imports and index rows make many objects, and hardly a cycle
+    atexit.register(gc.freeze)  # nor need the interpreter search them all once more as it exits
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # we do no linear algebra; its threads only cost
     from dds_server.cli.app import app
     from dds_server.cli.output import warn

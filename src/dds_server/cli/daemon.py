@@ -1,7 +1,9 @@
 """`dds serve`: the roles, put together in one process."""
 
+import gc
 import logging
 import signal
+import sys
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -69,6 +71,8 @@ def stop_signals() -> Iterator[threading.Event]:
 
 def run(config: Config, roles: Sequence[str]) -> None:
     check_schedules(config)
+    gc.set_threshold(5000)
+    sys.setswitchinterval(0.001)  # a thread that is back from a read or a checksum should not wait long for its turn
     logs.set_up(config.settings.server.log_format)
     with (
         stop_signals() as stop,

@@ -47,6 +47,7 @@ segments = Table(
     *_required(BigInteger, "stream", "count", "size", "checksum"),
     *_required(BigInteger, "first_time", "last_time", "first_clock", "last_clock"),
     *_required(BigInteger, "first_received", "last_received", "first_arrival", "last_arrival"),
+    *_optional(BigInteger, "first_count", "last_count"),
     Column("retired", Boolean, nullable=False, default=False),
     Index(None, "stream", "last_time"),
     Index(None, "stream", "last_clock"),

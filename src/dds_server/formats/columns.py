@@ -25,12 +25,15 @@ def table(data: Octets, starts: Integers, width: int) -> Octets:
 
 
 def unsigned(data: Octets, starts: Integers, width: int) -> Integers:
-    """The big-endian number at each start. Octets past the end repeat the last: mask them yourself."""
-    value = np.zeros(len(starts), np.int64)
-    for index in range(width):
-        value <<= 8
-        value |= data.take(starts + index, mode="clip")
-    return value
+    """The big-endian number of up to 7 octets at each start. Octets past the end read as zero."""
+    if not width:
+        return np.zeros(len(starts), np.int64)
+    data = data if len(data) >= 8 else np.concatenate([data, np.zeros(8, np.uint8)])
+    at = np.minimum(starts, len(data) - 8)
+    words = np.ndarray((len(data) - 7,), ">u8", data.data, strides=(1,))[at].astype(np.uint64)
+    words <<= ((starts - at) * 8).astype(np.uint64)
+    words >>= np.uint64(64 - 8 * width)
+    return words.view(np.int64)
 
 
 def starts_of(lengths: Integers) -> Integers:
@@ -42,11 +45,11 @@ def copy_ranges(target: Octets, to: Integers, source: Octets, starts: Integers, 
     """Copy `source[start:start + length]` to `target[to:]` for each range, grouped by length."""
     if not len(lengths):
         return
-    if lengths.min() == lengths.max():
-        groups = [np.arange(len(lengths))]
-    else:
-        order = np.argsort(np.minimum(lengths, _LONG).astype(np.uint16), kind="stable")
-        groups = np.split(order, np.flatnonzero(np.diff(np.minimum(lengths[order], _LONG))) + 1)
+    if 0 < (width := int(lengths.min())) == lengths.max() < _LONG:
+        _windows(target, width)[to] = _windows(source, width)[starts]
+        return
+    order = np.argsort(np.minimum(lengths, _LONG).astype(np.uint16), kind="stable")
+    groups = np.split(order, np.flatnonzero(np.diff(np.minimum(lengths[order], _LONG))) + 1)
     into, out_of = target.data, source.data
     for group in groups:
         width = int(lengths[group[0]])
@@ -59,6 +62,8 @@ def copy_ranges(target: Octets, to: Integers, source: Octets, starts: Integers, 
 
 def gather(source: Octets, starts: Integers, lengths: Integers) -> Octets:
     """The ranges, end to end."""
+    if len(lengths) and 0 < lengths.min() == lengths.max():
+        return table(source, starts, int(lengths[0])).reshape(-1)
     target = np.empty(int(lengths.sum()), np.uint8)
     copy_ranges(target, starts_of(lengths), source, starts, lengths)
     return target

@@ -64,6 +64,16 @@ def _chain(data: bytes, at: int, boundary: int) -> list[int]:
     return chain
 
 
+def _of_one_size(data: bytes, at: int, limit: int) -> Integers:
+    """The same chain that a walk would find, for as long as the packets keep the size of the first."""
+    size = _size(data, at)
+    if size <= 7 or _size(data, at + size) != size or _size(data, at + (_NEARBY - 1) * size) != size:
+        return _NOTHING
+    starts = np.arange(at, min(limit, len(data) - size + 1, at + MAX_RUN * size), size)
+    alike = unsigned(as_octets(data), starts, 6) & 0xE0000000FFFF == size - 7
+    return starts[: len(starts) if alike.all() else int(alike.argmin())]
+
+
 class PacketFramer:
     margin = (_CHAIN + 4) * MAX_SIZE
 
@@ -106,6 +116,9 @@ class PacketFramer:
 
     def _walk(self, data: bytes, at: int, limit: int) -> tuple[Integers, int, bool]:
         """Follow the length fields. This is the only loop that runs for every packet."""
+        if not self._crc and len(regular := _of_one_size(data, at, limit)) >= _NEARBY:
+            end = int(regular[-1]) + _size(data, at)
+            return regular, end, end < len(data) and not _size(data, end)
         starts: list[int] = []
         add, view, check = starts.append, memoryview(data), self._crc
         stop = min(limit, len(data) - 6)

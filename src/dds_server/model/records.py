@@ -7,7 +7,7 @@ from enum import IntEnum
 import numpy as np
 from numpy.typing import NDArray
 
-from dds_server.formats.columns import Integers, as_octets, gather, starts_of
+from dds_server.formats.columns import Integers
 from dds_server.formats.spacepacket import COUNTS
 
 ROW = np.dtype(
@@ -50,6 +50,11 @@ def join(parts: Sequence[Rows]) -> Rows:
         return parts[0]
     opaque = f"V{ROW.itemsize}"
     return np.concatenate([part.view(opaque) for part in parts]).view(ROW) if parts else np.empty(0, ROW)
+
+
+def in_order(rows: Rows) -> bool:
+    """Whether times rise strictly, which is the usual case and needs no sorting."""
+    return bool((rows["time"][1:] > rows["time"][:-1]).all())
 
 
 def delivery_order(rows: Rows, by_reception: bool = False) -> Integers:
@@ -101,9 +106,3 @@ class Records:
     rows: Rows
     data: bytes
     header_size: int
-
-    def bodies(self) -> bytes:
-        """The same without their DDS headers."""
-        lengths = self.rows["length"].astype(np.int64)
-        starts = starts_of(lengths) + self.header_size
-        return gather(as_octets(self.data), starts, lengths - self.header_size).tobytes()

@@ -21,6 +21,8 @@ OCTETS = "application/octet-stream"
 STALL = 60
 """Seconds for which a caller may take nothing, before its stream is ended."""
 
+_PIECE = 1 << 19
+
 log = logging.getLogger(__name__)
 
 
@@ -81,8 +83,11 @@ class Stream(Response):
             while (
                 chunk := self._ahead.pop(0) if self._ahead else await anyio.to_thread.run_sync(next, self._chunks, None)
             ) is not None:
-                with anyio.fail_after(STALL):
-                    await send({"type": "http.response.body", "body": chunk, "more_body": True})
+                for start in range(0, len(chunk), _PIECE):
+                    with anyio.fail_after(STALL):
+                        await send(
+                            {"type": "http.response.body", "body": chunk[start : start + _PIECE], "more_body": True}
+                        )
             await send({"type": "http.response.body"})
         except (DdsError, DBAPIError, OSError) as error:
             log.warning("a stream was cut short: %s", explain(error))

@@ -150,6 +150,8 @@ def upgrade() -> None:
         sa.Column("last_received", sa.BigInteger(), nullable=False),
         sa.Column("first_arrival", sa.BigInteger(), nullable=False),
         sa.Column("last_arrival", sa.BigInteger(), nullable=False),
+        sa.Column("first_count", sa.BigInteger(), nullable=True),
+        sa.Column("last_count", sa.BigInteger(), nullable=True),
         sa.Column("retired", sa.Boolean(), nullable=False),
         sa.PrimaryKeyConstraint("path", name=op.f("pk_segments")),
     )
