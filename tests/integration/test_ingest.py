@@ -177,3 +177,10 @@ def test_export_writes_through_a_link_and_into_a_pipe_and_refuses_a_folder(site)
     piped = subprocess.run([*DDS, "export", "820", "--out", "/dev/stdout", "--config", site.path], capture_output=True)
     assert piped.stdout == (site.folder / "real").read_bytes() == site.export(820)
     assert "Is a directory" in site.dds("export", 820, "--out", site.folder, status=1).err
+
+
+def test_packet_data_that_imitates_a_long_dds_record_does_not_change_the_format(site):
+    imitation = wire.dds_record(packet(820, 0, DAY_START, data=bytes(3000)), DAY_START)[:40]
+    packets = [packet(820, n, DAY_START + n, data=imitation if n == 3 else b"\1" * 40) for n in range(70)]
+    assert site.ingest(packets)["format"] == "raw"
+    assert bodies(site.export(820)) == packets

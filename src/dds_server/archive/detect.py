@@ -21,9 +21,15 @@ def _head(source: Input) -> bytes:
 
 
 def _explains(framer: Framer, head: bytes) -> bool:
-    """Whether records of this kind make up most of what is not padding."""
+    """Whether records of this kind make up most of what is not padding.
+
+    Other data imitates one header now and then, so a record counts only beside another one or at the end.
+    """
     found = frames(io.BytesIO(head).read, framer, lambda offset, octets, cause: None)
-    return sum(int(part.lengths.sum()) for part in found) * 2 > len(head.strip(b"\0")) > 0
+    lengths = {start: n for part in found for start, n in zip(part.starts.tolist(), part.lengths.tolist(), strict=True)}
+    ends, filled = {start + length for start, length in lengths.items()}, len(head.rstrip(b"\0"))
+    sure = (n for start, n in lengths.items() if start in ends or start + n in lengths or start + n >= filled)
+    return sum(sure) * 2 > len(head.strip(b"\0")) > 0
 
 
 def _is_text(head: bytes) -> bool:

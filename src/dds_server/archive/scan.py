@@ -96,7 +96,7 @@ class Scan:
     def _merged(self) -> Iterator[Rows]:
         """Load pages in the order of their first keys; what lies before the next page's is complete."""
         by_reception = self.selection.by_reception
-        stride = 1 if by_reception else max(1, 8 // max(1, _overlap(self.infos) // 16))
+        stride = 1 if by_reception else max(1, min(8, 32 // max(1, _overlap(self.infos))))
         heap = [
             (info.first_received * by_reception, info.first_time, info.stream, info.first_arrival, number, -1)
             for number, info in enumerate(self.infos)

@@ -6,11 +6,11 @@ docs/formats.md gives the layout. Every octet is covered by a checksum, and is c
 import json
 import os
 import struct
-import zlib
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+from zlib_ng.zlib_ng import crc32  # the same checksum as zlib's, several times as fast
 
 from dds_server.errors import DamagedArchiveError
 from dds_server.files import create, make_folder
@@ -66,7 +66,7 @@ def build_segment(stem: str, rows: Rows, data: Octets, header_size: int) -> tupl
     pages["last"] = np.maximum.reduceat(rows["time"], firsts)
     pages["received"] = np.minimum.reduceat(rows["received"], firsts)
     parts = [data.data, memoryview(index.tobytes())]
-    sums = [zlib.crc32(part[at : at + BLOCK]) for part in parts for at in range(0, len(part), BLOCK)]
+    sums = [crc32(part[at : at + BLOCK]) for part in parts for at in range(0, len(part), BLOCK)]
     description = {
         "version": VERSION,
         "count": len(rows),
@@ -76,7 +76,7 @@ def build_segment(stem: str, rows: Rows, data: Octets, header_size: int) -> tupl
         "constants": {name: lows[name] for name in _STORED if name not in varying},
     }
     footer = json.dumps(description).encode() + b"\n" + pages.tobytes() + np.array(sums, "<u4").tobytes()
-    checksum = zlib.crc32(footer)
+    checksum = crc32(footer)
     name = f"{lows['stream']}/{stem}.seg"
     parts.append(memoryview(footer + _TRAILER.pack(len(footer), checksum, MAGIC)))
     clocks = rows["clock"][rows["clock"] != NO_CLOCK]
@@ -139,7 +139,7 @@ class Segment:
         if magic != MAGIC or checksum != self.info.checksum:
             raise self._damaged("is cut short, or is not the file that the database lists")
         footer = self._pread(-_TRAILER.size - length, length)
-        if zlib.crc32(footer) != checksum:
+        if crc32(footer) != checksum:
             raise self._damaged("has a damaged footer")
         return footer
 
@@ -151,7 +151,7 @@ class Segment:
         data = self._pread(base + first * BLOCK, min(stop * BLOCK, size) - first * BLOCK)
         view = memoryview(data)
         for number, expected in enumerate(sums[first:stop].tolist()):
-            if zlib.crc32(view[number * BLOCK : (number + 1) * BLOCK]) != expected:
+            if crc32(view[number * BLOCK : (number + 1) * BLOCK]) != expected:
                 raise self._damaged(f"is damaged near offset {base + (first + number) * BLOCK}")
         return data[start - first * BLOCK : end - first * BLOCK]
 

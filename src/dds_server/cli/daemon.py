@@ -1,12 +1,13 @@
 """`dds serve`: the roles, put together in one process."""
 
+import ctypes
 import gc
 import logging
 import signal
 import sys
 import threading
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 
 from dds_server.config.loading import Config, LiveConfig
 from dds_server.dropbox import ftp
@@ -24,6 +25,10 @@ from dds_server.service.templates import check_schedules
 from dds_server.service.workers import running_workers
 
 ROLES = ("ftp", "web", "worker", "scheduler")
+
+# Left alone, glibc keeps a heap for each thread, and hands each batch's buffers back to the kernel only to have
+# them cleared again. These are M_TRIM_THRESHOLD, M_MMAP_THRESHOLD and M_ARENA_MAX.
+_ALLOCATOR = {-1: 32 << 20, -3: 8 << 20, -8: 1}
 
 log = logging.getLogger(__name__)
 
@@ -69,10 +74,17 @@ def stop_signals() -> Iterator[threading.Event]:
             signal.signal(number, handler)
 
 
-def run(config: Config, roles: Sequence[str]) -> None:
-    check_schedules(config)
+def _tune() -> None:
     gc.set_threshold(5000)
     sys.setswitchinterval(0.001)  # a thread that is back from a read or a checksum should not wait long for its turn
+    with suppress(AttributeError):  # glibc alone has these
+        for option, value in _ALLOCATOR.items():
+            ctypes.CDLL(None).mallopt(option, value)
+
+
+def run(config: Config, roles: Sequence[str]) -> None:
+    check_schedules(config)
+    _tune()
     logs.set_up(config.settings.server.log_format)
     with (
         stop_signals() as stop,

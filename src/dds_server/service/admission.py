@@ -171,7 +171,8 @@ def announce(service: Service, tickets: Sequence[Ticket]) -> None:
             outcome = f"{ticket.refusal.reason}: {ticket.refusal}" if ticket.refusal else "accepted"
             what = f"{ticket.request.data_type} {ticket.request.source}".strip()[:80] or "a request"
             log.info("%s for %s from %s: %s", what, ticket.account or "nobody", ticket.origin, outcome)
-    service.queue.wake.set()
+        if ticket.origin != STREAM:
+            service.queue.wake.set()
 
 
 def admit(service: Service, submissions: Sequence[Submission], sender: Sender, once: str | None = None) -> list[Ticket]:

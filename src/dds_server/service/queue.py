@@ -9,7 +9,19 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
-from sqlalchemy import ColumnElement, Connection, Select, delete, exists, func, insert, select, update
+from sqlalchemy import (
+    BigInteger,
+    ColumnElement,
+    Connection,
+    Select,
+    bindparam,
+    delete,
+    exists,
+    func,
+    insert,
+    select,
+    update,
+)
 
 from dds_server.archive.store import Clock
 from dds_server.config.settings import Delivery
@@ -43,9 +55,9 @@ class Claim:
         return (row.id == self.ticket.id) & (row.attempts == self.ticket.attempts) & (row.state == State.RUNNING)
 
 
-def _next_due(now: int) -> Select[int]:
+def _next_due() -> Select[int]:
     """The account that has waited longest for its turn goes first."""
-    row, other = requests.c, requests.alias().c
+    row, other, now = requests.c, requests.alias().c, bindparam("now", type_=BigInteger)
     waiting = row.state.in_([State.QUEUED, State.RETRYING]) & (row.due_at <= now)
     abandoned = (row.state == State.RUNNING) & (row.lease_until <= now)
     busy = select(other.lane).where(other.state == State.RUNNING, other.lease_until > now)
@@ -59,6 +71,9 @@ def _next_due(now: int) -> Select[int]:
         .order_by(func.coalesce(turns.c.turn, 0), row.id)
         .limit(1)
     )
+
+
+_NEXT_DUE = _next_due()
 
 
 def _is_alive(process: int) -> bool:
@@ -78,10 +93,10 @@ class Queue:
 
     def claim(self) -> Claim | None:
         with self._database.read() as connection:
-            if not connection.scalar(select(exists(_next_due(self._clock())))):
+            if not connection.scalar(_NEXT_DUE, {"now": self._clock()}):
                 return None
         with self._database.write() as connection:
-            number = connection.scalar(_next_due(self._clock()))
+            number = connection.scalar(_NEXT_DUE, {"now": self._clock()})
             return None if number is None else self.start(connection, number)
 
     def start(self, connection: Connection, number: int) -> Claim:
@@ -109,7 +124,6 @@ class Queue:
             yield
         finally:
             self._held.discard(claim)
-            self.wake.set()
 
     def heartbeat(self) -> None:
         if held := list(self._held):

@@ -58,6 +58,7 @@ class Stream(Response):
     def __init__(self, chunks: Generator[bytes, None, None], headers: dict[str, str]) -> None:
         self._chunks = chunks
         self._ahead = list(islice(chunks, 2))  # so that a fault in a small response is still a proper error
+        self._fault: str | None = None
         self.status_code, self.background = 200, None
         self.init_headers(headers | {"content-type": OCTETS})
 
@@ -80,14 +81,25 @@ class Stream(Response):
     async def _send(self, send: Send) -> None:
         await send({"type": "http.response.start", "status": 200, "headers": self.raw_headers})
         try:
-            while (
-                chunk := self._ahead.pop(0) if self._ahead else await anyio.to_thread.run_sync(next, self._chunks, None)
-            ) is not None:
-                for start in range(0, len(chunk), _PIECE):
-                    with anyio.fail_after(STALL):
-                        await send(
-                            {"type": "http.response.body", "body": chunk[start : start + _PIECE], "more_body": True}
-                        )
-            await send({"type": "http.response.body"})
+            while self._ahead:
+                async with anyio.create_task_group() as tasks:  # the next chunk is made while this one leaves
+                    tasks.start_soon(self._fetch)
+                    await self._send_first(send)
+            if self._fault is None:
+                await send({"type": "http.response.body"})
+        except* TimeoutError:
+            self._fault = f"the caller took nothing for {STALL} s"
+        if self._fault:
+            log.warning("a stream was cut short: %s", self._fault)
+
+    async def _send_first(self, send: Send) -> None:
+        chunk = self._ahead.pop(0)
+        for start in range(0, len(chunk), _PIECE):
+            with anyio.fail_after(STALL):
+                await send({"type": "http.response.body", "body": chunk[start : start + _PIECE], "more_body": True})
+
+    async def _fetch(self) -> None:
+        try:
+            self._ahead += await anyio.to_thread.run_sync(lambda: list(islice(self._chunks, 1)))
         except (DdsError, DBAPIError, OSError) as error:
-            log.warning("a stream was cut short: %s", explain(error))
+            self._fault = explain(error)
