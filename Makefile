@@ -9,7 +9,7 @@ demo: .venv/.installed
 	$(BIN)/dds demo
 
 test: .venv/.dev
-	$(BIN)/pytest -n 3
+	$(BIN)/pytest -n 4
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -1,6 +1,8 @@
 import pytest
 from hypothesis import HealthCheck, settings
 
+from dds_server.db.database import Database
+from tests.support.postgresql import Postgresql
 from tests.support.receivers import Receiver
 from tests.support.site import Site
 
@@ -10,9 +12,36 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--postgresql", action="store_true", help="give every test's site PostgreSQL")
+
+
+def pytest_generate_tests(metafunc):
+    if "engine" in metafunc.fixturenames:
+        if metafunc.config.getoption("postgresql"):
+            metafunc.parametrize("engine", ["postgresql"])
+        elif metafunc.definition.get_closest_marker("both_engines"):
+            metafunc.parametrize("engine", ["sqlite", "postgresql"])
+
+
 @pytest.fixture(autouse=True)
 def _no_ambient_configuration(monkeypatch):
     monkeypatch.delenv("DDS_CONFIG", raising=False)
+
+
+@pytest.fixture(scope="session")
+def postgresql(tmp_path_factory):
+    server = Postgresql()
+    try:
+        Database(tmp_path_factory.mktemp("template"), server.create("migrated")).close()
+        yield server
+    finally:
+        server.close()
+
+
+@pytest.fixture
+def engine():
+    return "sqlite"
 
 
 @pytest.fixture
@@ -23,7 +52,10 @@ def receiver(tmp_path):
 
 
 @pytest.fixture
-def site(tmp_path, receiver):
-    site = Site(tmp_path / "site", receiver.target)
+def site(tmp_path, receiver, engine, request):
+    database = request.getfixturevalue("postgresql").create(template="migrated") if engine == "postgresql" else None
+    site = Site(tmp_path / "site", receiver.target, database)
     yield site
     site.close()
+    if database:
+        request.getfixturevalue("postgresql").drop(database)

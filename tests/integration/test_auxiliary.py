@@ -7,6 +7,8 @@ import pytest
 from tests.support import wire
 from tests.support.wire import DAY_START, both, leaf, request_xml
 
+pytestmark = pytest.mark.both_engines
+
 ATTITUDES = [f"ATNM_FDSddd_DAP0301{day:02d}112233_00001.MEX" for day in range(8, 13)]
 
 

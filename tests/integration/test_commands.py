@@ -6,6 +6,8 @@ from tests.support import wire
 from tests.support.machine import sample
 from tests.support.wire import DAY_START, iso, leaf, request_xml
 
+pytestmark = pytest.mark.both_engines
+
 PASSED, FAILED, UNKNOWN, ASSUMED = 4, 8, 32, 256
 
 

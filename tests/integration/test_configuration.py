@@ -102,6 +102,7 @@ def test_hash_password_prints_a_hash():
     dds("hash-password", status=2)
 
 
+@pytest.mark.both_engines
 def test_the_migrations_build_the_declared_schema(site):
     with site.service.database.read() as connection:
         assert compare_metadata(MigrationContext.configure(connection), metadata) == []

@@ -8,6 +8,8 @@ from tests.support import wire
 from tests.support.machine import sample
 from tests.support.wire import DAY_START, Sfdu, between, packet, request_xml, series
 
+pytestmark = pytest.mark.both_engines
+
 
 def test_catalogues_and_super_apids_over_ftp(site, receiver):
     alice = [packet(apid, second, DAY_START + second) for second in range(10) for apid in (1476, 1484)]

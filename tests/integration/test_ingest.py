@@ -21,6 +21,7 @@ def test_the_header_has_the_time_rounded_down_and_the_options(site):
     assert site.export(820) == wire.dds_record(made, DAY_START, 15, 23, 1, 8, 0)
 
 
+@pytest.mark.both_engines
 def test_overlapping_files_store_each_packet_once(site):
     packets = series(820, 100)
     assert site.ingest(packets[:40] + packets[41:60])["stored"] == 59
@@ -182,5 +183,5 @@ def test_export_writes_through_a_link_and_into_a_pipe_and_refuses_a_folder(site)
 def test_packet_data_that_imitates_a_long_dds_record_does_not_change_the_format(site):
     imitation = wire.dds_record(packet(820, 0, DAY_START, data=bytes(3000)), DAY_START)[:40]
     packets = [packet(820, n, DAY_START + n, data=imitation if n == 3 else b"\1" * 40) for n in range(70)]
-    assert site.ingest(packets)["format"] == "raw"
+    assert site.ingest(packets)["files"][0]["format"] == "raw"
     assert bodies(site.export(820)) == packets

@@ -1,6 +1,7 @@
 """The archive and the quota against naive models."""
 
 import operator
+import random
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -105,10 +106,9 @@ def test_any_packets_in_any_files_come_back_as_a_naive_sort_and_filter_says(made
         site.close()
 
 
+@pytest.mark.both_engines
 @pytest.mark.parametrize("seed", range(3))
 def test_concurrent_requests_never_overdraw_a_quota(site, receiver, seed):
-    import random
-
     noise, names = random.Random(seed), ["ALICE", "BOB", "CAROL"]
     targets = {f"t{number}": {"url": receiver.folder.as_uri()} for number in range(4)}
     accounts = {

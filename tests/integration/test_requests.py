@@ -8,6 +8,8 @@ from tests.support.machine import ROOT
 from tests.support.site import account
 from tests.support.wire import DAY_START, Sfdu, between, bodies, both, leaf, packet, request_xml, series
 
+pytestmark = pytest.mark.both_engines
+
 PACKETS = series(820, 100)
 SIZE = 18 + 26
 
@@ -199,7 +201,8 @@ def test_a_damaged_segment_gives_56_and_costs_nothing(site, ask, receiver, offse
     data = bytearray(path.read_bytes())
     data[offset] ^= 1
     path.write_bytes(data)
-    assert ask(request_xml()).message == "ROSETTA DDS ERROR-56: System error occurred, try again later."
+    window = between(DAY_START + 1, DAY_START + 50)  # a whole segment is sent without a look at its index
+    assert ask(request_xml(filter=window)).message == "ROSETTA DDS ERROR-56: System error occurred, try again later."
     assert receiver.names() == ["out.dat"]
     assert site.work()[0].size is None
 

@@ -5,6 +5,8 @@ from dds_server.service import schedules
 from tests.integration.test_commands import command, record
 from tests.support.wire import DAY_START, bodies, request_xml, series
 
+pytestmark = pytest.mark.both_engines
+
 HOUR, DAY = 3600, 86400
 
 

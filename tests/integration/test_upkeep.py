@@ -14,6 +14,8 @@ from tests.integration.test_commands import command, record
 from tests.support.site import dds
 from tests.support.wire import DAY_START, bodies, packet, request_xml, series
 
+pytestmark = pytest.mark.both_engines
+
 PACKETS = series(820, 100)
 
 

@@ -126,7 +126,7 @@ class Store:
 
     def _sweep(self, marker: Path) -> None:
         """Remove what an interrupted turn wrote and did not commit. No other file is ever taken for an orphan."""
-        with self.database.read() as connection:
+        with self.database.write() as connection:  # waits for a commit that was under way when its connection broke
             listed = set(connection.scalars(select(segments.c.path).where(segments.c.path.contains(marker.name))))
         for path in self.segment_dir.glob(f"*/{marker.name}-*.seg"):
             if f"{path.parent.name}/{path.name}" not in listed:

@@ -6,7 +6,7 @@ import typer
 
 from dds_server.cli.options import ConfigFile, Json, config_path, group, load_config, open_service
 from dds_server.cli.output import as_json, fields, say, table, warn
-from dds_server.errors import UsageError
+from dds_server.errors import DdsError, UsageError
 from dds_server.formats.text import format_size
 
 app = typer.Typer()
@@ -34,7 +34,13 @@ def serve(
 
 
 @app.command()
-def status(config: ConfigFile = None, json: Json = False) -> None:
+def status(
+    health: Annotated[
+        bool, typer.Option("--health", help="Exit with 0 if a server on this machine is alive, else with 1.")
+    ] = False,
+    config: ConfigFile = None,
+    json: Json = False,
+) -> None:
     """Show queues, today's use of the quotas, and what needs attention."""
     from dds_server.config.loading import load_for_status
     from dds_server.service.core import Service
@@ -58,7 +64,9 @@ def status(config: ConfigFile = None, json: Json = False) -> None:
             say(line)
         for fault in report["configuration_faults"]:
             say(f"Configuration fault: {fault}")
-    if faults:
+    if health and not any(node["local"] for node in report["nodes"]):
+        raise DdsError("no server on this machine has shown life in the last 30 s")
+    if faults and not health:
         warn("The configuration is broken; a running server keeps the last good one.")
         raise typer.Exit(2)
 

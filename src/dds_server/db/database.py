@@ -151,10 +151,11 @@ def _sqlite(path: Path) -> Engine:
 def _postgresql(url: str) -> Engine:
     try:
         address = make_url(url).set(drivername="postgresql+psycopg")
-        options = {"connect_timeout": 10, "keepalives_idle": 30}
+        options = {"connect_timeout": 10, "keepalives_idle": 30, "client_encoding": "utf8"}
         return create_engine(
             address,
             connect_args=options,
+            isolation_level="READ COMMITTED",  # whatever the server's default: a writer must see the one before it
             pool_size=8,
             max_overflow=-1,
             pool_pre_ping=True,

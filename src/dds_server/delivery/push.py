@@ -70,6 +70,13 @@ def push(
     Faults of the target are raised as DeliveryError; those of the files' own making, as they are.
     """
     temporary = f"dds-{tag}-{attempt}.TMP"
+
+    def still_ours() -> None:
+        try:
+            confirm()
+        except Exception as error:
+            raise _OurFault(error) from None
+
     try:
         with _connected(target, folders, timeout) as transport:
             # This also stops a frozen worker's upload from ever being renamed.
@@ -79,23 +86,21 @@ def push(
             for file in files:
                 with _step(transport, f"uploading {file.name}"):
                     transport.write(temporary, _chunks(file))
-                try:
-                    confirm()
-                except Exception as error:
-                    raise _OurFault(error) from None
+                still_ours()
                 with _step(transport, f"renaming to {file.name}"):
-                    _rename(transport, temporary, file.name)
+                    _rename(transport, temporary, file.name, still_ours)
     except _OurFault as fault:
         with suppress(DeliveryError), _connected(target, folders, timeout) as again, _step(again, "tidying"):
             again.remove(temporary)
         raise fault.args[0] from None
 
 
-def _rename(transport: Transport, temporary: str, name: str) -> None:
+def _rename(transport: Transport, temporary: str, name: str, still_ours: Callable[[], None]) -> None:
     """Where the server will not replace a file, set the old one aside; never delete it on a guess."""
     try:
         transport.rename(temporary, name)
     except RenameRefusedError as refusal:
+        still_ours()  # else the cause may be that our successor removed the upload, and the file there is its own
         aside = temporary.replace(".TMP", "-old.TMP")
         try:
             if not transport.is_file(name):

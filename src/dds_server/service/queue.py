@@ -76,6 +76,10 @@ def _next_due() -> Select[int]:
 _NEXT_DUE = _next_due()
 
 
+def is_local(node: str) -> bool:
+    return node.rpartition(":")[0] == NODE.rpartition(":")[0]
+
+
 def _is_alive(process: int) -> bool:
     try:
         os.kill(process, 0)
@@ -142,13 +146,13 @@ class Queue:
 
     def reclaim(self) -> None:
         """End the leases of this machine's dead processes now, instead of waiting for them to run out."""
-        row, host = requests.c, NODE.rpartition(":")[0]
+        row = requests.c
         current = (attempts.c.request == row.id) & (attempts.c.number == row.attempts)
         with self._database.write() as connection:
             for number, worker in connection.execute(
                 select(row.id, attempts.c.worker).where(current, row.state == State.RUNNING)
             ).all():
-                if worker.rpartition(":")[0] == host and not _is_alive(int(worker.rpartition(":")[2])):
+                if is_local(worker) and not _is_alive(int(worker.rpartition(":")[2])):
                     connection.execute(update(requests).where(row.id == number).values(lease_until=0))
 
     def _extend(self, connection: Connection, claim: Claim, **columns: Any) -> bool:

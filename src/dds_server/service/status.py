@@ -12,7 +12,7 @@ from dds_server.formats.times import SECOND
 from dds_server.model.refusal import Reason
 from dds_server.service import receipts, schedules
 from dds_server.service.core import Service
-from dds_server.service.queue import NODE
+from dds_server.service.queue import NODE, is_local
 from dds_server.service.quota import use_today
 from dds_server.service.ticket import OUTSTANDING, State
 
@@ -64,7 +64,7 @@ def status(service: Service, known_faults: Sequence[str] = ()) -> dict[str, Any]
     ]
     return {
         "mission": config.profile.name,
-        "nodes": [{"name": node.name, "roles": node.roles.split(",")} for node in alive],
+        "nodes": [{"name": node.name, "roles": node.roles.split(","), "local": is_local(node.name)} for node in alive],
         "configuration_faults": list(dict.fromkeys(faults)),
         "quota": config.settings.limits.daily_quota,
         "used": sum(used.values()),
