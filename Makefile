@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo test lint bench
+.PHONY: install demo test lint wheel oldest bench
 
 install: .venv/.installed
 
@@ -9,6 +9,7 @@ demo: .venv/.installed
 	$(BIN)/dds demo
 
 test: .venv/.dev
+	$(BIN)/python -m compileall -q src
 	$(BIN)/pytest -n 4
 
 lint: .venv/.dev
@@ -17,7 +18,17 @@ lint: .venv/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+wheel:
+	PYTHON=$(PYTHON) .ci/wheel
+
+oldest: .venv/.dev
+	$(PYTHON) -m venv --clear .venv-oldest
+	$(BIN)/python .ci/oldest.py > .venv-oldest/constraints.txt
+	.venv-oldest/bin/pip install --quiet --constraint .venv-oldest/constraints.txt --editable '.[dev]'
+	.venv-oldest/bin/pytest -n 4
+
 bench: .venv/.dev $(if $(shell command -v java),.venv-yamcs)
+	$(BIN)/python -m compileall -q src
 	$(BIN)/python -m benchmarks
 
 .venv-yamcs: | .venv/.dev

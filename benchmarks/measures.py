@@ -218,7 +218,7 @@ class Bench:
             return len(seen) == 600
 
         with site.serving(), ThreadPoolExecutor(51) as pool:
-            with ExitStack() as logins:  # the first login of each pays for a password hash
+            with ExitStack() as logins:  # spares the login hash; each request password is still hashed once
                 list(pool.map(lambda number: logins.enter_context(site.login(f"A{number}")), range(50)))
             jobs = [
                 pool.submit(site.ingest, later, stored=3 * self.uniform.count),

@@ -1,0 +1,77 @@
+"""Writes tests/stored/NAME with this version: an installation, its backup, and the responses that both must give."""
+
+import contextlib
+import shutil
+import sys
+import tempfile
+from pathlib import Path
+from unittest import mock
+
+from dds_server.service import queue, schedules
+from tests.integration.test_commands import command, record
+from tests.support import wire
+from tests.support.receivers import Receiver
+from tests.support.site import Site
+from tests.support.wire import DAY_START, request_xml, series
+
+PORT = 2122
+REQUESTS = [
+    request_xml(-4, "merged"),
+    request_xml(1476, "filtered", filter=wire.leaf("P1Val", "EQ", 2), SampleRate=2),
+    request_xml(1966, "correlations", sfdu=False),
+    request_xml("CMDH", "commands", data_type="CMH"),
+    request_xml("EVTR", "latest", data_type="AUX", sfdu=False),
+    request_xml("EVTR", "first", data_type="AUX", sfdu=False, filter=wire.leaf("Issue", "EQ", 1)),
+    request_xml("*", "catalogue", data_type="CAT"),
+]
+
+
+def answers(site, receiver):
+    """To the request that was left in the queue, to the schedule, and to new ones."""
+    site.clock.advance(3600)
+    schedules.tick(site.service)
+    site.drop(*REQUESTS)
+    site.work()
+    return {name: receiver.wait(name) for name in receiver.names()}
+
+
+def _fill(site):
+    def run(*arguments, name, content):
+        site.file(name, content)
+        site.dds(*arguments, name)
+        Path(name).unlink()
+
+    site.file("new.xml", request_xml(1476, "new", sfdu=False))
+    site.configure(schedules={"new": {"account": "ALICE", "request": "new.xml", "every": "1h", "window": "new"}})
+    site.dds("correlation", "add", "--valid-from", "2014-01-01", "--offset", wire.ROSETTA_EPOCH + 0.25)
+    untimed = wire.packet(1479, 7, DAY_START, synchronised=False)
+    run("ingest", "--vc", "1", name="first.bin", content=[*series(1476, 20), untimed, *series(1479, 5, kind=5)])
+    schedules.register(site.service)
+    run("ingest", name="second.bin", content=series(1476, 10, DAY_START + 30, first=30, p1=2))
+    run("ingest", name="commands.bin", content=[record(command(n), DAY_START, DAY_START + n) for n in range(3)])
+    for issue in (1, 2):
+        run("aux", "add", name=f"EVTR_FDLRMA_DAP141112000000_0000{issue}.ROS", content=f"issue {issue}\n")
+    site.drop(request_xml(821, "refused"))
+    site.work()
+    site.drop(request_xml(1479, "queued"))
+
+
+def make(out):
+    with tempfile.TemporaryDirectory() as scratch, mock.patch.object(queue, "NODE", "node:1"):
+        receiver = Receiver(Path(scratch, "team"))
+        site = Site(Path(scratch, "site"), receiver.target)
+        with contextlib.chdir(site.folder):
+            _fill(site)
+        (receiver.folder / "refused").unlink()
+        site.alice(targets={"home": {"url": f"ftp://team@127.0.0.1:{PORT}/"}})
+        site.dds("backup", out / "backup")
+        site.service.database.close()
+        shutil.copytree(site.folder, out / "site", ignore=shutil.ignore_patterns("locks"))
+        site.alice(targets={"home": receiver.target})
+        answers(site, receiver)
+        receiver.stop()
+        shutil.copytree(receiver.folder, out / "responses")
+
+
+if __name__ == "__main__":
+    make(Path(__file__).absolute().parent / sys.argv[1])
