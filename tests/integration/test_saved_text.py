@@ -1,16 +1,21 @@
 """Text as people save and type it gives what clean text gives."""
 
+import os
 import re
+import subprocess
 import unicodedata
 
 import pytest
 
 from dds_server.config.loading import load
 from dds_server.errors import FormatError
+from dds_server.formats.correlation import read_pairs
+from dds_server.formats.pic import parse_pic
+from dds_server.formats.text import decode
 from dds_server.formats.times import parse_time
 from tests.integration.test_commands import command
 from tests.support import wire
-from tests.support.site import cheap_hash
+from tests.support.site import DDS, cheap_hash
 from tests.support.wire import DAY_START, request_xml, series
 
 SAVED = {
@@ -98,3 +103,24 @@ def test_an_ambiguous_date_is_refused_wherever_it_is_typed(site, receiver):
     site.drop(request_xml(filter=wire.leaf("SourcePktsGenTime", "GTE", "03/04/2014")))
     (ticket,) = site.work()
     assert (ticket.error_number, "ambiguous" in ticket.refusal.detail) == (6, True)
+
+
+def test_a_stray_octet_does_not_spoil_utf_8():
+    assert decode("Größe ".encode() + "é".encode("cp1252")) == "Größe é"
+
+
+def test_a_spreadsheets_error_is_no_comment_and_its_rounding_is_refused():
+    with pytest.raises(FormatError, match="line 3, column obt"):
+        read_pairs(b"obt,utc\n# a comment\n#VALUE!,2014-11-12\n")
+    with pytest.raises(FormatError, match="line 1, type"):
+        parse_pic("#N/A\t25\t17\t8\n")
+    with pytest.raises(FormatError, match="lost its last digits"):
+        read_pairs(b"obt,utc\n3.74E+08,2014-11-12\n")
+    assert read_pairs(b"obt,utc\n3.743712005E+08,2014-11-12\n") == [(374371200.5, DAY_START * 10**6)]
+
+
+def test_a_terminal_that_lacks_a_letter_still_gets_its_report(site):
+    site.profile('extends = "rosetta"\n[apids]\n820 = "Höhe"')
+    site.ingest(PACKETS)
+    plain = os.environ | {"PYTHONIOENCODING": "ascii"}
+    assert b"H\\xf6he" in subprocess.check_output([*DDS, "catalogue", "--config", site.path], env=plain)

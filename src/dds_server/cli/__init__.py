@@ -2,6 +2,7 @@
 
 import atexit
 import gc
+import io
 import os
 import sys
 
@@ -10,6 +11,8 @@ def main() -> None:
     gc.set_threshold(100_000, 20, 20)  # imports and index rows make many objects, and hardly a cycle
     atexit.register(gc.freeze)  # nor need the interpreter search them all once more as it exits
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # we do no linear algebra; its threads only cost
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a terminal that cannot show a name must not stop the command
+        sys.stdout.reconfigure(errors="backslashreplace")
     from dds_server.cli.app import app
     from dds_server.cli.output import warn
     from dds_server.errors import DdsError, UsageError, explain

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from dds_server.cli.options import (
+    NEGATIVE_ARGUMENTS,
     Before,
     ConfigFile,
     Json,
@@ -120,7 +121,7 @@ def ingest(
     conclude(reports, json)
 
 
-@app.command(context_settings={"ignore_unknown_options": True})
+@app.command(context_settings=NEGATIVE_ARGUMENTS)
 def export(
     source: Annotated[str, typer.Argument(help="An APID, a list such as 256,260-264, or any other source's name.")],
     out: Annotated[Path, typer.Option(metavar="PATH", help="The file to write; for pds, a folder.")],

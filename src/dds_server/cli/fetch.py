@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from dds_server.cli.options import Before, Json, Since
+from dds_server.cli.options import NEGATIVE_ARGUMENTS, Before, Json, Since
 from dds_server.cli.output import as_json, progress, say, warn
 from dds_server.errors import DdsError, UsageError
 
@@ -24,7 +24,7 @@ def _secret(variable: str, prompt: str) -> str:
     return getpass.getpass(f"{prompt}: ")
 
 
-@app.command(context_settings={"ignore_unknown_options": True})
+@app.command(context_settings=NEGATIVE_ARGUMENTS)
 def fetch(
     source: Annotated[str, typer.Argument(help="An APID, a list such as 256,260-264, or any other source's name.")],
     out: Annotated[Path, typer.Option(metavar="FILE", help="The file to write.")],

@@ -7,6 +7,7 @@ import typer
 
 from dds_server.cli.archive import conclude, each_file
 from dds_server.cli.options import (
+    NEGATIVE_ARGUMENTS,
     Before,
     ConfigFile,
     Json,
@@ -27,7 +28,6 @@ correlation = group("Time correlations, which date packets as they are ingested.
 app.add_typer(aux, name="aux")
 app.add_typer(correlation, name="correlation")
 
-NEGATIVE_ARGUMENTS = {"ignore_unknown_options": True}
 ValidFrom = Annotated[
     str, typer.Option(metavar="TIME", help="It dates the packets from this time until the next correlation.")
 ]

@@ -22,6 +22,9 @@ Json = Annotated[bool, typer.Option("--json", help="Report as JSON.")]
 Since = Annotated[str | None, typer.Option(metavar="TIME", help="From this time, inclusive.")]
 Before = Annotated[str | None, typer.Option(metavar="TIME", help="Up to this time, exclusive.")]
 
+NEGATIVE_ARGUMENTS = {"ignore_unknown_options": True}
+"""For a command that takes a source, since a super-APID such as -4 looks like an option."""
+
 chosen: dict[str, Path | None] = {"config": None}
 """What was given before the command's name."""
 

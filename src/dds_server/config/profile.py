@@ -22,6 +22,7 @@ from dds_server.config.values import (
     Upper,
     locate,
     parse_apids,
+    shaped,
 )
 from dds_server.errors import ConfigError, FormatError
 from dds_server.files import TEMPLATES
@@ -33,8 +34,8 @@ BUILT_IN = TEMPLATES / "missions"
 
 Octet = Annotated[Integer, Field(ge=0, le=255)]
 Position = Annotated[Integer, Field(ge=0, le=65541)]
-Code = Annotated[str, Upper, Field(pattern=r"^[A-Z0-9_]{4}$")]
-Mnemonic = Annotated[str, Upper, Field(pattern=r"^[A-Z0-9_]{1,16}$")]
+Code = Annotated[str, Upper, shaped("[A-Z0-9_]{4}", "four letters, digits or _")]
+Mnemonic = Annotated[str, Upper, shaped("[A-Z0-9_]{1,16}", "up to 16 letters, digits or _")]
 
 
 class TimeCode(Table):
@@ -144,8 +145,8 @@ class Stream(Availability):
     """Records that are numbered per spacecraft in their own header."""
 
     ids: tuple[Octet, ...]
-    ddid: Annotated[str, Upper, Field(pattern=r"^[A-Z0-9#]{4}$")]
-    letters: Annotated[str, Upper, Field(pattern=r"^([A-Z]{2})?$")] = ""
+    ddid: Annotated[str, Upper, shaped("[A-Z0-9#]{4}", "four letters, digits or #")]
+    letters: Annotated[str, Upper, shaped("([A-Z]{2})?", "two letters")] = ""
     public: bool = False
 
 
@@ -212,8 +213,10 @@ def _service_key(value: Any) -> str:
 
 
 class Profile(Table):
-    name: Annotated[Text, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9 _-]{0,31}$")]
-    authority: Annotated[str, Upper, Field(pattern=r"^[A-Z0-9]{4}$")]
+    name: Annotated[
+        Text, shaped("[A-Za-z0-9][A-Za-z0-9 _-]{0,31}", "up to 32 unaccented letters, digits, spaces, _ or -")
+    ]
+    authority: Annotated[str, Upper, shaped("[A-Z0-9]{4}", "four letters or digits")]
     dialect: Annotated[Literal["gdds", "cluster"], Lower] = "gdds"
     spacecraft_id: Octet = 0
     packets: Packets = Field(default_factory=Packets)

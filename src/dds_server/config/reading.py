@@ -18,6 +18,11 @@ MAX_SIZE = 4 << 20
 T = TypeVar("T", bound=Table)
 
 _noted: ContextVar[list[Path]] = ContextVar("noted")
+_PASTED = {
+    "\u201c": "typographic quotes, and TOML needs straight ones",
+    "\xa0": "no-break spaces, and TOML needs plain ones",
+    ":\\": "a backslash, which TOML needs doubled",
+}
 _WORDING = {
     "missing": "this key is required",
     "model_type": "must be a table",
@@ -56,7 +61,7 @@ def parse_toml(text: str, path: Path) -> dict[str, Any]:
     try:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
-        hint = "; the file has typographic quotes, TOML needs straight ones" if "\u201c" in text else ""
+        hint = "".join(f"; the file has {what}" for mark, what in _PASTED.items() if mark in text)
         raise ConfigError(f"{path}: {error}{hint}") from None
     except RecursionError:
         raise ConfigError(f"{path}: values are nested too deeply") from None

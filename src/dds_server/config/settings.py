@@ -22,6 +22,7 @@ from dds_server.config.values import (
     Text,
     Time,
     as_list,
+    shaped,
 )
 from dds_server.errors import DeliveryError, explain
 from dds_server.formats.text import decode, quote
@@ -98,7 +99,7 @@ class Listener(Table):
 
 class SharedLogin(Table):
     password: Hash = Field(repr=False)
-    home: Annotated[Text, Field(pattern=r"^(/[^/.\x00][^/\x00]*)*/?$")] = "/"
+    home: Annotated[Text, shaped(r"(/[^/.\x00][^/\x00]*)*/?", "an absolute path, such as /home/roreq")] = "/"
 
 
 class Ftp(Listener):
@@ -106,7 +107,7 @@ class Ftp(Listener):
     shared_logins: dict[Name, SharedLogin] = {}
     require_tls: bool = False
     passive_ports: Annotated[tuple[int, int], BeforeValidator(_ports)] | None = None
-    advertised_address: Annotated[Text, Field(pattern=r"^\d{1,3}(\.\d{1,3}){3}$")] | None = None
+    advertised_address: Annotated[Text, shaped(r"\d{1,3}(\.\d{1,3}){3}", "an IPv4 address")] | None = None
     max_connections: Positive = 256
     max_connections_per_address: Positive = 64
     dropbox_size: Size = 16_000_000

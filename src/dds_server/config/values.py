@@ -87,6 +87,15 @@ def _address(value: Any) -> tuple[str, int]:
     return match[1] or "127.0.0.1", int(match[2])
 
 
+def shaped(pattern: str, description: str) -> AfterValidator:
+    def check(value: str) -> str:
+        if not re.fullmatch(pattern, value, re.ASCII):
+            raise ValueError(f"must be {description}")
+        return value
+
+    return AfterValidator(check)
+
+
 def as_list(value: Any) -> list[str]:
     return [str(item).strip() for item in (value if isinstance(value, list | tuple) else [value])]
 

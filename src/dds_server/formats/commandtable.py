@@ -62,7 +62,7 @@ def _packet(text: str) -> bytes:
 
 
 def _status(text: str) -> int | None:
-    word = re.sub("[^A-Z0-9]", "", text.upper())
+    word = re.sub(r"[\W_]", "", text.upper())
     if word and word not in _STATUSES:
         raise FormatError(f"{quote(text)} is none of {', '.join(status.name.lower() for status in Status)}")
     return _STATUSES[word].value if word else None

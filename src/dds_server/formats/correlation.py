@@ -57,8 +57,12 @@ def read_pairs(data: bytes) -> list[tuple[Fraction, int]]:
     for line, row in read_table(data, {"obt": ["on-board time", "scet", "clock"], "utc": ["time"]}, ["obt", "utc"]):
         if FAULT in row:
             raise FormatError(f"line {line}: {row[FAULT]}")
-        if not re.fullmatch(r"[0-9]{1,13}([.,][0-9]{1,15})?", clock := row.get("obt", "")):
-            raise FormatError(f"line {line}, column obt: {quote(clock)} is not a number of seconds")
+        number = re.fullmatch(r"[0-9]{1,13}(?:[.,]([0-9]{1,15}))?(?:[eE]\+?(0?[0-9]))?", clock := row.get("obt", ""))
+        if not number or len(number[1] or "") < int(number[2] or 0):
+            fault = (
+                "has lost its last digits; was it saved from a narrow cell?" if number else "is not a number of seconds"
+            )
+            raise FormatError(f"line {line}, column obt: {quote(clock)} {fault}")
         try:
             pairs.append((Fraction(clock.replace(",", ".")), parse_time(row.get("utc", ""))))
         except FormatError as error:

@@ -4,7 +4,7 @@ import re
 from typing import Any
 
 from dds_server.errors import FormatError
-from dds_server.formats.text import parse_integer
+from dds_server.formats.text import COMMENT, parse_integer
 
 _COLUMNS = ("type", "subtype", "P1 offset", "P1 bits", "P2 offset", "P2 bits", "APID")
 _ANY_APID = 99999
@@ -17,7 +17,7 @@ def parse_pic(text: str) -> list[dict[str, Any]]:
     """
     rows: list[dict[str, Any]] = []
     for number, line in enumerate(text.splitlines(), 1):
-        line = line.partition("#")[0].replace('"', "")
+        line = COMMENT.split(line)[0].replace('"', "")
         cells = [cell.strip() for cell in re.split("[\t,;]", line)] if re.search("[\t,;]", line) else line.split()
         is_title = not rows and any(cells) and not any(cell[:1].isdigit() for cell in cells)
         if not any(cells) or is_title:
@@ -37,4 +37,6 @@ def parse_pic(text: str) -> list[dict[str, Any]]:
         if 0 <= values[6] < _ANY_APID:
             row["apid"] = values[6]
         rows.append(row)
+    if not rows:
+        raise FormatError("the table has no rows")
     return rows

@@ -5,7 +5,7 @@ import re
 from collections.abc import Collection, Iterator, Mapping
 
 from dds_server.errors import FormatError
-from dds_server.formats.text import decode
+from dds_server.formats.text import COMMENT, decode
 
 MAX_SIZE = 64 << 20
 FAULT = ""
@@ -72,7 +72,7 @@ def _body(
     for line, cells in rows:
         if cells is None:
             yield line, {FAULT: "a quote is not closed where its cell ends"}
-        elif any(cells) and cells != titles and not cells[0].startswith("#"):
+        elif any(cells) and cells != titles and not COMMENT.match(cells[0]):
             row = {name: cell for name, cell in zip(header, cells, strict=False) if name}
             if any(cells[len(header) :]):
                 row[FAULT] = "the row has more cells than the header; quote a cell that holds the delimiter"

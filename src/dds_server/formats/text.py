@@ -11,6 +11,8 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+COMMENT = re.compile(r"#(?!N/A\b|[A-Z/0]+[!?])")
+"""Where one starts. A spreadsheet's #N/A or #VALUE! is a bad value, not a comment."""
 _SIZE_UNITS = {"": 1, "b": 1} | {
     prefix + suffix: base ** (power + 1)
     for power, prefix in enumerate("kmgt")
@@ -30,6 +32,18 @@ def wide_encoding(data: bytes) -> str | None:
     return None
 
 
+def _mostly_utf8(data: bytes) -> str:
+    """A few octets that were pasted in from a Windows-1252 file do not spoil the rest."""
+    try:
+        return data.decode()
+    except UnicodeDecodeError:
+        sound = data.decode(errors="ignore")
+        if len(sound) - len(sound.encode("ascii", "ignore")) <= len(data) - len(sound.encode()):
+            raise
+    strays = {0xDC00 + octet: bytes([octet]).decode("cp1252", "replace") for octet in range(128, 256)}
+    return data.decode(errors="surrogateescape").translate(strays)
+
+
 def decode(data: bytes, declared: str | None = None) -> str:
     """Decode by mark, else as UTF-8, else as declared, else as Windows-1252. Lines end in LF.
 
@@ -39,7 +53,7 @@ def decode(data: bytes, declared: str | None = None) -> str:
     wide = wide_encoding(data)
     for encoding in [wide] if wide else ["utf-8", declared or "cp1252", "cp1252", "latin-1"]:
         try:
-            text = data.decode(encoding)
+            text = _mostly_utf8(data) if encoding == "utf-8" else data.decode(encoding)
         except (UnicodeError, LookupError):
             continue
         return text.lstrip("\ufeff").rstrip("\x1a\0").replace("\r\n", "\n").replace("\r", "\n")
@@ -52,7 +66,7 @@ def parse_integer(text: str) -> int:
     >>> parse_integer(" 0x7AE "), parse_integer("007"), parse_integer("81.0")
     (1966, 7, 81)
     """
-    word = text.strip().lower()
+    word = text.strip().lower().replace("\N{MINUS SIGN}", "-")
     if re.fullmatch(r"0x[0-9a-f]{1,16}", word):
         return int(word, 16)
     if match := re.fullmatch(r"([+-]?[0-9]{1,20})(\.0)?", word):
