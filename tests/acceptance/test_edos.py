@@ -153,3 +153,19 @@ def test_an_overdue_or_refused_set_is_shown_and_can_be_sent_again(site, receiver
         data for file, data in sent.items() if file[0] == "P"
     ]
     assert status(site.service)["attention"] == []
+
+
+def test_schedules_for_the_same_apids_never_share_a_name(site, receiver):
+    site.ingest(series(820, 600))
+    windows = {f"s{n}": {"window": [f"-{60 - n}m", f"-{59 - n}m"]} for n in range(11)}
+    every = {name: keys | {"account": "ALICE", "data_set": [820], "every": "1h"} for name, keys in windows.items()}
+    site.configure(schedules=every)
+    assert "ten schedules" in site.dds("check", status=2).err
+    site.configure(schedules={"s10": None})
+    site.clock.now = DAY_START * 10**6
+    schedules.register(site.service)
+    site.clock.advance(3600)
+    schedules.tick(site.service)
+    site.work()
+    sent = b"".join(receiver.wait(name) for name in receiver.names() if name.endswith("01.PDS"))
+    assert sent == b"".join(series(820, 600))

@@ -57,3 +57,8 @@ def test_a_length_that_overruns_is_reported_with_its_offset(site, offset, octets
     (damage,) = report["files"][0]["damage"]
     assert (report["stored"], damage["offset"], damage["length"]) == (3, len(records[0]), len(records[1]))
     assert cause in damage["cause"]
+
+
+def test_every_packet_of_a_data_chdo_is_kept_and_any_other_rest_is_reported(site):
+    report = site.ingest([record(b"".join(PACKETS[:3])), record(PACKETS[3] + b"rubbish")], status=3)
+    assert (wire.bodies(site.export(820)), report["rejected_bytes"]) == (PACKETS, 7)

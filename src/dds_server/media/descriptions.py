@@ -58,5 +58,6 @@ def describe(profile: Profile, adid: str, source: Source | None = None) -> bytes
     else:
         layout = _STREAM if source.spacecraft else _PACKETS
     validity = "\nEach holds from its own time until the next one's." * source.span_valid
-    title = f"{adid}: {profile.name} {source.data_type} {source.name}. {source.title}".rstrip()
+    craft = f" {source.spacecraft}" if source.spacecraft else ""
+    title = f"{adid}: {profile.name}{craft} {source.data_type} {source.name}. {source.title}".rstrip()
     return f"{title}\n\n{layout}{validity}\n".encode("ascii", "replace")

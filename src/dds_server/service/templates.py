@@ -1,6 +1,5 @@
 """What a schedule asks for, and whether it makes sense."""
 
-import zlib
 from dataclasses import replace
 
 from dds_server.config.loading import Config
@@ -59,12 +58,20 @@ def _templates(config: Config, schedule: Schedule, nominal: int) -> list[Request
 
 
 def _data_set(config: Config, schedule: Schedule, nominal: int) -> Request:
-    """It is named for its nominal time; the counter digit comes from the window, to keep two schedules apart."""
+    """It is named for its nominal time; the counter digit keeps apart the schedules for the same APIDs."""
     source, span = config.sources.find(",".join(schedule.data_set)), schedule.window
     tree = filters.window(nominal + span[0], nominal + span[1]) if isinstance(span, tuple) else None
     destination = Destination("", schedule.directory, schedule.target)
     request = Request("", source.data_type, source.name, filter=tree, destination=destination)
-    return as_data_set(request, source, config.profile, nominal, zlib.crc32(f"{schedule.account}{span}".encode()))
+    rivals = [
+        other
+        for _, other in sorted(config.settings.schedules.items())
+        if other.data_set and config.sources.find(",".join(other.data_set)).streams == source.streams
+    ]
+    if len(rivals) > 10:
+        raise _wrong("a set's name can tell ten schedules for the same APIDs apart, and there are more")
+    digit = next(index for index, other in enumerate(rivals) if other is schedule)
+    return as_data_set(request, source, config.profile, nominal, digit)
 
 
 def firing(config: Config, schedule: Schedule, nominal: int) -> list[Request]:

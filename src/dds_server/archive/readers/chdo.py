@@ -16,6 +16,26 @@ from dds_server.formats.spacepacket import HEADER_SIZE, crc
 from dds_server.formats.timecodes import unpack_cds
 
 
+def _split(value: bytes, check_crc: bool) -> tuple[list[tuple[int, int]], int, str]:
+    """Start and size of each packet in a data CHDO, where they end, and what is wrong with the rest.
+
+    Zeros after them are padding, as is one octet of any value.
+    """
+    places: list[tuple[int, int]] = []
+    at, filled = 0, min(len(value.rstrip(b"\0")), len(value) - 1)
+    while at < filled or not places:
+        size = int.from_bytes(value[at + 4 : at + HEADER_SIZE]) + 7
+        if value[at] > 0x1F:
+            return places, at, "what follows its packet is neither a packet nor padding"
+        if at + size > len(value):
+            return places, at, f"its packet claims {size} octets, but the data CHDO has {len(value) - at}"
+        if check_crc and has_crc(value, at) and crc(value[at : at + size]):
+            return places, at, "a wrong CRC"
+        places.append((at, size))
+        at += size
+    return places, at, ""
+
+
 def _packets(records: Frames, profile: Profile, skipped: Counter[str], reject: Reject) -> tuple[Frames, Reception]:
     data, found = records.data, []
     for start, length in zip(records.starts.tolist(), records.lengths.tolist(), strict=True):
@@ -33,19 +53,17 @@ def _packets(records: Frames, profile: Profile, skipped: Counter[str], reject: R
             skipped["anomaly"] += 1
         elif not (body and primary and layout) or primary[0] in chdo.NOT_PACKETS or packet[0] > 0x1F:
             skipped["unknown"] += 1
-        else:
-            size, secondary = int.from_bytes(packet[4:HEADER_SIZE]) + 7, data[headers[1].start : headers[1].end]
-            if len(secondary) < layout.reach:
-                fault = f"its secondary CHDO has {len(secondary)} octets; the profile's fields need {layout.reach}"
-            elif size > len(packet):
-                fault = f"its packet claims {size} octets, but the data CHDO has {len(packet)}"
-            elif profile.packets.crc and has_crc(packet, 0) and crc(packet[:size]):
-                fault = "a wrong CRC"
-            else:
-                received = unpack_cds(secondary[layout.received :][:6] + bytes(2))
-                found.append((body.value.start, size, received, secondary[layout.station], secondary[layout.channel]))
-                continue
+        elif len(secondary := data[headers[1].start : headers[1].end]) < layout.reach:
+            fault = f"its secondary CHDO has {len(secondary)} octets; the profile's fields need {layout.reach}"
             reject(records.offset + start, memoryview(data)[start : start + length], fault)
+        else:
+            received = unpack_cds(secondary[layout.received :][:6] + bytes(2))
+            how = received, secondary[layout.station], secondary[layout.channel]
+            places, end, fault = _split(packet, profile.packets.crc)
+            found += [(body.value.start + at, size, *how) for at, size in places]
+            if fault:
+                first = body.value.start + end if places else start
+                reject(records.offset + first, memoryview(data)[first : start + length], fault)
     starts, sizes, *reception = np.array(found, np.int64).reshape(-1, 5).T
     return Frames(data, starts, sizes), Reception(*reception)
 

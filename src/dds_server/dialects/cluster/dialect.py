@@ -14,7 +14,7 @@ from dds_server.dialects.cluster.vocabulary import ERRORS, REQUEST_FILE
 from dds_server.dialects.protocol import HARDWARE, OPERATING_SYSTEM, SOFTWARE, Context, error_line
 from dds_server.errors import FormatError
 from dds_server.formats import pvl
-from dds_server.formats.times import EARLIEST, LATEST, format_time
+from dds_server.formats.times import EARLIEST, LATEST, SECOND, format_time
 from dds_server.model import filters
 from dds_server.model.filters import Field
 from dds_server.model.refusal import Reason, Refusal
@@ -68,14 +68,19 @@ def keyword(field: Field) -> str:
 
 
 def catalogue(entries: Sequence[Entry], profile: Profile) -> bytes:
-    return "".join(write_entry(entry, profile) for entry in entries).encode()
+    """A listing must leave the number of packets empty (5.1.3.3.3), so the count follows as a comment."""
+    return "".join(
+        write_entry(entry, profile, more={"NUMBER_OF_PACKETS": ""}) + pvl.comment(f"{entry.count} packets")
+        for entry in entries
+    ).encode()
 
 
 def _acknowledgement(request: Request, context: Context, message: str, result: Result | None, note: str = "") -> bytes:
-    """Table 5-1. With no /SINCE or /BEFORE, the times assumed are the oldest record's and the present."""
+    """Table 5-1. Times that were not given are the oldest record's, and now or just after the last."""
     since, before = _window(request, context.now)
     if result:
-        since, before = result.entries[0].first if since is None else since, context.now if before is None else before
+        since = result.entries[0].first if since is None else since
+        before = max(context.now, (result.entries[-1].last or 0) + SECOND) if before is None else before
     echo, name = request.echo, envelope.delivered_name(request)
     specified = echo.get("TARGET", envelope.filename(request))
     values: dict[str, str | int] = {
@@ -107,9 +112,8 @@ def respond(request: Request, result: Result, context: Context) -> list[Response
     try:
         if request.envelope:
             ack = _acknowledgement(request, context, envelope.NO_ERROR, result)
-            payload = envelope.data_sfdu(
-                context.profile, ack, catalogue(result.entries, context.profile), result, _DELIMITATION
-            )
+            entries = "".join(write_entry(entry, context.profile) for entry in result.entries).encode()
+            payload = envelope.data_sfdu(context.profile, ack, entries, result, _DELIMITATION)
     except FormatError as fault:
         raise Refusal(Reason.RESOURCES, f"{fault}; ask for a shorter window, or use /AMOUNT") from None
     return [envelope.response_file(request, payload, context.now)]
