@@ -269,3 +269,12 @@ def test_the_master_catalogue_zipped_and_every_stream_of_appendix_a(cluster, rec
         "ECLUH207",
     ]
     assert strictly(Sfdu(data).catalogue)["CATALOGUE_ENTRY"]["EARLIEST_PACKET"] == ""
+
+
+def test_headers_that_other_data_imitates_by_chance_are_not_records(site):
+    site.configure(server={"mission": "cluster"})
+    imitation = bytes.fromhex("3d00 00000100 0000 1e 000020 10 00 00")
+    packets = [wire.packet(820, count, wire.DAY_START, data=imitation + b"\xee" * 60) for count in range(50)]
+    assert "bare packets" in site.dds("ingest", site.file("packets", packets), "--format", "cluster", status=1).err
+    pair = wire.packet(820, 50, wire.DAY_START, data=(imitation + bytes(32)) * 2)
+    assert "bare packets" in site.dds("ingest", site.file("packets", [*packets, pair]), status=1).err

@@ -66,7 +66,7 @@ def test_the_examples_of_schedules_profiles_and_tables_load(site, receiver):
     site.configure(accounts={"RO_ALICE": site.settings["accounts"]["ALICE"]})
     for page in ("operating", "nasa", "cluster-and-volumes"):
         site.configure(**tomllib.loads(blocks(f"docs/{page}.md", "toml")[0]))
-    assert "5 schedules" in site.dds("check").out
+    assert "schedules: 5" in site.dds("check").out
     assert site.ingest(blocks("docs/formats.md", "csv")[0])["stored"] == 1
     site.configure(schedules=None)
     site.profile(blocks("docs/profiles.md", "toml")[0] + blocks("docs/nasa.md", "toml")[1])

@@ -7,7 +7,7 @@ import pytest
 
 from dds_server.formats import framing
 from tests.support import wire
-from tests.support.site import DDS
+from tests.support.site import DDS, Site, dds
 from tests.support.wire import DAY_START, bodies, packet, records, series
 
 
@@ -185,3 +185,17 @@ def test_packet_data_that_imitates_a_long_dds_record_does_not_change_the_format(
     packets = [packet(820, n, DAY_START + n, data=imitation if n == 3 else b"\1" * 40) for n in range(70)]
     assert site.ingest(packets)["files"][0]["format"] == "raw"
     assert bodies(site.export(820)) == packets
+
+
+@pytest.mark.parametrize("number", [1, 500])
+def test_a_response_is_ingested_with_its_envelope(site, tmp_path, number):
+    site.ingest(series(820, number))
+    other = Site(tmp_path / "other", {"url": tmp_path.as_uri()})
+    assert other.ingest(site.export(820, "--format", "sfdu"))["stored"] == number
+    assert other.export(820) == site.export(820)
+
+
+def test_a_profile_with_no_time_code_is_pointed_out(site, tmp_path):
+    assert "packets.time" in dds("init", tmp_path / "new", "--mission", "pus-c").err
+    site.configure(server={"mission": "pus-c"})
+    assert "packets.time" in site.dds("ingest", site.file("pass", series(820, 3))).err

@@ -3,13 +3,15 @@
 import io
 
 from dds_server.archive.inputs import Input, Report, reading
+from dds_server.archive.readers.headed import stream_framer
 from dds_server.config.loading import Config
+from dds_server.errors import FormatError
 from dds_server.formats import sfdu
 from dds_server.formats.chdo import chdo_framer, is_chdo
 from dds_server.formats.construction import is_construction_record
 from dds_server.formats.framing import Framer, frames
 from dds_server.formats.packetframing import PacketFramer
-from dds_server.formats.recordframing import command_framer, telemetry_framer
+from dds_server.formats.recordframing import command_framer, measure_cluster, telemetry_framer
 from dds_server.formats.text import wide_encoding
 
 _SAMPLE = 1 << 18
@@ -25,6 +27,7 @@ def _explains(framer: Framer, head: bytes) -> bool:
 
     Other data imitates one header now and then, so a record counts only beside another one or at the end.
     """
+    head = head[sfdu.data_offset(head) :]
     found = frames(io.BytesIO(head).read, framer, lambda offset, octets, cause: None)
     lengths = {start: n for part in found for start, n in zip(part.starts.tolist(), part.lengths.tolist(), strict=True)}
     ends, filled = {start + length for start, length in lengths.items()}, len(head.rstrip(b"\0"))
@@ -40,9 +43,12 @@ def _is_text(head: bytes) -> bool:
 
 def detect(source: Input, config: Config) -> str:
     """Packets inside records of another format would pass for a damaged raw file, so raw comes last."""
-    if not config.sources.has_apids:
-        return "cluster"
     head = _head(source)
+    if not config.sources.has_apids:
+        if not measure_cluster(head, 0) and not _explains(stream_framer(config.sources), head):
+            cause = likely_cause(source, config, Report(source.name, "cluster"))
+            raise FormatError(f"{cause}; --format cluster searches it all the same")
+        return "cluster"
     if is_construction_record(head):
         return "pds"
     if is_chdo(head) or _explains(chdo_framer(), head):
@@ -78,5 +84,5 @@ def likely_cause(source: Input, config: Config, report: Report) -> str:
         crc = report.format in ("raw", "dds") and config.profile.packets.crc
         cause = "no CRC is right; do these packets have one (packets.crc)?" if crc else "it looks like bare packets"
     else:
-        cause = str(report.damage[0]) if report.damage else "it holds no records"
+        cause = str(report.damage[0]) if report.damage else "no records were found"
     return f"nothing readable as {report.format}: {cause}"

@@ -60,6 +60,8 @@ def ingest(
             job.at_commit.clear()
             job.log.clear()
             report.stored, report.duplicates, report.fault = 0, 0, explain(error)
+            if report.format == "tc-csv" and not options.format:
+                report.fault = f"it is text, so it was read as a table of commands: {report.fault}"
         with arrival.publish() as connection:
             for write in job.at_commit:
                 write(connection)

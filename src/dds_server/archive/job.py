@@ -15,6 +15,7 @@ from dds_server.archive.store import Arrival, Store
 from dds_server.config.loading import Config
 from dds_server.files import require_space
 from dds_server.formats.framing import Framer, Frames, frames
+from dds_server.formats.sfdu import data_offset
 from dds_server.formats.spacepacket import IDLE_APID
 
 
@@ -51,7 +52,8 @@ class Job:
         where = f"in {Path(source.name).name}: " if source else ""
 
         def reject(offset: int, octets: memoryview, cause: str) -> None:
-            self.quarantine.reject(offset, octets, where + cause)
+            if offset or data_offset(bytes(octets)) != len(octets):  # a response's envelope is no damage
+                self.quarantine.reject(offset, octets, where + cause)
 
         with reading(source or self.source, self.progress) as reader:
             yield from frames(reader.read, framer, reject)

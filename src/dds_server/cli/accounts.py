@@ -48,7 +48,7 @@ def _hash_of_one(prompt: str) -> str:
 
 @app.command("hash-password")
 def hash_password_command(config: Annotated[Path | None, typer.Option(hidden=True)] = None) -> None:
-    """Read a password from the terminal or standard input, and print its hash."""
+    """Print a password's hash. It is read from the terminal or standard input."""
     say(_hash_of_one("Password"))
 
 
@@ -61,7 +61,7 @@ def add(
         typer.Option("--quota", "--daily-quota", metavar="SIZE", help='Per UTC day, such as "20 MB".'),
     ] = None,
     target: Annotated[
-        str | None, typer.Option(metavar="URL", help="Where responses go: ftp, ftps, sftp or file.")
+        str | None, typer.Option(metavar="URL", help="Where responses go: ftp, ftps, sftp or file; or a folder.")
     ] = None,
     target_password_env: Annotated[
         str | None, typer.Option(metavar="NAME", help="The variable that holds the target's password.")
@@ -78,6 +78,8 @@ def add(
     from dds_server.config.passwords import hash_password
 
     path = config_path(config)
+    if target and "://" not in target and ":" in target.partition("/")[0]:
+        raise UsageError("--target: write a server as a URL, such as sftp://user@host/folder")
     given = _ask("Login password (empty to generate one)", "Request password (empty to generate one)")
     login, request = (answer or secrets.token_urlsafe(12) for answer in given)
     keys: dict[str, Any] = {
@@ -91,7 +93,7 @@ def add(
         home |= {"password_env": target_password_env} if target_password_env else {}
         keys |= {"default_target": "home", "targets": {"home": home}}
     add_account(path, name, keys)
-    say(f"Added {name}, with the sources {sources}.")
+    say(f"Added {name}, with the sources {sources}" + (f" and the target {home['url']}." if target else "."))
     for title, typed, password in zip(("Login", "Request"), given, (login, request), strict=True):
         if not typed:
             say(f"{title} password: {password}")
@@ -130,7 +132,7 @@ def passwd(
     ] = False,
     config: ConfigFile = None,
 ) -> None:
-    """Change an account's login password, which also ends its web sessions."""
+    """Change an account's password. A new login password ends its web sessions and tokens."""
     _update(
         config,
         name,
@@ -141,7 +143,7 @@ def passwd(
 
 @account.command()
 def disable(name: Name, config: ConfigFile = None) -> None:
-    """Stop an account's logins and tokens, and answer its requests with an error."""
+    """Stop an account's logins and tokens. Its requests are answered with an error."""
     _update(config, name, "is disabled", enabled=False)
 
 

@@ -19,6 +19,7 @@ from dds_server.cli.options import (
     source_argument,
     span_options,
     time_option,
+    warn_if_untimed,
 )
 from dds_server.cli.output import PARTLY, as_json, progress, say, warn
 from dds_server.errors import DamagedArchiveError, FormatError, explain
@@ -88,15 +89,22 @@ def conclude(reports: list["Report"], json: bool) -> None:
 
 @app.command()
 def ingest(
-    files: Annotated[list[Path], typer.Argument(metavar="FILE...", help="Plain or gzip. They are never changed.")],
+    files: Annotated[list[Path], typer.Argument(metavar="FILE", help="Plain or gzip. They are never changed.")],
     format: Annotated[
         str | None,
         typer.Option(metavar="F", help="raw, dds, dds-tc, tc-csv, cluster, pds, chdo or rdm; else detected."),
     ] = None,
-    station: Annotated[int, typer.Option(min=0, max=65535, help="Ground station ID, for packets with no header.")] = 0,
-    vc: Annotated[int, typer.Option(min=0, max=65535, help="Virtual channel, likewise.")] = 0,
-    sle: Annotated[int, typer.Option(min=0, max=255, help="SLE service, likewise; 8 to 11 are off-line.")] = 0,
-    received: Annotated[str | None, typer.Option(metavar="TIME", help="When they were received; else now.")] = None,
+    station: Annotated[
+        int, typer.Option(min=0, max=65535, metavar="N", help="Ground station ID, for packets with no header.")
+    ] = 0,
+    vc: Annotated[int, typer.Option(min=0, max=65535, metavar="N", help="Virtual channel, likewise.")] = 0,
+    sle: Annotated[
+        int, typer.Option(min=0, max=255, metavar="N", help="SLE service, likewise; 8 to 11 are off-line.")
+    ] = 0,
+    received: Annotated[
+        str | None,
+        typer.Option(metavar="TIME", help="When they were received; else now. It also dates a file with no times."),
+    ] = None,
     config: ConfigFile = None,
     json: Json = False,
 ) -> None:
@@ -118,6 +126,10 @@ def ingest(
                 yield from ingest_volume(service.store, service.config(), volume, options)
 
         reports = each_file(_without_listed(files), json, store)
+        if any(report.borrowed_times for report in reports):
+            warn_if_untimed(service.config())
+    if not reports:
+        warn("There was no data to ingest.")
     conclude(reports, json)
 
 

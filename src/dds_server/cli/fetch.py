@@ -68,7 +68,7 @@ def fetch(
         filename=out.name,
     )
     if out.is_dir() or not os.access(out.parent, os.W_OK):  # known before any quota is spent
-        raise UsageError(f"--out: cannot write {out}")
+        raise UsageError(f"--out: cannot write {out}; it must be a file in a writable folder that exists")
     if ca_file and not Path(ca_file).is_file():
         raise UsageError(f"--ca-file: there is no file {ca_file}")
     if not re.match(r"(ht|f)tps?://([^/@]*@)?(\[[^/]+\]|[^/:@]+)(:\d{1,5})?(/|$)", url):

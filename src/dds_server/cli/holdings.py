@@ -67,7 +67,7 @@ def gaps(
     config: ConfigFile = None,
     json: Json = False,
 ) -> None:
-    """List the holes in the sequence counts, and how complete the data is."""
+    """List missing packets, and how complete the data is."""
     from dds_server.service import holdings
 
     with open_service(config) as service:
@@ -90,7 +90,7 @@ def gaps(
 
 @aux.command("add")
 def add_files(
-    files: Annotated[list[Path], typer.Argument(metavar="FILE...", help="Stored as they are.")],
+    files: Annotated[list[Path], typer.Argument(metavar="FILE", help="Stored as they are.")],
     source: Annotated[
         str | None, typer.Option(metavar="NAME", help="Else the first four characters of the name.")
     ] = None,
@@ -113,7 +113,7 @@ def add_files(
     config: ConfigFile = None,
     json: Json = False,
 ) -> None:
-    """Archive auxiliary files, such as ATNM_FDSMMA_DAP030108112233_00001.MEX. Every version is kept."""
+    """Archive auxiliary files. Their names are like ATNM_FDSMMA_DAP030108112233_00001.MEX. Every version is kept."""
     from dds_server.archive.auxiliary import Facts, add_file
 
     facts = Facts(
@@ -156,7 +156,7 @@ def fit(
     valid_from: ValidFrom,
     config: ConfigFile = None,
 ) -> None:
-    """Fit coefficients by least squares to pairs of on-board time and UTC, and add them."""
+    """Add coefficients fitted to pairs of times. The fit is by least squares."""
     from dds_server.formats import correlation, table
 
     try:

@@ -20,7 +20,8 @@ def build(
     since: Annotated[str, typer.Option(metavar="DATE", help="The period's first day.")],
     out: Annotated[Path, typer.Option(metavar="DIR", help="Each volume is written here under its label.")],
     days: Annotated[
-        int | None, typer.Option(min=1, max=36600, help="Else the profile's period: 1 for Cluster, else 7.")
+        int | None,
+        typer.Option(min=1, max=36600, metavar="N", help="Else the profile's period: 1 for Cluster, else 7."),
     ] = None,
     capacity: Annotated[
         str | None, typer.Option(metavar="SIZE", help="Of data on one volume; else the profile's.")
@@ -31,6 +32,7 @@ def build(
 ) -> None:
     """Write one period on up to four volumes. Building a period again is a reissue, with the next version letter."""
     from dds_server.media.build import Order, build
+    from dds_server.service import holdings
 
     start = time_option("--since", since) or 0
     if start % DAY:
@@ -40,6 +42,8 @@ def build(
         media = service.config().profile.media
         order = Order(start, start + (days * DAY if days else media.period), out, limit or media.capacity, folder)
         built = build(service.store, service.config(), order)
+        if not holdings.catalogue(service, None, order.since, order.before):
+            warn("The archive holds nothing in this period.")
     rows = [
         {
             "path": str(path),

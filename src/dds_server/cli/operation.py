@@ -41,7 +41,7 @@ def status(
     config: ConfigFile = None,
     json: Json = False,
 ) -> None:
-    """Show queues, today's use of the quotas, and what needs attention."""
+    """Show queues, quotas and what needs attention."""
     from dds_server.config.loading import load_for_status
     from dds_server.service.core import Service
     from dds_server.service.status import status
@@ -75,8 +75,10 @@ def status(
 def schedules(config: ConfigFile = None, json: Json = False) -> None:
     """Show each schedule's last and next run."""
     from dds_server.service.schedules import describe
+    from dds_server.service.templates import check_schedules
 
     with open_service(config) as service:
+        check_schedules(service.config())
         rows = describe(service)
     if json:
         as_json(rows)
@@ -92,7 +94,7 @@ def list_requests(
         str | None,
         typer.Option(help="queued, running, retrying, delivered, error, rejected, failed or cancelled."),
     ] = None,
-    limit: Annotated[int, typer.Option(min=1, max=1 << 31, help="The newest so many.")] = 1000,
+    limit: Annotated[int, typer.Option(min=1, max=1 << 31, metavar="N", help="The newest so many.")] = 1000,
     config: ConfigFile = None,
     json: Json = False,
 ) -> None:
@@ -105,13 +107,15 @@ def list_requests(
     with open_service(config) as service:
         name = account and (service.config().account_name(account) or account)
         found = log.tickets(service, name, [State(state.lower())] if state else [], limit)
-        rows = [log.describe(service, ticket) for ticket in found]
+        troubled = () if json else (State.RETRYING, State.FAILED)
+        rows = [log.describe(service, ticket, with_attempts=ticket.state in troubled) for ticket in found]
     if json:
         as_json(rows)
         return
     for row in rows:
         error = row["error"]
         row["cause"] = error and (f"{error['number']:02d}: " if error["number"] else "") + error["detail"]
+        row["cause"] = row["attempts"][-1]["fault"] if row.get("attempts") else row["cause"]
     columns = ["id", "submitted_at", "account", "state", "data_type", "source", "size", "filename", "cause"]
     table(rows, columns, "There are no such requests.")
 
@@ -128,7 +132,7 @@ def show(number: Number, config: ConfigFile = None, json: Json = False) -> None:
 
 @requests.command()
 def retry(number: Number, config: ConfigFile = None) -> None:
-    """Queue again a delivery that failed, or that was refused for quota or a fault of the server."""
+    """Queue a request again. It must have failed, or been refused for quota or a fault of the server."""
     from dds_server.service import log
 
     with open_service(config) as service:

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from dds_server.cli.output import warn
 from dds_server.errors import FormatError, UsageError
 from dds_server.formats.text import parse_size
 from dds_server.formats.times import format_time, parse_time
@@ -79,3 +80,11 @@ def source_argument(config: "Config", label: str) -> "Source":
         return config.sources.find(label)
     except Refusal as refusal:
         raise UsageError(refusal.detail) from None
+
+
+def warn_if_untimed(config: "Config") -> None:
+    if config.sources.has_apids and config.profile.packets.time.code == "none":
+        warn(
+            f"{config.profile.name} does not say where packets keep their time, so bare packets are dated, for good,"
+            " by --received or their file's time. If they have one, set packets.time in a profile of your own."
+        )

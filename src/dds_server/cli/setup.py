@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from dds_server.cli.options import ConfigFile, Json, config_path
+from dds_server.cli.options import ConfigFile, Json, config_path, warn_if_untimed
 from dds_server.cli.output import as_json, say
 from dds_server.errors import ConfigError, DeliveryError
 
@@ -14,7 +14,7 @@ app = typer.Typer()
 
 @app.command()
 def demo(keep: Annotated[bool, typer.Option("--keep", help="Go on serving until Ctrl-C.")] = False) -> None:
-    """Run the whole path on loopback with a simulated day of telemetry."""
+    """Try the whole path with a simulated day. It stays on loopback."""
     from dds_server.cli.demo import run
 
     run(keep)
@@ -33,8 +33,10 @@ def init(
 ) -> None:
     """Write a working, commented dds.toml."""
     from dds_server.config.editing import write_new
+    from dds_server.config.loading import load
 
-    say(f"Wrote {write_new(folder, mission)}. Next, in that folder:")
+    warn_if_untimed(load(path := write_new(folder, mission)))
+    say(f"Wrote {path}. Next, in that folder:")
     say("  dds ingest FILE...")
     say("  dds account add NAME --target URL")
     say("  dds serve")
@@ -48,7 +50,7 @@ def check(
     config: ConfigFile = None,
     json: Json = False,
 ) -> None:
-    """Validate the configuration, naming the file and key of each fault."""
+    """Validate the configuration. Each fault is named by file and key."""
     import secrets
 
     from dds_server.config.loading import load
@@ -65,8 +67,8 @@ def check(
     settings, tried = loaded.settings, []
     if not json:
         say(
-            f"{loaded.path} is valid: {loaded.profile.name},"
-            f" {len(settings.accounts)} accounts, {len(settings.schedules)} schedules"
+            f"{loaded.path} is valid: {loaded.profile.name};"
+            f" accounts: {len(settings.accounts)}, schedules: {len(settings.schedules)}"
         )
     for name, account in settings.accounts.items() if targets else ():
         for target_name, target in account.targets.items():

@@ -22,7 +22,7 @@ def inspect(
     config: ConfigFile = None,
     json: Json = False,
 ) -> None:
-    """Explain a file: ZIP, SFDU tree, error, packets, request; EDOS record or message; CHDO tree."""
+    """Explain any request or response. It also reads packet files, EDOS records and messages, and CHDO trees."""
     from dds_server.cli.inspection import explain_file
 
     (as_json if json else fields)(explain_file(file, mission, config, packets))

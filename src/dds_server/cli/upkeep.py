@@ -96,7 +96,7 @@ def backup(
 def restore(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="Written by `dds backup`.")], config: ConfigFile = None
 ) -> None:
-    """Bring a backup back into an empty installation, on either database; with its dds.toml, if there is none."""
+    """Bring a backup into an empty installation. Its dds.toml comes too, if there is none."""
     from dds_server.service.backup import restore
 
     path = config or chosen["config"] or Path(os.environ.get("DDS_CONFIG") or "dds.toml")

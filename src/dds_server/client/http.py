@@ -59,7 +59,8 @@ class Client:
                     raise _error_in(reply)
                 yield reply
         except self._faults as error:
-            raise DdsError(f"{self._http.base_url.host}: {explain(error)}") from None
+            cause = "it does not speak TLS; try http://" if "WRONG_VERSION" in str(error) else explain(error)
+            raise DdsError(f"{self._http.base_url.host}: {cause}") from None
 
     def _call(self, method: str, path: str, query: dict[str, Any] | None = None, **options: Any) -> Any:
         with self._open(method, path, query, **options) as reply:

@@ -80,7 +80,13 @@ class Sources:
 
     def _unknown(self, name: str) -> Refusal:
         hint = suggest(name, [source.name for source in self.named])
-        hint = hint or ("; an APID runs from 0 to 2047" if self.has_apids else "")
+        if self.has_apids and not hint:
+            is_word = name.strip()[:1].isalpha()
+            hint = (
+                "; the profile lists auxiliary sources as [auxiliary.NAME]"
+                if is_word
+                else "; an APID runs from 0 to 2047"
+            )
         return Refusal(Reason.UNKNOWN_SOURCE, f"{self.profile.name} has no source {quote(name)}{hint}", "source")
 
     def resolve(self, data_type: str, name: str, spacecraft: int | None = None) -> Source:

@@ -39,6 +39,7 @@ def _connected(target: Target, folders: Sequence[str], timeout: float) -> Iterat
     transport: Transport = getattr(import_module(f"dds_server.delivery.{module}"), name)(target, timeout)
     try:
         with _step(transport, f"connecting to {target.host}:{target.port}"):
+            target.secret()  # one that is missing is named even if the host is down
             transport.connect()
         for folder in filter(None, [target.folder, *folders]):
             with _step(transport, f"entering {folder}"):

@@ -81,7 +81,8 @@ class HeadedFramer:
     """For records whose header is distinctive enough to be recognised alone.
 
     `pattern` finds candidates quickly. `measure` gives a record's whole length, or 0 if its header is
-    not one. `fault` names what is wrong with a complete record, or is empty.
+    not one. `fault` names what is wrong with a complete record, or is empty. If other data can imitate a header,
+    `confirm` makes a record after damage count only when another one, or the end of the file, follows it.
     """
 
     def __init__(
@@ -91,12 +92,14 @@ class HeadedFramer:
         longest: int,
         measure: Callable[[bytes, int], int],
         fault: Callable[[bytes, int, int], str] | None = None,
+        confirm: bool = False,
     ) -> None:
         self.margin = longest + 256
         self._name = name
         self._pattern = re.compile(b"(?=" + pattern + b")", re.DOTALL)
         self._measure = measure
         self._fault = fault
+        self._confirm = confirm
 
     def step(self, data: bytes, position: int, limit: int) -> Step:
         starts: list[int] = []
@@ -137,6 +140,9 @@ class HeadedFramer:
             position = match.start()
             length = self._measure(data, position)
             whole = position < stop and length and position + length <= len(data)
+            if whole and self._confirm:
+                after = position + length
+                whole = after == len(data) or self._measure(data, after) > 0
             if whole and not (self._fault and self._fault(data, position, position + length)):
                 return position
         return None

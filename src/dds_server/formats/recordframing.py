@@ -66,4 +66,4 @@ def cluster_framer(known: Collection[tuple[int, int]] | None = None) -> HeadedFr
         return length if length and (known is None or (data[at + 12] >> 4, data[at + 8]) in known) else 0
 
     pattern = rb"..[\x00-\x05]...[\x00-\x03].....[\x10-\xff].[\x00-\x2f]"
-    return HeadedFramer("Cluster record", pattern, 1 << 24, measure)
+    return HeadedFramer("Cluster record", pattern, 1 << 24, measure, confirm=True)

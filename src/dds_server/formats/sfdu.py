@@ -3,6 +3,7 @@
 import io
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import IO, ClassVar
 
@@ -105,3 +106,14 @@ def walk(file: IO[bytes], size: int | None = None) -> Iterator[Lvo]:
             position = start
         else:
             position = start + length
+
+
+def data_offset(head: bytes) -> int:
+    """Where the data of a response starts, if `head` holds all that comes before it; else 0."""
+    with suppress(FormatError):
+        at = Label.SIZE * (Label.unpack(head).kind == "Z")
+        while at and (label := Label.unpack(head[at : at + Label.SIZE])).kind in "VKI":
+            if label.kind == "I":
+                return at + Label.SIZE
+            at += Label.SIZE + label.length
+    return 0

@@ -43,7 +43,8 @@ class OpenVolume:
 
     def text(self, path: str) -> bytes:
         if not (found := self.file(path)):
-            raise FormatError(f"{path} is missing")
+            hint = ", so this is no volume; for a folder of ordinary files, name the files" * (path == VOLDESC)
+            raise FormatError(f"{path} is missing{hint}")
         with found.open() as file:
             return file.read(min(found.size, _MAX_TEXT))
 

@@ -49,6 +49,7 @@ def status(service: Service, known_faults: Sequence[str] = ()) -> dict[str, Any]
     names = dict.fromkeys([*config.settings.accounts, *used, *(account for account, _ in counts)])
     failed = sum(counts[name, State.FAILED] for name in names)
     attention = [f"{failed} of the deliveries failed for good and can be retried."] if failed else []
+    attention += ["In maintenance: requests are refused and schedules wait."] * config.settings.server.maintenance
     for found in schedules.describe(service):
         trouble = found["fault"] or (
             (found["last_state"] or "").startswith(("error", "rejected")) and found["last_state"]
