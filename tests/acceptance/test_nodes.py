@@ -150,3 +150,21 @@ def test_an_sqlite_installation_moves_to_postgresql_by_backup_and_restore(postgr
     assert [bodies(receiver.wait(name)) for name in ("waiting", "after")] == [PACKETS] * 2
     old.close()
     new.close()
+
+
+def test_a_writer_that_freezes_in_its_transaction_is_cut_off(site):
+    with pytest.raises(DBAPIError), site.service.database.write() as frozen:
+        assert site.ingest(PACKETS)["stored"] == len(PACKETS)
+        frozen.exec_driver_sql("DELETE FROM segments")
+    assert bodies(site.export(820)) == PACKETS
+
+
+def test_text_that_postgresql_cannot_hold_is_no_fault_of_the_database(site):
+    server, odd = site.serve("--role", "web"), "a\0\ud800b"
+    with httpx.Client(base_url=f"{server.url}/api/v1", auth=("ALICE", PASSWORD)) as api:
+        for field in ("source", "data_type", "comment", "target", "directory", "filename", "name"):
+            body = json.dumps({"source": "EVTR", "target": "home", field: odd})
+            assert api.post("/requests", content=body).status_code in (202, 422)
+        assert api.get("/catalogue?source=a%00b").status_code == 422
+    site.drop(b"\0<a>\0", name="odd\udcff.xml")
+    assert site.work()[-1].error_number == 11
