@@ -4,10 +4,11 @@ from alembic.migration import MigrationContext
 from alembic.script import ScriptDirectory
 from argon2 import PasswordHasher
 
-from dds_server.config.loading import load
+from dds_server.config.loading import LiveConfig, load
 from dds_server.config.profile import built_in_names
 from dds_server.db.database import MIGRATIONS
 from dds_server.db.tables import REVISION, metadata
+from dds_server.service.templates import check_schedules
 from tests.support.machine import sample
 from tests.support.site import dds
 
@@ -107,3 +108,9 @@ def test_the_migrations_build_the_declared_schema(site):
     with site.service.database.read() as connection:
         assert compare_metadata(MigrationContext.configure(connection), metadata) == []
     assert ScriptDirectory(str(MIGRATIONS)).get_current_head() == REVISION
+
+
+def test_an_edit_while_the_server_starts_is_not_missed(site):
+    first = load(site.path)
+    site.alice(daily_quota=7)
+    assert LiveConfig.for_server(first, check_schedules)().settings.accounts["ALICE"].daily_quota == 7

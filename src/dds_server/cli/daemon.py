@@ -83,12 +83,12 @@ def _tune() -> None:
 
 
 def run(config: Config, roles: Sequence[str]) -> None:
-    check_schedules(config)
+    live = LiveConfig.for_server(config, check_schedules)
     _tune()
     logs.set_up(config.settings.server.log_format)
     with (
         stop_signals() as stop,
-        Service(LiveConfig(config, check_schedules)) as service,
+        Service(live) as service,
         serving(service, roles) as addresses,
     ):
         places = "".join(f", {name} on {host}:{port}" for name, (host, port) in addresses.items())

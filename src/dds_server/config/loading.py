@@ -122,6 +122,14 @@ class LiveConfig:
         self._tried = 0.0
         self.faults: tuple[str, ...] = ()
 
+    @classmethod
+    def for_server(cls, config: Config, check: Callable[[Config], None]) -> "LiveConfig":
+        """Reads the files once more after noting their state, since an edit may have come since `config` was read."""
+        live = cls(config, check)
+        live._config = load(config.path)
+        check(live._config)
+        return live
+
     def _stamp(self) -> list[tuple[int, int, int] | None]:
         def of(path: Path) -> tuple[int, int, int] | None:
             try:

@@ -59,6 +59,7 @@ def _serve(service: Service, config: Config, claim: Claim) -> None:
             rules.check_destination(account, request.destination)
     except Refusal as nowhere:
         queue.finish(claim, State.REJECTED, nowhere.detail, **refusal_columns(nowhere))
+        log.warning("not answered: %s", nowhere)
         return
     context = Context(config.profile, ticket.account, account, ticket.started_at or service.clock(), ticket.id)
     refusal = ticket.refusal
