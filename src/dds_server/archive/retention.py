@@ -5,7 +5,7 @@ from sqlalchemy import delete, func, select, update
 from dds_server.archive.compaction import purge, rewrite
 from dds_server.archive.scan import Scan, Selection
 from dds_server.archive.snapshot import totals
-from dds_server.archive.store import Store, live_segments
+from dds_server.archive.store import Store, last_arrival, live_segments
 from dds_server.config.settings import Retention
 from dds_server.db.tables import auxiliary, commands, ingests, segments
 from dds_server.model.source import CORRELATIONS
@@ -17,7 +17,7 @@ def _last_expired(store: Store, keep: int | None) -> int:
         return 0
     with store.database.read() as connection:
         young = connection.scalar(select(func.min(ingests.c.arrival)).where(ingests.c.at > store.clock() - keep))
-        return young - 1 if young else connection.scalar(select(func.max(ingests.c.arrival))) or 0
+        return young - 1 if young else last_arrival(connection)
 
 
 def prune(store: Store, retention: Retention, dry_run: bool) -> dict[str, int]:

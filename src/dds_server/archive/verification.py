@@ -13,7 +13,6 @@ from dds_server.archive.scan import Selection
 from dds_server.archive.snapshot import Snapshot
 from dds_server.config.profile import Profile
 from dds_server.db.tables import commands
-from dds_server.formats.columns import slices, starts_of
 from dds_server.formats.command import Command, Status
 from dds_server.model.filters import Compare, Field, all_of, window
 from dds_server.model.source import APIDS
@@ -30,11 +29,8 @@ def _reports(view: Snapshot, profile: Profile, since: int, until: int) -> Iterat
     offset = profile.commands.report_offset or profile.packets.time.end
     tree = all_of(window(since, until + 1), Compare(Field.TYPE, "=", 1))
     for records in view.scan(Selection(tuple(set(view.streams()) & set(APIDS)), tree)).records():
-        lengths = records.rows["length"].astype("i8")
         columns = records.rows[["time", "subtype", "channel"]].tolist()
-        for record, (time, subtype, channel) in zip(
-            slices(records.data, starts_of(lengths), lengths), columns, strict=True
-        ):
+        for record, (time, subtype, channel) in zip(records.each(), columns, strict=True):
             if subtype in _REPORTS:
                 stage, status = _REPORTS[subtype]
                 stage += _PLAYBACK * (channel in profile.packets.playback_channels)

@@ -1,5 +1,6 @@
 """Options that several commands take, and what they open."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -52,18 +53,19 @@ def open_service(given: Path | None) -> "Service":
     return Service(load_config(given))
 
 
-def time_option(name: str, text: str | None) -> int | None:
+def _parsed(name: str, text: str | None, parse: Callable[[str], int]) -> int | None:
     try:
-        return None if text is None else parse_time(text)
+        return None if text is None else parse(text)
     except FormatError as error:
         raise UsageError(f"{name}: {error}") from None
+
+
+def time_option(name: str, text: str | None) -> int | None:
+    return _parsed(name, text, parse_time)
 
 
 def size_option(name: str, text: str | None) -> int | None:
-    try:
-        return None if text is None else parse_size(text)
-    except FormatError as error:
-        raise UsageError(f"{name}: {error}") from None
+    return _parsed(name, text, parse_size)
 
 
 def span_options(since: str | None, before: str | None) -> tuple[int | None, int | None]:

@@ -1,6 +1,5 @@
 """Commands that keep the archive sound: verify, compact, prune, backup, restore."""
 
-import os
 from pathlib import Path
 from typing import Annotated
 
@@ -97,7 +96,8 @@ def restore(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="Written by `dds backup`.")], config: ConfigFile = None
 ) -> None:
     """Bring a backup into an empty installation. Its dds.toml comes too, if there is none."""
+    from dds_server.config.loading import named_path
     from dds_server.service.backup import restore
 
-    path = config or chosen["config"] or Path(os.environ.get("DDS_CONFIG") or "dds.toml")
+    path = named_path(config or chosen["config"])
     say(f"Restored {restore(folder, path)} files for {path}.")

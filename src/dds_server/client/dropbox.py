@@ -82,9 +82,8 @@ class DropBox:
         response = Response(error_file if arrived(error_file) else data_file)
         if error := response.error:
             response.close()
-            if (
-                error.number in _NOTHING_FOUND
-            ):  # an empty file follows, which the next request must not take for its own
+            # An empty file follows these errors, and the next request must not take it for its own.
+            if error.number in _NOTHING_FOUND:
                 _wait(lambda: arrived(data_file), min(timeout, 10))
             raise error
         return response

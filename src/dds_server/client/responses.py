@@ -22,6 +22,7 @@ from dds_server.formats.recordframing import measure_cluster, measure_command, m
 from dds_server.formats.spacepacket import HEADER_SIZE, PrimaryHeader, is_packet
 from dds_server.formats.times import to_datetime
 
+# zipfile raises the last two for an unknown compression method and for an encrypted member.
 _ZIP_FAULTS = (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, RuntimeError)
 _KINDS = (
     (TelemetryHeader, measure_telemetry),

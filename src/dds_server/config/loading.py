@@ -42,8 +42,13 @@ class Config:
         return self.settings.accounts.get(name or "")
 
 
+def named_path(given: Path | None) -> Path:
+    """Where the configuration is, or is to be."""
+    return given or Path(os.environ.get("DDS_CONFIG") or "dds.toml")
+
+
 def default_path(given: Path | None) -> Path:
-    path = given or Path(os.environ.get("DDS_CONFIG") or "dds.toml")
+    path = named_path(given)
     if not path.exists():
         raise ConfigError(f"{path}: no such file; `dds init` writes one, --config or $DDS_CONFIG names another")
     return path

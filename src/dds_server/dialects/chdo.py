@@ -6,7 +6,6 @@ from itertools import count
 from dds_server.config.profile import Profile
 from dds_server.errors import UsageError
 from dds_server.formats import chdo
-from dds_server.formats.columns import slices, starts_of
 from dds_server.formats.ddsheader import TelemetryHeader
 from dds_server.formats.spacepacket import is_packet
 from dds_server.formats.timecodes import pack_cds
@@ -34,6 +33,5 @@ def write_chdo(parts: Iterable[Records], profile: Profile) -> Iterator[bytes]:
         return chdo.pack_record(settings.ddid, headers, record[header.SIZE :])
 
     for part in parts:
-        lengths = part.rows["length"].astype("i8")
-        records = zip(slices(part.data, starts_of(lengths), lengths), part.rows["received"].tolist(), strict=True)
+        records = zip(part.each(), part.rows["received"].tolist(), strict=True)
         yield b"".join(wrapped(record, time) for record, time in records if is_packet(record[TelemetryHeader.SIZE :]))

@@ -11,7 +11,7 @@ from dds_server.formats.times import add_duration, format_time, parse_time
 from dds_server.model import filters
 from dds_server.model.filters import OPERATORS, TEXT_FIELDS, TIME_FIELDS, Compare, Field, Filter, Join, Not
 from dds_server.model.refusal import Reason, Refusal
-from dds_server.model.request import MAX_VOLUME, Destination, Request, check_filename, safe_filename
+from dds_server.model.request import Destination, Request, check_filename, safe_filename, within_limits
 from dds_server.model.source import MAIN_TIME, Source
 
 T = TypeVar("T")
@@ -68,12 +68,6 @@ def _flag(value: Any) -> bool:
     if (word := _text(value).lower()) not in ("true", "false", "1", "0", "on", "off", "yes", "no"):
         raise FormatError(f"{quote(word)} is neither true nor false")
     return word in ("true", "1", "on", "yes")
-
-
-def _within_limits(value: int) -> int:
-    if not 1 <= value <= MAX_VOLUME:
-        raise FormatError(f"{value} is not within 1 to {MAX_VOLUME}")
-    return value
 
 
 def _field(value: Any, among: frozenset[Field] = frozenset(Field)) -> Field:
@@ -163,8 +157,8 @@ def read_form(
         source.spacecraft if source else None,
         catalogue=bool(read("catalogue", _flag)),
         filter=filters.all_of(*parts, read("filter", _whole_tree)),
-        sample_rate=read("sample_rate", lambda value: _within_limits(parse_integer(_text(value)))),
-        volume=read("volume", lambda value: _within_limits(parse_size(_text(value)))),
+        sample_rate=read("sample_rate", lambda value: within_limits(parse_integer(_text(value)))),
+        volume=read("volume", lambda value: within_limits(parse_size(_text(value)))),
         earliest_start=read("earliest_start", lambda value: parse_time(_text(value))),
         destination=Destination(filename, read("directory", _text) or "", target) if target else None,
         envelope=envelope,

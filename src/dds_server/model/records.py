@@ -7,7 +7,7 @@ from enum import IntEnum
 import numpy as np
 from numpy.typing import NDArray
 
-from dds_server.formats.columns import Integers
+from dds_server.formats.columns import Integers, slices, starts_of
 from dds_server.formats.spacepacket import COUNTS
 
 ROW = np.dtype(
@@ -106,3 +106,8 @@ class Records:
     rows: Rows
     data: bytes
     header_size: int
+
+    def each(self) -> list[bytes]:
+        """Each record with its DDS header."""
+        lengths = self.rows["length"].astype(np.int64)
+        return slices(self.data, starts_of(lengths), lengths)

@@ -5,6 +5,7 @@ import posixpath
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
 
+from dds_server.errors import FormatError
 from dds_server.formats.text import quote
 from dds_server.model import filters
 from dds_server.model.refusal import Reason, Refusal
@@ -108,3 +109,10 @@ class Submission:
     """Where an error goes if the request names no place for it."""
     group: int = 0
     """Submissions of one group enter the queue together or not at all."""
+
+
+def within_limits(amount: int) -> int:
+    """A volume or a sample rate, if a request may have it."""
+    if not 1 <= amount <= MAX_VOLUME:
+        raise FormatError(f"{amount} is not within 1 to {MAX_VOLUME}")
+    return amount

@@ -8,7 +8,7 @@ from datetime import UTC, datetime
 from apscheduler.executors.debug import DebugExecutor
 from apscheduler.schedulers.background import BackgroundScheduler
 
-from dds_server.archive.compaction import compact, purge
+from dds_server.archive.compaction import compact
 from dds_server.service import expiry, schedules, volumes
 from dds_server.service.core import Service
 from dds_server.service.loops import Guarded
@@ -18,7 +18,6 @@ log = logging.getLogger(__name__)
 
 def _compact(service: Service) -> None:
     merged, made = compact(service.store, wait=False)
-    purge(service.store)
     if merged:
         log.info("compacted %d segments into %d", merged, made)
 

@@ -1,7 +1,7 @@
 """From REQUEST.DDS to one Request for each command and spacecraft (section 5.1.2.2)."""
 
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from itertools import islice
@@ -14,7 +14,7 @@ from dds_server.formats.text import decode, parse_integer, quote
 from dds_server.formats.times import format_time, parse_time
 from dds_server.model.filters import window
 from dds_server.model.refusal import Reason, Refusal
-from dds_server.model.request import MAX_REQUEST_SIZE, MAX_VOLUME, Destination, Request, Submission
+from dds_server.model.request import MAX_REQUEST_SIZE, Destination, Request, Submission, within_limits
 
 MAX_ANSWERED = 24
 """Commands beyond this many are not even refused one by one."""
@@ -38,12 +38,6 @@ def expand_time(text: str, now: int) -> int:
     elif short := re.fullmatch(r"(\d{4}(?:-\d\d)?)(T.*|Z)?", word):
         word = short[1] + today[len(short[1]) :] + (short[2] or "")
     return parse_time(word)
-
-
-def _amount(text: str) -> int:
-    if not 1 <= (amount := parse_integer(text)) <= MAX_VOLUME:
-        raise FormatError(f"{amount} is not within 1 to {MAX_VOLUME}")
-    return amount
 
 
 @dataclass
@@ -70,9 +64,6 @@ class _Command:
 
     def qualify(self, name: str, value: str | None, fleet: Sequence[int], now: int) -> None:
         text = (value or "").strip('"').strip()
-        parsers: dict[str, Callable[[str], int]] = dict.fromkeys(
-            ("SINCE", "BEFORE"), lambda time: expand_time(time, now)
-        )
         if name == "ZIP" and value is None:
             self.compress = True
         elif name == "SC":
@@ -89,7 +80,7 @@ class _Command:
         else:
             self.echo[name] = text
             with self.noting(_ILLEGAL[name]):
-                self.values[name] = parsers.get(name, _amount)(text)
+                self.values[name] = within_limits(parse_integer(text)) if name == "AMOUNT" else expand_time(text, now)
 
 
 def _read_line(

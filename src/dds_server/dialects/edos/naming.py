@@ -23,11 +23,11 @@ def apids_of(source: Source) -> Sequence[int]:
 
 
 def as_data_set(
-    request: Request, source: Source, profile: Profile, created: int, counter: int, expedited: bool = False
+    request: Request, source: Source, profile: Profile, created: int, digit: int, expedited: bool = False
 ) -> Request:
     """The identity is fixed here, so that a set that is sent again has the same names and the same record."""
     slots = "".join(f"{profile.spacecraft_id:03d}{apid:04d}" for apid in apids_of(source)).ljust(7 * MAX_APIDS, "A")
-    name = f"{'E' if expedited else 'P'}{slots}{to_datetime(created):%y%j%H%M%S}{counter % 10}00"
+    name = f"{'E' if expedited else 'P'}{slots}{to_datetime(created):%y%j%H%M%S}{digit}00"
     destination = request.destination and replace(request.destination, filename=f"{name}.{name[0]}DS")
     return replace(
         request, dialect=NAME, destination=destination, echo={"data_set": name, "created": format_time(created)}
