@@ -9,7 +9,7 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from dds_server.client import Client, DropBox, RequestError, build_request, read_packets
-from dds_server.service import tokens
+from dds_server.service.access import tokens
 from tests.support import wire
 from tests.support.certificates import self_signed
 from tests.support.machine import eventually

@@ -7,9 +7,9 @@ import struct
 
 import pytest
 
-from dds_server.formats.construction import ConstructionRecord
-from dds_server.service import schedules
-from dds_server.service.status import status
+from dds_server.formats.nasa.construction import ConstructionRecord
+from dds_server.service.schedules import firing
+from dds_server.service.upkeep.status import status
 from tests.support import wire
 from tests.support.machine import eventually, sample
 from tests.support.site import account
@@ -126,9 +126,9 @@ def test_an_overdue_or_refused_set_is_shown_and_can_be_sent_again(site, receiver
     schedule = {"account": "ALICE", "data_set": ["820"], "every": "1h", "window": ["-1h", "0s"]}
     site.configure(schedules={"sets": schedule}, accounts={"BOB": account(receiver.target)})
     site.clock.now = DAY_START * 10**6
-    schedules.register(site.service)
+    firing.register(site.service)
     site.clock.advance(3600)
-    schedules.tick(site.service)
+    firing.tick(site.service)
     site.work()
     sent = {name: receiver.wait(name) for name in receiver.names()}
     name, notice = min(sent)[:36], sent[max(sent)[:-4]]
@@ -163,9 +163,9 @@ def test_schedules_for_the_same_apids_never_share_a_name(site, receiver):
     assert "ten schedules" in site.dds("check", status=2).err
     site.configure(schedules={"s10": None})
     site.clock.now = DAY_START * 10**6
-    schedules.register(site.service)
+    firing.register(site.service)
     site.clock.advance(3600)
-    schedules.tick(site.service)
+    firing.tick(site.service)
     site.work()
     sent = b"".join(receiver.wait(name) for name in receiver.names() if name.endswith("01.PDS"))
     assert sent == b"".join(series(820, 600))

@@ -9,7 +9,7 @@ import subprocess
 
 import pytest
 
-from dds_server.service.throttle import TOO_MANY, WRONG, Throttle
+from dds_server.service.access.throttle import TOO_MANY, WRONG, Throttle
 from tests.support import receivers
 from tests.support.certificates import self_signed
 from tests.support.machine import free_port, program

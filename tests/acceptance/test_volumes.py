@@ -2,10 +2,10 @@ import subprocess
 
 import pytest
 
-from dds_server.service import volumes
+from dds_server.service.schedules import volumes
 from tests.acceptance.test_cluster import ORBITS, record, strictly
-from tests.integration.test_commands import command
-from tests.integration.test_commands import record as command_record
+from tests.integration.archive.test_commands import command
+from tests.integration.archive.test_commands import record as command_record
 from tests.support import wire
 from tests.support.machine import program
 from tests.support.site import Site

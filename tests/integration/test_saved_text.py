@@ -9,11 +9,11 @@ import pytest
 
 from dds_server.config.loading import load
 from dds_server.errors import FormatError
-from dds_server.formats.correlation import read_pairs
-from dds_server.formats.pic import parse_pic
+from dds_server.formats.esa.correlation import read_pairs
+from dds_server.formats.esa.pic import parse_pic
 from dds_server.formats.text import decode
 from dds_server.formats.times import parse_time
-from tests.integration.test_commands import command
+from tests.integration.archive.test_commands import command
 from tests.support import wire
 from tests.support.site import DDS, cheap_hash
 from tests.support.wire import DAY_START, request_xml, series

@@ -7,8 +7,9 @@ import tempfile
 from pathlib import Path
 from unittest import mock
 
-from dds_server.service import queue, schedules
-from tests.integration.test_commands import command, record
+from dds_server.service.queue import leases
+from dds_server.service.schedules import firing
+from tests.integration.archive.test_commands import command, record
 from tests.support import wire
 from tests.support.receivers import Receiver
 from tests.support.site import Site
@@ -29,7 +30,7 @@ REQUESTS = [
 def answers(site, receiver):
     """To the request that was left in the queue, to the schedule, and to new ones."""
     site.clock.advance(3600)
-    schedules.tick(site.service)
+    firing.tick(site.service)
     site.drop(*REQUESTS)
     site.work()
     return {name: receiver.wait(name) for name in receiver.names()}
@@ -46,7 +47,7 @@ def _fill(site):
     site.dds("correlation", "add", "--valid-from", "2014-01-01", "--offset", wire.ROSETTA_EPOCH + 0.25)
     untimed = wire.packet(1479, 7, DAY_START, synchronised=False)
     run("ingest", "--vc", "1", name="first.bin", content=[*series(1476, 20), untimed, *series(1479, 5, kind=5)])
-    schedules.register(site.service)
+    firing.register(site.service)
     run("ingest", name="second.bin", content=series(1476, 10, DAY_START + 30, first=30, p1=2))
     run("ingest", name="commands.bin", content=[record(command(n), DAY_START, DAY_START + n) for n in range(3)])
     for issue in (1, 2):
@@ -57,7 +58,7 @@ def _fill(site):
 
 
 def make(out):
-    with tempfile.TemporaryDirectory() as scratch, mock.patch.object(queue, "NODE", "node:1"):
+    with tempfile.TemporaryDirectory() as scratch, mock.patch.object(leases, "NODE", "node:1"):
         receiver = Receiver(Path(scratch, "team"))
         site = Site(Path(scratch, "site"), receiver.target)
         with contextlib.chdir(site.folder):

@@ -17,9 +17,9 @@ from argon2 import PasswordHasher
 from dds_server.cli import main
 from dds_server.config.loading import load
 from dds_server.dropbox.intake import Intake
-from dds_server.service import log
 from dds_server.service.core import Service
-from dds_server.service.worker import serve
+from dds_server.service.requests import history
+from dds_server.service.requests.worker import serve
 from tests.support.machine import eventually
 
 DDS = [sys.executable, "-m", "dds_server"]
@@ -199,7 +199,7 @@ class Site:
         """Serve all that is due, and return the whole log."""
         while claim := self.service.queue.claim():
             serve(self.service, claim)
-        return log.tickets(self.service, limit=10_000)[::-1]
+        return history.tickets(self.service, limit=10_000)[::-1]
 
     def close(self):
         for server in self.servers:

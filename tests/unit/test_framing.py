@@ -5,16 +5,16 @@ from importlib.resources import files
 import pytest
 from ccsdspy.utils import split_packet_bytes
 
-from dds_server.formats import framing
-from dds_server.formats.packetframing import PacketFramer
-from dds_server.formats.recordframing import telemetry_framer
+from dds_server.formats.framing import chunks
+from dds_server.formats.framing.packets import PacketFramer
+from dds_server.formats.framing.records import telemetry_framer
 from tests.support import wire
 from tests.support.machine import sample
 
 
 def cut(data, framer=None, crc=False):
     damage = []
-    found = framing.frames(
+    found = chunks.frames(
         io.BytesIO(data).read,
         framer or PacketFramer(crc, 6),
         lambda offset, octets, cause: damage.append((offset, len(octets), cause)),
@@ -111,7 +111,7 @@ def test_random_octets_hold_no_packets():
 
 
 def test_damage_across_a_chunk_boundary(monkeypatch):
-    monkeypatch.setattr(framing, "CHUNK", 50_000)
+    monkeypatch.setattr(chunks, "CHUNK", 50_000)
     packets = traffic(random.Random(1), 12_000)
     data = b"".join([*packets[:300], b"\xee" * 130_000, *packets[300:]])
     assert cut(data)[0] == packets

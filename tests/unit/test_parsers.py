@@ -16,14 +16,15 @@ from dds_server.dialects.form import read_form, write_form
 from dds_server.dialects.gdds.reading import read_request
 from dds_server.dialects.gdds.writing import write_request
 from dds_server.errors import FormatError
-from dds_server.formats import chdo, edosmessages, sfdu
-from dds_server.formats.commandtable import read_commands
-from dds_server.formats.construction import ApidAccount, ConstructionRecord, DataFile, MissingPackets, Totals
-from dds_server.formats.ddsheader import ClusterHeader, CommandHeader, TelemetryHeader
-from dds_server.formats.packetframing import PacketFramer
-from dds_server.formats.pic import parse_pic
-from dds_server.formats.recordframing import cluster_framer, command_framer, telemetry_framer
-from dds_server.formats.spacepacket import PrimaryHeader
+from dds_server.formats.ccsds import sfdu
+from dds_server.formats.ccsds.spacepacket import PrimaryHeader
+from dds_server.formats.esa.commandtable import read_commands
+from dds_server.formats.esa.ddsheader import ClusterHeader, CommandHeader, TelemetryHeader
+from dds_server.formats.esa.pic import parse_pic
+from dds_server.formats.framing.packets import PacketFramer
+from dds_server.formats.framing.records import cluster_framer, command_framer, telemetry_framer
+from dds_server.formats.nasa import chdo, edosmessages
+from dds_server.formats.nasa.construction import ApidAccount, ConstructionRecord, DataFile, MissingPackets, Totals
 from dds_server.formats.text import decode
 from dds_server.formats.times import format_time, parse_time
 from dds_server.formats.zipstream import zipped
@@ -32,7 +33,7 @@ from dds_server.model.refusal import Refusal
 from dds_server.model.request import Destination, Request
 from dds_server.model.source import Kind, Source
 from tests.acceptance import test_cluster, test_edos
-from tests.integration import test_chdo, test_commands
+from tests.integration.archive import test_chdo, test_commands
 from tests.support import wire
 from tests.unit.test_framing import cut
 

@@ -5,7 +5,26 @@ from typing import Annotated
 import typer
 
 from dds_server import __version__
-from dds_server.cli import accounts, archive, fetch, holdings, media, operation, options, setup, tools, upkeep
+from dds_server.cli import (
+    account,
+    archive,
+    auxiliary,
+    backup,
+    catalogue,
+    check,
+    correlation,
+    demo,
+    export,
+    fetch,
+    ingest,
+    init,
+    inspect,
+    options,
+    rdm,
+    requests,
+    serve,
+    status,
+)
 
 app = typer.Typer(
     help="An open Data Disposition System: a telemetry archive that answers requests over FTP and HTTP.",
@@ -34,5 +53,10 @@ def _global(
     options.chosen["config"] = config
 
 
-for module in (setup, accounts, archive, holdings, operation, media, upkeep, tools, fetch):
+_STARTING = (demo, init, check, account)
+_DATA = (ingest, export, catalogue, auxiliary, correlation)
+_RUNNING = (serve, status, requests, rdm, archive, backup)
+_FOR_TEAMS = (inspect, fetch)
+
+for module in (*_STARTING, *_DATA, *_RUNNING, *_FOR_TEAMS):
     app.add_typer(module.app)

@@ -1,171 +1,74 @@
-"""Commands that put packets into the archive and take them out."""
+"""`dds archive`: keeping the archive sound."""
 
-import re
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import asdict
-from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
-from dds_server.cli.options import (
-    NEGATIVE_ARGUMENTS,
-    Before,
-    ConfigFile,
-    Json,
-    Since,
-    open_service,
-    size_option,
-    source_argument,
-    span_options,
-    time_option,
-    warn_if_untimed,
-)
-from dds_server.cli.output import PARTLY, as_json, progress, say, warn
-from dds_server.errors import DamagedArchiveError, FormatError, explain
-
-if TYPE_CHECKING:
-    from dds_server.archive.inputs import Input, Report
+from dds_server.cli.options import ConfigFile, Json, group, open_service
+from dds_server.cli.output import as_json, progress, say, warn
+from dds_server.moved import former_names
 
 app = typer.Typer()
-
-_DAMAGE_SHOWN = 10
-
-
-def tell(report: "Report", as_text: bool) -> None:
-    if report.fault:
-        warn(f"{report.name}: {report.fault}")
-        return
-    for damage in report.damage[:_DAMAGE_SHOWN]:
-        warn(f"{report.name}: {damage}")
-    if report.quarantine:
-        more = " and listed in full beside it" if len(report.damage) > _DAMAGE_SHOWN else ""
-        warn(f"{report.name}: what was rejected is kept in {report.quarantine}{more}")
-    if as_text:
-        say(f"{report.name} ({report.format}): {report.summary()}")
+archive = group("Upkeep of the archive. All of it is safe beside a running server.")
+app.add_typer(archive, name="archive")
+__getattr__ = former_names(__name__)
 
 
-def each_file(
-    paths: list[Path], json: bool, store: Callable[["Input", Callable[[int], None]], Iterable["Report"]]
-) -> list["Report"]:
-    """One file's fault does not stop the next."""
-    from dds_server.archive.inputs import Input, Report
-
-    reports: list[Report] = []
-    for path in paths:
-        told = len(reports)
-        try:
-            file = Input.of(path)
-            with progress(path.name, file.size) as advance:
-                reports.extend(store(file, advance))
-        except (OSError, FormatError, DamagedArchiveError) as error:
-            reports.append(Report(str(path), fault=explain(error).removeprefix(f"{path}: ")))
-        for report in reports[told:]:
-            tell(report, not json)
-    return reports
-
-
-def _without_listed(paths: list[Path]) -> list[Path]:
-    """A data set's files are read through its construction record, if that is given too."""
-    given = set(paths)
-    records = {path: path.parent / re.sub(r"(?<=^[PE]\w{33})\d\d(?=\.[PE]DS$)", "00", path.name) for path in paths}
-    return [path for path in paths if records[path] == path or records[path] not in given]
-
-
-def _is_volume(path: Path) -> bool:
-    return path.is_dir() or path.suffix.lower() == ".iso" or path.name.upper() == "VOLDESC.SFD"
-
-
-def conclude(reports: list["Report"], json: bool) -> None:
-    if json:
-        sums = ("stored", "duplicates", "rejected_bytes", "borrowed_times")
-        files = [vars(report) | {"damage": [asdict(damage) for damage in report.damage]} for report in reports]
-        totals = {name: sum(getattr(report, name) for report in reports) for name in sums}
-        as_json(totals | {"idle": sum(report.skipped["idle"] for report in reports), "files": files})
-    if reports and all(report.fault for report in reports):
-        raise typer.Exit(1)
-    raise typer.Exit(PARTLY if any(report.fault or report.damage for report in reports) else 0)
-
-
-@app.command()
-def ingest(
-    files: Annotated[list[Path], typer.Argument(metavar="FILE", help="Plain or gzip. They are never changed.")],
-    format: Annotated[
-        str | None,
-        typer.Option(metavar="F", help="raw, dds, dds-tc, tc-csv, cluster, pds, chdo or rdm; else detected."),
-    ] = None,
-    station: Annotated[
-        int, typer.Option(min=0, max=65535, metavar="N", help="Ground station ID, for packets with no header.")
-    ] = 0,
-    vc: Annotated[int, typer.Option(min=0, max=65535, metavar="N", help="Virtual channel, likewise.")] = 0,
-    sle: Annotated[
-        int, typer.Option(min=0, max=255, metavar="N", help="SLE service, likewise; 8 to 11 are off-line.")
-    ] = 0,
-    received: Annotated[
-        str | None,
-        typer.Option(metavar="TIME", help="When they were received; else now. It also dates a file with no times."),
-    ] = None,
+@archive.command()
+def verify(
+    set_aside: Annotated[
+        bool,
+        typer.Option(
+            "--set-aside", help="Move damaged segments to quarantine, so that their files can be ingested again."
+        ),
+    ] = False,
     config: ConfigFile = None,
     json: Json = False,
 ) -> None:
-    """Archive telemetry or commands. Safe beside a running server, and safe to repeat."""
-    from dds_server.archive.ingest import ingest
-    from dds_server.archive.job import Options
+    """Read every stored octet against its checksum."""
+    from dds_server.archive.upkeep import integrity
 
-    options = Options(format and format.lower(), station, vc, sle, time_option("--received", received))
+    with open_service(config) as service, progress("verifying", None) as advance:
+        found = integrity.verify(service.store, advance)
+        if set_aside and found.damaged:
+            integrity.set_aside(service.store, found.damaged)
+    for fault in found.faults:
+        warn(fault)
+    if json:
+        as_json({"segments": found.segments, "files": found.files, "faults": found.faults})
+    else:
+        aside = f"; {len(found.damaged)} set aside" if set_aside else ""
+        say(f"{found.segments} segments and {found.files} auxiliary files checked, {len(found.faults)} faults{aside}")
+    raise typer.Exit(int(bool(found.faults)))
+
+
+@archive.command()
+def compact(config: ConfigFile = None, json: Json = False) -> None:
+    """Merge small segments now. A running server does this by itself."""
+    from dds_server.archive.upkeep.compaction import compact
+
     with open_service(config) as service:
-
-        def store(file: "Input", advance: Callable[[int], None]) -> Iterator["Report"]:
-            if not file.path or not (options.format == "rdm" or (not options.format and _is_volume(file.path))):
-                yield ingest(service.store, service.config(), file, options, advance)
-                return
-            from dds_server.media.checking import ingest_volume
-            from dds_server.media.reading import open_volume
-
-            with open_volume(file.path) as volume:
-                yield from ingest_volume(service.store, service.config(), volume, options)
-
-        reports = each_file(_without_listed(files), json, store)
-        if any(report.borrowed_times for report in reports):
-            warn_if_untimed(service.config())
-    if not reports:
-        warn("There was no data to ingest.")
-    conclude(reports, json)
+        merged, made = compact(service.store, least=2)
+    if json:
+        as_json({"merged": merged, "made": made})
+    else:
+        say(f"Merged {merged} segments into {made}.")
 
 
-@app.command(context_settings=NEGATIVE_ARGUMENTS)
-def export(
-    source: Annotated[str, typer.Argument(help="An APID, a list such as 256,260-264, or any other source's name.")],
-    out: Annotated[Path, typer.Option(metavar="PATH", help="The file to write; for pds, a folder.")],
-    since: Since = None,
-    before: Before = None,
-    format: Annotated[str, typer.Option(metavar="F", help="dds, raw (bare packets), sfdu, chdo or pds.")] = "dds",
-    ingest: Annotated[
-        int | None,
-        typer.Option(min=1, max=1 << 31, metavar="N", help="Only what this ingest brought: `arrival` in its --json."),
-    ] = None,
-    expedited: Annotated[bool, typer.Option("--expedited", help="Only what the source's last ingest brought.")] = False,
-    file_size: Annotated[
-        str | None, typer.Option(metavar="SIZE", help="For pds: of a data file; else the profile's.")
-    ] = None,
+@archive.command()
+def prune(
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Only say what would go.")] = False,
     config: ConfigFile = None,
     json: Json = False,
 ) -> None:
-    """Extract data directly, with no account and no quota. A data set of one ingest is an expedited one."""
-    from dds_server.service.export import LAST, Extract, export
+    """Apply the periods of [retention] now. A running server does this by itself."""
+    from dds_server.service.upkeep.expiry import prune
 
-    span, limit = span_options(since, before), size_option("--file-size", file_size)
     with open_service(config) as service:
-        extract = Extract(
-            source_argument(service.config(), source),
-            out,
-            format.lower(),
-            *span,
-            ingest or (LAST if expedited else None),
-        )
-        count, paths = export(service, extract, limit)
-    size = sum(path.stat().st_size for path in paths)
+        removed = prune(service, dry_run)
     if json:
-        as_json({"count": count, "size": size, "files": [str(path) for path in paths]})
-    elif out.is_dir() or out.is_file():  # not into a pipe that carries the data
-        say(f"Wrote {count} records, {size} octets: {', '.join(map(str, paths))}")
+        as_json(removed | {"dry_run": dry_run})
+    else:
+        what = "{telemetry} packets, {commands} commands, {auxiliary} auxiliary files"
+        what += ", {responses} responses, {request_log} log rows"
+        say(f"{'Would remove' if dry_run else 'Removed'} {what.format(**removed)}.")

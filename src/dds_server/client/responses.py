@@ -16,10 +16,10 @@ from typing import IO, Literal, Self
 
 from dds_server.errors import DdsError, FormatError
 from dds_server.files import BLOCK, output
-from dds_server.formats import sfdu
-from dds_server.formats.ddsheader import ClusterHeader, CommandHeader, Header, TelemetryHeader
-from dds_server.formats.recordframing import measure_cluster, measure_command, measure_telemetry
-from dds_server.formats.spacepacket import HEADER_SIZE, PrimaryHeader, is_packet
+from dds_server.formats.ccsds import sfdu
+from dds_server.formats.ccsds.spacepacket import HEADER_SIZE, PrimaryHeader, is_packet
+from dds_server.formats.esa.ddsheader import ClusterHeader, CommandHeader, Header, TelemetryHeader
+from dds_server.formats.framing.records import measure_cluster, measure_command, measure_telemetry
 from dds_server.formats.times import to_datetime
 
 # zipfile raises the last two for an unknown compression method and for an encrypted member.

@@ -26,8 +26,8 @@ from dds_server.config.values import (
 )
 from dds_server.errors import ConfigError, FormatError
 from dds_server.files import TEMPLATES
-from dds_server.formats.pic import parse_pic
-from dds_server.formats.timecodes import LeapSeconds
+from dds_server.formats.ccsds.timecodes import LeapSeconds
+from dds_server.formats.esa.pic import parse_pic
 from dds_server.formats.times import DAY, MINUTE, SECOND
 
 BUILT_IN = TEMPLATES / "missions"

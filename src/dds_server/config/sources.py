@@ -7,7 +7,7 @@ from dds_server.config.profile import Profile
 from dds_server.config.reading import suggest
 from dds_server.config.values import parse_apids
 from dds_server.errors import FormatError
-from dds_server.formats import correlation
+from dds_server.formats.esa import correlation
 from dds_server.formats.text import parse_integer, quote
 from dds_server.model.refusal import Reason, Refusal
 from dds_server.model.source import APIDS, CORRELATIONS, Kind, Source, stream_of

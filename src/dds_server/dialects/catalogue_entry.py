@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 
 from dds_server.config.profile import Profile
-from dds_server.formats import pvl
+from dds_server.formats.ccsds import pvl
 from dds_server.model.result import Entry
 
 

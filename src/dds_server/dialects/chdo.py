@@ -5,10 +5,10 @@ from itertools import count
 
 from dds_server.config.profile import Profile
 from dds_server.errors import UsageError
-from dds_server.formats import chdo
-from dds_server.formats.ddsheader import TelemetryHeader
-from dds_server.formats.spacepacket import is_packet
-from dds_server.formats.timecodes import pack_cds
+from dds_server.formats.ccsds.spacepacket import is_packet
+from dds_server.formats.ccsds.timecodes import pack_cds
+from dds_server.formats.esa.ddsheader import TelemetryHeader
+from dds_server.formats.nasa import chdo
 from dds_server.model.records import Records
 
 

@@ -2,7 +2,7 @@
 
 from dds_server.config.profile import Profile
 from dds_server.dialects.protocol import Context
-from dds_server.formats.sfdu import ENVELOPE, Label, wrap
+from dds_server.formats.ccsds.sfdu import ENVELOPE, Label, wrap
 from dds_server.formats.zipstream import zipped
 from dds_server.model.refusal import Reason, Refusal
 from dds_server.model.request import Request

@@ -7,9 +7,9 @@ from contextlib import suppress
 from itertools import count
 from pathlib import Path
 
-from dds_server.archive.auxiliary import add_file, source_in_name
-from dds_server.archive.ingest import ingest
-from dds_server.archive.inputs import Input, Report
+from dds_server.archive.ingest.auxiliary import add_file, source_in_name
+from dds_server.archive.ingest.inputs import Input, Report
+from dds_server.archive.ingest.pipeline import ingest
 from dds_server.db.database import BusyError
 from dds_server.dropbox.settling import Settling
 from dds_server.errors import DamagedArchiveError, explain

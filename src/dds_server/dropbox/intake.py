@@ -14,9 +14,9 @@ from dds_server.errors import DdsError
 from dds_server.files import make_folder, sync
 from dds_server.model.refusal import Reason, Refusal
 from dds_server.model.request import MAX_REQUEST_SIZE, Request, Submission
-from dds_server.service import receipts
-from dds_server.service.admission import Sender, admit
 from dds_server.service.core import Service
+from dds_server.service.requests.admission import Sender, admit
+from dds_server.service.schedules import receipts
 
 log = logging.getLogger(__name__)
 

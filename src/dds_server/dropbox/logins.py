@@ -6,7 +6,7 @@ from typing import Any
 from pyftpdlib.exceptions import AuthenticationFailed
 
 from dds_server.config.loading import LiveConfig
-from dds_server.service.throttle import Throttle
+from dds_server.service.access.throttle import Throttle
 
 _WRITE = "elwadf"  # change folder, list, store, append, delete, rename
 _READ = "r"

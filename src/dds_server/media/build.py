@@ -12,10 +12,10 @@ from typing import Any
 
 from sqlalchemy import insert, select
 
-from dds_server.archive import auxquery, retrieval
-from dds_server.archive.query import Query, Scratch, scratch_files
-from dds_server.archive.snapshot import Snapshot, snapshot
-from dds_server.archive.store import Store
+from dds_server.archive.query import auxiliary, retrieval
+from dds_server.archive.query.question import Query, Scratch, scratch_files
+from dds_server.archive.storage.snapshot import Snapshot, snapshot
+from dds_server.archive.storage.store import Store
 from dds_server.config.loading import Config
 from dds_server.db.tables import volumes
 from dds_server.dialects import layout
@@ -81,10 +81,10 @@ def _items(view: Snapshot, config: Config, query: Query, scratch: Scratch, issue
     if not retrieval.entries(view, query):
         yield Item(Entry(query.source, 0, 0), Payload.of(b""))
     elif query.source.kind == Kind.FILES:
-        for row in auxquery.chosen(view, query):
+        for row in auxiliary.chosen(view, query):
             yield Item(
-                auxquery.entry_of(query, row),
-                auxquery.payload_of(view, row),
+                auxiliary.entry_of(query, row),
+                auxiliary.payload_of(view, row),
                 issued_at is not None and row.arrival > issued_at,
             )
     else:

@@ -4,14 +4,14 @@ import re
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
-from dds_server.archive.auxiliary import Facts, add_file
-from dds_server.archive.ingest import ingest
-from dds_server.archive.inputs import Input, Report
-from dds_server.archive.job import Options
-from dds_server.archive.store import Store
+from dds_server.archive.ingest.auxiliary import Facts, add_file
+from dds_server.archive.ingest.inputs import Input, Report
+from dds_server.archive.ingest.job import Options
+from dds_server.archive.ingest.pipeline import ingest
+from dds_server.archive.storage.store import Store
 from dds_server.config.loading import Config
-from dds_server.formats.framing import Framer, frames
-from dds_server.formats.recordframing import cluster_framer, command_framer, telemetry_framer
+from dds_server.formats.framing.chunks import Framer, frames
+from dds_server.formats.framing.records import cluster_framer, command_framer, telemetry_framer
 from dds_server.formats.times import parse_time
 from dds_server.media.contents import VOLDESC
 from dds_server.media.reading import OpenVolume, Reference

@@ -8,8 +8,8 @@ from dds_server.config.profile import Profile
 from dds_server.dialects.catalogue_entry import write_entry
 from dds_server.dialects.protocol import HARDWARE, OPERATING_SYSTEM, SOFTWARE
 from dds_server.dialects.volume import Layout, Volume
-from dds_server.formats import pvl
-from dds_server.formats.sfdu import ENVELOPE, Label, wrap
+from dds_server.formats.ccsds import pvl
+from dds_server.formats.ccsds.sfdu import ENVELOPE, Label, wrap
 from dds_server.formats.times import format_seconds, format_time
 from dds_server.media.descriptions import SYSTEM, describe
 from dds_server.model.result import Entry, Payload

@@ -7,8 +7,8 @@ from enum import IntEnum
 import numpy as np
 from numpy.typing import NDArray
 
+from dds_server.formats.ccsds.spacepacket import COUNTS
 from dds_server.formats.columns import Integers, slices, starts_of
-from dds_server.formats.spacepacket import COUNTS
 
 ROW = np.dtype(
     [

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from enum import StrEnum, auto
 
-from dds_server.formats import correlation
+from dds_server.formats.esa import correlation
 from dds_server.model.filters import Field
 
 APIDS = range(2048)

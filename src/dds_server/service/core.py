@@ -4,13 +4,13 @@ from pathlib import Path
 from types import TracebackType
 from typing import Self
 
-from dds_server.archive.store import Clock, Store, system_clock
+from dds_server.archive.storage.store import Clock, Store, system_clock
 from dds_server.config.loading import Config, LiveConfig
 from dds_server.db.database import Database
 from dds_server.dialects import dialect
 from dds_server.dialects.protocol import Dialect
 from dds_server.files import make_folder
-from dds_server.service.queue import Queue
+from dds_server.service.queue.leases import Queue
 
 
 class Service:

@@ -10,9 +10,10 @@ from fastapi.responses import RedirectResponse
 from dds_server.errors import UsageError
 from dds_server.formats.text import printable
 from dds_server.model.refusal import Refusal
-from dds_server.service import log, tokens
+from dds_server.service.access import tokens
 from dds_server.service.core import Service
-from dds_server.service.ticket import OUTSTANDING
+from dds_server.service.queue.ticket import OUTSTANDING
+from dds_server.service.requests import history
 from dds_server.web.api import read_quota
 from dds_server.web.identity import COOKIE, Caller, Core, Form, Visitor, csrf_token, set_cookie
 from dds_server.web.rendering import page
@@ -53,10 +54,10 @@ def logout(request: Request, service: Core, form: Form) -> Response:
 def home(request: Request, service: Core, visitor: Visitor, below: int | None = None) -> Response:
     below = below and min(abs(below), 1 << 62)
     outstanding, recent = (
-        [log.describe(service, ticket) for ticket in found]
+        [history.describe(service, ticket) for ticket in found]
         for found in (
-            log.tickets(service, visitor.name, OUTSTANDING),
-            log.tickets(service, visitor.name, (), 25, below),
+            history.tickets(service, visitor.name, OUTSTANDING),
+            history.tickets(service, visitor.name, (), 25, below),
         )
     )
     limit = service.config().settings.limits.queue
@@ -75,7 +76,7 @@ def _tokens(
     request: Request, service: Service, visitor: Caller, secret: str | None = None, fault: str | None = None
 ) -> Response:
     rows = [
-        {"id": row.id, "label": row.label, "created": log.moment(row.created_at)}
+        {"id": row.id, "label": row.label, "created": history.moment(row.created_at)}
         for row in tokens.api_tokens(service, visitor.name)
     ]
     base = str(request.base_url).rstrip("/")

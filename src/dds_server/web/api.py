@@ -11,9 +11,9 @@ from dds_server.dialects.form import FIELDS
 from dds_server.errors import FormatError
 from dds_server.formats.times import DAY, format_time, parse_time
 from dds_server.model.refusal import Reason, Refusal
-from dds_server.service import direct, estimate, holdings, log
-from dds_server.service.quota import allowance
-from dds_server.service.ticket import State
+from dds_server.service.queue.quota import allowance
+from dds_server.service.queue.ticket import State
+from dds_server.service.requests import direct, estimate, history, holdings
 from dds_server.web.downloads import OCTETS, Stream, attachment, stored_response
 from dds_server.web.identity import ApiCaller, Core
 from dds_server.web.submitting import as_submission, from_body, submit
@@ -68,27 +68,27 @@ def list_requests(
 ) -> list[dict[str, Any]]:
     """The caller's request log, the newest first."""
     return [
-        log.describe(service, ticket)
-        for ticket in log.tickets(service, caller.name, [state] if state else [], limit, below)
+        history.describe(service, ticket)
+        for ticket in history.tickets(service, caller.name, [state] if state else [], limit, below)
     ]
 
 
 @router.get("/requests/{id}")
 def read_request(id: int, service: Core, caller: ApiCaller) -> dict[str, Any]:
     """Its state, error and delivery attempts."""
-    return log.describe(service, log.ticket(service, id, caller.name), with_attempts=True)
+    return history.describe(service, history.ticket(service, id, caller.name), with_attempts=True)
 
 
 @router.get("/requests/{id}/response", response_class=Response, responses=_BINARY)
 def download_response(id: int, service: Core, caller: ApiCaller) -> Response:
     """The response, with Range; 409 until it is ready; or the request's error."""
-    return stored_response(service, log.ticket(service, id, caller.name))
+    return stored_response(service, history.ticket(service, id, caller.name))
 
 
 @router.delete("/requests/{id}")
 def cancel_request(id: int, service: Core, caller: ApiCaller) -> dict[str, Any]:
     """Cancel a request that is not yet answered."""
-    log.cancel(service, id, caller.name)
+    history.cancel(service, id, caller.name)
     return read_request(id, service, caller)
 
 

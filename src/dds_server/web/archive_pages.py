@@ -5,7 +5,7 @@ from typing import Annotated, Any
 from fastapi import APIRouter, Query, Request, Response
 
 from dds_server.model.refusal import Reason, Refusal
-from dds_server.service import estimate, holdings
+from dds_server.service.requests import estimate, holdings
 from dds_server.web.api import span
 from dds_server.web.identity import Core, Visitor
 from dds_server.web.rendering import page

@@ -15,7 +15,7 @@ from starlette.types import Receive, Scope, Send
 from dds_server.dialects.envelope import delivered_name
 from dds_server.errors import DdsError, explain
 from dds_server.service.core import Service
-from dds_server.service.ticket import OUTSTANDING, State, Ticket
+from dds_server.service.queue.ticket import OUTSTANDING, State, Ticket
 
 OCTETS = "application/octet-stream"
 STALL = 60

@@ -15,9 +15,9 @@ from starlette.requests import ClientDisconnect
 from dds_server.dialects.protocol import error_message
 from dds_server.errors import DdsError, explain
 from dds_server.model.refusal import Reason, Refusal
-from dds_server.service.answer import as_refusal
 from dds_server.service.core import Service
-from dds_server.service.log import NoSuchRequestError, WrongStateError
+from dds_server.service.requests.answer import as_refusal
+from dds_server.service.requests.history import NoSuchRequestError, WrongStateError
 from dds_server.web.identity import NotSignedInError
 from dds_server.web.rendering import page
 

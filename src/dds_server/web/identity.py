@@ -16,9 +16,9 @@ from dds_server.config.settings import Account
 from dds_server.errors import DdsError
 from dds_server.formats.text import decode
 from dds_server.model.refusal import Reason, Refusal
-from dds_server.service import tokens
+from dds_server.service.access import tokens
+from dds_server.service.access.throttle import TOO_MANY, WINDOW, Throttle
 from dds_server.service.core import Service
-from dds_server.service.throttle import TOO_MANY, WINDOW, Throttle
 
 COOKIE = "dds_session"
 _CHALLENGE = {"www-authenticate": 'Basic realm="DDS", charset="UTF-8"'}

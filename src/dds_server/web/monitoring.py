@@ -17,8 +17,8 @@ from dds_server.db.tables import ingests, requests, segments
 from dds_server.files import require_space
 from dds_server.formats.times import SECOND
 from dds_server.service.core import Service
-from dds_server.service.quota import use_today
-from dds_server.service.ticket import OUTSTANDING, State
+from dds_server.service.queue.quota import use_today
+from dds_server.service.queue.ticket import OUTSTANDING, State
 from dds_server.web.identity import Core
 
 router = APIRouter()

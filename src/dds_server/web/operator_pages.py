@@ -7,9 +7,10 @@ from fastapi.responses import RedirectResponse
 from sqlalchemy import select
 
 from dds_server.db.tables import ingests
-from dds_server.service import log, receipts, schedules
-from dds_server.service.status import status
-from dds_server.service.ticket import OUTSTANDING, State
+from dds_server.service.queue.ticket import OUTSTANDING, State
+from dds_server.service.requests import history
+from dds_server.service.schedules import firing, receipts
+from dds_server.service.upkeep.status import status
 from dds_server.web.identity import Core, Form, Operator
 from dds_server.web.rendering import page
 
@@ -22,7 +23,7 @@ def overview(request: Request, service: Core, operator: Operator) -> Response:
     with service.database.read() as connection:
         recent, quarantined = (
             [
-                row._asdict() | {"at": log.moment(row.at), "file": Path(row.name).name}
+                row._asdict() | {"at": history.moment(row.at), "file": Path(row.name).name}
                 for row in connection.execute(query)
             ]
             for query in (newest, newest.where(ingests.c.quarantine.is_not(None)))
@@ -32,12 +33,12 @@ def overview(request: Request, service: Core, operator: Operator) -> Response:
         operator,
         "operator.html",
         status=status(service),
-        outstanding=[log.describe(service, ticket) for ticket in log.tickets(service, None, OUTSTANDING, 200)],
+        outstanding=[history.describe(service, ticket) for ticket in history.tickets(service, None, OUTSTANDING, 200)],
         failed=[
-            log.describe(service, ticket, with_attempts=True)
-            for ticket in log.tickets(service, None, [State.FAILED], 50)
+            history.describe(service, ticket, with_attempts=True)
+            for ticket in history.tickets(service, None, [State.FAILED], 50)
         ],
-        schedules=schedules.describe(service),
+        schedules=firing.describe(service),
         ingests=recent,
         quarantined=quarantined,
     )
@@ -45,7 +46,7 @@ def overview(request: Request, service: Core, operator: Operator) -> Response:
 
 @router.post("/requests/{number}/retry")
 def retry(number: int, service: Core, operator: Operator, form: Form) -> Response:
-    log.retry(service, number)
+    history.retry(service, number)
     return RedirectResponse("/operator", 303)
 
 

@@ -9,17 +9,17 @@ from fastapi import APIRouter, Request, Response
 from fastapi.responses import RedirectResponse
 from starlette.datastructures import UploadFile
 
-from dds_server.archive.listing import packet_rows
-from dds_server.archive.snapshot import snapshot
+from dds_server.archive.query.listing import packet_rows
+from dds_server.archive.storage.snapshot import snapshot
 from dds_server.client.responses import read_packets
 from dds_server.dialects.form import FIELDS
 from dds_server.errors import DdsError
 from dds_server.model import request as model
 from dds_server.model.refusal import Refusal
 from dds_server.model.source import Kind
-from dds_server.service import estimate, log, rules
 from dds_server.service.core import Service
-from dds_server.service.ticket import OUTSTANDING, State, Ticket
+from dds_server.service.queue.ticket import OUTSTANDING, State, Ticket
+from dds_server.service.requests import estimate, history, rules
 from dds_server.web.downloads import attachment, is_downloadable, stored_response
 from dds_server.web.faults import status_of
 from dds_server.web.identity import Caller, Core, Form, Visitor
@@ -135,13 +135,13 @@ def _preview(service: Service, ticket: Ticket) -> list[dict[str, Any]]:
 
 @router.get("/{number}")
 def request_page(number: int, request: Request, service: Core, visitor: Visitor) -> Response:
-    ticket = log.ticket(service, number, None if visitor.account.operator else visitor.name)
+    ticket = history.ticket(service, number, None if visitor.account.operator else visitor.name)
     own = ticket.account == visitor.name
     return page(
         request,
         visitor,
         "request.html",
-        request=log.describe(service, ticket, with_attempts=True),
+        request=history.describe(service, ticket, with_attempts=True),
         own=own,
         live=ticket.state in OUTSTANDING,
         downloadable=own and is_downloadable(service, ticket),
@@ -154,18 +154,18 @@ def request_page(number: int, request: Request, service: Core, visitor: Visitor)
 
 @router.get("/{number}/download")
 def download(number: int, service: Core, visitor: Visitor) -> Response:
-    return stored_response(service, log.ticket(service, number, visitor.name))
+    return stored_response(service, history.ticket(service, number, visitor.name))
 
 
 @router.post("/{number}/cancel")
 def cancel(number: int, service: Core, visitor: Visitor, form: Form) -> Response:
-    log.cancel(service, number, None if visitor.account.operator else visitor.name)
+    history.cancel(service, number, None if visitor.account.operator else visitor.name)
     return RedirectResponse(f"/requests/{number}", 303)
 
 
 @router.post("/{number}/repeat")
 def repeat(number: int, service: Core, visitor: Visitor, form: Form) -> Response:
-    ticket = log.ticket(service, number, visitor.name)
+    ticket = history.ticket(service, number, visitor.name)
     if ticket.refusal and ticket.refusal.reason.is_in_the_request:  # only part of it was read
         raise ticket.refusal
     return RedirectResponse(f"/requests/{submit(service, visitor.name, [model.Submission(ticket.request)])[0].id}", 303)

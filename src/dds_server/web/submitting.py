@@ -9,9 +9,9 @@ from dds_server.errors import FormatError
 from dds_server.formats.text import decode
 from dds_server.model.refusal import Reason, Refusal
 from dds_server.model.request import Request, Submission
-from dds_server.service.admission import Sender, admit
 from dds_server.service.core import Service
-from dds_server.service.ticket import HTTP, Ticket
+from dds_server.service.queue.ticket import HTTP, Ticket
+from dds_server.service.requests.admission import Sender, admit
 
 
 def from_values(service: Service, values: Mapping[str, Any]) -> tuple[Request, list[Refusal]]:

@@ -13,7 +13,7 @@ from dds_server.dialects.cluster.reading import read_requests
 from dds_server.dialects.cluster.vocabulary import ERRORS, REQUEST_FILE
 from dds_server.dialects.protocol import HARDWARE, OPERATING_SYSTEM, SOFTWARE, Context, error_line
 from dds_server.errors import FormatError
-from dds_server.formats import pvl
+from dds_server.formats.ccsds import pvl
 from dds_server.formats.times import EARLIEST, LATEST, SECOND, format_time
 from dds_server.model import filters
 from dds_server.model.filters import Field

@@ -5,8 +5,10 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from dds_server.formats.ccsds.spacepacket import COUNTS
 from dds_server.formats.columns import Integers, starts_of
-from dds_server.formats.construction import (
+from dds_server.formats.esa.ddsheader import TelemetryHeader
+from dds_server.formats.nasa.construction import (
     EXPEDITED,
     PRODUCTION,
     ApidAccount,
@@ -15,8 +17,6 @@ from dds_server.formats.construction import (
     MissingPackets,
     Totals,
 )
-from dds_server.formats.ddsheader import TelemetryHeader
-from dds_server.formats.spacepacket import COUNTS
 from dds_server.formats.times import format_time
 from dds_server.model.records import Rows, join
 from dds_server.model.refusal import Reason, Refusal

@@ -7,8 +7,9 @@ from collections.abc import Sequence
 from dds_server.dialects.edos import dataset
 from dds_server.dialects.gdds import dialect as gdds
 from dds_server.dialects.protocol import Context
-from dds_server.formats import edosmessages, pvl
-from dds_server.formats.edosmessages import MessageHeader
+from dds_server.formats.ccsds import pvl
+from dds_server.formats.nasa import edosmessages
+from dds_server.formats.nasa.edosmessages import MessageHeader
 from dds_server.formats.times import MINUTE, parse_time
 from dds_server.model.refusal import Refusal
 from dds_server.model.request import Destination, Request

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from dds_server.config.profile import Profile
-from dds_server.formats.construction import MAX_APIDS
+from dds_server.formats.nasa.construction import MAX_APIDS
 from dds_server.formats.times import format_time, to_datetime
 from dds_server.model.refusal import Reason, Refusal
 from dds_server.model.request import Request

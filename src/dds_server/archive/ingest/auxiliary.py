@@ -1,0 +1,121 @@
+"""Adding auxiliary files. Each content is stored once, under its SHA-256; every version is kept."""
+
+import hashlib
+import os
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+from sqlalchemy import insert, select
+
+from dds_server.archive.ingest.inputs import Input, Report
+from dds_server.archive.storage.store import Store
+from dds_server.config.loading import Config
+from dds_server.config.sources import AUXILIARY
+from dds_server.db.tables import auxiliary
+from dds_server.errors import DamagedArchiveError, DdsError, FormatError
+from dds_server.files import BLOCK, blocks, create, require_space, sync
+from dds_server.formats.esa.auxname import AuxName, family
+from dds_server.model.request import check_filename
+from dds_server.model.source import Kind
+
+
+@dataclass(frozen=True)
+class Facts:
+    """What the operator says of a file, over what its name says."""
+
+    source: str | None = None
+    valid_from: int | None = None
+    valid_until: int | None = None
+    release: str | None = None
+    issue: str | None = None
+
+
+def source_in_name(config: Config, name: str) -> str | None:
+    source = AuxName.parse(name).source
+    return source if source in config.profile.auxiliary else None
+
+
+def add_file(store: Store, config: Config, file: Input, facts: Facts = Facts()) -> Report:
+    report = Report(file.name, "aux")
+    try:
+        _add(store, config, file, facts, report)
+    except DdsError as error:
+        report.fault = str(error)
+    return report
+
+
+def _add(store: Store, config: Config, file: Input, facts: Facts, report: Report) -> None:
+    name = Path(file.name).name
+    check_filename(name)
+    named = AuxName.parse(name)
+    if not (facts.source or source_in_name(config, name)):
+        raise FormatError(f"its name starts with no auxiliary source of {config.profile.name}; give --source")
+    source = config.sources.resolve(AUXILIARY, facts.source or named.source or "")
+    if source.kind != Kind.FILES:
+        raise FormatError(f"{source.name} is not a source of files")
+    valid_from = next(time for time in (facts.valid_from, named.valid_from, file.modified) if time is not None)
+    if facts.valid_until is not None and facts.valid_until <= valid_from:
+        raise FormatError("its validity ends before it starts")
+    require_space(store.auxiliary_dir, file.size, config.settings.limits.min_free_space)
+    with store.arrival() as arrival:
+        copy = store.auxiliary_dir / arrival.marker.name
+        digest, size = _copy(file, copy)
+        copy.replace(store.auxiliary_dir / digest)  # also mends a stored copy that is damaged
+        sync(store.auxiliary_dir)
+        with store.database.read() as connection:
+            rows = connection.execute(select(auxiliary).where(auxiliary.c.source == source.name, ~auxiliary.c.retired))
+            versions = sorted((row for row in rows if family(row.name) == family(name)), key=lambda row: row.id)
+        stated = {key: value for key, value in vars(facts).items() if value is not None and key != "source"}
+        stated |= {"name": name, "digest": digest}
+        # With no issue to go by, the order of arrival is the order of versions: going back to an old text is news.
+        rivals = versions if facts.issue or named.issue else versions[-1:]
+        report.duplicates = int(any(stated.items() <= row._asdict().items() for row in rivals))
+        if versions and named.valid_from is None:  # else a window could find an old version and miss its successor
+            valid_from = versions[-1].valid_from
+        report.stored, report.arrival = 1 - report.duplicates, arrival.number
+        release = facts.release or max((row.release for row in versions), key=version_key, default="1")
+        issues = [int(row.issue) for row in versions if row.release == release and row.issue.isdecimal()]
+        values = {"source": source.name, "size": size, "created": file.modified, "arrival": arrival.number}
+        values |= {
+            "valid_from": valid_from,
+            "release": release,
+            "issue": named.issue or str(max(issues, default=0) + 1),
+        }
+        with arrival.publish() as connection:
+            arrival.log(connection, file.name, "aux", stored=report.stored, duplicates=report.duplicates)
+            if report.stored:
+                connection.execute(insert(auxiliary), values | stated)
+
+
+def version_key(version: str) -> tuple[tuple[int, int, str], ...]:
+    """Numbers compare as numbers, so 00002 is 2 and comes before 10."""
+    parts = version.upper().split(".")
+    return tuple((0, int(part), "") if part.isdecimal() and len(part) < 20 else (1, 0, part) for part in parts)
+
+
+def _copy(file: Input, path: Path) -> tuple[str, int]:
+    hasher = hashlib.sha256()
+    with file.open() as source, create(path) as copy:
+        while block := source.read(BLOCK):
+            hasher.update(block)
+            copy.write(block)
+        copy.flush()
+        os.fsync(copy.fileno())
+        return hasher.hexdigest(), copy.tell()
+
+
+def content(store: Store, name: str, digest: str) -> Iterator[bytes]:
+    """The last block is held back until the whole has proved sound."""
+    hasher, held = hashlib.sha256(), b""
+    try:
+        for block in blocks(store.auxiliary_dir / digest):
+            hasher.update(block)
+            if held:
+                yield held
+            held = block
+    except FileNotFoundError:
+        raise DamagedArchiveError(f"the auxiliary file {name} ({digest}) is missing") from None
+    if hasher.hexdigest() != digest:
+        raise DamagedArchiveError(f"the auxiliary file {name} ({digest}) is damaged")
+    yield held

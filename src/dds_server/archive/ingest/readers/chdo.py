@@ -1,0 +1,85 @@
+"""Packets in CHDO-structured SFDUs, with how each was received."""
+
+from collections import Counter
+from collections.abc import Iterator
+
+import numpy as np
+
+from dds_server.archive.ingest.job import Job
+from dds_server.archive.ingest.readers.raw import PacketIngest, Reception, quietly
+from dds_server.config.profile import Profile
+from dds_server.formats.ccsds.sfdu import Label
+from dds_server.formats.ccsds.spacepacket import HEADER_SIZE, crc
+from dds_server.formats.ccsds.timecodes import unpack_cds
+from dds_server.formats.framing.chunks import Frames, Reject
+from dds_server.formats.framing.packets import has_crc
+from dds_server.formats.nasa import chdo
+
+
+def _split(value: bytes, check_crc: bool) -> tuple[list[tuple[int, int]], int, str]:
+    """Start and size of each packet in a data CHDO, where they end, and what is wrong with the rest.
+
+    Zeros after them are padding, as is one octet of any value.
+    """
+    places: list[tuple[int, int]] = []
+    at, filled = 0, min(len(value.rstrip(b"\0")), len(value) - 1)
+    while at < filled or not places:
+        size = int.from_bytes(value[at + 4 : at + HEADER_SIZE]) + 7
+        if value[at] > 0x1F:
+            return places, at, "what follows its packet is neither a packet nor padding"
+        if at + size > len(value):
+            return places, at, f"its packet claims {size} octets, but the data CHDO has {len(value) - at}"
+        if check_crc and has_crc(value, at) and crc(value[at : at + size]):
+            return places, at, "a wrong CRC"
+        places.append((at, size))
+        at += size
+    return places, at, ""
+
+
+def _packets(records: Frames, profile: Profile, skipped: Counter[str], reject: Reject) -> tuple[Frames, Reception]:
+    data, found = records.data, []
+    for start, length in zip(records.starts.tolist(), records.lengths.tolist(), strict=True):
+        parts = list(chdo.objects(data, start + Label.SIZE, start + length))
+        headers, body = (
+            [part for part in parts if part.depth],
+            next((part for part in parts if part.type == chdo.DATA), None),
+        )
+        primary = data[headers[0].value] if headers and headers[0].type == chdo.PRIMARY else b""
+        layout = profile.chdo.secondary.get(headers[1].type) if len(headers) > 1 else None
+        packet = data[body.value] if body else b""
+        if primary and primary[0] == chdo.FILLER:
+            skipped["filler"] += 1
+        elif body and not packet:
+            skipped["anomaly"] += 1
+        elif not (body and primary and layout) or primary[0] in chdo.NOT_PACKETS or packet[0] > 0x1F:
+            skipped["unknown"] += 1
+        elif len(secondary := data[headers[1].start : headers[1].end]) < layout.reach:
+            fault = f"its secondary CHDO has {len(secondary)} octets; the profile's fields need {layout.reach}"
+            reject(records.offset + start, memoryview(data)[start : start + length], fault)
+        else:
+            received = unpack_cds(secondary[layout.received :][:6] + bytes(2))
+            how = received, secondary[layout.station], secondary[layout.channel]
+            places, end, fault = _split(packet, profile.packets.crc)
+            found += [(body.value.start + at, size, *how) for at, size in places]
+            if fault:
+                first = body.value.start + end if places else start
+                reject(records.offset + first, memoryview(data)[first : start + length], fault)
+    starts, sizes, *reception = np.array(found, np.int64).reshape(-1, 5).T
+    return Frames(data, starts, sizes), Reception(*reception)
+
+
+def read_chdo(job: Job) -> None:
+    profile = job.config.profile
+
+    def again() -> Iterator[Frames]:
+        found = (
+            _packets(records, profile, Counter(), lambda *damage: None)[0]
+            for records in quietly(job.source, chdo.chdo_framer())
+        )
+        return (packets for packets in found if len(packets.starts))
+
+    ingest = PacketIngest(job, again)
+    for records in job.frames(chdo.chdo_framer()):
+        packets, reception = _packets(records, profile, job.report.skipped, job.quarantine.reject)
+        if len(packets.starts):
+            ingest.add(packets, reception)

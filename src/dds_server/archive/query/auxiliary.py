@@ -1,0 +1,117 @@
+"""Answering a query for auxiliary files (ESA RO-ESC-IF-5003, 7.1.3.19 and 7.8)."""
+
+import gzip
+import tarfile
+from bisect import bisect_right
+from collections import Counter
+from collections.abc import Callable, Hashable, Sequence
+from fnmatch import fnmatchcase
+from typing import IO, Any
+
+from sqlalchemy import select
+
+from dds_server.archive.ingest.auxiliary import content, version_key
+from dds_server.archive.query.question import Query, Scratch, spooled
+from dds_server.archive.storage.snapshot import Snapshot
+from dds_server.db.tables import auxiliary
+from dds_server.formats.esa.auxname import family
+from dds_server.formats.times import LATEST, SECOND
+from dds_server.model import filters
+from dds_server.model.filters import OPERATORS, Compare, Field
+from dds_server.model.refusal import Reason, Refusal
+from dds_server.model.result import Entry, Payload, Result
+
+
+def _newest(rows: Sequence[Any], group: Callable[[Any], Hashable]) -> list[Any]:
+    ranked = sorted(rows, key=lambda row: (version_key(row.release), version_key(row.issue), row.id))
+    return list({(family(row.name), group(row)): row for row in ranked}.values())
+
+
+def chosen(view: Snapshot, query: Query) -> list[Any]:
+    """Rows in order of validity. A version that the filter does not mention is the latest."""
+    column = auxiliary.c
+    statement = select(auxiliary).where(
+        column.source == query.source.name, ~column.retired, column.arrival <= view.arrival
+    )
+    with view.store.database.read() as connection:
+        rows = connection.execute(statement).all()
+    starts = [*sorted({row.valid_from for row in rows}), LATEST]
+    releases = {family(row.name): version_key(row.release) for row in _newest(rows, lambda row: None)}
+    issues = {row.id for row in _newest(rows, lambda row: version_key(row.release))}
+
+    def holds(row: Any, leaf: Compare) -> bool:
+        compare, text = OPERATORS[leaf.operator], str(leaf.value).upper()
+        if leaf.field == Field.VALIDITY:  # true if it holds for any instant of the validity
+            end = starts[bisect_right(starts, row.valid_from)] if query.source.span_valid else row.valid_from + 1
+            nearest = min(max(int(leaf.value), row.valid_from), (row.valid_until or end) - 1)
+            return any(compare(time, leaf.value) for time in (row.valid_from, nearest, (row.valid_until or end) - 1))
+        if leaf.field == Field.NAME:
+            name = row.name.upper()
+            return bool(compare(name, text) or (leaf.operator == "=" and fnmatchcase(name, text or "*")))
+        if text:
+            return bool(compare(version_key(getattr(row, leaf.field)), version_key(text)))
+        latest = (
+            row.id in issues if leaf.field == Field.ISSUE else version_key(row.release) == releases[family(row.name)]
+        )
+        return bool(compare(latest, True))
+
+    def matches(row: Any) -> bool:
+        fresh = query.arrivals[0] < row.arrival <= query.arrivals[1]
+        return bool(fresh and (query.filter is None or filters.evaluate(query.filter, lambda leaf: holds(row, leaf))))
+
+    named = {leaf.field for leaf in filters.leaves(query.filter) if leaf.value != ""} & {Field.RELEASE, Field.ISSUE}
+    found = list(filter(matches, rows))
+    if query.arrivals[1] == LATEST:  # a subscription gets each version that arrived
+        found = _newest(found, lambda row: tuple(version_key(getattr(row, field)) for field in sorted(named)))
+    return sorted(found, key=lambda row: (row.valid_from, row.name, row.id))
+
+
+def entry_of(query: Query, row: Any) -> Entry:
+    version = row.release, row.issue
+    return Entry(
+        query.source,
+        1,
+        row.size,
+        row.valid_from,
+        row.valid_until or row.valid_from,
+        False,
+        row.name,
+        row.created,
+        version,
+    )
+
+
+def payload_of(view: Snapshot, row: Any) -> Payload:
+    return Payload(row.size, lambda: content(view.store, row.name, row.digest))
+
+
+def entries(view: Snapshot, query: Query) -> list[Entry]:
+    return [entry_of(query, row) for row in chosen(view, query)]
+
+
+def result(view: Snapshot, query: Query, scratch: Scratch) -> Result:
+    rows: list[Any] = []
+    size = 0
+    for row in chosen(view, query):
+        if rows and not query.admits(size, row.size):
+            break
+        rows.append(row)
+        size += row.size
+    if not rows:
+        raise Refusal(Reason.NO_DATA, f"the archive holds no {query.source.name} file that matches (all times are UTC)")
+    payload = payload_of(view, rows[0]) if len(rows) == 1 else spooled(_tar(view, rows, scratch(size)))
+    return Result(query.source, tuple(entry_of(query, row) for row in rows), payload)
+
+
+def _tar(view: Snapshot, rows: Sequence[Any], file: IO[bytes]) -> IO[bytes]:
+    """Written block by block, so that each file is checked as it passes. Two of one name get folders."""
+    names = Counter(row.name for row in rows)
+    with gzip.GzipFile("", "wb", 3, file, mtime=0) as packed:
+        for row in rows:
+            member = tarfile.TarInfo(row.name if names[row.name] == 1 else f"{row.id}/{row.name}")
+            member.size, member.mtime = row.size, max(row.created // SECOND, 0)
+            packed.write(member.tobuf())
+            packed.writelines(content(view.store, row.name, row.digest))
+            packed.write(bytes(-row.size % tarfile.BLOCKSIZE))
+        packed.write(bytes(2 * tarfile.BLOCKSIZE))
+    return file

@@ -1,0 +1,63 @@
+"""One door to all kinds of source."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+from dds_server.archive.query import auxiliary, commands, telemetry
+from dds_server.archive.query.question import Query, Scratch
+from dds_server.archive.storage.snapshot import Snapshot
+from dds_server.config.loading import Config
+from dds_server.errors import DamagedArchiveError
+from dds_server.model import filters
+from dds_server.model.filters import TIME_FIELDS, Compare, Filter
+from dds_server.model.result import Entry, Result
+from dds_server.model.source import FILTERS, MAIN_TIME, Kind, Source
+
+_ENTRIES: dict[Kind, Callable[[Snapshot, Query], list[Entry]]] = {
+    Kind.RECORDS: telemetry.entries,
+    Kind.COMMANDS: commands.entries,
+    Kind.FILES: auxiliary.entries,
+}
+
+
+def result(view: Snapshot, query: Query, config: Config, scratch: Scratch, with_notes: bool = True) -> Result:
+    if query.source.kind == Kind.COMMANDS:
+        return commands.result(view, query, config.profile, scratch)
+    if query.source.kind == Kind.FILES:
+        return auxiliary.result(view, query, scratch)
+    found = telemetry.result(view, query)
+    try:
+        return replace(found, notes=telemetry.gap_notes(view, query, found.entries[0])) if with_notes else found
+    except DamagedArchiveError as error:  # it may lie outside the window; if not, reading the data meets it too
+        return replace(found, notes=(f"gaps could not be judged: {error}",))
+
+
+def entries(view: Snapshot, query: Query) -> list[Entry]:
+    """What the query would deliver, from the index alone."""
+    return _ENTRIES[query.source.kind](view, query)
+
+
+def catalogue(view: Snapshot, query: Query, config: Config) -> list[Entry]:
+    """Any time keyword selects by each source's own time. Any other leaves out the sources that lack it."""
+    found = []
+    for source in config.sources.members(query.source, view.streams()):
+        tree = _in_own_time(query.filter, source.kind)
+        if filters.fields(tree) <= FILTERS[source.kind]:
+            listed = entries(view, replace(query, source=source, filter=tree, volume=None))
+            found += [replace(entry, sample_rate=query.sample_rate) for entry in listed]
+    return found
+
+
+def _in_own_time(tree: Filter | None, kind: Kind) -> Filter | None:
+    def change(leaf: Compare) -> Compare:
+        return replace(leaf, field=MAIN_TIME[kind]) if leaf.field in TIME_FIELDS - FILTERS[kind] else leaf
+
+    return filters.rewrite(tree, change)
+
+
+def moments(view: Snapshot, source: Source, since: int, before: int) -> list[int]:
+    """The time of each command or file in a span."""
+    query = Query(source, filters.window(since, before, MAIN_TIME[source.kind]))
+    if source.kind == Kind.COMMANDS:
+        return [row.execution for row in commands.matching(view, query)]
+    return [row.valid_from for row in auxiliary.chosen(view, query)]

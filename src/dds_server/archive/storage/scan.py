@@ -1,0 +1,211 @@
+"""Merging any number of overlapping segments into delivery order, in bounded memory."""
+
+import heapq
+from collections import OrderedDict
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from dds_server.archive.storage.segment import PAGE, Segment, SegmentInfo
+from dds_server.formats.columns import gather
+from dds_server.formats.esa.ddsheader import OFF_LINE
+from dds_server.formats.times import EARLIEST, LATEST
+from dds_server.model import filters
+from dds_server.model.filters import OPERATORS, Compare, Field, Filter
+from dds_server.model.records import Records, Rows, delivery_order, in_order, join
+
+BATCH_ROWS = 16384
+BATCH_OCTETS = 2 << 20
+MAX_TIED = 200_000
+"""More records than this at one instant are delivered as they came, not by sequence count."""
+
+_OPEN_SEGMENTS = 2048
+_KIND = ("stream", "type", "subtype", "p1", "p2", "channel")
+
+
+@dataclass(frozen=True)
+class Selection:
+    """Which records, in which order. The filter is anchored."""
+
+    streams: tuple[int, ...]
+    filter: Filter | None = None
+    arrivals: tuple[int, int] = (0, LATEST)
+    sample_rate: int = 1
+    volume: int | None = None
+    """The record that reaches this many octets is the last..."""
+    ceiling: int | None = None
+    """...unless it passes this many."""
+
+    @property
+    def by_reception(self) -> bool:
+        used = filters.fields(self.filter)
+        return Field.RECEIVED in used and Field.TIME not in used
+
+
+class Scan:
+    """A selection over a fixed list of segments. It can be run again, with the same outcome."""
+
+    def __init__(self, root: Path, infos: list[SegmentInfo], selection: Selection) -> None:
+        self.root = root
+        self.infos = infos
+        self.selection = selection
+        self._open: OrderedDict[int, Segment] = OrderedDict()
+        self._since, self._until = filters.bounds(selection.filter, Field.TIME)
+
+    def segment(self, number: int) -> Segment:
+        if number not in self._open:
+            if len(self._open) >= _OPEN_SEGMENTS:
+                self._open.popitem(last=False)
+            self._open[number] = Segment(self.root, self.infos[number])
+        return self._open[number]
+
+    def pages(self, number: int) -> range:
+        """The pages of a segment that the filter's times can touch."""
+        pages = self.segment(number).pages
+        return range(
+            int(np.searchsorted(pages["last"], max(self._since, EARLIEST))),
+            int(np.searchsorted(pages["first"], min(self._until, LATEST), "right")),
+        )
+
+    def matching(self, number: int, pages: range) -> Rows:
+        info, (after, last) = self.infos[number], self.selection.arrivals
+        rows = self.segment(number).rows(pages.start, max(pages.start, pages.stop))
+        rows["segment"] = number
+
+        def test(leaf: Compare) -> object:
+            return OPERATORS[leaf.operator](rows[leaf.field.value], leaf.value)
+
+        if info.first_arrival <= after or info.last_arrival > last:
+            rows = rows.compress((rows["arrival"] > after) & (rows["arrival"] <= last))
+        if self.selection.filter is not None:
+            keep = filters.evaluate(self.selection.filter, test)
+            rows = rows if keep.all() else rows.compress(keep)
+        return rows
+
+    def rows(self) -> Iterator[Rows]:
+        """The selected index rows, in delivery order."""
+        batches = self._merged()
+        if self.selection.sample_rate > 1:
+            batches = _sampled(batches, self.selection.sample_rate)
+        if self.selection.volume is not None:
+            batches = _limited(batches, self.selection.volume, self.selection.ceiling or LATEST)
+        return (rows for rows in batches if len(rows))
+
+    def _merged(self) -> Iterator[Rows]:
+        """Load pages in the order of their first keys; what lies before the next page's is complete."""
+        by_reception = self.selection.by_reception
+        stride = 1 if by_reception else max(1, min(8, 32 // max(1, _overlap(self.infos))))
+        heap = [
+            (info.first_received * by_reception, info.first_time, info.stream, info.first_arrival, number, -1)
+            for number, info in enumerate(self.infos)
+        ]
+        heapq.heapify(heap)
+        waiting = join([])
+        while heap:
+            parts, loaded = [waiting], 0
+            while heap and loaded < max(BATCH_ROWS, len(waiting) // 2):
+                *_, stream, arrival, number, page = heapq.heappop(heap)
+                pages = self.pages(number)
+                if page >= 0:
+                    parts.append(self.matching(number, range(page, min(page + stride, pages.stop))))
+                    loaded += max(len(parts[-1]), PAGE // 16)
+                    continue
+                for page in pages[::stride]:
+                    first, _, received = self.segment(number).pages[page].tolist()
+                    heapq.heappush(heap, (received * by_reception, first, stream, arrival, number, page))
+            rows = join(parts)
+            rows = rows.take(delivery_order(rows, by_reception)) if by_reception or not in_order(rows) else rows
+            ready = len(rows)
+            if heap:
+                major = rows["received"] * by_reception
+                start, stop = (int(np.searchsorted(major, heap[0][0], side)) for side in ("left", "right"))
+                tied = [
+                    start + int(np.searchsorted(rows["time"][start:stop], heap[0][1], side))
+                    for side in ("left", "right")
+                ]
+                ready = tied[1] if tied[1] - tied[0] > MAX_TIED else tied[0]
+            yield rows[:ready]
+            waiting = rows[ready:]
+
+    def _parts(self) -> Iterator[Rows]:
+        for rows in self.rows():
+            marks = np.cumsum(rows["length"], dtype=np.int64) // BATCH_OCTETS
+            yield from np.split(rows, np.flatnonzero(np.diff(marks)) + 1)
+
+    def records(self) -> Iterator[Records]:
+        """The selected records with their octets, checked against their checksums."""
+        for part in self._parts():
+            yield Records(part, self._octets(part, False), self.segment(int(part["segment"][0])).header_size)
+
+    def bare(self) -> Iterator[bytes]:
+        """The same without their DDS headers."""
+        return (self._octets(part, True) for part in self._parts())
+
+    def chunks(self) -> Iterator[bytes]:
+        """The octets alone. A plain window over segments that follow one another is one range of each."""
+        selection, (after, last) = self.selection, self.selection.arrivals
+        plain = filters.is_window(selection.filter) and selection.sample_rate == 1 and selection.volume is None
+        whole = all(after < info.first_arrival and info.last_arrival <= last for info in self.infos)
+        if not (plain and whole and _overlap(self.infos) == 1):
+            yield from (records.data for records in self.records())
+            return
+        for number, info in sorted(enumerate(self.infos), key=lambda entry: entry[1].first_time):
+            start, end = 0, info.size
+            if info.first_time < self._since or info.last_time > self._until:
+                rows = self.matching(number, self.pages(number))
+                start, end = (
+                    (int(rows["offset"][0]), int(rows["offset"][-1] + rows["length"][-1])) if len(rows) else (0, 0)
+                )
+            for at in range(start, end, BATCH_OCTETS):
+                yield self.segment(number).octets(at, min(at + BATCH_OCTETS, end))
+
+    def _octets(self, rows: Rows, bare: bool) -> bytes:
+        numbers = np.ascontiguousarray(rows["segment"])
+        skip = self.segment(int(numbers[0])).header_size * bare
+        offsets, lengths = rows["offset"].astype(np.int64) + skip, rows["length"].astype(np.int64) - skip
+        order = np.argsort(numbers, kind="stable")
+        pieces, starts, base = [], np.empty_like(offsets), 0
+        for group in np.split(order, np.flatnonzero(np.diff(numbers[order])) + 1):
+            piece, within = self.segment(int(numbers[group[0]])).read(offsets[group], lengths[group])
+            pieces.append(piece)
+            starts[group] = within + base
+            base += len(piece)
+        return gather(np.concatenate(pieces) if len(pieces) > 1 else pieces[0], starts, lengths).tobytes()
+
+
+def _overlap(infos: list[SegmentInfo]) -> int:
+    """The most segments that cover any one instant."""
+    firsts = np.sort([info.first_time for info in infos])
+    ended = np.searchsorted(np.sort([info.last_time for info in infos]), firsts)
+    return int((np.arange(1, len(infos) + 1) - ended).max(initial=0))
+
+
+def _sampled(batches: Iterable[Rows], rate: int) -> Iterator[Rows]:
+    """The first and every Nth of each kind of packet on each service (ESA RO-ESC-IF-5003, 7.1.3.13)."""
+    seen: dict[tuple[int, ...], int] = {}
+    for rows in batches:
+        if not len(rows):
+            continue
+        keys = np.stack([*(rows[name] for name in _KIND), rows["sle"] >= OFF_LINE])
+        order = np.lexsort(keys)
+        keep = np.zeros(len(rows), bool)
+        for group in np.split(order, np.flatnonzero(np.diff(keys[:, order]).any(axis=0)) + 1):
+            kind = tuple(keys[:, group[0]].tolist())
+            before = seen.get(kind, 0)
+            keep[group[min(-before % rate, len(group)) :: min(rate, len(group))]] = True
+            seen[kind] = before + len(group)
+        yield rows.compress(keep)
+
+
+def _limited(batches: Iterable[Rows], volume: int, ceiling: int) -> Iterator[Rows]:
+    sent = 0
+    for rows in batches:
+        totals = sent + np.cumsum(rows["length"], dtype=np.int64)
+        last = int(np.searchsorted(totals, volume))
+        if last < len(rows):
+            yield rows[: last + int(totals[last] <= ceiling)]
+            return
+        yield rows
+        sent = int(totals[-1]) if len(rows) else sent

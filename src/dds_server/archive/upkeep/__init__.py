@@ -1,0 +1,1 @@
+"""Keeping what is stored compact and sound, and removing what is to go."""

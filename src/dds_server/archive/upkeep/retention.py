@@ -1,0 +1,49 @@
+"""Removing data that was ingested longer ago than the operator wants to keep it."""
+
+from sqlalchemy import delete, func, select, update
+
+from dds_server.archive.storage.scan import Scan, Selection
+from dds_server.archive.storage.snapshot import totals
+from dds_server.archive.storage.store import Store, last_arrival, live_segments
+from dds_server.archive.upkeep.compaction import purge, rewrite
+from dds_server.config.settings import Retention
+from dds_server.db.tables import auxiliary, commands, ingests, segments
+from dds_server.model.source import CORRELATIONS
+
+
+def _last_expired(store: Store, keep: int | None) -> int:
+    """The last arrival up to which every ingest is old enough, even if a clock once stepped back."""
+    if keep is None:
+        return 0
+    with store.database.read() as connection:
+        young = connection.scalar(select(func.min(ingests.c.arrival)).where(ingests.c.at > store.clock() - keep))
+        return young - 1 if young else last_arrival(connection)
+
+
+def prune(store: Store, retention: Retention, dry_run: bool) -> dict[str, int]:
+    """How many packets, commands and files go. Time correlations stay, since later packets need them."""
+    removed = {"telemetry": 0, "commands": 0, "auxiliary": 0}
+    last = {kind: _last_expired(store, getattr(retention, kind)) for kind in removed}
+    if not any(last.values()):
+        return removed
+    with store.arrival() as arrival:
+        old_commands = commands.c.arrival <= last["commands"]
+        old_files = (auxiliary.c.arrival <= last["auxiliary"]) & ~auxiliary.c.retired
+        with store.database.read() as connection:
+            old = live_segments(
+                connection, segments.c.first_arrival <= last["telemetry"], segments.c.stream != CORRELATIONS
+            )
+            for kind, condition in (("commands", old_commands), ("auxiliary", old_files)):
+                removed[kind] = connection.scalar(select(func.count()).where(condition)) or 0
+        removed["telemetry"] = totals(
+            Scan(store.segment_dir, old, Selection((), arrivals=(0, last["telemetry"])))
+        ).count
+        if dry_run:
+            return removed
+        for info in old:
+            rewrite(store, arrival, [info], last["telemetry"])
+        with arrival.publish() as connection:
+            connection.execute(delete(commands).where(old_commands))
+            connection.execute(update(auxiliary).where(old_files).values(retired=True))
+    purge(store)
+    return removed

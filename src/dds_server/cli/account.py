@@ -1,0 +1,153 @@
+"""`dds account` and `dds hash-password`."""
+
+import getpass
+import secrets
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from dds_server.cli.options import ConfigFile, Json, config_path, group, load_config
+from dds_server.cli.output import as_json, say, table
+from dds_server.errors import UsageError
+from dds_server.formats.text import decode
+
+app = typer.Typer()
+account = group("Edit the accounts in dds.toml, keeping its comments.")
+app.add_typer(account, name="account")
+
+Name = Annotated[str, typer.Argument(help="The account's name, which is also its login.")]
+
+
+def _ask(*prompts: str) -> list[str]:
+    """One answer for each prompt: typed twice at a terminal, else the lines of standard input."""
+    from dds_server.config.passwords import MAX_LENGTH
+
+    if sys.stdin.isatty():
+        answers = []
+        for prompt in prompts:
+            answers.append(getpass.getpass(f"{prompt}: "))
+            if answers[-1] and getpass.getpass("Again: ") != answers[-1]:
+                raise UsageError("the two do not match; nothing is changed")
+    else:
+        answers = [*decode(sys.stdin.buffer.read(1 << 16)).split("\n"), *[""] * len(prompts)][: len(prompts)]
+    if any(len(answer) > MAX_LENGTH for answer in answers):
+        raise UsageError(f"a password may have {MAX_LENGTH} characters at most")
+    return answers
+
+
+def _hash_of_one(prompt: str) -> str:
+    from dds_server.config.passwords import hash_password
+
+    (password,) = _ask(prompt)
+    if not password:
+        raise UsageError("the password is empty")
+    return hash_password(password)
+
+
+@app.command("hash-password")
+def hash_password_command(config: Annotated[Path | None, typer.Option(hidden=True)] = None) -> None:
+    """Print a password's hash. It is read from the terminal or standard input."""
+    say(_hash_of_one("Password"))
+
+
+@account.command()
+def add(
+    name: Name,
+    sources: Annotated[str, typer.Option(metavar="LIST", help="What it may ask for, such as 256-271,-1,CMDH.")] = "*",
+    quota: Annotated[
+        str | None,
+        typer.Option("--quota", "--daily-quota", metavar="SIZE", help='Per UTC day, such as "20 MB".'),
+    ] = None,
+    target: Annotated[
+        str | None, typer.Option(metavar="URL", help="Where responses go: ftp, ftps, sftp or file; or a folder.")
+    ] = None,
+    target_password_env: Annotated[
+        str | None, typer.Option(metavar="NAME", help="The variable that holds the target's password.")
+    ] = None,
+    operator: Annotated[bool, typer.Option("--operator", help="May see and retry every account's requests.")] = False,
+    config: ConfigFile = None,
+) -> None:
+    """Add an account.
+
+    Asks for the login password, then the password that requests carry; from standard input, one a line.
+    An empty one is generated and shown once.
+    """
+    from dds_server.config.editing import add_account
+    from dds_server.config.passwords import hash_password
+
+    path = config_path(config)
+    if target and "://" not in target and ":" in target.partition("/")[0]:
+        raise UsageError("--target: write a server as a URL, such as sftp://user@host/folder")
+    given = _ask("Login password (empty to generate one)", "Request password (empty to generate one)")
+    login, request = (answer or secrets.token_urlsafe(12) for answer in given)
+    keys: dict[str, Any] = {
+        "password": hash_password(login),
+        "request_password": hash_password(request.strip()),
+    }
+    keys["sources"] = [word.strip() for word in sources.split(",") if word.strip()]
+    keys |= {key: value for key, value in (("daily_quota", quota), ("operator", operator)) if value}
+    if target:
+        home = {"url": target if "://" in target else Path(target).absolute().as_uri()}
+        home |= {"password_env": target_password_env} if target_password_env else {}
+        keys |= {"default_target": "home", "targets": {"home": home}}
+    add_account(path, name, keys)
+    say(f"Added {name}, with the sources {sources}" + (f" and the target {home['url']}." if target else "."))
+    for title, typed, password in zip(("Login", "Request"), given, (login, request), strict=True):
+        if not typed:
+            say(f"{title} password: {password}")
+
+
+@account.command("list")
+def list_accounts(config: ConfigFile = None, json: Json = False) -> None:
+    """List the accounts."""
+    rows = [
+        {"name": name, "targets": list(found.targets)}
+        | found.model_dump(include={"enabled", "operator", "daily_quota", "sources"})
+        for name, found in load_config(config).settings.accounts.items()
+    ]
+    if json:
+        as_json(rows)
+    else:
+        table(
+            rows,
+            ["name", "enabled", "operator", "daily_quota", "sources", "targets"],
+            "There are no accounts.",
+        )
+
+
+def _update(config: Path | None, name: str, done: str, **keys: Any) -> None:
+    from dds_server.config.editing import update_account
+
+    update_account(config_path(config), name, keys)
+    say(f"{name} {done}.")
+
+
+@account.command()
+def passwd(
+    name: Name,
+    request: Annotated[
+        bool, typer.Option("--request", help="Change the password that requests carry instead.")
+    ] = False,
+    config: ConfigFile = None,
+) -> None:
+    """Change an account's password. A new login password ends its web sessions and tokens."""
+    _update(
+        config,
+        name,
+        "has its new password",
+        **{"request_password" if request else "password": _hash_of_one("New password")},
+    )
+
+
+@account.command()
+def disable(name: Name, config: ConfigFile = None) -> None:
+    """Stop an account's logins and tokens. Its requests are answered with an error."""
+    _update(config, name, "is disabled", enabled=False)
+
+
+@account.command()
+def enable(name: Name, config: ConfigFile = None) -> None:
+    """Undo `disable`."""
+    _update(config, name, "is enabled", enabled=True)

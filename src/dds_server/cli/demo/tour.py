@@ -1,0 +1,158 @@
+"""`dds demo`: simulate, ingest, serve, request, receive and compare, all on loopback."""
+
+import ftplib
+import io
+import logging
+import random
+import secrets
+import struct
+import tempfile
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from pyftpdlib.authorizers import DummyAuthorizer
+from pyftpdlib.handlers import FTPHandler
+from pyftpdlib.ioloop import IOLoop
+from pyftpdlib.servers import FTPServer
+
+from dds_server.archive.ingest.inputs import Input
+from dds_server.archive.ingest.pipeline import ingest
+from dds_server.cli.inspect.files import explain_response
+from dds_server.cli.output import fields, say
+from dds_server.cli.serve.daemon import serving, stop_signals
+from dds_server.client.responses import Response
+from dds_server.config.loading import load
+from dds_server.config.passwords import hash_password
+from dds_server.dialects.gdds.writing import write_request
+from dds_server.errors import DdsError
+from dds_server.formats.ccsds.spacepacket import COUNTS, PrimaryHeader
+from dds_server.formats.times import HOUR, SECOND, parse_time
+from dds_server.model.filters import window
+from dds_server.model.request import Destination, Request
+from dds_server.service import loglines
+from dds_server.service.core import Service
+
+ACCOUNT, APID = "RO_ALICE", 1476
+EPOCH, START = parse_time("2003-01-01"), parse_time("2014-11-12")
+SINCE, BEFORE = START + 8 * HOUR, START + 12 * HOUR
+_OUTAGE = range(15 * 3600, 15 * 3600 + 2400)
+_KINDS = {  # APID: type, subtype, seconds between packets, octets of data
+    1476: (3, 25, 8, 40),
+    1479: (5, 1, 900, 8),
+    1484: (20, 3, 30, 500),
+    1076: (3, 25, 16, 64),
+}
+_CONFIG = """\
+[server]
+mission = "rosetta"
+[ftp]
+listen = "127.0.0.1:0"
+[web]
+listen = "127.0.0.1:0"
+[accounts.{account}]
+password = "{hash}"
+request_password = "{hash}"
+daily_quota = "100 MB"
+sources = ["*"]
+operator = true
+[accounts.{account}.targets.home]
+url = "ftp://team@127.0.0.1:{port}/"
+password = "{receiver_password}"
+"""
+
+
+def simulate() -> Iterator[tuple[int, int, bytes]]:
+    """A day of packets in Rosetta's layout, with one outage: time, APID and octets."""
+    noise = random.Random(67)
+    for second in range(24 * 3600):
+        for apid, (kind, subtype, period, size) in _KINDS.items():
+            if second % period == 0 and second not in _OUTAGE:
+                data = struct.pack(
+                    ">IH4BH", (START - EPOCH) // SECOND + second, 0, 0, kind, subtype, 0, 1
+                ) + noise.randbytes(size)
+                yield (
+                    START + second * SECOND,
+                    apid,
+                    PrimaryHeader(apid, second // period % COUNTS, 6 + len(data)).pack() + data,
+                )
+
+
+@contextmanager
+def _receiver(folder: Path, password: str) -> Iterator[int]:
+    """The team's own FTP server."""
+    users = DummyAuthorizer()
+    users.add_user("team", password, str(folder), perm="elradfmw")
+    server = FTPServer(("127.0.0.1", 0), type("Team", (FTPHandler,), {"authorizer": users}), ioloop=IOLoop())
+    stop = threading.Event()
+
+    def run() -> None:
+        while not stop.is_set():
+            server.ioloop.loop(0.1, blocking=False)
+        server.close_all()
+
+    thread = threading.Thread(target=run, daemon=True)
+    thread.start()
+    try:
+        yield server.address[1]
+    finally:
+        stop.set()
+        thread.join()
+
+
+def _request(address: tuple[str, int], password: str, delivered: Path) -> None:
+    request = Request("gdds", "TLM", str(APID), filter=window(SINCE, BEFORE), destination=Destination(delivered.name))
+    with ftplib.FTP(timeout=30) as ftp:
+        ftp.connect(*address)
+        ftp.login(ACCOUNT, password)
+        ftp.storbinary("STOR request.TMP", io.BytesIO(write_request(request, ACCOUNT, password)))
+        started = time.monotonic()
+        ftp.rename("request.TMP", "request.XML")
+    while not delivered.exists():
+        if time.monotonic() > started + 30:
+            raise DdsError("nothing was delivered within 30 s")
+        time.sleep(0.005)
+    say(
+        f"3. Dropped request.XML for APID {APID}, 08:00 to 12:00;"
+        f" {delivered.name} came {time.monotonic() - started:.2f} s later."
+    )
+
+
+def run(keep: bool) -> None:
+    loglines.set_up("text")
+    logging.getLogger("dds_server").setLevel(logging.WARNING)
+    password, receiver_password = secrets.token_hex(6), secrets.token_hex(16)
+    with stop_signals() as stop, tempfile.TemporaryDirectory(prefix="dds-demo-") as name:
+        folder, packets = Path(name), list(simulate())
+        (folder / "team").mkdir()
+        (folder / "day.pkts").write_bytes(b"".join(packet for *_, packet in packets))
+        with _receiver(folder / "team", receiver_password) as port:
+            values = {"account": ACCOUNT, "hash": hash_password(password), "port": port}
+            (folder / "dds.toml").write_text(_CONFIG.format(**values, receiver_password=receiver_password))
+            with Service(load(folder / "dds.toml")) as service, serving(service) as addresses:
+                report = ingest(service.store, service.config(), Input.of(folder / "day.pkts"))
+                say(f"1. Simulated and ingested 2014-11-12: {report.summary()}.")
+                say(f"2. The drop-box is on port {addresses['ftp'][1]}, the team's FTP server on port {port}.")
+                _request(addresses["ftp"], password, folder / "team" / "alice.sfdu")
+                with Response(folder / "team" / "alice.sfdu") as response:
+                    fields(explain_response(response, service.config().profile, 3), "   ")
+                    received = [(packet.header and packet.header.time, packet.data) for packet in response]
+                if received != [(at, packet) for at, apid, packet in packets if apid == APID and SINCE <= at < BEFORE]:
+                    raise DdsError("the delivered packets are not the simulated ones")
+                say(f"4. All {len(received)} delivered packets are the simulated ones.")
+                if keep:
+                    _show_the_way_in(addresses, password, folder)
+                    while not stop.wait(0.5):
+                        continue
+
+
+def _show_the_way_in(addresses: dict[str, tuple[str, int]], password: str, folder: Path) -> None:
+    say()
+    for name, (host, port) in sorted(addresses.items(), reverse=True):
+        say(f"{'Web' if name == 'web' else 'FTP'}: {'http' if name == 'web' else name}://{host}:{port}/")
+    say(f"Login: {ACCOUNT}")
+    say(f"Password: {password}")
+    say(f"Deliveries land in {folder / 'team'}; operator commands take --config {folder / 'dds.toml'}")
+    say("Ctrl-C stops the demo and removes its files.")

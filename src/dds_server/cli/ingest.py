@@ -1,0 +1,127 @@
+"""`dds ingest`, and how every command that archives files reports on them."""
+
+import re
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from dds_server.cli.options import (
+    ConfigFile,
+    Json,
+    open_service,
+    time_option,
+    warn_if_untimed,
+)
+from dds_server.cli.output import PARTLY, as_json, progress, say, warn
+from dds_server.errors import DamagedArchiveError, FormatError, explain
+
+if TYPE_CHECKING:
+    from dds_server.archive.ingest.inputs import Input, Report
+
+app = typer.Typer()
+
+_DAMAGE_SHOWN = 10
+
+
+def tell(report: "Report", as_text: bool) -> None:
+    if report.fault:
+        warn(f"{report.name}: {report.fault}")
+        return
+    for damage in report.damage[:_DAMAGE_SHOWN]:
+        warn(f"{report.name}: {damage}")
+    if report.quarantine:
+        more = " and listed in full beside it" if len(report.damage) > _DAMAGE_SHOWN else ""
+        warn(f"{report.name}: what was rejected is kept in {report.quarantine}{more}")
+    if as_text:
+        say(f"{report.name} ({report.format}): {report.summary()}")
+
+
+def each_file(
+    paths: list[Path], json: bool, store: Callable[["Input", Callable[[int], None]], Iterable["Report"]]
+) -> list["Report"]:
+    """One file's fault does not stop the next."""
+    from dds_server.archive.ingest.inputs import Input, Report
+
+    reports: list[Report] = []
+    for path in paths:
+        told = len(reports)
+        try:
+            file = Input.of(path)
+            with progress(path.name, file.size) as advance:
+                reports.extend(store(file, advance))
+        except (OSError, FormatError, DamagedArchiveError) as error:
+            reports.append(Report(str(path), fault=explain(error).removeprefix(f"{path}: ")))
+        for report in reports[told:]:
+            tell(report, not json)
+    return reports
+
+
+def _without_listed(paths: list[Path]) -> list[Path]:
+    """A data set's files are read through its construction record, if that is given too."""
+    given = set(paths)
+    records = {path: path.parent / re.sub(r"(?<=^[PE]\w{33})\d\d(?=\.[PE]DS$)", "00", path.name) for path in paths}
+    return [path for path in paths if records[path] == path or records[path] not in given]
+
+
+def _is_volume(path: Path) -> bool:
+    return path.is_dir() or path.suffix.lower() == ".iso" or path.name.upper() == "VOLDESC.SFD"
+
+
+def conclude(reports: list["Report"], json: bool) -> None:
+    if json:
+        sums = ("stored", "duplicates", "rejected_bytes", "borrowed_times")
+        files = [vars(report) | {"damage": [asdict(damage) for damage in report.damage]} for report in reports]
+        totals = {name: sum(getattr(report, name) for report in reports) for name in sums}
+        as_json(totals | {"idle": sum(report.skipped["idle"] for report in reports), "files": files})
+    if reports and all(report.fault for report in reports):
+        raise typer.Exit(1)
+    raise typer.Exit(PARTLY if any(report.fault or report.damage for report in reports) else 0)
+
+
+@app.command()
+def ingest(
+    files: Annotated[list[Path], typer.Argument(metavar="FILE", help="Plain or gzip. They are never changed.")],
+    format: Annotated[
+        str | None,
+        typer.Option(metavar="F", help="raw, dds, dds-tc, tc-csv, cluster, pds, chdo or rdm; else detected."),
+    ] = None,
+    station: Annotated[
+        int, typer.Option(min=0, max=65535, metavar="N", help="Ground station ID, for packets with no header.")
+    ] = 0,
+    vc: Annotated[int, typer.Option(min=0, max=65535, metavar="N", help="Virtual channel, likewise.")] = 0,
+    sle: Annotated[
+        int, typer.Option(min=0, max=255, metavar="N", help="SLE service, likewise; 8 to 11 are off-line.")
+    ] = 0,
+    received: Annotated[
+        str | None,
+        typer.Option(metavar="TIME", help="When they were received; else now. It also dates a file with no times."),
+    ] = None,
+    config: ConfigFile = None,
+    json: Json = False,
+) -> None:
+    """Archive telemetry or commands. Safe beside a running server, and safe to repeat."""
+    from dds_server.archive.ingest.job import Options
+    from dds_server.archive.ingest.pipeline import ingest
+
+    options = Options(format and format.lower(), station, vc, sle, time_option("--received", received))
+    with open_service(config) as service:
+
+        def store(file: "Input", advance: Callable[[int], None]) -> Iterator["Report"]:
+            if not file.path or not (options.format == "rdm" or (not options.format and _is_volume(file.path))):
+                yield ingest(service.store, service.config(), file, options, advance)
+                return
+            from dds_server.media.checking import ingest_volume
+            from dds_server.media.reading import open_volume
+
+            with open_volume(file.path) as volume:
+                yield from ingest_volume(service.store, service.config(), volume, options)
+
+        reports = each_file(_without_listed(files), json, store)
+        if any(report.borrowed_times for report in reports):
+            warn_if_untimed(service.config())
+    if not reports:
+        warn("There was no data to ingest.")
+    conclude(reports, json)

@@ -1,0 +1,27 @@
+"""`dds serve`."""
+
+from typing import Annotated
+
+import typer
+
+from dds_server.cli.options import ConfigFile, load_config
+from dds_server.errors import UsageError
+
+app = typer.Typer()
+
+
+@app.command()
+def serve(
+    role: Annotated[
+        list[str] | None,
+        typer.Option(metavar="R", help="ftp, web, worker or scheduler; repeatable; else all."),
+    ] = None,
+    config: ConfigFile = None,
+) -> None:
+    """Run the server until SIGTERM or Ctrl-C. It logs `ready` once it listens."""
+    from dds_server.cli.serve.daemon import ROLES, run
+
+    roles = [word.strip().lower() for words in role or ROLES for word in words.split(",")]
+    for unknown in set(roles) - set(ROLES):
+        raise UsageError(f"--role: {unknown} is none of {', '.join(ROLES)}")
+    run(load_config(config), roles)

@@ -1,0 +1,98 @@
+"""`dds serve`: the roles, put together in one process."""
+
+import ctypes
+import gc
+import logging
+import signal
+import sys
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+
+from dds_server.config.loading import Config, LiveConfig
+from dds_server.dropbox import ftp
+from dds_server.dropbox.inbox import Inbox
+from dds_server.dropbox.intake import Intake
+from dds_server.dropbox.watcher import POLL, Watcher
+from dds_server.formats.times import SECOND
+from dds_server.service import loglines
+from dds_server.service.core import Service
+from dds_server.service.loops import Guarded, Loop
+from dds_server.service.queue.leases import LEASE
+from dds_server.service.requests.dispatch import running_workers
+from dds_server.service.schedules.templates import check_schedules
+from dds_server.service.upkeep.status import SIGN_OF_LIFE, report_node
+from dds_server.service.upkeep.timers import scheduling
+
+ROLES = ("ftp", "web", "worker", "scheduler")
+
+# Left alone, glibc keeps a heap for each thread, and hands each batch's buffers back to the kernel only to have
+# them cleared again. These are M_TRIM_THRESHOLD, M_MMAP_THRESHOLD and M_ARENA_MAX.
+_ALLOCATOR = {-1: 32 << 20, -3: 8 << 20, -8: 1}
+
+log = logging.getLogger(__name__)
+
+
+@contextmanager
+def serving(service: Service, roles: Sequence[str] = ROLES) -> Iterator[dict[str, tuple[str, int]]]:
+    """Gives the addresses that it listens on. Front ends stop first, so that workers can finish."""
+    settings, addresses = service.config().settings, {}
+    service.dialect.prepare()
+    with ExitStack() as stack:
+        stack.callback(Guarded("sign-off", lambda: report_node(service, None)))
+        stack.enter_context(Loop("sign of life", lambda: report_node(service, roles), SIGN_OF_LIFE / SECOND))
+        stack.enter_context(Loop("configuration", service.config, 1))
+        stack.enter_context(Loop("leases", service.queue.heartbeat, LEASE / SECOND / 5))
+        if "worker" in roles:
+            stack.enter_context(running_workers(service))
+        if "ftp" in roles:
+            intake = Intake(service)
+            watcher = Watcher(intake)
+            stack.enter_context(Loop("intake", intake.drain, 0.1, intake.wake))
+            stack.enter_context(Loop("watcher", watcher.poll, POLL))
+            stack.enter_context(Loop("tidying", watcher.tidy, 3600))
+            if settings.ftp.enabled:
+                addresses["ftp"] = stack.enter_context(ftp.listening(intake))
+        if "web" in roles and settings.web.enabled:
+            from dds_server.web.app import listening  # a node without this role is spared the framework
+
+            addresses["web"] = stack.enter_context(listening(service))
+        if "scheduler" in roles:
+            stack.enter_context(scheduling(service))
+            stack.enter_context(Loop("inbox", Inbox(service).poll, 0.5))
+        yield addresses
+
+
+@contextmanager
+def stop_signals() -> Iterator[threading.Event]:
+    stop = threading.Event()
+    before = {number: signal.signal(number, lambda *_: stop.set()) for number in (signal.SIGTERM, signal.SIGINT)}
+    try:
+        yield stop
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)
+
+
+def _tune() -> None:
+    gc.set_threshold(5000)
+    sys.setswitchinterval(0.001)  # a thread that is back from a read or a checksum should not wait long for its turn
+    with suppress(AttributeError):  # glibc alone has these
+        for option, value in _ALLOCATOR.items():
+            ctypes.CDLL(None).mallopt(option, value)
+
+
+def run(config: Config, roles: Sequence[str]) -> None:
+    live = LiveConfig.for_server(config, check_schedules)
+    _tune()
+    loglines.set_up(config.settings.server.log_format)
+    with (
+        stop_signals() as stop,
+        Service(live) as service,
+        serving(service, roles) as addresses,
+    ):
+        places = "".join(f", {name} on {host}:{port}" for name, (host, port) in addresses.items())
+        log.info("ready: %s as %s%s", config.profile.name, "+".join(roles), places)
+        while not stop.wait(0.5):  # a signal may reach another thread, and its handler runs only when this wakes
+            continue
+        log.info("stopping")

@@ -1,0 +1,1 @@
+"""The CCSDS standards: space packets, time codes, SFDUs and PVL."""

@@ -1,0 +1,107 @@
+"""tc-csv: a command history as a table that any control system can export. docs/formats.md has the columns."""
+
+import re
+from collections.abc import Callable, Iterator
+from typing import TypeVar
+
+from dds_server.errors import FormatError
+from dds_server.formats.ccsds.spacepacket import PrimaryHeader
+from dds_server.formats.esa.command import Command, Status
+from dds_server.formats.esa.ddsheader import END_OF_TIME
+from dds_server.formats.table import FAULT, read_table
+from dds_server.formats.text import quote
+from dds_server.formats.times import parse_time
+
+T = TypeVar("T")
+
+_STAGES = {
+    "uplink_status": ["cuv", "uplink_verification"],
+    "acceptance": ["cav", "cav_vc0"],
+    "completion": ["cev", "cev_vc0"],
+    "playback_acceptance": ["cav_vc1"],
+    "playback_completion": ["cev_vc1"],
+}
+COLUMNS = {
+    "name": ["command"],
+    "description": [],
+    "sequence": [],
+    "uplink_time": ["uplink"],
+    "execution_time": ["execution"],
+    "packet": ["packet_hex", "hex"],
+    **_STAGES,
+    "parameters": [],
+}
+REQUIRED = ("name", "uplink_time", "packet")
+
+_STATUSES = {status.name.replace("_", ""): status for status in Status} | {
+    "SUCCESS": Status.PASSED,
+    "NA": Status.NOT_APPLICABLE,
+}
+
+
+def _required(text: str) -> str:
+    if not text:
+        raise FormatError("it is empty")
+    return text
+
+
+def _time(text: str) -> int:
+    if not 0 <= (time := parse_time(_required(text))) < END_OF_TIME:
+        raise FormatError(f"{quote(text)} is not within 1970 to 2106")
+    return time
+
+
+def _packet(text: str) -> bytes:
+    try:
+        packet = bytes.fromhex(re.sub(r"0[xX]|[\s:']", "", _required(text)))
+    except ValueError:
+        raise FormatError(f"{quote(text)} is not whole octets in hex; was it saved as a number?") from None
+    if (size := PrimaryHeader.unpack(packet).size) != len(packet):
+        raise FormatError(f"its header says {size} octets, but there are {len(packet)}")
+    return packet
+
+
+def _status(text: str) -> int | None:
+    word = re.sub(r"[\W_]", "", text.upper())
+    if word and word not in _STATUSES:
+        raise FormatError(f"{quote(text)} is none of {', '.join(status.name.lower() for status in Status)}")
+    return _STATUSES[word].value if word else None
+
+
+def _parameters(text: str) -> tuple[tuple[str, str], ...]:
+    pairs = [part.partition("=") for part in re.split(r"[;|\n]", text) if part.strip()]
+    if any(not name.strip() or not equals for name, equals, _ in pairs):
+        raise FormatError(f"{quote(text)} is not of the form NAME=value; NAME=value")
+    return tuple((name.strip(), value.strip()) for name, _, value in pairs)
+
+
+def _command(row: dict[str, str]) -> Command:
+    def cell(column: str, parse: Callable[[str], T]) -> T:
+        try:
+            return parse(row.get(column, "").replace("\0", ""))
+        except FormatError as error:
+            raise FormatError(f"column {column}: {error}") from None
+
+    if FAULT in row:
+        raise FormatError(row[FAULT])
+    uplink = cell("uplink_time", _time)
+    return Command(
+        cell("name", _required),
+        cell("description", str),
+        cell("sequence", str),
+        uplink,
+        cell("execution_time", _time) if row.get("execution_time") else uplink,
+        cell("packet", _packet),
+        tuple(cell(stage, _status) for stage in _STAGES),
+        cell("parameters", _parameters),
+        bool(row.get("execution_time")),
+    )
+
+
+def read_commands(data: bytes, reject: Callable[[str, str], None]) -> Iterator[Command]:
+    """`reject` is given each bad row's text, and its line, column and fault."""
+    for line, row in read_table(data, COLUMNS, REQUIRED):
+        try:
+            yield _command(row)
+        except FormatError as error:
+            reject("\t".join(row.values()), f"line {line}, {error}")

@@ -1,0 +1,69 @@
+"""Framers for files of records that have a DDS header."""
+
+import struct
+from collections.abc import Collection
+
+from dds_server.formats.ccsds.spacepacket import MAX_SIZE, crc
+from dds_server.formats.esa.correlation import Correlation
+from dds_server.formats.esa.ddsheader import ClusterHeader, CommandHeader, TelemetryHeader
+from dds_server.formats.framing.chunks import HeadedFramer
+from dds_server.formats.framing.packets import has_crc
+from dds_server.formats.times import SECOND
+
+_TIME = rb".{4}\x00[\x00-\x0f].."
+_LENGTH = rb"\x00(?:\x01..|\x00[^\x00].|\x00\x00[^\x00])"
+_TELEMETRY = struct.Struct(">4xII6xB3xH")
+_COMMAND = struct.Struct(">4xI4xI10xI")
+_CLUSTER = struct.Struct(">2xIHIB")
+_LONGEST_DAY = 86_401_000
+
+
+def measure_telemetry(data: bytes, at: int) -> int:
+    if at + _TELEMETRY.size > len(data):
+        return 0
+    micros, length, first, inner = _TELEMETRY.unpack_from(data, at)
+    # A time correlation has no packet header; it starts with a gradient close to 1.0.
+    agree = (first < 0x20 and inner + 7 == length) or (first == 0x3F and length == Correlation.SIZE)
+    return TelemetryHeader.SIZE + int(length) if agree and micros < SECOND else 0
+
+
+def _crc_fault(data: bytes, start: int, end: int) -> str:
+    start += TelemetryHeader.SIZE
+    return "a wrong CRC" if data[start] < 0x20 and has_crc(data, start) and crc(data[start:end]) else ""
+
+
+def telemetry_framer(check_crc: bool = False) -> HeadedFramer:
+    fault = _crc_fault if check_crc else None
+    return HeadedFramer("DDS record", _TIME + _LENGTH, 2 * MAX_SIZE, measure_telemetry, fault)
+
+
+def measure_command(data: bytes, at: int) -> int:
+    body = at + CommandHeader.SIZE
+    if body + 6 > len(data):
+        return 0
+    uplink_micros, micros, length = _COMMAND.unpack_from(data, at)
+    agree = data[body] < 0x20 and int.from_bytes(data[body + 4 : body + 6]) + 7 == length
+    return CommandHeader.SIZE + int(length) if agree and max(uplink_micros, micros) < SECOND else 0
+
+
+def command_framer() -> HeadedFramer:
+    return HeadedFramer("command record", _TIME * 2 + b".{10}" + _LENGTH, 2 * MAX_SIZE, measure_command)
+
+
+def measure_cluster(data: bytes, at: int) -> int:
+    if at + ClusterHeader.SIZE > len(data):
+        return 0
+    millis, micros, word, craft = _CLUSTER.unpack_from(data, at)
+    sound = millis < _LONGEST_DAY and micros < 1000 and craft >= 0x10 and data[at + 14] < 0x30
+    return ClusterHeader.SIZE + (int(word) & 0xFFFFFF) if sound else 0
+
+
+def cluster_framer(known: Collection[tuple[int, int]] | None = None) -> HeadedFramer:
+    """`known` holds the pairs of spacecraft and source ID that exist."""
+
+    def measure(data: bytes, at: int) -> int:
+        length = measure_cluster(data, at)
+        return length if length and (known is None or (data[at + 12] >> 4, data[at + 8]) in known) else 0
+
+    pattern = rb"..[\x00-\x05]...[\x00-\x03].....[\x10-\xff].[\x00-\x2f]"
+    return HeadedFramer("Cluster record", pattern, 1 << 24, measure, confirm=True)

@@ -1,0 +1,148 @@
+"""Modules that have moved stay importable under the names that a release gave them."""
+
+import sys
+from collections.abc import Callable
+from importlib import import_module
+from importlib.machinery import ModuleSpec, PathFinder
+from types import ModuleType
+from typing import Any
+
+_ROOT = "dds_server."
+
+_TABLE = """
+archive.auxiliary          archive.ingest.auxiliary
+archive.auxquery           archive.query.auxiliary
+archive.batch              archive.ingest.batch
+archive.commands           archive.query.commands
+archive.compaction         archive.upkeep.compaction
+archive.correlations       archive.ingest.correlations
+archive.detect             archive.ingest.detection
+archive.duplicates         archive.ingest.duplicates
+archive.gaps               archive.query.gaps
+archive.ingest             archive.ingest.pipeline
+archive.inputs             archive.ingest.inputs
+archive.integrity          archive.upkeep.integrity
+archive.job                archive.ingest.job
+archive.listing            archive.query.listing
+archive.packets            archive.ingest.dating
+archive.query              archive.query.question
+archive.readers            archive.ingest.readers
+archive.readers.chdo       archive.ingest.readers.chdo
+archive.readers.commands   archive.ingest.readers.commands
+archive.readers.headed     archive.ingest.readers.headed
+archive.readers.pds        archive.ingest.readers.pds
+archive.readers.raw        archive.ingest.readers.raw
+archive.retention          archive.upkeep.retention
+archive.retrieval          archive.query.retrieval
+archive.scan               archive.storage.scan
+archive.segment            archive.storage.segment
+archive.snapshot           archive.storage.snapshot
+archive.store              archive.storage.store
+archive.telemetry          archive.query.telemetry
+archive.verification       archive.query.verification
+cli.accounts               cli.account
+cli.archive                cli.ingest cli.export
+cli.daemon                 cli.serve.daemon
+cli.demo                   cli.demo.tour
+cli.holdings               cli.catalogue cli.auxiliary cli.correlation
+cli.inspection             cli.inspect.files
+cli.inspection_nasa        cli.inspect.nasa
+cli.media                  cli.rdm
+cli.operation              cli.serve cli.status cli.requests
+cli.setup                  cli.init cli.check cli.demo
+cli.tools                  cli.inspect
+cli.upkeep                 cli.archive cli.backup
+formats.auxname            formats.esa.auxname
+formats.chdo               formats.nasa.chdo
+formats.command            formats.esa.command
+formats.commandtable       formats.esa.commandtable
+formats.construction       formats.nasa.construction
+formats.correlation        formats.esa.correlation
+formats.ddsheader          formats.esa.ddsheader
+formats.edosmessages       formats.nasa.edosmessages
+formats.framing            formats.framing.chunks
+formats.packetframing      formats.framing.packets
+formats.pb5                formats.nasa.pb5
+formats.pic                formats.esa.pic
+formats.printout           formats.esa.printout
+formats.pvl                formats.ccsds.pvl
+formats.recordframing      formats.framing.records
+formats.sfdu               formats.ccsds.sfdu
+formats.spacepacket        formats.ccsds.spacepacket
+formats.timecodes          formats.ccsds.timecodes
+service.admission          service.requests.admission
+service.answer             service.requests.answer
+service.backup             service.upkeep.backup
+service.direct             service.requests.direct
+service.estimate           service.requests.estimate
+service.expiry             service.upkeep.expiry
+service.export             service.requests.export
+service.holdings           service.requests.holdings
+service.log                service.requests.history
+service.logs               service.loglines
+service.queue              service.queue.leases
+service.quota              service.queue.quota
+service.receipts           service.schedules.receipts
+service.rules              service.requests.rules
+service.scheduler          service.upkeep.timers
+service.schedules          service.schedules.firing
+service.status             service.upkeep.status
+service.templates          service.schedules.templates
+service.throttle           service.access.throttle
+service.ticket             service.queue.ticket
+service.tokens             service.access.tokens
+service.volumes            service.schedules.volumes
+service.worker             service.requests.worker
+service.workers            service.requests.dispatch
+"""
+MOVES = {_ROOT + old: [_ROOT + name for name in new] for old, *new in map(str.split, _TABLE.strip().splitlines())}
+"""Each old module, and the one or more that hold what it held."""
+
+_STILL_IN_USE = (
+    "archive.ingest",
+    "archive.query",
+    "cli.archive",
+    "cli.demo",
+    "formats.framing",
+    "service.queue",
+    "service.schedules",
+)
+"""Old names that a package or another module has now. Each of these sets its `__getattr__` to `former_names`."""
+
+
+def former_names(old: str) -> Callable[[str], Any]:
+    """A module's `__getattr__` that looks for a name where the old module's contents are now."""
+
+    def find(name: str) -> Any:
+        # Python asks here before it imports a package's own module, and that must not load the successors.
+        if not name.startswith("__") and not _is_module(old, name):
+            for successor in map(import_module, MOVES[old]):
+                if name in vars(successor):
+                    return vars(successor)[name]
+        raise AttributeError(f"module {old!r} has no attribute {name!r}")
+
+    return find
+
+
+def _is_module(package: str, name: str) -> bool:
+    folders = vars(sys.modules[package]).get("__path__")
+    return bool(folders and PathFinder.find_spec(f"{package}.{name}", folders))
+
+
+class OldNames:
+    """A finder and loader for `sys.meta_path`. An old name gives the moved module itself, not a copy."""
+
+    def find_spec(self, name: str, path: object = None, target: object = None) -> ModuleSpec | None:
+        if name not in MOVES or name.removeprefix(_ROOT) in _STILL_IN_USE:
+            return None
+        return ModuleSpec(name, self)  # type: ignore[arg-type]  # importlib.abc, for its Loader, is slow to import
+
+    def create_module(self, spec: ModuleSpec) -> None:
+        """Python's own empty module will do."""
+
+    def exec_module(self, module: ModuleType) -> None:
+        successors = MOVES[module.__name__]
+        if len(successors) == 1:
+            sys.modules[module.__name__] = import_module(successors[0])
+        else:
+            vars(module)["__getattr__"] = former_names(module.__name__)

@@ -1,0 +1,5 @@
+"""The request log as a queue: tickets, leases and the quota ledger."""
+
+from dds_server.moved import former_names
+
+__getattr__ = former_names(__name__)

@@ -1,0 +1,197 @@
+"""Claiming requests under a lease, and recording how each attempt ended."""
+
+import logging
+import os
+import socket
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+from sqlalchemy import (
+    BigInteger,
+    ColumnElement,
+    Connection,
+    Select,
+    bindparam,
+    delete,
+    exists,
+    func,
+    insert,
+    select,
+    update,
+)
+
+from dds_server.archive.storage.store import Clock
+from dds_server.config.settings import Delivery
+from dds_server.db.database import Database
+from dds_server.db.tables import attempts, requests, turns
+from dds_server.errors import DdsError
+from dds_server.formats.times import DAY, SECOND
+from dds_server.model.refusal import Refusal
+from dds_server.service.queue.quota import refund
+from dds_server.service.queue.ticket import State, Ticket, refusal_columns
+
+LEASE = 10 * SECOND
+NODE = f"{socket.gethostname()}:{os.getpid()}"
+
+log = logging.getLogger(__name__)
+
+
+class LeaseLostError(DdsError):
+    """The request was cancelled or taken over, or the server is stopping."""
+
+
+@dataclass(frozen=True, eq=False)
+class Claim:
+    """The attempt number is the token: once it has moved on, nothing done under this claim is recorded."""
+
+    ticket: Ticket
+    lost: threading.Event = field(default_factory=threading.Event)
+
+    def is_current(self) -> ColumnElement[bool]:
+        row = requests.c
+        return (row.id == self.ticket.id) & (row.attempts == self.ticket.attempts) & (row.state == State.RUNNING)
+
+
+def _next_due() -> Select[int]:
+    """The account that has waited longest for its turn goes first."""
+    row, other, now = requests.c, requests.alias().c, bindparam("now", type_=BigInteger)
+    waiting = row.state.in_([State.QUEUED, State.RETRYING]) & (row.due_at <= now)
+    abandoned = (row.state == State.RUNNING) & (row.lease_until <= now)
+    busy = select(other.lane).where(other.state == State.RUNNING, other.lease_until > now)
+    # A retry must not replace a newer file of the same name, so the newer one waits for it.
+    same_file = (other.lane == row.lane) & (other.place == row.place) & (row.place != "")
+    behind = exists().where(other.state == State.RETRYING, same_file, other.id < row.id)
+    return (
+        select(row.id)
+        .outerjoin(turns, turns.c.account == row.account)
+        .where(waiting | abandoned, row.lane.not_in(busy), ~behind)
+        .order_by(func.coalesce(turns.c.turn, 0), row.id)
+        .limit(1)
+    )
+
+
+_NEXT_DUE = _next_due()
+
+
+def is_local(node: str) -> bool:
+    return node.rpartition(":")[0] == NODE.rpartition(":")[0]
+
+
+def _is_alive(process: int) -> bool:
+    try:
+        os.kill(process, 0)
+    except OSError as error:
+        return not isinstance(error, ProcessLookupError)
+    return True
+
+
+class Queue:
+    def __init__(self, database: Database, clock: Clock) -> None:
+        self._database = database
+        self._clock = clock
+        self._held: set[Claim] = set()
+        self.wake = threading.Event()
+
+    def claim(self) -> Claim | None:
+        with self._database.read() as connection:
+            if not connection.scalar(_NEXT_DUE, {"now": self._clock()}):
+                return None
+        with self._database.write() as connection:
+            number = connection.scalar(_NEXT_DUE, {"now": self._clock()})
+            return None if number is None else self.start(connection, number)
+
+    def start(self, connection: Connection, number: int) -> Claim:
+        now, row = self._clock(), requests.c
+        changes = {"attempts": row.attempts + 1, "started_at": func.coalesce(row.started_at, now)}
+        query = update(requests).where(row.id == number).values(state=State.RUNNING, lease_until=now + LEASE, **changes)
+        ticket = Ticket.of(connection.execute(query.returning(requests)).one())
+        if ticket.attempts > 1:
+            unfinished = (attempts.c.request == number) & attempts.c.finished_at.is_(None)
+            connection.execute(update(attempts).where(unfinished).values(finished_at=now, fault="interrupted"))
+        connection.execute(
+            insert(attempts),
+            {"request": number, "number": ticket.attempts, "started_at": now, "worker": NODE},
+        )
+        turn = (connection.scalar(select(func.max(turns.c.turn))) or 0) + 1
+        connection.execute(delete(turns).where(turns.c.account == ticket.account))
+        connection.execute(insert(turns), {"account": ticket.account, "turn": turn})
+        return Claim(ticket)
+
+    @contextmanager
+    def holding(self, claim: Claim) -> Iterator[None]:
+        """Keep the lease alive for as long as the work goes on."""
+        self._held.add(claim)
+        try:
+            yield
+        finally:
+            self._held.discard(claim)
+
+    def heartbeat(self) -> None:
+        if held := list(self._held):
+            with self._database.write() as connection:
+                for claim in held:
+                    if not self._extend(connection, claim):
+                        claim.lost.set()
+
+    def release_all(self) -> None:
+        """Hand back all work in progress, for the next start or another node to take up at once."""
+        if held := list(self._held):
+            with self._database.write() as connection:
+                for claim in held:
+                    claim.lost.set()
+                    connection.execute(update(requests).where(claim.is_current()).values(state=State.QUEUED))
+
+    def reclaim(self) -> None:
+        """End the leases of this machine's dead processes now, instead of waiting for them to run out."""
+        row = requests.c
+        current = (attempts.c.request == row.id) & (attempts.c.number == row.attempts)
+        with self._database.write() as connection:
+            for number, worker in connection.execute(
+                select(row.id, attempts.c.worker).where(current, row.state == State.RUNNING)
+            ).all():
+                if is_local(worker) and not _is_alive(int(worker.rpartition(":")[2])):
+                    connection.execute(update(requests).where(row.id == number).values(lease_until=0))
+
+    def _extend(self, connection: Connection, claim: Claim, **columns: Any) -> bool:
+        query = update(requests).where(claim.is_current()).values(lease_until=self._clock() + LEASE, **columns)
+        return connection.execute(query).rowcount == 1
+
+    @contextmanager
+    def under(self, claim: Claim, **columns: Any) -> Iterator[Connection]:
+        """A transaction that happens only if the claim still stands."""
+        with self._database.write() as connection:
+            if not self._extend(connection, claim, **columns):
+                raise LeaseLostError("the request was cancelled or handed on")
+            yield connection
+
+    def confirm(self, claim: Claim) -> None:
+        with self.under(claim):
+            return
+
+    def refuse(self, claim: Claim, refusal: Refusal) -> None:
+        """From here on the response is this error, which is free."""
+        with self.under(claim, size=None, count=None, **refusal_columns(refusal)) as connection:
+            refund(connection, claim.ticket.id)
+
+    def finish(self, claim: Claim, state: State, fault: str | None = None, taken: int = 0, **columns: Any) -> None:
+        """Unless it is delivered or will be retried, the charge falls to the octets `taken`."""
+        now = self._clock()
+        finished_at = None if state == State.RETRYING else now
+        with self.under(claim, state=state, finished_at=finished_at, **columns) as connection:
+            this = (attempts.c.request == claim.ticket.id) & (attempts.c.number == claim.ticket.attempts)
+            connection.execute(update(attempts).where(this).values(finished_at=now, fault=fault))
+            if state not in (State.DELIVERED, State.RETRYING):
+                refund(connection, claim.ticket.id, taken)
+
+    def fail(self, claim: Claim, fault: str, delivery: Delivery) -> None:
+        failures = claim.ticket.failures + 1
+        if failures > delivery.retries:
+            self.finish(claim, State.FAILED, fault, failures=failures)
+            log.error("delivery failed for good: %s", fault)
+        else:
+            delay = min(delivery.retry_delay << failures - 1, DAY)
+            self.finish(claim, State.RETRYING, fault, failures=failures, due_at=self._clock() + delay)
+            log.warning("delivery failed, retry %d in %g s: %s", failures, delay / SECOND, fault)

@@ -1,0 +1,1 @@
+"""A request's path, from its admission to its response."""

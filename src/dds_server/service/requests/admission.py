@@ -1,0 +1,184 @@
+"""The one way into the queue, for every front end."""
+
+import logging
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from sqlalchemy import Connection, func, insert, select
+
+from dds_server.config import passwords
+from dds_server.config.loading import Config
+from dds_server.db.tables import requests
+from dds_server.formats.text import printable, quote
+from dds_server.model.refusal import Reason, Refusal
+from dds_server.model.request import Request, Submission
+from dds_server.service.core import Service
+from dds_server.service.loglines import about
+from dds_server.service.queue.quota import allowance
+from dds_server.service.queue.ticket import HTTP, OUTSTANDING, STREAM, State, Ticket, refusal_columns
+from dds_server.service.requests import rules
+
+MAX_WAITING_ERRORS = 200
+"""Per account. Beyond this, a refusal is only logged."""
+DOWNLOAD = ""
+"""In place of a target's name in a lane."""
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Sender:
+    origin: str
+    """For the log: ftp:<login>, http or schedule:<name>."""
+    account: str | None
+    """The account that the login names; None for a shared one."""
+    signed_in: bool = False
+    """Whether the login alone is proof enough. A drop-box request also needs its own password."""
+
+
+@dataclass(frozen=True)
+class Verdict:
+    request: Request
+    account: str | None
+    group: int
+    refusal: Refusal | None = None
+    target: str | None = None
+    """Where the response goes: a target's name, DOWNLOAD, or None if nowhere."""
+
+
+def judge(config: Config, submission: Submission, sender: Sender, now: int) -> Verdict:
+    """All that can be decided without the database. It may hash a password, so no transaction is open."""
+    request = submission.request
+    name = sender.account or config.account_name(submission.account or "")
+    verdict = Verdict(request, name, submission.group)
+    try:
+        _authenticate(config, submission, sender, name)
+        account = config.settings.accounts[name or ""]
+        if request.destination is None and not sender.signed_in:
+            fault = "<Online/> delivery is for HTTP; a request in the drop-box needs <FTP>"
+            request = replace(request, destination=submission.fallback, envelope=True, compress=False)
+            submission = replace(submission, refusal=submission.refusal or Refusal(Reason.MALFORMED, fault))
+        target = rules.check_destination(account, request.destination)[0] if request.destination else DOWNLOAD
+        verdict = replace(verdict, request=request, target=target)
+        if submission.refusal:  # before any passing reason, or a retry would serve what was only half read
+            raise submission.refusal
+        rules.check_service(config, account)
+        rules.check_request(config, account, request, max(now, request.earliest_start or now))
+    except Refusal as refusal:
+        if submission.refusal and refusal.reason == Reason.BAD_TARGET and request.destination == submission.fallback:
+            return replace(verdict, refusal=submission.refusal)
+        return replace(verdict, refusal=refusal)
+    return verdict
+
+
+def _authenticate(config: Config, submission: Submission, sender: Sender, name: str | None) -> None:
+    def refuse(fault: str) -> Refusal:
+        return Refusal(Reason.NOT_AUTHENTICATED, fault)
+
+    account, named = config.account(name), submission.account
+    if account is None:
+        if named:
+            raise refuse(f"there is no account {quote(named)}")
+        raise submission.refusal or refuse("neither the login nor the request names an account")
+    if named and config.account_name(named) != name:
+        raise refuse(f"the login {name} cannot send a request for {quote(named)}")
+    if sender.signed_in or (sender.account and (submission.password is None or (submission.refusal and not named))):
+        return
+    if account.request_password is None:
+        raise refuse("the account has no request_password")
+    if not passwords.verify(account.request_password, submission.password or ""):
+        raise refuse("the password in the request is wrong" if submission.password else "the request has no password")
+
+
+def room(connection: Connection, config: Config, account: str | None) -> int:
+    """How many more responses the account may have outstanding."""
+    return config.settings.limits.queue - _outstanding(connection, account, errors=False)
+
+
+def _outstanding(connection: Connection, account: str | None, errors: bool) -> int:
+    row = requests.c
+    kind = row.reason.is_not(None) if errors else row.reason.is_(None)
+    return connection.scalar(select(func.count()).where(row.state.in_(OUTSTANDING), row.account == account, kind)) or 0
+
+
+def record(
+    connection: Connection,
+    config: Config,
+    verdicts: Sequence[Verdict],
+    sender: Sender,
+    now: int,
+    *,
+    once: str | None = None,
+    schedule: str | None = None,
+) -> list[Ticket]:
+    """Enter verdicts in the log, within a write transaction. Nothing is entered twice under one `once`."""
+    if once and connection.scalar(select(requests.c.id).where(requests.c.once == once)):
+        return []
+    wanted = Counter(verdict.group for verdict in verdicts if not verdict.refusal)
+    fits: dict[int, bool] = {}
+    tickets: list[Ticket] = []
+    for verdict in verdicts:
+        request, refusal = verdict.request, verdict.refusal
+        start = max(now, request.earliest_start or now)
+        try:
+            if not refusal and request.volume is not None and start == now:
+                allowance(connection, config, verdict.account or "", now).require(request.volume, "volume")
+            if not refusal and verdict.group not in fits:
+                fits[verdict.group] = wanted[verdict.group] <= room(connection, config, verdict.account)
+            if not refusal and not fits[verdict.group]:
+                limit = config.settings.limits.queue
+                raise Refusal(Reason.QUEUE_FULL, f"an account may have {limit} responses outstanding; wait for some")
+        except Refusal as late:
+            refusal = late
+        state = _first_state(connection, verdict, refusal, sender)
+        row = {
+            "account": verdict.account,
+            "origin": printable(sender.origin),
+            "request": request.to_json(),
+            "state": state,
+            "lane": f"{verdict.account}/{verdict.target or DOWNLOAD}",
+            "place": printable("/".join([*place.folders, place.filename])) if (place := request.destination) else "",
+            "submitted_at": now,
+            "due_at": now if refusal else start,
+            "deadline": start + config.settings.limits.timeout,
+            "finished_at": None if state == State.QUEUED else now,
+            "attempts": 0,
+            "failures": 0,
+            "schedule": schedule,
+            "once": None if tickets else once,
+        }
+        query = insert(requests).returning(requests)
+        tickets.append(Ticket.of(connection.execute(query, row | refusal_columns(refusal)).one()))
+    return tickets
+
+
+def _first_state(connection: Connection, verdict: Verdict, refusal: Refusal | None, sender: Sender) -> State:
+    if refusal is None:
+        return State.QUEUED
+    if verdict.target is None:
+        return State.REJECTED
+    if verdict.target == DOWNLOAD or sender.origin in (HTTP, STREAM):  # the reply itself carries the error
+        return State.ERROR
+    return (
+        State.QUEUED if _outstanding(connection, verdict.account, errors=True) < MAX_WAITING_ERRORS else State.REJECTED
+    )
+
+
+def announce(service: Service, tickets: Sequence[Ticket]) -> None:
+    for ticket in tickets:
+        with about(ticket.id):
+            outcome = f"{ticket.refusal.reason}: {ticket.refusal}" if ticket.refusal else "accepted"
+            what = f"{ticket.request.data_type} {ticket.request.source}".strip()[:80] or "a request"
+            log.info("%s for %s from %s: %s", what, ticket.account or "nobody", ticket.origin, outcome)
+        if ticket.origin != STREAM:
+            service.queue.wake.set()
+
+
+def admit(service: Service, submissions: Sequence[Submission], sender: Sender, once: str | None = None) -> list[Ticket]:
+    config = service.config()
+    verdicts = [judge(config, submission, sender, service.clock()) for submission in submissions]
+    with service.database.write() as connection:
+        tickets = record(connection, config, verdicts, sender, service.clock(), once=once)
+    announce(service, tickets)
+    return tickets

@@ -1,0 +1,61 @@
+"""From a request to its result: the part of the work that is the same however the response leaves."""
+
+import errno
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+
+from dds_server.archive.query import retrieval
+from dds_server.archive.query.question import Query, scratch_files
+from dds_server.archive.storage.snapshot import snapshot
+from dds_server.archive.storage.store import Store
+from dds_server.config.loading import Config
+from dds_server.dialects import dialect
+from dds_server.errors import DamagedArchiveError, explain
+from dds_server.formats.times import LATEST
+from dds_server.model import filters
+from dds_server.model.refusal import Reason, Refusal
+from dds_server.model.request import Request
+from dds_server.model.result import Entry, Payload, Result
+from dds_server.model.source import Kind, Source
+
+_EXHAUSTED = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EMFILE, errno.ENFILE, errno.ENOMEM)
+
+log = logging.getLogger(__name__)
+
+
+def query_of(request: Request, source: Source, now: int, ceiling: int | None = None) -> Query:
+    tree, arrivals = filters.anchor(request.filter, now), request.arrivals or (0, LATEST)
+    return Query(source, tree, arrivals, request.sample_rate or 1, request.volume, ceiling)
+
+
+@contextmanager
+def answer(store: Store, config: Config, request: Request, query: Query, notes: bool = True) -> Iterator[Result]:
+    """The result can be read, any number of times, until the block ends."""
+    with snapshot(store) as view, scratch_files(store.data_dir, config.settings.limits.min_free_space) as scratch:
+        if not request.catalogue and query.source.kind != Kind.CATALOGUE:
+            yield retrieval.result(view, query, config, scratch, notes)
+            return
+        entries = retrieval.catalogue(view, query, config)
+        if not entries:
+            raise Refusal(Reason.NO_CATALOGUE, "the archive holds nothing that matches (all times are UTC)")
+        data = dialect(request.dialect).catalogue(entries, config.profile)
+        source = query.source
+        if source.kind != Kind.CATALOGUE:
+            source = replace(source, kind=Kind.CATALOGUE, adid=config.profile.adid("D008"))
+        yield Result(source, (Entry(source, len(entries), len(data)),), Payload.of(data))
+
+
+def as_refusal(error: Exception) -> Refusal:
+    """What to tell a team of a fault on our side. The log has the rest."""
+    if isinstance(error, Refusal):
+        return error
+    if isinstance(error, MemoryError) or (isinstance(error, OSError) and error.errno in _EXHAUSTED):
+        log.error("out of resources: %s", explain(error))
+        return Refusal(Reason.RESOURCES, "the server is short of disk space or memory")
+    if isinstance(error, DamagedArchiveError):
+        log.error("%s; run `dds archive verify`", error)
+        return Refusal(Reason.SYSTEM_ERROR, f"{error}; the operator must restore it")
+    log.error("unexpected fault: %s", explain(error), exc_info=None if isinstance(error, OSError) else error)
+    return Refusal(Reason.SYSTEM_ERROR, "an unexpected fault; the server's log has its cause")

@@ -1,0 +1,66 @@
+"""A request that is answered on the caller's own connection, under the queue's rules and quota."""
+
+import logging
+from collections.abc import Generator
+from dataclasses import dataclass, replace
+
+from sqlalchemy.exc import DBAPIError
+
+from dds_server.dialects.protocol import Context
+from dds_server.model.request import Submission
+from dds_server.service.core import Service
+from dds_server.service.loglines import about
+from dds_server.service.queue.leases import LeaseLostError
+from dds_server.service.queue.ticket import STREAM, State, refusal_columns
+from dds_server.service.requests import admission
+from dds_server.service.requests.answer import as_refusal
+from dds_server.service.requests.worker import prepared
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Started:
+    id: int
+    count: int
+    size: int
+
+
+def stream(
+    service: Service, account: str, submission: Submission, bare: bool
+) -> Generator[bytes | Started, None, None]:
+    """Gives a Started, then the octets. Raises its Refusal. Closed early, it charges for what was taken."""
+    config, now, queue = service.config(), service.clock(), service.queue
+    sender = admission.Sender(STREAM, account, signed_in=True)
+    verdict = replace(admission.judge(config, submission, sender, now), target=f"({STREAM})")
+    with service.database.write() as connection:
+        (ticket,) = admission.record(connection, config, [verdict], sender, now)
+        claim = None if ticket.refusal else queue.start(connection, ticket.id)
+    admission.announce(service, [ticket])
+    if claim is None:
+        assert ticket.refusal
+        raise ticket.refusal
+    sent = 0
+    with queue.holding(claim):
+        try:
+            context = Context(config.profile, account, config.settings.accounts[account], now, ticket.id)
+            with prepared(service, config, claim, context) as (result, files):
+                yield Started(ticket.id, result.count, result.payload.size)
+                for chunk in result.bare() if bare and result.bare else files[0].chunks():
+                    if claim.lost.is_set():
+                        raise LeaseLostError("the request was cancelled")
+                    sent += len(chunk)
+                    yield chunk
+            queue.finish(claim, State.DELIVERED)
+            with about(ticket.id):
+                log.info("streamed %d items, %d octets", result.count, result.payload.size)
+        except GeneratorExit:
+            queue.finish(claim, State.CANCELLED, "the caller went away", taken=sent)
+            raise
+        except (LeaseLostError, DBAPIError):
+            raise
+        except Exception as error:
+            with about(ticket.id):
+                refusal = as_refusal(error)
+            queue.finish(claim, State.ERROR, size=None, count=None, **refusal_columns(refusal))
+            raise refusal from None

@@ -1,0 +1,95 @@
+"""What a request would bring, without bringing it."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from dds_server.archive.query import retrieval, telemetry
+from dds_server.archive.query.gaps import find_gaps
+from dds_server.archive.query.question import Query
+from dds_server.archive.storage.scan import Selection
+from dds_server.archive.storage.snapshot import snapshot
+from dds_server.model.filters import window
+from dds_server.model.refusal import Refusal
+from dds_server.model.request import Request
+from dds_server.model.source import Kind, Source
+from dds_server.service.core import Service
+from dds_server.service.queue.quota import allowance
+from dds_server.service.requests import rules
+from dds_server.service.requests.answer import query_of
+from dds_server.service.requests.history import moment
+
+MAX_JUDGED = 2_000_000
+"""A timeline that shows more packets than this marks no gaps until it is zoomed."""
+
+
+def estimate(service: Service, account: str, request: Request) -> dict[str, Any]:
+    """Raises the Refusal that the request would get, but for those of quota and of no data."""
+    config, now = service.config(), service.clock()
+    source = rules.check_request(config, config.settings.accounts[account], request, now)
+    query, is_catalogue = query_of(request, source, now), request.catalogue or source.kind == Kind.CATALOGUE
+    with snapshot(service.store) as view:
+        entries = retrieval.catalogue(view, query, config) if is_catalogue else retrieval.entries(view, query)
+        nearest = telemetry.nearest(view, query) if source.kind == Kind.RECORDS and not entries else (None, None)
+        extent = [] if entries else retrieval.catalogue(view, Query(source), config)
+    times = [time for entry in entries for time in (entry.first, entry.last) if time is not None]
+    held = [time for entry in extent for time in (entry.first, entry.last) if time is not None]
+    size = sum(entry.size for entry in entries)
+    if is_catalogue and entries:
+        size = len(service.dialect.catalogue(entries, config.profile))
+    with service.database.read() as connection:
+        remaining = allowance(connection, config, account, now).remaining
+    return {
+        "count": len(entries) if is_catalogue else sum(entry.count for entry in entries),
+        "unit": "entries"
+        if is_catalogue
+        else {Kind.COMMANDS: "commands", Kind.FILES: "files"}.get(source.kind, "packets"),
+        "size": size,
+        "first": moment(min(times, default=None)),
+        "last": moment(max(times, default=None)),
+        "nearest_before": moment(nearest[0]),
+        "nearest_after": moment(nearest[1]),
+        "held_from": moment(min(held, default=None)),
+        "held_until": moment(max(held, default=None)),
+        "quota_remaining": remaining,
+    }
+
+
+def coverage(service: Service, source: Source, since: int, before: int, bins: int) -> dict[str, Any]:
+    """Records and missing packets in each of `bins` equal parts of a span."""
+    counts, missing = np.zeros(bins, np.int64), np.zeros(bins, np.int64)
+    width = (before - since) / bins
+
+    def bin_of(time: Any) -> Any:
+        return np.clip(((time - since) / width) // 1, 0, bins - 1).astype(np.int64)
+
+    with snapshot(service.store) as view:
+        if source.kind != Kind.RECORDS:
+            np.add.at(counts, bin_of(np.array(retrieval.moments(view, source, since, before), np.int64)), 1)
+            return {"counts": counts.tolist(), "missing": missing.tolist(), "judged": True}
+        scan = view.scan(Selection(source.streams, window(since, before)))
+        for number, info in enumerate(scan.infos):
+            if since <= info.first_time and info.last_time < before and info.last_time - info.first_time < width:
+                counts[bin_of(np.int64(info.first_time))] += info.count
+            else:
+                counts += np.bincount(bin_of(scan.matching(number, scan.pages(number))["time"]), minlength=bins)
+        judged = int(counts.sum()) <= MAX_JUDGED
+        for gap in find_gaps(view, source.streams, since, before - 1) if judged else ():
+            first, last = bin_of(np.array([gap.before_time, gap.after_time]))
+            missing[first : last + 1] += 1
+    return {"counts": counts.tolist(), "missing": missing.tolist(), "judged": judged}
+
+
+def first_records(service: Service, account: str, request: Request, now: int, octets: int) -> bytes:
+    """The start of what the request selects today, if the account may still have it."""
+    config = service.config()
+    try:
+        source = rules.check_request(config, config.settings.accounts[account], request, now)
+    except Refusal:
+        return b""
+    if source.kind != Kind.RECORDS or request.catalogue:
+        return b""
+    with snapshot(service.store) as view:
+        query = replace(query_of(request, source, now), volume=min(octets, request.volume or octets))
+        return b"".join(records.data for records in telemetry.scan_of(view, query).records())

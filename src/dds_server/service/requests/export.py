@@ -1,0 +1,94 @@
+"""The operator's direct extract."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+from sqlalchemy import func, select
+
+from dds_server.config.settings import Account
+from dds_server.db.tables import segments
+from dds_server.dialects import dialect
+from dds_server.dialects.chdo import write_chdo
+from dds_server.dialects.edos.naming import as_data_set
+from dds_server.dialects.protocol import Context
+from dds_server.errors import UsageError
+from dds_server.files import make_folder, output
+from dds_server.model.filters import window
+from dds_server.model.refusal import Refusal
+from dds_server.model.request import Request
+from dds_server.model.result import ResponseFile, Result
+from dds_server.model.source import MAIN_TIME, Kind, Source
+from dds_server.service.core import Service
+from dds_server.service.requests.answer import answer, query_of
+
+FORMATS = ("dds", "raw", "sfdu", "chdo", "pds")
+LAST = -1
+
+
+@dataclass(frozen=True)
+class Extract:
+    source: Source
+    out: Path
+    format: str = "dds"
+    since: int | None = None
+    before: int | None = None
+    ingest: int | None = None
+    """Only what this ingest brought; LAST for the latest that brought any. As a data set, that is expedited."""
+
+
+def _request(service: Service, extract: Extract) -> Request:
+    config, source, number = service.config(), extract.source, extract.ingest
+    if extract.format not in FORMATS:
+        raise UsageError(f"--format: {extract.format} is none of {', '.join(FORMATS)}")
+    if extract.format in ("chdo", "pds") and (source.kind != Kind.RECORDS or source.spacecraft):
+        raise UsageError(f"--format {extract.format} is for space packets, which {source.label} does not hold")
+    if number == LAST:
+        with service.database.read() as connection:
+            number = (
+                connection.scalar(
+                    select(func.max(segments.c.last_arrival)).where(segments.c.stream.in_(source.streams))
+                )
+                or 1
+            )
+    request = Request(
+        config.profile.dialect,
+        source.data_type,
+        source.name,
+        source.spacecraft,
+        filter=window(extract.since, extract.before, MAIN_TIME[source.kind]),
+        arrivals=(number - 1, number) if number else None,
+        envelope=extract.format == "sfdu",
+    )
+    if extract.format != "pds":
+        return request
+    try:  # the counter digit keeps apart the sets that are made within one second
+        named = (
+            as_data_set(request, source, config.profile, service.clock(), digit, bool(number)) for digit in range(10)
+        )
+        return next(found for found in named if not any(extract.out.glob(f"{found.echo['data_set']}.*")))
+    except Refusal as refusal:
+        raise UsageError(refusal.detail) from None
+
+
+def _single(extract: Extract, result: Result, file: ResponseFile, service: Service) -> Iterator[bytes]:
+    if extract.format == "chdo" and result.index:
+        return write_chdo(result.index.records(), service.config().profile)
+    return result.bare() if extract.format == "raw" and result.bare else file.chunks()
+
+
+def export(service: Service, extract: Extract, file_size: int | None = None) -> tuple[int, list[Path]]:
+    """The number of records, and the files written."""
+    config, now, request = service.config(), service.clock(), _request(service, extract)
+    edos = config.profile.edos.model_copy(update={"file_size": file_size} if file_size else {})
+    context = Context(config.profile.model_copy(update={"edos": edos}), "operator", Account(), now)
+    with answer(service.store, config, request, query_of(request, extract.source, now), request.envelope) as result:
+        files = dialect(request.dialect).respond(request, result, context)
+        if extract.format == "pds":  # the record comes last, so that it never lists a file that is not there
+            outputs = {make_folder(extract.out) / file.name: file.chunks() for file in (*files[1:], files[0])}
+        else:
+            outputs = {extract.out: _single(extract, result, files[0], service)}
+        for path, chunks in outputs.items():
+            with output(path) as file:
+                file.writelines(chunks)
+        return result.count, sorted(outputs)

@@ -1,0 +1,62 @@
+"""What the archive holds and lacks, as the command line, the API and the pages report it. It costs no quota."""
+
+from dataclasses import replace
+from typing import Any
+
+from dds_server.archive.query import retrieval
+from dds_server.archive.query.gaps import find_gaps
+from dds_server.archive.query.question import Query
+from dds_server.archive.storage.snapshot import snapshot
+from dds_server.config.sources import ANY
+from dds_server.formats.times import EARLIEST, LATEST, format_time
+from dds_server.model.filters import window
+from dds_server.model.refusal import Reason, Refusal
+from dds_server.model.result import Entry, Gap
+from dds_server.model.source import APIDS, MAIN_TIME, Kind, Source
+from dds_server.service.core import Service
+from dds_server.service.requests.history import moment
+
+MAX_GAPS_LISTED = 100_000
+
+
+def describe_entry(entry: Entry) -> dict[str, Any]:
+    source = entry.source
+    names = {"data_type": source.data_type, "source": source.label, "adid": source.adid, "title": source.title}
+    extent = {"count": entry.count, "size": entry.size, "first": moment(entry.first), "last": moment(entry.last)}
+    return names | extent | {"filename": entry.filename, "version": entry.version and ".".join(entry.version)}
+
+
+def catalogue(service: Service, source: Source | None, since: int | None, before: int | None) -> list[dict[str, Any]]:
+    config = service.config()
+    with snapshot(service.store) as view:
+        found = retrieval.catalogue(
+            view, Query(source or config.sources.resolve(ANY, ANY), window(since, before)), config
+        )
+    return [describe_entry(entry) for entry in found]
+
+
+def describe_gap(gap: Gap) -> dict[str, Any]:
+    return vars(gap) | {"before_time": format_time(gap.before_time), "after_time": format_time(gap.after_time)}
+
+
+def gaps(service: Service, source: Source, since: int | None, before: int | None) -> dict[str, Any]:
+    """Completeness is the packets held, of those held and those known to be missing."""
+    if source.kind != Kind.RECORDS or source.spacecraft:
+        raise Refusal(Reason.WRONG_COMBINATION, f"{source.label} has no sequence counts to judge gaps by", "source")
+    listed: list[dict[str, Any]] = []
+    missing = breaks = holes = 0
+    counted = replace(source, streams=tuple(stream for stream in source.streams if stream in APIDS))
+    with snapshot(service.store) as view:
+        held = sum(
+            entry.count
+            for entry in retrieval.entries(view, Query(counted, window(since, before, MAIN_TIME[source.kind])))
+        )
+        for gap in find_gaps(
+            view, source.streams, EARLIEST if since is None else since, LATEST if before is None else before - 1
+        ):
+            missing, breaks, holes = missing + (gap.missing or 0), breaks + (gap.missing is None), holes + 1
+            if holes <= MAX_GAPS_LISTED:
+                listed.append(describe_gap(gap))
+    completeness = 100 * held / (held + missing) if held + missing else None
+    totals = {"packets": held, "missing": missing, "discontinuities": breaks, "completeness": completeness}
+    return {"source": source.label, **totals, "gaps": listed, "gaps_not_listed": holes - len(listed)}

@@ -1,0 +1,155 @@
+"""Serving one claimed request, from the plan to the delivered file."""
+
+import logging
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+
+from sqlalchemy.exc import DBAPIError
+
+from dds_server.config.loading import Config
+from dds_server.delivery.push import push
+from dds_server.dialects import dialect
+from dds_server.dialects.protocol import Context, error_message
+from dds_server.errors import DeliveryError, explain
+from dds_server.files import replacing, require_space
+from dds_server.formats.times import SECOND, format_span
+from dds_server.model.refusal import Reason, Refusal
+from dds_server.model.result import ResponseFile, Result
+from dds_server.service.core import Service
+from dds_server.service.loglines import about
+from dds_server.service.queue import quota
+from dds_server.service.queue.leases import Claim, LeaseLostError
+from dds_server.service.queue.ticket import AWAITED, STREAM, State, refusal_columns
+from dds_server.service.requests import rules
+from dds_server.service.requests.answer import answer, as_refusal, query_of
+
+MAX_INTERRUPTIONS = 25
+"""A request that is interrupted this often may be what kills the process."""
+
+log = logging.getLogger(__name__)
+
+
+def serve(service: Service, claim: Claim) -> None:
+    """Never raises: whatever is not recorded here is taken up again when the lease runs out."""
+    with about(claim.ticket.id), service.queue.holding(claim):
+        config = service.config()
+        try:
+            try:
+                _serve(service, config, claim)
+            except DeliveryError as error:
+                service.queue.fail(claim, str(error), config.settings.delivery)
+        except LeaseLostError as error:
+            log.info("%s", error)
+        except DBAPIError as error:
+            log.error("the database is not available; the request will be taken up again: %s", explain(error))
+        except Exception:
+            log.exception("unexpected fault; the request will be taken up again")
+
+
+def _serve(service: Service, config: Config, claim: Claim) -> None:
+    ticket, queue = claim.ticket, service.queue
+    request, account = ticket.request, config.account(ticket.account)
+    if ticket.origin == STREAM:
+        queue.finish(claim, State.CANCELLED, "the server stopped during the stream")
+        return
+    try:
+        if account is None or ticket.account is None:
+            raise Refusal(Reason.DISABLED, "the account no longer exists")
+        if request.destination:
+            rules.check_destination(account, request.destination)
+    except Refusal as nowhere:
+        queue.finish(claim, State.REJECTED, nowhere.detail, **refusal_columns(nowhere))
+        log.warning("not answered: %s", nowhere)
+        return
+    context = Context(config.profile, ticket.account, account, ticket.started_at or service.clock(), ticket.id)
+    refusal = ticket.refusal
+    if refusal is None:
+        try:
+            with prepared(service, config, claim, context) as (result, files):
+                _deliver(service, config, claim, context, files, result.payload.size)
+                within = files[-1].receipt_within
+                queue.finish(claim, State.DELIVERED, receipt_due=within and service.clock() + within)
+                log.info("delivered %s: %d items, %d octets", files[-1].name, result.count, result.payload.size)
+                return
+        except (DeliveryError, LeaseLostError, DBAPIError):
+            raise
+        except Exception as error:
+            refusal = as_refusal(error)
+            queue.refuse(claim, refusal)
+    files = dialect(request.dialect).refuse(request, refusal, context) if request.destination else []
+    if files:
+        _deliver(service, config, claim, context, files)
+    queue.finish(claim, State.ERROR, files="\n".join(file.name for file in files))
+    log.info("answered %s (%s)", error_message(dialect(request.dialect), config.profile, refusal.reason), refusal)
+
+
+@contextmanager
+def prepared(
+    service: Service, config: Config, claim: Claim, context: Context
+) -> Iterator[tuple[Result, list[ResponseFile]]]:
+    """Check the request again, plan it and charge it. Raises its Refusal."""
+    ticket, request, now = claim.ticket, claim.ticket.request, service.clock()
+    rules.check_service(config, context.account)
+    if now > ticket.deadline:
+        raise Refusal(Reason.TIMEOUT, f"not served within {format_span(config.settings.limits.timeout)}")
+    if ticket.attempts - ticket.failures > MAX_INTERRUPTIONS:
+        raise Refusal(Reason.SYSTEM_ERROR, f"the work was interrupted {MAX_INTERRUPTIONS} times")
+    source = rules.check_request(config, context.account, request, context.now)
+    ceiling = None
+    if request.volume is not None:
+        with service.database.read() as connection:
+            left = quota.allowance(connection, config, context.account_name, now, ticket.id)
+        left.require(request.volume, "volume")
+        ceiling = left.remaining
+    query = query_of(request, source, context.now, ceiling)
+    with answer(service.store, config, request, query, request.envelope or ticket.origin != STREAM) as result:
+        files = dialect(request.dialect).respond(request, result, context)
+        names = "\n".join(file.name for file in files)
+        found = {
+            "size": result.payload.size,
+            "count": result.count,
+            "notes": "\n".join(result.notes),
+            "files": names,
+        }
+        # Awaited from now, since a quick receiver may answer before the delivery is recorded.
+        with service.queue.under(claim, receipt=AWAITED if files[-1].receipt_within else None, **found) as connection:
+            quota.charge(connection, config, context.account_name, ticket.id, result.payload.size, service.clock())
+        yield result, [_guarded(file, claim) for file in files]
+
+
+def _guarded(file: ResponseFile, claim: Claim) -> ResponseFile:
+    def chunks() -> Iterator[bytes]:
+        for chunk in file.chunks():
+            if claim.lost.is_set():
+                raise LeaseLostError("the request was cancelled or handed on")
+            yield chunk
+
+    return replace(file, chunks=chunks)
+
+
+def _deliver(
+    service: Service,
+    config: Config,
+    claim: Claim,
+    context: Context,
+    files: Sequence[ResponseFile],
+    size: int = 0,
+) -> None:
+    ticket = claim.ticket
+    if ticket.request.destination is None:
+        require_space(service.response_dir, size, config.settings.limits.min_free_space)
+        with replacing(service.response_path(ticket.id), 0o600) as spool:
+            spool.writelines(files[0].chunks())
+            service.queue.confirm(claim)
+        return
+    name, destination = rules.check_destination(context.account, ticket.request.destination)
+    push(
+        context.account.targets[name],
+        destination.folders,
+        files,
+        tag=f"{ticket.id}-{ticket.submitted_at % 16**8:08x}",
+        attempt=ticket.attempts,
+        timeout=config.settings.delivery.timeout / SECOND,
+        confirm=lambda: service.queue.confirm(claim),
+    )

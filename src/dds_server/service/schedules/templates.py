@@ -1,0 +1,117 @@
+"""What a schedule asks for, and whether it makes sense."""
+
+from dataclasses import replace
+
+from dds_server.config.loading import Config
+from dds_server.config.settings import Schedule
+from dds_server.config.sources import ANY, AUXILIARY
+from dds_server.dialects import dialect
+from dds_server.dialects.edos.naming import as_data_set
+from dds_server.errors import ConfigError, explain
+from dds_server.formats.times import format_compact
+from dds_server.model import filters
+from dds_server.model.refusal import Reason, Refusal
+from dds_server.model.request import MAX_REQUEST_SIZE, Destination, Request
+from dds_server.model.source import MAIN_TIME, Kind, Source
+from dds_server.service.requests import rules
+
+
+def _wrong(detail: str) -> Refusal:
+    return Refusal(Reason.MALFORMED, detail)
+
+
+def forwarded(config: Config, schedule: Schedule) -> list[str]:
+    """The names of the sources whose new files are sent on."""
+    if ANY in schedule.forward:
+        return [
+            source.name
+            for source in config.sources.named
+            if source.kind == Kind.FILES and source.forward and source.online
+        ]
+    sources = [config.sources.resolve(AUXILIARY, name) for name in schedule.forward]
+    for source in sources:
+        if source.kind != Kind.FILES or not (source.forward and source.online):
+            raise _wrong(f"{source.name} is not forwarded on this mission")
+    return [source.name for source in sources]
+
+
+def source_of(config: Config, request: Request) -> Source:
+    return config.sources.resolve(request.data_type, request.source, request.spacecraft)
+
+
+def _templates(config: Config, schedule: Schedule, nominal: int) -> list[Request]:
+    assert schedule.request
+    with schedule.request.open("rb") as file:
+        data = file.read(MAX_REQUEST_SIZE + 1)
+    account = config.account_name(schedule.account or "")
+    submissions = dialect(config.profile.dialect).parse(data, schedule.request.name, config, account, nominal)
+    for submission in submissions:
+        if submission.refusal:
+            raise submission.refusal
+        if submission.request.destination is None:
+            raise _wrong("a schedule delivers to a target, so its request needs <FTP>")
+        if submission.account and config.account_name(submission.account) != account:
+            raise _wrong(f"it is a request of {submission.account}, not of {account}")
+    if schedule.window == "new" and (len(submissions) != 1 or submissions[0].request.volume):
+        raise _wrong('window = "new" needs a request for one file with no volume limit, or data would be skipped')
+    return [submission.request for submission in submissions]
+
+
+def _data_set(config: Config, schedule: Schedule, nominal: int) -> Request:
+    """It is named for its nominal time; the counter digit keeps apart the schedules for the same APIDs."""
+    source, span = config.sources.find(",".join(schedule.data_set)), schedule.window
+    tree = filters.window(nominal + span[0], nominal + span[1]) if isinstance(span, tuple) else None
+    destination = Destination("", schedule.directory, schedule.target)
+    request = Request("", source.data_type, source.name, filter=tree, destination=destination)
+    rivals = [
+        other
+        for _, other in sorted(config.settings.schedules.items())
+        if other.data_set and config.sources.find(",".join(other.data_set)).streams == source.streams
+    ]
+    if len(rivals) > 10:
+        raise _wrong("a set's name can tell ten schedules for the same APIDs apart, and there are more")
+    digit = next(index for index, other in enumerate(rivals) if other is schedule)
+    return as_data_set(request, source, config.profile, nominal, digit)
+
+
+def firing(config: Config, schedule: Schedule, nominal: int) -> list[Request]:
+    """The requests for one nominal time. The window is added to whatever filter they have."""
+    if schedule.data_set:
+        return [_data_set(config, schedule, nominal)]
+    found = []
+    for request in _templates(config, schedule, nominal):
+        tree = filters.anchor(request.filter, nominal)
+        if isinstance(schedule.window, tuple):
+            field = MAIN_TIME[source_of(config, request).kind]
+            tree = filters.all_of(
+                tree, filters.window(nominal + schedule.window[0], nominal + schedule.window[1], field)
+            )
+        destination = request.destination or Destination("")
+        stem, dot, extension = destination.filename.rpartition(".")
+        stamp = format_compact(nominal)
+        destination = replace(
+            destination,
+            filename=f"{stem}_{stamp}{dot}{extension}" if stem else f"{destination.filename}_{stamp}",
+            target=schedule.target or destination.target,
+            directory=schedule.directory or destination.directory,
+        )
+        found.append(replace(request, filter=tree, earliest_start=None, destination=destination))
+    return found
+
+
+def check_schedules(config: Config) -> None:
+    faults = []
+    for name, schedule in config.settings.schedules.items():
+        key = next(key for key in ("request", "forward", "data_set", "volumes") if getattr(schedule, key))
+        account = config.account(config.account_name(schedule.account or ""))
+        try:
+            if account and schedule.forward:
+                forwarded(config, schedule)
+                rules.check_destination(account, Destination("file", schedule.directory, schedule.target))
+            elif account and not schedule.volumes:
+                for request in firing(config, schedule, schedule.start):
+                    rules.check_destination(account, request.destination or Destination(""))
+        except (Refusal, OSError) as error:
+            faults.append(f"{config.path}: schedules.{name}.{key}: {explain(error)}")
+    if faults:
+        raise ConfigError(*faults)

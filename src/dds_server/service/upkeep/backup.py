@@ -1,0 +1,108 @@
+"""A backup is a folder: the tables at one instant, the files that they list, and a manifest of checksums."""
+
+import hashlib
+import json
+from collections import deque
+from collections.abc import Iterable, Iterator
+from pathlib import Path, PurePosixPath
+from typing import Any
+
+from sqlalchemy import func, select
+
+from dds_server import __version__
+from dds_server.archive.storage.store import READING, live_segments
+from dds_server.archive.upkeep.integrity import verify
+from dds_server.config.loading import load
+from dds_server.db import dump
+from dds_server.db.tables import REVISION, auxiliary, ingests, requests
+from dds_server.errors import DamagedArchiveError, DdsError, UsageError
+from dds_server.files import blocks, make_folder, replacing
+from dds_server.formats.times import format_time
+from dds_server.service.core import Service
+
+VERSION = 1
+MANIFEST, TABLES = "manifest.json", "tables.jsonl"
+
+
+def _write(path: Path, chunks: Iterable[bytes]) -> str:
+    hasher = hashlib.sha256()
+    make_folder(path.parent)
+    with replacing(path, 0o600) as file:
+        for chunk in chunks:
+            hasher.update(chunk)
+            file.write(chunk)
+    return hasher.hexdigest()
+
+
+def back_up(service: Service, folder: Path) -> tuple[int, list[str]]:
+    """The number of files, and what is wrong with the archive that was copied. The server may be running."""
+    if folder.exists() and any(folder.iterdir()):
+        raise UsageError(f"{folder} is not empty; each backup needs a folder of its own")
+    make_folder(folder).chmod(0o700)
+    config, data = service.config(), service.data_dir
+    with service.database.lock(READING, shared=True):
+        with service.database.snapshot() as connection:
+            digests = {TABLES: _write(folder / TABLES, dump.dump(connection))}
+            paths = [service.store.segment_dir / info.path for info in live_segments(connection)]
+            files = connection.scalars(select(auxiliary.c.digest).where(~auxiliary.c.retired).distinct())
+            paths += [service.store.auxiliary_dir / digest for digest in files]
+        paths += [*service.response_dir.glob("[0-9]*"), *service.store.quarantine_dir.glob("*")]
+        home = config.path.absolute().parent
+        sources = {f"data/{path.relative_to(data)}": path for path in paths} | {"config/dds.toml": config.path}
+        for path in config.files:
+            if path != config.path.absolute() and path.is_relative_to(home) and ".." not in path.parts:
+                sources[f"config/{path.relative_to(home)}"] = path
+        for name, path in sources.items():
+            if path.is_file():  # a response may have expired; a missing segment is among the faults below
+                digests[name] = _write(folder / name, blocks(path))
+        faults = verify(service.store).faults
+    manifest = {"version": VERSION, "schema": REVISION, "software": __version__, "at": format_time(service.clock())}
+    _write(folder / MANIFEST, [json.dumps(manifest | {"files": digests}, indent=1).encode()])
+    return len(digests), faults
+
+
+def _manifest(folder: Path) -> dict[str, str]:
+    try:
+        manifest: dict[str, Any] = json.loads((folder / MANIFEST).read_bytes())
+        if manifest["version"] > VERSION or manifest["schema"] > REVISION:
+            raise DdsError(f"{folder} is from a newer dds-server ({manifest['software']}); upgrade this one")
+        files: dict[str, str] = manifest["files"]
+        if TABLES not in files or any(name.startswith("/") or ".." in PurePosixPath(name).parts for name in files):
+            raise KeyError("files")
+    except (FileNotFoundError, NotADirectoryError):
+        raise DdsError(f"{folder} has no {MANIFEST}: it is no backup, or one that did not finish") from None
+    except (ValueError, KeyError, TypeError):
+        raise DamagedArchiveError(f"{folder / MANIFEST} is damaged") from None
+    return files
+
+
+def _checked(path: Path, digest: str) -> Iterator[bytes]:
+    hasher = hashlib.sha256()
+    for block in blocks(path):
+        hasher.update(block)
+        yield block
+    if hasher.hexdigest() != digest:
+        raise DamagedArchiveError(f"{path} is damaged; nothing is restored")
+
+
+def restore(folder: Path, config_path: Path) -> int:
+    """Into an installation that holds nothing yet. If its configuration is missing, that comes back too."""
+    files = _manifest(folder)
+
+    def copy(prefix: str, to: Path, keep_existing: bool) -> None:
+        for name, digest in files.items():
+            path = config_path if name == "config/dds.toml" else to / name.removeprefix(prefix)
+            if name.startswith(prefix) and not (keep_existing and path.exists()):
+                _write(path, _checked(folder / name, digest))
+
+    deque(_checked(folder / TABLES, files[TABLES]), 0)
+    if not config_path.exists():
+        copy("config/", config_path.absolute().parent, keep_existing=True)
+    with Service(load(config_path)) as service, service.store.arrival() as arrival:
+        with service.database.read() as connection:
+            if any(connection.scalar(select(func.count()).select_from(table)) for table in (ingests, requests)):
+                raise UsageError(f"the installation at {service.data_dir} holds data; restore into an empty one")
+        copy("data/", service.data_dir, keep_existing=False)
+        with arrival.publish() as connection, (folder / TABLES).open("rb") as lines:
+            dump.load(connection, lines)
+    return len(files)

@@ -1,0 +1,100 @@
+"""The archive against a naive model."""
+
+import operator
+import tempfile
+from pathlib import Path
+from unittest import mock
+
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from dds_server.archive.ingest.inputs import Input
+from dds_server.archive.ingest.job import Options
+from dds_server.archive.ingest.pipeline import ingest
+from dds_server.archive.storage import scan, segment
+from tests.support import wire
+from tests.support.site import Site
+from tests.support.wire import DAY_START
+
+OPERATIONS = {"LT": operator.lt, "LTE": operator.le, "EQ": operator.eq, "GTE": operator.ge, "GT": operator.gt}
+VALUES = {
+    "SourcePktsGenTime": st.integers(DAY_START - 1, DAY_START + 9),
+    "S2KpktsGenTime": st.integers(DAY_START + 100, DAY_START + 103),
+    "Type": st.sampled_from([3, 5]),
+    "SubType": st.sampled_from([1, 25]),
+    "P1Val": st.integers(0, 2),
+    "P2Val": st.integers(0, 1),
+}
+leaves = st.one_of(*(st.tuples(st.just(name), st.sampled_from(list(OPERATIONS)), VALUES[name]) for name in VALUES))
+trees = st.recursive(
+    leaves,
+    lambda part: st.tuples(st.just("NOT"), part) | st.tuples(st.sampled_from(["AND", "OR"]), part, part),
+    max_leaves=6,
+)
+descriptions = st.tuples(
+    st.integers(0, 8),
+    st.sampled_from([1472, 1476, 1479]),
+    st.integers(16380, 16388),
+    st.sampled_from([(3, 25), (5, 1), (5, 25)]),
+    st.integers(0, 2),
+    st.binary(max_size=30),
+    st.sets(st.integers(0, 3), min_size=1),
+)
+
+
+def as_xml(tree):
+    if tree[0] == "NOT":
+        return wire.negated(as_xml(tree[1]))
+    return wire.leaf(*tree) if tree[0] in VALUES else wire.both(*map(as_xml, tree[1:]), operation=tree[0])
+
+
+def holds(tree, values):
+    if tree[0] in VALUES:
+        return OPERATIONS[tree[1]](values[tree[0]], tree[2])
+    return {"NOT": lambda parts: not next(parts), "AND": all, "OR": any}[tree[0]](
+        holds(part, values) for part in tree[1:]
+    )
+
+
+@settings(max_examples=40)
+@given(
+    st.lists(descriptions, min_size=12, max_size=60, unique_by=lambda made: made[:3]),
+    st.lists(st.tuples(trees, st.sampled_from([1, 1, 3])), min_size=3, max_size=3),
+)
+def test_any_packets_in_any_files_come_back_as_a_naive_sort_and_filter_says(made, queries):
+    files, model = [[], [], [], []], []
+    for second, apid, count, (kind, subtype), p1, data, places in made:
+        packet = wire.packet(apid, count, DAY_START + second, kind, subtype, p1, data=data)
+        for place in places:
+            files[place].append(packet)
+        p1 = 0 if (kind, subtype) == (5, 25) else p1
+        values = dict(
+            zip(VALUES, (DAY_START + second, DAY_START + 100 + min(places), kind, subtype, p1, 0), strict=True)
+        )
+        model.append(((second, apid, count), values, packet))
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        mock.patch.multiple(scan, PAGE=3, BATCH_ROWS=2, BATCH_OCTETS=500),
+        mock.patch.multiple(segment, PAGE=3, BLOCK=64),
+    ):
+        out = Path(folder, "out")
+        site = Site(Path(folder), {"url": out.as_uri()})
+        for place, packets in enumerate(files):
+            options = Options(received=(DAY_START + 100 + place) * 10**6)
+            ingest(site.service.store, site.service.config(), Input.of(site.file("in", packets)), options)
+        for number, (tree, rate) in enumerate(queries):
+            site.drop(wire.request_xml(-4, number, filter=as_xml(tree), sfdu=False, SampleRate=rate))
+            ticket = site.work()[-1]
+            by_reception = "S2Kpkts" in str(tree) and "SourcePkts" not in str(tree)
+            expected, seen = [], []
+            for key, values, packet in sorted(model, key=lambda row: (by_reception * row[1]["S2KpktsGenTime"], row[0])):
+                kind = key[1], values["Type"], values["SubType"], values["P1Val"]
+                if holds(tree, values):
+                    expected += [packet] * (seen.count(kind) % rate == 0)
+                    seen.append(kind)
+            if expected:
+                assert wire.bodies((out / str(number)).read_bytes()) == expected
+                assert (ticket.count, ticket.size) == (len(expected), sum(len(packet) + 18 for packet in expected))
+            else:
+                assert ticket.error_number in (8, 52)
+        site.close()

@@ -1,0 +1,47 @@
+import random
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+from dds_server.config.loading import load
+from dds_server.service.core import Service
+from dds_server.service.requests.worker import serve
+from tests.support import wire
+from tests.support.site import account
+from tests.support.wire import DAY_START
+
+
+@pytest.mark.both_engines
+@pytest.mark.parametrize("seed", range(3))
+def test_concurrent_requests_never_overdraw_a_quota(site, receiver, seed):
+    noise, names = random.Random(seed), ["ALICE", "BOB", "CAROL"]
+    targets = {f"t{number}": {"url": receiver.folder.as_uri()} for number in range(4)}
+    accounts = {
+        name: account(receiver.target, daily_quota=4400, targets=targets, default_target="t0") for name in names
+    }
+    site.configure(limits={"daily_quota": 10_000}, accounts=accounts)
+    site.ingest(wire.series(820, 30))
+    for number in range(36):
+        name, window = names[number % 3], wire.between(DAY_START, DAY_START + noise.randrange(5, 30))
+        site.drop(
+            wire.request_xml(820, f"{name}-{number}", user=name, target=f"t{number % 4}", filter=window, sfdu=False),
+            login=name,
+        )
+
+    def node(_):
+        with Service(load(site.path), site.clock) as service:
+            while claim := service.queue.claim():
+                serve(service, claim)
+
+    with ThreadPoolExecutor(6) as pool:
+        list(pool.map(node, range(6)))
+    tickets = site.work()
+    sent = {
+        name: sum(path.stat().st_size for path in receiver.folder.glob(f"{name}-*") if path.suffix != ".err")
+        for name in names
+    }
+    assert max(sent.values()) <= 4400
+    assert 8000 < sum(sent.values()) <= 10_000
+    assert sum(sent.values()) == sum(ticket.size or 0 for ticket in tickets)
+    assert {ticket.error_number for ticket in tickets} <= {None, 57, 58}
+    assert {ticket.attempts for ticket in tickets} == {1}
