@@ -26,7 +26,19 @@ class ConfigError(UsageError):
 
 
 class DamagedArchiveError(DdsError):
-    """A stored file is missing or does not match its checksum."""
+    """A stored file is missing or does not match its checksum. `path` is its place in the data folder."""
+
+    def __init__(self, message: str, path: str | None = None) -> None:
+        super().__init__(message)
+        self.path = path
+
+
+class ArchiveMovedOnError(DdsError):
+    """A file was replaced and removed under a reader that had lost its lock. Reading again will work."""
+
+
+class LostDatabaseError(DdsError):
+    """The data folder holds data that the database knows nothing of."""
 
 
 class DeliveryError(DdsError):

@@ -36,9 +36,9 @@ def create(path: Path, mode: int = 0o666) -> BinaryIO:
 
 
 @contextmanager
-def replacing(path: Path, mode: int = 0o666) -> Iterator[BinaryIO]:
+def replacing(path: Path, mode: int = 0o666, temporary: Path | None = None) -> Iterator[BinaryIO]:
     """Write a file that appears whole under its name, or not at all."""
-    temporary = path.with_name(f".{secrets.token_hex(8)}.TMP")
+    temporary = temporary or path.with_name(f".{secrets.token_hex(8)}.TMP")
     try:
         with create(temporary, mode) as file:
             yield file
@@ -65,9 +65,14 @@ def output(path: Path) -> Iterator[BinaryIO]:
             yield file
 
 
+def spare_room(folder: Path, reserve: int) -> int:
+    """How many octets may still be written; negative once the reserve is broken into."""
+    return shutil.disk_usage(folder).free - reserve
+
+
 def require_space(folder: Path, size: int, reserve: int) -> None:
     """Stop short of a full disk, so that the database keeps room to record why."""
-    if shutil.disk_usage(folder).free < size + reserve:
+    if spare_room(folder, reserve) < size:
         raise OSError(errno.ENOSPC, f"no room for {size} octets above limits.min_free_space", str(folder))
 
 

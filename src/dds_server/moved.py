@@ -20,7 +20,7 @@ archive.detect             archive.ingest.detection
 archive.duplicates         archive.ingest.duplicates
 archive.gaps               archive.query.gaps
 archive.ingest             archive.ingest.pipeline
-archive.inputs             archive.ingest.inputs
+archive.inputs             archive.ingest.inputs archive.ingest.report archive.ingest.quarantine
 archive.integrity          archive.upkeep.integrity
 archive.job                archive.ingest.job
 archive.listing            archive.query.listing
@@ -85,7 +85,7 @@ service.quota              service.queue.quota
 service.receipts           service.schedules.receipts
 service.rules              service.requests.rules
 service.scheduler          service.upkeep.timers
-service.schedules          service.schedules.firing
+service.schedules          service.schedules.firing service.schedules.progress
 service.status             service.upkeep.status
 service.templates          service.schedules.templates
 service.throttle           service.access.throttle

@@ -8,7 +8,7 @@ import struct
 import pytest
 
 from dds_server.formats.nasa.construction import ConstructionRecord
-from dds_server.service.schedules import firing
+from dds_server.service.schedules import firing, progress
 from dds_server.service.upkeep.status import status
 from tests.support import wire
 from tests.support.machine import eventually, sample
@@ -126,7 +126,7 @@ def test_an_overdue_or_refused_set_is_shown_and_can_be_sent_again(site, receiver
     schedule = {"account": "ALICE", "data_set": ["820"], "every": "1h", "window": ["-1h", "0s"]}
     site.configure(schedules={"sets": schedule}, accounts={"BOB": account(receiver.target)})
     site.clock.now = DAY_START * 10**6
-    firing.register(site.service)
+    progress.register(site.service)
     site.clock.advance(3600)
     firing.tick(site.service)
     site.work()
@@ -163,7 +163,7 @@ def test_schedules_for_the_same_apids_never_share_a_name(site, receiver):
     assert "ten schedules" in site.dds("check", status=2).err
     site.configure(schedules={"s10": None})
     site.clock.now = DAY_START * 10**6
-    firing.register(site.service)
+    progress.register(site.service)
     site.clock.advance(3600)
     firing.tick(site.service)
     site.work()

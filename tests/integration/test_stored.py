@@ -1,9 +1,12 @@
 import shutil
 
 import pytest
+from sqlalchemy import update
 
+from dds_server.db.tables import ingests
 from tests.stored.make import PORT, answers
 from tests.support.machine import ROOT
+from tests.support.wire import Sfdu, series
 
 STORED = pytest.mark.parametrize("stored", sorted((ROOT / "tests/stored").glob("[0-9]*")), ids=lambda path: path.name)
 
@@ -28,3 +31,67 @@ def test_a_stored_backup_gives_the_same_responses(site, receiver, stored):
     site.configure(schedules={"new": {"account": "ALICE", "request": "new.xml", "every": "1h", "window": "new"}})
     site.dds("restore", stored / "backup")
     check(site, receiver, stored)
+
+
+def test_a_stored_ingest_takes_over_the_packets_that_it_had_repeated(site):
+    site.configure(server={"database": None})
+    shutil.copytree(ROOT / "tests/stored/0002/site/data", site.data)
+    assert site.undo(2)["kept"] == 6
+    assert site.ingest((site.data / "undone/00000008-mistake.bin.undone").read_bytes())["stored"] == 3
+
+
+@pytest.fixture(params=["sqlite", "backup on postgresql"])
+def first_release(request, site):
+    """It has no record of its profile, nor of what its ingests had in common."""
+    stored = ROOT / "tests/stored/0001"
+    if request.param == "sqlite":
+        site.configure(server={"database": None})
+        shutil.copytree(stored / "site/data", site.data)
+    else:
+        site.configure(server={"database": request.getfixturevalue("postgresql").create(template="migrated")})
+        site.dds("restore", stored / "backup")
+
+
+def test_redating_an_old_archive_under_its_own_profile_changes_nothing(site, first_release):
+    before = site.export("-4")
+    assert "all are as they should be" in site.dds("archive", "redate").out
+    assert (site.export("-4"), site.ingest(series(1476, 20))["warnings"]) == (before, [])
+
+
+def test_an_old_archive_stores_nothing_twice_under_another_profile(site, first_release):
+    site.profile('extends = "rosetta"\n[packets]\ntime = { offset = 5 }')
+    report = site.ingest(series(1476, 21))
+    assert (report["stored"], report["duplicates"]) == (1, 20)
+    assert "another profile dated ingest 2-3" in report["warnings"][0]
+
+
+def test_undoing_an_old_ingest_names_the_ones_to_repeat(site, first_release):
+    with site.service.database.write() as connection:  # as if the second file had overlapped the first
+        connection.execute(update(ingests).where(ingests.c.arrival == 3).values(duplicates=4))
+    packets, commands, file = site.undo(2, 4, 6)["ingests"]
+    assert (packets["removed"], packets["repeat"]) == (26, [{"arrival": 3, "name": "second.bin"}])
+    assert (commands["removed"], commands["repeat"], file["removed"]) == (3, [], 1)
+    assert [(entry["source"], entry["count"]) for entry in site.dds("catalogue", "--json").json] == [
+        ("1476", 10),
+        ("1966", 1),
+        ("EVTR", 1),
+    ]
+
+
+def test_an_old_folder_is_rebuilt_but_for_its_files_names(site):
+    site.configure(server={"database": None})
+    shutil.copytree(ROOT / "tests/stored/0001/site/data", site.data)
+    (site.data / "dds.sqlite").unlink()
+    assert "dds archive rebuild" in site.dds("catalogue", status=1).err
+    assert "nothing says what 2 files" in site.dds("archive", "rebuild", status=3).err
+    assert site.export("-4") == Sfdu((ROOT / "tests/stored/0001/responses/merged").read_bytes()).data
+    assert len(list(site.data.glob("auxiliary/*"))) == 2
+
+
+def test_once_opened_an_old_folder_keeps_its_files_names_too(site):
+    site.configure(server={"database": None})
+    shutil.copytree(ROOT / "tests/stored/0001/site/data", site.data)
+    before = site.dds("catalogue", "EVTR", "--json").json
+    (site.data / "dds.sqlite").unlink()
+    site.dds("archive", "rebuild")
+    assert site.dds("catalogue", "EVTR", "--json").json == before

@@ -7,8 +7,11 @@ import tempfile
 from pathlib import Path
 from unittest import mock
 
+from sqlalchemy import func, update
+
+from dds_server.db.tables import ingests
 from dds_server.service.queue import leases
-from dds_server.service.schedules import firing
+from dds_server.service.schedules import firing, progress
 from tests.integration.archive.test_commands import command, record
 from tests.support import wire
 from tests.support.receivers import Receiver
@@ -47,14 +50,26 @@ def _fill(site):
     site.dds("correlation", "add", "--valid-from", "2014-01-01", "--offset", wire.ROSETTA_EPOCH + 0.25)
     untimed = wire.packet(1479, 7, DAY_START, synchronised=False)
     run("ingest", "--vc", "1", name="first.bin", content=[*series(1476, 20), untimed, *series(1479, 5, kind=5)])
-    firing.register(site.service)
+    progress.register(site.service)
     run("ingest", name="second.bin", content=series(1476, 10, DAY_START + 30, first=30, p1=2))
     run("ingest", name="commands.bin", content=[record(command(n), DAY_START, DAY_START + n) for n in range(3)])
     for issue in (1, 2):
         run("aux", "add", name=f"EVTR_FDLRMA_DAP141112000000_0000{issue}.ROS", content=f"issue {issue}\n")
+    run("ingest", "--station", "5", name="overlap.bin", content=[*series(1476, 22)[15:], untimed])
+    run("ingest", name="mistake.bin", content=series(1484, 3))
+    site.dds("ingests", "undo", "8")
     site.drop(request_xml(821, "refused"))
     site.work()
     site.drop(request_xml(1479, "queued"))
+
+
+def _without_this_machine(site):
+    """Undoing notes the whole path of what it saved."""
+    with site.service.database.write() as connection:
+        connection.execute(update(ingests).values(saved=func.replace(ingests.c.saved, f"{site.folder}/", "")))
+    site.service.store.update_ledger()
+    with site.service.database.read() as connection:
+        connection.exec_driver_sql("VACUUM")
 
 
 def make(out):
@@ -63,6 +78,7 @@ def make(out):
         site = Site(Path(scratch, "site"), receiver.target)
         with contextlib.chdir(site.folder):
             _fill(site)
+        _without_this_machine(site)
         (receiver.folder / "refused").unlink()
         site.alice(targets={"home": {"url": f"ftp://team@127.0.0.1:{PORT}/"}})
         site.dds("backup", out / "backup")

@@ -169,6 +169,15 @@ class Site:
         self.dds("export", source, "--out", self.folder / "export.bin", *arguments)
         return (self.folder / "export.bin").read_bytes()
 
+    def undo(self, *arguments, status=0):
+        return self.dds("ingests", "undo", "--json", *arguments, status=status).json
+
+    def redate(self, *arguments):
+        return self.dds("archive", "redate", "--json", *arguments).json
+
+    def attention(self):
+        return "\n".join(self.dds("status", "--json").json["attention"])
+
     def requests(self):
         return self.dds("requests", "list", "--json").json[::-1]
 

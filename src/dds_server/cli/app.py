@@ -17,6 +17,7 @@ from dds_server.cli import (
     export,
     fetch,
     ingest,
+    ingests,
     init,
     inspect,
     options,
@@ -54,7 +55,7 @@ def _global(
 
 
 _STARTING = (demo, init, check, account)
-_DATA = (ingest, export, catalogue, auxiliary, correlation)
+_DATA = (ingest, ingests, export, catalogue, auxiliary, correlation)
 _RUNNING = (serve, status, requests, rdm, archive, backup)
 _FOR_TEAMS = (inspect, fetch)
 

@@ -4,8 +4,21 @@ from typing import Annotated
 
 import typer
 
-from dds_server.cli.options import ConfigFile, Json, group, open_service
-from dds_server.cli.output import as_json, progress, say, warn
+from dds_server.cli.options import (
+    NEGATIVE_ARGUMENTS,
+    ConfigFile,
+    DryRun,
+    Json,
+    Yes,
+    confirm,
+    group,
+    load_config,
+    open_service,
+    source_argument,
+)
+from dds_server.cli.output import PARTLY, as_json, progress, say, warn
+from dds_server.errors import UsageError
+from dds_server.formats.times import format_time
 from dds_server.moved import former_names
 
 app = typer.Typer()
@@ -46,13 +59,17 @@ def verify(
 def compact(config: ConfigFile = None, json: Json = False) -> None:
     """Merge small segments now. A running server does this by itself."""
     from dds_server.archive.upkeep.compaction import compact
+    from dds_server.service.upkeep.conditions import conditions
 
     with open_service(config) as service:
-        merged, made = compact(service.store, least=2)
+        merged, made = compact(service.store, least=2, reserve=service.config().settings.limits.min_free_space)
+        fault = conditions(service).compaction_fault
     if json:
         as_json({"merged": merged, "made": made})
     else:
         say(f"Merged {merged} segments into {made}.")
+    if fault:
+        warn(f"Not all could be merged: {fault}")
 
 
 @archive.command()
@@ -65,6 +82,8 @@ def prune(
     from dds_server.service.upkeep.expiry import prune
 
     with open_service(config) as service:
+        for warning in service.config().warnings:
+            warn(f"Warning: {warning}")
         removed = prune(service, dry_run)
     if json:
         as_json(removed | {"dry_run": dry_run})
@@ -72,3 +91,65 @@ def prune(
         what = "{telemetry} packets, {commands} commands, {auxiliary} auxiliary files"
         what += ", {responses} responses, {request_log} log rows"
         say(f"{'Would remove' if dry_run else 'Removed'} {what.format(**removed)}.")
+
+
+@archive.command(context_settings=NEGATIVE_ARGUMENTS)
+def redate(
+    source: Annotated[str | None, typer.Argument(help="An APID, a list or a super-APID; else all packets.")] = None,
+    dry_run: DryRun = False,
+    force: Annotated[bool, typer.Option("--force", help="Go on even if the new times scatter.")] = False,
+    yes: Yes = False,
+    config: ConfigFile = None,
+    json: Json = False,
+) -> None:
+    """Work out times, types and identifiers again, under today's profile and correlations. Doubles are merged."""
+    from dds_server.archive.upkeep.redating import redate
+
+    with open_service(config) as service:
+        chosen = source_argument(service.config(), source) if source and source != "*" else None
+        if chosen and not chosen.streams:
+            raise UsageError(f"{chosen.label} holds no packets, and only packets are dated by the profile")
+        confirm(f"Redate {chosen.label if chosen else 'all packets'} under today's profile?", yes or dry_run)
+        with progress("redating", None) as advance:
+            done = redate(service.store, service.config(), chosen.streams if chosen else None, dry_run, force, advance)
+    span = {
+        name: None if time is None else format_time(time) for name, time in (("first", done.first), ("last", done.last))
+    }
+    for warning in done.warnings:
+        warn(f"Warning: {warning}")
+    if json:
+        as_json(vars(done) | span | {"dry_run": dry_run})
+        return
+    changes = {
+        "a new time": done.new_times,
+        "a new time quality": done.new_quality,
+        "a new type or identifier": done.new_identifiers,
+    }
+    parts = [f"{count} {'would get' if dry_run else 'got'} {what}" for what, count in changes.items() if count]
+    parts += [f"{done.merged} doubles {'would be' if dry_run else 'were'} merged"] * bool(done.merged)
+    parts += [f"{done.separated} that had passed for duplicates are none"] * bool(done.separated)
+    extent = ", from {first} to {last}".format(**span) if done.records else ""
+    say(f"{done.records} packets{extent}: {'; '.join(parts) or 'all are as they should be'}.")
+
+
+@archive.command()
+def rebuild(dry_run: DryRun = False, yes: Yes = False, config: ConfigFile = None, json: Json = False) -> None:
+    """Make the archive's tables again from the data folder, when the database is lost or older than the folder."""
+    from dds_server.service.upkeep.recovery import ONLY_IN_A_BACKUP, recover
+
+    loaded = load_config(config)
+    confirm(f"Make the archive's tables again from {loaded.data_dir}?", yes or dry_run)
+    with progress("rebuilding", None) as advance:
+        done, was_empty = recover(loaded, dry_run, advance)
+    for line in (*done.faults, *done.warnings):
+        warn(line)
+    if json:
+        as_json(vars(done) | {"only_in_a_backup": ONLY_IN_A_BACKUP, "dry_run": dry_run})
+    else:
+        say(
+            f"{'Would restore' if dry_run else 'Restored'} {done.records} records in {done.segments} segments,"
+            f" {done.files} auxiliary files, and the log of {done.ingests} ingests."
+        )
+        stay = "Schedules start from now." if was_empty else "These stay as the database has them."
+        say(f"Only a backup can bring back: {'; '.join(ONLY_IN_A_BACKUP)}. {stay}")
+    raise typer.Exit(PARTLY if done.faults else 0)

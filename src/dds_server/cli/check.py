@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from dds_server.cli.options import ConfigFile, Json, config_path
-from dds_server.cli.output import as_json, say
+from dds_server.cli.output import as_json, say, warn
 from dds_server.errors import ConfigError, DeliveryError
 
 app = typer.Typer()
@@ -31,9 +31,11 @@ def check(
         check_schedules(loaded := load(config_path(config)))
     except ConfigError as error:
         if json:
-            as_json({"faults": error.faults, "targets": []})
+            as_json({"faults": error.faults, "warnings": [], "targets": []})
         raise
     settings, tried = loaded.settings, []
+    for warning in loaded.warnings:
+        warn(f"{loaded.path}: warning: {warning}")
     if not json:
         say(
             f"{loaded.path} is valid: {loaded.profile.name};"
@@ -50,5 +52,5 @@ def check(
             if not json:
                 say(f"accounts.{name}.targets.{target_name} ({target.url}): {fault or 'works'}")
     if json:
-        as_json({"faults": [], "targets": tried})
+        as_json({"faults": [], "warnings": loaded.warnings, "targets": tried})
     raise typer.Exit(int(any(entry["fault"] for entry in tried)))

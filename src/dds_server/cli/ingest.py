@@ -2,7 +2,8 @@
 
 import re
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import asdict
+from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -11,22 +12,25 @@ import typer
 from dds_server.cli.options import (
     ConfigFile,
     Json,
+    encoding_option,
     open_service,
     time_option,
     warn_if_untimed,
 )
 from dds_server.cli.output import PARTLY, as_json, progress, say, warn
 from dds_server.errors import DamagedArchiveError, FormatError, explain
+from dds_server.formats.times import format_time
 
 if TYPE_CHECKING:
-    from dds_server.archive.ingest.inputs import Input, Report
+    from dds_server.archive.ingest.inputs import Input
+    from dds_server.archive.ingest.report import Report
 
 app = typer.Typer()
 
 _DAMAGE_SHOWN = 10
 
 
-def tell(report: "Report", as_text: bool) -> None:
+def tell(report: "Report", as_text: bool, dry_run: bool = False) -> None:
     if report.fault:
         warn(f"{report.name}: {report.fault}")
         return
@@ -35,15 +39,22 @@ def tell(report: "Report", as_text: bool) -> None:
     if report.quarantine:
         more = " and listed in full beside it" if len(report.damage) > _DAMAGE_SHOWN else ""
         warn(f"{report.name}: what was rejected is kept in {report.quarantine}{more}")
+    for warning in report.warnings:
+        warn(f"{report.name}: warning: {warning}")
     if as_text:
-        say(f"{report.name} ({report.format}): {report.summary()}")
+        number = f"; ingest {report.arrival}" if report.arrival else ""
+        say(f"{report.name} ({report.format}): {report.summary(dry_run)}{number}")
 
 
 def each_file(
-    paths: list[Path], json: bool, store: Callable[["Input", Callable[[int], None]], Iterable["Report"]]
+    paths: list[Path],
+    json: bool,
+    store: Callable[["Input", Callable[[int], None]], Iterable["Report"]],
+    dry_run: bool = False,
 ) -> list["Report"]:
     """One file's fault does not stop the next."""
-    from dds_server.archive.ingest.inputs import Input, Report
+    from dds_server.archive.ingest.inputs import Input
+    from dds_server.archive.ingest.report import Report
 
     reports: list[Report] = []
     for path in paths:
@@ -55,7 +66,7 @@ def each_file(
         except (OSError, FormatError, DamagedArchiveError) as error:
             reports.append(Report(str(path), fault=explain(error).removeprefix(f"{path}: ")))
         for report in reports[told:]:
-            tell(report, not json)
+            tell(report, not json, dry_run)
     return reports
 
 
@@ -70,12 +81,16 @@ def _is_volume(path: Path) -> bool:
     return path.is_dir() or path.suffix.lower() == ".iso" or path.name.upper() == "VOLDESC.SFD"
 
 
-def conclude(reports: list["Report"], json: bool) -> None:
+def conclude(reports: list["Report"], json: bool, dry_run: bool = False) -> None:
     if json:
         sums = ("stored", "duplicates", "rejected_bytes", "borrowed_times")
-        files = [vars(report) | {"damage": [asdict(damage) for damage in report.damage]} for report in reports]
         totals = {name: sum(getattr(report, name) for report in reports) for name in sums}
-        as_json(totals | {"idle": sum(report.skipped["idle"] for report in reports), "files": files})
+        totals["idle"] = sum(report.skipped["idle"] for report in reports)
+        times = [time for report in reports for time in (report.first, report.last) if time is not None]
+        span = {"first": times and format_time(min(times)), "last": times and format_time(max(times))}
+        warnings = [f"{report.name}: {warning}" for report in reports for warning in report.warnings]
+        more = {"warnings": warnings, "dry_run": dry_run, "files": [report.as_json() for report in reports]}
+        as_json(totals | {name: time or None for name, time in span.items()} | more)
     if reports and all(report.fault for report in reports):
         raise typer.Exit(1)
     raise typer.Exit(PARTLY if any(report.fault or report.damage for report in reports) else 0)
@@ -99,15 +114,32 @@ def ingest(
         str | None,
         typer.Option(metavar="TIME", help="When they were received; else now. It also dates a file with no times."),
     ] = None,
+    encoding: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Of a table that is not UTF-8 or Windows-1252, such as cp1251.")
+    ] = None,
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Give the whole report, and store nothing.")] = False,
+    force: Annotated[
+        bool, typer.Option("--force", help="Store a file even if its times scatter or its packets look like chance.")
+    ] = False,
     config: ConfigFile = None,
     json: Json = False,
 ) -> None:
-    """Archive telemetry or commands. Safe beside a running server, and safe to repeat."""
+    """Archive telemetry or commands. It is safe beside a server and safe to repeat, and can be undone."""
     from dds_server.archive.ingest.job import Options
-    from dds_server.archive.ingest.pipeline import ingest
+    from dds_server.archive.ingest.pipeline import ingest, rehearsing
 
-    options = Options(format and format.lower(), station, vc, sle, time_option("--received", received))
-    with open_service(config) as service:
+    options = Options(
+        format and format.lower(),
+        station,
+        vc,
+        sle,
+        time_option("--received", received),
+        force,
+        encoding_option(encoding),
+    )
+    with open_service(config) as service, ExitStack() as stack:
+        if dry_run:
+            options = replace(options, rehearsal=stack.enter_context(rehearsing(service.store, service.config())))
 
         def store(file: "Input", advance: Callable[[int], None]) -> Iterator["Report"]:
             if not file.path or not (options.format == "rdm" or (not options.format and _is_volume(file.path))):
@@ -119,9 +151,9 @@ def ingest(
             with open_volume(file.path) as volume:
                 yield from ingest_volume(service.store, service.config(), volume, options)
 
-        reports = each_file(_without_listed(files), json, store)
+        reports = each_file(_without_listed(files), json, store, dry_run)
         if any(report.borrowed_times for report in reports):
             warn_if_untimed(service.config())
     if not reports:
         warn("There was no data to ingest.")
-    conclude(reports, json)
+    conclude(reports, json, dry_run)

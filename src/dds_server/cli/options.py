@@ -1,14 +1,15 @@
 """Options that several commands take, and what they open."""
 
+import sys
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, TypeVar
 
 import typer
 
 from dds_server.cli.output import warn
-from dds_server.errors import FormatError, UsageError
-from dds_server.formats.text import parse_size
+from dds_server.errors import DdsError, FormatError, UsageError
+from dds_server.formats.text import check_encoding, parse_size, printable
 from dds_server.formats.times import format_time, parse_time
 
 if TYPE_CHECKING:
@@ -16,11 +17,15 @@ if TYPE_CHECKING:
     from dds_server.model.source import Source
     from dds_server.service.core import Service
 
+T = TypeVar("T")
+
 ConfigFile = Annotated[
     Path | None,
     typer.Option("--config", metavar="FILE", help="The configuration; else $DDS_CONFIG, else ./dds.toml."),
 ]
 Json = Annotated[bool, typer.Option("--json", help="Report as JSON.")]
+DryRun = Annotated[bool, typer.Option("--dry-run", help="Only say what would happen.")]
+Yes = Annotated[bool, typer.Option("--yes", "-y", help="Do not ask first. Only a terminal is asked.")]
 Since = Annotated[str | None, typer.Option(metavar="TIME", help="From this time, inclusive.")]
 Before = Annotated[str | None, typer.Option(metavar="TIME", help="Up to this time, exclusive.")]
 
@@ -53,7 +58,13 @@ def open_service(given: Path | None) -> "Service":
     return Service(load_config(given))
 
 
-def _parsed(name: str, text: str | None, parse: Callable[[str], int]) -> int | None:
+def confirm(question: str, settled: bool) -> None:
+    """Before data is removed or rewritten. `settled` is --yes or --dry-run."""
+    if not settled and sys.stdin.isatty() and not typer.confirm(printable(question), err=True):
+        raise DdsError("Nothing is changed.")
+
+
+def _parsed(name: str, text: str | None, parse: Callable[[str], T]) -> T | None:
     try:
         return None if text is None else parse(text)
     except FormatError as error:
@@ -66,6 +77,10 @@ def time_option(name: str, text: str | None) -> int | None:
 
 def size_option(name: str, text: str | None) -> int | None:
     return _parsed(name, text, parse_size)
+
+
+def encoding_option(text: str | None) -> str | None:
+    return _parsed("--encoding", text, check_encoding)
 
 
 def span_options(since: str | None, before: str | None) -> tuple[int | None, int | None]:
@@ -87,6 +102,7 @@ def source_argument(config: "Config", label: str) -> "Source":
 def warn_if_untimed(config: "Config") -> None:
     if config.sources.has_apids and config.profile.packets.time.code == "none":
         warn(
-            f"{config.profile.name} does not say where packets keep their time, so bare packets are dated, for good,"
-            " by --received or their file's time. If they have one, set packets.time in a profile of your own."
+            f"{config.profile.name} does not say where packets keep their time, so bare packets are dated by"
+            " --received or their file's time. If they have one, set packets.time in a profile of your own; `dds"
+            " archive redate` then applies it to what is stored."
         )

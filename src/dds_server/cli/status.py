@@ -45,6 +45,8 @@ def status(
             say(f"Configuration fault: {fault}")
     if health and not any(node["local"] for node in report["nodes"]):
         raise DdsError("no server on this machine has shown life in the last 30 s")
+    if health and (dead := [part for node in report["nodes"] if node["local"] for part in node["dead"]]):
+        raise DdsError(f"in the server on this machine, {' and '.join(dead)} died")
     if faults and not health:
         warn("The configuration is broken; a running server keeps the last good one.")
         raise typer.Exit(2)
@@ -53,7 +55,7 @@ def status(
 @app.command()
 def schedules(config: ConfigFile = None, json: Json = False) -> None:
     """Show each schedule's last and next run."""
-    from dds_server.service.schedules.firing import describe
+    from dds_server.service.schedules.progress import describe
     from dds_server.service.schedules.templates import check_schedules
 
     with open_service(config) as service:

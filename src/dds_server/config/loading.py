@@ -16,6 +16,7 @@ from dds_server.config.settings import Account, Settings
 from dds_server.config.sources import ANY, Sources
 from dds_server.errors import ConfigError
 from dds_server.files import TEMPLATES
+from dds_server.formats.times import DAY, format_span
 from dds_server.model.refusal import Refusal
 
 log = logging.getLogger(__name__)
@@ -33,6 +34,21 @@ class Config:
     @property
     def data_dir(self) -> Path:
         return self.settings.server.data_dir
+
+    @property
+    def inbox_dir(self) -> Path:
+        return self.settings.server.inbox or self.data_dir / "inbox"
+
+    @property
+    def warnings(self) -> list[str]:
+        """What is valid, but is unlikely to be meant."""
+        periods = {kind: getattr(self.settings.retention, kind) for kind in ("telemetry", "commands", "auxiliary")}
+        return [
+            f"retention.{kind} deletes data only {format_span(period)} after it is ingested; months are written"
+            ' as "6 months"'
+            for kind, period in periods.items()
+            if period is not None and period < DAY
+        ]
 
     def account_name(self, typed: str) -> str | None:
         """The configured spelling of an account's name."""
@@ -171,3 +187,5 @@ class LiveConfig:
         else:
             self._config, self.faults = config, ()
             log.info("configuration reloaded")
+            for warning in config.warnings:
+                log.warning("%s", warning)

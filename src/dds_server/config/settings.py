@@ -11,6 +11,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 from dds_server.config.values import (
     Address,
     Integer,
+    Kept,
     Location,
     Lower,
     Offset,
@@ -129,6 +130,7 @@ class Limits(Table):
     queue: Positive = 12
     timeout: Span = 120 * MINUTE
     min_free_space: Size = 50_000_000
+    quarantine_size: Size = 1_000_000_000
 
 
 class Delivery(Table):
@@ -139,11 +141,11 @@ class Delivery(Table):
 
 
 class Retention(Table):
-    telemetry: Span | None = None
-    commands: Span | None = None
-    auxiliary: Span | None = None
-    responses: Span = 7 * DAY
-    request_log: Annotated[Span, Field(ge=2 * DAY)] = 365 * DAY
+    telemetry: Kept | None = None
+    commands: Kept | None = None
+    auxiliary: Kept | None = None
+    responses: Kept = 7 * DAY
+    request_log: Annotated[Kept, Field(ge=2 * DAY)] = 365 * DAY
 
 
 class Target(Table):

@@ -9,7 +9,7 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Val
 
 from dds_server.errors import FormatError
 from dds_server.formats.text import parse_integer, parse_size, quote
-from dds_server.formats.times import SECOND, from_datetime, parse_span, parse_time
+from dds_server.formats.times import SECOND, from_datetime, parse_retention, parse_span, parse_time
 from dds_server.model.source import APIDS
 
 
@@ -112,6 +112,7 @@ Positive = Annotated[Integer, AfterValidator(_positive)]
 Size = Annotated[int, BeforeValidator(_size)]
 Offset = Annotated[int, BeforeValidator(_span)]
 Span = Annotated[Offset, AfterValidator(_positive)]
+Kept = Annotated[int, BeforeValidator(lambda value: parse_retention(str(value))), AfterValidator(_positive)]
 Period = Annotated[Offset, AfterValidator(_period)]
 Time = Annotated[int, BeforeValidator(_time)]
 Location = Annotated[Path, BeforeValidator(locate)]

@@ -1,15 +1,17 @@
 """Transactions and locks that mean the same on SQLite and PostgreSQL."""
 
 import fcntl
+import sqlite3
 import threading
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
+from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from sqlalchemy import URL, Connection, Engine, create_engine, event, inspect, make_url, text
-from sqlalchemy.exc import ArgumentError, DBAPIError
+from sqlalchemy.exc import ArgumentError, DBAPIError, OperationalError
 
 from dds_server.db.tables import REVISION
 from dds_server.errors import ConfigError, DdsError
@@ -18,7 +20,30 @@ from dds_server.files import create, make_folder
 SQLITE_FILE = "dds.sqlite"
 MIGRATIONS = Path(__file__).parent / "migrations"
 
+# Each end gives up on a silent peer after 40 s. Left alone, the server would keep the locks of a node that has lost
+# power for over two hours; libpq's own settings guard only the client's end.
+_CLIENT_KEEPALIVES = {
+    "keepalives_idle": 10,
+    "keepalives_interval": 5,
+    "keepalives_count": 6,
+    "tcp_user_timeout": 40_000,
+}
+_SERVER_KEEPALIVES = {
+    "tcp_keepalives_idle": 10,
+    "tcp_keepalives_interval": 5,
+    "tcp_keepalives_count": 6,
+    "tcp_user_timeout": 40_000,
+}
+
+T = TypeVar("T")
 Transaction = Callable[[], AbstractContextManager[Connection]]
+
+
+def in_batches(items: Iterable[T], size: int) -> Iterator[list[T]]:
+    """For statements, which take only so many values."""
+    remaining = iter(items)
+    while batch := list(islice(remaining, size)):
+        yield batch
 
 
 class BusyError(DdsError):
@@ -133,6 +158,14 @@ def _key(name: str) -> int:
 def _sqlite(path: Path) -> Engine:
     with suppress(FileExistsError):
         create(path, 0o600).close()
+    inode = path.stat().st_ino
+
+    def require_same_file(*event_arguments: object) -> None:
+        """An open connection would go on with a file that is deleted, and a new one would start an empty file."""
+        if not path.exists() or path.stat().st_ino != inode:
+            cause = f"{path} was removed or replaced; stop the server, and see `dds archive rebuild`"
+            raise OperationalError(None, None, sqlite3.OperationalError(cause))
+
     engine = create_engine(
         URL.create("sqlite", database=str(path)),
         connect_args={"timeout": 60, "isolation_level": None},
@@ -145,16 +178,17 @@ def _sqlite(path: Path) -> Engine:
     def durable(connection: Any, record: Any) -> None:
         connection.execute("PRAGMA synchronous=FULL")
 
+    event.listen(engine, "do_connect", require_same_file)
+    event.listen(engine, "checkout", require_same_file)
     return engine
 
 
 def _postgresql(url: str) -> Engine:
     try:
         address = make_url(url).set(drivername="postgresql+psycopg")
-        options = {"connect_timeout": 10, "keepalives_idle": 30, "client_encoding": "utf8"}
-        return create_engine(
+        engine = create_engine(
             address,
-            connect_args=options,
+            connect_args={"connect_timeout": 10, "client_encoding": "utf8", **_CLIENT_KEEPALIVES},
             isolation_level="READ COMMITTED",  # whatever the server's default: a writer must see the one before it
             pool_size=8,
             max_overflow=-1,
@@ -165,3 +199,10 @@ def _postgresql(url: str) -> Engine:
         raise ConfigError("server.database: not a URL of the form postgresql://user@host:5432/name") from None
     except ImportError:
         raise ConfigError("server.database: PostgreSQL needs the extra: install dds-server[postgresql]") from None
+
+    @event.listens_for(engine, "connect")
+    def watched_by_the_server(connection: Any, record: Any) -> None:
+        connection.execute("; ".join(f"SET {name} = {value}" for name, value in _SERVER_KEEPALIVES.items()))
+        connection.commit()
+
+    return engine

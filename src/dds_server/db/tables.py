@@ -4,7 +4,7 @@ from typing import Any
 
 from sqlalchemy import BigInteger, Boolean, Column, Index, Integer, LargeBinary, MetaData, Table, Text
 
-REVISION = "0001"
+REVISION = "0002"
 """The newest migration. Knowing it here saves each command the import of Alembic."""
 
 metadata = MetaData(
@@ -38,6 +38,16 @@ ingests = Table(
     # Known again by its digest: a command history, and a file with no time of its own, which gets the same time.
     Column("digest", Text, index=True),
     Column("assumed_time", BigInteger),
+    # What would date it if none of its packets had a time: --received, else the file's own time.
+    *_optional(BigInteger, "fallback_time", "first_time", "last_time", "undone_at"),
+    # Of an auxiliary file that was there already: the row that has it.
+    Column("same_as", BigInteger),
+    # Fingerprints of the profile that dated its packets: of the part that finds their clock, and of all of it.
+    Column("clock_layout", Text, index=True),
+    Column("layout", Text, index=True),
+    # Whether what it shared with earlier ingests is on record, and whether it said when its packets were received.
+    *_optional(Boolean, "repeats_noted", "reception_stated"),
+    *_optional(Text, "report", "saved"),
 )
 
 segments = Table(
@@ -53,6 +63,16 @@ segments = Table(
     Index(None, "stream", "last_clock"),
 )
 
+repeats = Table(
+    "repeats",
+    metadata,
+    Column("path", Text, primary_key=True),
+    # The holders are the ingests that brought these records first.
+    *_required(BigInteger, "arrival", "count", "first_holder", "last_holder"),
+    Column("retired", Boolean, nullable=False, default=False),
+    Index(None, "arrival"),
+)
+
 commands = Table(
     "commands",
     metadata,
@@ -64,6 +84,19 @@ commands = Table(
     Index(None, "execution", "id"),
     Index(None, "uplink", "id"),
     sqlite_autoincrement=True,
+)
+
+# Each command as one ingest stated it. A row of `commands` is what its statements add up to, and has the first's ID.
+statements = Table(
+    "statements",
+    metadata,
+    Column("id", BigInteger, primary_key=True, autoincrement=False),
+    *_required(Text, "digest", "name", "description", "sequence", "stages", "parameters"),
+    *_required(BigInteger, "uplink", "execution", "arrival"),
+    Column("packet", LargeBinary, nullable=False),
+    Column("execution_stated", Boolean, nullable=False),
+    Index(None, "digest"),
+    Index(None, "arrival"),
 )
 
 auxiliary = Table(
@@ -88,6 +121,8 @@ requests = Table(
     *_optional(BigInteger, "started_at", "finished_at", "lease_until", "size", "count", "receipt_due"),
     # What makes a submission happen once: the drop-box file's key, or the schedule and its nominal time.
     Column("once", Text, unique=True),
+    # The last ingest that its answer could see.
+    Column("seen_arrival", BigInteger),
     Index(None, "state", "due_at"),
     Index(None, "account", "id"),
     Index(None, "schedule", "id"),
@@ -129,6 +164,9 @@ schedules = Table(
     *_required(BigInteger, "fired_until", "arrival", "skipped"),
     *_optional(BigInteger, "last_run", "pending_request", "pending_arrival"),
     Column("fault", Text),
+    # The latest spans of time that it had to catch up on, and the furthest that it has ever fired.
+    Column("leaps", Text),
+    Column("furthest", BigInteger),
 )
 
 tokens = Table(
@@ -150,6 +188,15 @@ volumes = Table(
     Column("number", BigInteger, primary_key=True, autoincrement=False),
     *_required(BigInteger, "total", "since", "before", "built_at", "arrival"),
     *_required(Text, "digests"),
+)
+
+troubles = Table(
+    "troubles",
+    metadata,
+    Column("kind", Text, primary_key=True),
+    Column("subject", Text, primary_key=True),
+    *_required(Text, "detail"),
+    *_required(BigInteger, "since"),
 )
 
 nodes = Table(

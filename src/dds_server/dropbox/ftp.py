@@ -215,7 +215,8 @@ def listening(intake: Intake) -> Iterator[tuple[str, int]]:
     thread = threading.Thread(target=accept, name="ftp", daemon=True)
     thread.start()
     try:
-        yield server.address
+        with intake.service.parts.watching("the FTP listener", lambda: thread.is_alive() and server.accepting):
+            yield server.address
     finally:
         stopping.set()
         thread.join(3)

@@ -1,27 +1,55 @@
 """The ingest inbox: files that are put there are archived, then moved to `done` or `failed`."""
 
 import errno
+import hashlib
 import logging
+import os
 import time
 from contextlib import suppress
 from itertools import count
 from pathlib import Path
 
+from sqlalchemy.exc import DBAPIError
+
 from dds_server.archive.ingest.auxiliary import add_file, source_in_name
-from dds_server.archive.ingest.inputs import Input, Report
+from dds_server.archive.ingest.inputs import Input
 from dds_server.archive.ingest.pipeline import ingest
+from dds_server.archive.ingest.report import Report
 from dds_server.db.database import BusyError
 from dds_server.dropbox.settling import Settling
-from dds_server.errors import DamagedArchiveError, explain
+from dds_server.errors import DamagedArchiveError, LostDatabaseError, explain
 from dds_server.files import make_folder, replacing
 from dds_server.model.request import safe_filename
 from dds_server.service.core import Service
+from dds_server.service.upkeep.conditions import REASON
 
 SETTLE = 2.0
 RETRY = 10.0
+MAX_TRIES = 3
+"""Of a file that kills the process, or cannot be read."""
+
 _UNFINISHED = (".tmp", ".part", ".partial", ".filepart", ".crdownload", "~")
+_NOT_THE_FILES_FAULT = (errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.EMFILE, errno.ENFILE)
 
 log = logging.getLogger(__name__)
+
+
+class _Tries:
+    """Counted on the disk before each try, since the process may not live to count it afterwards."""
+
+    def __init__(self, folder: Path, path: Path) -> None:
+        status = path.stat()
+        self._file = folder / hashlib.sha256(os.fsencode(path.name)).hexdigest()[:32]
+        self._version = f"{status.st_size} {status.st_mtime_ns} "
+        noted = self._file.read_text() if self._file.exists() else ""
+        self.count = noted.count("+") if noted.startswith(self._version) else 0
+
+    def note(self, count: int) -> None:
+        if count:
+            make_folder(self._file.parent)
+            self._file.write_text(self._version + "+" * count)
+        else:
+            self._file.unlink(missing_ok=True)
 
 
 class Inbox:
@@ -32,10 +60,18 @@ class Inbox:
 
     @property
     def folder(self) -> Path:
-        return make_folder(self._service.config().settings.server.inbox or self._service.data_dir / "inbox")
+        return make_folder(self._service.config().inbox_dir)
+
+    def _tries(self, path: Path) -> _Tries:
+        return _Tries(self._service.data_dir / "inbox-tries", path)
+
+    def _was_tried(self, path: Path) -> bool:
+        with suppress(OSError):
+            return self._tries(path).count > 0
+        return False
 
     def poll(self) -> None:
-        """A fault of ours, such as a full disk, leaves the file for later and holds up no other."""
+        """A fault of ours, such as a full disk, leaves the file for later. No file holds up another."""
         paths = (
             path
             for path in self.folder.iterdir()
@@ -45,8 +81,8 @@ class Inbox:
         stuck = self._service.stuck
         for path in stuck.keys() - waiting.keys():
             del stuck[path]
-        for path, quiet in waiting.items():
-            if quiet < SETTLE or (path in stuck and time.monotonic() < self._retry_at.get(path, 0)):
+        for path in sorted((path for path, quiet in waiting.items() if quiet >= SETTLE), key=self._was_tried):
+            if path in stuck and time.monotonic() < self._retry_at.get(path, 0):
                 continue
             try:
                 with suppress(BusyError, FileNotFoundError), self._service.database.lock("inbox", wait=False):
@@ -59,16 +95,42 @@ class Inbox:
                 stuck[path], self._retry_at[path] = explain(error), time.monotonic() + RETRY
 
     def _take(self, path: Path) -> None:
-        store, config, file = self._service.store, self._service.config(), Input.of(path)
+        file, tries = Input.of(path), self._tries(path)
+        if tries.count >= MAX_TRIES:
+            fault = f"the server stopped {tries.count} times while it read this file, perhaps for lack of memory"
+            report = Report(file.name, fault=fault)
+        else:
+            report = self._try(file, path, tries)
+        now = Input.of(path)
+        if (now.size, now.modified) == (file.size, file.modified):  # else it is read again when it has settled
+            self._put_away(path, report)
+        tries.note(0)
+
+    def _try(self, file: Input, path: Path, tries: _Tries) -> Report:
+        store, config = self._service.store, self._service.config()
+        tries.note(tries.count + 1)
         try:
             report = (add_file if source_in_name(config, path.name) else ingest)(store, config, file)
+        except (DamagedArchiveError, DBAPIError, BusyError, LostDatabaseError):
+            tries.note(tries.count)
+            raise
         except OSError as error:
-            if error.errno != errno.EACCES or str(error.filename) != str(path):
+            is_own = str(error.filename) == str(path)
+            if error.errno in _NOT_THE_FILES_FAULT or (error.filename and not is_own):
+                tries.note(tries.count)
+                raise
+            if tries.count + 1 < MAX_TRIES and not (is_own and error.errno == errno.EACCES):
                 raise
             report = Report(file.name, fault=explain(error))
-        now = Input.of(path)
-        if (now.size, now.modified) != (file.size, file.modified):
-            return  # it grew meanwhile, and is read again when it has settled
+        except MemoryError:
+            report = Report(file.name, fault="there was not enough memory to read it")
+        except Exception as error:
+            log.exception("inbox: an unexpected fault with %s", path.name)
+            report = Report(file.name, fault=f"an unexpected fault: {explain(error)}")
+        tries.note(tries.count)
+        return report
+
+    def _put_away(self, path: Path, report: Report) -> None:
         reasons = [report.fault] if report.fault else [str(damage) for damage in report.damage]
         folder = make_folder(path.parent / ("failed" if reasons else "done"))
         name = safe_filename(path.name)
@@ -76,9 +138,11 @@ class Inbox:
         place = next(name for name in names if not name.exists())
         if reasons:
             kept = [] if report.fault else [f"The rest is archived: {report.summary()}."]
-            with replacing(Path(f"{place}.reason.txt")) as reason:
+            with replacing(Path(f"{place}{REASON}")) as reason:
                 reason.write("".join(f"{line}\n" for line in reasons + kept).encode(errors="replace"))
         path.rename(place)
         log.log(
             logging.WARNING if reasons else logging.INFO, "inbox: %s: %s", path.name, report.fault or report.summary()
         )
+        for warning in report.warnings:
+            log.warning("inbox: %s: %s", path.name, warning)

@@ -1,79 +1,138 @@
 """Delimited tables as control systems and spreadsheets save them."""
 
 import csv
+import difflib
+import io
 import re
-from collections.abc import Collection, Iterator, Mapping
+from collections import deque
+from collections.abc import Callable, Collection, Iterator, Mapping
+from itertools import islice, takewhile
+from typing import IO
 
 from dds_server.errors import FormatError
-from dds_server.formats.text import COMMENT, decode
+from dds_server.formats.text import COMMENT, choose_reading, lines_of, quote
 
 MAX_SIZE = 64 << 20
+MAX_LINES = 1_000_000
+MAX_ROW = 500_000
+"""Characters; the longest packet, in hex with spaces, takes 200,000."""
 FAULT = ""
+
 _DELIMITERS = ",;\t|"
 _HEADER_WITHIN = 20
 _CELL_LINES = 200
+_COLUMNS_NAMED = 20
+_SPACE_AFTER_QUOTE = re.compile(r'"[ ]+(?=[,;|\t]|$)')
+_TOO_LONG = f"the row is longer than {MAX_ROW} characters"
+
+Cells = Iterator[tuple[int, list[str] | str]]
+"""Each row's line number, and its cells or why it has none."""
 
 
 def _key(title: str) -> str:
-    return re.sub(r"[^a-z0-9]", "", re.sub(r"\(.*\)", "", title.lower()))
+    return re.sub(r"[^a-z0-9]", "", re.sub(r"\(.{0,80}\)", "", title[:200].lower()))
 
 
-def _cells(text: str, delimiter: str) -> Iterator[tuple[int, list[str] | None]]:
-    """A quote that is never properly closed gives None, and costs its own line only."""
+def _cells(lines: Iterator[str | None], delimiter: str) -> Cells:
+    """A quote that is never properly closed costs its own line only."""
     csv.field_size_limit(MAX_SIZE)
-    lines, at = text.split("\n"), 0
-    while at < len(lines):
-        ahead = (
-            re.sub(r'"[ ]+(?=[,;|\t]|$)', '"', lines[index]) + "\n"
-            for index in range(at, min(at + _CELL_LINES, len(lines)))
-        )
-        reader = csv.reader(ahead, delimiter=delimiter, skipinitialspace=True, strict=True)
-        try:
-            yield at + 1, [cell.strip() for cell in next(reader)]
-            at += reader.line_num
-        except csv.Error:
-            yield at + 1, None
-            at += 1
+    ahead: deque[str | None] = deque()
+
+    def row_lines() -> Iterator[str]:
+        size = 0
+        for index in range(_CELL_LINES):
+            if index == len(ahead):
+                ahead.extend(islice(lines, 1))
+            if index == len(ahead) or (line := ahead[index]) is None or (size := size + len(line)) > MAX_ROW:
+                return
+            yield _SPACE_AFTER_QUOTE.sub('"', line) + "\n"
+
+    number = 1
+    ahead.extend(islice(lines, 1))
+    while ahead:
+        used, first = 1, ahead[0]
+        if first is None:
+            yield number, _TOO_LONG
+        elif first.strip(delimiter):
+            reader = csv.reader(row_lines(), delimiter=delimiter, skipinitialspace=True, strict=True)
+            try:
+                yield number, [cell.strip() for cell in next(reader)]
+                used = reader.line_num
+            except csv.Error:
+                yield number, "a quote is not closed where its cell ends"
+        for _ in range(used):
+            ahead.popleft()
+        if not ahead:
+            ahead.extend(islice(lines, 1))
+        number += used
 
 
 def read_table(
-    data: bytes, columns: Mapping[str, Collection[str]], required: Collection[str]
+    data: bytes | IO[bytes],
+    columns: Mapping[str, Collection[str]],
+    required: Collection[str],
+    warn: Callable[[str], None] = lambda warning: None,
+    encoding: str | None = None,
 ) -> Iterator[tuple[int, dict[str, str]]]:
     """Each row's line number and cells by column. `columns` gives each column's other names.
 
-    A row that cannot be split into its columns has the reason under FAULT.
+    A row that cannot be split into its columns has the reason under FAULT. `warn` hears of all that is guessed or
+    skipped.
 
     >>> list(read_table(b"Report\\nUTC;On-board\\n;\\n1;2\\n", {"utc": [], "obt": ["on board"]}, ["obt"]))
     [(4, {'utc': '1', 'obt': '2'})]
     """
-    if len(data) > MAX_SIZE:
+    file = io.BytesIO(data) if isinstance(data, bytes) else data
+    if file.seek(0, io.SEEK_END) > MAX_SIZE:
         raise FormatError(f"a table may have {MAX_SIZE} octets at most; split it")
-    text = decode(data)
+    reading = choose_reading(file, named=encoding)
+    if sum(1 for _ in islice(lines_of(file, reading, MAX_ROW), MAX_LINES + 2)) > MAX_LINES + 1:
+        raise FormatError(f"a table may have {MAX_LINES} lines at most; split it")
     names = {_key(title): name for name, titles in columns.items() for title in (name, *titles)}
     nearest: list[str] = []
     for delimiter in _DELIMITERS:
-        rows = _cells(text, delimiter)
-        for line, cells in rows:
-            header = [names.get(_key(cell), "") for cell in cells or ()]
+        rows = _cells(lines_of(file, reading, MAX_ROW), delimiter)
+        for line, cells in takewhile(lambda row: row[0] <= _HEADER_WITHIN, rows):
+            titles = [] if isinstance(cells, str) else cells
+            header = [names.get(_key(title), "") if title else "" for title in titles]
             if set(required) <= set(header):
-                if twice := [name for name in header if name and header.count(name) > 1]:
+                if twice := [name for name in columns if header.count(name) > 1]:
                     raise FormatError(f"line {line}: the column {twice[0]} is there twice")
-                return _body(rows, header, cells or [])
+                if reading.guess:
+                    warn(f"{reading.guess}; if that is wrong, name its encoding with --encoding")
+                return _body(rows, header, titles, list(columns), warn)
             nearest = max(nearest, list(filter(None, header)), key=len)
-            if line >= _HEADER_WITHIN:
-                break
     missing = ", ".join(name for name in required if name not in nearest)
     raise FormatError(f"the text has no header row with the columns {missing} in its first {_HEADER_WITHIN} lines")
 
 
 def _body(
-    rows: Iterator[tuple[int, list[str] | None]], header: list[str], titles: list[str]
+    rows: Cells, header: list[str], titles: list[str], columns: list[str], warn: Callable[[str], None]
 ) -> Iterator[tuple[int, dict[str, str]]]:
+    known = {index: name for index, name in enumerate(header) if name}
+    skipped = {index for index, title in enumerate(titles) if title and index not in known}
     for line, cells in rows:
-        if cells is None:
-            yield line, {FAULT: "a quote is not closed where its cell ends"}
+        if isinstance(cells, str):
+            yield line, {FAULT: cells}
         elif any(cells) and cells != titles and not COMMENT.match(cells[0]):
-            row = {name: cell for name, cell in zip(header, cells, strict=False) if name}
+            row = {name: cells[index] for index, name in known.items() if index < len(cells)}
             if any(cells[len(header) :]):
                 row[FAULT] = "the row has more cells than the header; quote a cell that holds the delimiter"
+            elif len(skipped) <= _COLUMNS_NAMED:  # a column with no title counts once it holds something
+                skipped.update(index for index, cell in enumerate(cells) if cell and index not in known)
             yield line, row
+    if skipped:
+        absent = [name for name in columns if name not in header]
+        named = [_skipped(titles[index], index, absent) for index in sorted(skipped)[:_COLUMNS_NAMED]]
+        warn(
+            f"these columns are not known, and were skipped: {', '.join(named)}"
+            + ", and more" * (len(skipped) > len(named))
+        )
+
+
+def _skipped(title: str, index: int, absent: list[str]) -> str:
+    if not title:
+        return f"column {index + 1}, which has no title"
+    by_key = {_key(name): name for name in absent}
+    nearest = difflib.get_close_matches(_key(title), by_key, 1)
+    return quote(title) + (f" (did you mean {by_key[nearest[0]]}?)" if nearest else "")

@@ -1,10 +1,16 @@
 """Text as people save and type it. Every text format is decoded here."""
 
 import codecs
+import io
 import re
+from collections import deque
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import IO
 
 from dds_server.errors import FormatError
 
+_STRAYS = "dds_server.strays"
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -32,32 +38,109 @@ def wide_encoding(data: bytes) -> str | None:
     return None
 
 
-def _mostly_utf8(data: bytes) -> str:
-    """A few octets that were pasted in from a Windows-1252 file do not spoil the rest."""
+def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+codecs.register_error(_STRAYS, _as_windows_1252)
+
+
+@dataclass(frozen=True)
+class Reading:
+    """How a text is decoded."""
+
+    encoding: str
+    errors: str = "strict"
+    guess: str | None = None
+    """What had to be assumed, in words, if the text itself did not say."""
+
+
+def _pieces(file: IO[bytes], encoding: str, errors: str = "strict") -> Iterator[str]:
+    file.seek(0)
+    return codecs.iterdecode(iter(lambda: file.read(1 << 20), b""), encoding, errors)
+
+
+def _decodes(file: IO[bytes], encoding: str) -> bool:
     try:
-        return data.decode()
-    except UnicodeDecodeError:
-        sound = data.decode(errors="ignore")
-        if len(sound) - len(sound.encode("ascii", "ignore")) <= len(data) - len(sound.encode()):
-            raise
-    strays = {0xDC00 + octet: bytes([octet]).decode("cp1252", "replace") for octet in range(128, 256)}
-    return data.decode(errors="surrogateescape").translate(strays)
+        b"a".decode(encoding, "ignore")  # refuses the codecs that are not for text, such as zip
+        deque(_pieces(file, encoding), 0)
+    except (ValueError, LookupError):
+        return False
+    return True
+
+
+def _is_mostly_utf8(file: IO[bytes]) -> bool:
+    """A few octets that were pasted in from a Windows-1252 file do not spoil the rest."""
+    accented = sound = 0
+    for piece in _pieces(file, "utf-8", "ignore"):
+        accented += len(piece) - len(piece.encode("ascii", "ignore"))
+        sound += len(piece.encode())
+    return accented > file.tell() - sound
+
+
+def choose_reading(file: IO[bytes], declared: str | None = None, named: str | None = None) -> Reading:
+    """By its mark, else as the user has named it, else as UTF-8, else as it declares, else as Windows-1252."""
+    file.seek(0)
+    head = file.read(200)
+    if certain := wide_encoding(head) or (None if head.startswith(codecs.BOM_UTF8) else named):
+        if not _decodes(file, certain):
+            fault = "is not valid as {}" if certain == named else "starts as {} but is cut off or damaged"
+            raise FormatError(f"the text {fault.format(certain)}")
+        return Reading(certain)
+    if _decodes(file, "utf-8"):
+        return Reading("utf-8")
+    if _is_mostly_utf8(file):
+        return Reading("utf-8", _STRAYS, "a few octets are not UTF-8, and were read as Windows-1252")
+    if declared and _decodes(file, declared):
+        return Reading(declared)
+    encoding, title = ("cp1252", "Windows-1252") if _decodes(file, "cp1252") else ("latin-1", "ISO 8859-1")
+    return Reading(encoding, guess=f"the text is not UTF-8, and was read as {title}")
 
 
 def decode(data: bytes, declared: str | None = None) -> str:
-    """Decode by mark, else as UTF-8, else as declared, else as Windows-1252. Lines end in LF.
+    """The text, with lines that end in LF.
 
     >>> decode("é\\r\\n".encode("utf-16")), decode("é\\r".encode("cp1252"))
     ('é\\n', 'é\\n')
     """
-    wide = wide_encoding(data)
-    for encoding in [wide] if wide else ["utf-8", declared or "cp1252", "cp1252", "latin-1"]:
-        try:
-            text = _mostly_utf8(data) if encoding == "utf-8" else data.decode(encoding)
-        except (UnicodeError, LookupError):
-            continue
-        return text.lstrip("\ufeff").rstrip("\x1a\0").replace("\r\n", "\n").replace("\r", "\n")
-    raise FormatError(f"the text starts as {wide} but is cut off or damaged")
+    reading = choose_reading(io.BytesIO(data), declared)
+    text = data.decode(reading.encoding, reading.errors)
+    return text.lstrip("\ufeff").rstrip("\x1a\0").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def lines_of(file: IO[bytes], reading: Reading, longest: int) -> Iterator[str | None]:
+    """The lines that `decode` would give, in bounded memory. None stands for one that is too long."""
+    newlines, line, too_long = io.IncrementalNewlineDecoder(None, translate=True), "", False
+    for number, piece in enumerate(_pieces(file, reading.encoding, reading.errors)):
+        *ended, line = (line + newlines.decode(piece if number else piece.lstrip("\ufeff"))).split("\n")
+        for whole in ended:
+            yield None if too_long or len(whole) > longest else whole
+            too_long = False
+        if len(line) > longest:
+            line, too_long = "", True
+    yield None if too_long else line.rstrip("\x1a\0")
+
+
+def check_encoding(name: str) -> str:
+    """Python's own name for it."""
+    if not _decodes(io.BytesIO(), name):
+        raise FormatError(f"{quote(name)} is no text encoding; write it as cp1251, iso-8859-2 or shift_jis")
+    return codecs.lookup(name).name
+
+
+def format_numbers(numbers: Iterable[int], most: int = 12) -> str:
+    """
+    >>> format_numbers([7, 1, 2, 3, 9, 10])
+    '1-3, 7, 9-10'
+    """
+    runs: list[list[int]] = []
+    for number in sorted(numbers):
+        if runs and runs[-1][-1] == number - 1:
+            runs[-1][1:] = [number]
+        else:
+            runs.append([number])
+    return ", ".join("-".join(map(str, run)) for run in runs[:most]) + " and more" * (len(runs) > most)
 
 
 def parse_integer(text: str) -> int:

@@ -2,6 +2,7 @@
 
 import calendar
 import re
+from collections.abc import Mapping
 from datetime import UTC, date, datetime, timedelta
 from fractions import Fraction
 
@@ -31,6 +32,12 @@ _DURATION = re.compile(
     re.ASCII,
 )
 _UNITS = {"ms": 1000, "s": SECOND, "m": MINUTE, "min": MINUTE, "h": HOUR, "d": DAY, "w": 7 * DAY}
+_WORDS = {"second": SECOND, "minute": MINUTE, "hour": HOUR, "day": DAY, "week": 7 * DAY, "month": 31 * DAY}
+_LONG_UNITS = {
+    word + plural: span
+    for word, span in (_WORDS | {"mo": 31 * DAY, "year": 366 * DAY, "yr": 366 * DAY}).items()
+    for plural in ("", "s")
+} | {"y": 366 * DAY}
 
 
 def from_datetime(moment: datetime) -> int:
@@ -96,19 +103,34 @@ def format_compact(time: int) -> str:
     return f"{to_datetime(time):%Y%m%dT%H%M%S}"
 
 
+def _span(text: str, units: Mapping[str, int], examples: str) -> int:
+    word = "".join(text.lower().split())
+    term = rf"([0-9]{{1,9}}(?:\.[0-9]{{1,9}})?)({'|'.join(sorted(units, key=len, reverse=True))})"
+    if word != "0" and not re.fullmatch(rf"[-+]?(?:{term}){{1,6}}", word):
+        raise FormatError(f"{quote(text)} is not a span; write it as {examples}")
+    span = int(sum(Fraction(number) * units[unit] for number, unit in re.findall(term, word)))
+    if span > 366_000 * DAY:
+        raise FormatError(f"{quote(text)} is longer than a thousand years")
+    return -span if word.startswith("-") else span
+
+
 def parse_span(text: str) -> int:
     """
     >>> parse_span("90s"), parse_span("-1h 30m")
     (90000000, -5400000000)
     """
-    word = "".join(text.lower().split())
-    term = r"([0-9]{1,9}(?:\.[0-9]{1,9})?)(ms|min|[smhdw])"
-    if word != "0" and not re.fullmatch(rf"[-+]?(?:{term}){{1,6}}", word):
-        raise FormatError(f'{quote(text)} is not a span; write it as "90s", "120m", "24h" or "10d"')
-    span = int(sum(Fraction(number) * _UNITS[unit] for number, unit in re.findall(term, word)))
-    if span > 365_000 * DAY:
-        raise FormatError(f"{quote(text)} is longer than a thousand years")
-    return -span if word.startswith("-") else span
+    return _span(text, _UNITS, '"90s", "120m", "24h" or "10d"')
+
+
+def parse_retention(text: str) -> int:
+    """Months and years count at their longest, so that nothing goes before its time.
+
+    >>> parse_retention("6 months") // DAY, parse_retention("1y") // DAY, parse_retention("90 days") // DAY
+    (186, 366, 90)
+    """
+    if re.search(r"[0-9.]\s*M(?![A-Za-z])", text):
+        raise FormatError(f'in {quote(text)}, M could be months or minutes; write "6 months" or "30min"')
+    return _span(text, _UNITS | _LONG_UNITS, '"90d", "6 months" or "1y"')
 
 
 def format_span(span: int) -> str:

@@ -5,9 +5,10 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 from dds_server.archive.ingest.auxiliary import Facts, add_file
-from dds_server.archive.ingest.inputs import Input, Report
+from dds_server.archive.ingest.inputs import Input
 from dds_server.archive.ingest.job import Options
 from dds_server.archive.ingest.pipeline import ingest
+from dds_server.archive.ingest.report import Report
 from dds_server.archive.storage.store import Store
 from dds_server.config.loading import Config
 from dds_server.formats.framing.chunks import Framer, frames
@@ -78,4 +79,6 @@ def ingest_volume(store: Store, config: Config, volume: OpenVolume, options: Opt
         elif "ORIGINAL_FILENAME" in entry:
             since, until = (parse_time(entry[key]) if key in entry else None for key in ("VALID_FROM", "VALID_UNTIL"))
             facts = Facts(entry.get("DATA_SOURCE"), since, until, entry.get("RELEASE"), entry.get("ISSUE"))
-            yield add_file(store, config, replace(file, name=entry["ORIGINAL_FILENAME"]), facts)
+            yield add_file(
+                store, config, replace(file, name=entry["ORIGINAL_FILENAME"]), facts, bool(options.rehearsal)
+            )

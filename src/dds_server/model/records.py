@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dds_server.formats.ccsds.spacepacket import COUNTS
-from dds_server.formats.columns import Integers, slices, starts_of
+from dds_server.formats.columns import Integers, Mask, slices, starts_of
 
 ROW = np.dtype(
     [
@@ -50,6 +50,25 @@ def join(parts: Sequence[Rows]) -> Rows:
         return parts[0]
     opaque = f"V{ROW.itemsize}"
     return np.concatenate([part.view(opaque) for part in parts]).view(ROW) if parts else np.empty(0, ROW)
+
+
+def is_self_dated(rows: Rows) -> Mask:
+    """Which records came as bare packets, so that their time was worked out here."""
+    return np.asarray((rows["timing"] == Timing.OWN) | (rows["timing"] == Timing.BORROWED))
+
+
+def origins(rows: Rows) -> Integers:
+    """What names a record for good: the ingest that brought it, and its place in that file."""
+    return np.asarray(rows["arrival"].astype(np.int64) << 32 | rows["position"], np.int64)
+
+
+def by_stream(rows: Rows) -> list[Integers]:
+    """The numbers of each stream's rows, in their order."""
+    if not len(rows):
+        return []
+    streams = np.ascontiguousarray(rows["stream"])
+    order = np.argsort(streams.astype(np.uint16) if streams.max() < 65536 else streams, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(streams[order])) + 1)
 
 
 def in_order(rows: Rows) -> bool:

@@ -86,6 +86,8 @@ class Result:
     index: Index | None = None
     bare: Callable[[], Iterator[bytes]] | None = None
     """The payload without its DDS headers, if it has any."""
+    arrival: int | None = None
+    """The last ingest that it could see."""
 
     @property
     def count(self) -> int:

@@ -11,7 +11,7 @@ from dds_server.formats.text import printable
 from dds_server.formats.times import SECOND, format_time
 
 _request: ContextVar[int | None] = ContextVar("request", default=None)
-_QUIET = {"pyftpdlib": logging.ERROR, "apscheduler": logging.ERROR, "paramiko": logging.CRITICAL}
+_QUIET = {"pyftpdlib": logging.ERROR, "paramiko": logging.CRITICAL}
 
 
 @contextmanager

@@ -2,7 +2,8 @@
 
 import logging
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 from sqlalchemy.exc import DBAPIError
 
@@ -17,37 +18,69 @@ class Guarded:
     def __init__(self, name: str, job: Callable[[], object]) -> None:
         self._name = name
         self._job = job
-        self._fault: str | None = None
+        self.fault: str | None = None
 
     def __call__(self) -> None:
         try:
             self._job()
         except Exception as error:
-            if explain(error) != self._fault:
+            if explain(error) != self.fault:
                 expected = isinstance(error, DdsError | OSError | DBAPIError)
                 log.error("%s: %s", self._name, explain(error), exc_info=None if expected else error)
-            self._fault = explain(error)
+            self.fault = explain(error)
         else:
-            if self._fault:
+            if self.fault:
                 log.info("%s: working again", self._name)
-            self._fault = None
+            self.fault = None
+
+
+class Parts:
+    """The loops and listeners of one process, so that it can tell when one has died or keeps failing."""
+
+    def __init__(self) -> None:
+        self._alive: dict[str, Callable[[], bool]] = {}
+        self.jobs: dict[str, Guarded] = {}
+
+    @contextmanager
+    def watching(self, name: str, is_alive: Callable[[], bool]) -> Iterator[None]:
+        self._alive[name] = is_alive
+        try:
+            yield
+        finally:
+            del self._alive[name]
+
+    @contextmanager
+    def loop(
+        self, name: str, job: Callable[[], object], interval: float, wake: threading.Event | None = None
+    ) -> Iterator[None]:
+        loop = Loop(name, job, interval, wake)
+        self.jobs[name] = loop.job
+        with loop, self.watching(name, loop.is_alive):
+            yield
+
+    def dead(self) -> list[str]:
+        return [name for name, is_alive in list(self._alive.items()) if not is_alive()]
+
+    def failing(self) -> dict[str, str]:
+        return {name: job.fault for name, job in list(self.jobs.items()) if job.fault}
 
 
 class Loop:
-    """Runs the job at each interval, and at once when `wake` is set."""
+    """Runs the job at each interval, and at once when `wake` is set. It does not go by the time of day."""
 
     def __init__(
         self, name: str, job: Callable[[], object], interval: float, wake: threading.Event | None = None
     ) -> None:
-        self._job = Guarded(name, job)
+        self.job = Guarded(name, job)
         self._interval = interval
         self._wake = wake or threading.Event()
         self._stopping = False
         self._thread = threading.Thread(target=self._run, name=name, daemon=True)
+        self.is_alive = self._thread.is_alive
 
     def _run(self) -> None:
         while not self._stopping:
-            self._job()
+            self.job()
             self._wake.wait(self._interval)
             self._wake.clear()
 

@@ -69,7 +69,8 @@ def listening(service: Service) -> Iterator[tuple[str, int]]:
     while thread.is_alive() and not server.started:
         time.sleep(0.005)
     try:
-        yield listener.getsockname()[:2]
+        with service.parts.watching("the web listener", thread.is_alive):
+            yield listener.getsockname()[:2]
     finally:
         server.should_exit = True
         thread.join(5)

@@ -12,13 +12,13 @@ from prometheus_client.registry import Collector
 from sqlalchemy import func, select
 from sqlalchemy.exc import DBAPIError
 
-from dds_server.db.database import SQLITE_FILE
 from dds_server.db.tables import ingests, requests, segments
 from dds_server.files import require_space
 from dds_server.formats.times import SECOND
 from dds_server.service.core import Service
 from dds_server.service.queue.quota import use_today
 from dds_server.service.queue.ticket import OUTSTANDING, State
+from dds_server.service.upkeep.conditions import conditions
 from dds_server.web.identity import Core
 
 router = APIRouter()
@@ -28,11 +28,9 @@ _DELAYS = (0.1, 0.25, 1, 5, 30, 120, 900, 7200)
 
 @router.get("/healthz")
 def health(service: Core) -> Response:
-    """200 if the database answers and the data folder takes a file; else 503."""
+    """200 if the database answers, the data folder takes a file, and all listeners and loops live; else 503."""
     checks = {"database": "ok", "data_dir": "ok"}
     try:
-        if service.database.is_sqlite:  # an open connection would go on reading a file that has been removed
-            (service.data_dir / SQLITE_FILE).stat()
         with service.database.read() as connection:
             connection.scalar(select(func.max(requests.c.id)))
     except (DBAPIError, OSError):
@@ -43,6 +41,7 @@ def health(service: Core) -> Response:
             os.write(file.fileno(), b"healthz")
     except OSError as error:
         checks["data_dir"] = error.strerror or "not available"
+    checks |= dict.fromkeys(service.parts.dead(), "dead")
     return JSONResponse(checks, 200 if set(checks.values()) == {"ok"} else 503)
 
 
@@ -81,6 +80,22 @@ class _Figures(Collector):
         yield GaugeMetricFamily("dds_archive_bytes", "Octets of records in the archive.", int(stored or 0))
         for name, total in zip(("files", "records", "duplicates", "rejected_bytes"), totals, strict=True):
             yield CounterMetricFamily(f"dds_ingest_{name}", f"Ingested: {name.replace('_', ' ')}.", int(total or 0))
+        yield from self._conditions()
+
+    def _conditions(self) -> Iterator[Metric]:
+        found = conditions(self._service)
+        for name, meaning, value in (
+            ("damaged_files", "Segments and other stored files that are known to be damaged.", len(found.damaged)),
+            ("compaction_failing", "1 if the last compaction failed.", found.compaction_fault is not None),
+            ("disk_free_bytes", "Free octets on the disk of the data folder.", found.free_bytes),
+            ("disk_low", "1 if the disk is near limits.min_free_space.", found.disk_low),
+            ("inbox_failed_files", "Files in the inbox's folder of failures.", found.inbox_failed),
+            ("quarantine_files", "Files in quarantine.", found.quarantine_files),
+            ("quarantine_bytes", "Octets in quarantine.", found.quarantine_bytes),
+            ("leap_seconds_expired", "1 if the leap-second list has expired.", found.leap_seconds_expired is not None),
+            ("redating_due", "1 if another profile than today's dated some ingests.", found.to_redate is not None),
+        ):
+            yield GaugeMetricFamily(f"dds_{name}", meaning, value)
 
 
 @router.get("/metrics", response_class=Response)

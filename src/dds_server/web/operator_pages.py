@@ -9,7 +9,8 @@ from sqlalchemy import select
 from dds_server.db.tables import ingests
 from dds_server.service.queue.ticket import OUTSTANDING, State
 from dds_server.service.requests import history
-from dds_server.service.schedules import firing, receipts
+from dds_server.service.schedules import progress, receipts
+from dds_server.service.upkeep.ingestlog import describe_ingest
 from dds_server.service.upkeep.status import status
 from dds_server.web.identity import Core, Form, Operator
 from dds_server.web.rendering import page
@@ -22,10 +23,7 @@ def overview(request: Request, service: Core, operator: Operator) -> Response:
     newest = select(ingests).order_by(ingests.c.arrival.desc()).limit(15)
     with service.database.read() as connection:
         recent, quarantined = (
-            [
-                row._asdict() | {"at": history.moment(row.at), "file": Path(row.name).name}
-                for row in connection.execute(query)
-            ]
+            [describe_ingest(row) | {"file": Path(row.name).name} for row in connection.execute(query)]
             for query in (newest, newest.where(ingests.c.quarantine.is_not(None)))
         )
     return page(
@@ -38,7 +36,7 @@ def overview(request: Request, service: Core, operator: Operator) -> Response:
             history.describe(service, ticket, with_attempts=True)
             for ticket in history.tickets(service, None, [State.FAILED], 50)
         ],
-        schedules=firing.describe(service),
+        schedules=progress.describe(service),
         ingests=recent,
         quarantined=quarantined,
     )

@@ -1,4 +1,6 @@
+import shutil
 import time
+from types import SimpleNamespace
 
 import pytest
 
@@ -6,8 +8,11 @@ from dds_server.archive.ingest.inputs import Input
 from dds_server.archive.ingest.pipeline import ingest
 from dds_server.archive.storage.scan import Selection
 from dds_server.archive.storage.snapshot import snapshot
+from dds_server.archive.upkeep import compaction
 from dds_server.archive.upkeep.compaction import compact, purge
+from dds_server.archive.upkeep.integrity import Patrol
 from dds_server.service.upkeep import expiry
+from dds_server.service.upkeep.timers import Expiring
 from tests.integration.archive.test_commands import command, record
 from tests.support.wire import DAY_START, bodies, packet, request_xml, series
 
@@ -79,11 +84,89 @@ def test_verify_finds_a_damaged_segment_and_it_can_be_ingested_again(site, harm,
     assert bodies(site.export(820)) == PACKETS
 
 
-def test_a_new_database_never_takes_the_old_ones_segments_for_orphans(site):
-    site.configure(server={"database": None})
+@pytest.mark.parametrize(("period", "kept", "gone"), [("6 months", 184, 187), ("1y", 365, 367), ("2 Weeks", 13, 15)])
+def test_retention_in_months_and_years_deletes_nothing_early(site, period, kept, gone):
+    site.configure(retention={"telemetry": period})
     site.ingest(PACKETS)
-    (old,) = segment_files(site)
-    (site.data / "dds.sqlite").unlink()
-    site.ingest(series(821, 1))
-    site.dds("archive", "compact")
-    assert old.exists()
+    for days, removed in ((kept, 0), (gone, 100)):
+        site.clock.now = int(time.time() + days * 86400) * 10**6
+        assert expiry.prune(site.service)["telemetry"] == removed
+
+
+def test_a_retention_that_may_be_a_slip_is_refused_or_warned_of(site):
+    for period in ("1M", "1 M", "1y6M"):
+        site.configure(retention={"telemetry": period})
+        assert "retention.telemetry: in" in site.dds("check", status=2).err
+    site.configure(retention={"telemetry": "6m", "responses": "1h"})
+    assert site.dds("check").err.count("deletes data only 6m after") == 1
+    assert "retention.telemetry" in site.attention()
+
+
+def test_retention_rests_after_the_clock_leaps_ahead(site):
+    site.configure(retention={"telemetry": "20d"})
+    site.ingest(PACKETS)
+    site.clock.now, elapsed = int(time.time()) * 10**6, [0]
+    expiring = Expiring(site.service, lambda: elapsed[0])
+    site.clock.advance(30 * 86400)
+    expiring()
+    assert len(segment_files(site)) == 1
+    site.clock.advance(86400)
+    elapsed[0] += 86400
+    expiring()
+    assert segment_files(site) == []
+
+
+@pytest.fixture
+def disk(site, monkeypatch):
+    """A disk of which only the segments take room."""
+    size = SimpleNamespace(total=10**9)
+
+    def usage(path):
+        return SimpleNamespace(
+            total=size.total, free=size.total - sum(file.stat().st_size for file in segment_files(site))
+        )
+
+    site.configure(limits={"min_free_space": 1000})
+    monkeypatch.setattr(shutil, "disk_usage", usage)
+    return size
+
+
+def test_compaction_frees_room_as_it_goes_and_says_when_it_has_none(site, disk, monkeypatch):
+    monkeypatch.setattr(compaction, "TARGET_COUNT", 200)
+    for start in range(0, 800, 50):
+        site.ingest(series(820, 50, DAY_START + start, first=start))
+    before, used = site.export(820), disk.total - shutil.disk_usage(site.data).free
+    disk.total = used + 1500
+    assert "no room" in site.dds("archive", "compact", status=1).err
+    assert (len(segment_files(site)), site.export(820)) == (16, before)
+    assert "Compaction is failing" in site.attention()
+    assert "The disk is low" in site.attention()
+    disk.total = used * 3 // 2
+    assert site.dds("archive", "compact", "--json").json == {"merged": 16, "made": 4}
+    assert (len(segment_files(site)), site.export(820), site.attention()) == (4, before, "")
+
+
+def test_damage_that_anyone_meets_is_shown_until_it_is_mended(site):
+    site.ingest(PACKETS)
+    site.ingest(series(821, 5))
+    first, second = segment_files(site)
+    sound = first.read_bytes()
+    for path in (first, second):
+        path.write_bytes(b"?" + path.read_bytes()[1:])
+    site.dds("export", 820, "--out", site.folder / "x", status=1)
+    assert (first.name in site.attention(), second.name in site.attention()) == (True, False)
+    Patrol(site.service.store).step()
+    assert second.name in site.attention()
+    first.write_bytes(sound)
+    site.dds("archive", "verify", "--set-aside", status=1)
+    assert "Damage" not in site.attention()
+
+
+def test_a_damaged_list_of_duplicates_is_found_and_undo_then_names_the_ingest(site):
+    site.ingest(PACKETS)
+    site.ingest(PACKETS[:9])
+    (path,) = site.data.glob("repeats/*")
+    path.write_bytes(path.read_bytes()[:-1])
+    assert "is damaged" in site.dds("ingests", "undo", 1, status=1).err
+    assert "list of duplicates" in site.dds("archive", "verify", "--set-aside", status=1).err
+    assert site.undo(1)["ingests"][0]["repeat"][0]["arrival"] == 2

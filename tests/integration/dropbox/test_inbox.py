@@ -1,3 +1,6 @@
+import errno
+from contextlib import suppress
+
 import pytest
 
 from dds_server.dropbox import inbox
@@ -22,3 +25,51 @@ def test_an_inbox_file_that_must_wait_holds_up_no_other_and_is_reported(site, mo
     assert {path.name for path in watcher.folder.iterdir()} == {"a", "done", "failed"}
     report_node(site.service, ["scheduler"])
     assert "--set-aside" in status(site.service)["attention"][0]
+
+
+class Killed(BaseException):
+    """Stands for the end of the process."""
+
+
+@pytest.mark.parametrize(
+    ("fault", "reason"),
+    [
+        (MemoryError(), "not enough memory"),
+        (OSError(errno.EIO, "Input/output error"), "Input/output error"),
+        (KeyError("a bug"), "unexpected fault"),
+        (Killed(), "stopped 3 times"),
+    ],
+)
+def test_a_file_that_always_fails_is_put_aside_and_holds_up_no_other(site, monkeypatch, fault, reason):
+    def ingest(store, config, file):
+        if file.name.endswith("poison"):
+            raise fault
+        return real(store, config, file)
+
+    real = inbox.ingest
+    monkeypatch.setattr(inbox, "ingest", ingest)
+    monkeypatch.setattr(inbox, "SETTLE", 0)
+    for name in ("poison", "sound"):
+        site.file(f"data/inbox/{name}", PACKETS)
+    for restart in range(4):
+        watcher = inbox.Inbox(site.service)
+        with suppress(Killed):
+            watcher.poll()
+            watcher.poll()
+        assert restart == 0 or (watcher.folder / "done/sound").exists()
+    assert reason in (watcher.folder / "failed/poison.reason.txt").read_text()
+    assert (watcher.folder / "failed/poison").read_bytes() == b"".join(PACKETS)
+    assert "Failed inbox files: 1" in site.attention()
+
+
+def test_a_full_disk_is_not_held_against_the_file(site, monkeypatch):
+    monkeypatch.setattr(inbox, "SETTLE", 0)
+    monkeypatch.setattr(inbox, "RETRY", 0)
+    site.configure(limits={"min_free_space": "900 TB"})
+    site.file("data/inbox/pass", PACKETS)
+    watcher = inbox.Inbox(site.service)
+    for _ in range(6):
+        watcher.poll()
+    site.configure(limits={"min_free_space": 0})
+    watcher.poll()
+    assert (watcher.folder / "done/pass").exists()

@@ -1,7 +1,7 @@
 import pytest
 
 from dds_server.archive.upkeep.compaction import compact
-from dds_server.service.schedules import firing
+from dds_server.service.schedules import firing, progress
 from tests.integration.archive.test_commands import command, record
 from tests.support.wire import DAY_START, bodies, request_xml, series
 
@@ -17,7 +17,7 @@ def schedule(site):
         keys = {"account": "ALICE", "request": "daily.xml", "start": "2002-01-01T00:00:00Z", "every": "24h"} | keys
         site.configure(schedules={"daily": {key: value for key, value in keys.items() if value}})
         site.clock.now = (DAY_START - HOUR) * 10**6
-        firing.register(site.service)
+        progress.register(site.service)
 
     return schedule
 
@@ -112,7 +112,7 @@ def test_a_backlog_larger_than_the_quota_goes_over_several_days(site, schedule, 
 def test_each_new_version_is_forwarded_but_for_what_appendix_a_excludes(site, receiver):
     site.dds("aux", "add", site.file("ORHR_A_00001.ROS", "old"))
     site.configure(schedules={"aux": {"account": "ALICE", "forward": ["*"], "directory": "aux"}})
-    firing.register(site.service)
+    progress.register(site.service)
     site.dds(
         "aux", "add", *(site.file(f"{name}.ROS", name) for name in ("ORHR_A_00002", "ORHR_A_00003", "MDAF_A_00001"))
     )

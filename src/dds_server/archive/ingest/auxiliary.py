@@ -1,18 +1,19 @@
 """Adding auxiliary files. Each content is stored once, under its SHA-256; every version is kept."""
 
 import hashlib
-import os
 from collections.abc import Iterator
+from contextlib import nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 
-from sqlalchemy import insert, select
+from sqlalchemy import delete, insert, select
 
-from dds_server.archive.ingest.inputs import Input, Report
+from dds_server.archive.ingest.inputs import Input
+from dds_server.archive.ingest.report import Report
 from dds_server.archive.storage.store import Store
 from dds_server.config.loading import Config
 from dds_server.config.sources import AUXILIARY
-from dds_server.db.tables import auxiliary
+from dds_server.db.tables import auxiliary, troubles
 from dds_server.errors import DamagedArchiveError, DdsError, FormatError
 from dds_server.files import BLOCK, blocks, create, require_space, sync
 from dds_server.formats.esa.auxname import AuxName, family
@@ -36,16 +37,16 @@ def source_in_name(config: Config, name: str) -> str | None:
     return source if source in config.profile.auxiliary else None
 
 
-def add_file(store: Store, config: Config, file: Input, facts: Facts = Facts()) -> Report:
+def add_file(store: Store, config: Config, file: Input, facts: Facts = Facts(), dry_run: bool = False) -> Report:
     report = Report(file.name, "aux")
     try:
-        _add(store, config, file, facts, report)
+        _add(store, config, file, facts, report, dry_run)
     except DdsError as error:
         report.fault = str(error)
     return report
 
 
-def _add(store: Store, config: Config, file: Input, facts: Facts, report: Report) -> None:
+def _add(store: Store, config: Config, file: Input, facts: Facts, report: Report, dry_run: bool) -> None:
     name = Path(file.name).name
     check_filename(name)
     named = AuxName.parse(name)
@@ -58,11 +59,8 @@ def _add(store: Store, config: Config, file: Input, facts: Facts, report: Report
     if facts.valid_until is not None and facts.valid_until <= valid_from:
         raise FormatError("its validity ends before it starts")
     require_space(store.auxiliary_dir, file.size, config.settings.limits.min_free_space)
-    with store.arrival() as arrival:
-        copy = store.auxiliary_dir / arrival.marker.name
-        digest, size = _copy(file, copy)
-        copy.replace(store.auxiliary_dir / digest)  # also mends a stored copy that is damaged
-        sync(store.auxiliary_dir)
+    with nullcontext() if dry_run else store.arrival() as arrival:
+        digest, size = _copy(file, store.auxiliary_dir / arrival.marker.name if arrival else None)
         with store.database.read() as connection:
             rows = connection.execute(select(auxiliary).where(auxiliary.c.source == source.name, ~auxiliary.c.retired))
             versions = sorted((row for row in rows if family(row.name) == family(name)), key=lambda row: row.id)
@@ -70,10 +68,14 @@ def _add(store: Store, config: Config, file: Input, facts: Facts, report: Report
         stated |= {"name": name, "digest": digest}
         # With no issue to go by, the order of arrival is the order of versions: going back to an old text is news.
         rivals = versions if facts.issue or named.issue else versions[-1:]
-        report.duplicates = int(any(stated.items() <= row._asdict().items() for row in rivals))
+        same = next((row.id for row in rivals if stated.items() <= row._asdict().items()), None)
         if versions and named.valid_from is None:  # else a window could find an old version and miss its successor
             valid_from = versions[-1].valid_from
-        report.stored, report.arrival = 1 - report.duplicates, arrival.number
+        report.stored, report.duplicates = int(same is None), int(same is not None)
+        report.saw(facts.valid_from or valid_from, facts.valid_until or facts.valid_from or valid_from)
+        if arrival is None:
+            return
+        report.arrival = arrival.number
         release = facts.release or max((row.release for row in versions), key=version_key, default="1")
         issues = [int(row.issue) for row in versions if row.release == release and row.issue.isdecimal()]
         values = {"source": source.name, "size": size, "created": file.modified, "arrival": arrival.number}
@@ -82,8 +84,11 @@ def _add(store: Store, config: Config, file: Input, facts: Facts, report: Report
             "release": release,
             "issue": named.issue or str(max(issues, default=0) + 1),
         }
+        (store.auxiliary_dir / arrival.marker.name).replace(store.auxiliary_dir / digest)  # mends a damaged copy too
+        sync(store.auxiliary_dir)
         with arrival.publish() as connection:
-            arrival.log(connection, file.name, "aux", stored=report.stored, duplicates=report.duplicates)
+            arrival.log(connection, file.name, "aux", **report.columns(), same_as=same, fallback_time=file.modified)
+            connection.execute(delete(troubles).where(troubles.c.subject == f"auxiliary/{digest}"))
             if report.stored:
                 connection.execute(insert(auxiliary), values | stated)
 
@@ -94,15 +99,16 @@ def version_key(version: str) -> tuple[tuple[int, int, str], ...]:
     return tuple((0, int(part), "") if part.isdecimal() and len(part) < 20 else (1, 0, part) for part in parts)
 
 
-def _copy(file: Input, path: Path) -> tuple[str, int]:
-    hasher = hashlib.sha256()
-    with file.open() as source, create(path) as copy:
+def _copy(file: Input, path: Path | None) -> tuple[str, int]:
+    """Its digest and size. With no path it is only read."""
+    hasher, size = hashlib.sha256(), 0
+    with file.open() as source, create(path) if path else nullcontext() as copy:
         while block := source.read(BLOCK):
             hasher.update(block)
-            copy.write(block)
-        copy.flush()
-        os.fsync(copy.fileno())
-        return hasher.hexdigest(), copy.tell()
+            size += copy.write(block) if copy else len(block)
+    if path:
+        sync(path)
+    return hasher.hexdigest(), size
 
 
 def content(store: Store, name: str, digest: str) -> Iterator[bytes]:
@@ -115,7 +121,7 @@ def content(store: Store, name: str, digest: str) -> Iterator[bytes]:
                 yield held
             held = block
     except FileNotFoundError:
-        raise DamagedArchiveError(f"the auxiliary file {name} ({digest}) is missing") from None
+        raise DamagedArchiveError(f"the auxiliary file {name} ({digest}) is missing", f"auxiliary/{digest}") from None
     if hasher.hexdigest() != digest:
-        raise DamagedArchiveError(f"the auxiliary file {name} ({digest}) is damaged")
+        raise DamagedArchiveError(f"the auxiliary file {name} ({digest}) is damaged", f"auxiliary/{digest}")
     yield held

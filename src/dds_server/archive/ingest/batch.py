@@ -1,13 +1,13 @@
-"""Records on their way into the archive, and the one function that stores them."""
+"""Records on their way into the archive."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from dds_server.archive.ingest.duplicates import find_new
-from dds_server.archive.storage.store import Arrival, Store
-from dds_server.formats.columns import Integers, Mask, Octets, as_octets, copy_ranges, starts_of
-from dds_server.model.records import Rows, delivery_order, in_order
+from dds_server.archive.storage.store import Arrival
+from dds_server.formats.columns import Integers, Mask, Octets, as_octets, copy_ranges, starts_of, table
+from dds_server.formats.framing.chunks import Frames
+from dds_server.model.records import Rows, delivery_order, in_order, join
 
 
 @dataclass(frozen=True)
@@ -19,34 +19,48 @@ class Batch:
     starts: Integers
     """Where in `data` each record's body is."""
 
+    @classmethod
+    def of_records(cls, rows: Rows, data: bytes, header_size: int) -> "Batch":
+        """From records that lie end to end with their headers."""
+        starts = starts_of(rows["length"].astype(np.int64))
+        return cls(rows, table(as_octets(data), starts, header_size), data, starts + header_size)
+
+    @property
+    def header_size(self) -> int:
+        return int(self.headers.shape[1])
+
+    @property
+    def bodies(self) -> Frames:
+        return Frames(self.data, self.starts, self.rows["length"].astype(np.int64) - self.header_size)
+
     def only(self, keep: Mask) -> "Batch":
-        if keep.all():
-            return self
-        return Batch(self.rows.compress(keep), self.headers[keep], self.data, self.starts[keep])
+        return self if keep.all() else self.take(np.flatnonzero(keep))
 
+    def take(self, chosen: Integers) -> "Batch":
+        return Batch(self.rows.take(chosen), self.headers[chosen], self.data, self.starts[chosen])
 
-def store_batch(store: Store, arrival: Arrival, batch: Batch) -> int:
-    """Write what is new as one segment a stream, and return how many records that is."""
-    if not len(batch.rows):
-        return 0
-    arrival.settle()  # the duplicate check reads what the last batch wrote
-    batch.rows["arrival"] = arrival.number
-    header_size = batch.headers.shape[1]
-    streams = np.ascontiguousarray(batch.rows["stream"])
-    order = np.argsort(streams.astype(np.uint16) if streams.max() < 65536 else streams, kind="stable")
-    stored = 0
-    for chosen in np.split(order, np.flatnonzero(np.diff(streams[order])) + 1):
-        rows = batch.rows.take(chosen)
-        new = find_new(store, arrival, rows, batch.data, batch.starts[chosen], header_size)
-        if not new.any():
-            continue
-        if not (new.all() and in_order(rows)):
-            chosen = chosen[new][delivery_order(rows.compress(new))]
-            rows = batch.rows.take(chosen)
-        lengths = rows["length"].astype(np.int64)
+    def records(self) -> Octets:
+        """Each header and its body, end to end."""
+        lengths, size = self.rows["length"].astype(np.int64), self.header_size
         data, to = np.empty(int(lengths.sum()), np.uint8), starts_of(lengths)
-        copy_ranges(data, to, batch.headers.reshape(-1), chosen * header_size, np.full(len(to), header_size))
-        copy_ranges(data, to + header_size, as_octets(batch.data), batch.starts[chosen], lengths - header_size)
-        arrival.write(rows, data, header_size)
-        stored += len(rows)
-    return stored
+        copy_ranges(data, to, self.headers.reshape(-1), np.arange(len(to)) * size, np.full(len(to), size))
+        copy_ranges(data, to + size, as_octets(self.data), self.starts, lengths - size)
+        return data
+
+
+def joined(batches: list[Batch]) -> Batch:
+    if len(batches) == 1:
+        return batches[0]
+    bases = starts_of(np.array([len(batch.data) for batch in batches], np.int64))
+    return Batch(
+        join([batch.rows for batch in batches]),
+        np.concatenate([batch.headers for batch in batches]),
+        b"".join(batch.data for batch in batches),
+        np.concatenate([batch.starts + base for batch, base in zip(batches, bases, strict=True)]),
+    )
+
+
+def store_batch(arrival: Arrival, batch: Batch) -> None:
+    """Write the records of one stream as a segment."""
+    batch = batch if in_order(batch.rows) else batch.take(delivery_order(batch.rows))
+    arrival.write(batch.rows, batch.records(), batch.header_size)

@@ -5,7 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from dds_server.archive.ingest.batch import Batch, store_batch
+from dds_server.archive.ingest.batch import Batch
+from dds_server.archive.ingest.keeper import Keeper
 from dds_server.archive.storage.scan import Selection
 from dds_server.archive.storage.snapshot import snapshot
 from dds_server.archive.storage.store import Store
@@ -50,9 +51,10 @@ def add_correlation(store: Store, entry: Correlation) -> bool:
     header = TelemetryHeader(entry.valid_from, Correlation.SIZE).pack()
     with store.arrival() as arrival:
         rows["time"], rows["received"], rows["timing"] = entry.valid_from, arrival.at, Timing.HEADER
-        rows["length"] = len(header) + Correlation.SIZE
+        rows["arrival"], rows["length"] = arrival.number, len(header) + Correlation.SIZE
         batch = Batch(rows, as_octets(header).reshape(1, -1), entry.pack(), np.zeros(1, np.int64))
-        stored = store_batch(store, arrival, batch)
+        stored = int(Keeper(arrival).keep(batch).sum())
+        span = {"first_time": entry.valid_from, "last_time": entry.valid_from}
         with arrival.publish() as connection:
-            arrival.log(connection, "time correlation", "correlation", stored=stored)
+            arrival.log(connection, "time correlation", "correlation", stored=stored, duplicates=1 - stored, **span)
     return bool(stored)

@@ -116,6 +116,10 @@ class Calendar:
                 utc[chosen] = _correlated(self._correlations[number], times, chosen)
         return utc, (utc >= 0) & (utc < END_OF_TIME)
 
+    def of_clocks(self, clocks: Integers) -> tuple[Integers, Mask]:
+        """The same for on-board microseconds, as the index keeps them."""
+        return self.to_utc(OnBoardTimes(clocks // SECOND, clocks % SECOND, SECOND, clocks != NO_CLOCK))
+
     def _by_epoch(self, micros: Integers) -> Integers:
         code = self._layout.time
         if code.epoch is None:

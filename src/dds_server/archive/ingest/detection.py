@@ -2,10 +2,12 @@
 
 import io
 
-from dds_server.archive.ingest.inputs import Input, Report, reading
+from dds_server.archive.ingest.inputs import Input, reading
 from dds_server.archive.ingest.readers.headed import stream_framer
+from dds_server.archive.ingest.report import Report
 from dds_server.config.loading import Config
 from dds_server.errors import FormatError
+from dds_server.formats import undone
 from dds_server.formats.ccsds import sfdu
 from dds_server.formats.framing.chunks import Framer, frames
 from dds_server.formats.framing.packets import PacketFramer
@@ -44,6 +46,8 @@ def _is_text(head: bytes) -> bool:
 def detect(source: Input, config: Config) -> str:
     """Packets inside records of another format would pass for a damaged raw file, so raw comes last."""
     head = _head(source)
+    if head.startswith(undone.MAGIC):
+        return "undone"
     if not config.sources.has_apids:
         if not measure_cluster(head, 0) and not _explains(stream_framer(config.sources), head):
             cause = likely_cause(source, config, Report(source.name, "cluster"))

@@ -1,24 +1,35 @@
-"""Which incoming records the archive holds already. The index finds suspects; their octets decide."""
+"""Which incoming records the archive holds already, and which records hold them.
+
+The index finds suspects; their octets decide.
+"""
 
 from bisect import bisect_left
 from collections import defaultdict
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
 from dds_server.archive.storage.segment import Segment, SegmentInfo
-from dds_server.archive.storage.store import Arrival, Store, live_segments
-from dds_server.db.tables import segments
 from dds_server.formats.ccsds.spacepacket import COUNTS
 from dds_server.formats.columns import Integers, Mask, as_octets, gather, slices
 from dds_server.formats.times import HOUR
-from dds_server.model.records import NO_CLOCK, Rows, Timing
+from dds_server.model.records import NO_CLOCK, Rows, Timing, origins
 
 BORROWED_WITHIN = HOUR
+NEW = -1
+
+# A packet's own clock is in its octets, whatever correlation dated it. A DDS header's time is not.
+_KNOWN_BY = {Timing.OWN: "clock", Timing.HEADER: "time", Timing.ROUGH_HEADER: "time"}
+
+Matches = tuple[Integers, Rows]
+"""The numbers of incoming rows, and the stored row that holds each."""
 
 
 @dataclass(frozen=True)
-class _Bodies:
+class Bodies:
+    """The incoming records without their DDS headers."""
+
     data: bytes
     starts: Integers
     lengths: Integers
@@ -27,28 +38,78 @@ class _Bodies:
         return slices(self.data, self.starts[chosen], self.lengths[chosen])
 
 
-def find_new(store: Store, arrival: Arrival, rows: Rows, data: bytes, starts: Integers, header_size: int) -> Mask:
-    """For the rows of one stream, which are neither stored nor a repeat of an earlier row."""
-    bodies = _Bodies(data, starts, rows["length"].astype(np.int64) - header_size)
-    new = np.ones(len(rows), bool)
-    timing = rows["timing"]
-    borrowed = np.flatnonzero(timing == Timing.BORROWED)
-    # A packet's own clock is in its octets, whatever correlation dated it. A DDS header's time is not.
-    exact = {Timing.OWN: "clock", Timing.HEADER: "time", Timing.ROUGH_HEADER: "time"}
-    classes = {kind: chosen for kind in exact if len(chosen := np.flatnonzero(timing == kind))}
-    keys = {kind: _keys(rows, exact[kind])[chosen] for kind, chosen in classes.items()}
-    # Packets that share a borrowed time may really have been sent twice: only an earlier ingest's are duplicates.
-    for kind in classes.keys() - {Timing.ROUGH_HEADER}:
-        new[_repeats(classes[kind], keys[kind], bodies)] = False
-    for info in _suspects(store, arrival, rows):
-        segment, earlier = Segment(store.segment_dir, info), info.first_arrival < arrival.number
+class Reach:
+    """The clocks and the times at which a record could be the same as one of these rows."""
+
+    def __init__(self, rows: Rows) -> None:
+        self.clocks = np.sort(rows["clock"][rows["clock"] != NO_CLOCK])
+        self.times = np.sort(rows["time"][rows["timing"] != Timing.OWN])
+        self.slack = BORROWED_WITHIN if (rows["timing"] == Timing.BORROWED).any() else 0
+        self.clock_span = (int(self.clocks[0]), int(self.clocks[-1])) if len(self.clocks) else None
+        self.time_span = (
+            (int(self.times[0]) - self.slack, int(self.times[-1]) + self.slack) if len(self.times) else None
+        )
+
+    def touches(self, clocks: tuple[int, int], times: tuple[int, int]) -> bool:
+        """Whether records within these ranges are suspects."""
+        return (_meet(self.clock_span, clocks) and _any_within(self.clocks, *clocks)) or (
+            _meet(self.time_span, times) and _any_within(self.times, times[0] - self.slack, times[1] + self.slack)
+        )
+
+    def touches_segment(self, info: SegmentInfo) -> bool:
+        return self.touches((info.first_clock, info.last_clock), (info.first_time, info.last_time))
+
+
+def _meet(one: tuple[int, int] | None, other: tuple[int, int]) -> bool:
+    return one is not None and one[0] <= other[1] and other[0] <= one[1]
+
+
+def _any_within(ascending: Integers, low: int, high: int) -> bool:
+    return bool(low <= ascending[-1] and ascending[np.searchsorted(ascending, low)] <= high)
+
+
+@dataclass(frozen=True)
+class Holders:
+    """For each incoming row, the origin of the record that has its octets, or NEW."""
+
+    origins: Integers
+    dated_otherwise: Mask
+    """The rows with a time of their own whose holder is stored under another."""
+
+
+def find_new(rows: Rows, bodies: Bodies, suspects: Iterable[Segment], stale: Collection[int] = ()) -> Holders:
+    """For the rows of one stream and one ingest. `stale` are the ingests whose clocks another profile read."""
+    found = Holders(np.full(len(rows), NEW), np.zeros(len(rows), bool))
+    timing, arrival = np.ascontiguousarray(rows["timing"]), int(rows["arrival"][0])
+
+    def still_new(*kinds: Timing) -> Integers:
+        return np.flatnonzero((found.origins == NEW) & np.logical_or.reduce([timing == kind for kind in kinds]))
+
+    def settle(chosen: Integers, holders: Rows) -> None:
+        found.origins[chosen] = origins(holders)
+        found.dated_otherwise[chosen] = (timing[chosen] == Timing.OWN) & (holders["timing"] != Timing.HEADER)
+        found.dated_otherwise[chosen] &= holders["time"] != rows["time"][chosen]
+
+    for segment in suspects:
         old = segment.rows()
-        for kind, chosen in classes.items():
-            if earlier or kind != Timing.ROUGH_HEADER:
-                new[_held(segment, old, exact[kind], chosen, keys[kind], bodies)] = False
-        if len(borrowed) and earlier:
-            new[_held_nearby(segment, old, rows, borrowed[new[borrowed]], bodies)] = False
-    return new
+        is_other = old["arrival"] != arrival
+        others = old if is_other.all() else old.compress(is_other)
+        # Packets that share a rough or borrowed time may really have been sent twice: only another ingest's count.
+        with_own = old if is_other.all() else old.compress(is_other | (old["timing"] < Timing.BORROWED))
+        for kind, column in _KNOWN_BY.items():
+            among = others if kind == Timing.ROUGH_HEADER else with_own
+            if len(chosen := still_new(kind)):
+                settle(*_held(segment, among, _keys(among, column), chosen, _keys(rows, column)[chosen], bodies))
+        settle(*_held_nearby(segment, others, rows, still_new(Timing.BORROWED), bodies))
+        if stale:  # their clocks and times say nothing, so the octets alone decide
+            among = others.compress(np.isin(others["arrival"], list(stale)))
+            chosen = still_new(Timing.OWN, Timing.BORROWED)
+            settle(*_held(segment, among, _shapes(among), chosen, _shapes(rows)[chosen], bodies))
+    for kind in (Timing.OWN, Timing.HEADER):
+        if len(chosen := still_new(kind)) > 1:
+            later, first = _repeats(chosen, _keys(rows, _KNOWN_BY[kind])[chosen], bodies)
+            found.origins[later] = origins(rows.take(first))
+    return found
 
 
 def _keys(rows: Rows, column: str) -> Integers:
@@ -56,49 +117,34 @@ def _keys(rows: Rows, column: str) -> Integers:
     return np.asarray(rows[column] * COUNTS + rows["count"], np.int64)
 
 
+def _shapes(rows: Rows) -> Integers:
+    """Equal for equal octets, under any profile."""
+    return np.asarray(rows["length"].astype(np.int64) * COUNTS + rows["count"], np.int64)
+
+
 def _among(values: Integers, others: Integers) -> Mask:
     ascending = np.sort(others)
     return np.asarray(ascending.take(np.searchsorted(ascending, values), mode="clip") == values)
 
 
-def _suspects(store: Store, arrival: Arrival, rows: Rows) -> list[SegmentInfo]:
-    stream, column = int(rows["stream"][0]), segments.c
-    clocks = np.sort(rows["clock"][rows["clock"] != NO_CLOCK])
-    times = np.sort(rows["time"][rows["timing"] != Timing.OWN])
-    slack = BORROWED_WITHIN if (rows["timing"] == Timing.BORROWED).any() else 0
-    overlaps = []
-    if len(clocks):
-        overlaps.append((column.last_clock >= int(clocks[0])) & (column.first_clock <= int(clocks[-1])))
-    if len(times):
-        overlaps.append((column.last_time >= int(times[0]) - slack) & (column.first_time <= int(times[-1]) + slack))
-    with store.database.read() as connection:
-        stored = {info for overlap in overlaps for info in live_segments(connection, column.stream == stream, overlap)}
-
-    def any_within(values: Integers, low: int, high: int) -> bool:
-        return bool(len(values) and low <= values[-1] and values[np.searchsorted(values, low)] <= high)
-
-    return [
-        info
-        for info in (*stored, *arrival.segments)
-        if info.stream == stream
-        and (
-            any_within(clocks, info.first_clock, info.last_clock)
-            or any_within(times, info.first_time - slack, info.last_time + slack)
-        )
-    ]
+def _pairs(pairs: list[tuple[int, int]]) -> tuple[Integers, Integers]:
+    columns = np.array(pairs, np.int64).reshape(-1, 2)
+    return columns[:, 0], columns[:, 1]
 
 
-def _repeats(chosen: Integers, keys: Integers, bodies: _Bodies) -> list[int]:
+def _repeats(chosen: Integers, keys: Integers, bodies: Bodies) -> tuple[Integers, Integers]:
+    """The rows that repeat an earlier one, and that one."""
     ascending = np.sort(keys)
     twice = ascending[1:][np.diff(ascending) == 0]
     if not len(twice):
-        return []
+        return _pairs([])
     suspect = _among(keys, twice)
     first: dict[tuple[int, bytes], int] = {}
     tokens = zip(keys[suspect].tolist(), bodies(chosen[suspect]), strict=True)
-    return [
-        row for row, token in zip(chosen[suspect].tolist(), tokens, strict=True) if first.setdefault(token, row) != row
-    ]
+    earliest = (
+        (row, first.setdefault(token, row)) for row, token in zip(chosen[suspect].tolist(), tokens, strict=True)
+    )
+    return _pairs([(row, other) for row, other in earliest if other != row])
 
 
 def _stored_bodies(segment: Segment, old: Rows) -> list[bytes]:
@@ -107,20 +153,25 @@ def _stored_bodies(segment: Segment, old: Rows) -> list[bytes]:
     return slices(data.tobytes(), starts, lengths)
 
 
-def _held(segment: Segment, old: Rows, column: str, chosen: Integers, keys: Integers, bodies: _Bodies) -> Integers:
-    old_keys = _keys(old, column)
+def _held(segment: Segment, old: Rows, old_keys: Integers, chosen: Integers, keys: Integers, bodies: Bodies) -> Matches:
+    """The same key and the same octets."""
+    if not len(chosen) or not len(old):
+        return chosen[:0], old[:0]
     order = np.argsort(old_keys, kind="stable")
     partners = order.take(np.searchsorted(old_keys, keys, sorter=order), mode="clip")
     suspect = np.flatnonzero(old_keys[partners] == keys)
-    chosen, keys, partners = chosen[suspect], keys[suspect], partners[suspect]
-    if not len(suspect) or _identical(segment, old.take(partners), bodies, chosen):  # the usual overlap, in bulk
-        return chosen
-    matched = _among(old_keys, keys)
-    held = set(zip(old_keys[matched].tolist(), _stored_bodies(segment, old.compress(matched)), strict=True))
-    return chosen[np.flatnonzero([token in held for token in zip(keys.tolist(), bodies(chosen), strict=True)])]
+    chosen, keys, paired = chosen[suspect], keys[suspect], old.take(partners[suspect])
+    if not len(suspect) or _identical(segment, paired, bodies, chosen):  # the usual overlap, in bulk
+        return chosen, paired
+    matched = np.flatnonzero(_among(old_keys, keys))[::-1]
+    tokens = zip(old_keys[matched].tolist(), _stored_bodies(segment, old.take(matched)), strict=True)
+    held = dict(zip(tokens, matched.tolist(), strict=True))
+    incoming = zip(chosen.tolist(), zip(keys.tolist(), bodies(chosen), strict=True), strict=True)
+    chosen, partners = _pairs([(row, held[token]) for row, token in incoming if token in held])
+    return chosen, old.take(partners)
 
 
-def _identical(segment: Segment, old: Rows, bodies: _Bodies, chosen: Integers) -> bool:
+def _identical(segment: Segment, old: Rows, bodies: Bodies, chosen: Integers) -> bool:
     lengths = bodies.lengths[chosen]
     if not np.array_equal(old["length"] - segment.header_size, lengths):
         return False
@@ -129,29 +180,28 @@ def _identical(segment: Segment, old: Rows, bodies: _Bodies, chosen: Integers) -
     return np.array_equal(gather(stored, starts, lengths), incoming)
 
 
-def _held_nearby(segment: Segment, old: Rows, rows: Rows, chosen: Integers, bodies: _Bodies) -> list[int]:
+def _held_nearby(segment: Segment, old: Rows, rows: Rows, chosen: Integers, bodies: Bodies) -> Matches:
     """The same octets within the hour, or borrowed from the same on-board time."""
-    if not len(chosen):
-        return []
-
-    def shape(of: Rows) -> Integers:
-        return np.asarray(of["length"].astype(np.int64) * COUNTS + of["count"], np.int64)
-
-    old = old.compress(_among(shape(old), shape(rows.take(chosen))))
-    if not len(old):
-        return []
-    chosen = chosen[_among(shape(rows.take(chosen)), shape(old))]
-    times, clocks = defaultdict(list), set()
-    for body, time, clock in zip(
-        _stored_bodies(segment, old), old["time"].tolist(), old["clock"].tolist(), strict=True
-    ):
-        times[body].append(time)
-        clocks.add((body, clock))
+    if len(chosen):
+        old = old.compress(_among(_shapes(old), _shapes(rows.take(chosen))))
+    if not len(chosen) or not len(old):
+        return chosen[:0], old[:0]
+    chosen = chosen[_among(_shapes(rows.take(chosen)), _shapes(old))]
+    by_time: dict[bytes, list[tuple[int, int]]] = defaultdict(list)
+    by_clock: dict[tuple[bytes, int], int] = {}
+    stored = zip(_stored_bodies(segment, old), old["time"].tolist(), old["clock"].tolist(), strict=True)
+    for number, (body, time, clock) in enumerate(stored):
+        by_time[body].append((time, number))
+        if clock != NO_CLOCK:
+            by_clock.setdefault((body, clock), number)
     held = []
     columns = chosen.tolist(), bodies(chosen), rows["time"][chosen].tolist(), rows["clock"][chosen].tolist()
     for row, body, time, clock in zip(*columns, strict=True):
-        near = times.get(body, [])
-        at = bisect_left(near, time - BORROWED_WITHIN)
-        if (at < len(near) and near[at] <= time + BORROWED_WITHIN) or (clock != NO_CLOCK and (body, clock) in clocks):
-            held.append(row)
-    return held
+        near = by_time.get(body, [])
+        at = bisect_left(near, (time - BORROWED_WITHIN, 0))
+        if (body, clock) in by_clock:
+            held.append((row, by_clock[body, clock]))
+        elif at < len(near) and near[at][0] <= time + BORROWED_WITHIN:
+            held.append((row, near[at][1]))
+    chosen, partners = _pairs(held)
+    return chosen, old.take(partners)

@@ -1,23 +1,21 @@
-"""A file that is being ingested: plain or gzip, never changed, with a place for what is wrong in it."""
+"""A file that is being ingested: plain or gzip, and never changed."""
 
-import gzip
 import hashlib
 import io
-import os
-import zlib
-from collections import Counter
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager
-from dataclasses import dataclass, field
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import IO
 
-from dds_server.errors import explain
-from dds_server.files import BLOCK, make_folder, sync
+from dds_server.errors import FormatError
+from dds_server.files import BLOCK
+from dds_server.formats import gzipmembers
+from dds_server.formats.framing.chunks import Framer, Frames, Reject, frames
 from dds_server.formats.text import printable
-from dds_server.model.request import safe_filename
 
-MAX_REPORTED = 100
+Progress = Callable[[int], None]
 
 
 @dataclass(frozen=True)
@@ -33,141 +31,68 @@ class Input:
         status = path.stat()
         return cls(printable(str(path)), status.st_size, status.st_mtime_ns // 1000, lambda: path.open("rb"), path)
 
-
-@dataclass
-class Damage:
-    offset: int
-    length: int
-    cause: str
-
-    def __str__(self) -> str:
-        return f"offset {self.offset}, {self.length} octets: {self.cause}" if self.offset >= 0 else self.cause
-
-
-@dataclass
-class Report:
-    """What one file's ingest did."""
-
-    name: str
-    format: str = ""
-    arrival: int | None = None
-    stored: int = 0
-    duplicates: int = 0
-    rejected_bytes: int = 0
-    borrowed_times: int = 0
-    skipped: Counter[str] = field(default_factory=Counter)
-    damage: list[Damage] = field(default_factory=list)
-    """The first MAX_REPORTED; the listing in quarantine has them all."""
-    quarantine: str | None = None
-    fault: str | None = None
-    """Why nothing at all was stored."""
-
-    @property
-    def readable(self) -> int:
-        return self.stored + self.duplicates + self.skipped.total()
-
-    def summary(self) -> str:
-        extras = {"rejected octets": self.rejected_bytes, "with no time of their own": self.borrowed_times}
-        extras |= {f"{kind} skipped": count for kind, count in self.skipped.items()}
-        more = "".join(f", {count} {what}" for what, count in extras.items() if count)
-        return f"{self.stored} stored, {self.duplicates} duplicates{more}"
+    @cached_property
+    def gzip(self) -> gzipmembers.Survey | None:
+        """Which of its members are sound, if it is a gzip file."""
+        with self.open() as file:
+            return gzipmembers.survey(file) if file.read(len(gzipmembers.MAGIC)) == gzipmembers.MAGIC else None
 
 
 class Reader:
-    """Reads an input to its end, and keeps what a broken gzip stream gave before it broke."""
+    """Reads an input's content. Where a gzip member is left out, the content falls into several stretches."""
 
-    def __init__(self, file: IO[bytes], progress: Callable[[int], None]) -> None:
+    def __init__(self, file: IO[bytes], survey: gzipmembers.Survey | None, progress: Progress) -> None:
         self._file = file
         self._progress = progress
-        compressed = file.read(3) == b"\x1f\x8b\x08"
-        file.seek(0)
-        self._gzip = gzip.GzipFile(fileobj=file) if compressed else None
-        self.fault: str | None = None
+        self._stretches = list(survey.sound) if survey else []
+        self._pieces = gzipmembers.inflate(file, self._stretches.pop(0)) if survey else None
+        self._left_over = b""
+        self.faults = survey.faults if survey else []
+        self.position = 0
 
     def read(self, size: int) -> bytes:
-        data = self._inflate(self._gzip, size) if self._gzip else self._file.read(size)
+        """Less than `size` only at the end of a stretch."""
+        data = self._inflate(self._pieces, size) if self._pieces else self._file.read(size)
         self._progress(self._file.tell())
+        self.position += len(data)
         return data
 
-    def _inflate(self, source: gzip.GzipFile, size: int) -> bytes:
+    def next_stretch(self) -> bool:
+        if not self._stretches:
+            return False
+        self._pieces = gzipmembers.inflate(self._file, self._stretches.pop(0))
+        return True
+
+    def _inflate(self, pieces: Iterator[bytes], size: int) -> bytes:
         data = io.BytesIO()
-        try:
-            while not self.fault and data.tell() < size and (piece := source.read1(min(size - data.tell(), BLOCK))):
-                data.write(piece)
-        except (EOFError, zlib.error, gzip.BadGzipFile) as error:
-            self.fault = f"the gzip stream is damaged near offset {self._file.tell()}: {explain(error)}"
+        while data.tell() < size and (piece := self._left_over or next(pieces, None)) is not None:
+            room = size - data.tell()
+            data.write(piece[:room])
+            self._left_over = piece[room:]
         return data.getvalue()
 
 
 @contextmanager
-def reading(source: Input, progress: Callable[[int], None] = lambda position: None) -> Iterator[Reader]:
+def reading(source: Input, progress: Progress = lambda position: None) -> Iterator[Reader]:
+    if source.gzip and not source.gzip.sound:
+        raise FormatError(source.gzip.faults[0])
     with source.open() as file:
-        yield Reader(file, progress)
+        yield Reader(file, source.gzip, progress)
+
+
+def framed(reader: Reader, framer: Framer, reject: Reject) -> Iterator[Frames]:
+    """Each stretch is cut up by itself, so that no record is made of the octets on both sides of a hole."""
+    more = True
+    while more:
+        yield from frames(reader.read, framer, reject, reader.position)
+        more = reader.next_stretch()
 
 
 def digest(source: Input) -> str:
-    hasher = hashlib.sha256()
+    hasher, more = hashlib.sha256(), True
     with reading(source) as reader:
-        while block := reader.read(BLOCK):
-            hasher.update(block)
+        while more:
+            while block := reader.read(BLOCK):
+                hasher.update(block)
+            more = reader.next_stretch()
     return hasher.hexdigest()
-
-
-class Quarantine:
-    """Keeps rejected octets end to end in one file, and says in another where each range came from."""
-
-    def __init__(self, folder: Path, arrival: int, report: Report) -> None:
-        self._stem = folder / f"{arrival:08d}-{safe_filename(Path(report.name).name)}"
-        self._paths = Path(f"{self._stem}.rejected"), Path(f"{self._stem}.txt")
-        self._report = report
-        self._files = ExitStack()
-        self._open: list[IO[bytes]] = []
-        self._last: Damage | None = None
-
-    def reject(self, offset: int, octets: bytes | memoryview, cause: str) -> None:
-        if not self._open:
-            make_folder(self._stem.parent)
-            self._open = [self._files.enter_context(path.open("wb")) for path in self._paths]
-            self._open[1].write(f"{self._report.name}\n".encode())
-            self._report.quarantine = str(self._paths[0])
-        self._open[0].write(octets)
-        self._report.rejected_bytes += len(octets)
-        last = self._last
-        if last and offset > 0 and (last.offset + last.length, last.cause) == (offset, cause):
-            last.length += len(octets)
-            return
-        self._list()
-        self._last = Damage(offset, len(octets), cause)
-        if len(self._report.damage) < MAX_REPORTED:
-            self._report.damage.append(self._last)
-
-    def reject_text(self, text: str, cause: str) -> None:
-        """A row of a table, whose place is in the cause."""
-        self.reject(-1, text.encode(errors="replace") + b"\n", cause)
-
-    def note(self, cause: str) -> None:
-        """Damage that has no octets of its own."""
-        self.reject(-1, b"", cause)
-
-    def _list(self) -> None:
-        if self._last:
-            self._open[1].write(f"{self._last}\n".encode())
-
-    def keep(self) -> None:
-        with self._files:
-            self._list()
-            for file in self._open:
-                file.flush()
-                os.fsync(file.fileno())
-        if self._open:
-            sync(self._stem.parent)
-
-    def discard(self) -> None:
-        """For a file of which nothing is stored: it is itself the evidence."""
-        self._report.quarantine = None
-        for path in self._paths:
-            path.unlink(missing_ok=True)
-        try:
-            self._files.close()
-        except OSError:  # a full disk cannot take the rest of the buffer, which is not wanted anyway
-            return

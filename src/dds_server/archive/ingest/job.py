@@ -3,20 +3,35 @@
 from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from sqlalchemy import Connection
 
-from dds_server.archive.ingest.batch import Batch, store_batch
-from dds_server.archive.ingest.inputs import Input, Quarantine, Report, reading
+from dds_server.archive.ingest import layouts
+from dds_server.archive.ingest.batch import Batch
+from dds_server.archive.ingest.history import History
+from dds_server.archive.ingest.inputs import Input, Progress, framed, reading
+from dds_server.archive.ingest.keeper import Keeper
+from dds_server.archive.ingest.quarantine import Quarantine
+from dds_server.archive.ingest.report import Report
 from dds_server.archive.storage.store import Arrival, Store
 from dds_server.config.loading import Config
-from dds_server.files import require_space
 from dds_server.formats.ccsds.sfdu import data_offset
 from dds_server.formats.ccsds.spacepacket import IDLE_APID
-from dds_server.formats.framing.chunks import Framer, Frames, frames
+from dds_server.formats.framing.chunks import Framer, Frames
+from dds_server.formats.text import format_numbers
+
+
+@dataclass
+class Rehearsal:
+    """A dry run of one or more files. Each finds in the archive what those before it would have stored."""
+
+    arrival: Arrival
+    commands: History
+    assumed_times: dict[str, int] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -26,6 +41,10 @@ class Options:
     channel: int = 0
     sle: int = 0
     received: int | None = None
+    force: bool = False
+    """Store the file even if its times scatter or its packets look like chance."""
+    encoding: str | None = None
+    rehearsal: Rehearsal | None = None
 
 
 @dataclass
@@ -37,10 +56,12 @@ class Job:
     arrival: Arrival
     report: Report
     quarantine: Quarantine
-    progress: Callable[[int], None]
+    progress: Progress
     position: int = 0
     log: dict[str, Any] = field(default_factory=dict)
     """More columns for this ingest's row."""
+    at_end: list[Callable[[], None]] = field(default_factory=list)
+    """Judgements that need the whole file. Each may warn, or raise."""
     at_commit: list[Callable[[Connection], None]] = field(default_factory=list)
 
     @property
@@ -56,18 +77,40 @@ class Job:
                 self.quarantine.reject(offset, octets, where + cause)
 
         with reading(source or self.source, self.progress) as reader:
-            yield from frames(reader.read, framer, reject)
-            if reader.fault:
-                self.quarantine.note(where + reader.fault)
+            yield from framed(reader, framer, reject)
+            for fault in reader.faults:
+                self.quarantine.note(where + fault)
 
     def add(self, batch: Batch) -> None:
+        batch.rows["arrival"] = self.arrival.number
         batch.rows["position"] = np.arange(self.position, self.position + len(batch.rows))
         self.position += len(batch.rows)
         if not self.config.profile.packets.keep_idle:
             idle = batch.rows["stream"] == IDLE_APID
             self.report.skipped += Counter(idle=int(idle.sum()))
             batch = batch.only(~idle)
-        require_space(self.store.data_dir, int(batch.rows["length"].sum()), self.config.settings.limits.min_free_space)
-        stored = store_batch(self.store, self.arrival, batch)
-        self.report.stored += stored
-        self.report.duplicates += len(batch.rows) - stored
+        if len(batch.rows):
+            self.report.saw(int(batch.rows["time"].min()), int(batch.rows["time"].max()))
+            stored = int(self._keeper.keep(batch).sum())
+            self.report.stored += stored
+            self.report.duplicates += len(batch.rows) - stored
+
+    @cached_property
+    def _keeper(self) -> Keeper:
+        keeper, layout = Keeper(self.arrival), self.config.profile.packets
+        if self.config.sources.has_apids:
+            survey = layouts.survey(self.store, layout)
+            keeper.stale, keeper.patient = survey.stale, self.options.force
+            self.log |= layouts.fingerprints(layout)
+            self.at_commit.append(lambda connection: survey.record(connection, layout))
+            self.at_end.append(self._point_to_redating)
+        return keeper
+
+    def _point_to_redating(self) -> None:
+        with self.store.database.read() as connection:
+            others = {*self._keeper.stale, *layouts.dated_under_another(connection, self.config.profile.packets)}
+        advice = "`dds archive redate` applies today's to the whole archive"
+        if others:
+            self.report.warn(f"another profile dated ingest {format_numbers(others)}; {advice}")
+        if count := self._keeper.dated_otherwise:
+            self.report.warn(f"{count} of the duplicates keep the time of an earlier profile or correlation; {advice}")

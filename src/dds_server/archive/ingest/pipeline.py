@@ -1,15 +1,21 @@
 """Ingesting one file, whatever its format: all that is good in it, or nothing."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 
 from dds_server.archive.ingest.detection import detect, likely_cause
-from dds_server.archive.ingest.inputs import Input, Quarantine, Report
-from dds_server.archive.ingest.job import Job, Options
+from dds_server.archive.ingest.history import History
+from dds_server.archive.ingest.inputs import Input, Progress
+from dds_server.archive.ingest.job import Job, Options, Rehearsal
+from dds_server.archive.ingest.plausibility import calendar_warnings
+from dds_server.archive.ingest.quarantine import Quarantine
 from dds_server.archive.ingest.readers.chdo import read_chdo
 from dds_server.archive.ingest.readers.commands import read_dds_tc, read_tc_csv
 from dds_server.archive.ingest.readers.headed import read_cluster, read_dds
 from dds_server.archive.ingest.readers.pds import read_pds
 from dds_server.archive.ingest.readers.raw import read_raw
+from dds_server.archive.ingest.readers.undone import read_undone
+from dds_server.archive.ingest.report import Report
 from dds_server.archive.storage.store import Store
 from dds_server.config.loading import Config
 from dds_server.errors import DamagedArchiveError, DdsError, FormatError, UsageError, explain
@@ -22,12 +28,21 @@ READERS: dict[str, Callable[[Job], None]] = {
     "cluster": read_cluster,
     "pds": read_pds,
     "chdo": read_chdo,
+    "undone": read_undone,
 }
 
 
 def formats_for(config: Config) -> list[str]:
     """A mission with APIDs takes every format but that of numbered streams, and the other way round."""
-    return [name for name in READERS if (name != "cluster") == config.sources.has_apids]
+    return [name for name in READERS if name == "undone" or (name != "cluster") == config.sources.has_apids]
+
+
+@contextmanager
+def rehearsing(store: Store, config: Config) -> Iterator[Rehearsal]:
+    """For `Options.rehearsal`. It does all the work, so that its report is the true one, and then takes it back."""
+    with store.arrival(reserve=config.settings.limits.min_free_space) as arrival:
+        yield Rehearsal(arrival, History(config.profile.commands.tolerance))
+        arrival.abandon()
 
 
 def ingest(
@@ -35,38 +50,60 @@ def ingest(
     config: Config,
     source: Input,
     options: Options = Options(),  # noqa: B008 - frozen
-    progress: Callable[[int], None] = lambda position: None,
+    progress: Progress = lambda position: None,
 ) -> Report:
     """A fault of the file is in the report. One of the disk or the database is raised."""
     if options.format and options.format not in formats_for(config):
         raise UsageError(f"{config.profile.name} takes the formats {', '.join(formats_for(config))}")
-    report = Report(source.name)
-    with store.arrival() as arrival:
-        quarantine = Quarantine(store.quarantine_dir, arrival.number, report)
+    report, limits, dry = Report(source.name), config.settings.limits, options.rehearsal
+    with nullcontext(dry.arrival) if dry else store.arrival(reserve=limits.min_free_space) as arrival:
+        quarantine = Quarantine(store.quarantine_dir, arrival.number, report, None if dry else limits)
         job = Job(store, config, source, options, arrival, report, quarantine, progress)
         try:
-            report.format = options.format or detect(source, config)
-            READERS[report.format](job)
-            if not report.readable:
-                raise FormatError(likely_cause(source, config, report))
+            _read(job)
+            arrival.settle()
             quarantine.keep()
         except BaseException as error:
             quarantine.discard()
             if isinstance(error, DamagedArchiveError):
-                raise DamagedArchiveError(f"{error}; see `dds archive verify --set-aside`") from None
+                raise DamagedArchiveError(f"{error}; see `dds archive verify --set-aside`", error.path) from None
             if not isinstance(error, DdsError):
                 raise
-            arrival.abandon()
-            job.at_commit.clear()
-            job.log.clear()
-            report.stored, report.duplicates, report.fault = 0, 0, explain(error)
-            if report.format == "tc-csv" and not options.format:
-                report.fault = f"it is text, so it was read as a table of commands: {report.fault}"
-        with arrival.publish() as connection:
-            for write in job.at_commit:
-                write(connection)
-            counts = {name: getattr(report, name) for name in ("stored", "duplicates", "rejected_bytes", "quarantine")}
-            fault = report.fault or (str(report.damage[0]) if report.damage else None)
-            arrival.log(connection, source.name, report.format, fault=fault, **counts, **job.log)
-        report.arrival = arrival.number
+            _refuse(job, error)
+        finally:
+            if dry:
+                arrival.number += 1
+        if not dry:
+            _commit(job)
     return report
+
+
+def _read(job: Job) -> None:
+    report = job.report
+    report.format = job.options.format or detect(job.source, job.config)
+    READERS[report.format](job)
+    if not report.readable:
+        raise FormatError(likely_cause(job.source, job.config, report))
+    for judge in job.at_end:
+        judge()
+    dated_here = "fallback_time" in job.log
+    report.warnings += calendar_warnings(job.config.profile.packets, report.last, job.arrival.at, dated_here)
+
+
+def _refuse(job: Job, error: DdsError) -> None:
+    report = job.report
+    job.arrival.abandon(since=job.arrival.number)
+    job.at_commit.clear()
+    job.log.clear()
+    report.stored, report.duplicates, report.fault, report.warnings = 0, 0, explain(error), []
+    if report.format == "tc-csv" and not job.options.format:
+        report.fault = f"it is text, so it was read as a table of commands: {report.fault}"
+
+
+def _commit(job: Job) -> None:
+    report, arrival = job.report, job.arrival
+    report.arrival = arrival.number
+    with arrival.publish() as connection:
+        for write in job.at_commit:
+            write(connection)
+        arrival.log(connection, report.name, report.format, **report.columns(), **job.log)

@@ -5,26 +5,46 @@ from typing import Any
 
 import numpy as np
 
-from dds_server.archive.ingest.dating import describe
+from dds_server.archive.ingest.dating import Calendar, OnBoardTimes, describe
 from dds_server.config.profile import Profile
+from dds_server.errors import UsageError
 from dds_server.formats.ccsds.spacepacket import is_packet
 from dds_server.formats.columns import as_octets, starts_of
 from dds_server.formats.esa import correlation
+from dds_server.formats.esa.correlation import Correlation
 from dds_server.formats.esa.ddsheader import ClusterHeader, CommandHeader, Header
-from dds_server.formats.times import format_time
+from dds_server.formats.times import SECOND, format_time
+from dds_server.model.records import NO_CLOCK
+
+OCTETS_SHOWN = 32
 
 
-def packet_rows(records: Sequence[tuple[Header | None, bytes]], profile: Profile) -> list[dict[str, Any]]:
+def _own_times(times: OnBoardTimes, calendar: Calendar) -> list[str | None]:
+    """As ingest would date them; or on-board seconds, where nothing says what those count from."""
+    try:
+        utc, usable = calendar.to_utc(times)
+    except UsageError:
+        utc, usable = times.micros, np.zeros(len(times.valid), bool)
+    return [
+        format_time(time) if is_usable else None if clock == NO_CLOCK else f"{clock / SECOND:.6f} s on board"
+        for time, is_usable, clock in zip(utc.tolist(), usable.tolist(), times.micros.tolist(), strict=True)
+    ]
+
+
+def packet_rows(
+    records: Sequence[tuple[Header | None, bytes]], profile: Profile, correlations: Sequence[Correlation] = ()
+) -> list[dict[str, Any]]:
     sizes = np.array([len(body) for _, body in records], np.int64)
-    rows, _ = describe(
+    rows, on_board = describe(
         profile.packets, as_octets(b"".join(body for _, body in records) + b"\0"), starts_of(sizes), sizes
     )
+    own_times = iter(_own_times(on_board, Calendar(profile.packets, correlations)) if records[0][0] is None else ())
     lines = []
     for (header, body), fields in zip(
         records, rows[["stream", "count", "type", "subtype", "p1"]].tolist(), strict=True
     ):
         apid, count, kind, subtype, p1 = fields
-        line: dict[str, Any] = {"time": header and format_time(header.time)}
+        line: dict[str, Any] = {"time": format_time(header.time) if header else next(own_times)}
         if isinstance(header, ClusterHeader):
             line |= {"spacecraft": header.spacecraft, "source_id": header.source_id}
         elif isinstance(header, CommandHeader):
@@ -41,5 +61,6 @@ def packet_rows(records: Sequence[tuple[Header | None, bytes]], profile: Profile
                 "service": service,
                 "p1": p1 if kind else None,
             }
-        lines.append(line | {"size": len(body)})
+        octets = body[:OCTETS_SHOWN].hex(" ", -2) + " ..." * (len(body) > OCTETS_SHOWN)
+        lines.append(line | {"size": len(body)} | ({} if header else {"octets": octets}))
     return lines

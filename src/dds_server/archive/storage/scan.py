@@ -137,11 +137,11 @@ class Scan:
     def records(self) -> Iterator[Records]:
         """The selected records with their octets, checked against their checksums."""
         for part in self._parts():
-            yield Records(part, self._octets(part, False), self.segment(int(part["segment"][0])).header_size)
+            yield Records(part, self.octets(part, False), self.segment(int(part["segment"][0])).header_size)
 
     def bare(self) -> Iterator[bytes]:
         """The same without their DDS headers."""
-        return (self._octets(part, True) for part in self._parts())
+        return (self.octets(part, True) for part in self._parts())
 
     def chunks(self) -> Iterator[bytes]:
         """The octets alone. A plain window over segments that follow one another is one range of each."""
@@ -161,7 +161,8 @@ class Scan:
             for at in range(start, end, BATCH_OCTETS):
                 yield self.segment(number).octets(at, min(at + BATCH_OCTETS, end))
 
-    def _octets(self, rows: Rows, bare: bool) -> bytes:
+    def octets(self, rows: Rows, bare: bool) -> bytes:
+        """The records that these rows point to, end to end."""
         numbers = np.ascontiguousarray(rows["segment"])
         skip = self.segment(int(numbers[0])).header_size * bare
         offsets, lengths = rows["offset"].astype(np.int64) + skip, rows["length"].astype(np.int64) - skip

@@ -6,8 +6,10 @@ docs/formats.md gives the layout. Every octet is covered by a checksum, and is c
 import json
 import os
 import struct
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from zlib_ng.zlib_ng import crc32  # the same checksum as zlib's, several times as fast
@@ -18,6 +20,7 @@ from dds_server.formats.ccsds.spacepacket import COUNTS
 from dds_server.formats.columns import Integers, Octets, as_octets, gather, starts_of
 from dds_server.model.records import NO_CLOCK, ROW, Rows
 
+FOLDER = "segments"
 VERSION = 1
 MAGIC = b"DDSSEGMT"
 BLOCK = 32768
@@ -79,12 +82,33 @@ def build_segment(stem: str, rows: Rows, data: Octets, header_size: int) -> tupl
     checksum = crc32(footer)
     name = f"{lows['stream']}/{stem}.seg"
     parts.append(memoryview(footer + _TRAILER.pack(len(footer), checksum, MAGIC)))
-    clocks = rows["clock"][rows["clock"] != NO_CLOCK]
-    ranges = lows["time"], highs["time"], int(clocks.min(initial=highs["clock"])), highs["clock"]
-    origins = lows["received"], highs["received"], lows["arrival"], highs["arrival"]
-    counts = columns["count"].astype(np.int64)
+    return _summary(name, columns, len(data), checksum), parts
+
+
+def _summary(path: str, columns: Mapping[str, Any] | Rows, size: int, checksum: int) -> SegmentInfo:
+    def extent(values: Integers) -> tuple[int, int]:
+        return (int(values.min()), int(values.max())) if len(values) else (NO_CLOCK, NO_CLOCK)
+
+    clocks, counts = columns["clock"], columns["count"].astype(np.int64)
     run = (int(counts[0]), int(counts[-1])) if ((counts[1:] - counts[:-1]) % COUNTS <= 1).all() else (None, None)
-    return SegmentInfo(name, lows["stream"], len(rows), len(data), checksum, *ranges, *origins, *run), parts
+    return SegmentInfo(
+        path,
+        int(columns["stream"][0]),
+        len(counts),
+        size,
+        checksum,
+        *extent(columns["time"]),
+        *extent(clocks[clocks != NO_CLOCK]),
+        *extent(columns["received"]),
+        *extent(columns["arrival"]),
+        *run,
+    )
+
+
+def recover_info(root: Path, path: str) -> SegmentInfo:
+    """What SQL should know of a segment, from the file alone."""
+    segment = Segment(root, path)
+    return _summary(path, segment.rows(), segment.size, segment.checksum)
 
 
 def write_segment(path: Path, parts: list[memoryview]) -> None:
@@ -99,25 +123,28 @@ def write_segment(path: Path, parts: list[memoryview]) -> None:
 class Segment:
     """A reader that keeps no file open, so that a query may span any number of segments."""
 
-    def __init__(self, root: Path, info: SegmentInfo) -> None:
-        self.info = info
-        self._path = root / info.path
-        footer = self._footer()
+    def __init__(self, root: Path, listed: SegmentInfo | str) -> None:
+        """Given a path alone, it takes the file's word for which segment it is."""
+        self.path = listed if isinstance(listed, str) else listed.path
+        self._path = root / self.path
+        self.checksum, footer = self._footer(None if isinstance(listed, str) else listed.checksum)
         text, _, tables = footer.partition(b"\n")
         description = json.loads(text)
         if description["version"] > VERSION:
             raise self._damaged("is from a newer dds-server; upgrade this one")
+        self.count: int = description["count"]
+        self.size: int = description["size"]
         self.header_size: int = description["header_size"]
         self._columns = np.dtype([tuple(column) for column in description["columns"]])
         self._template = np.zeros(1, ROW)
         for name, value in description["constants"].items():
             self._template[name] = value
-        self.pages = np.frombuffer(tables, PAGE_SUMMARY, -(-info.count // PAGE))
+        self.pages = np.frombuffer(tables, PAGE_SUMMARY, -(-self.count // PAGE))
         sums = np.frombuffer(tables, "<u4", offset=self.pages.nbytes)
-        self._data_sums, self._index_sums = np.split(sums, [-(-info.size // BLOCK)])
+        self._data_sums, self._index_sums = np.split(sums, [-(-self.size // BLOCK)])
 
     def _damaged(self, fault: str) -> DamagedArchiveError:
-        return DamagedArchiveError(f"the segment {self.info.path} {fault}")
+        return DamagedArchiveError(f"the segment {self.path} {fault}", f"{FOLDER}/{self.path}")
 
     def _pread(self, offset: int, length: int) -> bytes:
         """A negative offset counts from the end."""
@@ -134,19 +161,19 @@ class Segment:
             raise self._damaged("is cut short")
         return data
 
-    def _footer(self) -> bytes:
+    def _footer(self, expected: int | None) -> tuple[int, bytes]:
         length, checksum, magic = _TRAILER.unpack(self._pread(-_TRAILER.size, _TRAILER.size))
-        if magic != MAGIC or checksum != self.info.checksum:
+        if magic != MAGIC or expected not in (None, checksum):
             raise self._damaged("is cut short, or is not the file that the database lists")
         footer = self._pread(-_TRAILER.size - length, length)
         if crc32(footer) != checksum:
             raise self._damaged("has a damaged footer")
-        return footer
+        return checksum, footer
 
     def _checked(self, in_index: bool, start: int, end: int) -> bytes:
-        base, size, sums = 0, self.info.size, self._data_sums
+        base, size, sums = 0, self.size, self._data_sums
         if in_index:
-            base, size, sums = size, self.info.count * self._columns.itemsize, self._index_sums
+            base, size, sums = size, self.count * self._columns.itemsize, self._index_sums
         first, stop = start // BLOCK, -(-end // BLOCK)
         data = self._pread(base + first * BLOCK, min(stop * BLOCK, size) - first * BLOCK)
         view = memoryview(data)
@@ -157,7 +184,7 @@ class Segment:
 
     def rows(self, first_page: int = 0, stop_page: int | None = None) -> Rows:
         start = first_page * PAGE
-        stop = self.info.count if stop_page is None else min(stop_page * PAGE, self.info.count)
+        stop = self.count if stop_page is None else min(stop_page * PAGE, self.count)
         rows = self._template.repeat(stop - start)
         if width := self._columns.itemsize:
             stored = np.frombuffer(self._checked(True, start * width, stop * width), self._columns)
@@ -172,7 +199,7 @@ class Segment:
         """Octets that hold these ranges, and where each range starts in them."""
         start, end = int(offsets.min()), int((offsets + lengths).max())
         if end - start <= 4 * int(lengths.sum()) + 4 * BLOCK:
-            start, end = start - start % BLOCK, min(end + -end % BLOCK, self.info.size)  # whole blocks need no copy
+            start, end = start - start % BLOCK, min(end + -end % BLOCK, self.size)  # whole blocks need no copy
             return as_octets(self.octets(start, end)), offsets - start
         order = np.argsort(offsets)  # a sparse choice: read only the neighbourhoods
         far = np.diff(offsets[order]) > 2 * BLOCK
@@ -186,5 +213,5 @@ class Segment:
 
     def verify(self) -> None:
         self.rows()
-        for start in range(0, self.info.size, 128 * BLOCK):
-            self.octets(start, min(start + 128 * BLOCK, self.info.size))
+        for start in range(0, self.size, 128 * BLOCK):
+            self.octets(start, min(start + 128 * BLOCK, self.size))

@@ -8,7 +8,9 @@ from sqlalchemy import ColumnElement, func, select
 
 from dds_server.archive.storage.scan import Scan, Selection
 from dds_server.archive.storage.store import READING, Store, last_arrival, live_segments
+from dds_server.archive.storage.troubles import is_listed, note_damage
 from dds_server.db.tables import segments
+from dds_server.errors import ArchiveMovedOnError, DamagedArchiveError
 from dds_server.formats.times import EARLIEST, LATEST
 from dds_server.model import filters
 from dds_server.model.filters import Compare, Field
@@ -108,5 +110,13 @@ def _bounds(selection: Selection, field: Field) -> tuple[int, int]:
 
 @contextmanager
 def snapshot(store: Store) -> Iterator[Snapshot]:
-    with store.database.lock(READING, shared=True):
-        yield Snapshot(store)
+    try:
+        with store.database.lock(READING, shared=True):
+            yield Snapshot(store)
+    except DamagedArchiveError as error:
+        # A restart of PostgreSQL takes the readers' lock away, and a replaced file may then go while it is being read.
+        with store.database.read() as connection:
+            if error.path and not is_listed(connection, error.path):
+                raise ArchiveMovedOnError("the archive was reorganised while it was being read; try again") from None
+        note_damage(store.database, error, store.clock())
+        raise

@@ -1,21 +1,21 @@
 """Merging small segments, and removing replaced files once no reader can hold them."""
 
-import logging
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from itertools import groupby
 
-from sqlalchemy import delete, func, select, update
+from sqlalchemy import delete, func, select
 
 from dds_server.archive.storage.scan import Scan, Selection
 from dds_server.archive.storage.segment import SegmentInfo
 from dds_server.archive.storage.store import READING, WRITING, Arrival, Store, live_segments
+from dds_server.archive.storage.troubles import COMPACTION, set_trouble
 from dds_server.db.database import BusyError
-from dds_server.db.tables import auxiliary, segments
-from dds_server.errors import DamagedArchiveError
-from dds_server.formats.columns import as_octets
-from dds_server.formats.times import LATEST
-from dds_server.model.records import join
+from dds_server.db.tables import auxiliary, repeats, segments
+from dds_server.errors import DamagedArchiveError, explain
+from dds_server.files import require_space
+from dds_server.formats.columns import Mask, as_octets
+from dds_server.model.records import Rows, join
 
 SMALL = 2 << 20
 TARGET_SIZE = 16 << 20
@@ -24,20 +24,21 @@ MAX_MERGED = 2000
 WORTHWHILE = 8
 """Fewer small segments than this are left alone, unless the operator asks."""
 
-log = logging.getLogger(__name__)
+_LISTS = (segments, repeats, auxiliary)
 
 
-def rewrite(store: Store, arrival: Arrival, old: list[SegmentInfo], after_arrival: int = 0) -> None:
-    """Replace segments of one stream by one. Each record keeps its arrival number and its place in its file."""
-    selection = Selection((old[0].stream,), arrivals=(after_arrival, LATEST))
-    wanted = [info for info in old if info.last_arrival > after_arrival]
-    if parts := list(Scan(store.segment_dir, wanted, selection).records()):
-        data = as_octets(b"".join(part.data for part in parts))
-        arrival.write(join([part.rows for part in parts]).copy(), data, parts[0].header_size)
-    with arrival.publish() as connection:
-        connection.execute(
-            update(segments).where(segments.c.path.in_([info.path for info in old])).values(retired=True)
-        )
+def rewrite(store: Store, arrival: Arrival, old: list[SegmentInfo], keep: Callable[[Rows], Mask] | None = None) -> None:
+    """Replace segments of one stream by one, once the turn is published. `keep` chooses among their records.
+
+    Each record keeps its arrival number and its place in its file.
+    """
+    scan = Scan(store.segment_dir, old, Selection((old[0].stream,)))
+    rows = join(list(scan.rows()))
+    if keep and len(rows := rows.compress(keep(rows))) == sum(info.count for info in old) and len(old) == 1:
+        return
+    if len(rows):
+        arrival.write(rows.copy(), as_octets(scan.octets(rows, bare=False)), scan.segment(0).header_size)
+    arrival.retired |= {info.path for info in old}
 
 
 def _groups(small: list[SegmentInfo], least: int) -> Iterator[list[SegmentInfo]]:
@@ -55,8 +56,34 @@ def _groups(small: list[SegmentInfo], least: int) -> Iterator[list[SegmentInfo]]
         yield group
 
 
-def compact(store: Store, least: int = WORTHWHILE, wait: bool = True) -> tuple[int, int]:
-    """How many segments were merged, into how many. The lock is let go between merges, so ingests slip in."""
+def compact(store: Store, least: int = WORTHWHILE, wait: bool = True, reserve: int = 0) -> tuple[int, int]:
+    """How many segments were merged, into how many. The lock is let go between merges, so ingests slip in.
+
+    It needs room for one merge, above `reserve`, and frees the old files before the next. A fault is kept for the
+    operator until a run succeeds.
+    """
+    purge(store)
+    merged = made = 0
+    fault = None
+    try:
+        for group in _crowds(store, least):
+            try:
+                count = _merge(store, group, wait, reserve)
+            except DamagedArchiveError as error:  # the other streams can still be done
+                fault = f"{error}; run `dds archive verify`"
+                continue
+            merged, made = merged + count, made + bool(count)
+            purge(store)
+    except BusyError:
+        return merged, made
+    except OSError as error:
+        set_trouble(store.database, COMPACTION, "", explain(error), store.clock())
+        raise
+    set_trouble(store.database, COMPACTION, "", fault, store.clock())
+    return merged, made
+
+
+def _crowds(store: Store, least: int) -> Iterator[list[SegmentInfo]]:
     column = segments.c
     is_small = (column.size < SMALL) & (column["count"] < TARGET_COUNT // 2)
     crowded = (
@@ -64,37 +91,33 @@ def compact(store: Store, least: int = WORTHWHILE, wait: bool = True) -> tuple[i
     )
     with store.database.read() as connection:
         small = sorted(live_segments(connection, is_small, column.stream.in_(crowded)), key=lambda info: info.stream)
-    merged = made = 0
     for _, of_stream in groupby(small, lambda info: info.stream):
-        for group in _groups(list(of_stream), least):
-            try:
-                with store.arrival(wait) as arrival:
-                    with store.database.read() as connection:
-                        still = live_segments(connection, column.path.in_([info.path for info in group]))
-                    if len(still) > 1:
-                        rewrite(store, arrival, still)
-                        merged, made = merged + len(still), made + 1
-            except BusyError:
-                return merged, made
-            except DamagedArchiveError as error:
-                log.error("not compacted: %s; run `dds archive verify`", error)
-    purge(store)
-    return merged, made
+        yield from _groups(list(of_stream), least)
+
+
+def _merge(store: Store, group: list[SegmentInfo], wait: bool, reserve: int) -> int:
+    require_space(store.data_dir, sum(info.size for info in group), reserve)  # before the work of reading them
+    with store.arrival(wait, reserve) as arrival:
+        with store.database.read() as connection:
+            still = live_segments(connection, segments.c.path.in_([info.path for info in group]))
+        if len(still) < 2:
+            return 0
+        rewrite(store, arrival, still)
+        arrival.commit()
+    return len(still)
 
 
 def purge(store: Store) -> None:
     """Whoever could still open a retired file has held the readers' lock since before it was retired."""
     with store.database.read() as connection:
-        if not any(
-            connection.scalar(select(table.c.retired).where(table.c.retired).limit(1))
-            for table in (segments, auxiliary)
-        ):
+        if not any(connection.scalar(select(table.c.retired).where(table.c.retired).limit(1)) for table in _LISTS):
             return
     with suppress(BusyError), store.database.lock(WRITING, wait=False) as transaction:
         with store.database.lock(READING, wait=False), store.database.read() as connection:
             paths = [
-                store.segment_dir / path
-                for path in connection.scalars(select(segments.c.path).where(segments.c.retired))
+                root / path
+                for root, table in ((store.segment_dir, segments), (store.repeats_dir, repeats))
+                for path in connection.scalars(select(table.c.path).where(table.c.retired))
             ]
             kept = select(auxiliary.c.digest).where(~auxiliary.c.retired)
             unused = select(auxiliary.c.digest).where(auxiliary.c.digest.not_in(kept))
@@ -102,5 +125,5 @@ def purge(store: Store) -> None:
         for path in paths:
             path.unlink(missing_ok=True)
         with transaction() as connection:
-            for table in (segments, auxiliary):
+            for table in _LISTS:
                 connection.execute(delete(table).where(table.c.retired))

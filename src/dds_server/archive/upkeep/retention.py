@@ -3,11 +3,12 @@
 from sqlalchemy import delete, func, select, update
 
 from dds_server.archive.storage.scan import Scan, Selection
+from dds_server.archive.storage.segment import SegmentInfo
 from dds_server.archive.storage.snapshot import totals
 from dds_server.archive.storage.store import Store, last_arrival, live_segments
 from dds_server.archive.upkeep.compaction import purge, rewrite
 from dds_server.config.settings import Retention
-from dds_server.db.tables import auxiliary, commands, ingests, segments
+from dds_server.db.tables import auxiliary, commands, ingests, repeats, segments, statements
 from dds_server.model.source import CORRELATIONS
 
 
@@ -20,13 +21,13 @@ def _last_expired(store: Store, keep: int | None) -> int:
         return young - 1 if young else last_arrival(connection)
 
 
-def prune(store: Store, retention: Retention, dry_run: bool) -> dict[str, int]:
+def prune(store: Store, retention: Retention, dry_run: bool, reserve: int = 0) -> dict[str, int]:
     """How many packets, commands and files go. Time correlations stay, since later packets need them."""
     removed = {"telemetry": 0, "commands": 0, "auxiliary": 0}
     last = {kind: _last_expired(store, getattr(retention, kind)) for kind in removed}
     if not any(last.values()):
         return removed
-    with store.arrival() as arrival:
+    with store.arrival(reserve=reserve) as arrival:
         old_commands = commands.c.arrival <= last["commands"]
         old_files = (auxiliary.c.arrival <= last["auxiliary"]) & ~auxiliary.c.retired
         with store.database.read() as connection:
@@ -40,10 +41,26 @@ def prune(store: Store, retention: Retention, dry_run: bool) -> dict[str, int]:
         ).count
         if dry_run:
             return removed
-        for info in old:
-            rewrite(store, arrival, [info], last["telemetry"])
-        with arrival.publish() as connection:
+        # Whole segments first, since they need no room and make some.
+        arrival.retired |= {info.path for info in old if info.last_arrival <= last["telemetry"]}
+        with arrival.publish(revises=bool(removed["auxiliary"])) as connection:
+            connection.execute(update(repeats).where(repeats.c.arrival <= last["telemetry"]).values(retired=True))
             connection.execute(delete(commands).where(old_commands))
+            of_no_command = statements.c.digest.not_in(select(commands.c.digest))
+            connection.execute(delete(statements).where(statements.c.arrival <= last["commands"], of_no_command))
             connection.execute(update(auxiliary).where(old_files).values(retired=True))
     purge(store)
+    for info in old:
+        if info.last_arrival > last["telemetry"]:
+            _thin(store, info, last["telemetry"], reserve)
     return removed
+
+
+def _thin(store: Store, info: SegmentInfo, last_expired: int, reserve: int) -> None:
+    with store.arrival(reserve=reserve) as arrival:
+        with store.database.read() as connection:
+            still = live_segments(connection, segments.c.path == info.path)
+        if still:  # else compaction has taken it, and the next run finds its records
+            rewrite(store, arrival, still, lambda rows: rows["arrival"] > last_expired)
+            arrival.commit()
+    purge(store)

@@ -16,7 +16,9 @@ def inspect(
     file: Annotated[Path, typer.Argument(help="A request, a response, or a file of records.")],
     mission: Annotated[
         str | None,
-        typer.Option(metavar="NAME", help="The profile for names and layouts; else the configuration's."),
+        typer.Option(
+            metavar="NAME", help="The profile for names and times, built in or a file; else the configuration's."
+        ),
     ] = None,
     packets: Annotated[int, typer.Option(min=0, metavar="N", help="How many packets to list one by one.")] = 5,
     config: ConfigFile = None,

@@ -2,15 +2,16 @@
 
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from itertools import islice
 from pathlib import Path
 from typing import Any
 
+from dds_server.archive.ingest.correlations import in_force
 from dds_server.archive.query.listing import packet_rows
 from dds_server.archive.storage.store import system_clock
 from dds_server.cli.inspect.nasa import explain_nasa
-from dds_server.cli.options import chosen, load_config
+from dds_server.cli.options import chosen, load_config, open_service
 from dds_server.client.responses import Packet, Response
 from dds_server.config.profile import BUILT_IN, Profile, built_in_names, find_profile, load_profile
 from dds_server.dialects import dialect
@@ -18,11 +19,13 @@ from dds_server.dialects.cluster.reading import read_requests
 from dds_server.dialects.gdds.document import parse_xml
 from dds_server.dialects.gdds.reading import read_request
 from dds_server.errors import FormatError
+from dds_server.formats.esa.correlation import Correlation
 from dds_server.formats.text import decode
 from dds_server.formats.times import format_time
 from dds_server.model import filters
 from dds_server.model.refusal import Refusal
 from dds_server.model.request import MAX_REQUEST_SIZE, Submission
+from dds_server.model.source import CORRELATIONS
 
 Report = dict[str, Any]
 
@@ -44,7 +47,9 @@ def explain_file(path: Path, mission: str | None, config: Path | None, listed: i
             commands = read_requests(head, path.name, None, (1, 2, 3, 4), system_clock())
             return report | {"kind": "Cluster request", "files": [explain_submission(found) for found in commands]}
         with Response(path) as response:
-            return report | explain_response(response, _profile(mission, config, response), listed)
+            profile = _profile(mission, config, response)
+            correlations = [] if mission or response.objects else _correlations(config)
+            return report | explain_response(response, profile, listed, correlations)
     except FormatError as error:
         raise FormatError(f"{path}: {error}") from None
 
@@ -56,11 +61,26 @@ def _as_text(data: bytes) -> str:
         return ""
 
 
+def _has_configuration(config: Path | None) -> bool:
+    return bool(config or chosen["config"] or os.environ.get("DDS_CONFIG") or Path("dds.toml").exists())
+
+
+def _correlations(config: Path | None) -> list[Correlation]:
+    """Those of the installation, if there is one, so that bare packets show the times that ingest would give them."""
+    if (
+        not _has_configuration(config)
+        or not load_config(config).data_dir.joinpath("segments", str(CORRELATIONS)).is_dir()
+    ):
+        return []
+    with open_service(config) as service:
+        return in_force(service.store)
+
+
 def _profile(mission: str | None, config: Path | None, response: Response) -> Profile:
     """The one asked for, else the configuration's, else the built-in one whose authority is in the labels."""
     if mission:
         return load_profile(find_profile(mission, Path(), "--mission"))
-    if config or chosen["config"] or os.environ.get("DDS_CONFIG") or Path("dds.toml").exists():
+    if _has_configuration(config):
         return load_config(config).profile
     profiles = (load_profile(BUILT_IN / f"{name}.toml") for name in built_in_names() if response.adid)
     found = (profile for profile in profiles if (response.adid or "").startswith(profile.authority))
@@ -94,7 +114,9 @@ def explain_submission(submission: Submission) -> Report:
     }
 
 
-def explain_response(response: Response, profile: Profile, listed: int) -> Report:
+def explain_response(
+    response: Response, profile: Profile, listed: int, correlations: Sequence[Correlation] = ()
+) -> Report:
     report: Report = {"kind": "response" if response.objects else "data", "zip_member": response.member}
     report["sfdu"] = [
         {
@@ -124,7 +146,7 @@ def explain_response(response: Response, profile: Profile, listed: int) -> Repor
         is_catalogue = _CATALOGUE.search(text) and len(head) == response.size
         return report | ({"entries": _catalogue(text)} if is_catalogue else {"text": text.splitlines()[:_TEXT_LINES]})
     try:
-        return report | explain_packets(response, profile, listed)
+        return report | explain_packets(response, profile, listed, correlations)
     except FormatError:
         if not response.objects:
             raise
@@ -142,15 +164,17 @@ def _catalogue(text: str) -> list[Any]:
     ]
 
 
-def explain_packets(packets: Iterable[Packet], profile: Profile, listed: int) -> Report:
+def explain_packets(
+    packets: Iterable[Packet], profile: Profile, listed: int, correlations: Sequence[Correlation] = ()
+) -> Report:
     kinds: dict[tuple[Any, ...], Report] = {}
     first: list[Report] = []
     packets = iter(packets)
     while batch := list(islice(packets, 2000)):
-        for line in packet_rows([(packet.header, packet.data) for packet in batch], profile):
+        for line in packet_rows([(packet.header, packet.data) for packet in batch], profile, correlations):
             if len(first) < listed:
                 first.append(line)
-            key = {name: value for name, value in line.items() if name not in ("time", "count", "p1", "size")}
+            key = {name: value for name, value in line.items() if name not in ("time", "count", "p1", "size", "octets")}
             kind = kinds.setdefault(tuple(key.values()), key | {"packets": 0, "first": line["time"]})
             kind["packets"] += 1
             kind["last"] = line["time"]

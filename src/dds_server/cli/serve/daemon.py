@@ -17,7 +17,7 @@ from dds_server.dropbox.watcher import POLL, Watcher
 from dds_server.formats.times import SECOND
 from dds_server.service import loglines
 from dds_server.service.core import Service
-from dds_server.service.loops import Guarded, Loop
+from dds_server.service.loops import Guarded
 from dds_server.service.queue.leases import LEASE
 from dds_server.service.requests.dispatch import running_workers
 from dds_server.service.schedules.templates import check_schedules
@@ -40,17 +40,19 @@ def serving(service: Service, roles: Sequence[str] = ROLES) -> Iterator[dict[str
     service.dialect.prepare()
     with ExitStack() as stack:
         stack.callback(Guarded("sign-off", lambda: report_node(service, None)))
-        stack.enter_context(Loop("sign of life", lambda: report_node(service, roles), SIGN_OF_LIFE / SECOND))
-        stack.enter_context(Loop("configuration", service.config, 1))
-        stack.enter_context(Loop("leases", service.queue.heartbeat, LEASE / SECOND / 5))
+        stack.enter_context(
+            service.parts.loop("sign of life", lambda: report_node(service, roles), SIGN_OF_LIFE / SECOND)
+        )
+        stack.enter_context(service.parts.loop("configuration", service.config, 1))
+        stack.enter_context(service.parts.loop("leases", service.queue.heartbeat, LEASE / SECOND / 5))
         if "worker" in roles:
             stack.enter_context(running_workers(service))
         if "ftp" in roles:
             intake = Intake(service)
             watcher = Watcher(intake)
-            stack.enter_context(Loop("intake", intake.drain, 0.1, intake.wake))
-            stack.enter_context(Loop("watcher", watcher.poll, POLL))
-            stack.enter_context(Loop("tidying", watcher.tidy, 3600))
+            stack.enter_context(service.parts.loop("intake", intake.drain, 0.1, intake.wake))
+            stack.enter_context(service.parts.loop("watcher", watcher.poll, POLL))
+            stack.enter_context(service.parts.loop("tidying", watcher.tidy, 3600))
             if settings.ftp.enabled:
                 addresses["ftp"] = stack.enter_context(ftp.listening(intake))
         if "web" in roles and settings.web.enabled:
@@ -59,7 +61,7 @@ def serving(service: Service, roles: Sequence[str] = ROLES) -> Iterator[dict[str
             addresses["web"] = stack.enter_context(listening(service))
         if "scheduler" in roles:
             stack.enter_context(scheduling(service))
-            stack.enter_context(Loop("inbox", Inbox(service).poll, 0.5))
+            stack.enter_context(service.parts.loop("inbox", Inbox(service).poll, 0.5))
         yield addresses
 
 
@@ -91,6 +93,8 @@ def run(config: Config, roles: Sequence[str]) -> None:
         Service(live) as service,
         serving(service, roles) as addresses,
     ):
+        for warning in service.config().warnings:
+            log.warning("%s", warning)
         places = "".join(f", {name} on {host}:{port}" for name, (host, port) in addresses.items())
         log.info("ready: %s as %s%s", config.profile.name, "+".join(roles), places)
         while not stop.wait(0.5):  # a signal may reach another thread, and its handler runs only when this wakes

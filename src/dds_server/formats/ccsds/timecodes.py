@@ -1,5 +1,6 @@
 """Binary time codes (CCSDS 301.0-B) and the time scales behind them."""
 
+import re
 import struct
 from dataclasses import dataclass
 
@@ -37,10 +38,12 @@ class LeapSeconds:
     """Each step is a UTC time and TAI - UTC from then on, both in microseconds."""
 
     steps: tuple[tuple[int, int], ...]
+    expires: int | None = None
+    """Until when it is known that there is no further step."""
 
     @classmethod
     def parse(cls, text: str) -> "LeapSeconds":
-        """Read the IERS file leap-seconds.list: seconds since 1900, then TAI - UTC."""
+        """Read the IERS file leap-seconds.list: seconds since 1900, then TAI - UTC. `#@` gives its expiry."""
         steps = []
         for number, line in enumerate(text.splitlines(), 1):
             if words := line.partition("#")[0].split():
@@ -49,7 +52,8 @@ class LeapSeconds:
                 steps.append((EPOCH_1900 + int(words[0]) * SECOND, int(words[1]) * SECOND))
         if not steps:
             raise FormatError("the table has no leap seconds")
-        return cls(tuple(sorted(steps)))
+        expiry = re.search(r"^\s*#@\s*([0-9]{1,11})\s*$", text, re.MULTILINE)
+        return cls(tuple(sorted(steps)), EPOCH_1900 + int(expiry[1]) * SECOND if expiry else None)
 
     def to_utc(self, tai: Integers) -> Integers:
         """A time within a leap second becomes the last microsecond before the step."""

@@ -1,8 +1,10 @@
 """tc-csv: a command history as a table that any control system can export. docs/formats.md has the columns."""
 
+import csv
+import io
 import re
-from collections.abc import Callable, Iterator
-from typing import TypeVar
+from collections.abc import Callable, Iterable, Iterator
+from typing import IO, TypeVar
 
 from dds_server.errors import FormatError
 from dds_server.formats.ccsds.spacepacket import PrimaryHeader
@@ -10,7 +12,7 @@ from dds_server.formats.esa.command import Command, Status
 from dds_server.formats.esa.ddsheader import END_OF_TIME
 from dds_server.formats.table import FAULT, read_table
 from dds_server.formats.text import quote
-from dds_server.formats.times import parse_time
+from dds_server.formats.times import format_time, parse_time
 
 T = TypeVar("T")
 
@@ -98,10 +100,33 @@ def _command(row: dict[str, str]) -> Command:
     )
 
 
-def read_commands(data: bytes, reject: Callable[[str, str], None]) -> Iterator[Command]:
+def read_commands(
+    data: bytes | IO[bytes],
+    reject: Callable[[str, str], None],
+    warn: Callable[[str], None] = lambda warning: None,
+    encoding: str | None = None,
+) -> Iterator[Command]:
     """`reject` is given each bad row's text, and its line, column and fault."""
-    for line, row in read_table(data, COLUMNS, REQUIRED):
+    for line, row in read_table(data, COLUMNS, REQUIRED, warn, encoding):
         try:
             yield _command(row)
         except FormatError as error:
             reject("\t".join(row.values()), f"line {line}, {error}")
+
+
+def write_commands(file: IO[bytes], commands: Iterable[Command]) -> None:
+    """A table that reads back as these commands. The first column is a time, since # would start a comment there."""
+    text = io.TextIOWrapper(file, "utf-8", newline="")
+    writer = csv.writer(text, quoting=csv.QUOTE_ALL)
+    writer.writerow(
+        ["uplink_time", "execution_time", "name", "description", "sequence", "packet", *_STAGES, "parameters"]
+    )
+    words = {None: ""} | {status.value: status.name.lower() for status in Status}
+    for command in commands:
+        times = [format_time(command.uplink), format_time(command.execution) if command.execution_stated else ""]
+        stages = [words.get(stage, "unknown") for stage in command.stages]
+        parameters = "; ".join(f"{name}={value}" for name, value in command.parameters)
+        cells = [command.name, command.description, command.sequence, "0x" + command.packet.hex(), *stages, parameters]
+        # A space keeps a spreadsheet from taking a cell for a formula, and is dropped when the table is read.
+        writer.writerow(times + [" " * cell.startswith(("=", "+", "-", "@")) + cell for cell in cells])
+    text.detach()

@@ -4,7 +4,7 @@ import math
 import re
 import statistics
 import struct
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from typing import ClassVar
@@ -16,6 +16,11 @@ from dds_server.formats.times import SECOND, parse_time
 
 APID, TYPE, SUBTYPE = 1966, 190, 40
 
+OUTLIER = 0.05
+"""Seconds. A pair that is closer than this to the others' line is no outlier, however well those agree."""
+
+_TIMES_THE_SCATTER = 10
+_SAMPLED = 200
 _LAYOUT = struct.Struct(">dddIH")
 
 
@@ -53,8 +58,17 @@ class Correlation:
 
 
 def read_pairs(data: bytes) -> list[tuple[Fraction, int]]:
-    pairs = []
-    for line, row in read_table(data, {"obt": ["on-board time", "scet", "clock"], "utc": ["time"]}, ["obt", "utc"]):
+    return list(read_numbered_pairs(data).values())
+
+
+def read_numbered_pairs(
+    data: bytes, warn: Callable[[str], None] = lambda warning: None
+) -> dict[int, tuple[Fraction, int]]:
+    """On-board seconds and UTC, by their line."""
+    pairs = {}
+    for line, row in read_table(
+        data, {"obt": ["on-board time", "scet", "clock"], "utc": ["time"]}, ["obt", "utc"], warn
+    ):
         if FAULT in row:
             raise FormatError(f"line {line}: {row[FAULT]}")
         number = re.fullmatch(r"[0-9]{1,13}(?:[.,]([0-9]{1,15}))?(?:[eE]\+?(0?[0-9]))?", clock := row.get("obt", ""))
@@ -64,7 +78,7 @@ def read_pairs(data: bytes) -> list[tuple[Fraction, int]]:
             )
             raise FormatError(f"line {line}, column obt: {quote(clock)} {fault}")
         try:
-            pairs.append((Fraction(clock.replace(",", ".")), parse_time(row.get("utc", ""))))
+            pairs[line] = Fraction(clock.replace(",", ".")), parse_time(row.get("utc", ""))
         except FormatError as error:
             raise FormatError(f"line {line}, column utc: {error}") from None
     return pairs
@@ -85,3 +99,26 @@ def fit(pairs: Sequence[tuple[Fraction, int]]) -> tuple[float, float, float]:
     offset = mean_y - gradient * mean_x
     squares = sum((y - gradient * x - offset) ** 2 for x, y in points)
     return float(gradient), float(offset), math.sqrt(squares / max(len(points) - 2, 1))
+
+
+def outliers(pairs: Mapping[int, tuple[Fraction, int]]) -> dict[int, float]:
+    """By line, how many seconds each is off the line that most pairs agree on. It takes four pairs to tell.
+
+    One bad pair pulls a least-squares line towards itself, so this line is made of medians (Siegel's repeated median).
+    """
+    if len({clock for clock, _ in pairs.values()}) < 4:
+        return {}
+    first_clock, first_utc = next(iter(pairs.values()))
+    points = {line: (float(clock - first_clock), (utc - first_utc) / SECOND) for line, (clock, utc) in pairs.items()}
+    by_clock = sorted(dict(points.values()).items())
+    sample = by_clock[:: -(-len(by_clock) // _SAMPLED)]
+    gradient = statistics.median(
+        statistics.median((y - other_y) / (x - other_x) for other_x, other_y in sample if other_x != x)
+        for x, y in sample
+    )
+    offset = statistics.median(y - gradient * x for x, y in points.values())
+    misses = {line: y - gradient * x - offset for line, (x, y) in points.items()}
+    # Times that were noted to the whole second are each up to a second off, and no outliers for that.
+    resolution = 1.0 if all(utc % SECOND == 0 for _, utc in pairs.values()) else 0.0
+    limit = max(OUTLIER, 1.5 * resolution, _TIMES_THE_SCATTER * statistics.median(map(abs, misses.values())))
+    return {line: miss for line, miss in misses.items() if abs(miss) > limit}

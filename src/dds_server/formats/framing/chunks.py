@@ -14,6 +14,7 @@ MAX_RUN = 32768
 MAX_RECORDS = 160_000
 
 CUT_SHORT = "a record is cut short by the one that follows"
+CUT_OFF = "a cut-off tail"
 PADDING = "zero padding"
 
 Reject = Callable[[int, memoryview, str], None]
@@ -47,9 +48,9 @@ class Frames:
     """Of `data` in its file."""
 
 
-def frames(read: Callable[[int], bytes], framer: Framer, reject: Reject) -> Iterator[Frames]:
-    """`read` returns less than was asked for only at the end of the file."""
-    data, offset, wanted = b"", 0, CHUNK + framer.margin
+def frames(read: Callable[[int], bytes], framer: Framer, reject: Reject, offset: int = 0) -> Iterator[Frames]:
+    """`read` returns less than was asked for only at the end of the file. It starts at `offset`."""
+    data, wanted = b"", CHUNK + framer.margin
     while True:
         data += read(wanted - len(data))
         final = len(data) < wanted
@@ -123,7 +124,7 @@ class HeadedFramer:
         if length and end + length > len(data) > resume:
             cause = f"a length of {length} octets overruns the file"
         elif length and end + length > len(data):
-            cause = f"a cut-off tail: the {self._name} needs {length} octets, {len(data) - end} remain"
+            cause = f"{CUT_OFF}: the {self._name} needs {length} octets, {len(data) - end} remain"
         elif length and self._fault:
             cause = self._fault(data, end, end + length)
         else:

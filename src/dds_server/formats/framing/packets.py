@@ -13,7 +13,7 @@ import numpy as np
 
 from dds_server.formats.ccsds.spacepacket import COUNTS, HEADER_SIZE, IDLE_APID, MAX_SIZE
 from dds_server.formats.columns import Integers, Mask, as_octets, unsigned
-from dds_server.formats.framing.chunks import CUT_SHORT, MAX_RUN, PADDING, Step, is_padding
+from dds_server.formats.framing.chunks import CUT_OFF, CUT_SHORT, MAX_RUN, PADDING, Step, is_padding
 
 # Evidence, in bits.
 _ORDINARY, _AKIN, _FAMILIAR = 6, 8, 16
@@ -234,11 +234,11 @@ class PacketFramer:
         if is_padding(data, end, resume):
             cause = PADDING
         elif end + 6 > len(data) and data[end] < 0x20:
-            cause = "a cut-off tail: too short for a packet header"
+            cause = f"{CUT_OFF}: too short for a packet header"
         elif not size or not (_is_ordinary(data, end) or self._familiar[_signature(data, end)]):
             cause = "octets that are no packet"
         elif end + size > len(data) == resume:
-            cause = f"a cut-off tail: the packet needs {size} octets, {len(data) - end} remain"
+            cause = f"{CUT_OFF}: the packet needs {size} octets, {len(data) - end} remain"
         else:
             cause = "a wrong CRC" if self._is_proven(data, end) and end + size <= resume else CUT_SHORT
         return Step(starts, end, resume, cause)

@@ -28,12 +28,14 @@ from dds_server.config.settings import Delivery
 from dds_server.db.database import Database
 from dds_server.db.tables import attempts, requests, turns
 from dds_server.errors import DdsError
-from dds_server.formats.times import DAY, SECOND
+from dds_server.formats.times import DAY, MINUTE, SECOND
 from dds_server.model.refusal import Refusal
 from dds_server.service.queue.quota import refund
 from dds_server.service.queue.ticket import State, Ticket, refusal_columns
 
 LEASE = 10 * SECOND
+SKEW = MINUTE
+"""Clocks may differ by this much. A time that lies further ahead was written before a clock stepped back."""
 NODE = f"{socket.gethostname()}:{os.getpid()}"
 
 log = logging.getLogger(__name__)
@@ -58,9 +60,13 @@ class Claim:
 def _next_due() -> Select[int]:
     """The account that has waited longest for its turn goes first."""
     row, other, now = requests.c, requests.alias().c, bindparam("now", type_=BigInteger)
-    waiting = row.state.in_([State.QUEUED, State.RETRYING]) & (row.due_at <= now)
-    abandoned = (row.state == State.RUNNING) & (row.lease_until <= now)
-    busy = select(other.lane).where(other.state == State.RUNNING, other.lease_until > now)
+    horizon = now + LEASE + SKEW
+    # Every change to a request moves its lease, so that also tells when it was last touched.
+    for_at_once = row.lease_until.is_(None) & (row.due_at <= row.submitted_at)
+    from_the_future = (row.lease_until > horizon) | (for_at_once & (row.submitted_at > horizon))
+    waiting = row.state.in_([State.QUEUED, State.RETRYING]) & ((row.due_at <= now) | from_the_future)
+    abandoned = (row.state == State.RUNNING) & ((row.lease_until <= now) | (row.lease_until > horizon))
+    busy = select(other.lane).where(other.state == State.RUNNING, other.lease_until > now, other.lease_until <= horizon)
     # A retry must not replace a newer file of the same name, so the newer one waits for it.
     same_file = (other.lane == row.lane) & (other.place == row.place) & (row.place != "")
     behind = exists().where(other.state == State.RETRYING, same_file, other.id < row.id)
@@ -185,6 +191,12 @@ class Queue:
             connection.execute(update(attempts).where(this).values(finished_at=now, fault=fault))
             if state not in (State.DELIVERED, State.RETRYING):
                 refund(connection, claim.ticket.id, taken)
+
+    def interruptions(self, claim: Claim) -> int:
+        """How often the work on it ended with no outcome."""
+        with self._database.read() as connection:
+            cut_off = (attempts.c.request == claim.ticket.id) & (attempts.c.fault == "interrupted")
+            return connection.scalar(select(func.count()).where(cut_off)) or 0
 
     def fail(self, claim: Claim, fault: str, delivery: Delivery) -> None:
         failures = claim.ticket.failures + 1

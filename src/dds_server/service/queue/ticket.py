@@ -56,6 +56,7 @@ class Ticket:
     schedule: str | None
     receipt: str | None
     receipt_due: int | None
+    seen_arrival: int | None
 
     @classmethod
     def of(cls, row: Any) -> "Ticket":

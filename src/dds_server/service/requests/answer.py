@@ -12,7 +12,7 @@ from dds_server.archive.storage.snapshot import snapshot
 from dds_server.archive.storage.store import Store
 from dds_server.config.loading import Config
 from dds_server.dialects import dialect
-from dds_server.errors import DamagedArchiveError, explain
+from dds_server.errors import ArchiveMovedOnError, DamagedArchiveError, explain
 from dds_server.formats.times import LATEST
 from dds_server.model import filters
 from dds_server.model.refusal import Reason, Refusal
@@ -35,7 +35,7 @@ def answer(store: Store, config: Config, request: Request, query: Query, notes: 
     """The result can be read, any number of times, until the block ends."""
     with snapshot(store) as view, scratch_files(store.data_dir, config.settings.limits.min_free_space) as scratch:
         if not request.catalogue and query.source.kind != Kind.CATALOGUE:
-            yield retrieval.result(view, query, config, scratch, notes)
+            yield replace(retrieval.result(view, query, config, scratch, notes), arrival=view.arrival)
             return
         entries = retrieval.catalogue(view, query, config)
         if not entries:
@@ -44,7 +44,7 @@ def answer(store: Store, config: Config, request: Request, query: Query, notes: 
         source = query.source
         if source.kind != Kind.CATALOGUE:
             source = replace(source, kind=Kind.CATALOGUE, adid=config.profile.adid("D008"))
-        yield Result(source, (Entry(source, len(entries), len(data)),), Payload.of(data))
+        yield Result(source, (Entry(source, len(entries), len(data)),), Payload.of(data), arrival=view.arrival)
 
 
 def as_refusal(error: Exception) -> Refusal:
@@ -54,6 +54,8 @@ def as_refusal(error: Exception) -> Refusal:
     if isinstance(error, MemoryError) or (isinstance(error, OSError) and error.errno in _EXHAUSTED):
         log.error("out of resources: %s", explain(error))
         return Refusal(Reason.RESOURCES, "the server is short of disk space or memory")
+    if isinstance(error, ArchiveMovedOnError):
+        return Refusal(Reason.UNAVAILABLE, str(error))
     if isinstance(error, DamagedArchiveError):
         log.error("%s; run `dds archive verify`", error)
         return Refusal(Reason.SYSTEM_ERROR, f"{error}; the operator must restore it")

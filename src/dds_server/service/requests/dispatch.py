@@ -8,7 +8,6 @@ from contextlib import contextmanager, suppress
 from sqlalchemy.exc import DBAPIError
 
 from dds_server.service.core import Service
-from dds_server.service.loops import Loop
 from dds_server.service.queue.leases import Claim
 from dds_server.service.requests.worker import serve
 
@@ -35,7 +34,7 @@ def running_workers(service: Service) -> Iterator[None]:
             thread.start()
 
     service.queue.reclaim()
-    with Loop("dispatch", dispatch, POLL, service.queue.wake):
+    with service.parts.loop("dispatch", dispatch, POLL, service.queue.wake):
         yield
     deadline = time.monotonic() + _GRACE
     for thread in list(busy):

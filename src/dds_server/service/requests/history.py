@@ -70,8 +70,11 @@ def cancel(
             refund(connection, number)
 
 
-def retry(service: Service, number: int) -> None:
-    """Queue again a delivery that failed, or was refused for a passing reason, with a new time-out."""
+def retry(service: Service, number: int, once_more: bool = False) -> None:
+    """Queue again a delivery that failed, or was refused for a passing reason, with a new time-out.
+
+    It gets all its retries again; or, `once_more`, a failed one gets a single attempt.
+    """
     now, timeout = service.clock(), service.config().settings.limits.timeout
     with service.database.write() as connection:
         found = _find(connection, number, None)
@@ -79,12 +82,13 @@ def retry(service: Service, number: int) -> None:
         schedule = service.config().settings.schedules.get(found.schedule or "")
         resent_anyway = schedule is not None and schedule.window == "new"
         again = found.state == State.ERROR and passing and found.request.destination and not resent_anyway
-        if found.state not in (State.FAILED, State.RETRYING) and not again:
+        if found.state != State.FAILED and (once_more or not (again or found.state == State.RETRYING)):
             raise WrongStateError(f"request {number} is {found.state}, and trying it again would not help")
         afresh = refusal_columns(None) if passing else {}
         changes = {
             "state": State.QUEUED,
-            "failures": 0,
+            "failures": found.failures if once_more else 0,
+            "lease_until": now,
             "due_at": now,
             "deadline": now + timeout,
             "finished_at": None,

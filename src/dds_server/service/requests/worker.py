@@ -11,7 +11,7 @@ from dds_server.config.loading import Config
 from dds_server.delivery.push import push
 from dds_server.dialects import dialect
 from dds_server.dialects.protocol import Context, error_message
-from dds_server.errors import DeliveryError, explain
+from dds_server.errors import ArchiveMovedOnError, DeliveryError, explain
 from dds_server.files import replacing, require_space
 from dds_server.formats.times import SECOND, format_span
 from dds_server.model.refusal import Reason, Refusal
@@ -39,6 +39,8 @@ def serve(service: Service, claim: Claim) -> None:
                 _serve(service, config, claim)
             except DeliveryError as error:
                 service.queue.fail(claim, str(error), config.settings.delivery)
+            except ArchiveMovedOnError as error:
+                service.queue.finish(claim, State.RETRYING, str(error), due_at=service.clock())
         except LeaseLostError as error:
             log.info("%s", error)
         except DBAPIError as error:
@@ -72,7 +74,7 @@ def _serve(service: Service, config: Config, claim: Claim) -> None:
                 queue.finish(claim, State.DELIVERED, receipt_due=within and service.clock() + within)
                 log.info("delivered %s: %d items, %d octets", files[-1].name, result.count, result.payload.size)
                 return
-        except (DeliveryError, LeaseLostError, DBAPIError):
+        except (DeliveryError, ArchiveMovedOnError, LeaseLostError, DBAPIError):
             raise
         except Exception as error:
             refusal = as_refusal(error)
@@ -91,9 +93,11 @@ def prepared(
     """Check the request again, plan it and charge it. Raises its Refusal."""
     ticket, request, now = claim.ticket, claim.ticket.request, service.clock()
     rules.check_service(config, context.account)
-    if now > ticket.deadline:
+    if (
+        now > ticket.deadline and not ticket.schedule
+    ):  # nobody waits for a scheduled one, and its window must not be lost
         raise Refusal(Reason.TIMEOUT, f"not served within {format_span(config.settings.limits.timeout)}")
-    if ticket.attempts - ticket.failures > MAX_INTERRUPTIONS:
+    if ticket.attempts > MAX_INTERRUPTIONS and service.queue.interruptions(claim) >= MAX_INTERRUPTIONS:
         raise Refusal(Reason.SYSTEM_ERROR, f"the work was interrupted {MAX_INTERRUPTIONS} times")
     source = rules.check_request(config, context.account, request, context.now)
     ceiling = None
@@ -111,6 +115,7 @@ def prepared(
             "count": result.count,
             "notes": "\n".join(result.notes),
             "files": names,
+            "seen_arrival": result.arrival,
         }
         # Awaited from now, since a quick receiver may answer before the delivery is recorded.
         with service.queue.under(claim, receipt=AWAITED if files[-1].receipt_within else None, **found) as connection:

@@ -10,11 +10,12 @@ from typing import Any
 from sqlalchemy import func, select
 
 from dds_server import __version__
+from dds_server.archive.storage.repeats import live_repeats
 from dds_server.archive.storage.store import READING, live_segments
 from dds_server.archive.upkeep.integrity import verify
 from dds_server.config.loading import load
 from dds_server.db import dump
-from dds_server.db.tables import REVISION, auxiliary, ingests, requests
+from dds_server.db.tables import REVISION, auxiliary, ingests, requests, segments
 from dds_server.errors import DamagedArchiveError, DdsError, UsageError
 from dds_server.files import blocks, make_folder, replacing
 from dds_server.formats.times import format_time
@@ -44,9 +45,11 @@ def back_up(service: Service, folder: Path) -> tuple[int, list[str]]:
         with service.database.snapshot() as connection:
             digests = {TABLES: _write(folder / TABLES, dump.dump(connection))}
             paths = [service.store.segment_dir / info.path for info in live_segments(connection)]
+            paths += [service.store.repeats_dir / info.path for info in live_repeats(connection)]
             files = connection.scalars(select(auxiliary.c.digest).where(~auxiliary.c.retired).distinct())
             paths += [service.store.auxiliary_dir / digest for digest in files]
         paths += [*service.response_dir.glob("[0-9]*"), *service.store.quarantine_dir.glob("*")]
+        paths += service.store.undone_dir.rglob("*")
         home = config.path.absolute().parent
         sources = {f"data/{path.relative_to(data)}": path for path in paths} | {"config/dds.toml": config.path}
         for path in config.files:
@@ -61,7 +64,8 @@ def back_up(service: Service, folder: Path) -> tuple[int, list[str]]:
     return len(digests), faults
 
 
-def _manifest(folder: Path) -> dict[str, str]:
+def _manifest(folder: Path) -> tuple[dict[str, str], str]:
+    """Each file's digest, and the schema of the tables."""
     try:
         manifest: dict[str, Any] = json.loads((folder / MANIFEST).read_bytes())
         if manifest["version"] > VERSION or manifest["schema"] > REVISION:
@@ -73,7 +77,7 @@ def _manifest(folder: Path) -> dict[str, str]:
         raise DdsError(f"{folder} has no {MANIFEST}: it is no backup, or one that did not finish") from None
     except (ValueError, KeyError, TypeError):
         raise DamagedArchiveError(f"{folder / MANIFEST} is damaged") from None
-    return files
+    return files, manifest["schema"]
 
 
 def _checked(path: Path, digest: str) -> Iterator[bytes]:
@@ -87,7 +91,7 @@ def _checked(path: Path, digest: str) -> Iterator[bytes]:
 
 def restore(folder: Path, config_path: Path) -> int:
     """Into an installation that holds nothing yet. If its configuration is missing, that comes back too."""
-    files = _manifest(folder)
+    files, schema = _manifest(folder)
 
     def copy(prefix: str, to: Path, keep_existing: bool) -> None:
         for name, digest in files.items():
@@ -98,11 +102,19 @@ def restore(folder: Path, config_path: Path) -> int:
     deque(_checked(folder / TABLES, files[TABLES]), 0)
     if not config_path.exists():
         copy("config/", config_path.absolute().parent, keep_existing=True)
-    with Service(load(config_path)) as service, service.store.arrival() as arrival:
+    with Service(load(config_path), mending=True) as service, service.store.arrival(sweep=False) as arrival:
         with service.database.read() as connection:
             if any(connection.scalar(select(func.count()).select_from(table)) for table in (ingests, requests)):
                 raise UsageError(f"the installation at {service.data_dir} holds data; restore into an empty one")
         copy("data/", service.data_dir, keep_existing=False)
-        with arrival.publish() as connection, (folder / TABLES).open("rb") as lines:
-            dump.load(connection, lines)
+        with arrival.publish(revises=True) as connection, (folder / TABLES).open("rb") as lines:
+            dump.load(connection, lines, schema)
     return len(files)
+
+
+def beyond_the_tables(service: Service) -> int:
+    """How many segments the data folder has that the tables do not list: those that came after a restored backup."""
+    root = service.store.segment_dir
+    with service.database.read() as connection:
+        listed = set(connection.scalars(select(segments.c.path)))
+    return sum(path.relative_to(root).as_posix() not in listed for path in root.glob("*/*.seg"))

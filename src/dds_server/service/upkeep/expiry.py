@@ -12,7 +12,7 @@ from dds_server.service.core import Service
 
 def prune(service: Service, dry_run: bool = False) -> dict[str, int]:
     periods, now = service.config().settings.retention, service.clock()
-    removed = retention.prune(service.store, periods, dry_run)
+    removed = retention.prune(service.store, periods, dry_run, service.config().settings.limits.min_free_space)
     stale = []
     for path in service.response_dir.iterdir():
         with suppress(FileNotFoundError):

@@ -5,19 +5,24 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
-from sqlalchemy import delete, func, insert, select
+from sqlalchemy import ColumnElement, delete, func, insert, select
 
 from dds_server.db.tables import nodes, requests
 from dds_server.formats.times import SECOND
 from dds_server.model.refusal import Reason
 from dds_server.service.core import Service
-from dds_server.service.queue.leases import NODE, is_local
+from dds_server.service.queue.leases import NODE, SKEW, is_local
 from dds_server.service.queue.quota import use_today
 from dds_server.service.queue.ticket import OUTSTANDING, State
-from dds_server.service.schedules import firing, receipts
+from dds_server.service.schedules import progress, receipts
+from dds_server.service.upkeep.conditions import conditions, in_words
 
 SIGN_OF_LIFE = 10 * SECOND
 _GONE_AFTER = 3 * SIGN_OF_LIFE
+
+
+def _is_alive(now: int) -> ColumnElement[bool]:
+    return nodes.c.seen_at.between(now - _GONE_AFTER, now + SKEW)
 
 
 def report_node(service: Service, roles: Sequence[str] | None) -> None:
@@ -25,13 +30,20 @@ def report_node(service: Service, roles: Sequence[str] | None) -> None:
     now = service.clock()
     service.config()
     waiting = [f"The inbox cannot take {path.name}: {cause}" for path, cause in list(service.stuck.items())[:20]]
+    failing = {name: fault for name, fault in service.parts.failing().items() if name != "compaction"}  # it has its own
+    faults = {
+        "configuration": service.config.faults,
+        "inbox": waiting,
+        "dead": service.parts.dead(),
+        "failing": failing,
+    }
     with service.database.write() as connection:
-        connection.execute(delete(nodes).where((nodes.c.name == NODE) | (nodes.c.seen_at < now - _GONE_AFTER)))
+        connection.execute(delete(nodes).where((nodes.c.name == NODE) | ~_is_alive(now)))
         if roles is not None:
             row = {
                 "name": NODE,
                 "roles": ",".join(roles),
-                "faults": json.dumps({"configuration": service.config.faults, "inbox": waiting}),
+                "faults": json.dumps(faults),
                 "seen_at": now,
             }
             connection.execute(insert(nodes), row)
@@ -45,27 +57,40 @@ def status(service: Service, known_faults: Sequence[str] = ()) -> dict[str, Any]
         counts = Counter(
             {(account, state): n for account, state, n in connection.execute(counted.group_by(row.account, row.state))}
         )
-        alive = connection.execute(select(nodes).where(nodes.c.seen_at >= now - _GONE_AFTER)).all()
+        alive = connection.execute(select(nodes).where(_is_alive(now))).all()
     names = dict.fromkeys([*config.settings.accounts, *used, *(account for account, _ in counts)])
     failed = sum(counts[name, State.FAILED] for name in names)
     attention = [f"{failed} of the deliveries failed for good and can be retried."] if failed else []
     attention += ["In maintenance: requests are refused and schedules wait."] * config.settings.server.maintenance
-    for found in firing.describe(service):
+    for found in progress.describe(service):
         trouble = found["fault"] or (
             (found["last_state"] or "").startswith(("error", "rejected")) and found["last_state"]
         )
         attention += [f"Schedule {found['name']}: {trouble}"] if trouble and Reason.NO_DATA not in trouble else []
-    attention += dict.fromkeys(line for node in alive for line in json.loads(node.faults)["inbox"])
+    reported = {node.name: json.loads(node.faults) for node in alive}
+    attention += dict.fromkeys(line for faults in reported.values() for line in faults["inbox"])
+    for node, of_node in reported.items():
+        attention += [f"On {node}, {part} has died; restart the server." for part in of_node.get("dead", ())]
+        attention += [f"On {node}, {job} is failing: {fault}" for job, fault in of_node.get("failing", {}).items()]
+    attention += in_words(archive := conditions(service), service)
     data_sets = receipts.troubled(service)
     attention += ["Data set {data_set} for {account}: {receipt}".format(**found) for found in data_sets]
     faults = [
         *known_faults,
         *service.config.faults,
-        *(fault for node in alive for fault in json.loads(node.faults)["configuration"]),
+        *(fault for of_node in reported.values() for fault in of_node["configuration"]),
     ]
     return {
         "mission": config.profile.name,
-        "nodes": [{"name": node.name, "roles": node.roles.split(","), "local": is_local(node.name)} for node in alive],
+        "nodes": [
+            {
+                "name": node.name,
+                "roles": node.roles.split(","),
+                "local": is_local(node.name),
+                "dead": reported[node.name].get("dead", []),
+            }
+            for node in alive
+        ],
         "configuration_faults": list(dict.fromkeys(faults)),
         "quota": config.settings.limits.daily_quota,
         "used": sum(used.values()),
@@ -80,5 +105,6 @@ def status(service: Service, known_faults: Sequence[str] = ()) -> dict[str, Any]
             for name, account in zip(names, map(config.account, names), strict=True)
         ],
         "data_sets": data_sets,
+        "archive": vars(archive),
         "attention": attention,
     }

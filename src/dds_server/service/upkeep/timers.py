@@ -1,58 +1,60 @@
-"""The scheduler role: APScheduler supplies the ticks, and each job keeps its own progress."""
+"""The scheduler role: all that runs by itself. The timers do not go by the time of day, so no clock step stops them."""
 
 import logging
+import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from datetime import UTC, datetime
-
-from apscheduler.executors.debug import DebugExecutor
-from apscheduler.schedulers.background import BackgroundScheduler
+from contextlib import ExitStack, contextmanager
 
 from dds_server.archive.upkeep.compaction import compact
+from dds_server.archive.upkeep.integrity import Patrol
+from dds_server.formats.times import DAY, HOUR, SECOND, format_span
 from dds_server.service.core import Service
-from dds_server.service.loops import Guarded
-from dds_server.service.schedules import firing, volumes
+from dds_server.service.schedules import firing, progress, volumes
 from dds_server.service.upkeep import expiry
 
 log = logging.getLogger(__name__)
 
 
 def _compact(service: Service) -> None:
-    merged, made = compact(service.store, wait=False)
+    service.store.recover()
+    merged, made = compact(service.store, wait=False, reserve=service.config().settings.limits.min_free_space)
     if merged:
         log.info("compacted %d segments into %d", merged, made)
 
 
-def _expire(service: Service) -> None:
-    if removed := {kind: count for kind, count in expiry.prune(service).items() if count}:
-        log.info("retention removed %s", ", ".join(f"{kind}: {count}" for kind, count in removed.items()))
+class Expiring:
+    """Applies retention; but not for a day after the clock has leapt ahead, since deleting cannot be taken back."""
+
+    def __init__(self, service: Service, elapsed: Callable[[], float] = time.monotonic) -> None:
+        self._service = service
+        self._elapsed: Callable[[], int] = lambda: int(elapsed() * SECOND)
+        self._offset = service.clock() - self._elapsed()
+        self._resumes = 0
+
+    def __call__(self) -> None:
+        offset = self._service.clock() - self._elapsed()
+        leap, self._offset = offset - self._offset, offset
+        if leap > HOUR:
+            self._resumes = self._elapsed() + DAY
+            log.warning("the clock has leapt %s ahead; retention rests for a day", format_span(leap // HOUR * HOUR))
+        if self._elapsed() < self._resumes:
+            return
+        if removed := {kind: count for kind, count in expiry.prune(self._service).items() if count}:
+            log.info("retention removed %s", ", ".join(f"{kind}: {count}" for kind, count in removed.items()))
 
 
 @contextmanager
 def scheduling(service: Service) -> Iterator[None]:
-    """Each job has a scheduler's daemon thread to itself: a long one delays neither the others nor a stop."""
-    firing.register(service)
-    jobs: dict[str, tuple[Callable[[Service], None], float]] = {
-        "schedules": (firing.tick, 0.5),
-        "volumes": (volumes.tick, 5),
-        "compaction": (_compact, 10),
-        "retention": (_expire, 600),
+    """Each job has a thread to itself, so a long one delays no other."""
+    progress.register(service)
+    jobs: dict[str, tuple[Callable[[], None], float]] = {
+        "schedules": (lambda: firing.tick(service), 0.5),
+        "volumes": (lambda: volumes.tick(service), 5),
+        "compaction": (lambda: _compact(service), 10),
+        "patrol": (Patrol(service.store).step, 10),
+        "retention": (Expiring(service), 600),
     }
-    started = []
-    for name, (job, seconds) in jobs.items():
-        timer = BackgroundScheduler(timezone=UTC, executors={"default": DebugExecutor()})
-        timer.add_job(
-            Guarded(name, lambda job=job: job(service)),  # type: ignore[misc]
-            "interval",
-            seconds=seconds,
-            next_run_time=datetime.now(UTC),
-            misfire_grace_time=None,
-            coalesce=True,
-        )
-        timer.start()
-        started.append(timer)
-    try:
+    with ExitStack() as stack:
+        for name, (job, seconds) in jobs.items():
+            stack.enter_context(service.parts.loop(name, job, seconds))
         yield
-    finally:
-        for timer in started:
-            timer.pause()

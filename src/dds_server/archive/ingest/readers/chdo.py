@@ -6,7 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from dds_server.archive.ingest.job import Job
-from dds_server.archive.ingest.readers.raw import PacketIngest, Reception, quietly
+from dds_server.archive.ingest.readers.raw import PacketIngest, quietly
+from dds_server.archive.ingest.stamping import Reception
 from dds_server.config.profile import Profile
 from dds_server.formats.ccsds.sfdu import Label
 from dds_server.formats.ccsds.spacepacket import HEADER_SIZE, crc
@@ -57,15 +58,15 @@ def _packets(records: Frames, profile: Profile, skipped: Counter[str], reject: R
             fault = f"its secondary CHDO has {len(secondary)} octets; the profile's fields need {layout.reach}"
             reject(records.offset + start, memoryview(data)[start : start + length], fault)
         else:
-            received = unpack_cds(secondary[layout.received :][:6] + bytes(2))
-            how = received, secondary[layout.station], secondary[layout.channel]
+            earth_time = unpack_cds(secondary[layout.received :][:6] + bytes(2))
+            how = earth_time, secondary[layout.station], secondary[layout.channel]
             places, end, fault = _split(packet, profile.packets.crc)
             found += [(body.value.start + at, size, *how) for at, size in places]
             if fault:
                 first = body.value.start + end if places else start
                 reject(records.offset + first, memoryview(data)[first : start + length], fault)
-    starts, sizes, *reception = np.array(found, np.int64).reshape(-1, 5).T
-    return Frames(data, starts, sizes), Reception(*reception)
+    starts, sizes, received, station, channel = np.array(found, np.int64).reshape(-1, 5).T
+    return Frames(data, starts, sizes), Reception(received, station, channel)
 
 
 def read_chdo(job: Job) -> None:

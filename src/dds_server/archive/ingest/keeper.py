@@ -1,0 +1,136 @@
+"""The one place where records enter the archive: what is new goes into segments, and the rest is noted as repeats."""
+
+from bisect import bisect_left, bisect_right
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+from sqlalchemy import ColumnElement
+
+from dds_server.archive.ingest.batch import Batch, joined, store_batch
+from dds_server.archive.ingest.duplicates import NEW, Bodies, Reach, find_new
+from dds_server.archive.storage.repeats import make_repeats
+from dds_server.archive.storage.segment import Segment, SegmentInfo
+from dds_server.archive.storage.store import Arrival, live_segments
+from dds_server.db.tables import segments
+from dds_server.errors import UsageError
+from dds_server.formats.columns import Mask
+from dds_server.formats.times import EARLIEST, LATEST
+from dds_server.model.records import NO_CLOCK, Rows, by_stream
+
+MAX_STALE = 2_000_000
+"""So many packets of one APID can be searched by their octets alone. More would make every ingest slow."""
+
+_GATHERED = 24 << 20
+_PIECE_COST = 2000
+"""Octets of memory that a gathered batch takes besides its records."""
+
+
+@dataclass
+class _Gathered:
+    """New records of one stream that are not yet written."""
+
+    batches: list[Batch] = field(default_factory=list)
+    clocks: tuple[int, int] = (LATEST, EARLIEST)
+    times: tuple[int, int] = (LATEST, EARLIEST)
+
+    def add(self, batch: Batch) -> None:
+        self.batches.append(Batch.of_records(batch.rows, batch.records().tobytes(), batch.header_size))
+        clocks, times = batch.rows["clock"][batch.rows["clock"] != NO_CLOCK], batch.rows["time"]
+        self.clocks = int(clocks.min(initial=self.clocks[0])), int(clocks.max(initial=self.clocks[1]))
+        self.times = int(times.min(initial=self.times[0])), int(times.max(initial=self.times[1]))
+
+
+class Keeper:
+    """Works within one turn, on any number of ingests. Records that the turn retires hold nothing any more.
+
+    With `gather`, the records of many small ingests share their segments; `flush` then writes the last ones.
+    """
+
+    def __init__(self, arrival: Arrival, gather: bool = False) -> None:
+        self._arrival = arrival
+        self._store = arrival.store
+        self._gather = gather
+        self._gathered: dict[int, _Gathered] = defaultdict(_Gathered)
+        self._gathered_size = 0
+        self._written: dict[int, list[SegmentInfo]] = defaultdict(list)
+        self._seen = 0
+        self.stale: Sequence[int] = ()
+        """The ingests whose clocks were read by another profile than the records that come next, in order."""
+        self.patient = False
+        """Whether to search them however many packets they have."""
+        self.dated_otherwise = 0
+        """How many repeats have a holder with another time than their own."""
+
+    def keep(self, batch: Batch) -> Mask:
+        """Which of one ingest's records are new. Their rows must have their arrival and position."""
+        self._arrival.settle()  # the duplicate check reads what the last batch wrote
+        holders = np.full(len(batch.rows), NEW)
+        streams = by_stream(batch.rows)
+        for chosen in streams:
+            of_stream = batch.take(chosen)
+            packets = of_stream.bodies
+            bodies = Bodies(packets.data, packets.starts, packets.lengths)
+            suspects = (Segment(self._store.segment_dir, info) for info in self._suspects(of_stream.rows))
+            found = find_new(of_stream.rows, bodies, suspects, self.stale)
+            holders[chosen] = found.origins
+            self.dated_otherwise += int(found.dated_otherwise.sum())
+            self._add(of_stream.only(found.origins == NEW))
+        if (holders != NEW).any():
+            order = np.concatenate(streams)
+            again = order[holders[order] != NEW]
+            self._arrival.write_repeats(make_repeats(batch.rows.take(again), holders[again], batch.headers[again]))
+        if self._gathered_size > _GATHERED:
+            self.flush()
+        return np.asarray(holders == NEW)
+
+    def flush(self) -> None:
+        for stream in list(self._gathered):
+            self._flush(stream)
+        self._gathered_size = 0
+
+    def _flush(self, stream: int) -> None:
+        store_batch(self._arrival, joined(self._gathered.pop(stream).batches))
+
+    def _add(self, batch: Batch) -> None:
+        if len(batch.rows) and self._gather:
+            self._gathered[int(batch.rows["stream"][0])].add(batch)
+            self._gathered_size += int(batch.rows["length"].sum()) + batch.rows.nbytes + _PIECE_COST
+        elif len(batch.rows):
+            store_batch(self._arrival, batch)
+
+    def _suspects(self, rows: Rows) -> list[SegmentInfo]:
+        stream, reach, column = int(rows["stream"][0]), Reach(rows), segments.c
+        if (waiting := self._gathered.get(stream)) and reach.touches(waiting.clocks, waiting.times):
+            self._flush(stream)
+            self._arrival.settle()
+        overlaps: list[ColumnElement[bool]] = []
+        if span := reach.clock_span:
+            overlaps.append((column.last_clock >= span[0]) & (column.first_clock <= span[1]))
+        if span := reach.time_span:
+            overlaps.append((column.last_time >= span[0]) & (column.first_time <= span[1]))
+        if self.stale:
+            overlaps.append((column.last_arrival >= self.stale[0]) & (column.first_arrival <= self.stale[-1]))
+        with self._store.database.read() as connection:
+            stored = {
+                info for overlap in overlaps for info in live_segments(connection, column.stream == stream, overlap)
+            }
+        standing = [info for info in stored if info.path not in self._arrival.retired] + self._of_this_turn(stream)
+        stale = set(filter(self._holds_stale, standing))
+        if not self.patient and sum(info.count for info in stale) > MAX_STALE:
+            raise UsageError(
+                f"the profile reads the packets' time in another way than when APID {stream} was last ingested, so"
+                " duplicates would be hard to find; if it is right now, run `dds archive redate` first"
+            )
+        suspects = [info for info in standing if info in stale or reach.touches_segment(info)]
+        return sorted(suspects, key=lambda info: (info.first_arrival, info.first_time))
+
+    def _holds_stale(self, info: SegmentInfo) -> bool:
+        return bisect_left(self.stale, info.first_arrival) < bisect_right(self.stale, info.last_arrival)
+
+    def _of_this_turn(self, stream: int) -> list[SegmentInfo]:
+        for info in self._arrival.segments[self._seen :]:
+            self._written[info.stream].append(info)
+        self._seen = len(self._arrival.segments)
+        return self._written[stream]

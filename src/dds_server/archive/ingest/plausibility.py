@@ -1,0 +1,119 @@
+"""Whether the times that a profile reads in a file can be true."""
+
+import numpy as np
+
+from dds_server.config.profile import Packets
+from dds_server.formats.ccsds.spacepacket import COUNTS, IDLE_APID
+from dds_server.formats.columns import Integers, Mask
+from dds_server.formats.times import DAY, HOUR, format_time
+from dds_server.model.records import NO_CLOCK, Rows
+from dds_server.model.source import APIDS
+
+WILD = 30 * DAY
+"""Packets of one APID with neighbouring counts are not further apart than this."""
+
+_SLOW = 12 * HOUR
+_NEIGHBOURING = 16
+_PLAIN_TO_SEE = 50_000
+_APIDS_NAMED = 8
+
+
+class TimeWatch:
+    """Looks at the on-board times of one file's packets, in their order."""
+
+    def __init__(self, layout: Packets) -> None:
+        self._layout = layout
+        self._last_clock = np.full(len(APIDS), NO_CLOCK)
+        self._last_count = np.zeros(len(APIDS), np.int64)
+        self._steps = np.zeros(len(APIDS), np.int64)
+        self._wild = np.zeros(len(APIDS), np.int64)
+        self._slow = 0
+        self._example = ""
+        self._unusable = self._packets = self._timed = 0
+        self._after_reception = 0
+
+    def see(self, rows: Rows, usable: Mask, after_reception: Mask) -> None:
+        """The rows have their own clocks, and no borrowed ones yet."""
+        has_clock = (rows["clock"] != NO_CLOCK) & (rows["stream"] != IDLE_APID)
+        self._unusable += int((has_clock & ~usable).sum())
+        self._timed += int(has_clock.sum())
+        self._packets += int((rows["stream"] != IDLE_APID).sum())
+        self._after_reception += int(after_reception.sum())
+        if not has_clock.any():
+            return
+        apids, counts, clocks = (rows[name][has_clock].astype(np.int64) for name in ("stream", "count", "clock"))
+        present = np.bincount(apids, minlength=len(APIDS))
+        known = np.flatnonzero((present > 0) & (self._last_clock != NO_CLOCK))
+        with_last = np.concatenate([self._last_clock[known], clocks])
+        if np.ptp(with_last) <= WILD:  # the usual case, which needs no sorting
+            self._steps += np.maximum(present - (self._last_clock == NO_CLOCK), 0)
+        else:
+            self._compare(np.concatenate([known, apids]), np.concatenate([self._last_count[known], counts]), with_last)
+        self._last_clock[apids], self._last_count[apids] = clocks, counts
+
+    def _compare(self, apids: Integers, counts: Integers, clocks: Integers) -> None:
+        order = np.argsort(apids.astype(np.uint16), kind="stable")
+        apids, counts, clocks = apids[order], counts[order], clocks[order]
+        neighbours = (apids[1:] == apids[:-1]) & (np.diff(counts) % COUNTS <= _NEIGHBOURING)
+        distance = np.abs(np.diff(clocks))
+        wild = neighbours & (distance > WILD)
+        self._steps += np.bincount(apids[1:][neighbours], minlength=len(APIDS))
+        self._wild += np.bincount(apids[1:][wild], minlength=len(APIDS))
+        self._slow += int((neighbours & (distance > _SLOW)).sum())
+        if wild.any() and not self._example:
+            at = int(wild.argmax())
+            days = int(distance[at]) // DAY
+            self._example = f"counts {counts[at]} and {counts[at + 1]} of APID {apids[at]} are {days} days apart"
+
+    @property
+    def scatters(self) -> bool:
+        """One stray time makes two wild steps, so it takes more than that."""
+        wild, steps = int(self._wild.sum()), int(self._steps.sum())
+        return (wild >= 8 and 3 * wild >= steps) or (wild >= 3 and 4 * wild >= 3 * steps)
+
+    @property
+    def plainly_scatters(self) -> bool:
+        """So that the rest of a large file need not be read."""
+        wild = int(self._wild.sum())
+        return wild >= _PLAIN_TO_SEE and 10 * wild >= 9 * int(self._steps.sum())
+
+    def complaint(self) -> str:
+        code = self._layout.time
+        return (
+            f"its times scatter: {self._wild.sum()} of {self._steps.sum()} steps between neighbouring packets are"
+            f" over {WILD // DAY} days ({self._example}). Most likely packets.time in the profile is wrong, and these"
+            f" packets have no {code.code.upper()} time at octet {code.offset}; `dds inspect` shows their octets"
+        )
+
+    def warnings(self) -> list[str]:
+        found = []
+        if self.scatters:
+            found.append(self.complaint())
+        elif len(apids := np.flatnonzero(self._wild)):
+            jumps = ", ".join(
+                f"APID {apid}: {self._wild[apid]} of {self._steps[apid]}" for apid in apids[:_APIDS_NAMED]
+            )
+            more = ", and others" * (len(apids) > _APIDS_NAMED)
+            found.append(f"some times are stray: steps of over {WILD // DAY} days ({jumps}{more}); {self._example}")
+        elif self._slow >= 20 and 10 * self._slow >= 9 * self._steps.sum():
+            found.append(f"neighbouring packets are mostly over {_SLOW // HOUR} hours apart; is packets.time right?")
+        if self._layout.time.code != "none" and 2 * self._timed < self._packets:
+            found.append(f"only {self._timed} of {self._packets} packets have a time where packets.time looks for it")
+        if self._unusable:
+            found.append(
+                f"{self._unusable} packets have a time outside 1970 to 2106, and borrow one; is the epoch right?"
+            )
+        if self._after_reception:
+            found.append(f"{self._after_reception} packets have a time after their reception, and get time quality 2")
+        return found
+
+
+def calendar_warnings(layout: Packets, last: int | None, now: int, dated_here: bool) -> list[str]:
+    """For a file whose latest time is `last`. Times in the future are normal on a test bench."""
+    found = []
+    if last is not None and last > now + DAY:
+        found.append(f"its times run to {format_time(last)}, which is after today")
+    expires = layout.leaps.expires if dated_here and layout.time.scale != "utc" else None
+    if last is not None and expires is not None and last > expires:
+        found.append(f"the list of leap seconds ends at {format_time(expires)}, so later times may be a second off")
+    return found

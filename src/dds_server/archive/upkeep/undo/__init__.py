@@ -1,0 +1,1 @@
+"""Taking ingests back."""

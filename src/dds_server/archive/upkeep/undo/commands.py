@@ -1,0 +1,82 @@
+"""Undoing the ingests of commands: those that they spoke of are added up again from the other statements."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from sqlalchemy import Connection, delete, func, select
+
+from dds_server.archive.ingest.history import Entry, History
+from dds_server.archive.storage.commands import command_of
+from dds_server.archive.upkeep.undo.outcome import Undoing
+from dds_server.db.database import in_batches
+from dds_server.db.tables import commands, ingests, statements
+from dds_server.formats.esa.command import Command
+from dds_server.formats.esa.commandtable import write_commands
+
+
+class CommandUndoing:
+    def __init__(self, undoing: Undoing) -> None:
+        self._undoing = undoing
+        self._numbers = list(undoing.rows)
+        self._history = History(undoing.config.profile.commands.tolerance)
+        with undoing.arrival.store.database.read() as connection:
+            spoken_of = select(statements.c.digest).where(statements.c.arrival.in_(self._numbers)).distinct()
+            self._digests = list(connection.scalars(spoken_of))
+            if self._digests:
+                for number in self._numbers:
+                    self._save(connection, number)
+                self._add_up(connection)
+
+    def _stated(self, connection: Connection, number: int) -> Iterator[Command]:
+        query = select(statements).where(statements.c.arrival == number).order_by(statements.c.id)
+        return map(command_of, connection.execute(query.execution_options(yield_per=100)))
+
+    def _save(self, connection: Connection, number: int) -> None:
+        undoing = self._undoing
+        if undoing.folder is None or not any(True for _ in self._stated(connection, number)):
+            return
+        has_text = any(command.description or command.parameters for command in self._stated(connection, number))
+        if has_text or undoing.rows[number].format == "tc-csv":
+            with undoing.saving(number, undoing.file_name(number, ".csv"), 0) as file:
+                write_commands(file, self._stated(connection, number))
+        else:
+            with undoing.saving(number, undoing.file_name(number, ".tc"), 0) as file:
+                file.writelines(command.pack() for command in self._stated(connection, number))
+
+    def _add_up(self, connection: Connection) -> None:
+        standing = ingests.c.undone_at.is_(None) & ingests.c.arrival.not_in(self._numbers)
+        first_comings = select(func.min(ingests.c.arrival)).where(standing, ingests.c.digest.is_not(None))
+        may_update = set(connection.scalars(first_comings.group_by(ingests.c.digest)))
+        for digests in in_batches(self._digests, 500):
+            query = select(statements, ingests.c.repeats_noted).join(ingests, ingests.c.arrival == statements.c.arrival)
+            query = query.where(statements.c.digest.in_(digests), standing).order_by(
+                statements.c.arrival, statements.c.id
+            )
+            for row in connection.execute(query.execution_options(yield_per=100)):
+                entry = Entry.of(command_of(row), row.id, row.arrival)
+                if row.repeats_noted:
+                    self._history.state(entry, row.arrival in may_update)
+                else:  # from before statements were kept: it is a whole command
+                    self._history.hold(entry)
+            self._count(connection, digests)
+
+    def _count(self, connection: Connection, digests: list[str]) -> None:
+        """A command is counted for the ingest that brought it, or else for the one that changed it last."""
+        query = select(commands, statements.c.arrival.label("brought_by")).where(commands.c.digest.in_(digests))
+        query = query.outerjoin(statements, statements.c.id == commands.c.id)
+        for row in connection.execute(query.execution_options(yield_per=100)):
+            self._count_one(row, self._history.nearest(row.digest, row.uplink))
+
+    def _count_one(self, row: Any, now: Entry | None) -> None:
+        outcomes = self._undoing.outcomes
+        if row.brought_by in outcomes:
+            outcomes[row.brought_by].kept += now is not None
+            outcomes[row.brought_by].removed += now is None
+        elif now is None or now.command != command_of(row):
+            outcomes[row.arrival if row.arrival in outcomes else self._numbers[0]].reverted += 1
+
+    def write(self, connection: Connection) -> None:
+        for digests in in_batches(self._digests, 500):
+            connection.execute(delete(commands).where(commands.c.digest.in_(digests)))
+        connection.execute(delete(statements).where(statements.c.arrival.in_(self._numbers)))
+        self._history.write(connection)

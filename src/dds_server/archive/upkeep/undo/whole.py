@@ -1,0 +1,107 @@
+"""Undoing ingests of any kind, all of them or none."""
+
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any
+
+from sqlalchemy import Connection, select, update
+
+from dds_server.archive.storage.store import Store
+from dds_server.archive.upkeep.compaction import purge
+from dds_server.archive.upkeep.undo.commands import CommandUndoing
+from dds_server.archive.upkeep.undo.files import undo_files
+from dds_server.archive.upkeep.undo.outcome import Undoing, Undone
+from dds_server.archive.upkeep.undo.records import undo_records
+from dds_server.config.loading import Config
+from dds_server.db.tables import ingests
+from dds_server.errors import DdsError, UsageError
+from dds_server.formats.esa.auxname import family
+from dds_server.formats.times import format_time
+
+MAX_AT_ONCE = 10_000
+
+_COMMAND_FORMATS = ("dds-tc", "tc-csv")
+
+
+class NoSuchIngestError(DdsError):
+    pass
+
+
+def find_ingest(connection: Connection, number: int) -> Any:
+    row = (
+        connection.execute(select(ingests).where(ingests.c.arrival == number)).first() if 0 < number < 1 << 32 else None
+    )
+    if row is None:
+        raise NoSuchIngestError(f"there is no ingest {number}; `dds ingests list` shows them")
+    return row
+
+
+def standing(store: Store, numbers: Collection[int]) -> dict[int, Any]:
+    """Their rows, in order. Raises if one cannot be undone."""
+    if len(numbers) > MAX_AT_ONCE:
+        raise UsageError(f"{MAX_AT_ONCE} ingests can be undone at once")
+    with store.database.read() as connection:
+        rows = {number: find_ingest(connection, number) for number in sorted(numbers)}
+    for number, row in rows.items():
+        if row.undone_at is not None:
+            saved = f"; its data is in {row.saved}" if row.saved else ""
+            raise DdsError(f"ingest {number} was undone at {format_time(row.undone_at)}{saved}. Nothing is changed")
+    return rows
+
+
+def _kind(row: Any) -> str:
+    if row.format == "aux":
+        return f"aux {family(Path(row.name).name)}"
+    return "commands" if row.format in _COMMAND_FORMATS else "records"
+
+
+def _to_repeat(store: Store, row: Any, numbers: Collection[int]) -> list[dict[str, Any]]:
+    """Schema 0001 kept no record of what ingests had in common. A command there has only its last change's number."""
+    column = ingests.c
+    unrecorded = column.repeats_noted.is_(None) & column.undone_at.is_(None) & column.arrival.not_in(numbers)
+    overlapping = (column.arrival > row.arrival) & (column.duplicates > 0)
+    if row.format in _COMMAND_FORMATS and row.duplicates and not row.repeats_noted:
+        overlapping |= (column.arrival < row.arrival) & (column.stored + column.duplicates > 0)
+    with store.database.read() as connection:
+        query = (
+            select(column.arrival, column.name, column.format).where(unrecorded, overlapping).order_by(column.arrival)
+        )
+        return [
+            {"arrival": other.arrival, "name": other.name}
+            for other in connection.execute(query)
+            if _kind(other) == _kind(row)
+        ]
+
+
+def undo(
+    store: Store, config: Config, numbers: Collection[int], dry_run: bool = False, save_to: Path | None = None
+) -> list[Undone]:
+    with store.arrival(reserve=0 if save_to else config.settings.limits.min_free_space) as arrival:
+        rows = standing(store, numbers)
+        outcomes = {number: Undone(number, row.name, row.format) for number, row in rows.items()}
+        undoing = Undoing(arrival, config, rows, outcomes, None if dry_run else save_to or store.undone_dir)
+        undo_records(undoing)
+        undo_files(undoing)
+        commands = CommandUndoing(undoing)
+        for number, outcome in outcomes.items():
+            outcome.repeat = _to_repeat(store, rows[number], numbers) if outcome.removed else []
+        if dry_run:
+            arrival.abandon()
+            return list(outcomes.values())
+        with arrival.publish(revises=True) as connection:
+            commands.write(connection)
+            for statement in undoing.statements:
+                connection.execute(statement)
+            for number, outcome in outcomes.items():
+                done = {"undone_at": arrival.at, "saved": outcome.saved}
+                connection.execute(update(ingests).where(ingests.c.arrival == number).values(done))
+            _let_repeat(connection, outcomes.values())
+    purge(store)
+    return list(outcomes.values())
+
+
+def _let_repeat(connection: Connection, outcomes: Collection[Undone]) -> None:
+    """A command history that comes again changes nothing, as a rule. These have to."""
+    for number in {other["arrival"] for outcome in outcomes for other in outcome.repeat}:
+        is_history = (ingests.c.arrival == number) & ingests.c.format.in_(_COMMAND_FORMATS)
+        connection.execute(update(ingests).where(is_history).values(digest=None))

@@ -1,0 +1,57 @@
+"""What it takes to undo an ingest and to date it again, and a place for the archive's troubles."""
+
+from typing import Any
+
+import sqlalchemy as sa
+from alembic import op
+
+from dds_server.db.backfills import BACKFILLS
+
+revision = "0002"
+down_revision = "0001"
+
+_ADDED: dict[str, dict[str, Any]] = {
+    "ingests": dict.fromkeys(["fallback_time", "first_time", "last_time", "undone_at", "same_as"], sa.BigInteger)
+    | dict.fromkeys(["clock_layout", "layout", "report", "saved"], sa.Text)
+    | dict.fromkeys(["repeats_noted", "reception_stated"], sa.Boolean),
+    "requests": {"seen_arrival": sa.BigInteger},
+    "schedules": {"leaps": sa.Text, "furthest": sa.BigInteger},
+}
+_INDEXES = {"ingests": ["clock_layout", "layout"], "repeats": ["arrival"], "statements": ["digest", "arrival"]}
+
+
+def _required(kind: Any, *names: str) -> list[sa.Column[Any]]:
+    return [sa.Column(name, kind, nullable=False) for name in names]
+
+
+def upgrade() -> None:
+    for table, columns in _ADDED.items():
+        for name, kind in columns.items():
+            op.add_column(table, sa.Column(name, kind))
+    op.create_table(
+        "repeats",
+        *_required(sa.Text, "path"),
+        *_required(sa.BigInteger, "arrival", "count", "first_holder", "last_holder"),
+        *_required(sa.Boolean, "retired"),
+        sa.PrimaryKeyConstraint("path", name=op.f("pk_repeats")),
+    )
+    op.create_table(
+        "statements",
+        sa.Column("id", sa.BigInteger(), autoincrement=False, nullable=False),
+        *_required(sa.Text, "digest", "name", "description", "sequence", "stages", "parameters"),
+        *_required(sa.BigInteger, "uplink", "execution", "arrival"),
+        *_required(sa.LargeBinary, "packet"),
+        *_required(sa.Boolean, "execution_stated"),
+        sa.PrimaryKeyConstraint("id", name=op.f("pk_statements")),
+    )
+    op.create_table(
+        "troubles",
+        *_required(sa.Text, "kind", "subject", "detail"),
+        *_required(sa.BigInteger, "since"),
+        sa.PrimaryKeyConstraint("kind", "subject", name=op.f("pk_troubles")),
+    )
+    for table, names in _INDEXES.items():
+        for name in names:
+            op.create_index(op.f(f"ix_{table}_{name}"), table, [name])
+    for statement in BACKFILLS[revision]:
+        op.execute(statement)

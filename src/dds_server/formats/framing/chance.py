@@ -1,0 +1,79 @@
+"""Telling real packets from the headers that any file holds by chance.
+
+One position in eight of arbitrary octets reads as a packet header, so a program or a table of numbers yields
+"packets". Real ones have more to show: a good CRC, a sequence count that goes on from the last of their APID, or a
+chain of lengths that explains the file.
+"""
+
+import numpy as np
+
+from dds_server.formats.ccsds.spacepacket import COUNTS, IDLE_APID
+from dds_server.formats.columns import Integers, Mask, as_octets, unsigned
+from dds_server.formats.framing.chunks import Frames
+
+_FIRST, _LAST, _UNSEGMENTED = 1, 2, 3
+_LONGEST_STRIDE = 16
+_BEYOND_DOUBT = 16
+_TABLE_ROW = 16
+
+
+class Evidence:
+    """Is shown what a framer found in one file.
+
+    A framer that is searching prefers the usual flags, so those count only in the chain that opens the file.
+    """
+
+    def __init__(self, crc: bool) -> None:
+        self._crc = crc
+        self._packets = 0
+        self._opening = 0
+        """Packets with the usual flags that lie end to end from the first octet."""
+        self._proven = 0
+        """By their CRC."""
+        self._followers = self._counting = self._in_step = 0
+        """Packets of an APID that came before; those whose count goes on; those where it does so as it last did."""
+        self._longest_chain = 0
+        """Of packets that lie end to end anywhere, and are longer than a row of a table."""
+
+    def add(self, packets: Frames) -> None:
+        if max(self._in_step, self._proven) >= _BEYOND_DOUBT:
+            return
+        head = unsigned(as_octets(packets.data), packets.starts, 6)
+        identity, grouping, count = head >> 32, head >> 30 & 3, (head >> 16) % COUNTS
+        has_secondary_header = (identity & 0x800 > 0) & (identity & 0x7FF != IDLE_APID)
+        # In a table of 32-bit numbers, "identity" and "length" are the high halves of two neighbours.
+        believable = _is_well_grouped(identity, grouping) & (identity != head & 0xFFFF)
+        chained = packets.starts == np.append(-packets.offset, packets.starts + packets.lengths)[:-1]
+        if not self._packets:
+            self._opening = int(np.logical_and.accumulate(chained & believable).sum())
+        self._packets += len(head)
+        self._proven += int(has_secondary_header.sum()) if self._crc else 0
+        order = np.argsort(identity, kind="stable")
+        follows = (np.diff(identity[order]) == 0) & believable[order][1:]
+        stride = np.diff(count[order]) % COUNTS
+        counting = follows & (stride >= 1) & (stride <= _LONGEST_STRIDE)
+        self._followers += int(follows.sum())
+        self._counting += int(counting.sum())
+        self._in_step += int((counting[1:] & counting[:-1] & (stride[1:] == stride[:-1])).sum())
+        breaks = np.flatnonzero(
+            np.concatenate([[True], ~(chained & believable & (packets.lengths > _TABLE_ROW)), [True]])
+        )
+        self._longest_chain = max(self._longest_chain, int(np.diff(breaks).max()) - 1)
+
+    def are_real(self, rejected: int, ends_plainly: bool) -> bool:
+        """`rejected` octets of the file are in no packet. It `ends_plainly` if those are padding or a cut-off tail."""
+        mostly_counting = self._counting >= 3 and 3 * self._counting >= 2 * self._followers
+        return (
+            self._proven >= min(2, self._packets)
+            or self._in_step >= _BEYOND_DOUBT
+            or (mostly_counting and 2 * self._counting >= self._packets)
+            or self._opening >= 3
+            or (ends_plainly and (self._opening == self._packets or (not rejected and self._packets <= 3)))
+            or self._longest_chain >= 2 * _BEYOND_DOUBT
+        )
+
+
+def _is_well_grouped(identity: Integers, grouping: Integers) -> Mask:
+    """Small numbers read as middle segments and count up nicely, but a real group has two ends."""
+    with_ends = np.intersect1d(identity[grouping == _FIRST], identity[grouping == _LAST])
+    return np.asarray((grouping == _UNSEGMENTED) | np.isin(identity, with_ends))

@@ -1,0 +1,80 @@
+"""The file in which undoing an ingest saves its records. docs/formats.md gives the layout.
+
+Bare packets would lose how they were received, and DDS records would keep the times that may have been the mistake.
+"""
+
+import gzip
+import json
+import struct
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import asdict, dataclass
+from typing import IO
+
+import numpy as np
+
+from dds_server.errors import FormatError
+from dds_server.formats.columns import Integers, Octets, starts_of
+from dds_server.formats.framing.chunks import Frames
+
+MAGIC = b"DDSUNDONE1\n"
+
+_BLOCK = struct.Struct("<II")
+_MAX_RECORDS, _MAX_OCTETS = 1 << 20, 64 << 20
+
+
+@dataclass(frozen=True)
+class Preface:
+    header_size: int
+    bare: bool
+    """Whether the packets came without these headers, so that their times are to be worked out again."""
+    reception_stated: bool
+    file_time: int
+    """What dates them if none has a time."""
+
+
+@dataclass(frozen=True)
+class Block:
+    records: Frames
+    received: Integers
+
+
+def write_undone(file: IO[bytes], preface: Preface, blocks: Iterable[tuple[Octets, Integers, Integers]]) -> None:
+    """Each block is records end to end, their lengths, and when each was received."""
+    with gzip.GzipFile("", "wb", 1, file, mtime=0) as packed:
+        packed.write(MAGIC + _sized(json.dumps(asdict(preface)).encode()))
+        for records, lengths, received in blocks:
+            packed.write(_BLOCK.pack(len(lengths), len(records)))
+            packed.write(lengths.astype("<u4").tobytes() + received.astype("<i8").tobytes())
+            packed.write(records.data)
+
+
+def _sized(text: bytes) -> bytes:
+    return len(text).to_bytes(2, "little") + text
+
+
+def read_preface(read: Callable[[int], bytes]) -> Preface:
+    try:
+        if read(len(MAGIC)) == MAGIC:
+            fields = json.loads(read(int.from_bytes(read(2), "little")))
+            flags = bool(fields["bare"]), bool(fields["reception_stated"])
+            return Preface(int(fields["header_size"]), *flags, int(fields["file_time"]))
+    except (ValueError, TypeError, KeyError):
+        pass
+    raise FormatError("it does not start like a file that `dds ingests undo` saved")
+
+
+def read_blocks(read: Callable[[int], bytes], header_size: int) -> Iterator[Block]:
+    def exactly(size: int) -> bytes:
+        if len(data := read(size)) < size:
+            raise FormatError("the saved file is cut short")
+        return data
+
+    while head := read(_BLOCK.size):
+        count, size = _BLOCK.unpack(head + exactly(_BLOCK.size - len(head)))
+        if not 0 < count <= _MAX_RECORDS or size > _MAX_OCTETS:
+            raise FormatError("the saved file is damaged: a block is too large")
+        lengths = np.frombuffer(exactly(4 * count), "<u4").astype(np.int64)
+        received = np.frombuffer(exactly(8 * count), "<i8").astype(np.int64)
+        if lengths.sum() != size or lengths.min() < header_size:
+            raise FormatError("the saved file is damaged: its lengths do not add up")
+        yield Block(Frames(exactly(size), starts_of(lengths), lengths), received)

@@ -1,0 +1,75 @@
+"""Sending a schedule's failed deliveries once their target answers again."""
+
+import logging
+from contextlib import suppress
+
+from sqlalchemy import Connection, func, select
+
+from dds_server.db.tables import requests
+from dds_server.errors import DdsError
+from dds_server.formats.times import MINUTE
+from dds_server.service.queue.ticket import OUTSTANDING, State, Ticket
+from dds_server.service.requests import history
+from dds_server.service.schedules.progress import Run
+
+LONGEST_PAUSE = 10 * MINUTE
+
+_LOOKED_AT = 100
+
+log = logging.getLogger(__name__)
+
+
+def resend_failed(run: Run) -> None:
+    """All that failed before the target last took a file go again. Failing that, one tries the target now and then."""
+    row = requests.c
+    mine = row.schedule == run.name
+    with run.service.database.read() as connection:
+        query = select(requests).where(row.state == State.FAILED, mine).order_by(row.finished_at, row.id)
+        failed = [Ticket.of(found) for found in connection.execute(query.limit(_LOOKED_AT))]
+        if not failed:
+            return
+        answered = {lane: _last_answer(connection, run.account, lane) for lane in {ticket.lane for ticket in failed}}
+        due = sorted((one for one in failed if (one.finished_at or 0) < answered[one.lane]), key=lambda one: one.id)
+        if not due and not connection.scalar(select(row.id).where(row.state.in_(OUTSTANDING), mine).limit(1)):
+            last_try = connection.scalar(select(func.max(row.finished_at)).where(row.state == State.FAILED, mine)) or 0
+            delivery = run.config.settings.delivery
+            due = (
+                failed[:1]
+                if abs(run.now - last_try) >= min(delivery.retry_delay << delivery.retries, LONGEST_PAUSE)
+                else []
+            )
+    for ticket in due:
+        if not _resend(run, ticket):
+            return
+
+
+def _last_answer(connection: Connection, account: str, lane: str) -> int:
+    row = requests.c
+    arrived = row.state.in_([State.DELIVERED, State.ERROR]) & (row.files != "")
+    recent = select(row.finished_at).where(row.account == account, row.lane == lane, arrived)
+    return max(connection.scalars(recent.order_by(row.finished_at.desc()).limit(1)), default=0)
+
+
+def _resend(run: Run, ticket: Ticket) -> bool:
+    """Whether the next may follow."""
+    try:
+        if not run.can_afford([ticket.request]):
+            return False
+    except DdsError:  # it waits for tomorrow's quota
+        return False
+    row, other = requests.c, requests.alias().c
+    with run.service.database.read() as connection:
+        if not run.has_room(connection, 1):
+            return False
+        same_name = (other.lane == row.lane) & (other.place == row.place) & (other.id > row.id)
+        later = select(other.id).where(row.id == ticket.id, other.account == ticket.account, same_name, row.place != "")
+        superseded = connection.scalar(later.where(other.state.in_([*OUTSTANDING, State.DELIVERED])).limit(1))
+    with suppress(history.WrongStateError):  # another node, or the operator, was first
+        if superseded:
+            history.cancel(run.service, ticket.id, only=[State.FAILED])
+            log.info(
+                "schedule %s: request %d is dropped, since %d has the same file name", run.name, ticket.id, superseded
+            )
+        else:
+            history.retry(run.service, ticket.id, once_more=True)
+    return True

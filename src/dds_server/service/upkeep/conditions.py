@@ -1,0 +1,91 @@
+"""What can be wrong with an archive and its disk, in figures for /metrics and in words for people."""
+
+import shutil
+from dataclasses import dataclass
+
+from dds_server.archive.ingest.layouts import dated_under_another
+from dds_server.archive.ingest.quarantine import quarantine_use
+from dds_server.archive.storage import troubles
+from dds_server.config.profile import Packets
+from dds_server.formats.text import format_numbers, format_size
+from dds_server.formats.times import format_time
+from dds_server.service.core import Service
+
+REASON = ".reason.txt"
+"""Ends the name of the note beside a file in the inbox's `failed`."""
+
+_NAMED = 5
+
+
+@dataclass(frozen=True)
+class Conditions:
+    damaged: list[str]
+    compaction_fault: str | None
+    free_bytes: int
+    disk_low: bool
+    inbox_failed: int
+    quarantine_files: int
+    quarantine_bytes: int
+    quarantine_full: bool
+    leap_seconds_expired: str | None
+    """When the list ran out, if it has and the profile uses it."""
+    to_redate: str | None
+    """The ingests that another profile dated."""
+
+
+def _leap_expiry(layout: Packets, now: int) -> str | None:
+    matters = layout.time.scale != "utc" or "leap_seconds" in layout.model_fields_set
+    expires = layout.leaps.expires
+    return format_time(expires) if matters and expires is not None and expires < now else None
+
+
+def conditions(service: Service) -> Conditions:
+    config = service.config()
+    limits, layout = config.settings.limits, config.profile.packets
+    with service.database.read() as connection:
+        damaged, compaction = (troubles.current(connection, kind) for kind in (troubles.DAMAGE, troubles.COMPACTION))
+        to_redate = dated_under_another(connection, layout)
+    disk = shutil.disk_usage(service.data_dir)
+    warning_margin = max(limits.min_free_space, min(disk.total // 100, 1_000_000_000))
+    files, octets = quarantine_use(service.store.quarantine_dir)
+    return Conditions(
+        damaged=list(damaged.values()),
+        compaction_fault=next(iter(compaction.values()), None),
+        free_bytes=disk.free,
+        disk_low=disk.free < limits.min_free_space + warning_margin,
+        inbox_failed=sum(not path.name.endswith(REASON) for path in config.inbox_dir.glob("failed/*")),
+        quarantine_files=files,
+        quarantine_bytes=octets,
+        quarantine_full=octets >= limits.quarantine_size and bool(files),
+        leap_seconds_expired=_leap_expiry(layout, service.clock()),
+        to_redate=format_numbers(to_redate) or None,
+    )
+
+
+def in_words(found: Conditions, service: Service) -> list[str]:
+    config = service.config()
+    lines = [f"Damage: {fault}. Run `dds archive verify`." for fault in found.damaged[:_NAMED]]
+    if len(found.damaged) > _NAMED:
+        lines.append(f"{len(found.damaged) - _NAMED} more files are damaged.")
+    if found.compaction_fault:
+        lines.append(f"Compaction is failing: {found.compaction_fault}.")
+    if found.disk_low:
+        reserve = format_size(config.settings.limits.min_free_space)
+        lines.append(f"The disk is low: {format_size(found.free_bytes)} are free, and ingests stop at {reserve}.")
+    if found.inbox_failed:
+        lines.append(
+            f"Failed inbox files: {found.inbox_failed}, each with its reason, in {config.inbox_dir / 'failed'}."
+        )
+    if found.quarantine_files:
+        full = " It is full, and takes no more." * found.quarantine_full
+        size = format_size(found.quarantine_bytes)
+        lines.append(
+            f"Quarantine holds {size} in {service.store.quarantine_dir}; delete what you have looked at.{full}"
+        )
+    if found.leap_seconds_expired:
+        lines.append(
+            f"The leap-second list expired at {found.leap_seconds_expired}; name a newer one as packets.leap_seconds."
+        )
+    if found.to_redate:
+        lines.append(f"Another profile dated ingest {found.to_redate}; `dds archive redate` applies today's.")
+    return lines + [f"Warning: {warning}." for warning in config.warnings]

@@ -1,0 +1,108 @@
+"""The log of ingests, and which teams have had each one's data."""
+
+import json
+from collections.abc import Collection, Iterator
+from dataclasses import replace
+from typing import Any
+
+from sqlalchemy import select
+
+from dds_server.archive.query import retrieval
+from dds_server.archive.query.question import Query
+from dds_server.archive.storage.snapshot import Snapshot, snapshot
+from dds_server.archive.upkeep.undo.whole import find_ingest
+from dds_server.config.loading import Config
+from dds_server.config.sources import ANY
+from dds_server.db.tables import ingests, requests
+from dds_server.errors import DamagedArchiveError
+from dds_server.formats.times import LATEST
+from dds_server.model.refusal import Refusal
+from dds_server.model.source import Kind
+from dds_server.service.core import Service
+from dds_server.service.queue.ticket import State, Ticket
+from dds_server.service.requests.answer import query_of
+from dds_server.service.requests.history import moment
+from dds_server.service.requests.holdings import describe_entry
+from dds_server.service.schedules.templates import source_of
+
+_REQUESTS_NAMED = 20
+_HELD = ("source", "count", "size", "first", "last", "filename")
+
+
+def describe_ingest(row: Any) -> dict[str, Any]:
+    report = json.loads(row.report or "{}")
+    state = "undone" if row.undone_at is not None else "standing"
+    if row.fault and not row.stored + row.duplicates:
+        state = "refused"
+    plain = ("arrival", "name", "format", "stored", "duplicates", "rejected_bytes", "fault", "quarantine", "saved")
+    times = {"at": row.at, "first": row.first_time, "last": row.last_time, "undone_at": row.undone_at}
+    return (
+        {name: getattr(row, name) for name in plain}
+        | {"state": state}
+        | {name: moment(time) for name, time in times.items()}
+        | {"borrowed_times": report.get("borrowed_times"), "skipped": report.get("skipped", {})}
+        | {name: report.get(name, []) for name in ("warnings", "damage")}
+    )
+
+
+def recent_ingests(service: Service, limit: int) -> list[dict[str, Any]]:
+    """The newest first."""
+    with service.database.read() as connection:
+        return list(
+            map(describe_ingest, connection.execute(select(ingests).order_by(ingests.c.arrival.desc()).limit(limit)))
+        )
+
+
+def one_ingest(service: Service, number: int) -> dict[str, Any]:
+    """With what the archive holds of it today."""
+    with service.database.read() as connection:
+        row = find_ingest(connection, number)
+    everything = service.config().sources.resolve(ANY, ANY)
+    with snapshot(service.store) as view:
+        entries = retrieval.catalogue(view, Query(everything, arrivals=(number - 1, number)), service.config())
+    held = [describe_entry(entry) for entry in entries if entry.source.form == "records"]
+    return describe_ingest(row) | {"holds": [{name: entry[name] for name in _HELD} for entry in held]}
+
+
+def who_has(service: Service, numbers: Collection[int]) -> dict[int, list[dict[str, Any]]]:
+    """For each of these ingests, the schedules and the teams' own requests that have delivered some of its data."""
+    found: dict[int, list[dict[str, Any]]] = {}
+    with snapshot(service.store) as view:
+        for number in numbers:
+            groups: dict[tuple[str | None, str | None], list[int]] = {}
+            for ticket in _answered_since(service, number):
+                named = groups.get((ticket.account, ticket.schedule), [])
+                if len(named) <= _REQUESTS_NAMED and _carried(view, service.config(), ticket, number):
+                    groups[ticket.account, ticket.schedule] = [*named, ticket.id]
+            found[number] = [
+                {
+                    "account": account,
+                    "schedule": schedule,
+                    "requests": ids[:_REQUESTS_NAMED],
+                    "more": len(ids) > _REQUESTS_NAMED,
+                }
+                for (account, schedule), ids in groups.items()
+            ]
+    return found
+
+
+def _answered_since(service: Service, number: int) -> Iterator[Ticket]:
+    row = requests.c
+    with service.database.read() as connection:
+        at = find_ingest(connection, number).at
+        could_see = (row.seen_arrival >= number) | (row.seen_arrival.is_(None) & (row.finished_at >= at))
+        query = select(requests).where(row.state.in_([State.DELIVERED, State.RUNNING]), could_see).order_by(row.id)
+        yield from map(Ticket.of, connection.execute(query.execution_options(yield_per=500)))
+
+
+def _carried(view: Snapshot, config: Config, ticket: Ticket, number: int) -> bool:
+    request = ticket.request
+    after, last = request.arrivals or (0, LATEST)
+    if request.catalogue or not after < number <= last:
+        return False
+    try:
+        source = source_of(config, request)
+        query = query_of(replace(request, arrivals=(number - 1, number)), source, ticket.started_at or 0)
+        return source.kind != Kind.CATALOGUE and bool(retrieval.entries(view, query))
+    except (Refusal, DamagedArchiveError):
+        return False
