@@ -15,7 +15,7 @@ MAGIC = b"\x1f\x8b\x08"
 MAX_FAULTS = 1000
 """After so many members that fail, the rest of the file is given up."""
 
-_ZlibError = cast(type[Exception], zlib_ng.error)  # its stub has the wrong type
+InflateError = cast(type[Exception], zlib_ng.error)  # its stub has the wrong type
 _GZIP = 31
 _READ, _PIECE = 1 << 16, 1 << 20
 
@@ -74,7 +74,7 @@ def survey(file: IO[bytes]) -> Survey:
     while at < size and failures < MAX_FAULTS:
         try:
             end = _past_zeros(file, _end_of_member(file, at))
-        except (EOFError, _ZlibError) as error:
+        except (EOFError, InflateError) as error:
             if searching or not isinstance(error, EOFError):
                 found.faults += [] if searching else [_condemned(at, str(error))]
                 at, failures, searching = _next_magic(file, at + 1), failures + 1, True

@@ -3,7 +3,6 @@
 Bare packets would lose how they were received, and DDS records would keep the times that may have been the mistake.
 """
 
-import gzip
 import json
 import struct
 from collections.abc import Callable, Iterable, Iterator
@@ -11,6 +10,7 @@ from dataclasses import asdict, dataclass
 from typing import IO
 
 import numpy as np
+from zlib_ng import gzip_ng
 
 from dds_server.errors import FormatError
 from dds_server.formats.columns import Integers, Octets, starts_of
@@ -40,7 +40,7 @@ class Block:
 
 def write_undone(file: IO[bytes], preface: Preface, blocks: Iterable[tuple[Octets, Integers, Integers]]) -> None:
     """Each block is records end to end, their lengths, and when each was received."""
-    with gzip.GzipFile("", "wb", 1, file, mtime=0) as packed:
+    with gzip_ng.GzipNGFile("", "wb", 1, file, mtime=0) as packed:
         packed.write(MAGIC + _sized(json.dumps(asdict(preface)).encode()))
         for records, lengths, received in blocks:
             packed.write(_BLOCK.pack(len(lengths), len(records)))

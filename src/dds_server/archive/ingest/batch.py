@@ -37,7 +37,7 @@ class Batch:
         return self if keep.all() else self.take(np.flatnonzero(keep))
 
     def take(self, chosen: Integers) -> "Batch":
-        return Batch(self.rows.take(chosen), self.headers[chosen], self.data, self.starts[chosen])
+        return Batch(self.rows.take(chosen), self.headers.take(chosen, axis=0), self.data, self.starts[chosen])
 
     def records(self) -> Octets:
         """Each header and its body, end to end."""

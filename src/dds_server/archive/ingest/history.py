@@ -17,12 +17,14 @@ from dds_server.db.tables import commands
 from dds_server.formats.esa.command import Command
 
 _UPLINK = attrgetter("uplink")
+_WORTH_DEFLATING = 400
 _ROWS_AT_ONCE = 2000
 _OCTETS_AT_ONCE = 4 << 20
 
 
 def _pack(command: Command) -> bytes:
-    return zlib.compress(pickle.dumps(tuple(vars(command).values())), 1)
+    packed = pickle.dumps(tuple(vars(command).values()))
+    return zlib.compress(packed, 1) if len(packed) > _WORTH_DEFLATING else packed
 
 
 @dataclass(slots=True)
@@ -42,7 +44,9 @@ class Entry:
 
     @property
     def command(self) -> Command:
-        return Command(*pickle.loads(zlib.decompress(self.packed)))
+        return Command(
+            *pickle.loads(self.packed if self.packed.startswith(pickle.PROTO) else zlib.decompress(self.packed))
+        )
 
 
 def _updated(old: Command, new: Command) -> Command:

@@ -65,11 +65,18 @@ class Reader:
 
     def _inflate(self, pieces: Iterator[bytes], size: int) -> bytes:
         data = io.BytesIO()
-        while data.tell() < size and (piece := self._left_over or next(pieces, None)) is not None:
+        while data.tell() < size and (piece := self._left_over or _next_piece(pieces)) is not None:
             room = size - data.tell()
             data.write(piece[:room])
             self._left_over = piece[room:]
         return data.getvalue()
+
+
+def _next_piece(pieces: Iterator[bytes]) -> bytes | None:
+    try:
+        return next(pieces, None)
+    except gzipmembers.InflateError:  # these members were sound a moment ago
+        raise FormatError("the file changed while it was being read") from None
 
 
 @contextmanager

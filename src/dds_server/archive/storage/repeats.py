@@ -5,7 +5,6 @@ them. With these, any ingest can be put together again, and can take a record ov
 """
 
 import struct
-import zlib
 from dataclasses import dataclass, fields
 from pathlib import Path
 
@@ -17,6 +16,7 @@ from zlib_ng import zlib_ng
 from dds_server.db.tables import repeats
 from dds_server.errors import DamagedArchiveError
 from dds_server.formats.columns import Integers, Octets, as_octets
+from dds_server.formats.gzipmembers import InflateError
 from dds_server.model.records import ROW, Rows
 
 FOLDER = "repeats"
@@ -26,6 +26,7 @@ HEADER_ROOM = 18
 REPEAT = np.dtype([("row", ROW), ("holder", "<i8"), ("header", "u1", HEADER_ROOM)])
 Repeats = NDArray[np.void]
 
+_TILE = 256
 _HEAD = struct.Struct("<8sH")
 
 
@@ -52,17 +53,26 @@ def holder_arrivals(found: Repeats) -> Integers:
     return np.asarray(found["holder"] >> 32, np.int64)
 
 
+def _transposed(octets: Octets) -> Octets:
+    """In tiles that fit the processor's cache, which is several times as fast."""
+    turned = np.empty(octets.shape[::-1], np.uint8)
+    for row in range(0, octets.shape[0], _TILE):
+        for column in range(0, octets.shape[1], _TILE):
+            turned[column : column + _TILE, row : row + _TILE] = octets[row : row + _TILE, column : column + _TILE].T
+    return turned
+
+
 def squeeze(table: NDArray[np.void]) -> bytes:
     """Neighbouring rows hardly differ, so their differences, octet by octet and column by column, deflate well."""
     octets = np.ascontiguousarray(table).view(np.uint8).reshape(len(table), -1)
     steps = octets.copy()
     steps[1:] -= octets[:-1]
-    return zlib_ng.compress(steps.T.tobytes(), 2)
+    return zlib_ng.compress(_transposed(steps).data, 2)
 
 
 def unsqueeze(data: bytes, kind: np.dtype[np.void]) -> NDArray[np.void]:
-    steps = as_octets(zlib.decompress(data)).reshape(kind.itemsize, -1)
-    return np.ascontiguousarray(np.cumsum(steps, axis=1, dtype=np.uint8).T).view(kind)[:, 0]
+    steps = as_octets(zlib_ng.decompress(data)).reshape(kind.itemsize, -1)
+    return _transposed(np.cumsum(steps, axis=1, dtype=np.uint8)).view(kind)[:, 0]
 
 
 def describe_repeats(path: str, found: Repeats) -> RepeatsInfo:
@@ -83,7 +93,7 @@ def read_repeats(root: Path, path: str) -> Repeats:
         fault = "is damaged, or from a newer dds-server"
     except FileNotFoundError:
         fault = "is missing"
-    except (struct.error, zlib.error):
+    except (struct.error, ValueError, InflateError):
         fault = "is damaged"
     raise DamagedArchiveError(f"the list of duplicates {path} {fault}", f"{FOLDER}/{path}")
 

@@ -80,9 +80,15 @@ def undo(
         rows = standing(store, numbers)
         outcomes = {number: Undone(number, row.name, row.format) for number, row in rows.items()}
         undoing = Undoing(arrival, config, rows, outcomes, None if dry_run else save_to or store.undone_dir)
-        undo_records(undoing)
-        undo_files(undoing)
-        commands = CommandUndoing(undoing)
+        try:
+            undo_records(undoing)
+            undo_files(undoing)
+            commands = CommandUndoing(undoing)
+            arrival.settle()
+        except BaseException:  # the data is still in the archive, and the disk may be full
+            for saved in filter(None, (outcome.saved for outcome in outcomes.values())):
+                Path(saved).unlink(missing_ok=True)
+            raise
         for number, outcome in outcomes.items():
             outcome.repeat = _to_repeat(store, rows[number], numbers) if outcome.removed else []
         if dry_run:
