@@ -40,7 +40,8 @@ class Block:
 
 def write_undone(file: IO[bytes], preface: Preface, blocks: Iterable[tuple[Octets, Integers, Integers]]) -> None:
     """Each block is records end to end, their lengths, and when each was received."""
-    with gzip_ng.GzipNGFile("", "wb", 1, file, mtime=0) as packed:
+    packed: IO[bytes] = gzip_ng.GzipNGFile("", "wb", 1, file, mtime=0)  # type: ignore[no-untyped-call, assignment]
+    with packed:
         packed.write(MAGIC + _sized(json.dumps(asdict(preface)).encode()))
         for records, lengths, received in blocks:
             packed.write(_BLOCK.pack(len(lengths), len(records)))

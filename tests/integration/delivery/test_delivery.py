@@ -2,7 +2,6 @@ from pathlib import Path
 
 import pytest
 
-from dds_server.service.requests import history
 from dds_server.service.requests.worker import serve
 from tests.support.wire import bodies, request_xml, series
 
@@ -36,7 +35,7 @@ def test_retries_double_their_delay_and_a_final_failure_is_refunded(site, receiv
     assert "Connection refused" in site.dds("requests", "show", 1).out
     receiver.start()
     site.dds("requests", "retry", 1)
-    site.clock.now = history.ticket(site.service, 1).due_at
+    site.clock.now = site.work()[0].due_at
     assert (site.work()[0].state, charged(site)) == ("delivered", 440)
 
 
@@ -83,6 +82,7 @@ def test_a_worker_that_lost_its_lease_cannot_finish(site, receiver):
 
 
 def test_a_request_cancelled_during_its_upload_gets_no_name(site, receiver):
+    from dds_server.service.requests import history
 
     receiver.on["SIZE"] = lambda handler, path: history.cancel(site.service, 1)
     assert (site.work()[0].state, receiver.names(), charged(site)) == ("cancelled", [], 0)

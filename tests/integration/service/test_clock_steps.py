@@ -79,6 +79,16 @@ def test_a_step_back_sends_nothing_twice(site, receiver):
     assert (mission.received(), len(site.requests())) == (PACKETS[:30], 5)
 
 
+@pytest.mark.parametrize("back", [40 * 365 * DAY, 20 * DAY], ids=["a dead battery", "weeks"])
+def test_a_clock_that_was_far_behind_does_not_unroll_the_past(site, receiver, back):
+    mission = Mission(site, receiver, window=["-1h", "0s"], catch_up=2)
+    mission.live(2)
+    mission.step(-back)
+    mission.step(back)
+    mission.live(1)
+    assert (mission.received(), len(site.requests())) == (PACKETS[:18], 3)
+
+
 @pytest.mark.parametrize("steps", [(3 * DAY, -3 * DAY), (0, -HOUR)], ids=["ahead", "back"])
 def test_what_is_new_goes_on_and_replaces_no_earlier_file(site, receiver, steps):
     mission = Mission(site, receiver, window="new")

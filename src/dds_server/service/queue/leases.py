@@ -36,6 +36,8 @@ from dds_server.service.queue.ticket import State, Ticket, refusal_columns
 LEASE = 10 * SECOND
 SKEW = MINUTE
 """Clocks may differ by this much. A time that lies further ahead was written before a clock stepped back."""
+LONGEST_STEP = 366 * DAY
+"""A clock that is further behind than this has more likely lost its own time, and is not followed."""
 NODE = f"{socket.gethostname()}:{os.getpid()}"
 
 log = logging.getLogger(__name__)
@@ -63,7 +65,8 @@ def _next_due() -> Select[int]:
     horizon = now + LEASE + SKEW
     # Every change to a request moves its lease, so that also tells when it was last touched.
     for_at_once = row.lease_until.is_(None) & (row.due_at <= row.submitted_at)
-    from_the_future = (row.lease_until > horizon) | (for_at_once & (row.submitted_at > horizon))
+    future = horizon + 1, now + LONGEST_STEP
+    from_the_future = row.lease_until.between(*future) | (for_at_once & row.submitted_at.between(*future))
     waiting = row.state.in_([State.QUEUED, State.RETRYING]) & ((row.due_at <= now) | from_the_future)
     abandoned = (row.state == State.RUNNING) & ((row.lease_until <= now) | (row.lease_until > horizon))
     busy = select(other.lane).where(other.state == State.RUNNING, other.lease_until > now, other.lease_until <= horizon)

@@ -12,9 +12,10 @@ from dataclasses import replace
 from sqlalchemy import select
 
 from dds_server.db.tables import requests
+from dds_server.errors import DdsError
 from dds_server.formats.times import DAY, LATEST, SECOND, format_time
 from dds_server.model.request import Request
-from dds_server.service.queue.leases import SKEW
+from dds_server.service.queue.leases import LONGEST_STEP, SKEW
 from dds_server.service.queue.ticket import OUTSTANDING, State, Ticket
 from dds_server.service.schedules.progress import Run, cadence
 
@@ -31,6 +32,11 @@ def follow(run: Run) -> None:
         return
     progress, due = run.progress, run.due()
     leaps: list[list[int]] = json.loads(progress.leaps or "[]")
+    if progress.fired_until > run.now + LONGEST_STEP:
+        raise DdsError(
+            f"it has fired up to {format_time(progress.fired_until)}, over a year ahead of the clock; set the clock, or"
+            " rename the schedule to start it afresh"
+        )
     if progress.fired_until > run.now + SKEW:
         start = min(run.now, _start_of_wrong_time(leaps, progress.fired_until, run.now, beat[1]))
         furthest, leaps = (

@@ -29,7 +29,7 @@ def _periodic(run: Run) -> None:
     due = run.due()
     passed_before = bisect_right(due, run.progress.furthest or 0)
     for nominal in due[: min(passed_before, _AGAIN_AT_ONCE)]:
-        if not _fire_again(run, nominal):
+        if not _fire_again(run, nominal, nominal in due[-run.schedule.catch_up :]):
             return
     if passed_before > _AGAIN_AT_ONCE:
         return
@@ -50,12 +50,12 @@ def _requests_for(run: Run, nominal: int) -> list[Request]:
     return firing
 
 
-def _fire_again(run: Run, nominal: int) -> bool:
+def _fire_again(run: Run, nominal: int, within_catch_up: bool) -> bool:
     """The clock passes this time a second time. What went then goes again only if it went before its data had come."""
     firing, earlier = _requests_for(run, nominal), clocksteps.earlier_firing(run, nominal)
-    if earlier is None:
+    if earlier is None and within_catch_up:
         return run.advance(firing, str(nominal), fired_until=nominal, skipped=max(0, run.progress.skipped - 1))
-    if clocksteps.fell_short(run, earlier, firing):
+    if earlier and clocksteps.fell_short(run, earlier, firing):
         return run.advance(firing, f"{nominal}+{earlier.id}", fired_until=nominal)
     return run.advance(fired_until=nominal)
 

@@ -25,7 +25,10 @@ def tick(service: Service) -> None:
         resting = run.progress.fault and abs(run.now - (run.progress.last_run or 0)) < _AFTER_A_FAULT
         if run.schedule.volumes is None or resting:
             continue
-        clocksteps.follow(run)
+        try:
+            clocksteps.follow(run)
+        except DdsError as error:
+            progress.note_fault(run, error)
         media = run.config.profile.media
         for nominal in run.due():
             from dds_server.media.build import Order, build  # most servers never need pycdlib
