@@ -3,6 +3,7 @@
 import io
 import struct
 from datetime import UTC, datetime, timedelta
+from itertools import groupby
 
 import httpx
 import pvl
@@ -261,6 +262,8 @@ def test_the_master_catalogue_zipped_and_every_stream_of_appendix_a(cluster, rec
     entries = strictly(Sfdu(data).data).getall("CATALOGUE_ENTRY")
     adids = {f"{entry['DATA_SOURCE']}.{entry['DATA_TYPE']}": entry["ADID"] for entry in entries}
     assert (member, Sfdu(data).labels[2], len(set(adids.values()))) == ("cat02", "ECLU3IA0D007", 36)
+    assert [kind for kind, _ in groupby(entry["DATA_TYPE"] for entry in entries)] == ["NSD", "BSD", "HKD", "AUX", "HPD"]
+    assert adids["COVM.AUX"] == "ECLUA008"
     assert [adids[name] for name in ("TCAL.AUX", "SC.HPD", "CIS.NSD", "WEC.BSD", "ASPOC.HKD")] == [
         "ECLUA006",
         "ECLUP208",

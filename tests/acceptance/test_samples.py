@@ -2,6 +2,8 @@
 
 import hashlib
 import json
+import math
+from datetime import datetime
 
 import pytest
 from scospus.dds import DDSReader
@@ -39,7 +41,8 @@ def test_every_expected_case(site, receiver, tmp_path, name):
         assert hashlib.sha256(b"".join(wire.bodies(response.data))).hexdigest() == case["sha256"]
         assert int(response.field("ackItem/actualVolume")) == len(response.data) == case["actual_volume"]
         found = int(entry["SampleSize"]), entry["SourcePktsGenStartTime"], entry["SourcePktsGenEndTime"]
-        assert found == (case["packets"], case["first"], case["last"])
+        first, last = (datetime.fromisoformat(case[end]).timestamp() for end in ("first", "last"))
+        assert found == (case["packets"], wire.iso(math.floor(first)), wire.iso(math.ceil(last)))
 
 
 def test_scospus_reads_our_headers(site, tmp_path):

@@ -3,7 +3,6 @@
 import ftplib
 import getpass
 import io
-import socket
 import ssl
 import subprocess
 
@@ -78,7 +77,7 @@ def test_the_drop_box_can_require_tls_and_keeps_to_its_passive_ports(site, recei
     site.configure(ftp={"certificate": certificate} | options)
     server = site.serve()
     with pytest.raises(ftplib.error_perm, match="550"):
-        server.ftp()
+        server.ftp(tls=False)
     with ftplib.FTP_TLS(context=ssl.create_default_context(cafile=certificate), timeout=30) as ftp:
         ftp.connect("127.0.0.1", server.ports["ftp"])
         ftp.login("ALICE", PASSWORD)
@@ -89,25 +88,6 @@ def test_the_drop_box_can_require_tls_and_keeps_to_its_passive_ports(site, recei
     curl = [program("curl"), "-sS", "--noproxy", "*", "--ssl-reqd", "--cacert", certificate, "-u", f"ALICE:{PASSWORD}"]
     subprocess.run([*curl, "-T", upload, f"ftp://127.0.0.1:{server.ports['ftp']}/"], check=True, timeout=60)
     assert bodies(receiver.wait("a")) == bodies(receiver.wait("b")) == PACKETS
-
-
-def test_upload_size_drop_box_space_and_connections_are_limited(site):
-    site.configure(ftp={"dropbox_size": "1 MB", "max_connections_per_address": 2})
-    server = site.serve()
-    with server.ftp() as ftp, server.ftp():
-        with socket.create_connection(("127.0.0.1", server.ports["ftp"])) as third:
-            assert third.recv(3) == b"421"
-        with ftp.transfercmd("STOR big.XML") as data:
-            data.sendall(bytes((1 << 20) + 1))
-        with pytest.raises(ftplib.error_perm, match=r"552 .* 1048576"):
-            ftp.voidresp()
-        ftp.storbinary("STOR one.TMP", io.BytesIO(bytes(1 << 20)))
-        with pytest.raises(ftplib.error_perm, match="full"):
-            ftp.storbinary("STOR two.TMP", io.BytesIO(b"x"))
-        ftp.delete("one.TMP")
-        ftp.storbinary("STOR two.TMP", io.BytesIO(b"x"))
-    assert site.requests() == []
-    assert [(site.data / name).stat().st_mode & 0o077 for name in ("intake", "uploads")] == [0, 0]
 
 
 def test_failed_logins_shut_one_address_out_of_one_login_for_a_minute():

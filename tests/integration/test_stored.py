@@ -1,4 +1,6 @@
+import re
 import shutil
+from datetime import datetime
 
 import pytest
 from sqlalchemy import update
@@ -6,15 +8,45 @@ from sqlalchemy import update
 from dds_server.db.tables import ingests
 from tests.stored.make import PORT, answers
 from tests.support.machine import ROOT
-from tests.support.wire import Sfdu, series
+from tests.support.wire import Sfdu, iso, lvos, series
 
 STORED = pytest.mark.parametrize("stored", sorted((ROOT / "tests/stored").glob("[0-9]*")), ids=lambda path: path.name)
+
+
+def in_whole_seconds(xml):
+    """One correction since 0001: the standard's times have no fraction, and a span is rounded outwards."""
+
+    def rounded(match):
+        is_end = b"End" in match[2] or b"latest" in match[2]
+        seconds = datetime.fromisoformat(match[3].decode() + "Z").timestamp() + is_end
+        return match[1] + iso(seconds).encode()
+
+    return re.sub(rb"(<(\w+)>\s*(?:<a_dateTime>)?)([\d:T-]+)\.\d+Z", rounded, xml)
+
+
+def xml_parts(xml):
+    """The other: an entry's title, which is a comment, has moved from its start to its end."""
+    return re.sub(rb"\s*<!--.*?-->", b"", xml), re.findall(rb"<!--.*?-->", xml)
+
+
+def parts(data, read_xml):
+    if not data.startswith(b"CCSD"):
+        return data
+    ((_, envelope),) = lvos(data)
+    payload = lvos(envelope)[-1][1]
+    volume = b"<actualVolume>%d<" % len(payload)  # an XML catalogue's size changes with its times
+    found = [(label, value.replace(volume, b"<actualVolume>right<")) for label, value in lvos(envelope)]
+    return [(label, read_xml(value) if value.startswith(b"<?xml") else value) for label, value in found]
 
 
 def check(site, receiver, stored):
     site.dds("archive", "verify")
     assert [request["state"] for request in site.requests()] == ["error", "queued"]
-    assert answers(site, receiver) == {path.name: path.read_bytes() for path in (stored / "responses").iterdir()}
+    given, kept = answers(site, receiver), {path.name: path.read_bytes() for path in (stored / "responses").iterdir()}
+    if stored.name == "0001":
+        given = {name: parts(data, xml_parts) for name, data in given.items()}
+        kept = {name: parts(data, lambda text: xml_parts(in_whole_seconds(text))) for name, data in kept.items()}
+    assert given == kept
 
 
 @STORED

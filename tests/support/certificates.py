@@ -1,14 +1,20 @@
 import datetime
 import ipaddress
+from functools import cache
 
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import rsa
 
 
+@cache
+def _key(name):
+    return rsa.generate_private_key(65537, 2048)
+
+
 def self_signed(path, address="127.0.0.1"):
     """A certificate and its key in one file."""
-    key, now = rsa.generate_private_key(65537, 2048), datetime.datetime.now(datetime.UTC)
+    key, now = _key(path.stem), datetime.datetime.now(datetime.UTC)
     name = x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, path.stem)])
     builder = x509.CertificateBuilder(
         name,

@@ -84,7 +84,7 @@ def running(command, port, **options):
             process.terminate()
 
 
-def vsftpd(folder, certificate=None):
+def vsftpd(folder, certificate=None, prefix=()):
     """Takes anonymous uploads into `folder`; with a certificate, only over TLS with session reuse."""
     port, config = free_port(), folder.with_suffix(".conf")
     folder.mkdir()
@@ -96,13 +96,19 @@ def vsftpd(folder, certificate=None):
         settings += f""" ssl_enable=YES allow_anon_ssl=YES force_anon_logins_ssl=YES force_anon_data_ssl=YES
             require_ssl_reuse=YES rsa_cert_file={certificate}"""
     config.write_text("\n".join(settings.split()) + "\n")
-    return running([program("vsftpd"), str(config)], port)
+    return running([*prefix, program("vsftpd"), str(config)], port)
 
 
-def sshd(folder):
+def ssh_key(path, kind="ed25519", passphrase=""):
+    subprocess.run([program("ssh-keygen"), "-q", "-t", kind, "-N", passphrase, "-f", path], check=True)
+    return str(path)
+
+
+def sshd(folder, sftp="internal-sftp", settings=""):
     """OpenSSH, for this user with the key `folder/user`. Its own key is `folder/host`."""
     for name in ("host", "user"):
-        subprocess.run([program("ssh-keygen"), "-q", "-t", "ed25519", "-N", "", "-f", folder / name], check=True)
+        if not (folder / name).exists():
+            ssh_key(folder / name)
     if os.geteuid() == 0:
         Path("/run/sshd").mkdir(exist_ok=True)
     port = free_port()
@@ -112,23 +118,42 @@ def sshd(folder):
         StrictModes no
         PasswordAuthentication no
         PidFile none
-        Subsystem sftp internal-sftp
+        Subsystem sftp {sftp}
+        {settings}
         """)
     return running([program("sshd"), "-D", "-f", folder / "sshd.conf", "-E", folder / "sshd.log"], port)
 
 
 @contextmanager
-def plain_sftp(folder):
-    """SFTP with a password and no extensions. OpenSSH checks passwords only for the machine's own users."""
+def plain_sftp(folder, trouble=lambda action, detail: None):
+    """SFTP with a password and no extensions. OpenSSH checks passwords only for the machine's own users.
+
+    `trouble` hears of each password, write, close and rename, and may answer with a status in their place.
+    """
     folder.mkdir()
     key = paramiko.ECDSAKey.generate()
 
     class Login(paramiko.ServerInterface):
+        def get_allowed_auths(self, username):
+            return "publickey,password"
+
         def check_auth_password(self, username, password):
+            trouble("password", password)
             return paramiko.AUTH_SUCCESSFUL if password == "target-secret" else paramiko.AUTH_FAILED
 
         def check_channel_request(self, kind, chanid):
             return paramiko.OPEN_SUCCEEDED
+
+    class Handle(paramiko.SFTPHandle):
+        def write(self, offset, data):
+            return trouble("write", offset) or super().write(offset, data)
+
+    class Server(paramiko.SFTPServer):
+        def _process(self, kind, number, message):
+            if kind == paramiko.sftp.CMD_CLOSE and (status := trouble("close", None)):
+                self._send_status(number, status)
+            else:
+                super()._process(kind, number, message)
 
     class Files(paramiko.SFTPServerInterface):
         def at(self, path):
@@ -145,15 +170,15 @@ def plain_sftp(folder):
             return self.at(path).unlink() or paramiko.SFTP_OK
 
         def rename(self, old, new):
-            return (
+            return trouble("rename", new) or (
                 paramiko.SFTP_FAILURE
                 if self.at(new).exists()
                 else self.at(old).rename(self.at(new)) and paramiko.SFTP_OK
             )
 
         def open(self, path, flags, attr):
-            handle = paramiko.SFTPHandle()
-            handle.writefile = self.at(path).open("wb")
+            handle = Handle()
+            handle.writefile = self.at(path).open("wb", buffering=0)
             return handle
 
     def accept():
@@ -161,10 +186,37 @@ def plain_sftp(folder):
             while True:
                 transport = paramiko.Transport(listener.accept()[0])
                 transport.add_server_key(key)
-                transport.set_subsystem_handler("sftp", paramiko.SFTPServer, Files)
+                transport.set_subsystem_handler("sftp", Server, Files)
                 transport.start_server(server=Login())
 
     with socket.create_server(("127.0.0.1", 0)) as listener:
         threading.Thread(target=accept, daemon=True).start()
         yield listener.getsockname()[1], f"{key.get_name()} {key.get_base64()}"
+        listener.shutdown(socket.SHUT_RDWR)
+
+
+@contextmanager
+def relay(port, forward=lambda data, upstream: True):
+    """A TCP relay to a loopback port. What `forward` does not agree to is swallowed, as by a firewall."""
+
+    def pump(source, sink, upstream):
+        with suppress(OSError):
+            while data := source.recv(65536):
+                if forward(data, upstream):
+                    sink.sendall(data)
+        for end in (source, sink):
+            with suppress(OSError):
+                end.shutdown(socket.SHUT_RDWR)
+        source.close()
+
+    def accept():
+        with suppress(OSError):
+            while True:
+                near, far = listener.accept()[0], socket.create_connection(("127.0.0.1", port))
+                for arguments in ((near, far, True), (far, near, False)):
+                    threading.Thread(target=pump, args=arguments, daemon=True).start()
+
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        threading.Thread(target=accept, daemon=True).start()
+        yield listener.getsockname()[1]
         listener.shutdown(socket.SHUT_RDWR)

@@ -5,6 +5,7 @@ import ftplib
 import io
 import json
 import re
+import ssl
 import subprocess
 import sys
 from dataclasses import dataclass
@@ -93,17 +94,22 @@ class Server:
         eventually(lambda: "ready: " in self.log or self.process.poll() is not None, "the server")
         assert self.process.poll() is None, self.log
         self.ports = {name: int(port) for name, port in re.findall(r"(ftp|web) on [\d.]+:(\d+)", self.log)}
+        self.certificate = site.settings["ftp"].get("certificate")
         self.url = f"http://127.0.0.1:{self.ports.get('web')}"
 
     @property
     def log(self):
         return self.log_path.read_text()
 
-    def ftp(self, user="ALICE", password=PASSWORD):
-        connection = ftplib.FTP(timeout=30)
+    def ftp(self, user="ALICE", password=PASSWORD, tls=True):
+        """With TLS if the server has a certificate."""
+        secure = tls and self.certificate and ssl.create_default_context(cafile=self.certificate)
+        connection = ftplib.FTP_TLS(context=secure, timeout=30) if secure else ftplib.FTP(timeout=30)
         connection.connect("127.0.0.1", self.ports["ftp"])
         try:
             connection.login(user, password)
+            if secure:
+                connection.prot_p()
         except ftplib.Error:
             connection.close()
             raise

@@ -34,12 +34,14 @@ def restore(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="Written by `dds backup`.")], config: ConfigFile = None
 ) -> None:
     """Bring a backup into an empty installation. Its dds.toml comes too, if there is none."""
-    from dds_server.config.loading import load, named_path
-    from dds_server.service.core import Service
-    from dds_server.service.upkeep.backup import beyond_the_tables, restore
+    from dds_server.config.loading import named_path
+    from dds_server.service.upkeep.backup import bring_back
 
     path = named_path(config or chosen["config"])
-    say(f"Restored {restore(folder, path)} files for {path}.")
-    with Service(load(path), mending=True) as service:
-        if later := beyond_the_tables(service):
-            warn(f"The data folder has {later} more segments than the backup; `dds archive rebuild` takes them in too.")
+    files, rebuilt = bring_back(folder, path)
+    say(f"Restored {files} files for {path}.")
+    if rebuilt:
+        say(f"The data folder held an archive, and all of it is taken in: {rebuilt.records} records in all.")
+        for line in (*rebuilt.faults, *rebuilt.warnings):
+            warn(line)
+        raise typer.Exit(PARTLY if rebuilt.faults else 0)

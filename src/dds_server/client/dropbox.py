@@ -1,16 +1,16 @@
 """The FTP drop-box, of this server or of any other that speaks GDDS."""
 
 import ftplib
-import io
 import os
 import secrets
-import ssl
 import time
 from collections.abc import Callable
+from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 from urllib.parse import unquote, urlsplit
 
+from dds_server.client.connections import log_in, log_out, trusting, upload, wire
 from dds_server.client.requests import request_xml
 from dds_server.client.responses import Response
 from dds_server.dialects.envelope import delivered_name, filename
@@ -46,21 +46,15 @@ class DropBox:
         """Upload under a temporary name, then rename."""
         request = replace(request, destination=request.destination or Destination(filename(request)))
         text, name, url = request_xml(request, self._account, self._passwords[1]), secrets.token_hex(8), self._url
-        secure = url.scheme == "ftps"
+        address, user = (url.hostname or "", url.port or 21), unquote(url.username or "") or self._account
         try:
-            with (
-                ftplib.FTP_TLS(context=ssl.create_default_context(cafile=self._ca_file))
-                if secure
-                else ftplib.FTP() as ftp
-            ):
-                ftp.connect(url.hostname or "", url.port or 21, timeout=60)
-                ftp.login(unquote(url.username or "") or self._account, self._passwords[0])
-                if isinstance(ftp, ftplib.FTP_TLS):
-                    ftp.prot_p()
+            context = trusting(self._ca_file) if url.scheme == "ftps" else None
+            with closing(log_in(address, user, self._passwords[0], 60, context)) as ftp:
                 if url.path.strip("/"):
-                    ftp.cwd(unquote(url.path))
-                ftp.storbinary(f"STOR {name}.TMP", io.BytesIO(text))
+                    ftp.cwd(wire(unquote(url.path)))
+                upload(ftp, f"{name}.TMP", [text])
                 ftp.rename(f"{name}.TMP", f"{name}.XML")
+                log_out(ftp)
         except (ftplib.Error, OSError, EOFError, ValueError) as error:
             raise DdsError(f"{url.hostname}: {explain(error)}") from None
 

@@ -1,12 +1,12 @@
 """The HTTP API."""
 
-import ssl
 import tempfile
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, Self
 
+from dds_server.client.connections import trusting
 from dds_server.client.requests import Moment
 from dds_server.client.responses import RequestError, Response
 from dds_server.dialects.form import write_form
@@ -43,7 +43,7 @@ class Client:
             base_url=url.rstrip("/") + "/api/v1",
             auth=(account, password or "") if account and not token else None,
             headers={"Authorization": f"Bearer {token}"} if token else {},
-            verify=ssl.create_default_context(cafile=ca_file) if ca_file else True,
+            verify=trusting(ca_file) if ca_file else True,
             timeout=timeout,
         )
 
@@ -71,13 +71,15 @@ class Client:
         file = tempfile.TemporaryFile()  # noqa: SIM115 - the response closes it
         try:
             with self._open("GET", path, query) as reply:
+                length = _length(reply, is_bare_data=(query or {}).get("format") == "dds")
                 for chunk in reply.iter_bytes():
                     file.write(chunk)
                     if progress:
-                        progress(
-                            file.tell(),
-                            int(reply.headers.get("content-length") or reply.headers.get("x-dds-volume", 0)),
-                        )
+                        progress(file.tell(), length or int(reply.headers.get("x-dds-volume", 0)))
+            if length not in (None, file.tell()):
+                raise DdsError(
+                    f"{self._http.base_url.host}: the response was cut: {file.tell()} of {length} octets came"
+                )
         except BaseException:
             file.close()
             raise
@@ -151,6 +153,13 @@ class Client:
 
     def __exit__(self, *exception: object) -> None:
         self.close()
+
+
+def _length(reply: "httpx.Response", is_bare_data: bool) -> int | None:
+    """What the server itself says that it sends. A proxy may have changed Content-Length to fit what it got."""
+    names = ["x-dds-length", *["x-dds-volume"] * is_bare_data]
+    names += ["content-length"] * ("content-encoding" not in reply.headers)
+    return next((int(reply.headers[name]) for name in names if name in reply.headers), None)
 
 
 def _error_in(reply: "httpx.Response") -> RequestError:

@@ -138,7 +138,8 @@ class Availability(Table):
 
 
 class Auxiliary(Availability):
-    forward: bool = True
+    forward: bool | None = None
+    """Unless it is stated, a source is forwarded if it is on line."""
 
 
 class Stream(Availability):

@@ -31,6 +31,7 @@ from dds_server.formats.times import DAY, MINUTE, SECOND, format_span, parse_spa
 from dds_server.model.refusal import Reason, Refusal
 
 DEFAULT_PORTS = {"ftp": 21, "ftps": 21, "sftp": 22, "file": 0}
+MAX_WEB_CONNECTIONS = 1000
 
 
 def _hash(value: str) -> str:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from typing import Any
 
 from dds_server.config.profile import Profile
 from dds_server.config.reading import suggest
@@ -41,7 +42,10 @@ class Sources:
         for name, ddid, form, title in _COMMAND_SOURCES:
             yield Source(COMMANDS, name, Kind.COMMANDS, adid(ddid), title, form=form)
         for name, file in self.profile.auxiliary.items():
-            yield Source(AUXILIARY, name, Kind.FILES, adid(name), public=True, **file.model_dump())
+            flags: dict[str, Any] = file.model_dump() | {
+                "forward": file.online if file.forward is None else file.forward
+            }
+            yield Source(AUXILIARY, name, Kind.FILES, adid(name), public=True, **flags)
 
     def _of_streams(self) -> Iterator[Source]:
         for data_type, streams in self.profile.streams.items():
@@ -135,7 +139,7 @@ class Sources:
         if catalogue.kind != Kind.CATALOGUE:
             return [catalogue]
         if catalogue.name in (ANY, MASTER, ""):
-            of_streams = dict.fromkeys(filter(None, map(self.of_stream, sorted(held))))
+            of_streams = dict.fromkeys(filter(None, map(self.of_stream, sorted(held, key=self._place))))
             found = [*of_streams, *(source for source in self.named if source.kind != Kind.RECORDS)]
         else:
             found = self._called(catalogue.name)
@@ -145,6 +149,12 @@ class Sources:
             if catalogue.data_type in (ANY, CATALOGUE, source.data_type)
             and catalogue.spacecraft in (None, source.spacecraft)
         ]
+
+    def _place(self, stream: int) -> tuple[int, int, int]:
+        """APIDs go by number. Other streams go by spacecraft, then by type in the profile's order."""
+        if source := self.by_stream.get(stream):
+            return source.spacecraft or 0, list(self.profile.streams).index(source.data_type), stream
+        return 0, 0, stream
 
     def granted_by(self, grant: str) -> list[Source]:
         """What one word in an account's `sources` stands for."""

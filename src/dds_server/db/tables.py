@@ -42,7 +42,7 @@ ingests = Table(
     *_optional(BigInteger, "fallback_time", "first_time", "last_time", "undone_at"),
     # Of an auxiliary file that was there already: the row that has it.
     Column("same_as", BigInteger),
-    # Fingerprints of the profile that dated its packets: of the part that finds their clock, and of all of it.
+    # Fingerprints of the profile that dated its packets: of the part that gives their time, and of all of it.
     Column("clock_layout", Text, index=True),
     Column("layout", Text, index=True),
     # Whether what it shared with earlier ingests is on record, and whether it said when its packets were received.

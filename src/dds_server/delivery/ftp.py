@@ -1,29 +1,15 @@
 """FTP (RFC 959) and explicit FTPS (RFC 4217)."""
 
 import ftplib
-import socket
-import ssl
 from collections.abc import Iterable
 from contextlib import suppress
 
+from dds_server.client.connections import ReplyLostError, log_in, log_out, trusting, upload, wire
 from dds_server.config.settings import Target
 from dds_server.delivery.transport import RenameRefusedError
 from dds_server.errors import DeliveryError
 
 _REFUSALS = (ftplib.error_perm, ftplib.error_temp)
-
-
-class _Secure(ftplib.FTP_TLS):
-    def ntransfercmd(self, cmd: str, rest: int | str | None = None) -> tuple[socket.socket, int | None]:
-        """Resume the control connection's TLS session, which servers take as proof of the same client."""
-        data, size = ftplib.FTP.ntransfercmd(self, cmd, rest)
-        assert isinstance(self.sock, ssl.SSLSocket)
-        return self.context.wrap_socket(data, server_hostname=self.host, session=self.sock.session), size
-
-
-def _wire(text: str) -> str:
-    """UTF-8 on a connection that is read as Latin-1, so that no reply can fail to decode."""
-    return text.encode().decode("latin-1")
 
 
 class FtpTransport:
@@ -32,49 +18,50 @@ class FtpTransport:
     def __init__(self, target: Target, timeout: float) -> None:
         self._target = target
         self._timeout = timeout
-        self._ftp = ftplib.FTP(timeout=timeout, encoding="latin-1")
+        self._ftp = ftplib.FTP()
+        self._entered: list[str] = []
 
     def connect(self) -> None:
         target = self._target
-        if target.parts.scheme == "ftps":
-            context = ssl.create_default_context(cafile=target.ca_file)
-            self._ftp = _Secure(context=context, timeout=self._timeout, encoding="latin-1")
-        self._ftp.connect(target.host, target.port)
-        assert self._ftp.sock
-        self._ftp.sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        self._ftp.login(_wire(target.user), _wire(target.secret() or ""))
-        if isinstance(self._ftp, _Secure):
-            self._ftp.prot_p()
+        context = trusting(target.ca_file) if target.parts.scheme == "ftps" else None
+        self._ftp = log_in((target.host, target.port), target.user, target.secret() or "", self._timeout, context)
         self._ftp.set_pasv(not target.active)
-        self._ftp.voidcmd("TYPE I")
 
     def enter(self, folder: str) -> None:
-        path = _wire(folder if folder.startswith("/") else f"./{folder}")  # a bare ~name would be a home folder
+        path = wire(folder if folder.startswith("/") else f"./{folder}")  # a bare ~name would be a home folder
         try:
             self._ftp.cwd(path)
         except ftplib.error_perm:
             with suppress(ftplib.error_perm):  # another worker may have made it meanwhile
                 self._ftp.voidcmd(f"MKD {path}")
             self._ftp.cwd(path)
+        self._entered.append(path)
 
     def _path(self, name: str) -> str:
-        return _wire(f"./{name}" if name[0] in "~ " else name)
+        return wire(f"./{name}" if name[0] in "~ " else name)
+
+    def _size(self, name: str) -> int | None:
+        """None if the server will not say."""
+        with suppress(*_REFUSALS):
+            return self._ftp.size(self._path(name))
+        return None
 
     def write(self, name: str, chunks: Iterable[bytes]) -> None:
-        sent = 0
-        with self._ftp.transfercmd(f"STOR {self._path(name)}") as data:
-            for chunk in chunks:
-                view = memoryview(chunk)
-                while view:  # unlike sendall, this times out only when nothing at all moves
-                    view = view[data.send(view[: 1 << 20]) :]
-                sent += len(chunk)
-            if isinstance(data, ssl.SSLSocket):
-                with suppress(OSError):  # not every server answers the closing alert; the size is checked below
-                    data.unwrap()
-        self._ftp.voidresp()
-        with suppress(*_REFUSALS):
-            if (size := self._ftp.size(self._path(name))) not in (None, sent):
-                raise DeliveryError(f"the server kept {size} of {sent} octets")
+        try:
+            sent, size = upload(self._ftp, self._path(name), chunks), None
+        except ReplyLostError as lost:  # then the size alone can show that the file is whole
+            self._reconnect()
+            sent, size = lost.sent, self._size(name)
+            if size is None:
+                raise
+        if (size := self._size(name) if size is None else size) not in (None, sent):
+            raise DeliveryError(f"the server kept {size} of {sent} octets")
+
+    def _reconnect(self) -> None:
+        self._ftp.close()
+        self.connect()
+        for path in self._entered:
+            self._ftp.cwd(path)
 
     def rename(self, old: str, new: str) -> None:
         try:
@@ -97,7 +84,4 @@ class FtpTransport:
         return True
 
     def close(self) -> None:
-        with suppress(*self.faults):
-            if self._ftp.sock:
-                self._ftp.putcmd("QUIT")
-        self._ftp.close()
+        log_out(self._ftp)

@@ -1,7 +1,9 @@
 """The two-step transfer of ESA RO-ESC-IF-5003, 5.2, on any transport."""
 
+import logging
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from importlib import import_module
 
 from dds_server.config.settings import Target
@@ -17,6 +19,10 @@ _TRANSPORTS = {
     "sftp": ("sftp", "SftpTransport"),
     "file": ("directory", "DirectoryTransport"),
 }
+_ATTEMPTS_TIDIED = 40
+_TIDYING_TIMEOUT = 10
+
+log = logging.getLogger(__name__)
 
 
 class _OurFault(BaseException):
@@ -56,6 +62,31 @@ def _chunks(file: ResponseFile) -> Iterator[bytes]:
         raise _OurFault(error) from None
 
 
+@dataclass
+class _Leavings:
+    """What an attempt may have at the target besides its finished files."""
+
+    temporary: str
+    aside: str
+    uploading: bool = False
+    aside_from: str | None = None
+    """The name of an old file that may be set aside while its successor is not in place."""
+
+    @classmethod
+    def of(cls, tag: str, attempt: int) -> "_Leavings":
+        return cls(f"dds-{tag}-{attempt}.TMP", f"dds-{tag}-{attempt}-old.TMP")
+
+    def tidy(self, transport: Transport) -> None:
+        transport.remove(self.temporary)
+        if self.aside_from:
+            try:
+                transport.rename(self.aside, self.aside_from)
+            except RenameRefusedError:
+                if not transport.is_file(self.aside_from):
+                    return
+        transport.remove(self.aside)
+
+
 def push(
     target: Target,
     folders: Sequence[str],
@@ -70,7 +101,8 @@ def push(
 
     Faults of the target are raised as DeliveryError; those of the files' own making, as they are.
     """
-    temporary = f"dds-{tag}-{attempt}.TMP"
+    own = _Leavings.of(tag, attempt)
+    earlier = [_Leavings.of(tag, number) for number in range(max(1, attempt - _ATTEMPTS_TIDIED), attempt)]
 
     def still_ours() -> None:
         try:
@@ -82,50 +114,55 @@ def push(
         with _connected(target, folders, timeout) as transport:
             # This also stops a frozen worker's upload from ever being renamed.
             with _step(transport, "removing an earlier attempt's file"):
-                for earlier in range(max(1, attempt - 40), attempt):
-                    transport.remove(f"dds-{tag}-{earlier}.TMP")
+                for leavings in earlier:
+                    transport.remove(leavings.temporary)
             for file in files:
+                own.uploading = True
                 with _step(transport, f"uploading {file.name}"):
-                    transport.write(temporary, _chunks(file))
+                    transport.write(own.temporary, _chunks(file))
                 still_ours()
                 with _step(transport, f"renaming to {file.name}"):
-                    _rename(transport, temporary, file.name, still_ours)
-    except _OurFault as fault:
-        with suppress(DeliveryError), _connected(target, folders, timeout) as again, _step(again, "tidying"):
-            again.remove(temporary)
-        raise fault.args[0] from None
+                    _rename(transport, own, file.name, still_ours)
+            with suppress(*transport.faults):  # the files are in place, so nothing can fail the delivery now
+                for leavings in earlier:
+                    transport.remove(leavings.aside)
+    except (_OurFault, DeliveryError) as fault:
+        if own.uploading:  # the connection may be broken, or in the middle of something
+            patience = min(timeout, _TIDYING_TIMEOUT)
+            with suppress(DeliveryError), _connected(target, folders, patience) as again, _step(again, "tidying"):
+                own.tidy(again)
+        raise (fault.args[0] if isinstance(fault, _OurFault) else fault) from None
 
 
-def _rename(transport: Transport, temporary: str, name: str, still_ours: Callable[[], None]) -> None:
+def _rename(transport: Transport, own: _Leavings, name: str, still_ours: Callable[[], None]) -> None:
     """Where the server will not replace a file, set the old one aside; never delete it on a guess."""
     try:
-        transport.rename(temporary, name)
+        transport.rename(own.temporary, name)
     except RenameRefusedError as refusal:
         still_ours()  # else the cause may be that our successor removed the upload, and the file there is its own
-        aside = temporary.replace(".TMP", "-old.TMP")
-        try:
-            if not transport.is_file(name):
-                raise refusal
-            transport.rename(name, aside)
-        except RenameRefusedError:
-            transport.remove(temporary)
-            raise refusal from None
-        try:
-            transport.rename(temporary, name)
-        except RenameRefusedError:
-            transport.rename(aside, name)
+        if not transport.is_file(name):
             raise
-        transport.remove(aside)
+        own.aside_from = name
+        try:
+            transport.rename(name, own.aside)
+        except RenameRefusedError:
+            own.aside_from = None
+            raise refusal from None
+        transport.rename(own.temporary, name)
+        own.aside_from = None
+        if not transport.remove(own.aside):
+            log.warning("the target does not let us delete the %s that was replaced; it is now %s", name, own.aside)
 
 
 def probe(target: Target, tag: str, timeout: float) -> None:
     """Do all that a delivery does, and leave nothing behind."""
     first, second = (f"dds-{tag}-{step}.TMP" for step in ("check", "checked"))
     with _connected(target, (), timeout) as transport:
-        with _step(transport, "uploading"):
-            transport.write(first, [b"dds check\n"])
-        with _step(transport, "renaming"):
-            try:
+        try:
+            with _step(transport, "uploading"):
+                transport.write(first, [b"dds check\n"])
+            with _step(transport, "renaming"):
                 transport.rename(first, second)
-            finally:
+        finally:
+            with suppress(*transport.faults):
                 transport.remove(second) or transport.remove(first)

@@ -1,114 +1,168 @@
-"""SFTP, with the host's key verified."""
+"""SFTP, with every reply checked."""
 
+import errno
+import posixpath
 import stat
-from collections.abc import Iterable
-from contextlib import suppress
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
 
 import paramiko
-from paramiko.hostkeys import HostKeyEntry, InvalidHostKey
+from paramiko import sftp as protocol
 
 from dds_server.config.settings import Target
+from dds_server.delivery.ssh import Ssh
 from dds_server.delivery.transport import RenameRefusedError
-from dds_server.errors import DeliveryError
+from dds_server.errors import DeliveryError, explain
+
+_PIECE = 32768
+"""The longest write that every server must take."""
+_IN_FLIGHT = 64
+_NEW_FILE = protocol.SFTP_FLAG_WRITE | protocol.SFTP_FLAG_CREATE | protocol.SFTP_FLAG_TRUNC
 
 
-class _Unknown(paramiko.MissingHostKeyPolicy):
-    def missing_host_key(self, client: paramiko.SSHClient, hostname: str, key: paramiko.PKey) -> None:
-        raise DeliveryError(f"the host's key is not known; if {key.fingerprint} is right, set host_key or known_hosts")
+class _RefusedError(OSError):
+    """The server answered, and said no."""
+
+
+class _Writes:
+    """The writes that await their reply.
+
+    paramiko's file object drops the replies to its last hundred writes and to its close, so a file with a hole would
+    pass. This uses the client's own request methods, which are private.
+    """
+
+    def __init__(self, client: Any, handle: bytes) -> None:
+        self._client = client
+        self._handle = handle
+        self.awaited: dict[int, int] = {}
+        """The offset of each, by its request number."""
+
+    def send(self, offset: int, piece: bytes) -> None:
+        number = self._client._async_request(self, protocol.CMD_WRITE, self._handle, protocol.int64(offset), piece)
+        self.awaited[number] = offset
+
+    def take_reply(self) -> None:
+        self._client._read_response()
+
+    def _async_response(self, kind: int, message: paramiko.Message, number: int) -> None:
+        """The client calls this with each reply, in whatever order they come."""
+        offset = self.awaited.pop(number)
+        if kind != protocol.CMD_STATUS:
+            raise DeliveryError(f"the server gave no status for the write at offset {offset}")
+        if (code := message.get_int()) != protocol.SFTP_OK:
+            hint = "; is its disk or quota full?" * (code == protocol.SFTP_FAILURE)
+            words = message.get_string().decode(errors="replace") or f"status {code}"
+            raise DeliveryError(f"the server refused the write at offset {offset}: {words}{hint}")
 
 
 class SftpTransport:
-    faults: tuple[type[Exception], ...] = (
-        paramiko.SSHException,
-        paramiko.SFTPError,
-        InvalidHostKey,
-        OSError,
-        EOFError,
-        ValueError,
-    )
+    faults: tuple[type[Exception], ...] = (Exception,)
+    """paramiko raises KeyError, struct.error and plain Exception too, when a peer is not as it expects."""
 
     def __init__(self, target: Target, timeout: float) -> None:
         self._target = target
         self._timeout = timeout
-        self._ssh = paramiko.SSHClient()
-
-    def _trust(self) -> None:
-        target = self._target
-        self._ssh.set_missing_host_key_policy(_Unknown())
-        if target.host_key:
-            name = target.host if target.port == 22 else f"[{target.host}]:{target.port}"
-            entry = HostKeyEntry.from_line(f"{name} {target.host_key}")
-            if entry is None or entry.key is None:
-                raise DeliveryError('host_key must be a public key\'s line, such as "ssh-ed25519 AAAA..."')
-            self._ssh.get_host_keys().add(name, entry.key.get_name(), entry.key)
-        else:
-            self._ssh.load_system_host_keys(str(target.known_hosts) if target.known_hosts else None)
+        self._ssh: Ssh | None = None
+        self._folder = ""
 
     def connect(self) -> None:
-        target, timeout = self._target, self._timeout
-        self._trust()
-        self._ssh.connect(
-            target.host,
-            target.port,
-            target.user or None,
-            target.secret(),
-            key_filename=str(target.private_key) if target.private_key else None,
-            allow_agent=False,
-            look_for_keys=False,
-            timeout=timeout,
-            banner_timeout=timeout,
-            auth_timeout=timeout,
-            channel_timeout=timeout,
-        )
-        transport = self._ssh.get_transport()
-        assert transport
-        channel = transport.open_session(timeout=timeout)
-        channel.settimeout(timeout)
-        channel.invoke_subsystem("sftp")
-        self._sftp = paramiko.SFTPClient(channel)
+        self._ssh = Ssh(self._target, self._timeout)
+        self._limit = self._ssh.watchdog.limit
+        self._sftp: Any = self._ssh.open_sftp()
+
+    @contextmanager
+    def _asking(self) -> Iterator[None]:
+        """paramiko raises OSError both for a refusal and for a broken connection; this tells them apart."""
+        try:
+            with self._limit():
+                yield
+        except OSError as error:
+            if isinstance(error, TimeoutError) or not self._sftp.get_channel().get_transport().is_active():
+                raise
+            raise _RefusedError(error.errno, explain(error)) from None
+
+    def _path(self, name: str) -> str:
+        return posixpath.join(self._folder, name)
+
+    def _stat(self, path: str) -> paramiko.SFTPAttributes | None:
+        """None if the server will not say, as for an account that may only upload."""
+        try:
+            with self._asking():
+                found: paramiko.SFTPAttributes = self._sftp.stat(path)
+        except _RefusedError as refusal:
+            if refusal.errno == errno.ENOENT:
+                raise FileNotFoundError(errno.ENOENT, refusal.strerror) from None
+            return None
+        return found
 
     def enter(self, folder: str) -> None:
-        try:
-            self._sftp.chdir(folder)
-        except FileNotFoundError:
-            with suppress(OSError):  # another worker may have made it meanwhile
-                self._sftp.mkdir(folder)
-            self._sftp.chdir(folder)
+        """SFTP has no current folder. Whether this one can be written to shows at the upload."""
+        self._folder = self._path(folder)
+        with suppress(FileNotFoundError):
+            if self._stat(self._folder):
+                return
+        with suppress(_RefusedError), self._asking():  # it may be there, unseen, or another worker may have made it
+            self._sftp.mkdir(self._folder)
 
     def write(self, name: str, chunks: Iterable[bytes]) -> None:
-        sent = 0
-        with self._sftp.open(name, "wb") as file:
-            file.set_pipelined(True)
-            for chunk in chunks:
-                for start in range(0, len(chunk), file.MAX_REQUEST_SIZE):  # else each piece copies all the rest
-                    file.write(chunk[start : start + file.MAX_REQUEST_SIZE])
-                sent += len(chunk)
-        if (size := self._sftp.stat(name).st_size) != sent:  # a pipelined write's failure is not reported
-            raise DeliveryError(f"the server kept {size} of {sent} octets")
+        with self._asking():
+            kind, reply = self._sftp._request(protocol.CMD_OPEN, self._path(name), _NEW_FILE, paramiko.SFTPAttributes())
+        if kind != protocol.CMD_HANDLE:
+            raise DeliveryError("the server did not open the file")
+        handle = reply.get_binary()
+        writes, sent = _Writes(self._sftp, handle), 0
+        for chunk in chunks:
+            for start in range(0, len(chunk), _PIECE):
+                self._await(writes, _IN_FLIGHT)
+                with self._limit():
+                    writes.send(sent + start, chunk[start : start + _PIECE])
+            sent += len(chunk)
+        self._await(writes, 0)
+        try:
+            with self._asking():
+                self._sftp._request(protocol.CMD_CLOSE, handle)
+        except _RefusedError as refusal:
+            raise DeliveryError(f"the server refused to close the file: {refusal.strerror}") from None
+        with suppress(FileNotFoundError):  # some hide what was uploaded; if it is really gone, the rename fails
+            if (found := self._stat(self._path(name))) and found.st_size not in (None, sent):
+                raise DeliveryError(f"the server kept {found.st_size} of {sent} octets")
+
+    def _await(self, writes: _Writes, leaving: int) -> None:
+        while len(writes.awaited) > leaving:
+            with self._limit():
+                writes.take_reply()
 
     def rename(self, old: str, new: str) -> None:
         """The extension replaces a file in one step; the protocol's own rename refuses to."""
-        for rename in (self._sftp.posix_rename, self._sftp.rename):
-            try:
-                return rename(old, new)
-            except (TimeoutError, ConnectionError):
-                raise
-            except OSError as error:
-                refusal = str(error)
-        raise RenameRefusedError(refusal)
+        with suppress(_RefusedError), self._asking():
+            self._sftp.posix_rename(self._path(old), self._path(new))
+            return
+        try:
+            with self._asking():
+                self._sftp.rename(self._path(old), self._path(new))
+        except _RefusedError as refusal:
+            raise RenameRefusedError(refusal.strerror) from None
 
     def is_file(self, name: str) -> bool:
         try:
-            return stat.S_ISREG(self._sftp.stat(name).st_mode or 0)
+            found = self._stat(self._path(name))
         except FileNotFoundError:
             return False
+        if found is None:  # without stat, a folder still shows by letting itself be listed
+            with suppress(_RefusedError), self._asking():
+                self._sftp._request(protocol.CMD_OPENDIR, self._path(name))
+                return False
+        return found is None or stat.S_ISREG(found.st_mode or stat.S_IFREG)
 
     def remove(self, name: str) -> bool:
         try:
-            self._sftp.remove(name)
-        except (FileNotFoundError, PermissionError):
+            with self._asking():
+                self._sftp.remove(self._path(name))
+        except _RefusedError:
             return False
         return True
 
     def close(self) -> None:
-        self._ssh.close()
+        if self._ssh:
+            self._ssh.close()

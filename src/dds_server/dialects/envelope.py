@@ -39,11 +39,13 @@ def delivered_name(request: Request) -> str:
 
 def response_file(request: Request, payload: Payload, now: int) -> ResponseFile:
     if not request.compress:
-        return ResponseFile(filename(request), payload.chunks)
+        return ResponseFile(filename(request), payload.chunks, size=payload.size)
     return ResponseFile(delivered_name(request), lambda: zipped(filename(request), payload.size, now, payload.chunks()))
 
 
 def error_files(request: Request, refusal: Refusal, sfdu: Payload, context: Context) -> list[ResponseFile]:
+    if context.undeliverable:
+        return [ResponseFile(filename(request) + ".err", sfdu.chunks)]
     if request.envelope or context.account.errors == "same-name":
         return [response_file(request, sfdu, context.now)]
     # A script that asked for bare packets would parse the SFDU as packets; it takes an empty file for no data.

@@ -28,6 +28,8 @@ class Context:
     account: Account
     now: int
     request_id: int = 0
+    undeliverable: bool = False
+    """Whether its own place is out of reach, so that an error goes to the default target instead."""
 
 
 class Dialect(Protocol):

@@ -15,7 +15,11 @@ from pathlib import Path
 from dds_server.dropbox.intake import Intake, private_folder
 
 MAX_FILES = 1000
+SHOWN_FOR = 5.0
+"""Seconds."""
+
 _ABANDONED = 24 * 3600
+_open_desks: set["Desk"] = set()
 
 
 def _desks(intake: Intake) -> Path:
@@ -31,15 +35,37 @@ def clear_abandoned(intake: Intake) -> None:
 
 
 class Desk:
-    def __init__(self, intake: Intake, login: str, home: str) -> None:
+    def __init__(self, intake: Intake, login: str, home: str, address: str = "") -> None:
         self.intake = intake
         self.login = login
         self.root = Path(tempfile.mkdtemp(prefix=f"{login}~", dir=_desks(intake))).resolve()
         self.home = self.root / home.strip("/")
         self.home.mkdir(parents=True, exist_ok=True)
         self._shared = intake.folder(login)
+        self._client = intake, login, address
+        self._taken: dict[str, tuple[float, os.stat_result]] = {}
+        _open_desks.add(self)
+
+    def hand_in(self, path: Path, name: str, hold: float = 0) -> Path:
+        """Give a finished request to the intake."""
+        status = path.stat()
+        entry = self.intake.take(path, self.login, name, hold)
+        self._taken = self._still_shown() | {name: (time.monotonic() + SHOWN_FOR, status)}
+        return entry
+
+    def _still_shown(self) -> dict[str, tuple[float, os.stat_result]]:
+        return {name: taken for name, taken in self._taken.items() if taken[0] > time.monotonic()}
+
+    def just_taken(self) -> dict[str, os.stat_result]:
+        """Requests that this client's open connections have just sent. They are still listed, but cannot be read.
+
+        A client that looks for what it has uploaded, as rclone does, would otherwise send it again.
+        """
+        desks = [desk for desk in _open_desks.copy() if desk._client == self._client]
+        return {name: status for desk in desks for name, (_, status) in desk._still_shown().items()}
 
     def close(self) -> None:
+        _open_desks.discard(self)
         shutil.rmtree(self.root, ignore_errors=True)
 
     def has_room(self, limit: int) -> bool:
@@ -80,7 +106,7 @@ class Desk:
             raise IsADirectoryError(21, "Only files can be renamed")
         self.unpublish(old)
         if self.intake.wants(new.name):
-            self.intake.take(old, self.login, new.name)
+            self.hand_in(old, new.name)
         else:
             old.replace(new)
             self.publish(new)

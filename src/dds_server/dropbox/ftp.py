@@ -2,26 +2,35 @@
 
 import errno
 import logging
+import os
+import sys
 import threading
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, cast
 
-from pyftpdlib.exceptions import FilesystemError, _RetryError
+from OpenSSL import SSL
+from pyftpdlib.exceptions import FilesystemError
 from pyftpdlib.filesystems import AbstractedFS
-from pyftpdlib.handlers import DTPHandler, FTPHandler
+from pyftpdlib.handlers import FTPHandler
 from pyftpdlib.ioloop import IOLoop
 from pyftpdlib.servers import ThreadedFTPServer
 
 from dds_server.dropbox.desk import Desk
 from dds_server.dropbox.intake import Intake
 from dds_server.dropbox.logins import Logins
+from dds_server.dropbox.transfers import Passive, Transfer
 from dds_server.errors import ConfigError, DdsError, explain
-from dds_server.model.request import MAX_REQUEST_SIZE
 
 WITHDRAWAL = 0.2
 """Seconds in which an ABOR may follow an upload; a client cancels one by closing it as if it were whole."""
+
+_NOT_OFFERED = ("STOU", "MFMT", "SITE CHMOD")
+"""A client that is offered these and then refused takes its upload for failed, and sends it again."""
+_LAPSED = "This login's password has changed, or it is disabled"
+_AFTER_A_FAULT = 0.1
 
 log = logging.getLogger(__name__)
 
@@ -42,6 +51,27 @@ class _Files(AbstractedFS):  # type: ignore[misc]
                 desk.remove(path)
         return path.open(mode, buffering=0)
 
+    def _just_taken(self, path: str) -> os.stat_result | None:
+        return None if os.path.lexists(path) else self.cmd_channel.desk.just_taken().get(Path(path).name)
+
+    def listdir(self, path: str) -> list[str]:
+        return sorted({*super().listdir(path), *self.cmd_channel.desk.just_taken()})
+
+    def stat(self, path: str) -> os.stat_result:
+        return self._just_taken(path) or Path(path).stat()
+
+    def lstat(self, path: str) -> os.stat_result:
+        return self._just_taken(path) or Path(path).lstat()
+
+    def isfile(self, path: str) -> bool:
+        return bool(self._just_taken(path)) or Path(path).is_file()
+
+    def getsize(self, path: str) -> int:
+        return self.stat(path).st_size
+
+    def getmtime(self, path: str) -> float:
+        return self.stat(path).st_mtime
+
     def rename(self, src: str, dst: str) -> None:
         """Called before the reply, so 250 means that the request is safe."""
         self.cmd_channel.desk.rename(Path(src), Path(dst))
@@ -50,103 +80,73 @@ class _Files(AbstractedFS):  # type: ignore[misc]
         self.cmd_channel.desk.remove(Path(path))
 
 
-class _Upload(DTPHandler):  # type: ignore[misc]
-    timeout = 60
-    transfer_finished: bool
-
-    def __init__(self, sock: Any, cmd_channel: Any) -> None:
-        super().__init__(sock, cmd_channel)
-        if not self.connected and cmd_channel._in_dtp_queue:  # reset before we accepted it; the library says nothing
-            file, cmd_channel._in_dtp_queue = cmd_channel._in_dtp_queue[0], None
-            file.close()
-            cmd_channel.respond("426 The data connection was reset.")
-
-    def recv(self, buffer_size: int) -> bytes:
-        """The library takes a reset for the end of the file; here it is raised."""
-        try:
-            data: bytes = self.socket.recv(buffer_size)
-        except BlockingIOError:
-            raise _RetryError from None
-        if not data:
-            self.handle_close()
-        return data
-
-    def enable_receiving(self, type: str, cmd: str) -> None:
-        """Always as it is sent: converting line ends, as TYPE A asks, would damage UTF-16."""
-        super().enable_receiving("i", cmd)
-
-    def handle_read(self) -> None:
-        try:
-            chunk = self.recv(65536)
-            if chunk and self.file_obj.tell() + len(chunk) > MAX_REQUEST_SIZE:
-                self._abort(f"552 A request may have {MAX_REQUEST_SIZE} octets at most.")
-            while chunk and not self._closed:
-                chunk = chunk[self.file_obj.write(chunk) :]
-        except _RetryError:
-            return
-        except OSError as error:
-            self._abort(f"{426 if isinstance(error, ConnectionError) else 452} {error.strerror}.")
-
-    handle_read_event = handle_read
-
-    def _abort(self, reply: str) -> None:
-        self.transfer_finished, self._resp = False, (reply, log.debug)
-        self.close()
-
-    def close(self) -> None:
-        if not self._closed and self.receive and self.file_obj and not self.file_obj.closed:
-            self.file_obj.close()
-            path = Path(self.file_obj.name)
-            try:
-                if self.transfer_finished:
-                    self.cmd_channel.received(path)  # before the reply, so 226 means that it is safe
-                else:
-                    self.cmd_channel.desk.remove(path)
-            except OSError as error:
-                self._resp = (f"451 {error.strerror}.", log.debug) if self.transfer_finished else self._resp
-        super().close()
-
-
 class _Control(FTPHandler):  # type: ignore[misc]
+    """With TLS, it comes before the library's TLS handler in a subclass of both, since that skips what follows it."""
+
     intake: Intake
     desk: Desk | None = None
     authorizer: Logins
     username: str
+    aborting = False
+    proven_hash: str | None = None
+    """Of the password that this session gave."""
     _held: Path | None = None
 
     def handle_auth_success(self, home: str, password: str, msg_login: str) -> None:
         self._clear_desk()
         self.username = self.authorizer.name(self.username) or self.username
-        self.desk = Desk(self.intake, self.username, home)
+        try:
+            self.desk = Desk(self.intake, self.username, home, self.remote_ip)
+        except OSError as error:
+            self._dismiss(f"The drop-box cannot be used now: {error.strerror}.")
+            return
         super().handle_auth_success(str(self.desk.root), "", msg_login)
         self.fs.chdir(str(self.desk.home))
+
+    def _dismiss(self, why: str) -> None:
+        self.respond(f"421 {why}")
+        self.close_when_done()
+
+    def _has_lapsed(self) -> bool:
+        return bool(self.authenticated) and not self.authorizer.still_holds(self.username, self.proven_hash)
 
     def pre_process_command(self, line: str, cmd: str, arg: str) -> None:
         if "\0" in line:
             self.respond("501 A command may not hold a NUL.")
+        elif self._has_lapsed():
+            self._dismiss(_LAPSED + ".")
         else:
             super().pre_process_command(line, cmd, arg)
 
     def process_command(self, cmd: str, *args: Any, **kwargs: Any) -> None:
-        held, self._held = self._held, None
-        if cmd == "ABOR" and held:
+        held, self._held, self.aborting = self._held, None, cmd == "ABOR"
+        if self.aborting and held:
             held.unlink(missing_ok=True)
         if self.desk and args and args[0]:
             may_read = self.authorizer.has_perm(self.username, "r")
-            if cmd == "RNFR" or (may_read and cmd in ("SIZE", "MDTM", "DELE", "RETR")):
+            if cmd == "RNFR" or (may_read and cmd in ("SIZE", "MDTM", "MLST", "DELE", "RETR")):
                 self.desk.fetch(Path(args[0]))
             elif may_read and cmd in ("LIST", "NLST", "MLSD"):
                 self.desk.fetch_all()
         super().process_command(cmd, *args, **kwargs)
+        self.aborting = False
+
+    def _make_epasv(self, extmode: bool = False) -> None:
+        try:
+            super()._make_epasv(extmode)
+        except OSError as error:
+            self.respond(f"425 {error.strerror}; try again later.")
 
     def received(self, path: Path) -> None:
         assert self.desk
+        if self._has_lapsed():
+            raise PermissionError(errno.EACCES, _LAPSED)
         if not self.intake.wants(path.name):
             self.desk.publish(path)
         elif self.intake.is_complete(path):
-            self.intake.take(path, self.desk.login, path.name)
+            self.desk.hand_in(path, path.name)
         else:
-            self._held = self.intake.take(path, self.desk.login, path.name, WITHDRAWAL)
+            self._held = self.desk.hand_in(path, path.name, WITHDRAWAL)
 
     def _clear_desk(self) -> None:
         if self.desk:
@@ -157,17 +157,42 @@ class _Control(FTPHandler):  # type: ignore[misc]
         self._clear_desk()
 
 
+class _Server(ThreadedFTPServer):  # type: ignore[misc]
+    """The library closes the listener at any fault, such as being out of descriptors for a moment."""
+
+    _fault: str | None = None
+
+    def handle_error(self) -> None:
+        fault = explain(sys.exception() or OSError())
+        if fault != self._fault:
+            log.error("the drop-box cannot take a connection: %s", fault)
+        self._fault = fault
+        time.sleep(_AFTER_A_FAULT)
+
+    def handle_accepted(self, sock: Any, addr: Any) -> None:
+        super().handle_accepted(sock, addr)
+        self._fault = None
+
+    def _loop(self, handler: Any) -> None:
+        """A connection's own thread."""
+        try:
+            super()._loop(handler)
+        except OSError as error:
+            log.error("a drop-box connection is closed: %s", explain(error))
+            handler.close()
+
+
 def _handler(intake: Intake) -> type:
     settings = intake.service.config().settings.ftp
     control: Any = _Control
-    data: Any = _Upload
+    data: Any = Transfer
     options: dict[str, Any] = {}
     if settings.certificate:
         from pyftpdlib.handlers import TLS_DTPHandler, TLS_FTPHandler
 
         control, data = (
-            type("Secure", (TLS_FTPHandler, control), {}),
-            type("Secure", (TLS_DTPHandler, data), {}),
+            type("Secure", (control, TLS_FTPHandler), {}),
+            type("Secure", (data, TLS_DTPHandler), {}),
         )
         options = {
             "certfile": str(settings.certificate),
@@ -181,13 +206,17 @@ def _handler(intake: Intake) -> type:
         "authorizer": Logins(intake.service.config),
         "abstracted_fs": _Files,
         "dtp_handler": data,
-        "proto_cmds": {name: spec for name, spec in control.proto_cmds.items() if name != "STOU"},
+        "passive_dtp": Passive,
+        "proto_cmds": {name: spec for name, spec in control.proto_cmds.items() if name not in _NOT_OFFERED},
         "banner": "DDS drop-box ready.",
         "timeout": 300,
         "passive_ports": ports and list(range(ports[0], ports[1] + 1)),
         "masquerade_address": settings.advertised_address,
     }
-    return type("Control", (control,), options)
+    handler: Any = type("Control", (control,), options)
+    if settings.certificate:  # sessions are resumed by ticket, and only with no cache can a connection do without those
+        handler.get_ssl_context().set_session_cache_mode(SSL.SESS_CACHE_OFF)
+    return cast(type, handler)
 
 
 @contextmanager
@@ -195,7 +224,7 @@ def listening(intake: Intake) -> Iterator[tuple[str, int]]:
     config = intake.service.config()
     settings = config.settings.ftp
     try:
-        server = ThreadedFTPServer(settings.listen, _handler(intake), ioloop=IOLoop(), backlog=256)
+        server = _Server(settings.listen, _handler(intake), ioloop=IOLoop(), backlog=256)
     except OSError as error:
         raise DdsError(
             f"ftp.listen: cannot listen on {settings.listen[0]}:{settings.listen[1]}: {explain(error)}"

@@ -77,7 +77,7 @@ class Inbox:
             for path in self.folder.iterdir()
             if path.name[0] != "." and not path.name.lower().endswith(_UNFINISHED)
         )
-        waiting = dict(self._settling.quiet(paths))
+        waiting = dict(self._settling.quiet(paths, [self.folder]))
         stuck = self._service.stuck
         for path in stuck.keys() - waiting.keys():
             del stuck[path]

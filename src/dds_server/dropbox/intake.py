@@ -54,7 +54,8 @@ class Intake:
         return path
 
     def wants(self, name: str) -> bool:
-        return self.service.dialect.is_request(name) or receipts.is_receipt(name)
+        """A name that starts with a dot is a client's for an upload that it will rename, as lftp's .in.NAME."""
+        return not name.startswith(".") and (self.service.dialect.is_request(name) or receipts.is_receipt(name))
 
     def is_complete(self, path: Path) -> bool:
         """Whether the file shows by itself that its end is there."""

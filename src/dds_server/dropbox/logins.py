@@ -29,9 +29,16 @@ class Logins:
         login = settings.accounts.get(name) or settings.ftp.shared_logins.get(name)
         if fault := self._throttle.check(handler.remote_ip, name, login.password if login else None, password):
             raise AuthenticationFailed(fault)
+        handler.proven_hash = login.password if login else None
         if not self.get_perms(name):
             log.warning("the disabled account %s tried to log in from %s", name, handler.remote_ip)
             raise AuthenticationFailed("Access disabled; ask the operator.")
+
+    def still_holds(self, username: str, proven_hash: str | None) -> bool:
+        """Whether a session that logged in against this hash may go on."""
+        settings = self._config().settings
+        login = settings.accounts.get(username) or settings.ftp.shared_logins.get(username)
+        return login is not None and login.password == proven_hash and bool(self.get_perms(username))
 
     def get_perms(self, username: str) -> str:
         settings = self._config().settings

@@ -4,27 +4,67 @@ import fcntl
 import os
 import signal
 import stat
+import sys
 import time
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from pathlib import Path
 
+IN_DOUBT = 30.0
+"""More seconds of quiet for a file of which it cannot be told whether it is open."""
+NEVER_CLOSED = 3600.0
+"""Likewise for one that was seen to change and not to be closed. Setting only its time looks the same."""
 
-def open_for_writing(path: Path) -> bool:
-    """Linux grants a read lease only on a file that nobody is writing. Elsewhere we cannot know."""
+
+def open_for_writing(path: Path) -> bool | None:
+    """Linux grants a read lease only on a file that nobody is writing. It tells only the owner; others get None."""
     if not hasattr(fcntl, "F_SETLEASE"):
-        return False
+        return None
     try:
         descriptor = os.open(path, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK)
     except OSError:
-        return False
+        return False  # whoever takes it meets the same fault, and reports it
     try:
         fcntl.fcntl(descriptor, fcntl.F_SETSIG, signal.SIGURG)  # the default signal for a broken lease is fatal
         fcntl.fcntl(descriptor, fcntl.F_SETLEASE, fcntl.F_RDLCK)
     except OSError as error:
-        return isinstance(error, BlockingIOError)
+        return True if isinstance(error, BlockingIOError) else None
     finally:
         os.close(descriptor)
     return False
+
+
+class _Writers:
+    """For other users' files: which were written to and not closed since, as far as this kernel has seen."""
+
+    def __init__(self) -> None:
+        self.is_open: dict[Path, bool] = {}
+        self._folders: dict[int, Path] = {}
+        self._events = None
+        if sys.platform == "linux":
+            from inotify_simple import INotify
+
+            with suppress(OSError):  # the user's share of these may be used up
+                self._events = INotify()
+
+    def update(self, folders: Iterable[Path]) -> None:
+        if self._events is None:
+            return
+        from inotify_simple import flags
+
+        for folder in set(folders) - set(self._folders.values()):
+            with suppress(OSError):
+                wanted = flags.MODIFY | flags.CLOSE_WRITE | flags.MOVED_FROM | flags.MOVED_TO | flags.DELETE
+                self._folders[self._events.add_watch(folder, wanted)] = folder
+        for event in self._events.read(timeout=0):
+            if event.mask & flags.Q_OVERFLOW:
+                self.is_open = {path: True for path, is_open in self.is_open.items() if is_open}
+            elif event.mask & flags.IGNORED:
+                self._folders.pop(event.wd, None)
+            elif event.mask & (flags.MOVED_FROM | flags.DELETE):
+                self.is_open.pop(self._folders[event.wd] / event.name, None)
+            elif event.name:
+                self.is_open[self._folders[event.wd] / event.name] = bool(event.mask & flags.MODIFY)
 
 
 class Settling:
@@ -32,9 +72,14 @@ class Settling:
 
     def __init__(self) -> None:
         self._seen: dict[Path, tuple[tuple[int, int, int], float]] = {}
+        self._writers = _Writers()
 
-    def quiet(self, paths: Iterable[Path]) -> Iterator[tuple[Path, float]]:
-        """The plain files that nobody has open for writing, oldest first, with the seconds since they changed."""
+    def quiet(self, paths: Iterable[Path], folders: Iterable[Path] = ()) -> Iterator[tuple[Path, float]]:
+        """The plain files that nobody is known to be writing, oldest first, with the seconds since they changed.
+
+        For a file in doubt, those start below zero. `folders` are where the files appear.
+        """
+        self._writers.update(folders)
         now, seen = time.monotonic(), {}
         for path in paths:
             try:
@@ -47,5 +92,8 @@ class Settling:
                 seen[path] = before if before and before[0] == looks else (looks, now)
         self._seen = seen
         for path, (_, since) in sorted(seen.items(), key=lambda item: (item[1][0][0], item[0])):
-            if since < now and not open_for_writing(path):
-                yield path, now - since
+            if since == now or (is_open := open_for_writing(path)):
+                continue
+            is_open = self._writers.is_open.get(path) if is_open is None else is_open
+            if not is_open or now - since > NEVER_CLOSED:
+                yield path, now - since - (IN_DOUBT if is_open is None else 0)

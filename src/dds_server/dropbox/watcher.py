@@ -2,7 +2,6 @@
 
 import logging
 import time
-from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
@@ -24,14 +23,14 @@ class Watcher:
         self._settling = Settling()
         self._unreadable: set[Path] = set()
 
-    def _files(self) -> Iterator[Path]:
+    def _folders(self) -> list[Path]:
         settings = self._intake.service.config().settings
-        for login in (*settings.accounts, *settings.ftp.shared_logins):
-            yield from self._intake.folder(login).iterdir()
+        return [self._intake.folder(login) for login in (*settings.accounts, *settings.ftp.shared_logins)]
 
     def poll(self) -> None:
-        intake = self._intake
-        for path, quiet in self._settling.quiet(path for path in self._files() if intake.wants(path.name)):
+        intake, folders = self._intake, self._folders()
+        wanted = (path for folder in folders for path in folder.iterdir() if intake.wants(path.name))
+        for path, quiet in self._settling.quiet(wanted, folders):
             try:
                 if quiet >= PATIENCE or intake.is_complete(path):
                     intake.take(path, path.parent.name, path.name)
@@ -46,7 +45,7 @@ class Watcher:
     def tidy(self) -> None:
         """Remove uploads that were never renamed; they hold passwords, and use up the drop-box's space."""
         clear_abandoned(self._intake)
-        for path in self._files():
+        for path in (path for folder in self._folders() for path in folder.iterdir()):
             with suppress(OSError):
                 if not self._intake.wants(path.name) and path.lstat().st_ctime < time.time() - LEFTOVER_AGE:
                     path.unlink()

@@ -17,6 +17,7 @@ MAX_FAULTS = 1000
 
 InflateError = cast(type[Exception], zlib_ng.error)  # its stub has the wrong type
 _GZIP = 31
+_SHORTEST = 20
 _READ, _PIECE = 1 << 16, 1 << 20
 
 
@@ -30,12 +31,17 @@ class Survey:
 def _member(file: IO[bytes], start: int) -> Generator[bytes, None, int]:
     """Its content; then where it ends. Raises EOFError if it is cut short, and zlib's error if it is damaged."""
     file.seek(start)
-    inflater = zlib_ng.decompressobj(_GZIP)
+    inflater, size = zlib_ng.decompressobj(_GZIP), 0
     while not inflater.eof:
         packed = inflater.unconsumed_tail or file.read(_READ)
         piece = inflater.decompress(packed, _PIECE)
         if not packed and not piece and not inflater.eof:
+            file.seek(max(file.tell() - 4, 0))
+            stated = int.from_bytes(file.read(4), "little")
+            if file.tell() - start > _SHORTEST and (stated - size + _READ) % (1 << 32) <= 2 * _READ:
+                raise InflateError("its trailer is there, so it is not cut short, and its data does not end")
             raise EOFError
+        size += len(piece)
         yield piece
     return file.tell() - len(inflater.unused_data)
 

@@ -25,9 +25,12 @@ class Field(StrEnum):
     RELEASE = auto()
     ISSUE = auto()
     VALIDITY = auto()
+    CREATED = auto()
 
 
-TIME_FIELDS = frozenset({Field.TIME, Field.RECEIVED, Field.EXECUTION, Field.UPLINK, Field.VALIDITY})
+WINDOW_FIELDS = frozenset({Field.TIME, Field.RECEIVED, Field.EXECUTION, Field.UPLINK, Field.VALIDITY})
+"""In a catalogue, any of these selects by each source's own time."""
+TIME_FIELDS = WINDOW_FIELDS | {Field.CREATED}
 TEXT_FIELDS = frozenset({Field.NAME, Field.RELEASE, Field.ISSUE})
 OPERATORS: dict[str, Callable[[Any, Any], Any]] = {
     "<": operator.lt,
@@ -157,7 +160,9 @@ def to_text(tree: Filter, within: str = "") -> str:
     """For a person to read."""
     if isinstance(tree, Compare):
         is_time = tree.field in TIME_FIELDS and isinstance(tree.value, int)
-        value = format_time(int(tree.value)) if is_time else "latest" if tree.value == "" else tree.value
+        value = format_time(int(tree.value)) if is_time else tree.value
+        if value == "":  # a refused request keeps a value that could not be read as empty
+            value = "latest" if tree.field in TEXT_FIELDS else "?"
         return f"{tree.field} {tree.operator} {value}"
     if isinstance(tree, Not):
         return f"not ({to_text(tree.operand)})"

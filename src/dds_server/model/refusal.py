@@ -26,6 +26,7 @@ class Reason(StrEnum):
     LINE_TOO_LONG = auto()
     NO_SOURCE = auto()
     NO_TARGET = auto()
+    NOT_SERVED = auto()
     NOT_AUTHENTICATED = auto()
     QUEUE_FULL = auto()
     NO_CATALOGUE = auto()

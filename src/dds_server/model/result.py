@@ -84,7 +84,7 @@ class Result:
     notes: tuple[str, ...] = ()
     """What the team should know, such as the gaps inside its window."""
     index: Index | None = None
-    bare: Callable[[], Iterator[bytes]] | None = None
+    bare: Payload | None = None
     """The payload without its DDS headers, if it has any."""
     arrival: int | None = None
     """The last ingest that it could see."""
@@ -100,3 +100,5 @@ class ResponseFile:
     chunks: Callable[[], Iterator[bytes]]
     receipt_within: int | None = None
     """On the last file: how soon the receiver is to confirm the delivery, if it is to."""
+    size: int | None = None
+    """If it is known before the file is made."""

@@ -21,7 +21,7 @@ class Kind(StrEnum):
 FILTERS = {
     Kind.RECORDS: frozenset({Field.TIME, Field.RECEIVED, Field.TYPE, Field.SUBTYPE, Field.P1, Field.P2}),
     Kind.COMMANDS: frozenset({Field.EXECUTION, Field.UPLINK}),
-    Kind.FILES: frozenset({Field.NAME, Field.RELEASE, Field.ISSUE, Field.VALIDITY}),
+    Kind.FILES: frozenset({Field.NAME, Field.RELEASE, Field.ISSUE, Field.VALIDITY, Field.CREATED}),
     Kind.CATALOGUE: frozenset(Field),
 }
 MAIN_TIME = {

@@ -14,7 +14,7 @@ from dds_server.model.refusal import Reason, Refusal
 from dds_server.service.queue.quota import allowance
 from dds_server.service.queue.ticket import State
 from dds_server.service.requests import direct, estimate, history, holdings
-from dds_server.web.downloads import OCTETS, Stream, attachment, stored_response
+from dds_server.web.downloads import OCTETS, Stream, attachment, length_headers, stored_response
 from dds_server.web.identity import ApiCaller, Core
 from dds_server.web.submitting import as_submission, from_body, submit
 
@@ -82,7 +82,7 @@ def read_request(id: int, service: Core, caller: ApiCaller) -> dict[str, Any]:
 @router.get("/requests/{id}/response", response_class=Response, responses=_BINARY)
 def download_response(id: int, service: Core, caller: ApiCaller) -> Response:
     """The response, with Range; 409 until it is ready; or the request's error."""
-    return stored_response(service, history.ticket(service, id, caller.name))
+    return stored_response(service, history.ticket(service, id, caller.name), caller)
 
 
 @router.delete("/requests/{id}")
@@ -107,9 +107,10 @@ def stream_packets(
     for key in sorted({"target", "earliest_start", "zip", "sfdu"} & set(values)):
         raise Refusal(Reason.MALFORMED, f"{key} does not apply to a stream; post a request instead")
     submission = as_submission(service, values | {"sfdu": format == "sfdu"})
-    chunks = direct.stream(service, caller.name, submission, bare=format == "raw")
+    chunks = direct.stream(service, caller.name, submission, format == "raw", caller.login_check(service))
     started = cast(direct.Started, next(chunks))
     headers = {"x-dds-request": str(started.id), "x-dds-count": str(started.count), "x-dds-volume": str(started.size)}
+    headers |= length_headers(started.length)
     return Stream(cast(Generator[bytes, None, None], chunks), headers | attachment(delivered_name(submission.request)))
 
 

@@ -13,6 +13,7 @@ from fastapi import FastAPI
 from fastapi.staticfiles import StaticFiles
 
 from dds_server import __version__
+from dds_server.config.settings import MAX_WEB_CONNECTIONS
 from dds_server.errors import ConfigError, DdsError, explain
 from dds_server.service.core import Service
 from dds_server.web import account_pages, api, archive_pages, faults, monitoring, operator_pages, request_pages
@@ -49,7 +50,7 @@ def listening(service: Service) -> Iterator[tuple[str, int]]:
         forwarded_allow_ips=list(settings.trusted_proxies),
         ssl_certfile=settings.certificate,
         ssl_keyfile=settings.private_key,
-        limit_concurrency=1000,
+        limit_concurrency=MAX_WEB_CONNECTIONS,
         timeout_graceful_shutdown=2,
     )
     try:

@@ -1,7 +1,7 @@
 """Responses on their way out, in constant memory and off the event loop."""
 
 import logging
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from contextlib import suppress
 from itertools import islice
 from urllib.parse import quote
@@ -10,12 +10,15 @@ import anyio
 from fastapi import HTTPException, Response
 from fastapi.responses import FileResponse
 from sqlalchemy.exc import DBAPIError
-from starlette.types import Receive, Scope, Send
+from starlette.types import Message, Receive, Scope, Send
 
 from dds_server.dialects.envelope import delivered_name
 from dds_server.errors import DdsError, explain
+from dds_server.model.refusal import Refusal
 from dds_server.service.core import Service
 from dds_server.service.queue.ticket import OUTSTANDING, State, Ticket
+from dds_server.service.requests import rules
+from dds_server.web.identity import Caller
 
 OCTETS = "application/octet-stream"
 STALL = 60
@@ -31,21 +34,55 @@ def attachment(name: str) -> dict[str, str]:
     return {"content-disposition": f"attachment; filename=\"{plain}\"; filename*=UTF-8''{quote(name, safe='')}"}
 
 
+def length_headers(length: int | None) -> dict[str, str]:
+    """Behind a proxy that speaks HTTP/1.0 to us, only a length shows that a body was cut. Ours outlives recoding."""
+    return {} if length is None else {"content-length": str(length), "x-dds-length": str(length)}
+
+
 def is_downloadable(service: Service, ticket: Ticket) -> bool:
+    try:
+        rules.check_right(service.config(), ticket.account or "", ticket.request)
+    except Refusal:
+        return False
     return ticket.state == State.DELIVERED and service.response_path(ticket.id).is_file()
 
 
-def stored_response(service: Service, ticket: Ticket) -> Response:
+class _Download(FileResponse):
+    """It ends when `check` raises."""
+
+    chunk_size = 1 << 20
+    check: Callable[[], None]
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        async def checked(message: Message) -> None:
+            if message.get("body"):
+                await anyio.to_thread.run_sync(self.check)
+            await send(message)
+
+        try:
+            await super().__call__(scope, receive, checked)
+        except* (Refusal, DBAPIError) as faults:
+            log.warning("a download was cut short: %s", explain(faults.exceptions[0]))
+
+
+def stored_response(service: Service, ticket: Ticket, caller: Caller) -> Response:
+    check_login = caller.login_check(service)
+
+    def check() -> None:
+        rules.check_right(service.config(), ticket.account or "", ticket.request)
+        check_login()
+
     if ticket.refusal:
         raise ticket.refusal
     if ticket.state in OUTSTANDING:
         raise HTTPException(409, f"Request {ticket.id} is still {ticket.state}.", {"retry-after": "1"})
+    check()
     if not is_downloadable(service, ticket):
         raise HTTPException(410, "There is nothing to download: it was sent elsewhere, was cancelled, or has expired.")
-    response = FileResponse(
-        service.response_path(ticket.id), media_type=OCTETS, headers=attachment(delivered_name(ticket.request))
-    )
-    response.chunk_size = 1 << 20
+    path = service.response_path(ticket.id)
+    headers = attachment(delivered_name(ticket.request)) | {"x-dds-length": str(path.stat().st_size)}
+    response = _Download(path, media_type=OCTETS, headers=headers)
+    response.check = check
     return response
 
 

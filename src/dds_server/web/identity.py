@@ -3,6 +3,8 @@
 import base64
 import binascii
 import hmac
+import time
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Annotated
 
@@ -21,6 +23,8 @@ from dds_server.service.access.throttle import TOO_MANY, WINDOW, Throttle
 from dds_server.service.core import Service
 
 COOKIE = "dds_session"
+_TOKEN_RECHECK = 0.2
+"""Seconds between two looks at the database."""
 _CHALLENGE = {"www-authenticate": 'Basic realm="DDS", charset="UTF-8"'}
 
 
@@ -32,6 +36,23 @@ class NotSignedInError(DdsError):
 class Caller:
     name: str
     account: Account
+    token: tuple[str, str] | None = None
+    """The secret and the kind of the token or session that it showed, if not a password."""
+
+    def login_check(self, service: Service) -> Callable[[], None]:
+        """For a long response, to call as it goes on. It raises once the login has ended."""
+        next_look = time.monotonic() + _TOKEN_RECHECK
+
+        def check() -> None:
+            nonlocal next_look
+            account = service.config().account(self.name)
+            holds = account is not None and account.password == self.account.password
+            if holds and self.token and time.monotonic() > next_look:
+                holds, next_look = bool(tokens.holder(service, *self.token)), time.monotonic() + _TOKEN_RECHECK
+            if not holds:
+                raise Refusal(Reason.DISABLED, "the login has ended")
+
+        return check
 
 
 class Gate:
@@ -42,11 +63,11 @@ class Gate:
         self._throttle = Throttle()
         self._limiter: CapacityLimiter | None = None
 
-    def admit(self, name: str) -> Caller:
+    def admit(self, name: str, token: tuple[str, str] | None = None) -> Caller:
         account = self._service.config().account(name)
         if account is None or not account.enabled:
             raise Refusal(Reason.DISABLED, "the account is disabled; ask the operator")
-        return Caller(name, account)
+        return Caller(name, account, token)
 
     async def by_password(self, request: Request, typed: str, password: str) -> Caller:
         config = self._service.config()
@@ -88,11 +109,12 @@ async def _api_caller(
 ) -> Caller:
     gate: Gate = request.app.state.gate
     # A browser remembers a Basic password and would send it for another site's form or link.
-    foreign = request.headers.get("origin", "").partition("://")[2] not in ("", request.headers.get("host"))
+    origin = request.headers.get("origin")  # "null" is a sandboxed page's, or a file's
+    foreign = origin is not None and origin.partition("://")[2] != request.headers.get("host")
     if basic and (foreign or request.headers.get("sec-fetch-site", "none") not in ("none", "same-origin")):
         raise HTTPException(403, "The API does not take a password from another site's page.")
     if bearer and (name := await to_thread.run_sync(tokens.holder, request.app.state.service, bearer, tokens.API)):
-        return gate.admit(name)
+        return gate.admit(name, (bearer, tokens.API))
     try:
         typed, _, password = decode(base64.b64decode(basic or "", validate=True)).partition(":")
     except (binascii.Error, ValueError):
@@ -109,7 +131,7 @@ def _visitor(request: Request) -> Caller:
     gate: Gate = request.app.state.gate
     try:
         if name:
-            return gate.admit(name)
+            return gate.admit(name, (request.cookies[COOKIE], tokens.SESSION))
     except Refusal:
         raise NotSignedInError from None
     raise NotSignedInError

@@ -86,6 +86,7 @@ class _Figures(Collector):
         found = conditions(self._service)
         for name, meaning, value in (
             ("damaged_files", "Segments and other stored files that are known to be damaged.", len(found.damaged)),
+            ("unlisted_segments", "1 if the data folder has segments that the database lacks.", bool(found.unlisted)),
             ("compaction_failing", "1 if the last compaction failed.", found.compaction_fault is not None),
             ("disk_free_bytes", "Free octets on the disk of the data folder.", found.free_bytes),
             ("disk_low", "1 if the disk is near limits.min_free_space.", found.disk_low),

@@ -154,7 +154,7 @@ def request_page(number: int, request: Request, service: Core, visitor: Visitor)
 
 @router.get("/{number}/download")
 def download(number: int, service: Core, visitor: Visitor) -> Response:
-    return stored_response(service, history.ticket(service, number, visitor.name))
+    return stored_response(service, history.ticket(service, number, visitor.name), visitor)
 
 
 @router.post("/{number}/cancel")

@@ -125,7 +125,7 @@ def play(archive, noise, files, steps):
         elif step == "compact":
             compact(archive.store, least=2)
         elif step == "rebuild":
-            assert not rebuild(archive.store).faults
+            assert not rebuild(archive.store, archive.config).faults
         elif step == "redate":
             redate(archive.store, archive.config, noise.choice([None, APIDS[:1]]), force=True)
         elif step == "profile":

@@ -4,6 +4,7 @@ import tarfile
 
 import pytest
 
+from dds_server.service.schedules import firing, progress
 from tests.support import wire
 from tests.support.wire import DAY_START, both, leaf, request_xml
 
@@ -96,3 +97,50 @@ def test_the_last_version_stands_for_all_even_if_it_is_an_old_text_again(site, a
         site.dds("aux", "add", site.folder / "ORMM_plan.MEX")
     response = ask("ORMM", leaf("TimeSpan", "EQ", DAY_START + 5))
     assert (response.data, wire.entries(response.catalogue)[0]["version"]) == (b"one", "1.3")
+
+
+def test_files_that_differ_only_in_their_counter_are_versions_only_if_they_have_the_same_validity(site, add, ask):
+    name = "ORMM_FDLMMA_DA______________{:05d}.MEX".format
+    for counter, month in ((1, 1), (2, 2), (3, 3), (4, 2)):
+        add(name(counter), None, "--valid-from", f"2005-0{month}-01")
+    latest = [name(1), name(4), name(3)]
+    for blank in ("", leaf("Issue", "EQ", ""), leaf("Release", "EQ", "")):
+        span = both(leaf("TimeSpan", "GT", "2005-01-15T00:00:00"), blank) if blank else ""
+        assert list(members(ask("ORMM", span).data)) == latest
+    assert [entry["filename"] for entry in site.dds("catalogue", "ORMM", "--json").json] == latest
+    site.dds("rdm", "build", "--since", "2005-01-01", "--days", 90, "--folder", "--out", site.folder / "media")
+    on_volume = [path.read_bytes() for path in (site.folder / "media").rglob("*") if path.is_file()]
+    assert [text for text in map(name, range(5)) if text.encode() in on_volume] == sorted(latest)
+
+
+def test_a_newer_version_that_ends_sooner_does_not_hide_the_rest_of_the_older(add, ask):
+    for counter, until in ((1, "2005-03-01"), (2, "2005-04-01"), (3, "2005-02-01")):
+        add(f"ORMM_A_0000{counter}.MEX", None, "--valid-from", "2005-01-01", "--valid-until", until)
+    assert sorted(members(ask("ORMM").data)) == ["ORMM_A_00002.MEX", "ORMM_A_00003.MEX"]
+
+
+def test_the_latest_counter_is_found_across_its_wrap(add, ask):
+    for counter in (99998, 2, 99999, 1):
+        add(f"ORHM_A_{counter:05d}.MEX", str(counter))
+    assert ask("ORHM").data == ask("ORHM", leaf("Issue", "EQ", "")).data == b"2"
+
+
+def test_creation_time_filters_files_to_the_second_that_the_catalogue_shows(site, add, ask):
+    for number, name in enumerate(ATTITUDES[:3]):
+        os.utime(site.file(name, name), (DAY_START + 100 * number + 0.5,) * 2)
+        site.dds("aux", "add", site.folder / name)
+    assert list(members(ask("ATNM", leaf("CreationTime", "GT", DAY_START)).data)) == ATTITUDES[1:3]
+    shown = wire.entries(ask("ATNM").catalogue)[1]["creationTime"]
+    assert (shown, ask("ATNM", leaf("CreationTime", "EQ", shown)).data) == (
+        wire.iso(DAY_START + 100),
+        ATTITUDES[1].encode(),
+    )
+
+
+def test_ormf_is_forwarded_though_it_cannot_be_asked_for(site, add, receiver):
+    site.configure(schedules={"orbit": {"account": "ALICE", "forward": ["ORMF"]}})
+    progress.register(site.service)
+    add("ORMF_x.MEX")
+    firing.tick(site.service)
+    site.work()
+    assert receiver.wait("ORMF_x.MEX") == b"ORMF_x.MEX"

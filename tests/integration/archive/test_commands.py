@@ -58,7 +58,7 @@ def test_commands_come_over_ftp_in_the_order_of_the_keyword(site, receiver):
         "EROS3IB0C003",
         "EROS3IB0C002",
     ]
-    assert wire.entries(uplink.catalogue)[0]["latestPacketTime"] == "2014-11-12T00:00:10.000005Z"
+    assert wire.entries(uplink.catalogue)[0]["latestPacketTime"] == "2014-11-12T00:00:11Z"
     expected = r"ZAC00001 Ping \xe9 SEQ1 14.316.01.23.20 14.316.01.23.20.000 17 1 51 3 X FX XX"
     assert brief.data.decode("ascii").splitlines()[-1].split() == expected.split()
     assert [line.split() for line in full.data.decode().splitlines()[-2:]] == [["MODE", "3"], ["GAIN", "0x10"]]
@@ -148,3 +148,43 @@ def test_a_stray_quote_costs_its_own_row_and_a_proper_one_may_span_lines(site):
     rows[1], rows[4] = rows[1].replace("Ping", '"5 inch'), rows[4].replace("Ping é", '"two\nlines, one cell" ')
     outcome = site.dds("ingest", site.file("tc.csv", table(*rows)), "--json", status=3)
     assert (outcome.json["stored"], "line 3, a quote is not closed" in outcome.err) == (5, True)
+
+
+def test_a_stage_is_idle_before_its_window_pending_within_it_and_unknown_only_after(site, receiver):
+    idle, pending = 1, 2
+    site.ingest(table(row(command(1), DAY_START, DAY_START + 7200)))
+    seen = []
+    for seconds in (-1, 3600, 7201, 86400):
+        site.clock.now = (DAY_START + seconds) * 10**6
+        site.drop(request_xml("CMDH", data_type="CMH", sfdu=False))
+        site.work()
+        seen += [flags[:3] for flags in flags_of(receiver.wait("out.dat"))]
+    assert seen == [(idle,) * 3, (UNKNOWN, idle, idle), (UNKNOWN, pending, pending), (UNKNOWN,) * 3]
+
+
+def test_a_pending_or_timed_out_uplink_is_assumed_once_a_later_stage_passes(site):
+    given = [
+        (2, PASSED, 1, 0, 0),
+        (64, 2, 2, 0, PASSED),
+        (64, FAILED, 0, 0, 0),
+        (2, 2, 2, 0, 0),
+        (FAILED, PASSED, 0, 0, 0),
+    ]
+    site.ingest([record(command(n), DAY_START + n, DAY_START + n, stages) for n, stages in enumerate(given)])
+    site.ingest(report(command(3), DAY_START + 4, 1))
+    assert [flags[0] for flags in flags_of(site.export("CMDH"))] == [ASSUMED, ASSUMED, 64, ASSUMED, FAILED]
+
+
+def test_the_printouts_have_the_standards_columns_and_leave_the_unknown_blank(site):
+    site.ingest(
+        f"name,uplink_time,packet,uplink_status,parameters\nZAC00001,{iso(DAY_START)},{command(1).hex()},passed,A=1"
+    )
+    titles, of_parameters, _, line, parameter = site.export("CMDPF").decode().splitlines()[3:]
+    assert " ".join(titles.split()) == (
+        "Name Description Sequence Release Time Execution Time Sub ST SST PID"
+        " 11 13 C S D 0 1 G B IL ST FC SSC R GTO AC0 AC1"
+    )
+    assert of_parameters.split() == ["Name", "Description", "Representation", "Radix", "Value"]
+    assert line[titles.index("11") : titles.index("SSC") - 1].isspace()
+    assert line[titles.index("R GTO") :] == "    S XX  XX "
+    assert parameter.index("1") == of_parameters.index("Value")

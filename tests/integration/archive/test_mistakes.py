@@ -1,6 +1,7 @@
 """A mistake shows when the file is ingested."""
 
 import gzip
+import io
 import random
 import struct
 import subprocess
@@ -11,6 +12,7 @@ import numpy as np
 import pytest
 
 from dds_server.archive.ingest import keeper, quarantine
+from dds_server.formats import gzipmembers
 from tests.support import wire
 from tests.support.site import DDS
 from tests.support.wire import DAY_START, bodies, iso, packet, records, series
@@ -76,6 +78,7 @@ def test_times_that_scatter_are_refused_unless_forced(site, number):
     assert not list(site.data.glob("segments/*/*"))
     forced = site.ingest(noisy(number), "--force")
     assert (forced["stored"], "scatter" in forced["warnings"][0]) == (number, True)
+    site.dds(*site.undo(2)["ingests"][0]["restore"][1:])
 
 
 def test_a_few_stray_times_are_kept_and_warned_of(site):
@@ -170,6 +173,39 @@ def test_a_corrected_profile_stores_nothing_twice_and_names_redate(site, change)
     assert "dds archive redate" in site.attention()
     site.redate()
     assert (site.ingest(packets)["warnings"], site.attention()) == ([], "")
+
+
+@pytest.mark.parametrize("change", ["fine = 1", "epoch = 2000-01-01T00:00:00"])
+def test_records_with_a_header_do_not_double_packets_that_another_profile_dated(site, change):
+    packets = series(820, 5, fine=0x8080)
+    headed = b"".join(wire.dds_record(made, DAY_START + n, 501953) for n, made in enumerate(packets))
+    site.profile(f'extends = "rosetta"\n[packets]\ntime = {{ {change} }}')
+    site.ingest(packets)
+    site.profile('extends = "rosetta"')
+    assert site.ingest(headed)["stored"] == 0
+    site.redate()
+    assert site.export(820) == headed
+
+
+def test_one_apid_that_scatters_among_sound_ones_is_refused(site):
+    noise = random.Random(3)
+    wild = [packet(821, 20 * count, DAY_START - noise.randrange(3 * 10**8)) for count in range(30)]
+    assert "of APID 821" in site.ingest([*series(820, 500), *wild], status=1)["files"][0]["fault"]
+
+
+@pytest.mark.parametrize("flags", [0, 1])
+def test_sound_packets_with_unusual_sequence_flags_are_no_chance(site, flags):
+    packets = [made[:2] + bytes([flags << 6]) + made[3:] for made in series(820, 40)]
+    assert site.ingest(packets)["stored"] == 40
+
+
+def test_no_flipped_bit_makes_a_gzip_member_pass_for_one_that_is_cut_short():
+    data = gzip.compress(b"".join(noisy(60)))
+    for bit in range(8 * (len(data) - 200), 8 * len(data)):
+        damaged = bytearray(data)
+        damaged[bit // 8] ^= 1 << bit % 8
+        for members in gzipmembers.survey(file := io.BytesIO(damaged)).sound:
+            assert b"".join(gzipmembers.inflate(file, members)) == gzip.decompress(data)
 
 
 def test_too_many_packets_of_another_profile_stop_the_ingest(site, monkeypatch):

@@ -1,11 +1,14 @@
 """A lost database is noticed, and the archive comes back from its folder."""
 
 import shutil
+import subprocess
+import sys
 
 import pytest
 from sqlalchemy.exc import DBAPIError
 
 from dds_server.archive.storage.snapshot import snapshot
+from tests.acceptance.test_corrections import DIE_AT_A_SYNC
 from tests.integration.archive.test_commands import command, record
 from tests.support.wire import DAY_START, bodies, request_xml, series
 
@@ -87,18 +90,57 @@ def test_files_that_were_replaced_or_undone_but_not_yet_removed_stay_out(site, d
     assert (state(site), len(list(site.data.glob("segments/*/*")))) == (before, 2)
 
 
-def test_a_backup_and_the_folder_together_bring_back_everything(site, database, tmp_path):
+@pytest.mark.parametrize("since", ["ingest", "undo", "redate", "undo commands", "lose a segment"])
+def test_a_backup_and_the_folder_together_bring_back_everything(site, database, tmp_path, since):
     site.ingest(record(command(1), DAY_START, DAY_START))
     site.dds("backup", tmp_path / "backup")
-    site.ingest(series(820, 5, DAY_START + 50, first=50))
-    site.dds("archive", "compact")
-    site.undo(1)
+    if since == "ingest":
+        site.ingest(series(820, 5, DAY_START + 50, first=50))
+        site.dds("archive", "compact")
+    elif since == "redate":
+        site.profile('extends = "rosetta"\n[packets]\ntime = { epoch = 2004-01-01T00:00:00 }')
+        site.redate()
+    elif since.startswith("undo"):
+        site.undo(*([5] if "commands" in since else [1]))
     before = state(site)
+    if since == "lose a segment":
+        next(site.data.glob("segments/820/*")).unlink()
     database.unlink()
-    assert "dds archive rebuild" in site.dds("restore", tmp_path / "backup").err
-    assert "ends at ingest 5" in site.dds("catalogue", status=1).err
-    site.dds("archive", "rebuild")
+    assert "all of it is taken in" in site.dds("restore", tmp_path / "backup").out
     assert state(site) == before
+    site.dds("archive", "verify")
+
+
+def test_a_missing_segment_is_named(site, database):
+    victim = next(site.data.glob("segments/820/*"))
+    for path in (victim, database):
+        path.unlink()
+    assert f"{victim.name} is missing" in site.dds("archive", "rebuild", status=3).err
+
+
+@pytest.mark.parametrize("lost", [False, True])
+def test_what_a_killed_command_had_written_stays_out(site, database, lost):
+    before = state(site)
+    path = site.file("more", series(820, 5, DAY_START + 50, first=50))
+    subprocess.run([sys.executable, "-c", DIE_AT_A_SYNC, "0", "ingest", path, "--dry-run", "--config", site.path])
+    assert len(list(site.data.glob("segments/820/*"))) == 3
+    if lost:
+        for part in site.data.glob("dds.sqlite*"):
+            part.unlink()
+    assert "unfinished change" in site.dds("archive", "rebuild").err
+    assert state(site) == before
+
+
+def test_segments_of_a_database_that_was_replaced_unnoticed_are_shown_and_get_numbers_of_their_own(site, database):
+    before = site.export(820)
+    site.data.rename(site.folder / "first")
+    site.ingest(series(821, 3))
+    shutil.copytree(site.folder / "first/segments/820", site.data / "segments/820")
+    (site.data / "ledger.jsonl").unlink()
+    assert "does not know 2 of the segments" in site.attention()
+    site.dds("archive", "verify", status=1)
+    assert "are now ingest 2-3" in site.dds("archive", "rebuild").err
+    assert (site.undo(1)["removed"], site.export(820), site.attention()) == (3, before, "")
 
 
 def test_an_older_copy_of_the_database_is_noticed(site, database):

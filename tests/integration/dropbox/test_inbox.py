@@ -1,12 +1,14 @@
 import errno
+import fcntl
+import sys
 from contextlib import suppress
 
 import pytest
 
-from dds_server.dropbox import inbox
+from dds_server.dropbox import inbox, settling
 from dds_server.service.upkeep.status import report_node, status
 from tests.integration.archive.test_upkeep import segment_files
-from tests.support.wire import series
+from tests.support.wire import bodies, series
 
 pytestmark = pytest.mark.both_engines
 
@@ -73,3 +75,36 @@ def test_a_full_disk_is_not_held_against_the_file(site, monkeypatch):
     site.configure(limits={"min_free_space": 0})
     watcher.poll()
     assert (watcher.folder / "done/pass").exists()
+
+
+@pytest.fixture
+def as_a_stranger(monkeypatch):
+    """Linux answers a lease on another user's file so."""
+
+    def refuse(descriptor, command, *arguments):
+        if command == fcntl.F_SETLEASE:
+            raise PermissionError(errno.EACCES, "Permission denied")
+
+    monkeypatch.setattr(fcntl, "fcntl", refuse)
+    monkeypatch.setattr(inbox, "SETTLE", 0)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux tells who is writing")
+def test_a_file_that_another_user_still_has_open_is_left_alone(site, as_a_stranger, monkeypatch):
+    def taken():
+        for _ in range(3):
+            watcher.poll()
+        return sorted(path.name for path in watcher.folder.glob("done/*"))
+
+    site.file("data/inbox/from-before", series(821, 2))
+    watcher = inbox.Inbox(site.service)
+    assert taken() == []
+    with (watcher.folder / "open").open("wb", buffering=0) as file:
+        file.write(b"".join(PACKETS[:50]))
+        site.file("data/inbox/renamed.tmp", series(823, 2)).rename(watcher.folder / "renamed")
+        assert taken() == ["renamed"]
+        monkeypatch.setattr(settling, "IN_DOUBT", 0)
+        assert taken() == ["from-before", "renamed"]
+        file.write(b"".join(PACKETS[50:]))
+    assert "open" in taken()
+    assert bodies(site.export(820)) == PACKETS

@@ -14,7 +14,7 @@ from dds_server.archive.storage.segment import Segment, SegmentInfo
 from dds_server.formats.ccsds.spacepacket import COUNTS
 from dds_server.formats.columns import Integers, Mask, as_octets, gather, slices
 from dds_server.formats.times import HOUR
-from dds_server.model.records import NO_CLOCK, Rows, Timing, origins
+from dds_server.model.records import NO_CLOCK, Rows, Timing, is_self_dated, origins
 
 BORROWED_WITHIN = HOUR
 NEW = -1
@@ -103,8 +103,12 @@ def find_new(rows: Rows, bodies: Bodies, suspects: Iterable[Segment], stale: Col
         settle(*_held_nearby(segment, others, rows, still_new(Timing.BORROWED), bodies))
         if stale:  # their clocks and times say nothing, so the octets alone decide
             among = others.compress(np.isin(others["arrival"], list(stale)))
-            chosen = still_new(Timing.OWN, Timing.BORROWED)
-            settle(*_held(segment, among, _shapes(among), chosen, _shapes(rows)[chosen], bodies))
+            for kinds, holders in (
+                ((Timing.OWN, Timing.BORROWED), among),
+                ((Timing.HEADER, Timing.ROUGH_HEADER), among.compress(is_self_dated(among))),  # a header's time holds
+            ):
+                chosen = still_new(*kinds)
+                settle(*_held(segment, holders, _shapes(holders), chosen, _shapes(rows)[chosen], bodies))
     for kind in (Timing.OWN, Timing.HEADER):
         if len(chosen := still_new(kind)) > 1:
             later, first = _repeats(chosen, _keys(rows, _KNOWN_BY[kind])[chosen], bodies)

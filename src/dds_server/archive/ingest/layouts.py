@@ -9,13 +9,15 @@ from typing import Any
 import numpy as np
 from sqlalchemy import ColumnElement, Connection, or_, select, update
 
-from dds_server.archive.ingest.dating import describe
+from dds_server.archive.ingest.correlations import in_force
+from dds_server.archive.ingest.dating import Calendar, describe
 from dds_server.archive.storage.segment import Segment, SegmentInfo
 from dds_server.archive.storage.store import Store, live_segments
 from dds_server.config.profile import Packets
 from dds_server.db.database import in_batches
 from dds_server.db.tables import ingests, segments
-from dds_server.errors import DamagedArchiveError
+from dds_server.errors import DamagedArchiveError, UsageError
+from dds_server.formats.times import MINUTE
 from dds_server.model.records import NO_CLOCK, Timing
 from dds_server.model.source import APIDS
 
@@ -23,6 +25,8 @@ UNKNOWN = "unknown"
 """In place of a fingerprint. The stored packets are then asked."""
 
 _SAMPLES = 8
+_REFINED = MINUTE
+"""A time that is off by less than this was dated by an earlier correlation, not by another epoch."""
 
 
 def _fingerprint(keys: dict[str, Any]) -> str:
@@ -32,10 +36,9 @@ def _fingerprint(keys: dict[str, Any]) -> str:
 def fingerprints(layout: Packets) -> dict[str, str]:
     """The two columns of an ingest's row. Keys at their default are left out, so that a new key changes nothing."""
     keys = layout.model_dump(exclude_defaults=True, exclude={"keep_idle", "leap_seconds"})
-    time = {key: value for key, value in keys.get("time", {}).items() if key not in ("epoch", "scale")}
     if layout.time.scale != "utc":
         keys["leaps"] = layout.leaps.steps
-    clock = {"time": time} | {key: keys[key] for key in ("time_packet", "crc") if key in keys}
+    clock: dict[str, Any] = {key: keys[key] for key in ("time", "time_packet", "crc") if key in keys}
     return {"clock_layout": _fingerprint(clock), "layout": _fingerprint(keys)}
 
 
@@ -53,7 +56,7 @@ def dated_under_another(connection: Connection, layout: Packets) -> list[int]:
 @dataclass(frozen=True)
 class Survey:
     stale: list[int]
-    """The ingests in whose packets today's profile would find other clocks than the index has, in order."""
+    """The ingests in whose packets today's profile would find other clocks or times than the index has, in order."""
     confirmed: list[int]
     """Those whose profile was not on record, and whose packets agree with today's."""
 
@@ -80,15 +83,18 @@ def survey(store: Store, layout: Packets) -> Survey:
         )
     disagreeing: set[int] = set()
     timed: set[int] = set()
+    calendar = Calendar(layout, in_force(store))
     for info in infos:
         with suppress(DamagedArchiveError):  # whoever needs its packets will say so
-            _ask(store, layout, info, disagreeing, timed)
+            _ask(store, layout, calendar, info, disagreeing, timed)
     # An ingest that stored only untimed packets cannot speak for the clocks that they borrowed.
     confirmed = (unknown & timed if disagreeing & unknown else unknown) - disagreeing
     return Survey(sorted({arrival for arrival, _ in found} - confirmed), sorted(confirmed))
 
 
-def _ask(store: Store, layout: Packets, info: SegmentInfo, disagreeing: set[int], timed: set[int]) -> None:
+def _ask(
+    store: Store, layout: Packets, calendar: Calendar, info: SegmentInfo, disagreeing: set[int], timed: set[int]
+) -> None:
     """Read the clocks of a few packets of each ingest and each kind of timing again, the extreme ones among them."""
     segment = Segment(store.segment_dir, info)
     rows = segment.rows()
@@ -100,5 +106,11 @@ def _ask(store: Store, layout: Packets, info: SegmentInfo, disagreeing: set[int]
     data, starts = segment.read(rows["offset"].astype(np.int64) + segment.header_size, lengths)
     clocks, borrowed = describe(layout, data, starts, lengths)[0]["clock"], rows["timing"] == Timing.BORROWED
     agrees = (clocks == rows["clock"]) | (borrowed & (clocks == NO_CLOCK) & (layout.time.code != "none"))
+    fitting = []
+    for way in (calendar, Calendar(layout, [])):  # a correlation may have been added only after them
+        with suppress(UsageError):
+            times, usable = way.of_clocks(np.where(rows["timing"] == Timing.OWN, clocks, NO_CLOCK))
+            fitting.append(~usable | (np.abs(times - rows["time"]) < _REFINED))
+    agrees &= np.logical_or.reduce(fitting) if fitting else True
     disagreeing.update(rows["arrival"][~agrees].tolist())
     timed.update(rows["arrival"][~borrowed].tolist())

@@ -13,7 +13,7 @@ WILD = 30 * DAY
 """Packets of one APID with neighbouring counts are not further apart than this."""
 
 _SLOW = 12 * HOUR
-_NEIGHBOURING = 16
+_NEIGHBOURING = 128
 _PLAIN_TO_SEE = 50_000
 _APIDS_NAMED = 8
 
@@ -69,7 +69,8 @@ class TimeWatch:
     def scatters(self) -> bool:
         """One stray time makes two wild steps, so it takes more than that."""
         wild, steps = int(self._wild.sum()), int(self._steps.sum())
-        return (wild >= 8 and 3 * wild >= steps) or (wild >= 3 and 4 * wild >= 3 * steps)
+        whole_apid = ((self._wild >= 20) & (4 * self._wild >= 3 * self._steps)).any()
+        return bool(whole_apid) or (wild >= 8 and 3 * wild >= steps) or (wild >= 3 and 4 * wild >= 3 * steps)
 
     @property
     def plainly_scatters(self) -> bool:

@@ -41,6 +41,8 @@ class Report:
     last: int | None = None
     """The earliest and the latest time that was read, whether it was stored or a duplicate."""
     warnings: list[str] = field(default_factory=list)
+    forced: bool = False
+    """Whether it would have been refused without --force."""
 
     def saw(self, first: int, last: int) -> None:
         self.first = first if self.first is None else min(first, self.first)

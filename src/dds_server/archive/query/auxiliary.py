@@ -3,9 +3,10 @@
 import gzip
 import tarfile
 from bisect import bisect_right
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable, Sequence
 from fnmatch import fnmatchcase
+from itertools import pairwise
 from typing import IO, Any
 
 from sqlalchemy import select
@@ -14,7 +15,7 @@ from dds_server.archive.ingest.auxiliary import content, version_key
 from dds_server.archive.query.question import Query, Scratch, spooled
 from dds_server.archive.storage.snapshot import Snapshot
 from dds_server.db.tables import auxiliary
-from dds_server.formats.esa.auxname import family
+from dds_server.formats.esa.auxname import COUNTER_RANGE, AuxName, family
 from dds_server.formats.times import LATEST, SECOND
 from dds_server.model import filters
 from dds_server.model.filters import OPERATORS, Compare, Field
@@ -22,9 +23,40 @@ from dds_server.model.refusal import Reason, Refusal
 from dds_server.model.result import Entry, Payload, Result
 
 
+def _versions_of(row: Any) -> tuple[str, int]:
+    """Files whose names differ only in the counter are versions of one another if they are valid from the same time."""
+    return family(row.name), row.valid_from
+
+
+def _oldest_first(versions: list[Any]) -> list[Any]:
+    """The counter in a name starts again after 99999 (18.3.2), so on its circle the oldest follows the widest gap."""
+    counters = {row.id: int(row.issue) for row in versions if row.issue == AuxName.parse(row.name).issue}
+    ascending = sorted(set(counters.values()))
+    gaps = {later: (later - earlier) % COUNTER_RANGE for earlier, later in pairwise([*ascending[-1:], *ascending])}
+    oldest = max(gaps, key=lambda counter: gaps[counter], default=0)
+
+    def rank(row: Any) -> tuple[Any, ...]:
+        has_wrapped = counters.get(row.id, oldest) < oldest
+        return version_key(row.release), has_wrapped, version_key(row.issue), row.id
+
+    return sorted(versions, key=rank)
+
+
 def _newest(rows: Sequence[Any], group: Callable[[Any], Hashable]) -> list[Any]:
-    ranked = sorted(rows, key=lambda row: (version_key(row.release), version_key(row.issue), row.id))
-    return list({(family(row.name), group(row)): row for row in ranked}.values())
+    """The latest version in each group; and any earlier one that is stated to be valid for longer."""
+    groups = defaultdict(list)
+    for row in rows:
+        groups[_versions_of(row), group(row)].append(row)
+    found = []
+    for versions in groups.values():
+        *earlier, latest = _oldest_first(versions) if len(versions) > 1 else versions
+        found.append(latest)
+        covered = latest.valid_until or LATEST
+        for row in reversed(earlier):
+            if (row.valid_until or 0) > covered:
+                found.append(row)
+                covered = row.valid_until
+    return found
 
 
 def chosen(view: Snapshot, query: Query) -> list[Any]:
@@ -36,7 +68,7 @@ def chosen(view: Snapshot, query: Query) -> list[Any]:
     with view.store.database.read() as connection:
         rows = connection.execute(statement).all()
     starts = [*sorted({row.valid_from for row in rows}), LATEST]
-    releases = {family(row.name): version_key(row.release) for row in _newest(rows, lambda row: None)}
+    releases = {(_versions_of(row), version_key(row.release)) for row in _newest(rows, lambda row: None)}
     issues = {row.id for row in _newest(rows, lambda row: version_key(row.release))}
 
     def holds(row: Any, leaf: Compare) -> bool:
@@ -45,15 +77,16 @@ def chosen(view: Snapshot, query: Query) -> list[Any]:
             end = starts[bisect_right(starts, row.valid_from)] if query.source.span_valid else row.valid_from + 1
             nearest = min(max(int(leaf.value), row.valid_from), (row.valid_until or end) - 1)
             return any(compare(time, leaf.value) for time in (row.valid_from, nearest, (row.valid_until or end) - 1))
+        if leaf.field == Field.CREATED:  # to the second, as a catalogue shows it
+            return bool(compare(row.created // SECOND, int(leaf.value) // SECOND))
         if leaf.field == Field.NAME:
             name = row.name.upper()
             return bool(compare(name, text) or (leaf.operator == "=" and fnmatchcase(name, text or "*")))
         if text:
             return bool(compare(version_key(getattr(row, leaf.field)), version_key(text)))
-        latest = (
-            row.id in issues if leaf.field == Field.ISSUE else version_key(row.release) == releases[family(row.name)]
-        )
-        return bool(compare(latest, True))
+        if leaf.field == Field.ISSUE:
+            return bool(compare(row.id in issues, True))
+        return bool(compare((_versions_of(row), version_key(row.release)) in releases, True))
 
     def matches(row: Any) -> bool:
         fresh = query.arrivals[0] < row.arrival <= query.arrivals[1]

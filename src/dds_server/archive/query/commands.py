@@ -89,4 +89,4 @@ def result(view: Snapshot, query: Query, profile: Profile, scratch: Scratch) -> 
         raise Refusal(Reason.NO_DATA, "the history holds no command that matches (all times are UTC)")
     payload = spooled(file).after(_heading(query, found.first, found.last, view.store.clock()))
     entry = Entry(query.source, found.count, payload.size, found.first, found.last)
-    return Result(query.source, (entry,), payload, bare=None if overhead else spooled(packets).chunks)
+    return Result(query.source, (entry,), payload, bare=None if overhead else spooled(packets))

@@ -38,7 +38,8 @@ def packet_rows(
     rows, on_board = describe(
         profile.packets, as_octets(b"".join(body for _, body in records) + b"\0"), starts_of(sizes), sizes
     )
-    own_times = iter(_own_times(on_board, Calendar(profile.packets, correlations)) if records[0][0] is None else ())
+    are_bare = any(header is None for header, _ in records)
+    own_times = iter(_own_times(on_board, Calendar(profile.packets, correlations)) if are_bare else ())
     lines = []
     for (header, body), fields in zip(
         records, rows[["stream", "count", "type", "subtype", "p1"]].tolist(), strict=True

@@ -9,7 +9,7 @@ from dds_server.archive.storage.snapshot import Snapshot
 from dds_server.config.loading import Config
 from dds_server.errors import DamagedArchiveError
 from dds_server.model import filters
-from dds_server.model.filters import TIME_FIELDS, Compare, Filter
+from dds_server.model.filters import WINDOW_FIELDS, Compare, Filter
 from dds_server.model.result import Entry, Result
 from dds_server.model.source import FILTERS, MAIN_TIME, Kind, Source
 
@@ -50,7 +50,7 @@ def catalogue(view: Snapshot, query: Query, config: Config) -> list[Entry]:
 
 def _in_own_time(tree: Filter | None, kind: Kind) -> Filter | None:
     def change(leaf: Compare) -> Compare:
-        return replace(leaf, field=MAIN_TIME[kind]) if leaf.field in TIME_FIELDS - FILTERS[kind] else leaf
+        return replace(leaf, field=MAIN_TIME[kind]) if leaf.field in WINDOW_FIELDS - FILTERS[kind] else leaf
 
     return filters.rewrite(tree, change)
 

@@ -7,6 +7,7 @@ from dds_server.archive.query.gaps import find_gaps
 from dds_server.archive.query.question import Query
 from dds_server.archive.storage.scan import Scan, Selection
 from dds_server.archive.storage.snapshot import Snapshot, totals
+from dds_server.formats.esa.ddsheader import ClusterHeader, TelemetryHeader
 from dds_server.formats.times import EARLIEST, LATEST, format_time
 from dds_server.model import filters
 from dds_server.model.filters import Compare, Field, Filter, Join
@@ -57,8 +58,11 @@ def result(view: Snapshot, query: Query) -> Result:
         tied = [] if last is None else list(view.scan(Selection((stream,), Compare(Field.TIME, "=", last))).rows())
         return join(tied)[-1:]
 
+    header_size = (ClusterHeader if query.source.spacecraft else TelemetryHeader).SIZE
     index = Index(scan.rows, scan.records, before)
-    return Result(query.source, (entry,), payload, index=index, bare=scan.bare)
+    return Result(
+        query.source, (entry,), payload, index=index, bare=Payload(entry.size - entry.count * header_size, scan.bare)
+    )
 
 
 def gap_notes(view: Snapshot, query: Query, entry: Entry) -> tuple[str, ...]:

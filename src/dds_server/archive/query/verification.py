@@ -57,11 +57,26 @@ def verified(view: Snapshot, profile: Profile, batch: Sequence[Command]) -> list
         if near:
             owner = min(near, key=lambda rival: (rival[0] > time, abs(time - rival[0])))
             found[owner[1:]].setdefault(stage, status)
-    return [_with_reports(command, found.get((command.uplink, command.packet), {})) for command in batch]
+    reported = (_with_reports(command, found.get((command.uplink, command.packet), {})) for command in batch)
+    now = view.store.clock()
+    return [_with_windows(command, now, late) for command in reported]
 
 
 def _with_reports(command: Command, reports: dict[int, Status]) -> Command:
     stages = [given if given in _FINAL else reports.get(stage, given) for stage, given in enumerate(command.stages)]
     if stages[0] is None and reports:  # whatever the spacecraft reported on, it received
         stages[0] = Status.ASSUMED
+    if stages[0] in (Status.PENDING, Status.TIMED_OUT) and Status.PASSED in stages[1:]:
+        stages[0] = Status.ASSUMED
+    return replace(command, stages=tuple(stages))
+
+
+def _with_windows(command: Command, now: int, window: int) -> Command:
+    """A stage that nothing is known of is UNKNOWN only once its window has closed (ESA RO-ESC-IF-5003, 7.7.2.2)."""
+
+    def by_the_clock(opens: int) -> Status | None:
+        return Status.IDLE if now < opens else Status.PENDING if now <= opens + window else None
+
+    opens = [command.uplink, *[command.execution] * (len(command.stages) - 1)]
+    stages = (by_the_clock(time) if given is None else given for given, time in zip(command.stages, opens, strict=True))
     return replace(command, stages=tuple(stages))

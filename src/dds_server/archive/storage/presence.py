@@ -8,7 +8,7 @@ from pathlib import Path
 from sqlalchemy.exc import DatabaseError
 
 from dds_server.archive.storage.ledger import Ledger
-from dds_server.archive.storage.store import Store, last_arrival
+from dds_server.archive.storage.store import Store, last_arrival, turn_of
 from dds_server.db.database import SQLITE_FILE
 from dds_server.errors import LostDatabaseError, explain
 
@@ -18,12 +18,11 @@ _ADVICE = (
 )
 
 
-def _holds_data(data_dir: Path) -> bool:
+def holds_data(data_dir: Path) -> bool:
     """The files of a turn that is not over do not count."""
     for pattern in ("segments/*/*.seg", "auxiliary/*"):
         for path in data_dir.glob(pattern):
-            turn = "-".join(path.name.split("-")[:2])
-            if not (data_dir / "pending" / turn).exists() and path.exists():
+            if not (data_dir / "pending" / turn_of(path.name)).exists() and path.exists():
                 return True
     return Ledger(data_dir).last_arrival() > 0
 
@@ -35,7 +34,7 @@ def require_sqlite_file(data_dir: Path) -> None:
     def is_absent() -> bool:
         return not path.exists() or not path.stat().st_size
 
-    if is_absent() and _holds_data(data_dir) and is_absent():  # another process may have started one meanwhile
+    if is_absent() and holds_data(data_dir) and is_absent():  # another process may have started one meanwhile
         state = "empty" if path.exists() else "missing"
         raise LostDatabaseError(f"{path} is {state}, but its folder holds an archive. {_ADVICE}")
 
@@ -59,7 +58,7 @@ def require_current_database(store: Store) -> None:
             return last_arrival(connection)
 
     recorded = store.ledger.last_arrival()
-    if (last := known()) == 0 and _holds_data(store.data_dir) and known() == 0:
+    if (last := known()) == 0 and holds_data(store.data_dir) and known() == 0:
         raise LostDatabaseError(f"The database is empty, but {store.data_dir} holds an archive. {_ADVICE}")
     if last < recorded:
         raise LostDatabaseError(

@@ -16,7 +16,7 @@ from sqlalchemy.exc import DBAPIError
 from dds_server.archive.storage.ledger import Ledger
 from dds_server.archive.storage.repeats import Repeats, RepeatsInfo, describe_repeats, pack_repeats
 from dds_server.archive.storage.segment import SegmentInfo, build_segment, write_segment
-from dds_server.archive.storage.troubles import note_damage
+from dds_server.archive.storage.troubles import UNLISTED, note_damage, set_trouble
 from dds_server.db.database import BusyError, Database, Transaction, in_batches
 from dds_server.db.tables import ingests, repeats, segments
 from dds_server.errors import DamagedArchiveError, LostDatabaseError, explain
@@ -39,6 +39,11 @@ log = logging.getLogger(__name__)
 
 def system_clock() -> int:
     return time.time_ns() // 1000
+
+
+def turn_of(path: str) -> str:
+    """The name of the turn that wrote a file."""
+    return "-".join(Path(path).name.split("-")[:2])
 
 
 def last_arrival(connection: Connection) -> int:
@@ -71,7 +76,6 @@ class Arrival:
     retired: set[str] = field(default_factory=set)
     """The paths of the segments and the lists of repeats that these replace."""
     written: int = 0
-    logged: bool = False
     ledger_behind: bool = False
 
     @property
@@ -115,13 +119,16 @@ class Arrival:
         self.retired.clear()
 
     @contextmanager
-    def publish(self, revises: bool = False) -> Iterator[Connection]:
-        """`revises` says that earlier ingests change, so that the whole ledger is written again."""
+    def publish(self, revises: bool = False, in_ledger: bool = True) -> Iterator[Connection]:
+        """`revises` says that earlier ingests change, so that the whole ledger is written again.
+
+        Only a restored backup is not `in_ledger`, if that knows more.
+        """
         self.settle()
         folders = {(self.store.segment_dir / info.path).parent for info in self.segments}
         for folder in folders | ({self.store.repeats_dir} if self.repeats else set()):
             sync(folder)
-        self.ledger_behind |= revises
+        was_behind, self.ledger_behind = self.ledger_behind, True
         with self.transaction() as connection:
             for table, added in ((segments, self.segments), (repeats, self.repeats)):
                 for some in in_batches(self.retired, 500):
@@ -129,9 +136,9 @@ class Arrival:
                 for infos in in_batches(added, 5000):
                     connection.execute(insert(table), [vars(info) for info in infos])
             yield connection
+        change = {info.path: info.count for infos in (self.segments, self.repeats) for info in infos}, self.retired
         self.segments, self.repeats, self.retired = [], [], set()
-        if revises or self.logged:
-            self.ledger_behind = not self.store.update_ledger(None if revises else self.number)
+        self.ledger_behind = in_ledger and not self.store.update_ledger(None if revises or was_behind else change)
 
     def commit(self) -> None:
         """Publish, with no other change to the tables."""
@@ -142,7 +149,6 @@ class Arrival:
         """Enter this turn as an ingest, which is what uses up its number."""
         row = {"arrival": self.number, "at": self.at, "name": name, "format": format, "repeats_noted": True}
         connection.execute(insert(ingests), row | {"stored": 0, "duplicates": 0, "rejected_bytes": 0} | columns)
-        self.logged = True
 
 
 class Store:
@@ -169,8 +175,7 @@ class Store:
                 self._clear_up()
             with self.database.read() as connection:
                 number = last_arrival(connection) + 1
-            # The names of turns sort in their order, which tells `rebuild` the later of two copies.
-            marker = self.pending_dir / f"{number:08d}-{system_clock():014x}{secrets.token_hex(3)}"
+            marker = self.pending_dir / f"{number:08d}-{secrets.token_hex(6)}"
             marker.touch()
             turn = Arrival(self, number, self.clock(), transaction, marker, ThreadPoolExecutor(2), reserve)
             try:
@@ -193,13 +198,28 @@ class Store:
             with suppress(BusyError, OSError), self.arrival(wait=False):  # reading must work on a full disk too
                 if not self.ledger.path.exists():
                     self.update_ledger()
+                    self.note_unlisted()
 
-    def update_ledger(self, arrival: int | None = None) -> bool:
-        """With one ingest, or with all. The change itself is committed, so a fault here only leaves it for later."""
+    def unlisted(self) -> list[str]:
+        """The segments in the folder that the database does not know: a database before it was lost or replaced."""
+        paths = {path.relative_to(self.segment_dir).as_posix() for path in self.segment_dir.glob("*/*.seg")}
+        unfinished = {marker.name for marker in self.pending_dir.iterdir()}
+        with self.database.read() as connection:
+            paths -= set(connection.scalars(select(segments.c.path)))
+        return [path for path in paths if turn_of(path) not in unfinished and (self.segment_dir / path).exists()]
+
+    def note_unlisted(self) -> str | None:
+        count = len(self.unlisted())
+        fault = f"the database does not know {count} of the segments in the data folder" if count else None
+        set_trouble(self.database, UNLISTED, "", fault, self.clock())
+        return fault
+
+    def update_ledger(self, change: tuple[dict[str, int], set[str]] | None = None) -> bool:
+        """With the files that a turn added and retired, or else whole. A fault only leaves it for the next turn."""
         try:
             with self.database.read() as connection:
-                if arrival:
-                    self.ledger.append(connection, arrival)
+                if change:
+                    self.ledger.append(connection, *change)
                 elif self.ledger.last_arrival() <= last_arrival(connection):  # else it knows more than we do
                     self.ledger.rewrite(connection)
         except (OSError, DBAPIError) as error:

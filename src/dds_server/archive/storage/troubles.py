@@ -9,7 +9,7 @@ from dds_server.db.database import Database
 from dds_server.db.tables import auxiliary, repeats, segments, troubles
 from dds_server.errors import DamagedArchiveError
 
-DAMAGE, COMPACTION = "damage", "compaction"
+DAMAGE, COMPACTION, UNLISTED = "damage", "compaction", "unlisted"
 
 _LISTS = {
     "segments": (segments, segments.c.path),

@@ -62,6 +62,7 @@ def compact(store: Store, least: int = WORTHWHILE, wait: bool = True, reserve: i
     It needs room for one merge, above `reserve`, and frees the old files before the next. A fault is kept for the
     operator until a run succeeds.
     """
+    store.recover()
     purge(store)
     merged = made = 0
     fault = None
@@ -113,6 +114,8 @@ def purge(store: Store) -> None:
         if not any(connection.scalar(select(table.c.retired).where(table.c.retired).limit(1)) for table in _LISTS):
             return
     with suppress(BusyError), store.database.lock(WRITING, wait=False) as transaction:
+        if any(store.pending_dir.iterdir()):  # the ledger may not know yet what replaces them
+            return
         with store.database.lock(READING, wait=False), store.database.read() as connection:
             paths = [
                 root / path

@@ -75,6 +75,8 @@ def verify(store: Store, progress: Callable[[int], None] = lambda octets: None) 
         for digest, name in files.items():
             if error := _fault_of(store, f"auxiliary/{digest}", partial(deque, content(store, name, digest), 0)):
                 found.faults.append(explain(error))
+    if unlisted := store.note_unlisted():
+        found.faults.append(f"{unlisted}; `dds archive rebuild` takes them in")
     return found
 
 

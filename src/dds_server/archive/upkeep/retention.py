@@ -2,6 +2,7 @@
 
 from sqlalchemy import delete, func, select, update
 
+from dds_server.archive.storage.repeats import live_repeats
 from dds_server.archive.storage.scan import Scan, Selection
 from dds_server.archive.storage.segment import SegmentInfo
 from dds_server.archive.storage.snapshot import totals
@@ -34,6 +35,7 @@ def prune(store: Store, retention: Retention, dry_run: bool, reserve: int = 0) -
             old = live_segments(
                 connection, segments.c.first_arrival <= last["telemetry"], segments.c.stream != CORRELATIONS
             )
+            lists = live_repeats(connection, repeats.c.arrival <= last["telemetry"])
             for kind, condition in (("commands", old_commands), ("auxiliary", old_files)):
                 removed[kind] = connection.scalar(select(func.count()).where(condition)) or 0
         removed["telemetry"] = totals(
@@ -43,8 +45,8 @@ def prune(store: Store, retention: Retention, dry_run: bool, reserve: int = 0) -
             return removed
         # Whole segments first, since they need no room and make some.
         arrival.retired |= {info.path for info in old if info.last_arrival <= last["telemetry"]}
+        arrival.retired |= {info.path for info in lists}
         with arrival.publish(revises=bool(removed["auxiliary"])) as connection:
-            connection.execute(update(repeats).where(repeats.c.arrival <= last["telemetry"]).values(retired=True))
             connection.execute(delete(commands).where(old_commands))
             of_no_command = statements.c.digest.not_in(select(commands.c.digest))
             connection.execute(delete(statements).where(statements.c.arrival <= last["commands"], of_no_command))

@@ -3,6 +3,7 @@
 import ctypes
 import gc
 import logging
+import resource
 import signal
 import sys
 import threading
@@ -10,6 +11,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 
 from dds_server.config.loading import Config, LiveConfig
+from dds_server.config.settings import MAX_WEB_CONNECTIONS
 from dds_server.dropbox import ftp
 from dds_server.dropbox.inbox import Inbox
 from dds_server.dropbox.intake import Intake
@@ -84,10 +86,28 @@ def _tune() -> None:
             ctypes.CDLL(None).mallopt(option, value)
 
 
+def _allow_descriptors(config: Config, roles: Sequence[str]) -> None:
+    """The usual soft limit of 1,024 is less than the connection limits allow."""
+    settings = config.settings
+    needs = {
+        "ftp": 5 * settings.ftp.max_connections,  # control, its poller, a passive port, data, a file
+        "web": 3 * MAX_WEB_CONNECTIONS,  # itself, a file or a lock, the database
+        "worker": 8 * settings.delivery.workers,
+    }
+    wanted = 256 + sum(count for role, count in needs.items() if role in roles)
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    possible = wanted if hard == resource.RLIM_INFINITY else min(wanted, hard)
+    if soft != resource.RLIM_INFINITY and soft < possible:
+        resource.setrlimit(resource.RLIMIT_NOFILE, (possible, hard))
+    if possible < wanted:
+        log.warning("the process may open %d files, and its connection limits can need %d", possible, wanted)
+
+
 def run(config: Config, roles: Sequence[str]) -> None:
     live = LiveConfig.for_server(config, check_schedules)
     _tune()
     loglines.set_up(config.settings.server.log_format)
+    _allow_descriptors(config, roles)
     with (
         stop_signals() as stop,
         Service(live) as service,

@@ -28,7 +28,7 @@ def respond(request: Request, result: Result, context: Context) -> list[Response
     profile, name, created = context.profile, request.echo["data_set"], parse_time(request.echo["created"])
     whole = not request.arrivals or not request.arrivals[0]
     record, ends = dataset.plan(result.index, name, created, profile.spacecraft_id, profile.edos.file_size, whole)
-    payloads = [Payload.of(record.pack(profile.edos.ground_time == "pb5")), *dataset.cut(result.bare, ends)]
+    payloads = [Payload.of(record.pack(profile.edos.ground_time == "pb5")), *dataset.cut(result.bare.chunks, ends)]
     files = [(file.name, payload) for file, payload in zip(record.files, payloads, strict=True)]
     if request.destination is None:
         return [ResponseFile(filename, payload.chunks) for filename, payload in files]

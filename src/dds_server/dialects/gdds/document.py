@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from lxml import etree
 
-from dds_server.dialects.gdds.vocabulary import KEYWORDS
+from dds_server.dialects.gdds.vocabulary import FILTERS_NOT_SERVED, KEYWORD_NOT_SERVED, KEYWORDS, OTHER_SPELLINGS
 from dds_server.errors import FormatError
 from dds_server.files import SCHEMAS
 from dds_server.formats.text import decode
@@ -27,8 +27,10 @@ _TAGS = [
     catalogueRequest keyword SampleRate VolumeSize onEvent filter bin unary leaf lhs rhs valuePair a_dateTime
     a_duration""".split(),  # noqa: SIM905
     *KEYWORDS,
+    *FILTERS_NOT_SERVED,
+    KEYWORD_NOT_SERVED,
 ]
-_CANONICAL = {tag.lower(): tag for tag in _TAGS} | {"binary": "bin", "maxvolumesize": "VolumeSize"}
+_CANONICAL = {tag.lower(): tag for tag in _TAGS} | {other.lower(): tag for other, tag in OTHER_SPELLINGS.items()}
 _ATTRIBUTES = {"operation": "operation", "userrequestid": "userRequestId"}
 _OPTIONAL = ("filter", "target", "earliestStart", "keyword")
 _SYNTAX = {
@@ -79,12 +81,18 @@ def parse_xml(data: bytes) -> Element:
         raise Refusal(Reason.MALFORMED, f"{place}: not well-formed XML: {fault}") from None
 
 
-def read_document(data: bytes) -> Element:
+def read_document(data: bytes, spellings: set[str] | None = None) -> Element:
+    """Those of OTHER_SPELLINGS that it uses are added to `spellings`."""
     if len(data) > MAX_REQUEST_SIZE:
         raise Refusal(Reason.MALFORMED, f"a request may have {MAX_REQUEST_SIZE} octets at most")
     root = parse_xml(data)
     if root.xpath(f"count(//*) > {MAX_ELEMENTS}"):
         raise Refusal(Reason.MALFORMED, f"a request may have {MAX_ELEMENTS} elements at most")
+    if spellings is not None:
+        used = {str(element.tag).rpartition("}")[2] for element in root.iter()}
+        for other, usual in OTHER_SPELLINGS.items():
+            if other in used or (other.lower() != usual.lower() and other.lower() in map(str.lower, used)):
+                spellings.add(other)
     _normalise(root)
     if root.tag != "onlineRequest":
         raise malformed(root, "a request starts with <onlineRequest>")

@@ -1,11 +1,20 @@
 """From request XML to a Request (section 7.1.3)."""
 
 from dataclasses import replace
+from typing import Any
 
 from lxml import etree
 
-from dds_server.dialects.gdds.document import Element, malformed, read_document, validate
-from dds_server.dialects.gdds.vocabulary import KEYWORDS, NAME, OPERATIONS
+from dds_server.dialects.gdds.document import Element, malformed, read_document, schema, validate
+from dds_server.dialects.gdds.vocabulary import (
+    FILTERS_NOT_SERVED,
+    FORMAT_NOT_SERVED,
+    KEYWORD_NOT_SERVED,
+    KEYWORDS,
+    NAME,
+    OPERATIONS,
+    TYPE_NOT_SERVED,
+)
 from dds_server.errors import FormatError
 from dds_server.formats.text import parse_integer, quote
 from dds_server.formats.times import add_duration, format_time, parse_time
@@ -18,31 +27,35 @@ _UNSUPPORTED = {
     "item/onEvent": "events are not supported",
     "item[2]": "a request has one item; send another request for another source",
 }
+_INTEGERS = ("Type", "SubType", "P1Val", "P2Val")
 _NUMBERS = {"SampleRate": Reason.BAD_SAMPLE_RATE, "VolumeSize": Reason.BAD_AMOUNT}
 
 
 def read_request(data: bytes, filename: str) -> Submission:
     """A refusal with nowhere better to go is addressed to `<filename>.err` at the default target."""
     fallback = Request(NAME, destination=Destination(safe_filename(filename) + ".err"))
+    spellings: set[str] = set()
     try:
-        root = read_document(data)
+        root = read_document(data, spellings)
     except Refusal as refusal:
         return Submission(fallback, refusal, fallback=fallback.destination)
-    request = _outline(root)
+    request = _outline(root, spellings)
     account = root.findtext("general/userInfo/username") or None
     password = root.findtext("general/userInfo/FTPpassword", "")
     try:
         request = _complete(root, request)
     except Refusal as refusal:
+        request = _as_far_as_readable(root, request)
         if not root.xpath("general/destInfo/FTP/filename | general/destInfo/Online"):
             request = replace(request, destination=fallback.destination, envelope=True, compress=False)
         return Submission(request, refusal, account, password, fallback.destination)
     return Submission(request, None, account, password, fallback.destination)
 
 
-def _outline(root: Element) -> Request:
+def _outline(root: Element, spellings: set[str]) -> Request:
     """All that can be read without judging it, so that an error can reach its place and echo the request."""
     echo = {"userRequestId": root.get("userRequestId"), "comment": root.findtext("general/comment")}
+    echo["spellings"] = " ".join(sorted(spellings)) or None
     for element in root.iterfind("general/formatInfo/missionFormat"):
         echo["missionFormat"] = etree.tostring(element, encoding="unicode", with_tail=False)
     destination = None
@@ -62,6 +75,7 @@ def _outline(root: Element) -> Request:
 
 def _complete(root: Element, request: Request) -> Request:
     """Values first, since their faults have numbers of their own; then the schema; then the tree."""
+    _check_served(root)
     for path, fault in _UNSUPPORTED.items():
         for element in root.iterfind(path):
             raise malformed(element, fault)
@@ -70,8 +84,8 @@ def _complete(root: Element, request: Request) -> Request:
     rate, volume = (_keyword(root, name) for name in _NUMBERS)
     for element in root.iter("earliestStart", "a_dateTime", "a_duration"):
         _check_time(element)
-    for element in root.iter("Type", "SubType", "P1Val", "P2Val"):
-        element.text = str(_integer(element, Reason.MALFORMED))
+    for element in root.iter(*_INTEGERS):
+        _check_integer(element)
     validate(root)
     start, tree = root.findtext("general/dataInfo/earliestStart"), root.find("item/filter")
     return replace(
@@ -81,6 +95,68 @@ def _complete(root: Element, request: Request) -> Request:
         earliest_start=parse_time(start) if start else None,
         filter=None if tree is None else _filter(tree[0]),
     )
+
+
+def _check_served(root: Element) -> None:
+    named = [
+        (element, f"the filter keyword {name}")
+        for name in FILTERS_NOT_SERVED
+        for element in root.iterfind(f"item/filter//{name}")
+    ]
+    named += [(element, f"the keyword {element.tag!s}") for element in root.iterfind(f"item//{KEYWORD_NOT_SERVED}")]
+    named += [
+        (element, f"the data type {element.text}")
+        for element in root.iterfind("item/dataType")
+        if element.text == TYPE_NOT_SERVED
+    ]
+    for element in root.iterfind("general/formatInfo//*"):
+        words = [str(element.tag).rpartition("}")[2], element.text or "", *element.attrib.values()]
+        if FORMAT_NOT_SERVED in (word.strip().upper() for word in words):
+            named.append((element, f"the format {FORMAT_NOT_SERVED}"))
+    for element, what in named:
+        raise malformed(
+            element, f"{what} is known from the standard's schemas, but is not served here", Reason.NOT_SERVED
+        )
+
+
+def _as_far_as_readable(root: Element, request: Request) -> Request:
+    """For the acknowledgement of a refused request, in which a value that cannot be read is empty (7.10.3)."""
+    values: dict[str, Any] = {}
+    unreadable = []
+    for name, attribute in (("SampleRate", "sample_rate"), ("VolumeSize", "volume")):
+        try:
+            values[attribute] = _keyword(root, name)
+        except Refusal:
+            unreadable.append(name)
+    try:
+        start = root.findtext("general/dataInfo/earliestStart")
+        values["earliest_start"] = parse_time(start) if start else None
+    except FormatError:
+        unreadable.append("earliestStart")
+    echo = {"unreadable": " ".join(unreadable)} if unreadable else {}
+    if (tree := root.find("item/filter")) is not None and (readable := _readable_filter(tree)):
+        values["filter"] = readable
+    return replace(request, **values, echo=dict(request.echo) | echo)
+
+
+def _readable_filter(tree: Element) -> Filter | None:
+    """None if not even its shape can be read."""
+    for element in tree.iter("a_dateTime", "a_duration", *_INTEGERS):
+        try:
+            (_check_integer if element.tag in _INTEGERS else _check_time)(element)
+        except Refusal:
+            element.text = None
+    try:
+        _check_size(tree)
+    except Refusal:
+        return None
+    return _filter(tree[0]) if schema("GDDSRequest.xsd").types["FilterExpression"].is_valid(tree) else None  # type: ignore[arg-type]
+
+
+def _check_integer(element: Element) -> None:
+    if (value := _integer(element, Reason.MALFORMED)) < 0:
+        raise malformed(element, f"{value} is negative")
+    element.text = str(value)
 
 
 def _check_size(tree: Element) -> None:
@@ -131,6 +207,6 @@ def _filter(node: Element) -> Filter:
     keyword = node[0][0]
     field, value = KEYWORDS[str(keyword.tag)], keyword[0] if len(keyword) else keyword
     text, operator = value.text or "", OPERATIONS[node.attrib["operation"]]
-    if field in TEXT_FIELDS or value.tag == "a_duration":
+    if field in TEXT_FIELDS or value.tag == "a_duration" or not text:
         return Compare(field, operator, text)
     return Compare(field, operator, parse_time(text) if value.tag == "a_dateTime" else int(text))

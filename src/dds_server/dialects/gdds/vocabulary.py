@@ -18,7 +18,13 @@ KEYWORDS = {
     "TimeSpan": Field.VALIDITY,
     "Release": Field.RELEASE,
     "Issue": Field.ISSUE,
+    "CreationTime": Field.CREATED,
 }
+OTHER_SPELLINGS = {"MaxVolumeSize": "VolumeSize", "S2KPktsGenTime": "S2KpktsGenTime", "binary": "bin"}
+"""Of the standard's tables and of its appendix I. An acknowledgement repeats the one that was used."""
+FILTERS_NOT_SERVED = ("Validity", "EventTime", "VolumeSize")
+KEYWORD_NOT_SERVED, TYPE_NOT_SERVED, FORMAT_NOT_SERVED = "TimeType", "EVT", "RMCS_SPECIAL"
+"""Appendix I has these, and the standard does not say what they do."""
 KEYWORD_OF = {field: keyword for keyword, field in KEYWORDS.items()}
 OPERATIONS = {"OP_LT": "<", "OP_LTE": "<=", "OP_EQ": "=", "OP_GTE": ">=", "OP_GT": ">"}
 
@@ -33,7 +39,8 @@ ERRORS = {
     Reason.START_AFTER_END: (8, "Start time greater than end time."),
     Reason.BAD_SAMPLE_RATE: (9, "Illegal sample rate."),
     Reason.BAD_AMOUNT: (10, "Illegal amount value specified."),
-    Reason.MALFORMED: (11, "Malformed request."),  # ours: the appendix has no number for it
+    Reason.MALFORMED: (11, "Malformed request."),  # ours, like the next: the appendix has no number for it
+    Reason.NOT_SERVED: (12, "Not served by this system."),
     Reason.QUEUE_FULL: (50, "Maximum number of outstanding files exceeded."),
     Reason.NO_CATALOGUE: (51, "No catalogue data within time requested."),
     Reason.NO_DATA: (52, "No data packets available within time requested."),

@@ -2,14 +2,15 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 
 from lxml import etree
 
 from dds_server.dialects.gdds.document import Element
-from dds_server.dialects.gdds.vocabulary import KEYWORD_OF, OPERATIONS
+from dds_server.dialects.gdds.vocabulary import KEYWORD_OF, OPERATIONS, OTHER_SPELLINGS
 from dds_server.dialects.protocol import HARDWARE, OPERATING_SYSTEM, SOFTWARE, Context
-from dds_server.formats.times import format_time
-from dds_server.model.filters import TIME_FIELDS, Compare, Filter, Not
+from dds_server.formats.times import SECOND, format_seconds, format_time
+from dds_server.model.filters import TIME_FIELDS, Compare, Filter, Join, Not
 from dds_server.model.request import Request
 from dds_server.model.result import Entry
 from dds_server.model.source import Kind
@@ -68,6 +69,8 @@ def _general(root: Element, request: Request, username: str, password: str, suff
     data = _add(general, "dataInfo")
     if request.earliest_start is not None:
         _add(data, "earliestStart", format_time(request.earliest_start))
+    elif "earliestStart" in request.echo.get("unreadable", ""):
+        _add(data, "earliestStart")
 
 
 def _item(item: Element, request: Request) -> None:
@@ -75,7 +78,7 @@ def _item(item: Element, request: Request) -> None:
     _add(item, "dataSource", request.source)
     _add(item, "catalogueRequest", request.catalogue)
     for name, value in (("SampleRate", request.sample_rate), ("VolumeSize", request.volume)):
-        if value is not None:
+        if value is not None or name in request.echo.get("unreadable", ""):
             _add(item, f"keyword/{name}", value)
     if request.filter is not None:
         _filter(_add(item, "filter"), request.filter)
@@ -86,9 +89,8 @@ def _filter(parent: Element, node: Filter) -> None:
         leaf = _add(parent, "leaf", operation=_OPERATION_OF[node.operator])
         path, value = f"valuePair/{KEYWORD_OF[node.field]}", node.value
         if node.field in TIME_FIELDS:
-            path, value = (
-                (f"{path}/a_duration", value) if isinstance(value, str) else (f"{path}/a_dateTime", format_time(value))
-            )
+            path += "/a_duration" if isinstance(value, str) and value else "/a_dateTime"
+            value = value if isinstance(value, str) else format_time(value)
         _add(leaf, path, value)
     elif isinstance(node, Not):
         _filter(_add(parent, "unary", operation="OP_NOT"), node.operand)
@@ -105,13 +107,35 @@ def write_request(request: Request, username: str, password: str = "") -> bytes:
     return _serialise(root)
 
 
+def _second_before(time: int) -> int:
+    return time - time % SECOND
+
+
+def _second_after(time: int) -> int:
+    return time + -time % SECOND
+
+
+def _in_whole_seconds(node: Filter, negated: bool = False) -> Filter:
+    """The standard's times have no fraction (7.1.3). Limits are rounded outwards, so they still hold all the data."""
+    if isinstance(node, Not):
+        return Not(_in_whole_seconds(node.operand, not negated))
+    if isinstance(node, Join):
+        return Join(node.operator, _in_whole_seconds(node.left, negated), _in_whole_seconds(node.right, negated))
+    if node.field not in TIME_FIELDS or isinstance(node.value, str):
+        return node
+    is_end = node.operator != "=" and ("<" in node.operator) != negated
+    return replace(node, value=_second_after(node.value) if is_end else _second_before(node.value))
+
+
 def write_acknowledgement(
     request: Request, context: Context, message: str, volume: int, notes: Sequence[str], suffix: str
 ) -> bytes:
+    start = None if request.earliest_start is None else _second_before(request.earliest_start)
+    request = replace(request, filter=request.filter and _in_whole_seconds(request.filter), earliest_start=start)
     root = _root("onlineAck", "GDDSAcknowledgement.xsd", request)
     _general(root, request, context.account_name, "", suffix)
     info = _add(root, "ackInfo")
-    _add(info, "actualStart", format_time(context.now))
+    _add(info, "actualStart", format_seconds(context.now))
     _add(info, "operatingHardware", HARDWARE)
     _add(info, "operatingSoftware", OPERATING_SYSTEM)
     _add(info, "DDSversion", SOFTWARE)
@@ -121,6 +145,9 @@ def write_acknowledgement(
     item = _add(root, "ackItem")
     _add(item, "actualVolume", volume)
     _item(_add(item, "dataRequest"), request)
+    for spelling in request.echo.get("spellings", "").split():
+        for element in list(item.iter(OTHER_SPELLINGS[spelling])):
+            element.tag = spelling
     return _serialise(root)
 
 
@@ -128,8 +155,6 @@ def write_catalogue(entries: Sequence[Entry], sample_rate: int | None = None) ->
     root = _root("catalogue", "GDDSCatalogue.xsd")
     for entry in entries:
         source, element = entry.source, _add(root, "catEntry")
-        if source.title:
-            _comment(element, source.title)
         _add(element, "dataType", source.data_type)
         _add(element, "dataSource", source.name)
         _add(element, "ADID", source.adid)
@@ -138,14 +163,16 @@ def write_catalogue(entries: Sequence[Entry], sample_rate: int | None = None) ->
         keywords: dict[str, object] = {}
         if source.kind in (Kind.RECORDS, Kind.COMMANDS) and entry.first is not None and entry.last is not None:
             names = names if source.kind == Kind.RECORDS else ("earliestPacketTime", "latestPacketTime")
-            keywords = {names[0]: format_time(entry.first), names[1]: format_time(entry.last)}
+            keywords = {names[0]: format_seconds(entry.first), names[1]: format_time(_second_after(entry.last))}
             keywords["SampleRate"] = sample_rate or entry.sample_rate
         if entry.filename is not None and entry.created is not None:
             keywords = {
                 "filename": entry.filename,
-                "creationTime": format_time(entry.created),
+                "creationTime": format_seconds(entry.created),
                 "version": ".".join(entry.version or ()),
             }
         for path, value in (keywords | {"SampleSize": entry.count}).items():
             _add(element, f"keyword/{path}", value)
+        if source.title:  # last, since readers take an entry's first child for its type
+            _comment(element, source.title)
     return _serialise(root)

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from dds_server.errors import FormatError
 from dds_server.formats.times import parse_time
 
+COUNTER_RANGE = 100_000
+
 _VERSION = re.compile(r"(?<=_)(\d{5})(?=(\.\w+)*$)", re.ASCII)
 _STAMP = re.compile(r"(?<!\d)(\d\d)(\d{4})(\d{6})(?!\d)", re.ASCII)
 

@@ -15,6 +15,7 @@ _FIRST, _LAST, _UNSEGMENTED = 1, 2, 3
 _LONGEST_STRIDE = 16
 _BEYOND_DOUBT = 16
 _TABLE_ROW = 16
+_LONG_CHAIN = 24
 
 
 class Evidence:
@@ -25,13 +26,15 @@ class Evidence:
 
     def __init__(self, crc: bool) -> None:
         self._crc = crc
-        self._packets = 0
+        self._packets = self._table_like = 0
         self._opening = 0
         """Packets with the usual flags that lie end to end from the first octet."""
         self._proven = 0
         """By their CRC."""
         self._followers = self._counting = self._in_step = 0
         """Packets of an APID that came before; those whose count goes on; those where it does so as it last did."""
+        self._any_counting = 0
+        """Packets whose count is the next, whatever their flags."""
         self._longest_chain = 0
         """Of packets that lie end to end anywhere, and are longer than a row of a table."""
 
@@ -42,7 +45,9 @@ class Evidence:
         identity, grouping, count = head >> 32, head >> 30 & 3, (head >> 16) % COUNTS
         has_secondary_header = (identity & 0x800 > 0) & (identity & 0x7FF != IDLE_APID)
         # In a table of 32-bit numbers, "identity" and "length" are the high halves of two neighbours.
-        believable = _is_well_grouped(identity, grouping) & (identity != head & 0xFFFF)
+        unlike_a_table = identity != head & 0xFFFF
+        believable = _is_well_grouped(identity, grouping) & unlike_a_table
+        self._table_like += int((~unlike_a_table).sum())
         chained = packets.starts == np.append(-packets.offset, packets.starts + packets.lengths)[:-1]
         if not self._packets:
             self._opening = int(np.logical_and.accumulate(chained & believable).sum())
@@ -52,6 +57,7 @@ class Evidence:
         follows = (np.diff(identity[order]) == 0) & believable[order][1:]
         stride = np.diff(count[order]) % COUNTS
         counting = follows & (stride >= 1) & (stride <= _LONGEST_STRIDE)
+        self._any_counting += int(((np.diff(identity[order]) == 0) & (stride == 1)).sum())
         self._followers += int(follows.sum())
         self._counting += int(counting.sum())
         self._in_step += int((counting[1:] & counting[:-1] & (stride[1:] == stride[:-1])).sum())
@@ -69,7 +75,8 @@ class Evidence:
             or (mostly_counting and 2 * self._counting >= self._packets)
             or self._opening >= 3
             or (ends_plainly and (self._opening == self._packets or (not rejected and self._packets <= 3)))
-            or self._longest_chain >= 2 * _BEYOND_DOUBT
+            or self._longest_chain >= _LONG_CHAIN
+            or (ends_plainly and self._any_counting >= max(_BEYOND_DOUBT, self._packets // 2) and not self._table_like)
         )
 
 

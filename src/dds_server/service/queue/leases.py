@@ -180,6 +180,11 @@ class Queue:
         with self.under(claim):
             return
 
+    def current(self, claim: Claim) -> Ticket:
+        """The request as it is now, if the claim still stands."""
+        with self.under(claim) as connection:
+            return Ticket.of(connection.execute(select(requests).where(requests.c.id == claim.ticket.id)).one())
+
     def refuse(self, claim: Claim, refusal: Refusal) -> None:
         """From here on the response is this error, which is free."""
         with self.under(claim, size=None, count=None, **refusal_columns(refusal)) as connection:

@@ -1,20 +1,21 @@
 """A request that is answered on the caller's own connection, under the queue's rules and quota."""
 
 import logging
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from dataclasses import dataclass, replace
 
 from sqlalchemy.exc import DBAPIError
 
 from dds_server.dialects.protocol import Context
 from dds_server.model.request import Submission
+from dds_server.model.result import ResponseFile
 from dds_server.service.core import Service
 from dds_server.service.loglines import about
 from dds_server.service.queue.leases import LeaseLostError
 from dds_server.service.queue.ticket import STREAM, State, refusal_columns
 from dds_server.service.requests import admission
 from dds_server.service.requests.answer import as_refusal
-from dds_server.service.requests.worker import prepared
+from dds_server.service.requests.worker import guarded, prepared
 
 log = logging.getLogger(__name__)
 
@@ -24,12 +25,17 @@ class Started:
     id: int
     count: int
     size: int
+    length: int | None
+    """Of all that follows."""
 
 
 def stream(
-    service: Service, account: str, submission: Submission, bare: bool
+    service: Service, account: str, submission: Submission, bare: bool, check_login: Callable[[], None] = lambda: None
 ) -> Generator[bytes | Started, None, None]:
-    """Gives a Started, then the octets. Raises its Refusal. Closed early, it charges for what was taken."""
+    """Gives a Started, then the octets. Raises its Refusal. Closed early, it charges for what was taken.
+
+    It ends when the account's right does, or when `check_login` raises a Refusal.
+    """
     config, now, queue = service.config(), service.clock(), service.queue
     sender = admission.Sender(STREAM, account, signed_in=True)
     verdict = replace(admission.judge(config, submission, sender, now), target=f"({STREAM})")
@@ -45,10 +51,12 @@ def stream(
         try:
             context = Context(config.profile, account, config.settings.accounts[account], now, ticket.id)
             with prepared(service, config, claim, context) as (result, files):
-                yield Started(ticket.id, result.count, result.payload.size)
-                for chunk in result.bare() if bare and result.bare else files[0].chunks():
-                    if claim.lost.is_set():
-                        raise LeaseLostError("the request was cancelled")
+                file = files[0]
+                if bare and result.bare:
+                    file = guarded(service, ResponseFile(file.name, result.bare.chunks, size=result.bare.size), claim)
+                yield Started(ticket.id, result.count, result.payload.size, file.size)
+                for chunk in file.chunks():
+                    check_login()
                     sent += len(chunk)
                     yield chunk
             queue.finish(claim, State.DELIVERED)

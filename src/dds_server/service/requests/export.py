@@ -74,7 +74,7 @@ def _request(service: Service, extract: Extract) -> Request:
 def _single(extract: Extract, result: Result, file: ResponseFile, service: Service) -> Iterator[bytes]:
     if extract.format == "chdo" and result.index:
         return write_chdo(result.index.records(), service.config().profile)
-    return result.bare() if extract.format == "raw" and result.bare else file.chunks()
+    return result.bare.chunks() if extract.format == "raw" and result.bare else file.chunks()
 
 
 def export(service: Service, extract: Extract, file_size: int | None = None) -> tuple[int, list[Path]]:

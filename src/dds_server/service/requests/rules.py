@@ -8,7 +8,7 @@ from dds_server.config.settings import Account
 from dds_server.dialects import dialect
 from dds_server.formats.times import format_time
 from dds_server.model import filters
-from dds_server.model.filters import TIME_FIELDS, Compare
+from dds_server.model.filters import TIME_FIELDS, WINDOW_FIELDS, Compare
 from dds_server.model.refusal import Reason, Refusal
 from dds_server.model.request import Destination, Request
 from dds_server.model.source import FILTERS, Kind, Source
@@ -34,7 +34,7 @@ def check_destination(account: Account, destination: Destination) -> tuple[str, 
 def check_request(config: Config, account: Account, request: Request, now: int) -> Source:
     source = config.sources.resolve(request.data_type, request.source, request.spacecraft)
     is_catalogue = request.catalogue or source.kind == Kind.CATALOGUE
-    allowed = FILTERS[source.kind] | (TIME_FIELDS if is_catalogue else frozenset())
+    allowed = FILTERS[source.kind] | (WINDOW_FIELDS if is_catalogue else frozenset())
     for field in sorted(filters.fields(request.filter) - allowed):
         keyword = dialect(request.dialect).keyword(field)
         raise Refusal(Reason.MALFORMED, f"{keyword} does not apply to {source.data_type} data", field.value)
@@ -43,15 +43,33 @@ def check_request(config: Config, account: Account, request: Request, now: int) 
     _check_window(filters.anchor(request.filter, now))
     if is_catalogue:
         return source
-    if not config.sources.allows(account.sources, source):
-        granted = ", ".join(account.sources) or "no packets"
-        raise Refusal(Reason.NO_ACCESS, f"the account is granted {granted}, not {source.label}", "source")
-    if not source.online:
-        raise Refusal(Reason.NO_ACCESS, f"{source.label} is not available on line; ask the operator", "source")
+    check_grant(config, account, request)
     if source.kind == Kind.RECORDS and not source.streams:
         detail = f"the profile lists no APIDs for {source.name} ({source.title}); ask the operator"
         raise Refusal(Reason.UNKNOWN_SOURCE, detail, "source")
     return source
+
+
+def check_right(config: Config, account_name: str, request: Request) -> None:
+    """Whether an account may still have what was planned for it, under the configuration of this moment."""
+    account = config.account(account_name)
+    if account is None or not account.enabled:
+        raise Refusal(Reason.DISABLED, "the account is disabled; ask the operator")
+    check_grant(config, account, request)
+
+
+def check_grant(config: Config, account: Account, request: Request) -> None:
+    source = config.sources.resolve(request.data_type, request.source, request.spacecraft)
+    if request.catalogue or source.kind == Kind.CATALOGUE:
+        return
+    if not config.sources.allows(account.sources, source):
+        granted = ", ".join(account.sources) or "no packets"
+        raise Refusal(Reason.NO_ACCESS, f"the account is granted {granted}, not {source.label}", "source")
+    is_forwarded = (
+        source.kind == Kind.FILES and source.forward and request.arrivals is not None
+    )  # only a schedule's has
+    if not (source.online or is_forwarded):
+        raise Refusal(Reason.NO_ACCESS, f"{source.label} is not available on line; ask the operator", "source")
 
 
 def _check_window(tree: filters.Filter | None) -> None:

@@ -20,7 +20,7 @@ from dds_server.service.core import Service
 from dds_server.service.loglines import about
 from dds_server.service.queue import quota
 from dds_server.service.queue.leases import Claim, LeaseLostError
-from dds_server.service.queue.ticket import AWAITED, STREAM, State, refusal_columns
+from dds_server.service.queue.ticket import AWAITED, STREAM, State, Ticket, refusal_columns
 from dds_server.service.requests import rules
 from dds_server.service.requests.answer import answer, as_refusal, query_of
 
@@ -38,7 +38,9 @@ def serve(service: Service, claim: Claim) -> None:
             try:
                 _serve(service, config, claim)
             except DeliveryError as error:
-                service.queue.fail(claim, str(error), config.settings.delivery)
+                is_final = claim.ticket.failures == config.settings.delivery.retries
+                note = _report_failure(service, config, claim, str(error)) if is_final else ""
+                service.queue.fail(claim, f"{error}{note}", config.settings.delivery)
             except ArchiveMovedOnError as error:
                 service.queue.finish(claim, State.RETRYING, str(error), due_at=service.clock())
         except LeaseLostError as error:
@@ -47,6 +49,30 @@ def serve(service: Service, claim: Claim) -> None:
             log.error("the database is not available; the request will be taken up again: %s", explain(error))
         except Exception:
             log.exception("unexpected fault; the request will be taken up again")
+
+
+def _report_failure(service: Service, config: Config, claim: Claim, fault: str) -> str:
+    """Tell the team at its default target, in one attempt (ESA RO-ESC-IF-5003, 5.8). Returns words for the log."""
+    ticket = service.queue.current(claim)
+    account = config.settings.accounts[ticket.account or ""]
+    context = Context(config.profile, ticket.account or "", account, service.clock(), ticket.id, undeliverable=True)
+    detail = f"the response could not be delivered: {fault}"
+    refusal = Refusal(Reason.SYSTEM_ERROR, detail)
+    if ticket.refusal:  # the response was an error itself, and that is still the news
+        refusal = Refusal(ticket.refusal.reason, f"{ticket.refusal.detail}; {detail}")
+    try:
+        _, target = account.target(None)
+        if not (files := dialect(ticket.request.dialect).refuse(ticket.request, refusal, context)):
+            return ""
+        push(target, (), files, tag=f"{_tag(ticket)}-err", timeout=config.settings.delivery.timeout / SECOND)
+    except (Refusal, DeliveryError) as error:
+        log.warning("the default target could not be told either: %s", error)
+        return ""
+    return f"; {files[0].name} went to the default target"
+
+
+def _tag(ticket: Ticket) -> str:
+    return f"{ticket.id}-{ticket.submitted_at % 16**8:08x}"
 
 
 def _serve(service: Service, config: Config, claim: Claim) -> None:
@@ -120,12 +146,17 @@ def prepared(
         # Awaited from now, since a quick receiver may answer before the delivery is recorded.
         with service.queue.under(claim, receipt=AWAITED if files[-1].receipt_within else None, **found) as connection:
             quota.charge(connection, config, context.account_name, ticket.id, result.payload.size, service.clock())
-        yield result, [_guarded(file, claim) for file in files]
+        yield result, [guarded(service, file, claim) for file in files]
 
 
-def _guarded(file: ResponseFile, claim: Claim) -> ResponseFile:
+def guarded(service: Service, file: ResponseFile, claim: Claim) -> ResponseFile:
+    """The same file, which breaks off when the claim or the account's right to it ends."""
+
     def chunks() -> Iterator[bytes]:
+        checked = None
         for chunk in file.chunks():
+            if (config := service.config()) is not checked:
+                rules.check_right(checked := config, claim.ticket.account or "", claim.ticket.request)
             if claim.lost.is_set():
                 raise LeaseLostError("the request was cancelled or handed on")
             yield chunk
@@ -153,7 +184,7 @@ def _deliver(
         context.account.targets[name],
         destination.folders,
         files,
-        tag=f"{ticket.id}-{ticket.submitted_at % 16**8:08x}",
+        tag=_tag(ticket),
         attempt=ticket.attempts,
         timeout=config.settings.delivery.timeout / SECOND,
         confirm=lambda: service.queue.confirm(claim),

@@ -28,7 +28,7 @@ def resend_failed(run: Run) -> None:
         failed = [Ticket.of(found) for found in connection.execute(query.limit(_LOOKED_AT))]
         if not failed:
             return
-        answered = {lane: _last_answer(connection, run.account, lane) for lane in {ticket.lane for ticket in failed}}
+        answered = {lane: _last_answer(connection, run, lane) for lane in {ticket.lane for ticket in failed}}
         due = sorted((one for one in failed if (one.finished_at or 0) < answered[one.lane]), key=lambda one: one.id)
         if not due and not connection.scalar(select(row.id).where(row.state.in_(OUTSTANDING), mine).limit(1)):
             last_try = connection.scalar(select(func.max(row.finished_at)).where(row.state == State.FAILED, mine)) or 0
@@ -43,10 +43,12 @@ def resend_failed(run: Run) -> None:
             return
 
 
-def _last_answer(connection: Connection, account: str, lane: str) -> int:
+def _last_answer(connection: Connection, run: Run, lane: str) -> int:
     row = requests.c
     arrived = row.state.in_([State.DELIVERED, State.ERROR]) & (row.files != "")
-    recent = select(row.finished_at).where(row.account == account, row.lane == lane, arrived)
+    recent = select(row.finished_at).where(
+        row.account == run.account, row.lane == lane, arrived, row.finished_at <= run.now
+    )
     return max(connection.scalars(recent.order_by(row.finished_at.desc()).limit(1)), default=0)
 
 

@@ -23,14 +23,10 @@ def _wrong(detail: str) -> Refusal:
 def forwarded(config: Config, schedule: Schedule) -> list[str]:
     """The names of the sources whose new files are sent on."""
     if ANY in schedule.forward:
-        return [
-            source.name
-            for source in config.sources.named
-            if source.kind == Kind.FILES and source.forward and source.online
-        ]
+        return [source.name for source in config.sources.named if source.kind == Kind.FILES and source.forward]
     sources = [config.sources.resolve(AUXILIARY, name) for name in schedule.forward]
     for source in sources:
-        if source.kind != Kind.FILES or not (source.forward and source.online):
+        if source.kind != Kind.FILES or not source.forward:
             raise _wrong(f"{source.name} is not forwarded on this mission")
     return [source.name for source in sources]
 

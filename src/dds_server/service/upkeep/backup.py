@@ -3,23 +3,26 @@
 import hashlib
 import json
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path, PurePosixPath
 from typing import Any
 
 from sqlalchemy import func, select
 
 from dds_server import __version__
+from dds_server.archive.storage.ledger import Entries
 from dds_server.archive.storage.repeats import live_repeats
-from dds_server.archive.storage.store import READING, live_segments
+from dds_server.archive.storage.store import READING, Store, live_segments
 from dds_server.archive.upkeep.integrity import verify
+from dds_server.archive.upkeep.rebuilding import Rebuilding, rebuild
 from dds_server.config.loading import load
 from dds_server.db import dump
-from dds_server.db.tables import REVISION, auxiliary, ingests, requests, segments
+from dds_server.db.tables import REVISION, auxiliary, ingests, requests
 from dds_server.errors import DamagedArchiveError, DdsError, UsageError
 from dds_server.files import blocks, make_folder, replacing
 from dds_server.formats.times import format_time
 from dds_server.service.core import Service
+from dds_server.service.upkeep.recovery import forget_responses
 
 VERSION = 1
 MANIFEST, TABLES = "manifest.json", "tables.jsonl"
@@ -90,31 +93,50 @@ def _checked(path: Path, digest: str) -> Iterator[bytes]:
 
 
 def restore(folder: Path, config_path: Path) -> int:
-    """Into an installation that holds nothing yet. If its configuration is missing, that comes back too."""
+    """The number of files in the backup. See `bring_back`."""
+    return bring_back(folder, config_path)[0]
+
+
+def bring_back(folder: Path, config_path: Path) -> tuple[int, Rebuilding | None]:
+    """Into an installation with empty tables. If its configuration is missing, that comes back too.
+
+    A data folder that has lost only its database knows more than the backup. Its archive then stays as it is, and the
+    backup gives the other tables, and any of the archive's files that it still has.
+    """
     files, schema = _manifest(folder)
 
-    def copy(prefix: str, to: Path, keep_existing: bool) -> None:
+    def copy(prefix: str, to: Path, is_wanted: Callable[[Path], bool]) -> None:
         for name, digest in files.items():
             path = config_path if name == "config/dds.toml" else to / name.removeprefix(prefix)
-            if name.startswith(prefix) and not (keep_existing and path.exists()):
+            if name.startswith(prefix) and is_wanted(path):
                 _write(path, _checked(folder / name, digest))
 
     deque(_checked(folder / TABLES, files[TABLES]), 0)
     if not config_path.exists():
-        copy("config/", config_path.absolute().parent, keep_existing=True)
-    with Service(load(config_path), mending=True) as service, service.store.arrival(sweep=False) as arrival:
-        with service.database.read() as connection:
-            if any(connection.scalar(select(func.count()).select_from(table)) for table in (ingests, requests)):
-                raise UsageError(f"the installation at {service.data_dir} holds data; restore into an empty one")
-        copy("data/", service.data_dir, keep_existing=False)
-        with arrival.publish(revises=True) as connection, (folder / TABLES).open("rb") as lines:
-            dump.load(connection, lines, schema)
-    return len(files)
+        copy("config/", config_path.absolute().parent, lambda path: not path.exists())
+    with Service(load(config_path), mending=True) as service:
+        store = service.store
+        with store.arrival(sweep=False) as arrival:
+            with service.database.read() as connection:
+                if any(connection.scalar(select(func.count()).select_from(table)) for table in (ingests, requests)):
+                    raise UsageError(f"the installation at {service.data_dir} holds data; restore into an empty one")
+            ledger = store.ledger.read() if any(store.segment_dir.glob("*/*.seg")) else Entries()
+            copy("data/", service.data_dir, lambda path: not ledger.ingests or _still_counts(store, ledger, path))
+            with (
+                arrival.publish(revises=True, in_ledger=not ledger.ingests) as connection,
+                (folder / TABLES).open("rb") as lines,
+            ):
+                dump.load(connection, lines, schema)
+        if not ledger.ingests and not store.unlisted():
+            return len(files), None
+        forget_responses(service)
+        return len(files), rebuild(store, service.config())
 
 
-def beyond_the_tables(service: Service) -> int:
-    """How many segments the data folder has that the tables do not list: those that came after a restored backup."""
-    root = service.store.segment_dir
-    with service.database.read() as connection:
-        listed = set(connection.scalars(select(segments.c.path)))
-    return sum(path.relative_to(root).as_posix() not in listed for path in root.glob("*/*.seg"))
+def _still_counts(store: Store, ledger: Entries, path: Path) -> bool:
+    for root in (store.segment_dir, store.repeats_dir):
+        if path.is_relative_to(root):
+            return path.relative_to(root).as_posix() in ledger.live
+    if path.parent == store.auxiliary_dir:
+        return any(row["digest"] == path.name and not row["retired"] for row in ledger.files.values())
+    return True

@@ -21,6 +21,7 @@ _NAMED = 5
 class Conditions:
     damaged: list[str]
     compaction_fault: str | None
+    unlisted: str | None
     free_bytes: int
     disk_low: bool
     inbox_failed: int
@@ -44,13 +45,15 @@ def conditions(service: Service) -> Conditions:
     limits, layout = config.settings.limits, config.profile.packets
     with service.database.read() as connection:
         damaged, compaction = (troubles.current(connection, kind) for kind in (troubles.DAMAGE, troubles.COMPACTION))
+        unlisted = troubles.current(connection, troubles.UNLISTED)
         to_redate = dated_under_another(connection, layout)
     disk = shutil.disk_usage(service.data_dir)
     warning_margin = max(limits.min_free_space, min(disk.total // 100, 1_000_000_000))
     files, octets = quarantine_use(service.store.quarantine_dir)
     return Conditions(
         damaged=list(damaged.values()),
-        compaction_fault=next(iter(compaction.values()), None),
+        compaction_fault=compaction.get(""),
+        unlisted=unlisted.get(""),
         free_bytes=disk.free,
         disk_low=disk.free < limits.min_free_space + warning_margin,
         inbox_failed=sum(not path.name.endswith(REASON) for path in config.inbox_dir.glob("failed/*")),
@@ -67,6 +70,8 @@ def in_words(found: Conditions, service: Service) -> list[str]:
     lines = [f"Damage: {fault}. Run `dds archive verify`." for fault in found.damaged[:_NAMED]]
     if len(found.damaged) > _NAMED:
         lines.append(f"{len(found.damaged) - _NAMED} more files are damaged.")
+    if found.unlisted:
+        lines.append(f"Data is not being served: {found.unlisted}. `dds archive rebuild` takes them in.")
     if found.compaction_fault:
         lines.append(f"Compaction is failing: {found.compaction_fault}.")
     if found.disk_low:

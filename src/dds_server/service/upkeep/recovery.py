@@ -32,14 +32,14 @@ def recover(config: Config, dry_run: bool, progress: Callable[[int], None]) -> t
     is_unusable = not config.settings.server.database and not _is_sound(path)
     if is_unusable and dry_run:  # it must be left as it is, so an empty one elsewhere stands in
         with tempfile.TemporaryDirectory() as folder, closing(Database(Path(folder))) as database:
-            return rebuild(Store(config.data_dir, database), dry_run, progress), True
+            return rebuild(Store(config.data_dir, database), config, dry_run, progress), True
     aside = _set_aside(path) if is_unusable else None
     with Service(config, mending=True) as service:
         with service.database.read() as connection:
             was_empty = not connection.scalar(select(func.count()).select_from(ingests))
-        outcome = rebuild(service.store, dry_run, progress)
+        outcome = rebuild(service.store, config, dry_run, progress)
         if not dry_run:
-            _forget_responses(service)
+            forget_responses(service)
     outcome.warnings += [f"what was left of the database is kept as {aside}"] if aside else []
     return outcome, was_empty
 
@@ -68,7 +68,7 @@ def _is_sound(path: Path) -> bool:
         return False
 
 
-def _forget_responses(service: Service) -> None:
+def forget_responses(service: Service) -> None:
     """Request numbers start again with a new log, and one account's download must not pass for another's."""
     with service.database.read() as connection:
         last = connection.scalar(select(func.max(requests.c.id))) or 0

@@ -16,7 +16,6 @@ log = logging.getLogger(__name__)
 
 
 def _compact(service: Service) -> None:
-    service.store.recover()
     merged, made = compact(service.store, wait=False, reserve=service.config().settings.limits.min_free_space)
     if merged:
         log.info("compacted %d segments into %d", merged, made)

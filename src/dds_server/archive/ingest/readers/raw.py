@@ -74,6 +74,7 @@ class PacketIngest:
         watch = self._stamper.watch
         if watch.scatters and not self._job.options.force:
             raise FormatError(f"{watch.complaint()}; {_FORCE}")
+        self._job.report.forced |= watch.scatters
         self._job.report.warnings += watch.warnings() if warn else []
 
     def _first_in_file(self) -> Lender:
@@ -102,10 +103,11 @@ def read_raw(job: Job) -> None:
         report = job.report
         ends_plainly = all(damage.cause.startswith((PADDING, CUT_OFF)) for damage in report.damage if damage.length)
         if not evidence.are_real(report.rejected_bytes, ends_plainly):
-            doubt = f"the {report.readable} places that read as packets look like chance, with no counts that go on"
+            doubt = f"the {report.readable} places that read as packets look like chance"
             if not job.options.force:
                 raise FormatError(f"it is no file of space packets: {doubt}; {_FORCE}")
             report.warn(doubt)
+            report.forced = True
 
     job.at_end.append(judge_packets)
     ingest = PacketIngest(job, lambda: quietly(job.source, packet_framer(layout)))

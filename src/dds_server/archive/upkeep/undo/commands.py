@@ -13,6 +13,8 @@ from dds_server.db.tables import commands, ingests, statements
 from dds_server.formats.esa.command import Command
 from dds_server.formats.esa.commandtable import write_commands
 
+COMMAND_FORMATS = ("dds-tc", "tc-csv")
+
 
 class CommandUndoing:
     def __init__(self, undoing: Undoing) -> None:

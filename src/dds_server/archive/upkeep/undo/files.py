@@ -17,7 +17,12 @@ def undo_files(undoing: Undoing) -> None:
         for file in connection.execute(
             select(auxiliary).where(auxiliary.c.arrival.in_(numbers), ~auxiliary.c.retired)
         ).all():
-            others = (column.same_as == file.id) & column.undone_at.is_(None) & column.arrival.not_in(numbers)
+            others = (
+                (column.same_as == file.id)
+                & (column.arrival > file.arrival)
+                & column.undone_at.is_(None)
+                & column.arrival.not_in(numbers)
+            )
             heir = connection.execute(select(ingests).where(others).order_by(column.arrival).limit(1)).first()
             changes = {"arrival": heir.arrival, "created": heir.fallback_time} if heir else {"retired": True}
             undoing.statements.append(update(auxiliary).where(auxiliary.c.id == file.id).values(changes))

@@ -1,5 +1,6 @@
 """Undoing ingests of any kind, all of them or none."""
 
+import json
 from collections.abc import Collection
 from pathlib import Path
 from typing import Any
@@ -8,7 +9,7 @@ from sqlalchemy import Connection, select, update
 
 from dds_server.archive.storage.store import Store
 from dds_server.archive.upkeep.compaction import purge
-from dds_server.archive.upkeep.undo.commands import CommandUndoing
+from dds_server.archive.upkeep.undo.commands import COMMAND_FORMATS, CommandUndoing
 from dds_server.archive.upkeep.undo.files import undo_files
 from dds_server.archive.upkeep.undo.outcome import Undoing, Undone
 from dds_server.archive.upkeep.undo.records import undo_records
@@ -19,8 +20,6 @@ from dds_server.formats.esa.auxname import family
 from dds_server.formats.times import format_time
 
 MAX_AT_ONCE = 10_000
-
-_COMMAND_FORMATS = ("dds-tc", "tc-csv")
 
 
 class NoSuchIngestError(DdsError):
@@ -52,15 +51,16 @@ def standing(store: Store, numbers: Collection[int]) -> dict[int, Any]:
 def _kind(row: Any) -> str:
     if row.format == "aux":
         return f"aux {family(Path(row.name).name)}"
-    return "commands" if row.format in _COMMAND_FORMATS else "records"
+    return "commands" if row.format in COMMAND_FORMATS else "records"
 
 
-def _to_repeat(store: Store, row: Any, numbers: Collection[int]) -> list[dict[str, Any]]:
+def _to_repeat(store: Store, row: Any, numbers: Collection[int], removed: int) -> list[dict[str, Any]]:
     """Schema 0001 kept no record of what ingests had in common. A command there has only its last change's number."""
     column = ingests.c
     unrecorded = column.repeats_noted.is_(None) & column.undone_at.is_(None) & column.arrival.not_in(numbers)
-    overlapping = (column.arrival > row.arrival) & (column.duplicates > 0)
-    if row.format in _COMMAND_FORMATS and row.duplicates and not row.repeats_noted:
+    has_inherited = removed > row.stored
+    overlapping = (column.arrival > (0 if has_inherited else row.arrival)) & (column.duplicates > 0)
+    if row.format in COMMAND_FORMATS and row.duplicates and not row.repeats_noted:
         overlapping |= (column.arrival < row.arrival) & (column.stored + column.duplicates > 0)
     with store.database.read() as connection:
         query = (
@@ -90,7 +90,10 @@ def undo(
                 Path(saved).unlink(missing_ok=True)
             raise
         for number, outcome in outcomes.items():
-            outcome.repeat = _to_repeat(store, rows[number], numbers) if outcome.removed else []
+            outcome.repeat = _to_repeat(store, rows[number], numbers, outcome.removed) if outcome.removed else []
+            outcome.restore += ["--force"] * bool(
+                outcome.saved and json.loads(rows[number].report or "{}").get("forced")
+            )
         if dry_run:
             arrival.abandon()
             return list(outcomes.values())
@@ -109,5 +112,5 @@ def undo(
 def _let_repeat(connection: Connection, outcomes: Collection[Undone]) -> None:
     """A command history that comes again changes nothing, as a rule. These have to."""
     for number in {other["arrival"] for outcome in outcomes for other in outcome.repeat}:
-        is_history = (ingests.c.arrival == number) & ingests.c.format.in_(_COMMAND_FORMATS)
+        is_history = (ingests.c.arrival == number) & ingests.c.format.in_(COMMAND_FORMATS)
         connection.execute(update(ingests).where(is_history).values(digest=None))

@@ -1,0 +1,76 @@
+"""Segments that nothing lists: those of a folder that has no ledger, or of a database that was lost before."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from dds_server.archive.storage.scan import Scan, Selection
+from dds_server.archive.storage.segment import Segment, SegmentInfo
+from dds_server.archive.storage.store import Arrival
+from dds_server.formats.columns import Mask, as_octets
+from dds_server.model.records import Rows, origins
+
+
+@dataclass(frozen=True)
+class _Kept:
+    info: SegmentInfo
+    first_origin: int
+    last_origin: int
+
+
+class Strays:
+    """Takes them in, stream by stream. Compaction may have left a record in two, and then one copy is enough.
+
+    Their ingests' numbers are raised by `shift`, so that they meet none of those that are known.
+    """
+
+    def __init__(self, arrival: Arrival, shift: int) -> None:
+        self._arrival = arrival
+        self._root = arrival.store.segment_dir
+        self._shift = shift
+        self.held: Counter[int] = Counter()
+        """How many records each of their ingests has."""
+
+    def _kept(self, info: SegmentInfo) -> _Kept:
+        places = origins(Segment(self._root, info).rows())
+        return _Kept(info, int(places.min()), int(places.max()))
+
+    def take(self, strays: Sequence[SegmentInfo], listed: Sequence[SegmentInfo]) -> None:
+        """Of one stream. The earlier among them are preferred, and the listed ones before all."""
+        kept = [self._kept(info) for info in listed] if strays else []
+        for info in strays:
+            this, rows = self._kept(info), Segment(self._root, info).rows()
+            copies = np.zeros(len(rows), bool)
+            for other in kept:
+                if other.first_origin <= this.last_origin and this.first_origin <= other.last_origin:
+                    copies |= self._copies(info, rows, other.info)
+            kept.append(this)
+            rows = rows.compress(~copies)
+            rows["arrival"] += self._shift
+            arrivals, counts = np.unique(rows["arrival"], return_counts=True)
+            self.held.update(dict(zip(arrivals.tolist(), counts.tolist(), strict=True)))
+            if copies.any() or self._shift:
+                self._replace(info, rows)
+
+    def _replace(self, info: SegmentInfo, rows: Rows) -> None:
+        if len(rows):
+            scan = Scan(self._root, [info], Selection(()))
+            self._arrival.write(rows, as_octets(scan.octets(rows, bare=False)), scan.segment(0).header_size)
+        self._arrival.retired.add(info.path)
+
+    def _copies(self, info: SegmentInfo, rows: Rows, other: SegmentInfo) -> Mask:
+        """Which rows are in the other segment too: the same ingest and place in its file, and the same octets."""
+        scan = Scan(self._root, [info, other], Selection(()))
+        theirs = scan.segment(1).rows()
+        theirs["segment"] = 1
+        _, mine, matching = np.intersect1d(origins(rows), origins(theirs), return_indices=True)
+        alike = rows["length"][mine] == theirs["length"][matching]
+        mine, matching, copies = mine[alike], matching[alike], np.zeros(len(rows), bool)
+        if len(mine):
+            octets = (as_octets(scan.octets(some, bare=True)) for some in (rows[mine], theirs[matching]))
+            lengths = rows["length"][mine].astype(np.int64) - scan.segment(0).header_size
+            differing = np.searchsorted(np.cumsum(lengths), np.flatnonzero(np.not_equal(*octets)), "right")
+            copies[np.delete(mine, differing)] = True
+        return copies

@@ -1,0 +1,131 @@
+"""FTP and TLS connections as real servers need them. The server's own deliveries use these too."""
+
+import ftplib
+import os
+import selectors
+import socket
+import ssl
+from collections.abc import Iterable
+from contextlib import suppress
+
+_KEEPALIVE = {"TCP_KEEPIDLE": 20, "TCP_KEEPALIVE": 20, "TCP_KEEPINTVL": 10, "TCP_KEEPCNT": 30}
+"""Seconds, seconds and probes. Linux and macOS have different names for the first."""
+_REASON_WITHIN = 3.0
+_HANGING_UP = "421"
+
+
+class ReplyLostError(OSError):
+    """All of a file was sent, and the control connection did not say how it arrived."""
+
+    def __init__(self, sent: int, cause: BaseException) -> None:
+        super().__init__(f"no reply came after the upload ({str(cause) or 'the connection was closed'})")
+        self.sent = sent
+
+
+def trusting(ca_file: str | os.PathLike[str] | None) -> ssl.SSLContext:
+    """It verifies the server, by this file's authority or else by the system's."""
+    context = ssl.create_default_context(cafile=ca_file)
+    if ca_file:  # from Python 3.13 on, an authority needs extensions that `openssl req -x509` does not write
+        context.verify_flags &= ~ssl.VERIFY_X509_STRICT
+    return context
+
+
+class _Secure(ftplib.FTP_TLS):
+    def ntransfercmd(self, cmd: str, rest: int | str | None = None) -> tuple[socket.socket, int | None]:
+        """Resume the control connection's TLS session, which servers take as proof of the same client."""
+        data, size = ftplib.FTP.ntransfercmd(self, cmd, rest)
+        assert isinstance(self.sock, ssl.SSLSocket)
+        return self.context.wrap_socket(data, server_hostname=self.host, session=self.sock.session), size
+
+
+def wire(text: str) -> str:
+    """UTF-8 on a connection that is read as Latin-1, so that no reply can fail to decode."""
+    return text.encode().decode("latin-1")
+
+
+def log_in(
+    address: tuple[str, int], user: str, password: str, timeout: float, context: ssl.SSLContext | None
+) -> ftplib.FTP:
+    """With a context, over explicit TLS (RFC 4217). Transfers are binary."""
+    ftp = _Secure(context=context, encoding="latin-1") if context else ftplib.FTP(encoding="latin-1")
+    try:
+        ftp.connect(*address, timeout=timeout)
+        assert ftp.sock
+        ftp.sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        _keep_alive(ftp.sock)
+        ftp.login(wire(user), wire(password))
+        if isinstance(ftp, _Secure):
+            ftp.prot_p()
+        ftp.voidcmd("TYPE I")
+    except BaseException:
+        ftp.close()
+        raise
+    return ftp
+
+
+def _keep_alive(control: socket.socket) -> None:
+    """It is silent during an upload, and firewalls forget silent connections."""
+    control.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+    for name, value in _KEEPALIVE.items():
+        if hasattr(socket, name):
+            control.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), value)
+
+
+def log_out(ftp: ftplib.FTP) -> None:
+    """It does not wait for the answer."""
+    with suppress(OSError):
+        if ftp.sock:
+            ftp.putcmd("QUIT")
+    ftp.close()
+
+
+def upload(ftp: ftplib.FTP, name: str, chunks: Iterable[bytes]) -> int:
+    """How many octets were sent. If the server breaks it off, its own reply is raised."""
+    sent = 0
+    with ftp.transfercmd(f"STOR {name}") as data:
+        try:
+            for chunk in chunks:
+                view = memoryview(chunk)
+                while view:  # unlike sendall, this times out only when nothing at all moves
+                    view = view[data.send(view[: 1 << 20]) :]
+                sent += len(chunk)
+            _end(data)
+        except OSError:
+            _raise_reason(ftp)
+            raise
+        # The data connection stays open until the reply: closed with anything unread, it would drop what is unsent.
+        try:
+            ftp.voidresp()
+        except (OSError, EOFError, ftplib.error_temp) as error:
+            if isinstance(error, ftplib.error_temp) and not str(error).startswith(_HANGING_UP):
+                raise
+            raise ReplyLostError(sent, error) from None
+    return sent
+
+
+def _end(data: socket.socket) -> None:
+    """Say that the file is whole. Not every server answers TLS's closing alert, so nothing waits for that."""
+    timeout = data.gettimeout()
+    data.setblocking(False)
+    while isinstance(data, ssl.SSLSocket):
+        try:
+            data.unwrap()
+        except ssl.SSLWantWriteError:
+            with selectors.DefaultSelector() as selector:
+                selector.register(data, selectors.EVENT_WRITE)
+                if not selector.select(timeout):
+                    raise TimeoutError("timed out") from None
+            continue
+        except OSError:  # the alert has left; or the server has closed, and its reply says why
+            pass
+        break
+    with suppress(OSError):
+        socket.socket.shutdown(data, socket.SHUT_WR)
+
+
+def _raise_reason(ftp: ftplib.FTP) -> None:
+    """The data connection only says "broken pipe"; why is on the control connection."""
+    assert ftp.sock
+    ftp.sock.settimeout(min(ftp.sock.gettimeout() or _REASON_WITHIN, _REASON_WITHIN))
+    with suppress(OSError, EOFError):
+        ftp.getresp()

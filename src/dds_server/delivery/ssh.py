@@ -1,0 +1,139 @@
+"""An SSH connection with the host's key verified, on which no call waits for ever."""
+
+import getpass
+import socket
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import paramiko
+from paramiko.ssh_exception import IncompatiblePeer
+
+from dds_server.config.settings import Target
+from dds_server.delivery.knownhosts import KnownKeys, known_keys
+from dds_server.errors import DeliveryError
+
+_KEY_KINDS = (paramiko.Ed25519Key, paramiko.ECDSAKey, paramiko.RSAKey)
+_SIGNATURES = {"ssh-rsa": ("rsa-sha2-512", "rsa-sha2-256")}
+_ONLY_OLD = "; it may offer only SHA-1 or other retired algorithms, which its operator has to replace"
+
+
+class Watchdog:
+    """Cuts the connection under a call that takes too long. Several of paramiko's ignore every time-out."""
+
+    def __init__(self, connection: socket.socket, timeout: float) -> None:
+        self._connection = connection
+        self._timeout = timeout
+        self._deadline: float | None = None
+        self._has_cut = False
+        self._over = threading.Event()
+        threading.Thread(target=self._watch, name="ssh watchdog", daemon=True).start()
+
+    def _watch(self) -> None:
+        while not self._over.wait(min(self._timeout / 4, 1)):
+            if (deadline := self._deadline) and time.monotonic() > deadline:
+                self._has_cut = True
+                self.cut()
+
+    def cut(self) -> None:
+        self._over.set()
+        with suppress(OSError):
+            self._connection.shutdown(socket.SHUT_RDWR)
+
+    @contextmanager
+    def limit(self) -> Iterator[None]:
+        self._deadline = time.monotonic() + self._timeout
+        try:
+            yield
+        except Exception:
+            if self._has_cut:
+                raise TimeoutError(f"timed out: the server did not answer for {self._timeout:g} s") from None
+            raise
+        finally:
+            self._deadline = None
+
+
+def _load_key(path: Path, passphrase: str | None) -> tuple[paramiko.PKey, bool]:
+    """The key, with its certificate if one lies beside it; and whether it needed the passphrase."""
+    for secret in dict.fromkeys([None, passphrase]):
+        for kind in _KEY_KINDS:
+            with suppress(paramiko.SSHException, ValueError, TypeError, IndexError):
+                key = kind.from_private_key_file(str(path), secret)
+                if (certificate := Path(f"{path}-cert.pub")).is_file():
+                    key.load_certificate(str(certificate))
+                return key, secret is not None
+    need = "or the passphrase is wrong" if passphrase else "or it needs a passphrase"
+    raise DeliveryError(f"{path} is no Ed25519, ECDSA or RSA private key, {need}")
+
+
+def _prefer(transport: paramiko.Transport, known: KnownKeys) -> None:
+    """A host with several keys shows the first kind that we ask for."""
+    wanted = {name for kind in known.trusted.values() for name in _SIGNATURES.get(kind, (kind,))}
+    options = transport.get_security_options()
+    options.key_types = sorted(options.key_types, key=lambda name: name not in wanted)
+
+
+class Ssh:
+    def __init__(self, target: Target, timeout: float) -> None:
+        self._target = target
+        self._known = known_keys(target)
+        self._key = _load_key(target.private_key, target.secret()) if target.private_key else None
+        self._socket = socket.create_connection((target.host, target.port), timeout)
+        self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        self._transport = paramiko.Transport(self._socket)
+        # Its own limits would call a slow server's silence a refusal; the watchdog's comes first.
+        self._transport.banner_timeout = self._transport.handshake_timeout = self._transport.auth_timeout = 3 * timeout
+        self.watchdog = Watchdog(self._socket, timeout)
+
+    def open_sftp(self) -> paramiko.SFTPClient:
+        with self.watchdog.limit():
+            self._greet()
+        with self.watchdog.limit():
+            self._log_in()
+        with self.watchdog.limit():
+            channel = self._transport.open_session()
+            channel.invoke_subsystem("sftp")
+            return paramiko.SFTPClient(channel)
+
+    def _greet(self) -> None:
+        _prefer(self._transport, self._known)
+        try:
+            self._transport.start_client()
+        except IncompatiblePeer as error:
+            raise DeliveryError(f"{error}{_ONLY_OLD}") from None
+        key = self._transport.get_remote_server_key()
+        self._known.verify(key.asbytes(), key.fingerprint)
+
+    def _log_in(self) -> None:
+        """A key's passphrase never leaves this machine."""
+        user, password = self._target.user or getpass.getuser(), self._target.secret()
+        shown = "password"
+        try:
+            if self._key:
+                key, needed_passphrase = self._key
+                shown = f"key {key.fingerprint}"
+                if not (more := self._transport.auth_publickey(user, key)):
+                    return
+                if needed_passphrase or password is None:
+                    raise DeliveryError(f"the server wants more than the key: {', '.join(more)}")
+                shown = "password"
+            if password is None:
+                raise DeliveryError("the target has neither a private_key nor a password")
+            if self._transport.auth_password(user, password):
+                raise DeliveryError("the server wants a key as well as the password")
+        except paramiko.AuthenticationException as error:
+            if not self._transport.is_active():
+                raise DeliveryError("the server closed the connection during the login") from None
+            takes = (
+                f"; it takes: {', '.join(error.allowed_types)}"
+                if isinstance(error, paramiko.BadAuthenticationType)
+                else ""
+            )
+            raise DeliveryError(f"the server refused the {shown} for {user}{takes}") from None
+
+    def close(self) -> None:
+        self.watchdog.cut()
+        self._transport.close()
+        self._socket.close()

@@ -1,0 +1,150 @@
+"""The drop-box's data connections, with and without TLS. An upload counts only if its end was really seen."""
+
+import errno
+import logging
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from OpenSSL import SSL
+from pyftpdlib.exceptions import _RetryError
+from pyftpdlib.handlers import DTPHandler
+from pyftpdlib.handlers.ftp.dispatchers import PassiveDTP
+
+from dds_server.model.request import MAX_REQUEST_SIZE
+
+STALL = 60
+"""Seconds in which something must move."""
+
+log = logging.getLogger(__name__)
+
+
+def _give_no_tickets(connection: SSL.Connection, where: int, outcome: int) -> None:
+    """TLS 1.3 sends tickets after its handshake. A client that only uploads, as lftp does, never reads them; its close
+    is then a reset, which drops what it has not yet sent.
+
+    This waits until the client's hello is answered, or the control connection's session could not be resumed.
+    """
+    if connection.get_cipher_name() and connection.get_protocol_version_name() == "TLSv1.3":
+        connection.set_options(SSL.OP_NO_TICKET)
+
+
+class Passive(PassiveDTP):  # type: ignore[misc]
+    def __init__(self, cmd_channel: Any, extmode: bool = False) -> None:
+        try:
+            super().__init__(cmd_channel, extmode)
+        except OSError:
+            self.close()
+            raise
+
+    def listen(self, backlog: int) -> None:
+        """When the range is used up, the library takes a port outside it, which no firewall lets through."""
+        allowed = self.cmd_channel.passive_ports
+        if allowed and self.socket.getsockname()[1] not in allowed:
+            raise OSError(errno.EADDRINUSE, "All passive ports are in use")
+        super().listen(backlog)
+
+
+class Transfer(DTPHandler):  # type: ignore[misc]
+    """With TLS, it comes before the library's TLS handler in a subclass of both."""
+
+    timeout = STALL
+    transfer_finished: bool
+    tot_bytes_received: int
+    _ssl_accepting = _ssl_closing = _ssl_want_write = _is_done = False
+
+    def __init__(self, sock: Any, cmd_channel: Any) -> None:
+        super().__init__(sock, cmd_channel)
+        if not self.connected and cmd_channel._in_dtp_queue:  # reset before we accepted it; the library says nothing
+            file, cmd_channel._in_dtp_queue = cmd_channel._in_dtp_queue[0], None
+            file.close()
+            cmd_channel.respond("426 The data connection was reset.")
+
+    def secure_connection(self, context: SSL.Context) -> None:
+        super().secure_connection(context)
+        if self._ssl_accepting:
+            self.socket.set_info_callback(_give_no_tickets)
+
+    def close_when_done(self) -> None:
+        """With nothing to send, as for an empty listing, the library would close in the middle of the handshake."""
+        self._is_done = True
+        if self._ssl_accepting:
+            self.modify_ioloop_events(self.ioloop.READ)
+        else:
+            super().close_when_done()
+
+    def handle_ssl_established(self) -> None:
+        if self._is_done:
+            self.modify_ioloop_events(self.ioloop.WRITE)
+            super().close_when_done()
+
+    def enable_receiving(self, type: str, cmd: str) -> None:
+        """Always as it is sent: converting line ends, as TYPE A asks, would damage UTF-16."""
+        super().enable_receiving("i", cmd)
+
+    def _receive(self) -> bytes:
+        """Nothing means the end of the file. The library's own `recv` says that of a reset too."""
+        try:
+            data: bytes = self.socket.recv(65536)
+        except (BlockingIOError, SSL.WantReadError, SSL.WantWriteError) as error:
+            self._ssl_want_write = isinstance(error, SSL.WantWriteError)
+            raise _RetryError from None
+        except SSL.ZeroReturnError:
+            return b""
+        except SSL.Error as error:
+            # Some clients close without TLS's alert. So does one that is cut off, and only the text can tell.
+            self._error = True
+            if "unexpected eof" in str(error).lower() and self.cmd_channel.intake.is_complete(Path(self.file_obj.name)):
+                return b""
+            raise ConnectionError(errno.ECONNRESET, "The TLS connection broke off before the end of the file") from None
+        return data
+
+    def handle_read(self) -> None:
+        try:
+            if not (chunk := self._receive()):
+                super().handle_close()
+            elif self.file_obj.tell() + len(chunk) > MAX_REQUEST_SIZE:
+                self._abort(f"552 A request may have {MAX_REQUEST_SIZE} octets at most.")
+            self.tot_bytes_received += len(chunk)  # the stall timer goes by this
+            while chunk and not self.file_obj.closed:
+                chunk = chunk[self.file_obj.write(chunk) :]
+        except _RetryError:
+            return
+        except OSError as error:
+            self._abort(f"{426 if isinstance(error, ConnectionError) else 452} {error.strerror}.")
+
+    def handle_read_event(self) -> None:
+        if self._ssl_accepting or self._ssl_closing:
+            super().handle_read_event()
+        elif self.receive:
+            self.handle_read()
+
+    def handle_close(self) -> None:
+        """The library calls this for an error on the socket too, and would take that for the end of an upload."""
+        if self.receive:
+            self._abort("426 The data connection was reset.")
+        else:
+            super().handle_close()
+
+    def _abort(self, reply: str) -> None:
+        if not self._closed and not self.transfer_finished:
+            self._resp = reply, log.debug
+        self._error = True  # no orderly end of TLS is waited for
+        self.close()
+
+    def close(self) -> None:
+        if not self._closed and self.receive and self.file_obj and not self.file_obj.closed:
+            self.file_obj.close()
+            path = Path(self.file_obj.name)
+            try:
+                if self.transfer_finished:
+                    self.cmd_channel.received(path)  # before the reply, so 226 means that it is safe
+            except OSError as error:
+                self.transfer_finished, self._resp = False, (f"451 {error.strerror}.", log.debug)
+            if not self.transfer_finished:
+                self._resp = self._resp or ("426 The upload was broken off.", log.debug) * (
+                    not self.cmd_channel.aborting
+                )
+                with suppress(OSError):
+                    self.cmd_channel.desk.remove(path)
+        super().close()
