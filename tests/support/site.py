@@ -13,6 +13,7 @@ from functools import cache
 from unittest import mock
 
 import tomlkit
+import typer.main
 from argon2 import PasswordHasher
 
 from dds_server.cli import main
@@ -55,10 +56,14 @@ class Outcome:
         return json.loads(self.out)
 
 
+built_once = cache(typer.main.get_command)
+
+
 def dds(*arguments, status=0, stdin=b""):
     """The command, run in this process to save its start-up."""
     out, err, code = io.StringIO(), io.StringIO(), 0
     with (
+        mock.patch.object(typer.main, "get_command", built_once),
         mock.patch.object(sys, "argv", ["dds", *map(str, arguments)]),
         mock.patch.object(sys, "stdin", io.TextIOWrapper(io.BytesIO(stdin))),
         contextlib.redirect_stdout(out),
