@@ -294,3 +294,12 @@ def test_a_port_in_use_is_named(site, server):
 def test_the_demo_checks_its_own_delivery():
     outcome = subprocess.run([*DDS, "demo"], capture_output=True, text=True, check=True, timeout=120)
     assert "All 1800 delivered packets are the simulated ones" in outcome.stdout
+
+
+def test_listings_and_downloads_end_however_the_handshake_is_timed(server):
+    with server.ftp() as ftp:
+        ftp.storbinary("STOR note.txt", io.BytesIO(b"a note"))
+        for command in ("LIST", "RETR note.txt") * 60:
+            pieces = []
+            ftp.retrbinary(command, pieces.append)
+            assert b"note" in b"".join(pieces)

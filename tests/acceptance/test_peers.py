@@ -86,6 +86,17 @@ def test_an_account_that_may_only_upload(tmp_path):
     assert held(tmp_path / "in" / "sub") == {"out": CONTENT}
 
 
+def test_such_an_account_moves_no_folder_aside_and_names_a_missing_one(tmp_path):
+    with receivers.sshd(tmp_path, "internal-sftp -P stat,lstat,fstat,opendir,read,posix-rename,mkdir") as port:
+        (tmp_path / "in" / "out").mkdir()
+        assert "renaming" in send(**by_key(tmp_path, port))
+        assert [path.name for path in (tmp_path / "in").iterdir()] == ["out"]
+        assert (tmp_path / "in" / "out").is_dir()
+        assert "in/sub is not there, and cannot be made" in send(folders=["sub"], **by_key(tmp_path, port))
+        (tmp_path / "user-cert.pub").write_text("damaged")
+        assert "user-cert.pub is no OpenSSH certificate" in send(**by_key(tmp_path, port))
+
+
 def test_known_hosts_as_openssh_has_it(tmp_path):
     receivers.ssh_key(tmp_path / "second", "ecdsa")
     with receivers.sshd(tmp_path, settings=f"HostKey {tmp_path}/second") as port:

@@ -106,8 +106,14 @@ class SftpTransport:
             self._sftp.mkdir(self._folder)
 
     def write(self, name: str, chunks: Iterable[bytes]) -> None:
-        with self._asking():
-            kind, reply = self._sftp._request(protocol.CMD_OPEN, self._path(name), _NEW_FILE, paramiko.SFTPAttributes())
+        try:
+            with self._asking():
+                attributes = paramiko.SFTPAttributes()
+                kind, reply = self._sftp._request(protocol.CMD_OPEN, self._path(name), _NEW_FILE, attributes)
+        except _RefusedError as refusal:
+            if refusal.errno == errno.ENOENT:
+                raise DeliveryError(f"the folder {self._folder} is not there, and cannot be made") from None
+            raise
         if kind != protocol.CMD_HANDLE:
             raise DeliveryError("the server did not open the file")
         handle = reply.get_binary()
@@ -149,11 +155,16 @@ class SftpTransport:
             found = self._stat(self._path(name))
         except FileNotFoundError:
             return False
-        if found is None:  # without stat, a folder still shows by letting itself be listed
-            with suppress(_RefusedError), self._asking():
-                self._sftp._request(protocol.CMD_OPENDIR, self._path(name))
-                return False
-        return found is None or stat.S_ISREG(found.st_mode or stat.S_IFREG)
+        return self._opens_as_a_file(name) if found is None else stat.S_ISREG(found.st_mode or stat.S_IFREG)
+
+    def _opens_as_a_file(self, name: str) -> bool:
+        """Even an account that may only upload can ask this. A folder does not open, and nothing is written."""
+        flags = protocol.SFTP_FLAG_WRITE | protocol.SFTP_FLAG_APPEND
+        with suppress(_RefusedError), self._asking():
+            _, reply = self._sftp._request(protocol.CMD_OPEN, self._path(name), flags, paramiko.SFTPAttributes())
+            self._sftp._request(protocol.CMD_CLOSE, reply.get_binary())
+            return True
+        return False
 
     def remove(self, name: str) -> bool:
         try:

@@ -55,14 +55,21 @@ class Watchdog:
             self._deadline = None
 
 
+def _add_certificate(key: paramiko.PKey, path: Path) -> None:
+    try:
+        if path.is_file():
+            key.load_certificate(str(path))
+    except (paramiko.SSHException, ValueError, TypeError, IndexError):
+        raise DeliveryError(f"{path} is no OpenSSH certificate; mend it or remove it") from None
+
+
 def _load_key(path: Path, passphrase: str | None) -> tuple[paramiko.PKey, bool]:
     """The key, with its certificate if one lies beside it; and whether it needed the passphrase."""
     for secret in dict.fromkeys([None, passphrase]):
         for kind in _KEY_KINDS:
             with suppress(paramiko.SSHException, ValueError, TypeError, IndexError):
                 key = kind.from_private_key_file(str(path), secret)
-                if (certificate := Path(f"{path}-cert.pub")).is_file():
-                    key.load_certificate(str(certificate))
+                _add_certificate(key, Path(f"{path}-cert.pub"))
                 return key, secret is not None
     need = "or the passphrase is wrong" if passphrase else "or it needs a passphrase"
     raise DeliveryError(f"{path} is no Ed25519, ECDSA or RSA private key, {need}")

@@ -60,11 +60,8 @@ class Intake:
     def is_complete(self, path: Path) -> bool:
         """Whether the file shows by itself that its end is there."""
         data = read_capped(path)
-        return (
-            receipts.is_complete(data, path.name)
-            if receipts.is_receipt(path.name)
-            else self.service.dialect.is_complete(data)
-        )
+        is_whole_receipt = receipts.is_complete(data, path.name)  # it may still have a temporary name
+        return is_whole_receipt or (not receipts.is_receipt(path.name) and self.service.dialect.is_complete(data))
 
     def take(self, path: Path, login: str, name: str, hold: float = 0) -> Path:
         """Move a finished file out of its sender's reach. For `hold` seconds it can still be withdrawn."""

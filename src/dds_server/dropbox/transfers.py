@@ -65,6 +65,11 @@ class Transfer(DTPHandler):  # type: ignore[misc]
         if self._ssl_accepting:
             self.socket.set_info_callback(_give_no_tickets)
 
+    def initiate_send(self) -> None:
+        """A send would drive the handshake too, and the library would then miss both its end and its failure."""
+        if not self._ssl_accepting:
+            super().initiate_send()
+
     def close_when_done(self) -> None:
         """With nothing to send, as for an empty listing, the library would close in the middle of the handshake."""
         self._is_done = True

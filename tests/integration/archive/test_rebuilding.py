@@ -3,11 +3,13 @@
 import shutil
 import subprocess
 import sys
+from unittest import mock
 
 import pytest
 from sqlalchemy.exc import DBAPIError
 
 from dds_server.archive.storage.snapshot import snapshot
+from dds_server.service.upkeep import backup
 from tests.acceptance.test_corrections import DIE_AT_A_SYNC
 from tests.integration.archive.test_commands import command, record
 from tests.support.wire import DAY_START, bodies, request_xml, series
@@ -109,6 +111,39 @@ def test_a_backup_and_the_folder_together_bring_back_everything(site, database, 
     assert "all of it is taken in" in site.dds("restore", tmp_path / "backup").out
     assert state(site) == before
     site.dds("archive", "verify")
+
+
+def test_a_restore_keeps_corrections_that_left_no_segment(site, database, tmp_path):
+    site.dds("backup", tmp_path / "backup")
+    site.undo(*(row["arrival"] for row in site.dds("ingests", "list", "--json").json if row["format"] != "aux"))
+    assert not list(site.data.glob("segments/*/*"))
+    before = site.dds("catalogue", "--json").json
+    database.unlink()
+    site.dds("restore", tmp_path / "backup")
+    assert site.dds("catalogue", "--json").json == before
+
+
+def test_a_folder_that_lost_every_segment_gets_the_backup_s(site, database, tmp_path):
+    site.dds("backup", tmp_path / "backup")
+    site.ingest(series(820, 5, DAY_START + 50, first=50))
+    site.dds("archive", "compact")
+    shutil.rmtree(site.data / "segments")
+    database.unlink()
+    site.dds("restore", tmp_path / "backup")
+    assert bodies(site.export(820)) == PACKETS
+    site.dds("archive", "verify")
+
+
+def test_a_restore_that_was_interrupted_serves_nothing_and_goes_on(site, database, tmp_path):
+    site.dds("backup", tmp_path / "backup")
+    site.undo(1)
+    before = state(site)
+    database.unlink()
+    with mock.patch.object(backup, "rebuild", side_effect=SystemExit(9)):
+        site.dds("restore", tmp_path / "backup", status=9)
+    assert "restore was interrupted" in site.dds("catalogue", status=1).err
+    site.dds("restore", tmp_path / "backup")
+    assert state(site) == before
 
 
 def test_a_missing_segment_is_named(site, database):

@@ -57,6 +57,8 @@ def require_current_database(store: Store) -> None:
         with store.database.read() as connection:
             return last_arrival(connection)
 
+    if store.restoring.exists():
+        raise LostDatabaseError("A restore was interrupted, and the tables are out of date. Run `dds restore` again.")
     recorded = store.ledger.last_arrival()
     if (last := known()) == 0 and holds_data(store.data_dir) and known() == 0:
         raise LostDatabaseError(f"The database is empty, but {store.data_dir} holds an archive. {_ADVICE}")

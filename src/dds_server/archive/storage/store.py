@@ -163,6 +163,8 @@ class Store:
         self.quarantine_dir = data_dir / "quarantine"
         self.undone_dir = data_dir / "undone"
         self.ledger = Ledger(data_dir)
+        self.restoring = data_dir / "restoring"
+        """It exists during a restore, when the folder may know more than the tables."""
 
     @contextmanager
     def arrival(self, wait: bool = True, reserve: int = 0, sweep: bool = True) -> Iterator[Arrival]:

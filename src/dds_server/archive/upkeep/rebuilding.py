@@ -217,6 +217,7 @@ def rebuild(
                 _replace(connection, table, table_rows)
             commands.write(connection)
             arrival.log(connection, "dds archive rebuild", "rebuild")
+    store.restoring.unlink(missing_ok=True)
     store.recover()
     store.note_unlisted()
     purge(store)

@@ -118,19 +118,33 @@ def bring_back(folder: Path, config_path: Path) -> tuple[int, Rebuilding | None]
         store = service.store
         with store.arrival(sweep=False) as arrival:
             with service.database.read() as connection:
-                if any(connection.scalar(select(func.count()).select_from(table)) for table in (ingests, requests)):
-                    raise UsageError(f"the installation at {service.data_dir} holds data; restore into an empty one")
-            ledger = store.ledger.read() if any(store.segment_dir.glob("*/*.seg")) else Entries()
-            copy("data/", service.data_dir, lambda path: not ledger.ingests or _still_counts(store, ledger, path))
-            with (
-                arrival.publish(revises=True, in_ledger=not ledger.ingests) as connection,
-                (folder / TABLES).open("rb") as lines,
-            ):
-                dump.load(connection, lines, schema)
-        if not ledger.ingests and not store.unlisted():
+                counts = (connection.scalar(select(func.count()).select_from(table)) for table in (ingests, requests))
+                is_loaded = any(counts)
+            if is_loaded and not store.restoring.exists():
+                raise UsageError(f"the installation at {service.data_dir} holds data; restore into an empty one")
+            if not is_loaded:
+                ledger = _ledger_to_follow(store)
+                _write(store.restoring, [])
+                copy("data/", service.data_dir, lambda path: not ledger.ingests or _still_counts(store, ledger, path))
+                with (
+                    arrival.publish(revises=True, in_ledger=not ledger.ingests) as connection,
+                    (folder / TABLES).open("rb") as lines,
+                ):
+                    dump.load(connection, lines, schema)
+        if not (is_loaded or ledger.ingests or store.unlisted()):
+            store.restoring.unlink(missing_ok=True)
             return len(files), None
         forget_responses(service)
         return len(files), rebuild(store, service.config())
+
+
+def _ledger_to_follow(store: Store) -> Entries:
+    """An empty one if all the segments that it lists are gone, since the backup then has more to give."""
+    ledger = store.ledger.read()
+    if not any(path.endswith(".seg") for path in ledger.live) or any(store.segment_dir.glob("*/*.seg")):
+        return ledger
+    store.ledger.path.replace(f"{store.ledger.path}.before-restore")
+    return Entries()
 
 
 def _still_counts(store: Store, ledger: Entries, path: Path) -> bool:
