@@ -25,6 +25,14 @@ class ConfigError(UsageError):
         self.faults = faults
 
 
+class ProfileNeededError(FormatError):
+    """An input can be read once these lines are in the mission's profile."""
+
+    def __init__(self, message: str, lines: str) -> None:
+        super().__init__(message)
+        self.lines = lines
+
+
 class DamagedArchiveError(DdsError):
     """A stored file is missing or does not match its checksum. `path` is its place in the data folder."""
 

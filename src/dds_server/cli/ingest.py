@@ -19,6 +19,7 @@ from dds_server.cli.options import (
 )
 from dds_server.cli.output import PARTLY, as_json, progress, say, warn
 from dds_server.errors import DamagedArchiveError, FormatError, explain
+from dds_server.formats.text import printable
 from dds_server.formats.times import format_time
 
 if TYPE_CHECKING:
@@ -32,7 +33,10 @@ _DAMAGE_SHOWN = 10
 
 def tell(report: "Report", as_text: bool, dry_run: bool = False) -> None:
     if report.fault:
-        warn(f"{report.name}: {report.fault}")
+        first, *lines_to_copy = report.fault.split("\n")
+        warn(f"{report.name}: {first}")
+        for line in lines_to_copy:
+            typer.echo(printable(line), err=True)
         return
     for damage in report.damage[:_DAMAGE_SHOWN]:
         warn(f"{report.name}: {damage}")
@@ -98,10 +102,16 @@ def conclude(reports: list["Report"], json: bool, dry_run: bool = False) -> None
 
 @app.command()
 def ingest(
-    files: Annotated[list[Path], typer.Argument(metavar="FILE", help="Plain or gzip. They are never changed.")],
+    files: Annotated[
+        list[Path],
+        typer.Argument(metavar="FILE", help="Plain, or in gzip, ZIP, tar, bzip2 or xz. They are never changed."),
+    ],
     format: Annotated[
         str | None,
-        typer.Option(metavar="F", help="raw, dds, dds-tc, tc-csv, cluster, pds, chdo or rdm; else detected."),
+        typer.Option(
+            metavar="F",
+            help="raw, frames, hex, pcap, edds, dds, dds-tc, tc-csv, cluster, pds, chdo or rdm; else detected.",
+        ),
     ] = None,
     station: Annotated[
         int, typer.Option(min=0, max=65535, metavar="N", help="Ground station ID, for packets with no header.")
@@ -126,7 +136,7 @@ def ingest(
 ) -> None:
     """Archive telemetry or commands. It is safe beside a server and safe to repeat, and can be undone."""
     from dds_server.archive.ingest.job import Options
-    from dds_server.archive.ingest.pipeline import ingest, rehearsing
+    from dds_server.archive.ingest.pipeline import ingest_all, rehearsing
 
     options = Options(
         format and format.lower(),
@@ -143,7 +153,7 @@ def ingest(
 
         def store(file: "Input", advance: Callable[[int], None]) -> Iterator["Report"]:
             if not file.path or not (options.format == "rdm" or (not options.format and _is_volume(file.path))):
-                yield ingest(service.store, service.config(), file, options, advance)
+                yield from ingest_all(service.store, service.config(), file, options, advance)
                 return
             from dds_server.media.checking import ingest_volume
             from dds_server.media.reading import open_volume

@@ -26,6 +26,7 @@ from dds_server.config.values import (
 )
 from dds_server.errors import ConfigError, FormatError
 from dds_server.files import TEMPLATES
+from dds_server.formats.ccsds import transferframes
 from dds_server.formats.ccsds.timecodes import LeapSeconds
 from dds_server.formats.esa.pic import parse_pic
 from dds_server.formats.times import DAY, MINUTE, SECOND
@@ -34,6 +35,7 @@ BUILT_IN = TEMPLATES / "missions"
 
 Octet = Annotated[Integer, Field(ge=0, le=255)]
 Position = Annotated[Integer, Field(ge=0, le=65541)]
+Wrapping = Annotated[Integer, Field(ge=0, le=4096)]
 Code = Annotated[str, Upper, shaped("[A-Z0-9_]{4}", "four letters, digits or _")]
 Mnemonic = Annotated[str, Upper, shaped("[A-Z0-9_]{1,16}", "up to 16 letters, digits or _")]
 
@@ -91,6 +93,8 @@ class Packets(Table):
     time_packet: TimePacket | None = None
     service: Service | None = None
     crc: bool = False
+    prefix: Wrapping = 0
+    suffix: Wrapping = 0
     identifiers: tuple[Identifier, ...] = ()
     keep_idle: bool = False
     playback_channels: tuple[Integer, ...] = (1,)
@@ -115,6 +119,23 @@ class Packets(Table):
             return LeapSeconds.parse(read_text(self.leap_seconds))
         except FormatError as error:
             raise ConfigError(f"{self.leap_seconds}: {error}") from None
+
+
+class TransferFrames(Table):
+    length: Annotated[Integer, Field(ge=transferframes.SHORTEST, le=65536)]
+    fecf: bool = False
+    insert_zone: Position = 0
+    trailer: Position = 0
+
+    @model_validator(mode="after")
+    def _leaves_room_for_packets(self) -> Self:
+        if self.insert_zone + self.trailer + 10 >= self.length:
+            raise ValueError("insert_zone and trailer leave no room for packets in a frame of this length")
+        return self
+
+    @property
+    def layout(self) -> transferframes.Layout:
+        return transferframes.Layout(self.length, self.fecf, self.insert_zone, self.trailer)
 
 
 class Commands(Table):
@@ -221,6 +242,7 @@ class Profile(Table):
     dialect: Annotated[Literal["gdds", "cluster"], Lower] = "gdds"
     spacecraft_id: Octet = 0
     packets: Packets = Field(default_factory=Packets)
+    frames: TransferFrames | None = None
     commands: Commands = Field(default_factory=Commands)
     apids: Annotated[dict[int, Text], BeforeValidator(_each_apid)] = {}
     services: dict[Annotated[str, BeforeValidator(_service_key)], Text] = {}

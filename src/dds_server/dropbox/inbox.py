@@ -13,12 +13,13 @@ from sqlalchemy.exc import DBAPIError
 
 from dds_server.archive.ingest.auxiliary import add_file, source_in_name
 from dds_server.archive.ingest.inputs import Input
-from dds_server.archive.ingest.pipeline import ingest
+from dds_server.archive.ingest.pipeline import ingest_all
 from dds_server.archive.ingest.report import Report
 from dds_server.db.database import BusyError
 from dds_server.dropbox.settling import Settling
 from dds_server.errors import DamagedArchiveError, LostDatabaseError, explain
 from dds_server.files import make_folder, replacing
+from dds_server.formats.text import printable
 from dds_server.model.request import safe_filename
 from dds_server.service.core import Service
 from dds_server.service.upkeep.conditions import REASON
@@ -98,19 +99,21 @@ class Inbox:
         file, tries = Input.of(path), self._tries(path)
         if tries.count >= MAX_TRIES:
             fault = f"the server stopped {tries.count} times while it read this file, perhaps for lack of memory"
-            report = Report(file.name, fault=fault)
+            reports = [Report(file.name, fault=fault)]
         else:
-            report = self._try(file, path, tries)
+            reports = self._try(file, path, tries)
         now = Input.of(path)
         if (now.size, now.modified) == (file.size, file.modified):  # else it is read again when it has settled
-            self._put_away(path, report)
+            self._put_away(path, reports)
         tries.note(0)
 
-    def _try(self, file: Input, path: Path, tries: _Tries) -> Report:
+    def _try(self, file: Input, path: Path, tries: _Tries) -> list[Report]:
         store, config = self._service.store, self._service.config()
         tries.note(tries.count + 1)
+        reports: list[Report] = []
         try:
-            report = (add_file if source_in_name(config, path.name) else ingest)(store, config, file)
+            is_auxiliary = source_in_name(config, path.name)
+            reports.extend([add_file(store, config, file)] if is_auxiliary else ingest_all(store, config, file))
         except (DamagedArchiveError, DBAPIError, BusyError, LostDatabaseError):
             tries.note(tries.count)
             raise
@@ -121,28 +124,42 @@ class Inbox:
                 raise
             if tries.count + 1 < MAX_TRIES and not (is_own and error.errno == errno.EACCES):
                 raise
-            report = Report(file.name, fault=explain(error))
+            reports.append(Report(file.name, fault=explain(error)))
         except MemoryError:
-            report = Report(file.name, fault="there was not enough memory to read it")
+            reports.append(Report(file.name, fault="there was not enough memory to read it"))
         except Exception as error:
             log.exception("inbox: an unexpected fault with %s", path.name)
-            report = Report(file.name, fault=f"an unexpected fault: {explain(error)}")
+            reports.append(Report(file.name, fault=f"an unexpected fault: {explain(error)}"))
         tries.note(tries.count)
-        return report
+        return reports
 
-    def _put_away(self, path: Path, report: Report) -> None:
-        reasons = [report.fault] if report.fault else [str(damage) for damage in report.damage]
-        folder = make_folder(path.parent / ("failed" if reasons else "done"))
+    def _put_away(self, path: Path, reports: list[Report]) -> None:
+        """A container has a report for each member."""
+        lines = [line for report in reports for line in _reasons(report, path)]
+        folder = make_folder(path.parent / ("failed" if lines else "done"))
         name = safe_filename(path.name)
         names = (folder / (f"{name}.{number}" if number else name) for number in count())
         place = next(name for name in names if not name.exists())
-        if reasons:
-            kept = [] if report.fault else [f"The rest is archived: {report.summary()}."]
+        if lines:
+            others = sum(not _reasons(report, path) for report in reports)
+            lines += [f"Its other {others} members are archived."] if others else []
             with replacing(Path(f"{place}{REASON}")) as reason:
-                reason.write("".join(f"{line}\n" for line in reasons + kept).encode(errors="replace"))
+                reason.write("".join(f"{line}\n" for line in lines).encode(errors="replace"))
         path.rename(place)
-        log.log(
-            logging.WARNING if reasons else logging.INFO, "inbox: %s: %s", path.name, report.fault or report.summary()
-        )
-        for warning in report.warnings:
-            log.warning("inbox: %s: %s", path.name, warning)
+        for report in reports:
+            label, level = path.name + _member(report, path), logging.WARNING if lines else logging.INFO
+            log.log(level, "inbox: %s: %s", label, printable(report.fault or report.summary()))
+            for warning in report.warnings:
+                log.warning("inbox: %s: %s", label, warning)
+
+
+def _member(report: Report, path: Path) -> str:
+    """Its name within the file, from the slash on; nothing for the file itself."""
+    return report.name[len(printable(str(path))) :]
+
+
+def _reasons(report: Report, path: Path) -> list[str]:
+    lines = [report.fault] if report.fault else [str(damage) for damage in report.damage]
+    lines += [f"The rest is archived: {report.summary()}."] if lines and not report.fault else []
+    member = _member(report, path)
+    return [f"{member[1:]}: {line}" if member else line for line in lines]

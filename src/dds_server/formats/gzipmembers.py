@@ -4,7 +4,6 @@ A member's CRC comes at its end and condemns all that came before, so members ar
 is merely cut short gave only what was written into it, and that is kept.
 """
 
-from collections import deque
 from collections.abc import Generator, Iterator
 from dataclasses import dataclass, field
 from typing import IO, cast
@@ -26,6 +25,8 @@ class Survey:
     sound: list[range] = field(default_factory=list)
     """The offsets of each unbroken run of members that can be used."""
     faults: list[str] = field(default_factory=list)
+    size: int = 0
+    """Of all that was inflated."""
 
 
 def _member(file: IO[bytes], start: int) -> Generator[bytes, None, int]:
@@ -46,13 +47,14 @@ def _member(file: IO[bytes], start: int) -> Generator[bytes, None, int]:
     return file.tell() - len(inflater.unused_data)
 
 
-def _end_of_member(file: IO[bytes], start: int) -> int:
+def _end_of_member(file: IO[bytes], start: int, found: Survey) -> int:
     ends: list[int] = []
 
     def through() -> Iterator[bytes]:
         ends.append((yield from _member(file, start)))
 
-    deque(through(), 0)
+    for piece in through():
+        found.size += len(piece)
     return ends[0]
 
 
@@ -79,7 +81,7 @@ def survey(file: IO[bytes]) -> Survey:
     at, failures, searching = 0, 0, False
     while at < size and failures < MAX_FAULTS:
         try:
-            end = _past_zeros(file, _end_of_member(file, at))
+            end = _past_zeros(file, _end_of_member(file, at, found))
         except (EOFError, InflateError) as error:
             if searching or not isinstance(error, EOFError):
                 found.faults += [] if searching else [_condemned(at, str(error))]

@@ -1,14 +1,16 @@
-"""A file that is being ingested: plain or gzip, and never changed."""
+"""A file that is being ingested: plain or gzip, perhaps out of a container, and never changed."""
 
 import hashlib
 import io
+import os
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
+from dds_server.archive.ingest.sample import Sample
 from dds_server.errors import FormatError
 from dds_server.files import BLOCK
 from dds_server.formats import gzipmembers
@@ -18,6 +20,28 @@ from dds_server.formats.text import printable
 Progress = Callable[[int], None]
 
 
+class _View(io.RawIOBase):
+    """Reads a file that has no name, at a position of its own."""
+
+    def __init__(self, descriptor: int, size: int) -> None:
+        self._descriptor, self._size, self._position = descriptor, size, 0
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        self._position = max(offset + (0, self._position, self._size)[whence], 0)
+        return self._position
+
+    def readinto(self, buffer: Any) -> int:
+        count = os.preadv(self._descriptor, [buffer], min(self._position, self._size))
+        self._position += count
+        return count
+
+
 @dataclass(frozen=True)
 class Input:
     name: str
@@ -25,17 +49,32 @@ class Input:
     modified: int
     open: Callable[[], AbstractContextManager[IO[bytes]]]
     path: Path | None = None
+    faults: tuple[str, ...] = ()
+    """What its container knows to be wrong with it."""
 
     @classmethod
     def of(cls, path: Path) -> "Input":
         status = path.stat()
         return cls(printable(str(path)), status.st_size, status.st_mtime_ns // 1000, lambda: path.open("rb"), path)
 
+    @classmethod
+    def of_open_file(cls, name: str, file: IO[bytes], modified: int, faults: tuple[str, ...] = ()) -> "Input":
+        size = os.fstat(file.fileno()).st_size
+        return cls(name, size, modified, lambda: io.BufferedReader(_View(file.fileno(), size)), None, faults)
+
     @cached_property
     def gzip(self) -> gzipmembers.Survey | None:
         """Which of its members are sound, if it is a gzip file."""
         with self.open() as file:
             return gzipmembers.survey(file) if file.read(len(gzipmembers.MAGIC)) == gzipmembers.MAGIC else None
+
+    @cached_property
+    def sample(self) -> Sample:
+        return Sample(self._first)
+
+    def _first(self, size: int) -> bytes:
+        with reading(self) as reader:
+            return reader.read(size)
 
 
 class Reader:
@@ -47,7 +86,8 @@ class Reader:
         self._stretches = list(survey.sound) if survey else []
         self._pieces = gzipmembers.inflate(file, self._stretches.pop(0)) if survey else None
         self._left_over = b""
-        self.faults = survey.faults if survey else []
+        self.faults = list(survey.faults) if survey else []
+        self.has_holes = bool(self._stretches)
         self.position = 0
 
     def read(self, size: int) -> bytes:
@@ -84,7 +124,9 @@ def reading(source: Input, progress: Progress = lambda position: None) -> Iterat
     if source.gzip and not source.gzip.sound:
         raise FormatError(source.gzip.faults[0])
     with source.open() as file:
-        yield Reader(file, source.gzip, progress)
+        reader = Reader(file, source.gzip, progress)
+        reader.faults += source.faults
+        yield reader
 
 
 def framed(reader: Reader, framer: Framer, reject: Reject) -> Iterator[Frames]:

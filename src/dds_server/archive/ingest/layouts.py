@@ -24,6 +24,7 @@ from dds_server.model.source import APIDS
 UNKNOWN = "unknown"
 """In place of a fingerprint. The stored packets are then asked."""
 
+_NOT_FOR_DATING = {"keep_idle", "leap_seconds", "prefix", "suffix", "counter"}
 _SAMPLES = 8
 _REFINED = MINUTE
 """A time that is off by less than this was dated by an earlier correlation, not by another epoch."""
@@ -35,7 +36,7 @@ def _fingerprint(keys: dict[str, Any]) -> str:
 
 def fingerprints(layout: Packets) -> dict[str, str]:
     """The two columns of an ingest's row. Keys at their default are left out, so that a new key changes nothing."""
-    keys = layout.model_dump(exclude_defaults=True, exclude={"keep_idle", "leap_seconds"})
+    keys = layout.model_dump(exclude_defaults=True, exclude=_NOT_FOR_DATING)
     if layout.time.scale != "utc":
         keys["leaps"] = layout.leaps.steps
     clock: dict[str, Any] = {key: keys[key] for key in ("time", "time_packet", "crc") if key in keys}

@@ -3,7 +3,8 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 
-from dds_server.archive.ingest.detection import detect, likely_cause
+from dds_server.archive.ingest.containers import unpacked
+from dds_server.archive.ingest.detection import detect, detect_for_packets, likely_cause
 from dds_server.archive.ingest.history import History
 from dds_server.archive.ingest.inputs import Input, Progress
 from dds_server.archive.ingest.job import Job, Options, Rehearsal
@@ -11,17 +12,34 @@ from dds_server.archive.ingest.plausibility import calendar_warnings
 from dds_server.archive.ingest.quarantine import Quarantine
 from dds_server.archive.ingest.readers.chdo import read_chdo
 from dds_server.archive.ingest.readers.commands import read_dds_tc, read_tc_csv
+from dds_server.archive.ingest.readers.frames import read_frames
 from dds_server.archive.ingest.readers.headed import read_cluster, read_dds
+from dds_server.archive.ingest.readers.hex import decoded
+from dds_server.archive.ingest.readers.pcap import read_pcap
 from dds_server.archive.ingest.readers.pds import read_pds
 from dds_server.archive.ingest.readers.raw import read_raw
 from dds_server.archive.ingest.readers.undone import read_undone
 from dds_server.archive.ingest.report import Report
 from dds_server.archive.storage.store import Store
 from dds_server.config.loading import Config
-from dds_server.errors import DamagedArchiveError, DdsError, FormatError, UsageError, explain
+from dds_server.errors import DamagedArchiveError, DdsError, FormatError, ProfileNeededError, UsageError, explain
+
+
+def _read_hex(job: Job) -> None:
+    with decoded(job) as octets:
+        job.source = octets
+        if not octets.sample.head:
+            raise FormatError("the text spells no octets")
+        inner = detect_for_packets(octets.sample, job.config.profile)
+        READERS[inner if inner in ("frames", "dds", "chdo") else "raw"](job)
+        _check_readable(job)
+
 
 READERS: dict[str, Callable[[Job], None]] = {
     "raw": read_raw,
+    "frames": read_frames,
+    "hex": _read_hex,
+    "pcap": read_pcap,
     "dds": read_dds,
     "dds-tc": read_dds_tc,
     "tc-csv": read_tc_csv,
@@ -78,12 +96,31 @@ def ingest(
     return report
 
 
+def ingest_all(
+    store: Store,
+    config: Config,
+    source: Input,
+    options: Options = Options(),  # noqa: B008 - frozen
+    progress: Progress = lambda position: None,
+) -> Iterator[Report]:
+    """The same for a file that may be a container. Each of its members is an ingest of its own."""
+    for found in unpacked(source, store.data_dir, config.settings.limits.min_free_space):
+        if isinstance(found, Report):
+            yield found
+        else:
+            yield ingest(store, config, found, options, progress if found is source else lambda position: None)
+
+
+def _check_readable(job: Job) -> None:
+    if not job.report.readable:
+        raise FormatError(likely_cause(job.source, job.config, job.report))
+
+
 def _read(job: Job) -> None:
     report = job.report
     report.format = job.options.format or detect(job.source, job.config)
     READERS[report.format](job)
-    if not report.readable:
-        raise FormatError(likely_cause(job.source, job.config, report))
+    _check_readable(job)
     for judge in job.at_end:
         judge()
     dated_here = "fallback_time" in job.log
@@ -96,6 +133,8 @@ def _refuse(job: Job, error: DdsError) -> None:
     job.at_commit.clear()
     job.log.clear()
     report.stored, report.duplicates, report.fault, report.warnings = 0, 0, explain(error), []
+    if isinstance(error, ProfileNeededError):
+        report.fault = f"{report.fault}\n{error.lines}"
     if report.format == "tc-csv" and not job.options.format:
         report.fault = f"it is text, so it was read as a table of commands: {report.fault}"
 

@@ -43,6 +43,8 @@ class Report:
     warnings: list[str] = field(default_factory=list)
     forced: bool = False
     """Whether it would have been refused without --force."""
+    channels: list[dict[str, int]] = field(default_factory=list)
+    """For transfer frames, what came on each virtual channel."""
 
     def saw(self, first: int, last: int) -> None:
         self.first = first if self.first is None else min(first, self.first)

@@ -7,7 +7,7 @@ chain of lengths that explains the file.
 
 import numpy as np
 
-from dds_server.formats.ccsds.spacepacket import COUNTS, IDLE_APID
+from dds_server.formats.ccsds.spacepacket import COUNTS, HEADER_SIZE, IDLE_APID
 from dds_server.formats.columns import Integers, Mask, as_octets, unsigned
 from dds_server.formats.framing.chunks import Frames
 
@@ -16,6 +16,7 @@ _LONGEST_STRIDE = 16
 _BEYOND_DOUBT = 16
 _TABLE_ROW = 16
 _LONG_CHAIN = 24
+_NO_CHANCE = 6
 
 
 class Evidence:
@@ -84,3 +85,23 @@ def _is_well_grouped(identity: Integers, grouping: Integers) -> Mask:
     """Small numbers read as middle segments and count up nicely, but a real group has two ends."""
     with_ends = np.intersect1d(identity[grouping == _FIRST], identity[grouping == _LAST])
     return np.asarray((grouping == _UNSEGMENTED) | np.isin(identity, with_ends))
+
+
+def are_usual(headers: Integers) -> Mask:
+    """Which six octets are a packet's with a secondary header, or not in the middle of a group."""
+    return np.asarray((headers >> 45 == 0) & ((headers >> 43 & 1 > 0) | (headers >> 30 & 3 > 0)))
+
+
+def has_chain(sample: bytes, start: int, longest: int, span: int = 0) -> bool:
+    """Whether several packets of up to `longest` octets lie end to end over `span`, from near `start` on."""
+    data = as_octets(sample)[start:]
+    first = at = np.arange(min(2 * longest, len(data)))
+    packets = 0
+    while len(at):
+        if packets >= _NO_CHANCE and (at - first >= span).any():
+            return True
+        header = unsigned(data, at, HEADER_SIZE)
+        size = (header & 0xFFFF) + 7
+        going = are_usual(header) & (size <= longest) & (at + size <= len(data))
+        first, at, packets = first[going], (at + size)[going], packets + 1
+    return False

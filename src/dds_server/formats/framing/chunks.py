@@ -21,6 +21,10 @@ Reject = Callable[[int, memoryview, str], None]
 """Is given the file offset of octets that are no good record, the octets, and the cause."""
 
 
+def ignore(offset: int, octets: memoryview, cause: str) -> None:
+    """A Reject for a look ahead, which leaves the reporting of damage to the real reading."""
+
+
 @dataclass(frozen=True)
 class Step:
     """Good records lie end to end up to `end`; from there to `resume` is damage."""

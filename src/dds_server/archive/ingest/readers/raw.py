@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from sqlalchemy import select
@@ -15,15 +16,16 @@ from dds_server.archive.ingest.stamping import Lender, Reception, Stamper
 from dds_server.config.profile import Packets
 from dds_server.db.tables import ingests
 from dds_server.errors import FormatError, UsageError
-from dds_server.formats.ccsds.spacepacket import IDLE_APID
-from dds_server.formats.columns import as_octets, gather, unsigned
+from dds_server.formats.ccsds.spacepacket import IDLE_APID, crc
+from dds_server.formats.columns import Integers, Mask, as_octets, gather, unsigned
 from dds_server.formats.esa.ddsheader import END_OF_TIME
 from dds_server.formats.framing.chance import Evidence
-from dds_server.formats.framing.chunks import CUT_OFF, PADDING, Framer, Frames
-from dds_server.formats.framing.packets import PacketFramer
+from dds_server.formats.framing.chunks import CUT_OFF, PADDING, Framer, Frames, Reject, ignore
+from dds_server.formats.framing.packets import PacketFramer, has_crc
+from dds_server.formats.framing.prefixed import PrefixedFramer, Wrapping, explains
 from dds_server.model.records import NO_CLOCK, Timing
 
-_FORCE = "--force stores it all the same"
+FORCE = "--force stores it all the same"
 
 
 def packet_framer(layout: Packets) -> PacketFramer:
@@ -31,9 +33,22 @@ def packet_framer(layout: Packets) -> PacketFramer:
 
 
 def quietly(source: Input, framer: Framer) -> Iterator[Frames]:
-    """A look ahead, which leaves the reporting of damage to the real reading."""
+    """A look ahead."""
     with reading(source) as reader:
-        yield from framed(reader, framer, lambda offset, octets, cause: None)
+        yield from framed(reader, framer, ignore)
+
+
+def with_good_crc(job: Job, packets: Frames, reject: Reject, offsets: Integers | None = None) -> tuple[Frames, Mask]:
+    """For packets that something else than their own chain has framed. `offsets` are their places in the input."""
+    good = np.ones(len(packets.starts), bool)
+    if not job.config.profile.packets.crc:
+        return packets, good
+    data, offsets = memoryview(packets.data), packets.starts + packets.offset if offsets is None else offsets
+    for index, (start, length) in enumerate(zip(packets.starts.tolist(), packets.lengths.tolist(), strict=True)):
+        if crc(data[start : start + length]) and has_crc(packets.data, start):
+            good[index] = False
+            reject(int(offsets[index]), data[start : start + length], "a wrong CRC")
+    return replace(packets, starts=packets.starts[good], lengths=packets.lengths[good]), good
 
 
 def packets_digest(parts: Iterable[Frames]) -> str:
@@ -58,10 +73,15 @@ class PacketIngest:
         job.log["fallback_time"] = next(time for time in times if time is not None)
         job.at_end.append(self._judge_times)
 
+    def reception(self, times: Integers | None = None, channels: Integers | None = None) -> Reception:
+        """What the input says of its packets, and the options for the rest. --received overrules the input."""
+        options = self._job.options
+        time = self._job.received if times is None or options.received is not None else times
+        stated = options.received is not None or times is not None
+        return Reception(time, options.station, options.channel if channels is None else channels, stated=stated)
+
     def add(self, packets: Frames, reception: Reception | None = None) -> None:
-        job, options = self._job, self._job.options
-        stated = options.received is not None
-        reception = reception or Reception(job.received, options.station, options.channel, stated=stated)
+        job, options, reception = self._job, self._job.options, reception or self.reception()
         batch = self._stamper.stamp(packets, replace(reception, sle=options.sle or reception.sle))
         if self._stamper.watch.plainly_scatters:
             self._judge_times(warn=False)
@@ -73,7 +93,7 @@ class PacketIngest:
     def _judge_times(self, warn: bool = True) -> None:
         watch = self._stamper.watch
         if watch.scatters and not self._job.options.force:
-            raise FormatError(f"{watch.complaint()}; {_FORCE}")
+            raise FormatError(f"{watch.complaint()}; {FORCE}")
         self._job.report.forced |= watch.scatters
         self._job.report.warnings += watch.warnings() if warn else []
 
@@ -96,6 +116,25 @@ class PacketIngest:
         return time, NO_CLOCK
 
 
+def _wrapping(job: Job) -> Wrapping:
+    """The profile's, unless the file plainly has none. Reading past another one would invent packets."""
+    sample, layout = job.source.sample, job.config.profile.packets
+    stated = Wrapping(layout.prefix, layout.suffix)
+    if stated and explains(sample.head, stated, sample.is_whole):
+        return stated
+    if sample.is_clean_packets:
+        return Wrapping()
+    if job.options.force:
+        return stated
+    if job.options.format and sample.frames and sample.frames.is_proven:
+        raise FormatError(f"it holds {sample.frames.recording}, not bare packets; leave out --format, or {FORCE}")
+    if sample.wrapping and sample.wrapping != stated:
+        raise FormatError(
+            f"other octets stand beside each of its packets: set {sample.wrapping} under [packets] in the profile"
+        )
+    return stated
+
+
 def read_raw(job: Job) -> None:
     layout, evidence = job.config.profile.packets, Evidence(job.config.profile.packets.crc)
 
@@ -105,12 +144,20 @@ def read_raw(job: Job) -> None:
         if not evidence.are_real(report.rejected_bytes, ends_plainly):
             doubt = f"the {report.readable} places that read as packets look like chance"
             if not job.options.force:
-                raise FormatError(f"it is no file of space packets: {doubt}; {_FORCE}")
+                raise FormatError(f"it is no file of space packets: {doubt}; {FORCE}")
             report.warn(doubt)
             report.forced = True
 
     job.at_end.append(judge_packets)
-    ingest = PacketIngest(job, lambda: quietly(job.source, packet_framer(layout)))
-    for packets in job.frames(packet_framer(layout)):
+    wrapping = _wrapping(job)
+
+    def unwrapped(read: Callable[[Framer], Iterator[Frames]], reject: Reject) -> Iterator[Frames]:
+        if not wrapping:
+            return read(packet_framer(layout))
+        found = (with_good_crc(job, wrapping.unwrap(part), reject)[0] for part in read(PrefixedFramer(wrapping)))
+        return (packets for packets in found if len(packets.starts))
+
+    ingest = PacketIngest(job, lambda: unwrapped(partial(quietly, job.source), ignore))
+    for packets in unwrapped(job.frames, job.quarantine.reject):
         evidence.add(packets)
         ingest.add(packets)
