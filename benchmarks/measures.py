@@ -85,6 +85,11 @@ class Bench:
             yield at_most(f"Ingest, {name}", ours, theirs, "ccsdspy", limit)
         (again,) = in_turn(self.rounds, lambda n: self.ingest_time(self.mixed, again=True))
         yield at_most("Ingest, the mixed file again", again, theirs, "ccsdspy", 2)
+        framed = workloads.framed(self.folder / "framed", self.uniform)
+        ours, bare = in_turn(
+            self.rounds, lambda n: self.ingest_time(framed, check=not n), lambda n: self.ingest_time(self.uniform)
+        )
+        yield at_most("Ingest, uniform, in TM frames", ours, bare, "bare", 2)
         ratio = sum(path.stat().st_size for path in self.site.segments()) / self.uniform.path.stat().st_size
         yield "Archive size", f"{ratio:.2f} times the uniform packets", "at most 1.25 times", ratio <= 1.25
 

@@ -92,3 +92,17 @@ def uniform_rows(workload):
 def digest_of(path):
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def framed(path, workload, length=1115):
+    """The same packets in TM frames on one channel. An idle packet fills the last."""
+    room, size = length - 6, len(uniform_rows(workload)[0])
+    stream = np.fromfile(workload.path, np.uint8)
+    spare = -len(stream) % room + room
+    idle = np.frombuffer(b"\x07\xff\xc0\x00" + (spare - 7).to_bytes(2) + bytes(spare - 6), np.uint8)
+    zones = np.concatenate([stream, idle]).reshape(-1, room)
+    number = np.arange(len(zones))
+    pointers = np.where(number * room <= len(stream), -(number * room) % size, 2047)
+    headers = np.stack([np.full(len(zones), 0x02A0), number % 256 * 0x101, 0x1800 + pointers], axis=1)
+    np.hstack([headers.astype(">u2").view(np.uint8), zones]).tofile(path)
+    return Workload(path, workload.count, workload.digest)

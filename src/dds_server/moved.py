@@ -24,7 +24,7 @@ archive.inputs             archive.ingest.inputs archive.ingest.report archive.i
 archive.integrity          archive.upkeep.integrity
 archive.job                archive.ingest.job
 archive.listing            archive.query.listing
-archive.packets            archive.ingest.dating
+archive.packets            archive.ingest.dating archive.ingest.calendars
 archive.query              archive.query.question
 archive.readers            archive.ingest.readers
 archive.readers.chdo       archive.ingest.readers.chdo

@@ -298,6 +298,7 @@ def test_the_demo_checks_its_own_delivery():
 
 def test_listings_and_downloads_end_however_the_handshake_is_timed(server):
     with server.ftp() as ftp:
+        assert [ftp.nlst() for _ in range(60)] == [[]] * 60
         ftp.storbinary("STOR note.txt", io.BytesIO(b"a note"))
         for command in ("LIST", "RETR note.txt") * 60:
             pieces = []

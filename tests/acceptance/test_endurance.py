@@ -3,6 +3,7 @@
 import ftplib
 import json
 import random
+import shutil
 import subprocess
 import threading
 import time
@@ -122,7 +123,7 @@ def test_a_troubled_receiver_gets_its_file_later_and_delays_nobody(site, receive
 def small_disk(site):
     site.data.mkdir()
     mounted = subprocess.run(
-        [program("mount"), "-t", "tmpfs", "-o", "size=12m", "tmpfs", site.data], capture_output=True
+        [program("mount"), "-t", "tmpfs", "-o", "size=16m", "tmpfs", site.data], capture_output=True
     )
     if mounted.returncode:
         pytest.skip("this user may not mount a small file system")
@@ -138,7 +139,7 @@ def test_a_full_disk_damages_nothing_and_work_resumes(site, receiver, small_disk
         site.dds("aux", "add", site.file(f"EVTR_{number}.ROS", random.Random(number).randbytes(1_500_000)))
     server = site.serve()
     ballast = site.data / "ballast"
-    ballast.write_bytes(bytes(6_500_000))
+    ballast.write_bytes(bytes(shutil.disk_usage(site.data).free - 2_400_000))
     assert "space" in site.dds("ingest", site.file("big", PACKETS), status=1).err
     server.send(request_xml("EVTR", "full", data_type="AUX"))
     assert "ERROR-55" in wire.Sfdu(receiver.wait("full")).message

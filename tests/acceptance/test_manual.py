@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-from dds_server.config import profile, settings
+from dds_server.config import profile, settings, timecode
 from dds_server.config.values import Table
 from dds_server.dialects.cluster.vocabulary import ERRORS as CLUSTER
 from dds_server.dialects.gdds.vocabulary import ERRORS as GDDS
@@ -75,8 +75,8 @@ def test_the_examples_of_schedules_profiles_and_tables_load(site, receiver):
 
 @pytest.mark.parametrize(
     ("module", "pages"),
-    [(settings, ["configuration"]), (profile, ["profiles", "nasa", "cluster-and-volumes"])],
-    ids=["dds.toml", "profiles"],
+    [(settings, ["configuration"]), (profile, ["profiles", "nasa", "cluster-and-volumes"]), (timecode, ["profiles"])],
+    ids=["dds.toml", "profiles", "time codes"],
 )
 def test_every_key_is_described(module, pages):
     code = " ".join(re.findall(r"```.*?```|`.*?`|\n## .*?\n", text(*(f"docs/{page}.md" for page in pages)), re.S))

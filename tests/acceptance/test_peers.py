@@ -88,7 +88,7 @@ def test_an_account_that_may_only_upload(tmp_path):
 
 def test_such_an_account_moves_no_folder_aside_and_names_a_missing_one(tmp_path):
     with receivers.sshd(tmp_path, "internal-sftp -P stat,lstat,fstat,opendir,read,posix-rename,mkdir") as port:
-        (tmp_path / "in" / "out").mkdir()
+        (tmp_path / "in" / "out").mkdir(parents=True)
         assert "renaming" in send(**by_key(tmp_path, port))
         assert [path.name for path in (tmp_path / "in").iterdir()] == ["out"]
         assert (tmp_path / "in" / "out").is_dir()

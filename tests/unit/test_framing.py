@@ -149,3 +149,22 @@ def test_headed_records_are_found_again_after_any_damage():
 def test_a_cut_packet_does_not_swallow_the_files_last():
     *packets, cut_one, last = wire.split(sample("solar-orbiter/stix.pkts").read_bytes())
     assert cut(b"".join([*packets, cut_one[:46], last]), PacketFramer(False, 10))[0] == [*packets, last]
+
+
+@pytest.mark.parametrize("zeros", [2, 3, 5, 8, 40])
+def test_a_packet_between_runs_of_zeros_is_good_whatever_its_apid(zeros):
+    for seed in range(10):
+        noise = random.Random(seed)
+        apids = [noise.choice([100, 101, 5, 1200 + count]) for count in range(100)]
+        packets = [wire.space_packet(apid, n, noise.randbytes(30), secondary=seed % 2) for n, apid in enumerate(apids)]
+        assert cut(b"".join(one + bytes(zeros) for one in packets))[0] == packets, seed
+
+
+@pytest.mark.parametrize(("seed", "secondary"), [(1, True), (6, False)])
+def test_heavy_damage_does_not_cascade(seed, secondary):
+    noise = random.Random(seed)
+    packets = [wire.space_packet(8, count, noise.randbytes(100), secondary) for count in range(20_000)]
+    data = b"".join(
+        one + (noise.randbytes(noise.randint(1, 49)) if n % 5 == 4 else b"") for n, one in enumerate(packets)
+    )
+    assert len(set(cut(data, PacketFramer(False, 6 if secondary else None))[0]) ^ set(packets)) <= 20

@@ -21,6 +21,7 @@ from dds_server.cli import (
     init,
     inspect,
     options,
+    profile,
     rdm,
     requests,
     serve,
@@ -54,7 +55,7 @@ def _global(
     options.chosen["config"] = config
 
 
-_STARTING = (demo, init, check, account)
+_STARTING = (demo, init, profile, check, account)
 _DATA = (ingest, ingests, export, catalogue, auxiliary, correlation)
 _RUNNING = (serve, status, requests, rdm, archive, backup)
 _FOR_TEAMS = (inspect, fetch)

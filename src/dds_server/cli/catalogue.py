@@ -1,6 +1,6 @@
 """`dds catalogue` and `dds gaps`: what the archive holds, and what it lacks."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -60,15 +60,26 @@ def gaps(
         report = holdings.gaps(service, source_argument(service.config(), source), *span_options(since, before))
     if json:
         as_json(report)
-    elif report["completeness"] is None:
+    elif not (report["packets"] or report["gaps"]):
         say("The archive holds nothing that matches.")
     else:
-        rows = (gap | {"missing": gap["missing"] or "unknown"} for gap in report["gaps"])
-        table(rows, ["apid", "before_time", "before_count", "after_time", "after_count", "missing"], "No gaps.")
-        if report["gaps_not_listed"]:
-            say(f"{report['gaps_not_listed']} more are not listed; narrow the span with --since and --before.")
-        percent = int(report["completeness"] * 1000) / 1000  # down, so that only a complete source shows 100
-        say(
-            "{packets} packets, {missing} missing, {discontinuities} discontinuities: ".format(**report)
-            + f"{percent:g}% complete"
+        _tell_gaps(report)
+
+
+def _tell_gaps(report: dict[str, Any]) -> None:
+    rows = [gap | {"missing": gap["missing"] or "unknown"} for gap in report["gaps"]]
+    counter = ["counter"] * any(row["counter"] is not None for row in rows)
+    if rows or not report["notes"]:
+        table(
+            rows, ["apid", *counter, "before_time", "before_count", "after_time", "after_count", "missing"], "No gaps."
         )
+    if report["gaps_not_listed"]:
+        say(f"{report['gaps_not_listed']} more are not listed; narrow the span with --since and --before.")
+    for note in report["notes"]:
+        say(note)
+    if report["completeness"] is None:
+        known = "{packets} packets, {missing} known to be missing, {discontinuities} discontinuities".format(**report)
+        say(f"{known}: how complete that is cannot be told")
+    else:
+        percent = int(report["completeness"] * 1000) / 1000  # down, so that only a complete source shows 100
+        say("{packets} packets, {missing} missing, 0 discontinuities: ".format(**report) + f"{percent:g}% complete")

@@ -27,7 +27,7 @@ def export(
     out: Annotated[Path, typer.Option(metavar="PATH", help="The file to write; for pds, a folder.")],
     since: Since = None,
     before: Before = None,
-    format: Annotated[str, typer.Option(metavar="F", help="dds, raw (bare packets), sfdu, chdo or pds.")] = "dds",
+    format: Annotated[str, typer.Option(metavar="F", help="dds, raw (bare packets), sfdu, edds, chdo or pds.")] = "dds",
     ingest: Annotated[
         int | None,
         typer.Option(min=1, max=1 << 31, metavar="N", help="Only what this ingest brought: `arrival` in its --json."),

@@ -124,6 +124,9 @@ def ingest(
         str | None,
         typer.Option(metavar="TIME", help="When they were received; else now. It also dates a file with no times."),
     ] = None,
+    epoch: Annotated[
+        str | None, typer.Option(metavar="TIME", help="When the files' clock read zero, for one that restarts.")
+    ] = None,
     encoding: Annotated[
         str | None, typer.Option(metavar="NAME", help="Of a table that is not UTF-8 or Windows-1252, such as cp1251.")
     ] = None,
@@ -146,6 +149,7 @@ def ingest(
         time_option("--received", received),
         force,
         encoding_option(encoding),
+        epoch=time_option("--epoch", epoch),
     )
     with open_service(config) as service, ExitStack() as stack:
         if dry_run:

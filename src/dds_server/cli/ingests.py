@@ -13,7 +13,7 @@ app = typer.Typer()
 ingests = group("What was archived, file by file, and taking it back.")
 app.add_typer(ingests, name="ingests")
 
-_UNITS = {"aux": "files", "tc-csv": "commands", "dds-tc": "commands"}
+_UNITS = {"aux": "files", "tc-csv": "commands", "dds-tc": "commands", "edds-tc": "commands"}
 
 
 @ingests.command("list")

@@ -5,28 +5,53 @@ from typing import Annotated
 
 import typer
 
-from dds_server.cli.options import warn_if_untimed
+from dds_server.cli.options import time_option, warn_if_untimed
 from dds_server.cli.output import say
+from dds_server.cli.profile import Around
+from dds_server.errors import UsageError
+from dds_server.files import make_folder, replacing
 
 app = typer.Typer()
+
+
+def _write_guess(folder: Path, examples: list[Path], around: int | None) -> str:
+    from dds_server.archive.ingest.guessing.writing import guess_profile
+
+    path = folder / "mission.toml"
+    for existing in filter(Path.exists, (folder / "dds.toml", path)):
+        raise UsageError(f"{existing} exists already; it is left as it is")
+    text = guess_profile(examples, around)
+    make_folder(folder)
+    with replacing(path) as file:
+        file.write(text.encode())
+    say(f"Wrote {path}. It is a guess: read its comments{', above all on what is assumed' * ('is assumed' in text)}.")
+    return str(path.absolute())
 
 
 @app.command()
 def init(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="Created if it is missing.")],
     mission: Annotated[
-        str,
+        str | None,
         typer.Option(
             metavar="NAME",
             help="rosetta, mex, vex, cluster, herschel, planck, ccsds, pus-a, pus-c, or a profile's path.",
         ),
-    ],
+    ] = None,
+    examples: Annotated[
+        list[Path] | None,
+        typer.Option("--from", metavar="FILE", help="Or guess a profile from this file, and write it as mission.toml."),
+    ] = None,
+    around: Around = None,
 ) -> None:
     """Write a working, commented dds.toml."""
     from dds_server.config.editing import write_new
     from dds_server.config.loading import load
 
-    warn_if_untimed(load(path := write_new(folder, mission)))
+    if bool(mission) == bool(examples) or (around and mission):
+        raise UsageError("give either --mission NAME, or --from FILE and perhaps --around DATE")
+    profile = mission or _write_guess(folder, examples or [], time_option("--around", around))
+    warn_if_untimed(load(path := write_new(folder, profile)))
     say(f"Wrote {path}. Next, in that folder:")
     say("  dds ingest FILE...")
     say("  dds account add NAME --target URL")

@@ -100,7 +100,7 @@ def source_argument(config: "Config", label: str) -> "Source":
 
 
 def warn_if_untimed(config: "Config") -> None:
-    if config.sources.has_apids and config.profile.packets.time.code == "none":
+    if config.sources.has_apids and not config.profile.packets.is_timed:
         warn(
             f"{config.profile.name} does not say where packets keep their time, so bare packets are dated by"
             " --received or their file's time. If they have one, set packets.time in a profile of your own; `dds"

@@ -1,6 +1,7 @@
 """The tables of a mission profile. docs/profiles.md describes each key."""
 
 import re
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
@@ -8,17 +9,16 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, ValidationInfo, field_validator, model_validator
 
 from dds_server.config.reading import parse_toml, read_text, suggest, validate
+from dds_server.config.timecode import Position, TimeCode
 from dds_server.config.values import (
     Apids,
     Integer,
     Location,
     Lower,
-    Positive,
     Size,
     Span,
     Table,
     Text,
-    Time,
     Upper,
     locate,
     parse_apids,
@@ -30,37 +30,14 @@ from dds_server.formats.ccsds import transferframes
 from dds_server.formats.ccsds.timecodes import LeapSeconds
 from dds_server.formats.esa.pic import parse_pic
 from dds_server.formats.times import DAY, MINUTE, SECOND
+from dds_server.model.source import APIDS
 
 BUILT_IN = TEMPLATES / "missions"
 
 Octet = Annotated[Integer, Field(ge=0, le=255)]
-Position = Annotated[Integer, Field(ge=0, le=65541)]
 Wrapping = Annotated[Integer, Field(ge=0, le=4096)]
 Code = Annotated[str, Upper, shaped("[A-Z0-9_]{4}", "four letters, digits or _")]
 Mnemonic = Annotated[str, Upper, shaped("[A-Z0-9_]{1,16}", "up to 16 letters, digits or _")]
-
-
-class TimeCode(Table):
-    code: Annotated[Literal["cuc", "cds", "none"], Lower] = "none"
-    offset: Position = 6
-    coarse: Annotated[Integer, Field(ge=1, le=7)] = 4
-    fine: Annotated[Integer, Field(ge=0, le=4)] = 2
-    """Octets of a CUC's fraction, or of a CDS's part of a millisecond."""
-    fine_per_second: Annotated[Positive, Field(le=1 << 32)] | None = None
-    day: Annotated[Integer, Field(ge=2, le=3)] = 2
-    epoch: Time | None = None
-    scale: Annotated[Literal["utc", "tai", "gps"], Lower] = "utc"
-    unsynchronised_bit: bool = False
-
-    @model_validator(mode="after")
-    def _cds_has_whole_segments(self) -> Self:
-        if self.code == "cds" and self.fine not in (0, 2, 4):
-            raise ValueError("fine is 0, 2 (microseconds) or 4 (picoseconds) in a CDS time")
-        return self
-
-    @property
-    def end(self) -> int:
-        return self.offset + (self.coarse if self.code == "cuc" else self.day + 4) + self.fine
 
 
 class Service(Table):
@@ -88,6 +65,25 @@ class TimePacket(Table):
     offset: Position
 
 
+class OfSomeApids(Table):
+    """What differs from the rest of the mission."""
+
+    time: TimeCode | None = None
+    service: Service | Literal[False] | None = None
+    crc: bool | None = None
+    counter: Parameter | Literal[False] | None = None
+
+
+@dataclass(frozen=True)
+class Variant:
+    """The layout that some APIDs have, with all that they inherit."""
+
+    time: TimeCode
+    service: Service | None
+    crc: bool
+    counter: Parameter | None
+
+
 class Packets(Table):
     time: TimeCode = Field(default_factory=TimeCode)
     time_packet: TimePacket | None = None
@@ -95,6 +91,8 @@ class Packets(Table):
     crc: bool = False
     prefix: Wrapping = 0
     suffix: Wrapping = 0
+    counter: Parameter | None = None
+    by_apid: dict[str, OfSomeApids] = {}
     identifiers: tuple[Identifier, ...] = ()
     keep_idle: bool = False
     playback_channels: tuple[Integer, ...] = (1,)
@@ -112,6 +110,41 @@ class Packets(Table):
             raise ValueError(f"{path}: {error}") from None
         except ConfigError as error:
             raise ValueError(str(error)) from None
+
+    @field_validator("by_apid")
+    @classmethod
+    def _names_apids(cls, tables: dict[str, OfSomeApids]) -> dict[str, OfSomeApids]:
+        for key in tables:
+            parse_apids(key)
+        return tables
+
+    @cached_property
+    def variants(self) -> dict[Variant, list[int]]:
+        """Each with its APIDs. Where tables overlap, that for fewer APIDs counts."""
+        of_apid = [Variant(self.time, self.service, self.crc, self.counter)] * len(APIDS)
+        for key in sorted(self.by_apid, key=lambda key: -len(parse_apids(key))):
+            stated = {name: value for name, value in self.by_apid[key] if value is not None}
+            stated |= {name: None for name in ("service", "counter") if stated.get(name) is False}
+            changed = {variant: replace(variant, **stated) for variant in set(of_apid)}
+            for apid in parse_apids(key):
+                of_apid[apid] = changed[of_apid[apid]]
+        found: dict[Variant, list[int]] = {}
+        for apid, variant in enumerate(of_apid) if self.by_apid else ():
+            found.setdefault(variant, []).append(apid)
+        return found or {of_apid[0]: list(APIDS)}
+
+    @property
+    def is_timed(self) -> bool:
+        return any(variant.time.code != "none" for variant in self.variants)
+
+    @cached_property
+    def with_crc(self) -> frozenset[int]:
+        """The APIDs whose packets end with one."""
+        return frozenset(apid for variant, apids in self.variants.items() if variant.crc for apid in apids)
+
+    @cached_property
+    def counters(self) -> dict[int, Parameter]:
+        return {apid: variant.counter for variant, apids in self.variants.items() if variant.counter for apid in apids}
 
     @cached_property
     def leaps(self) -> LeapSeconds:

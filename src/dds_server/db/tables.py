@@ -40,6 +40,9 @@ ingests = Table(
     Column("assumed_time", BigInteger),
     # What would date it if none of its packets had a time: --received, else the file's own time.
     *_optional(BigInteger, "fallback_time", "first_time", "last_time", "undone_at"),
+    # When its clock read zero, if --epoch said so; and the groups of segments that it ended in, as JSON.
+    Column("epoch", BigInteger),
+    Column("open_groups", Text),
     # Of an auxiliary file that was there already: the row that has it.
     Column("same_as", BigInteger),
     # Fingerprints of the profile that dated its packets: of the part that gives their time, and of all of it.

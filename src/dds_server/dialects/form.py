@@ -35,6 +35,7 @@ FIELDS = {
     "volume": "Stop at the packet that reaches so many octets.",
     "earliest_start": "Do not serve it before this time.",
     "sfdu": "False for the data alone, with no acknowledgement or catalogue.",
+    "edds": "True for the packets as the XML of EDDS.",
     "zip": "True to compress the response.",
     "target": "One of the account's targets; else the response waits for its download.",
     "directory": "Below the target's folder.",
@@ -164,6 +165,7 @@ def read_form(
         envelope=envelope,
         compress=bool(read("zip", _flag)),
         echo={key: value for key, value in echo.items() if value},
+        edds=bool(read("edds", _flag)),
     )
     return request, faults
 
@@ -192,6 +194,7 @@ def write_form(request: Request) -> dict[str, Any]:
         "earliest_start": None if request.earliest_start is None else format_time(request.earliest_start),
         "sfdu": request.envelope,
         "zip": request.compress,
+        "edds": request.edds or None,
         "filename": request.echo.get("filename"),
         "comment": request.echo.get("comment"),
         "user_request_id": request.echo.get("userRequestId"),

@@ -70,6 +70,10 @@ class Transfer(DTPHandler):  # type: ignore[misc]
         if not self._ssl_accepting:
             super().initiate_send()
 
+    def send(self, data: bytes) -> int:
+        """TLS takes a send of nothing, as for an empty listing, for a broken connection."""
+        return int(super().send(data)) if data else 0
+
     def close_when_done(self) -> None:
         """With nothing to send, as for an empty listing, the library would close in the middle of the handshake."""
         self._is_done = True

@@ -56,7 +56,7 @@ class Reading:
     """What had to be assumed, in words, if the text itself did not say."""
 
 
-def _pieces(file: IO[bytes], encoding: str, errors: str = "strict") -> Iterator[str]:
+def pieces_of(file: IO[bytes], encoding: str, errors: str = "strict") -> Iterator[str]:
     file.seek(0)
     return codecs.iterdecode(iter(lambda: file.read(1 << 20), b""), encoding, errors)
 
@@ -64,7 +64,7 @@ def _pieces(file: IO[bytes], encoding: str, errors: str = "strict") -> Iterator[
 def _decodes(file: IO[bytes], encoding: str) -> bool:
     try:
         b"a".decode(encoding, "ignore")  # refuses the codecs that are not for text, such as zip
-        deque(_pieces(file, encoding), 0)
+        deque(pieces_of(file, encoding), 0)
     except (ValueError, LookupError):
         return False
     return True
@@ -73,7 +73,7 @@ def _decodes(file: IO[bytes], encoding: str) -> bool:
 def _is_mostly_utf8(file: IO[bytes]) -> bool:
     """A few octets that were pasted in from a Windows-1252 file do not spoil the rest."""
     accented = sound = 0
-    for piece in _pieces(file, "utf-8", "ignore"):
+    for piece in pieces_of(file, "utf-8", "ignore"):
         accented += len(piece) - len(piece.encode("ascii", "ignore"))
         sound += len(piece.encode())
     return accented > file.tell() - sound
@@ -112,7 +112,7 @@ def decode(data: bytes, declared: str | None = None) -> str:
 def lines_of(file: IO[bytes], reading: Reading, longest: int) -> Iterator[str | None]:
     """The lines that `decode` would give, in bounded memory. None stands for one that is too long."""
     newlines, line, too_long = io.IncrementalNewlineDecoder(None, translate=True), "", False
-    for number, piece in enumerate(_pieces(file, reading.encoding, reading.errors)):
+    for number, piece in enumerate(pieces_of(file, reading.encoding, reading.errors)):
         *ended, line = (line + newlines.decode(piece if number else piece.lstrip("\ufeff"))).split("\n")
         for whole in ended:
             yield None if too_long or len(whole) > longest else whole

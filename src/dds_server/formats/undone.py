@@ -17,6 +17,7 @@ from dds_server.formats.columns import Integers, Octets, starts_of
 from dds_server.formats.framing.chunks import Frames
 
 MAGIC = b"DDSUNDONE1\n"
+BARE = 255
 
 _BLOCK = struct.Struct("<II")
 _MAX_RECORDS, _MAX_OCTETS = 1 << 20, 64 << 20
@@ -30,6 +31,9 @@ class Preface:
     reception_stated: bool
     file_time: int
     """What dates them if none has a time."""
+    epoch: int | None = None
+    mixed: bool = False
+    """Whether only some were bare. Those have the time quality BARE."""
 
 
 @dataclass(frozen=True)
@@ -58,8 +62,11 @@ def read_preface(read: Callable[[int], bytes]) -> Preface:
         if read(len(MAGIC)) == MAGIC:
             fields = json.loads(read(int.from_bytes(read(2), "little")))
             flags = bool(fields["bare"]), bool(fields["reception_stated"])
-            return Preface(int(fields["header_size"]), *flags, int(fields["file_time"]))
-    except (ValueError, TypeError, KeyError):
+            epoch = None if fields.get("epoch") is None else int(fields["epoch"])
+            return Preface(
+                int(fields["header_size"]), *flags, int(fields["file_time"]), epoch, bool(fields.get("mixed"))
+            )
+    except (ValueError, TypeError, KeyError, OverflowError):
         pass
     raise FormatError("it does not start like a file that `dds ingests undo` saved")
 

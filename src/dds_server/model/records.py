@@ -36,12 +36,14 @@ Rows = NDArray[np.void]
 
 
 class Timing(IntEnum):
-    """Where a record's time came from. From BORROWED up, records of equal time keep their file order."""
+    """Where a record's time came from. If it is borrowed or rough, records of equal time keep their file order."""
 
     OWN = 0
     HEADER = 1
     BORROWED = 2
     ROUGH_HEADER = 3
+    SEGMENT = 4
+    """That of the first segment of its group."""
 
 
 def join(parts: Sequence[Rows]) -> Rows:
@@ -54,7 +56,17 @@ def join(parts: Sequence[Rows]) -> Rows:
 
 def is_self_dated(rows: Rows) -> Mask:
     """Which records came as bare packets, so that their time was worked out here."""
-    return np.asarray((rows["timing"] == Timing.OWN) | (rows["timing"] == Timing.BORROWED))
+    return np.asarray((rows["timing"] == Timing.OWN) | has_borrowed(rows))
+
+
+def has_borrowed(rows: Rows) -> Mask:
+    """Which packets have no time in their own octets."""
+    return np.asarray((rows["timing"] == Timing.BORROWED) | (rows["timing"] == Timing.SEGMENT))
+
+
+def has_exact_time(rows: Rows) -> Mask:
+    """Which records have the same time in whatever file they come."""
+    return np.asarray((rows["timing"] != Timing.BORROWED) & (rows["timing"] != Timing.ROUGH_HEADER))
 
 
 def origins(rows: Rows) -> Integers:
@@ -95,7 +107,7 @@ def _order_within(rows: Rows, group: Integers) -> Integers:
     """A record with a borrowed time stays beside the timed one that is nearest before it in its file, else after."""
     as_they_came = np.lexsort((rows["position"], rows["arrival"], group))
     rows, group = rows.take(as_they_came), group[as_they_came]
-    timed = rows["timing"] < Timing.BORROWED
+    timed = has_exact_time(rows)
     rank = np.full(len(rows) + 1, COUNTS)
     if timed.any():
         rank[:-1][timed] = _around_the_wrap(rows["count"][timed].astype(np.int64), group[timed])

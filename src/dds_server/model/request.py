@@ -81,6 +81,8 @@ class Request:
     compress: bool = False
     echo: Mapping[str, str] = field(default_factory=dict)
     """What only the dialect cares about, such as the words that its acknowledgement repeats."""
+    edds: bool = False
+    """Whether the packets are wanted as the XML of EDDS."""
 
     def to_json(self) -> str:
         fields = asdict(replace(self, filter=None))

@@ -37,13 +37,27 @@ class Gap:
     after_count: int
     missing: int | None
     """None for a discontinuity of unknown size."""
+    counter: int | None = None
+    """The value of the profile's `counter` field, if the APID has several sequences."""
 
     def __str__(self) -> str:
         what = "a discontinuity" if self.missing is None else f"{self.missing} missing"
+        sequence = "" if self.counter is None else f", counter {self.counter}"
         return (
-            f"APID {self.apid}: {what} between count {self.before_count} at {format_time(self.before_time)}"
+            f"APID {self.apid}{sequence}: {what} between count {self.before_count} at {format_time(self.before_time)}"
             f" and count {self.after_count} at {format_time(self.after_time)}"
         )
+
+
+@dataclass(frozen=True)
+class Doubt:
+    """Why one APID's counts do not tell what is missing."""
+
+    apid: int
+    reason: str
+
+    def __str__(self) -> str:
+        return f"APID {self.apid}: {self.reason}"
 
 
 @dataclass(frozen=True)

@@ -100,13 +100,13 @@ def stream_packets(
     source: Source,
     since: Since = None,
     before: Before = None,
-    format: Literal["dds", "raw", "sfdu"] = "dds",
+    format: Literal["dds", "raw", "sfdu", "edds"] = "dds",
 ) -> Response:
     """Stream a window at once. Other fields of the JSON form, such as `type` and `p1`, work here too."""
     values = {key: value for key, value in request.query_params.items() if key != "format"}
-    for key in sorted({"target", "earliest_start", "zip", "sfdu"} & set(values)):
+    for key in sorted({"target", "earliest_start", "zip", "sfdu", "edds"} & set(values)):
         raise Refusal(Reason.MALFORMED, f"{key} does not apply to a stream; post a request instead")
-    submission = as_submission(service, values | {"sfdu": format == "sfdu"})
+    submission = as_submission(service, values | {"sfdu": format == "sfdu", "edds": format == "edds"})
     chunks = direct.stream(service, caller.name, submission, format == "raw", caller.login_check(service))
     started = cast(direct.Started, next(chunks))
     headers = {"x-dds-request": str(started.id), "x-dds-count": str(started.count), "x-dds-volume": str(started.size)}

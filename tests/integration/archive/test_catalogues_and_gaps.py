@@ -1,5 +1,7 @@
 """Catalogues, gaps and super-APIDs."""
 
+import random
+
 import pytest
 
 from tests.integration.archive.test_commands import command, record
@@ -97,7 +99,55 @@ def test_jpss_shows_exactly_the_withheld_packets_until_they_arrive(site):
     assert (report["gaps"], report["packets"], report["completeness"]) == ([], 21600, 100)
 
 
-def test_heras_count_that_steps_back_is_a_discontinuity(site):
-    site.configure(server={"mission": str(sample("hera/mission.toml"))})
+def test_hera_has_a_counter_for_each_destination(site):
+    site.profile(f'extends = "{sample("hera/mission.toml")}"')
     site.dds("ingest", sample("hera/hera.pkts"))
-    assert [hole for hole in holes(site, 257) if hole[2] is None] == [(540, 39, None), (683, 13, None)]
+    report = site.dds("gaps", 257, "--json").json
+    assert (report["completeness"], report["gaps"], "packets.counter" in report["notes"][0]) == (None, [], True)
+    site.profile(
+        f'extends = "{sample("hera/mission.toml")}"\n[packets.by_apid.257]\ncounter = {{ offset = 11, bits = 16 }}'
+    )
+    assert site.dds("gaps", 257, "--json").json["missing"] == 220
+    assert site.ingest(sample("hera/hera.pkts").read_bytes())["warnings"] == []
+
+
+def test_a_count_is_missing_only_if_no_packet_has_it(site):
+    site.ingest([packet(820, n, DAY_START + n + 1000 * (n % 2)) for n in range(100) if n != 40])
+    assert holes(site, 820) == [(39, 41, 1)]
+    assert holes(site, 820, "--before", wire.iso(DAY_START + 30)) == []
+
+
+def test_counters_that_interleave_give_a_figure_only_with_their_field(site, receiver):
+    site.ingest([packet(820, n // 2 + 5000 * (n % 2), DAY_START + n, p1=n % 2) for n in range(300) if n != 7])
+    assert "several counts seem to run side by side" in site.dds("gaps", 820).out
+    site.drop(request_xml())
+    assert "several counts" in site.work()[0].notes[0]
+    site.profile('extends = "rosetta"\n[packets]\ncounter = { offset = 16, bits = 16 }')
+    assert holes(site, 820) == [(5002, 5004, 1)]
+
+
+@pytest.mark.parametrize(
+    ("counts", "pause", "words"),
+    [
+        ([7] * 100, 0, "its count stands still"),
+        (range(0, 1000, 10), 0, "goes up by 10 at a time"),
+        ([*range(50), *range(900, 950)], 86400, "1 discontinuities"),
+        ([*range(50), *range(55, 105)], 86400, "1 discontinuities"),
+        ([*range(12000, 12050), *range(50)], 30, "1 discontinuities"),
+    ],
+    ids=["constant", "a stride", "a long pause", "a long pause and a short step", "a reset"],
+)
+def test_counts_that_say_nothing_give_no_figure(site, counts, pause, words):
+    site.ingest([packet(820, count, DAY_START + n + pause * (n >= 50)) for n, count in enumerate(counts)])
+    report = site.dds("gaps", 820, "--json").json
+    assert (report["completeness"], report["missing"]) == (None, 0)
+    assert words in site.dds("gaps", 820).out
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_random_losses_in_a_shuffled_series_are_counted_exactly(site, seed):
+    generator = random.Random(seed)
+    lost = {n + more for n in generator.sample(range(100, 39_000), 60) for more in range(generator.randint(1, 90))}
+    site.ingest([packet(820, n, DAY_START + n + generator.randint(0, 20)) for n in range(40_000) if n not in lost])
+    report = site.dds("gaps", 820, "--json").json
+    assert (report["missing"], report["discontinuities"], report["notes"]) == (len(lost), 0, [])

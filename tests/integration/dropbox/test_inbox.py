@@ -48,8 +48,8 @@ def test_a_file_that_always_fails_is_put_aside_and_holds_up_no_other(site, monke
             raise fault
         return real(store, config, file)
 
-    real = inbox.ingest
-    monkeypatch.setattr(inbox, "ingest", ingest)
+    real = inbox.ingest_all
+    monkeypatch.setattr(inbox, "ingest_all", ingest)
     monkeypatch.setattr(inbox, "SETTLE", 0)
     for name in ("poison", "sound"):
         site.file(f"data/inbox/{name}", PACKETS)

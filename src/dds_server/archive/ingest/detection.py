@@ -10,6 +10,7 @@ from dds_server.errors import FormatError
 from dds_server.formats import containers, hextext, undone
 from dds_server.formats.captures import is_capture
 from dds_server.formats.ccsds import sfdu
+from dds_server.formats.esa import edds
 from dds_server.formats.framing.framelayout import recording_under
 from dds_server.formats.framing.packets import PacketFramer
 from dds_server.formats.framing.prefixed import Wrapping, explains
@@ -55,6 +56,10 @@ def detect_for_packets(sample: Sample, profile: Profile) -> str:
 
 
 def _of_text(text: str) -> str:
+    if edds.kind_of(text):
+        return "edds"
+    if text.lstrip("\ufeff \t\r\n").startswith("<"):
+        raise FormatError("it is XML or HTML, but no EDDS response; a request goes to the drop-box")
     is_table_of_commands = "uplink" in text[:4000].lower()
     return "hex" if not is_table_of_commands and hextext.is_hex(text) else "tc-csv"
 

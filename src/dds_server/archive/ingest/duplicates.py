@@ -13,14 +13,14 @@ import numpy as np
 from dds_server.archive.storage.segment import Segment, SegmentInfo
 from dds_server.formats.ccsds.spacepacket import COUNTS
 from dds_server.formats.columns import Integers, Mask, as_octets, gather, slices
-from dds_server.formats.times import HOUR
-from dds_server.model.records import NO_CLOCK, Rows, Timing, is_self_dated, origins
+from dds_server.formats.times import HOUR, MINUTE
+from dds_server.model.records import NO_CLOCK, Rows, Timing, has_borrowed, has_exact_time, is_self_dated, origins
 
 BORROWED_WITHIN = HOUR
 NEW = -1
 
 # A packet's own clock is in its octets, whatever correlation dated it. A DDS header's time is not.
-_KNOWN_BY = {Timing.OWN: "clock", Timing.HEADER: "time", Timing.ROUGH_HEADER: "time"}
+_KNOWN_BY = {Timing.OWN: "clock", Timing.SEGMENT: "clock", Timing.HEADER: "time", Timing.ROUGH_HEADER: "time"}
 
 Matches = tuple[Integers, Rows]
 """The numbers of incoming rows, and the stored row that holds each."""
@@ -44,7 +44,7 @@ class Reach:
     def __init__(self, rows: Rows) -> None:
         self.clocks = np.sort(rows["clock"][rows["clock"] != NO_CLOCK])
         self.times = np.sort(rows["time"][rows["timing"] != Timing.OWN])
-        self.slack = BORROWED_WITHIN if (rows["timing"] == Timing.BORROWED).any() else 0
+        self.slack = BORROWED_WITHIN if has_borrowed(rows).any() else 0
         self.clock_span = (int(self.clocks[0]), int(self.clocks[-1])) if len(self.clocks) else None
         self.time_span = (
             (int(self.times[0]) - self.slack, int(self.times[-1]) + self.slack) if len(self.times) else None
@@ -75,11 +75,13 @@ class Holders:
     origins: Integers
     dated_otherwise: Mask
     """The rows with a time of their own whose holder is stored under another."""
+    clashing: Mask
+    """The rows that have the count of a stored packet, and its clock within a minute, as after a restart."""
 
 
 def find_new(rows: Rows, bodies: Bodies, suspects: Iterable[Segment], stale: Collection[int] = ()) -> Holders:
     """For the rows of one stream and one ingest. `stale` are the ingests whose clocks another profile read."""
-    found = Holders(np.full(len(rows), NEW), np.zeros(len(rows), bool))
+    found = Holders(np.full(len(rows), NEW), np.zeros(len(rows), bool), np.zeros(len(rows), bool))
     timing, arrival = np.ascontiguousarray(rows["timing"]), int(rows["arrival"][0])
 
     def still_new(*kinds: Timing) -> Integers:
@@ -95,21 +97,23 @@ def find_new(rows: Rows, bodies: Bodies, suspects: Iterable[Segment], stale: Col
         is_other = old["arrival"] != arrival
         others = old if is_other.all() else old.compress(is_other)
         # Packets that share a rough or borrowed time may really have been sent twice: only another ingest's count.
-        with_own = old if is_other.all() else old.compress(is_other | (old["timing"] < Timing.BORROWED))
+        with_own = old if is_other.all() else old.compress(is_other | has_exact_time(old))
         for kind, column in _KNOWN_BY.items():
             among = others if kind == Timing.ROUGH_HEADER else with_own
             if len(chosen := still_new(kind)):
                 settle(*_held(segment, among, _keys(among, column), chosen, _keys(rows, column)[chosen], bodies))
-        settle(*_held_nearby(segment, others, rows, still_new(Timing.BORROWED), bodies))
+        settle(*_held_nearby(segment, others, rows, still_new(Timing.BORROWED, Timing.SEGMENT), bodies))
+        if len(chosen := still_new(Timing.OWN)) and len(others):
+            found.clashing[chosen] |= _clashing(rows.take(chosen), others)
         if stale:  # their clocks and times say nothing, so the octets alone decide
             among = others.compress(np.isin(others["arrival"], list(stale)))
             for kinds, holders in (
-                ((Timing.OWN, Timing.BORROWED), among),
+                ((Timing.OWN, Timing.BORROWED, Timing.SEGMENT), among),
                 ((Timing.HEADER, Timing.ROUGH_HEADER), among.compress(is_self_dated(among))),  # a header's time holds
             ):
                 chosen = still_new(*kinds)
                 settle(*_held(segment, holders, _shapes(holders), chosen, _shapes(rows)[chosen], bodies))
-    for kind in (Timing.OWN, Timing.HEADER):
+    for kind in (Timing.OWN, Timing.SEGMENT, Timing.HEADER):
         if len(chosen := still_new(kind)) > 1:
             later, first = _repeats(chosen, _keys(rows, _KNOWN_BY[kind])[chosen], bodies)
             found.origins[later] = origins(rows.take(first))
@@ -119,6 +123,15 @@ def find_new(rows: Rows, bodies: Bodies, suspects: Iterable[Segment], stale: Col
 def _keys(rows: Rows, column: str) -> Integers:
     """Equal for equal records. It may overflow, which only adds suspects."""
     return np.asarray(rows[column] * COUNTS + rows["count"], np.int64)
+
+
+def _clashing(rows: Rows, old: Rows) -> Mask:
+    """A count that stands still or wraps within minutes says nothing."""
+    if len(old) < 2 or 2 * len(np.unique(old["count"])) < min(len(old), COUNTS):
+        return np.zeros(len(rows), bool)
+    spread = int(np.ptp(old["clock"][old["clock"] != NO_CLOCK])) if (old["clock"] != NO_CLOCK).any() else 0
+    near = max(min(MINUTE, spread * (COUNTS // 4) // len(old)), 1)
+    return _among(rows["clock"] // near * COUNTS + rows["count"], old["clock"] // near * COUNTS + old["count"])
 
 
 def _shapes(rows: Rows) -> Integers:

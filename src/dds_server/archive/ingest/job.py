@@ -24,6 +24,8 @@ from dds_server.formats.ccsds.spacepacket import IDLE_APID
 from dds_server.formats.framing.chunks import Framer, Frames
 from dds_server.formats.text import format_numbers
 
+_CLASHES_THAT_TELL = 3
+
 
 @dataclass
 class Rehearsal:
@@ -32,6 +34,7 @@ class Rehearsal:
     arrival: Arrival
     commands: History
     assumed_times: dict[str, int] = field(default_factory=dict)
+    open_groups: dict[int, str | None] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -45,6 +48,8 @@ class Options:
     """Store the file even if its times scatter or its packets look like chance."""
     encoding: str | None = None
     rehearsal: Rehearsal | None = None
+    epoch: int | None = None
+    """When the clock of this file read zero. It overrules the profile's epoch and the correlations."""
 
 
 @dataclass
@@ -103,7 +108,7 @@ class Job:
             keeper.stale, keeper.patient = survey.stale, self.options.force
             self.log |= layouts.fingerprints(layout)
             self.at_commit.append(lambda connection: survey.record(connection, layout))
-            self.at_end.append(self._point_to_redating)
+            self.at_end += [self._point_to_redating, self._point_to_a_restart]
         return keeper
 
     def _point_to_redating(self) -> None:
@@ -114,3 +119,10 @@ class Job:
             self.report.warn(f"another profile dated ingest {format_numbers(others)}; {advice}")
         if count := self._keeper.dated_otherwise:
             self.report.warn(f"{count} of the duplicates keep the time of an earlier profile or correlation; {advice}")
+
+    def _point_to_a_restart(self) -> None:
+        if (count := self._keeper.clashing) >= _CLASHES_THAT_TELL:
+            self.report.warn(
+                f"the clock seems to have restarted: {count} new packets have the count and on-board time of stored"
+                " ones, but other octets. If so, undo this ingest and repeat it with --epoch"
+            )

@@ -62,6 +62,8 @@ class Keeper:
         """Whether to search them however many packets they have."""
         self.dated_otherwise = 0
         """How many repeats have a holder with another time than their own."""
+        self.clashing = 0
+        """How many new packets have the count of another ingest's packet of about the same on-board time."""
 
     def keep(self, batch: Batch) -> Mask:
         """Which of one ingest's records are new. Their rows must have their arrival and position."""
@@ -76,6 +78,7 @@ class Keeper:
             found = find_new(of_stream.rows, bodies, suspects, self.stale)
             holders[chosen] = found.origins
             self.dated_otherwise += int(found.dated_otherwise.sum())
+            self.clashing += int((found.clashing & (found.origins == NEW)).sum())
             self._add(of_stream.only(found.origins == NEW))
         if (holders != NEW).any():
             order = np.concatenate(streams)

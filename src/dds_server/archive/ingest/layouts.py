@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 from sqlalchemy import ColumnElement, Connection, or_, select, update
 
+from dds_server.archive.ingest.calendars import Calendar
 from dds_server.archive.ingest.correlations import in_force
-from dds_server.archive.ingest.dating import Calendar, describe
+from dds_server.archive.ingest.dating import describe
 from dds_server.archive.storage.segment import Segment, SegmentInfo
 from dds_server.archive.storage.store import Store, live_segments
 from dds_server.config.profile import Packets
@@ -18,7 +19,7 @@ from dds_server.db.database import in_batches
 from dds_server.db.tables import ingests, segments
 from dds_server.errors import DamagedArchiveError, UsageError
 from dds_server.formats.times import MINUTE
-from dds_server.model.records import NO_CLOCK, Timing
+from dds_server.model.records import NO_CLOCK, Timing, has_borrowed
 from dds_server.model.source import APIDS
 
 UNKNOWN = "unknown"
@@ -37,9 +38,11 @@ def _fingerprint(keys: dict[str, Any]) -> str:
 def fingerprints(layout: Packets) -> dict[str, str]:
     """The two columns of an ingest's row. Keys at their default are left out, so that a new key changes nothing."""
     keys = layout.model_dump(exclude_defaults=True, exclude=_NOT_FOR_DATING)
-    if layout.time.scale != "utc":
+    if by_apid := {name: table for name, table in keys.pop("by_apid", {}).items() if table.keys() - {"counter"}}:
+        keys["by_apid"] = {name: table | {"counter": None} for name, table in by_apid.items()}
+    if any(variant.time.scale != "utc" for variant in layout.variants):
         keys["leaps"] = layout.leaps.steps
-    clock: dict[str, Any] = {key: keys[key] for key in ("time", "time_packet", "crc") if key in keys}
+    clock: dict[str, Any] = {key: keys[key] for key in ("time", "time_packet", "crc", "by_apid") if key in keys}
     return {"clock_layout": _fingerprint(clock), "layout": _fingerprint(keys)}
 
 
@@ -105,8 +108,8 @@ def _ask(
     rows = rows.take(np.concatenate([part[np.linspace(0, len(part) - 1, _SAMPLES, dtype=int)] for part in parts]))
     lengths = rows["length"].astype(np.int64) - segment.header_size
     data, starts = segment.read(rows["offset"].astype(np.int64) + segment.header_size, lengths)
-    clocks, borrowed = describe(layout, data, starts, lengths)[0]["clock"], rows["timing"] == Timing.BORROWED
-    agrees = (clocks == rows["clock"]) | (borrowed & (clocks == NO_CLOCK) & (layout.time.code != "none"))
+    clocks, borrowed = describe(layout, data, starts, lengths)[0]["clock"], has_borrowed(rows)
+    agrees = (clocks == rows["clock"]) | (borrowed & (clocks == NO_CLOCK) & (layout.is_timed))
     fitting = []
     for way in (calendar, Calendar(layout, [])):  # a correlation may have been added only after them
         with suppress(UsageError):

@@ -12,6 +12,7 @@ from dds_server.archive.ingest.plausibility import calendar_warnings
 from dds_server.archive.ingest.quarantine import Quarantine
 from dds_server.archive.ingest.readers.chdo import read_chdo
 from dds_server.archive.ingest.readers.commands import read_dds_tc, read_tc_csv
+from dds_server.archive.ingest.readers.edds import read_edds
 from dds_server.archive.ingest.readers.frames import read_frames
 from dds_server.archive.ingest.readers.headed import read_cluster, read_dds
 from dds_server.archive.ingest.readers.hex import decoded
@@ -40,6 +41,7 @@ READERS: dict[str, Callable[[Job], None]] = {
     "frames": read_frames,
     "hex": _read_hex,
     "pcap": read_pcap,
+    "edds": read_edds,
     "dds": read_dds,
     "dds-tc": read_dds_tc,
     "tc-csv": read_tc_csv,

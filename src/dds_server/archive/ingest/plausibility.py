@@ -5,7 +5,8 @@ import numpy as np
 from dds_server.config.profile import Packets
 from dds_server.formats.ccsds.spacepacket import COUNTS, IDLE_APID
 from dds_server.formats.columns import Integers, Mask
-from dds_server.formats.times import DAY, HOUR, format_time
+from dds_server.formats.text import format_numbers
+from dds_server.formats.times import DAY, HOUR, SECOND, format_time
 from dds_server.model.records import NO_CLOCK, Rows
 from dds_server.model.source import APIDS
 
@@ -16,6 +17,7 @@ _SLOW = 12 * HOUR
 _NEIGHBOURING = 128
 _PLAIN_TO_SEE = 50_000
 _APIDS_NAMED = 8
+_CODE_NAMES = {"cuc": "CUC", "cds": "CDS"}
 
 
 class TimeWatch:
@@ -30,18 +32,22 @@ class TimeWatch:
         self._slow = 0
         self._example = ""
         self._unusable = self._packets = self._timed = 0
-        self._after_reception = 0
+        self._after_reception = self._restarts = 0
+        self._over_range = np.zeros(len(APIDS), np.int64)
 
-    def see(self, rows: Rows, usable: Mask, after_reception: Mask) -> None:
+    def see(self, rows: Rows, usable: Mask, after_reception: Mask, over_range: Mask | None = None) -> None:
         """The rows have their own clocks, and no borrowed ones yet."""
         has_clock = (rows["clock"] != NO_CLOCK) & (rows["stream"] != IDLE_APID)
         self._unusable += int((has_clock & ~usable).sum())
         self._timed += int(has_clock.sum())
         self._packets += int((rows["stream"] != IDLE_APID).sum())
         self._after_reception += int(after_reception.sum())
+        if over_range is not None and over_range.any():
+            self._over_range += np.bincount(rows["stream"][over_range], minlength=len(APIDS))
         if not has_clock.any():
             return
         apids, counts, clocks = (rows[name][has_clock].astype(np.int64) for name in ("stream", "count", "clock"))
+        self._restarts += _restarts(counts, clocks)
         present = np.bincount(apids, minlength=len(APIDS))
         known = np.flatnonzero((present > 0) & (self._last_clock != NO_CLOCK))
         with_last = np.concatenate([self._last_clock[known], clocks])
@@ -83,7 +89,8 @@ class TimeWatch:
         return (
             f"its times scatter: {self._wild.sum()} of {self._steps.sum()} steps between neighbouring packets are"
             f" over {WILD // DAY} days ({self._example}). Most likely packets.time in the profile is wrong, and these"
-            f" packets have no {code.code.upper()} time at octet {code.offset}; `dds inspect` shows their octets"
+            f" packets have no {_CODE_NAMES.get(code.code, 'such')} time at octet {code.offset};"
+            " `dds inspect` shows their octets"
         )
 
     def warnings(self) -> list[str]:
@@ -98,8 +105,15 @@ class TimeWatch:
             found.append(f"some times are stray: steps of over {WILD // DAY} days ({jumps}{more}); {self._example}")
         elif self._slow >= 20 and 10 * self._slow >= 9 * self._steps.sum():
             found.append(f"neighbouring packets are mostly over {_SLOW // HOUR} hours apart; is packets.time right?")
-        if self._layout.time.code != "none" and 2 * self._timed < self._packets:
+        if self._layout.is_timed and 2 * self._timed < self._packets:
             found.append(f"only {self._timed} of {self._packets} packets have a time where packets.time looks for it")
+        if len(apids := np.flatnonzero(self._over_range)):
+            found.append(
+                f"{self._over_range.sum()} packets (APID {format_numbers(apids.tolist())}) have a fraction or another"
+                " part of their time above its own range; is packets.time right?"
+            )
+        if self._restarts:
+            found.append("the clock seems to restart within this file; split it there, and give each part its --epoch")
         if self._unusable:
             found.append(
                 f"{self._unusable} packets have a time outside 1970 to 2106, and borrow one; is the epoch right?"
@@ -107,6 +121,13 @@ class TimeWatch:
         if self._after_reception:
             found.append(f"{self._after_reception} packets have a time after their reception, and get time quality 2")
         return found
+
+
+def _restarts(counts: Integers, clocks: Integers) -> int:
+    """Places where the clock falls by over half and stays down, and a count starts afresh."""
+    fell = np.flatnonzero(clocks[1:-2] < clocks[:-3] // 2)
+    stays_down = np.maximum(clocks[fell + 2], clocks[fell + 3]) < clocks[fell] // 2
+    return int((stays_down & (counts[fell + 1] <= 1) & (clocks[fell] - clocks[fell + 1] > 10 * SECOND)).sum())
 
 
 def calendar_warnings(layout: Packets, last: int | None, now: int, dated_here: bool) -> list[str]:

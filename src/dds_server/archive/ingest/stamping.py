@@ -1,20 +1,22 @@
 """Giving records their index rows: bare packets a time and a DDS header, and records with a header only the rows."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
 from dds_server.archive.ingest.batch import Batch
+from dds_server.archive.ingest.calendars import Calendar
 from dds_server.archive.ingest.correlations import mark_correlations
-from dds_server.archive.ingest.dating import Calendar, describe
+from dds_server.archive.ingest.dating import describe
+from dds_server.archive.ingest.groups import Groups
 from dds_server.archive.ingest.plausibility import TimeWatch
 from dds_server.config.profile import Packets
 from dds_server.formats.ccsds.spacepacket import IDLE_APID
-from dds_server.formats.columns import Integers, Mask, Octets, as_octets
+from dds_server.formats.columns import Integers, Mask, Octets, as_octets, unsigned
 from dds_server.formats.esa.ddsheader import TELEMETRY_COLUMNS, TelemetryHeader
 from dds_server.formats.framing.chunks import Frames
-from dds_server.formats.times import SECOND
+from dds_server.formats.times import LATEST, SECOND
 from dds_server.model.records import NO_CLOCK, Rows, Timing
 
 INACCURATE, BAD = 1, 2
@@ -60,27 +62,44 @@ class Stamper:
     `first_lender` is asked at most once, when the first packets have no time: it has to look further on in the file.
     """
 
-    def __init__(self, layout: Packets, calendar: Calendar, first_lender: Callable[[], Lender]) -> None:
+    def __init__(
+        self,
+        layout: Packets,
+        calendar: Calendar,
+        first_lender: Callable[[], Lender],
+        epoch: int | None = None,
+        left_open: Callable[[], Iterable[str | None]] = list,
+    ) -> None:
         self._layout = layout
         self._calendar = calendar
         self._first_lender = first_lender
+        self._epoch = epoch
         self._lender: Lender | None = None
+        self._first_received = LATEST
         self.watch = TimeWatch(layout)
+        self.groups = Groups(left_open)
 
-    def _dated(self, packets: Frames) -> tuple[Rows, Mask]:
-        rows, times = describe(self._layout, as_octets(packets.data), packets.starts, packets.lengths)
-        times.valid[rows["stream"] == IDLE_APID] = False
-        rows["time"], timed = self._calendar.to_utc(times)
-        return rows, timed
+    def _dated(self, packets: Frames, received: int | Integers) -> tuple[Rows, Mask, Mask | None]:
+        """The rows, which of them have a usable time, and which have a part of it out of range."""
+        data = as_octets(packets.data)
+        rows, times = describe(self._layout, data, packets.starts, packets.lengths, self._epoch)
+        busy = rows["stream"] != IDLE_APID
+        times.valid[~busy] = False
+        rows["time"], timed = self._calendar.to_utc(times, received)
+        rows["clock"] = self._calendar.clocks_in_run(rows["clock"], received)
+        return rows, timed, None if times.over_range is None else times.over_range & busy
 
     def first_timed(self, packets: Frames) -> Lender | None:
-        return _first_timed(*self._dated(packets))
+        return _first_timed(*self._dated(packets, self._first_received)[:2])
 
     def stamp(self, packets: Frames, reception: Reception) -> Batch:
-        rows, timed = self._dated(packets)
+        received = reception.time if reception.stated else LATEST
+        self._first_received = int(np.min(received))
+        rows, timed, over_range = self._dated(packets, received)
         too_late = timed & (rows["time"] > reception.time + AHEAD) & reception.stated
-        self.watch.see(rows, timed, too_late)
-        self._borrow(rows, timed)
+        self.watch.see(rows, timed, too_late, over_range)
+        in_group = self.groups.date(rows, timed, unsigned(as_octets(packets.data), packets.starts + 2, 1) >> 6)
+        self._borrow(rows, timed, in_group)
         rows["received"], rows["channel"], rows["sle"] = reception.time, reception.channel, reception.sle
         rows["length"] = packets.lengths + TelemetryHeader.SIZE
         headers = np.empty(len(rows), TELEMETRY_COLUMNS)
@@ -91,9 +110,10 @@ class Stamper:
         headers["quality"] = np.where(timed, BAD * too_late, np.where(playback, BAD, INACCURATE))
         return Batch(rows, headers.view(np.uint8).reshape(len(rows), -1), packets.data, packets.starts)
 
-    def _borrow(self, rows: Rows, timed: Mask) -> None:
+    def _borrow(self, rows: Rows, timed: Mask, in_group: Mask) -> None:
         """A packet with no usable time takes the nearest earlier one in its file, else the next."""
-        if not timed.all():
+        own = rows["time"][in_group], rows["clock"][in_group]
+        if not (timed | in_group).all():
             self._lender = self._lender or _first_timed(rows, timed) or self._first_lender()
             lenders = np.maximum.accumulate(np.where(timed, np.arange(len(rows)), -1))
             time, clock = (
@@ -102,6 +122,7 @@ class Stamper:
             )
             rows["time"], rows["clock"] = time, np.where(rows["clock"] == NO_CLOCK, clock, rows["clock"])
             rows["timing"] = np.where(timed, Timing.OWN, Timing.BORROWED)
+        rows["time"][in_group], rows["clock"][in_group], rows["timing"][in_group] = *own, Timing.SEGMENT
         self._lender = _first_timed(rows[::-1], timed[::-1]) or self._lender
 
 

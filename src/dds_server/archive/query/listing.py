@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from dds_server.archive.ingest.dating import Calendar, OnBoardTimes, describe
+from dds_server.archive.ingest.calendars import Calendar
+from dds_server.archive.ingest.clocks import OnBoardTimes
+from dds_server.archive.ingest.dating import describe
 from dds_server.config.profile import Profile
 from dds_server.errors import UsageError
 from dds_server.formats.ccsds.spacepacket import is_packet

@@ -27,7 +27,10 @@ def result(view: Snapshot, query: Query, config: Config, scratch: Scratch, with_
         return auxiliary.result(view, query, scratch)
     found = telemetry.result(view, query)
     try:
-        return replace(found, notes=telemetry.gap_notes(view, query, found.entries[0])) if with_notes else found
+        counters = config.profile.packets.counters
+        return (
+            replace(found, notes=telemetry.gap_notes(view, query, found.entries[0], counters)) if with_notes else found
+        )
     except DamagedArchiveError as error:  # it may lie outside the window; if not, reading the data meets it too
         return replace(found, notes=(f"gaps could not be judged: {error}",))
 

@@ -1,19 +1,21 @@
 """Answering a query for timed records."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from itertools import islice
 
-from dds_server.archive.query.gaps import find_gaps
+from dds_server.archive.query.gaps import judge_counts
 from dds_server.archive.query.question import Query
 from dds_server.archive.storage.scan import Scan, Selection
 from dds_server.archive.storage.snapshot import Snapshot, totals
+from dds_server.config.profile import Parameter
 from dds_server.formats.esa.ddsheader import ClusterHeader, TelemetryHeader
 from dds_server.formats.times import EARLIEST, LATEST, format_time
 from dds_server.model import filters
 from dds_server.model.filters import Compare, Field, Filter, Join
 from dds_server.model.records import Rows, join
 from dds_server.model.refusal import Reason, Refusal
-from dds_server.model.result import Entry, Index, Payload, Result
+from dds_server.model.result import Entry, Gap, Index, Payload, Result
 
 MAX_GAPS_TOLD = 20
 
@@ -65,7 +67,9 @@ def result(view: Snapshot, query: Query) -> Result:
     )
 
 
-def gap_notes(view: Snapshot, query: Query, entry: Entry) -> tuple[str, ...]:
+def gap_notes(
+    view: Snapshot, query: Query, entry: Entry, counters: Mapping[int, Parameter] | None = None
+) -> tuple[str, ...]:
     """The holes within the window asked for; within the data found, where that is all there is to go by."""
     since, until = filters.bounds(query.filter, Field.TIME)
     if query.volume is not None and entry.size >= query.volume and not entry.by_reception:
@@ -73,8 +77,8 @@ def gap_notes(view: Snapshot, query: Query, entry: Entry) -> tuple[str, ...]:
     if entry.by_reception or query.arrivals[0]:
         found = totals(view.scan(Selection(query.source.streams, query.filter, query.arrivals)), "time")
         since, until = found.first or since, found.last or until
-    gaps = find_gaps(view, query.source.streams, since, until)
-    notes = [f"gap in {gap}" for gap in islice(gaps, MAX_GAPS_TOLD)]
+    gaps = judge_counts(view, query.source.streams, since, until, counters or {})
+    notes = [f"gap in {gap}" if isinstance(gap, Gap) else str(gap) for gap in islice(gaps, MAX_GAPS_TOLD)]
     if more := sum(1 for _ in gaps):
         notes.append(f"and {more} more gaps")
     return tuple(notes)

@@ -13,8 +13,8 @@ from sqlalchemy import bindparam, select, update
 
 from dds_server.archive.ingest import layouts
 from dds_server.archive.ingest.batch import Batch
+from dds_server.archive.ingest.calendars import Calendar
 from dds_server.archive.ingest.correlations import in_force
-from dds_server.archive.ingest.dating import Calendar
 from dds_server.archive.ingest.keeper import Keeper
 from dds_server.archive.ingest.readers.raw import packets_digest
 from dds_server.archive.ingest.stamping import Lender, Reception, Stamper, header_fields, set_times, with_own_headers
@@ -69,6 +69,7 @@ class _Run:
     changes: list[dict[str, Any]] = field(default_factory=list)
     """To the rows of the ingests."""
     unsure: list[int] = field(default_factory=list)
+    open_groups: list[str] = field(default_factory=list)
     differs: bool = False
 
 
@@ -79,15 +80,19 @@ class _Ingest:
         self._run = run
         self._row = row
         self._layout = run.config.profile.packets
-        self._stamper = Stamper(self._layout, run.calendar, self._first_lender)
+        self._stamper = Stamper(
+            self._layout, run.calendar, self._first_lender, row.epoch, lambda: reversed(run.open_groups)
+        )
         self._assumed: dict[str, Any] = {"digest": None, "assumed_time": None}
         self._is_whole: bool | None = None
 
     def _batches(self) -> Iterator[Batch]:
-        return (batch for batch, _ in self._run.originals.of(self._row.arrival))
+        """Its bare packets."""
+        found = (batch.only(is_self_dated(batch.rows)) for batch, _ in self._run.originals.of(self._row.arrival))
+        return (batch for batch in found if len(batch.rows))
 
     def _first_lender(self) -> Lender:
-        for batch in self._batches() if self._layout.time.code != "none" else ():
+        for batch in self._batches() if self._layout.is_timed else ():
             if found := self._stamper.first_timed(batch.bodies):
                 return found
         row, first = self._row, next(self._batches()).rows[0]
@@ -101,8 +106,16 @@ class _Ingest:
         return time, NO_CLOCK
 
     def _dated(self, old: Batch) -> Batch:
-        if not is_self_dated(old.rows[:1]).all():
-            return with_own_headers(self._layout, old.bodies, old.headers, old.rows["received"])
+        bare = is_self_dated(old.rows)
+        if bare.all():
+            return self._stamped(old)
+        new = with_own_headers(self._layout, old.bodies, old.headers.copy(), old.rows["received"])
+        if bare.any():
+            stamped = self._stamped(old.only(bare))
+            new.rows[bare], new.headers[bare] = stamped.rows, stamped.headers
+        return new
+
+    def _stamped(self, old: Batch) -> Batch:
         stated = self._row.reception_stated
         stated = bool((old.rows["received"] != self._row.at).any()) if stated is None else stated
         new = self._stamper.stamp(old.bodies, Reception.of(old, stated))
@@ -113,7 +126,7 @@ class _Ingest:
         """The packet that lent its time may be missing from what is on record. The borrower still has its clock."""
         run, row = self._run, self._row
         borrowers = (new.rows["timing"] == Timing.BORROWED) & (new.rows["clock"] != old.rows["clock"])
-        if not borrowers.any() or self._layout.time.code == "none":
+        if not borrowers.any() or not self._layout.is_timed:
             return
         if self._is_whole is None:
             self._is_whole = run.originals.count(row.arrival) >= row.stored + row.duplicates
@@ -142,9 +155,11 @@ class _Ingest:
             _tally(run, old, new, was_stored[wanted], run.keeper.keep(new))
         if chosen:
             self._judge_times()
+        run.open_groups += filter(None, [self._stamper.groups.as_json()])
         if chosen or not others:
             span = (min(times), max(times)) if times and not others else (row.first_time, row.last_time)
             keys = {"number": row.arrival, "first_time": span[0], "last_time": span[1]}
+            keys["open_groups"] = self._stamper.groups.as_json()
             run.changes.append(keys | self._columns(whole=not others))
 
     def _judge_times(self) -> None:

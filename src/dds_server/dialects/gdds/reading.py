@@ -69,6 +69,7 @@ def _outline(root: Element, spellings: set[str]) -> Request:
         destination=destination,
         envelope=root.findtext("general/formatInfo/SFDUrequired") not in ("false", "0"),
         compress=root.findtext("general/formatInfo/compression") == "ZIP",
+        edds=any("".join(one.itertext()).strip().upper() == "EDDS" for one in root.iter("missionFormat")),
         echo={key: value for key, value in echo.items() if value is not None},
     )
 

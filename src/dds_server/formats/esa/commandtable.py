@@ -77,7 +77,7 @@ def _parameters(text: str) -> tuple[tuple[str, str], ...]:
     return tuple((name.strip(), value.strip()) for name, _, value in pairs)
 
 
-def _command(row: dict[str, str]) -> Command:
+def command_in(row: dict[str, str], parameters: tuple[tuple[str, str], ...] = ()) -> Command:
     def cell(column: str, parse: Callable[[str], T]) -> T:
         try:
             return parse(row.get(column, "").replace("\0", ""))
@@ -95,7 +95,7 @@ def _command(row: dict[str, str]) -> Command:
         cell("execution_time", _time) if row.get("execution_time") else uplink,
         cell("packet", _packet),
         tuple(cell(stage, _status) for stage in _STAGES),
-        cell("parameters", _parameters),
+        parameters or cell("parameters", _parameters),
         bool(row.get("execution_time")),
     )
 
@@ -109,7 +109,7 @@ def read_commands(
     """`reject` is given each bad row's text, and its line, column and fault."""
     for line, row in read_table(data, COLUMNS, REQUIRED, warn, encoding):
         try:
-            yield _command(row)
+            yield command_in(row)
         except FormatError as error:
             reject("\t".join(row.values()), f"line {line}, {error}")
 

@@ -7,7 +7,7 @@ from typing import Protocol
 
 import numpy as np
 
-from dds_server.formats.columns import Integers
+from dds_server.formats.columns import Integers, Mask
 
 CHUNK = 24 << 20
 MAX_RUN = 32768
@@ -50,6 +50,9 @@ class Frames:
     lengths: Integers
     offset: int = 0
     """Of `data` in its file."""
+
+    def only(self, chosen: Mask) -> "Frames":
+        return Frames(self.data, self.starts[chosen], self.lengths[chosen], self.offset)
 
 
 def frames(read: Callable[[int], bytes], framer: Framer, reject: Reject, offset: int = 0) -> Iterator[Frames]:

@@ -48,6 +48,7 @@ _FRAMES_READ, _LINKS_TRIED, _TAILS_TRIED = 2000, 100, 3
 _FECFS_TRIED = 30
 _ENOUGH_LINKS = 3
 _UNBROKEN = 6
+_LONG_SEGMENT = 32
 
 
 @dataclass(frozen=True)
@@ -63,6 +64,9 @@ class Finding:
 
     is_regular: bool = False
     """Whether there are many frames, and nearly all count on from the last of their channel."""
+
+    is_tidy: bool = False
+    """Whether the five bits before the pointer are as the standards have them for packets."""
 
     @property
     def is_proven(self) -> bool:
@@ -80,10 +84,16 @@ def find_frames(sample: bytes) -> Finding | None:
     for search in (_by_markers(sample), _by_headers(data, 0), _by_headers(data, len(data) // 2)):
         findings = [_examine(data, finding) for finding in search if not _is_amid_packets(sample, finding)]
         if proven := [finding for finding in findings if finding.is_proven]:
-            return max(proven, key=lambda one: (one.is_certain, one.agreeing, one.recording.layout.length))
+            return max(proven, key=_merit)
         plain = (one for one in findings if one.recording.marked or one.start == 0)
         unproven = unproven or max(plain, key=lambda one: (one.agreeing, one.is_regular), default=None)
     return unproven
+
+
+def _merit(finding: Finding) -> tuple[bool, bool, int, bool, int]:
+    """What stands before each frame can pass for an AOS header, with the real one in its insert zone."""
+    is_convincing = 5 * finding.agreeing >= 4 * finding.links
+    return is_convincing, finding.is_tidy, -finding.recording.layout.insert_zone, finding.usual, finding.agreeing
 
 
 def recording_under(layout: Layout, sample: bytes, found: Finding | None) -> Recording | None:
@@ -206,8 +216,10 @@ def _examine(data: Octets, finding: Finding) -> Finding:
         tail, agreeing, links = _best_tail(frames, headers, recording.aos)
         is_roomy = recording.marked or 2 * (body - insert_zone - tail) > body
         if agreeing > best.agreeing and is_roomy:
+            flags = frames[:, HEADER_SIZE + insert_zone] >> 3 == 0 if recording.aos else frames[:, 4] >> 3 & 15 == 3
+            is_tidy = 2 * int(flags.sum()) > len(flags)
             layout, usual = _account_for(tail, frames, insert_zone, recording.aos)
-            best = Finding(replace(recording, layout=layout), finding.start, agreeing, links, usual)
+            best = Finding(replace(recording, layout=layout), finding.start, agreeing, links, usual, is_tidy=is_tidy)
     return best
 
 
@@ -223,7 +235,8 @@ def _points_at_packets(frames: Octets, headers: Headers) -> bool:
     opening = np.flatnonzero(~headers.idle & (headers.pointers != NO_START))
     at = (headers.first + headers.pointers)[opening]
     header = unsigned(frames.reshape(-1), opening * frames.shape[1] + at, spacepacket.HEADER_SIZE)
-    return bool(2 * ((at < frames.shape[1]) & are_usual(header)).sum() > len(opening))
+    is_long_segment = (header >> 45 == 0) & (header >> 32 > 0) & (header & 0xFFFF >= _LONG_SEGMENT)
+    return bool(2 * ((at < frames.shape[1]) & (are_usual(header) | is_long_segment)).sum() > len(opening))
 
 
 def _links(headers: Headers, aos: bool) -> Iterator[list[int]]:

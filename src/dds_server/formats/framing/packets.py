@@ -6,8 +6,9 @@ they are to be chance: a familiar APID, the next sequence count, a good CRC.
 """
 
 import math
+import re
 from binascii import crc_hqx
-from collections.abc import Iterator
+from collections.abc import Callable, Collection, Iterator
 
 import numpy as np
 
@@ -27,6 +28,7 @@ _NEARBY = 4096
 _NEIGHBOURS = 256
 _NOTHING = np.empty(0, np.int64)
 _ZEROS = bytes(6)
+_NOT_ZERO = re.compile(b"[^\0]")
 
 
 def _signature(data: bytes, at: int) -> int:
@@ -55,6 +57,18 @@ def has_crc(data: bytes, at: int) -> bool:
     return bool(data[at] & 8) and (data[at] << 8 | data[at + 1]) & 0x7FF != IDLE_APID
 
 
+def crc_expected(apids: bool | Collection[int]) -> Callable[[bytes, int], bool]:
+    """`has_crc` for a mission in which all, none or only these APIDs have one."""
+    if apids is True:
+        return has_crc
+    return lambda data, at: has_crc(data, at) and (data[at] << 8 | data[at + 1]) & 0x7FF in (apids or ())
+
+
+def _ends_in_fill(data: bytes, at: int) -> bool:
+    after = at + _size(data, at)
+    return _is_ordinary(data, at) and at < after <= len(data) and not any(data[after : after + 1])
+
+
 def _chain(data: bytes, at: int, boundary: int) -> list[int]:
     """The starts of the packets from here to the boundary, then where the last of them ends."""
     chain = [at]
@@ -77,8 +91,10 @@ def _of_one_size(data: bytes, at: int, limit: int) -> Integers:
 class PacketFramer:
     margin = (_CHAIN + 4) * MAX_SIZE
 
-    def __init__(self, crc: bool, time_offset: int | None) -> None:
-        self._crc = crc
+    def __init__(self, crc: bool | Collection[int], time_offset: int | None) -> None:
+        self._crc = bool(crc)
+        self._has_crc = crc_expected(crc)
+        self._checked = np.isin(np.arange(IDLE_APID + 1), list(range(IDLE_APID) if crc is True else crc or ()))
         self._telling = {HEADER_SIZE, time_offset or HEADER_SIZE}
         self._familiar = np.zeros(1 << 18, bool)
         self._last_count = np.full(1 << 15, -COUNTS, np.int64)
@@ -91,6 +107,8 @@ class PacketFramer:
         if self._lost:
             return self._skip(data, _NOTHING, position, position, limit)
         starts, end, broken = self._walk(data, position, limit)
+        if broken and (fill := self._first_fill(data, starts)):
+            starts, end = starts[:fill], int(starts[fill])
         if broken and not self._looked_ahead:
             self._look_ahead(data, position, limit)
         ends = np.append(starts[1:], end)[: len(starts)]
@@ -114,6 +132,27 @@ class PacketFramer:
             return Step(_NOTHING, position, step.resume, step.cause)  # one chance header in a file of rubbish
         return step
 
+    def _first_fill(self, data: bytes, starts: Integers) -> int | None:
+        """A few zeros and the start of the next packet read as a header of APID 0, and the walk follows that."""
+        octets = as_octets(data)
+        for index in np.flatnonzero((octets[starts] == 0) & (octets[starts + 2] < 0xC0))[:1].tolist():
+            end = int(starts[index])
+            found = self._after_fill(data, end, end + HEADER_SIZE)
+            is_known = self._familiar[_signature(data, end)]
+            if (
+                index
+                and found
+                and not is_known
+                and _is_ordinary(data, starts[index - 1])
+                and self._fills_again(data, found)
+            ):
+                return int(index)
+        return None
+
+    def _fills_again(self, data: bytes, at: int) -> bool:
+        end = at + _size(data, at)
+        return is_padding(data, end, min(end + 64, len(data))) or self._after_fill(data, end, len(data)) is not None
+
     def _walk(self, data: bytes, at: int, limit: int) -> tuple[Integers, int, bool]:
         """Follow the length fields. This is the only loop that runs for every packet."""
         if not self._crc and len(regular := _of_one_size(data, at, limit)) >= _NEARBY:
@@ -128,7 +167,7 @@ class PacketFramer:
             length = data[at + 4] << 8 | data[at + 5]
             if not length and data[at : at + 4] == _ZEROS[:4]:
                 break
-            if check and crc_hqx(view[at : at + length + 7], 0xFFFF) and has_crc(data, at):
+            if check and crc_hqx(view[at : at + length + 7], 0xFFFF) and self._has_crc(data, at):
                 break
             add(at)
             at += length + 7
@@ -147,7 +186,9 @@ class PacketFramer:
         counting = again & (np.diff(counts[order]) == 1) & (kind[1:] > 2)
         self._familiar[kind[1:][counting | (again & (kind[1:] & 3 == 3))]] = True
         if self._crc:
-            self._familiar[kinds[(kinds & 0x2000 > 0) & (kinds >> 2 & 0x7FF != IDLE_APID)]] = True
+            self._familiar[
+                kinds[(kinds & 0x2000 > 0) & (kinds >> 2 & 0x7FF != IDLE_APID) & self._checked[kinds >> 2 & 0x7FF]]
+            ] = True
         odd = np.zeros(len(starts), bool)
         odd[order[1:-1]] = again[1:] & again[:-1] & (size[2:] == size[:-2]) & (size[1:-1] > size[2:])
         return self._familiar[kinds], odd & (odd.sum() <= 8 and not self._crc)
@@ -174,7 +215,7 @@ class PacketFramer:
         return data[at] >> 3 == 1 and alike
 
     def _is_proven(self, data: bytes, at: int) -> bool:
-        return self._crc and has_crc(data, at)
+        return self._crc and self._has_crc(data, at)
 
     def _swallowed(self, data: bytes, starts: Integers, ends: Integers, first: int, stop: int) -> int | None:
         """Where packets start that the chain stepped over, shown by counts that it lacks."""
@@ -188,10 +229,12 @@ class PacketFramer:
                 continue
             *inner, end = _chain(data, at, boundary)
             heads = {int.from_bytes(data[start : start + 4]) for start in inner} - outer
-            follows = _count(data, at) == (self._last_count[_signature(data, at)] + 1) % COUNTS and heads
+            follows = 0 < (_count(data, at) - self._last_count[_signature(data, at)]) % COUNTS <= _CHAIN and heads
             if follows or any(head + 1 in outer or head - 1 in outer for head in heads):
                 holder = int(starts[np.searchsorted(starts, at) - 1])
-                if end in boundaries or (self._is_stranger(data, holder) and self._evidence(data, at) >= _TO_OVERRULE):
+                enough = _TO_OVERRULE if self._is_stranger(data, holder) else _CERTAIN
+                is_unproven = not self._is_proven(data, holder)
+                if end in boundaries or (is_unproven and self._evidence(data, at) >= enough):
                     return at
         return None
 
@@ -206,9 +249,18 @@ class PacketFramer:
             enough = _TO_OVERRULE if trusted else _FAMILIAR + _AKIN
             if (akin or self._familiar[_signature(data, at)]) and self._evidence(data, at) >= enough:
                 reach = _chain(data, at, end)[-1]
-                if reach > end or (not trusted and (reach < end or not _is_ordinary(data, start))):
+                is_better = reach > end or (not trusted and (reach < end or not _is_ordinary(data, start)))
+                is_better |= reach < end and self._evidence(data, at) >= _CERTAIN  # rubbish may have a known APID
+                if is_better and not self._hides_packets(data, at):
                     return at
         return None
+
+    def _hides_packets(self, data: bytes, at: int) -> bool:
+        """A new kind's length may lead to real packets by chance. The ones that it steps over give it away."""
+        if self._familiar[_signature(data, at)] or self._is_proven(data, at):
+            return False
+        inside = self._candidates(data, at + 1, at + _size(data, at))
+        return any(self._familiar[_signature(data, one)] and self._evidence(data, one) >= _CERTAIN for one in inside)
 
     def _credible(self, data: bytes, starts: Integers, ends: Integers, before: int) -> tuple[Integers, int]:
         """The packets that end by `before`, less the unlikely ones that lead up to the damage."""
@@ -228,7 +280,7 @@ class PacketFramer:
 
     def _skip(self, data: bytes, starts: Integers, end: int, search_from: int, limit: int) -> Step:
         """Look for the next packet after damage that begins at `end`."""
-        found = self._search(data, search_from, limit, _ENOUGH)
+        found = self._after_fill(data, end, limit) or self._search(data, search_from, limit, _ENOUGH)
         resume, self._lost = max(limit, end) if found is None else found, found is None
         size = _size(data, end)
         if is_padding(data, end, resume):
@@ -243,6 +295,16 @@ class PacketFramer:
             cause = "a wrong CRC" if self._is_proven(data, end) and end + size <= resume else CUT_SHORT
         return Step(starts, end, resume, cause)
 
+    def _after_fill(self, data: bytes, end: int, limit: int) -> int | None:
+        """A packet that lies exactly between runs of zeros is good, whatever its APID. It may start with zeros."""
+        first = _NOT_ZERO.search(data, end, limit)
+        for at in range(first.start(), max(first.start() - 3, end), -1) if first else ():
+            if _ends_in_fill(data, at) and not (
+                self._is_proven(data, at) and crc_hqx(data[at : at + _size(data, at)], 0xFFFF)
+            ):
+                return at
+        return None
+
     def _is_stranger(self, data: bytes, at: int) -> bool:
         """Whether nothing in the packet itself speaks for it."""
         return not (self._familiar[_signature(data, at)] or self._is_akin(data, at) or self._is_proven(data, at))
@@ -255,7 +317,7 @@ class PacketFramer:
                 break
             if self._evidence(data, at) < enough + math.log2(tried):
                 continue
-            if not self._is_stranger(data, at):
+            if not self._is_stranger(data, at) and not self._hides_packets(data, at):
                 return at
             if tried <= _CHAIN or not self._familiar.any():
                 stranger, reach = at, at + _size(data, at)

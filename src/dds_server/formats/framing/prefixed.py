@@ -76,6 +76,12 @@ def explains(sample: bytes, wrapping: Wrapping, is_whole: bool) -> bool:
     return bool(starts) and _are_believable(sample, starts)
 
 
+def _is_fill(sample: bytes, wrapping: Wrapping, is_whole: bool) -> bool:
+    """Zeros between packets need no word in the profile."""
+    later = _chain(sample, wrapping, is_whole)[1:]
+    return not any(any(sample[start - wrapping.size : start]) for start in later)
+
+
 def find_wrapping(sample: bytes, is_whole: bool) -> Wrapping | None:
     """The smallest with which the chain of lengths holds."""
     prefixes = [prefix for prefix in range(LONGEST_GUESSED + 1) if Wrapping(prefix).measure(sample, 0)]
@@ -83,7 +89,11 @@ def find_wrapping(sample: bytes, is_whole: bool) -> Wrapping | None:
         for wrapping in (Wrapping(prefix, size - prefix) for prefix in prefixes if prefix <= size):
             if explains(sample, wrapping, is_whole):  # so may the data of packets that all have one size
                 record = wrapping.measure(sample, 0)
-                return None if has_chain(sample, 0, record, 6 * record) else wrapping
+                return (
+                    None
+                    if has_chain(sample, 0, record, 6 * record) or _is_fill(sample, wrapping, is_whole)
+                    else wrapping
+                )
     return None
 
 

@@ -7,7 +7,7 @@ from dds_server.formats.ccsds.spacepacket import MAX_SIZE, crc
 from dds_server.formats.esa.correlation import Correlation
 from dds_server.formats.esa.ddsheader import ClusterHeader, CommandHeader, TelemetryHeader
 from dds_server.formats.framing.chunks import HeadedFramer
-from dds_server.formats.framing.packets import has_crc
+from dds_server.formats.framing.packets import crc_expected
 from dds_server.formats.times import SECOND
 
 _TIME = rb".{4}\x00[\x00-\x0f].."
@@ -27,13 +27,15 @@ def measure_telemetry(data: bytes, at: int) -> int:
     return TelemetryHeader.SIZE + int(length) if agree and micros < SECOND else 0
 
 
-def _crc_fault(data: bytes, start: int, end: int) -> str:
-    start += TelemetryHeader.SIZE
-    return "a wrong CRC" if data[start] < 0x20 and has_crc(data, start) and crc(data[start:end]) else ""
+def telemetry_framer(check_crc: bool | Collection[int] = False) -> HeadedFramer:
+    """It checks the CRC of all packets, or of these APIDs."""
+    has_crc = crc_expected(check_crc)
 
+    def crc_fault(data: bytes, start: int, end: int) -> str:
+        start += TelemetryHeader.SIZE
+        return "a wrong CRC" if data[start] < 0x20 and crc(data[start:end]) and has_crc(data, start) else ""
 
-def telemetry_framer(check_crc: bool = False) -> HeadedFramer:
-    fault = _crc_fault if check_crc else None
+    fault = crc_fault if check_crc else None
     return HeadedFramer("DDS record", _TIME + _LENGTH, 2 * MAX_SIZE, measure_telemetry, fault)
 
 

@@ -12,13 +12,14 @@ from dds_server.archive.storage.snapshot import snapshot
 from dds_server.archive.storage.store import Store
 from dds_server.config.loading import Config
 from dds_server.dialects import dialect
+from dds_server.dialects.edds import as_edds
 from dds_server.errors import ArchiveMovedOnError, DamagedArchiveError, explain
 from dds_server.formats.times import LATEST
 from dds_server.model import filters
 from dds_server.model.refusal import Reason, Refusal
 from dds_server.model.request import Request
 from dds_server.model.result import Entry, Payload, Result
-from dds_server.model.source import Kind, Source
+from dds_server.model.source import APIDS, Kind, Source
 
 _EXHAUSTED = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EMFILE, errno.ENFILE, errno.ENOMEM)
 
@@ -26,6 +27,8 @@ log = logging.getLogger(__name__)
 
 
 def query_of(request: Request, source: Source, now: int, ceiling: int | None = None) -> Query:
+    if request.edds and not request.catalogue:  # time correlations are no space packets
+        source = replace(source, streams=tuple(stream for stream in source.streams if stream in APIDS))
     tree, arrivals = filters.anchor(request.filter, now), request.arrivals or (0, LATEST)
     return Query(source, tree, arrivals, request.sample_rate or 1, request.volume, ceiling)
 
@@ -35,7 +38,8 @@ def answer(store: Store, config: Config, request: Request, query: Query, notes: 
     """The result can be read, any number of times, until the block ends."""
     with snapshot(store) as view, scratch_files(store.data_dir, config.settings.limits.min_free_space) as scratch:
         if not request.catalogue and query.source.kind != Kind.CATALOGUE:
-            yield replace(retrieval.result(view, query, config, scratch, notes), arrival=view.arrival)
+            result = replace(retrieval.result(view, query, config, scratch, notes), arrival=view.arrival)
+            yield as_edds(result, config.profile) if request.edds else result
             return
         entries = retrieval.catalogue(view, query, config)
         if not entries:

@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 
 from dds_server.archive.query import retrieval, telemetry
-from dds_server.archive.query.gaps import find_gaps
+from dds_server.archive.query.gaps import judge_counts
 from dds_server.archive.query.question import Query
 from dds_server.archive.storage.scan import Selection
 from dds_server.archive.storage.snapshot import snapshot
 from dds_server.model.filters import window
 from dds_server.model.refusal import Refusal
 from dds_server.model.request import Request
+from dds_server.model.result import Gap
 from dds_server.model.source import Kind, Source
 from dds_server.service.core import Service
 from dds_server.service.queue.quota import allowance
@@ -67,7 +68,7 @@ def coverage(service: Service, source: Source, since: int, before: int, bins: in
     with snapshot(service.store) as view:
         if source.kind != Kind.RECORDS:
             np.add.at(counts, bin_of(np.array(retrieval.moments(view, source, since, before), np.int64)), 1)
-            return {"counts": counts.tolist(), "missing": missing.tolist(), "judged": True}
+            return {"counts": counts.tolist(), "missing": missing.tolist(), "judged": True, "doubt": None}
         scan = view.scan(Selection(source.streams, window(since, before)))
         for number, info in enumerate(scan.infos):
             if since <= info.first_time and info.last_time < before and info.last_time - info.first_time < width:
@@ -75,10 +76,14 @@ def coverage(service: Service, source: Source, since: int, before: int, bins: in
             else:
                 counts += np.bincount(bin_of(scan.matching(number, scan.pages(number))["time"]), minlength=bins)
         judged = int(counts.sum()) <= MAX_JUDGED
-        for gap in find_gaps(view, source.streams, since, before - 1) if judged else ():
-            first, last = bin_of(np.array([gap.before_time, gap.after_time]))
+        counters, doubt = service.config().profile.packets.counters, None
+        for gap in judge_counts(view, source.streams, since, before - 1, counters) if judged else ():
+            if not isinstance(gap, Gap):
+                doubt = doubt or str(gap)
+                continue
+            first, last = bin_of(np.sort([gap.before_time, gap.after_time]))
             missing[first : last + 1] += 1
-    return {"counts": counts.tolist(), "missing": missing.tolist(), "judged": judged}
+    return {"counts": counts.tolist(), "missing": missing.tolist(), "judged": judged, "doubt": doubt}
 
 
 def first_records(service: Service, account: str, request: Request, now: int, octets: int) -> bytes:

@@ -21,8 +21,9 @@ from dds_server.model.result import ResponseFile, Result
 from dds_server.model.source import MAIN_TIME, Kind, Source
 from dds_server.service.core import Service
 from dds_server.service.requests.answer import answer, query_of
+from dds_server.service.requests.rules import holds_packets
 
-FORMATS = ("dds", "raw", "sfdu", "chdo", "pds")
+FORMATS = ("dds", "raw", "sfdu", "chdo", "pds", "edds")
 LAST = -1
 
 
@@ -41,7 +42,8 @@ def _request(service: Service, extract: Extract) -> Request:
     config, source, number = service.config(), extract.source, extract.ingest
     if extract.format not in FORMATS:
         raise UsageError(f"--format: {extract.format} is none of {', '.join(FORMATS)}")
-    if extract.format in ("chdo", "pds") and (source.kind != Kind.RECORDS or source.spacecraft):
+    is_repacked = extract.format in ("chdo", "pds") and (source.kind != Kind.RECORDS or source.spacecraft)
+    if is_repacked or (extract.format == "edds" and not holds_packets(source)):
         raise UsageError(f"--format {extract.format} is for space packets, which {source.label} does not hold")
     if number == LAST:
         with service.database.read() as connection:
@@ -59,6 +61,7 @@ def _request(service: Service, extract: Extract) -> Request:
         filter=window(extract.since, extract.before, MAIN_TIME[source.kind]),
         arrivals=(number - 1, number) if number else None,
         envelope=extract.format == "sfdu",
+        edds=extract.format == "edds",
     )
     if extract.format != "pds":
         return request

@@ -4,14 +4,14 @@ from dataclasses import replace
 from typing import Any
 
 from dds_server.archive.query import retrieval
-from dds_server.archive.query.gaps import find_gaps
+from dds_server.archive.query.gaps import judge_counts
 from dds_server.archive.query.question import Query
 from dds_server.archive.storage.snapshot import snapshot
 from dds_server.config.sources import ANY
 from dds_server.formats.times import EARLIEST, LATEST, format_time
 from dds_server.model.filters import window
 from dds_server.model.refusal import Reason, Refusal
-from dds_server.model.result import Entry, Gap
+from dds_server.model.result import Doubt, Entry, Gap
 from dds_server.model.source import APIDS, MAIN_TIME, Kind, Source
 from dds_server.service.core import Service
 from dds_server.service.requests.history import moment
@@ -40,10 +40,11 @@ def describe_gap(gap: Gap) -> dict[str, Any]:
 
 
 def gaps(service: Service, source: Source, since: int | None, before: int | None) -> dict[str, Any]:
-    """Completeness is the packets held, of those held and those known to be missing."""
+    """Completeness is the packets held, of those held and those missing. It is None unless all of those are known."""
     if source.kind != Kind.RECORDS or source.spacecraft:
         raise Refusal(Reason.WRONG_COMBINATION, f"{source.label} has no sequence counts to judge gaps by", "source")
     listed: list[dict[str, Any]] = []
+    notes: list[str] = []
     missing = breaks = holes = 0
     counted = replace(source, streams=tuple(stream for stream in source.streams if stream in APIDS))
     with snapshot(service.store) as view:
@@ -51,12 +52,14 @@ def gaps(service: Service, source: Source, since: int | None, before: int | None
             entry.count
             for entry in retrieval.entries(view, Query(counted, window(since, before, MAIN_TIME[source.kind])))
         )
-        for gap in find_gaps(
-            view, source.streams, EARLIEST if since is None else since, LATEST if before is None else before - 1
-        ):
+        span = EARLIEST if since is None else since, LATEST if before is None else before - 1
+        for gap in judge_counts(view, source.streams, *span, service.config().profile.packets.counters):
+            if isinstance(gap, Doubt):
+                notes.append(str(gap))
+                continue
             missing, breaks, holes = missing + (gap.missing or 0), breaks + (gap.missing is None), holes + 1
             if holes <= MAX_GAPS_LISTED:
                 listed.append(describe_gap(gap))
-    completeness = 100 * held / (held + missing) if held + missing else None
+    completeness = 100 * held / (held + missing) if held + missing and not breaks and not notes else None
     totals = {"packets": held, "missing": missing, "discontinuities": breaks, "completeness": completeness}
-    return {"source": source.label, **totals, "gaps": listed, "gaps_not_listed": holes - len(listed)}
+    return {"source": source.label, **totals, "notes": notes, "gaps": listed, "gaps_not_listed": holes - len(listed)}

@@ -11,7 +11,7 @@ from dds_server.model import filters
 from dds_server.model.filters import TIME_FIELDS, WINDOW_FIELDS, Compare
 from dds_server.model.refusal import Reason, Refusal
 from dds_server.model.request import Destination, Request
-from dds_server.model.source import FILTERS, Kind, Source
+from dds_server.model.source import APIDS, FILTERS, Kind, Source
 
 
 def check_service(config: Config, account: Account) -> None:
@@ -44,10 +44,16 @@ def check_request(config: Config, account: Account, request: Request, now: int) 
     if is_catalogue:
         return source
     check_grant(config, account, request)
+    if request.edds and not holds_packets(source):
+        raise Refusal(Reason.WRONG_COMBINATION, f"EDDS XML is for space packets, which {source.label} does not hold")
     if source.kind == Kind.RECORDS and not source.streams:
         detail = f"the profile lists no APIDs for {source.name} ({source.title}); ask the operator"
         raise Refusal(Reason.UNKNOWN_SOURCE, detail, "source")
     return source
+
+
+def holds_packets(source: Source) -> bool:
+    return source.kind == Kind.RECORDS and any(stream in APIDS for stream in source.streams)
 
 
 def check_right(config: Config, account_name: str, request: Request) -> None:

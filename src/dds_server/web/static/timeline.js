@@ -55,7 +55,7 @@ async function drawLane(lane) {
   if (reply.redirected) return location.reload();
   const found = await reply.json(), remark = lane.parentElement.querySelector(".remark");
   if (view !== asked) return;
-  remark.textContent = found.error ? ` · ${found.error.detail}` : found.judged ? "" : " · zoom in to see gaps";
+  remark.textContent = found.error ? ` · ${found.error.detail}` : found.doubt ? ` · ${found.doubt}` : found.judged ? "" : " · zoom in to see gaps";
   if (found.error) return;
   const most = Math.max(...found.counts), svg = lane.querySelector("svg");
   const bars = (values, bar) => values.map((value, bin) => (value ? bar(bin, value) : "")).join("");

@@ -1,7 +1,7 @@
 """Packets in CHDO-structured SFDUs, with how each was received."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -13,11 +13,11 @@ from dds_server.formats.ccsds.sfdu import Label
 from dds_server.formats.ccsds.spacepacket import HEADER_SIZE, crc
 from dds_server.formats.ccsds.timecodes import unpack_cds
 from dds_server.formats.framing.chunks import Frames, Reject
-from dds_server.formats.framing.packets import has_crc
+from dds_server.formats.framing.packets import crc_expected
 from dds_server.formats.nasa import chdo
 
 
-def _split(value: bytes, check_crc: bool) -> tuple[list[tuple[int, int]], int, str]:
+def _split(value: bytes, has_crc: Callable[[bytes, int], bool]) -> tuple[list[tuple[int, int]], int, str]:
     """Start and size of each packet in a data CHDO, where they end, and what is wrong with the rest.
 
     Zeros after them are padding, as is one octet of any value.
@@ -30,7 +30,7 @@ def _split(value: bytes, check_crc: bool) -> tuple[list[tuple[int, int]], int, s
             return places, at, "what follows its packet is neither a packet nor padding"
         if at + size > len(value):
             return places, at, f"its packet claims {size} octets, but the data CHDO has {len(value) - at}"
-        if check_crc and has_crc(value, at) and crc(value[at : at + size]):
+        if has_crc(value, at) and crc(value[at : at + size]):
             return places, at, "a wrong CRC"
         places.append((at, size))
         at += size
@@ -60,7 +60,7 @@ def _packets(records: Frames, profile: Profile, skipped: Counter[str], reject: R
         else:
             earth_time = unpack_cds(secondary[layout.received :][:6] + bytes(2))
             how = earth_time, secondary[layout.station], secondary[layout.channel]
-            places, end, fault = _split(packet, profile.packets.crc)
+            places, end, fault = _split(packet, crc_expected(profile.packets.with_crc))
             found += [(body.value.start + at, size, *how) for at, size in places]
             if fault:
                 first = body.value.start + end if places else start

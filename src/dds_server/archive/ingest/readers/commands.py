@@ -26,7 +26,7 @@ MAX_COMMANDS = 100_000
 
 def read_dds_tc(job: Job) -> None:
     found = job.frames(command_framer())
-    _stage(job, (Command.unpack(record) for part in found for record in slices(part.data, part.starts, part.lengths)))
+    stage(job, (Command.unpack(record) for part in found for record in slices(part.data, part.starts, part.lengths)))
 
 
 def read_tc_csv(job: Job) -> None:
@@ -36,7 +36,7 @@ def read_tc_csv(job: Job) -> None:
                 raise FormatError(reader.faults[0])
             while text.tell() <= table.MAX_SIZE and (block := reader.read(BLOCK)):
                 text.write(block)
-        _stage(job, read_commands(text, job.quarantine.reject_text, job.report.warn, job.options.encoding))
+        stage(job, read_commands(text, job.quarantine.reject_text, job.report.warn, job.options.encoding))
 
 
 def _load_rivals(job: Job, history: History, staged: list[Entry]) -> None:
@@ -52,7 +52,7 @@ def _load_rivals(job: Job, history: History, staged: list[Entry]) -> None:
                 history.hold(entry)
 
 
-def _stage(job: Job, found: Iterable[Command]) -> None:
+def stage(job: Job, found: Iterable[Command]) -> None:
     """Matching needs no transaction, since commands change only under the archive's lock, which the job holds."""
     with job.store.database.read() as connection:
         last = max(connection.scalar(select(func.max(rows.c.id))) or 0 for rows in (commands, statements))

@@ -17,7 +17,7 @@ from dds_server.model.records import NO_CLOCK, ROW, Timing
 
 def read_dds(job: Job) -> None:
     layout, size = job.config.profile.packets, TelemetryHeader.SIZE
-    for found in job.frames(telemetry_framer(layout.crc)):
+    for found in job.frames(telemetry_framer(layout.with_crc)):
         bodies = Frames(found.data, found.starts + size, found.lengths - size)
         job.add(with_own_headers(layout, bodies, table(as_octets(found.data), found.starts, size), job.received))
 

@@ -8,8 +8,9 @@ from functools import partial
 import numpy as np
 from sqlalchemy import select
 
+from dds_server.archive.ingest.calendars import Calendar
 from dds_server.archive.ingest.correlations import in_force
-from dds_server.archive.ingest.dating import Calendar
+from dds_server.archive.ingest.groups import INGESTS_SEARCHED
 from dds_server.archive.ingest.inputs import Input, digest, framed, reading
 from dds_server.archive.ingest.job import Job
 from dds_server.archive.ingest.stamping import Lender, Reception, Stamper
@@ -21,15 +22,16 @@ from dds_server.formats.columns import Integers, Mask, as_octets, gather, unsign
 from dds_server.formats.esa.ddsheader import END_OF_TIME
 from dds_server.formats.framing.chance import Evidence
 from dds_server.formats.framing.chunks import CUT_OFF, PADDING, Framer, Frames, Reject, ignore
-from dds_server.formats.framing.packets import PacketFramer, has_crc
+from dds_server.formats.framing.packets import PacketFramer, crc_expected
 from dds_server.formats.framing.prefixed import PrefixedFramer, Wrapping, explains
-from dds_server.model.records import NO_CLOCK, Timing
+from dds_server.model.records import NO_CLOCK, has_borrowed
+from dds_server.model.source import APIDS
 
 FORCE = "--force stores it all the same"
 
 
 def packet_framer(layout: Packets) -> PacketFramer:
-    return PacketFramer(layout.crc, None if layout.time.code == "none" else layout.time.offset)
+    return PacketFramer(layout.with_crc, None if layout.time.code == "none" else layout.time.offset)
 
 
 def quietly(source: Input, framer: Framer) -> Iterator[Frames]:
@@ -41,14 +43,15 @@ def quietly(source: Input, framer: Framer) -> Iterator[Frames]:
 def with_good_crc(job: Job, packets: Frames, reject: Reject, offsets: Integers | None = None) -> tuple[Frames, Mask]:
     """For packets that something else than their own chain has framed. `offsets` are their places in the input."""
     good = np.ones(len(packets.starts), bool)
-    if not job.config.profile.packets.crc:
+    if not (apids := job.config.profile.packets.with_crc):
         return packets, good
+    has_crc = crc_expected(apids)
     data, offsets = memoryview(packets.data), packets.starts + packets.offset if offsets is None else offsets
     for index, (start, length) in enumerate(zip(packets.starts.tolist(), packets.lengths.tolist(), strict=True)):
         if crc(data[start : start + length]) and has_crc(packets.data, start):
             good[index] = False
             reject(int(offsets[index]), data[start : start + length], "a wrong CRC")
-    return replace(packets, starts=packets.starts[good], lengths=packets.lengths[good]), good
+    return packets.only(good), good
 
 
 def packets_digest(parts: Iterable[Frames]) -> str:
@@ -64,11 +67,15 @@ def packets_digest(parts: Iterable[Frames]) -> str:
 class PacketIngest:
     """Takes a file's packets in order. `again` reads them from the start, to find the first with a time."""
 
-    def __init__(self, job: Job, again: Callable[[], Iterator[Frames]], file_time: int | None = None) -> None:
+    def __init__(
+        self, job: Job, again: Callable[[], Iterator[Frames]], file_time: int | None = None, epoch: int | None = None
+    ) -> None:
         self._job = job
         self._again = again
         self._layout = job.config.profile.packets
-        self._stamper = Stamper(self._layout, Calendar(self._layout, in_force(job.store)), self._first_in_file)
+        self._calendar = Calendar(self._layout, in_force(job.store))
+        epoch = job.log["epoch"] = job.options.epoch if epoch is None or job.options.epoch is not None else epoch
+        self._stamper = Stamper(self._layout, self._calendar, self._first_in_file, epoch, self._left_open)
         times = job.options.received, file_time, job.source.modified
         job.log["fallback_time"] = next(time for time in times if time is not None)
         job.at_end.append(self._judge_times)
@@ -85,9 +92,14 @@ class PacketIngest:
         batch = self._stamper.stamp(packets, replace(reception, sle=options.sle or reception.sle))
         if self._stamper.watch.plainly_scatters:
             self._judge_times(warn=False)
-        borrowed = (batch.rows["timing"] == Timing.BORROWED) & (batch.rows["stream"] != IDLE_APID)
+        borrowed = has_borrowed(batch.rows) & (batch.rows["stream"] != IDLE_APID)
         job.report.borrowed_times += int(np.count_nonzero(borrowed))
         job.log["reception_stated"] = reception.stated
+        job.log["open_groups"] = self._stamper.groups.as_json()
+        if job.options.rehearsal:
+            job.options.rehearsal.open_groups[job.arrival.number] = job.log["open_groups"]
+        if self._calendar.has_restarts and not reception.stated and job.log["epoch"] is None:
+            job.report.warn("the correlations show a restart of the clock; without --received, its latest run counts")
         job.add(batch)
 
     def _judge_times(self, warn: bool = True) -> None:
@@ -97,8 +109,17 @@ class PacketIngest:
         self._job.report.forced |= watch.scatters
         self._job.report.warnings += watch.warnings() if warn else []
 
+    def _left_open(self) -> list[str | None]:
+        """The groups of segments that the latest ingests ended in, the newest first."""
+        job, column = self._job, ingests.c
+        query = select(column.open_groups).where(column.open_groups.is_not(None), column.undone_at.is_(None))
+        with job.store.database.read() as connection:
+            stored = list(connection.scalars(query.order_by(column.arrival.desc()).limit(INGESTS_SEARCHED)))
+        rehearsed = job.options.rehearsal.open_groups if job.options.rehearsal else {}
+        return [*(text for number, text in reversed(rehearsed.items()) if number < job.arrival.number), *stored]
+
     def _first_in_file(self) -> Lender:
-        if self._layout.time.code != "none":
+        if self._layout.is_timed:
             for packets in self._again():
                 if found := self._stamper.first_timed(packets):
                     return found
@@ -136,7 +157,7 @@ def _wrapping(job: Job) -> Wrapping:
 
 
 def read_raw(job: Job) -> None:
-    layout, evidence = job.config.profile.packets, Evidence(job.config.profile.packets.crc)
+    layout, evidence = job.config.profile.packets, Evidence(len(job.config.profile.packets.with_crc) == len(APIDS))
 
     def judge_packets() -> None:
         report = job.report

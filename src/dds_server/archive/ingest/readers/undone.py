@@ -3,16 +3,18 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
+import numpy as np
+
 from dds_server.archive.ingest.inputs import reading
 from dds_server.archive.ingest.job import Job
 from dds_server.archive.ingest.readers.headed import cluster_batch
 from dds_server.archive.ingest.readers.raw import PacketIngest
 from dds_server.archive.ingest.stamping import Reception, header_fields, with_own_headers
 from dds_server.errors import FormatError
-from dds_server.formats.columns import as_octets, table
+from dds_server.formats.columns import Mask, as_octets, table
 from dds_server.formats.esa.ddsheader import ClusterHeader, TelemetryHeader
 from dds_server.formats.framing.chunks import Frames
-from dds_server.formats.undone import Block, read_blocks, read_preface
+from dds_server.formats.undone import BARE, Block, Preface, read_blocks, read_preface
 
 
 def _bodies(block: Block) -> Frames:
@@ -20,6 +22,11 @@ def _bodies(block: Block) -> Frames:
     return replace(
         records, starts=records.starts + TelemetryHeader.SIZE, lengths=records.lengths - TelemetryHeader.SIZE
     )
+
+
+def _is_bare(preface: Preface, block: Block) -> Mask:
+    quality = as_octets(block.records.data)[block.records.starts + TelemetryHeader.SIZE - 1]
+    return np.asarray(quality == BARE) if preface.mixed else np.full(len(quality), preface.bare)
 
 
 def read_undone(job: Job) -> None:
@@ -36,16 +43,30 @@ def read_undone(job: Job) -> None:
             read_preface(reader.read)
             yield from read_blocks(reader.read, preface.header_size + has_apids)
 
-    bare = PacketIngest(job, lambda: map(_bodies, blocks()), preface.file_time) if preface.bare else None
+    def bare_packets() -> Iterator[Frames]:
+        found = (_bodies(block).only(_is_bare(preface, block)) for block in blocks())
+        return (packets for packets in found if len(packets.starts))
+
+    has_bare = preface.bare or preface.mixed
+    ingest = PacketIngest(job, bare_packets, preface.file_time, preface.epoch) if has_bare else None
     stated = job.log["reception_stated"] = preface.reception_stated or options.received is not None
     for block in blocks():
-        received = block.received if preface.reception_stated and options.received is None else job.received
-        headers = table(as_octets(block.records.data), block.records.starts, preface.header_size)
+        is_known = (preface.reception_stated or preface.mixed) and options.received is None
+        received = block.received if is_known else np.full(len(block.received), job.received)
         if not has_apids:
             job.add(cluster_batch(block.records, received))
-        elif bare:
-            was = header_fields(headers)
+            continue
+        headers, bare = (
+            table(as_octets(block.records.data), block.records.starts, preface.header_size),
+            _is_bare(preface, block),
+        )
+        if not bare.all():
+            job.add(
+                with_own_headers(
+                    job.config.profile.packets, _bodies(block).only(~bare), headers[~bare], received[~bare]
+                )
+            )
+        if ingest and bare.any():
+            was = header_fields(headers[bare])
             how = options.station or was["station"], options.channel or was["channel"], was["sle"]
-            bare.add(_bodies(block), Reception(received, *how, stated))
-        else:
-            job.add(with_own_headers(job.config.profile.packets, _bodies(block), headers, received))
+            ingest.add(_bodies(block).only(bare), Reception(received[bare], *how, stated))

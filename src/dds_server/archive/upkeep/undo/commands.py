@@ -13,7 +13,7 @@ from dds_server.db.tables import commands, ingests, statements
 from dds_server.formats.esa.command import Command
 from dds_server.formats.esa.commandtable import write_commands
 
-COMMAND_FORMATS = ("dds-tc", "tc-csv")
+COMMAND_FORMATS = ("dds-tc", "tc-csv", "edds-tc")
 
 
 class CommandUndoing:
@@ -38,7 +38,7 @@ class CommandUndoing:
         if undoing.folder is None or not any(True for _ in self._stated(connection, number)):
             return
         has_text = any(command.description or command.parameters for command in self._stated(connection, number))
-        if has_text or undoing.rows[number].format == "tc-csv":
+        if has_text or undoing.rows[number].format != "dds-tc":
             with undoing.saving(number, undoing.file_name(number, ".csv"), 0) as file:
                 write_commands(file, self._stated(connection, number))
         else:

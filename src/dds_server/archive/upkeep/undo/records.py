@@ -1,6 +1,7 @@
 """Undoing the ingests of packets and other timed records."""
 
 from collections import Counter
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from sqlalchemy import select, update
 from dds_server.archive.ingest import layouts
 from dds_server.archive.ingest.batch import Batch
 from dds_server.archive.ingest.keeper import Keeper
-from dds_server.archive.ingest.stamping import set_times
+from dds_server.archive.ingest.stamping import header_fields, set_times
 from dds_server.archive.storage.repeats import RepeatsInfo, holder_arrivals, live_repeats, read_repeats
 from dds_server.archive.storage.segment import SegmentInfo
 from dds_server.archive.storage.store import live_segments
@@ -17,7 +18,8 @@ from dds_server.archive.upkeep.compaction import rewrite
 from dds_server.archive.upkeep.originals import Originals, originals
 from dds_server.archive.upkeep.undo.outcome import Undoing
 from dds_server.db.tables import ingests, repeats, segments
-from dds_server.formats.undone import Preface, write_undone
+from dds_server.formats.columns import Integers, Octets
+from dds_server.formats.undone import BARE, Preface, write_undone
 from dds_server.model.records import NO_CLOCK, is_self_dated, origins
 from dds_server.model.source import CORRELATIONS
 
@@ -51,7 +53,9 @@ def undo_records(undoing: Undoing) -> None:
 def _save(undoing: Undoing, found: Originals, number: int) -> None:
     """All that the ingest brought, duplicates too, since a packet may owe its time to one of them."""
     outcome, row, size, first = undoing.outcomes[number], undoing.rows[number], 0, None
+    kinds = set[bool]()
     for batch, is_stored in found.of(number):
+        kinds.update(np.unique(is_self_dated(batch.rows)).tolist())
         outcome.removed += int(is_stored.sum())
         size, first = size + len(batch.data), first or (batch.rows[:1].copy(), batch.header_size)
         if (batch.rows["stream"][is_stored] == CORRELATIONS).any() and not outcome.warnings:
@@ -62,10 +66,16 @@ def _save(undoing: Undoing, found: Originals, number: int) -> None:
     received = int(rows["received"][0])
     stated = received != row.at if row.reception_stated is None else row.reception_stated
     file_time = next(time for time in (row.fallback_time, row.assumed_time, received) if time is not None)
-    preface = Preface(header_size, bool(is_self_dated(rows)[0]), stated, file_time)
-    blocks = ((batch.records(), batch.rows["length"], batch.rows["received"]) for batch, _ in found.of(number))
+    preface = Preface(header_size, kinds == {True}, stated, file_time, row.epoch, mixed=len(kinds) > 1)
+
+    def blocks() -> Iterator[tuple[Octets, Integers, Integers]]:
+        for batch, _ in found.of(number):
+            if preface.mixed:
+                header_fields(batch.headers)["quality"][is_self_dated(batch.rows)] = BARE
+            yield batch.records(), batch.rows["length"], batch.rows["received"]
+
     with undoing.saving(number, undoing.file_name(number, ".undone"), size) as file:
-        write_undone(file, preface, blocks)
+        write_undone(file, preface, blocks())
 
 
 def _hand_over(undoing: Undoing, found: Originals, lists: list[RepeatsInfo]) -> None:

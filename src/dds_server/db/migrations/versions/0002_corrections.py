@@ -11,8 +11,10 @@ revision = "0002"
 down_revision = "0001"
 
 _ADDED: dict[str, dict[str, Any]] = {
-    "ingests": dict.fromkeys(["fallback_time", "first_time", "last_time", "undone_at", "same_as"], sa.BigInteger)
-    | dict.fromkeys(["clock_layout", "layout", "report", "saved"], sa.Text)
+    "ingests": dict.fromkeys(
+        ["fallback_time", "first_time", "last_time", "undone_at", "same_as", "epoch"], sa.BigInteger
+    )
+    | dict.fromkeys(["clock_layout", "layout", "report", "saved", "open_groups"], sa.Text)
     | dict.fromkeys(["repeats_noted", "reception_stated"], sa.Boolean),
     "requests": {"seen_arrival": sa.BigInteger},
     "schedules": {"leaps": sa.Text, "furthest": sa.BigInteger},

@@ -1,0 +1,194 @@
+"""The first packets of a file, whatever holds them, and what a profile must say to get at them."""
+
+import io
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass, field
+from itertools import islice
+from pathlib import Path
+from typing import IO, cast
+
+from zlib_ng import gzip_ng
+
+from dds_server.archive.ingest.containers import MAX_NESTING
+from dds_server.archive.ingest.detection import detect_for_packets
+from dds_server.archive.ingest.sample import Sample
+from dds_server.config.profile import Profile
+from dds_server.errors import FormatError
+from dds_server.formats import containers, gzipmembers, hextext
+from dds_server.formats.captures import datagrams
+from dds_server.formats.ccsds.reassembly import Reassembler
+from dds_server.formats.ccsds.spacepacket import IDLE_APID, is_packet
+from dds_server.formats.columns import as_octets, slices
+from dds_server.formats.esa import edds
+from dds_server.formats.esa.ddsheader import TelemetryHeader
+from dds_server.formats.framing.chance import Evidence
+from dds_server.formats.framing.chunks import Framer, Frames, frames, ignore
+from dds_server.formats.framing.datagrams import Traffic, packets_in
+from dds_server.formats.framing.framelayout import Finding
+from dds_server.formats.framing.packets import PacketFramer
+from dds_server.formats.framing.prefixed import PrefixedFramer, Wrapping
+from dds_server.formats.framing.records import telemetry_framer
+from dds_server.formats.framing.transferframes import TransferFramer
+from dds_server.formats.times import SECOND
+
+OCTETS_READ = 4 << 20
+"""Of all files together, after unpacking. The rest is not looked at."""
+MAX_PACKETS = 30_000
+
+_MAX_FILES = 200
+_DAMAGED_OCTETS = 1 << 20
+"""Of a file that must be searched for its packets, which is slow."""
+_ANY_MISSION = Profile(name="ANY", authority="XANY")
+
+
+@dataclass
+class Found:
+    packets: list[bytes] = field(default_factory=list)
+    wrapping: Wrapping = field(default_factory=Wrapping)
+    frames: Finding | None = None
+    time: int | None = None
+    """When the first of them was made or received, if the file says."""
+
+
+def heads(paths: list[Path]) -> Iterator[bytes]:
+    """The start of each file, or of each member of a container."""
+    for path in paths[:_MAX_FILES]:
+        with path.open("rb") as file:
+            left = max(OCTETS_READ // len(paths), 1 << 18)
+            for head in islice(_heads(file, 0), _MAX_FILES):
+                yield head[:left]
+                if (left := left - len(head)) <= 0:
+                    break
+
+
+def _heads(file: IO[bytes], depth: int) -> Iterator[bytes]:
+    start = file.read(512)
+    file.seek(0)
+    kind = "gzip" if start.startswith(gzipmembers.MAGIC) else containers.kind_of(start)
+    if kind is None or depth > MAX_NESTING:
+        yield file.read(OCTETS_READ)
+    elif kind == "gzip":
+        inflated = cast(IO[bytes], gzip_ng.GzipNGFile(fileobj=file))  # type: ignore[no-untyped-call]
+        yield from _heads(_start_of(iter(lambda: inflated.read(1 << 14), b"")), depth + 1)
+    else:
+        for member in containers.members(kind, file, lambda fault: None):
+            yield from _heads(_start_of(member.pieces), depth + 1)
+
+
+def _start_of(pieces: Iterable[bytes]) -> IO[bytes]:
+    """Damage is for the ingest to report."""
+    start = io.BytesIO()
+    with suppress(FormatError, EOFError, gzip_ng.BadGzipFile, gzipmembers.InflateError):
+        for piece in pieces:
+            if start.tell() + start.write(piece) >= OCTETS_READ:
+                break
+    start.seek(0)
+    return start
+
+
+def _cut(data: bytes, framer: Framer) -> Iterator[Frames]:
+    return frames(io.BytesIO(data).read, framer, ignore)
+
+
+def _each(parts: Iterable[Frames]) -> list[bytes]:
+    found = (one for part in parts for one in slices(part.data, part.starts, part.lengths))
+    return list(islice((one for one in found if int.from_bytes(one[:2]) & 0x7FF != IDLE_APID), MAX_PACKETS))
+
+
+def unwrap(head: bytes) -> Found:
+    """Raises a FormatError that says why there are no packets."""
+    if kind := containers.unsupported_kind(head):
+        raise FormatError(f"it is a {kind} file; unpack it first")
+    sample = Sample(lambda size: head[:size])
+    format = detect_for_packets(sample, _ANY_MISSION)
+    if format == "frames":
+        return _of_frames(head, sample.frames)
+    if format == "raw":
+        return _of_raw(head, sample)
+    if format not in _OTHERS:
+        raise FormatError(_NO_USE.get(format, "it is text, and neither hexadecimal nor EDDS XML"))
+    return _OTHERS[format](head)
+
+
+def _of_raw(head: bytes, sample: Sample) -> Found:
+    if not sample.is_clean_packets and (wrapping := sample.wrapping):
+        return Found(_each(map(wrapping.unwrap, _cut(head, PrefixedFramer(wrapping)))), wrapping)
+    searched = head if sample.is_clean_packets else head[:_DAMAGED_OCTETS]
+    parts, evidence = list(_cut(searched, PacketFramer(False, None))), Evidence(False)
+    for part in parts:
+        evidence.add(part)
+    rejected = len(searched) - sum(int(part.lengths.sum()) for part in parts)
+    if not parts or not evidence.are_real(rejected, sample.is_clean_packets):
+        raise FormatError("it holds neither space packets nor transfer frames")
+    return Found(_each(parts))
+
+
+def _of_frames(data: bytes, finding: Finding | None) -> Found:
+    if finding is None or not finding.agreeing:
+        raise FormatError("it seems to hold transfer frames, but no layout gives packets; are they encrypted or idle?")
+    recording = finding.recording
+    reassembler = Reassembler(recording.layout, recording.aos, ignore)
+    units = _cut(data, TransferFramer(recording))
+    carried = (reassembler.take(recording.frames(as_octets(part.data), part.starts), part.starts) for part in units)
+    return Found(_each(one.packets for one in carried), frames=finding)
+
+
+def _of_hex(head: bytes) -> Found:
+    text = Sample(lambda size: head).text or ""
+    lines, octets = text.splitlines(), bytearray()
+    if len(lines) == 1 and len(text) > 1 << 16:  # it may be cut anywhere; an octet takes 2, 3, 5 or 6 characters
+        lines = [text[: len(text) // 30 * 30]]
+    with suppress(FormatError):  # its last line may be cut
+        for piece in hextext.read_hex(lines, lambda line, cause: None):
+            octets += piece
+            if len(octets) > OCTETS_READ:
+                break
+    if Sample(lambda size: bytes(octets[:size])).text is not None:
+        raise FormatError("its hexadecimal spells text")
+    return unwrap(bytes(octets))
+
+
+def _of_capture(head: bytes) -> Found:
+    found = list(datagrams(io.BytesIO(head).read, Counter(), lambda fault: None))
+    traffic, wrapping = Traffic([one.payload for one in found]), Wrapping()
+    if not traffic.has_packets(wrapping) and traffic.frames and traffic.frames.is_proven:
+        of_frames = _of_frames(traffic.of_usual_size, traffic.frames)
+        of_frames.time = found[0].time
+        return of_frames
+    wrapping = wrapping if traffic.has_packets(wrapping) else traffic.wrapping or wrapping
+    packets = [
+        (one.time, one.payload[at : at + size]) for one in found for at, size in packets_in(one.payload, wrapping)
+    ]
+    return Found([packet for _, packet in packets], wrapping, time=packets[0][0] if packets else None)
+
+
+def _with_headers(records: list[bytes], header_size: int, seconds_at: int) -> Found:
+    records = [record for record in records if is_packet(record[header_size:])]
+    seconds = sorted(int.from_bytes(record[seconds_at : seconds_at + 4]) for record in records)
+    middle = seconds[len(seconds) // 2] if seconds else 0
+    return Found([record[header_size:] for record in records], time=middle * SECOND or None)
+
+
+def _of_dds(head: bytes) -> Found:
+    records = (one for part in _cut(head, telemetry_framer()) for one in slices(part.data, part.starts, part.lengths))
+    return _with_headers(list(islice(records, MAX_PACKETS)), TelemetryHeader.SIZE, 0)
+
+
+def _of_edds(head: bytes) -> Found:
+    records = []
+    for element in edds.elements(io.BytesIO(head), "PktRawResponseElement", lambda fault: None):
+        with suppress(FormatError):
+            records.append(edds.packet_octets(element))
+    found = _with_headers(records, edds.HEADER_SIZE, 4)
+    is_big_endian = any(int.from_bytes(record[28:32]) == len(record) for record in records)
+    return found if is_big_endian else Found(found.packets)
+
+
+_OTHERS = {"hex": _of_hex, "pcap": _of_capture, "dds": _of_dds, "edds": _of_edds}
+_NO_USE = {
+    "pds": "it is a construction record; give the data files that it lists",
+    "chdo": "it holds CHDO records, whose layout cannot be guessed; see [chdo] in the manual",
+    "dds-tc": "it holds commands, not telemetry",
+}

@@ -1,0 +1,122 @@
+"""EDDS responses. A packet keeps the time in its header, which the control system has correlated."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+from lxml import etree
+
+from dds_server.archive.ingest.inputs import Input
+from dds_server.archive.ingest.job import Job
+from dds_server.archive.ingest.readers.commands import stage
+from dds_server.archive.ingest.readers.hex import plain_copy
+from dds_server.archive.ingest.readers.raw import PacketIngest, with_good_crc
+from dds_server.archive.ingest.stamping import with_own_headers
+from dds_server.errors import FormatError
+from dds_server.formats.ccsds.spacepacket import COUNTS, is_packet
+from dds_server.formats.columns import Mask, as_octets, starts_of, table, unsigned
+from dds_server.formats.esa import edds
+from dds_server.formats.esa.command import Command
+from dds_server.formats.esa.ddsheader import OFF_LINE, TELEMETRY_COLUMNS
+from dds_server.formats.framing.chunks import MAX_RECORDS, Frames, ignore
+from dds_server.formats.times import SECOND
+from dds_server.model.records import Rows
+
+_BATCH = 12 << 20
+
+
+def _records(text: Input, reject: Callable[[str, str], None], note: Callable[[str], None]) -> Iterator[bytes]:
+    with text.open() as file:
+        for element in edds.elements(file, "PktRawResponseElement", note):
+            try:
+                if not is_packet((record := edds.packet_octets(element))[edds.HEADER_SIZE :]):
+                    raise FormatError(f"what follows its {edds.HEADER_SIZE}-octet header is not one space packet")
+                yield record
+            except FormatError as error:
+                reject(etree.tostring(element, encoding="unicode"), f"line {element.sourceline}: {error}")
+
+
+def _batches(records: Iterator[bytes]) -> Iterator[Frames]:
+    """The packets; each has its header before it."""
+    while True:
+        found, size = list[bytes](), 0
+        while size < _BATCH and len(found) < MAX_RECORDS // 2 and (record := next(records, None)):
+            found.append(record)
+            size += len(record)
+        if not found:
+            return
+        lengths = np.array(list(map(len, found)), np.int64)
+        yield Frames(b"".join(found), starts_of(lengths) + edds.HEADER_SIZE, lengths - edds.HEADER_SIZE, -1 - size)
+
+
+def _headers(packets: Frames) -> tuple[Rows, Mask]:
+    """And which are their packet's. The size tells an old, little-endian header."""
+    data, sizes = as_octets(packets.data), packets.lengths + edds.HEADER_SIZE
+    octets = table(data, packets.starts - edds.HEADER_SIZE, edds.HEADER_SIZE)
+    headers, reverse = octets.view(edds.HEADER)[:, 0], octets.copy().view(edds.HEADER.newbyteorder())[:, 0]
+    is_old = (headers["size"] != sizes) & (reverse["size"] == sizes)
+    headers[is_old] = reverse[is_old]
+    head = unsigned(data, packets.starts, 4)
+    is_named = (headers["apid"] == head >> 16 & 0x7FF) & (headers["count"] == head % COUNTS)
+    is_named |= (headers["apid"] == 0) & (headers["count"] == 0)
+    has_time = (headers["seconds"] > 0) & (headers["micros"] < SECOND) & (headers["received_micros"] < SECOND)
+    return headers, (headers["size"] == sizes) & is_named & has_time
+
+
+def _add_with_headers(job: Job, packets: Frames, theirs: Rows) -> None:
+    ours = np.zeros(len(theirs), TELEMETRY_COLUMNS)
+    for name in ("seconds", "micros", "station"):
+        ours[name] = theirs[name]
+    ours["length"], ours["quality"] = packets.lengths, theirs["flags"] & edds.TIME_QUALITY
+    ours["channel"] = np.where(theirs["stream"] >= edds.ON_LINE_STREAMS, theirs["stream"] % 1000, job.options.channel)
+    ours["sle"] = job.options.sle or np.where(theirs["stream"] >= edds.OFF_LINE_STREAMS, OFF_LINE, 0)
+    received = theirs["received_seconds"].astype(np.int64) * SECOND + theirs["received_micros"]
+    received = np.where((received > 0) & (job.options.received is None), received, job.received)
+    job.add(with_own_headers(job.config.profile.packets, packets, ours.view(np.uint8).reshape(len(ours), -1), received))
+
+
+def _read_packets(job: Job, text: Input) -> None:
+    def strays_again() -> Iterator[Frames]:
+        for batch in _batches(_records(text, lambda text, cause: None, lambda cause: None)):
+            packets, _ = with_good_crc(job, batch, ignore)
+            if len((strays := packets.only(~_headers(packets)[1])).starts):
+                yield strays
+
+    ingest, strays = None, 0
+    job.log["reception_stated"] = True
+    for batch in _batches(_records(text, job.quarantine.reject_text, job.quarantine.note)):
+        packets, _ = with_good_crc(job, batch, job.quarantine.reject)
+        headers, is_theirs = _headers(packets)
+        if is_theirs.any():
+            _add_with_headers(job, packets.only(is_theirs), headers[is_theirs])
+        if not is_theirs.all():
+            ingest = ingest or PacketIngest(job, strays_again)
+            ingest.add(packets.only(~is_theirs))
+            strays += int((~is_theirs).sum())
+    if strays:
+        job.report.warn(f"{strays} packets have a header that is not theirs, and are dated as bare packets")
+
+
+def _commands(job: Job, text: Input) -> Iterator[Command]:
+    with text.open() as file:
+        for element in edds.elements(file, "PktTcReportListElement", job.quarantine.note):
+            try:
+                yield edds.read_command(element, job.report.warn)
+            except FormatError as error:
+                job.quarantine.reject_text(
+                    etree.tostring(element, encoding="unicode"), f"line {element.sourceline}: {error}"
+                )
+
+
+def read_edds(job: Job) -> None:
+    kind = edds.kind_of(job.source.sample.text or "")
+    if kind not in (edds.PACKETS, edds.COMMANDS):
+        what = f"an EDDS {kind}" if kind else "no EDDS response"
+        raise FormatError(f"it is {what}; raw packets ({edds.PACKETS}) and command reports ({edds.COMMANDS}) are read")
+    with plain_copy(job) as text:
+        if kind == edds.COMMANDS:
+            job.report.format = "edds-tc"
+            stage(job, _commands(job, text))
+        else:
+            _read_packets(job, text)
+    if not job.report.readable:
+        raise FormatError(str(job.report.damage[0]) if job.report.damage else f"the {kind} is empty")

@@ -1,0 +1,116 @@
+"""The part of a mission profile that says how a packet holds its time. docs/profiles.md describes each key."""
+
+from fractions import Fraction
+from functools import cached_property
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from dds_server.config.reading import suggest
+from dds_server.config.values import Integer, Lower, Positive, Table, Time, as_list
+from dds_server.formats.text import parse_integer, quote
+
+Position = Annotated[Integer, Field(ge=0, le=65541)]
+
+COUNTED = ("seconds", "days")
+DATE = ("year", "month", "day", "day_of_year")
+OF_THE_DAY = ("hour", "minute", "second")
+PER_SECOND = {"millisecond": 10**3, "microsecond": 10**6, "nanosecond": 10**9}
+_NAMES = ("skip", *COUNTED, *DATE, *OF_THE_DAY, *PER_SECOND, "fraction")
+_FINEST = 1 << 42
+"""Parts of a second. A million times as many still fit 63 bits."""
+
+
+def _fields(value: Any) -> list[tuple[str, int]]:
+    found = []
+    for text in as_list(value) if value != [] else ():
+        name, colon, bits = (part.strip() for part in text.lower().partition(":"))
+        if name not in _NAMES:
+            raise ValueError(f"{quote(name)} is none of {', '.join(_NAMES)}{suggest(name, list(_NAMES))}")
+        if not colon or not 1 <= parse_integer(bits) <= (4096 if name == "skip" else 32 if name == "fraction" else 64):
+            raise ValueError(f'{quote(text)} needs a width of 1 to 64 bits (a fraction 32), as in "seconds:32"')
+        found.append((name, parse_integer(bits)))
+    return found
+
+
+def _tick(value: Any) -> str:
+    try:
+        tick = Fraction(str(value).replace(" ", "")) if len(str(value)) < 30 and "e" not in str(value)[:-4] else 0
+    except (ValueError, ZeroDivisionError):
+        tick = 0
+    if not 0 < tick <= 86400:
+        raise ValueError('must be the seconds in one unit, such as 0.1 or "1/256"')
+    return str(tick)
+
+
+class TimeCode(Table):
+    code: Annotated[Literal["cuc", "cds", "fields", "none"], Lower] = "none"
+    offset: Position = 6
+    coarse: Annotated[Integer, Field(ge=1, le=7)] = 4
+    fine: Annotated[Integer, Field(ge=0, le=4)] = 2
+    """Octets of a CUC's fraction, or of a CDS's part of a millisecond."""
+    fine_per_second: Annotated[Positive, Field(le=1 << 32)] | None = None
+    day: Annotated[Integer, Field(ge=2, le=3)] = 2
+    fields: Annotated[tuple[tuple[str, int], ...], BeforeValidator(_fields)] = ()
+    """Each one's name and width in bits."""
+    tick: Annotated[str, BeforeValidator(_tick)] = "1"
+    byte_order: Annotated[Literal["big", "little"], Lower] = "big"
+    epoch: Time | None = None
+    scale: Annotated[Literal["utc", "tai", "gps"], Lower] = "utc"
+    unsynchronised_bit: bool = False
+    ignore_flag: bool = False
+
+    @model_validator(mode="after")
+    def _is_a_whole_code(self) -> Self:
+        if self.code == "cds" and self.fine not in (0, 2, 4):
+            raise ValueError("fine is 0, 2 (microseconds) or 4 (picoseconds) in a CDS time")
+        if (self.code == "fields") != bool(self.fields):
+            raise ValueError('code = "fields" and a list of fields go together')
+        if self.tick != "1" and self.code != "cuc" and "seconds" not in self.widths:
+            raise ValueError("tick is the unit of a CUC's coarse part or of a field `seconds`, and there is neither")
+        if self.fields:
+            self._check_fields()
+        if self.parts * max(self.unit.numerator, self.unit.denominator) > _FINEST:
+            raise ValueError("tick and the fraction together are finer than can be counted; leave out the fraction")
+        return self
+
+    def _check_fields(self) -> None:
+        names = [name for name, _ in self.fields if name != "skip"]
+        date = set(names) & set(DATE)
+        if len(set(names)) < len(names) or not names:
+            raise ValueError("fields must name each part of the time once")
+        if date and date not in ({"year", "day_of_year"}, {"year", "month", "day"}):
+            raise ValueError("a date is year and day_of_year, or year, month and day")
+        if date and (set(names) & set(COUNTED) or self.epoch is not None):
+            raise ValueError("a date needs no epoch, and no seconds or days since one; `second` is that of the minute")
+        if "fraction" in names and set(names) & set(PER_SECOND):
+            raise ValueError("fraction cannot stand beside millisecond, microsecond or nanosecond")
+        if self.tick != "1" and set(names) - {"seconds", "fraction"}:
+            raise ValueError("with a tick, the fields can only be seconds and fraction")
+        if self.byte_order == "little" and any(bits % 8 for _, bits in self.fields):
+            raise ValueError("little-endian fields must be whole octets")
+
+    @cached_property
+    def widths(self) -> dict[str, int]:
+        return {name: bits for name, bits in self.fields if name != "skip"}
+
+    @property
+    def unit(self) -> Fraction:
+        return Fraction(self.tick)
+
+    @property
+    def parts(self) -> int:
+        """How many of its finest unit make a coarse one."""
+        if self.code == "cuc" or "fraction" in self.widths:
+            return self.fine_per_second or 1 << self.widths.get("fraction", 8 * self.fine)
+        return max((PER_SECOND.get(name, 1) for name in self.widths), default=10**6)
+
+    @property
+    def is_calendar(self) -> bool:
+        return "year" in self.widths
+
+    @property
+    def end(self) -> int:
+        if self.code == "fields":
+            return self.offset + -(-sum(bits for _, bits in self.fields) // 8)
+        return self.offset + (self.coarse if self.code == "cuc" else self.day + 4) + self.fine

@@ -1,0 +1,57 @@
+"""Packets as EDDS delivers them, for the scripts that were written for it."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from dds_server.config.profile import Profile
+from dds_server.formats.columns import as_octets, starts_of, table
+from dds_server.formats.esa import edds
+from dds_server.formats.esa.ddsheader import OFF_LINE, TELEMETRY_COLUMNS, TelemetryHeader
+from dds_server.formats.times import SECOND
+from dds_server.model.records import Records
+from dds_server.model.result import Payload, Result
+
+
+def _headers(records: Records, profile: Profile) -> bytes:
+    """The SPID, and the control system's own numbers, are left zero."""
+    rows, lengths = records.rows, records.rows["length"].astype(np.int64)
+    ours = table(as_octets(records.data), starts_of(lengths), TelemetryHeader.SIZE).view(TELEMETRY_COLUMNS)[:, 0]
+    octets = np.zeros(len(rows) * edds.HEADER_SIZE, np.uint8)
+    theirs = octets.view(edds.HEADER)
+    for name in ("seconds", "micros", "station"):
+        theirs[name] = ours[name]
+    for name in ("count", "type", "subtype"):
+        theirs[name] = rows[name]
+    theirs["received_seconds"], theirs["received_micros"] = np.divmod(rows["received"], SECOND)
+    theirs["spacecraft"], theirs["apid"] = profile.spacecraft_id, rows["stream"]
+    theirs["size"] = lengths - TelemetryHeader.SIZE + edds.HEADER_SIZE
+    theirs["kind"], theirs["flags"] = edds.TELEMETRY, edds.FLAGS | np.minimum(ours["quality"], edds.TIME_QUALITY)
+    first_stream = np.where(ours["sle"] >= OFF_LINE, edds.OFF_LINE_STREAMS, edds.ON_LINE_STREAMS)
+    theirs["stream"], theirs["tpsd"], theirs["route"] = first_stream + ours["channel"] % 1000, -1, edds.GOOD_PACKET
+    return octets.tobytes()
+
+
+def as_edds(result: Result, profile: Profile) -> Result:
+    """The same packets, with the XML as their payload."""
+    index, bare, count = result.index, result.bare, result.count
+    assert index is not None and bare is not None
+
+    def chunks() -> Iterator[bytes]:
+        yield edds.OPENING
+        sent = 0
+        for records in index.records():
+            headers, width = _headers(records, profile).hex(), 2 * edds.HEADER_SIZE
+            yield "".join(
+                edds.ELEMENT.format(
+                    sent + n + 1, headers[n * width : (n + 1) * width], record[TelemetryHeader.SIZE :].hex()
+                )
+                for n, record in enumerate(records.each())
+            ).encode()
+            sent += len(records.rows)
+        yield edds.CLOSING
+
+    digits = sum(count - 10**power + 1 for power in range(len(str(count))))
+    size = len(edds.OPENING + edds.CLOSING) + count * len(edds.ELEMENT.format("", "", "")) + digits
+    return replace(result, payload=Payload(size + 2 * (bare.size + count * edds.HEADER_SIZE), chunks), bare=None)
