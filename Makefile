@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo test lint wheel oldest bench
+.PHONY: install demo test lint wheel oldest fuzz bench
 
 install: .venv/.installed
 
@@ -26,6 +26,10 @@ oldest: .venv/.dev
 	$(BIN)/python .ci/oldest.py > .venv-oldest/constraints.txt
 	.venv-oldest/bin/pip install --quiet --constraint .venv-oldest/constraints.txt --editable '.[dev]'
 	.venv-oldest/bin/pytest -n 4
+
+SECONDS = 600
+fuzz: .venv/.dev
+	$(BIN)/python -m tests.fuzz --seconds $(SECONDS)
 
 bench: .venv/.dev $(if $(shell command -v java),.venv-yamcs)
 	$(BIN)/python -m compileall -q src

@@ -109,4 +109,6 @@ def test_real_edds_packets_survive_a_round_trip_and_real_hex_is_read(site):
     assert everything(site) == before
     paths = sorted(sample("solar-orbiter/hex").glob("*.hex"))
     site.dds("ingest", *paths)
-    assert {bytes.fromhex(path.read_text()) for path in paths} <= {body for _, body in everything(site)}
+    assert {bytes.fromhex(path.read_text().replace("0x", "")) for path in paths} <= {
+        body for _, body in everything(site)
+    }

@@ -103,7 +103,7 @@ def test_other_xml_is_refused_by_name(site, xml, fault):
     assert fault in site.ingest(xml, status=1)["files"][0]["fault"]
 
 
-def test_a_command_report_is_a_history(site):
+def command_report():
     cells = {
         "CommandName": "ZAL00001",
         "ReleaseTime": wire.iso(DAY_START + 5),
@@ -117,8 +117,11 @@ def test_a_command_report_is_a_history(site):
         "RawBodyData": command(1).hex(),
     }
     element = "".join(f"<{name}>{text}</{name}>" for name, text in cells.items())
-    xml = response("PktTcReportResponse", f"<List><PktTcReportListElement>{element}</PktTcReportListElement></List>")
-    assert "'SUPERSEDED' has no counterpart" in site.ingest(xml)["warnings"][0]
+    return response("PktTcReportResponse", f"<List><PktTcReportListElement>{element}</PktTcReportListElement></List>")
+
+
+def test_a_command_report_is_a_history(site):
+    assert "'SUPERSEDED' has no counterpart" in site.ingest(command_report())["warnings"][0]
     record = site.export("CMDH")
     assert struct.unpack_from(">4I5H", record) == (DAY_START + 5, 0, DAY_START + 60, 0, 4, 8, 64, 32, 0)
     assert record[46:] == command(1)

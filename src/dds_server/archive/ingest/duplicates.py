@@ -19,6 +19,8 @@ from dds_server.model.records import NO_CLOCK, Rows, Timing, has_borrowed, has_e
 BORROWED_WITHIN = HOUR
 NEW = -1
 
+_SEGMENTS_FOR_CLASHES = 4
+
 # A packet's own clock is in its octets, whatever correlation dated it. A DDS header's time is not.
 _KNOWN_BY = {Timing.OWN: "clock", Timing.SEGMENT: "clock", Timing.HEADER: "time", Timing.ROUGH_HEADER: "time"}
 
@@ -92,6 +94,7 @@ def find_new(rows: Rows, bodies: Bodies, suspects: Iterable[Segment], stale: Col
         found.dated_otherwise[chosen] = (timing[chosen] == Timing.OWN) & (holders["timing"] != Timing.HEADER)
         found.dated_otherwise[chosen] &= holders["time"] != rows["time"][chosen]
 
+    with_others: list[Segment] = []
     for segment in suspects:
         old = segment.rows()
         is_other = old["arrival"] != arrival
@@ -103,8 +106,7 @@ def find_new(rows: Rows, bodies: Bodies, suspects: Iterable[Segment], stale: Col
             if len(chosen := still_new(kind)):
                 settle(*_held(segment, among, _keys(among, column), chosen, _keys(rows, column)[chosen], bodies))
         settle(*_held_nearby(segment, others, rows, still_new(Timing.BORROWED, Timing.SEGMENT), bodies))
-        if len(chosen := still_new(Timing.OWN)) and len(others):
-            found.clashing[chosen] |= _clashing(rows.take(chosen), others)
+        with_others += [segment] * bool(len(others))
         if stale:  # their clocks and times say nothing, so the octets alone decide
             among = others.compress(np.isin(others["arrival"], list(stale)))
             for kinds, holders in (
@@ -117,6 +119,10 @@ def find_new(rows: Rows, bodies: Bodies, suspects: Iterable[Segment], stale: Col
         if len(chosen := still_new(kind)) > 1:
             later, first = _repeats(chosen, _keys(rows, _KNOWN_BY[kind])[chosen], bodies)
             found.origins[later] = origins(rows.take(first))
+    for segment in with_others[:_SEGMENTS_FOR_CLASHES] if len(chosen := still_new(Timing.OWN)) else ():
+        old = segment.rows()
+        if len(others := old.compress(old["arrival"] != arrival)):
+            found.clashing[chosen] |= _clashing(rows.take(chosen), others)
     return found
 
 

@@ -118,7 +118,7 @@ class _Reading:
     micros: Integers
     agrees: Mask
     reference: Reference
-    customary: set[int]
+    customary: Sequence[int]
 
     @cached_property
     def steps(self) -> tuple[Integers, Integers]:
@@ -158,7 +158,11 @@ class _Reading:
         after_p_field = (
             self.code.offset - 1 in self.customary and np.isin(before, _P_FIELDS.get(self.code.code, ())).all()
         )
-        return 4 if self.code.offset in self.customary else 2.5 * bool(after_p_field)
+        return (
+            4
+            if self.code.offset == self.customary[0]
+            else 2.5 * bool(after_p_field or self.code.offset in self.customary)
+        )
 
     def is_possible(self) -> bool:
         steps, is_flagged, together = self.steps[0], bool(self.packets.flagged.any()), self.apids_agreeing[0]
@@ -204,7 +208,7 @@ def find_clock(packets: Specimens, reference: Reference, customary: Sequence[int
     for keys in _candidates(packets):
         code, times = _read(packets, keys)
         agrees = _agreeing(packets, times.micros, times.valid)
-        reading = _Reading(packets, code, times.micros, agrees, reference, set(customary))
+        reading = _Reading(packets, code, times.micros, agrees, reference, customary)
         if 2 * int(agrees.sum()) > len(packets) and reading.is_possible() and reading.score() > best_score:
             best, best_score = Clock(keys, times.micros, agrees), reading.score()
     fallback = _by_custom_alone(packets, reference, customary[0])

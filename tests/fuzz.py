@@ -1,0 +1,114 @@
+"""Damages inputs of every format at random, and ingests and guesses them. `make fuzz` runs it.
+
+A refusal is fine. Any other exception, a hang or memory without bound is a fault, and its input is kept.
+"""
+
+import argparse
+import io
+import random
+import resource
+import signal
+import sys
+import tempfile
+import time
+import traceback
+import warnings
+from contextlib import suppress
+from pathlib import Path
+
+from dds_server.archive.ingest.guessing.writing import guess_profile
+from dds_server.archive.ingest.inputs import Input
+from dds_server.archive.ingest.job import Options
+from dds_server.archive.ingest.pipeline import ingest_all, rehearsing
+from dds_server.config.profile import load_profile
+from dds_server.errors import FormatError
+from tests.integration.archive import test_edds, test_guessing, test_wrappers
+from tests.support.link import Link, ethernet, fragments, ipv4, pcap, udp
+from tests.support.site import Site
+
+LONGEST_TRY = 30
+MOST_MEMORY = 400e6
+SENT = test_wrappers.SENT
+LINKS = (Link(), Link(aos=True, extra=3, ocf=True, fecf=True), Link(marked=True, randomised=True, extra=2, symbols=32))
+SEEDS = {
+    "packets": [b"".join(test_guessing.traffic(header)[1]) for header in test_guessing.HEADERS.values()],
+    "prefixed": [b"".join(b"\xaa\x55\x00\x01" + one for one in SENT)],
+    "frames": [link.file(SENT) for link in LINKS],
+    "containers": list(test_wrappers.PACKED.values()),
+    "hex": [*test_wrappers.HEX.values(), b"0000 0b 34 c0 00 00 09 00 00\n*\n0040 00\n0041\n"],
+    "pcap": [
+        *test_wrappers.CAPTURES.values(),
+        pcap(test_wrappers.timed(ethernet(ipv4(udp(b"head" + frame.octets))) for frame in Link().frames(SENT))),
+        pcap(
+            test_wrappers.timed(
+                ethernet(ip) for v in (4, 6) for one in SENT[:20] for ip in fragments(udp(one), 1, v, 16)
+            )
+        ),
+    ],
+    "edds": [test_edds.packet_xml(test_edds.HEADED[:20]).encode(), test_edds.command_report().encode()],
+}
+PROFILES = {"prefixed": "[packets]\nprefix = 4", "frames": Link().table}
+
+
+def damaged(data, generator):
+    data = bytearray(data)
+    for _ in range(generator.choice([1, 1, 2, 5, 40])):
+        at = generator.randrange(min(len(data), generator.choice([64, 600, 1 << 30])) + 1)
+        size, other = generator.choice([1, 1, 2, 4, 30, 3000]), generator.randrange(len(data) + 1)
+        pieces = [b"", generator.randbytes(size), bytes(size), b"\xff" * size, data[other : other + size], b"f" * size]
+        data[at : at + generator.choice([0, size, size, size, size, 1 << 30])] = generator.choice(pieces)
+    return bytes(data)
+
+
+def attempt(site, data, with_a_guess):
+    store, config = site.service.store, site.service.config()
+    with rehearsing(store, config) as rehearsal:
+        list(
+            ingest_all(
+                store, config, Input("input", len(data), 0, lambda: io.BytesIO(data)), Options(rehearsal=rehearsal)
+            )
+        )
+    if with_a_guess:
+        with suppress(FormatError):
+            load_profile(site.file("guess.toml", guess_profile([site.file("input", data)])))
+
+
+def give_up(*_):
+    raise RuntimeError(f"no answer in {LONGEST_TRY} s")
+
+
+def fuzz(kind, seconds, seed, folder):
+    sites = [Site(folder / f"{kind}-{number}", {"url": folder.as_uri()}) for number in range(2)]
+    sites[1].profile('extends = "rosetta"\n' + PROFILES.get(kind, "[packets]\ncrc = true"))
+    generator, faults, tries, end = random.Random(seed), set(), 0, time.monotonic() + seconds
+    while time.monotonic() < end:
+        data, tries = damaged(generator.choice(SEEDS[kind]), generator), tries + 1
+        signal.alarm(LONGEST_TRY)
+        try:
+            attempt(sites[tries % 2], data, tries % 5 == 0)
+            assert resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 < MOST_MEMORY
+        except Exception as error:
+            if (place := traceback.extract_tb(error.__traceback__)[-1][:2]) not in faults:
+                faults.add(place)
+                with tempfile.NamedTemporaryFile(prefix=f"fuzz-{kind}-", delete=False) as kept:
+                    kept.write(data)
+                print(f"{kept.name}:", *traceback.format_exception(error, limit=-4))
+    signal.alarm(0)
+    print(f"{kind}: {tries} inputs, {len(faults)} faults", flush=True)
+    return len(faults)
+
+
+def main():
+    parser = argparse.ArgumentParser("python -m tests.fuzz", description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=SEEDS, default=SEEDS)
+    parser.add_argument("--seconds", type=float, default=600, help="for each format")
+    parser.add_argument("--seed", type=int, default=0)
+    options = parser.parse_args()
+    signal.signal(signal.SIGALRM, give_up)
+    warnings.simplefilter("error", RuntimeWarning)
+    with tempfile.TemporaryDirectory() as folder:
+        sys.exit(sum(fuzz(kind, options.seconds, options.seed, Path(folder)) for kind in options.only) > 0)
+
+
+if __name__ == "__main__":
+    main()
