@@ -13,7 +13,8 @@ LONGEST_REPEAT = 1 << 24
 """Octets that the * of a dump may stand for."""
 
 _LINES_JUDGED = 200
-_COMMENT = re.compile(r"(?:#|//).*")
+_COMMENT = re.compile(r"(?:#|//).*|^\s*(?:const|static|unsigned|uint8_t) [^{]*")
+"""Or the declaration of a C array."""
 _MARKS = re.compile(r"(?<![0-9a-f])0x|\\x|[,;:\"'\[\]{}()\xa0-]", re.IGNORECASE)
 _SHORT_OCTET = re.compile(r"\b0x([0-9a-f])\b", re.IGNORECASE)
 _DUMP = re.compile(r"\s*(?:0x)?([0-9a-f]{4,16})(?::\s*|\s+|$)(.*)", re.IGNORECASE)
@@ -80,13 +81,19 @@ def _read_dump(lines: Iterable[tuple[int, str]], base: int) -> Iterator[bytes]:
         raise FormatError("the dump ends in a * that does not say how often its line is repeated")
 
 
+def _is_usual_packet(octets: bytes) -> bool:
+    """The last seven zeros of any line would pass for a packet."""
+    return is_packet(octets) and bool(octets[0] & 8 or octets[2] >> 6)
+
+
 def _labelled(line: str) -> bytes | None:
     """A packet at the end of a line, after a time or a name."""
-    if (whole := _plain(line)) is not None and (not whole or is_packet(whole)):
+    if (whole := _plain(line)) is not None and (not whole or (is_packet(whole) and any(whole))):
         return whole
     text = _COMMENT.sub("", line)
     cuts = islice(re.finditer(r"[\s,;:=|]+", text), 12)
-    return next((octets for cut in cuts if (octets := _plain(text[cut.end() :])) and is_packet(octets)), None)
+    rests = (_plain(text[cut.end() :]) for cut in cuts)
+    return next((octets for octets in rests if octets and _is_usual_packet(octets)), None)
 
 
 def _filled(lines: list[str]) -> list[str]:

@@ -8,6 +8,7 @@ import random
 import struct
 import subprocess
 import tarfile
+import textwrap
 import zipfile
 
 import pytest
@@ -156,6 +157,7 @@ HEX = {
     "spaced, UTF-16": lines(lambda one: one.hex(" "), "\r\n").decode().encode("utf-16"),
     "colons, a mark": b"\xef\xbb\xbf# pass 17\n\n" + lines(lambda one: one.hex(":")),
     "a C array": lines(lambda one: "{" + ", ".join(f"{octet:#x}" for octet in one) + "}, // next"),
+    "xxd -i": ("unsigned char x[] = {\n" + textwrap.fill(", ".join(f"0x{n:02x}" for n in DATA)) + "\n};").encode(),
     "0x and quotes": lines(lambda one: f'"0x{one.hex()}",'),
     "after a time": lines(lambda one: f"2014-11-12 08:35:00.123, {one.hex()}"),
     "gzip": gzip.compress(lines(bytes.hex)),
