@@ -39,11 +39,14 @@ SEEDS = range(int(os.environ.get("DDS_SEEDS", 12)))
 
 @pytest.fixture(autouse=True)
 def _small_pieces():
-    """So that a file of thirty packets spans several batches and blocks. Waiting for the disk proves nothing here."""
+    """So that a file of thirty packets spans several batches and blocks. Waiting for the disk proves nothing here.
+
+    Ingest and redating cut at the same places, since a stretch of packets with no time is not followed back over a cut.
+    """
     with (
-        mock.patch.multiple(originals, BLOCK_BITS=3, BATCH_OCTETS=200),
-        mock.patch.multiple(chunks, MAX_RECORDS=11),
-        mock.patch("dds_server.formats.framing.packets.MAX_RUN", 11),
+        mock.patch.multiple(originals, BLOCK_BITS=3),
+        mock.patch.multiple(chunks, MAX_RECORDS=8),
+        mock.patch("dds_server.formats.framing.packets.MAX_RUN", 8),
         mock.patch("os.fsync"),
     ):
         yield
@@ -163,7 +166,8 @@ def test_no_change_of_profile_stores_a_packet_with_a_time_twice(tmp_path, seed):
     packets = [wire.packet(APIDS[n % 3], n, DAY_START + n, fine=noise.randrange(65536)) for n in range(40)]
     files = [(b"".join(packets[at : at + 20]), Options(force=True)) for at in (0, 10, 20)]
     steps = ["ingest"] * 3 + ["undo", "compact", "profile", "profile"]
-    with mock.patch(f"{__name__}.PROFILES", [profile for profile in PROFILES if "none" not in profile]):
+    timed = [profile for profile in PROFILES if "none" not in profile]
+    with mock.patch(f"{__name__}.PROFILES", timed), mock.patch.object(originals, "BATCH_OCTETS", 100):
         standing, *_ = play(archive, noise, files, steps)
     expected = {packet for content, _ in standing for packet in wire.split(content)}
     assert sorted(record[18:] for record, _ in archive.content()) == sorted(expected)

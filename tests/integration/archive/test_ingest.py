@@ -68,12 +68,6 @@ def test_a_file_with_no_times_takes_received_else_its_own_and_counts_once(site):
     assert [header[0] - DAY_START for header, _ in records(site.export(820))] == [1, 1, 7]
 
 
-@pytest.mark.parametrize(("later", "stored"), [(3600, 1), (3601, 2)])
-def test_a_borrowed_time_is_a_duplicate_only_within_the_hour(site, later, stored):
-    site.ingest([packet(823, 0, DAY_START), untimed(1)])
-    assert site.ingest([packet(823, 1, DAY_START + later), untimed(1)])["stored"] == stored
-
-
 def test_a_time_beyond_2106_is_borrowed(site):
     site.profile('extends = "rosetta"\n[packets]\ntime = { unsynchronised_bit = false }')
     site.ingest([packet(823, 0, DAY_START), packet(820, 0, wire.ROSETTA_EPOCH + 0xFFFFFFFF)])

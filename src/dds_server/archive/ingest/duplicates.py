@@ -3,21 +3,17 @@
 The index finds suspects; their octets decide.
 """
 
-from bisect import bisect_left
-from collections import defaultdict
 from collections.abc import Collection, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
+from dds_server.archive.ingest.stretches import BORROWED_WITHIN, NEW, Copy, Lookalikes
 from dds_server.archive.storage.segment import Segment, SegmentInfo
 from dds_server.formats.ccsds.spacepacket import COUNTS
 from dds_server.formats.columns import Integers, Mask, as_octets, gather, slices
-from dds_server.formats.times import HOUR, MINUTE
+from dds_server.formats.times import MINUTE
 from dds_server.model.records import NO_CLOCK, Rows, Timing, has_borrowed, has_exact_time, is_self_dated, origins
-
-BORROWED_WITHIN = HOUR
-NEW = -1
 
 _SEGMENTS_FOR_CLASHES = 4
 
@@ -47,10 +43,16 @@ class Reach:
         self.clocks = np.sort(rows["clock"][rows["clock"] != NO_CLOCK])
         self.times = np.sort(rows["time"][rows["timing"] != Timing.OWN])
         self.slack = BORROWED_WITHIN if has_borrowed(rows).any() else 0
+        self.is_undated = bool((has_borrowed(rows) & (rows["clock"] == NO_CLOCK)).any())
+        """Whether their file has no on-board time at all, so that another copy may be stored under any time."""
         self.clock_span = (int(self.clocks[0]), int(self.clocks[-1])) if len(self.clocks) else None
-        self.time_span = (
-            (int(self.times[0]) - self.slack, int(self.times[-1]) + self.slack) if len(self.times) else None
-        )
+
+    @property
+    def time_span(self) -> tuple[int, int] | None:
+        return (int(self.times[0]) - self.slack, int(self.times[-1]) + self.slack) if len(self.times) else None
+
+    def widen(self, slack: int) -> None:
+        self.slack = max(self.slack, slack)
 
     def touches(self, clocks: tuple[int, int], times: tuple[int, int]) -> bool:
         """Whether records within these ranges are suspects."""
@@ -79,6 +81,8 @@ class Holders:
     """The rows with a time of their own whose holder is stored under another."""
     clashing: Mask
     """The rows that have the count of a stored packet, and its clock within a minute, as after a restart."""
+    lookalikes: list[Lookalikes] = field(default_factory=list)
+    """Of the NEW rows with no time of their own. Only their neighbours can tell whether they are duplicates."""
 
 
 def find_new(rows: Rows, bodies: Bodies, suspects: Iterable[Segment], stale: Collection[int] = ()) -> Holders:
@@ -105,7 +109,6 @@ def find_new(rows: Rows, bodies: Bodies, suspects: Iterable[Segment], stale: Col
             among = others if kind == Timing.ROUGH_HEADER else with_own
             if len(chosen := still_new(kind)):
                 settle(*_held(segment, among, _keys(among, column), chosen, _keys(rows, column)[chosen], bodies))
-        settle(*_held_nearby(segment, others, rows, still_new(Timing.BORROWED, Timing.SEGMENT), bodies))
         with_others += [segment] * bool(len(others))
         if stale:  # their clocks and times say nothing, so the octets alone decide
             among = others.compress(np.isin(others["arrival"], list(stale)))
@@ -119,6 +122,8 @@ def find_new(rows: Rows, bodies: Bodies, suspects: Iterable[Segment], stale: Col
         if len(chosen := still_new(kind)) > 1:
             later, first = _repeats(chosen, _keys(rows, _KNOWN_BY[kind])[chosen], bodies)
             found.origins[later] = origins(rows.take(first))
+    if len(chosen := still_new(Timing.BORROWED, Timing.SEGMENT)):
+        found.lookalikes.extend(_lookalikes(rows, chosen, bodies, with_others))
     for segment in with_others[:_SEGMENTS_FOR_CLASHES] if len(chosen := still_new(Timing.OWN)) else ():
         old = segment.rows()
         if len(others := old.compress(old["arrival"] != arrival)):
@@ -203,28 +208,18 @@ def _identical(segment: Segment, old: Rows, bodies: Bodies, chosen: Integers) ->
     return np.array_equal(gather(stored, starts, lengths), incoming)
 
 
-def _held_nearby(segment: Segment, old: Rows, rows: Rows, chosen: Integers, bodies: Bodies) -> Matches:
-    """The same octets within the hour, or borrowed from the same on-board time."""
-    if len(chosen):
-        old = old.compress(_among(_shapes(old), _shapes(rows.take(chosen))))
-    if not len(chosen) or not len(old):
-        return chosen[:0], old[:0]
-    chosen = chosen[_among(_shapes(rows.take(chosen)), _shapes(old))]
-    by_time: dict[bytes, list[tuple[int, int]]] = defaultdict(list)
-    by_clock: dict[tuple[bytes, int], int] = {}
-    stored = zip(_stored_bodies(segment, old), old["time"].tolist(), old["clock"].tolist(), strict=True)
-    for number, (body, time, clock) in enumerate(stored):
-        by_time[body].append((time, number))
-        if clock != NO_CLOCK:
-            by_clock.setdefault((body, clock), number)
-    held = []
-    columns = chosen.tolist(), bodies(chosen), rows["time"][chosen].tolist(), rows["clock"][chosen].tolist()
-    for row, body, time, clock in zip(*columns, strict=True):
-        near = by_time.get(body, [])
-        at = bisect_left(near, (time - BORROWED_WITHIN, 0))
-        if (body, clock) in by_clock:
-            held.append((row, by_clock[body, clock]))
-        elif at < len(near) and near[at][0] <= time + BORROWED_WITHIN:
-            held.append((row, near[at][1]))
-    chosen, partners = _pairs(held)
-    return chosen, old.take(partners)
+def _lookalikes(rows: Rows, chosen: Integers, bodies: Bodies, suspects: list[Segment]) -> list[Lookalikes]:
+    """What other ingests stored with the octets of these rows."""
+    shapes, arrival = _shapes(rows)[chosen], int(rows["arrival"][0])
+    by_octets: dict[bytes, Lookalikes] = {}
+    for segment in suspects:
+        old = segment.rows()
+        old = old.compress((old["arrival"] != arrival) & _among(_shapes(old), shapes))
+        if len(old) and not by_octets:
+            for row, octets in zip(chosen.tolist(), bodies(chosen), strict=True):
+                by_octets.setdefault(octets, Lookalikes(octets)).rows.append(row)
+        copies = zip(origins(old).tolist(), old["time"].tolist(), old["clock"].tolist(), strict=True)
+        for octets, copy in zip(_stored_bodies(segment, old) if len(old) else (), copies, strict=True):
+            if alike := by_octets.get(octets):
+                alike.copies.append(Copy(*copy))
+    return [alike for alike in by_octets.values() if alike.copies]

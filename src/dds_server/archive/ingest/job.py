@@ -17,6 +17,7 @@ from dds_server.archive.ingest.inputs import Input, Progress, framed, reading
 from dds_server.archive.ingest.keeper import Keeper
 from dds_server.archive.ingest.quarantine import Quarantine
 from dds_server.archive.ingest.report import Report
+from dds_server.archive.ingest.stretches import Stretches
 from dds_server.archive.storage.store import Arrival, Store
 from dds_server.config.loading import Config
 from dds_server.formats.ccsds.sfdu import data_offset
@@ -33,7 +34,8 @@ class Rehearsal:
 
     arrival: Arrival
     commands: History
-    assumed_times: dict[str, int] = field(default_factory=dict)
+    undated: dict[str, dict[int, int]] = field(default_factory=dict)
+    """By the digest of a file with no times: the ingests that brought it, and the time that each assumed."""
     open_groups: dict[int, str | None] = field(default_factory=dict)
 
 
@@ -68,6 +70,7 @@ class Job:
     at_end: list[Callable[[], None]] = field(default_factory=list)
     """Judgements that need the whole file. Each may warn, or raise."""
     at_commit: list[Callable[[Connection], None]] = field(default_factory=list)
+    stretches: Stretches = field(default_factory=Stretches)
 
     @property
     def received(self) -> int:
@@ -96,7 +99,7 @@ class Job:
             batch = batch.only(~idle)
         if len(batch.rows):
             self.report.saw(int(batch.rows["time"].min()), int(batch.rows["time"].max()))
-            stored = int(self._keeper.keep(batch).sum())
+            stored = int(self._keeper.keep(batch, self.stretches).sum())
             self.report.stored += stored
             self.report.duplicates += len(batch.rows) - stored
 
@@ -108,7 +111,7 @@ class Job:
             keeper.stale, keeper.patient = survey.stale, self.options.force
             self.log |= layouts.fingerprints(layout)
             self.at_commit.append(lambda connection: survey.record(connection, layout))
-            self.at_end += [self._point_to_redating, self._point_to_a_restart]
+            self.at_end += [self._point_to_redating, self._point_to_a_restart, self._tell_of_doubts]
         return keeper
 
     def _point_to_redating(self) -> None:
@@ -119,6 +122,12 @@ class Job:
             self.report.warn(f"another profile dated ingest {format_numbers(others)}; {advice}")
         if count := self._keeper.dated_otherwise:
             self.report.warn(f"{count} of the duplicates keep the time of an earlier profile or correlation; {advice}")
+
+    def _tell_of_doubts(self) -> None:
+        if count := self._keeper.in_doubt:
+            self.report.warn(
+                f"{count} packets with no time have the octets of stored ones, but other neighbours; they are kept"
+            )
 
     def _point_to_a_restart(self) -> None:
         if (count := self._keeper.clashing) >= _CLASHES_THAT_TELL:

@@ -3,24 +3,28 @@
 from bisect import bisect_left, bisect_right
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
-from sqlalchemy import ColumnElement
+from sqlalchemy import ColumnElement, func, select
 
 from dds_server.archive.ingest.batch import Batch, joined, store_batch
-from dds_server.archive.ingest.duplicates import NEW, Bodies, Reach, find_new
+from dds_server.archive.ingest.duplicates import Bodies, Holders, Reach, find_new
+from dds_server.archive.ingest.stretches import NEW, Stretches
 from dds_server.archive.storage.repeats import make_repeats
 from dds_server.archive.storage.segment import Segment, SegmentInfo
 from dds_server.archive.storage.store import Arrival, live_segments
 from dds_server.db.tables import segments
 from dds_server.errors import UsageError
-from dds_server.formats.columns import Mask
+from dds_server.formats.columns import Integers, Mask
 from dds_server.formats.times import EARLIEST, LATEST
 from dds_server.model.records import NO_CLOCK, Rows, by_stream
 
 MAX_STALE = 2_000_000
 """So many packets of one APID can be searched by their octets alone. More would make every ingest slow."""
+
+UNDATED_SEARCHED = 200_000
+"""For a file with no on-board time, so many packets of each APID are searched: those that are nearest in time."""
 
 _GATHERED = 24 << 20
 _PIECE_COST = 2000
@@ -40,6 +44,14 @@ class _Gathered:
         clocks, times = batch.rows["clock"][batch.rows["clock"] != NO_CLOCK], batch.rows["time"]
         self.clocks = int(clocks.min(initial=self.clocks[0])), int(clocks.max(initial=self.clocks[1]))
         self.times = int(times.min(initial=self.times[0])), int(times.max(initial=self.times[1]))
+
+
+@dataclass(frozen=True)
+class Settled:
+    """Whole streams of a batch that stay as they are. They are there only as the neighbours of the others."""
+
+    chosen: Mask
+    holders: Integers
 
 
 class Keeper:
@@ -64,29 +76,47 @@ class Keeper:
         """How many repeats have a holder with another time than their own."""
         self.clashing = 0
         """How many new packets have the count of another ingest's packet of about the same on-board time."""
+        self.in_doubt = 0
+        """How many packets with no time were kept although a stored one has their octets."""
 
-    def keep(self, batch: Batch) -> Mask:
-        """Which of one ingest's records are new. Their rows must have their arrival and position."""
+    def keep(self, batch: Batch, stretches: Stretches | None = None, settled: Settled | None = None) -> Mask:
+        """Which of one ingest's records are new. Their rows must have their arrival and position.
+
+        All batches of a file come with the same `stretches`, which only packets with no time need.
+        """
         self._arrival.settle()  # the duplicate check reads what the last batch wrote
         holders = np.full(len(batch.rows), NEW)
-        streams = by_stream(batch.rows)
+        streams, undecided, lookalikes = by_stream(batch.rows), [], []
+        if settled:
+            holders[settled.chosen] = settled.holders[settled.chosen]
+            streams = [chosen for chosen in streams if not settled.chosen[chosen[0]]]
         for chosen in streams:
             of_stream = batch.take(chosen)
-            packets = of_stream.bodies
-            bodies = Bodies(packets.data, packets.starts, packets.lengths)
-            suspects = (Segment(self._store.segment_dir, info) for info in self._suspects(of_stream.rows))
-            found = find_new(of_stream.rows, bodies, suspects, self.stale)
+            found = self._find(of_stream)
             holders[chosen] = found.origins
-            self.dated_otherwise += int(found.dated_otherwise.sum())
-            self.clashing += int((found.clashing & (found.origins == NEW)).sum())
-            self._add(of_stream.only(found.origins == NEW))
-        if (holders != NEW).any():
+            if found.lookalikes:
+                undecided.append(chosen)
+                lookalikes += [replace(alike, rows=chosen[alike.rows].tolist()) for alike in found.lookalikes]
+            else:
+                self._add(of_stream.only(found.origins == NEW))
+        self.in_doubt += (stretches or Stretches()).settle(batch.rows, holders, lookalikes)
+        for chosen in undecided:
+            self._add(batch.take(chosen[holders[chosen] == NEW]))
+        if streams and (holders != NEW).any():
             order = np.concatenate(streams)
             again = order[holders[order] != NEW]
             self._arrival.write_repeats(make_repeats(batch.rows.take(again), holders[again], batch.headers[again]))
         if self._gathered_size > _GATHERED:
             self.flush()
         return np.asarray(holders == NEW)
+
+    def _find(self, of_stream: Batch) -> Holders:
+        packets = of_stream.bodies
+        suspects = (Segment(self._store.segment_dir, info) for info in self._suspects(of_stream.rows))
+        found = find_new(of_stream.rows, Bodies(packets.data, packets.starts, packets.lengths), suspects, self.stale)
+        self.dated_otherwise += int(found.dated_otherwise.sum())
+        self.clashing += int((found.clashing & (found.origins == NEW)).sum())
+        return found
 
     def flush(self) -> None:
         for stream in list(self._gathered):
@@ -105,9 +135,13 @@ class Keeper:
 
     def _suspects(self, rows: Rows) -> list[SegmentInfo]:
         stream, reach, column = int(rows["stream"][0]), Reach(rows), segments.c
-        if (waiting := self._gathered.get(stream)) and reach.touches(waiting.clocks, waiting.times):
+        if (waiting := self._gathered.get(stream)) and (
+            reach.is_undated or reach.touches(waiting.clocks, waiting.times)
+        ):
             self._flush(stream)
             self._arrival.settle()
+        if reach.is_undated:
+            reach.widen(self._distance_searched(stream, int(rows["time"][0]), int(rows["arrival"][0])))
         overlaps: list[ColumnElement[bool]] = []
         if span := reach.clock_span:
             overlaps.append((column.last_clock >= span[0]) & (column.first_clock <= span[1]))
@@ -128,6 +162,31 @@ class Keeper:
             )
         suspects = [info for info in standing if info in stale or reach.touches_segment(info)]
         return sorted(suspects, key=lambda info: (info.first_arrival, info.first_time))
+
+    def _distance_searched(self, stream: int, time: int, arrival: int) -> int:
+        """How far from this time the nearest UNDATED_SEARCHED packets of other ingests reach."""
+        column = segments.c
+        away = func.abs(column.first_time - time)
+        query = (
+            select(away, column["count"], column.path).where(column.stream == stream, ~column.retired).order_by(away)
+        )
+        found = [
+            (abs(info.first_time - time), info.count)
+            for info in self._of_this_turn(stream)
+            if info.first_arrival != arrival
+        ]
+        total = 0
+        with self._store.database.read() as connection:
+            for distance, count, path in connection.execute(query):
+                if path not in self._arrival.retired:
+                    found.append((distance, count))
+                    if (total := total + count) >= UNDATED_SEARCHED:
+                        break
+        distance, total = 0, 0
+        for distance, count in sorted(found):  # noqa: B007 - the last one is the result
+            if (total := total + count) >= UNDATED_SEARCHED:
+                break
+        return distance
 
     def _holds_stale(self, info: SegmentInfo) -> bool:
         return bisect_left(self.stale, info.first_arrival) < bisect_right(self.stale, info.last_arrival)

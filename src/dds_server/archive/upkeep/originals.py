@@ -9,6 +9,7 @@ from functools import lru_cache
 import numpy as np
 
 from dds_server.archive.ingest.batch import Batch
+from dds_server.archive.ingest.stretches import NEW
 from dds_server.archive.storage.repeats import REPEAT, Repeats, RepeatsInfo, read_repeats, squeeze, unsqueeze
 from dds_server.archive.storage.scan import Scan, Selection
 from dds_server.archive.storage.segment import SegmentInfo
@@ -78,7 +79,7 @@ class Originals:
                 present[chosen] = (known[at] == wanted) & (stored["length"][at] == found["row"]["length"][chosen])
         return found.compress(present), rows.compress(present)
 
-    def _batches(self, stored: Rows, found: Repeats) -> Iterator[tuple[Batch, Mask]]:
+    def _batches(self, stored: Rows, found: Repeats) -> Iterator[tuple[Batch, Integers]]:
         found, holders = self._holders(found.compress(~np.isin(found["row"]["position"], stored["position"])))
         rows, places = join([stored, np.ascontiguousarray(found["row"])]), join([stored, holders])
         order = np.argsort(rows["position"], kind="stable")
@@ -88,10 +89,14 @@ class Originals:
             header_size = self._scan.segment(int(place["segment"][0])).header_size
             batch = Batch.of_records(rows.take(chosen), self._scan.octets(place, bare=False), header_size)
             batch.headers[~is_stored] = found["header"][chosen[~is_stored] - len(stored), :header_size]
-            yield batch, is_stored
+            yield batch, np.where(is_stored, NEW, origins(place))
 
     def of(self, arrival: int) -> Iterator[tuple[Batch, Mask]]:
         """An ingest's records in the order of its file, and which of them are stored under it and are no repeats."""
+        return ((batch, holders == NEW) for batch, holders in self.with_holders(arrival))
+
+    def with_holders(self, arrival: int) -> Iterator[tuple[Batch, Integers]]:
+        """The same, with the origin of each repeat's holder, and NEW for the others."""
         for block in self._blocks(arrival):
             pieces = [unsqueeze(piece, REPEAT) for piece in self._pieces(block, _REPEATED)]
             yield from self._batches(self._stored(block), np.concatenate(pieces) if pieces else np.empty(0, REPEAT))

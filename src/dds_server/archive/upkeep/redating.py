@@ -15,9 +15,10 @@ from dds_server.archive.ingest import layouts
 from dds_server.archive.ingest.batch import Batch
 from dds_server.archive.ingest.calendars import Calendar
 from dds_server.archive.ingest.correlations import in_force
-from dds_server.archive.ingest.keeper import Keeper
+from dds_server.archive.ingest.keeper import Keeper, Settled
 from dds_server.archive.ingest.readers.raw import packets_digest
 from dds_server.archive.ingest.stamping import Lender, Reception, Stamper, header_fields, set_times, with_own_headers
+from dds_server.archive.ingest.stretches import NEW, Stretches
 from dds_server.archive.storage.repeats import live_repeats, read_repeats
 from dds_server.archive.storage.store import Arrival, Store, live_segments
 from dds_server.archive.upkeep.compaction import purge
@@ -65,7 +66,8 @@ class _Run:
     stale: Collection[int]
     keeper: Keeper
     outcome: Redating = field(default_factory=Redating)
-    assumed_times: dict[str, int] = field(default_factory=dict)
+    undated: dict[str, dict[int, int]] = field(default_factory=dict)
+    """By the digest of a file with no times: the ingests that brought it, and the time that each assumes."""
     changes: list[dict[str, Any]] = field(default_factory=list)
     """To the rows of the ingests."""
     unsure: list[int] = field(default_factory=list)
@@ -84,6 +86,7 @@ class _Ingest:
             self._layout, run.calendar, self._first_lender, row.epoch, lambda: reversed(run.open_groups)
         )
         self._assumed: dict[str, Any] = {"digest": None, "assumed_time": None}
+        self._stretches = Stretches()
         self._is_whole: bool | None = None
 
     def _batches(self) -> Iterator[Batch]:
@@ -99,7 +102,9 @@ class _Ingest:
         was_borrowed = first["timing"] == Timing.BORROWED
         times = row.fallback_time, row.assumed_time, int(first["time" if was_borrowed else "received"])
         known = packets_digest(batch.bodies for batch in self._batches())
-        time = self._run.assumed_times.setdefault(known, next(time for time in times if time is not None))
+        twins = self._run.undated.setdefault(known, {})
+        time = twins[min(twins)] if twins else next(time for time in times if time is not None)
+        self._stretches.twins, twins[row.arrival] = list(twins), time
         if not 0 <= time < END_OF_TIME:
             raise UsageError(f"nothing dates ingest {row.arrival}: undo it, and ingest it again with --received")
         self._assumed = {"digest": known if row.repeats_noted else row.digest or known, "assumed_time": time}
@@ -140,19 +145,19 @@ class _Ingest:
     def redate(self, progress: Callable[[int], None]) -> None:
         run, row = self._run, self._row
         chosen, others, times = 0, 0, list[int]()
-        for old, was_stored in run.originals.of(row.arrival):
-            progress(int(old.rows["length"][was_stored].sum()))
+        for old, holders in run.originals.with_holders(row.arrival):
+            progress(int(old.rows["length"][holders == NEW].sum()))
             if not (is_packet := old.rows["stream"] < len(APIDS)).any():
                 continue
-            old, was_stored = old.only(is_packet), was_stored[is_packet]
+            old, holders = old.only(is_packet), holders[is_packet]
             new = self._dated(old)
             for column in ("arrival", "position"):
                 new.rows[column] = old.rows[column]
             times += [int(new.rows["time"].min()), int(new.rows["time"].max())]
             wanted = np.isin(old.rows["stream"], list(run.streams))
             chosen, others = chosen + int(wanted.sum()), others + int((~wanted).sum())
-            old, new = old.only(wanted), new.only(wanted)
-            _tally(run, old, new, was_stored[wanted], run.keeper.keep(new))
+            is_stored = run.keeper.keep(new, self._stretches, Settled(~wanted, holders))
+            _tally(run, old.only(wanted), new.only(wanted), holders[wanted] == NEW, is_stored[wanted])
         if chosen:
             self._judge_times()
         run.open_groups += filter(None, [self._stamper.groups.as_json()])

@@ -125,12 +125,13 @@ class PacketIngest:
                     return found
         job, known = self._job, packets_digest(self._again())
         same = ingests.c.digest.in_([known, digest(job.source)]) & ingests.c.undone_at.is_(None)
+        query = select(ingests.c.arrival, ingests.c.assumed_time).where(same, ingests.c.assumed_time.is_not(None))
         with job.store.database.read() as connection:
-            query = select(ingests.c.assumed_time).where(same, ingests.c.assumed_time.is_not(None))
-            earlier = connection.scalar(query.order_by(ingests.c.arrival).limit(1))
-        time: int = job.log["fallback_time"] if earlier is None else earlier
-        if job.options.rehearsal:
-            time = job.options.rehearsal.assumed_times.setdefault(known, time)
+            twins = {row.arrival: row.assumed_time for row in connection.execute(query)}
+        rehearsed = job.options.rehearsal.undated.setdefault(known, {}) if job.options.rehearsal else {}
+        twins |= rehearsed
+        time: int = twins[min(twins)] if twins else job.log["fallback_time"]
+        job.stretches.twins, rehearsed[job.arrival.number] = twins, time
         if not 0 <= time < END_OF_TIME:
             raise UsageError("no packet has a time, and the file's own is not within 1970 to 2106; give --received")
         job.log.update(digest=known, assumed_time=time)

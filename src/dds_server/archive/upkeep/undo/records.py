@@ -1,7 +1,7 @@
 """Undoing the ingests of packets and other timed records."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from dds_server.archive.ingest import layouts
 from dds_server.archive.ingest.batch import Batch
 from dds_server.archive.ingest.keeper import Keeper
 from dds_server.archive.ingest.stamping import header_fields, set_times
+from dds_server.archive.ingest.stretches import Stretches
 from dds_server.archive.storage.repeats import RepeatsInfo, holder_arrivals, live_repeats, read_repeats
 from dds_server.archive.storage.segment import SegmentInfo
 from dds_server.archive.storage.store import live_segments
@@ -88,6 +89,7 @@ def _hand_over(undoing: Undoing, found: Originals, lists: list[RepeatsInfo]) -> 
         }
     keeper, times = Keeper(arrival, gather=True), _own_assumed_times(undoing, list(heirs.values()))
     keeper.patient = True
+    stretches = {number: Stretches(_twins(row, heirs.values())) for number, row in heirs.items()}
     for info in lists:
         listed = read_repeats(store.repeats_dir, info.path)
         if not (orphaned := np.isin(holder_arrivals(listed), numbers)).any():
@@ -104,12 +106,19 @@ def _hand_over(undoing: Undoing, found: Originals, lists: list[RepeatsInfo]) -> 
         for batch in found.with_octets(orphans):
             if info.arrival in times:
                 _assume(batch, times[info.arrival])
-            taken_over = origins(batch.rows)[keeper.keep(batch)].tolist()
+            taken_over = origins(batch.rows)[keeper.keep(batch, stretches[info.arrival])].tolist()
             for number, count in Counter(holders[origin] for origin in taken_over).items():
                 outcome = undoing.outcomes[number]
                 count = min(count, outcome.removed)
                 outcome.kept, outcome.removed = outcome.kept + count, outcome.removed - count
     keeper.flush()
+
+
+def _twins(row: Any, heirs: Iterable[Any]) -> list[int]:
+    """The earlier ones that brought the same file with no times."""
+    return [
+        other.arrival for other in heirs if row.digest and other.digest == row.digest and other.arrival < row.arrival
+    ]
 
 
 def _assume(batch: Batch, time: int) -> None:

@@ -1,0 +1,98 @@
+"""Packets with no time of their own are duplicates only where their neighbours say so."""
+
+import random
+
+import pytest
+
+from dds_server.archive.ingest import keeper
+from tests.support import wire
+from tests.support.wire import DAY_START, bodies, packet
+
+BEAT = wire.space_packet(5, 0, b"all is well", secondary=False)
+ALL = "5,6,7,8,823"
+
+
+def reading(count, apid=6, day=1):
+    return wire.space_packet(apid, count, f"day {day} reading {count}".encode(), secondary=False)
+
+
+def mixed(number, day=1):
+    """Three APIDs in turn, and a packet that never changes."""
+    return [one for n in range(number) for one in [reading(n // 3, 6 + n % 3, day)] + [BEAT] * (n % 5 == 2)]
+
+
+def on_day(site, day, packets):
+    return site.ingest(packets, "--received", wire.iso(DAY_START + day * 86400))
+
+
+@pytest.mark.parametrize("days_later", [0, 1])
+def test_one_equal_packet_proves_nothing_and_a_whole_file_does(site, days_later):
+    files = [[BEAT, *(reading(100 * day + n, day=day) for n in range(20))] for day in (1, 2)]
+    assert on_day(site, 1, files[0])["stored"] == 21
+    second = on_day(site, 1 + days_later, files[1])
+    assert second["stored"] == 21
+    assert "1 packets with no time have the octets of stored ones" in " ".join(second["warnings"])
+    assert [on_day(site, 9, file)["stored"] for file in files] == [0, 0]
+    site.undo("1", "2")
+    site.redate()
+    assert sorted(bodies(site.export(ALL))) == sorted(files[0] + files[1])
+
+
+@pytest.mark.parametrize("later", [1, 60, 7200])
+def test_beside_other_timed_packets_it_is_another_packet(site, later):
+    site.ingest([packet(823, 0, DAY_START), BEAT])
+    assert site.ingest([packet(823, 1, DAY_START + later), BEAT])["stored"] == 2
+    assert site.ingest([packet(823, 1, DAY_START + later), BEAT, BEAT])["stored"] == 1
+
+
+@pytest.mark.both_engines
+@pytest.mark.parametrize("days_later", [0, 30, -30])
+def test_an_overlap_is_stored_once_whenever_it_was_received(site, days_later):
+    sent = mixed(100)
+    on_day(site, 0, sent[:70])
+    assert on_day(site, days_later, sent[40:])["duplicates"] == 30
+    assert sorted(bodies(site.export(ALL))) == sorted(sent)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_two_stations_with_their_own_losses_add_up(site, seed):
+    noise, sent = random.Random(seed), [reading(n // 3, 6 + n % 3) for n in range(600)]
+    copies = [[one for one in sent if noise.random() > 0.1] for _ in range(2)]
+    for day, copy in enumerate(copies):
+        on_day(site, day, copy)
+    assert sorted(bodies(site.export(ALL))) == sorted({*copies[0], *copies[1]})
+
+
+def test_a_file_of_one_apid_agrees_with_a_mixed_one(site):
+    on_day(site, 0, mixed(90))
+    assert on_day(site, 3, [reading(n, 7) for n in range(20, 40)])["stored"] == 10
+
+
+def test_a_run_of_equal_packets_keeps_its_length(site):
+    sent = [*(reading(n) for n in range(5)), *[BEAT] * 50, reading(5)]
+    on_day(site, 0, sent[:25])
+    on_day(site, 1, sent)
+    assert sorted(bodies(site.export(ALL))) == sorted(sent)
+
+
+def test_packets_that_only_count_do_not_agree_among_others_that_differ(site):
+    """As after a restart, when a unit that is switched off reports the same again."""
+    for day in (1, 2):
+        off = [wire.space_packet(8, n, bytes(9), secondary=False) for n in range(30)]
+        assert on_day(site, day, [one for n in range(30) for one in (reading(n, day=day), off[n])])["stored"] == 60
+
+
+def test_undoing_the_first_of_three_copies_leaves_one(site):
+    sent = mixed(60)
+    for day, copy in enumerate([sent, sent[5:], sent[:-5]]):
+        on_day(site, day, copy)
+    site.undo("1")
+    assert site.redate("5")["separated"] == 0
+    assert sorted(bodies(site.export(ALL))) == sorted(sent)
+
+
+def test_only_the_nearest_packets_are_searched(site, monkeypatch):
+    monkeypatch.setattr(keeper, "UNDATED_SEARCHED", 30)
+    for day in range(1, 5):
+        on_day(site, day, [reading(n, day=day) for n in range(20)])
+    assert [on_day(site, 5, [reading(n, day=day) for n in range(9)])["stored"] for day in (3, 1)] == [0, 9]
