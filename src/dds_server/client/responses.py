@@ -19,7 +19,7 @@ from dds_server.files import BLOCK, output
 from dds_server.formats.ccsds import sfdu
 from dds_server.formats.ccsds.spacepacket import HEADER_SIZE, PrimaryHeader, is_packet
 from dds_server.formats.esa.ddsheader import ClusterHeader, CommandHeader, Header, TelemetryHeader
-from dds_server.formats.framing.records import measure_cluster, measure_command, measure_telemetry
+from dds_server.formats.framing.records import measure_cluster, measure_command, measure_header_alone, measure_telemetry
 from dds_server.formats.times import to_datetime
 
 # zipfile raises the last two for an unknown compression method and for an encrypted member.
@@ -28,6 +28,7 @@ _KINDS = (
     (TelemetryHeader, measure_telemetry),
     (CommandHeader, measure_command),
     (ClusterHeader, measure_cluster),
+    (TelemetryHeader, measure_header_alone),  # the control system's own records hold no packet
 )
 
 

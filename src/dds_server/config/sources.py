@@ -11,7 +11,7 @@ from dds_server.errors import FormatError
 from dds_server.formats.esa import correlation
 from dds_server.formats.text import parse_integer, quote
 from dds_server.model.refusal import Reason, Refusal
-from dds_server.model.source import APIDS, CORRELATIONS, Kind, Source, stream_of
+from dds_server.model.source import APIDS, CONTROL_SYSTEM, CORRELATIONS, Kind, Source, stream_of
 
 TELEMETRY, COMMANDS, AUXILIARY, CATALOGUE, ANY = "TLM", "CMH", "AUX", "CAT", "*"
 MASTER = "MASTER"
@@ -58,7 +58,7 @@ class Sources:
 
     def _packets(self, name: str, ddid: str, title: str, apids: Iterable[int]) -> Source:
         streams = tuple(apids)
-        streams += (CORRELATIONS,) * (correlation.APID in streams)
+        streams += (CORRELATIONS, CONTROL_SYSTEM) * (correlation.APID in streams)
         return Source(TELEMETRY, name, Kind.RECORDS, self.profile.adid(ddid), title, streams, group=True)
 
     def of_stream(self, stream: int) -> Source | None:

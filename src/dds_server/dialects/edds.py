@@ -12,6 +12,7 @@ from dds_server.formats.esa.ddsheader import OFF_LINE, TELEMETRY_COLUMNS, Teleme
 from dds_server.formats.times import SECOND
 from dds_server.model.records import Records
 from dds_server.model.result import Payload, Result
+from dds_server.model.source import APIDS
 
 
 def _headers(records: Records, profile: Profile) -> bytes:
@@ -25,7 +26,7 @@ def _headers(records: Records, profile: Profile) -> bytes:
     for name in ("count", "type", "subtype"):
         theirs[name] = rows[name]
     theirs["received_seconds"], theirs["received_micros"] = np.divmod(rows["received"], SECOND)
-    theirs["spacecraft"], theirs["apid"] = profile.spacecraft_id, rows["stream"]
+    theirs["spacecraft"], theirs["apid"] = profile.spacecraft_id, rows["stream"] % len(APIDS)
     theirs["size"] = lengths - TelemetryHeader.SIZE + edds.HEADER_SIZE
     theirs["kind"], theirs["flags"] = edds.TELEMETRY, edds.FLAGS | np.minimum(ours["quality"], edds.TIME_QUALITY)
     first_stream = np.where(ours["sle"] >= OFF_LINE, edds.OFF_LINE_STREAMS, edds.ON_LINE_STREAMS)

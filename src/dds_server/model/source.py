@@ -9,6 +9,8 @@ from dds_server.model.filters import Field
 APIDS = range(2048)
 CORRELATIONS = len(APIDS) + correlation.APID
 """Time correlations are served with APID 1966, but are no packets and so have their own stream."""
+CONTROL_SYSTEM = 2 * len(APIDS) + correlation.APID
+"""Likewise the control system's other records: frames, bad packets, constants (ESA RO-ESC-IF-5003, 18.1)."""
 
 
 class Kind(StrEnum):

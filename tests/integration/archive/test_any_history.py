@@ -46,7 +46,7 @@ def _small_pieces():
     with (
         mock.patch.multiple(originals, BLOCK_BITS=3),
         mock.patch.multiple(chunks, MAX_RECORDS=8),
-        mock.patch("dds_server.formats.framing.packets.MAX_RUN", 8),
+        mock.patch("dds_server.formats.framing.walking.MAX_RUN", 8),
         mock.patch("os.fsync"),
     ):
         yield

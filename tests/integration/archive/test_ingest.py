@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pytest
 
+from dds_server.client import Response
 from dds_server.formats.framing import chunks
 from tests.support import wire
 from tests.support.site import DDS, Site, dds
@@ -193,3 +194,28 @@ def test_a_profile_with_no_time_code_is_pointed_out(site, tmp_path):
     assert "packets.time" in dds("init", tmp_path / "new", "--mission", "pus-c").err
     site.configure(server={"mission": "pus-c"})
     assert "packets.time" in site.dds("ingest", site.file("pass", series(820, 3))).err
+
+
+def test_records_of_the_control_system_are_kept_under_its_apid(site):
+    packets = series(820, 4)
+    others = [b"\x1a\xcf\xfc\x1d" + bytes(range(200)), packets[0][:-3], b"\x07"]
+    filed = [wire.dds_record(body, DAY_START + n) for n, body in enumerate(others)]
+    good = [wire.dds_record(one, DAY_START + n) for n, one in enumerate(packets)]
+    report = site.ingest([filed[0], good[0], good[1], filed[1], good[2], good[3], filed[2]])
+    assert (report["stored"], report["rejected_bytes"]) == (7, 0)
+    assert "3 records hold no space packet" in report["warnings"][0]
+    assert (site.export(820), site.export(1966)) == (b"".join(good), b"".join(filed))
+    assert site.ingest(filed)["duplicates"] == 3
+    assert [packet.data for packet in Response(site.export(1966))] == others
+    assert site.dds("inspect", site.file("theirs", filed), "--json").json["kinds"][0]["name"] == "Control system"
+    assert [entry["count"] for entry in site.dds("catalogue", "--json").json if entry["source"] == "1966"] == [3]
+    site.redate()
+    site.undo("1")
+    assert site.export(1966) == b"".join(filed)
+
+
+def test_a_length_that_swallows_the_next_record_makes_none_of_the_control_system(site):
+    good = [wire.dds_record(one, DAY_START + n) for n, one in enumerate(series(820, 6))]
+    grown = good[2][:8] + (2 * len(good[2]) - 18).to_bytes(4) + good[2][12:]
+    assert site.ingest([*good[:2], grown, *good[3:]], status=3)["stored"] == 5
+    assert site.export(820) == b"".join(good[:2] + good[3:])

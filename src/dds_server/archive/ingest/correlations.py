@@ -16,11 +16,20 @@ from dds_server.formats.esa import correlation
 from dds_server.formats.esa.correlation import Correlation
 from dds_server.formats.esa.ddsheader import END_OF_TIME, TelemetryHeader
 from dds_server.model.records import NO_CLOCK, ROW, Rows, Timing
-from dds_server.model.source import CORRELATIONS
+from dds_server.model.source import CONTROL_SYSTEM, CORRELATIONS
 
 
 def mark_correlations(rows: Rows, chosen: Mask) -> None:
-    kind = {"stream": CORRELATIONS, "type": correlation.TYPE, "subtype": correlation.SUBTYPE}
+    _mark(rows, chosen, CORRELATIONS, correlation.SUBTYPE)
+
+
+def mark_control_records(rows: Rows, chosen: Mask) -> None:
+    """Their DDS header does not say which subtype they had."""
+    _mark(rows, chosen, CONTROL_SYSTEM, 0)
+
+
+def _mark(rows: Rows, chosen: Mask, stream: int, subtype: int) -> None:
+    kind = {"stream": stream, "type": correlation.TYPE, "subtype": subtype}
     for name, value in (kind | {"clock": NO_CLOCK, "count": 0, "p1": 0, "p2": 0}).items():
         rows[name][chosen] = value
 

@@ -7,13 +7,14 @@ import numpy as np
 
 from dds_server.archive.ingest.batch import Batch
 from dds_server.archive.ingest.calendars import Calendar
-from dds_server.archive.ingest.correlations import mark_correlations
+from dds_server.archive.ingest.correlations import mark_control_records, mark_correlations
 from dds_server.archive.ingest.dating import describe
 from dds_server.archive.ingest.groups import Groups
 from dds_server.archive.ingest.plausibility import TimeWatch
 from dds_server.config.profile import Packets
-from dds_server.formats.ccsds.spacepacket import IDLE_APID
+from dds_server.formats.ccsds.spacepacket import HEADER_SIZE, IDLE_APID
 from dds_server.formats.columns import Integers, Mask, Octets, as_octets, unsigned
+from dds_server.formats.esa.correlation import Correlation
 from dds_server.formats.esa.ddsheader import TELEMETRY_COLUMNS, TelemetryHeader
 from dds_server.formats.framing.chunks import Frames
 from dds_server.formats.times import LATEST, SECOND
@@ -135,7 +136,10 @@ def with_own_headers(layout: Packets, bodies: Frames, headers: Octets, received:
     """Telemetry records keep their DDS header, octet for octet, and so the time in it."""
     data, fields = as_octets(bodies.data), header_fields(headers)
     rows, _ = describe(layout, data, bodies.starts, bodies.lengths)
-    mark_correlations(rows, data[bodies.starts] > 0x1F)
+    head = unsigned(data, bodies.starts, HEADER_SIZE)
+    if (is_other := (head >> 45 > 0) | ((head & 0xFFFF) + 7 != bodies.lengths)).any():
+        mark_control_records(rows, is_other)
+        mark_correlations(rows, (head >> 40 == 0x3F) & (bodies.lengths == Correlation.SIZE))
     rows["time"] = fields["seconds"].astype(np.int64) * SECOND + fields["micros"]
     rows["received"], rows["length"] = received, bodies.lengths + TelemetryHeader.SIZE
     rows["channel"], rows["sle"] = fields["channel"], fields["sle"]

@@ -53,8 +53,9 @@ def packet_rows(
         elif isinstance(header, CommandHeader):
             line |= {"apid": apid, "name": header.name, "count": count}
         elif not is_packet(body):
-            service = f"{correlation.TYPE},{correlation.SUBTYPE}"
-            line |= {"apid": correlation.APID, "name": "Time correlation", "count": None, "service": service}
+            is_correlation = len(body) == Correlation.SIZE and body[0] == 0x3F
+            name, subtype = ("Time correlation", correlation.SUBTYPE) if is_correlation else ("Control system", 0)
+            line |= {"apid": correlation.APID, "name": name, "count": None, "service": f"{correlation.TYPE},{subtype}"}
         else:
             service = f"{kind},{subtype} {profile.service_name(kind, subtype)}".strip() if kind else ""
             line |= {

@@ -1,18 +1,22 @@
 """Framers for files of records that have a DDS header."""
 
+import re
 import struct
 from collections.abc import Collection
 
-from dds_server.formats.ccsds.spacepacket import MAX_SIZE, crc
+from dds_server.formats.ccsds.spacepacket import MAX_SIZE, crc, is_packet
 from dds_server.formats.esa.correlation import Correlation
 from dds_server.formats.esa.ddsheader import ClusterHeader, CommandHeader, TelemetryHeader
 from dds_server.formats.framing.chunks import HeadedFramer
-from dds_server.formats.framing.packets import crc_expected
+from dds_server.formats.framing.peeking import crc_expected
 from dds_server.formats.times import SECOND
 
 _TIME = rb".{4}\x00[\x00-\x0f].."
 _LENGTH = rb"\x00(?:\x01..|\x00[^\x00].|\x00\x00[^\x00])"
 _TELEMETRY = struct.Struct(">4xII6xB3xH")
+_HEADER_ALONE = struct.Struct(">III5xB")
+_RECORD = re.compile(b"(?=" + _TIME + _LENGTH + b")", re.DOTALL)
+_YEAR_1980 = 315_532_800
 _COMMAND = struct.Struct(">4xI4xI10xI")
 _CLUSTER = struct.Struct(">2xIHIB")
 _LONGEST_DAY = 86_401_000
@@ -27,16 +31,39 @@ def measure_telemetry(data: bytes, at: int) -> int:
     return TelemetryHeader.SIZE + int(length) if agree and micros < SECOND else 0
 
 
+def measure_header_alone(data: bytes, at: int) -> int:
+    """For a record that need be no space packet, so that its header must be the more ordinary."""
+    if at + TelemetryHeader.SIZE > len(data):
+        return 0
+    seconds, micros, length, quality = _HEADER_ALONE.unpack_from(data, at)
+    ordinary = seconds >= _YEAR_1980 and micros < SECOND and 0 < length <= MAX_SIZE and quality <= 2
+    return TelemetryHeader.SIZE + int(length) if ordinary else 0
+
+
+def _measure_any(data: bytes, at: int) -> int:
+    """The control system also files frames, bad packets and its constants (ESA RO-ESC-IF-5003, 18.1).
+
+    Such a record is believed if another follows it exactly, and it has not swallowed the ones between.
+    """
+    if length := measure_telemetry(data, at):
+        return length
+    end = at + measure_header_alone(data, at)
+    if end == at or not (end == len(data) or measure_telemetry(data, end) or measure_header_alone(data, end)):
+        return 0
+    inside = (match.start() for match in _RECORD.finditer(data, at + 1, end))
+    return 0 if any(start + measure_telemetry(data, start) == end for start in inside) else end - at
+
+
 def telemetry_framer(check_crc: bool | Collection[int] = False) -> HeadedFramer:
     """It checks the CRC of all packets, or of these APIDs."""
     has_crc = crc_expected(check_crc)
 
     def crc_fault(data: bytes, start: int, end: int) -> str:
-        start += TelemetryHeader.SIZE
-        return "a wrong CRC" if data[start] < 0x20 and crc(data[start:end]) and has_crc(data, start) else ""
+        body = data[start + TelemetryHeader.SIZE : end]
+        return "a wrong CRC" if crc(body) and is_packet(body) and has_crc(body, 0) else ""
 
     fault = crc_fault if check_crc else None
-    return HeadedFramer("DDS record", _TIME + _LENGTH, 2 * MAX_SIZE, measure_telemetry, fault)
+    return HeadedFramer("DDS record", _TIME + _LENGTH, 2 * MAX_SIZE, _measure_any, fault)
 
 
 def measure_command(data: bytes, at: int) -> int:

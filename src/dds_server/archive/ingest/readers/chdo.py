@@ -13,7 +13,7 @@ from dds_server.formats.ccsds.sfdu import Label
 from dds_server.formats.ccsds.spacepacket import HEADER_SIZE, crc
 from dds_server.formats.ccsds.timecodes import unpack_cds
 from dds_server.formats.framing.chunks import Frames, Reject
-from dds_server.formats.framing.packets import crc_expected
+from dds_server.formats.framing.peeking import crc_expected
 from dds_server.formats.nasa import chdo
 
 

@@ -13,13 +13,20 @@ from dds_server.formats.framing.chunks import Frames, HeadedFramer
 from dds_server.formats.framing.records import cluster_framer, telemetry_framer
 from dds_server.formats.times import DAY
 from dds_server.model.records import NO_CLOCK, ROW, Timing
+from dds_server.model.source import CONTROL_SYSTEM
 
 
 def read_dds(job: Job) -> None:
-    layout, size = job.config.profile.packets, TelemetryHeader.SIZE
+    layout, size, others = job.config.profile.packets, TelemetryHeader.SIZE, 0
     for found in job.frames(telemetry_framer(layout.with_crc)):
         bodies = Frames(found.data, found.starts + size, found.lengths - size)
-        job.add(with_own_headers(layout, bodies, table(as_octets(found.data), found.starts, size), job.received))
+        batch = with_own_headers(layout, bodies, table(as_octets(found.data), found.starts, size), job.received)
+        others += int((batch.rows["stream"] == CONTROL_SYSTEM).sum())
+        job.add(batch)
+    if others:
+        job.report.warn(
+            f"{others} records hold no space packet; they are kept as the control system's, under APID 1966"
+        )
 
 
 def stream_framer(sources: Sources) -> HeadedFramer:

@@ -22,7 +22,8 @@ from dds_server.formats.columns import Integers, Mask, as_octets, gather, unsign
 from dds_server.formats.esa.ddsheader import END_OF_TIME
 from dds_server.formats.framing.chance import Evidence
 from dds_server.formats.framing.chunks import CUT_OFF, PADDING, Framer, Frames, Reject, ignore
-from dds_server.formats.framing.packets import PacketFramer, crc_expected
+from dds_server.formats.framing.packets import PacketFramer
+from dds_server.formats.framing.peeking import crc_expected
 from dds_server.formats.framing.prefixed import PrefixedFramer, Wrapping, explains
 from dds_server.model.records import NO_CLOCK, has_borrowed
 from dds_server.model.source import APIDS

@@ -1,0 +1,106 @@
+"""The three ways in which a walk goes wrong without breaking at once.
+
+It takes zero fill for a header; a wrong length swallows packets and lands on a later one; or the last packets before a
+break are rubbish, or cut short, and run over the start of a real one.
+"""
+
+import numpy as np
+
+from dds_server.formats.ccsds.spacepacket import HEADER_SIZE
+from dds_server.formats.columns import Mask, as_octets, unsigned
+from dds_server.formats.framing.acquaintance import AKIN, CERTAIN, FAMILIAR, TO_OVERRULE, Acquaintance
+from dds_server.formats.framing.chunks import is_padding
+from dds_server.formats.framing.peeking import chain_to, is_ordinary, size_at
+from dds_server.formats.framing.resuming import after_fill, hides_packets
+from dds_server.formats.framing.walking import Walk
+
+_NEIGHBOURS = 256
+_FEW = 8
+
+
+def without_fill(known: Acquaintance, data: bytes, found: Walk) -> Walk:
+    """A few zeros and the start of the next packet read as a header of APID 0. The walk ends before the first such."""
+    octets = as_octets(data)
+    suspects = np.flatnonzero((octets[found.starts] == 0) & (octets[found.starts + 2] < 0xC0))
+    if not len(suspects) or not (index := int(suspects[0])):
+        return found
+    at = int(found.starts[index])
+    if known.is_familiar(data, at) or not is_ordinary(data, found.starts[index - 1]):
+        return found
+    real = after_fill(known, data, at, at + HEADER_SIZE)
+    return found.before(index) if real and _has_fill_after(known, data, real) else found
+
+
+def _has_fill_after(known: Acquaintance, data: bytes, at: int) -> bool:
+    end = at + size_at(data, at)
+    return is_padding(data, end, min(end + 64, len(data))) or after_fill(known, data, end, len(data)) is not None
+
+
+def oddly_long(data: bytes, found: Walk) -> Mask:
+    """Packets that are longer than the equal ones of their kind on both sides. If many are, the kind just varies."""
+    kinds = unsigned(as_octets(data), found.starts, 3) >> 6
+    order = np.argsort(kinds.astype(np.uint16), kind="stable")
+    again, size = np.diff(kinds[order]) == 0, (found.ends - found.starts)[order]
+    odd = np.zeros(len(order), bool)
+    odd[order[1:-1]] = again[1:] & again[:-1] & (size[2:] == size[:-2]) & (size[1:-1] > size[2:])
+    return np.asarray(odd & (odd.sum() <= _FEW))
+
+
+def swallowed(known: Acquaintance, data: bytes, found: Walk, doubtful: Mask) -> int | None:
+    """Where packets start that lie inside the doubtful ones. Counts that the walk lacks show them."""
+    for first, stop in np.flatnonzero(np.diff(doubtful, prepend=False, append=False)).reshape(-1, 2).tolist():
+        if rival := _swallowed_by(known, data, found, first, stop):
+            return rival
+    return None
+
+
+def _swallowed_by(known: Acquaintance, data: bytes, found: Walk, first: int, stop: int) -> int | None:
+    starts, boundary = found.starts, int(found.ends[stop - 1])
+    if first and not known.is_checked(data, starts[first - 1]):
+        first -= 1  # its length may be the wrong one
+    near = starts[max(first - _NEIGHBOURS, 0) : stop + _NEIGHBOURS]
+    outer = set(unsigned(as_octets(data), near, 4).tolist())
+    boundaries = {*near.tolist(), boundary}
+    for at in known.candidates(data, int(starts[first]) + 1, boundary):
+        if at in boundaries or not known.is_familiar(data, at):
+            continue
+        *inner, end = chain_to(data, at, boundary)
+        lacking = {int.from_bytes(data[start : start + 4]) for start in inner} - outer
+        fills_a_hole = any(head + 1 in outer or head - 1 in outer for head in lacking)
+        if not (fills_a_hole or (lacking and known.count_goes_on(data, at))):
+            continue
+        holder = int(starts[np.searchsorted(starts, at) - 1])
+        enough = TO_OVERRULE if known.is_stranger(data, holder) else CERTAIN
+        if end in boundaries or (not known.is_checked(data, holder) and known.evidence(data, at) >= enough):
+            return at
+    return None
+
+
+def overrun(known: Acquaintance, data: bytes, start: int, end: int, trusted: bool) -> int | None:
+    """Where a better reading starts inside this packet, one of the last before a break."""
+    if known.is_checked(data, start):
+        return None
+    for at in known.candidates(data, start + 1, end):
+        akin = known.is_akin(data, at) and (is_ordinary(data, at) or not trusted or at + size_at(data, at) == len(data))
+        if not (akin or known.is_familiar(data, at)):
+            continue
+        if (evidence := known.evidence(data, at)) < (TO_OVERRULE if trusted else FAMILIAR + AKIN):
+            continue
+        reach = chain_to(data, at, end)[-1]
+        if reach == end:  # a real packet may hold a copy of others
+            is_better = not trusted and not is_ordinary(data, start)
+        else:  # rubbish may have a familiar APID
+            is_better = reach > end or not trusted or evidence >= CERTAIN
+        if is_better and not hides_packets(known, data, at):
+            return at
+    return None
+
+
+def credible(known: Acquaintance, data: bytes, found: Walk, damage: int) -> Walk:
+    """The packets that end by the place of the damage, less the unlikely ones that lead up to it."""
+    keep = int(np.searchsorted(found.ends, damage, "right"))
+    while keep and known.is_stranger(data, found.starts[keep - 1]):
+        if is_ordinary(data, found.starts[keep - 1]) or is_ordinary(data, found.ends[keep - 1]):
+            break
+        keep -= 1
+    return found.before(keep)
