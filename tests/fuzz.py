@@ -74,6 +74,7 @@ def attempt(site, data, with_a_guess):
 
 
 def give_up(*_):
+    signal.alarm(1)  # in case something catches it
     raise RuntimeError(f"no answer in {LONGEST_TRY} s")
 
 
@@ -88,6 +89,7 @@ def fuzz(kind, seconds, seed, folder):
             attempt(sites[tries % 2], data, tries % 5 == 0)
             assert resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 < MOST_MEMORY
         except Exception as error:
+            signal.alarm(0)
             if (place := traceback.extract_tb(error.__traceback__)[-1][:2]) not in faults:
                 faults.add(place)
                 with tempfile.NamedTemporaryFile(prefix=f"fuzz-{kind}-", delete=False) as kept:

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import PurePosixPath
-from typing import IO, Any, Self
+from typing import IO, Any, Self, cast
 
 from dds_server.errors import FormatError
 from dds_server.formats.times import SECOND
@@ -130,6 +130,20 @@ def _zip_pieces(archive: zipfile.ZipFile, info: zipfile.ZipInfo) -> Iterator[byt
         raise FormatError(f"it {fault}, so nothing of it is used") from None
 
 
+class _Finite:
+    """tarfile skips a member by reading it, and goes on past the end of the file for as long as its size says."""
+
+    def __init__(self, file: IO[bytes]) -> None:
+        self._file, self._ends_met = file, 0
+
+    def read(self, size: int) -> bytes:
+        data = self._file.read(size)
+        self._ends_met += not data
+        if self._ends_met > 16:
+            raise tarfile.ReadError("a member is longer than the file")
+        return data
+
+
 def _of_tar(file: IO[bytes], note: Note) -> Iterator[Member]:
     faults: dict[str, None] = {}
 
@@ -153,7 +167,8 @@ def _of_tar(file: IO[bytes], note: Note) -> Iterator[Member]:
             return header
 
     try:
-        with tarfile.open(fileobj=file, mode="r|", tarinfo=Header, ignore_zeros=True, bufsize=_READ) as archive:
+        stream = cast(IO[bytes], _Finite(file))
+        with tarfile.open(fileobj=stream, mode="r|", tarinfo=Header, ignore_zeros=True, bufsize=_READ) as archive:
             for number, info in enumerate(archive):
                 if number == MAX_MEMBERS:
                     raise FormatError(f"it has over {MAX_MEMBERS} members, and the rest are left out")

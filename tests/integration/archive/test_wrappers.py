@@ -15,6 +15,7 @@ import pytest
 
 from dds_server.archive.ingest import containers
 from tests.support.link import Link, ethernet, fragments, ipv4, ipv6, pcap, pcapng, udp
+from tests.support.machine import eventually
 from tests.support.wire import DAY_START, bodies, packet, records, series, space_packet
 
 SENT = series(820, 300)
@@ -93,6 +94,23 @@ def test_a_tar_file_that_is_damaged_or_cut_says_so(site):
     assert bodies(site.export(820)) == SENT[:1] + SENT[150:]
     assert faults(site.ingest(whole[:1024], status=3)) == [None, "the tar file is cut short"]
     assert "cut short" in faults(site.ingest(whole[:3000], status=3))[-1]
+
+
+@pytest.mark.parametrize("name", ["pass", "._left-out"])
+def test_a_tar_member_that_claims_an_absurd_size_ends_with_the_file(site, name):
+    info = tarfile.TarInfo(name)
+    info.size = 1 << 60
+    report = site.ingest(info.tobuf(tarfile.GNU_FORMAT) + DATA, status=None)
+    assert "cut short" in report["files"][-1]["fault"]
+
+
+def test_a_container_in_the_inbox_gives_all_its_members(site):
+    site.file("data/inbox/passes.zip", zipped({"one": b"".join(SENT[:100]), "two": b"".join(SENT[100:])}))
+    site.serve()
+    eventually(
+        lambda: bodies(site.export(820)) == SENT if len(site.dds("ingests", "list", "--json").json) == 2 else None,
+        "both",
+    )
 
 
 def test_a_stream_that_is_cut_short_keeps_what_it_gave(site):
