@@ -142,3 +142,21 @@ def pcapng(interfaces, records, order="<"):
         ticks = divmod(time * 10 ** interfaces[interface][1] // 10**6, 2**32)
         data += block(6, struct.pack(f"{order}5I", interface, *ticks, len(octets), len(octets)) + octets)
     return data
+
+
+def data_unit(packet, micros, spacecraft=0, channel=0, flags=0):
+    """By table 5.1.3-1 of the EDOS-EGS ICD."""
+    day, rest = divmod(micros, 86_400_000_000)
+    fields = [(0, 4), (1, 4), (1, 1), ((day + 40587) % 10000, 14), (rest // 10**6, 17), (rest // 1000 % 1000, 10)]
+    fields += [(rest % 1000, 10), (0, 4), (0, 8), (flags, 8), (0, 2), (spacecraft, 8), (channel, 6), (0, 64)]
+    return int("".join(f"{value:0{bits}b}" for value, bits in fields), 2).to_bytes(20) + packet
+
+
+def kiss(content, kind=0):
+    return b"\xc0" + (bytes([kind]) + content).replace(b"\xdb", b"\xdb\xdd").replace(b"\xc0", b"\xdb\xdc") + b"\xc0"
+
+
+def in_pieces(data, noise, sizes=(1, 2, 5, 7, 100, 1400)):
+    at = 0
+    while at < len(data):
+        yield data[at : (at := at + noise.choice(sizes))]

@@ -99,6 +99,7 @@ class Server:
         eventually(lambda: "ready: " in self.log or self.process.poll() is not None, "the server")
         assert self.process.poll() is None, self.log
         self.ports = {name: int(port) for name, port in re.findall(r"(ftp|web) on [\d.]+:(\d+)", self.log)}
+        self.ports |= {name: int(port) for name, port in re.findall(r"(?:link|feed) (\w+) on [\d.]+:(\d+)", self.log)}
         self.certificate = site.settings["ftp"].get("certificate")
         self.url = f"http://127.0.0.1:{self.ports.get('web')}"
 
@@ -188,6 +189,11 @@ class Site:
 
     def attention(self):
         return "\n".join(self.dds("status", "--json").json["attention"])
+
+    def live(self, name):
+        """What `dds status` says of a link or a feed."""
+        status = self.dds("status", "--json").json
+        return next(row for row in status["links"] + status["feeds"] if row["name"] == name)
 
     def requests(self):
         return self.dds("requests", "list", "--json").json[::-1]

@@ -24,17 +24,19 @@ app = typer.Typer()
 @app.command(context_settings=NEGATIVE_ARGUMENTS)
 def export(
     source: Annotated[str, typer.Argument(help="An APID, a list such as 256,260-264, or any other source's name.")],
-    out: Annotated[Path, typer.Option(metavar="PATH", help="The file to write; for pds, a folder.")],
+    out: Annotated[Path, typer.Option(metavar="PATH", help="The file to write; for pds and rbd, a folder.")],
     since: Since = None,
     before: Before = None,
-    format: Annotated[str, typer.Option(metavar="F", help="dds, raw (bare packets), sfdu, edds, chdo or pds.")] = "dds",
+    format: Annotated[
+        str, typer.Option(metavar="F", help="dds, raw (bare packets), sfdu, edds, chdo, pds or rbd.")
+    ] = "dds",
     ingest: Annotated[
         int | None,
         typer.Option(min=1, max=1 << 31, metavar="N", help="Only what this ingest brought: `arrival` in its --json."),
     ] = None,
     expedited: Annotated[bool, typer.Option("--expedited", help="Only what the source's last ingest brought.")] = False,
     file_size: Annotated[
-        str | None, typer.Option(metavar="SIZE", help="For pds: of a data file; else the profile's.")
+        str | None, typer.Option(metavar="SIZE", help="For pds and rbd: of a data file; else the profile's.")
     ] = None,
     config: ConfigFile = None,
     json: Json = False,

@@ -3,9 +3,12 @@
 import getpass
 import os
 import re
+import signal
 import sys
+from collections.abc import Generator
+from contextlib import ExitStack, closing, suppress
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -13,7 +16,12 @@ from dds_server.cli.options import NEGATIVE_ARGUMENTS, Before, Json, Since
 from dds_server.cli.output import as_json, progress, say, warn
 from dds_server.errors import DdsError, UsageError
 
+if TYPE_CHECKING:
+    from dds_server.client import Packet
+
 app = typer.Typer()
+
+_STANDARD_OUTPUT = Path("/dev/stdout")
 
 
 def _secret(variable: str, prompt: str) -> str:
@@ -24,10 +32,34 @@ def _secret(variable: str, prompt: str) -> str:
     return getpass.getpass(f"{prompt}: ")
 
 
+def _follow(packets: "Generator[Packet, None, None]", out: Path, bare: bool) -> tuple[int, int]:
+    """Each packet is written whole and at once. An older file of that name stays until the first comes."""
+    count = size = 0
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    with suppress(KeyboardInterrupt, BrokenPipeError), closing(packets), ExitStack() as stack:
+        for packet in packets:
+            if not count:
+                file = sys.stdout.buffer if out == _STANDARD_OUTPUT else stack.enter_context(out.open("wb"))
+            record = packet.data if bare or not packet.header else packet.header.pack() + packet.data
+            file.write(record)
+            count, size = count + 1, size + len(record)
+            file.flush()
+    return count, size
+
+
+def _tell(out: Path, size: int, more: dict[str, Any], json: bool) -> None:
+    if out == _STANDARD_OUTPUT:
+        return
+    if json:
+        as_json({"file": str(out), "size": size} | more)
+    else:
+        say(f"Wrote {size} octets to {out}.")
+
+
 @app.command(context_settings=NEGATIVE_ARGUMENTS)
 def fetch(
     source: Annotated[str, typer.Argument(help="An APID, a list such as 256,260-264, or any other source's name.")],
-    out: Annotated[Path, typer.Option(metavar="FILE", help="The file to write.")],
+    out: Annotated[Path, typer.Option(metavar="FILE", help="The file to write; - is standard output.")],
     url: Annotated[
         str, typer.Option("--url", metavar="URL", envvar="DDS_URL", help="The server: http, https, ftp or ftps.")
     ],
@@ -47,6 +79,9 @@ def fetch(
     ] = None,
     ca_file: Annotated[str | None, typer.Option(metavar="FILE", help="Trust this certificate.")] = None,
     timeout: Annotated[float, typer.Option(metavar="SECONDS", help="How long to wait for the response.")] = 7200,
+    follow: Annotated[
+        bool, typer.Option("--follow", help="After what the archive has, write each packet as it comes, until Ctrl-C.")
+    ] = False,
     json: Json = False,
 ) -> None:
     """Get data from a server.
@@ -67,7 +102,9 @@ def fetch(
         sample_rate=sample_rate,
         filename=out.name,
     )
-    if out.is_dir() or not os.access(out.parent, os.W_OK):  # known before any quota is spent
+    if str(out) == "-":
+        out = _STANDARD_OUTPUT
+    elif out.is_dir() or not os.access(out.parent, os.W_OK):  # known before any quota is spent
         raise UsageError(f"--out: cannot write {out}; it must be a file in a writable folder that exists")
     if ca_file and not Path(ca_file).is_file():
         raise UsageError(f"--ca-file: there is no file {ca_file}")
@@ -78,7 +115,14 @@ def fetch(
         raise UsageError("give --account, or set $DDS_TOKEN")
     if by_ftp and not arrivals:
         raise UsageError("with FTP, --arrivals must name the folder that the response is delivered to")
+    if follow and (by_ftp or before or sample_rate or format == "sfdu"):
+        raise UsageError("--follow needs an http or https URL, and takes no --before, --sample-rate or --format sfdu")
     password = "" if token and not by_ftp else _secret("DDS_PASSWORD", "Password")
+    if follow:
+        with Client(url, account, password, token=token, ca_file=ca_file) as client:
+            count, size = _follow(client.follow(source, since, type=type, subtype=subtype, p1=p1), out, format == "raw")
+        _tell(out, size, {"count": count}, json)
+        return
     try:
         if by_ftp and account and arrivals:
             box = DropBox(
@@ -102,10 +146,11 @@ def fetch(
     except TimeoutError as error:
         raise DdsError(str(error)) from None
     with response:
-        response.save(out, "whole" if format == "sfdu" else "bare" if format == "raw" else "data")
+        part: Any = {"sfdu": "whole", "raw": "bare"}.get(format, "data")
+        if out == _STANDARD_OUTPUT:
+            sys.stdout.buffer.writelines(response.pieces(part))
+        else:
+            response.save(out, part)
     for note in response.notes:
         warn(note)
-    if json:
-        as_json({"file": str(out), "size": out.stat().st_size, "notes": response.notes})
-    else:
-        say(f"Wrote {out.stat().st_size} octets to {out}.")
+    _tell(out, out.stat().st_size if out.is_file() else 0, {"notes": response.notes}, json)

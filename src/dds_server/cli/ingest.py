@@ -110,7 +110,7 @@ def ingest(
         str | None,
         typer.Option(
             metavar="F",
-            help="raw, frames, hex, pcap, edds, dds, dds-tc, tc-csv, cluster, pds, chdo or rdm; else detected.",
+            help="raw, frames, hex, pcap, edds, dds, dds-tc, tc-csv, cluster, pds, rbd, chdo or rdm; else detected.",
         ),
     ] = None,
     station: Annotated[

@@ -1,6 +1,7 @@
 """`dds ingests`: the log of what was archived, and taking it back."""
 
 import shlex
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -8,6 +9,7 @@ import typer
 
 from dds_server.cli.options import ConfigFile, DryRun, Json, Yes, confirm, group, open_service
 from dds_server.cli.output import as_json, fields, say, table, warn
+from dds_server.errors import DdsError
 
 app = typer.Typer()
 ingests = group("What was archived, file by file, and taking it back.")
@@ -23,9 +25,12 @@ def list_ingests(
     json: Json = False,
 ) -> None:
     """List ingests, the newest first."""
+    from dds_server.archive.ingest.folding import fold
     from dds_server.service.upkeep.ingestlog import recent_ingests
 
     with open_service(config) as service:
+        with suppress(DdsError, OSError):  # so that what links have received by now has a number to undo it by
+            fold(service.store, service.config(), wait=False)
         rows = recent_ingests(service, limit)
     if json:
         as_json(rows)

@@ -20,7 +20,7 @@ def status(
     config: ConfigFile = None,
     json: Json = False,
 ) -> None:
-    """Show queues, quotas and what needs attention."""
+    """Show queues, quotas, links and what needs attention."""
     from dds_server.config.loading import load_for_status
     from dds_server.service.core import Service
     from dds_server.service.schedules.templates import check_schedules
@@ -39,6 +39,9 @@ def status(
             report["accounts"],
             ["account", "enabled", "used", "quota", "queued", "running", "retrying", "failed"],
         )
+        for kind in ("link", "feed"):
+            if rows := [row | {kind: row["name"], "per_second": row["rate"]} for row in report[f"{kind}s"]]:
+                table(rows, [kind, "address", "state", "per_second", "packets", "last_packet", "node"])
         for line in report["attention"]:
             say(line)
         for fault in report["configuration_faults"]:

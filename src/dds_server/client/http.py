@@ -2,15 +2,16 @@
 
 import tempfile
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Generator, Iterable, Iterator
+from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, Any, Self
 
 from dds_server.client.connections import trusting
 from dds_server.client.requests import Moment
-from dds_server.client.responses import RequestError, Response
+from dds_server.client.responses import Packet, RequestError, Response
 from dds_server.dialects.form import write_form
 from dds_server.errors import DdsError, explain
+from dds_server.formats.esa.ddsheader import TelemetryHeader
 from dds_server.model.request import Request
 
 if TYPE_CHECKING:
@@ -98,6 +99,25 @@ class Client:
         query = {"source": source, "since": since, "before": before, "format": "sfdu" if sfdu else "dds"}
         return self._download("/packets", query, progress)
 
+    def follow(self, source: int | str, since: Moment = None, **filters: Any) -> Generator[Packet, None, None]:
+        """What the archive has from `since` on, then each packet as it comes. Stop by leaving the loop.
+
+        `filters` are `time_field`, `type`, `subtype`, `p1` and `p2`. It raises when the server ends the flow.
+        """
+        import httpx
+
+        query = {"source": source, "since": since, "follow": "true"} | filters
+        timeout = httpx.Timeout(self._http.timeout.connect, read=None)
+        with self._open("GET", "/packets", query, timeout=timeout) as reply:
+            with suppress(httpx.HTTPError):  # the request's own record says why
+                yield from _records_in(reply.iter_bytes())
+            number = reply.headers.get("x-dds-request", "")
+        fault = None
+        with suppress(DdsError):
+            error = self.status(int(number))["error"] if number.isdecimal() else None
+            fault = error and RequestError(error["number"], error["message"], error["detail"])
+        raise fault or DdsError(f"{self._http.base_url.host}: the flow of packets was cut")
+
     def submit(self, request: Request | bytes) -> int:
         """Queue a request, or the text of a request file. Returns its ID."""
         body = {"content": request} if isinstance(request, bytes) else {"json": write_form(request)}
@@ -153,6 +173,19 @@ class Client:
 
     def __exit__(self, *exception: object) -> None:
         self.close()
+
+
+def _records_in(chunks: Iterable[bytes]) -> Iterator[Packet]:
+    data, size = b"", TelemetryHeader.SIZE
+    for chunk in chunks:
+        data, at = data + chunk, 0
+        while at + size <= len(data):
+            header = TelemetryHeader.unpack(data[at : at + size])
+            if at + size + header.length > len(data):
+                break
+            yield Packet(data[at + size : at + size + header.length], header)
+            at += size + header.length
+        data = data[at:]
 
 
 def _length(reply: "httpx.Response", is_bare_data: bool) -> int | None:

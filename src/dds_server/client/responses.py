@@ -187,10 +187,13 @@ class Response:
     def save(self, path: str | os.PathLike[str], part: Literal["data", "bare", "whole"] = "data") -> None:
         """Write the data, its bare packets, or the whole response unzipped. The file appears only when complete."""
         with output(Path(path)) as file:
-            if part == "whole":
-                file.writelines(self._read(offset, BLOCK) for offset in range(0, self._size, BLOCK))
-            else:
-                file.writelines((packet.data for packet in self) if part == "bare" else self.chunks())
+            file.writelines(self.pieces(part))
+
+    def pieces(self, part: Literal["data", "bare", "whole"] = "data") -> Iterator[bytes]:
+        """What `save` writes."""
+        if part == "whole":
+            return (self._read(offset, BLOCK) for offset in range(0, self._size, BLOCK))
+        return (packet.data for packet in self) if part == "bare" else self.chunks()
 
     def close(self) -> None:
         self._resources.close()

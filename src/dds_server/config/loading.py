@@ -10,12 +10,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from dds_server.config.live import Feed, Link
 from dds_server.config.profile import Profile, find_profile, load_profile
 from dds_server.config.reading import noting_files, parse_toml, read_text, suggest, validate
 from dds_server.config.settings import Account, Settings
 from dds_server.config.sources import ANY, Sources
 from dds_server.errors import ConfigError
 from dds_server.files import TEMPLATES
+from dds_server.formats.addresses import Endpoint
 from dds_server.formats.times import DAY, format_span
 from dds_server.model.refusal import Refusal
 
@@ -75,7 +77,7 @@ def load(path: Path, text: str | None = None) -> Config:
     settings = validate(Settings, parse_toml(read_text(path) if text is None else text, path), path)
     with noting_files() as files:
         profile = load_profile(find_profile(settings.server.mission, path.parent, f"{path}: server.mission"))
-    files = [path.absolute(), *files, *_named_files(settings.model_dump(exclude={"server"}))]
+    files = [path.absolute(), *files, *_named_files(settings.model_dump(exclude={"server", "links", "feeds"}))]
     config = Config(
         path, settings, profile, Sources(profile), tuple(file for file in files if not file.is_relative_to(TEMPLATES))
     )
@@ -130,6 +132,31 @@ def _cross_faults(config: Config) -> Iterator[str]:
         if schedule.account and not config.account_name(schedule.account):
             hint = suggest(schedule.account, list(settings.accounts))
             yield f"schedules.{name}.account: there is no account {schedule.account}{hint}"
+    yield from _live_faults(config)
+
+
+def _live_faults(config: Config) -> Iterator[str]:
+    settings, places = config.settings, dict[Endpoint, str]()
+    tables: dict[str, Link | Feed] = {f"links.{name}": link for name, link in settings.links.items()}
+    tables |= {f"feeds.{name}": feed for name, feed in settings.feeds.items()}
+    for key, table in tables.items():
+        if not config.sources.has_apids:
+            yield f"{key}: links and feeds carry space packets, which {config.profile.name} does not have"
+        if table.enabled and table.listen and table.listen.port and places.setdefault(table.listen, key) != key:
+            yield f"{key}.listen: {places[table.listen]} listens there already"
+        if isinstance(table, Link) and table.format == "frames" and not config.profile.frames:
+            yield f"{key}.format: the profile needs a [frames] table; `dds profile guess` finds it from a recording"
+    taken = {(place.scheme, place.port) for link in settings.links.values() if (place := link.listen) and link.enabled}
+    for name, feed in settings.feeds.items():
+        if not config.account_name(feed.account):
+            hint = suggest(feed.account, list(settings.accounts))
+            yield f"feeds.{name}.account: there is no account {feed.account}{hint}"
+        if feed.enabled and feed.send and feed.send.is_loopback and ("udp", feed.send.port) in taken:
+            yield f"feeds.{name}.send: a link listens there, so each packet would go round for ever"
+        try:
+            config.sources.of_packets(feed.sources)
+        except Refusal as refusal:
+            yield f"feeds.{name}.sources: {refusal}"
 
 
 class LiveConfig:

@@ -258,6 +258,7 @@ class Edos(Table):
     source_id: Octet = 1
     destination_id: Octet = 0
     originating_system: Text = ""
+    stations: dict[Integer, Annotated[str, Upper, shaped("[A-Z0-9]{3}", "three letters or digits")]] = {}
     data_types: Annotated[dict[int, Annotated[Text, Field(max_length=20)]], BeforeValidator(_each_apid)] = {}
 
 

@@ -8,6 +8,7 @@ from urllib.parse import SplitResult, unquote, urlsplit
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
+from dds_server.config.live import MAX_LINKS, Feed, Link
 from dds_server.config.values import (
     Address,
     Integer,
@@ -238,12 +239,13 @@ class Account(Table):
 
 
 class Schedule(Table):
-    """One of: a request to repeat, sources to forward, data sets to push, volumes to build."""
+    """One of: a request to repeat, sources to forward, data sets or rate-buffered files to push, volumes to build."""
 
     account: Text | None = None
     request: Location | None = None
     forward: Words = ()
     data_set: Words = ()
+    rate_buffered: Words = ()
     volumes: Location | None = None
     start: Time = 0
     every: Period | None = None
@@ -256,20 +258,22 @@ class Schedule(Table):
 
     @model_validator(mode="after")
     def _one_job(self) -> Self:
-        if sum(map(bool, (self.request, self.forward, self.data_set, self.volumes))) != 1:
-            raise ValueError("give exactly one of request, forward, data_set and volumes")
+        if sum(map(bool, (self.request, self.forward, self.data_set, self.rate_buffered, self.volumes))) != 1:
+            raise ValueError("give exactly one of request, forward, data_set, rate_buffered and volumes")
         if not self.volumes and not self.account:
             raise ValueError("account is required")
         if (self.request or self.data_set) and not self.every:
             raise ValueError('every is required, such as "24h"')
         if self.data_set and not self.window:
             raise ValueError('window is required, such as ["-2h", "0s"] or "new"')
-        if (self.forward or self.volumes) and (self.every or self.window):
+        if (self.forward or self.volumes or self.rate_buffered) and (self.every or self.window):
             raise ValueError("every and window apply to request and data_set only")
         return self
 
     @property
     def summary(self) -> str:
+        if self.rate_buffered:
+            return f"rate-buffered files of {','.join(self.rate_buffered)} after each contact"
         if self.forward or self.volumes:
             return f"forwards {', '.join(self.forward)}" if self.forward else "builds volumes"
         window = " to ".join(map(format_span, self.window)) if isinstance(self.window, tuple) else self.window
@@ -286,3 +290,5 @@ class Settings(Table):
     retention: Retention = Field(default_factory=Retention)
     accounts: dict[Name, Account] = {}
     schedules: dict[Name, Schedule] = {}
+    links: Annotated[dict[Name, Link], Field(max_length=MAX_LINKS)] = {}
+    feeds: Annotated[dict[Name, Feed], Field(max_length=MAX_LINKS)] = {}

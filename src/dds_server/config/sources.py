@@ -134,6 +134,17 @@ class Sources:
             raise Refusal(Reason.WRONG_COMBINATION, detail, "source")
         return fitting[0]
 
+    def of_packets(self, labels: Iterable[str]) -> Source:
+        """The APIDs of several sources, as one. * is all of them."""
+        apids: set[int] = set()
+        for label in labels:
+            found = APIDS if label == ANY else [stream for stream in self.find(label).streams if stream in APIDS]
+            if not found:
+                raise Refusal(Reason.WRONG_COMBINATION, f"{label} holds no space packets", "source")
+            apids.update(found)
+        firsts, lasts = (sorted(apid for apid in apids if apid + step not in apids) for step in (-1, 1))
+        return self.find(",".join(f"{a}-{b}" if a < b else str(a) for a, b in zip(firsts, lasts, strict=True)))
+
     def members(self, catalogue: Source, held: Iterable[int]) -> list[Source]:
         """What a catalogue covers, given the streams that hold anything."""
         if catalogue.kind != Kind.CATALOGUE:

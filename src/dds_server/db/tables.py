@@ -51,6 +51,11 @@ ingests = Table(
     # Whether what it shared with earlier ingests is on record, and whether it said when its packets were received.
     *_optional(Boolean, "repeats_noted", "reception_stated"),
     *_optional(Text, "report", "saved"),
+    # The whole second at which its contact began. No two contacts have the same; a link's has many ingests.
+    Column("contact", BigInteger, index=True),
+    # Of a link: its journal, and how far that is folded with this ingest, in octets and in packets.
+    Column("journal", Text, index=True),
+    *_optional(BigInteger, "journal_end", "journal_count"),
 )
 
 segments = Table(

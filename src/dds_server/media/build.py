@@ -14,7 +14,8 @@ from sqlalchemy import insert, select
 
 from dds_server.archive.query import auxiliary, retrieval
 from dds_server.archive.query.question import Query, Scratch, scratch_files
-from dds_server.archive.storage.snapshot import Snapshot, snapshot
+from dds_server.archive.query.recent import up_to_date
+from dds_server.archive.storage.snapshot import Snapshot
 from dds_server.archive.storage.store import Store
 from dds_server.config.loading import Config
 from dds_server.db.tables import volumes
@@ -102,7 +103,7 @@ def build(store: Store, config: Config, order: Order, reissue: bool = True) -> l
     names, reserve = layout(config.profile.dialect), config.settings.limits.min_free_space
     with (
         store.database.lock("media") as transaction,
-        snapshot(store) as view,
+        up_to_date(store, config) as view,
         scratch_files(store.data_dir, reserve) as scratch,
     ):
         with store.database.read() as connection:

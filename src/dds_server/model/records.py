@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from dds_server.formats.ccsds.spacepacket import COUNTS
 from dds_server.formats.columns import Integers, Mask, slices, starts_of
+from dds_server.formats.framing.chunks import Frames
 
 ROW = np.dtype(
     [
@@ -137,6 +138,12 @@ class Records:
     rows: Rows
     data: bytes
     header_size: int
+
+    @property
+    def bodies(self) -> Frames:
+        """Without their DDS headers."""
+        lengths = self.rows["length"].astype(np.int64)
+        return Frames(self.data, starts_of(lengths) + self.header_size, lengths - self.header_size)
 
     def each(self) -> list[bytes]:
         """Each record with its DDS header."""

@@ -83,6 +83,8 @@ class Request:
     """What only the dialect cares about, such as the words that its acknowledgement repeats."""
     edds: bool = False
     """Whether the packets are wanted as the XML of EDDS."""
+    contact: int | None = None
+    """Of `arrivals`, only the ingests of this contact."""
 
     def to_json(self) -> str:
         fields = asdict(replace(self, filter=None))

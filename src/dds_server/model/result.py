@@ -87,6 +87,8 @@ class Index:
     records: Callable[[], Iterator[Records]]
     before: Callable[[int, int], Rows]
     """The row of a stream's last record before a time, if the archive has one."""
+    as_they_came: "Callable[[], dict[int, Index]]" = dict
+    """Each stream by itself, in the order of its receipt."""
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,7 @@ from dds_server.service.queue.quota import allowance
 from dds_server.service.queue.ticket import State
 from dds_server.service.requests import direct, estimate, history, holdings
 from dds_server.web.downloads import OCTETS, Stream, attachment, length_headers, stored_response
+from dds_server.web.following import following
 from dds_server.web.identity import ApiCaller, Core
 from dds_server.web.submitting import as_submission, from_body, submit
 
@@ -101,12 +102,17 @@ def stream_packets(
     since: Since = None,
     before: Before = None,
     format: Literal["dds", "raw", "sfdu", "edds"] = "dds",
+    follow: Annotated[bool, Query(description="After what the archive has, each packet as it comes.")] = False,
 ) -> Response:
     """Stream a window at once. Other fields of the JSON form, such as `type` and `p1`, work here too."""
-    values = {key: value for key, value in request.query_params.items() if key != "format"}
+    values = {key: value for key, value in request.query_params.items() if key not in ("format", "follow")}
     for key in sorted({"target", "earliest_start", "zip", "sfdu", "edds"} & set(values)):
         raise Refusal(Reason.MALFORMED, f"{key} does not apply to a stream; post a request instead")
     submission = as_submission(service, values | {"sfdu": format == "sfdu", "edds": format == "edds"})
+    if follow:
+        if before or format not in ("dds", "raw"):
+            raise Refusal(Reason.MALFORMED, "following has no end, so it takes no before, and the format is dds or raw")
+        return following(service, request.app.state.followers, caller, submission, format == "raw")
     chunks = direct.stream(service, caller.name, submission, format == "raw", caller.login_check(service))
     started = cast(direct.Started, next(chunks))
     headers = {"x-dds-request": str(started.id), "x-dds-count": str(started.count), "x-dds-volume": str(started.size)}

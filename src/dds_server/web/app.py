@@ -17,6 +17,7 @@ from dds_server.config.settings import MAX_WEB_CONNECTIONS
 from dds_server.errors import ConfigError, DdsError, explain
 from dds_server.service.core import Service
 from dds_server.web import account_pages, api, archive_pages, faults, monitoring, operator_pages, request_pages
+from dds_server.web.following import Followers
 from dds_server.web.guards import Guards
 from dds_server.web.identity import Gate
 
@@ -25,6 +26,7 @@ def create_app(service: Service) -> FastAPI:
     # The interactive documentation is off because it loads its scripts from another host.
     app = FastAPI(title="DDS", version=__version__, docs_url=None, redoc_url=None)
     app.state.service, app.state.gate = service, Gate(service)
+    app.state.followers = Followers(service.store.journal_dir)
     app.add_middleware(Guards)
     faults.install(app)
     app.include_router(api.router)

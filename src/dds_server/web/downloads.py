@@ -92,9 +92,9 @@ class Stream(Response):
     A fault after the first octets cannot change the status, so the connection is cut before the body's end.
     """
 
-    def __init__(self, chunks: Generator[bytes, None, None], headers: dict[str, str]) -> None:
+    def __init__(self, chunks: Generator[bytes, None, None], headers: dict[str, str], ahead: int = 2) -> None:
         self._chunks = chunks
-        self._ahead = list(islice(chunks, 2))  # so that a fault in a small response is still a proper error
+        self.ahead = list(islice(chunks, ahead))  # so that a fault in a small response is still a proper error
         self._fault: str | None = None
         self.status_code, self.background = 200, None
         self.init_headers(headers | {"content-type": OCTETS})
@@ -118,9 +118,9 @@ class Stream(Response):
     async def _send(self, send: Send) -> None:
         await send({"type": "http.response.start", "status": 200, "headers": self.raw_headers})
         try:
-            while self._ahead:
+            while self.ahead:
                 async with anyio.create_task_group() as tasks:  # the next chunk is made while this one leaves
-                    tasks.start_soon(self._fetch)
+                    tasks.start_soon(self.fetch)
                     await self._send_first(send)
             if self._fault is None:
                 await send({"type": "http.response.body"})
@@ -130,13 +130,13 @@ class Stream(Response):
             log.warning("a stream was cut short: %s", self._fault)
 
     async def _send_first(self, send: Send) -> None:
-        chunk = self._ahead.pop(0)
+        chunk = self.ahead.pop(0)
         for start in range(0, len(chunk), _PIECE):
             with anyio.fail_after(STALL):
                 await send({"type": "http.response.body", "body": chunk[start : start + _PIECE], "more_body": True})
 
-    async def _fetch(self) -> None:
+    async def fetch(self) -> None:
         try:
-            self._ahead += await anyio.to_thread.run_sync(lambda: list(islice(self._chunks, 1)))
+            self.ahead += await anyio.to_thread.run_sync(lambda: list(islice(self._chunks, 1)))
         except (DdsError, DBAPIError, OSError) as error:
             self._fault = explain(error)

@@ -2,7 +2,9 @@
 
 import os
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from operator import methodcaller
+from typing import Any
 
 from fastapi import APIRouter, Response
 from fastapi.responses import JSONResponse
@@ -18,6 +20,7 @@ from dds_server.formats.times import SECOND
 from dds_server.service.core import Service
 from dds_server.service.queue.quota import use_today
 from dds_server.service.queue.ticket import OUTSTANDING, State
+from dds_server.service.upkeep import traffic
 from dds_server.service.upkeep.conditions import conditions
 from dds_server.web.identity import Core
 
@@ -81,6 +84,8 @@ class _Figures(Collector):
         for name, total in zip(("files", "records", "duplicates", "rejected_bytes"), totals, strict=True):
             yield CounterMetricFamily(f"dds_ingest_{name}", f"Ingested: {name.replace('_', ' ')}.", int(total or 0))
         yield from self._conditions()
+        for kind, rows in traffic.read(self._service.config()).items():
+            yield from _of_traffic(kind[:-1], rows)
 
     def _conditions(self) -> Iterator[Metric]:
         found = conditions(self._service)
@@ -97,6 +102,44 @@ class _Figures(Collector):
             ("redating_due", "1 if another profile than today's dated some ingests.", found.to_redate is not None),
         ):
             yield GaugeMetricFamily(f"dds_{name}", meaning, value)
+
+
+_TRAFFIC_COUNTS = {
+    "packets": ("packets", "Packets"),
+    "octets": ("bytes", "Octets"),
+    "rejected_bytes": ("rejected_bytes", "Octets that were no good packet"),
+    "lost_frames": ("lost_frames", "Transfer frames that the counts show to be lost"),
+    "kernel_drops": ("kernel_drops", "Datagrams that the kernel dropped"),
+    "refused": ("refused", "Connections and datagrams that were refused"),
+    "unsent": ("unsent_packets", "Packets that could not be sent"),
+    "too_slow": ("slow_readers", "Readers that were disconnected for being slow"),
+}
+
+
+def _of_traffic(kind: str, rows: list[dict[str, Any]]) -> Iterator[Metric]:
+    def filled(family: Any, value: Callable[[dict[str, Any]], float | None]) -> Iterator[Metric]:
+        for row in rows:
+            if (found := value(row)) is not None:
+                family.add_metric([row["name"], row["node"] or ""], found)
+        yield from [family] * bool(family.samples)
+
+    gauges: dict[str, tuple[str, Callable[[dict[str, Any]], float | None]]] = {
+        "up": (
+            "1 if it listens, is connected or sends.",
+            lambda row: row["state"] in ("listening", "connected", "sending"),
+        ),
+        "connections": ("TCP connections.", lambda row: row.get("connections")),
+        "packets_per_second": ("Over the last 5 s.", lambda row: row["rate"]),
+        "last_packet_timestamp_seconds": (
+            "Its last packet.",
+            lambda row: row["last_packet"] and row["last_packet"] / SECOND,
+        ),
+    }
+    for name, (meaning, value) in gauges.items():
+        yield from filled(GaugeMetricFamily(f"dds_{kind}_{name}", meaning, labels=[kind, "node"]), value)
+    for key, (name, meaning) in _TRAFFIC_COUNTS.items():
+        family = CounterMetricFamily(f"dds_{kind}_{name}", f"{meaning}, since it started.", labels=[kind, "node"])
+        yield from filled(family, methodcaller("get", key))
 
 
 @router.get("/metrics", response_class=Response)

@@ -10,7 +10,7 @@ from fastapi.responses import RedirectResponse
 from starlette.datastructures import UploadFile
 
 from dds_server.archive.query.listing import packet_rows
-from dds_server.archive.storage.snapshot import snapshot
+from dds_server.archive.query.recent import up_to_date
 from dds_server.client.responses import read_packets
 from dds_server.dialects.form import FIELDS
 from dds_server.errors import DdsError
@@ -51,7 +51,7 @@ def _form(
     request: Request, service: Service, visitor: Caller, values: dict[str, str], faults: list[Refusal], **more: Any
 ) -> Response:
     sources = service.config().sources
-    with snapshot(service.store) as view:
+    with up_to_date(service.store, service.config()) as view:
         held = filter(None, map(sources.of_stream, sorted(view.streams())))
     usable = [
         source

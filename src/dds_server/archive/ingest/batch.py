@@ -1,10 +1,13 @@
 """Records on their way into the archive."""
 
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
-from dds_server.archive.storage.store import Arrival
+from dds_server.archive.storage.repeats import Repeats
+from dds_server.archive.storage.segment import SegmentInfo
+from dds_server.archive.storage.store import Store
 from dds_server.formats.columns import Integers, Mask, Octets, as_octets, copy_ranges, starts_of, table
 from dds_server.formats.framing.chunks import Frames
 from dds_server.model.records import Rows, delivery_order, in_order, join
@@ -39,6 +42,10 @@ class Batch:
     def take(self, chosen: Integers) -> "Batch":
         return Batch(self.rows.take(chosen), self.headers.take(chosen, axis=0), self.data, self.starts[chosen])
 
+    def compact(self) -> "Batch":
+        """With octets of its own, and no others."""
+        return Batch.of_records(self.rows, self.records().tobytes(), self.header_size)
+
     def records(self) -> Octets:
         """Each header and its body, end to end."""
         lengths, size = self.rows["length"].astype(np.int64), self.header_size
@@ -60,7 +67,21 @@ def joined(batches: list[Batch]) -> Batch:
     )
 
 
-def store_batch(arrival: Arrival, batch: Batch) -> None:
+class Turn(Protocol):
+    """What records are written to: an `Arrival`, or memory."""
+
+    store: Store
+    segments: list[SegmentInfo]
+    retired: set[str]
+
+    def write(self, rows: Rows, data: Octets, header_size: int) -> None: ...
+
+    def write_repeats(self, found: Repeats) -> None: ...
+
+    def settle(self) -> None: ...
+
+
+def store_batch(arrival: Turn, batch: Batch) -> None:
     """Write the records of one stream as a segment."""
     batch = batch if in_order(batch.rows) else batch.take(delivery_order(batch.rows))
     arrival.write(batch.rows, batch.records(), batch.header_size)

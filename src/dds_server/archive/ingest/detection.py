@@ -17,6 +17,7 @@ from dds_server.formats.framing.prefixed import Wrapping, explains
 from dds_server.formats.framing.records import command_framer, measure_cluster, telemetry_framer
 from dds_server.formats.nasa.chdo import chdo_framer, is_chdo
 from dds_server.formats.nasa.construction import is_construction_record
+from dds_server.formats.nasa.dataunits import unit_framer
 
 
 def detect(source: Input, config: Config) -> str:
@@ -49,6 +50,8 @@ def detect_for_packets(sample: Sample, profile: Profile) -> str:
         return "dds"
     if sample.is_explained_by(command_framer()):
         return "dds-tc"
+    if sample.is_explained_by(unit_framer()):
+        return "rbd"
     wrapping = Wrapping(profile.packets.prefix, profile.packets.suffix)
     if wrapping and explains(sample.head, wrapping, sample.is_whole):
         return "raw"

@@ -18,12 +18,14 @@ from dds_server.archive.ingest.keeper import Keeper
 from dds_server.archive.ingest.quarantine import Quarantine
 from dds_server.archive.ingest.report import Report
 from dds_server.archive.ingest.stretches import Stretches
+from dds_server.archive.storage.contacts import new_contact
 from dds_server.archive.storage.store import Arrival, Store
 from dds_server.config.loading import Config
 from dds_server.formats.ccsds.sfdu import data_offset
 from dds_server.formats.ccsds.spacepacket import IDLE_APID
 from dds_server.formats.framing.chunks import Framer, Frames
 from dds_server.formats.text import format_numbers
+from dds_server.formats.times import LATEST
 
 _CLASHES_THAT_TELL = 3
 
@@ -65,6 +67,7 @@ class Job:
     quarantine: Quarantine
     progress: Progress
     position: int = 0
+    first_received: int | None = None
     log: dict[str, Any] = field(default_factory=dict)
     """More columns for this ingest's row."""
     at_end: list[Callable[[], None]] = field(default_factory=list)
@@ -98,10 +101,21 @@ class Job:
             self.report.skipped += Counter(idle=int(idle.sum()))
             batch = batch.only(~idle)
         if len(batch.rows):
+            self.first_received = int(batch.rows["received"].min(initial=self.first_received or LATEST))
             self.report.saw(int(batch.rows["time"].min()), int(batch.rows["time"].max()))
             stored = int(self._keeper.keep(batch, self.stretches).sum())
             self.report.stored += stored
             self.report.duplicates += len(batch.rows) - stored
+
+    def commit(self) -> None:
+        report, arrival = self.report, self.arrival
+        report.arrival = arrival.number
+        with arrival.publish() as connection:
+            for write in self.at_commit:
+                write(connection)
+            if self.first_received is not None and "contact" not in self.log and not report.fault:
+                self.log["contact"] = new_contact(connection, self.first_received)
+            arrival.log(connection, report.name, report.format, **report.columns(), **self.log)
 
     @cached_property
     def _keeper(self) -> Keeper:

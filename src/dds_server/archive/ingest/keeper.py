@@ -8,12 +8,12 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from sqlalchemy import ColumnElement, func, select
 
-from dds_server.archive.ingest.batch import Batch, joined, store_batch
+from dds_server.archive.ingest.batch import Batch, Turn, joined, store_batch
 from dds_server.archive.ingest.duplicates import Bodies, Holders, Reach, find_new
 from dds_server.archive.ingest.stretches import NEW, Stretches
 from dds_server.archive.storage.repeats import make_repeats
 from dds_server.archive.storage.segment import Segment, SegmentInfo
-from dds_server.archive.storage.store import Arrival, live_segments
+from dds_server.archive.storage.store import live_segments
 from dds_server.db.tables import segments
 from dds_server.errors import UsageError
 from dds_server.formats.columns import Integers, Mask
@@ -40,7 +40,7 @@ class _Gathered:
     times: tuple[int, int] = (LATEST, EARLIEST)
 
     def add(self, batch: Batch) -> None:
-        self.batches.append(Batch.of_records(batch.rows, batch.records().tobytes(), batch.header_size))
+        self.batches.append(batch.compact())
         clocks, times = batch.rows["clock"][batch.rows["clock"] != NO_CLOCK], batch.rows["time"]
         self.clocks = int(clocks.min(initial=self.clocks[0])), int(clocks.max(initial=self.clocks[1]))
         self.times = int(times.min(initial=self.times[0])), int(times.max(initial=self.times[1]))
@@ -60,7 +60,7 @@ class Keeper:
     With `gather`, the records of many small ingests share their segments; `flush` then writes the last ones.
     """
 
-    def __init__(self, arrival: Arrival, gather: bool = False) -> None:
+    def __init__(self, arrival: Turn, gather: bool = False) -> None:
         self._arrival = arrival
         self._store = arrival.store
         self._gather = gather
@@ -112,11 +112,14 @@ class Keeper:
 
     def _find(self, of_stream: Batch) -> Holders:
         packets = of_stream.bodies
-        suspects = (Segment(self._store.segment_dir, info) for info in self._suspects(of_stream.rows))
+        suspects = map(self._open, self._suspects(of_stream.rows))
         found = find_new(of_stream.rows, Bodies(packets.data, packets.starts, packets.lengths), suspects, self.stale)
         self.dated_otherwise += int(found.dated_otherwise.sum())
         self.clashing += int((found.clashing & (found.origins == NEW)).sum())
         return found
+
+    def _open(self, info: SegmentInfo) -> Segment:
+        return Segment(self._store.segment_dir, info)
 
     def flush(self) -> None:
         for stream in list(self._gathered):

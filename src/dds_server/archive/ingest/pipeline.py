@@ -1,10 +1,11 @@
 """Ingesting one file, whatever its format: all that is good in it, or nothing."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 
 from dds_server.archive.ingest.containers import unpacked
 from dds_server.archive.ingest.detection import detect, detect_for_packets, likely_cause
+from dds_server.archive.ingest.folding import fold
 from dds_server.archive.ingest.history import History
 from dds_server.archive.ingest.inputs import Input, Progress
 from dds_server.archive.ingest.job import Job, Options, Rehearsal
@@ -20,6 +21,7 @@ from dds_server.archive.ingest.readers.pcap import read_pcap
 from dds_server.archive.ingest.readers.pds import read_pds
 from dds_server.archive.ingest.readers.raw import read_raw
 from dds_server.archive.ingest.readers.undone import read_undone
+from dds_server.archive.ingest.readers.units import read_units
 from dds_server.archive.ingest.report import Report
 from dds_server.archive.storage.store import Store
 from dds_server.config.loading import Config
@@ -32,7 +34,7 @@ def _read_hex(job: Job) -> None:
         if not octets.sample.head:
             raise FormatError("the text spells no octets")
         inner = detect_for_packets(octets.sample, job.config.profile)
-        READERS[inner if inner in ("frames", "dds", "chdo") else "raw"](job)
+        READERS[inner if inner in ("frames", "dds", "chdo", "rbd") else "raw"](job)
         _check_readable(job)
 
 
@@ -47,6 +49,7 @@ READERS: dict[str, Callable[[Job], None]] = {
     "tc-csv": read_tc_csv,
     "cluster": read_cluster,
     "pds": read_pds,
+    "rbd": read_units,
     "chdo": read_chdo,
     "undone": read_undone,
 }
@@ -57,9 +60,16 @@ def formats_for(config: Config) -> list[str]:
     return [name for name in READERS if name == "undone" or (name != "cluster") == config.sources.has_apids]
 
 
+def _after_the_links(store: Store, config: Config) -> None:
+    """What they received first is stored first. A fault in that is for the server to report, and stops no file."""
+    with suppress(DdsError):
+        fold(store, config)
+
+
 @contextmanager
 def rehearsing(store: Store, config: Config) -> Iterator[Rehearsal]:
     """For `Options.rehearsal`. It does all the work, so that its report is the true one, and then takes it back."""
+    _after_the_links(store, config)
     with store.arrival(reserve=config.settings.limits.min_free_space) as arrival:
         yield Rehearsal(arrival, History(config.profile.commands.tolerance))
         arrival.abandon()
@@ -94,7 +104,7 @@ def ingest(
             if dry:
                 arrival.number += 1
         if not dry:
-            _commit(job)
+            job.commit()
     return report
 
 
@@ -106,6 +116,8 @@ def ingest_all(
     progress: Progress = lambda position: None,
 ) -> Iterator[Report]:
     """The same for a file that may be a container. Each of its members is an ingest of its own."""
+    if not options.rehearsal:
+        _after_the_links(store, config)
     for found in unpacked(source, store.data_dir, config.settings.limits.min_free_space):
         if isinstance(found, Report):
             yield found
@@ -139,12 +151,3 @@ def _refuse(job: Job, error: DdsError) -> None:
         report.fault = f"{report.fault}\n{error.lines}"
     if report.format == "tc-csv" and not job.options.format:
         report.fault = f"it is text, so it was read as a table of commands: {report.fault}"
-
-
-def _commit(job: Job) -> None:
-    report, arrival = job.report, job.arrival
-    report.arrival = arrival.number
-    with arrival.publish() as connection:
-        for write in job.at_commit:
-            write(connection)
-        arrival.log(connection, report.name, report.format, **report.columns(), **job.log)

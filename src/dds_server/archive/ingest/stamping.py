@@ -26,6 +26,8 @@ AHEAD = 2 * SECOND
 
 Lender = tuple[int, int]
 """A time and its on-board clock."""
+AT_RECEPTION = -1
+"""In place of a lender's time: each packet takes its own time of reception, as on a link with no timed packets."""
 
 
 @dataclass(frozen=True)
@@ -101,6 +103,8 @@ class Stamper:
         self.watch.see(rows, timed, too_late, over_range)
         in_group = self.groups.date(rows, timed, unsigned(as_octets(packets.data), packets.starts + 2, 1) >> 6)
         self._borrow(rows, timed, in_group)
+        if not timed.all():
+            rows["time"] = np.where(rows["time"] == AT_RECEPTION, reception.time, rows["time"])
         rows["received"], rows["channel"], rows["sle"] = reception.time, reception.channel, reception.sle
         rows["length"] = packets.lengths + TelemetryHeader.SIZE
         headers = np.empty(len(rows), TELEMETRY_COLUMNS)

@@ -26,6 +26,8 @@ class Query:
     """The item that reaches this many octets is the last..."""
     ceiling: int | None = None
     """...unless it passes this many."""
+    contact: int | None = None
+    """Of `arrivals`, only the ingests of this contact."""
 
     def admits(self, so_far: int, size: int) -> bool:
         return self.volume is None or (so_far < self.volume and so_far + size <= (self.ceiling or LATEST))

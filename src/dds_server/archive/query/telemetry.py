@@ -6,6 +6,7 @@ from itertools import islice
 
 from dds_server.archive.query.gaps import judge_counts
 from dds_server.archive.query.question import Query
+from dds_server.archive.storage.contacts import ingests_of
 from dds_server.archive.storage.scan import Scan, Selection
 from dds_server.archive.storage.snapshot import Snapshot, totals
 from dds_server.config.profile import Parameter
@@ -23,7 +24,11 @@ MAX_GAPS_TOLD = 20
 def scan_of(view: Snapshot, query: Query) -> Scan:
     tree = _with_record_in_force(view, query) if query.source.span_valid else query.filter
     limits = query.sample_rate, query.volume, query.ceiling
-    return view.scan(Selection(query.source.streams, tree, query.arrivals, *limits))
+    only = None
+    if query.contact is not None:
+        with view.store.database.read() as connection:
+            only = ingests_of(connection, query.contact)
+    return view.scan(Selection(query.source.streams, tree, query.arrivals, *limits, only))
 
 
 def _with_record_in_force(view: Snapshot, query: Query) -> Filter | None:
@@ -60,8 +65,15 @@ def result(view: Snapshot, query: Query) -> Result:
         tied = [] if last is None else list(view.scan(Selection((stream,), Compare(Field.TIME, "=", last))).rows())
         return join(tied)[-1:]
 
+    def of_stream(stream: int) -> Index:
+        own = Scan(scan.root, [info for info in scan.infos if info.stream == stream], scan.selection)
+        return Index(own.rows_as_they_came, lambda: own.records(own.rows_as_they_came()), before)
+
+    def as_they_came() -> dict[int, Index]:
+        return {stream: of_stream(stream) for stream in sorted({info.stream for info in scan.infos})}
+
     header_size = (ClusterHeader if query.source.spacecraft else TelemetryHeader).SIZE
-    index = Index(scan.rows, scan.records, before)
+    index = Index(scan.rows, scan.records, before, as_they_came)
     return Result(
         query.source, (entry,), payload, index=index, bare=Payload(entry.size - entry.count * header_size, scan.bare)
     )

@@ -4,17 +4,18 @@ import heapq
 from collections import OrderedDict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
 
-from dds_server.archive.storage.segment import PAGE, Segment, SegmentInfo
-from dds_server.formats.columns import gather
+from dds_server.archive.storage.segment import PAGE, InMemory, Segment, SegmentInfo
+from dds_server.formats.columns import Mask, gather
 from dds_server.formats.esa.ddsheader import OFF_LINE
 from dds_server.formats.times import EARLIEST, LATEST
 from dds_server.model import filters
-from dds_server.model.filters import OPERATORS, Compare, Field, Filter
-from dds_server.model.records import Records, Rows, delivery_order, in_order, join
+from dds_server.model.filters import OPERATORS, Field, Filter
+from dds_server.model.records import Records, Rows, delivery_order, in_order, join, origins
 
 BATCH_ROWS = 16384
 BATCH_OCTETS = 2 << 20
@@ -38,10 +39,26 @@ class Selection:
     ceiling: int | None = None
     """...unless it passes this many."""
 
+    only: tuple[int, ...] | None = None
+    """Of `arrivals`, only these."""
+
     @property
     def by_reception(self) -> bool:
         used = filters.fields(self.filter)
         return Field.RECEIVED in used and Field.TIME not in used
+
+    def takes_all_ingests_of(self, info: SegmentInfo) -> bool:
+        after, last = self.arrivals
+        inside = after < info.first_arrival and info.last_arrival <= last
+        return self.only is None and (inside or isinstance(info, InMemory))
+
+    def passing(self, rows: Rows) -> Mask:
+        """Which rows the filter lets through."""
+        if self.filter is None:
+            return np.ones(len(rows), bool)
+        return np.asarray(
+            filters.evaluate(self.filter, lambda leaf: OPERATORS[leaf.operator](rows[leaf.field.value], leaf.value))
+        )
 
 
 class Scan:
@@ -73,14 +90,12 @@ class Scan:
         info, (after, last) = self.infos[number], self.selection.arrivals
         rows = self.segment(number).rows(pages.start, max(pages.start, pages.stop))
         rows["segment"] = number
-
-        def test(leaf: Compare) -> object:
-            return OPERATORS[leaf.operator](rows[leaf.field.value], leaf.value)
-
-        if info.first_arrival <= after or info.last_arrival > last:
+        if not self.selection.takes_all_ingests_of(info):
             rows = rows.compress((rows["arrival"] > after) & (rows["arrival"] <= last))
+        if self.selection.only is not None:
+            rows = rows.compress(np.isin(rows["arrival"], self.selection.only))
         if self.selection.filter is not None:
-            keep = filters.evaluate(self.selection.filter, test)
+            keep = self.selection.passing(rows)
             rows = rows if keep.all() else rows.compress(keep)
         return rows
 
@@ -129,14 +144,30 @@ class Scan:
             yield rows[:ready]
             waiting = rows[ready:]
 
-    def _parts(self) -> Iterator[Rows]:
-        for rows in self.rows():
+    def rows_as_they_came(self) -> Iterator[Rows]:
+        """By ingest, and by place within it. Memory holds the segments whose records came at the same time."""
+        firsts = []
+        for number in range(len(self.infos)):
+            if len(rows := self.matching(number, self.pages(number))):
+                firsts.append((int(origins(rows).min()), number))
+        firsts.sort()
+        waiting = join([])
+        for (_, number), (bound, _) in pairwise([*firsts, (LATEST, 0)]):
+            rows = join([waiting, self.matching(number, self.pages(number))])
+            rows = rows.take(np.argsort(origins(rows), kind="stable"))
+            ready = int(np.searchsorted(origins(rows), bound))
+            if ready:
+                yield rows[:ready]
+            waiting = rows[ready:]
+
+    def _parts(self, batches: Iterable[Rows] | None = None) -> Iterator[Rows]:
+        for rows in self.rows() if batches is None else batches:
             marks = np.cumsum(rows["length"], dtype=np.int64) // BATCH_OCTETS
             yield from np.split(rows, np.flatnonzero(np.diff(marks)) + 1)
 
-    def records(self) -> Iterator[Records]:
-        """The selected records with their octets, checked against their checksums."""
-        for part in self._parts():
+    def records(self, batches: Iterable[Rows] | None = None) -> Iterator[Records]:
+        """The selected records, or those of these rows, with their octets, checked against their checksums."""
+        for part in self._parts(batches):
             yield Records(part, self.octets(part, False), self.segment(int(part["segment"][0])).header_size)
 
     def bare(self) -> Iterator[bytes]:
@@ -145,9 +176,9 @@ class Scan:
 
     def chunks(self) -> Iterator[bytes]:
         """The octets alone. A plain window over segments that follow one another is one range of each."""
-        selection, (after, last) = self.selection, self.selection.arrivals
+        selection = self.selection
         plain = filters.is_window(selection.filter) and selection.sample_rate == 1 and selection.volume is None
-        whole = all(after < info.first_arrival and info.last_arrival <= last for info in self.infos)
+        whole = all(map(selection.takes_all_ingests_of, self.infos))
         if not (plain and whole and _overlap(self.infos) == 1):
             yield from (records.data for records in self.records())
             return

@@ -7,7 +7,7 @@ import json
 import os
 import struct
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -52,6 +52,13 @@ class SegmentInfo:
     first_count: int | None
     last_count: int | None
     """The sequence counts at its ends, if there is no gap between them."""
+
+
+@dataclass(frozen=True)
+class InMemory(SegmentInfo):
+    """A segment that is no file: packets that only a journal has so far."""
+
+    content: bytes = field(compare=False, repr=False)
 
 
 def build_segment(stem: str, rows: Rows, data: Octets, header_size: int) -> tuple[SegmentInfo, list[memoryview]]:
@@ -127,6 +134,7 @@ class Segment:
         """Given a path alone, it takes the file's word for which segment it is."""
         self.path = listed if isinstance(listed, str) else listed.path
         self._path = root / self.path
+        self._content = listed.content if isinstance(listed, InMemory) else None
         self.checksum, footer = self._footer(None if isinstance(listed, str) else listed.checksum)
         text, _, tables = footer.partition(b"\n")
         description = json.loads(text)
@@ -148,6 +156,9 @@ class Segment:
 
     def _pread(self, offset: int, length: int) -> bytes:
         """A negative offset counts from the end."""
+        if self._content is not None:
+            start = offset + len(self._content) if offset < 0 else offset
+            return self._content[start : start + length]
         try:
             descriptor = os.open(self._path, os.O_RDONLY)
         except FileNotFoundError:

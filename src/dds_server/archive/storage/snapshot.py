@@ -1,6 +1,6 @@
 """One unchanging view of the archive, for as long as a request needs it."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
@@ -43,11 +43,10 @@ def totals(scan: Scan, column: str = "time") -> Totals:
             found = found.with_rows(rows, column)
         return found
     since, until = filters.bounds(selection.filter, Field.TIME)
-    after, last = selection.arrivals
     plain = filters.is_window(selection.filter)
     for number, info in enumerate(scan.infos):
         inside = since <= info.first_time and info.last_time <= until
-        if plain and inside and after < info.first_arrival and info.last_arrival <= last:
+        if plain and inside and selection.takes_all_ingests_of(info):
             found = found.plus(info.count, info.size, info.first_time, info.last_time)
         else:
             found = found.with_rows(scan.matching(number, scan.pages(number)), column)
@@ -109,10 +108,10 @@ def _bounds(selection: Selection, field: Field) -> tuple[int, int]:
 
 
 @contextmanager
-def snapshot(store: Store) -> Iterator[Snapshot]:
+def snapshot(store: Store, kind: Callable[[Store], Snapshot] = Snapshot) -> Iterator[Snapshot]:
     try:
         with store.database.lock(READING, shared=True):
-            yield Snapshot(store)
+            yield kind(store)
     except DamagedArchiveError as error:
         # A restart of PostgreSQL takes the readers' lock away, and a replaced file may then go while it is being read.
         with store.database.read() as connection:

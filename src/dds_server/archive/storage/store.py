@@ -161,6 +161,7 @@ class Store:
         self.pending_dir = make_folder(data_dir / "pending")
         self.repeats_dir = data_dir / "repeats"
         self.quarantine_dir = data_dir / "quarantine"
+        self.journal_dir = data_dir / "journal"
         self.undone_dir = data_dir / "undone"
         self.ledger = Ledger(data_dir)
         self.restoring = data_dir / "restoring"

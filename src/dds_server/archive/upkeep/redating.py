@@ -17,7 +17,15 @@ from dds_server.archive.ingest.calendars import Calendar
 from dds_server.archive.ingest.correlations import in_force
 from dds_server.archive.ingest.keeper import Keeper, Settled
 from dds_server.archive.ingest.readers.raw import packets_digest
-from dds_server.archive.ingest.stamping import Lender, Reception, Stamper, header_fields, set_times, with_own_headers
+from dds_server.archive.ingest.stamping import (
+    AT_RECEPTION,
+    Lender,
+    Reception,
+    Stamper,
+    header_fields,
+    set_times,
+    with_own_headers,
+)
 from dds_server.archive.ingest.stretches import NEW, Stretches
 from dds_server.archive.storage.repeats import live_repeats, read_repeats
 from dds_server.archive.storage.store import Arrival, Store, live_segments
@@ -98,6 +106,8 @@ class _Ingest:
         for batch in self._batches() if self._layout.is_timed else ():
             if found := self._stamper.first_timed(batch.bodies):
                 return found
+        if self._row.fallback_time == AT_RECEPTION:
+            return AT_RECEPTION, NO_CLOCK
         row, first = self._row, next(self._batches()).rows[0]
         was_borrowed = first["timing"] == Timing.BORROWED
         times = row.fallback_time, row.assumed_time, int(first["time" if was_borrowed else "received"])

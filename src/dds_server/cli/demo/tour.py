@@ -2,9 +2,11 @@
 
 import ftplib
 import io
+import itertools
 import logging
 import random
 import secrets
+import socket
 import struct
 import tempfile
 import threading
@@ -62,22 +64,36 @@ operator = true
 url = "ftp://team@127.0.0.1:{port}/"
 password = "{receiver_password}"
 """
+_LIVE = """\
+[links.simulator]
+listen = "udp://127.0.0.1:0"
+"""
 
 
 def simulate() -> Iterator[tuple[int, int, bytes]]:
     """A day of packets in Rosetta's layout, with one outage: time, APID and octets."""
     noise = random.Random(67)
     for second in range(24 * 3600):
-        for apid, (kind, subtype, period, size) in _KINDS.items():
+        for apid, (_, _, period, _) in _KINDS.items():
             if second % period == 0 and second not in _OUTAGE:
-                data = struct.pack(
-                    ">IH4BH", (START - EPOCH) // SECOND + second, 0, 0, kind, subtype, 0, 1
-                ) + noise.randbytes(size)
-                yield (
-                    START + second * SECOND,
-                    apid,
-                    PrimaryHeader(apid, second // period % COUNTS, 6 + len(data)).pack() + data,
-                )
+                yield START + second * SECOND, apid, _packet(apid, second // period, second, noise)
+
+
+def _packet(apid: int, count: int, second: int, noise: random.Random) -> bytes:
+    kind, subtype, _, size = _KINDS[apid]
+    data = struct.pack(">IH4BH", (START - EPOCH) // SECOND + second, 0, 0, kind, subtype, 0, 1) + noise.randbytes(size)
+    return PrimaryHeader(apid, count % COUNTS, 6 + len(data)).pack() + data
+
+
+def _go_on_live(link: tuple[str, int], stop: threading.Event) -> None:
+    """The next day, as it happens: a packet of each APID every second."""
+    noise, day = random.Random(68), 24 * 3600
+    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as sender:
+        for second in itertools.count():
+            for apid, (_, _, period, _) in _KINDS.items():
+                sender.sendto(_packet(apid, day // period + second, day + second, noise), link)
+            if stop.wait(1):
+                return
 
 
 @contextmanager
@@ -130,7 +146,9 @@ def run(keep: bool) -> None:
         (folder / "day.pkts").write_bytes(b"".join(packet for *_, packet in packets))
         with _receiver(folder / "team", receiver_password) as port:
             values = {"account": ACCOUNT, "hash": hash_password(password), "port": port}
-            (folder / "dds.toml").write_text(_CONFIG.format(**values, receiver_password=receiver_password))
+            (folder / "dds.toml").write_text(
+                _CONFIG.format(**values, receiver_password=receiver_password) + _LIVE * keep
+            )
             with Service(load(folder / "dds.toml")) as service, serving(service) as addresses:
                 report = ingest(service.store, service.config(), Input.of(folder / "day.pkts"))
                 say(f"1. Simulated and ingested 2014-11-12: {report.summary()}.")
@@ -144,15 +162,21 @@ def run(keep: bool) -> None:
                 say(f"4. All {len(received)} delivered packets are the simulated ones.")
                 if keep:
                     _show_the_way_in(addresses, password, folder)
-                    while not stop.wait(0.5):
-                        continue
+                    _go_on_live(addresses["link simulator"], stop)
 
 
 def _show_the_way_in(addresses: dict[str, tuple[str, int]], password: str, folder: Path) -> None:
     say()
-    for name, (host, port) in sorted(addresses.items(), reverse=True):
-        say(f"{'Web' if name == 'web' else 'FTP'}: {'http' if name == 'web' else name}://{host}:{port}/")
+    url = "http://{}:{}/".format(*addresses["web"])
+    say(f"Web: {url}")
+    say("FTP: ftp://{}:{}/".format(*addresses["ftp"]))
     say(f"Login: {ACCOUNT}")
     say(f"Password: {password}")
     say(f"Deliveries land in {folder / 'team'}; operator commands take --config {folder / 'dds.toml'}")
+    say(
+        "A simulated link sends the next day as it happens, to udp://{}:{}. To follow it:".format(
+            *addresses["link simulator"]
+        )
+    )
+    say(f"  dds fetch {APID} --follow --since 2014-11-13 --url {url} --account {ACCOUNT} --out live.dds")
     say("Ctrl-C stops the demo and removes its files.")

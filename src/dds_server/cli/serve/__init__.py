@@ -14,7 +14,7 @@ app = typer.Typer()
 def serve(
     role: Annotated[
         list[str] | None,
-        typer.Option(metavar="R", help="ftp, web, worker or scheduler; repeatable; else all."),
+        typer.Option(metavar="R", help="ftp, web, worker, scheduler or link; repeatable; else all."),
     ] = None,
     config: ConfigFile = None,
 ) -> None:

@@ -17,6 +17,7 @@ from dds_server.dropbox.inbox import Inbox
 from dds_server.dropbox.intake import Intake
 from dds_server.dropbox.watcher import POLL, Watcher
 from dds_server.formats.times import SECOND
+from dds_server.links.supervisor import linking
 from dds_server.service import loglines
 from dds_server.service.core import Service
 from dds_server.service.loops import Guarded
@@ -26,7 +27,7 @@ from dds_server.service.schedules.templates import check_schedules
 from dds_server.service.upkeep.status import SIGN_OF_LIFE, report_node
 from dds_server.service.upkeep.timers import scheduling
 
-ROLES = ("ftp", "web", "worker", "scheduler")
+ROLES = ("ftp", "web", "worker", "scheduler", "link")
 
 # Left alone, glibc keeps a heap for each thread, and hands each batch's buffers back to the kernel only to have
 # them cleared again. These are M_TRIM_THRESHOLD, M_MMAP_THRESHOLD and M_ARENA_MAX.
@@ -38,7 +39,7 @@ log = logging.getLogger(__name__)
 @contextmanager
 def serving(service: Service, roles: Sequence[str] = ROLES) -> Iterator[dict[str, tuple[str, int]]]:
     """Gives the addresses that it listens on. Front ends stop first, so that workers can finish."""
-    settings, addresses = service.config().settings, {}
+    settings, addresses = service.config().settings, dict[str, tuple[str, int]]()
     service.dialect.prepare()
     with ExitStack() as stack:
         stack.callback(Guarded("sign-off", lambda: report_node(service, None)))
@@ -47,6 +48,8 @@ def serving(service: Service, roles: Sequence[str] = ROLES) -> Iterator[dict[str
         )
         stack.enter_context(service.parts.loop("configuration", service.config, 1))
         stack.enter_context(service.parts.loop("leases", service.queue.heartbeat, LEASE / SECOND / 5))
+        if "link" in roles:  # it stops last, to lose the least
+            addresses |= stack.enter_context(linking(service))
         if "worker" in roles:
             stack.enter_context(running_workers(service))
         if "ftp" in roles:
@@ -93,6 +96,7 @@ def _allow_descriptors(config: Config, roles: Sequence[str]) -> None:
         "ftp": 5 * settings.ftp.max_connections,  # control, its poller, a passive port, data, a file
         "web": 3 * MAX_WEB_CONNECTIONS,  # itself, a file or a lock, the database
         "worker": 8 * settings.delivery.workers,
+        "link": 4 * len(settings.links) + 40 * len(settings.feeds),
     }
     wanted = 256 + sum(count for role, count in needs.items() if role in roles)
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)

@@ -4,7 +4,7 @@ import posixpath
 import socket
 from collections.abc import Sequence
 
-from dds_server.dialects.edos import dataset
+from dds_server.dialects.edos import dataset, ratebuffered
 from dds_server.dialects.gdds import dialect as gdds
 from dds_server.dialects.protocol import Context
 from dds_server.formats.ccsds import pvl
@@ -24,6 +24,9 @@ error, keyword, catalogue = gdds.error, gdds.keyword, gdds.catalogue
 
 def respond(request: Request, result: Result, context: Context) -> list[ResponseFile]:
     """The set's files. For a target, each is followed by its signal file, and all by the delivery record."""
+    if ratebuffered.is_rate_buffered(request):  # these have no delivery record, and nobody confirms them
+        files = ratebuffered.files_of(request, result, context.profile)
+        return _with_signals(files) if request.destination else [ResponseFile(name, one.chunks) for name, one in files]
     assert result.index and result.bare
     profile, name, created = context.profile, request.echo["data_set"], parse_time(request.echo["created"])
     whole = not request.arrivals or not request.arrivals[0]
@@ -35,6 +38,10 @@ def respond(request: Request, result: Result, context: Context) -> list[Response
     notice = _delivery_record(name, files, record.apids[0].apid, request.destination, context)
     files.append((f"{'X' if name[0] == 'P' else 'Y'}{name[1:-2]}.{name[0]}DR", Payload.of(notice)))
     due = 15 * MINUTE + 15 * MINUTE * record.totals.octets // 10**9
+    return _with_signals(files, due)
+
+
+def _with_signals(files: Sequence[tuple[str, Payload]], due: int | None = None) -> list[ResponseFile]:
     return [
         file
         for filename, payload in files

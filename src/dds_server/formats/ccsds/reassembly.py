@@ -110,6 +110,11 @@ class Reassembler:
         self._reject = reject
         self._channels: dict[int, _Channel] = defaultdict(_Channel)
 
+    @property
+    def lost(self) -> int:
+        """Frames, so far."""
+        return sum(channel.tally.lost for channel in self._channels.values())
+
     def finish(self) -> dict[int, Tally]:
         """By channel."""
         for channel in self._channels.values():

@@ -7,7 +7,7 @@ from typing import Protocol
 
 import numpy as np
 
-from dds_server.formats.columns import Integers, Mask
+from dds_server.formats.columns import Integers, Mask, as_octets, gather
 
 CHUNK = 24 << 20
 MAX_RUN = 32768
@@ -53,6 +53,9 @@ class Frames:
 
     def only(self, chosen: Mask) -> "Frames":
         return Frames(self.data, self.starts[chosen], self.lengths[chosen], self.offset)
+
+    def end_to_end(self) -> bytes:
+        return gather(as_octets(self.data), self.starts, self.lengths).tobytes()
 
 
 def frames(read: Callable[[int], bytes], framer: Framer, reject: Reject, offset: int = 0) -> Iterator[Frames]:

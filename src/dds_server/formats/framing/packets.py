@@ -29,14 +29,18 @@ class PacketFramer:
     margin = (WEIGHED + 4) * MAX_SIZE
 
     def __init__(self, crc: bool | Collection[int], time_offset: int | None) -> None:
-        self._known = Acquaintance(crc, time_offset)
+        self.known = Acquaintance(crc, time_offset)
         self._has_crc = crc_expected(crc) if crc else None
         self._lost = False
         """Whether the last step ended inside damage."""
         self._looked_ahead = False
 
+    def start_again(self) -> None:
+        """The next step is not to take it for granted that it starts inside damage."""
+        self._lost = False
+
     def step(self, data: bytes, position: int, limit: int) -> Step:
-        known = self._known
+        known = self.known
         if self._lost:
             return self._skip(data, Walk(_NOTHING, position, True), position, limit)
         found = walk(data, position, limit, self._has_crc)
@@ -55,7 +59,7 @@ class PacketFramer:
         return Step(found.starts, found.end, found.end)
 
     def _at_a_break(self, data: bytes, found: Walk, trusted: Mask, sound: int, limit: int) -> Step:
-        known = self._known
+        known = self.known
         for index in range(max(sound - 1, 0), len(found.starts)):
             start, end = int(found.starts[index]), int(found.ends[index])
             if rival := doubting.overrun(known, data, start, end, bool(trusted[index])):
@@ -70,20 +74,20 @@ class PacketFramer:
     def _is_lone_chance(self, data: bytes, step: Step) -> bool:
         """One header at the start of a file of rubbish."""
         ends_well = step.end + HEADER_SIZE > len(data) or is_ordinary(data, step.end) or step.cause == PADDING
-        return len(step.starts) == 1 and self._lost and not ends_well and self._known.kinds_known <= 1
+        return len(step.starts) == 1 and self._lost and not ends_well and self.known.kinds_known <= 1
 
     def _give_way(self, data: bytes, found: Walk, rival: int) -> Step:
         """End the walk, for a better reading that starts at `rival`."""
-        kept = doubting.credible(self._known, data, found, rival)
-        self._known.accept(data, kept.starts)
+        kept = doubting.credible(self.known, data, found, rival)
+        self.known.accept(data, kept.starts)
         if is_padding(data, kept.end, rival):
             return Step(kept.starts, kept.end, rival, PADDING)
-        cause = CUT_SHORT if self._known.is_familiar(data, kept.end) else resuming.RUBBISH
+        cause = CUT_SHORT if self.known.is_familiar(data, kept.end) else resuming.RUBBISH
         return Step(kept.starts, kept.end, rival, cause)
 
     def _skip(self, data: bytes, kept: Walk, search_from: int, limit: int) -> Step:
         """Pass over the damage that follows these packets."""
-        known = self._known
+        known = self.known
         at = resuming.after_fill(known, data, kept.end, limit) or resuming.search(
             known, data, search_from, limit, ENOUGH
         )
@@ -95,8 +99,8 @@ class PacketFramer:
         if self._looked_ahead:
             return
         self._looked_ahead = True
-        at = resuming.search(self._known, data, start, min(limit, start + _LOOK_AHEAD), CERTAIN)
+        at = resuming.search(self.known, data, start, min(limit, start + _LOOK_AHEAD), CERTAIN)
         if at is not None:
             starts = walk(data, at, limit, self._has_crc).starts
-            if (trusted := self._known.learn_kinds(data, starts)).any():
-                self._known.take_first_style(data, int(starts[trusted][0]))
+            if (trusted := self.known.learn_kinds(data, starts)).any():
+                self.known.take_first_style(data, int(starts[trusted][0]))

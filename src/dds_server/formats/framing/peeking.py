@@ -2,7 +2,11 @@
 
 from collections.abc import Callable, Collection
 
-from dds_server.formats.ccsds.spacepacket import COUNTS, HEADER_SIZE, IDLE_APID
+import numpy as np
+
+from dds_server.formats.ccsds.spacepacket import COUNTS, HEADER_SIZE, IDLE_APID, crc
+from dds_server.formats.columns import Mask
+from dds_server.formats.framing.chunks import Frames
 
 ZEROS = bytes(HEADER_SIZE)
 
@@ -47,3 +51,14 @@ def chain_to(data: bytes, at: int, boundary: int) -> list[int]:
         at += size
         chain.append(at)
     return chain
+
+
+def good_crcs(packets: Frames, apids: Collection[int]) -> Mask:
+    """Which packets have a right CRC, or need none. For those that something else than their own chain has framed."""
+    good = np.ones(len(packets.starts), bool)
+    if apids:
+        expected, data = crc_expected(apids), memoryview(packets.data)
+        for index, (start, length) in enumerate(zip(packets.starts.tolist(), packets.lengths.tolist(), strict=True)):
+            if crc(data[start : start + length]) and expected(packets.data, start):
+                good[index] = False
+    return good

@@ -138,12 +138,12 @@ class TransferFramer:
                 followed = self._recording.begin(data, places + self._stride)
                 places, in_step = places[followed | in_step], in_step[followed | in_step]
             for place, is_in_step in zip(places.tolist(), in_step.tolist(), strict=True):
-                if (is_in_step and place - in_step_with <= 2 * self._stride) or self._locks(data, place):
+                if (is_in_step and place - in_step_with <= 2 * self._stride) or self.locks(data, place):
                     return int(place)
             start, width = start + width, min(4 * width, 1 << 18)
         return None
 
-    def _locks(self, data: bytes, place: int) -> bool:
+    def locks(self, data: bytes, place: int) -> bool:
         """Ten bits of identity are met by chance, and in the data of every frame alike; a count that goes on is not."""
         recording = self._recording
         if recording.marked:

@@ -1,6 +1,9 @@
 """NASA's PB-5 time code, option C (EDOS-EGS ICD, 8.1.2.4)."""
 
+import numpy as np
+
 from dds_server.errors import FormatError
+from dds_server.formats.columns import Integers
 from dds_server.formats.times import DAY, SECOND
 
 SIZE = 7
@@ -28,3 +31,19 @@ def unpack_pb5(data: bytes, near: int) -> int:
     first = near // DAY - _DAYS // 2
     day = first + (day - _DAY_OF_1970 - first) % _DAYS
     return day * DAY + min(seconds * SECOND + millis * 1000 + micros, DAY - 1)
+
+
+def pack_many(times: Integers) -> Integers:
+    """The same as `pack_pb5`, as numbers."""
+    days, rest = np.divmod(times, DAY)
+    millis, micros = np.divmod(rest % SECOND, 1000)
+    return np.asarray(1 << 55 | (days + _DAY_OF_1970) % _DAYS << 41 | rest // SECOND << 24 | millis << 14 | micros << 4)
+
+
+def unpack_many(codes: Integers, near: int) -> Integers:
+    """The same as `unpack_pb5`, with -1 for what is no time."""
+    days, seconds, millis, micros = codes >> 41 & 0x3FFF, codes >> 24 & 0x1FFFF, codes >> 14 & 0x3FF, codes >> 4 & 0x3FF
+    valid = (days < _DAYS) & (seconds <= 86400) & (np.maximum(millis, micros) <= 999)
+    first = near // DAY - _DAYS // 2
+    days = first + (days - _DAY_OF_1970 - first) % _DAYS
+    return np.where(valid, days * DAY + np.minimum(seconds * SECOND + millis * 1000 + micros, DAY - 1), -1)

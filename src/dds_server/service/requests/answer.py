@@ -8,7 +8,7 @@ from dataclasses import replace
 
 from dds_server.archive.query import retrieval
 from dds_server.archive.query.question import Query, scratch_files
-from dds_server.archive.storage.snapshot import snapshot
+from dds_server.archive.query.recent import up_to_date
 from dds_server.archive.storage.store import Store
 from dds_server.config.loading import Config
 from dds_server.dialects import dialect
@@ -27,16 +27,19 @@ log = logging.getLogger(__name__)
 
 
 def query_of(request: Request, source: Source, now: int, ceiling: int | None = None) -> Query:
-    if request.edds and not request.catalogue:  # time correlations are no space packets
+    if (request.edds or request.contact) and not request.catalogue:  # time correlations are no space packets
         source = replace(source, streams=tuple(stream for stream in source.streams if stream in APIDS))
     tree, arrivals = filters.anchor(request.filter, now), request.arrivals or (0, LATEST)
-    return Query(source, tree, arrivals, request.sample_rate or 1, request.volume, ceiling)
+    return Query(source, tree, arrivals, request.sample_rate or 1, request.volume, ceiling, request.contact)
 
 
 @contextmanager
 def answer(store: Store, config: Config, request: Request, query: Query, notes: bool = True) -> Iterator[Result]:
     """The result can be read, any number of times, until the block ends."""
-    with snapshot(store) as view, scratch_files(store.data_dir, config.settings.limits.min_free_space) as scratch:
+    with (
+        up_to_date(store, config) as view,
+        scratch_files(store.data_dir, config.settings.limits.min_free_space) as scratch,
+    ):
         if not request.catalogue and query.source.kind != Kind.CATALOGUE:
             result = replace(retrieval.result(view, query, config, scratch, notes), arrival=view.arrival)
             yield as_edds(result, config.profile) if request.edds else result

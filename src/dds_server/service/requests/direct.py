@@ -11,7 +11,7 @@ from dds_server.model.request import Submission
 from dds_server.model.result import ResponseFile
 from dds_server.service.core import Service
 from dds_server.service.loglines import about
-from dds_server.service.queue.leases import LeaseLostError
+from dds_server.service.queue.leases import Claim, LeaseLostError
 from dds_server.service.queue.ticket import STREAM, State, refusal_columns
 from dds_server.service.requests import admission
 from dds_server.service.requests.answer import as_refusal
@@ -29,6 +29,21 @@ class Started:
     """Of all that follows."""
 
 
+def start(service: Service, account: str, submission: Submission) -> Claim:
+    """Enter it in the log as running. Raises its Refusal."""
+    config, now = service.config(), service.clock()
+    sender = admission.Sender(STREAM, account, signed_in=True)
+    verdict = replace(admission.judge(config, submission, sender, now), target=f"({STREAM})")
+    with service.database.write() as connection:
+        (ticket,) = admission.record(connection, config, [verdict], sender, now)
+        claim = None if ticket.refusal else service.queue.start(connection, ticket.id)
+    admission.announce(service, [ticket])
+    if claim is None:
+        assert ticket.refusal
+        raise ticket.refusal
+    return claim
+
+
 def stream(
     service: Service, account: str, submission: Submission, bare: bool, check_login: Callable[[], None] = lambda: None
 ) -> Generator[bytes | Started, None, None]:
@@ -37,15 +52,8 @@ def stream(
     It ends when the account's right does, or when `check_login` raises a Refusal.
     """
     config, now, queue = service.config(), service.clock(), service.queue
-    sender = admission.Sender(STREAM, account, signed_in=True)
-    verdict = replace(admission.judge(config, submission, sender, now), target=f"({STREAM})")
-    with service.database.write() as connection:
-        (ticket,) = admission.record(connection, config, [verdict], sender, now)
-        claim = None if ticket.refusal else queue.start(connection, ticket.id)
-    admission.announce(service, [ticket])
-    if claim is None:
-        assert ticket.refusal
-        raise ticket.refusal
+    claim = start(service, account, submission)
+    ticket = claim.ticket
     sent = 0
     with queue.holding(claim):
         try:

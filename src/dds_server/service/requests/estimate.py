@@ -8,8 +8,8 @@ import numpy as np
 from dds_server.archive.query import retrieval, telemetry
 from dds_server.archive.query.gaps import judge_counts
 from dds_server.archive.query.question import Query
+from dds_server.archive.query.recent import up_to_date
 from dds_server.archive.storage.scan import Selection
-from dds_server.archive.storage.snapshot import snapshot
 from dds_server.model.filters import window
 from dds_server.model.refusal import Refusal
 from dds_server.model.request import Request
@@ -30,7 +30,7 @@ def estimate(service: Service, account: str, request: Request) -> dict[str, Any]
     config, now = service.config(), service.clock()
     source = rules.check_request(config, config.settings.accounts[account], request, now)
     query, is_catalogue = query_of(request, source, now), request.catalogue or source.kind == Kind.CATALOGUE
-    with snapshot(service.store) as view:
+    with up_to_date(service.store, service.config()) as view:
         entries = retrieval.catalogue(view, query, config) if is_catalogue else retrieval.entries(view, query)
         nearest = telemetry.nearest(view, query) if source.kind == Kind.RECORDS and not entries else (None, None)
         extent = [] if entries else retrieval.catalogue(view, Query(source), config)
@@ -65,7 +65,7 @@ def coverage(service: Service, source: Source, since: int, before: int, bins: in
     def bin_of(time: Any) -> Any:
         return np.clip(((time - since) / width) // 1, 0, bins - 1).astype(np.int64)
 
-    with snapshot(service.store) as view:
+    with up_to_date(service.store, service.config()) as view:
         if source.kind != Kind.RECORDS:
             np.add.at(counts, bin_of(np.array(retrieval.moments(view, source, since, before), np.int64)), 1)
             return {"counts": counts.tolist(), "missing": missing.tolist(), "judged": True, "doubt": None}
@@ -95,6 +95,6 @@ def first_records(service: Service, account: str, request: Request, now: int, oc
         return b""
     if source.kind != Kind.RECORDS or request.catalogue:
         return b""
-    with snapshot(service.store) as view:
+    with up_to_date(service.store, service.config()) as view:
         query = replace(query_of(request, source, now), volume=min(octets, request.volume or octets))
         return b"".join(records.data for records in telemetry.scan_of(view, query).records())

@@ -1,29 +1,33 @@
 """The operator's direct extract."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
+import numpy as np
 from sqlalchemy import func, select
 
+from dds_server.archive.ingest.folding import fold
 from dds_server.config.settings import Account
-from dds_server.db.tables import segments
+from dds_server.db.tables import ingests, segments
 from dds_server.dialects import dialect
 from dds_server.dialects.chdo import write_chdo
 from dds_server.dialects.edos.naming import as_data_set
+from dds_server.dialects.edos.ratebuffered import as_rate_buffered
 from dds_server.dialects.protocol import Context
 from dds_server.errors import UsageError
 from dds_server.files import make_folder, output
+from dds_server.formats.times import LATEST, SECOND
 from dds_server.model.filters import window
 from dds_server.model.refusal import Refusal
 from dds_server.model.request import Request
 from dds_server.model.result import ResponseFile, Result
-from dds_server.model.source import MAIN_TIME, Kind, Source
+from dds_server.model.source import APIDS, MAIN_TIME, Kind, Source
 from dds_server.service.core import Service
 from dds_server.service.requests.answer import answer, query_of
 from dds_server.service.requests.rules import holds_packets
 
-FORMATS = ("dds", "raw", "sfdu", "chdo", "pds", "edds")
+FORMATS = ("dds", "raw", "sfdu", "chdo", "pds", "edds", "rbd")
 LAST = -1
 
 
@@ -43,7 +47,7 @@ def _request(service: Service, extract: Extract) -> Request:
     if extract.format not in FORMATS:
         raise UsageError(f"--format: {extract.format} is none of {', '.join(FORMATS)}")
     is_repacked = extract.format in ("chdo", "pds") and (source.kind != Kind.RECORDS or source.spacecraft)
-    if is_repacked or (extract.format == "edds" and not holds_packets(source)):
+    if is_repacked or (extract.format in ("edds", "rbd") and not holds_packets(source)):
         raise UsageError(f"--format {extract.format} is for space packets, which {source.label} does not hold")
     if number == LAST:
         with service.database.read() as connection:
@@ -82,9 +86,14 @@ def _single(extract: Extract, result: Result, file: ResponseFile, service: Servi
 
 def export(service: Service, extract: Extract, file_size: int | None = None) -> tuple[int, list[Path]]:
     """The number of records, and the files written."""
-    config, now, request = service.config(), service.clock(), _request(service, extract)
+    config, now = service.config(), service.clock()
+    if extract.format == "rbd" or extract.ingest == LAST:  # these go by ingests
+        fold(service.store, config)
+    request = _request(service, extract)
     edos = config.profile.edos.model_copy(update={"file_size": file_size} if file_size else {})
     context = Context(config.profile.model_copy(update={"edos": edos}), "operator", Account(), now)
+    if extract.format == "rbd":
+        return _export_contacts(service, extract, request, context)
     with answer(service.store, config, request, query_of(request, extract.source, now), request.envelope) as result:
         files = dialect(request.dialect).respond(request, result, context)
         if extract.format == "pds":  # the record comes last, so that it never lists a file that is not there
@@ -95,3 +104,45 @@ def export(service: Service, extract: Extract, file_size: int | None = None) -> 
             with output(path) as file:
                 file.writelines(chunks)
         return result.count, sorted(outputs)
+
+
+def _contacts(service: Service, request: Request, source: Source) -> list[Request]:
+    """A request for each contact that brought any of the packets."""
+    earliest: dict[int, int] = {}
+    query = query_of(
+        replace(request, arrivals=request.arrivals or (0, LATEST - 1)), source, service.clock()
+    )  # no journals
+    with answer(service.store, service.config(), request, query, False) as result:
+        for rows in result.index.rows() if result.index else ():
+            for number in np.unique(rows["arrival"]).tolist():
+                first = int(rows["received"][rows["arrival"] == number].min())
+                earliest[number] = min(earliest.get(number, first), first)
+    with service.database.read() as connection:
+        listed = select(ingests.c.arrival, ingests.c.contact).where(
+            ingests.c.arrival.between(min(earliest), max(earliest))
+        )
+        contacts = {row.arrival: row.contact for row in connection.execute(listed) if row.arrival in earliest}
+    by_start: dict[int, list[int]] = {}
+    for number in sorted(earliest, key=lambda number: (contacts.get(number) is None, number)):
+        if (start := contacts.get(number)) is None:  # schema 0001 had no contacts
+            start = earliest[number] - earliest[number] % SECOND
+            while start in by_start:
+                start += SECOND
+        by_start.setdefault(start, []).append(number)
+    return [
+        as_rate_buffered(request, start, (numbers[0], numbers[-1]), contacts.get(numbers[0]))
+        for start, numbers in by_start.items()
+    ]
+
+
+def _export_contacts(service: Service, extract: Extract, request: Request, context: Context) -> tuple[int, list[Path]]:
+    source = replace(extract.source, streams=tuple(stream for stream in extract.source.streams if stream in APIDS))
+    count, paths = 0, []
+    for one in _contacts(service, request, source):
+        with answer(service.store, service.config(), one, query_of(one, source, context.now), False) as result:
+            count += result.count
+            for file in dialect(one.dialect).respond(one, result, context):
+                paths.append(make_folder(extract.out) / file.name)
+                with output(paths[-1]) as written:
+                    written.writelines(file.chunks())
+    return count, sorted(paths)

@@ -6,7 +6,7 @@ from typing import Any
 from dds_server.archive.query import retrieval
 from dds_server.archive.query.gaps import judge_counts
 from dds_server.archive.query.question import Query
-from dds_server.archive.storage.snapshot import snapshot
+from dds_server.archive.query.recent import up_to_date
 from dds_server.config.sources import ANY
 from dds_server.formats.times import EARLIEST, LATEST, format_time
 from dds_server.model.filters import window
@@ -28,7 +28,7 @@ def describe_entry(entry: Entry) -> dict[str, Any]:
 
 def catalogue(service: Service, source: Source | None, since: int | None, before: int | None) -> list[dict[str, Any]]:
     config = service.config()
-    with snapshot(service.store) as view:
+    with up_to_date(service.store, service.config()) as view:
         found = retrieval.catalogue(
             view, Query(source or config.sources.resolve(ANY, ANY), window(since, before)), config
         )
@@ -47,7 +47,7 @@ def gaps(service: Service, source: Source, since: int | None, before: int | None
     notes: list[str] = []
     missing = breaks = holes = 0
     counted = replace(source, streams=tuple(stream for stream in source.streams if stream in APIDS))
-    with snapshot(service.store) as view:
+    with up_to_date(service.store, service.config()) as view:
         held = sum(
             entry.count
             for entry in retrieval.entries(view, Query(counted, window(since, before, MAIN_TIME[source.kind])))

@@ -6,8 +6,10 @@ from dataclasses import replace
 
 from sqlalchemy import select
 
+from dds_server.archive.ingest.folding import fold
 from dds_server.archive.storage.store import last_arrival
 from dds_server.config.sources import AUXILIARY
+from dds_server.db.database import BusyError
 from dds_server.db.tables import auxiliary
 from dds_server.errors import DdsError
 from dds_server.model.refusal import Reason
@@ -17,6 +19,7 @@ from dds_server.service.queue.quota import allowance
 from dds_server.service.queue.ticket import OUTSTANDING, State
 from dds_server.service.requests import history
 from dds_server.service.schedules import clocksteps, templates
+from dds_server.service.schedules.contacts import push_contacts
 from dds_server.service.schedules.progress import Run, note_fault, runs
 from dds_server.service.schedules.resending import resend_failed
 
@@ -114,6 +117,16 @@ def _forward(run: Run) -> None:
             return
 
 
+def _has_the_links_packets(run: Run) -> bool:
+    """A firing that goes by ingests sees them only once they are folded, so it waits for that."""
+    if (run.schedule.data_set or run.schedule.window == "new") and run.due():
+        try:
+            fold(run.service.store, run.config, wait=False)
+        except BusyError:
+            return not run.schedule.data_set or not isinstance(run.schedule.window, tuple)  # "new" has them next time
+    return True
+
+
 def tick(service: Service) -> None:
     for run in runs(service):
         try:
@@ -124,6 +137,10 @@ def tick(service: Service) -> None:
             clocksteps.follow(run)
             if run.schedule.forward:
                 _forward(run)
+            elif run.schedule.rate_buffered:
+                push_contacts(run)
+            elif not _has_the_links_packets(run):
+                continue
             elif run.schedule.window == "new":
                 _whatever_is_new(run)
             elif run.schedule.every:

@@ -8,7 +8,7 @@ from typing import Any
 from sqlalchemy import Connection, delete, func, insert, select, update
 
 from dds_server.archive.query import retrieval
-from dds_server.archive.storage.snapshot import snapshot
+from dds_server.archive.query.recent import up_to_date
 from dds_server.archive.storage.store import last_arrival
 from dds_server.config.loading import Config
 from dds_server.config.settings import Schedule
@@ -117,7 +117,7 @@ class Run:
 
     def size(self, request: Request) -> int:
         query = query_of(request, templates.source_of(self.config, request), self.now)
-        with snapshot(self.service.store) as view:
+        with up_to_date(self.service.store, self.config) as view:
             size = sum(entry.size or 1 for entry in retrieval.catalogue(view, query, self.config))
         return min(size, request.volume or size)
 

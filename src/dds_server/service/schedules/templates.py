@@ -7,6 +7,7 @@ from dds_server.config.settings import Schedule
 from dds_server.config.sources import ANY, AUXILIARY
 from dds_server.dialects import dialect
 from dds_server.dialects.edos.naming import as_data_set
+from dds_server.dialects.edos.ratebuffered import as_rate_buffered
 from dds_server.errors import ConfigError, explain
 from dds_server.formats.times import format_compact
 from dds_server.model import filters
@@ -70,6 +71,14 @@ def _data_set(config: Config, schedule: Schedule, nominal: int) -> Request:
     return as_data_set(request, source, config.profile, nominal, digit)
 
 
+def for_contact(config: Config, schedule: Schedule, contact: int, ingests: tuple[int, int]) -> Request:
+    source = config.sources.of_packets(schedule.rate_buffered)
+    request = Request(
+        "", source.data_type, source.name, destination=Destination("", schedule.directory, schedule.target)
+    )
+    return as_rate_buffered(request, contact, ingests, contact)
+
+
 def firing(config: Config, schedule: Schedule, nominal: int) -> list[Request]:
     """The requests for one nominal time. The window is added to whatever filter they have."""
     if schedule.data_set:
@@ -98,11 +107,16 @@ def firing(config: Config, schedule: Schedule, nominal: int) -> list[Request]:
 def check_schedules(config: Config) -> None:
     faults = []
     for name, schedule in config.settings.schedules.items():
-        key = next(key for key in ("request", "forward", "data_set", "volumes") if getattr(schedule, key))
+        key = next(
+            key for key in ("request", "forward", "data_set", "rate_buffered", "volumes") if getattr(schedule, key)
+        )
         account = config.account(config.account_name(schedule.account or ""))
         try:
             if account and schedule.forward:
                 forwarded(config, schedule)
+                rules.check_destination(account, Destination("file", schedule.directory, schedule.target))
+            elif account and schedule.rate_buffered:
+                config.sources.of_packets(schedule.rate_buffered)
                 rules.check_destination(account, Destination("file", schedule.directory, schedule.target))
             elif account and not schedule.volumes:
                 for request in firing(config, schedule, schedule.start):

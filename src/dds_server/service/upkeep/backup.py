@@ -4,12 +4,14 @@ import hashlib
 import json
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from pathlib import Path, PurePosixPath
 from typing import Any
 
 from sqlalchemy import func, select
 
 from dds_server import __version__
+from dds_server.archive.ingest.folding import unfolded
 from dds_server.archive.storage.ledger import Entries
 from dds_server.archive.storage.repeats import live_repeats
 from dds_server.archive.storage.store import READING, Store, live_segments
@@ -44,9 +46,14 @@ def back_up(service: Service, folder: Path) -> tuple[int, list[str]]:
         raise UsageError(f"{folder} is not empty; each backup needs a folder of its own")
     make_folder(folder).chmod(0o700)
     config, data = service.config(), service.data_dir
+    digests = {}
+    for journal in unfolded(service.store):  # before the tables, which then have whatever was folded meanwhile
+        name = f"data/{journal.path.relative_to(data)}"
+        with suppress(FileNotFoundError):
+            digests[name] = _write(folder / name, blocks(journal.path))
     with service.database.lock(READING, shared=True):
         with service.database.snapshot() as connection:
-            digests = {TABLES: _write(folder / TABLES, dump.dump(connection))}
+            digests[TABLES] = _write(folder / TABLES, dump.dump(connection))
             paths = [service.store.segment_dir / info.path for info in live_segments(connection)]
             paths += [service.store.repeats_dir / info.path for info in live_repeats(connection)]
             files = connection.scalars(select(auxiliary.c.digest).where(~auxiliary.c.retired).distinct())
@@ -125,7 +132,7 @@ def bring_back(folder: Path, config_path: Path) -> tuple[int, Rebuilding | None]
             if not is_loaded:
                 ledger = _ledger_to_follow(store)
                 _write(store.restoring, [])
-                copy("data/", service.data_dir, lambda path: not ledger.ingests or _still_counts(store, ledger, path))
+                copy("data/", service.data_dir, lambda path: _is_wanted(store, ledger, path))
                 with (
                     arrival.publish(revises=True, in_ledger=not ledger.ingests) as connection,
                     (folder / TABLES).open("rb") as lines,
@@ -147,7 +154,11 @@ def _ledger_to_follow(store: Store) -> Entries:
     return Entries()
 
 
-def _still_counts(store: Store, ledger: Entries, path: Path) -> bool:
+def _is_wanted(store: Store, ledger: Entries, path: Path) -> bool:
+    if path.parent == store.journal_dir:  # one that is still there has more
+        return not path.exists()
+    if not ledger.ingests:
+        return True
     for root in (store.segment_dir, store.repeats_dir):
         if path.is_relative_to(root):
             return path.relative_to(root).as_posix() in ledger.live

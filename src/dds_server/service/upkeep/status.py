@@ -15,6 +15,7 @@ from dds_server.service.queue.leases import NODE, SKEW, is_local
 from dds_server.service.queue.quota import use_today
 from dds_server.service.queue.ticket import OUTSTANDING, State
 from dds_server.service.schedules import progress, receipts
+from dds_server.service.upkeep import traffic
 from dds_server.service.upkeep.conditions import conditions, in_words
 
 SIGN_OF_LIFE = 10 * SECOND
@@ -73,6 +74,8 @@ def status(service: Service, known_faults: Sequence[str] = ()) -> dict[str, Any]
         attention += [f"On {node}, {part} has died; restart the server." for part in of_node.get("dead", ())]
         attention += [f"On {node}, {job} is failing: {fault}" for job, fault in of_node.get("failing", {}).items()]
     attention += in_words(archive := conditions(service), service)
+    live = traffic.described(config)
+    attention += traffic.in_words(live, bool(alive))
     data_sets = receipts.troubled(service)
     attention += ["Data set {data_set} for {account}: {receipt}".format(**found) for found in data_sets]
     faults = [
@@ -105,6 +108,7 @@ def status(service: Service, known_faults: Sequence[str] = ()) -> dict[str, Any]
             for name, account in zip(names, map(config.account, names), strict=True)
         ],
         "data_sets": data_sets,
+        **live,
         "archive": vars(archive),
         "attention": attention,
     }

@@ -13,17 +13,18 @@ from dds_server.archive.ingest.correlations import in_force
 from dds_server.archive.ingest.groups import INGESTS_SEARCHED
 from dds_server.archive.ingest.inputs import Input, digest, framed, reading
 from dds_server.archive.ingest.job import Job
-from dds_server.archive.ingest.stamping import Lender, Reception, Stamper
+from dds_server.archive.ingest.stamping import AT_RECEPTION, Lender, Reception, Stamper
+from dds_server.archive.storage.store import Store
 from dds_server.config.profile import Packets
 from dds_server.db.tables import ingests
 from dds_server.errors import FormatError, UsageError
-from dds_server.formats.ccsds.spacepacket import IDLE_APID, crc
+from dds_server.formats.ccsds.spacepacket import IDLE_APID
 from dds_server.formats.columns import Integers, Mask, as_octets, gather, unsigned
 from dds_server.formats.esa.ddsheader import END_OF_TIME
 from dds_server.formats.framing.chance import Evidence
 from dds_server.formats.framing.chunks import CUT_OFF, PADDING, Framer, Frames, Reject, ignore
 from dds_server.formats.framing.packets import PacketFramer
-from dds_server.formats.framing.peeking import crc_expected
+from dds_server.formats.framing.peeking import good_crcs
 from dds_server.formats.framing.prefixed import PrefixedFramer, Wrapping, explains
 from dds_server.model.records import NO_CLOCK, has_borrowed
 from dds_server.model.source import APIDS
@@ -43,15 +44,13 @@ def quietly(source: Input, framer: Framer) -> Iterator[Frames]:
 
 def with_good_crc(job: Job, packets: Frames, reject: Reject, offsets: Integers | None = None) -> tuple[Frames, Mask]:
     """For packets that something else than their own chain has framed. `offsets` are their places in the input."""
-    good = np.ones(len(packets.starts), bool)
-    if not (apids := job.config.profile.packets.with_crc):
+    good = good_crcs(packets, job.config.profile.packets.with_crc)
+    if good.all():
         return packets, good
-    has_crc = crc_expected(apids)
     data, offsets = memoryview(packets.data), packets.starts + packets.offset if offsets is None else offsets
-    for index, (start, length) in enumerate(zip(packets.starts.tolist(), packets.lengths.tolist(), strict=True)):
-        if crc(data[start : start + length]) and has_crc(packets.data, start):
-            good[index] = False
-            reject(int(offsets[index]), data[start : start + length], "a wrong CRC")
+    for index in np.flatnonzero(~good).tolist():
+        start = int(packets.starts[index])
+        reject(int(offsets[index]), data[start : start + int(packets.lengths[index])], "a wrong CRC")
     return packets.only(good), good
 
 
@@ -63,6 +62,13 @@ def packets_digest(parts: Iterable[Frames]) -> str:
         busy = unsigned(data, part.starts, 2) & 0x7FF != IDLE_APID
         hasher.update(gather(data, part.starts[busy], part.lengths[busy]).data)
     return hasher.hexdigest()
+
+
+def groups_left_open(store: Store) -> list[str | None]:
+    column = ingests.c
+    query = select(column.open_groups).where(column.open_groups.is_not(None), column.undone_at.is_(None))
+    with store.database.read() as connection:
+        return list(connection.scalars(query.order_by(column.arrival.desc()).limit(INGESTS_SEARCHED)))
 
 
 class PacketIngest:
@@ -112,10 +118,7 @@ class PacketIngest:
 
     def _left_open(self) -> list[str | None]:
         """The groups of segments that the latest ingests ended in, the newest first."""
-        job, column = self._job, ingests.c
-        query = select(column.open_groups).where(column.open_groups.is_not(None), column.undone_at.is_(None))
-        with job.store.database.read() as connection:
-            stored = list(connection.scalars(query.order_by(column.arrival.desc()).limit(INGESTS_SEARCHED)))
+        job, stored = self._job, groups_left_open(self._job.store)
         rehearsed = job.options.rehearsal.open_groups if job.options.rehearsal else {}
         return [*(text for number, text in reversed(rehearsed.items()) if number < job.arrival.number), *stored]
 
@@ -124,6 +127,8 @@ class PacketIngest:
             for packets in self._again():
                 if found := self._stamper.first_timed(packets):
                     return found
+        if self._job.log["fallback_time"] == AT_RECEPTION:
+            return AT_RECEPTION, NO_CLOCK
         job, known = self._job, packets_digest(self._again())
         same = ingests.c.digest.in_([known, digest(job.source)]) & ingests.c.undone_at.is_(None)
         query = select(ingests.c.arrival, ingests.c.assumed_time).where(same, ingests.c.assumed_time.is_not(None))

@@ -1,4 +1,4 @@
-"""What it takes to undo an ingest and to date it again, and a place for the archive's troubles."""
+"""What it takes to undo an ingest and to date it again, the place of links' journals, and one for troubles."""
 
 from typing import Any
 
@@ -14,12 +14,17 @@ _ADDED: dict[str, dict[str, Any]] = {
     "ingests": dict.fromkeys(
         ["fallback_time", "first_time", "last_time", "undone_at", "same_as", "epoch"], sa.BigInteger
     )
-    | dict.fromkeys(["clock_layout", "layout", "report", "saved", "open_groups"], sa.Text)
+    | dict.fromkeys(["contact", "journal_end", "journal_count"], sa.BigInteger)
+    | dict.fromkeys(["clock_layout", "layout", "report", "saved", "open_groups", "journal"], sa.Text)
     | dict.fromkeys(["repeats_noted", "reception_stated"], sa.Boolean),
     "requests": {"seen_arrival": sa.BigInteger},
     "schedules": {"leaps": sa.Text, "furthest": sa.BigInteger},
 }
-_INDEXES = {"ingests": ["clock_layout", "layout"], "repeats": ["arrival"], "statements": ["digest", "arrival"]}
+_INDEXES = {
+    "ingests": ["clock_layout", "layout", "contact", "journal"],
+    "repeats": ["arrival"],
+    "statements": ["digest", "arrival"],
+}
 
 
 def _required(kind: Any, *names: str) -> list[sa.Column[Any]]:

@@ -1,0 +1,26 @@
+"""EDOS data units end to end, as in a rate-buffered file. Each packet gets its header's time of receipt and channel."""
+
+from collections.abc import Iterable, Iterator
+
+from dds_server.archive.ingest.job import Job
+from dds_server.archive.ingest.readers.raw import PacketIngest, quietly, with_good_crc
+from dds_server.formats.columns import Integers
+from dds_server.formats.framing.chunks import Frames, Reject, ignore
+from dds_server.formats.nasa.dataunits import unit_framer, unwrap
+
+
+def read_units(job: Job) -> None:
+    def unwrapped(found: Iterable[Frames], reject: Reject) -> Iterator[tuple[Frames, Integers, Integers]]:
+        for units in found:
+            packets, times, channels = unwrap(units, job.received)
+            packets, good = with_good_crc(job, packets, reject)
+            if good.any():
+                yield packets, times[good], channels[good]
+
+    def again() -> Iterator[tuple[Frames, Integers, Integers]]:
+        return unwrapped(quietly(job.source, unit_framer()), ignore)
+
+    first_receipt = next((int(times[0]) for _, times, _ in again()), None)
+    ingest = PacketIngest(job, lambda: (packets for packets, _, _ in again()), first_receipt)
+    for packets, times, channels in unwrapped(job.frames(unit_framer()), job.quarantine.reject):
+        ingest.add(packets, ingest.reception(times, channels))

@@ -1,0 +1,201 @@
+"""Journals: what a link has received, on disk at once, until it is folded into segments.
+
+One process appends to a journal, and any may read it meanwhile. docs/formats.md gives the layout.
+"""
+
+import os
+import re
+import struct
+import time
+from contextlib import suppress
+from dataclasses import dataclass, field
+from enum import IntEnum
+from pathlib import Path
+
+import numpy as np
+from zlib_ng.zlib_ng import crc32
+
+from dds_server.formats.columns import Integers, starts_of
+from dds_server.formats.framing.chunks import Frames
+
+MAGIC = b"DDJ1"
+LARGEST_BLOCK = 8 << 20
+
+_HEAD = struct.Struct("<4sIBxHIII")
+"""Magic, checksum of all the rest, kind, station, number of the first packet, count, size of the content."""
+_CHECKED_FROM = 8
+_INDEX = np.dtype([("received", "<i8"), ("length", "<u4"), ("channel", "<u2")])
+_NAME = re.compile(r"(\d+-[0-9a-f]+)-\d+-(\d+)s-(.+)\.jnl")
+_GRACE = 10
+
+
+class Kind(IntEnum):
+    PACKETS = 0
+    DAMAGE = 1
+    """Its count is the length of a cause, which the rejected octets follow."""
+    GOES_ON = 2
+    """The last block of a journal whose contact goes on in the next."""
+    CONTACT_ENDS = 3
+
+
+def _block(kind: Kind, station: int = 0, first: int = 0, count: int = 0, content: bytes = b"") -> bytes:
+    head = _HEAD.pack(MAGIC, 0, kind, station, first, count, len(content))[_CHECKED_FROM:]
+    return b"".join([MAGIC, crc32(content, crc32(head)).to_bytes(4, "little"), head, content])
+
+
+MARKS = {kind: _block(kind) for kind in (Kind.GOES_ON, Kind.CONTACT_ENDS)}
+
+
+def packets_block(packets: Frames, received: Integers, channels: Integers, station: int, first: int) -> bytes:
+    index = np.empty(len(received), _INDEX)
+    index["received"], index["length"], index["channel"] = received, packets.lengths, channels
+    return _block(Kind.PACKETS, station, first, len(index), index.tobytes() + packets.end_to_end())
+
+
+def damage_block(octets: bytes, cause: str) -> bytes:
+    return _block(Kind.DAMAGE, count=len(cause.encode()), content=cause.encode() + octets)
+
+
+def journal_name(started: int, token: str, number: int, silence: int, link: str) -> str:
+    """Names sort in the order of a link's traffic. `silence` is the seconds that end its contact."""
+    return f"{started:017d}-{token}-{number:06d}-{silence}s-{link}.jnl"
+
+
+@dataclass(frozen=True)
+class Taken:
+    """A stretch of one journal."""
+
+    packets: Frames
+    received: Integers
+    channels: Integers
+    stations: Integers
+    first: int
+    """The number of the first packet within its journal."""
+    end: int
+    """The offset after the last block."""
+    damage: list[tuple[bytes, str]] = field(default_factory=list)
+
+    @property
+    def count(self) -> int:
+        return len(self.received)
+
+
+@dataclass(frozen=True)
+class Journal:
+    """As it was when it was listed."""
+
+    path: Path
+    size: int
+    modified: float
+    link: str
+    contact: str
+    """What the names of all journals of its contact start with."""
+    silence: int
+
+    @property
+    def name(self) -> str:
+        return self.path.name
+
+    @property
+    def started(self) -> int:
+        """When its contact did."""
+        return int(self.contact.partition("-")[0])
+
+    @property
+    def is_abandoned(self) -> bool:
+        """A living writer would have closed it by now."""
+        return time.time() - self.modified > self.silence + _GRACE
+
+    def mark(self) -> Kind | None:
+        """With which it was closed."""
+        last = self._octets(max(self.size - _HEAD.size, 0), _HEAD.size)
+        return next((kind for kind, block in MARKS.items() if last == block), None)
+
+    def has_more_than(self, offset: int) -> bool:
+        return self.size > offset and not (self.size == offset + _HEAD.size and self.mark())
+
+    def _octets(self, offset: int, size: int) -> bytes:
+        try:
+            with self.path.open("rb", buffering=0) as file:
+                return os.pread(file.fileno(), size, offset)
+        except FileNotFoundError:  # it was folded a good while ago
+            return b""
+
+    def read(self, offset: int, most: int | None = None) -> Taken:
+        """The whole blocks from `offset` on, up to any damage, or for about `most` octets."""
+        size = max(self.size - offset, 0)
+        data = self._octets(offset, min(size, most or size))
+        if len(data) < size and not _whole_block(data, 0):
+            data = self._octets(offset, min(size, 2 * LARGEST_BLOCK))
+        at = self._first_block(data, is_all=len(data) == size)
+        damage = [(data[:at], "octets of the journal that fail their checksum, or are cut off")] if at else []
+        view, indexes, pieces, stations, first = memoryview(data), [], [], [], None
+        while block := _whole_block(data, at):
+            kind, station, number, count, length = block
+            content, at = view[at + _HEAD.size : at + _HEAD.size + length], at + _HEAD.size + length
+            if kind == Kind.PACKETS:
+                indexes.append(content[: count * _INDEX.itemsize])
+                pieces.append(content[count * _INDEX.itemsize :])
+                stations.append((station, count))
+                first = number if first is None else first
+            elif kind == Kind.DAMAGE:
+                damage.append((bytes(content[count:]), bytes(content[:count]).decode(errors="replace")))
+        index = np.frombuffer(b"".join(indexes), _INDEX)
+        lengths, channels = index["length"].astype(np.int64), index["channel"].astype(np.int64)
+        packets = Frames(b"".join(pieces), starts_of(lengths), lengths)
+        of_each = np.repeat(*np.array(stations, np.int64).reshape(-1, 2).T)
+        return Taken(packets, index["received"].copy(), channels, of_each, first or 0, offset + at, damage)
+
+    def _first_block(self, data: bytes, is_all: bool) -> int:
+        """What is no block may be one that is being written, unless another follows or the writer is gone."""
+        at = 0
+        while at >= 0 and not _whole_block(data, at):
+            at = data.find(MAGIC, at + 1)
+        return at if at >= 0 else len(data) if self.is_abandoned or not is_all else 0
+
+
+def _whole_block(data: bytes, at: int) -> tuple[int, ...] | None:
+    if at + _HEAD.size > len(data):
+        return None
+    magic, checksum, *fields = _HEAD.unpack_from(data, at)
+    end = at + _HEAD.size + fields[-1]
+    is_whole = magic == MAGIC and end <= len(data) and crc32(memoryview(data)[at + _CHECKED_FROM : end]) == checksum
+    return tuple(fields) if is_whole else None
+
+
+def journals(folder: Path) -> list[Journal]:
+    """The oldest first. Names are listed before sizes, so a journal that has a successor here is seen whole."""
+    found = []
+    for path in sorted(folder.glob("*.jnl")):
+        with suppress(FileNotFoundError):
+            if name := _NAME.fullmatch(path.name):
+                status = path.stat()
+                found.append(Journal(path, status.st_size, status.st_mtime, name[3], name[1], int(name[2])))
+    return found
+
+
+class Tail:
+    """Reads what is added to the journals, each link's in its order."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        self.offsets: dict[str, int] = {}
+        """How far each has been read."""
+
+    def skip_all(self) -> None:
+        for journal in journals(self._folder):
+            self.offsets[journal.name] = journal.size if journal.mark() else journal.read(0).end
+
+    def read(self, most: int) -> list[tuple[Journal, Taken]]:
+        """About `most` octets of each link."""
+        listed, found, behind = journals(self._folder), [], set()
+        self.offsets = {journal.name: self.offsets.get(journal.name, 0) for journal in listed}
+        for journal in listed:
+            offset = self.offsets[journal.name]
+            if journal.size > offset and journal.link not in behind:
+                taken = journal.read(offset, most)
+                self.offsets[journal.name] = taken.end
+                if taken.end > offset:
+                    behind.add(journal.link)
+                    found.append((journal, taken))
+        return found

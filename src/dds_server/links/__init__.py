@@ -1,0 +1,1 @@
+"""Data in and out as it happens: links that receive, and feeds that send."""

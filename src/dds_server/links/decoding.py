@@ -1,0 +1,254 @@
+"""From what a socket gives to packets, in each of a link's formats."""
+
+import time
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from dds_server.formats.ccsds.reassembly import Reassembler
+from dds_server.formats.ccsds.spacepacket import HEADER_SIZE
+from dds_server.formats.columns import Integers, as_octets, starts_of
+from dds_server.formats.framing.chunks import Frames
+from dds_server.formats.framing.datagrams import packets_in
+from dds_server.formats.framing.prefixed import PrefixedFramer, Wrapping
+from dds_server.formats.framing.streams import Cutter, FrameCutter, MeasuredCutter, PacketCutter, Urge, whole_units
+from dds_server.formats.framing.transferframes import Recording
+from dds_server.formats.kiss import KissReader
+from dds_server.formats.nasa import dataunits
+from dds_server.links.plan import Plan
+
+PATIENCE = 0.25
+"""Seconds for which records in doubt wait for more to judge them by."""
+SILENCE = 2.0
+"""After so many seconds, rubbish at the end of a stream is given up."""
+
+_TO_SWITCH = 4
+"""So many datagrams in a row of another spacecraft show that it is the one that is meant."""
+
+
+class Sink(Protocol):
+    def accept(self, packets: Frames, received: Integers, channels: Integers | None, checked: bool = False) -> None:
+        """`checked` says that their CRCs have been."""
+
+    def reject(self, octets: bytes, cause: str) -> None: ...
+
+    def lose_frames(self, count: int) -> None: ...
+
+
+class Decoder(ABC):
+    """Takes pieces as they come, and works on them a tick at a time."""
+
+    def __init__(self, plan: Plan, sink: Sink) -> None:
+        self._plan = plan
+        self._sink = sink
+        self._pieces: list[tuple[bytes, int]] = []
+        self._reassembly: _Reassembly | None = None
+
+    def feed(self, data: bytes, received: int) -> None:
+        self._pieces.append((data, received))
+
+    def work(self, closed: bool = False) -> None:
+        pieces, self._pieces = self._pieces, []
+        self._decode(pieces, closed)
+
+    @abstractmethod
+    def _decode(self, pieces: list[tuple[bytes, int]], closed: bool) -> None: ...
+
+    def _reject(self, offset: int, octets: memoryview, cause: str) -> None:
+        self._sink.reject(bytes(octets), cause)
+
+    def _take_frames(self, recording: Recording, units: Frames, received: Integers) -> None:
+        if not self._reassembly or self._reassembly.recording != recording:
+            self._reassembly = _Reassembly(recording, Reassembler(recording.layout, recording.aos, self._reject))
+        reassembler, frames = self._reassembly.reassembler, recording.frames(as_octets(units.data), units.starts)
+        lost = reassembler.lost
+        carried = reassembler.take(frames, np.arange(len(frames)))
+        self._sink.lose_frames(reassembler.lost - lost)
+        self._sink.accept(carried.packets, received[carried.completed_at], carried.channels)
+
+
+@dataclass(frozen=True)
+class _Reassembly:
+    recording: Recording
+    reassembler: Reassembler
+
+
+class StreamDecoder(Decoder):
+    """A record is received when its last octet is."""
+
+    def __init__(self, plan: Plan, sink: Sink) -> None:
+        super().__init__(plan, sink)
+        self._cutter = self._new_cutter()
+        self._ends, self._times = np.zeros(1, np.int64), np.zeros(1, np.int64)
+        """Of the pieces that the cutter still has some of."""
+        self._last_heard = self._doubted_since = time.monotonic()
+        self._last_urge = Urge.NONE
+
+    def _new_cutter(self) -> Cutter:
+        plan = self._plan
+        if plan.format == "frames" and plan.frames:
+            return FrameCutter(self._reject, plan.frames)
+        if plan.format == "edu":
+            size = dataunits.HEADER_SIZE + HEADER_SIZE
+            return MeasuredCutter(self._reject, dataunits.unit_framer(), dataunits.measure_unit, size, True)
+        if plan.wrapping:
+            size = plan.wrapping.prefix + HEADER_SIZE
+            return MeasuredCutter(self._reject, PrefixedFramer(plan.wrapping), plan.wrapping.measure, size, False)
+        return PacketCutter(self._reject, plan.with_crc, plan.time_offset)
+
+    def _urge(self, has_news: bool) -> Urge:
+        now = time.monotonic()
+        if has_news:
+            self._last_heard, self._last_urge = now, Urge.NONE
+        if not self._cutter.in_doubt:
+            self._doubted_since = now
+            return Urge.NONE
+        urge = Urge.SILENT if now - self._last_heard > SILENCE else Urge.OVERDUE
+        if now - self._doubted_since < PATIENCE or urge == self._last_urge:
+            return Urge.NONE
+        self._doubted_since, self._last_urge = now, urge
+        return urge
+
+    def _decode(self, pieces: list[tuple[bytes, int]], closed: bool) -> None:
+        urge = Urge.CLOSED if closed else self._urge(bool(pieces))
+        if not pieces and urge == Urge.NONE:
+            return
+        sizes, times = np.array([(len(data), received) for data, received in pieces], np.int64).reshape(-1, 2).T
+        self._ends, self._times = (
+            np.append(self._ends, self._ends[-1] + np.cumsum(sizes)),
+            np.append(self._times, times),
+        )
+        found = self._cutter.cut(b"".join(data for data, _ in pieces), urge)
+        received = self._times[np.searchsorted(self._ends, found.offset + found.starts + found.lengths)]
+        done = min(int(np.searchsorted(self._ends, self._cutter.offset)), len(self._ends) - 1)
+        self._ends, self._times = self._ends[done:], self._times[done:]
+        if len(found.starts):
+            self._unwrap(found, received)
+
+    def _unwrap(self, found: Frames, received: Integers) -> None:
+        if isinstance(self._cutter, FrameCutter) and self._cutter.recording:
+            self._take_frames(self._cutter.recording, found, received)
+        elif self._plan.format == "edu":
+            self._sink.accept(*dataunits.unwrap(found, int(received[0])))
+        else:
+            self._sink.accept(self._plan.wrapping.unwrap(found), received, None, checked=not self._plan.wrapping)
+
+
+class DatagramDecoder(Decoder):
+    """A datagram holds any number of whole records, or is rejected whole."""
+
+    def __init__(self, plan: Plan, sink: Sink) -> None:
+        super().__init__(plan, sink)
+        self._recording: Recording | None = None
+        self._strays: list[tuple[bytes, int]] = []
+
+    def _decode(self, pieces: list[tuple[bytes, int]], closed: bool) -> None:
+        if self._plan.format == "frames":
+            self._of_frames(pieces)
+        elif self._plan.format == "edu":
+            self._of_units(pieces)
+        else:
+            for data, _ in self._of_packets(pieces):
+                self._sink.reject(data, "a datagram that is not made of whole packets")
+        if closed:
+            self._reject_strays()
+
+    def _of_packets(self, pieces: list[tuple[bytes, int]]) -> list[tuple[bytes, int]]:
+        """Returns the pieces that hold none."""
+        places, others, base, stated = [], [], 0, self._plan.wrapping
+        for data, received in pieces:
+            found = packets_in(data, stated) or (stated and packets_in(data, Wrapping()))
+            if found:
+                places += [(base + start, length, received) for start, length in found]
+            else:
+                others.append((data, received))
+            base += len(data)
+        if places:
+            starts, lengths, times = np.array(places, np.int64).T
+            self._sink.accept(Frames(b"".join(data for data, _ in pieces), starts, lengths), times, None)
+        return others
+
+    def _of_units(self, pieces: list[tuple[bytes, int]]) -> None:
+        units = []
+        for data, _ in pieces:
+            found, at = [], 0
+            while length := dataunits.measure_unit(data, at):
+                found.append(data[at : at + length])
+                at += length
+            if not found or at != len(data):
+                self._sink.reject(data, "a datagram that is not made of whole EDOS data units")
+                continue
+            for unit in found:
+                if fault := dataunits.unit_fault(unit, 0, len(unit)):
+                    self._sink.reject(unit, fault)
+                else:
+                    units.append(unit)
+        if units:
+            lengths = np.array(list(map(len, units)), np.int64)
+            self._sink.accept(*dataunits.unwrap(Frames(b"".join(units), starts_of(lengths), lengths), pieces[0][1]))
+
+    def _of_frames(self, pieces: list[tuple[bytes, int]]) -> None:
+        good: list[tuple[bytes, int]] = []
+        for data, received in pieces:
+            if self._recording and _fits(self._recording, data):
+                self._reject_strays()
+                good.append((data, received))
+            elif not (found := self._plan.frames and whole_units(self._plan.frames, data)) or not _fits(found, data):
+                self._sink.reject(data, f"{len(data)} octets that are no whole frames")
+            else:
+                if self._strays and not _fits(found, self._strays[0][0]):
+                    self._reject_strays()
+                self._strays.append((data, received))
+                if not self._recording or len(self._strays) == _TO_SWITCH:
+                    self._take_whole_frames(good)
+                    self._recording, good, self._strays = found, self._strays, []
+        self._take_whole_frames(good)
+
+    def _take_whole_frames(self, pieces: list[tuple[bytes, int]]) -> None:
+        if pieces and (recording := self._recording):
+            data, stride = b"".join(data for data, _ in pieces), recording.stride
+            received = np.repeat([received for _, received in pieces], [len(data) // stride for data, _ in pieces])
+            starts = np.arange(0, len(data), stride)
+            self._take_frames(recording, Frames(data, starts, np.full(len(starts), stride)), received)
+
+    def _reject_strays(self) -> None:
+        for data, _ in self._strays:
+            self._sink.reject(data, "a frame of another spacecraft")
+        self._strays = []
+
+
+def _fits(recording: Recording, data: bytes) -> bool:
+    units = np.arange(0, len(data), recording.stride)
+    return bool(data) and len(data) % recording.stride == 0 and bool(recording.begin(data, units).all())
+
+
+class KissDecoder(DatagramDecoder):
+    """A KISS frame is read as a datagram is: it holds packets, or transfer frames if the profile has such."""
+
+    def __init__(self, plan: Plan, sink: Sink) -> None:
+        super().__init__(plan, sink)
+        self._reader = KissReader(sink.reject)
+
+    def _decode(self, pieces: list[tuple[bytes, int]], closed: bool) -> None:
+        contents: list[tuple[bytes, int]] = []
+        for data, received in pieces:
+            contents += self._reader.take(data, received)
+            if self._plan.endpoint.scheme == "udp":
+                self._reader.end()
+        others = self._of_packets(contents)
+        if self._plan.frames:
+            self._of_frames(others)
+        else:
+            for data, _ in others:
+                self._sink.reject(data, "a KISS frame that is not made of whole packets")
+        if closed:
+            self._reader.end()
+            self._reject_strays()
+
+
+def new_decoder(plan: Plan, sink: Sink) -> Decoder:
+    if plan.format == "kiss":
+        return KissDecoder(plan, sink)
+    return (DatagramDecoder if plan.endpoint.scheme == "udp" else StreamDecoder)(plan, sink)

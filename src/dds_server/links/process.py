@@ -1,0 +1,81 @@
+"""A link's own process. It reads its plan on standard input, and stops when that closes.
+
+On standard output it gives its figures and its log, as lines of JSON.
+"""
+
+import json
+import logging
+import os
+import pickle
+import signal
+import sys
+import threading
+import time
+from collections import deque
+from contextlib import suppress
+
+from dds_server.errors import explain
+from dds_server.links.receiver import Receiver
+
+SYNC_EVERY = 0.2
+
+_LINES_A_TURN = 5
+
+log = logging.getLogger(__name__)
+
+
+class _Lines(logging.Handler):
+    """Keeps the latest few, so that neither a flood of events nor a server that does not listen holds the link up."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.waiting: deque[tuple[int, str]] = deque(maxlen=_LINES_A_TURN)
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self.waiting.append((record.levelno, record.getMessage()))
+
+
+def _report(receiver: Receiver, lines: _Lines) -> None:
+    logged = [lines.waiting.popleft() for _ in range(len(lines.waiting))]
+    with suppress(OSError):  # the server is gone, and standard input will say so
+        os.write(sys.stdout.fileno(), json.dumps({"figures": vars(receiver.figures), "log": logged}).encode() + b"\n")
+
+
+def main() -> None:
+    stop, lines = threading.Event(), _Lines()
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C reaches the server too, which ends its links in turn
+    signal.signal(signal.SIGTERM, lambda *_: stop.set())
+    logging.basicConfig(level=logging.INFO, handlers=[lines])
+    receiver = Receiver(pickle.load(sys.stdin.buffer))
+
+    def wait_for_the_server() -> None:
+        os.read(sys.stdin.fileno(), 1)
+        stop.set()
+
+    def keep_syncing() -> None:
+        while not stop.wait(SYNC_EVERY):
+            try:
+                receiver.recorder.writer.sync()
+            except OSError as error:
+                log.error("the disk may not have what was just received: %s", explain(error))
+
+    def keep_reporting() -> None:
+        while True:
+            _report(receiver, lines)
+            time.sleep(SYNC_EVERY)
+
+    receiver.turn()
+    receiver.describe()
+    syncing = threading.Thread(target=keep_syncing, daemon=True)
+    syncing.start()
+    for job in (wait_for_the_server, keep_reporting):
+        threading.Thread(target=job, daemon=True).start()
+    while not stop.is_set():
+        receiver.turn()
+    receiver.close()
+    syncing.join()
+    receiver.recorder.writer.sync()
+
+
+if __name__ == "__main__":
+    main()

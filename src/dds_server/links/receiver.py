@@ -1,0 +1,222 @@
+"""A link's sockets. They are read in a process of their own, so that no work of the server's can make them wait."""
+
+import errno
+import logging
+import os
+import selectors
+import socket
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import lru_cache, partial
+
+from dds_server.errors import explain
+from dds_server.formats.addresses import is_allowed
+from dds_server.links import sockets
+from dds_server.links.decoding import Decoder, new_decoder
+from dds_server.links.plan import Plan
+from dds_server.links.recorder import Figures, Recorder
+
+MAX_CONNECTIONS = 16
+IDLE = 60
+"""At the limit, a connection that has been silent for so many seconds gives way to a new one."""
+TICK = 0.01
+"""What has come is decoded and written this often, or as soon as it is AT_ONCE octets."""
+AT_ONCE = 1 << 20
+RETRY = 1.0
+CONNECT_WITHIN = 10
+
+_DATAGRAMS_AT_ONCE = 500
+_RESTING_TICK = 0.1
+
+log = logging.getLogger(__name__)
+
+
+def _now() -> int:
+    return time.time_ns() // 1000
+
+
+@dataclass
+class _Peer:
+    name: str
+    decoder: Decoder
+    last_heard: float
+
+
+class Receiver:
+    def __init__(self, plan: Plan) -> None:
+        self._plan = plan
+        self.figures = Figures(address=str(plan.endpoint))
+        self.recorder = Recorder(plan, self.figures)
+        self._selector = selectors.DefaultSelector()
+        self._own: socket.socket | None = None
+        """The listener, or the connection that is being made."""
+        self._peers: dict[socket.socket, _Peer] = {}
+        self._datagrams = new_decoder(plan, self.recorder) if plan.endpoint.scheme == "udp" else None
+        self._allows = lru_cache(1024)(partial(is_allowed, networks=plan.allow))
+        self._fault: str | None = None
+        self._waiting = 0
+        self._next_try = self._last_tick = 0.0
+
+    def turn(self) -> None:
+        """Waits a tick at most."""
+        self._open()
+        if self.recorder.fault:  # TCP then holds its sender back, and the kernel counts what UDP loses
+            time.sleep(_RESTING_TICK)
+        else:
+            pause = self._last_tick + (TICK if self._waiting else _RESTING_TICK) - time.monotonic()
+            for key, _ in self._selector.select(max(pause, 0)):
+                if self._waiting < AT_ONCE and self._selector.get_map().get(key.fd) is key:
+                    key.data()
+        if self._waiting >= AT_ONCE or time.monotonic() >= self._last_tick + (TICK if self._waiting else _RESTING_TICK):
+            self._tick()
+
+    def _tick(self) -> None:
+        self._waiting, self._last_tick = 0, time.monotonic()
+        for decoder in [peer.decoder for peer in self._peers.values()] + [self._datagrams]:
+            if decoder:
+                decoder.work()
+        self.recorder.flush()
+        self.describe()
+
+    def describe(self) -> None:
+        figures = self.figures
+        if self._datagrams and self._own:
+            figures.kernel_drops = sockets.kernel_drops(self._own)
+        figures.connections, figures.fault = len(self._peers), self.recorder.fault or self._fault
+        without_peers = "connecting" if self._plan.connects else "listening" if self._own else "failing"
+        figures.state = "failing" if self.recorder.fault else "connected" if self._peers else without_peers
+
+    def close(self) -> None:
+        """With what the kernel still holds."""
+        deadline = time.monotonic() + 1
+        while time.monotonic() < deadline and not self.recorder.fault and self._selector.select(0):
+            self.turn()
+        for connection in list(self._peers):
+            self._drop(connection, "the link stops")
+        if self._datagrams:
+            self._datagrams.work(closed=True)
+        self._close_own()
+        self.recorder.flush()
+        self.recorder.writer.end_contact()
+
+    def _open(self) -> None:
+        plan, now = self._plan, time.monotonic()
+        if plan.connects and self._own and now > self._next_try + CONNECT_WITHIN:
+            self._fail(f"cannot connect to {plan.endpoint}: no answer in {CONNECT_WITHIN} s")
+        if self._own or (plan.connects and self._peers) or now < self._next_try:
+            return
+        self._next_try = now + RETRY
+        try:
+            self._connect() if plan.connects else self._listen()
+        except OSError as error:
+            self._fail(f"cannot {'connect to' if plan.connects else 'listen on'} {plan.endpoint}: {explain(error)}")
+
+    def _listen(self) -> None:
+        self._own = sockets.listen(self._plan.endpoint, self._plan.interface)
+        self._watch(self._own, selectors.EVENT_READ, self._read_datagrams if self._datagrams else self._accept)
+        self._fault, self.figures.address = None, str(self._plan.endpoint._replace(port=self._own.getsockname()[1]))
+        log.info("listens on %s", self.figures.address)
+
+    def _connect(self) -> None:
+        family, address = sockets.resolve(self._plan.endpoint)
+        self._own = socket.socket(family)
+        self._own.setblocking(False)
+        if (code := self._own.connect_ex(address)) not in (0, errno.EINPROGRESS):
+            raise OSError(code, os.strerror(code))
+        self._watch(self._own, selectors.EVENT_WRITE, self._connected)
+
+    def _connected(self) -> None:
+        assert self._own
+        code = self._own.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR)
+        with suppress(OSError):  # with nobody at a port of this machine, TCP can connect a socket to itself
+            code = errno.ECONNREFUSED if self._own.getsockname() == self._own.getpeername() else code
+        if code:
+            self._fail(f"cannot connect to {self._plan.endpoint}: {os.strerror(code)}")
+            return
+        connection, self._own, self._fault = self._own, None, None
+        self._selector.unregister(connection)
+        self._add(connection, str(self._plan.endpoint))
+
+    def _watch(self, watched: socket.socket, event: int, handler: Callable[[], None]) -> None:
+        watched.setblocking(False)
+        self._selector.register(watched, event, handler)
+
+    def _fail(self, fault: str) -> None:
+        self._close_own()
+        if fault != self._fault:
+            log.warning("%s; it keeps trying", fault)
+        self._fault = fault
+
+    def _close_own(self) -> None:
+        if self._own:
+            with suppress(KeyError):
+                self._selector.unregister(self._own)
+            self._own.close()
+        self._own = None
+
+    def _accept(self) -> None:
+        assert self._own
+        try:
+            connection, (host, port, *_) = self._own.accept()
+        except OSError:  # it went away again, or descriptors are short
+            time.sleep(TICK)
+            return
+        if self._allows(host) and len(self._peers) >= MAX_CONNECTIONS:
+            quietest = min(self._peers, key=lambda one: self._peers[one].last_heard)
+            if time.monotonic() - self._peers[quietest].last_heard > IDLE:
+                self._drop(quietest, "it is silent, and its place is needed")
+        if self._allows(host) and len(self._peers) < MAX_CONNECTIONS:
+            self._add(connection, f"{host}:{port}")
+            return
+        self.figures.refused += 1
+        log.warning(
+            "refused %s: %s", host, f"it has {MAX_CONNECTIONS} connections" if self._allows(host) else "not in allow"
+        )
+        connection.close()
+
+    def _add(self, connection: socket.socket, name: str) -> None:
+        with suppress(OSError):  # reading will show that it is gone
+            sockets.watch_peer(connection)
+        self._peers[connection] = _Peer(name, new_decoder(self._plan, self.recorder), time.monotonic())
+        self._watch(connection, selectors.EVENT_READ, partial(self._read_stream, connection))
+        log.info("connected with %s", name)
+
+    def _drop(self, connection: socket.socket, why: str) -> None:
+        peer = self._peers.pop(connection)
+        self._selector.unregister(connection)
+        connection.close()
+        peer.decoder.work(closed=True)
+        self._waiting += 1
+        log.info("the connection with %s has ended: %s", peer.name, why)
+
+    def _read_stream(self, connection: socket.socket) -> None:
+        try:
+            data = connection.recv(AT_ONCE // 4)
+        except BlockingIOError:
+            return
+        except OSError as error:
+            self._drop(connection, explain(error))
+            return
+        if not data:
+            self._drop(connection, "the peer closed it")
+            return
+        peer = self._peers[connection]
+        peer.decoder.feed(data, _now())
+        peer.last_heard, self._waiting = time.monotonic(), self._waiting + len(data)
+
+    def _read_datagrams(self) -> None:
+        assert self._own and self._datagrams
+        for _ in range(_DATAGRAMS_AT_ONCE):
+            try:
+                data, (host, *_) = self._own.recvfrom(65536)
+            except OSError:
+                return
+            if self._allows(host):
+                self._datagrams.feed(data, _now())
+            else:
+                self.figures.refused += 1
+            self._waiting += len(data) + 1
+            if self._waiting >= AT_ONCE:
+                return

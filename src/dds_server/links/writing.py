@@ -1,0 +1,108 @@
+"""A link's end of its journals."""
+
+import os
+import secrets
+import threading
+import time
+from contextlib import suppress
+from pathlib import Path
+
+from dds_server.archive.storage.journal import MARKS, Kind, damage_block, journal_name, packets_block
+from dds_server.files import make_folder, require_space, sync
+from dds_server.formats.columns import Integers
+from dds_server.formats.framing.chunks import Frames
+
+FULL_AT_OCTETS = 16 << 20
+FULL_AT_PACKETS = 80_000
+FULL_AT_BLOCKS = 20_000
+LONGEST_CONTACT = 24 * 3600
+
+
+class JournalWriter:
+    """One thread appends. Another may `sync`, so that the sockets never wait for the disk."""
+
+    def __init__(self, folder: Path, link: str, station: int, silence: int, reserve: int) -> None:
+        self._folder = folder
+        self._link = link
+        self._station = station
+        self._silence = silence
+        self._reserve = reserve
+        self._lock = threading.Lock()
+        self._file: int | None = None
+        self._closing: list[int] = []
+        self._has_news = self._has_new_name = False
+        self._contact = 0, ""
+        self._number = self._size = self._packets = self._blocks = 0
+        self._contact_began = self._last_written = 0.0
+
+    def add_packets(self, packets: Frames, received: Integers, channels: Integers) -> None:
+        """Raises OSError, and has then added nothing."""
+        self._make_ready(int(received[0]))
+        self._append(packets_block(packets, received, channels, self._station, self._packets))
+        self._packets += len(received)
+
+    def add_damage(self, octets: bytes, cause: str) -> None:
+        self._make_ready(time.time_ns() // 1000)
+        self._append(damage_block(octets, cause))
+
+    def end_if_silent(self) -> None:
+        now = time.monotonic()
+        if now - self._last_written > self._silence or now - self._contact_began > LONGEST_CONTACT:
+            self.end_contact()
+
+    def end_contact(self) -> None:
+        self._replace_file(None, Kind.CONTACT_ENDS)
+
+    def _make_ready(self, received: int) -> None:
+        self.end_if_silent()
+        if self._file is None:
+            self._contact, self._number = (received, secrets.token_hex(4)), 0
+            self._contact_began = self._last_written = time.monotonic()
+        elif not self._is_full() and os.fstat(self._file).st_nlink:  # after a leap of the clock it may pass for old
+            return
+        self._number += 1
+        name = journal_name(*self._contact, self._number, self._silence, self._link)
+        flags = os.O_WRONLY | os.O_CREAT | os.O_EXCL | os.O_APPEND
+        self._replace_file(os.open(make_folder(self._folder) / name, flags, 0o666), Kind.GOES_ON)
+
+    def _is_full(self) -> bool:
+        return self._size >= FULL_AT_OCTETS or self._packets >= FULL_AT_PACKETS or self._blocks >= FULL_AT_BLOCKS
+
+    def _replace_file(self, new: int | None, mark: Kind) -> None:
+        if self._file is not None:
+            with suppress(OSError):  # without its mark it counts as abandoned, a little later
+                os.write(self._file, MARKS[mark])
+        with self._lock:
+            self._closing += [] if self._file is None else [self._file]
+            self._file = new
+            self._has_new_name |= new is not None
+        self._size = self._packets = self._blocks = 0
+
+    def _append(self, block: bytes) -> None:
+        assert self._file is not None
+        require_space(self._folder, len(block), self._reserve)
+        try:
+            rest = memoryview(block)
+            while rest:
+                rest = rest[os.write(self._file, rest) :]
+        except OSError:
+            os.ftruncate(self._file, self._size)
+            raise
+        self._size, self._blocks = self._size + len(block), self._blocks + 1
+        self._last_written, self._has_news = time.monotonic(), True
+
+    def sync(self) -> None:
+        with self._lock:
+            files, self._closing = self._closing, []
+            if self._has_news and self._file is not None:
+                self._has_news = False
+                files.append(os.dup(self._file))
+            has_new_name, self._has_new_name = self._has_new_name, False
+        try:
+            for file in files:
+                os.fsync(file)
+        finally:
+            for file in files:
+                os.close(file)
+        if has_new_name:
+            sync(self._folder)

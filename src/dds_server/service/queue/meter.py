@@ -1,0 +1,48 @@
+"""Charging a flow whose size is not known beforehand."""
+
+import threading
+
+import numpy as np
+from sqlalchemy import delete, insert, select
+
+from dds_server.archive.storage.store import Clock
+from dds_server.config.loading import Config
+from dds_server.db.database import Database
+from dds_server.db.tables import charges
+from dds_server.formats.columns import Integers
+from dds_server.formats.times import DAY
+from dds_server.service.queue.quota import Allowance, allowance
+
+
+class Meter:
+    """Counts in memory, against what was left when it last settled. `key` is its row in the ledger."""
+
+    def __init__(self, database: Database, clock: Clock, account: str, key: int) -> None:
+        self._database = database
+        self._clock = clock
+        self._account = account
+        self._key = key
+        self._lock = threading.Lock()
+        self.left = Allowance(0, 0, 0, 0)
+        self.unsettled = self.total = self.count = 0
+
+    def take(self, sizes: Integers) -> int:
+        """How many of these records the quota has room for. They are counted."""
+        with self._lock:
+            ends = np.cumsum(sizes, dtype=np.int64)
+            count = int(np.searchsorted(ends, self.left.remaining - self.unsettled, "right"))
+            size = int(ends[count - 1]) if count else 0
+            self.unsettled, self.total, self.count = self.unsettled + size, self.total + size, self.count + count
+            return count
+
+    def settle(self, config: Config) -> None:
+        size, now, this = self.unsettled, self._clock(), charges.c.request == self._key
+        with self._database.write() if size else self._database.read() as connection:
+            if size:
+                earlier = connection.scalar(select(charges.c.size).where(this, charges.c.day == now // DAY)) or 0
+                connection.execute(delete(charges).where(this))
+                row = {"request": self._key, "account": self._account, "day": now // DAY, "size": earlier + size}
+                connection.execute(insert(charges), row)
+            left = allowance(connection, config, self._account, now)
+        with self._lock:
+            self.left, self.unsettled = left, self.unsettled - size

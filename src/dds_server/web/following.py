@@ -1,0 +1,79 @@
+"""Followers of packets. One that has nothing to take holds no thread."""
+
+import os
+import threading
+import time
+from collections.abc import Generator
+from contextlib import suppress
+from pathlib import Path
+from typing import cast
+
+import anyio
+from starlette.types import Receive, Scope, Send
+
+from dds_server.archive.query.following import LOOK_EVERY
+from dds_server.model.refusal import Reason, Refusal
+from dds_server.model.request import Submission
+from dds_server.service.core import Service
+from dds_server.service.requests.follow import Following, follow
+from dds_server.web.downloads import Stream
+from dds_server.web.identity import Caller
+
+MAX_FOLLOWERS = 64
+"""On one node."""
+
+_BUSY_PAUSE, _QUIET_PAUSE = 0.01, 0.04
+
+
+class Followers:
+    """Counts them, and looks at the journals once for all."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        self._looked = self._changed = 0.0
+        self._sizes: dict[str, int] = {}
+        self.places = threading.Semaphore(MAX_FOLLOWERS)
+
+    def sizes(self) -> dict[str, int]:
+        """The same object for as long as nothing changes."""
+        if (now := time.monotonic()) > self._looked + _BUSY_PAUSE / 2:
+            self._looked = now
+            with suppress(OSError), os.scandir(self._folder) as entries:
+                if (sizes := {entry.name: entry.stat().st_size for entry in entries}) != self._sizes:
+                    self._sizes, self._changed = sizes, now
+        return self._sizes
+
+    async def wait_for_news(self, seen: dict[str, int]) -> None:
+        deadline = time.monotonic() + LOOK_EVERY
+        while self.sizes() is seen and time.monotonic() < deadline:
+            await anyio.sleep(_BUSY_PAUSE if time.monotonic() < self._changed + 5 else _QUIET_PAUSE)
+
+
+class _Endless(Stream):
+    followers: Followers
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        try:
+            await super().__call__(scope, receive, send)
+        finally:
+            self.followers.places.release()
+
+    async def fetch(self) -> None:
+        seen = self.followers.sizes()
+        await super().fetch()
+        if self.ahead and not any(self.ahead):
+            await self.followers.wait_for_news(seen)
+
+
+def following(service: Service, followers: Followers, caller: Caller, submission: Submission, bare: bool) -> Stream:
+    if not followers.places.acquire(blocking=False):
+        raise Refusal(Reason.UNAVAILABLE, f"this server has {MAX_FOLLOWERS} followers, which is its limit")
+    try:
+        chunks = follow(service, caller.name, submission, bare, caller.login_check(service))
+        headers = {"x-dds-request": str(cast(Following, next(chunks)).id), "x-accel-buffering": "no"}
+        response = _Endless(cast(Generator[bytes, None, None], chunks), headers, ahead=1)
+    except BaseException:
+        followers.places.release()
+        raise
+    response.followers = followers
+    return response
