@@ -1,5 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
+YAMCS := $(if $(shell command -v java),.venv-yamcs)
 
 .PHONY: install demo test lint wheel oldest fuzz bench
 
@@ -8,7 +9,7 @@ install: .venv/.installed
 demo: .venv/.installed
 	$(BIN)/dds demo
 
-test: .venv/.dev
+test: .venv/.dev $(YAMCS)
 	$(BIN)/python -m compileall -q src
 	$(BIN)/pytest -n 4
 
@@ -31,7 +32,7 @@ SECONDS = 600
 fuzz: .venv/.dev
 	$(BIN)/python -m tests.fuzz --seconds $(SECONDS)
 
-bench: .venv/.dev $(if $(shell command -v java),.venv-yamcs)
+bench: .venv/.dev $(YAMCS)
 	$(BIN)/python -m compileall -q src
 	$(BIN)/python -m benchmarks
 

@@ -7,9 +7,9 @@ import tempfile
 from pathlib import Path
 
 from benchmarks import rig
-from benchmarks.measures import Bench
+from benchmarks.live import LiveBench
 
-MEASURES = ("ingest", "ftp", "against_yamcs", "tenfold", "trickle", "crowd")
+MEASURES = ("ingest", "ftp", "against_yamcs", "link", "follower", "tenfold", "trickle", "crowd")
 
 
 def main():
@@ -24,7 +24,7 @@ def main():
         print(f"| {measure} | {figures} | {target} | {'' if met is None else 'yes' if met else '**no**'} |", flush=True)
 
     with tempfile.TemporaryDirectory(prefix="dds-bench-") as name, rig.receiver(Path(name, "team")) as port:
-        bench = Bench(Path(name), port, 1_000_000, options.rounds)
+        bench = LiveBench(Path(name), port, 1_000_000, options.rounds)
         for measure in options.only:
             for row in getattr(bench, measure)():
                 show(*row)

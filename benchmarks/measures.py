@@ -52,10 +52,10 @@ class Bench:
         self.site = self.new_site()
         self.site.ingest(self.uniform.path, stored=count)
 
-    def new_site(self, accounts=1):
+    def new_site(self, accounts=1, **tables):
         self.made += 1
         os.sync()  # so that one measure does not pay for the last one's writing
-        return Installation(self.folder / f"site{self.made}", self.port, accounts)
+        return Installation(self.folder / f"site{self.made}", self.port, accounts, **tables)
 
     def minute(self, number):
         """A window of its own for each round, and its packets."""

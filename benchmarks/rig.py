@@ -76,7 +76,14 @@ def background(command, **options):
 
 
 def peak_of(process):
-    return int(re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{process.pid}/status").read_text())[1]) * 1024
+    """Added to those of its own processes."""
+    children = [
+        pid for path in Path(f"/proc/{process.pid}/task").glob("*/children") for pid in path.read_text().split()
+    ]
+    peaks = (
+        re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{pid}/status").read_text())[1] for pid in [process.pid, *children]
+    )
+    return sum(map(int, peaks)) * 1024
 
 
 @contextmanager
@@ -122,7 +129,7 @@ def download(port, path, out, account=None):
 
 
 class Installation:
-    def __init__(self, folder, receiver_port, accounts=1):
+    def __init__(self, folder, receiver_port, accounts=1, **tables):
         folder.mkdir()
         self.folder, self.config, self.ports = folder, folder / "dds.toml", {"ftp": free_port(), "web": free_port()}
         target = {"home": {"url": f"ftp://anonymous@127.0.0.1:{receiver_port}/"}}
@@ -131,7 +138,7 @@ class Installation:
         for number in range(accounts):
             hashes = {"password": hash_password(PASSWORD), "request_password": hash_password(PASSWORD)}
             settings["accounts"][f"A{number}"] = hashes | {"sources": ["*"], "targets": target}
-        self.config.write_text(tomlkit.dumps(settings))
+        self.config.write_text(tomlkit.dumps(settings | tables))
         self.run("status")  # creates the database, which is no part of an ingest
 
     def run(self, *arguments):
@@ -149,7 +156,7 @@ class Installation:
         log = self.folder / "serve.log"
         with log.open("w") as file, background([*DDS, "serve", "--config", self.config], stderr=file) as process:
             wait_for(lambda: "ready" in log.read_text(), "the server")
-            yield
+            yield process
             note_peak("serve", peak_of(process))
 
     def get(self, query, out):

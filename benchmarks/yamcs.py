@@ -18,7 +18,7 @@ _MDB = """<SpaceSystem xmlns="http://www.omg.org/spec/XTCE/20180204" name="b"><T
 
 def jars():
     """Their folder, if they and Java are both here."""
-    found = next(Path(".venv-yamcs").absolute().rglob("yamcs-core-*.jar"), None)
+    found = next((Path(__file__).parents[1] / ".venv-yamcs").rglob("yamcs-core-*.jar"), None)
     return found.parent if found and shutil.which("java") else None
 
 
@@ -27,7 +27,8 @@ def version():
 
 
 class Yamcs:
-    def __init__(self, folder):
+    def __init__(self, folder, tcp_port=None):
+        """It reads files; or, given a port, connects there for its packets."""
         self.folder, self.port = folder, free_port()
         for name in ("etc", "incoming", "cache"):
             (folder / name).mkdir(parents=True)
@@ -48,6 +49,11 @@ class Yamcs:
             "packetPreprocessorClassName": "org.yamcs.tctm.GenericPacketPreprocessor",
             "packetPreprocessorArgs": {"timestampOffset": 18, "seqCountOffset": 0},
         }
+        if tcp_port:
+            del link["incomingDir"]
+            link |= {"class": "org.yamcs.tctm.TcpTmDataLink", "host": "127.0.0.1", "port": tcp_port}
+            link["packetInputStreamClassName"] = "org.yamcs.tctm.CcsdsPacketInputStream"
+            link["packetInputStreamArgs"] = {"maxPacketLength": 65542}
         instance = {
             "services": [
                 {"class": f"org.yamcs.archive.{name}"} for name in ("XtceTmRecorder", "EventRecorder", "CcsdsTmIndex")
@@ -81,8 +87,11 @@ class Yamcs:
         os.link(workload.path, self.folder / "incoming/packets")
         wait_for(lambda: int(self._get("links/b/files").get("dataInCount", 0)), "the first packet", 120, 0.02)
         started = time.perf_counter()
-        wait_for(lambda: last_time in str(self._get("archive/b/packets?limit=1")), "the last packet", 1200, 0.25)
+        self.wait_until_listed(last_time)
         return time.perf_counter() - started
+
+    def wait_until_listed(self, last_time):
+        wait_for(lambda: last_time in str(self._get("archive/b/packets?limit=1")), "the last packet", 1200, 0.25)
 
     def get(self, query, out):
         return download(self.port, f"/api/archive/b:exportPackets?{query}", out)

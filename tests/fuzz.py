@@ -14,6 +14,7 @@ import time
 import traceback
 import warnings
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 from dds_server.archive.ingest.guessing.writing import guess_profile
@@ -23,8 +24,9 @@ from dds_server.archive.ingest.pipeline import ingest_all, rehearsing
 from dds_server.config.profile import load_profile
 from dds_server.errors import FormatError
 from tests.integration.archive import test_edds, test_guessing, test_wrappers
-from tests.support.link import Link, ethernet, fragments, ipv4, pcap, udp
+from tests.support.link import Link, data_unit, ethernet, fragments, in_pieces, ipv4, pcap, udp
 from tests.support.site import Site
+from tests.unit import test_streams
 
 LONGEST_TRY = 30
 MOST_MEMORY = 400e6
@@ -45,6 +47,8 @@ SEEDS = {
             )
         ),
     ],
+    "rbd": [b"".join(data_unit(one, test_streams.NOW) for one in SENT)],
+    "links": [write(SENT) for _, write in test_streams.STREAMS.values()],
     "edds": [test_edds.packet_xml(test_edds.HEADED[:20]).encode(), test_edds.command_report().encode()],
 }
 PROFILES = {"prefixed": "[packets]\nprefix = 4", "frames": Link().table}
@@ -73,6 +77,15 @@ def attempt(site, data, with_a_guess):
             load_profile(site.file("guess.toml", guess_profile([site.file("input", data)])))
 
 
+def attempt_links(data, generator):
+    """In every format, whichever it was written in."""
+    for plan, _ in test_streams.STREAMS.values():
+        for endpoint in (plan.endpoint, test_streams.UDP.endpoint):
+            bench = test_streams.Bench(replace(plan, endpoint=endpoint))
+            bench.send(*in_pieces(data, generator, (3, 26, 223, 259, 2000)), pause=generator.choice([0.01, 0.3, 3]))
+            bench.wait(0, closed=True)
+
+
 def give_up(*_):
     signal.alarm(1)  # in case something catches it
     raise RuntimeError(f"no answer in {LONGEST_TRY} s")
@@ -86,7 +99,10 @@ def fuzz(kind, seconds, seed, folder):
         data, tries = damaged(generator.choice(SEEDS[kind]), generator), tries + 1
         signal.alarm(LONGEST_TRY)
         try:
-            attempt(sites[tries % 2], data, tries % 5 == 0)
+            if kind == "links":
+                attempt_links(data, generator)
+            else:
+                attempt(sites[tries % 2], data, tries % 5 == 0)
             assert resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 < MOST_MEMORY
         except Exception as error:
             signal.alarm(0)

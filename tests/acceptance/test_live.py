@@ -17,11 +17,12 @@ import httpx
 import pytest
 import tomlkit
 
+from benchmarks import workloads, yamcs
 from dds_server.client import Client, RequestError
 from dds_server.links import feeds, receiver
 from tests.support import wire
 from tests.support.link import data_unit, in_pieces
-from tests.support.machine import eventually, free_port, sample
+from tests.support.machine import eventually, free_port, program, sample
 from tests.support.site import DDS, PASSWORD
 from tests.support.wire import DAY_START, bodies, records, series
 
@@ -337,3 +338,16 @@ def test_fetch_follows_until_it_is_stopped(site):
             to_file.terminate(), piped.terminate()
         assert (to_file.wait(30), to_file.stdout.read()) == (0, f"Wrote 520 octets to {out}.\n".encode())
         assert (piped.wait(30), piped.stdout.read()) == (0, b"")
+
+
+def test_yamcs_reads_a_feed_and_returns_the_same_octets(site, tmp_path):
+    program("java")
+    if not yamcs.jars():
+        (pytest.fail if os.environ.get("DDS_REQUIRE_PROGRAMS") else pytest.skip)("`make .venv-yamcs` fetches Yamcs")
+    site.configure(links={"bench": TCP}, feeds={"out": TCP | {"account": "ALICE", "sources": ["100-109"]}})
+    server, data = site.serve("--role", "link"), workloads.uniform(tmp_path / "packets", 2000).path.read_bytes()
+    peer = yamcs.Yamcs(tmp_path / "yamcs", server.ports["out"])
+    with peer.serving(), connect(server.ports["bench"]) as link:
+        counted(site, "out", connections=1)
+        link.sendall(data)
+        eventually(lambda: peer.get("", tmp_path / "theirs") and (tmp_path / "theirs").read_bytes() == data, "Yamcs")

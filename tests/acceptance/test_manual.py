@@ -66,16 +66,21 @@ def test_the_examples_of_schedules_profiles_and_tables_load(site, receiver):
     site.configure(accounts={"RO_ALICE": site.settings["accounts"]["ALICE"]})
     for page in ("operating", "nasa", "cluster-and-volumes"):
         site.configure(**tomllib.loads(blocks(f"docs/{page}.md", "toml")[0]))
-    assert "schedules: 5" in site.dds("check").out
+    site.configure(**tomllib.loads(blocks("docs/nasa.md", "toml")[1] + blocks("docs/live.md", "toml")[0]))
+    assert "schedules: 6" in site.dds("check").out
     assert site.ingest(blocks("docs/formats.md", "csv")[0])["stored"] == 1
     site.configure(schedules=None)
-    site.profile(blocks("docs/profiles.md", "toml")[0] + blocks("docs/nasa.md", "toml")[1])
+    site.profile(blocks("docs/profiles.md", "toml")[0] + blocks("docs/nasa.md", "toml")[2])
     assert "HERA" in site.dds("check").out
 
 
 @pytest.mark.parametrize(
     ("module", "pages"),
-    [(settings, ["configuration"]), (profile, ["profiles", "nasa", "cluster-and-volumes"]), (timecode, ["profiles"])],
+    [
+        (settings, ["configuration", "live"]),
+        (profile, ["profiles", "nasa", "cluster-and-volumes"]),
+        (timecode, ["profiles"]),
+    ],
     ids=["dds.toml", "profiles", "time codes"],
 )
 def test_every_key_is_described(module, pages):

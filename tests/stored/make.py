@@ -14,6 +14,7 @@ from dds_server.service.queue import leases
 from dds_server.service.schedules import firing, progress
 from tests.integration.archive.test_commands import command, record
 from tests.support import wire
+from tests.support.journal import Traffic
 from tests.support.receivers import Receiver
 from tests.support.site import Site
 from tests.support.wire import DAY_START, request_xml, series
@@ -58,6 +59,9 @@ def _fill(site):
     run("ingest", "--station", "5", name="overlap.bin", content=[*series(1476, 22)[15:], untimed])
     run("ingest", name="mistake.bin", content=series(1484, 3))
     site.dds("ingests", "undo", "8")
+    link = Traffic(site, station=23)
+    link.send(series(1476, 5, DAY_START + 40, first=40)).fold()
+    link.send(series(1476, 5, DAY_START + 45, first=45)).end()  # only its journal has these
     site.drop(request_xml(821, "refused"))
     site.work()
     site.drop(request_xml(1479, "queued"))
