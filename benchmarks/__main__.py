@@ -1,4 +1,4 @@
-"""Runs the measures and prints a Markdown table. The whole needs about 20 GB of disk."""
+"""Prints the measures as a Markdown table, then the targets that were missed. The whole needs 20 GB of disk."""
 
 import argparse
 import os
@@ -7,9 +7,25 @@ import tempfile
 from pathlib import Path
 
 from benchmarks import rig
-from benchmarks.live import LiveBench
+from benchmarks.growth import GrowthBench
 
-MEASURES = ("ingest", "ftp", "against_yamcs", "link", "follower", "tenfold", "trickle", "crowd")
+MEASURES = (
+    "ingest",
+    "ftp",
+    "against_yamcs",
+    "link",
+    "follower",
+    "tenfold",
+    "trickle",
+    "crowd",
+    "burst",
+    "packing",
+    "ten_billion",
+    "many_apids",
+    "one_instant",
+    "auxiliary",
+    "full_queues",
+)
 
 
 def main():
@@ -18,13 +34,16 @@ def main():
     parser.add_argument("--rounds", type=int, default=3)
     options = parser.parse_args()
     print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}\n")
-    print("| Measure | Result | Target | Met |\n|---|---|---|---|")
+    print("| Measure | Result |\n|---|---|")
+    missed = []
 
     def show(measure, figures, target, met):
-        print(f"| {measure} | {figures} | {target} | {'' if met is None else 'yes' if met else '**no**'} |", flush=True)
+        print(f"| {measure} | {figures} |", flush=True)
+        if met is not None and not met:
+            missed.append(f"Missed: {measure}, which should be {target}.")
 
     with tempfile.TemporaryDirectory(prefix="dds-bench-") as name, rig.receiver(Path(name, "team")) as port:
-        bench = LiveBench(Path(name), port, 1_000_000, options.rounds)
+        bench = GrowthBench(Path(name), port, 1_000_000, options.rounds)
         for measure in options.only:
             for row in getattr(bench, measure)():
                 show(*row)
@@ -32,6 +51,7 @@ def main():
         f"{kind} {rig.peaks[kind] / 1e6:.0f} MB" for kind in ("ingest", "export", "serve") if kind in rig.peaks
     )
     show("Peak memory", figures, "at most 300 MB", max(rig.peaks.values()) <= 300e6)
+    print("", *missed or ["All targets are met."], sep="\n")
 
 
 main()

@@ -1,5 +1,6 @@
 """The measures. Each checks what came back, and gives rows of: measure, figures, target, whether it is met."""
 
+import io
 import os
 import shutil
 import sys
@@ -11,7 +12,7 @@ from statistics import median, quantiles
 from benchmarks import rig, workloads, yamcs
 from benchmarks.rig import Installation, require, wait_for
 from benchmarks.workloads import RATE, START
-from dds_server.client import Response
+from dds_server.client import Response, build_request, request_xml
 from dds_server.formats.times import format_time
 
 ALL = "100-109"
@@ -138,7 +139,10 @@ class Bench:
             yield "Against Yamcs", "not run: Java or its jars are missing", "", None
             return
         peer, count = yamcs.Yamcs(self.folder / "yamcs"), self.uniform.count
-        with peer.serving(), self.site.serving():
+        packed = self.new_site()
+        packed.ingest(self.uniform.path, stored=count)
+        packed.run("archive", "pack")
+        with peer.serving(), self.site.serving(), packed.serving():
             theirs = peer.ingest(self.uniform, moment(count // RATE - 1)[:-1] + ".990")
             time.sleep(10)  # lets its database finish writing
             (ours,) = in_turn(self.rounds, lambda n: self.ingest_time(self.uniform))
@@ -155,19 +159,24 @@ class Bench:
                 require(self.out.read_bytes() == expected.tobytes(), "Yamcs's window")
                 return seconds
 
-            times = in_turn(self.rounds + 2, lambda n: self.everything(self.site), their_everything)
-            yield faster("Ten APIDs merged, over HTTP", count, *times, 4)
-            times = in_turn(20 * self.rounds, lambda n: self.window(self.site, n), their_window)
-            yield at_most("One minute, over HTTP", *times, "Yamcs", 1)
+            ours = (lambda n, site=site: self.everything(site) for site in (self.site, packed))
+            plain, of_packed, theirs = in_turn(self.rounds + 2, *ours, their_everything)
+            yield faster("Ten APIDs merged, over HTTP", count, plain, theirs, 6)
+            yield faster("Ten APIDs merged, over HTTP, packed", count, of_packed, theirs, 1)
+            ours = (lambda n, site=site: self.window(site, n) for site in (self.site, packed))
+            plain, of_packed, theirs = in_turn(20 * self.rounds, *ours, their_window)
+            yield at_most("One minute, over HTTP", plain, theirs, "Yamcs", 1)
+            yield at_most("One minute, over HTTP, packed", of_packed, theirs, "Yamcs", 1)
+        shutil.rmtree(packed.folder)
 
-    def queries(self, title, site, workload, export_limit):
+    def queries(self, title, site, workload, export_limit, window_limit=1.5):
         with self.site.serving(), site.serving():
             times = in_turn(
                 self.rounds, lambda n: self.everything(site, workload), lambda n: self.everything(self.site)
             )
             yield at_most(f"{title}: export", *times, "plain", export_limit)
             times = in_turn(20 * self.rounds, lambda n: self.window(site, n), lambda n: self.window(self.site, n))
-            yield at_most(f"{title}: one minute", *times, "plain", 1.5)
+            yield at_most(f"{title}: one minute", *times, "plain", window_limit)
 
     def tenfold(self):
         for name, small in (("mixed", self.mixed), ("uniform", self.uniform)):
@@ -241,3 +250,48 @@ class Bench:
         delays = quantiles([seen[index] - sent[index] for index in range(600)], n=100)
         figures = f"600 correct; median {delays[49]:.1f} s, 99th percentile {delays[98]:.1f} s"
         yield "50 accounts, 12 requests each at once, during an ingest", figures, "all correct", True
+
+    def burst(self):
+        """25 accounts drop 12 requests each, against the same uploads and renames with no server between."""
+        site, team = self.new_site(25), self.folder / "team"
+        site.ingest(self.uniform.path, stored=self.uniform.count)
+        texts = {}
+        for index in range(300):
+            since, before, _ = self.minute(index)
+            request = build_request(100, target="home", since=since, before=before, filename=f"burst-{index}")
+            texts[index] = request_xml(request, f"A{index // 12}", rig.PASSWORD)
+
+        def put(ftp, data, name):
+            ftp.storbinary(f"STOR {name}.TMP", io.BytesIO(data))
+            ftp.rename(f"{name}.TMP", name)
+
+        def run(work):
+            for path in team.glob("burst-*"):
+                path.unlink()
+            started = time.perf_counter()
+            with ThreadPoolExecutor(25) as pool:
+                list(pool.map(work, range(25)))
+            wait_for(lambda: sum(not path.suffix for path in team.glob("burst-*")) == 300, "300 files", pause=0.02)
+            return time.perf_counter() - started
+
+        def ours(number):
+            with site.login(f"A{number}") as ftp:
+                for index in range(number * 12, number * 12 + 12):
+                    put(ftp, texts[index], "request.XML")
+
+        def bare(number):
+            with rig.anonymous(self.port) as ftp:
+                for index in range(number * 12, number * 12 + 12):
+                    put(ftp, texts[index], f"request-{number}")
+            for index in range(number * 12, number * 12 + 12):
+                with rig.anonymous(self.port) as ftp:
+                    put(ftp, answers[index], f"burst-{index}")
+
+        with site.serving():
+            run(ours)  # proves the passwords
+            answers = [(team / f"burst-{index}").read_bytes() for index in range(300)]
+            times = in_turn(self.rounds, lambda n: run(ours), lambda n: run(bare))
+        for index, answer in enumerate(answers):
+            with Response(answer) as response:
+                require(response.bare().read() == self.minute(index)[2][::10].tobytes(), f"answer {index}")
+        yield at_most("A burst of 300 small requests", *times, "the bare transfers", 3)

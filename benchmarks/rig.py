@@ -110,6 +110,25 @@ def bare_ftp(port, path):
         return time.perf_counter() - started
 
 
+def anonymous(port):
+    ftp = ftplib.FTP(timeout=60)
+    ftp.connect("127.0.0.1", port)
+    ftp.login()
+    return ftp
+
+
+def seconds_for(work, *arguments, giving):
+    started = time.perf_counter()
+    require((outcome := work(*arguments)) == giving, f"{outcome} in place of {giving}")
+    return time.perf_counter() - started
+
+
+def sign_in(web, account):
+    """For the pages."""
+    hidden = dict(re.findall(r'type="hidden" name="(\w+)" value="([^"]*)"', web.get("/login").text))
+    require(web.post("/login", data=hidden | {"account": account, "password": PASSWORD}).is_redirect, "the login")
+
+
 def download(port, path, out, account=None):
     """Seconds for one GET on a new connection, into a file."""
     headers = (
@@ -136,7 +155,8 @@ class Installation:
         settings = {name: {"listen": f"127.0.0.1:{port}"} for name, port in self.ports.items()}
         settings |= {"server": {"mission": "rosetta"}, "limits": {"daily_quota": "1 TB"}, "accounts": {}}
         for number in range(accounts):
-            hashes = {"password": hash_password(PASSWORD), "request_password": hash_password(PASSWORD)}
+            if number < 50:  # the others never log in
+                hashes = {"password": hash_password(PASSWORD), "request_password": hash_password(PASSWORD)}
             settings["accounts"][f"A{number}"] = hashes | {"sources": ["*"], "targets": target}
         self.config.write_text(tomlkit.dumps(settings | tables))
         self.run("status")  # creates the database, which is no part of an ingest
@@ -152,9 +172,12 @@ class Installation:
         return seconds
 
     @contextmanager
-    def serving(self):
-        log = self.folder / "serve.log"
-        with log.open("w") as file, background([*DDS, "serve", "--config", self.config], stderr=file) as process:
+    def serving(self, roles=None):
+        log, command = (
+            self.folder / "serve.log",
+            [*DDS, "serve", "--config", self.config, *["--role", roles] * bool(roles)],
+        )
+        with log.open("w") as file, background(command, stderr=file) as process:
             wait_for(lambda: "ready" in log.read_text(), "the server")
             yield process
             note_peak("serve", peak_of(process))

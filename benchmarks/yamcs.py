@@ -27,7 +27,7 @@ def version():
 
 
 class Yamcs:
-    def __init__(self, folder, tcp_port=None):
+    def __init__(self, folder, tcp_port=None, times=None):
         """It reads files; or, given a port, connects there for its packets."""
         self.folder, self.port = folder, free_port()
         for name in ("etc", "incoming", "cache"):
@@ -47,7 +47,7 @@ class Yamcs:
             "stream": "tm_dump",
             "incomingDir": str(folder / "incoming"),
             "packetPreprocessorClassName": "org.yamcs.tctm.GenericPacketPreprocessor",
-            "packetPreprocessorArgs": {"timestampOffset": 18, "seqCountOffset": 0},
+            "packetPreprocessorArgs": {"timestampOffset": 18, "seqCountOffset": 0} | (times or {}),
         }
         if tcp_port:
             del link["incomingDir"]
@@ -95,3 +95,23 @@ class Yamcs:
 
     def get(self, query, out):
         return download(self.port, f"/api/archive/b:exportPackets?{query}", out)
+
+
+def size_for(folder, path):
+    """The octets of its database's tables for these packets, once it has stopped and started again.
+
+    It cannot read their time codes without code of its own, so it dates them by their reception.
+    """
+    peer = Yamcs(folder, times={"timestampOffset": -1, "useLocalGenerationTime": True})
+    with peer.serving():
+        shutil.copy(path, folder / "packets")
+        (folder / "packets").rename(folder / "incoming/packets")
+        wait_for(
+            lambda: peer.get("", folder / "out") and (folder / "out").stat().st_size == path.stat().st_size,
+            "Yamcs",
+            120,
+            1,
+        )
+    with peer.serving():  # its log becomes tables
+        pass
+    return sum(table.stat().st_size for table in (folder / "data").rglob("*.sst"))

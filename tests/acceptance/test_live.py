@@ -351,3 +351,42 @@ def test_yamcs_reads_a_feed_and_returns_the_same_octets(site, tmp_path):
         counted(site, "out", connections=1)
         link.sendall(data)
         eventually(lambda: peer.get("", tmp_path / "theirs") and (tmp_path / "theirs").read_bytes() == data, "Yamcs")
+
+
+def test_an_edit_leaves_a_links_connections_alone(site):
+    site.configure(links={"bench": TCP})
+    server = site.serve("--role", "link")
+    with connect(server.ports["bench"]) as link:
+        site.configure(links={"bench": {"station": 9}}, limits={"min_free_space": "51 MB"})
+        for count, one in enumerate(SENT, 1):
+            link.sendall(one)
+            counted(site, "bench", packets=count)
+            if records(site.export(820))[-1][0][3] == 9:
+                break
+        assert (records(site.export(820))[-1][0][3], server.log.count("connected with")) == (9, 1)
+
+
+def test_what_was_taken_stays_charged_and_what_was_not_sent_is_free(site):
+    feed = {"account": "ALICE", "sources": [820], "send": f"udp://127.0.0.1:{free_port()}"}
+    site.configure(accounts={"BOB": site.settings["accounts"]["ALICE"]}, links={"bench": TCP}, feeds={"out": feed})
+    server = site.serve()
+
+    def used():
+        return [row["used"] for row in site.dds("status", "--json").json["accounts"]]
+
+    with connect(server.ports["bench"]) as link, Client(server.url, "BOB", PASSWORD) as client:
+        link.sendall(b"".join(SENT[:10] + series(820, 1, DAY_START - 1, data=bytes(65_520))))
+        counted(site, "out", packets=10, unsent=1)
+        site.configure(feeds={"out": {"account": "BOB"}})
+        eventually(lambda: server.log.count("sends to") == 2)
+        link.sendall(SENT[10])
+        eventually(lambda: used() == [440, 44])
+        with closing(client.follow(820, wire.iso(DAY_START))) as flow:
+            assert len(list(islice(flow, 11))) == 11
+            eventually(lambda: used() == [440, 44 + 484])
+            server.kill()
+    server = site.serve()
+    assert (site.settled(1)[0]["state"], used()) == ("cancelled", [440, 44 + 484])
+    with Client(server.url, "BOB", PASSWORD) as client, closing(client.follow(820)) as flow:
+        next(flow)
+        assert (server.stop(), "ERROR" in server.log) == (0, False)

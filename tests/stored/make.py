@@ -9,6 +9,7 @@ from unittest import mock
 
 from sqlalchemy import func, update
 
+from dds_server.archive.upkeep.packing import pack
 from dds_server.db.tables import ingests
 from dds_server.service.queue import leases
 from dds_server.service.schedules import firing, progress
@@ -59,6 +60,7 @@ def _fill(site):
     run("ingest", "--station", "5", name="overlap.bin", content=[*series(1476, 22)[15:], untimed])
     run("ingest", name="mistake.bin", content=series(1484, 3))
     site.dds("ingests", "undo", "8")
+    pack(site.service.store, up_to=2)  # so that there are segments of both versions
     link = Traffic(site, station=23)
     link.send(series(1476, 5, DAY_START + 40, first=40)).fold()
     link.send(series(1476, 5, DAY_START + 45, first=45)).end()  # only its journal has these

@@ -177,3 +177,30 @@ def test_kiss_has_time_stamps_and_may_carry_frames():
     assert (bench.packets, bench.received) == ([a, b], [12_345_000, NOW])
     plan = replace(for_frames(TCP, Link()), format="kiss")
     assert Bench(plan).send(*(kiss(frame.octets) for frame in Link().frames([a, b] * 9))).packets == [a, b] * 9
+
+
+def test_a_pause_never_makes_a_reading_of_what_is_inside_a_prefixed_packet():
+    plan, write = STREAMS["prefixed"]
+    for seed in range(20):
+        noise = random.Random(seed)
+        small = [b"".join(noise.randrange(9).to_bytes(2) for _ in range(80)) for _ in range(30)]
+        sent = [wire.space_packet(noise.choice([0, 3, 260]), n, data, n % 2) for n, data in enumerate(small)]
+        bench = Bench(plan).send(*in_pieces(write(sent), noise, (40, 90)), pause=0.4)
+        assert (bench.packets, bench.rejected) == (sent, []), seed
+
+
+def test_the_check_symbols_of_marked_frames_are_found_whatever_the_first_pause():
+    link, sent = replace(LINKS["cadu"], length=892, symbols=128), wire.series(820, 200)
+    for pause_at in (900, 1100, 1500, 2100):
+        bench = Bench(for_frames(TCP, link)).send(link.file(sent)[:pause_at]).wait(0.3).wait(0.3)
+        assert bench.send(link.file(sent)[pause_at:]).wait(0.3).packets == sent
+
+
+def test_packets_after_a_false_header_do_not_wait_for_its_length_whatever_their_counts():
+    first, later = wire.series(820, 5), wire.series(820, 5, wire.DAY_START + 70, first=70)
+    assert Bench(TCP).send(*first, b"\r\n", *later).wait(0.3).wait(0.3).packets == first + later
+
+
+def test_a_header_that_ends_with_the_noise_so_far_is_no_packet():
+    chance = wire.space_packet(1234, 77, b"\xee" * 500, secondary=False)
+    assert Bench(TCP).send(b"\xee" * 99 + chance, b"\xee" * 99, pause=0.3).wait(0.3).wait(0, closed=True).packets == []

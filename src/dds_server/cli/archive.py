@@ -1,5 +1,6 @@
 """`dds archive`: keeping the archive sound."""
 
+from contextlib import suppress
 from typing import Annotated
 
 import typer
@@ -18,6 +19,7 @@ from dds_server.cli.options import (
 )
 from dds_server.cli.output import PARTLY, as_json, progress, say, warn
 from dds_server.errors import UsageError
+from dds_server.formats.text import format_size
 from dds_server.formats.times import format_time
 from dds_server.moved import former_names
 
@@ -70,6 +72,32 @@ def compact(config: ConfigFile = None, json: Json = False) -> None:
         say(f"Merged {merged} segments into {made}.")
     if fault:
         warn(f"Not all could be merged: {fault}")
+
+
+@archive.command()
+def pack(dry_run: DryRun = False, yes: Yes = False, config: ConfigFile = None, json: Json = False) -> None:
+    """Compress all segments now, whatever their age. A running server does this after archive.pack_after."""
+    from dds_server.archive.ingest.folding import fold
+    from dds_server.archive.upkeep import compaction, packing
+    from dds_server.formats.times import LATEST
+
+    with open_service(config) as service:
+        reserve = service.config().settings.limits.min_free_space
+        if not dry_run:
+            confirm("Compress all segments?", yes)
+            with suppress(UsageError):  # a journal that nothing dates is not packed, and `dds status` says why
+                fold(service.store, service.config())
+            compaction.compact(service.store, least=2, reserve=reserve)
+        with progress("packing", None) as advance:
+            done = packing.pack(service.store, LATEST, True, reserve, dry_run, advance)
+    for fault in done.faults:
+        warn(fault)
+    if json:
+        as_json(vars(done) | {"dry_run": dry_run})
+    else:
+        sizes = f" of {format_size(done.before)} into {format_size(done.after)}" * bool(done.segments)
+        say(f"{'Would pack' if dry_run else 'Packed'} {done.segments} segments{sizes}.")
+    raise typer.Exit(PARTLY if done.faults else 0)
 
 
 @archive.command()

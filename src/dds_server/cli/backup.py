@@ -14,7 +14,11 @@ app = typer.Typer()
 @app.command()
 def backup(
     folder: Annotated[
-        Path, typer.Argument(metavar="DIR", help="New or empty. It will hold secrets, and is made private.")
+        Path,
+        typer.Argument(
+            metavar="DIR",
+            help="New or empty; it is made private. Beside an earlier backup, only what is new is copied.",
+        ),
     ],
     config: ConfigFile = None,
 ) -> None:
@@ -22,7 +26,7 @@ def backup(
     from dds_server.service.upkeep.backup import back_up
 
     with open_service(config) as service:
-        files, faults = back_up(service, folder)
+        files, faults = back_up(service, folder, say)
     for fault in faults:
         warn(fault)
     say(f"Wrote {files} files to {folder}.")

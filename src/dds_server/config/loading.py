@@ -5,8 +5,10 @@ import os
 import re
 import threading
 import time
+from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -54,7 +56,11 @@ class Config:
 
     def account_name(self, typed: str) -> str | None:
         """The configured spelling of an account's name."""
-        return next((name for name in self.settings.accounts if name.lower() == typed.strip().lower()), None)
+        return self._spellings.get(typed.strip().lower())
+
+    @cached_property
+    def _spellings(self) -> dict[str, str]:
+        return {name.lower(): name for name in reversed(self.settings.accounts)}
 
     def account(self, name: str | None) -> Account | None:
         return self.settings.accounts.get(name or "")
@@ -113,9 +119,9 @@ def load_for_status(path: Path, check: Callable[[Config], None]) -> tuple[Config
 
 def _cross_faults(config: Config) -> Iterator[str]:
     settings = config.settings
-    logins = [name.lower() for name in (*settings.accounts, *settings.ftp.shared_logins)]
+    logins = Counter(name.lower() for name in (*settings.accounts, *settings.ftp.shared_logins))
     for name, account in settings.accounts.items():
-        if logins.count(name.lower()) > 1:
+        if logins[name.lower()] > 1:
             yield f"accounts.{name}: another account or shared login has this name"
         for grant in account.sources:
             try:

@@ -28,7 +28,7 @@ from dds_server.config.values import (
 )
 from dds_server.errors import DeliveryError, explain
 from dds_server.formats.text import decode, quote
-from dds_server.formats.times import DAY, MINUTE, SECOND, format_span, parse_span
+from dds_server.formats.times import DAY, MINUTE, SECOND, format_span, parse_retention, parse_span
 from dds_server.model.refusal import Reason, Refusal
 
 DEFAULT_PORTS = {"ftp": 21, "ftps": 21, "sftp": 22, "file": 0}
@@ -148,6 +148,18 @@ class Retention(Table):
     auxiliary: Kept | None = None
     responses: Kept = 7 * DAY
     request_log: Annotated[Kept, Field(ge=2 * DAY)] = 365 * DAY
+
+
+def _pack_after(value: Any) -> int | None:
+    if str(value).strip().lower() == "never":
+        return None
+    if (span := parse_retention(str(value))) < 0:
+        raise ValueError('must be a span such as "7d", or "never"')
+    return span
+
+
+class Archive(Table):
+    pack_after: Annotated[int | None, BeforeValidator(_pack_after)] = 7 * DAY
 
 
 class Target(Table):
@@ -288,6 +300,7 @@ class Settings(Table):
     limits: Limits = Field(default_factory=Limits)
     delivery: Delivery = Field(default_factory=Delivery)
     retention: Retention = Field(default_factory=Retention)
+    archive: Archive = Field(default_factory=Archive)
     accounts: dict[Name, Account] = {}
     schedules: dict[Name, Schedule] = {}
     links: Annotated[dict[Name, Link], Field(max_length=MAX_LINKS)] = {}

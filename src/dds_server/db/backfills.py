@@ -8,5 +8,7 @@ BACKFILLS = {
         " execution_stated)"
         " SELECT id, digest, name, description, sequence, stages, parameters, uplink, execution, arrival, packet,"
         " execution <> uplink FROM commands",
+        "INSERT INTO turns (account, turn) SELECT account, min(id) - 1152921504606846976 FROM requests"
+        " WHERE account IS NOT NULL AND account NOT IN (SELECT account FROM turns) GROUP BY account",
     ),
 }

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from sqlalchemy import BigInteger, Boolean, Column, Index, Integer, LargeBinary, MetaData, Table, Text
+from sqlalchemy import BigInteger, Boolean, Column, Index, Integer, LargeBinary, MetaData, Table, Text, text
 
 REVISION = "0002"
 """The newest migration. Knowing it here saves each command the import of Alembic."""
@@ -58,6 +58,13 @@ ingests = Table(
     *_optional(BigInteger, "journal_end", "journal_count"),
 )
 
+REACHES = (600_000_000, 10_000_000_000, 200_000_000_000, 5_000_000_000_000, 1 << 60)
+REACH = (
+    f"(CASE {' '.join(f'WHEN last_time - first_time <= {reach} THEN {reach}' for reach in REACHES[:-1])}"
+    f" ELSE {REACHES[-1]} END)"
+)
+"""The least of these that a segment's span does not pass: ten minutes, three hours, two days, two months, or any."""
+
 segments = Table(
     "segments",
     metadata,
@@ -68,7 +75,22 @@ segments = Table(
     *_optional(BigInteger, "first_count", "last_count"),
     Column("retired", Boolean, nullable=False, default=False),
     Index(None, "stream", "last_time"),
+    Column("packed", Boolean),
     Index(None, "stream", "last_clock"),
+    Index(
+        "ix_segments_extent",
+        "stream",
+        text(REACH),
+        "last_time",
+        "first_time",
+        "count",
+        "size",
+        "last_arrival",
+        "retired",
+    ),
+    Index(None, "packed", "last_arrival"),
+    Index(None, "size"),
+    Index("ix_segments_retired", "path", sqlite_where=text("retired = 1"), postgresql_where=text("retired")),
 )
 
 repeats = Table(
@@ -133,6 +155,7 @@ requests = Table(
     Column("seen_arrival", BigInteger),
     Index(None, "state", "due_at"),
     Index(None, "account", "id"),
+    Index(None, "account", "state"),
     Index(None, "schedule", "id"),
     sqlite_autoincrement=True,
 )
@@ -162,6 +185,7 @@ turns = Table(
     metadata,
     Column("account", Text, primary_key=True),
     *_required(BigInteger, "turn"),
+    Index(None, "turn"),
 )
 
 schedules = Table(

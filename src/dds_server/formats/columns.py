@@ -24,6 +24,11 @@ def table(data: Octets, starts: Integers, width: int) -> Octets:
     return _windows(data, width)[starts].view(np.uint8).reshape(-1, width)
 
 
+def put_rows(data: Octets, starts: Integers, rows: Octets) -> None:
+    """The reverse of `table`."""
+    _windows(data, rows.shape[1])[starts] = rows.view(f"V{rows.shape[1]}")[:, 0]
+
+
 def unsigned(data: Octets, starts: Integers, width: int) -> Integers:
     """The big-endian number of up to 7 octets at each start. Octets past the end read as zero."""
     if not width:

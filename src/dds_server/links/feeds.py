@@ -23,11 +23,11 @@ from dds_server.config.live import Feed
 from dds_server.config.loading import Config
 from dds_server.errors import DdsError, explain
 from dds_server.formats.addresses import is_allowed
-from dds_server.formats.columns import as_octets, slices, starts_of, unsigned
+from dds_server.formats.columns import Integers, Mask, as_octets, slices, starts_of, unsigned
 from dds_server.formats.esa.correlation import Correlation
 from dds_server.formats.esa.ddsheader import TelemetryHeader
 from dds_server.formats.framing.chunks import Frames
-from dds_server.formats.nasa.dataunits import UnitWriter
+from dds_server.formats.nasa.dataunits import HEADER_SIZE, UnitWriter
 from dds_server.links import sockets
 from dds_server.model.refusal import Reason, Refusal
 from dds_server.model.request import Request
@@ -43,6 +43,8 @@ MAX_LAG = 30
 
 _POLL = 0.01
 _AT_ONCE = 256 << 10
+_NOTHING = Frames(b"", np.empty(0, np.int64), np.empty(0, np.int64))
+_HEADER_SIZES = {"raw": 0, "dds": TelemetryHeader.SIZE, "edu": HEADER_SIZE}
 
 log = logging.getLogger(__name__)
 
@@ -59,7 +61,7 @@ class FeedFigures:
     octets: int = 0
     last_packet: int | None = None
     unsent: int = 0
-    """Packets that were too large for a datagram, beyond the quota, or refused by the network."""
+    """Packets that were too large for a datagram, beyond the quota, not to be dated, or refused by the network."""
     refused: int = 0
     too_slow: int = 0
 
@@ -73,21 +75,24 @@ class _Encoder:
         self._stampers: dict[str, LiveStamper] = {}
         self._units: tuple[Config, UnitWriter] | None = None
 
-    def encode(self, link: str, taken: Taken, config: Config, correlations: list[Correlation]) -> tuple[Frames, Frames]:
-        """The chosen packets, and their records, which lie end to end."""
+    def encode(self, link: str, taken: Taken, config: Config, correlations: list[Correlation]) -> tuple[int, Frames]:
+        """How many packets are for this feed; and the records, end to end, of those that can be dated if need be."""
         wanted = np.isin(unsigned(as_octets(taken.packets.data), taken.packets.starts, 2) & 0x7FF, self._apids)
         packets, layout = taken.packets.only(wanted), config.profile.packets
         if self._format == "dds":
             if link not in self._stampers or not self._stampers[link].goes_by(layout, correlations):
                 self._stampers[link] = LiveStamper(layout, correlations)
-            batch = self._stampers[link].stamp(taken).only(wanted)
-            lengths = packets.lengths + TelemetryHeader.SIZE
-            return packets, Frames(batch.records().tobytes(), starts_of(lengths), lengths)
+            batch, _ = self._stampers[link].stamp(taken)
+            if batch is None:
+                return len(packets.starts), _NOTHING
+            batch = batch.only(np.isin(batch.rows["stream"], self._apids))
+            lengths = batch.rows["length"].astype(np.int64)
+            return len(packets.starts), Frames(batch.records().tobytes(), starts_of(lengths), lengths)
         if self._format == "edu":
             if not self._units or self._units[0].profile != config.profile:
                 self._units = config, UnitWriter(config.profile.spacecraft_id, layout.playback_channels)
-            return packets, self._units[1].wrap(packets, taken.received[wanted], taken.channels[wanted])
-        return packets, Frames(packets.end_to_end(), starts_of(packets.lengths), packets.lengths)
+            return len(packets.starts), self._units[1].wrap(packets, taken.received[wanted], taken.channels[wanted])
+        return len(packets.starts), Frames(packets.end_to_end(), starts_of(packets.lengths), packets.lengths)
 
 
 class _TooSlowError(DdsError):
@@ -102,7 +107,9 @@ class RunningFeed:
         self._service, self._name, self._feed, self._apids = service, name, feed, apids
         self._figures = FeedFigures(address=str(feed.endpoint))
         self._account = service.config().account_name(feed.account) or ""
-        self._meter = Meter(service.database, service.clock, self._account, -1 - zlib.crc32(name.encode()))
+        self._meter = Meter(
+            service.database, service.clock, self._account, -1 - zlib.crc32(f"{name} {self._account}".encode())
+        )
         self._correlations: list[Correlation] = []
         self._checked: tuple[Config, str | None] | None = None
         self._fault: str | None = None
@@ -166,35 +173,42 @@ class RunningFeed:
             return f"{self._account}: {refusal.detail}"
         return None
 
-    def _pump(self, tail: Tail, encoder: _Encoder, send: Callable[[Frames], int]) -> bool:
-        """Whether it has caught up. `send` says how many records went."""
+    def _pump(self, tail: Tail, encoder: _Encoder, send: Callable[[Frames], Mask]) -> bool:
+        """Whether it has caught up. `send` says which records went."""
         found = tail.read(_AT_ONCE)
         for journal, taken in found:
             if not taken.count:
                 continue
-            packets, records = encoder.encode(journal.link, taken, self._service.config(), self._correlations)
-            charged, sent = packets.lengths + TelemetryHeader.SIZE, 0
+            wanted, records = encoder.encode(journal.link, taken, self._service.config(), self._correlations)
+            charged = records.lengths - _HEADER_SIZES[self._feed.format] + TelemetryHeader.SIZE
+            went = 0
             if count := 0 if (barred := self._barred()) else self._meter.take(charged):
-                size = int(records.lengths[:count].sum())
-                sent = send(Frames(records.data[:size], records.starts[:count], records.lengths[:count]))
-                self._figures.packets, self._figures.octets = self._figures.packets + sent, self._figures.octets + size
-                self._figures.last_packet = self._service.clock()
-            self._figures.unsent += len(charged) - sent
+                lengths = records.lengths[:count]
+                sent = send(Frames(records.data[: int(lengths.sum())], records.starts[:count], lengths))
+                self._meter.give_back(charged[:count][~sent])
+                went = self._count(lengths[sent])
+            self._figures.unsent += wanted - went
             if count < len(charged) and not barred:
                 self._short_of = int(charged[count])
                 log.warning("feed %s: %s", self._name, self._barred())
         return all(taken.end >= journal.size for journal, taken in found)
 
+    def _count(self, lengths: Integers) -> int:
+        figures = self._figures
+        figures.packets, figures.octets = figures.packets + len(lengths), figures.octets + int(lengths.sum())
+        figures.last_packet = self._service.clock() if len(lengths) else figures.last_packet
+        return len(lengths)
+
     def _send(self) -> None:
-        def datagrams(records: Frames) -> int:
-            sent = 0
-            for record in slices(records.data, records.starts, records.lengths):
+        def datagrams(records: Frames) -> Mask:
+            sent = np.ones(len(records.starts), bool)
+            for index, record in enumerate(slices(records.data, records.starts, records.lengths)):
                 try:
                     self._socket.sendto(record, self._peer)
-                    sent += 1
                 except OSError as error:
+                    sent[index] = False
                     self._note(f"cannot send a packet of {len(record)} octets: {explain(error)}")
-            self._fault = None if sent == len(records.starts) else self._fault
+            self._fault = None if sent.all() else self._fault
             return sent
 
         encoder = _Encoder(self._feed.format, self._apids)
@@ -254,13 +268,13 @@ class RunningFeed:
             connection.close()
 
     def _stream(self, connection: socket.socket, tail: Tail) -> None:
-        def send(records: Frames) -> int:
+        def send(records: Frames) -> Mask:
             rest = memoryview(records.data)
             while rest:
                 rest = rest[connection.send(rest) :]
                 if time.monotonic() > caught_up + MAX_LAG:
                     raise _TooSlowError(f"it has been behind for {MAX_LAG} s")
-            return len(records.starts)
+            return np.ones(len(records.starts), bool)
 
         sockets.watch_peer(connection)
         connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)

@@ -27,3 +27,12 @@ class Plan:
     wrapping: Wrapping
     frames: Layout | None
     keep_idle: bool
+
+    @property
+    def place(self) -> tuple[object, ...]:
+        """A running link can take any other change without letting go of its sockets."""
+        return self.endpoint, self.connects, self.interface, self.folder
+
+    @property
+    def coding(self) -> tuple[object, ...]:
+        return self.format, self.with_crc, self.time_offset, self.wrapping, self.frames

@@ -1,4 +1,4 @@
-"""A link's own process. It reads its plan on standard input, and stops when that closes.
+"""A link's own process. It reads its plan and any later ones on standard input, and stops when that closes.
 
 On standard output it gives its figures and its log, as lines of JSON.
 """
@@ -15,6 +15,7 @@ from collections import deque
 from contextlib import suppress
 
 from dds_server.errors import explain
+from dds_server.links.plan import Plan
 from dds_server.links.receiver import Receiver
 
 SYNC_EVERY = 0.2
@@ -46,10 +47,13 @@ def main() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C reaches the server too, which ends its links in turn
     signal.signal(signal.SIGTERM, lambda *_: stop.set())
     logging.basicConfig(level=logging.INFO, handlers=[lines])
-    receiver = Receiver(pickle.load(sys.stdin.buffer))
+    plans = os.fdopen(os.dup(sys.stdin.fileno()), "rb")  # Python would wait for its own at the end
+    receiver, changes = Receiver(pickle.load(plans)), deque[Plan]()
 
     def wait_for_the_server() -> None:
-        os.read(sys.stdin.fileno(), 1)
+        with suppress(EOFError, pickle.UnpicklingError):
+            while True:
+                changes.append(pickle.load(plans))
         stop.set()
 
     def keep_syncing() -> None:
@@ -71,6 +75,8 @@ def main() -> None:
     for job in (wait_for_the_server, keep_reporting):
         threading.Thread(target=job, daemon=True).start()
     while not stop.is_set():
+        while changes:
+            receiver.change(changes.popleft())
         receiver.turn()
     receiver.close()
     syncing.join()

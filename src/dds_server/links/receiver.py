@@ -72,7 +72,23 @@ class Receiver:
         if self._waiting >= AT_ONCE or time.monotonic() >= self._last_tick + (TICK if self._waiting else _RESTING_TICK):
             self._tick()
 
+    def change(self, plan: Plan) -> None:
+        """To another plan for the same place."""
+        self._tick()
+        if plan.coding != self._plan.coding:
+            for peer in self._peers.values():
+                peer.decoder.work(closed=True)
+                peer.decoder = new_decoder(plan, self.recorder)
+            self._datagrams = self._datagrams and new_decoder(plan, self.recorder)
+        self.recorder.change(plan)
+        self._plan, self._allows = plan, lru_cache(1024)(partial(is_allowed, networks=plan.allow))
+        for connection, peer in list(self._peers.items()):
+            if not plan.connects and not self._allows(peer.name.rpartition(":")[0]):
+                self._drop(connection, "it is no longer in allow")
+
     def _tick(self) -> None:
+        if self._waiting:
+            self.recorder.writer.note_traffic()
         self._waiting, self._last_tick = 0, time.monotonic()
         for decoder in [peer.decoder for peer in self._peers.values()] + [self._datagrams]:
             if decoder:

@@ -59,6 +59,10 @@ class Recorder:
         self._next_logged = 0.0
         self.fault: str | None = None
 
+    def change(self, plan: Plan) -> None:
+        self._plan = plan
+        self.writer.change(plan.station, plan.silence, plan.reserve)
+
     def accept(self, packets: Frames, received: Integers, channels: Integers | None, checked: bool = False) -> None:
         plan, figures = self._plan, self._figures
         good = good_crcs(packets, () if checked else plan.with_crc)

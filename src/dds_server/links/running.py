@@ -50,11 +50,15 @@ class RunningLink:
         self._reported = threading.Event()
         command = [sys.executable, "-P", "-m", "dds_server.links.process"]
         self._process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
+        self.tell(plan)
+        threading.Thread(target=self._listen, name=f"link {plan.name}", daemon=True).start()
+
+    def tell(self, plan: Plan) -> None:
         assert self._process.stdin
+        self.plan = plan
         with suppress(BrokenPipeError):  # it will be found dead
             pickle.dump(plan, self._process.stdin)
             self._process.stdin.flush()
-        threading.Thread(target=self._listen, name=f"link {plan.name}", daemon=True).start()
 
     def _listen(self) -> None:
         assert self._process.stdout

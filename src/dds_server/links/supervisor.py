@@ -79,8 +79,15 @@ class Supervisor:
             for name, running in list(self._links.items()):
                 if not running.is_alive():
                     log.error("link %s: its process has ended, and is started again", name)
-                if self._stopped or plans.get(name) != running.plan or not running.is_alive():
+                if (
+                    self._stopped
+                    or name not in plans
+                    or plans[name].place != running.plan.place
+                    or not running.is_alive()
+                ):
                     self._links.pop(name).stop()
+                elif plans[name] != running.plan:
+                    running.tell(plans[name])
             for name in () if self._stopped else plans.keys() - self._links.keys():
                 self._links[name] = RunningLink(plans[name])
             for running in self._links.values():

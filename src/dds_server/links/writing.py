@@ -17,6 +17,8 @@ FULL_AT_PACKETS = 80_000
 FULL_AT_BLOCKS = 20_000
 LONGEST_CONTACT = 24 * 3600
 
+_TOUCHED_EVERY = 0.2
+
 
 class JournalWriter:
     """One thread appends. Another may `sync`, so that the sockets never wait for the disk."""
@@ -30,20 +32,35 @@ class JournalWriter:
         self._lock = threading.Lock()
         self._file: int | None = None
         self._closing: list[int] = []
-        self._has_news = self._has_new_name = False
+        self._has_news = self._has_new_name = self._has_packets = False
         self._contact = 0, ""
         self._number = self._size = self._packets = self._blocks = 0
         self._contact_began = self._last_written = 0.0
 
     def add_packets(self, packets: Frames, received: Integers, channels: Integers) -> None:
         """Raises OSError, and has then added nothing."""
+        if not self._has_packets:  # a contact is named for its first packet, not for rubbish before that
+            self.end_contact()
         self._make_ready(int(received[0]))
         self._append(packets_block(packets, received, channels, self._station, self._packets))
-        self._packets += len(received)
+        self._packets, self._has_packets = self._packets + len(received), True
 
     def add_damage(self, octets: bytes, cause: str) -> None:
         self._make_ready(time.time_ns() // 1000)
         self._append(damage_block(octets, cause))
+
+    def note_traffic(self) -> None:
+        """For what is not kept, such as idle frames. The journal's time shows others that its contact goes on."""
+        self.end_if_silent()
+        if self._file is not None and time.monotonic() > self._last_written + _TOUCHED_EVERY:
+            with suppress(OSError):
+                os.utime(self._file)
+            self._last_written = time.monotonic()
+
+    def change(self, station: int, silence: int, reserve: int) -> None:
+        if silence != self._silence:
+            self.end_contact()
+        self._station, self._silence, self._reserve = station, silence, reserve
 
     def end_if_silent(self) -> None:
         now = time.monotonic()
@@ -52,6 +69,7 @@ class JournalWriter:
 
     def end_contact(self) -> None:
         self._replace_file(None, Kind.CONTACT_ENDS)
+        self._has_packets = False
 
     def _make_ready(self, received: int) -> None:
         self.end_if_silent()

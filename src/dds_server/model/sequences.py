@@ -18,6 +18,7 @@ SEVERAL_COUNTERS = "several counts seem to run side by side; set packets.counter
 _OUT_OF_TURN = 32
 """A packet may come so many counts before the first of its stretch, and still belong to it."""
 _FAR = 256
+_TO_TELL = 8
 _CHAINS_FOLLOWED = 16
 _SHORT_STEP = 64
 """A step of the count up to this size is unlikely to hide a wrap, so such steps give the rate."""
@@ -36,6 +37,10 @@ def why_silent(counts: Integers) -> str | None:
             return f"its count goes up by {stride} at a time, so losses cannot be told"
     if strides.max(initial=0) > _FAR // 2 and _interleave(numbers):
         return SEVERAL_COUNTERS
+    if len(strides) >= _TO_TELL and 10 * int((strides == 1).sum()) < len(strides):
+        return "its count hardly ever goes up by 1, so losses cannot be told"
+    if int((steps == 0).sum()) >= max(_TO_TELL, len(steps) // 50):
+        return "many of its counts come twice, as when two runs of a clock are mixed, so losses cannot be told"
     return None
 
 
@@ -140,7 +145,9 @@ class Sequence:
 
     def _close_oldest(self) -> Gap:
         before, after = self._runs.pop(0).last, self._runs[0].first
-        return self._gap(before, after, after.number - before.number - 1)
+        missing = after.number - before.number - 1
+        is_stray = after.time < before.time and missing > _FAR  # a count that far ahead of its time is a damaged one
+        return self._gap(before, after, None if is_stray else missing)
 
     def _gap(self, before: _Packet, after: _Packet, missing: int | None) -> Gap:
         counts = before.number % COUNTS, after.number % COUNTS

@@ -1,5 +1,6 @@
 """The application, and the server that runs it on a thread."""
 
+import logging
 import socket
 import ssl
 import threading
@@ -37,12 +38,19 @@ def create_app(service: Service) -> FastAPI:
     return app
 
 
+def _is_news(record: logging.LogRecord) -> bool:
+    """Cutting a stream short is how its caller is told of a fault, and that is logged with its cause."""
+    return "returned without completing response" not in str(record.msg)
+
+
 @contextmanager
 def listening(service: Service) -> Iterator[tuple[str, int]]:
     settings = service.config().settings.web
     host, port = settings.listen
+    app = create_app(service)
+    logging.getLogger("uvicorn.error").addFilter(_is_news)
     config = uvicorn.Config(
-        create_app(service),
+        app,
         log_config=None,
         access_log=False,
         server_header=False,
@@ -75,5 +83,5 @@ def listening(service: Service) -> Iterator[tuple[str, int]]:
         with service.parts.watching("the web listener", thread.is_alive):
             yield listener.getsockname()[:2]
     finally:
-        server.should_exit = True
+        app.state.followers.stopping = server.should_exit = True
         thread.join(5)

@@ -33,6 +33,7 @@ class Followers:
         self._looked = self._changed = 0.0
         self._sizes: dict[str, int] = {}
         self.places = threading.Semaphore(MAX_FOLLOWERS)
+        self.stopping = False
 
     def sizes(self) -> dict[str, int]:
         """The same object for as long as nothing changes."""
@@ -68,8 +69,15 @@ class _Endless(Stream):
 def following(service: Service, followers: Followers, caller: Caller, submission: Submission, bare: bool) -> Stream:
     if not followers.places.acquire(blocking=False):
         raise Refusal(Reason.UNAVAILABLE, f"this server has {MAX_FOLLOWERS} followers, which is its limit")
+    check_login = caller.login_check(service)
+
+    def check() -> None:
+        if followers.stopping:
+            raise Refusal(Reason.UNAVAILABLE, "the server is stopping")
+        check_login()
+
     try:
-        chunks = follow(service, caller.name, submission, bare, caller.login_check(service))
+        chunks = follow(service, caller.name, submission, bare, check)
         headers = {"x-dds-request": str(cast(Following, next(chunks)).id), "x-accel-buffering": "no"}
         response = _Endless(cast(Generator[bytes, None, None], chunks), headers, ahead=1)
     except BaseException:

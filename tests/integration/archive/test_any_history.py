@@ -15,6 +15,7 @@ from dds_server.archive.storage.scan import Selection
 from dds_server.archive.storage.snapshot import snapshot
 from dds_server.archive.upkeep import originals
 from dds_server.archive.upkeep.compaction import compact
+from dds_server.archive.upkeep.packing import pack
 from dds_server.archive.upkeep.rebuilding import rebuild
 from dds_server.archive.upkeep.redating import redate
 from dds_server.archive.upkeep.undo.whole import undo
@@ -127,6 +128,8 @@ def play(archive, noise, files, steps):
             standing = {number: file for number, file in standing.items() if number not in numbers}
         elif step == "compact":
             compact(archive.store, least=2)
+        elif step == "pack":
+            pack(archive.store, up_to=1000)
         elif step == "rebuild":
             assert not rebuild(archive.store, archive.config).faults
         elif step == "redate":
@@ -143,7 +146,7 @@ def play(archive, noise, files, steps):
 @pytest.mark.parametrize("seed", SEEDS)
 def test_under_one_profile_undoing_alone_gives_a_clean_ingest(tmp_path, seed):
     noise, archive = random.Random(seed), Archive(tmp_path / "used")
-    steps = ["ingest"] * 4 + ["undo", "undo", "compact", "redate", "rebuild"]
+    steps = ["ingest"] * 4 + ["undo", "undo", "compact", "redate", "rebuild", "pack"]
     files, *_ = play(archive, noise, make_files(noise), steps)
     assert archive.content() == clean_ingest(tmp_path / "clean", "", [], files)
     archive.site.close()
@@ -152,7 +155,7 @@ def test_under_one_profile_undoing_alone_gives_a_clean_ingest(tmp_path, seed):
 @pytest.mark.parametrize("seed", SEEDS)
 def test_after_any_changes_redating_gives_a_clean_ingest(tmp_path, seed):
     noise, archive = random.Random(seed), Archive(tmp_path / "used")
-    steps = ["ingest"] * 5 + ["undo", "undo", "compact", "redate", "rebuild", "profile", "profile", "correlate"]
+    steps = ["ingest"] * 5 + ["undo", "undo", "compact", "redate", "rebuild", "profile", "profile", "correlate", "pack"]
     files, profile, correlations = play(archive, noise, make_files(noise), steps)
     redate(archive.store, archive.config, force=True)
     assert archive.content() == clean_ingest(tmp_path / "clean", profile, correlations, files)

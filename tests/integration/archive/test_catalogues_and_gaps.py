@@ -151,3 +151,29 @@ def test_random_losses_in_a_shuffled_series_are_counted_exactly(site, seed):
     site.ingest([packet(820, n, DAY_START + n + generator.randint(0, 20)) for n in range(40_000) if n not in lost])
     report = site.dds("gaps", 820, "--json").json
     assert (report["missing"], report["discontinuities"], report["notes"]) == (len(lost), 0, [])
+
+
+@pytest.mark.parametrize(
+    ("apids_and_counts", "note"),
+    [
+        ([(820, n * 5 // 2) for n in range(60)], "so losses cannot be told"),
+        ([(820, n * 300 + n * n % 23) for n in range(60)], "hardly ever goes up by 1"),
+        ([(820 + (n % 7 == 3), n) for n in range(60)], "shares its count"),
+        ([(820, n if n < 40 else 20 + n // 2) for n in range(60)], "come twice"),
+    ],
+)
+def test_counts_that_are_no_apids_own_give_no_figure(site, apids_and_counts, note):
+    site.ingest([packet(apid, count, DAY_START + n) for n, (apid, count) in enumerate(apids_and_counts)])
+    found = site.dds("gaps", 820, "--json").json
+    assert (found["completeness"], found["missing"], note in found["notes"][0]) == (None, 0, True)
+
+
+def test_apids_that_count_in_step_do_not_fill_each_others_holes(site):
+    site.ingest([one for n, one in enumerate(series(820, 60)) if n % 7 != 3] + series(821, 60))
+    assert site.dds("gaps", 820, "--json").json["missing"] == 9
+
+
+def test_one_damaged_count_makes_no_large_gap(site):
+    site.ingest([packet(820, n ^ 4096 * (n == 30), DAY_START + n) for n in range(60)])
+    found = site.dds("gaps", 820, "--json").json
+    assert (found["missing"], found["completeness"]) == (1, None)

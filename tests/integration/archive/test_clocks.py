@@ -220,3 +220,18 @@ def test_a_segment_that_comes_late_takes_its_place_by_count(site):
     site.ingest([first, third, last])
     site.ingest([first, second])
     assert bodies(site.export(100)) == [first, second, third, last]
+
+
+def test_segments_do_not_join_an_old_group_across_its_lost_end(site):
+    def segment(count, flags, made=None):
+        made = made or wire.space_packet(820, count, b"goes on", secondary=False)
+        return made[:2] + bytes([made[2] & 0x3F | flags << 6]) + made[3:]
+
+    first = segment(0, 1, wire.packet(820, 0, wire.DAY_START))
+    site.ingest([first, segment(1, 0), wire.packet(821, 0, wire.DAY_START + 3600), segment(4, 0), segment(5, 2)])
+    assert [header[0] - wire.DAY_START for header, _ in wire.records(site.export(820))] == [0, 0, 3600, 3600]
+
+
+def test_an_apid_whose_times_lie_far_from_the_rest_is_named(site):
+    report = site.ingest(wire.series(820, 20) + wire.series(821, 3, wire.DAY_START - 200 * 86400))
+    assert "the times of APID 821 are over 180 days from" in report["warnings"][0]

@@ -162,3 +162,15 @@ def test_a_packet_s_own_crc_is_checked_inside_frames(site):
     sent[50] = sent[50][:-3] + b"???"
     report = site.ingest(Link().file(sent), status=3)
     assert (report["stored"], report["files"][0]["damage"][0]["cause"]) == (99, "a wrong CRC")
+
+
+@pytest.mark.parametrize("chosen", [slice(2), slice(3), slice(0, None, 2)], ids=["two", "three", "every other"])
+def test_frames_whose_counts_prove_nothing_are_never_read_as_packets(site, chosen):
+    sent = series(820, 400)
+    recording = [frame.octets for frame in Link().frames(sent)[chosen]]
+    assert "length = 223" in site.ingest(recording, status=1)["files"][0]["fault"]
+    site.profile('extends = "rosetta"\n' + Link().table)
+    report = site.ingest(recording)
+    assert set(sent) >= set(bodies(site.export("0-2046")))
+    assert report["stored"] > 10
+    assert any("channel 0" in warning for warning in report["warnings"])

@@ -275,3 +275,21 @@ def test_a_capture_that_is_cut_or_holds_no_packets_says_so(site):
     assert "300 records that are not UDP" in faults(site.ingest(over_tcp, status=1))[0]
     prefixed = pcap(timed(ethernet(ipv4(udp(b"\xaa" * 10 + one))) for one in SENT))
     assert "set prefix = 10" in faults(site.ingest(prefixed, status=1))[0]
+
+
+def test_a_captured_packet_with_no_time_is_dated_by_its_capture(site):
+    sent = [space_packet(5, n, b"no time", secondary=False) for n in range(2)]
+    capture = pcap([(CAPTURED + n * 60 * 10**6, ethernet(ipv4(udp(one)))) for n, one in enumerate(sent)])
+    assert [site.ingest(capture)["stored"] for _ in range(2)] == [2, 0]
+    site.undo(1)
+    site.redate()
+    assert [header[0] - DAY_START for header, _ in records(site.export(5))] == [1000, 1060]
+
+
+def test_a_prefixed_file_that_is_cut_off_and_one_filled_with_ones_are_read(site):
+    assert (
+        "prefix = 8"
+        in site.ingest(b"".join(b"12345678" + one for one in SENT[:99])[:-9], status=1)["files"][0]["fault"]
+    )
+    sent = [packet(800 + n % 40, n // 40, DAY_START + n) for n in range(120)]
+    assert site.ingest([one.ljust(128, b"\xff") for one in sent], status=3)["stored"] == 120

@@ -7,7 +7,7 @@ from argon2 import PasswordHasher
 from dds_server.config.loading import LiveConfig, load
 from dds_server.config.profile import built_in_names
 from dds_server.db.database import MIGRATIONS
-from dds_server.db.tables import REVISION, metadata
+from dds_server.db.tables import REACH, REVISION, metadata
 from dds_server.service.schedules.templates import check_schedules
 from tests.support.machine import sample
 from tests.support.site import dds
@@ -104,9 +104,18 @@ def test_hash_password_prints_a_hash():
 
 
 @pytest.mark.both_engines
+@pytest.mark.filterwarnings("ignore:.*expression-based index")
 def test_the_migrations_build_the_declared_schema(site):
+    def is_comparable(thing, name, *_):
+        return name != "ix_segments_extent"  # Alembic cannot compare an index on an expression
+
     with site.service.database.read() as connection:
-        assert compare_metadata(MigrationContext.configure(connection), metadata) == []
+        context = MigrationContext.configure(connection, opts={"include_object": is_comparable})
+        assert compare_metadata(context, metadata) == []
+        if site.service.database.is_sqlite:
+            assert (
+                REACH in connection.exec_driver_sql("SELECT sql FROM sqlite_master WHERE name LIKE '%extent'").scalar()
+            )
     assert ScriptDirectory(str(MIGRATIONS)).get_current_head() == REVISION
 
 

@@ -3,6 +3,7 @@
 import os
 import random
 import time
+from dataclasses import replace
 from itertools import takewhile
 from unittest import mock
 
@@ -196,3 +197,36 @@ def test_a_follower_gets_each_packet_once_whatever_happens_and_however_slow_it_i
         got += [one for part in takewhile(bool, flow) for one in bodies(part.data)]
     assert sorted(got) == sorted(bodies(site.export("820,821")) if sent else [])
     assert len(got) == untimed + sum(one[1] != 822 % 256 for one in sent)
+
+
+def test_a_block_that_was_half_written_when_its_journal_was_listed_is_no_damage_later(site):
+    Traffic(site).send(sent := series(820, 20))
+    (whole,) = journals(site.data / "journal")
+    with mock.patch("time.time", return_value=time.time() + 500):  # it has waited for the lock
+        assert folding.fold(site.service.store, site.service.config(), chosen=[replace(whole, size=100)]) == []
+    assert ([row["stored"] for row in ingests(site)], bodies(site.export(820))) == ([20], sent)
+
+
+def test_packets_that_nothing_dates_hold_up_no_other_apid(site):
+    site.profile('extends = "mex"\n[packets.by_apid.821]\ntime = { code = "cuc", epoch = 2003-01-01T00:00:00 }')
+    Traffic(site).send(series(820, 3) + series(821, 3))
+    flow = Follower(site.service.store, site.service.config, Selection((821,))).records()
+    assert bodies(next(flow).data) == bodies(site.export(821)) == series(821, 3)
+
+
+def test_a_follower_knows_a_packet_with_no_time_when_it_comes_by_another_way(site):
+    beat = wire.space_packet(820, 0, b"all is well", secondary=False)
+    site.ingest(sent := [one for timed in series(820, 5) for one in (timed, beat)])
+    Traffic(site).send([*sent, beat])
+    flow = Follower(site.service.store, site.service.config, Selection((820,))).records()
+    assert [one for part in takewhile(bool, flow) for one in bodies(part.data)] == [*sent, beat]
+
+
+def test_rubbish_does_not_name_a_contact_and_idle_traffic_keeps_it_going(site):
+    link = Traffic(site)
+    link.writer.add_damage(b"rubbish", "no packet")
+    for second in range(0, 200, 40):
+        with mock.patch.object(writing, "time", mock.Mock(monotonic=lambda second=second: time.monotonic() + second)):
+            link.send(series(820, 1, DAY_START + second)) if second in (0, 160) else link.writer.note_traffic()
+    assert [journal.started for journal in journals(site.data / "journal")][:1] == [RECEIVED]
+    assert len(journals(site.data / "journal")) == 2

@@ -53,6 +53,8 @@ def test_files_are_split_between_units_and_can_be_ingested(site, tmp_path):
     assert [name[-6:-4] for name in files] == [f"{n:02d}" for n in range(len(files))]
     assert all(len(data) <= 500 or len(packets_of(data)) == 1 for data in files.values())
     assert [one for data in files.values() for one in packets_of(data)] == sent
+    shown = site.dds("inspect", site.folder / "rbd" / next(iter(files)), "--json").json["first_units"][0]
+    assert (shown["received"], shown["channel"], shown["apid"]) == (wire.iso(RECEIVED // 10**6), 5, 11)
     other = Site(tmp_path / "other", {"url": tmp_path.as_uri()})
     assert other.ingest(b"".join(files.values()))["files"][0]["format"] == "rbd"
     assert (other.export(11), exported(other, 11, "--file-size", "500")) == (site.export(11), files)

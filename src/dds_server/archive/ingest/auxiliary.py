@@ -1,12 +1,14 @@
 """Adding auxiliary files. Each content is stored once, under its SHA-256; every version is kept."""
 
 import hashlib
+import re
 from collections.abc import Iterator
 from contextlib import nullcontext
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
-from sqlalchemy import delete, insert, select
+from sqlalchemy import Connection, delete, func, insert, select
 
 from dds_server.archive.ingest.inputs import Input
 from dds_server.archive.ingest.report import Report
@@ -62,13 +64,14 @@ def _add(store: Store, config: Config, file: Input, facts: Facts, report: Report
     with nullcontext() if dry_run else store.arrival() as arrival:
         digest, size = _copy(file, store.auxiliary_dir / arrival.marker.name if arrival else None)
         with store.database.read() as connection:
-            rows = connection.execute(select(auxiliary).where(auxiliary.c.source == source.name, ~auxiliary.c.retired))
-            versions = sorted((row for row in rows if family(row.name) == family(name)), key=lambda row: row.id)
+            versions = _versions(connection, source.name, name)
         stated = {key: value for key, value in vars(facts).items() if value is not None and key != "source"}
         stated |= {"name": name, "digest": digest}
         # With no issue to go by, the order of arrival is the order of versions: going back to an old text is news.
         rivals = versions if facts.issue or named.issue else versions[-1:]
-        same = next((row.id for row in rivals if stated.items() <= row._asdict().items()), None)
+        same = next(
+            (row.id for row in rivals if row.digest == digest and stated.items() <= row._asdict().items()), None
+        )
         if versions and named.valid_from is None:  # else a window could find an old version and miss its successor
             valid_from = versions[-1].valid_from
         report.stored, report.duplicates = int(same is None), int(same is not None)
@@ -76,7 +79,7 @@ def _add(store: Store, config: Config, file: Input, facts: Facts, report: Report
         if arrival is None:
             return
         report.arrival = arrival.number
-        release = facts.release or max((row.release for row in versions), key=version_key, default="1")
+        release = facts.release or max(dict.fromkeys(row.release for row in versions), key=version_key, default="1")
         issues = [int(row.issue) for row in versions if row.release == release and row.issue.isdecimal()]
         values = {"source": source.name, "size": size, "created": file.modified, "arrival": arrival.number}
         values |= {
@@ -91,6 +94,17 @@ def _add(store: Store, config: Config, file: Input, facts: Facts, report: Report
             connection.execute(delete(troubles).where(troubles.c.subject == f"auxiliary/{digest}"))
             if report.stored:
                 connection.execute(insert(auxiliary), values | stated)
+
+
+def _versions(connection: Connection, source: str, name: str) -> list[Any]:
+    """In the order of their arrival."""
+    column, kin = auxiliary.c, family(name)
+    start = re.match(r"[A-Z0-9_]*(?=_)", kin)  # the database sifts by what comes before any counter
+    sifted = func.upper(column.name).startswith(start[0] if start else "", autoescape=True)
+    rows = connection.execute(
+        select(auxiliary).where(column.source == source, sifted, ~column.retired).order_by(column.id)
+    )
+    return [row for row in rows if family(row.name) == kin]
 
 
 def version_key(version: str) -> tuple[tuple[int, int, str], ...]:

@@ -71,6 +71,7 @@ class Turn(Protocol):
     """What records are written to: an `Arrival`, or memory."""
 
     store: Store
+    reserve: int
     segments: list[SegmentInfo]
     retired: set[str]
 

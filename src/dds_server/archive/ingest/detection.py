@@ -71,6 +71,8 @@ def holds_frames(sample: Sample, profile: Profile) -> bool:
     found = sample.frames
     if found and (found.is_proven or found.recording.marked):
         return True
+    if found and found.has_pointers and sample.wrapping is None:
+        return True
     if profile.frames and recording_under(profile.frames.layout, sample.long_head, found):
         return len(sample.long_head) % profile.frames.length == 0 or not _holds_packets(sample)
     return found is not None and found.is_regular and not _holds_packets(sample)

@@ -81,8 +81,7 @@ def _read(job: Job, taken: Taken) -> None:
         job.position = taken.first
         ingest = PacketIngest(job, lambda: iter([taken.packets]), AT_RECEPTION)
         ingest.add(taken.packets, Reception(taken.received, taken.stations, taken.channels))
-    for judge in job.at_end:
-        judge()
+    job.finish()
 
 
 def going_on(store: Store) -> set[str]:

@@ -9,11 +9,13 @@ import numpy as np
 
 from dds_server.formats.ccsds.spacepacket import COUNTS
 from dds_server.formats.columns import Integers, Mask
+from dds_server.formats.times import MINUTE
 from dds_server.model.records import Rows, by_stream
 
 INGESTS_SEARCHED = 50
 """A file may go on with a group that one of so many ingests before it left open."""
 
+_LONG_AFTER = 10 * MINUTE
 _CONTINUATION, _FIRST, _LAST = 0, 1, 2
 
 
@@ -49,6 +51,8 @@ class Groups:
         joined = np.zeros(len(rows), bool)
         if (grouping == 3).all() and not any(self._open.values()):
             return joined
+        last_timed = np.maximum.accumulate(np.where(timed, np.arange(len(rows)), -1))
+        present = np.where(last_timed < 0, 0, rows["time"][last_timed])
         for chosen in by_stream(rows):
             flags, has_time, counts = grouping[chosen], timed[chosen], rows["count"][chosen].astype(np.int64)
             apid, goes_on = int(rows["stream"][chosen[0]]), (flags == _CONTINUATION) | (flags == _LAST)
@@ -65,6 +69,9 @@ class Groups:
             heads = bounds[:-1]
             ahead = (counts - first_counts[heads]) % COUNTS
             inside = goes_on & opens[heads] & (ahead > 0) & (ahead < COUNTS // 2)
+            # A hole of two may hide the group's end and the next one's start. That is likely once time has moved on.
+            lacking = ahead - (np.arange(len(flags)) + 1 - heads)
+            inside &= (lacking < 2) | (present[chosen] - times[heads] < _LONG_AFTER)
             takers = inside & ~has_time
             rows["time"][chosen[takers]], rows["clock"][chosen[takers]] = times[heads[takers]], clocks[heads[takers]]
             joined[chosen[takers]] = True

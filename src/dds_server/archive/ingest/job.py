@@ -107,6 +107,13 @@ class Job:
             self.report.stored += stored
             self.report.duplicates += len(batch.rows) - stored
 
+    def finish(self) -> None:
+        """When all is read."""
+        for judge in self.at_end:
+            judge()
+        if self.report.stored and self.first_received is not None:
+            self._keeper.flush()
+
     def commit(self) -> None:
         report, arrival = self.report, self.arrival
         report.arrival = arrival.number
@@ -119,7 +126,7 @@ class Job:
 
     @cached_property
     def _keeper(self) -> Keeper:
-        keeper, layout = Keeper(self.arrival), self.config.profile.packets
+        keeper, layout = Keeper(self.arrival, gather=True), self.config.profile.packets
         if self.config.sources.has_apids:
             survey = layouts.survey(self.store, layout)
             keeper.stale, keeper.patient = survey.stale, self.options.force

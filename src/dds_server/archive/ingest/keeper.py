@@ -3,13 +3,14 @@
 from bisect import bisect_left, bisect_right
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
-from sqlalchemy import ColumnElement, func, select
+from sqlalchemy import ColumnElement, bindparam, func, select
 
-from dds_server.archive.ingest.batch import Batch, Turn, joined, store_batch
+from dds_server.archive.ingest.batch import Batch, Turn, store_batch
 from dds_server.archive.ingest.duplicates import Bodies, Holders, Reach, find_new
+from dds_server.archive.ingest.gathering import SMALL, Gatherer
 from dds_server.archive.ingest.stretches import NEW, Stretches
 from dds_server.archive.storage.repeats import make_repeats
 from dds_server.archive.storage.segment import Segment, SegmentInfo
@@ -17,7 +18,6 @@ from dds_server.archive.storage.store import live_segments
 from dds_server.db.tables import segments
 from dds_server.errors import UsageError
 from dds_server.formats.columns import Integers, Mask
-from dds_server.formats.times import EARLIEST, LATEST
 from dds_server.model.records import NO_CLOCK, Rows, by_stream
 
 MAX_STALE = 2_000_000
@@ -26,24 +26,7 @@ MAX_STALE = 2_000_000
 UNDATED_SEARCHED = 200_000
 """For a file with no on-board time, so many packets of each APID are searched: those that are nearest in time."""
 
-_GATHERED = 24 << 20
-_PIECE_COST = 2000
-"""Octets of memory that a gathered batch takes besides its records."""
-
-
-@dataclass
-class _Gathered:
-    """New records of one stream that are not yet written."""
-
-    batches: list[Batch] = field(default_factory=list)
-    clocks: tuple[int, int] = (LATEST, EARLIEST)
-    times: tuple[int, int] = (LATEST, EARLIEST)
-
-    def add(self, batch: Batch) -> None:
-        self.batches.append(batch.compact())
-        clocks, times = batch.rows["clock"][batch.rows["clock"] != NO_CLOCK], batch.rows["time"]
-        self.clocks = int(clocks.min(initial=self.clocks[0])), int(clocks.max(initial=self.clocks[1]))
-        self.times = int(times.min(initial=self.times[0])), int(times.max(initial=self.times[1]))
+_LATEST_CLOCK = select(func.max(segments.c.last_clock)).where(segments.c.stream == bindparam("stream"))
 
 
 @dataclass(frozen=True)
@@ -57,15 +40,15 @@ class Settled:
 class Keeper:
     """Works within one turn, on any number of ingests. Records that the turn retires hold nothing any more.
 
-    With `gather`, the records of many small ingests share their segments; `flush` then writes the last ones.
+    With `gather`, small pieces of a stream share their segments; `flush` then writes the last ones.
     """
 
     def __init__(self, arrival: Turn, gather: bool = False) -> None:
         self._arrival = arrival
         self._store = arrival.store
         self._gather = gather
-        self._gathered: dict[int, _Gathered] = defaultdict(_Gathered)
-        self._gathered_size = 0
+        self._gatherer = Gatherer(arrival)
+        self._latest_clocks: dict[int, int] = {}
         self._written: dict[int, list[SegmentInfo]] = defaultdict(list)
         self._seen = 0
         self.stale: Sequence[int] = ()
@@ -106,8 +89,6 @@ class Keeper:
             order = np.concatenate(streams)
             again = order[holders[order] != NEW]
             self._arrival.write_repeats(make_repeats(batch.rows.take(again), holders[again], batch.headers[again]))
-        if self._gathered_size > _GATHERED:
-            self.flush()
         return np.asarray(holders == NEW)
 
     def _find(self, of_stream: Batch) -> Holders:
@@ -122,40 +103,34 @@ class Keeper:
         return Segment(self._store.segment_dir, info)
 
     def flush(self) -> None:
-        for stream in list(self._gathered):
-            self._flush(stream)
-        self._gathered_size = 0
-
-    def _flush(self, stream: int) -> None:
-        store_batch(self._arrival, joined(self._gathered.pop(stream).batches))
+        self._gatherer.flush()
 
     def _add(self, batch: Batch) -> None:
-        if len(batch.rows) and self._gather:
-            self._gathered[int(batch.rows["stream"][0])].add(batch)
-            self._gathered_size += int(batch.rows["length"].sum()) + batch.rows.nbytes + _PIECE_COST
+        if len(batch.rows) and self._gather and batch.rows["length"].sum() < SMALL:
+            self._gatherer.add(batch)
         elif len(batch.rows):
             store_batch(self._arrival, batch)
 
     def _suspects(self, rows: Rows) -> list[SegmentInfo]:
         stream, reach, column = int(rows["stream"][0]), Reach(rows), segments.c
-        if (waiting := self._gathered.get(stream)) and (
+        if (waiting := self._gatherer.waiting.get(stream)) and (
             reach.is_undated or reach.touches(waiting.clocks, waiting.times)
         ):
-            self._flush(stream)
+            self._gatherer.write(stream)
             self._arrival.settle()
         if reach.is_undated:
             reach.widen(self._distance_searched(stream, int(rows["time"][0]), int(rows["arrival"][0])))
         overlaps: list[ColumnElement[bool]] = []
-        if span := reach.clock_span:
+        if (span := reach.clock_span) and span[0] <= self._latest_clock(stream):
             overlaps.append((column.last_clock >= span[0]) & (column.first_clock <= span[1]))
         if span := reach.time_span:
             overlaps.append((column.last_time >= span[0]) & (column.first_time <= span[1]))
         if self.stale:
             overlaps.append((column.last_arrival >= self.stale[0]) & (column.first_arrival <= self.stale[-1]))
-        with self._store.database.read() as connection:
-            stored = {
-                info for overlap in overlaps for info in live_segments(connection, column.stream == stream, overlap)
-            }
+        stored: set[SegmentInfo] = set()
+        for overlap in overlaps:
+            with self._store.database.read() as connection:
+                stored.update(live_segments(connection, column.stream == stream, overlap))
         standing = [info for info in stored if info.path not in self._arrival.retired] + self._of_this_turn(stream)
         stale = set(filter(self._holds_stale, standing))
         if not self.patient and sum(info.count for info in stale) > MAX_STALE:
@@ -165,6 +140,14 @@ class Keeper:
             )
         suspects = [info for info in standing if info in stale or reach.touches_segment(info)]
         return sorted(suspects, key=lambda info: (info.first_arrival, info.first_time))
+
+    def _latest_clock(self, stream: int) -> int:
+        """In the archive. New data usually lies beyond it, and then needs no search."""
+        if stream not in self._latest_clocks:
+            with self._store.database.read() as connection:
+                latest = connection.scalar(_LATEST_CLOCK, {"stream": stream})
+            self._latest_clocks[stream] = NO_CLOCK if latest is None else latest
+        return self._latest_clocks[stream]
 
     def _distance_searched(self, stream: int, time: int, arrival: int) -> int:
         """How far from this time the nearest UNDATED_SEARCHED packets of other ingests reach."""

@@ -135,8 +135,7 @@ def _read(job: Job) -> None:
     report.format = job.options.format or detect(job.source, job.config)
     READERS[report.format](job)
     _check_readable(job)
-    for judge in job.at_end:
-        judge()
+    job.finish()
     dated_here = "fallback_time" in job.log
     report.warnings += calendar_warnings(job.config.profile.packets, report.last, job.arrival.at, dated_here)
 

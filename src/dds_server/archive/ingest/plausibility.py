@@ -13,6 +13,7 @@ from dds_server.model.source import APIDS
 WILD = 30 * DAY
 """Packets of one APID with neighbouring counts are not further apart than this."""
 
+_APART = 180 * DAY
 _SLOW = 12 * HOUR
 _NEIGHBOURING = 128
 _PLAIN_TO_SEE = 50_000
@@ -26,6 +27,7 @@ class TimeWatch:
     def __init__(self, layout: Packets) -> None:
         self._layout = layout
         self._last_clock = np.full(len(APIDS), NO_CLOCK)
+        self._last_time = np.full(len(APIDS), -1)
         self._last_count = np.zeros(len(APIDS), np.int64)
         self._steps = np.zeros(len(APIDS), np.int64)
         self._wild = np.zeros(len(APIDS), np.int64)
@@ -47,6 +49,7 @@ class TimeWatch:
         if not has_clock.any():
             return
         apids, counts, clocks = (rows[name][has_clock].astype(np.int64) for name in ("stream", "count", "clock"))
+        self._last_time[rows["stream"][usable]] = rows["time"][usable]
         self._restarts += _restarts(counts, clocks)
         present = np.bincount(apids, minlength=len(APIDS))
         known = np.flatnonzero((present > 0) & (self._last_clock != NO_CLOCK))
@@ -93,6 +96,13 @@ class TimeWatch:
             " `dds inspect` shows their octets"
         )
 
+    def _far_from_the_rest(self) -> list[int]:
+        apids = np.flatnonzero(self._last_time >= 0)
+        if len(apids) < 2:
+            return []
+        busiest = self._last_time[apids[self._steps[apids].argmax()]]
+        return apids[np.abs(self._last_time[apids] - busiest) > _APART].tolist()  # type: ignore[no-any-return]
+
     def warnings(self) -> list[str]:
         found = []
         if self.scatters:
@@ -112,6 +122,11 @@ class TimeWatch:
                 f"{self._over_range.sum()} packets (APID {format_numbers(apids.tolist())}) have a fraction or another"
                 " part of their time above its own range; is packets.time right?"
             )
+        if not self.scatters and (apart := self._far_from_the_rest()):
+            found.append(
+                f"the times of APID {format_numbers(apart)} are over {_APART // DAY} days from the others';"
+                " does it have another clock (packets.by_apid)?"
+            )
         if self._restarts:
             found.append("the clock seems to restart within this file; split it there, and give each part its --epoch")
         if self._unusable:
@@ -124,10 +139,11 @@ class TimeWatch:
 
 
 def _restarts(counts: Integers, clocks: Integers) -> int:
-    """Places where the clock falls by over half and stays down, and a count starts afresh."""
+    """Places where the clock falls by over half and stays down, and it is near zero or a count starts afresh."""
     fell = np.flatnonzero(clocks[1:-2] < clocks[:-3] // 2)
     stays_down = np.maximum(clocks[fell + 2], clocks[fell + 3]) < clocks[fell] // 2
-    return int((stays_down & (counts[fell + 1] <= 1) & (clocks[fell] - clocks[fell + 1] > 10 * SECOND)).sum())
+    is_fresh = (counts[fell + 1] <= 1) | ((clocks[fell + 1] < 60 * SECOND) & (clocks[fell + 1] < clocks[fell + 3]))
+    return int((stays_down & is_fresh & (clocks[fell] - clocks[fell + 1] > 10 * SECOND)).sum())
 
 
 def calendar_warnings(layout: Packets, last: int | None, now: int, dated_here: bool) -> list[str]:

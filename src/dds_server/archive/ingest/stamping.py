@@ -27,7 +27,7 @@ AHEAD = 2 * SECOND
 Lender = tuple[int, int]
 """A time and its on-board clock."""
 AT_RECEPTION = -1
-"""In place of a lender's time: each packet takes its own time of reception, as on a link with no timed packets."""
+"""In place of a lender's time: each packet takes its own time of reception, where the input states that."""
 
 
 @dataclass(frozen=True)

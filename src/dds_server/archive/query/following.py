@@ -5,6 +5,7 @@ packet is given from whichever is reached first. A follower that falls behind co
 """
 
 import time
+from collections import defaultdict
 from collections.abc import Callable, Generator, Iterator
 from dataclasses import replace
 
@@ -14,7 +15,7 @@ from sqlalchemy import select
 from dds_server.archive.ingest.batch import Batch
 from dds_server.archive.ingest.correlations import in_force
 from dds_server.archive.ingest.folding import KEPT_FOR
-from dds_server.archive.ingest.live import LiveStamper
+from dds_server.archive.ingest.live import LiveStamper, refuse_undated
 from dds_server.archive.storage.contacts import folded
 from dds_server.archive.storage.journal import Tail, journals
 from dds_server.archive.storage.scan import Selection
@@ -22,11 +23,9 @@ from dds_server.archive.storage.snapshot import snapshot
 from dds_server.archive.storage.store import Store
 from dds_server.config.loading import Config
 from dds_server.db.tables import ingests
-from dds_server.errors import UsageError
 from dds_server.formats.columns import Integers, Mask, slices
 from dds_server.formats.esa.correlation import Correlation
 from dds_server.model.records import NO_CLOCK, Records, Timing
-from dds_server.model.refusal import Reason, Refusal
 from dds_server.model.source import APIDS
 
 REMEMBERED = 250_000
@@ -35,38 +34,52 @@ LOOK_EVERY = 0.25
 """Seconds between looks for new ingests."""
 
 _AT_ONCE = 1 << 20
+_ARCHIVE = ""
 
 
 class _Given:
-    """Which packets a follower has had. Only those that have their own time can be told from their like."""
+    """Which packets a follower has had.
+
+    One with no time may really be sent twice. It is known again only if it borrows from the same packet and comes by
+    another way than the first time, as in a playback.
+    """
 
     def __init__(self) -> None:
-        self._keys = np.zeros(REMEMBERED, np.int64)
+        self._keys, self._ways = np.zeros((2, REMEMBERED), np.int64)
         self._count = 0
         self._latest = np.full(len(APIDS), NO_CLOCK)
 
-    def are_new(self, batch: Batch, may_repeat: bool = True) -> Mask:
+    def are_new(self, batch: Batch, way: str) -> Mask:
         """They count as given from now on."""
-        rows, new = batch.rows, np.ones(len(batch.rows), bool)
-        timed = np.flatnonzero((rows["clock"] != NO_CLOCK) & (rows["timing"] != Timing.BORROWED))
-        bodies, clocks, apids = batch.bodies, rows["clock"][timed], rows["stream"][timed]
-        keys = np.array(list(map(hash, slices(bodies.data, bodies.starts[timed], bodies.lengths[timed]))), np.int64)
+        rows, new, bodies = batch.rows, np.ones(len(batch.rows), bool), batch.bodies
+        dated = np.flatnonzero(rows["clock"] != NO_CLOCK)
+        clocks, apids, is_timed = rows["clock"][dated], rows["stream"][dated], rows["timing"][dated] != Timing.BORROWED
+        keys = np.array(list(map(hash, slices(bodies.data, bodies.starts[dated], bodies.lengths[dated]))), np.int64)
         keys ^= clocks
-        if may_repeat:
-            is_first = np.zeros(len(keys), bool)
-            is_first[np.unique(keys, return_index=True)[1]] = True
-            if (is_old := clocks <= self._latest[apids]).any():
-                is_first[is_old] &= ~self._were_given(keys[is_old])
-            new[timed], keys = is_first, keys[is_first]
+        if way != _ARCHIVE:
+            is_new = ~is_timed
+            is_new[np.unique(keys, return_index=True)[1]] = True
+            if len(suspects := np.flatnonzero(is_new & (clocks <= self._latest[apids]))):
+                is_new[suspects] = self._are_unknown(keys[suspects], is_timed[suspects], hash(way))
+            new[dated], keys = is_new, keys[is_new]
         np.maximum.at(self._latest, apids, clocks)
-        self._keys.put(np.arange(self._count, self._count + len(keys)), keys, mode="wrap")
-        self._count += len(keys)
+        places = np.arange(self._count, self._count + len(keys)) % REMEMBERED
+        self._keys[places], self._ways[places], self._count = keys, hash(way), self._count + len(keys)
         return new
 
-    def _were_given(self, keys: Integers) -> Mask:
-        """The few are sorted, not the many."""
-        given, ascending = self._keys[: self._count], np.sort(keys)
-        return np.isin(keys, given[ascending.take(np.searchsorted(ascending, given), mode="clip") == given])
+    def _are_unknown(self, keys: Integers, is_timed: Mask, way: int) -> Mask:
+        given, ascending = self._keys[: self._count], np.sort(keys)  # the few are sorted, not the many
+        places = np.flatnonzero(ascending.take(np.searchsorted(ascending, given), mode="clip") == given)
+        unknown = ~np.isin(keys, given[places])
+        by_other_ways = defaultdict(list)
+        for place in places[self._ways[places] != way].tolist() if not is_timed.all() else ():
+            by_other_ways[int(given[place])].append(place)
+        for index in np.flatnonzero(~unknown & ~is_timed).tolist():
+            if copies := by_other_ways[int(keys[index])]:
+                self._ways[copies.pop()] = way  # it stands for one packet only
+            else:
+                unknown[index] = True
+        return unknown
 
 
 class Follower:
@@ -104,12 +117,14 @@ class Follower:
                 for name, done in folded(connection, journals(self._store.journal_dir), view.arrival).items():
                     self._tail.offsets[name], self._counts[name] = done.end, done.count
             for records in view.scan(self._selection).records():
-                self._given.are_new(_as_batch(records), may_repeat=False)
+                self._given.are_new(_as_batch(records), _ARCHIVE)
                 yield records
 
     def _ingests(self) -> Iterator[Records]:
         column = ingests.c
-        query = select(column.arrival, column.stored, column.journal, column.journal_end, column.journal_count)
+        query = select(
+            column.arrival, column.name, column.stored, column.journal, column.journal_end, column.journal_count
+        )
         with self._store.database.read() as connection:
             found = connection.execute(query.where(column.arrival > self._arrival).order_by(column.arrival)).all()
         if any(not row.journal for row in found):
@@ -117,28 +132,27 @@ class Follower:
         for row in found:
             had = self._counts.get(row.journal, 0)
             if row.stored and (not row.journal or had < row.journal_count):
-                yield from self._ingest(row.arrival, had, is_fold=bool(row.journal))
+                yield from self._ingest(row.arrival, had, row.name if row.journal else None)
             if row.journal and self._tail.offsets.get(row.journal, 0) < row.journal_end:
                 self._tail.offsets[row.journal], self._counts[row.journal] = row.journal_end, row.journal_count
             self._arrival = row.arrival
 
-    def _ingest(self, number: int, had: int, is_fold: bool) -> Iterator[Records]:
+    def _ingest(self, number: int, had: int, link: str | None) -> Iterator[Records]:
         with snapshot(self._store) as view:
             scan = view.scan(replace(self._selection, arrivals=(number - 1, number)))
-            batches = (rows.compress(rows["position"] >= had) for rows in scan.rows_as_they_came()) if is_fold else None
+            batches = (rows.compress(rows["position"] >= had) for rows in scan.rows_as_they_came()) if link else None
             for records in scan.records(batches and filter(len, batches)):
-                yield from self._new(_as_batch(records))
+                yield from self._new(_as_batch(records), link or f"file {number}")
 
     def _journals(self) -> Iterator[Records]:
         for journal, taken in self._tail.read(_AT_ONCE):
             if taken.count:
                 self._counts[journal.name] = taken.first + taken.count
-                try:
-                    batch = self._stamper(journal.link).stamp(taken)
-                except UsageError as error:
-                    raise Refusal(Reason.UNAVAILABLE, f"a link has packets, but {error}") from None
-                wanted = np.isin(batch.rows["stream"], self._streams) & self._selection.passing(batch.rows)
-                yield from self._new(batch.only(wanted))
+                batch, undated = self._stamper(journal.link).stamp(taken)
+                refuse_undated(undated, self._selection.streams)
+                if batch:
+                    wanted = np.isin(batch.rows["stream"], self._streams) & self._selection.passing(batch.rows)
+                    yield from self._new(batch.only(wanted), f"link {journal.link}")
         self._counts = {name: count for name, count in self._counts.items() if name in self._tail.offsets}
 
     def _stamper(self, link: str) -> LiveStamper:
@@ -147,8 +161,8 @@ class Follower:
             self._stampers[link] = LiveStamper(layout, self._correlations)
         return self._stampers[link]
 
-    def _new(self, batch: Batch) -> Iterator[Records]:
-        if len(batch.rows) and len((batch := batch.only(self._given.are_new(batch))).rows):
+    def _new(self, batch: Batch, way: str) -> Iterator[Records]:
+        if len(batch.rows) and len((batch := batch.only(self._given.are_new(batch, way))).rows):
             yield Records(batch.rows, batch.records().tobytes(), batch.header_size)
 
 

@@ -1,7 +1,7 @@
 """Holes in the sequence counts of the merged archive."""
 
 from collections.abc import Iterable, Iterator, Mapping
-from itertools import chain, pairwise
+from itertools import chain, islice, pairwise, takewhile
 
 import numpy as np
 
@@ -23,6 +23,7 @@ MAX_COUNTERS = 256
 MARGIN = HOUR
 """A packet so far outside a window still fills its hole inside."""
 
+_TO_SHOW_SHARING, _MOST_SHARED = 4, 256
 _DIAGNOSED = 20_000
 """Whether an APID's counts say anything is judged by so many packets from the start of the window."""
 
@@ -49,9 +50,30 @@ def judge_counts(
         if margin and next(_judge(view, stream, first, last, counters.get(stream)), None) is None:
             continue
         wider = max(min(first, since - margin), EARLIEST), min(max(last, until + margin), LATEST)
-        for found in _judge(view, stream, *wider, counters.get(stream)):
+        for found in _unless_shared(view, stream, _judge(view, stream, *wider, counters.get(stream))):
             if _is_inside(found, since, until) if isinstance(found, Gap) else own:
                 yield found
+
+
+def _unless_shared(view: Snapshot, apid: int, findings: Iterator[Gap | Doubt]) -> Iterator[Gap | Doubt]:
+    """Some senders have one count for all their APIDs. Then others have just the counts that this one lacks."""
+    first = list(islice(findings, _TO_SHOW_SHARING))
+    gaps = [gap for gap in first if isinstance(gap, Gap) and 0 < (gap.missing or 0) <= _MOST_SHARED]
+    others = (
+        tuple(one for one in view.streams() if one in APIDS and one != apid) if len(gaps) == _TO_SHOW_SHARING else ()
+    )
+    if others and sum(takewhile(bool, (_is_filled_by(view, others, gap) for gap in gaps))) == len(gaps):
+        yield Doubt(apid, "it shares its count with other APIDs, so losses cannot be told")
+    else:
+        yield from chain(first, findings)
+
+
+def _is_filled_by(view: Snapshot, others: tuple[int, ...], gap: Gap) -> bool:
+    first, last = sorted((gap.before_time, gap.after_time))
+    near = view.scan(Selection(others, window(2 * first - last, 2 * last - first + 1), volume=1 << 20))
+    counts = {count for rows in near.rows() for count in rows["count"].tolist()}
+    lacking = {(gap.before_count + step + 1) % COUNTS for step in range(gap.missing or 0)}
+    return lacking <= counts and not counts & {gap.before_count, gap.after_count}
 
 
 def _margin(infos: list[SegmentInfo]) -> int:

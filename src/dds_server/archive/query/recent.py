@@ -11,31 +11,28 @@ from dataclasses import dataclass, field
 from functools import cached_property, partial
 from weakref import WeakKeyDictionary
 
-import numpy as np
-
 from dds_server.archive.ingest.batch import Batch, joined
 from dds_server.archive.ingest.correlations import in_force
 from dds_server.archive.ingest.folding import fold, unfolded
 from dds_server.archive.ingest.keeper import Keeper
-from dds_server.archive.ingest.live import LiveStamper
+from dds_server.archive.ingest.live import LiveStamper, refuse_undated
 from dds_server.archive.ingest.readers.raw import groups_left_open
 from dds_server.archive.storage.contacts import folded
 from dds_server.archive.storage.journal import Journal, journals
 from dds_server.archive.storage.repeats import Repeats
-from dds_server.archive.storage.scan import Scan, Selection
+from dds_server.archive.storage.scan import Selection
 from dds_server.archive.storage.segment import InMemory, Segment, SegmentInfo, build_segment
 from dds_server.archive.storage.snapshot import Snapshot, snapshot
 from dds_server.archive.storage.store import Store
 from dds_server.config.loading import Config
 from dds_server.config.profile import Packets
 from dds_server.errors import UsageError
-from dds_server.formats.columns import Integers, Octets, as_octets, unsigned
+from dds_server.formats.columns import Integers, Octets
 from dds_server.formats.esa.correlation import Correlation
 from dds_server.formats.times import LATEST
 from dds_server.model import filters
 from dds_server.model.filters import Field
 from dds_server.model.records import NO_CLOCK, Rows, by_stream
-from dds_server.model.refusal import Reason, Refusal
 
 MAX_IN_MEMORY = 40 << 20
 """With more octets than this to be folded, an answer waits until they are."""
@@ -70,11 +67,9 @@ class _Reading:
     def go_on(self, journal: Journal) -> None:
         while self.end < journal.size and (taken := journal.read(self.end)).end > self.end:
             self.end = taken.end
-            try:
-                self.parts += [_Part(self.stamper.stamp(taken))] if taken.count else []
-            except UsageError as error:
-                apids = unsigned(as_octets(taken.packets.data), taken.packets.starts, 2) & 0x7FF
-                self.undated |= dict.fromkeys(np.unique(apids).tolist(), str(error))
+            batch, undated = self.stamper.stamp(taken) if taken.count else (None, {})
+            self.parts += [_Part(batch)] if batch else []
+            self.undated |= undated
         self.has_lender = bool(self.parts) and self.parts[0].batch.rows["clock"][0] != NO_CLOCK
         if len(self.parts) > _PARTS:
             self.parts = [_Part(joined([part.batch for part in self.parts]))]
@@ -106,7 +101,7 @@ class _Memory:
     """Takes the place of a turn at the archive."""
 
     def __init__(self, store: Store) -> None:
-        self.store = store
+        self.store, self.reserve = store, 0
         self.segments: list[SegmentInfo] = []
         self.retired: set[str] = set()
 
@@ -160,16 +155,15 @@ class _WithJournals(Snapshot):
     def streams(self) -> list[int]:
         return list({*super().streams(), *self._recent, *self._undated})
 
-    def scan(self, selection: Selection) -> Scan:
-        found = super().scan(selection)
-        if selection.arrivals[1] < LATEST:
+    def _unlisted(self, selection: Selection) -> list[SegmentInfo]:
+        found: list[SegmentInfo] = []
+        if selection.arrivals[1] < LATEST or not self._journals:
             return found
-        for stream in self._undated.keys() & selection.streams:
-            raise Refusal(Reason.UNAVAILABLE, f"a link has packets of APID {stream}, but {self._undated[stream]}")
+        refuse_undated(self._undated, selection.streams)
         since, until = filters.bounds(selection.filter, Field.TIME)
         for stream in sorted(self._recent.intersection(selection.streams)):
             if self._may_have(stream, since, until):
-                found.infos += [one for one in self._of(stream) if one.first_time <= until and one.last_time >= since]
+                found += [one for one in self._of(stream) if one.first_time <= until and one.last_time >= since]
         return found
 
     def _may_have(self, stream: int, since: int, until: int) -> bool:

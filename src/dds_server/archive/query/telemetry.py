@@ -22,13 +22,17 @@ MAX_GAPS_TOLD = 20
 
 
 def scan_of(view: Snapshot, query: Query) -> Scan:
+    return view.scan(_selection(view, query))
+
+
+def _selection(view: Snapshot, query: Query) -> Selection:
     tree = _with_record_in_force(view, query) if query.source.span_valid else query.filter
     limits = query.sample_rate, query.volume, query.ceiling
     only = None
     if query.contact is not None:
         with view.store.database.read() as connection:
             only = ingests_of(connection, query.contact)
-    return view.scan(Selection(query.source.streams, tree, query.arrivals, *limits, only))
+    return Selection(query.source.streams, tree, query.arrivals, *limits, only)
 
 
 def _with_record_in_force(view: Snapshot, query: Query) -> Filter | None:
@@ -46,8 +50,10 @@ def _entry(query: Query, scan: Scan) -> Entry:
 
 
 def entries(view: Snapshot, query: Query) -> list[Entry]:
-    entry = _entry(query, scan_of(view, query))
-    return [entry] if entry.count else []
+    found = view.totals(selection := _selection(view, query))
+    return [Entry(query.source, found.count, found.size, found.first, found.last, selection.by_reception)] * bool(
+        found.count
+    )
 
 
 def result(view: Snapshot, query: Query) -> Result:
@@ -107,7 +113,7 @@ def nearest(view: Snapshot, query: Query) -> tuple[int | None, int | None]:
 
 
 def _nearest(view: Snapshot, query: Query) -> str:
-    whole = totals(view.scan(Selection(query.source.streams)))
+    whole = view.totals(Selection(query.source.streams))
     if whole.first is None or whole.last is None:
         return f"the archive holds nothing for {query.source.label}"
     text = (

@@ -87,6 +87,7 @@ class Journal:
     path: Path
     size: int
     modified: float
+    listed: float
     link: str
     contact: str
     """What the names of all journals of its contact start with."""
@@ -103,8 +104,8 @@ class Journal:
 
     @property
     def is_abandoned(self) -> bool:
-        """A living writer would have closed it by now."""
-        return time.time() - self.modified > self.silence + _GRACE
+        """A living writer would have closed it by then."""
+        return self.listed - self.modified > self.silence + _GRACE
 
     def mark(self) -> Kind | None:
         """With which it was closed."""
@@ -169,8 +170,8 @@ def journals(folder: Path) -> list[Journal]:
     for path in sorted(folder.glob("*.jnl")):
         with suppress(FileNotFoundError):
             if name := _NAME.fullmatch(path.name):
-                status = path.stat()
-                found.append(Journal(path, status.st_size, status.st_mtime, name[3], name[1], int(name[2])))
+                now, status = time.time(), path.stat()
+                found.append(Journal(path, status.st_size, status.st_mtime, now, name[3], name[1], int(name[2])))
     return found
 
 

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from dds_server.archive.storage.segment import PAGE, InMemory, Segment, SegmentInfo
+from dds_server.archive.storage.segment import PAGE, InMemory, LastBlocks, Segment, SegmentInfo
 from dds_server.formats.columns import Mask, gather
 from dds_server.formats.esa.ddsheader import OFF_LINE
 from dds_server.formats.times import EARLIEST, LATEST
@@ -69,13 +69,14 @@ class Scan:
         self.infos = infos
         self.selection = selection
         self._open: OrderedDict[int, Segment] = OrderedDict()
+        self._last_blocks: LastBlocks = {}
         self._since, self._until = filters.bounds(selection.filter, Field.TIME)
 
     def segment(self, number: int) -> Segment:
         if number not in self._open:
             if len(self._open) >= _OPEN_SEGMENTS:
                 self._open.popitem(last=False)
-            self._open[number] = Segment(self.root, self.infos[number])
+            self._open[number] = Segment(self.root, self.infos[number], self._last_blocks)
         return self._open[number]
 
     def pages(self, number: int) -> range:

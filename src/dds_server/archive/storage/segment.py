@@ -6,14 +6,16 @@ docs/formats.md gives the layout. Every octet is covered by a checksum, and is c
 import json
 import os
 import struct
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from zlib_ng.zlib_ng import crc32  # the same checksum as zlib's, several times as fast
 
+from dds_server.archive.storage import blocks
 from dds_server.errors import DamagedArchiveError
 from dds_server.files import create, make_folder
 from dds_server.formats.ccsds.spacepacket import COUNTS
@@ -21,12 +23,18 @@ from dds_server.formats.columns import Integers, Octets, as_octets, gather, star
 from dds_server.model.records import NO_CLOCK, ROW, Rows
 
 FOLDER = "segments"
-VERSION = 1
+VERSION = 2
+PLAIN, PACKED = 1, 2
 MAGIC = b"DDSSEGMT"
 BLOCK = 32768
 PAGE = 1024
 """Index rows to a page, the unit in which a query reads them."""
 PAGE_SUMMARY = np.dtype([("first", "<i8"), ("last", "<i8"), ("received", "<i8")])
+
+PACKED_BLOCK = 128 << 10
+"""Records that start within so many octets are compressed together."""
+PLACE = np.dtype([("end", "<u4"), ("file_end", "<u4"), ("checksum", "<u4")])
+"""Of a compressed block: where it ends among the records or index rows, and in the file."""
 
 _TRAILER = struct.Struct("<II8s")
 _STORED = [name for name in ROW.names or () if name != "segment"]
@@ -52,16 +60,19 @@ class SegmentInfo:
     first_count: int | None
     last_count: int | None
     """The sequence counts at its ends, if there is no gap between them."""
+    packed: bool | None = None
 
 
 @dataclass(frozen=True)
 class InMemory(SegmentInfo):
     """A segment that is no file: packets that only a journal has so far."""
 
-    content: bytes = field(compare=False, repr=False)
+    content: bytes = field(compare=False, repr=False, kw_only=True)
 
 
-def build_segment(stem: str, rows: Rows, data: Octets, header_size: int) -> tuple[SegmentInfo, list[memoryview]]:
+def build_segment(
+    stem: str, rows: Rows, data: Octets, header_size: int, packed: bool = False
+) -> tuple[SegmentInfo, list[memoryview]]:
     """The description and the parts of a file, for rows that are in delivery order."""
     rows["offset"] = starts_of(rows["length"].astype(np.int64))
     columns = {name: np.ascontiguousarray(rows[name]) for name in _STORED}
@@ -75,24 +86,47 @@ def build_segment(stem: str, rows: Rows, data: Octets, header_size: int) -> tupl
     pages["first"] = rows["time"][firsts]
     pages["last"] = np.maximum.reduceat(rows["time"], firsts)
     pages["received"] = np.minimum.reduceat(rows["received"], firsts)
-    parts = [data.data, memoryview(index.tobytes())]
-    sums = [crc32(part[at : at + BLOCK]) for part in parts for at in range(0, len(part), BLOCK)]
+    parts, checks = _packed(data, columns, index) if packed else _plain(data, index)
     description = {
-        "version": VERSION,
+        "version": PACKED if packed else PLAIN,
         "count": len(rows),
         "size": len(data),
         "header_size": header_size,
         "columns": [[name, ROW[name].str] for name in varying],
         "constants": {name: lows[name] for name in _STORED if name not in varying},
     }
-    footer = json.dumps(description).encode() + b"\n" + pages.tobytes() + np.array(sums, "<u4").tobytes()
+    footer = json.dumps(description).encode() + b"\n" + pages.tobytes() + checks
     checksum = crc32(footer)
     name = f"{lows['stream']}/{stem}.seg"
     parts.append(memoryview(footer + _TRAILER.pack(len(footer), checksum, MAGIC)))
-    return _summary(name, columns, len(data), checksum), parts
+    return _summary(name, columns, len(data), checksum, packed), parts
 
 
-def _summary(path: str, columns: Mapping[str, Any] | Rows, size: int, checksum: int) -> SegmentInfo:
+def _plain(data: Octets, index: Rows) -> tuple[list[memoryview], bytes]:
+    parts = [data.data, memoryview(index.tobytes())]
+    sums = [crc32(part[at : at + BLOCK]) for part in parts for at in range(0, len(part), BLOCK)]
+    return parts, np.array(sums, "<u4").tobytes()
+
+
+def _packed(data: Octets, columns: Mapping[str, Any], index: Rows) -> tuple[list[memoryview], bytes]:
+    offsets, lengths = columns["offset"].astype(np.int64), columns["length"].astype(np.int64)
+    bounds = [0, *(np.flatnonzero(np.diff(offsets // PACKED_BLOCK)) + 1).tolist(), len(offsets)]
+    ends = [int(offsets[stop - 1] + lengths[stop - 1]) for stop in bounds[1:]]
+    parts = [
+        blocks.pack_records(data[offsets[first] : end], lengths[first:stop])
+        for (first, stop), end in zip(pairwise(bounds), ends, strict=True)
+    ]
+    rows = as_octets(index.tobytes()).reshape(len(index), index.itemsize)
+    for first in range(0, len(rows), PAGE):
+        parts.append(blocks.compress(blocks.to_columns(rows[first : first + PAGE])))
+        ends.append(min(first + PAGE, len(rows)))
+    places = np.empty(len(parts), PLACE)
+    places["end"], places["file_end"] = ends, np.cumsum(list(map(len, parts)))
+    places["checksum"] = list(map(crc32, parts))
+    return [memoryview(part) for part in parts], places.tobytes()
+
+
+def _summary(path: str, columns: Mapping[str, Any] | Rows, size: int, checksum: int, packed: bool) -> SegmentInfo:
     def extent(values: Integers) -> tuple[int, int]:
         return (int(values.min()), int(values.max())) if len(values) else (NO_CLOCK, NO_CLOCK)
 
@@ -108,14 +142,16 @@ def _summary(path: str, columns: Mapping[str, Any] | Rows, size: int, checksum: 
         *extent(clocks[clocks != NO_CLOCK]),
         *extent(columns["received"]),
         *extent(columns["arrival"]),
-        *run,
+        first_count=run[0],
+        last_count=run[1],
+        packed=packed or None,
     )
 
 
 def recover_info(root: Path, path: str) -> SegmentInfo:
     """What SQL should know of a segment, from the file alone."""
     segment = Segment(root, path)
-    return _summary(path, segment.rows(), segment.size, segment.checksum)
+    return _summary(path, segment.rows(), segment.size, segment.checksum, segment.is_packed)
 
 
 def write_segment(path: Path, parts: list[memoryview]) -> None:
@@ -127,11 +163,17 @@ def write_segment(path: Path, parts: list[memoryview]) -> None:
         os.fsync(file.fileno())
 
 
+LastBlocks = dict[str, tuple[int, Octets]]
+"""By segment, the number and content of the block that was last unpacked. The next read usually starts in it."""
+_LAST_BLOCKS_KEPT = 32
+
+
 class Segment:
     """A reader that keeps no file open, so that a query may span any number of segments."""
 
-    def __init__(self, root: Path, listed: SegmentInfo | str) -> None:
+    def __init__(self, root: Path, listed: SegmentInfo | str, last_blocks: LastBlocks | None = None) -> None:
         """Given a path alone, it takes the file's word for which segment it is."""
+        self._last_blocks = {} if last_blocks is None else last_blocks
         self.path = listed if isinstance(listed, str) else listed.path
         self._path = root / self.path
         self._content = listed.content if isinstance(listed, InMemory) else None
@@ -148,8 +190,13 @@ class Segment:
         for name, value in description["constants"].items():
             self._template[name] = value
         self.pages = np.frombuffer(tables, PAGE_SUMMARY, -(-self.count // PAGE))
-        sums = np.frombuffer(tables, "<u4", offset=self.pages.nbytes)
-        self._data_sums, self._index_sums = np.split(sums, [-(-self.size // BLOCK)])
+        self.is_packed: bool = description["version"] == PACKED
+        if self.is_packed:
+            self._places = np.frombuffer(tables, PLACE, offset=self.pages.nbytes)
+            self._block_ends = self._places["end"][: -len(self.pages)].astype(np.int64)
+        else:
+            sums, blocks_of_data = np.frombuffer(tables, "<u4", offset=self.pages.nbytes), -(-self.size // BLOCK)
+            self._data_sums, self._index_sums = sums[:blocks_of_data], sums[blocks_of_data:]
 
     def _damaged(self, fault: str) -> DamagedArchiveError:
         return DamagedArchiveError(f"the segment {self.path} {fault}", f"{FOLDER}/{self.path}")
@@ -193,23 +240,60 @@ class Segment:
                 raise self._damaged(f"is damaged near offset {base + (first + number) * BLOCK}")
         return data[start - first * BLOCK : end - first * BLOCK]
 
+    def _compressed(self, first: int, stop: int) -> Iterator[memoryview]:
+        """Blocks of a packed segment; those of the index come after those of the records."""
+        at = base = int(self._places["file_end"][first - 1]) if first else 0
+        places = self._places[first:stop].tolist()
+        data = memoryview(self._pread(base, places[-1][1] - base) if places else b"")
+        for _, end, checksum in places:
+            if crc32(block := data[at - base : end - base]) != checksum:
+                raise self._damaged(f"is damaged near offset {at}")
+            yield block
+            at = end
+
+    def _index(self, start: int, stop: int) -> bytes | Octets:
+        width = self._columns.itemsize
+        if not self.is_packed:
+            return self._checked(True, start * width, stop * width)
+        rows, base = np.empty((stop - start, width), np.uint8), len(self._block_ends)
+        for number, block in enumerate(self._compressed(base + start // PAGE, base - (-stop // PAGE))):
+            page = rows[number * PAGE : (number + 1) * PAGE]
+            page[:] = blocks.from_columns(blocks.decompress(block), len(page))
+        return rows
+
+    def _unpacked(self, start: int, end: int) -> Octets:
+        if start >= end:
+            return np.empty(0, np.uint8)
+        first, last = np.searchsorted(self._block_ends, [start, end - 1], "right").tolist()
+        number, known = self._last_blocks.pop(self.path, (-1, None))
+        pieces = [known] if known is not None and number == first else []
+        pieces += map(blocks.unpack_records, self._compressed(first + len(pieces), last + 1))
+        self._last_blocks[self.path] = last, pieces[-1]
+        if len(self._last_blocks) > _LAST_BLOCKS_KEPT:
+            del self._last_blocks[next(iter(self._last_blocks))]
+        pieces[-1] = pieces[-1][: len(pieces[-1]) - (int(self._block_ends[last]) - end)]
+        pieces[0] = pieces[0][start - (int(self._block_ends[first - 1]) if first else 0) :]
+        return np.concatenate(pieces) if len(pieces) > 1 else pieces[0]
+
     def rows(self, first_page: int = 0, stop_page: int | None = None) -> Rows:
         start = first_page * PAGE
         stop = self.count if stop_page is None else min(stop_page * PAGE, self.count)
         rows = self._template.repeat(stop - start)
-        if width := self._columns.itemsize:
-            stored = np.frombuffer(self._checked(True, start * width, stop * width), self._columns)
+        if self._columns.itemsize and stop > start:
+            stored = np.frombuffer(self._index(start, stop), self._columns)
             for name in self._columns.names or ():
                 rows[name] = stored[name]
         return rows
 
     def octets(self, start: int, end: int) -> bytes:
-        return self._checked(False, start, end)
+        return self._unpacked(start, end).tobytes() if self.is_packed else self._checked(False, start, end)
 
     def read(self, offsets: Integers, lengths: Integers) -> tuple[Octets, Integers]:
         """Octets that hold these ranges, and where each range starts in them."""
         start, end = int(offsets.min()), int((offsets + lengths).max())
         if end - start <= 4 * int(lengths.sum()) + 4 * BLOCK:
+            if self.is_packed:
+                return self._unpacked(start, end), offsets - start
             start, end = start - start % BLOCK, min(end + -end % BLOCK, self.size)  # whole blocks need no copy
             return as_octets(self.octets(start, end)), offsets - start
         order = np.argsort(offsets)  # a sparse choice: read only the neighbourhoods
@@ -224,5 +308,7 @@ class Segment:
 
     def verify(self) -> None:
         self.rows()
+        if self.is_packed and not self._columns.itemsize:  # an index with no columns still has its octets
+            list(self._compressed(len(self._block_ends), len(self._places)))
         for start in range(0, self.size, 128 * BLOCK):
             self.octets(start, min(start + 128 * BLOCK, self.size))

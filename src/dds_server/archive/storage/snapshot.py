@@ -4,17 +4,33 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
-from sqlalchemy import ColumnElement, func, select
+import numpy as np
+from sqlalchemy import BigInteger, Select, bindparam, select
 
+from dds_server.archive.storage import extents
 from dds_server.archive.storage.scan import Scan, Selection
-from dds_server.archive.storage.store import READING, Store, last_arrival, live_segments
+from dds_server.archive.storage.segment import SegmentInfo
+from dds_server.archive.storage.store import READING, Store, last_arrival
 from dds_server.archive.storage.troubles import is_listed, note_damage
 from dds_server.db.tables import segments
 from dds_server.errors import ArchiveMovedOnError, DamagedArchiveError
+from dds_server.formats.columns import Integers
 from dds_server.formats.times import EARLIEST, LATEST
 from dds_server.model import filters
 from dds_server.model.filters import Compare, Field
 from dds_server.model.records import Rows
+
+_column, _TIME = segments.c, bindparam("time", type_=BigInteger)
+_VISIBLE = (_column.stream == bindparam("stream")) & ~_column.retired & (_column.last_arrival <= bindparam("arrival"))
+_ENDING_BEFORE = (
+    select(_column.last_time).where(_VISIBLE, _column.last_time < _TIME).order_by(_column.last_time.desc()).limit(1)
+)
+_STARTING_AFTER = (
+    select(_column.first_time)
+    .where(_VISIBLE, _column.last_time > _TIME, _column.first_time > _TIME)
+    .order_by(_column.last_time)
+    .limit(1)
+)
 
 
 @dataclass(frozen=True)
@@ -63,43 +79,81 @@ class Snapshot:
 
     def streams(self) -> list[int]:
         with self.store.database.read() as connection:
-            return list(connection.scalars(select(segments.c.stream).where(~segments.c.retired).distinct()))
+            return extents.held_streams(connection)
 
     def scan(self, selection: Selection) -> Scan:
-        after, last = selection.arrivals[0], min(selection.arrivals[1], self.arrival)
-        since, until = _bounds(selection, Field.TIME)
-        received_since, received_until = _bounds(selection, Field.RECEIVED)
-        column = segments.c
         with self.store.database.read() as connection:
-            infos = live_segments(
-                connection,
-                column.stream.in_(selection.streams),
-                column.last_time >= since,
-                column.first_time <= until,
-                column.last_received >= received_since,
-                column.first_received <= received_until,
-                column.last_arrival > after,
-                column.first_arrival <= last,
-            )
-        return Scan(self.store.segment_dir, infos, replace(selection, arrivals=(after, last)))
+            infos = extents.overlapping(connection, selection.streams, *_bounds(selection, Field.TIME))
+        return self._scan(infos, selection)
+
+    def _scan(self, infos: list[SegmentInfo], selection: Selection) -> Scan:
+        after, last = selection.arrivals[0], min(selection.arrivals[1], self.arrival)
+        since, until = _bounds(selection, Field.RECEIVED)
+        infos = [
+            info
+            for info in infos
+            if info.last_arrival > after
+            and info.first_arrival <= last
+            and info.last_received >= since
+            and info.first_received <= until
+        ]
+        return Scan(
+            self.store.segment_dir, infos + self._unlisted(selection), replace(selection, arrivals=(after, last))
+        )
+
+    def _unlisted(self, selection: Selection) -> list[SegmentInfo]:
+        """Segments that the database does not have."""
+        return []
+
+    def totals(self, selection: Selection) -> Totals:
+        """Of a plain window, the database adds up all but the segments at its edges."""
+        if selection == Selection(selection.streams, selection.filter) and filters.is_window(selection.filter):
+            window = selection.streams, *_bounds(selection, Field.TIME)
+            with self.store.database.snapshot() as connection:
+                _, count, size, first, last, newest = extents.sums_inside(connection, *window)
+                edges = extents.at_the_edges(connection, *window) if window[1] <= window[2] else []
+            if newest <= self.arrival:
+                found = totals(self._scan(edges, selection))
+                return found.plus(count, size, first, last) if count else found
+        return totals(self.scan(selection), "received" if selection.by_reception else "time")
+
+    def counts(self, streams: tuple[int, ...], since: int, before: int, bins: int) -> Integers:
+        """Records in each of so many equal parts of a span. A segment that is shorter than a part counts in one."""
+        counts, width, span = np.zeros(bins, np.int64), (before - since) / bins, (streams, since, before - 1)
+        with self.store.database.snapshot() as connection:
+            if extents.sums_inside(connection, *span)[0] > len(streams) * bins:
+                counts += extents.counts_in_bins(connection, *span, bins)
+                infos = list(
+                    {*extents.overlapping(connection, *span, int(width)), *extents.at_the_edges(connection, *span)}
+                )
+            else:
+                infos = extents.overlapping(connection, *span)
+        scan = self._scan(infos, Selection(streams, filters.window(since, before)))
+        for number, info in enumerate(scan.infos):
+            if since <= info.first_time and info.last_time < before and info.last_time - info.first_time < width:
+                counts[min(int((info.first_time - since) / width), bins - 1)] += info.count
+            else:
+                times = scan.matching(number, scan.pages(number))["time"]
+                counts += np.bincount(np.minimum((times - since) / width, bins - 1).astype(np.int64), minlength=bins)
+        return counts
 
     def before(self, streams: tuple[int, ...], time: int) -> int | None:
         """The time of the last record earlier than `time`."""
-        whole = select(func.max(segments.c.last_time)).where(segments.c.last_time < time)
-        with self.store.database.read() as connection:
-            bound = connection.scalar(whole.where(*self._visible(streams)))
+        bound = max(self._nearest(_ENDING_BEFORE, streams, time), default=None)
         return totals(self.scan(Selection(streams, filters.window(bound, time)))).last
 
     def after(self, streams: tuple[int, ...], time: int) -> int | None:
         """The time of the first record later than `time`."""
-        whole = select(func.min(segments.c.first_time)).where(segments.c.first_time > time, segments.c.last_time > time)
-        with self.store.database.read() as connection:
-            bound = connection.scalar(whole.where(*self._visible(streams)))
+        bound = min(self._nearest(_STARTING_AFTER, streams, time), default=None)
         limit = None if bound is None else Compare(Field.TIME, "<=", bound)
         return totals(self.scan(Selection(streams, filters.all_of(Compare(Field.TIME, ">", time), limit)))).first
 
-    def _visible(self, streams: tuple[int, ...]) -> list[ColumnElement[bool]]:
-        return [segments.c.stream.in_(streams), ~segments.c.retired, segments.c.last_arrival <= self.arrival]
+    def _nearest(self, query: Select[int], streams: tuple[int, ...], time: int) -> list[int]:
+        """For each stream, the time of some record on that side, which bounds the search for the nearest."""
+        values = {"time": min(max(time, EARLIEST), LATEST), "arrival": self.arrival}
+        with self.store.database.read() as connection:
+            held = streams if len(streams) < 8 else set(streams).intersection(extents.held_streams(connection))
+            return [bound for one in held for bound in connection.scalars(query, values | {"stream": one})]
 
 
 def _bounds(selection: Selection, field: Field) -> tuple[int, int]:

@@ -32,7 +32,7 @@ READING = "readers"
 Clock = Callable[[], int]
 
 _UNWRITTEN = 16 << 20
-_INFO = [segments.c[column.name] for column in fields(SegmentInfo)]
+INFO = [segments.c[column.name] for column in fields(SegmentInfo)]
 
 log = logging.getLogger(__name__)
 
@@ -51,7 +51,7 @@ def last_arrival(connection: Connection) -> int:
 
 
 def live_segments(connection: Connection, *conditions: ColumnElement[bool]) -> list[SegmentInfo]:
-    rows = connection.execute(select(*_INFO).where(~segments.c.retired, *conditions))
+    rows = connection.execute(select(*INFO).where(~segments.c.retired, *conditions))
     return [SegmentInfo(*row) for row in rows]
 
 
@@ -93,8 +93,8 @@ class Arrival:
         require_space(self.store.data_dir, size + sum(size for _, size in self.writes), self.reserve)
         self.writes.append((self.writer.submit(write_segment, path, parts), size))
 
-    def write(self, rows: Rows, data: Octets, header_size: int) -> None:
-        info, parts = build_segment(self._next_stem(), rows, data, header_size)
+    def write(self, rows: Rows, data: Octets, header_size: int, packed: bool = False) -> None:
+        info, parts = build_segment(self._next_stem(), rows, data, header_size, packed)
         self._submit(self.store.segment_dir / info.path, parts)
         self.segments.append(info)
 

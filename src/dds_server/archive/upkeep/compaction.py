@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from itertools import groupby
 
 from sqlalchemy import delete, func, select
 
@@ -87,13 +86,14 @@ def compact(store: Store, least: int = WORTHWHILE, wait: bool = True, reserve: i
 def _crowds(store: Store, least: int) -> Iterator[list[SegmentInfo]]:
     column = segments.c
     is_small = (column.size < SMALL) & (column["count"] < TARGET_COUNT // 2)
-    crowded = (
-        select(column.stream).where(is_small, ~column.retired).group_by(column.stream).having(func.count() >= least)
-    )
+    stream = column.stream + 0  # so that the index of sizes is used, which passes over all that is done
+    crowded = select(stream).where(is_small, ~column.retired).group_by(stream).having(func.count() >= least)
     with store.database.read() as connection:
-        small = sorted(live_segments(connection, is_small, column.stream.in_(crowded)), key=lambda info: info.stream)
-    for _, of_stream in groupby(small, lambda info: info.stream):
-        yield from _groups(list(of_stream), least)
+        streams = connection.scalars(crowded).all()
+    for one in sorted(streams):
+        with store.database.read() as connection:
+            small = live_segments(connection, is_small, column.stream == one)
+        yield from _groups(small, least)
 
 
 def _merge(store: Store, group: list[SegmentInfo], wait: bool, reserve: int) -> int:

@@ -9,12 +9,12 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 
-from sqlalchemy import select, update
+from sqlalchemy import func, select, update
 
 from dds_server.archive.ingest.auxiliary import content
 from dds_server.archive.storage.repeats import RepeatsInfo, live_repeats, read_repeats
 from dds_server.archive.storage.segment import Segment, SegmentInfo
-from dds_server.archive.storage.store import READING, Store, live_segments
+from dds_server.archive.storage.store import INFO, READING, Store, live_segments
 from dds_server.archive.storage.troubles import DAMAGE, set_trouble
 from dds_server.archive.upkeep.compaction import purge
 from dds_server.db.tables import auxiliary, ingests, segments
@@ -103,21 +103,39 @@ class Patrol:
 
     def __init__(self, store: Store) -> None:
         self._store = store
-        self._waiting: list[str] = []
+        self._first = self._last = ""
+        """Paths: where this round started, and how far it is."""
+        self._has_wrapped = False
         self._next_round = 0.0
 
     def step(self) -> None:
         store, read = self._store, 0
-        if not self._waiting and time.monotonic() >= self._next_round:
-            with store.database.read() as connection:
-                self._waiting = list(connection.scalars(select(segments.c.path).where(~segments.c.retired)))
-            random.shuffle(self._waiting)  # so that a server that is often restarted still comes to every one
-            self._next_round = time.monotonic() + self.ROUND
-        while self._waiting and read < self.OCTETS:
+        if not self._first and time.monotonic() >= self._next_round:
+            self._start_a_round()
+        while self._first and read < self.OCTETS:
             with store.database.lock(READING, shared=True):
-                with store.database.read() as connection:
-                    still = live_segments(connection, segments.c.path == self._waiting.pop())
-                for info in still:
+                if info := self._next():
                     read += max(info.size, self.OCTETS // 100)
                     if error := _check_segment(store, info):
                         log.error("%s; run `dds archive verify`", explain(error))
+
+    def _start_a_round(self) -> None:
+        """Anywhere, so that a server that is often restarted still comes to every segment."""
+        with self._store.database.read() as connection:
+            count = connection.scalar(select(func.count()).select_from(segments)) or 1
+            path = connection.scalar(
+                select(segments.c.path).order_by(segments.c.path).offset(random.randrange(count)).limit(1)
+            )
+        self._first = self._last = path or ""
+        self._has_wrapped, self._next_round = False, time.monotonic() + self.ROUND
+
+    def _next(self) -> SegmentInfo | None:
+        path = segments.c.path
+        query = select(*INFO).where(path > self._last, ~segments.c.retired).order_by(path).limit(1)
+        with self._store.database.read() as connection:
+            row = connection.execute(query.where(path <= self._first) if self._has_wrapped else query).first()
+        if row:
+            self._last = row.path
+            return SegmentInfo(*row)
+        self._first, self._last, self._has_wrapped = "" if self._has_wrapped else self._first, "", True
+        return None

@@ -106,7 +106,7 @@ class _Ingest:
         for batch in self._batches() if self._layout.is_timed else ():
             if found := self._stamper.first_timed(batch.bodies):
                 return found
-        if self._row.fallback_time == AT_RECEPTION:
+        if self._row.format == "link":
             return AT_RECEPTION, NO_CLOCK
         row, first = self._row, next(self._batches()).rows[0]
         was_borrowed = first["timing"] == Timing.BORROWED
@@ -115,7 +115,7 @@ class _Ingest:
         twins = self._run.undated.setdefault(known, {})
         time = twins[min(twins)] if twins else next(time for time in times if time is not None)
         self._stretches.twins, twins[row.arrival] = list(twins), time
-        if not 0 <= time < END_OF_TIME:
+        if not AT_RECEPTION <= time < END_OF_TIME:
             raise UsageError(f"nothing dates ingest {row.arrival}: undo it, and ingest it again with --received")
         self._assumed = {"digest": known if row.repeats_noted else row.digest or known, "assumed_time": time}
         return time, NO_CLOCK

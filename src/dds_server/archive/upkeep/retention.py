@@ -13,7 +13,7 @@ from dds_server.db.tables import auxiliary, commands, ingests, repeats, segments
 from dds_server.model.source import CORRELATIONS
 
 
-def _last_expired(store: Store, keep: int | None) -> int:
+def last_older_than(store: Store, keep: int | None) -> int:
     """The last arrival up to which every ingest is old enough, even if a clock once stepped back."""
     if keep is None:
         return 0
@@ -25,7 +25,7 @@ def _last_expired(store: Store, keep: int | None) -> int:
 def prune(store: Store, retention: Retention, dry_run: bool, reserve: int = 0) -> dict[str, int]:
     """How many packets, commands and files go. Time correlations stay, since later packets need them."""
     removed = {"telemetry": 0, "commands": 0, "auxiliary": 0}
-    last = {kind: _last_expired(store, getattr(retention, kind)) for kind in removed}
+    last = {kind: last_older_than(store, getattr(retention, kind)) for kind in removed}
     if not any(last.values()):
         return removed
     with store.arrival(reserve=reserve) as arrival:

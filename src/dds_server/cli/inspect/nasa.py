@@ -8,8 +8,9 @@ from typing import Any
 from dds_server.archive.storage.store import system_clock
 from dds_server.formats.ccsds import pvl
 from dds_server.formats.ccsds.sfdu import Label
+from dds_server.formats.columns import as_octets, unsigned
 from dds_server.formats.framing.chunks import frames
-from dds_server.formats.nasa import chdo, construction, edosmessages
+from dds_server.formats.nasa import chdo, construction, dataunits, edosmessages
 from dds_server.formats.times import format_time
 
 _TIMES = {
@@ -36,6 +37,8 @@ def explain_nasa(path: Path, head: bytes, listed: int) -> dict[str, Any] | None:
     if construction.is_construction_record(head):
         with path.open("rb") as file:
             return _construction(construction.ConstructionRecord.unpack(file.read(construction.MAX_SIZE + 1)))
+    if (length := dataunits.measure_unit(head, 0)) and (length == len(head) or dataunits.measure_unit(head, length)):
+        return _units(path, listed)
     if chdo.is_chdo(head):
         return _chdo(path, listed)
     if not (edosmessages.is_delivery_record(head) or edosmessages.is_acceptance(head)):
@@ -67,6 +70,25 @@ def _construction(record: construction.ConstructionRecord) -> dict[str, Any]:
         ],
         "files": [file.name for file in record.files],
     }
+
+
+def _units(path: Path, listed: int) -> dict[str, Any]:
+    apids, damage, first = Counter[int](), list[str](), list[dict[str, Any]]()
+
+    def reject(offset: int, octets: memoryview, cause: str) -> None:
+        damage.extend([f"offset {offset}: {cause}"][: _DAMAGE_SHOWN - len(damage)])
+
+    with path.open("rb") as file:
+        for part in frames(file.read, dataunits.unit_framer(), reject):
+            packets, times, channels = dataunits.unwrap(part, system_clock())
+            heads = unsigned(as_octets(part.data), packets.starts, 4)
+            apids.update((heads >> 16 & 0x7FF).tolist())
+            for index in range(min(listed - len(first), len(heads))):
+                unit = {"received": format_time(int(times[index])), "channel": int(channels[index])}
+                unit |= {"flags": f"{part.data[part.starts[index] + 9]:08b}", "apid": int(heads[index] >> 16 & 0x7FF)}
+                first.append(unit | {"count": int(heads[index] & 0x3FFF), "size": int(packets.lengths[index])})
+    counts = [{"apid": apid, "units": count} for apid, count in sorted(apids.items())]
+    return {"kind": "EDOS data units", "units": apids.total(), "apids": counts, "first_units": first, "damage": damage}
 
 
 def _chdo(path: Path, listed: int) -> dict[str, Any]:

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from functools import lru_cache
 
 from dds_server.errors import FormatError
 from dds_server.formats.times import parse_time
@@ -36,6 +37,7 @@ class AuxName:
         return cls(source[0].upper() if source else None, valid_from, str(int(version[1])) if version else None)
 
 
+@lru_cache(16384)
 def family(name: str) -> str:
     """What the versions of one file have in common."""
     return _VERSION.sub("", name).upper()

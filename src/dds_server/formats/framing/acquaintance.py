@@ -53,6 +53,13 @@ class Acquaintance:
     def kinds_known(self) -> int:
         return int(np.count_nonzero(self._familiar))
 
+    def kinds(self) -> Mask:
+        """Which are familiar at this moment."""
+        return self._familiar.copy()
+
+    def forget(self, data: bytes, at: int) -> None:
+        self._familiar[kind_at(data, at)] = False
+
     def is_familiar(self, data: bytes, at: int) -> bool:
         return bool(self._familiar[kind_at(data, at)])
 
@@ -71,8 +78,8 @@ class Acquaintance:
     def fails_its_crc(self, data: bytes, at: int) -> bool:
         return self.is_checked(data, at) and crc_hqx(data[at : at + size_at(data, at)], 0xFFFF) != 0
 
-    def count_goes_on(self, data: bytes, at: int) -> bool:
-        return bool(0 < (count_at(data, at) - self._last_count[kind_at(data, at)]) % COUNTS <= WEIGHED)
+    def count_goes_on(self, data: bytes, at: int, within: int = WEIGHED) -> bool:
+        return bool(0 < (count_at(data, at) - self._last_count[kind_at(data, at)]) % COUNTS <= within)
 
     def learn_kinds(self, data: bytes, starts: Integers) -> Mask:
         """From a chain that may end in rubbish. Says which of its packets are of a familiar kind now.

@@ -94,6 +94,7 @@ class HeadedFramer:
     `pattern` finds candidates quickly. `measure` gives a record's whole length, or 0 if its header is
     not one. `fault` names what is wrong with a complete record, or is empty. If other data can imitate a header,
     `confirm` makes a record after damage count only when another one, or the end of the file, follows it.
+    `may_resume` asks more than that of such a record.
     """
 
     def __init__(
@@ -104,6 +105,7 @@ class HeadedFramer:
         measure: Callable[[bytes, int], int],
         fault: Callable[[bytes, int, int], str] | None = None,
         confirm: bool = False,
+        may_resume: Callable[[bytes, int], bool] = lambda data, at: True,
     ) -> None:
         self.margin = longest + 256
         self._name = name
@@ -111,6 +113,7 @@ class HeadedFramer:
         self._measure = measure
         self._fault = fault
         self._confirm = confirm
+        self._may_resume = may_resume
 
     def step(self, data: bytes, position: int, limit: int) -> Step:
         starts: list[int] = []
@@ -154,6 +157,7 @@ class HeadedFramer:
             if whole and self._confirm:
                 after = position + length
                 whole = after == len(data) or self._measure(data, after) > 0
+            whole = whole and self._may_resume(data, position)
             if whole and not (self._fault and self._fault(data, position, position + length)):
                 return position
         return None

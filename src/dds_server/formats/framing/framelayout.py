@@ -68,6 +68,9 @@ class Finding:
     is_tidy: bool = False
     """Whether the five bits before the pointer are as the standards have them for packets."""
 
+    has_pointers: bool = False
+    """Whether it was found by tidy headers that point at packets, because the counts show nothing."""
+
     @property
     def is_proven(self) -> bool:
         """That these are frames."""
@@ -87,7 +90,31 @@ def find_frames(sample: bytes) -> Finding | None:
             return max(proven, key=_merit)
         plain = (one for one in findings if one.recording.marked or one.start == 0)
         unproven = unproven or max(plain, key=lambda one: (one.agreeing, one.is_regular), default=None)
-    return unproven
+    return _by_pointers(sample, unproven) or unproven
+
+
+def _by_pointers(sample: bytes, unproven: Finding | None) -> Finding | None:
+    """For a few frames, or frames whose counts stand still or skip. The first must be at the start."""
+    data = as_octets(sample)
+    if unproven and unproven.agreeing:
+        return replace(unproven, has_pointers=unproven.is_tidy)
+    if unproven and unproven.recording.marked:
+        recordings = [finding.recording for finding in _by_markers(sample)]
+    else:
+        strides = np.arange(SHORTEST, min(LONGEST, len(data) // 2) + 1)
+        identity = int(identities(unsigned(data, np.zeros(1, np.int64), 2))[0])
+        strides = strides[(identities(unsigned(data, strides, 2)) == identity) & (identity >= 0)]
+        recordings = [replace(_bare(stride, False, False), identity=identity) for stride in strides.tolist()]
+    for recording in recordings:
+        frames, room = _in_step(data, recording, 0), min(len(data) // recording.stride, _FRAMES_READ)
+        headers = read_headers(frames, recording.layout, recording.aos)
+        is_tidy = frames[:, HEADER_SIZE] >> 3 == 0 if recording.aos else frames[:, 4] >> 3 & 15 == 3
+        fills = room >= _ROWS or len(data) % recording.stride == 0
+        if fills and 10 * int(is_tidy.sum()) >= 9 * room and _points_at_packets(frames, headers):
+            layout, _ = _account_for(FECF_SIZE, frames, 0, recording.aos)
+            finding = Finding(replace(recording, layout=layout) if layout.fecf else recording, 0, has_pointers=True)
+            return None if _is_amid_packets(sample, finding) else finding
+    return None
 
 
 def _merit(finding: Finding) -> tuple[bool, bool, int, bool, int]:

@@ -14,6 +14,7 @@ LONGEST_GUESSED = 128
 """Octets between two packets that `find_wrapping` looks for."""
 
 _ENOUGH_PACKETS = 300
+_TO_BE_CUT_OFF = 8
 _TO_VOUCH = 3
 """So many records in a row speak for a packet of an APID that has not been seen."""
 
@@ -51,7 +52,13 @@ def _chain(sample: bytes, wrapping: Wrapping, is_whole: bool) -> list[int]:
         starts.append(at + wrapping.prefix)
         at += length
     runs_out = at + wrapping.prefix + HEADER_SIZE > len(sample) or wrapping.measure(sample, at) > 0
-    return starts if len(starts) == _ENOUGH_PACKETS or at == len(sample) or (runs_out and not is_whole) else []
+    return (
+        starts
+        if len(starts) == _ENOUGH_PACKETS
+        or at == len(sample)
+        or (runs_out and (not is_whole or len(starts) >= _TO_BE_CUT_OFF))
+        else []
+    )
 
 
 def _are_believable(sample: bytes, starts: list[int]) -> bool:

@@ -54,6 +54,15 @@ def _measure_any(data: bytes, at: int) -> int:
     return 0 if any(start + measure_telemetry(data, start) == end for start in inside) else end - at
 
 
+def _is_no_chance(data: bytes, at: int) -> bool:
+    """Amid other octets, a record that holds no packet needs a next one of about the same time."""
+    after = at + measure_header_alone(data, at)
+    seconds = [int.from_bytes(data[start : start + 4]) for start in (at, after)]
+    return bool(
+        measure_telemetry(data, at) or (measure_header_alone(data, after) and abs(seconds[1] - seconds[0]) < 86400)
+    )
+
+
 def telemetry_framer(check_crc: bool | Collection[int] = False) -> HeadedFramer:
     """It checks the CRC of all packets, or of these APIDs."""
     has_crc = crc_expected(check_crc)
@@ -63,7 +72,7 @@ def telemetry_framer(check_crc: bool | Collection[int] = False) -> HeadedFramer:
         return "a wrong CRC" if crc(body) and is_packet(body) and has_crc(body, 0) else ""
 
     fault = crc_fault if check_crc else None
-    return HeadedFramer("DDS record", _TIME + _LENGTH, 2 * MAX_SIZE, _measure_any, fault)
+    return HeadedFramer("DDS record", _TIME + _LENGTH, 2 * MAX_SIZE, _measure_any, fault, may_resume=_is_no_chance)
 
 
 def measure_command(data: bytes, at: int) -> int:

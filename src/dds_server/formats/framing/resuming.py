@@ -10,11 +10,13 @@ from dds_server.formats.framing.peeking import is_ordinary, size_at
 
 RUBBISH = "octets that are no packet"
 
-_NOT_ZERO = re.compile(b"[^\0]")
+_NOT_ZERO, _NOT_ONES = re.compile(b"[^\0]"), re.compile(b"[^\xff]")
 
 
 def after_fill(known: Acquaintance, data: bytes, end: int, limit: int) -> int | None:
     """A packet that lies exactly between runs of zeros is good, whatever its APID. It may start with zeros."""
+    if data[end : end + 2] == b"\xff\xff":
+        return _after_ones(known, data, end, limit)
     first = _NOT_ZERO.search(data, end, limit)
     for at in range(first.start(), max(first.start() - 3, end), -1) if first else ():
         after = at + size_at(data, at)
@@ -22,6 +24,14 @@ def after_fill(known: Acquaintance, data: bytes, end: int, limit: int) -> int | 
         if ends_in_fill and is_ordinary(data, at) and not known.fails_its_crc(data, at):
             return at
     return None
+
+
+def _after_ones(known: Acquaintance, data: bytes, end: int, limit: int) -> int | None:
+    """The other usual fill."""
+    at = first.start() if (first := _NOT_ONES.search(data, end, limit)) else limit
+    after = at + size_at(data, at)
+    is_packet = after > at and data[after : after + 2] == b"\xff\xff" and is_ordinary(data, at)
+    return at if is_packet and not known.fails_its_crc(data, at) else None
 
 
 def search(known: Acquaintance, data: bytes, start: int, stop: int, enough: int) -> int | None:

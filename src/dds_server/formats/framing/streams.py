@@ -4,22 +4,27 @@ Records that plainly follow one another are given at once. Anything else waits f
 the framer that a file would get.
 """
 
+import re
 from abc import ABC, abstractmethod
+from collections import Counter
 from collections.abc import Callable, Collection
 from dataclasses import replace
 from enum import Enum, auto
+from itertools import islice, pairwise
 
 import numpy as np
 
 from dds_server.formats.ccsds.reassembly import Reassembler
-from dds_server.formats.ccsds.spacepacket import HEADER_SIZE, MAX_SIZE
+from dds_server.formats.ccsds.spacepacket import COUNTS, HEADER_SIZE, MAX_SIZE
 from dds_server.formats.ccsds.transferframes import MARKER, MAX_CHECK_SYMBOLS, Layout
 from dds_server.formats.columns import as_octets, unsigned
-from dds_server.formats.framing.acquaintance import CERTAIN
+from dds_server.formats.framing.acquaintance import CERTAIN, TO_OVERRULE
+from dds_server.formats.framing.chance import are_usual
 from dds_server.formats.framing.chunks import Framer, Frames, Reject
 from dds_server.formats.framing.framelayout import recording_under
 from dds_server.formats.framing.packets import PacketFramer
-from dds_server.formats.framing.peeking import size_at
+from dds_server.formats.framing.peeking import kind_at, size_at
+from dds_server.formats.framing.resuming import RUBBISH
 from dds_server.formats.framing.transferframes import Recording, TransferFramer
 from dds_server.formats.framing.walking import walk
 
@@ -28,6 +33,7 @@ MAX_IN_DOUBT = 256 << 10
 
 _LONGEST_RECORD = MAX_SIZE + 1024
 _PLACES_TRIED = 256
+_IN_A_ROW = 3
 _TO_LOCK = 4
 """So many frames in a row show where they lie in a stream that was joined in the middle."""
 
@@ -63,6 +69,10 @@ class Cutter(ABC):
     def _framer(self, data: bytes) -> Framer | None:
         """None if nothing in these octets can be a record."""
 
+    def _plain_at_last(self, data: bytes, plain: int) -> int:
+        """Where the records end that have waited long enough, if nothing is wrong with what follows them."""
+        return plain
+
     def _is_plainly_wrong(self, data: bytes) -> bool:
         """Whether there is anything to judge in octets that are in doubt."""
         return True
@@ -72,6 +82,8 @@ class Cutter(ABC):
         plain, is_sure = self._plain(data)
         is_pressed = urge != Urge.NONE or len(data) - plain > MAX_IN_DOUBT
         is_judged = urge == Urge.CLOSED or (is_pressed and not is_sure and self._is_plainly_wrong(data[plain:]))
+        if is_pressed and not is_judged:
+            plain = self._plain_at_last(data, plain)
         found, damage = self._frame(data if is_judged else data[:plain])
         used = plain
         if is_judged:
@@ -128,15 +140,33 @@ class PacketCutter(Cutter):
 
     def _is_plainly_wrong(self, data: bytes) -> bool:
         """A packet that is still coming may hold copies of others. Only new ones show that its header was rubbish."""
+        candidates = self._packets.known.candidates(data, 1, len(data))
+        return len(data) > MAX_IN_DOUBT or not self._may_go_on(data) or any(self._is_new(data, at) for at in candidates)
+
+    def _is_new(self, data: bytes, at: int) -> bool:
         known = self._packets.known
-        return (
-            len(data) > MAX_IN_DOUBT
-            or not self._may_go_on(data)
-            or any(
-                known.count_goes_on(data, at) if known.is_familiar(data, at) else known.evidence(data, at) >= CERTAIN
-                for at in known.candidates(data, 1, len(data))
-            )
-        )
+        if known.is_familiar(data, at):
+            return known.count_goes_on(data, at, COUNTS // 2) and known.evidence(data, at) >= TO_OVERRULE
+        return known.evidence(data, at) >= (TO_OVERRULE if known.is_checked(data, at) else CERTAIN)
+
+    def _frame(self, data: bytes) -> tuple[Frames, list[tuple[int, int, str]]]:
+        """Noise is judged again and again as it grows, and sooner or later a chance header ends just where it does."""
+        known = self._packets.known
+        kinds_before = known.kinds()
+        found, damage = super()._frame(data)
+        if not damage:
+            return found, damage
+        starts, ends = found.starts, found.starts + found.lengths
+        is_alone = (starts != np.append(0, ends[:-1])) & (ends != np.append(starts[1:], -1))
+        chance = [
+            index
+            for index in np.flatnonzero(is_alone).tolist()
+            if not (kinds_before[kind_at(data, starts[index])] or known.is_checked(data, starts[index]))
+        ]
+        for index in chance:
+            known.forget(data, starts[index])
+            damage.append((int(starts[index]), int(ends[index]), RUBBISH))
+        return found.only(~np.isin(np.arange(len(starts)), chance)), sorted(damage)
 
     def _may_go_on(self, data: bytes) -> bool:
         end = walk(data, 0, len(data), None).end
@@ -174,6 +204,20 @@ class MeasuredCutter(Cutter):
         is_sure = end == len(data) or (self._distinctive and self._measure(data, end) > 0)
         return end if is_sure else last, is_sure
 
+    def _plain_at_last(self, data: bytes, plain: int) -> int:
+        return self._chain(data)[1]
+
+    def _is_plainly_wrong(self, data: bytes) -> bool:
+        """Inside a record that is still coming, only several that lie end to end up to the last octet show that."""
+        if self._distinctive or len(data) > MAX_IN_DOUBT or not self._may_go_on(data):
+            return True
+        heads = unsigned(as_octets(data), np.arange(len(data)) + self._header_size - HEADER_SIZE, HEADER_SIZE)
+        in_a_row = {len(data): 0}
+        for at in np.flatnonzero(are_usual(heads))[::-1].tolist():
+            if at and (length := self._measure(data, at)) and at + length in in_a_row:
+                in_a_row[at] = in_a_row[at + length] + 1
+        return max(in_a_row.values()) >= _IN_A_ROW
+
     def _may_go_on(self, data: bytes) -> bool:
         end = self._chain(data)[1]
         return end + self._header_size > len(data) or self._measure(data, end) > 0
@@ -209,16 +253,26 @@ class FrameCutter(Cutter):
 
     def _has_frames(self, recording: Recording, data: bytes) -> bool:
         """A few stray frames of another spacecraft are no reason to look for it."""
+        if self._between_markers(data) not in (None, recording.stride):
+            return False
         if len(data) < 8 * recording.stride or recording.begin(data, np.zeros(1, np.int64))[0]:
             return True
         places = np.arange(len(data))
         return bool(recording.begin(data, places[recording.begin(data, places)] + recording.stride).any())
 
+    def _between_markers(self, data: bytes) -> int | None:
+        """The usual distance, of those that a frame and its check symbols could fill."""
+        starts = [found.start() for found in islice(re.finditer(re.escape(MARKER), data), 16)]
+        spare = (later - one - len(MARKER) - self._layout.length for one, later in pairwise(starts))
+        usual = Counter(size for size in spare if 0 <= size <= MAX_CHECK_SYMBOLS and size % 16 == 0).most_common(1)
+        return len(MARKER) + self._layout.length + usual[0][0] if usual else None
+
     def _lock(self, data: bytes) -> Recording | None:
         """By two markers, or by headers that recur and count, and whose pointers lead from packet to packet."""
         length = self._layout.length
-        if data.count(MARKER) > 1 and (marked := recording_under(self._layout, data[data.find(MARKER) :], None)):
-            return marked
+        if stride := self._between_markers(data):
+            marked = recording_under(self._layout, data[data.find(MARKER) :][: len(MARKER) + length], None)
+            return marked and replace(marked, stride=stride)
         heads = unsigned(as_octets(data), np.arange(len(data)), 5)
         places = np.arange(max(len(data) - _TO_LOCK * length + 1, 0))
         for later in range(length, _TO_LOCK * length, length):

@@ -19,6 +19,7 @@ from sqlalchemy import (
     exists,
     func,
     insert,
+    or_,
     select,
     update,
 )
@@ -31,7 +32,7 @@ from dds_server.errors import DdsError
 from dds_server.formats.times import DAY, MINUTE, SECOND
 from dds_server.model.refusal import Refusal
 from dds_server.service.queue.quota import refund
-from dds_server.service.queue.ticket import State, Ticket, refusal_columns
+from dds_server.service.queue.ticket import OUTSTANDING, State, Ticket, refusal_columns
 
 LEASE = 10 * SECOND
 SKEW = MINUTE
@@ -73,16 +74,20 @@ def _next_due() -> Select[int]:
     # A retry must not replace a newer file of the same name, so the newer one waits for it.
     same_file = (other.lane == row.lane) & (other.place == row.place) & (row.place != "")
     behind = exists().where(other.state == State.RETRYING, same_file, other.id < row.id)
-    return (
-        select(row.id)
-        .outerjoin(turns, turns.c.account == row.account)
-        .where(waiting | abandoned, row.lane.not_in(busy), ~behind)
-        .order_by(func.coalesce(turns.c.turn, 0), row.id)
-        .limit(1)
-    )
+    outstanding = (row.account == turns.c.account) & or_(*(row.state == state for state in OUTSTANDING))
+    its_next = select(func.min(row.id + 0)).where(outstanding, waiting | abandoned, row.lane.not_in(busy), ~behind)
+    first = its_next.correlate(turns).scalar_subquery()
+    return select(first).select_from(turns).where(first.is_not(None)).order_by(turns.c.turn).limit(1)
 
 
 _NEXT_DUE = _next_due()
+_TURN_OF = select(turns.c.turn).where(turns.c.account == bindparam("account"))
+
+
+def line_up(connection: Connection, account: str, request: int) -> None:
+    """Accounts that were never served go before all others, in the order of their first requests."""
+    if connection.scalar(_TURN_OF, {"account": account}) is None:
+        connection.execute(insert(turns), {"account": account, "turn": request - (1 << 60)})
 
 
 def is_local(node: str) -> bool:
@@ -124,7 +129,7 @@ class Queue:
             insert(attempts),
             {"request": number, "number": ticket.attempts, "started_at": now, "worker": NODE},
         )
-        turn = (connection.scalar(select(func.max(turns.c.turn))) or 0) + 1
+        turn = max(connection.scalar(select(func.max(turns.c.turn))) or 0, 0) + 1
         connection.execute(delete(turns).where(turns.c.account == ticket.account))
         connection.execute(insert(turns), {"account": ticket.account, "turn": turn})
         return Claim(ticket)

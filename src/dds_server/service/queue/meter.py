@@ -35,6 +35,12 @@ class Meter:
             self.unsettled, self.total, self.count = self.unsettled + size, self.total + size, self.count + count
             return count
 
+    def give_back(self, sizes: Integers) -> None:
+        """Of records that were taken, and could not be sent."""
+        with self._lock:
+            size = int(sizes.sum())
+            self.unsettled, self.total, self.count = self.unsettled - size, self.total - size, self.count - len(sizes)
+
     def settle(self, config: Config) -> None:
         size, now, this = self.unsettled, self._clock(), charges.c.request == self._key
         with self._database.write() if size else self._database.read() as connection:

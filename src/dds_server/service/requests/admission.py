@@ -15,6 +15,7 @@ from dds_server.model.refusal import Reason, Refusal
 from dds_server.model.request import Request, Submission
 from dds_server.service.core import Service
 from dds_server.service.loglines import about
+from dds_server.service.queue.leases import line_up
 from dds_server.service.queue.quota import allowance
 from dds_server.service.queue.ticket import HTTP, OUTSTANDING, STREAM, State, Ticket, refusal_columns
 from dds_server.service.requests import rules
@@ -150,6 +151,8 @@ def record(
         }
         query = insert(requests).returning(requests)
         tickets.append(Ticket.of(connection.execute(query, row | refusal_columns(refusal)).one()))
+        if verdict.account:
+            line_up(connection, verdict.account, tickets[-1].id)
     return tickets
 
 

@@ -9,8 +9,6 @@ from dds_server.archive.query import retrieval, telemetry
 from dds_server.archive.query.gaps import judge_counts
 from dds_server.archive.query.question import Query
 from dds_server.archive.query.recent import up_to_date
-from dds_server.archive.storage.scan import Selection
-from dds_server.model.filters import window
 from dds_server.model.refusal import Refusal
 from dds_server.model.request import Request
 from dds_server.model.result import Gap
@@ -69,12 +67,7 @@ def coverage(service: Service, source: Source, since: int, before: int, bins: in
         if source.kind != Kind.RECORDS:
             np.add.at(counts, bin_of(np.array(retrieval.moments(view, source, since, before), np.int64)), 1)
             return {"counts": counts.tolist(), "missing": missing.tolist(), "judged": True, "doubt": None}
-        scan = view.scan(Selection(source.streams, window(since, before)))
-        for number, info in enumerate(scan.infos):
-            if since <= info.first_time and info.last_time < before and info.last_time - info.first_time < width:
-                counts[bin_of(np.int64(info.first_time))] += info.count
-            else:
-                counts += np.bincount(bin_of(scan.matching(number, scan.pages(number))["time"]), minlength=bins)
+        counts = view.counts(source.streams, since, before, bins)
         judged = int(counts.sum()) <= MAX_JUDGED
         counters, doubt = service.config().profile.packets.counters, None
         for gap in judge_counts(view, source.streams, since, before - 1, counters) if judged else ():

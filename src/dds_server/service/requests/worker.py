@@ -13,7 +13,7 @@ from dds_server.dialects import dialect
 from dds_server.dialects.protocol import Context, error_message
 from dds_server.errors import ArchiveMovedOnError, DeliveryError, explain
 from dds_server.files import replacing, require_space
-from dds_server.formats.times import SECOND, format_span
+from dds_server.formats.times import LATEST, SECOND, format_span
 from dds_server.model.refusal import Reason, Refusal
 from dds_server.model.result import ResponseFile, Result
 from dds_server.service.core import Service
@@ -79,7 +79,8 @@ def _serve(service: Service, config: Config, claim: Claim) -> None:
     ticket, queue = claim.ticket, service.queue
     request, account = ticket.request, config.account(ticket.account)
     if ticket.origin == STREAM:
-        queue.finish(claim, State.CANCELLED, "the server stopped during the stream")
+        taken = LATEST if ticket.size is None else 0  # a follower has no size, and was charged for what it took
+        queue.finish(claim, State.CANCELLED, "the server stopped during the stream", taken)
         return
     try:
         if account is None or ticket.account is None:

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import shutil
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
@@ -9,6 +10,7 @@ from pathlib import Path, PurePosixPath
 from typing import Any
 
 from sqlalchemy import func, select
+from sqlalchemy.exc import DBAPIError
 
 from dds_server import __version__
 from dds_server.archive.ingest.folding import unfolded
@@ -20,14 +22,14 @@ from dds_server.archive.upkeep.rebuilding import Rebuilding, rebuild
 from dds_server.config.loading import load
 from dds_server.db import dump
 from dds_server.db.tables import REVISION, auxiliary, ingests, requests
-from dds_server.errors import DamagedArchiveError, DdsError, UsageError
-from dds_server.files import blocks, make_folder, replacing
+from dds_server.errors import DamagedArchiveError, DdsError, UsageError, explain
+from dds_server.files import blocks, make_folder, replacing, sync
 from dds_server.formats.times import format_time
 from dds_server.service.core import Service
 from dds_server.service.upkeep.recovery import forget_responses
 
 VERSION = 1
-MANIFEST, TABLES = "manifest.json", "tables.jsonl"
+MANIFEST, TABLES, UNFINISHED = "manifest.json", "tables.jsonl", "unfinished"
 
 
 def _write(path: Path, chunks: Iterable[bytes]) -> str:
@@ -40,11 +42,59 @@ def _write(path: Path, chunks: Iterable[bytes]) -> str:
     return hasher.hexdigest()
 
 
-def back_up(service: Service, folder: Path) -> tuple[int, list[str]]:
+def back_up(service: Service, folder: Path, tell: Callable[[str], None] = lambda note: None) -> tuple[int, list[str]]:
     """The number of files, and what is wrong with the archive that was copied. The server may be running."""
-    if folder.exists() and any(folder.iterdir()):
+    if folder.exists() and any(folder.iterdir()) and not _is_unfinished(folder):
         raise UsageError(f"{folder} is not empty; each backup needs a folder of its own")
-    make_folder(folder).chmod(0o700)
+    try:
+        make_folder(folder).chmod(0o700)
+        (folder / UNFINISHED).touch()
+        for path in folder.iterdir():
+            if path.name != UNFINISHED:
+                shutil.rmtree(path) if path.is_dir() else path.unlink()
+        outcome = _copy(service, folder, earlier := _Earlier(folder))
+        (folder / UNFINISHED).unlink()
+    except (OSError, DBAPIError) as error:
+        raise DdsError(
+            f"the backup to {folder} is not whole: {explain(error)}; the same command starts it afresh"
+        ) from None
+    if earlier.shared:
+        tell(f"{earlier.shared} files have not changed since {earlier.folder}, and are hard links to its own.")
+    return outcome
+
+
+def _is_unfinished(folder: Path) -> bool:
+    names = {path.name for path in folder.iterdir() if not path.name.endswith(".TMP")}
+    return bool(names & {UNFINISHED, TABLES}) and names <= {UNFINISHED, TABLES, "data", "config"}
+
+
+class _Earlier:
+    """The newest whole backup beside a new one. Archive files never change, so they can be shared by hard links."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder, self._digests, self.shared = folder, dict[str, str](), 0
+        with suppress(OSError):
+            found = folder.absolute().parent.glob(f"*/{MANIFEST}")
+            for manifest in sorted(found, key=lambda path: -path.stat().st_mtime_ns):
+                with suppress(DdsError, OSError):
+                    self.folder, self._digests = manifest.parent, _manifest(manifest.parent)[0]
+                    return
+
+    def share(self, name: str, original: Path, copy: Path) -> str | None:
+        """The digest, if its copy is sound, has the same octets, and is now linked."""
+        if name not in self._digests or not name.startswith(("data/segments/", "data/repeats/", "data/auxiliary/")):
+            return None
+        with suppress(OSError, DamagedArchiveError, ValueError):
+            earlier = _checked(self.folder / name, self._digests[name])
+            if all(ours == theirs for ours, theirs in zip(blocks(original), earlier, strict=True)):
+                make_folder(copy.parent)
+                copy.hardlink_to(self.folder / name)
+                self.shared += 1
+                return self._digests[name]
+        return None
+
+
+def _copy(service: Service, folder: Path, earlier: _Earlier) -> tuple[int, list[str]]:
     config, data = service.config(), service.data_dir
     digests = {}
     for journal in unfolded(service.store):  # before the tables, which then have whatever was folded meanwhile
@@ -67,7 +117,9 @@ def back_up(service: Service, folder: Path) -> tuple[int, list[str]]:
                 sources[f"config/{path.relative_to(home)}"] = path
         for name, path in sources.items():
             if path.is_file():  # a response may have expired; a missing segment is among the faults below
-                digests[name] = _write(folder / name, blocks(path))
+                digests[name] = earlier.share(name, path, folder / name) or _write(folder / name, blocks(path))
+        for parent in {(folder / name).parent for name in digests}:  # for the links
+            sync(parent)
         faults = verify(service.store).faults
     manifest = {"version": VERSION, "schema": REVISION, "software": __version__, "at": format_time(service.clock())}
     _write(folder / MANIFEST, [json.dumps(manifest | {"files": digests}, indent=1).encode()])

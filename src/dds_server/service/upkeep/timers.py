@@ -3,10 +3,14 @@
 import logging
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 
 from dds_server.archive.upkeep.compaction import compact
 from dds_server.archive.upkeep.integrity import Patrol
+from dds_server.archive.upkeep.packing import pack
+from dds_server.archive.upkeep.retention import last_older_than
+from dds_server.db.database import BusyError
+from dds_server.formats.text import format_size
 from dds_server.formats.times import DAY, HOUR, SECOND, format_span
 from dds_server.service.core import Service
 from dds_server.service.schedules import firing, progress, volumes
@@ -19,6 +23,22 @@ def _compact(service: Service) -> None:
     merged, made = compact(service.store, wait=False, reserve=service.config().settings.limits.min_free_space)
     if merged:
         log.info("compacted %d segments into %d", merged, made)
+
+
+def _pack(service: Service) -> None:
+    settings = service.config().settings
+    if settings.archive.pack_after is None or not (
+        settled := last_older_than(service.store, settings.archive.pack_after)
+    ):
+        return
+    with suppress(BusyError):
+        done = pack(service.store, settled, wait=False, reserve=settings.limits.min_free_space)
+        if done.segments:
+            log.info(
+                "packed %d segments of %s into %s", done.segments, format_size(done.before), format_size(done.after)
+            )
+        for fault in done.faults:
+            log.error("%s", fault)
 
 
 class Expiring:
@@ -50,6 +70,7 @@ def scheduling(service: Service) -> Iterator[None]:
         "schedules": (lambda: firing.tick(service), 0.5),
         "volumes": (lambda: volumes.tick(service), 5),
         "compaction": (lambda: _compact(service), 10),
+        "packing": (lambda: _pack(service), 7),
         "patrol": (Patrol(service.store).step, 10),
         "retention": (Expiring(service), 600),
     }

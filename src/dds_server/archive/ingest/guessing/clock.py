@@ -185,6 +185,7 @@ class _Reading:
         score += 4.5 * code.is_calendar + 2 * (code.code == "cds")  # their ranges are rarely met by chance
         score -= 2 * (code.byte_order == "little") + 1.5 * (64 in code.widths.values()) + 0.02 * code.offset
         if self.date is not None:
+            score += 2 * (64 in code.widths.values() and abs(self.date - self.reference.time) < 366 * DAY)
             score -= min(abs(self.date - self.reference.time) / (7 * 365 * DAY), 1)
         if not self.moves:
             return score - min(len(steps), 5)
@@ -260,7 +261,7 @@ def with_fraction(packets: Specimens, clock: Clock) -> tuple[dict[str, Any], str
             return keys | {
                 "fine": octets,
                 "fine_per_second": unit,
-            }, f"its fraction goes up to {highest}, so {unit} is a second"
+            }, f"its fraction goes up to {highest}, so {unit} is assumed to be a second"
     fine = _binary_octets(packets, whole, code.end, order)
     return keys | {"fine": fine}, f"{fine} more octets vary as a fraction does; one too many or few would hardly show"
 
@@ -293,6 +294,8 @@ def _round_unit(packets: Specimens, values: Integers, binary: int) -> int | None
 def _keeps_order(packets: Specimens, whole: Integers, fractions: Integers) -> bool:
     """Within one second, a later count must not have an earlier fraction."""
     earlier, later = packets.neighbours
+    if 10 * int((whole[later] < whole[earlier]).sum()) > len(later):  # its whole seconds keep none either
+        return True
     same = whole[earlier] == whole[later]
     return 10 * int((fractions[later] < fractions[earlier])[same].sum()) <= int(same.sum())
 

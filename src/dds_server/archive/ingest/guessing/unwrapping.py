@@ -14,6 +14,7 @@ from zlib_ng import gzip_ng
 from dds_server.archive.ingest.containers import MAX_NESTING
 from dds_server.archive.ingest.detection import detect_for_packets
 from dds_server.archive.ingest.sample import Sample
+from dds_server.archive.storage.store import system_clock
 from dds_server.config.profile import Profile
 from dds_server.errors import FormatError
 from dds_server.formats import containers, gzipmembers, hextext
@@ -31,6 +32,7 @@ from dds_server.formats.framing.packets import PacketFramer
 from dds_server.formats.framing.prefixed import PrefixedFramer, Wrapping
 from dds_server.formats.framing.records import telemetry_framer
 from dds_server.formats.framing.transferframes import TransferFramer
+from dds_server.formats.nasa import dataunits
 from dds_server.formats.times import SECOND
 
 OCTETS_READ = 4 << 20
@@ -126,7 +128,7 @@ def _of_raw(head: bytes, sample: Sample) -> Found:
 
 
 def _of_frames(data: bytes, finding: Finding | None) -> Found:
-    if finding is None or not finding.agreeing:
+    if finding is None or not (finding.agreeing or finding.has_pointers):
         raise FormatError("it seems to hold transfer frames, but no layout gives packets; are they encrypted or idle?")
     recording = finding.recording
     reassembler = Reassembler(recording.layout, recording.aos, ignore)
@@ -161,7 +163,9 @@ def _of_capture(head: bytes) -> Found:
     packets = [
         (one.time, one.payload[at : at + size]) for one in found for at, size in packets_in(one.payload, wrapping)
     ]
-    return Found([packet for _, packet in packets], wrapping, time=packets[0][0] if packets else None)
+    if not packets:
+        raise FormatError("none of its first UDP datagrams is made of whole packets, or is one frame")
+    return Found([packet for _, packet in packets], wrapping, time=packets[0][0])
 
 
 def _with_headers(records: list[bytes], header_size: int, seconds_at: int) -> Found:
@@ -176,6 +180,11 @@ def _of_dds(head: bytes) -> Found:
     return _with_headers(list(islice(records, MAX_PACKETS)), TelemetryHeader.SIZE, 0)
 
 
+def _of_units(head: bytes) -> Found:
+    parts = [dataunits.unwrap(units, system_clock()) for units in _cut(head, dataunits.unit_framer())]
+    return Found(_each(packets for packets, _, _ in parts), time=int(parts[0][1][0]) if parts else None)
+
+
 def _of_edds(head: bytes) -> Found:
     records = []
     for element in edds.elements(io.BytesIO(head), "PktRawResponseElement", lambda fault: None):
@@ -186,7 +195,7 @@ def _of_edds(head: bytes) -> Found:
     return found if is_big_endian else Found(found.packets)
 
 
-_OTHERS = {"hex": _of_hex, "pcap": _of_capture, "dds": _of_dds, "edds": _of_edds}
+_OTHERS = {"hex": _of_hex, "pcap": _of_capture, "dds": _of_dds, "edds": _of_edds, "rbd": _of_units}
 _NO_USE = {
     "pds": "it is a construction record; give the data files that it lists",
     "chdo": "it holds CHDO records, whose layout cannot be guessed; see [chdo] in the manual",

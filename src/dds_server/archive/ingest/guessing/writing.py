@@ -9,13 +9,21 @@ import numpy as np
 
 from dds_server.archive.ingest.clocks import read_times
 from dds_server.archive.ingest.guessing import headers
-from dds_server.archive.ingest.guessing.clock import GPS_EPOCH, Clock, Reference, find_clock, usual_epoch, with_fraction
+from dds_server.archive.ingest.guessing.clock import (
+    GPS_EPOCH,
+    USUAL_EPOCHS,
+    Clock,
+    Reference,
+    find_clock,
+    usual_epoch,
+    with_fraction,
+)
 from dds_server.archive.ingest.guessing.specimens import Specimens
 from dds_server.archive.ingest.guessing.unwrapping import MAX_PACKETS, Found, heads, unwrap
 from dds_server.config.timecode import TimeCode
 from dds_server.errors import FormatError
 from dds_server.formats.text import format_numbers, printable
-from dds_server.formats.times import SECOND, format_time
+from dds_server.formats.times import DAY, SECOND, format_time
 
 _DESTINATION = 11
 """In a PUS-C header."""
@@ -154,12 +162,15 @@ def _write_time(text: _Text, packets: Specimens, clock: Clock, reference: Refere
         keys |= {"epoch": epoch} | ({"scale": "gps"} if epoch == GPS_EPOCH else {})
         nearest = f"it is the usual one that comes nearest to {reference.source}"
         text.add("packets", f"The epoch is assumed: {nearest}. It may be noon of that day, and the scale may be TAI.")
+        text.add(
+            "packets", "So is the kind of clock: if the span below is not as long as the recording, it is another."
+        )
     first, last = (format_time((epoch + int(end)) // SECOND * SECOND) for end in (on_board.min(), on_board.max()))
     text.add("packets", f"These packets then run from {first} to {last}.", f"time = {_inline(keys)}")
     if not pus and (offset := headers.service_offset(packets, code.end)):
         evidence = f"After the time, {headers.standard_reports(packets, offset)} packets name a standard report."
         text.add("packets", evidence, f"service = {{ type = {offset}, subtype = {offset + 1} }}")
-    _write_timeless(text, packets, clock)
+    _write_other_clocks(text, packets, clock, keys)
     if code.fine_per_second:
         over_range = read_times(code, packets.data, packets.starts + code.offset, clock.agrees).over_range
         whole = {key: value for key, value in keys.items() if key != "fine_per_second"} | {"fine": 0}
@@ -167,8 +178,8 @@ def _write_time(text: _Text, packets: Specimens, clock: Clock, reference: Refere
             text.add(_table_of(apid), "What follows its seconds is no such fraction.", f"time = {_inline(whole)}")
 
 
-def _write_timeless(text: _Text, packets: Specimens, clock: Clock) -> None:
-    """Data that were read as a time would scatter over the years."""
+def _write_other_clocks(text: _Text, packets: Specimens, clock: Clock, keys: dict[str, Any]) -> None:
+    """For APIDs whose time does not go with the rest. Data that were read as a time would scatter over the years."""
     earlier, later = packets.neighbours
     readable = (clock.micros[earlier] >= 0) & (clock.micros[later] >= 0)
     wild = readable & (np.abs(clock.micros[later] - clock.micros[earlier]) > 30 * 86400 * SECOND)
@@ -176,6 +187,16 @@ def _write_timeless(text: _Text, packets: Specimens, clock: Clock) -> None:
         own = packets.apids[later] == apid
         if share < 0.5 and 2 * int(wild[own].sum()) > int(own.sum()):
             text.add(_table_of(apid), "What it has in that place is no time.", 'time = { code = "none" }')
+        elif not share and "epoch" in keys and len(its := clock.micros[(packets.apids == apid) & (clock.micros >= 0)]):
+            wanted = keys["epoch"] + clock.middle - int(np.median(its))
+            if fitting := [epoch for epoch in USUAL_EPOCHS if abs(epoch - wanted) < DAY]:
+                scale = {"scale": "gps"} if fitting[0] == GPS_EPOCH else {}
+                own_keys = {key: value for key, value in keys.items() if key != "scale"} | {"epoch": fitting[0]} | scale
+                text.add(
+                    _table_of(apid), "With this epoch, its times go with the others'.", f"time = {_inline(own_keys)}"
+                )
+            else:
+                text.add("packets", f"The times of APID {apid} lie far from the others'. That is assumed to be true.")
 
 
 def _write_counters(text: _Text, packets: Specimens, clock: Clock, pus: str | None) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 
 from dds_server.archive.ingest.job import Job
 from dds_server.archive.ingest.readers.raw import FORCE, PacketIngest, quietly, with_good_crc
+from dds_server.archive.ingest.stamping import AT_RECEPTION
 from dds_server.errors import FormatError, ProfileNeededError
 from dds_server.formats.ccsds.reassembly import Carried, Reassembler, Tally, in_batches
 from dds_server.formats.ccsds.transferframes import FECF_SIZE, Layout
@@ -78,7 +79,10 @@ def ingest_frames(
             if len((packets := with_good_crc(job, carried.packets, ignore)[0]).starts):
                 yield packets
 
-    ingest, reading = PacketIngest(job, packets_again), reassembler(job.quarantine.reject)
+    ingest, reading = (
+        PacketIngest(job, packets_again, AT_RECEPTION if received_at else None),
+        reassembler(job.quarantine.reject),
+    )
     for carried in in_batches(_carried(units, recording, reading)):
         packets, good = with_good_crc(job, carried.packets, job.quarantine.reject, carried.completed_at)
         times = received_at(carried.completed_at[good]) if received_at else None
@@ -101,6 +105,8 @@ def _report(job: Job, tallies: dict[int, Tally]) -> None:
         if faults and (tally.frames != tally.idle or tally.bad):
             broken = f"; {tally.partial_packets} packets lack their end" * bool(tally.partial_packets)
             report.warn(f"channel {number}: {tally.frames} good frames, {', '.join(faults)}{broken}")
+        elif tally.partial_packets:
+            report.warn(f"channel {number} ends inside a packet; to keep that, join the next recording to this one")
     if not report.readable:
         kinds = {"idle": "idle", "bad": "bad", "private": "say that they hold other data"}
         counted = (f"{n} {words}" for key, words in kinds.items() if (n := sum(row[key] for row in report.channels)))

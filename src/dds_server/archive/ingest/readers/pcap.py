@@ -10,6 +10,7 @@ from dds_server.archive.ingest.inputs import reading
 from dds_server.archive.ingest.job import Job
 from dds_server.archive.ingest.readers.frames import choose_recording, ingest_frames
 from dds_server.archive.ingest.readers.raw import PacketIngest, with_good_crc
+from dds_server.archive.ingest.stamping import AT_RECEPTION
 from dds_server.errors import FormatError
 from dds_server.formats.captures import Datagram, datagrams
 from dds_server.formats.columns import Integers
@@ -65,7 +66,7 @@ def _batches(
         yield batch()
 
 
-def _read_packets(job: Job, wrapping: Wrapping, first_time: int) -> None:
+def _read_packets(job: Job, wrapping: Wrapping) -> None:
     def packets(reporting: bool) -> Iterator[tuple[Frames, Integers]]:
         skipped, reject = (job.report.skipped, job.quarantine.reject) if reporting else (Counter[str](), ignore)
         found = _batches(_datagrams(job, reporting), lambda payload: packets_in(payload, wrapping), skipped, reject)
@@ -74,7 +75,7 @@ def _read_packets(job: Job, wrapping: Wrapping, first_time: int) -> None:
             if good.any():
                 yield part, times[good]
 
-    ingest = PacketIngest(job, lambda: (part for part, _ in packets(False)), first_time)
+    ingest = PacketIngest(job, lambda: (part for part, _ in packets(False)), AT_RECEPTION)
     for part, times in packets(True):
         ingest.add(part, ingest.reception(times))
 
@@ -116,7 +117,7 @@ def read_pcap(job: Job) -> None:
             f"other octets stand beside each of its packets: set {wrapping} under [packets] in the profile"
         )
     else:
-        _read_packets(job, stated, opening[0].time if opening else job.source.modified)
+        _read_packets(job, stated)
     if not (job.report.stored or job.report.duplicates or job.report.skipped["idle"]):
         seen = [f"{count} {what}" for what, count in job.report.skipped.items() if count]
         seen += [str(damage) for damage in job.report.damage[:1]]

@@ -127,7 +127,7 @@ class PacketIngest:
             for packets in self._again():
                 if found := self._stamper.first_timed(packets):
                     return found
-        if self._job.log["fallback_time"] == AT_RECEPTION:
+        if self._job.report.format == "link":  # a fold is never the same file again
             return AT_RECEPTION, NO_CLOCK
         job, known = self._job, packets_digest(self._again())
         same = ingests.c.digest.in_([known, digest(job.source)]) & ingests.c.undone_at.is_(None)
@@ -138,7 +138,7 @@ class PacketIngest:
         twins |= rehearsed
         time: int = twins[min(twins)] if twins else job.log["fallback_time"]
         job.stretches.twins, rehearsed[job.arrival.number] = twins, time
-        if not 0 <= time < END_OF_TIME:
+        if not AT_RECEPTION <= time < END_OF_TIME:
             raise UsageError("no packet has a time, and the file's own is not within 1970 to 2106; give --received")
         job.log.update(digest=known, assumed_time=time)
         return time, NO_CLOCK

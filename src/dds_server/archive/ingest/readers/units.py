@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator
 
 from dds_server.archive.ingest.job import Job
 from dds_server.archive.ingest.readers.raw import PacketIngest, quietly, with_good_crc
+from dds_server.archive.ingest.stamping import AT_RECEPTION
 from dds_server.formats.columns import Integers
 from dds_server.formats.framing.chunks import Frames, Reject, ignore
 from dds_server.formats.nasa.dataunits import unit_framer, unwrap
@@ -20,7 +21,6 @@ def read_units(job: Job) -> None:
     def again() -> Iterator[tuple[Frames, Integers, Integers]]:
         return unwrapped(quietly(job.source, unit_framer()), ignore)
 
-    first_receipt = next((int(times[0]) for _, times, _ in again()), None)
-    ingest = PacketIngest(job, lambda: (packets for packets, _, _ in again()), first_receipt)
+    ingest = PacketIngest(job, lambda: (packets for packets, _, _ in again()), AT_RECEPTION)
     for packets, times, channels in unwrapped(job.frames(unit_framer()), job.quarantine.reject):
         ingest.add(packets, ingest.reception(times, channels))

@@ -10,7 +10,7 @@ from sqlalchemy import select, update
 from dds_server.archive.ingest import layouts
 from dds_server.archive.ingest.batch import Batch
 from dds_server.archive.ingest.keeper import Keeper
-from dds_server.archive.ingest.stamping import header_fields, set_times
+from dds_server.archive.ingest.stamping import AT_RECEPTION, header_fields, set_times
 from dds_server.archive.ingest.stretches import Stretches
 from dds_server.archive.storage.repeats import RepeatsInfo, holder_arrivals, live_repeats, read_repeats
 from dds_server.archive.storage.segment import SegmentInfo
@@ -122,7 +122,8 @@ def _twins(row: Any, heirs: Iterable[Any]) -> list[int]:
 
 
 def _assume(batch: Batch, time: int) -> None:
-    set_times(batch, batch.rows["clock"] == NO_CLOCK, time)
+    undated = batch.rows["clock"] == NO_CLOCK
+    set_times(batch, undated, batch.rows["received"][undated] if time == AT_RECEPTION else time)
 
 
 def _own_assumed_times(undoing: Undoing, heirs: list[Any]) -> dict[int, int]:

@@ -1,4 +1,4 @@
-"""What it takes to undo an ingest and to date it again, the place of links' journals, and one for troubles."""
+"""Undoing and redating, links' journals, packing, troubles, and indexes for large archives."""
 
 from typing import Any
 
@@ -17,6 +17,7 @@ _ADDED: dict[str, dict[str, Any]] = {
     | dict.fromkeys(["contact", "journal_end", "journal_count"], sa.BigInteger)
     | dict.fromkeys(["clock_layout", "layout", "report", "saved", "open_groups", "journal"], sa.Text)
     | dict.fromkeys(["repeats_noted", "reception_stated"], sa.Boolean),
+    "segments": {"packed": sa.Boolean},
     "requests": {"seen_arrival": sa.BigInteger},
     "schedules": {"leaps": sa.Text, "furthest": sa.BigInteger},
 }
@@ -29,6 +30,24 @@ _INDEXES = {
 
 def _required(kind: Any, *names: str) -> list[sa.Column[Any]]:
     return [sa.Column(name, kind, nullable=False) for name in names]
+
+
+def _index_for_size() -> None:
+    reaches = 600_000_000, 10_000_000_000, 200_000_000_000, 5_000_000_000_000
+    cases = " ".join(f"WHEN last_time - first_time <= {reach} THEN {reach}" for reach in reaches)
+    covered = ["last_time", "first_time", "count", "size", "last_arrival", "retired"]
+    op.create_index(
+        "ix_segments_extent", "segments", ["stream", sa.text(f"(CASE {cases} ELSE {1 << 60} END)"), *covered]
+    )
+    retired = {"sqlite_where": sa.text("retired = 1"), "postgresql_where": sa.text("retired")}
+    op.create_index("ix_segments_retired", "segments", ["path"], **retired)  # type: ignore[arg-type]
+    for table, names in (
+        ("segments", ["packed", "last_arrival"]),
+        ("segments", ["size"]),
+        ("requests", ["account", "state"]),
+        ("turns", ["turn"]),
+    ):
+        op.create_index(op.f(f"ix_{table}_{'_'.join(names)}"), table, names)
 
 
 def upgrade() -> None:
@@ -60,5 +79,6 @@ def upgrade() -> None:
     for table, names in _INDEXES.items():
         for name in names:
             op.create_index(op.f(f"ix_{table}_{name}"), table, [name])
+    _index_for_size()
     for statement in BACKFILLS[revision]:
         op.execute(statement)

@@ -1,0 +1,86 @@
+"""Finding and adding up segments by their times, at a cost that does not grow with the archive.
+
+Segments that overlap a window end after its start, but may end at any time after that. So they are indexed by their
+*reach*, a bound on their span, and each reach is searched only that far beyond the window.
+"""
+
+from collections.abc import Collection
+from typing import Any
+
+from sqlalchemy import BigInteger, Connection, Float, TextClause, bindparam, text
+
+from dds_server.archive.storage.segment import SegmentInfo
+from dds_server.archive.storage.store import INFO
+from dds_server.db.tables import REACH, REACHES
+
+_FAR = 1 << 59
+_REACHES = " UNION ALL ".join(f"SELECT CAST({reach} AS BIGINT) AS reach" for reach in REACHES)
+# SQLite takes a CROSS JOIN for an order to start with its left side.
+_FROM = f"FROM ({_REACHES}) AS reaches CROSS JOIN segments WHERE stream IN :streams AND {REACH} = reach AND NOT retired"
+_INSIDE = "last_time BETWEEN :since AND :until AND first_time >= :since"
+
+
+def _statement(sql: str) -> TextClause:
+    times = (bindparam(name, type_=BigInteger) for name in ("since", "until", "above") if f":{name}" in sql)
+    return text(sql).bindparams(bindparam("streams", expanding=True), *times)
+
+
+_OVERLAPPING = _statement(
+    f"SELECT {', '.join(column.name for column in INFO)} {_FROM} AND reach > :above"
+    " AND last_time BETWEEN :since AND :until + reach AND first_time <= :until"
+).columns(*INFO)
+_SUMS = _statement(
+    f"SELECT count(*), sum(count), sum(size), min(first_time), max(last_time), max(last_arrival) {_FROM} AND {_INSIDE}"
+)
+_BINS = _statement(
+    "WITH RECURSIVE bins (number) AS (SELECT 0 UNION ALL SELECT number + 1 FROM bins WHERE number + 1 < :bins)"
+    f" SELECT (SELECT sum(count) {_FROM} AND reach <= :above AND first_time >= :since AND last_time + 0 <= :until"
+    " AND last_time >= :since + CAST(number * :width AS BIGINT)"
+    " AND last_time < CASE WHEN number + 1 = :bins THEN :until + 1"
+    " ELSE :since + CAST((number + 1) * :width AS BIGINT) END)"
+    " FROM bins ORDER BY number"
+).bindparams(bindparam("width", type_=Float))
+_STREAMS = text(
+    "WITH RECURSIVE held (stream) AS (SELECT CAST(-1 AS BIGINT) UNION ALL SELECT"
+    " (SELECT stream FROM segments WHERE stream > held.stream AND NOT retired ORDER BY stream LIMIT 1)"
+    " FROM held WHERE held.stream IS NOT NULL) SELECT stream FROM held WHERE stream >= 0"
+)
+
+
+def _values(streams: Collection[int], since: int, until: int) -> dict[str, Any]:
+    return {"streams": list(streams), "since": min(max(since, -_FAR), _FAR), "until": max(min(until, _FAR), -_FAR)}
+
+
+def overlapping(
+    connection: Connection, streams: Collection[int], since: int, until: int, above: int = 0
+) -> list[SegmentInfo]:
+    """Only those whose reach is `above` that."""
+    rows = connection.execute(_OVERLAPPING, _values(streams, since, until) | {"above": above})
+    return [SegmentInfo(*row) for row in rows]
+
+
+def at_the_edges(connection: Connection, streams: Collection[int], since: int, until: int) -> list[SegmentInfo]:
+    """Those that lie partly inside."""
+    found = {
+        info: None
+        for time in (since, until)
+        if abs(time) < _FAR
+        for info in overlapping(connection, streams, time, time)
+    }
+    return [info for info in found if info.first_time < since or info.last_time > until]
+
+
+def sums_inside(connection: Connection, streams: Collection[int], since: int, until: int) -> tuple[int, ...]:
+    """Of those that lie wholly inside: how many, their records and octets, first and last time, and last ingest."""
+    return tuple(int(value or 0) for value in connection.execute(_SUMS, _values(streams, since, until)).one())
+
+
+def counts_in_bins(connection: Connection, streams: Collection[int], since: int, until: int, bins: int) -> list[int]:
+    """The records of those that lie wholly inside and whose reach is within a bin's width, by where each ends."""
+    width = (until + 1 - since) / bins
+    values = _values(streams, since, until) | {"bins": bins, "width": width, "above": int(width)}
+    return [int(count or 0) for count in connection.scalars(_BINS, values)]
+
+
+def held_streams(connection: Connection) -> list[int]:
+    return list(connection.scalars(_STREAMS))
