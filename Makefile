@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 YAMCS := $(if $(shell command -v java),.venv-yamcs)
 
-.PHONY: install demo test lint wheel oldest fuzz bench
+.PHONY: install demo test lint wheel oldest fuzz soak bench
 
 install: .venv/.installed
 
@@ -31,6 +31,10 @@ oldest: .venv/.dev
 SECONDS = 600
 fuzz: .venv/.dev
 	$(BIN)/python -m tests.fuzz --seconds $(SECONDS)
+
+KILLS = 200
+soak: .venv/.dev
+	$(BIN)/python -m tests.soak --kills $(KILLS)
 
 bench: .venv/.dev $(YAMCS)
 	$(BIN)/python -m compileall -q src

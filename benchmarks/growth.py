@@ -86,16 +86,16 @@ class GrowthBench(LiveBench):
                 return sum(entry["count"] for entry in web.get("/api/v1/catalogue").json())
 
             def timeline(number):
-                span = {"since": min(one["first"] for one in entries), "before": moment((copies + 2) // 2 * 10_000)}
-                rows = (web.get("/archive/coverage.json", params=span | {"source": apid}).json() for apid in APIDS)
-                return sum(sum(row["counts"]) for row in rows)
+                span = {"since": entries[0]["first"], "before": moment((copies + 2) // 2 * 10_000)}
+                rows = (web.get("/archive/coverage.json", params=span | {"source": apid}) for apid in APIDS)
+                return sum(sum(row.raise_for_status().json()["counts"]) for row in rows)
 
             for name, count in (("the catalogue", catalogue), ("the timelines of all ten APIDs", timeline)):
                 (seconds,) = in_turn(self.rounds, lambda n, count=count: rig.seconds_for(count, n, giving=SIMULATED))
                 yield f"Ten billion packets: {name}", f"{seconds:.2f} s", "under 0.5 s", seconds < 0.5
         shutil.rmtree(site.folder)
 
-    def _with_headers(self, name, count, **fields):
+    def _with_headers(self, name, count, /, **fields):
         """The first uniform packets, with other values at some offsets."""
         rows = self.rows[:count].copy()
         for offset, width, values in fields.values():

@@ -126,7 +126,9 @@ def seconds_for(work, *arguments, giving):
 def sign_in(web, account):
     """For the pages."""
     hidden = dict(re.findall(r'type="hidden" name="(\w+)" value="([^"]*)"', web.get("/login").text))
-    require(web.post("/login", data=hidden | {"account": account, "password": PASSWORD}).is_redirect, "the login")
+    require(
+        web.post("/login", data=hidden | {"account": account, "password": PASSWORD}).status_code == 303, "the login"
+    )
 
 
 def download(port, path, out, account=None):

@@ -49,11 +49,12 @@ class Yamcs:
             "packetPreprocessorClassName": "org.yamcs.tctm.GenericPacketPreprocessor",
             "packetPreprocessorArgs": {"timestampOffset": 18, "seqCountOffset": 0} | (times or {}),
         }
+        if tcp_port or times:
+            link["packetInputStreamClassName"] = "org.yamcs.tctm.CcsdsPacketInputStream"
+            link["packetInputStreamArgs"] = {"maxPacketLength": 65542}
         if tcp_port:
             del link["incomingDir"]
             link |= {"class": "org.yamcs.tctm.TcpTmDataLink", "host": "127.0.0.1", "port": tcp_port}
-            link["packetInputStreamClassName"] = "org.yamcs.tctm.CcsdsPacketInputStream"
-            link["packetInputStreamArgs"] = {"maxPacketLength": 65542}
         instance = {
             "services": [
                 {"class": f"org.yamcs.archive.{name}"} for name in ("XtceTmRecorder", "EventRecorder", "CcsdsTmIndex")
@@ -109,7 +110,7 @@ def size_for(folder, path):
         wait_for(
             lambda: peer.get("", folder / "out") and (folder / "out").stat().st_size == path.stat().st_size,
             "Yamcs",
-            120,
+            30,
             1,
         )
     with peer.serving():  # its log becomes tables

@@ -90,7 +90,7 @@ segments = Table(
     ),
     Index(None, "packed", "last_arrival"),
     Index(None, "size"),
-    Index("ix_segments_retired", "path", sqlite_where=text("retired = 1"), postgresql_where=text("retired")),
+    Index("ix_segments_retired", "retired", sqlite_where=text("retired = 1"), postgresql_where=text("retired")),
 )
 
 repeats = Table(

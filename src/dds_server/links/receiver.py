@@ -2,6 +2,7 @@
 
 import errno
 import logging
+import math
 import os
 import selectors
 import socket
@@ -106,7 +107,7 @@ class Receiver:
 
     def close(self) -> None:
         """With what the kernel still holds."""
-        deadline = time.monotonic() + 1
+        deadline, self._next_try = time.monotonic() + 1, math.inf
         while time.monotonic() < deadline and not self.recorder.fault and self._selector.select(0):
             self.turn()
         for connection in list(self._peers):

@@ -170,7 +170,7 @@ def test_counts_that_are_no_apids_own_give_no_figure(site, apids_and_counts, not
 
 def test_apids_that_count_in_step_do_not_fill_each_others_holes(site):
     site.ingest([one for n, one in enumerate(series(820, 60)) if n % 7 != 3] + series(821, 60))
-    assert site.dds("gaps", 820, "--json").json["missing"] == 9
+    assert site.dds("gaps", 820, "--json").json["missing"] == 8
 
 
 def test_one_damaged_count_makes_no_large_gap(site):

@@ -5,6 +5,7 @@ from datetime import UTC, datetime
 
 import pytest
 
+from tests.support import wire
 from tests.support.wire import DAY_START, bodies, iso, packet, records, series, space_packet
 
 Y2K = 946684800

@@ -291,5 +291,5 @@ def test_a_prefixed_file_that_is_cut_off_and_one_filled_with_ones_are_read(site)
         "prefix = 8"
         in site.ingest(b"".join(b"12345678" + one for one in SENT[:99])[:-9], status=1)["files"][0]["fault"]
     )
-    sent = [packet(800 + n % 40, n // 40, DAY_START + n) for n in range(120)]
+    sent = [packet(800 + n % 40, n // 40, DAY_START + n, data=bytes(n % 9)) for n in range(120)]
     assert site.ingest([one.ljust(128, b"\xff") for one in sent], status=3)["stored"] == 120

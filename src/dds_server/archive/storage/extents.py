@@ -15,8 +15,10 @@ from dds_server.db.tables import REACH, REACHES
 
 _FAR = 1 << 59
 _REACHES = " UNION ALL ".join(f"SELECT CAST({reach} AS BIGINT) AS reach" for reach in REACHES)
-# SQLite takes a CROSS JOIN for an order to start with its left side.
-_FROM = f"FROM ({_REACHES}) AS reaches CROSS JOIN segments WHERE stream IN :streams AND {REACH} = reach AND NOT retired"
+# SQLite takes a CROSS JOIN for an order to start with its left side, and needs the + to use an index on an expression.
+_FROM = (
+    f"FROM ({_REACHES}) AS reaches CROSS JOIN segments WHERE stream IN :streams AND {REACH} = +reach AND NOT retired"
+)
 _INSIDE = "last_time BETWEEN :since AND :until AND first_time >= :since"
 
 
@@ -30,8 +32,9 @@ _OVERLAPPING = _statement(
     " AND last_time BETWEEN :since AND :until + reach AND first_time <= :until"
 ).columns(*INFO)
 _SUMS = _statement(
-    f"SELECT count(*), sum(count), sum(size), min(first_time), max(last_time), max(last_arrival) {_FROM} AND {_INSIDE}"
+    f"SELECT sum(count), sum(size), min(first_time), max(last_time), max(last_arrival) {_FROM} AND {_INSIDE}"
 )
+_SOME = _statement(f"SELECT count(*) FROM (SELECT 1 {_FROM} AND {_INSIDE} LIMIT :most) AS some_of_them")
 _BINS = _statement(
     "WITH RECURSIVE bins (number) AS (SELECT 0 UNION ALL SELECT number + 1 FROM bins WHERE number + 1 < :bins)"
     f" SELECT (SELECT sum(count) {_FROM} AND reach <= :above AND first_time >= :since AND last_time + 0 <= :until"
@@ -71,8 +74,12 @@ def at_the_edges(connection: Connection, streams: Collection[int], since: int, u
 
 
 def sums_inside(connection: Connection, streams: Collection[int], since: int, until: int) -> tuple[int, ...]:
-    """Of those that lie wholly inside: how many, their records and octets, first and last time, and last ingest."""
+    """Of those that lie wholly inside: their records and octets, first and last time, and last ingest."""
     return tuple(int(value or 0) for value in connection.execute(_SUMS, _values(streams, since, until)).one())
+
+
+def has_inside(connection: Connection, streams: Collection[int], since: int, until: int, least: int) -> bool:
+    return bool(connection.scalar(_SOME, _values(streams, since, until) | {"most": least}) == least)
 
 
 def counts_in_bins(connection: Connection, streams: Collection[int], since: int, until: int, bins: int) -> list[int]:

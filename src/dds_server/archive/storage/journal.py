@@ -167,7 +167,7 @@ def _whole_block(data: bytes, at: int) -> tuple[int, ...] | None:
 def journals(folder: Path) -> list[Journal]:
     """The oldest first. Names are listed before sizes, so a journal that has a successor here is seen whole."""
     found = []
-    for path in sorted(folder.glob("*.jnl")):
+    for path in sorted(folder.glob("*.jnl")) if folder.is_dir() else ():
         with suppress(FileNotFoundError):
             if name := _NAME.fullmatch(path.name):
                 now, status = time.time(), path.stat()

@@ -1,6 +1,7 @@
 """Merging any number of overlapping segments into delivery order, in bounded memory."""
 
 import heapq
+import threading
 from collections import OrderedDict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -10,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from dds_server.archive.storage.segment import PAGE, InMemory, LastBlocks, Segment, SegmentInfo
-from dds_server.formats.columns import Mask, gather
+from dds_server.formats.columns import Integers, Mask, Octets, gather, starts_of, table
 from dds_server.formats.esa.ddsheader import OFF_LINE
 from dds_server.formats.times import EARLIEST, LATEST
 from dds_server.model import filters
@@ -23,6 +24,9 @@ MAX_TIED = 200_000
 """More records than this at one instant are delivered as they came, not by sequence count."""
 
 _OPEN_SEGMENTS = 2048
+_FEW_SEGMENTS = 64
+_larger_batches = threading.Semaphore(2)
+"""Batches of thrice the size are a third quicker. So few scans at once may have them, which bounds the memory."""
 _KIND = ("stream", "type", "subtype", "p1", "p2", "channel")
 
 
@@ -162,9 +166,14 @@ class Scan:
             waiting = rows[ready:]
 
     def _parts(self, batches: Iterable[Rows] | None = None) -> Iterator[Rows]:
-        for rows in self.rows() if batches is None else batches:
-            marks = np.cumsum(rows["length"], dtype=np.int64) // BATCH_OCTETS
-            yield from np.split(rows, np.flatnonzero(np.diff(marks)) + 1)
+        is_larger = _larger_batches.acquire(blocking=False)
+        try:
+            for rows in self.rows() if batches is None else batches:
+                marks = np.cumsum(rows["length"], dtype=np.int64) // (BATCH_OCTETS * (3 if is_larger else 1))
+                yield from np.split(rows, np.flatnonzero(np.diff(marks)) + 1)
+        finally:
+            if is_larger:
+                _larger_batches.release()
 
     def records(self, batches: Iterable[Rows] | None = None) -> Iterator[Records]:
         """The selected records, or those of these rows, with their octets, checked against their checksums."""
@@ -198,14 +207,22 @@ class Scan:
         numbers = np.ascontiguousarray(rows["segment"])
         skip = self.segment(int(numbers[0])).header_size * bare
         offsets, lengths = rows["offset"].astype(np.int64) + skip, rows["length"].astype(np.int64) - skip
-        order = np.argsort(numbers, kind="stable")
-        pieces, starts, base = [], np.empty_like(offsets), 0
-        for group in np.split(order, np.flatnonzero(np.diff(numbers[order])) + 1):
-            piece, within = self.segment(int(numbers[group[0]])).read(offsets[group], lengths[group])
-            pieces.append(piece)
-            starts[group] = within + base
-            base += len(piece)
-        return gather(np.concatenate(pieces) if len(pieces) > 1 else pieces[0], starts, lengths).tobytes()
+        order = np.argsort(numbers.astype(np.uint16) if len(self.infos) < 65536 else numbers, kind="stable")
+        groups = np.split(order, np.flatnonzero(np.diff(numbers[order])) + 1)
+        pieces = (self.segment(int(numbers[group[0]])).read(offsets[group], lengths[group]) for group in groups)
+        if len(groups) > _FEW_SEGMENTS or lengths.min() < lengths.max():
+            return _gathered(list(pieces), order, lengths).tobytes()
+        data = np.empty((len(rows), int(lengths[0])), np.uint8)
+        for group, (piece, within) in zip(groups, pieces, strict=True):
+            data[group] = table(piece, within, data.shape[1])
+        return data.tobytes()
+
+
+def _gathered(pieces: list[tuple[Octets, Integers]], order: Integers, lengths: Integers) -> Octets:
+    """Each piece has the octets of some records, and where those start. In a row, they are the records of `order`."""
+    starts, bases = np.empty_like(lengths), starts_of(np.array([len(piece) for piece, _ in pieces]))
+    starts[order] = np.concatenate([within + base for (_, within), base in zip(pieces, bases, strict=True)])
+    return gather(np.concatenate([piece for piece, _ in pieces]) if len(pieces) > 1 else pieces[0][0], starts, lengths)
 
 
 def _overlap(infos: list[SegmentInfo]) -> int:

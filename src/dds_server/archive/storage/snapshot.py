@@ -110,7 +110,7 @@ class Snapshot:
         if selection == Selection(selection.streams, selection.filter) and filters.is_window(selection.filter):
             window = selection.streams, *_bounds(selection, Field.TIME)
             with self.store.database.snapshot() as connection:
-                _, count, size, first, last, newest = extents.sums_inside(connection, *window)
+                count, size, first, last, newest = extents.sums_inside(connection, *window)
                 edges = extents.at_the_edges(connection, *window) if window[1] <= window[2] else []
             if newest <= self.arrival:
                 found = totals(self._scan(edges, selection))
@@ -121,7 +121,7 @@ class Snapshot:
         """Records in each of so many equal parts of a span. A segment that is shorter than a part counts in one."""
         counts, width, span = np.zeros(bins, np.int64), (before - since) / bins, (streams, since, before - 1)
         with self.store.database.snapshot() as connection:
-            if extents.sums_inside(connection, *span)[0] > len(streams) * bins:
+            if extents.has_inside(connection, *span, len(streams) * bins):
                 counts += extents.counts_in_bins(connection, *span, bins)
                 infos = list(
                     {*extents.overlapping(connection, *span, int(width)), *extents.at_the_edges(connection, *span)}

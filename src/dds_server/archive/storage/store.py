@@ -32,6 +32,7 @@ READING = "readers"
 Clock = Callable[[], int]
 
 _UNWRITTEN = 16 << 20
+_LAST_ARRIVAL = select(func.max(ingests.c.arrival))
 INFO = [segments.c[column.name] for column in fields(SegmentInfo)]
 
 log = logging.getLogger(__name__)
@@ -47,7 +48,7 @@ def turn_of(path: str) -> str:
 
 
 def last_arrival(connection: Connection) -> int:
-    return connection.scalar(select(func.max(ingests.c.arrival))) or 0
+    return connection.scalar(_LAST_ARRIVAL) or 0
 
 
 def live_segments(connection: Connection, *conditions: ColumnElement[bool]) -> list[SegmentInfo]:

@@ -128,7 +128,15 @@ def schema(name: str) -> "XMLSchema":
     return XMLSchema(str(SCHEMAS / name), allow="sandbox", base_url=str(SCHEMAS))
 
 
+@cache
+def _quick_schema() -> etree.XMLSchema:
+    return etree.XMLSchema(etree.parse(SCHEMAS / "GDDSRequest.xsd"))
+
+
 def validate(root: Element) -> None:
+    """libxml2 is many times as quick. But its words quote the request, which holds a password, so it only says yes."""
+    if _quick_schema().validate(root):
+        return
     for error in schema("GDDSRequest.xsd").iter_errors(root):  # type: ignore[arg-type]
         element = getattr(error, "invalid_child", None)
         element = error.elem if element is None else element

@@ -11,11 +11,10 @@ from typing import Any
 
 from sqlalchemy import (
     BigInteger,
-    ColumnElement,
     Connection,
     Select,
     bindparam,
-    delete,
+    case,
     exists,
     func,
     insert,
@@ -55,9 +54,10 @@ class Claim:
     ticket: Ticket
     lost: threading.Event = field(default_factory=threading.Event)
 
-    def is_current(self) -> ColumnElement[bool]:
-        row = requests.c
-        return (row.id == self.ticket.id) & (row.attempts == self.ticket.attempts) & (row.state == State.RUNNING)
+    @property
+    def key(self) -> dict[str, int]:
+        """For `_IS_CURRENT`."""
+        return {"claimed": self.ticket.id, "attempt": self.ticket.attempts}
 
 
 def _next_due() -> Select[int]:
@@ -81,6 +81,33 @@ def _next_due() -> Select[int]:
 
 
 _NEXT_DUE = _next_due()
+# Building a statement costs several times as much as running it, so those of every request are built once.
+_IS_CURRENT = (
+    (requests.c.id == bindparam("claimed"))
+    & (requests.c.attempts == bindparam("attempt"))
+    & (requests.c.state == State.RUNNING)
+)
+_CHANGE = update(requests).where(_IS_CURRENT)
+_START = (
+    update(requests)
+    .where(requests.c.id == bindparam("claimed"))
+    .values(
+        state=State.RUNNING,
+        attempts=requests.c.attempts + 1,
+        started_at=func.coalesce(requests.c.started_at, bindparam("now", type_=BigInteger)),
+    )
+    .returning(requests)
+)
+_NEW_ATTEMPT = insert(attempts)
+_END_ATTEMPT = update(attempts).where(
+    attempts.c.request == bindparam("claimed"), attempts.c.number == bindparam("attempt")
+)
+_LAST_TURN = select(func.max(turns.alias().c.turn)).scalar_subquery()
+_TO_THE_BACK = (
+    update(turns)
+    .where(turns.c.account == bindparam("served"))
+    .values(turn=case((_LAST_TURN > 0, _LAST_TURN + 1), else_=1))
+)
 _TURN_OF = select(turns.c.turn).where(turns.c.account == bindparam("account"))
 
 
@@ -118,20 +145,17 @@ class Queue:
             return None if number is None else self.start(connection, number)
 
     def start(self, connection: Connection, number: int) -> Claim:
-        now, row = self._clock(), requests.c
-        changes = {"attempts": row.attempts + 1, "started_at": func.coalesce(row.started_at, now)}
-        query = update(requests).where(row.id == number).values(state=State.RUNNING, lease_until=now + LEASE, **changes)
-        ticket = Ticket.of(connection.execute(query.returning(requests)).one())
+        now = self._clock()
+        ticket = Ticket.of(
+            connection.execute(_START, {"claimed": number, "now": now, "lease_until": now + LEASE}).one()
+        )
         if ticket.attempts > 1:
             unfinished = (attempts.c.request == number) & attempts.c.finished_at.is_(None)
             connection.execute(update(attempts).where(unfinished).values(finished_at=now, fault="interrupted"))
         connection.execute(
-            insert(attempts),
-            {"request": number, "number": ticket.attempts, "started_at": now, "worker": NODE},
+            _NEW_ATTEMPT, {"request": number, "number": ticket.attempts, "started_at": now, "worker": NODE}
         )
-        turn = max(connection.scalar(select(func.max(turns.c.turn))) or 0, 0) + 1
-        connection.execute(delete(turns).where(turns.c.account == ticket.account))
-        connection.execute(insert(turns), {"account": ticket.account, "turn": turn})
+        connection.execute(_TO_THE_BACK, {"served": ticket.account})
         return Claim(ticket)
 
     @contextmanager
@@ -156,7 +180,7 @@ class Queue:
             with self._database.write() as connection:
                 for claim in held:
                     claim.lost.set()
-                    connection.execute(update(requests).where(claim.is_current()).values(state=State.QUEUED))
+                    connection.execute(_CHANGE, claim.key | {"state": State.QUEUED})
 
     def reclaim(self) -> None:
         """End the leases of this machine's dead processes now, instead of waiting for them to run out."""
@@ -170,8 +194,7 @@ class Queue:
                     connection.execute(update(requests).where(row.id == number).values(lease_until=0))
 
     def _extend(self, connection: Connection, claim: Claim, **columns: Any) -> bool:
-        query = update(requests).where(claim.is_current()).values(lease_until=self._clock() + LEASE, **columns)
-        return connection.execute(query).rowcount == 1
+        return connection.execute(_CHANGE, claim.key | {"lease_until": self._clock() + LEASE} | columns).rowcount == 1
 
     @contextmanager
     def under(self, claim: Claim, **columns: Any) -> Iterator[Connection]:
@@ -200,8 +223,7 @@ class Queue:
         now = self._clock()
         finished_at = None if state == State.RETRYING else now
         with self.under(claim, state=state, finished_at=finished_at, **columns) as connection:
-            this = (attempts.c.request == claim.ticket.id) & (attempts.c.number == claim.ticket.attempts)
-            connection.execute(update(attempts).where(this).values(finished_at=now, fault=fault))
+            connection.execute(_END_ATTEMPT, claim.key | {"finished_at": now, "fault": fault})
             if state not in (State.DELIVERED, State.RETRYING):
                 refund(connection, claim.ticket.id, taken)
 

@@ -2,12 +2,19 @@
 
 from dataclasses import dataclass
 
-from sqlalchemy import Connection, delete, func, insert, select, update
+from sqlalchemy import Connection, bindparam, delete, func, insert, select, update
 
 from dds_server.config.loading import Config
 from dds_server.db.tables import charges
 from dds_server.formats.times import DAY
 from dds_server.model.refusal import Reason, Refusal
+
+_TODAY = (charges.c.day == bindparam("today")) & (charges.c.request != bindparam("without"))
+_USED = select(
+    func.sum(charges.c.size).filter(charges.c.account == bindparam("whose")), func.sum(charges.c.size)
+).where(_TODAY)
+_CHARGE = insert(charges)
+_REFUND = delete(charges).where(charges.c.request == bindparam("refunded"))
 
 
 @dataclass(frozen=True)
@@ -42,20 +49,22 @@ def use_today(connection: Connection, now: int, without: int = 0) -> dict[str, i
 
 def allowance(connection: Connection, config: Config, account: str, now: int, without: int = 0) -> Allowance:
     """`without` is a request whose own earlier charge is left out."""
-    used, settings = use_today(connection, now, without), config.account(account)
-    system = config.settings.limits.daily_quota
-    return Allowance(settings.daily_quota if settings else 0, used.get(account, 0), system, sum(used.values()))
+    own, by_all = connection.execute(_USED, {"today": now // DAY, "without": without, "whose": account}).one()
+    settings, system = config.account(account), config.settings.limits.daily_quota
+    return Allowance(settings.daily_quota if settings else 0, int(own or 0), system, int(by_all or 0))
 
 
 def charge(connection: Connection, config: Config, account: str, request: int, size: int, now: int) -> None:
     """Check and charge in the caller's write transaction. A new attempt replaces the last one's charge."""
     allowance(connection, config, account, now, request).require(size)
     refund(connection, request)
-    connection.execute(insert(charges), {"request": request, "account": account, "day": now // DAY, "size": size})
+    connection.execute(_CHARGE, {"request": request, "account": account, "day": now // DAY, "size": size})
 
 
 def refund(connection: Connection, request: int, taken: int = 0) -> None:
-    this = charges.c.request == request
-    connection.execute(
-        update(charges).where(this, charges.c.size > taken).values(size=taken) if taken else delete(charges).where(this)
-    )
+    if taken:
+        connection.execute(
+            update(charges).where(charges.c.request == request, charges.c.size > taken).values(size=taken)
+        )
+    else:
+        connection.execute(_REFUND, {"refunded": request})

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from sqlalchemy import Connection, func, insert, select
+from sqlalchemy import Connection, bindparam, func, insert, or_, select
 
 from dds_server.config import passwords
 from dds_server.config.loading import Config
@@ -24,6 +24,12 @@ MAX_WAITING_ERRORS = 200
 """Per account. Beyond this, a refusal is only logged."""
 DOWNLOAD = ""
 """In place of a target's name in a lane."""
+
+_OUTSTANDING = select(func.count(requests.c.reason), func.count()).where(
+    requests.c.account == bindparam("whose"), or_(*(requests.c.state == state for state in OUTSTANDING))
+)
+_RECORDED = select(requests.c.id).where(requests.c.once == bindparam("key"))
+_RECORD = insert(requests).returning(requests)
 
 log = logging.getLogger(__name__)
 
@@ -98,9 +104,8 @@ def room(connection: Connection, config: Config, account: str | None) -> int:
 
 
 def _outstanding(connection: Connection, account: str | None, errors: bool) -> int:
-    row = requests.c
-    kind = row.reason.is_not(None) if errors else row.reason.is_(None)
-    return connection.scalar(select(func.count()).where(row.state.in_(OUTSTANDING), row.account == account, kind)) or 0
+    refused, total = connection.execute(_OUTSTANDING, {"whose": account}).one()
+    return int(refused if errors else total - refused)
 
 
 def record(
@@ -114,7 +119,7 @@ def record(
     schedule: str | None = None,
 ) -> list[Ticket]:
     """Enter verdicts in the log, within a write transaction. Nothing is entered twice under one `once`."""
-    if once and connection.scalar(select(requests.c.id).where(requests.c.once == once)):
+    if once and connection.scalar(_RECORDED, {"key": once}):
         return []
     wanted = Counter(verdict.group for verdict in verdicts if not verdict.refusal)
     fits: dict[int, bool] = {}
@@ -149,8 +154,7 @@ def record(
             "schedule": schedule,
             "once": None if tickets else once,
         }
-        query = insert(requests).returning(requests)
-        tickets.append(Ticket.of(connection.execute(query, row | refusal_columns(refusal)).one()))
+        tickets.append(Ticket.of(connection.execute(_RECORD, row | refusal_columns(refusal)).one()))
         if verdict.account:
             line_up(connection, verdict.account, tickets[-1].id)
     return tickets

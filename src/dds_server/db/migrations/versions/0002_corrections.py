@@ -40,7 +40,7 @@ def _index_for_size() -> None:
         "ix_segments_extent", "segments", ["stream", sa.text(f"(CASE {cases} ELSE {1 << 60} END)"), *covered]
     )
     retired = {"sqlite_where": sa.text("retired = 1"), "postgresql_where": sa.text("retired")}
-    op.create_index("ix_segments_retired", "segments", ["path"], **retired)  # type: ignore[arg-type]
+    op.create_index("ix_segments_retired", "segments", ["retired"], **retired)  # type: ignore[arg-type]
     for table, names in (
         ("segments", ["packed", "last_arrival"]),
         ("segments", ["size"]),
