@@ -5,8 +5,9 @@ from pathlib import Path
 
 import pytest
 
+from dds_server.archive.ingest import gathering
 from dds_server.client import Response
-from dds_server.formats.framing import chunks
+from dds_server.formats.framing import chunks, walking
 from tests.support import wire
 from tests.support.site import DDS, Site, dds
 from tests.support.wire import DAY_START, bodies, packet, records, series
@@ -219,3 +220,14 @@ def test_a_length_that_swallows_the_next_record_makes_none_of_the_control_system
     grown = good[2][:8] + (2 * len(good[2]) - 18).to_bytes(4) + good[2][12:]
     assert site.ingest([*good[:2], grown, *good[3:]], status=3)["stored"] == 5
     assert site.export(820) == b"".join(good[:2] + good[3:])
+
+
+def test_the_small_pieces_of_many_apids_share_a_segment_each(site, monkeypatch):
+    monkeypatch.setattr(chunks, "MAX_RECORDS", 1)
+    monkeypatch.setattr(walking, "MAX_RUN", 70)
+    monkeypatch.setattr(gathering, "_IN_MEMORY", 5000)
+    sent = [packet(n % 30, n // 30, DAY_START + n) for n in range(900)]
+    assert site.ingest(sent)["stored"] == 900
+    assert (len(list(site.data.glob("segments/*/*"))), bodies(site.export("0-29"))) == (30, sent)
+    later = [packet(n % 30, n // 30, DAY_START + n) for n in range(900, 1200)]
+    assert (site.ingest(later + sent[-40:] + later)["stored"], bodies(site.export("0-29"))) == (300, sent + later)

@@ -84,10 +84,14 @@ class Holders:
     lookalikes: list[Lookalikes] = field(default_factory=list)
     """Of the NEW rows with no time of their own. Only their neighbours can tell whether they are duplicates."""
 
+    @classmethod
+    def of_new(cls, count: int) -> "Holders":
+        return cls(np.full(count, NEW), np.zeros(count, bool), np.zeros(count, bool))
+
 
 def find_new(rows: Rows, bodies: Bodies, suspects: Iterable[Segment], stale: Collection[int] = ()) -> Holders:
     """For the rows of one stream and one ingest. `stale` are the ingests whose clocks another profile read."""
-    found = Holders(np.full(len(rows), NEW), np.zeros(len(rows), bool), np.zeros(len(rows), bool))
+    found = Holders.of_new(len(rows))
     timing, arrival = np.ascontiguousarray(rows["timing"]), int(rows["arrival"][0])
 
     def still_new(*kinds: Timing) -> Integers:

@@ -18,7 +18,7 @@ from dds_server.archive.storage.store import live_segments
 from dds_server.db.tables import segments
 from dds_server.errors import UsageError
 from dds_server.formats.columns import Integers, Mask
-from dds_server.model.records import NO_CLOCK, Rows, by_stream
+from dds_server.model.records import NO_CLOCK, Rows, Timing, by_stream
 
 MAX_STALE = 2_000_000
 """So many packets of one APID can be searched by their octets alone. More would make every ingest slow."""
@@ -49,6 +49,7 @@ class Keeper:
         self._gather = gather
         self._gatherer = Gatherer(arrival)
         self._latest_clocks: dict[int, int] = {}
+        self._latest_of_this_turn: dict[int, int] = {}
         self._written: dict[int, list[SegmentInfo]] = defaultdict(list)
         self._seen = 0
         self.stale: Sequence[int] = ()
@@ -92,12 +93,22 @@ class Keeper:
         return np.asarray(holders == NEW)
 
     def _find(self, of_stream: Batch) -> Holders:
+        if self._goes_straight_on(of_stream.rows):
+            return Holders.of_new(len(of_stream.rows))
         packets = of_stream.bodies
         suspects = map(self._open, self._suspects(of_stream.rows))
         found = find_new(of_stream.rows, Bodies(packets.data, packets.starts, packets.lengths), suspects, self.stale)
         self.dated_otherwise += int(found.dated_otherwise.sum())
         self.clashing += int((found.clashing & (found.origins == NEW)).sum())
         return found
+
+    def _goes_straight_on(self, rows: Rows) -> bool:
+        """The usual case, in which there is nothing to look for: each packet's own clock is beyond all before it."""
+        stream, clocks = int(rows["stream"][0]), rows["clock"]
+        latest = max(self._latest_clock(stream), self._latest_of_this_turn.get(stream, NO_CLOCK))
+        self._latest_of_this_turn[stream] = max(latest, int(clocks.max()))
+        rises = bool(clocks[0] > latest and (clocks[1:] > clocks[:-1]).all())
+        return rises and not self.stale and bool((rows["timing"] == Timing.OWN.value).all())
 
     def _open(self, info: SegmentInfo) -> Segment:
         return Segment(self._store.segment_dir, info)

@@ -124,8 +124,11 @@ class Scan:
         heapq.heapify(heap)
         waiting = join([])
         while heap:
-            parts, loaded = [waiting], 0
-            while heap and loaded < max(BATCH_ROWS, len(waiting) // 2):
+            parts, loaded, first_key = [waiting], 0, heap[0][:2]
+            # While pages start at the same instant, sorting would give nothing that is complete.
+            while heap and loaded < max(
+                BATCH_ROWS, len(waiting) // 2, (MAX_TIED - len(waiting)) * (heap[0][:2] == first_key)
+            ):
                 *_, stream, arrival, number, page = heapq.heappop(heap)
                 pages = self.pages(number)
                 if page >= 0:
