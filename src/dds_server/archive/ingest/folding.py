@@ -78,9 +78,10 @@ def _read(job: Job, taken: Taken) -> None:
     for octets, cause in taken.damage:
         job.quarantine.reject(-1, octets, cause)
     if taken.count:
-        job.position = taken.first
-        ingest = PacketIngest(job, lambda: iter([taken.packets]), AT_RECEPTION)
+        job.position, again = taken.first, [taken.packets]
+        ingest = PacketIngest(job, lambda: iter(again), AT_RECEPTION)
         ingest.add(taken.packets, Reception(taken.received, taken.stations, taken.channels))
+        again.clear()  # a job is in a cycle of references, which would keep the packets until the collector comes
     job.finish()
 
 

@@ -34,7 +34,7 @@ from dds_server.model import filters
 from dds_server.model.filters import Field
 from dds_server.model.records import NO_CLOCK, Rows, by_stream
 
-MAX_IN_MEMORY = 40 << 20
+MAX_IN_MEMORY = 12 << 20
 """With more octets than this to be folded, an answer waits until they are."""
 
 _NOT_YET = 1 << 30
