@@ -229,7 +229,8 @@ def test_segments_do_not_join_an_old_group_across_its_lost_end(site):
         return made[:2] + bytes([made[2] & 0x3F | flags << 6]) + made[3:]
 
     first = segment(0, 1, wire.packet(820, 0, wire.DAY_START))
-    site.ingest([first, segment(1, 0), wire.packet(821, 0, wire.DAY_START + 3600), segment(4, 0), segment(5, 2)])
+    hour_later = wire.series(821, 20, wire.DAY_START + 3600, step=0)
+    site.ingest([first, segment(1, 0), *hour_later, segment(4, 0), segment(5, 2)])
     assert [header[0] - wire.DAY_START for header, _ in wire.records(site.export(820))] == [0, 0, 3600, 3600]
 
 

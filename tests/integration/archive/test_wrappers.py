@@ -286,10 +286,6 @@ def test_a_captured_packet_with_no_time_is_dated_by_its_capture(site):
     assert [header[0] - DAY_START for header, _ in records(site.export(5))] == [1000, 1060]
 
 
-def test_a_prefixed_file_that_is_cut_off_and_one_filled_with_ones_are_read(site):
-    assert (
-        "prefix = 8"
-        in site.ingest(b"".join(b"12345678" + one for one in SENT[:99])[:-9], status=1)["files"][0]["fault"]
-    )
+def test_records_that_are_filled_with_ones_are_read(site):
     sent = [packet(800 + n % 40, n // 40, DAY_START + n, data=bytes(n % 9)) for n in range(120)]
     assert site.ingest([one.ljust(128, b"\xff") for one in sent], status=3)["stored"] == 120

@@ -105,7 +105,8 @@ class Keeper:
     def _goes_straight_on(self, rows: Rows) -> bool:
         """The usual case, in which there is nothing to look for: each packet's own clock is beyond all before it."""
         stream, clocks = int(rows["stream"][0]), rows["clock"]
-        latest = max(self._latest_clock(stream), self._latest_of_this_turn.get(stream, NO_CLOCK))
+        if (latest := self._latest_of_this_turn.get(stream)) is None:  # in a dry run, earlier files share the turn
+            latest = max([self._latest_clock(stream), *(info.last_clock for info in self._of_this_turn(stream))])
         self._latest_of_this_turn[stream] = max(latest, int(clocks.max()))
         rises = bool(clocks[0] > latest and (clocks[1:] > clocks[:-1]).all())
         return rises and not self.stale and bool((rows["timing"] == Timing.OWN.value).all())

@@ -9,12 +9,12 @@ from dds_server.formats.ccsds.spacepacket import COUNTS, HEADER_SIZE, MAX_SIZE
 from dds_server.formats.columns import as_octets, unsigned
 from dds_server.formats.framing.chance import has_chain
 from dds_server.formats.framing.chunks import CUT_OFF, CUT_SHORT, MAX_RUN, PADDING, Frames, Step, is_padding
+from dds_server.formats.framing.peeking import is_ordinary
 
 LONGEST_GUESSED = 128
 """Octets between two packets that `find_wrapping` looks for."""
 
 _ENOUGH_PACKETS = 300
-_TO_BE_CUT_OFF = 8
 _TO_VOUCH = 3
 """So many records in a row speak for a packet of an APID that has not been seen."""
 
@@ -52,13 +52,7 @@ def _chain(sample: bytes, wrapping: Wrapping, is_whole: bool) -> list[int]:
         starts.append(at + wrapping.prefix)
         at += length
     runs_out = at + wrapping.prefix + HEADER_SIZE > len(sample) or wrapping.measure(sample, at) > 0
-    return (
-        starts
-        if len(starts) == _ENOUGH_PACKETS
-        or at == len(sample)
-        or (runs_out and (not is_whole or len(starts) >= _TO_BE_CUT_OFF))
-        else []
-    )
+    return starts if len(starts) == _ENOUGH_PACKETS or at == len(sample) or (runs_out and not is_whole) else []
 
 
 def _are_believable(sample: bytes, starts: list[int]) -> bool:
@@ -89,11 +83,20 @@ def _is_fill(sample: bytes, wrapping: Wrapping, is_whole: bool) -> bool:
     return not any(any(sample[start - wrapping.size : start]) for start in later)
 
 
+def _starts_with_packets(sample: bytes, wrapping: Wrapping, is_whole: bool) -> bool:
+    """Whether what passes for a prefix is the real header, as in records that are filled up to one size."""
+    starts = [start - wrapping.prefix for start in _chain(sample, wrapping, is_whole)]
+    heads = {int.from_bytes(sample[at : at + 4]) for at in starts if is_ordinary(sample, at) and sample[at] & 8}
+    return bool(starts) and 2 * sum(head + 1 in heads for head in heads) > len(starts)
+
+
 def find_wrapping(sample: bytes, is_whole: bool) -> Wrapping | None:
     """The smallest with which the chain of lengths holds."""
     prefixes = [prefix for prefix in range(LONGEST_GUESSED + 1) if Wrapping(prefix).measure(sample, 0)]
     for size in range(1, LONGEST_GUESSED + 1):
         for wrapping in (Wrapping(prefix, size - prefix) for prefix in prefixes if prefix <= size):
+            if wrapping.prefix and _starts_with_packets(sample, wrapping, is_whole):
+                continue
             if explains(sample, wrapping, is_whole):  # so may the data of packets that all have one size
                 record = wrapping.measure(sample, 0)
                 return (

@@ -32,7 +32,7 @@ MAX_IN_DOUBT = 256 << 10
 """So many octets are judged without waiting any longer."""
 
 _LONGEST_RECORD = MAX_SIZE + 1024
-_PLACES_TRIED = 256
+_PLACES_TRIED = 128
 _IN_A_ROW = 3
 _TO_LOCK = 4
 """So many frames in a row show where they lie in a stream that was joined in the middle."""
@@ -280,8 +280,8 @@ class FrameCutter(Cutter):
             places = places[(here >> 30 == there >> 30) & (here != there)]
         for start in places[:_PLACES_TRIED].tolist():
             units = data[start : start + _TO_LOCK * length]
-            recording = whole_units(self._layout, units)
-            if recording and TransferFramer(recording).locks(data, start):
+            recording = recording_under(self._layout, units, None)
+            if recording and TransferFramer(recording).locks(data, start) and whole_units(self._layout, units):
                 return recording
         return None
 
