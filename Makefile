@@ -11,7 +11,7 @@ demo: .venv/.installed
 
 test: .venv/.dev $(YAMCS)
 	$(BIN)/python -m compileall -q src
-	$(BIN)/pytest -n 4
+	$(BIN)/pytest -n 6 --dist worksteal
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -7,7 +7,7 @@ import tempfile
 from pathlib import Path
 
 from benchmarks import rig
-from benchmarks.growth import GrowthBench
+from benchmarks.parameters import ParameterBench
 
 MEASURES = (
     "ingest",
@@ -25,6 +25,7 @@ MEASURES = (
     "one_instant",
     "auxiliary",
     "full_queues",
+    "parameters",
 )
 
 
@@ -43,12 +44,14 @@ def main():
             missed.append(f"Missed: {measure}, which should be {target}.")
 
     with tempfile.TemporaryDirectory(prefix="dds-bench-") as name, rig.receiver(Path(name, "team")) as port:
-        bench = GrowthBench(Path(name), port, 1_000_000, options.rounds)
+        bench = ParameterBench(Path(name), port, 1_000_000, options.rounds)
         for measure in options.only:
             for row in getattr(bench, measure)():
                 show(*row)
     figures = ", ".join(
-        f"{kind} {rig.peaks[kind] / 1e6:.0f} MB" for kind in ("ingest", "export", "serve") if kind in rig.peaks
+        f"{kind} {rig.peaks[kind] / 1e6:.0f} MB"
+        for kind in ("ingest", "export", "parameters", "serve")
+        if kind in rig.peaks
     )
     show("Peak memory", figures, "at most 300 MB", max(rig.peaks.values()) <= 300e6)
     print("", *missed or ["All targets are met."], sep="\n")

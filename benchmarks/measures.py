@@ -35,8 +35,8 @@ def at_most(measure, ours, theirs, name, limit):
     return measure, figures, f"at most {limit:g} times", ours <= limit * theirs
 
 
-def faster(measure, count, ours, theirs, factor):
-    figures = f"{count / ours:,.0f} packets/s; Yamcs {count / theirs:,.0f}: {theirs / ours:.1f} times"
+def faster(measure, count, ours, theirs, factor, name="Yamcs"):
+    figures = f"{count / ours:,.0f} packets/s; {name} {count / theirs:,.0f}: {theirs / ours:.1f} times"
     return measure, figures, f"at least {factor} times", theirs >= factor * ours
 
 

@@ -14,6 +14,7 @@ from benchmarks.rig import background, download, free_port, is_listening, wait_f
 _MDB = """<SpaceSystem xmlns="http://www.omg.org/spec/XTCE/20180204" name="b"><TelemetryMetaData>
 <ContainerSet><SequenceContainer name="any"><EntryList/></SequenceContainer></ContainerSet>
 </TelemetryMetaData></SpaceSystem>"""
+_JPSS = "/JPSS_Geolocation_Packets"
 
 
 def jars():
@@ -66,6 +67,32 @@ class Yamcs:
         (folder / "etc/yamcs.yaml").write_text(json.dumps(server))
         (folder / "etc/yamcs.b.yaml").write_text(json.dumps(instance))
 
+    @classmethod
+    def for_jpss(cls, folder, xtce):
+        """It decodes. It cannot read their time code as it comes, so it dates packets by their reception."""
+        peer = cls(folder, times={"timestampOffset": -1, "useLocalGenerationTime": True})
+        (folder / "mdb.xml").write_text(xtce.read_text().replace('"IEEE754"', '"IEEE754_1985"'))
+        instance = json.loads((folder / "etc/yamcs.b.yaml").read_text())
+        realtime = {"class": "org.yamcs.ProcessorCreatorService", "args": {"name": "realtime", "type": "realtime"}}
+        instance["services"] += [{"class": "org.yamcs.archive.ReplayServer"}, realtime]
+        instance["streamConfig"]["tm"][0]["rootContainer"] = f"{_JPSS}/CCSDSPacket"
+        (folder / "etc/yamcs.b.yaml").write_text(json.dumps(instance))
+        replaying = {"services": [{"class": "org.yamcs.tctm.ReplayService"}]}
+        processors = {"realtime": {"services": []}, "Archive": replaying, "ArchiveRetrieval": replaying}
+        (folder / "etc/processor.yaml").write_text(json.dumps(processors))
+        return peer
+
+    def take(self, path):
+        """Returns once it gives all of these packets back."""
+        shutil.copy(path, self.folder / "packets")
+        (self.folder / "packets").rename(self.folder / "incoming/packets")
+        out = self.folder / "out"
+        wait_for(lambda: self.get("", out) and out.stat().st_size == path.stat().st_size, "Yamcs", 60, 0.5)
+
+    def export_values(self, names, out):
+        query = "&".join(f"parameters={_JPSS}/{name}" for name in names)
+        return download(self.port, f"/api/archive/b:exportParameterValues?{query}", out)
+
     @contextmanager
     def serving(self):
         command = ["java", "-cp", f"{jars()}/*", "org.yamcs.YamcsServer", "--etc-dir", "etc", "--cache-dir", "cache"]
@@ -105,14 +132,7 @@ def size_for(folder, path):
     """
     peer = Yamcs(folder, times={"timestampOffset": -1, "useLocalGenerationTime": True})
     with peer.serving():
-        shutil.copy(path, folder / "packets")
-        (folder / "packets").rename(folder / "incoming/packets")
-        wait_for(
-            lambda: peer.get("", folder / "out") and (folder / "out").stat().st_size == path.stat().st_size,
-            "Yamcs",
-            30,
-            1,
-        )
+        peer.take(path)
     with peer.serving():  # its log becomes tables
         pass
     return sum(table.stat().st_size for table in (folder / "data").rglob("*.sst"))

@@ -4,12 +4,14 @@ from hypothesis import HealthCheck, settings
 from dds_server.db.database import Database
 from tests.support.postgresql import Postgresql
 from tests.support.receivers import Receiver
+from tests.support.shortcuts import copy_new_databases
 from tests.support.site import Site
 
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+copy_new_databases()
 
 
 def pytest_addoption(parser):
@@ -59,3 +61,11 @@ def site(tmp_path, receiver, engine, request):
     site.close()
     if database:
         request.getfixturevalue("postgresql").drop(database)
+
+
+@pytest.fixture
+def page():
+    from tests.support.browser import open_page
+
+    with open_page() as page:
+        yield page

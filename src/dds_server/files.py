@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 BLOCK = 1 << 20
+STANDARD_OUTPUT = Path("/dev/stdout")
 
 
 def sync(path: Path) -> None:
@@ -57,7 +58,10 @@ def replacing(path: Path, mode: int = 0o666, temporary: Path | None = None) -> I
 @contextmanager
 def output(path: Path) -> Iterator[BinaryIO]:
     """A file that a user named: replaced whole, through any link; but a pipe or device is written to."""
-    if path.exists() and not path.is_file():
+    if path == STANDARD_OUTPUT:  # if that is a file, it is the shell's, which may be appending to it
+        with os.fdopen(os.dup(1), "wb") as file:
+            yield file
+    elif path.exists() and not path.is_file():
         with path.open("wb") as file:
             yield file
     else:

@@ -143,7 +143,7 @@ def test_health_fails_when_a_loop_has_died(site, monkeypatch):
     with serving(site.service, ["web", "worker"]) as addresses:
         url = f"http://127.0.0.1:{addresses['web'][1]}/healthz"
         assert httpx.get(url).status_code == 200
-        monkeypatch.setattr(site.service.queue, "claim", sys.exit)
+        monkeypatch.setattr(site.service.queue, "claim_up_to", sys.exit)
         eventually(lambda: httpx.get(url).status_code == 503)
         assert httpx.get(url).json()["dispatch"] == "dead"
         report_node(site.service, ["worker"])

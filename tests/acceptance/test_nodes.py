@@ -1,7 +1,6 @@
 """Several real processes on one PostgreSQL and one data folder."""
 
 import json
-import os
 import signal
 import subprocess
 import threading
@@ -73,7 +72,7 @@ def test_a_lost_workers_request_is_taken_over_and_it_cannot_finish(site, receive
     def strike(*_):
         receiver.on.clear()
         first.process.send_signal(getattr(signal, fate))
-        os.waitid(os.P_PID, first.process.pid, os.WSTOPPED | os.WEXITED | os.WNOWAIT)  # else it may run past the stage
+        eventually(first.process.is_still)  # else it may run past the stage
         reached.set()
 
     receiver.on[stage] = strike

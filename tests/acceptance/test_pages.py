@@ -1,59 +1,19 @@
-"""The pages in a real browser. With $DDS_SCREENSHOTS set, each is saved there."""
+"""The pages in a real browser."""
 
-import os
 import re
 import subprocess
 
 import httpx
 import pytest
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
 from tests.support import wire
-from tests.support.machine import program, sample
+from tests.support.browser import MARKUP, downloaded, look, sign_in
+from tests.support.machine import sample
 from tests.support.site import DDS, PASSWORD, account
 from tests.support.wire import DAY_START, bodies, request_xml, series
 
 PACKETS = series(820, 1000)
-MARKUP = '<img src=x onerror="alert(1)">'
-expect.set_options(timeout=30_000)
-
-
-@pytest.fixture
-def page():
-    quiet = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--disable-quic"]
-    with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=program("chromium"), args=quiet)
-        page, faults = browser.new_page(viewport={"width": 1200, "height": 760}, timezone_id="Asia/Tokyo"), []
-        page.on("pageerror", faults.append)
-        page.on("dialog", faults.append)
-        page.on("console", lambda message: "Content Security" in message.text and faults.append(message.text))
-        yield page
-        browser.close()
-    assert faults == []
-
-
-def look(page, name):
-    """At both widths, with nothing pushing the page wider than the screen."""
-    for width in (375, 1200):
-        page.set_viewport_size({"width": width, "height": 760})
-        assert page.evaluate("document.documentElement.scrollWidth") <= width, name
-        if folder := os.environ.get("DDS_SCREENSHOTS"):
-            page.wait_for_timeout(300)
-            page.screenshot(path=f"{folder}/{name}-{width}.png", full_page=True)
-
-
-def sign_in(page, url, name="ALICE", password=PASSWORD):
-    page.goto(url)
-    page.get_by_label("Account").fill(name)
-    page.get_by_label("Password").fill(password)
-    page.keyboard.press("Enter")
-    page.get_by_role("button", name="Sign out").wait_for()
-
-
-def downloaded(page, role, name):
-    with page.expect_download() as download:
-        page.get_by_role(role, name=name, exact=True).click()
-    return download.value.path().read_bytes()
 
 
 def test_a_span_of_hera_picked_on_the_timeline_is_what_ftp_delivers(site, receiver, page):

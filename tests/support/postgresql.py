@@ -22,6 +22,9 @@ class Postgresql:
         self._run("initdb", "--username=dds", "--auth=trust", "--encoding=UTF8", "--no-locale", "--no-sync")
         with (self.folder / "db/postgresql.conf").open("a") as file:
             file.write(f"listen_addresses = '127.0.0.1'\nport = {self.port}\nunix_socket_directories = ''\n")
+            file.write(
+                "full_page_writes = off\nwal_level = minimal\nmax_wal_senders = 0\nautovacuum = off\njit = off\n"
+            )
             file.write("fsync = off\ndefault_transaction_isolation = 'repeatable read'\n")  # we must not rely on it
         self.start()
 

@@ -6,7 +6,6 @@ import io
 import json
 import re
 import ssl
-import subprocess
 import sys
 from dataclasses import dataclass
 from functools import cache
@@ -23,6 +22,7 @@ from dds_server.service.core import Service
 from dds_server.service.requests import history
 from dds_server.service.requests.worker import serve
 from tests.support.machine import eventually
+from tests.support.shortcuts import Forked
 
 DDS = [sys.executable, "-m", "dds_server"]
 PASSWORD = "login-secret"
@@ -93,8 +93,7 @@ class Server:
 
     def __init__(self, site, arguments):
         self.log_path = site.folder / f"serve-{len(site.servers)}.log"
-        with self.log_path.open("w") as output:
-            self.process = subprocess.Popen([*DDS, "serve", "--config", site.path, *arguments], stderr=output)
+        self.process = Forked(["serve", "--config", site.path, *arguments], self.log_path)
         site.servers.append(self)
         eventually(lambda: "ready: " in self.log or self.process.poll() is not None, "the server")
         assert self.process.poll() is None, self.log

@@ -21,6 +21,7 @@ from dds_server.cli import (
     init,
     inspect,
     options,
+    parameters,
     profile,
     rdm,
     requests,
@@ -56,7 +57,7 @@ def _global(
 
 
 _STARTING = (demo, init, profile, check, account)
-_DATA = (ingest, ingests, export, catalogue, auxiliary, correlation)
+_DATA = (ingest, ingests, export, parameters, catalogue, auxiliary, correlation)
 _RUNNING = (serve, status, requests, rdm, archive, backup)
 _FOR_TEAMS = (inspect, fetch)
 

@@ -1,6 +1,7 @@
 """`dds check`: the faults of a configuration and of its targets."""
 
-from typing import Annotated
+import re
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -8,13 +9,54 @@ from dds_server.cli.options import ConfigFile, Json, config_path
 from dds_server.cli.output import as_json, say, warn
 from dds_server.errors import ConfigError, DeliveryError
 
+if TYPE_CHECKING:
+    from dds_server.config.loading import Config
+
 app = typer.Typer()
+
+_SHOWN = 40
+_NAMED = 50
+_OMISSIONS = {"not_decoded": "Not decoded", "only_raw": "Only the raw value", "partly_decoded": "Not in all packets"}
+
+
+def _check_parameters(config: "Config") -> dict[str, Any] | None:
+    if not config.profile.parameters:
+        return None
+    from dds_server.config.parametersources import description_of
+    from dds_server.parameters.loading import load
+    from dds_server.service.requests.parameters import report
+
+    return report(load(description_of(config.profile)))
+
+
+def _tell_parameters(report: dict[str, Any], everything: bool) -> None:
+    """Parameters with one reason share a line."""
+    say("Parameter database {version}: {decoded} of {parameters} parameters are decoded.".format(**report))
+    lines = list(report["remarks"])
+    is_cut = False
+    for key, title in _OMISSIONS.items():
+        by_reason: dict[str, list[str]] = {}
+        for name, why in report[key].items():
+            by_reason.setdefault(why if everything else re.sub(r"SPID \d+", "its SPID", why.split("; ")[0]), []).append(
+                name
+            )
+        for why, names in sorted(by_reason.items(), key=lambda entry: -len(entry[1])):
+            more = 0 if everything else max(len(names) - _NAMED, 0)
+            lines.append(f"{title}: {', '.join(names[: len(names) - more])}{f' and {more} more' * bool(more)}: {why}")
+            is_cut |= bool(more)
+    for line in lines if everything else lines[:_SHOWN]:
+        say(f"  {line}")
+    if not everything and (is_cut or len(lines) > _SHOWN):
+        say("  `dds check --all` names them all.")
 
 
 @app.command()
 def check(
     targets: Annotated[
         bool, typer.Option("--targets", help="Also deliver a small file to each target, and remove it.")
+    ] = False,
+    everything: Annotated[
+        bool, typer.Option("--all", help="Name every parameter that is not decoded, however many they are.")
     ] = False,
     config: ConfigFile = None,
     json: Json = False,
@@ -28,7 +70,9 @@ def check(
     from dds_server.service.schedules.templates import check_schedules
 
     try:
-        check_schedules(loaded := load(config_path(config)))
+        loaded = load(config_path(config))
+        parameters = _check_parameters(loaded)
+        check_schedules(loaded)
     except ConfigError as error:
         if json:
             as_json({"faults": error.faults, "warnings": [], "targets": []})
@@ -36,11 +80,14 @@ def check(
     settings, tried = loaded.settings, []
     for warning in loaded.warnings:
         warn(f"{loaded.path}: warning: {warning}")
+    faults = parameters["faults"] if parameters else []
     if not json:
         say(
             f"{loaded.path} is valid: {loaded.profile.name};"
             f" accounts: {len(settings.accounts)}, schedules: {len(settings.schedules)}"
         )
+        if parameters:
+            _tell_parameters(parameters, everything)
     for name, account in settings.accounts.items() if targets else ():
         for target_name, target in account.targets.items():
             fault = None
@@ -52,5 +99,8 @@ def check(
             if not json:
                 say(f"accounts.{name}.targets.{target_name} ({target.url}): {fault or 'works'}")
     if json:
-        as_json({"faults": [], "warnings": loaded.warnings, "targets": tried})
+        as_json({"faults": faults, "warnings": loaded.warnings, "targets": tried, "parameters": parameters})
+    if faults:
+        shown = faults if everything else faults[:_SHOWN]
+        raise ConfigError(*shown, f"Faults in the parameter database: {len(faults)}. What they do not touch is served.")
     raise typer.Exit(int(any(entry["fault"] for entry in tried)))

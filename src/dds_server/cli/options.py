@@ -1,7 +1,8 @@
 """Options that several commands take, and what they open."""
 
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, TypeVar
 
@@ -9,8 +10,10 @@ import typer
 
 from dds_server.cli.output import warn
 from dds_server.errors import DdsError, FormatError, UsageError
+from dds_server.files import STANDARD_OUTPUT
 from dds_server.formats.text import check_encoding, parse_size, printable
 from dds_server.formats.times import format_time, parse_time
+from dds_server.model.refusal import Refusal
 
 if TYPE_CHECKING:
     from dds_server.config.loading import Config
@@ -28,6 +31,7 @@ DryRun = Annotated[bool, typer.Option("--dry-run", help="Only say what would hap
 Yes = Annotated[bool, typer.Option("--yes", "-y", help="Do not ask first. Only a terminal is asked.")]
 Since = Annotated[str | None, typer.Option(metavar="TIME", help="From this time, inclusive.")]
 Before = Annotated[str | None, typer.Option(metavar="TIME", help="Up to this time, exclusive.")]
+SampleRate = Annotated[int | None, typer.Option(min=1, metavar="N", help="Every Nth packet of each kind.")]
 
 NEGATIVE_ARGUMENTS = {"ignore_unknown_options": True}
 """For a command that takes a source, since a super-APID such as -4 looks like an option."""
@@ -90,13 +94,24 @@ def span_options(since: str | None, before: str | None) -> tuple[int | None, int
     return start, end
 
 
-def source_argument(config: "Config", label: str) -> "Source":
-    from dds_server.model.refusal import Refusal
+def out_option(path: Path) -> Path:
+    return STANDARD_OUTPUT if str(path) == "-" else path
 
+
+@contextmanager
+def refusals_as_usage() -> Iterator[None]:
+    """For what the arguments or the configuration are to blame for."""
     try:
-        return config.sources.find(label)
+        yield
     except Refusal as refusal:
-        raise UsageError(refusal.detail) from None
+        if refusal.reason.is_in_the_request or isinstance(refusal.__cause__, UsageError):
+            raise UsageError(refusal.detail) from None
+        raise
+
+
+def source_argument(config: "Config", label: str) -> "Source":
+    with refusals_as_usage():
+        return config.sources.find(label)
 
 
 def warn_if_untimed(config: "Config") -> None:

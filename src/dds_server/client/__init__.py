@@ -11,6 +11,7 @@ from dds_server.client.dropbox import DropBox
 from dds_server.client.http import Client
 from dds_server.client.requests import build_request, request_xml
 from dds_server.client.responses import Packet, RequestError, Response, read_packets
+from dds_server.client.values import Values
 from dds_server.errors import DdsError
 from dds_server.model.request import Request
 
@@ -22,6 +23,7 @@ __all__ = [
     "Request",
     "RequestError",
     "Response",
+    "Values",
     "build_request",
     "read_packets",
     "request_xml",

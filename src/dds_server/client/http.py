@@ -1,14 +1,17 @@
 """The HTTP API."""
 
+import json
 import tempfile
 import time
+import warnings
 from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import contextmanager, suppress
-from typing import TYPE_CHECKING, Any, Self
+from typing import IO, TYPE_CHECKING, Any, Self
 
 from dds_server.client.connections import trusting
 from dds_server.client.requests import Moment
 from dds_server.client.responses import Packet, RequestError, Response
+from dds_server.client.values import Values, read_values
 from dds_server.dialects.form import write_form
 from dds_server.errors import DdsError, explain
 from dds_server.formats.esa.ddsheader import TelemetryHeader
@@ -68,8 +71,11 @@ class Client:
             reply.read()
             return reply.json()
 
-    def _download(self, path: str, query: dict[str, Any] | None, progress: Progress | None) -> Response:
-        file = tempfile.TemporaryFile()  # noqa: SIM115 - the response closes it
+    def _fetched(
+        self, path: str, query: dict[str, Any] | None, progress: Progress | None
+    ) -> tuple[IO[bytes], "httpx.Headers"]:
+        """The whole body in a temporary file, which the caller closes."""
+        file = tempfile.TemporaryFile()  # noqa: SIM115
         try:
             with self._open("GET", path, query) as reply:
                 length = _length(reply, is_bare_data=(query or {}).get("format") == "dds")
@@ -84,7 +90,37 @@ class Client:
         except BaseException:
             file.close()
             raise
-        return Response(file)
+        file.seek(0)
+        return file, reply.headers
+
+    def _download(self, path: str, query: dict[str, Any] | None, progress: Progress | None) -> Response:
+        return Response(self._fetched(path, query, progress)[0])
+
+    def parameters(
+        self,
+        names: str | Iterable[str],
+        since: Moment = None,
+        before: Moment = None,
+        *,
+        raw: bool = False,
+        sample_rate: int | None = None,
+        progress: Progress | None = None,
+    ) -> Values:
+        """A mapping of arrays that pandas.DataFrame takes as it is. What the table lacks is raised as a warning."""
+        listed = names if isinstance(names, str) else ",".join(names)
+        query = {"name": listed, "since": since, "before": before, "raw": raw, "sample_rate": sample_rate}
+        file, headers = self._fetched("/parameters/values", query, progress)
+        with file:
+            values = read_values(file, headers["x-dds-types"])
+        values.database = json.loads(f'"{headers["x-dds-database"]}"')
+        values.notes = json.loads(headers["x-dds-notes"])[1:]
+        for note in values.notes:
+            warnings.warn(note, stacklevel=2)
+        return values
+
+    def find_parameters(self, search: str = "") -> list[dict[str, Any]]:
+        """Those that the account can have, by words of their names or descriptions."""
+        return list(self._call("GET", "/parameters", {"search": search}))
 
     def packets(
         self,

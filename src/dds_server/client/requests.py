@@ -9,7 +9,7 @@ from dds_server.dialects.gdds.vocabulary import NAME
 from dds_server.dialects.gdds.writing import write_request
 from dds_server.errors import UsageError
 from dds_server.model.request import Request
-from dds_server.model.source import Kind, Source
+from dds_server.model.source import PARAMETERS, Kind, Source
 
 Moment = str | date | None
 """Text in any form that the server reads, a duration such as "-PT1H", or a datetime; UTC unless it says otherwise."""
@@ -17,6 +17,8 @@ Moment = str | date | None
 
 def _guess(label: str, data_type: str) -> Source:
     """The kind of a source shows in its name: 260, -1, CMDH, ATNR, EDI.NSD/1."""
+    if data_type.upper() == PARAMETERS:
+        return Source(PARAMETERS, label, Kind.PARAMETERS, "")
     rest, _, craft = label.upper().partition("/")
     name, _, own_type = rest.partition(".")
     guess = "CAT" if name == "*" else "TLM" if re.match(r"-?\d", name) else "CMH" if name.startswith("CMD") else "AUX"
@@ -51,6 +53,8 @@ def build_request(
     filename: str | None = None,
     comment: str | None = None,
     user_request_id: str | None = None,
+    edds: bool = False,
+    raw: bool = False,
 ) -> Request:
     """A request for one source: an APID, a list such as "256,260-264", a super-APID, or a name.
 

@@ -138,6 +138,12 @@ def _cross_faults(config: Config) -> Iterator[str]:
         if schedule.account and not config.account_name(schedule.account):
             hint = suggest(schedule.account, list(settings.accounts))
             yield f"schedules.{name}.account: there is no account {schedule.account}{hint}"
+    if (hapi := settings.web.hapi_account) and not config.account_name(hapi):
+        yield f"web.hapi_account: there is no account {hapi}{suggest(hapi, list(settings.accounts))}"
+    if hapi and not config.profile.parameters:
+        yield "web.hapi_account: HAPI serves parameters, and the profile has no [parameters] table"
+    if config.profile.parameters and not config.sources.has_apids:
+        yield f"server.mission: parameters come from space packets, which {config.profile.name} does not have"
     yield from _live_faults(config)
 
 
@@ -174,6 +180,7 @@ class LiveConfig:
         self._lock = threading.Lock()
         self._seen = self._stamp()
         self._tried = 0.0
+        self._current: tuple[object, Config] = None, config
         self.faults: tuple[str, ...] = ()
 
     @classmethod
@@ -195,12 +202,16 @@ class LiveConfig:
         return [of(path) for path in self._config.files]
 
     def __call__(self) -> Config:
+        seen, config = self._current
+        if not self.faults and self._stamp() == seen:  # without the lock, at which all threads would queue
+            return config
         with self._lock:
             stamp = self._stamp()
             # A broken edit may be mended in a file that the good configuration does not know.
             if stamp != self._seen or (self.faults and time.monotonic() > self._tried + 5):
                 self._seen, self._tried = stamp, time.monotonic()
                 self._reload()
+            self._current = self._seen, self._config
             return self._config
 
     def _reload(self) -> None:

@@ -8,6 +8,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, ValidationInfo, field_validator, model_validator
 
+from dds_server.config.parameters import Parameters
 from dds_server.config.reading import parse_toml, read_text, suggest, validate
 from dds_server.config.timecode import Position, TimeCode
 from dds_server.config.values import (
@@ -286,6 +287,7 @@ class Profile(Table):
     media: Media = Field(default_factory=Media)
     chdo: Chdo = Field(default_factory=Chdo)
     edos: Edos = Field(default_factory=Edos)
+    parameters: Parameters | None = None
 
     def adid(self, ddid: str) -> str:
         return self.authority + ddid
@@ -314,7 +316,19 @@ def load_profile(path: Path) -> Profile:
     return profile
 
 
-_PATHS = (("packets", "identifiers"), ("packets", "leap_seconds"), ("media", "descriptions"))
+_PATHS = (
+    ("packets", "identifiers"),
+    ("packets", "leap_seconds"),
+    ("media", "descriptions"),
+    ("parameters", "mib"),
+    ("parameters", "xtce"),
+)
+
+
+def _located(value: Any, folder: Path) -> Any:
+    if isinstance(value, list):
+        return [_located(one, folder) for one in value]
+    return str(folder / Path(value.strip()).expanduser()) if isinstance(value, str) and value.strip() else value
 
 
 def _flatten(path: Path, children: tuple[Path, ...]) -> dict[str, Any]:
@@ -322,8 +336,8 @@ def _flatten(path: Path, children: tuple[Path, ...]) -> dict[str, Any]:
         raise ConfigError(f"{path}: extends: the profiles extend each other in a circle")
     data = _lowered(parse_toml(read_text(path), path))
     for table, key in _PATHS:  # relative to the file that says it, not to the one that extends it
-        if isinstance(data.get(table), dict) and isinstance(data[table].get(key), str):
-            data[table][key] = str(path.absolute().parent / Path(data[table][key].strip()).expanduser())
+        if isinstance(data.get(table), dict) and key in data[table]:
+            data[table][key] = _located(data[table][key], path.absolute().parent)
     if "extends" not in data:
         return data
     parent = find_profile(str(data.pop("extends")).strip(), path.parent, f"{path}: extends")
@@ -335,9 +349,9 @@ def _lowered(table: dict[str, Any]) -> dict[str, Any]:
 
 
 def _merged(parent: dict[str, Any], child: dict[str, Any]) -> dict[str, Any]:
-    """Tables merge key by key, but a time that states its code starts afresh."""
+    """Tables merge key by key, but a time that states its code starts afresh, and so does a parameter database."""
     merged = dict(parent)
     for key, value in child.items():
         tables = isinstance(value, dict) and isinstance(parent.get(key), dict)
-        merged[key] = _merged(parent[key], value) if tables and "code" not in value else value
+        merged[key] = _merged(parent[key], value) if tables and not value.keys() & {"code", "mib", "xtce"} else value
     return merged

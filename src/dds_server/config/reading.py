@@ -1,6 +1,5 @@
 """From a TOML file to a validated table, or to faults that name the file and the key."""
 
-import difflib
 import tomllib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,6 +12,7 @@ from pydantic import ValidationError
 from dds_server.config.values import Table
 from dds_server.errors import ConfigError, FormatError, explain
 from dds_server.formats.text import decode
+from dds_server.formats.text import suggest as suggest
 
 MAX_SIZE = 4 << 20
 T = TypeVar("T", bound=Table)
@@ -65,12 +65,6 @@ def parse_toml(text: str, path: Path) -> dict[str, Any]:
         raise ConfigError(f"{path}: {error}{hint}") from None
     except RecursionError:
         raise ConfigError(f"{path}: values are nested too deeply") from None
-
-
-def suggest(word: str, choices: list[str]) -> str:
-    by_case = {choice.lower(): choice for choice in choices}
-    nearest = difflib.get_close_matches(word.lower(), by_case, 1)
-    return f"; did you mean {by_case[nearest[0]]}?" if nearest else ""
 
 
 def validate(model: type[T], data: dict[str, Any], path: Path) -> T:

@@ -125,6 +125,7 @@ class Ftp(Listener):
 class Web(Listener):
     listen: Address = ("127.0.0.1", 8080)
     trusted_proxies: Words = ()
+    hapi_account: Text | None = None
 
 
 class Limits(Table):

@@ -11,7 +11,8 @@ from dds_server.errors import FormatError
 from dds_server.formats.esa import correlation
 from dds_server.formats.text import parse_integer, quote
 from dds_server.model.refusal import Reason, Refusal
-from dds_server.model.source import APIDS, CONTROL_SYSTEM, CORRELATIONS, Kind, Source, stream_of
+from dds_server.model.request import Request
+from dds_server.model.source import APIDS, CONTROL_SYSTEM, CORRELATIONS, PARAMETERS, Kind, Source, stream_of
 
 TELEMETRY, COMMANDS, AUXILIARY, CATALOGUE, ANY = "TLM", "CMH", "AUX", "CAT", "*"
 MASTER = "MASTER"
@@ -95,6 +96,8 @@ class Sources:
 
     def resolve(self, data_type: str, name: str, spacecraft: int | None = None) -> Source:
         """The source that a request names. A wildcard or the type CAT gives a catalogue."""
+        if self._is_for_parameters(data_type):
+            return self.of_parameters(name)
         data_type, name = data_type.strip().upper(), name.strip().upper()
         everything = name in (ANY, MASTER) or (not name and data_type == CATALOGUE)
         found = [] if everything else self._called(name)
@@ -115,6 +118,8 @@ class Sources:
 
     def find(self, label: str, data_type: str = "") -> Source:
         """A source as a person types it: 260, 256-264, -1, CMDH, ATNR, EDI.NSD/1, or * for the master catalogue."""
+        if self._is_for_parameters(data_type):
+            return self.of_parameters(label)
         rest, _, craft = label.strip().upper().partition("/")
         name, _, own_type = rest.partition(".")
         data_type = data_type.strip().upper() or own_type
@@ -133,6 +138,19 @@ class Sources:
             detail = f"{quote(label)} does not name one source; write it as {(fitting or found)[0].label}"
             raise Refusal(Reason.WRONG_COMBINATION, detail, "source")
         return fitting[0]
+
+    def _is_for_parameters(self, data_type: str) -> bool:
+        return self.has_apids and data_type.strip().upper() == PARAMETERS
+
+    def of_parameters(self, names: str, dataset: str | None = None) -> Source:
+        from dds_server.config.parametersources import source_of  # only what needs a database pays for its loaders
+
+        return source_of(self.profile, names, dataset)
+
+    def of_request(self, request: Request) -> Source:
+        if request.dataset:
+            return self.of_parameters(request.source, request.dataset)
+        return self.resolve(request.data_type, request.source, request.spacecraft)
 
     def of_packets(self, labels: Iterable[str]) -> Source:
         """The APIDs of several sources, as one. * is all of them."""
@@ -177,9 +195,13 @@ class Sources:
             found += [source for source in self.named if source.kind == Kind.COMMANDS]
         return found
 
+    def granted_apids(self, grants: Iterable[str]) -> set[int]:
+        if ANY in grants:
+            return set(APIDS)
+        return {stream for grant in grants for found in self.granted_by(grant) for stream in found.streams}
+
     def allows(self, grants: Iterable[str], source: Source) -> bool:
         if source.public or ANY in grants:
             return True
         granted = [found for grant in grants for found in self.granted_by(grant)]
-        streams = {stream for found in granted for stream in found.streams}
-        return source in granted or (bool(source.streams) and streams.issuperset(source.streams))
+        return source in granted or (bool(source.streams) and self.granted_apids(grants).issuperset(source.streams))

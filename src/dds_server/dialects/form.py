@@ -12,13 +12,13 @@ from dds_server.model import filters
 from dds_server.model.filters import OPERATORS, TEXT_FIELDS, TIME_FIELDS, Compare, Field, Filter, Join, Not
 from dds_server.model.refusal import Reason, Refusal
 from dds_server.model.request import Destination, Request, check_filename, safe_filename, within_limits
-from dds_server.model.source import MAIN_TIME, Source
+from dds_server.model.source import MAIN_TIME, Kind, Source
 
 T = TypeVar("T")
 
 FIELDS = {
     "source": "An APID, a list of them, a super-APID, or a source's name; * for a catalogue of all.",
-    "data_type": "TLM, CMH, AUX or CAT; else that of the source.",
+    "data_type": "TLM, CMH, AUX or CAT; else that of the source. With PAR, the source is a list of parameters.",
     "catalogue": "True for the catalogue instead of the data.",
     "since": "A time, inclusive, or a duration from now such as -PT1H.",
     "before": "Likewise, exclusive.",
@@ -36,6 +36,7 @@ FIELDS = {
     "earliest_start": "Do not serve it before this time.",
     "sfdu": "False for the data alone, with no acknowledgement or catalogue.",
     "edds": "True for the packets as the XML of EDDS.",
+    "raw": "True for the raw values of parameters, too.",
     "zip": "True to compress the response.",
     "target": "One of the account's targets; else the response waits for its download.",
     "directory": "Below the target's folder.",
@@ -51,7 +52,7 @@ _REASONS = {
     "sample_rate": Reason.BAD_SAMPLE_RATE,
     "volume": Reason.BAD_AMOUNT,
 }
-_MAX_TEXT = 10_000
+_MAX_TEXT = 60_000
 
 
 def _text(value: Any) -> str:
@@ -145,7 +146,8 @@ def read_form(
     ]
     parts = [read(name, partial(_comparison, field, operator)) for name, field, operator in conditions]
     envelope, target = read("sfdu", _flag) is not False, read("target", _text)
-    filename = read("filename", _filename) or default_filename(label, envelope)
+    suffix = ".csv" if source and source.kind == Kind.PARAMETERS else ".dat"
+    filename = read("filename", _filename) or default_filename(label, envelope, suffix)
     echo = {
         "comment": read("comment", _text),
         "userRequestId": read("user_request_id", _text),
@@ -166,14 +168,14 @@ def read_form(
         compress=bool(read("zip", _flag)),
         echo={key: value for key, value in echo.items() if value},
         edds=bool(read("edds", _flag)),
+        raw=bool(read("raw", _flag)),
     )
     return request, faults
 
 
-def default_filename(label: str, envelope: bool) -> str:
-    return safe_filename(label.replace("*", "catalogue").replace(",", "_").lstrip("-")[:60]) + (
-        ".sfdu" if envelope else ".dat"
-    )
+def default_filename(label: str, envelope: bool, suffix: str = ".dat") -> str:
+    stem = safe_filename(label.replace("*", "catalogue").replace(",", "_").lstrip("-")[:60])
+    return stem + (".sfdu" if envelope else suffix)
 
 
 def write_form(request: Request) -> dict[str, Any]:
@@ -195,6 +197,7 @@ def write_form(request: Request) -> dict[str, Any]:
         "sfdu": request.envelope,
         "zip": request.compress,
         "edds": request.edds or None,
+        "raw": request.raw or None,
         "filename": request.echo.get("filename"),
         "comment": request.echo.get("comment"),
         "user_request_id": request.echo.get("userRequestId"),

@@ -47,22 +47,24 @@ def starts_of(lengths: Integers) -> Integers:
 
 
 def copy_ranges(target: Octets, to: Integers, source: Octets, starts: Integers, lengths: Integers) -> None:
-    """Copy `source[start:start + length]` to `target[to:]` for each range, grouped by length."""
+    """Copy `source[start:start + length]` to `target[to:]` for each range."""
     if not len(lengths):
         return
     if 0 < (width := int(lengths.min())) == lengths.max() < _LONG:
         _windows(target, width)[to] = _windows(source, width)[starts]
         return
-    order = np.argsort(np.minimum(lengths, _LONG).astype(np.uint16), kind="stable")
-    groups = np.split(order, np.flatnonzero(np.diff(np.minimum(lengths[order], _LONG))) + 1)
-    into, out_of = target.data, source.data
-    for group in groups:
-        width = int(lengths[group[0]])
+    powers = np.frexp(np.minimum(lengths, _LONG))[1]
+    for power in np.flatnonzero(np.bincount(powers)).tolist():
+        group, width = np.flatnonzero(powers == power), (1 << power) // 2
+        at, start, length = to[group], starts[group], lengths[group]
         if 0 < width < _LONG and len(group) > 12:
-            _windows(target, width)[to[group]] = _windows(source, width)[starts[group]]
+            # The first and the last `width` octets cover a range that is less than twice as long.
+            into, out_of, rest = _windows(target, width), _windows(source, width), length - width
+            into[at] = out_of[start]
+            into[at + rest] = out_of[start + rest]
         else:
-            for a, b, n in zip(to[group].tolist(), starts[group].tolist(), lengths[group].tolist(), strict=True):
-                into[a : a + n] = out_of[b : b + n]
+            for a, b, n in zip(at.tolist(), start.tolist(), length.tolist(), strict=True):
+                target.data[a : a + n] = source.data[b : b + n]
 
 
 def gather(source: Octets, starts: Integers, lengths: Integers) -> Octets:

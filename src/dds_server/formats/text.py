@@ -1,6 +1,7 @@
 """Text as people save and type it. Every text format is decoded here."""
 
 import codecs
+import difflib
 import io
 import re
 from collections import deque
@@ -188,3 +189,17 @@ def printable(text: str) -> str:
 def quote(text: str) -> str:
     """A user's value, cut short, for a message."""
     return f"'{printable(text if len(text) <= 80 else text[:77] + '...')}'"
+
+
+def suggest(word: str, choices: list[str]) -> str:
+    """The end of a message about a word that is not known."""
+    by_case = {choice.lower(): choice for choice in choices}
+
+    def likeness(choice: str) -> tuple[float, int]:
+        """Of two that are as near, the one that starts more alike."""
+        matcher = difflib.SequenceMatcher(None, choice, word.lower())
+        first = matcher.get_matching_blocks()[0]
+        return matcher.ratio(), first.size * (first.a == first.b == 0)
+
+    near = difflib.get_close_matches(word.lower(), by_case, 200)
+    return f"; did you mean {by_case[max(near, key=likeness)]}?" if near else ""

@@ -85,6 +85,12 @@ class Request:
     """Whether the packets are wanted as the XML of EDDS."""
     contact: int | None = None
     """Of `arrivals`, only the ingests of this contact."""
+    raw: bool = False
+    """Whether a table of parameters has their raw values too."""
+    dataset: str | None = None
+    """The table is of this kind of packet alone, and is written for HAPI..."""
+    binary: bool = False
+    """...perhaps in its binary form."""
 
     def to_json(self) -> str:
         fields = asdict(replace(self, filter=None))

@@ -24,6 +24,7 @@ class Entry:
     version: tuple[str, str] | None = None
     """Release and issue."""
     sample_rate: int = 1
+    is_estimate: bool = False
 
 
 @dataclass(frozen=True)
@@ -92,6 +93,15 @@ class Index:
 
 
 @dataclass(frozen=True)
+class TableFacts:
+    """What the CSV of a table of parameters does not say."""
+
+    database: str
+    kinds: str
+    """A letter for each column after the time: i, u and f for numbers, O for text, M for times, as in NumPy."""
+
+
+@dataclass(frozen=True)
 class Result:
     source: Source
     entries: tuple[Entry, ...]
@@ -104,6 +114,7 @@ class Result:
     """The payload without its DDS headers, if it has any."""
     arrival: int | None = None
     """The last ingest that it could see."""
+    table: "TableFacts | None" = None
 
     @property
     def count(self) -> int:

@@ -11,6 +11,8 @@ CORRELATIONS = len(APIDS) + correlation.APID
 """Time correlations are served with APID 1966, but are no packets and so have their own stream."""
 CONTROL_SYSTEM = 2 * len(APIDS) + correlation.APID
 """Likewise the control system's other records: frames, bad packets, constants (ESA RO-ESC-IF-5003, 18.1)."""
+PARAMETERS = "PAR"
+"""The data type of a table of parameters. Its source is their names, with commas between."""
 
 
 class Kind(StrEnum):
@@ -18,6 +20,7 @@ class Kind(StrEnum):
     COMMANDS = auto()
     FILES = auto()
     CATALOGUE = auto()
+    PARAMETERS = auto()
 
 
 FILTERS = {
@@ -25,12 +28,14 @@ FILTERS = {
     Kind.COMMANDS: frozenset({Field.EXECUTION, Field.UPLINK}),
     Kind.FILES: frozenset({Field.NAME, Field.RELEASE, Field.ISSUE, Field.VALIDITY, Field.CREATED}),
     Kind.CATALOGUE: frozenset(Field),
+    Kind.PARAMETERS: frozenset({Field.TIME, Field.RECEIVED, Field.TYPE, Field.SUBTYPE, Field.P1, Field.P2}),
 }
 MAIN_TIME = {
     Kind.RECORDS: Field.TIME,
     Kind.COMMANDS: Field.EXECUTION,
     Kind.FILES: Field.VALIDITY,
     Kind.CATALOGUE: Field.TIME,
+    Kind.PARAMETERS: Field.TIME,
 }
 
 

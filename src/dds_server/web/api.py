@@ -1,29 +1,23 @@
 """/api/v1. Errors are {"error": {"number", "reason", "message", "detail"}}."""
 
-from collections.abc import Generator
-from typing import Annotated, Any, Literal, cast
+from typing import Annotated, Any, Literal
 
 from anyio import to_thread
 from fastapi import APIRouter, Query, Request, Response
 
-from dds_server.dialects.envelope import delivered_name
 from dds_server.dialects.form import FIELDS
-from dds_server.errors import FormatError
-from dds_server.formats.times import DAY, format_time, parse_time
+from dds_server.formats.times import DAY, format_time
 from dds_server.model.refusal import Reason, Refusal
 from dds_server.service.queue.quota import allowance
 from dds_server.service.queue.ticket import State
-from dds_server.service.requests import direct, estimate, history, holdings
-from dds_server.web.downloads import OCTETS, Stream, attachment, length_headers, stored_response
+from dds_server.service.requests import estimate, history, holdings
+from dds_server.web.arguments import Before, Since, Source, span
+from dds_server.web.downloads import OCTETS, at_once, stored_response
 from dds_server.web.following import following
 from dds_server.web.identity import ApiCaller, Core
 from dds_server.web.submitting import as_submission, from_body, submit
 
 router = APIRouter(prefix="/api/v1")
-
-Source = Annotated[str, Query(description=FIELDS["source"])]
-Since = Annotated[str | None, Query(description="UTC, inclusive.")]
-Before = Annotated[str | None, Query(description="UTC, exclusive.")]
 
 _FORM = {
     "type": "object",
@@ -32,18 +26,6 @@ _FORM = {
 }
 _BODY = {"requestBody": {"required": True, "content": {"application/json": {"schema": _FORM}, "application/xml": {}}}}
 _BINARY: dict[int | str, dict[str, Any]] = {200: {"content": {OCTETS: {}}}}
-
-
-def span(since: str | None, before: str | None) -> tuple[int | None, int | None]:
-    times = []
-    for text, reason in ((since, Reason.BAD_START), (before, Reason.BAD_END)):
-        try:
-            times.append(parse_time(text) if text else None)
-        except FormatError as error:
-            raise Refusal(reason, str(error)) from None
-    if times[0] is not None and times[1] is not None and times[0] > times[1]:
-        raise Refusal(Reason.START_AFTER_END, f"{since} is after {before}")
-    return times[0], times[1]
 
 
 @router.post("/requests", status_code=202, openapi_extra=_BODY)
@@ -113,11 +95,7 @@ def stream_packets(
         if before or format not in ("dds", "raw"):
             raise Refusal(Reason.MALFORMED, "following has no end, so it takes no before, and the format is dds or raw")
         return following(service, request.app.state.followers, caller, submission, format == "raw")
-    chunks = direct.stream(service, caller.name, submission, format == "raw", caller.login_check(service))
-    started = cast(direct.Started, next(chunks))
-    headers = {"x-dds-request": str(started.id), "x-dds-count": str(started.count), "x-dds-volume": str(started.size)}
-    headers |= length_headers(started.length)
-    return Stream(cast(Generator[bytes, None, None], chunks), headers | attachment(delivered_name(submission.request)))
+    return at_once(service, caller, submission, bare=format == "raw")
 
 
 @router.get("/estimate")

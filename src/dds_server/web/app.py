@@ -17,7 +17,17 @@ from dds_server import __version__
 from dds_server.config.settings import MAX_WEB_CONNECTIONS
 from dds_server.errors import ConfigError, DdsError, explain
 from dds_server.service.core import Service
-from dds_server.web import account_pages, api, archive_pages, faults, monitoring, operator_pages, request_pages
+from dds_server.web import (
+    account_pages,
+    api,
+    archive_pages,
+    faults,
+    hapi,
+    monitoring,
+    operator_pages,
+    parameters,
+    request_pages,
+)
 from dds_server.web.following import Followers
 from dds_server.web.guards import Guards
 from dds_server.web.identity import Gate
@@ -32,8 +42,11 @@ def create_app(service: Service) -> FastAPI:
     faults.install(app)
     app.include_router(api.router)
     app.include_router(monitoring.router)
-    for pages in (account_pages, archive_pages, request_pages, operator_pages):
+    app.include_router(parameters.api)
+    for pages in (account_pages, archive_pages, request_pages, operator_pages, hapi):
         app.include_router(pages.router, include_in_schema=False)
+    app.include_router(parameters.pages, include_in_schema=False)
+    app.mount("/static/uplot", StaticFiles(packages=[("uplot", "static")]))
     app.mount("/static", StaticFiles(directory=Path(__file__).parent / "static"))
     return app
 

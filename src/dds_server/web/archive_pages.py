@@ -4,9 +4,8 @@ from typing import Annotated, Any
 
 from fastapi import APIRouter, Query, Request, Response
 
-from dds_server.model.refusal import Reason, Refusal
 from dds_server.service.requests import estimate, holdings
-from dds_server.web.api import span
+from dds_server.web.arguments import closed_span
 from dds_server.web.identity import Core, Visitor
 from dds_server.web.rendering import page
 
@@ -35,7 +34,4 @@ def coverage(
     before: str,
     bins: Annotated[int, Query(ge=1, le=2000)] = 300,
 ) -> dict[str, Any]:
-    start, end = span(since, before)
-    if start is None or end is None or start == end:
-        raise Refusal(Reason.START_AFTER_END, "a timeline needs a span")
-    return estimate.coverage(service, service.config().sources.find(source), start, end, bins)
+    return estimate.coverage(service, service.config().sources.find(source), *closed_span(since, before), bins)

@@ -1,9 +1,11 @@
 """Responses on their way out, in constant memory and off the event loop."""
 
+import json
 import logging
 from collections.abc import Callable, Generator
 from contextlib import suppress
 from itertools import islice
+from typing import cast
 from urllib.parse import quote
 
 import anyio
@@ -15,16 +17,20 @@ from starlette.types import Message, Receive, Scope, Send
 from dds_server.dialects.envelope import delivered_name
 from dds_server.errors import DdsError, explain
 from dds_server.model.refusal import Refusal
+from dds_server.model.request import Submission
 from dds_server.service.core import Service
 from dds_server.service.queue.ticket import OUTSTANDING, State, Ticket
-from dds_server.service.requests import rules
+from dds_server.service.requests import direct, rules
 from dds_server.web.identity import Caller
 
 OCTETS = "application/octet-stream"
+CSV = "text/csv; charset=utf-8"
 STALL = 60
 """Seconds for which a caller may take nothing, before its stream is ended."""
 
 _PIECE = 1 << 19
+_LONGEST_NOTES = 2500
+"""A proxy has little room for headers."""
 
 log = logging.getLogger(__name__)
 
@@ -97,7 +103,7 @@ class Stream(Response):
         self.ahead = list(islice(chunks, ahead))  # so that a fault in a small response is still a proper error
         self._fault: str | None = None
         self.status_code, self.background = 200, None
-        self.init_headers(headers | {"content-type": OCTETS})
+        self.init_headers({"content-type": OCTETS} | headers)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         try:
@@ -140,3 +146,27 @@ class Stream(Response):
             self.ahead += await anyio.to_thread.run_sync(lambda: list(islice(self._chunks, 1)))
         except (DdsError, DBAPIError, OSError) as error:
             self._fault = explain(error)
+
+
+def _notes_header(notes: tuple[str, ...]) -> str:
+    """A JSON list, which is ASCII on one line."""
+    kept = list(notes)
+    while len(json.dumps(kept)) > _LONGEST_NOTES:
+        kept.pop()
+    left_out = len(notes) - len(kept)
+    return json.dumps(kept + [f"and {left_out} more notes"] * bool(left_out))
+
+
+def at_once(service: Service, caller: Caller, submission: Submission, bare: bool = False) -> Stream:
+    """Answer on the caller's own connection."""
+    chunks = direct.stream(service, caller.name, submission, bare, caller.login_check(service))
+    started = cast(direct.Started, next(chunks))
+    headers = {"x-dds-request": str(started.id), "x-dds-count": str(started.count), "x-dds-volume": str(started.size)}
+    headers |= length_headers(started.length) | attachment(delivered_name(submission.request))
+    if started.notes:
+        headers["x-dds-notes"] = _notes_header(started.notes)
+    if table := started.table:
+        headers |= {"x-dds-database": json.dumps(table.database)[1:-1], "x-dds-types": table.kinds}
+        if not (submission.request.envelope or submission.request.binary):
+            headers["content-type"] = CSV
+    return Stream(cast(Generator[bytes, None, None], chunks), headers)

@@ -24,9 +24,11 @@ _templates.filters["utc"] = lambda time: time[:19].replace("T", " ") if time els
 
 
 def page(request: Request, visitor: Caller | None, template: str, status: int = 200, /, **values: Any) -> HTMLResponse:
+    profile = request.app.state.service.config().profile
     shared = {
         "visitor": visitor,
-        "mission": request.app.state.service.config().profile.name,
+        "mission": profile.name,
+        "has_parameters": bool(profile.parameters),
         "path": request.url.path,
         "csrf": csrf_token(request.cookies.get(COOKIE, "")),
     }

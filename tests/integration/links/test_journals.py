@@ -10,7 +10,7 @@ from unittest import mock
 import pytest
 
 from dds_server.archive.ingest import folding
-from dds_server.archive.query import following, recent
+from dds_server.archive.query import following, recent, unfolded
 from dds_server.archive.query.following import Follower
 from dds_server.archive.storage.journal import journals
 from dds_server.archive.storage.scan import Selection
@@ -74,7 +74,7 @@ def test_answers_go_on_while_an_ingest_holds_the_archive(site):
 
 
 def test_too_much_for_memory_is_folded_first(site, monkeypatch):
-    monkeypatch.setattr(recent, "MAX_IN_MEMORY", 100)
+    monkeypatch.setattr(unfolded, "MAX_IN_MEMORY", 100)
     Traffic(site).send(sent := series(820, 30))
     assert (bodies(site.export(820)), folding.unfolded(site.service.store)) == (sent, {})
 

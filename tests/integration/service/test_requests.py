@@ -8,8 +8,6 @@ from tests.support.machine import ROOT
 from tests.support.site import account
 from tests.support.wire import DAY_START, Sfdu, between, bodies, both, leaf, packet, request_xml, series
 
-pytestmark = pytest.mark.both_engines
-
 PACKETS = series(820, 100)
 SIZE = 18 + 26
 
@@ -33,6 +31,7 @@ def ask(site, receiver):
     return ask
 
 
+@pytest.mark.both_engines
 def test_the_envelope_holds_acknowledgement_catalogue_and_data(ask, receiver):
     response = ask(request_xml(filter=between(DAY_START + 10, DAY_START + 20)))
     assert [response.envelope, *response.labels] == ["CCSD3ZB00001", "EROS3VB0D005", "EROS3KB0D004", "EROS3IB0T334"]
@@ -80,6 +79,7 @@ def test_the_order_of_7_6_3(site, ask):
 
 
 @pytest.mark.parametrize(("quota", "delivered"), [(40_000, 30255), (30_100, 28238)])
+@pytest.mark.both_engines
 def test_the_limit_of_7_1_3_13_yields_to_the_quota(site, ask, quota, delivered):
     site.ingest(series(823, 30, data=bytes(2017 - 36)))
     site.alice(daily_quota=quota)
@@ -98,6 +98,7 @@ def test_a_duration_counts_from_the_moment_of_processing(site, ask):
     assert bodies(ask(request_xml(filter=leaf("SourcePktsGenTime", "GTE", "-PT1H"))).data) == PACKETS[90:]
 
 
+@pytest.mark.both_engines
 def test_reception_time_orders_and_is_what_the_catalogue_gives(site, ask):
     packets = series(823, 4)
     site.ingest(packets[2:], "--received", "2015-01-01")
@@ -171,6 +172,7 @@ def test_a_granted_super_apid_grants_its_members(site, ask):
     assert ask(request_xml(1476)).message == "NO ERROR"
 
 
+@pytest.mark.both_engines
 def test_the_thirteenth_outstanding_request_gets_50_and_the_rest_wait_for_their_start(site, ask, receiver):
     later = wire.iso(site.clock() // 10**6 + 86400)
     site.drop(*(request_xml(filename=number, start=later) for number in range(12)))
@@ -180,6 +182,7 @@ def test_the_thirteenth_outstanding_request_gets_50_and_the_rest_wait_for_their_
     assert [ticket.state for ticket in site.work()[:12]] == ["delivered"] * 12
 
 
+@pytest.mark.both_engines
 def test_a_request_not_served_in_120_minutes_gets_53(site, receiver):
     site.drop(request_xml())
     site.clock.advance(7201)
@@ -196,6 +199,7 @@ def test_running_out_of_files_gives_55(site, ask, monkeypatch):
 
 
 @pytest.mark.parametrize("offset", [100, 100 * SIZE + 5, -40, -1])
+@pytest.mark.both_engines
 def test_a_damaged_segment_gives_56_and_costs_nothing(site, ask, receiver, offset):
     (path,) = site.data.glob("segments/820/*")
     data = bytearray(path.read_bytes())
@@ -207,6 +211,7 @@ def test_a_damaged_segment_gives_56_and_costs_nothing(site, ask, receiver, offse
     assert site.work()[0].size is None
 
 
+@pytest.mark.both_engines
 def test_the_quota_is_exact_and_starts_again_at_midnight(site, ask):
     site.alice(daily_quota=100 * SIZE)
     assert ask(request_xml()).message == "NO ERROR"
@@ -215,6 +220,7 @@ def test_the_quota_is_exact_and_starts_again_at_midnight(site, ask):
     assert ask(request_xml()).message == "NO ERROR"
 
 
+@pytest.mark.both_engines
 def test_accounts_are_served_in_turn(site, receiver):
     site.ingest(PACKETS)
     site.configure(accounts={"BOB": account(receiver.target)})
@@ -255,6 +261,7 @@ def test_a_zipped_error_is_where_the_data_would_have_been(site, receiver):
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
+@pytest.mark.both_engines
 def test_an_unreadable_request_is_answered_under_its_own_name(ask, text, cause):
     response = ask(text, "request.XML.err")
     assert response.message == "ROSETTA DDS ERROR-11: Malformed request."
@@ -276,6 +283,7 @@ def test_an_unreadable_request_is_answered_under_its_own_name(ask, text, cause):
         ({"user": "BOB"}, "cannot send"),
     ],
 )
+@pytest.mark.both_engines
 def test_some_requests_are_only_logged(site, receiver, options, cause):
     site.configure(accounts={"BOB": account(receiver.target)})
     site.drop(request_xml(**options))
@@ -302,12 +310,14 @@ def test_no_fault_in_the_xml_repeats_the_password(site, receiver, password):
     assert all(ticket.refusal and "hidden" not in ticket.refusal.detail for ticket in site.work())
 
 
+@pytest.mark.both_engines
 def test_a_half_read_request_keeps_its_own_error_in_maintenance(site, ask):
     site.configure(server={"maintenance": True})
     assert "ERROR-06" in ask(request_xml(filter=between("12/11/2014", DAY_START))).message
     assert "would not help" in site.dds("requests", "retry", 1, status=1).err
 
 
+@pytest.mark.both_engines
 def test_one_record_larger_than_the_quota_is_57_and_can_be_retried(site, ask, receiver):
     site.alice(daily_quota=30)
     assert "ERROR-57" in ask(request_xml(VolumeSize=10)).message

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import IO
 
+from dds_server.errors import DdsError
 from dds_server.files import BLOCK, require_space
 from dds_server.formats.times import LATEST
 from dds_server.model.filters import Filter
@@ -28,9 +29,21 @@ class Query:
     """...unless it passes this many."""
     contact: int | None = None
     """Of `arrivals`, only the ingests of this contact."""
+    raw: bool = False
+    dataset: str | None = None
+    binary: bool = False
+    """These three are a Request's."""
 
     def admits(self, so_far: int, size: int) -> bool:
         return self.volume is None or (so_far < self.volume and so_far + size <= (self.ceiling or LATEST))
+
+
+class OverCeilingError(DdsError):
+    """A result whose size shows only as it is made has grown to `size`, and was given up."""
+
+    def __init__(self, size: int) -> None:
+        super().__init__(f"more than {size} octets are needed")
+        self.size = size
 
 
 Scratch = Callable[[int], IO[bytes]]

@@ -25,6 +25,10 @@ def result(view: Snapshot, query: Query, config: Config, scratch: Scratch, with_
         return commands.result(view, query, config.profile, scratch)
     if query.source.kind == Kind.FILES:
         return auxiliary.result(view, query, scratch)
+    if query.source.kind == Kind.PARAMETERS:
+        from dds_server.archive.query import parameters  # only what needs a database pays for its loaders
+
+        return parameters.result(view, query, config, scratch, with_notes)
     found = telemetry.result(view, query)
     try:
         counters = config.profile.packets.counters
@@ -40,8 +44,19 @@ def entries(view: Snapshot, query: Query) -> list[Entry]:
     return _ENTRIES[query.source.kind](view, query)
 
 
+def expected(view: Snapshot, query: Query, config: Config) -> list[Entry]:
+    """The same for any query but that for a catalogue. A table of parameters needs more than the index."""
+    if query.source.kind != Kind.PARAMETERS:
+        return entries(view, query)
+    from dds_server.archive.query import parameters
+
+    return parameters.entries(view, query, config)
+
+
 def catalogue(view: Snapshot, query: Query, config: Config) -> list[Entry]:
     """Any time keyword selects by each source's own time. Any other leaves out the sources that lack it."""
+    if query.source.kind == Kind.PARAMETERS:
+        return expected(view, query, config)
     found = []
     for source in config.sources.members(query.source, view.streams()):
         tree = _in_own_time(query.filter, source.kind)

@@ -63,7 +63,7 @@ def result(view: Snapshot, query: Query) -> Result:
         scan = scan_of(view, replace(query, ceiling=None))
         entry = _entry(query, scan)
     if not entry.count:
-        raise Refusal(Reason.NO_DATA, _nearest(view, query))
+        raise Refusal(Reason.NO_DATA, why_nothing(view, query))
     payload = Payload(entry.size, scan.chunks)
 
     def before(stream: int, time: int) -> Rows:
@@ -112,7 +112,7 @@ def nearest(view: Snapshot, query: Query) -> tuple[int | None, int | None]:
     )
 
 
-def _nearest(view: Snapshot, query: Query) -> str:
+def why_nothing(view: Snapshot, query: Query) -> str:
     whole = view.totals(Selection(query.source.streams))
     if whole.first is None or whole.last is None:
         return f"the archive holds nothing for {query.source.label}"

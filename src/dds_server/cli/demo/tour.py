@@ -7,7 +7,6 @@ import logging
 import random
 import secrets
 import socket
-import struct
 import tempfile
 import threading
 import time
@@ -22,6 +21,7 @@ from pyftpdlib.servers import FTPServer
 
 from dds_server.archive.ingest.inputs import Input
 from dds_server.archive.ingest.pipeline import ingest
+from dds_server.cli.demo.simulation import APID, DAY, KINDS, START, packet, simulate, write_mib
 from dds_server.cli.inspect.files import explain_response
 from dds_server.cli.output import fields, say
 from dds_server.cli.serve.daemon import serving, stop_signals
@@ -30,26 +30,22 @@ from dds_server.config.loading import load
 from dds_server.config.passwords import hash_password
 from dds_server.dialects.gdds.writing import write_request
 from dds_server.errors import DdsError
-from dds_server.formats.ccsds.spacepacket import COUNTS, PrimaryHeader
-from dds_server.formats.times import HOUR, SECOND, parse_time
+from dds_server.formats.times import HOUR
 from dds_server.model.filters import window
 from dds_server.model.request import Destination, Request
 from dds_server.service import loglines
 from dds_server.service.core import Service
 
-ACCOUNT, APID = "RO_ALICE", 1476
-EPOCH, START = parse_time("2003-01-01"), parse_time("2014-11-12")
+ACCOUNT = "RO_ALICE"
 SINCE, BEFORE = START + 8 * HOUR, START + 12 * HOUR
-_OUTAGE = range(15 * 3600, 15 * 3600 + 2400)
-_KINDS = {  # APID: type, subtype, seconds between packets, octets of data
-    1476: (3, 25, 8, 40),
-    1479: (5, 1, 900, 8),
-    1484: (20, 3, 30, 500),
-    1076: (3, 25, 16, 64),
-}
+_PROFILE = """\
+extends = "rosetta"
+[parameters]
+mib = "mib"
+"""
 _CONFIG = """\
 [server]
-mission = "rosetta"
+mission = "{mission}"
 [ftp]
 listen = "127.0.0.1:0"
 [web]
@@ -70,28 +66,13 @@ listen = "udp://127.0.0.1:0"
 """
 
 
-def simulate() -> Iterator[tuple[int, int, bytes]]:
-    """A day of packets in Rosetta's layout, with one outage: time, APID and octets."""
-    noise = random.Random(67)
-    for second in range(24 * 3600):
-        for apid, (_, _, period, _) in _KINDS.items():
-            if second % period == 0 and second not in _OUTAGE:
-                yield START + second * SECOND, apid, _packet(apid, second // period, second, noise)
-
-
-def _packet(apid: int, count: int, second: int, noise: random.Random) -> bytes:
-    kind, subtype, _, size = _KINDS[apid]
-    data = struct.pack(">IH4BH", (START - EPOCH) // SECOND + second, 0, 0, kind, subtype, 0, 1) + noise.randbytes(size)
-    return PrimaryHeader(apid, count % COUNTS, 6 + len(data)).pack() + data
-
-
 def _go_on_live(link: tuple[str, int], stop: threading.Event) -> None:
     """The next day, as it happens: a packet of each APID every second."""
-    noise, day = random.Random(68), 24 * 3600
+    noise = random.Random(68)
     with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as sender:
         for second in itertools.count():
-            for apid, (_, _, period, _) in _KINDS.items():
-                sender.sendto(_packet(apid, day // period + second, day + second, noise), link)
+            for apid, (_, _, period, _) in KINDS.items():
+                sender.sendto(packet(apid, DAY // period + second, DAY + second, noise), link)
             if stop.wait(1):
                 return
 
@@ -143,9 +124,12 @@ def run(keep: bool) -> None:
     with stop_signals() as stop, tempfile.TemporaryDirectory(prefix="dds-demo-") as name:
         folder, packets = Path(name), list(simulate())
         (folder / "team").mkdir()
-        (folder / "day.pkts").write_bytes(b"".join(packet for *_, packet in packets))
+        (folder / "day.pkts").write_bytes(b"".join(data for *_, data in packets))
         with _receiver(folder / "team", receiver_password) as port:
+            write_mib(folder / "mib")
+            (folder / "mission.toml").write_text(_PROFILE)
             values = {"account": ACCOUNT, "hash": hash_password(password), "port": port}
+            values["mission"] = "mission.toml" if keep else "rosetta"
             (folder / "dds.toml").write_text(
                 _CONFIG.format(**values, receiver_password=receiver_password) + _LIVE * keep
             )
@@ -155,9 +139,9 @@ def run(keep: bool) -> None:
                 say(f"2. The drop-box is on port {addresses['ftp'][1]}, the team's FTP server on port {port}.")
                 _request(addresses["ftp"], password, folder / "team" / "alice.sfdu")
                 with Response(folder / "team" / "alice.sfdu") as response:
-                    fields(explain_response(response, service.config().profile, 3), "   ")
-                    received = [(packet.header and packet.header.time, packet.data) for packet in response]
-                if received != [(at, packet) for at, apid, packet in packets if apid == APID and SINCE <= at < BEFORE]:
+                    fields(explain_response(response, service.config().profile, 3) | {"values": None}, "   ")
+                    received = [(one.header and one.header.time, one.data) for one in response]
+                if received != [(at, data) for at, apid, data in packets if apid == APID and SINCE <= at < BEFORE]:
                     raise DdsError("the delivered packets are not the simulated ones")
                 say(f"4. All {len(received)} delivered packets are the simulated ones.")
                 if keep:
@@ -179,4 +163,5 @@ def _show_the_way_in(addresses: dict[str, tuple[str, int]], password: str, folde
         )
     )
     say(f"  dds fetch {APID} --follow --since 2014-11-13 --url {url} --account {ACCOUNT} --out live.dds")
+    say(f"To plot its housekeeping: {url}parameters?name=DET_TEMP&name=CURRENT&name=COUNTS&name=MODE")
     say("Ctrl-C stops the demo and removes its files.")

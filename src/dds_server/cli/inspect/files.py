@@ -20,6 +20,7 @@ from dds_server.dialects.gdds.document import parse_xml
 from dds_server.dialects.gdds.reading import read_request
 from dds_server.errors import FormatError
 from dds_server.formats.esa.correlation import Correlation
+from dds_server.formats.esa.ddsheader import CommandHeader
 from dds_server.formats.text import decode
 from dds_server.formats.times import format_time
 from dds_server.model import filters
@@ -48,7 +49,7 @@ def explain_file(path: Path, mission: str | None, config: Path | None, listed: i
             return report | {"kind": "Cluster request", "files": [explain_submission(found) for found in commands]}
         with Response(path) as response:
             profile = _profile(mission, config, response)
-            correlations = [] if mission or response.objects else _correlations(config)
+            correlations = [] if mission or (response.objects and not profile.parameters) else _correlations(config)
             return report | explain_response(response, profile, listed, correlations)
     except FormatError as error:
         raise FormatError(f"{path}: {error}") from None
@@ -169,8 +170,10 @@ def explain_packets(
 ) -> Report:
     kinds: dict[tuple[Any, ...], Report] = {}
     first: list[Report] = []
+    listed_packets: list[Packet] = []
     packets = iter(packets)
     while batch := list(islice(packets, 2000)):
+        listed_packets += batch[: listed - len(listed_packets)]
         for line in packet_rows([(packet.header, packet.data) for packet in batch], profile, correlations):
             if len(first) < listed:
                 first.append(line)
@@ -182,4 +185,20 @@ def explain_packets(
         "packets": sum(kind["packets"] for kind in kinds.values()),
         "kinds": list(kinds.values()),
         "first_packets": first,
-    }
+    } | (_values(listed_packets, profile, correlations) if profile.parameters else {})
+
+
+def _values(packets: Sequence[Packet], profile: Profile, correlations: Sequence[Correlation]) -> Report:
+    from dds_server.archive.query.explaining import values_in  # only what needs a database pays for its loaders
+    from dds_server.archive.query.values import Clock
+    from dds_server.config.parametersources import database_of
+
+    try:
+        database, clock = database_of(profile), Clock(profile.packets, lambda: correlations)
+    except Refusal as refusal:
+        return {"values": refusal.detail}
+    found = (
+        values_in(database, clock, packet.data) if not isinstance(packet.header, CommandHeader) else None
+        for packet in packets
+    )
+    return {"values": [{"packet": number} | one for number, one in enumerate(found, 1) if one]}

@@ -9,7 +9,7 @@ from lxml import etree
 from dds_server.dialects.gdds.vocabulary import FILTERS_NOT_SERVED, KEYWORD_NOT_SERVED, KEYWORDS, OTHER_SPELLINGS
 from dds_server.errors import FormatError
 from dds_server.files import SCHEMAS
-from dds_server.formats.text import decode
+from dds_server.formats.xmltree import read_text as read_text
 from dds_server.model.refusal import Reason, Refusal
 from dds_server.model.request import MAX_REQUEST_SIZE
 
@@ -50,13 +50,6 @@ _DECLARATION = re.compile(r"\A(\s*)<\?xml\s[^>]{0,500}>", re.IGNORECASE)
 
 def malformed(element: Element, fault: str, reason: Reason = Reason.MALFORMED) -> Refusal:
     return Refusal(reason, f"line {element.sourceline}: <{element.tag!s}>: {fault}")
-
-
-def read_text(data: bytes) -> str:
-    declared = re.match(rb"""\s*<\?xml[^>]*encoding\s*=\s*["']([\w.-]+)""", data[:1000])
-    name = declared[1].decode().lower() if declared else ""
-    # Windows writes its own code page under the name of Latin-1; a wide encoding shows in the octets.
-    return decode(data, None if name.startswith(("utf", "iso-8859-1", "latin")) and name != "iso-8859-15" else name)
 
 
 def parse_xml(data: bytes) -> Element:

@@ -21,6 +21,7 @@ from dds_server.formats.times import add_duration, format_time, parse_time
 from dds_server.model.filters import MAX_DEPTH, MAX_LEAVES, TEXT_FIELDS, Compare, Filter, Join, Not
 from dds_server.model.refusal import Reason, Refusal
 from dds_server.model.request import MAX_VOLUME, Destination, Request, Submission, safe_filename
+from dds_server.model.source import PARAMETERS
 
 _UNSUPPORTED = {
     "general/destInfo/RDM": "delivery on media cannot be requested; the operator builds volumes",
@@ -58,6 +59,7 @@ def _outline(root: Element, spellings: set[str]) -> Request:
     echo["spellings"] = " ".join(sorted(spellings)) or None
     for element in root.iterfind("general/formatInfo/missionFormat"):
         echo["missionFormat"] = etree.tostring(element, encoding="unicode", with_tail=False)
+    formats = ["".join(one.itertext()).strip().upper() for one in root.iter("missionFormat")]
     destination = None
     for ftp in root.iterfind("general/destInfo/FTP"):
         destination = Destination(ftp.findtext("filename", ""), ftp.findtext("directory", ""), ftp.findtext("target"))
@@ -69,7 +71,8 @@ def _outline(root: Element, spellings: set[str]) -> Request:
         destination=destination,
         envelope=root.findtext("general/formatInfo/SFDUrequired") not in ("false", "0"),
         compress=root.findtext("general/formatInfo/compression") == "ZIP",
-        edds=any("".join(one.itertext()).strip().upper() == "EDDS" for one in root.iter("missionFormat")),
+        edds="EDDS" in formats,
+        raw="RAW" in formats and root.findtext("item/dataType") == PARAMETERS,
         echo={key: value for key, value in echo.items() if value is not None},
     )
 

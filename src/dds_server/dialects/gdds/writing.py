@@ -66,8 +66,8 @@ def _general(root: Element, request: Request, username: str, password: str, suff
     _add(formats, "SFDUrequired", request.envelope)
     if "missionFormat" in request.echo:
         formats.append(etree.fromstring(request.echo["missionFormat"]))
-    elif request.edds:
-        _add(formats, "missionFormat", "EDDS")
+    elif request.edds or request.raw:
+        _add(formats, "missionFormat", "EDDS" if request.edds else "RAW")
     data = _add(general, "dataInfo")
     if request.earliest_start is not None:
         _add(data, "earliestStart", format_time(request.earliest_start))
@@ -163,8 +163,8 @@ def write_catalogue(entries: Sequence[Entry], sample_rate: int | None = None) ->
         stem = "S2KPktsGen" if entry.by_reception else "SourcePktsGen"
         names = (f"{stem}StartTime/a_dateTime", f"{stem}EndTime/a_dateTime")
         keywords: dict[str, object] = {}
-        if source.kind in (Kind.RECORDS, Kind.COMMANDS) and entry.first is not None and entry.last is not None:
-            names = names if source.kind == Kind.RECORDS else ("earliestPacketTime", "latestPacketTime")
+        if source.kind not in (Kind.FILES, Kind.CATALOGUE) and entry.first is not None and entry.last is not None:
+            names = ("earliestPacketTime", "latestPacketTime") if source.kind == Kind.COMMANDS else names
             keywords = {names[0]: format_seconds(entry.first), names[1]: format_time(_second_after(entry.last))}
             keywords["SampleRate"] = sample_rate or entry.sample_rate
         if entry.filename is not None and entry.created is not None:

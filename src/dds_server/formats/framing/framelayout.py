@@ -207,6 +207,9 @@ class _AsIfHeaders:
         steady = (same[1:] == same[:-1]).sum(axis=0, dtype=np.uint8)
         if not len(columns := np.flatnonzero(steady > (rows - 1) // 2)):
             return []
+        all_counts = self._counts[: rows * stride].reshape(rows, stride)
+        if not len(columns := columns[(all_counts[1:] != all_counts[0]).any(axis=0)[columns]]):  # as in fill
+            return []
         places = np.arange(rows)[:, None] * stride + columns
         channels, counts, flags = self._channels[places], self._counts[places], self._packet_flags[places]
         exactly, nearly = np.zeros((2, len(columns)), np.int64)

@@ -88,6 +88,7 @@ _IS_CURRENT = (
     & (requests.c.state == State.RUNNING)
 )
 _CHANGE = update(requests).where(_IS_CURRENT)
+_LEASE_OF = select(requests.c.lease_until).where(_IS_CURRENT)
 _START = (
     update(requests)
     .where(requests.c.id == bindparam("claimed"))
@@ -137,12 +138,18 @@ class Queue:
         self.wake = threading.Event()
 
     def claim(self) -> Claim | None:
+        return next(iter(self.claim_up_to(1)), None)
+
+    def claim_up_to(self, most: int) -> list[Claim]:
+        """In one transaction, since those take turns."""
+        claims: list[Claim] = []
         with self._database.read() as connection:
-            if not connection.scalar(_NEXT_DUE, {"now": self._clock()}):
-                return None
+            if most < 1 or not connection.scalar(_NEXT_DUE, {"now": self._clock()}):
+                return claims
         with self._database.write() as connection:
-            number = connection.scalar(_NEXT_DUE, {"now": self._clock()})
-            return None if number is None else self.start(connection, number)
+            while len(claims) < most and (number := connection.scalar(_NEXT_DUE, {"now": self._clock()})):
+                claims.append(self.start(connection, number))
+        return claims
 
     def start(self, connection: Connection, number: int) -> Claim:
         now = self._clock()
@@ -205,6 +212,11 @@ class Queue:
             yield connection
 
     def confirm(self, claim: Claim) -> None:
+        """Raises unless the claim stands, with most of a lease ahead of it."""
+        with self._database.read() as connection:
+            lease_until = connection.scalar(_LEASE_OF, claim.key) or 0
+        if 0.75 * LEASE < lease_until - self._clock() <= LEASE:
+            return
         with self.under(claim):
             return
 

@@ -31,14 +31,14 @@ class Allowance:
         own = self.system_quota if self.quota is None else self.quota - self.used
         return max(0, min(own, self.system_quota - self.system_used))
 
-    def require(self, size: int, field: str = "") -> None:
+    def require(self, size: int, field: str = "", at_least: bool = False) -> None:
         for reason, whose, quota, used in (
             (Reason.QUOTA_EXCEEDED, "the account's", self.quota, self.used),
             (Reason.SYSTEM_QUOTA_EXCEEDED, "the system's", self.system_quota, self.system_used),
         ):
             if quota is not None and used + size > quota:
                 left = f"{max(0, quota - used)} of {whose} {quota} are left until midnight UTC"
-                raise Refusal(reason, f"{size} octets are needed; {left}", field)
+                raise Refusal(reason, f"{'at least ' * at_least}{size} octets are needed; {left}", field)
 
 
 def use_today(connection: Connection, now: int, without: int = 0) -> dict[str, int]:

@@ -30,7 +30,8 @@ def query_of(request: Request, source: Source, now: int, ceiling: int | None = N
     if (request.edds or request.contact) and not request.catalogue:  # time correlations are no space packets
         source = replace(source, streams=tuple(stream for stream in source.streams if stream in APIDS))
     tree, arrivals = filters.anchor(request.filter, now), request.arrivals or (0, LATEST)
-    return Query(source, tree, arrivals, request.sample_rate or 1, request.volume, ceiling, request.contact)
+    query = Query(source, tree, arrivals, request.sample_rate or 1, request.volume, ceiling, request.contact)
+    return replace(query, raw=request.raw, dataset=request.dataset, binary=request.binary)
 
 
 @contextmanager

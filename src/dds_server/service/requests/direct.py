@@ -8,7 +8,7 @@ from sqlalchemy.exc import DBAPIError
 
 from dds_server.dialects.protocol import Context
 from dds_server.model.request import Submission
-from dds_server.model.result import ResponseFile
+from dds_server.model.result import ResponseFile, TableFacts
 from dds_server.service.core import Service
 from dds_server.service.loglines import about
 from dds_server.service.queue.leases import Claim, LeaseLostError
@@ -27,6 +27,8 @@ class Started:
     size: int
     length: int | None
     """Of all that follows."""
+    notes: tuple[str, ...] = ()
+    table: TableFacts | None = None
 
 
 def start(service: Service, account: str, submission: Submission) -> Claim:
@@ -62,7 +64,7 @@ def stream(
                 file = files[0]
                 if bare and result.bare:
                     file = guarded(service, ResponseFile(file.name, result.bare.chunks, size=result.bare.size), claim)
-                yield Started(ticket.id, result.count, result.payload.size, file.size)
+                yield Started(ticket.id, result.count, result.payload.size, file.size, result.notes, result.table)
                 for chunk in file.chunks():
                     check_login()
                     sent += len(chunk)

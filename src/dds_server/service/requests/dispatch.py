@@ -28,7 +28,7 @@ def running_workers(service: Service) -> Iterator[None]:
             service.queue.wake.set()
 
     def dispatch() -> None:
-        while len(busy) < service.config().settings.delivery.workers and (claim := service.queue.claim()):
+        for claim in service.queue.claim_up_to(service.config().settings.delivery.workers - len(busy)):
             thread = threading.Thread(target=work, args=[claim], name="worker", daemon=True)
             busy.add(thread)
             thread.start()

@@ -22,6 +22,8 @@ from dds_server.service.requests.history import moment
 MAX_JUDGED = 2_000_000
 """A timeline that shows more packets than this marks no gaps until it is zoomed."""
 
+_UNITS = {Kind.RECORDS: "packets", Kind.COMMANDS: "commands", Kind.FILES: "files", Kind.PARAMETERS: "rows"}
+
 
 def estimate(service: Service, account: str, request: Request) -> dict[str, Any]:
     """Raises the Refusal that the request would get, but for those of quota and of no data."""
@@ -29,9 +31,10 @@ def estimate(service: Service, account: str, request: Request) -> dict[str, Any]
     source = rules.check_request(config, config.settings.accounts[account], request, now)
     query, is_catalogue = query_of(request, source, now), request.catalogue or source.kind == Kind.CATALOGUE
     with up_to_date(service.store, service.config()) as view:
-        entries = retrieval.catalogue(view, query, config) if is_catalogue else retrieval.entries(view, query)
-        nearest = telemetry.nearest(view, query) if source.kind == Kind.RECORDS and not entries else (None, None)
-        extent = [] if entries else retrieval.catalogue(view, Query(source), config)
+        entries = retrieval.catalogue(view, query, config) if is_catalogue else retrieval.expected(view, query, config)
+        nearest = telemetry.nearest(view, query) if source.streams and not entries else (None, None)
+        of_packets = replace(source, kind=Kind.RECORDS) if source.kind == Kind.PARAMETERS else source
+        extent = [] if entries else retrieval.catalogue(view, Query(of_packets), config)
     times = [time for entry in entries for time in (entry.first, entry.last) if time is not None]
     held = [time for entry in extent for time in (entry.first, entry.last) if time is not None]
     size = sum(entry.size for entry in entries)
@@ -41,10 +44,9 @@ def estimate(service: Service, account: str, request: Request) -> dict[str, Any]
         remaining = allowance(connection, config, account, now).remaining
     return {
         "count": len(entries) if is_catalogue else sum(entry.count for entry in entries),
-        "unit": "entries"
-        if is_catalogue
-        else {Kind.COMMANDS: "commands", Kind.FILES: "files"}.get(source.kind, "packets"),
+        "unit": "entries" if is_catalogue else _UNITS[source.kind],
         "size": size,
+        "exact": not any(entry.is_estimate for entry in entries),
         "first": moment(min(times, default=None)),
         "last": moment(max(times, default=None)),
         "nearest_before": moment(nearest[0]),

@@ -9,6 +9,7 @@ from sqlalchemy import func, select
 
 from dds_server.archive.ingest.folding import fold
 from dds_server.config.settings import Account
+from dds_server.config.sources import ANY
 from dds_server.db.tables import ingests, segments
 from dds_server.dialects import dialect
 from dds_server.dialects.chdo import write_chdo
@@ -24,6 +25,7 @@ from dds_server.model.request import Request
 from dds_server.model.result import ResponseFile, Result
 from dds_server.model.source import APIDS, MAIN_TIME, Kind, Source
 from dds_server.service.core import Service
+from dds_server.service.requests import rules
 from dds_server.service.requests.answer import answer, query_of
 from dds_server.service.requests.rules import holds_packets
 
@@ -104,6 +106,14 @@ def export(service: Service, extract: Extract, file_size: int | None = None) -> 
             with output(path) as file:
                 file.writelines(chunks)
         return result.count, sorted(outputs)
+
+
+def export_table(service: Service, request: Request, out: Path) -> Result:
+    config, now = service.config(), service.clock()
+    source = rules.check_request(config, Account(sources=(ANY,)), request, now)
+    with answer(service.store, config, request, query_of(request, source, now)) as result, output(out) as file:
+        file.writelines(result.payload.chunks())
+        return result
 
 
 def _contacts(service: Service, request: Request, source: Source) -> list[Request]:

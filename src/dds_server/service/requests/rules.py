@@ -6,6 +6,7 @@ from dataclasses import replace
 from dds_server.config.loading import Config
 from dds_server.config.settings import Account
 from dds_server.dialects import dialect
+from dds_server.formats.text import format_numbers
 from dds_server.formats.times import format_time
 from dds_server.model import filters
 from dds_server.model.filters import TIME_FIELDS, WINDOW_FIELDS, Compare
@@ -32,8 +33,13 @@ def check_destination(account: Account, destination: Destination) -> tuple[str, 
 
 
 def check_request(config: Config, account: Account, request: Request, now: int) -> Source:
-    source = config.sources.resolve(request.data_type, request.source, request.spacecraft)
+    """Of parameters, the source that it gives has only the packets that the account is granted."""
+    source = config.sources.of_request(request)
     is_catalogue = request.catalogue or source.kind == Kind.CATALOGUE
+    if source.kind == Kind.PARAMETERS:
+        _check_parameters(config, request, source)
+    elif request.raw:
+        raise Refusal(Reason.MALFORMED, f"raw values are of parameters, not of {source.data_type} data", "raw")
     allowed = FILTERS[source.kind] | (WINDOW_FIELDS if is_catalogue else frozenset())
     for field in sorted(filters.fields(request.filter) - allowed):
         keyword = dialect(request.dialect).keyword(field)
@@ -43,13 +49,23 @@ def check_request(config: Config, account: Account, request: Request, now: int) 
     _check_window(filters.anchor(request.filter, now))
     if is_catalogue:
         return source
-    check_grant(config, account, request)
+    source = check_grant(config, account, request)
     if request.edds and not holds_packets(source):
         raise Refusal(Reason.WRONG_COMBINATION, f"EDDS XML is for space packets, which {source.label} does not hold")
     if source.kind == Kind.RECORDS and not source.streams:
         detail = f"the profile lists no APIDs for {source.name} ({source.title}); ask the operator"
         raise Refusal(Reason.UNKNOWN_SOURCE, detail, "source")
     return source
+
+
+def _check_parameters(config: Config, request: Request, source: Source) -> None:
+    from dds_server.config.parametersources import database_of, named_in
+
+    if request.catalogue:
+        detail = f"parameters have no catalogue; ask for that of their packets, APID {format_numbers(source.streams)}"
+        raise Refusal(Reason.WRONG_COMBINATION, detail, "catalogue")
+    if not request.dataset:
+        named_in(database_of(config.profile), source.name, request.raw)
 
 
 def holds_packets(source: Source) -> bool:
@@ -64,10 +80,14 @@ def check_right(config: Config, account_name: str, request: Request) -> None:
     check_grant(config, account, request)
 
 
-def check_grant(config: Config, account: Account, request: Request) -> None:
-    source = config.sources.resolve(request.data_type, request.source, request.spacecraft)
+def check_grant(config: Config, account: Account, request: Request) -> Source:
+    source = config.sources.of_request(request)
     if request.catalogue or source.kind == Kind.CATALOGUE:
-        return
+        return source
+    if source.kind == Kind.PARAMETERS:
+        from dds_server.config.parametersources import within_grants
+
+        return within_grants(config.profile, source, config.sources.granted_apids(account.sources), request.dataset)
     if not config.sources.allows(account.sources, source):
         granted = ", ".join(account.sources) or "no packets"
         raise Refusal(Reason.NO_ACCESS, f"the account is granted {granted}, not {source.label}", "source")
@@ -76,6 +96,7 @@ def check_grant(config: Config, account: Account, request: Request) -> None:
     )  # only a schedule's has
     if not (source.online or is_forwarded):
         raise Refusal(Reason.NO_ACCESS, f"{source.label} is not available on line; ask the operator", "source")
+    return source
 
 
 def _check_window(tree: filters.Filter | None) -> None:

@@ -2,11 +2,12 @@
 
 import logging
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 
 from sqlalchemy.exc import DBAPIError
 
+from dds_server.archive.query.question import OverCeilingError
 from dds_server.config.loading import Config
 from dds_server.delivery.push import push
 from dds_server.dialects import dialect
@@ -16,6 +17,7 @@ from dds_server.files import replacing, require_space
 from dds_server.formats.times import LATEST, SECOND, format_span
 from dds_server.model.refusal import Reason, Refusal
 from dds_server.model.result import ResponseFile, Result
+from dds_server.model.source import Kind
 from dds_server.service.core import Service
 from dds_server.service.loglines import about
 from dds_server.service.queue import quota
@@ -127,14 +129,20 @@ def prepared(
     if ticket.attempts > MAX_INTERRUPTIONS and service.queue.interruptions(claim) >= MAX_INTERRUPTIONS:
         raise Refusal(Reason.SYSTEM_ERROR, f"the work was interrupted {MAX_INTERRUPTIONS} times")
     source = rules.check_request(config, context.account, request, context.now)
-    ceiling = None
-    if request.volume is not None:
+    left = None
+    if request.volume is not None or source.kind == Kind.PARAMETERS:
         with service.database.read() as connection:
             left = quota.allowance(connection, config, context.account_name, now, ticket.id)
-        left.require(request.volume, "volume")
-        ceiling = left.remaining
-    query = query_of(request, source, context.now, ceiling)
-    with answer(service.store, config, request, query, request.envelope or ticket.origin != STREAM) as result:
+        left.require(request.volume or 0, "volume")
+    query = query_of(request, source, context.now, left.remaining if left else None)
+    with ExitStack() as stack:
+        try:
+            with_gaps = request.envelope or ticket.origin != STREAM
+            result = stack.enter_context(answer(service.store, config, request, query, with_gaps))
+        except OverCeilingError as error:
+            assert left
+            left.require(error.size, at_least=True)
+            raise
         files = dialect(request.dialect).respond(request, result, context)
         names = "\n".join(file.name for file in files)
         found = {

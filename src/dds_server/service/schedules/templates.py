@@ -33,7 +33,7 @@ def forwarded(config: Config, schedule: Schedule) -> list[str]:
 
 
 def source_of(config: Config, request: Request) -> Source:
-    return config.sources.resolve(request.data_type, request.source, request.spacecraft)
+    return config.sources.of_request(request)
 
 
 def _templates(config: Config, schedule: Schedule, nominal: int) -> list[Request]:

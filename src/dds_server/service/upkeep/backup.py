@@ -112,7 +112,7 @@ def _copy(service: Service, folder: Path, earlier: _Earlier) -> tuple[int, list[
         paths += service.store.undone_dir.rglob("*")
         home = config.path.absolute().parent
         sources = {f"data/{path.relative_to(data)}": path for path in paths} | {"config/dds.toml": config.path}
-        for path in config.files:
+        for path in (*config.files, *(config.profile.parameters.files() if config.profile.parameters else ())):
             if path != config.path.absolute() and path.is_relative_to(home) and ".." not in path.parts:
                 sources[f"config/{path.relative_to(home)}"] = path
         for name, path in sources.items():

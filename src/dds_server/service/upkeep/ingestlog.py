@@ -103,6 +103,6 @@ def _carried(view: Snapshot, config: Config, ticket: Ticket, number: int) -> boo
     try:
         source = source_of(config, request)
         query = query_of(replace(request, arrivals=(number - 1, number)), source, ticket.started_at or 0)
-        return source.kind != Kind.CATALOGUE and bool(retrieval.entries(view, query))
+        return source.kind != Kind.CATALOGUE and bool(retrieval.expected(view, query, config))
     except (Refusal, DamagedArchiveError):
         return False

@@ -1,0 +1,138 @@
+"""Decoding parameters from the archive's packets, on demand."""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from dds_server.archive.ingest.calendars import Calendar
+from dds_server.archive.ingest.clocks import OnBoardTimes
+from dds_server.archive.ingest.correlations import in_force
+from dds_server.archive.query.question import Query
+from dds_server.archive.storage.scan import Scan, Selection
+from dds_server.archive.storage.snapshot import Snapshot
+from dds_server.config.profile import Packets as PacketLayout
+from dds_server.errors import UsageError
+from dds_server.formats.columns import Integers, as_octets, starts_of
+from dds_server.formats.esa.correlation import Correlation
+from dds_server.formats.times import DAY, EARLIEST, LATEST, MINUTE
+from dds_server.model import filters
+from dds_server.model.filters import Compare, Field
+from dds_server.model.records import NO_CLOCK, Rows
+from dds_server.model.source import PARAMETERS, Kind, Source
+from dds_server.parameters.database import ParameterDatabase
+from dds_server.parameters.decoder import Packets, Surroundings
+from dds_server.parameters.model import Parameter, Reference
+from dds_server.parameters.tables import Block, Column, Table
+from dds_server.parameters.values import Values
+
+HOLDS_FOR = DAY
+"""How long the last value of a parameter counts for others that depend on it."""
+
+
+class Clock(Surroundings):
+    """It dates a time in a packet as ingest dates the packet."""
+
+    def __init__(self, layout: PacketLayout, correlations: Callable[[], Sequence[Correlation]]) -> None:
+        self.layout = layout
+        self._correlations = correlations
+        self.remarks: dict[str, None] = {}
+
+    @cached_property
+    def _calendar(self) -> Calendar:
+        return Calendar(self.layout, self._correlations())
+
+    def utc(self, micros: Values, correlated: bool, received: Integers) -> Values:
+        calendar = self._calendar if correlated else Calendar(self.layout, ())
+        try:
+            times = OnBoardTimes.of_micros(np.where(micros.known, micros.data, NO_CLOCK))
+            return Values(*calendar.to_utc(times, received)) if len(received) else micros
+        except UsageError:
+            self.remarks["some times are empty, since no epoch or time correlation dates the on-board clock"] = None
+            return super().utc(micros, correlated, received)
+
+
+class Reader(Clock):
+    """Reads tables from one view of the archive, and finds there what their packets do not hold."""
+
+    def __init__(self, view: Snapshot, layout: PacketLayout, database: ParameterDatabase) -> None:
+        super().__init__(layout, lambda: in_force(view.store))
+        self._view, self._database = view, database
+        self._tables: dict[tuple[Parameter, bool], Table] = {}
+        self._found: dict[tuple[Parameter, bool], tuple[int, int, Block]] = {}
+        """By parameter, the span that was last looked at and the samples that count in it."""
+        self.packets_read = 0
+
+    def scan(self, table: Table, query: Query) -> Scan:
+        """In time order, and wide enough for the samples that are earlier or later than their packet."""
+        since, until = filters.bounds(query.filter, Field.TIME)
+        tree = query.filter
+        if table.earliest or table.latest:
+            others = [part for part in filters.conjuncts(tree) if Field.TIME not in filters.fields(part)]
+            tree = filters.all_of(filters.window(since - table.latest, until - table.earliest + 1), *others)
+        if Field.RECEIVED in filters.fields(tree):
+            tree = filters.all_of(tree, Compare(Field.TIME, ">=", EARLIEST))
+        return self._view.scan(Selection(query.source.streams, tree, query.arrivals))
+
+    def blocks(self, table: Table, query: Query) -> Iterator[Block]:
+        is_shifted = (table.earliest or table.latest) and query.filter
+        choice = Selection((), query.filter).passing if is_shifted else None
+        return table.blocks(self._batches(table, self.scan(table, query)), self, choice, query.sample_rate)
+
+    def _batches(self, table: Table, scan: Scan) -> Iterator[tuple[Rows, Packets]]:
+        def candidates() -> Iterator[Rows]:
+            for rows in scan.rows():
+                for first in range(0, len(rows), table.packets_at_once):
+                    some = rows[first : first + table.packets_at_once]
+                    self.packets_read += len(some)
+                    if (wanted := table.may_hold(some)).any():
+                        yield some if wanted.all() else some.compress(wanted)
+
+        with_crc = np.array(sorted(self.layout.with_crc), np.int64)
+        for records in scan.records(candidates()):
+            rows, lengths = records.rows, records.rows["length"].astype(np.int64)
+            if len(rows):
+                starts, sizes = starts_of(lengths) + records.header_size, lengths - records.header_size
+                has_crc = np.isin(rows["stream"], with_crc)
+                yield rows, Packets(as_octets(records.data), starts, sizes, rows["time"], rows["received"], has_crc)
+
+    def last(self, reference: Reference, times: Integers) -> Values:
+        parameter, key = reference.parameter, (reference.parameter, reference.calibrated)
+        if not len(times) or self._database.why_not_decoded(parameter):
+            return super().last(reference, times)
+        since, until = int(times.min()), int(times.max())
+        if key not in self._found or not self._found[key][0] <= since <= until <= self._found[key][1]:
+            self._found[key] = since, until, self._changes(key, since, until)
+        samples = self._found[key][2]
+        if not len(samples):
+            latest, is_fresh = super().last(reference, times), np.zeros(len(times), bool)
+        else:
+            places = np.searchsorted(samples.times, times, "right") - 1
+            latest, is_fresh = samples.columns[0][places], (places >= 0) & (times - samples.times[places] <= HOLDS_FOR)
+        if not is_fresh.all():
+            remark = f"some values are empty, since they depend on {parameter.name}, which had not come for a day"
+            self.remarks[remark] = None
+        return latest.only(is_fresh)
+
+    def _changes(self, key: tuple[Parameter, bool], since: int, until: int) -> Block:
+        """Its samples in a span, after the last one before it. Most of those that only repeat a value are left out."""
+        if key not in self._tables:
+            self._tables[key] = Table(self._database, [Column("", key[0], "engineering" if key[1] else "valid_raw")])
+        table, reach = self._tables[key], MINUTE
+        while not len(found := self._thinned(table, since - reach, since)) and reach < HOLDS_FOR:
+            reach = min(16 * reach, HOLDS_FOR)
+        return found[-1:] + self._thinned(table, since + 1, until)
+
+    def _thinned(self, table: Table, since: int, until: int) -> Block:
+        streams = tuple(self._database.apids(table.columns[0].parameter))
+        query = Query(
+            Source(PARAMETERS, "", Kind.PARAMETERS, "", streams=streams), filters.window(since, min(until + 1, LATEST))
+        )
+        found, read = Block(np.zeros(0, np.int64), [Values.missing(0, table.kinds[0])]), self.packets_read
+        for block in self.blocks(table, query):
+            (values,) = block.columns
+            changes = (values.data[1:] != values.data[:-1]) | (values.known[1:] != values.known[:-1])
+            changes |= np.diff(block.times // (HOLDS_FOR // 2)) > 0
+            found += block[np.flatnonzero(np.append(True, changes) | np.append(changes, True))]
+        self.packets_read = read
+        return found

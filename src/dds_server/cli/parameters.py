@@ -1,0 +1,95 @@
+"""`dds parameters`: values from packets, by the profile's parameter database."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from dds_server.cli.options import (
+    Before,
+    ConfigFile,
+    Json,
+    SampleRate,
+    Since,
+    group,
+    load_config,
+    out_option,
+    refusals_as_usage,
+    span_options,
+)
+from dds_server.cli.output import PARTLY, as_json, say, table, warn
+from dds_server.formats.text import format_numbers, format_size
+
+app = typer.Typer()
+commands = group("List the parameters of the mission's database, and export their values.")
+app.add_typer(commands, name="parameters")
+
+_FAULTS_SHOWN = 5
+
+
+@commands.command("list")
+def list_parameters(
+    pattern: Annotated[
+        str, typer.Argument(metavar="[PATTERN]", help="Words of a name or a description; * matches anything.")
+    ] = "",
+    config: ConfigFile = None,
+    json: Json = False,
+) -> None:
+    """List parameters with their descriptions, units and APIDs."""
+    from dds_server.config.parametersources import database_of
+    from dds_server.service.requests.parameters import search
+
+    loaded = load_config(config)
+    with refusals_as_usage():
+        faults, rows = list(database_of(loaded.profile).findings.faults), list(search(loaded, pattern))
+    if json:
+        as_json(rows)
+    else:
+        for row in rows:
+            remark = f"not decoded: {row['not_decoded']}" if row["not_decoded"] else row["only_raw"] and "only raw"
+            row |= {"apids": format_numbers(row["apids"]), "remark": remark}
+        table(rows, ["name", "description", "unit", "type", "apids", "remark"], "No parameter matches.")
+    for fault in faults[:_FAULTS_SHOWN]:
+        warn(fault)
+    if faults:
+        warn(f"Faults in the database: {len(faults)}. `dds check` lists them.")
+        raise typer.Exit(PARTLY)
+
+
+@commands.command("export")
+def export_parameters(
+    names: Annotated[list[str], typer.Argument(metavar="NAME...", help="The parameters, one for each column.")],
+    out: Annotated[Path, typer.Option(metavar="PATH", help="The CSV file to write; - is standard output.")],
+    since: Since = None,
+    before: Before = None,
+    raw: Annotated[bool, typer.Option("--raw", help="Add a column with each one's raw value.")] = False,
+    sample_rate: SampleRate = None,
+    config: ConfigFile = None,
+    json: Json = False,
+) -> None:
+    """Write a table of values, with no account and no quota."""
+    from dds_server.model.filters import window
+    from dds_server.model.request import Request
+    from dds_server.model.source import PARAMETERS
+    from dds_server.service.core import Service
+    from dds_server.service.requests.export import export_table
+
+    loaded, path = load_config(config), out_option(out)
+    tree = window(*span_options(since, before))
+    request = Request(
+        loaded.profile.dialect, PARAMETERS, ",".join(names), filter=tree, sample_rate=sample_rate, raw=raw
+    )
+    with Service(loaded) as service, refusals_as_usage():
+        result = export_table(service, request, path)
+    assert result.table
+    for note in result.notes[1:]:
+        warn(note)
+    size, version = result.payload.size, result.table.database
+    if not path.is_file() or path != out:  # a report must not go into a pipe that carries the data
+        return
+    if json:
+        as_json(
+            {"count": result.count, "size": size, "files": [str(out)], "database": version, "notes": result.notes[1:]}
+        )
+    else:
+        say(f"Wrote {result.count} rows, {format_size(size)}, by the database {version}: {out}")

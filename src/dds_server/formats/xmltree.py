@@ -1,0 +1,88 @@
+"""XML as a small tree whose elements know their line and column. Namespaces are left out."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from xml.parsers import expat
+
+from dds_server.errors import FormatError
+from dds_server.formats.text import decode
+
+MAX_DEPTH = 100
+
+
+def read_text(data: bytes) -> str:
+    declared = re.match(rb"""\s*<\?xml[^>]*encoding\s*=\s*["']([\w.-]+)""", data[:1000])
+    name = declared[1].decode().lower() if declared else ""
+    # Windows writes its own code page under the name of Latin-1; a wide encoding shows in the octets.
+    return decode(data, None if name.startswith(("utf", "iso-8859-1", "latin")) and name != "iso-8859-15" else name)
+
+
+@dataclass(eq=False, slots=True)
+class Node:
+    tag: str
+    attributes: dict[str, str]
+    file: str
+    line: int
+    column: int
+    text: str = ""
+    children: list["Node"] = field(default_factory=list)
+
+    @property
+    def place(self) -> str:
+        return f"{self.file}, line {self.line}, column {self.column}"
+
+    def get(self, name: str, default: str = "") -> str:
+        return self.attributes.get(name, default).strip()
+
+    def all(self, path: str) -> Iterator["Node"]:
+        """The elements at a path such as A/B. A * is any tag."""
+        tag, _, rest = path.partition("/")
+        for child in self.children:
+            if tag in (child.tag, "*"):
+                yield from child.all(rest) if rest else [child]
+
+    def find(self, path: str) -> "Node | None":
+        return next(self.all(path), None)
+
+    def text_of(self, path: str) -> str:
+        found = self.find(path)
+        return " ".join(found.text.split()) if found else ""
+
+
+def parse_tree(data: bytes, file: str) -> Node:
+    """No DOCTYPE is allowed, so no entity is expanded and nothing else is read."""
+    parser, open_nodes = expat.ParserCreate("utf-8"), [Node("", {}, file, 0, 0)]
+    parser.buffer_text = True
+
+    def fault(what: str) -> FormatError:
+        return FormatError(f"{file}, line {parser.CurrentLineNumber}, column {parser.CurrentColumnNumber + 1}: {what}")
+
+    def start(tag: str, attributes: dict[str, str]) -> None:
+        if len(open_nodes) > MAX_DEPTH:
+            raise fault(f"elements are nested more than {MAX_DEPTH} deep")
+        local = parser.intern.setdefault(name := tag.rpartition(":")[2], name)
+        node = Node(local, attributes, file, parser.CurrentLineNumber, parser.CurrentColumnNumber + 1)
+        open_nodes[-1].children.append(node)
+        open_nodes.append(node)
+
+    def characters(text: str) -> None:
+        if open_nodes[-1].text or not text.isspace():
+            open_nodes[-1].text += text
+
+    def doctype(*declaration: object) -> None:
+        raise fault("a DOCTYPE is not allowed")
+
+    parser.StartElementHandler, parser.EndElementHandler = start, lambda tag: open_nodes.pop()
+    parser.CharacterDataHandler, parser.StartDoctypeDeclHandler = characters, doctype
+    try:
+        # The declaration has been read, and an editor may have put white space before it.
+        text = re.sub(r"\A\s*<\?xml\s[^>]*>", lambda found: re.sub(r"[^\n]", " ", found[0]), read_text(data))
+    except FormatError as error:
+        raise FormatError(f"{file}: {error}") from None
+    try:
+        parser.Parse(text.encode(errors="replace"), True)
+    except expat.ExpatError as error:
+        cause = expat.ErrorString(error.code)
+        raise FormatError(f"{file}, line {error.lineno}, column {error.offset + 1}: bad XML: {cause}") from None
+    return open_nodes[0].children[0]

@@ -1,0 +1,193 @@
+"""One model of a packet's fields, whatever format described them.
+
+Things compare by identity: the decoder works each out once for a batch of packets, and keeps the outcome.
+"""
+
+from dataclasses import dataclass, field
+from enum import Enum, auto
+from functools import lru_cache
+
+from dds_server.parameters.calibrations import Calibration
+
+LONGEST_PACKET = 8 * 65542
+"""In bits."""
+
+
+class Coding(Enum):
+    UNSIGNED = auto()
+    TWOS_COMPLEMENT = auto()
+    ONES_COMPLEMENT = auto()
+    SIGN_MAGNITUDE = auto()
+    IEEE_754 = auto()
+    MIL_1750A = auto()
+    TEXT = auto()
+    OCTETS = auto()
+    CUC = auto()
+    SIGNED_CUC = auto()
+    CDS = auto()
+    UNIX = auto()
+
+
+INTEGERS = frozenset({Coding.UNSIGNED, Coding.TWOS_COMPLEMENT, Coding.ONES_COMPLEMENT, Coding.SIGN_MAGNITUDE})
+STRINGS = frozenset({Coding.TEXT, Coding.OCTETS})
+
+
+@dataclass(frozen=True)
+class Encoding:
+    """How bits become a raw value. That of a time is in seconds."""
+
+    coding: Coding
+    little_endian: bool = False
+    fraction_bits: int = 0
+    """Of a CUC."""
+    charset: str = "ascii"
+    terminator: bytes = b""
+    """A text ends before it."""
+    size_tag: int = 0
+    """The bits before a text that count its octets."""
+
+
+@dataclass(eq=False, slots=True)
+class Reference:
+    """Another parameter's value, in the same packet if that has it, or else as it was last received."""
+
+    parameter: "Parameter"
+    calibrated: bool = False
+    field: "Field | None" = None
+    """Which of its fields is meant, where that is known."""
+
+
+@dataclass(eq=False, slots=True)
+class Comparison:
+    left: Reference
+    operator: str
+    right: Reference | int | float | str
+
+
+@dataclass(eq=False, slots=True)
+class AllOf:
+    parts: "tuple[Condition, ...]"
+
+
+@dataclass(eq=False, slots=True)
+class AnyOf:
+    parts: "tuple[Condition, ...]"
+
+
+Condition = Comparison | AllOf | AnyOf
+ALWAYS = AllOf(())
+
+
+@dataclass(eq=False, slots=True)
+class Scaled:
+    """Another field's value times a slope, plus an intercept; all of that so many times."""
+
+    value: Reference
+    slope: float = 1
+    intercept: float = 0
+    times: int = 1
+
+
+@dataclass(eq=False, slots=True)
+class Either:
+    condition: Condition
+    then: "Bits"
+    otherwise: "Bits | None"
+    """None if nothing is known then."""
+
+
+@dataclass(eq=False, slots=True)
+class Delimited:
+    """The size of a text that shows its own end, with its size tag or its terminator."""
+
+    start: "Bits"
+    encoding: Encoding
+
+
+Term = Scaled | Either | Delimited
+
+
+@dataclass(frozen=True, slots=True)
+class Bits:
+    """A position or a size: a constant, and what must be added to it for each packet."""
+
+    fixed: int
+    varying: tuple[Term, ...] = ()
+
+    def __add__(self, other: "Bits") -> "Bits":
+        return Bits(self.fixed + other.fixed, self.varying + other.varying)
+
+
+@lru_cache(maxsize=1 << 16)
+def bits(count: int) -> Bits:
+    """A large database has many fields and few different positions, so they are shared."""
+    return Bits(count)
+
+
+@dataclass(eq=False, slots=True)
+class Parameter:
+    name: str
+    description: str = ""
+    unit: str = ""
+    encoding: Encoding = Encoding(Coding.UNSIGNED)
+    calibrations: tuple[tuple[Condition, Calibration | None], ...] = ()
+    """The first whose condition holds applies, and None leaves the raw value. If none of some holds, it is invalid."""
+    validity: Condition | None = None
+    constant: int | float | None = None
+    """The raw value of one that no packet carries."""
+    fault: str | None = None
+    """Why it is not decoded."""
+    calibration_fault: str | None = None
+    """Why only its raw value is."""
+
+
+@dataclass(frozen=True, slots=True)
+class Samples:
+    count: int = 1
+    step: int = 0
+    """Bits from the start of one to the start of the next."""
+    delay: int = 0
+    """Microseconds from the packet's time to the first."""
+    period: int = 0
+
+
+ONCE = Samples()
+
+
+@dataclass(eq=False, slots=True)
+class Field:
+    parameter: Parameter
+    start: Bits
+    size: Bits
+    samples: Samples = ONCE
+    present: Condition | None = None
+
+
+@dataclass(eq=False, slots=True)
+class Layout:
+    """One kind of packet."""
+
+    id: str
+    title: str
+    apids: tuple[int, ...]
+    criteria: Condition
+    """What a packet of these APIDs must satisfy."""
+    fields: list[Field] = field(default_factory=list)
+    base: "Layout | None" = None
+    """The kind that a packet is only if it is not this one."""
+    services: tuple[tuple[int, int], ...] = ()
+    """The types and subtypes that it has, if that is known."""
+
+
+def references(condition: Condition | None) -> list[Reference]:
+    if condition is None:
+        return []
+    if isinstance(condition, Comparison):
+        return [side for side in (condition.left, condition.right) if isinstance(side, Reference)]
+    return [reference for part in condition.parts for reference in references(part)]
+
+
+def needs(parameter: Parameter) -> list[Reference]:
+    """What its engineering value depends on, besides its own bits."""
+    conditions = [parameter.validity, *(condition for condition, _ in parameter.calibrations)]
+    return [reference for condition in conditions for reference in references(condition)]

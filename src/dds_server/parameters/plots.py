@@ -1,0 +1,102 @@
+"""A parameter's samples, reduced to what a plot of some width can show. No extreme and no state is lost."""
+
+from typing import Any
+
+import numpy as np
+
+from dds_server.formats.columns import Integers, Mask
+from dds_server.parameters.values import TIME, Values
+
+MAX_STATES = 40
+GAP = 4
+"""A pause is a gap if it is so many times the usual one, and so many times one of the pauses beside it."""
+
+_NONE = np.iinfo(np.int64).max
+
+
+class Series:
+    """Takes samples in time order, and keeps a few numbers for each pixel."""
+
+    def __init__(self, since: int, before: int, pixels: int) -> None:
+        self._since, self._width, self._pixels = since, (before - since) / pixels, pixels
+        self._first, self._last = np.full(pixels, _NONE), np.full(pixels, -_NONE)
+        """The times of each pixel's first and last sample."""
+        self._low, self._high = np.full(pixels, np.inf), np.full(pixels, -np.inf)
+        self._opening, self._closing = np.zeros(pixels), np.zeros(pixels)
+        self._counts = np.zeros(pixels, np.int64)
+        self._after_invalid = np.zeros(pixels, bool)
+        self._was_invalid = False
+        self._paces: list[tuple[float, int]] = []
+        """The usual pause in each batch, and how many it stands for."""
+        self._states: dict[str, int] = {}
+        self._seen = np.zeros((pixels, MAX_STATES + 1), bool)
+        self._is_text = False
+        self.invalid = 0
+
+    def _numbers(self, values: Values) -> np.ndarray:
+        """A state is its number, and a time its seconds."""
+        if values.data.dtype == TIME:
+            return np.asarray(values.data.view(np.int64) / 1e6)
+        if values.data.dtype.kind != "O":
+            return values.data.astype(np.float64)
+        self._is_text, texts = True, values.data.tolist()
+        for text in dict.fromkeys(values.data[values.known].tolist()):
+            if len(self._states) < MAX_STATES:
+                self._states.setdefault(text, len(self._states))
+        return np.array([self._states.get(text, MAX_STATES) for text in texts], np.float64)
+
+    def add(self, times: Integers, values: Values) -> None:
+        numbers = self._numbers(values)
+        valid = values.known & np.isfinite(numbers)
+        follows_invalid = np.append(self._was_invalid, ~valid[:-1])[valid]
+        self.invalid, self._was_invalid = self.invalid + int((~valid).sum()), not valid[-1]
+        pauses = np.diff(times)
+        if len(pauses := pauses[pauses > 0]):
+            self._paces.append((float(np.median(pauses)), len(pauses)))
+        if valid.any():
+            self._add_valid(times[valid], numbers[valid], follows_invalid)
+
+    def _add_valid(self, times: Integers, numbers: np.ndarray, follows_invalid: Mask) -> None:
+        pixel = np.minimum((times - self._since) / self._width, self._pixels - 1).astype(np.int64)
+        starts = np.flatnonzero(np.diff(pixel, prepend=-1))
+        ends, at = np.append(starts[1:], len(times)) - 1, pixel[starts]
+        new = self._counts[at] == 0
+        opened, opening = at[new], starts[new]
+        self._first[opened], self._opening[opened] = times[opening], numbers[opening]
+        self._after_invalid[opened] = follows_invalid[opening]
+        self._last[at], self._closing[at] = times[ends], numbers[ends]
+        self._low[at] = np.minimum(self._low[at], np.minimum.reduceat(numbers, starts))
+        self._high[at] = np.maximum(self._high[at], np.maximum.reduceat(numbers, starts))
+        self._counts[at] += ends - starts + 1
+        if self._is_text:
+            self._seen[pixel, numbers.astype(np.int64)] = True
+
+    def _breaks(self, filled: Integers) -> Mask:
+        """Before which pixels the line is broken."""
+        first, last, counts = self._first[filled], self._last[filled], self._counts[filled]
+        paces = np.array(sorted(self._paces) or [(0, 1)])
+        usual = paces[np.searchsorted(np.cumsum(paces[:, 1]), paces[:, 1].sum() / 2), 0]
+        pauses = (first[1:] - last[:-1]).astype(np.float64)
+        within = (last - first) / np.maximum(counts - 1, 1)
+        earlier = np.where(counts[:-1] > 1, within[:-1], np.append(np.inf, pauses)[:-1])
+        later = np.where(counts[1:] > 1, within[1:], np.append(pauses, np.inf)[1:])
+        is_gap = pauses > GAP * np.maximum(usual, np.minimum(earlier, later))
+        return np.asarray(np.append(False, is_gap)[: len(filled)] | self._after_invalid[filled])
+
+    def summary(self) -> dict[str, Any]:
+        """For each pixel that has a sample. Times are milliseconds since 1970."""
+        filled = np.flatnonzero(self._counts)
+        found: dict[str, Any] = {
+            "samples": int(self._counts.sum()),
+            "invalid": self.invalid,
+            "first": (self._first[filled] / 1000).tolist(),
+            "last": (self._last[filled] / 1000).tolist(),
+            "count": self._counts[filled].tolist(),
+            "break": self._breaks(filled).astype(int).tolist(),
+            "opening": self._opening[filled].tolist(),
+            "closing": self._closing[filled].tolist(),
+        }
+        if not self._is_text:
+            return found | {"min": self._low[filled].tolist(), "max": self._high[filled].tolist()}
+        states = [*self._states, *["(another)"] * bool(self._seen[:, MAX_STATES].any())]
+        return found | {"states": states, "seen": [np.flatnonzero(row).tolist() for row in self._seen[filled]]}

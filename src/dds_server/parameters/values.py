@@ -1,0 +1,45 @@
+"""A column of values, some of which may be missing."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dds_server.formats.columns import Integers, Mask
+
+TIME = np.dtype("datetime64[us]")
+
+
+@dataclass(frozen=True)
+class Values:
+    """Numbers, times or text. Where `known` is false, `data` means nothing."""
+
+    data: NDArray[Any]
+    known: Mask
+
+    @classmethod
+    def missing(cls, count: int, kind: np.dtype[Any]) -> "Values":
+        return cls(np.full(count, "", object) if kind.kind == "O" else np.zeros(count, kind), np.zeros(count, bool))
+
+    @classmethod
+    def all(cls, count: int, value: float) -> "Values":
+        return cls(np.full(count, value), np.ones(count, bool))
+
+    def __getitem__(self, which: Integers | Mask | slice) -> "Values":
+        return Values(self.data[which], self.known[which])
+
+    def only(self, where: Mask) -> "Values":
+        return Values(self.data, self.known & where)
+
+    def put(self, places: Integers, other: "Values") -> None:
+        """A value that is there already stays."""
+        free = other.known & ~self.known[places]
+        self.data[places[free]] = other.data[free]
+        self.known[places[free]] = True
+
+
+def joined(parts: list[Values]) -> Values:
+    if len(parts) == 1:
+        return parts[0]
+    return Values(np.concatenate([part.data for part in parts]), np.concatenate([part.known for part in parts]))

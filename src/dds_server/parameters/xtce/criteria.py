@@ -1,0 +1,144 @@
+"""Match criteria, and the numbers that a packet gives."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+from dds_server.errors import FormatError
+from dds_server.formats.text import quote, suggest
+from dds_server.formats.xmltree import Node
+from dds_server.parameters.calibrations import States
+from dds_server.parameters.decoder import OPERATORS
+from dds_server.parameters.model import (
+    STRINGS,
+    AllOf,
+    AnyOf,
+    Bits,
+    Coding,
+    Comparison,
+    Condition,
+    Either,
+    Parameter,
+    Reference,
+    Scaled,
+    needs,
+)
+from dds_server.parameters.xtce.document import NotDecodedError, fault, flag, number, required, to_number, whole
+
+MAX_LOOKUPS = 100
+
+_GROUPS: dict[str, type[AllOf | AnyOf]] = {
+    "ComparisonList": AllOf,
+    "BooleanExpression": AllOf,
+    "ANDedConditions": AllOf,
+    "ORedConditions": AnyOf,
+}
+
+
+def _states(reference: Reference) -> States | None:
+    last = reference.parameter.calibrations[-1:]
+    return last[0][1] if reference.calibrated and last and isinstance(last[0][1], States) else None
+
+
+def _is_text(reference: Reference) -> bool:
+    return reference.parameter.encoding.coding in STRINGS or _states(reference) is not None
+
+
+@dataclass(frozen=True)
+class Criteria:
+    refer: Callable[[Node], Reference]
+    """What an element's parameterRef means at this place."""
+    own: Parameter | None = None
+    """The one whose calibration is being chosen. Its calibrated value is not there yet, so the raw one is meant."""
+
+    def of(self, holder: Node) -> Condition:
+        """All that an element such as RestrictionCriteria holds."""
+        required(holder, "*")
+        return AllOf(tuple(map(self._condition, holder.children)))
+
+    def _condition(self, node: Node) -> Condition:
+        if node.tag in _GROUPS:
+            return _GROUPS[node.tag](tuple(map(self._condition, node.children)))
+        if node.tag == "Comparison":
+            if "value" not in node.attributes:
+                raise fault(node, "value is missing")
+            return _compared(node, self._reference(node), node.get("comparisonOperator", "=="), node.get("value"))
+        if node.tag != "Condition":
+            raise NotDecodedError(node, node.tag)
+        required(node, "ParameterInstanceRef")
+        left, *others = map(self._reference, node.all("ParameterInstanceRef"))
+        operator = required(node, "ComparisonOperator").text.strip()
+        if not others:
+            return _compared(node, left, operator, required(node, "Value").text.strip())
+        if _is_text(left) != _is_text(others[0]):
+            raise fault(node, "a text is compared with a number")
+        return Comparison(left, _operator(node, operator), others[0])
+
+    def _reference(self, node: Node) -> Reference:
+        if number(node, "instance", 0):
+            raise NotDecodedError(node, "an earlier or later instance of a parameter")
+        reference = replace(self.refer(node), calibrated=flag(node, "useCalibratedValue", True))
+        parameter = reference.parameter
+        if parameter is self.own:
+            return replace(reference, calibrated=False)
+        is_dependent = any(other.parameter is not parameter for other in needs(parameter))
+        if reference.field and reference.calibrated and (parameter.calibration_fault or is_dependent):
+            raise NotDecodedError(node, f"the calibrated value of {parameter.name}")
+        return reference
+
+    def amount(self, holder: Node, times: int = 1) -> Bits:
+        """The number in an element such as SizeInBits or Count, so many times."""
+        if fixed := holder.find("FixedValue"):
+            return Bits(whole(fixed, to_number(fixed, fixed.text)) * times)
+        if dynamic := holder.find("DynamicValue"):
+            reference = self._reference(required(dynamic, "ParameterInstanceRef"))
+            if _is_text(reference):
+                raise fault(dynamic, f"{reference.parameter.name} is no number")
+            adjustment = dynamic.find("LinearAdjustment")
+            line = (number(adjustment, "slope", 1), number(adjustment, "intercept", 0)) if adjustment else (1, 0)
+            return Bits(0, (Scaled(reference, *line, times),))
+        lookups = list(required(holder, "DiscreteLookupList").all("DiscreteLookup"))
+        if not 0 < len(lookups) <= MAX_LOOKUPS:
+            raise NotDecodedError(holder, f"a list of no lookups, or of over {MAX_LOOKUPS},")
+        found = None
+        for lookup in reversed(lookups):
+            found = Bits(0, (Either(self.of(lookup), Bits(whole(lookup, number(lookup, "value")) * times), found),))
+        assert found
+        return found
+
+
+def _operator(node: Node, text: str) -> str:
+    if text not in OPERATORS:
+        raise fault(node, f"{quote(text)} is none of {' '.join(OPERATORS)}")
+    return text
+
+
+def _compared(node: Node, left: Reference, operator: str, text: str) -> Condition:
+    operator, coding = _operator(node, operator), left.parameter.encoding.coding
+    if states := _states(left):
+        return _with_state(node, replace(left, calibrated=False), operator, text, states)
+    if coding == Coding.OCTETS:
+        return Comparison(left, operator, "0x" + text.lower().removeprefix("0x"))
+    if coding == Coding.TEXT:
+        return Comparison(left, operator, text)
+    return Comparison(left, operator, to_number(node, {"true": "1", "false": "0"}.get(text.lower(), text)))
+
+
+def _with_state(node: Node, raw: Reference, operator: str, text: str, states: States) -> Condition:
+    """As a condition on the raw value. A number that is no state's name is taken for a raw value."""
+    ranges = [(low, high) for low, high, name in states.ranges if name == text]
+    if states.ranges[-1:] and states.ranges[-1][1] == math.inf and operator in ("==", "!="):  # a boolean
+        is_one = text == states.ranges[-1][2] if ranges else {"true": True, "false": False}.get(text.lower())
+        if is_one is not None:
+            return Comparison(raw, "!=" if is_one == (operator == "==") else "==", 0)
+    if not ranges:
+        try:
+            return Comparison(raw, operator, to_number(node, text))
+        except FormatError:
+            hint = suggest(text, [name for *_, name in states.ranges])
+            raise fault(node, f"{raw.parameter.name} has no state {quote(text)}{hint}") from None
+    if operator == "==":
+        return AnyOf(tuple(AllOf((Comparison(raw, ">=", low), Comparison(raw, "<=", high))) for low, high in ranges))
+    if operator == "!=":
+        return AllOf(tuple(AnyOf((Comparison(raw, "<", low), Comparison(raw, ">", high))) for low, high in ranges))
+    raise NotDecodedError(node, f"{operator} with the name of a state")

@@ -1,0 +1,166 @@
+"""The named things in XTCE files, and the references between them."""
+
+import math
+import posixpath
+from collections.abc import Container, Iterable
+from dataclasses import dataclass
+
+from dds_server.errors import DdsError, FormatError
+from dds_server.formats.text import parse_integer, quote, suggest
+from dds_server.formats.xmltree import Node
+from dds_server.parameters.database import Findings
+
+TYPES, PARAMETERS, CONTAINERS = "parameter type", "parameter", "container"
+_SETS = {
+    TYPES: "TelemetryMetaData/ParameterTypeSet/*",
+    PARAMETERS: "TelemetryMetaData/ParameterSet/Parameter",
+    CONTAINERS: "TelemetryMetaData/ContainerSet/SequenceContainer",
+}
+_MOST_HINTS = 20
+
+
+class NotDecodedError(DdsError):
+    """Sound XTCE that is not supported."""
+
+    def __init__(self, node: Node, what: str) -> None:
+        super().__init__(f"{what} is not supported ({node.place})")
+
+
+UNUSABLE = FormatError, NotDecodedError
+
+
+def fault(node: Node, what: str) -> FormatError:
+    return FormatError(f"{node.place}: {node.tag}: {what}")
+
+
+def to_number(node: Node, text: str) -> int | float:
+    try:
+        return parse_integer(text)
+    except FormatError:
+        try:
+            if not math.isnan(value := float(text)):
+                return value
+        except ValueError:
+            pass
+    raise fault(node, f"{quote(text)} is not a number")
+
+
+def number(node: Node, attribute: str, default: float | None = None) -> int | float:
+    if node.get(attribute):
+        return to_number(node, node.get(attribute))
+    if default is None:
+        raise fault(node, f"{attribute} is missing")
+    return default
+
+
+def whole(node: Node, value: float) -> int:
+    if not abs(value) < 1 << 64 or value % 1:
+        raise fault(node, f"{value} is not a whole number")
+    return int(value)
+
+
+def flag(node: Node, attribute: str, default: bool) -> bool:
+    word = node.get(attribute, str(default)).lower()
+    if word not in ("true", "false", "1", "0"):
+        raise fault(node, f"{attribute} is neither true nor false")
+    return word in ("true", "1")
+
+
+def required(node: Node, path: str) -> Node:
+    if (found := node.find(path)) is None:
+        raise fault(node, f"{path} is missing" if path != "*" else "it is empty")
+    return found
+
+
+@dataclass(frozen=True)
+class Named:
+    system: str
+    node: Node
+
+    @property
+    def name(self) -> str:
+        return self.node.get("name")
+
+    @property
+    def path(self) -> str:
+        return f"{self.system}/{self.name}"
+
+
+def _content(node: Node) -> tuple[object, ...]:
+    return node.tag, node.attributes, node.text.strip(), [_content(child) for child in node.children]
+
+
+class Documents:
+    """Each file's outermost space system stands at the root, beside those of the others."""
+
+    def __init__(self, roots: Iterable[Node]) -> None:
+        self.findings = Findings()
+        self.things: dict[str, dict[str, Named]] = {kind: {} for kind in _SETS}
+        self._twice: dict[Named, FormatError] = {}
+        self._tops: list[str] = []
+        versions = []
+        for root in roots:
+            if root.tag != "SpaceSystem":
+                raise fault(root, "an XTCE file starts with SpaceSystem")
+            header = root.find("Header")
+            versions.append(f"{root.get('name')} {header.get('version') if header else ''}".strip())
+            self._tops.append(f"/{root.get('name')}")
+            self._enter(root, "")
+        self.version = ", ".join(dict.fromkeys(versions))
+
+    def _enter(self, node: Node, parent: str) -> None:
+        system = f"{parent}/{node.get('name')}"
+        for kind, path in _SETS.items():
+            for child in node.all(path):
+                self._add(kind, Named(system, child))
+        for child in (*node.all("include"), *node.all("*/include"), *node.all("TelemetryMetaData/*/include")):
+            self.findings.remarks[f"{child.place}: XInclude is not followed; name each file in the profile"] = None
+        for child in node.all("SpaceSystem"):
+            self._enter(child, system)
+
+    def _add(self, kind: str, named: Named) -> None:
+        if not named.name:
+            if named.node.tag != "include":
+                self.note(fault(named.node, "name is missing"))
+            return
+        earlier = self.things[kind].setdefault(named.path, named)
+        if earlier is not named and _content(earlier.node) != _content(named.node):
+            self._twice[earlier] = fault(named.node, f"{named.name} is described otherwise in {earlier.node.place}")
+            self.note(self._twice[earlier])
+
+    def note(self, error: Exception) -> str:
+        """The words for it. A fault is listed as one."""
+        if isinstance(error, FormatError):
+            self.findings.faults[str(error)] = None
+        return str(error)
+
+    def sound(self, named: Named) -> Named:
+        if named in self._twice:
+            raise self._twice[named]
+        return named
+
+    def paths(self, system: str, reference: str) -> list[str]:
+        """What it may mean. A relative name is sought from its own space system outwards."""
+        if reference.startswith("/"):
+            return [posixpath.normpath(reference)]
+        parts = system.split("/")
+        starts = ["/".join(parts[:count]) for count in range(len(parts), 0, -1)]
+        return [posixpath.normpath(f"{start}/{reference}") for start in starts]
+
+    def search(self, names: Container[str], system: str, reference: str) -> str | None:
+        found = next((path for path in self.paths(system, reference) if path in names), None)
+        elsewhere = {path for top in self._tops if (path := f"{top}/{reference}") in names}
+        return found or (elsewhere.pop() if len(elsewhere) == 1 else None)
+
+    def missing(self, node: Node, kind: str, reference: str) -> FormatError:
+        names = [named.name for named in self.things[kind].values()] * (len(self.findings.faults) < _MOST_HINTS)
+        return fault(node, f"there is no {kind} {quote(reference)}{suggest(reference.rpartition('/')[2], names)}")
+
+    def resolve(self, kind: str, system: str, node: Node, attribute: str) -> Named:
+        reference = node.get(attribute)
+        if not reference:
+            raise fault(node, f"{attribute} is missing")
+        path = self.search(self.things[kind], system, reference)
+        if path is None:
+            raise self.missing(node, kind, reference)
+        return self.sound(self.things[kind][path])

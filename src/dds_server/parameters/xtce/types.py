@@ -1,0 +1,219 @@
+"""What a parameter type says: its encoding, its size and its calibrators."""
+
+import math
+from dataclasses import dataclass, replace
+
+from dds_server.formats.xmltree import Node
+from dds_server.parameters.calibrations import Calibration, Curve, Polynomial, States
+from dds_server.parameters.model import Coding, Encoding
+from dds_server.parameters.xtce.document import (
+    TYPES,
+    Documents,
+    Named,
+    NotDecodedError,
+    fault,
+    flag,
+    number,
+    required,
+    whole,
+)
+
+MAX_NESTING = 50
+
+_INTEGERS = {
+    "unsigned": Coding.UNSIGNED,
+    "signed": Coding.TWOS_COMPLEMENT,
+    "twoscomplement": Coding.TWOS_COMPLEMENT,
+    "onescomplement": Coding.ONES_COMPLEMENT,
+    "signmagnitude": Coding.SIGN_MAGNITUDE,
+}
+_FLOATS = {
+    "ieee754": (Coding.IEEE_754, (16, 32, 64)),
+    "ieee7541985": (Coding.IEEE_754, (16, 32, 64)),
+    "milstd1750a": (Coding.MIL_1750A, (32, 48)),
+    "mil1750a": (Coding.MIL_1750A, (32, 48)),
+}
+_CHARSETS = {"utf8": "utf-8", "usascii": "ascii", "iso88591": "latin-1", "windows1252": "cp1252"} | {
+    f"utf{width}{order}": f"utf-{width}-{order}" for width in (16, 32) for order in ("le", "be")
+}
+_ENCODINGS_OF = {
+    "IntegerParameterType": ("IntegerDataEncoding", "FloatDataEncoding"),
+    "FloatParameterType": ("IntegerDataEncoding", "FloatDataEncoding"),
+    "EnumeratedParameterType": ("IntegerDataEncoding", "FloatDataEncoding"),
+    "BooleanParameterType": ("IntegerDataEncoding", "FloatDataEncoding"),
+    "StringParameterType": ("StringDataEncoding",),
+    "BinaryParameterType": ("BinaryDataEncoding",),
+}
+_DEFAULT_SIZES = {"IntegerDataEncoding": 8, "FloatDataEncoding": 32}
+
+
+@dataclass(frozen=True)
+class Type:
+    """A type, followed by those that it is based on."""
+
+    chain: tuple[Named, ...]
+
+    @classmethod
+    def named_in(cls, documents: Documents, system: str, node: Node, attribute: str) -> "Type":
+        chain = [documents.resolve(TYPES, system, node, attribute)]
+        while (last := chain[-1]).node.get("baseType"):
+            if len(chain) > MAX_NESTING:
+                raise fault(last.node, "its base types go round in a circle")
+            chain.append(documents.resolve(TYPES, last.system, last.node, "baseType"))
+        return cls(tuple(chain))
+
+    @property
+    def node(self) -> Node:
+        return self.chain[0].node
+
+    def owner(self, *paths: str) -> Named | None:
+        """The first in the chain that has any of these elements."""
+        return next((named for named in self.chain if any(map(named.node.find, paths))), None)
+
+    def all(self, path: str) -> list[Node]:
+        owner = self.owner(path)
+        return list(owner.node.all(path)) if owner else []
+
+    def get(self, attribute: str, default: str = "") -> str:
+        return next((named.node.get(attribute) for named in self.chain if named.node.get(attribute)), default)
+
+    @property
+    def is_array(self) -> bool:
+        return self.node.tag == "ArrayParameterType"
+
+    @property
+    def members(self) -> list[Named]:
+        """Of an aggregate."""
+        owner = self.owner("MemberList/Member")
+        return [Named(owner.system, node) for node in owner.node.all("MemberList/Member")] if owner else []
+
+    @property
+    def is_little_endian(self) -> bool:
+        return not self.is_array and self.data.node.get("byteOrder") == "leastSignificantByteFirst"
+
+    @property
+    def data(self) -> Named:
+        """Its data encoding."""
+        for named in self.chain:
+            for node in (*named.node.children, *named.node.all("Encoding/*")):
+                if node.tag.endswith("DataEncoding"):
+                    return Named(named.system, node)
+        raise NotDecodedError(self.node, "a type with no data encoding")
+
+    @property
+    def unit(self) -> str:
+        units = [node for node in self.all("UnitSet/Unit") if node.get("form", "calibrated") == "calibrated"]
+        return " ".join(
+            node.text.strip() + ("" if node.get("power", "1") in ("1", "1.0") else f"^{node.get('power')}")
+            for node in units
+        )
+
+
+def _word(text: str) -> str:
+    return "".join(filter(str.isalnum, text.lower())).replace("compliment", "complement")
+
+
+def number_size(node: Node) -> int | None:
+    """The bits of an integer or float encoding; None for the others."""
+    if node.tag not in _DEFAULT_SIZES:
+        return None
+    if (size := whole(node, number(node, "sizeInBits", _DEFAULT_SIZES[node.tag]))) < 1:
+        raise fault(node, "sizeInBits must be at least 1")
+    return size
+
+
+def _is_little_endian(node: Node) -> bool:
+    order = node.get("byteOrder", "mostSignificantByteFirst")
+    if listed := [byte.get("byteSignificance") for byte in node.all("ByteOrderList/Byte")]:
+        order = ",".join(listed)
+    rising = [str(place) for place in range(order.count(",") + 1)]
+    significances = order.replace(" ", "").split(",")
+    if order == "mostSignificantByteFirst" or significances == rising[::-1]:
+        return False
+    if order == "leastSignificantByteFirst" or significances == rising:
+        return True
+    raise NotDecodedError(node, f"the byte order {order}")
+
+
+def encoding_of(type: Type) -> Encoding:
+    node = type.data.node
+    if type.node.tag not in _ENCODINGS_OF:
+        raise NotDecodedError(type.node, type.node.tag)
+    if node.tag not in _ENCODINGS_OF[type.node.tag]:
+        raise NotDecodedError(node, f"{node.tag} in {type.node.tag}")
+    if node.get("bitOrder", "mostSignificantBitFirst") != "mostSignificantBitFirst":
+        raise NotDecodedError(node, f"the bit order {node.get('bitOrder')}")
+    if algorithm := node.find("FromBinaryTransformAlgorithm"):
+        raise NotDecodedError(algorithm, algorithm.tag)
+    if node.tag == "BinaryDataEncoding":
+        return Encoding(Coding.OCTETS)
+    return text_encoding(node) if node.tag == "StringDataEncoding" else _number_encoding(node)
+
+
+def _number_encoding(node: Node) -> Encoding:
+    size, little_endian = number_size(node) or 0, _is_little_endian(node)
+    if node.tag == "IntegerDataEncoding":
+        name = node.get("encoding", "unsigned")
+        coding, is_possible = _INTEGERS.get(_word(name)), size <= 64
+    else:
+        name = node.get("encoding", "IEEE754")
+        coding, sizes = _FLOATS.get(_word(name), (None, ()))
+        is_possible = size in sizes
+    if coding is None or not is_possible:
+        raise NotDecodedError(node, f"the encoding {name} in {size} bits")
+    if little_endian and size % 8:  # readers differ on which bits those are
+        raise NotDecodedError(node, "a little-endian number that is not whole octets")
+    return Encoding(coding, little_endian)
+
+
+def text_encoding(node: Node) -> Encoding:
+    name, little_endian = node.get("encoding", "UTF-8"), _is_little_endian(node)
+    charset = _CHARSETS.get(_word(name)) or _CHARSETS.get(_word(name) + ("le" if little_endian else "be"))
+    if charset is None:
+        raise NotDecodedError(node, f"the encoding {name}")
+    encoding = Encoding(Coding.TEXT, little_endian, charset=charset)
+    if leading := node.find("*/LeadingSize"):
+        size_tag = whole(leading, number(leading, "sizeInBitsOfSizeTag", 16))
+        if size_tag not in range(8, 65, 8):
+            raise NotDecodedError(leading, "a size tag that is not whole octets")
+        return replace(encoding, size_tag=size_tag)
+    if ending := node.find("*/TerminationChar"):
+        try:
+            return replace(encoding, terminator=bytes.fromhex(ending.text.strip().removeprefix("0x") or "00"))
+        except ValueError:
+            raise fault(ending, "write it as hexadecimal octets, such as 00") from None
+    return encoding
+
+
+def states_of(type: Type) -> States | None:
+    if type.node.tag == "BooleanParameterType":
+        zero, one = type.get("zeroStringValue", "False"), type.get("oneStringValue", "True")
+        return States(((0, 0, zero), (-math.inf, math.inf, one)))
+    if type.node.tag != "EnumeratedParameterType":
+        return None
+    states = type.all("EnumerationList/Enumeration")
+    return States(
+        tuple((low := number(node, "value"), number(node, "maxValue", low), node.get("label")) for node in states)
+    )
+
+
+def calibrator(holder: Node) -> Calibration:
+    """Of a DefaultCalibrator, or of a ContextCalibrator's Calibrator."""
+    node = next((child for child in holder.children if child.tag.endswith("Calibrator")), None) or required(holder, "*")
+    if node.tag == "PolynomialCalibrator":
+        required(node, "Term")
+        terms = [
+            (whole(term, number(term, "exponent")), float(number(term, "coefficient"))) for term in node.all("Term")
+        ]
+        return Polynomial(tuple(terms))
+    if node.tag != "SplineCalibrator":
+        raise NotDecodedError(node, node.tag)
+    points, order = list(node.all("SplinePoint")), number(node, "order", 1)
+    if order not in (0, 1) or any(number(point, "order", order) not in (order, 1) for point in points):
+        raise NotDecodedError(node, "a spline of an order other than 0 or 1")
+    pairs = sorted(
+        ((float(number(one, "raw")), float(number(one, "calibrated"))) for one in points), key=lambda p: p[0]
+    )
+    if len(pairs) < 2:
+        raise fault(node, "a spline needs two points")
+    return Curve(tuple(pairs), flag(node, "extrapolate", False), in_steps=order == 0)

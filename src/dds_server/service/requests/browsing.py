@@ -1,0 +1,66 @@
+"""What the pages show of the data itself. It obeys grants and quota, but is not entered in the request log."""
+
+import json
+import zlib
+from typing import Any
+
+import numpy as np
+
+from dds_server.archive.query.recent import up_to_date
+from dds_server.archive.storage.scan import Selection
+from dds_server.formats.times import SECOND, format_time
+from dds_server.model.filters import window
+from dds_server.model.refusal import Reason, Refusal
+from dds_server.model.request import Request
+from dds_server.model.source import PARAMETERS, Source
+from dds_server.service.core import Service
+from dds_server.service.queue.meter import Meter
+from dds_server.service.requests import rules
+
+MAX_PLOTTED = 50_000_000
+"""The packets that one plot may read."""
+FIRST_PLOTTED = 1_000_000
+"""A plot that names no span shows about so many of the latest packets."""
+
+
+def open_source(service: Service, account: str, data_type: str, name: str) -> Source:
+    """Raises the Refusal that a request for it would get."""
+    config = service.config()
+    settings = config.settings.accounts[account]
+    rules.check_service(config, settings)
+    return rules.check_request(config, settings, Request(config.profile.dialect, data_type, name), service.clock())
+
+
+def pay(service: Service, account: str, size: int) -> None:
+    """All that an account is shown on one day is one row in the ledger."""
+    meter = Meter(service.database, service.clock, account, -1 - zlib.crc32(f" {account}".encode()))
+    meter.settle(service.config())
+    meter.left.require(size)
+    meter.take(np.array([size]))
+    meter.settle(service.config())
+
+
+def first_span(service: Service, account: str, names: str) -> dict[str, Any]:
+    source = open_source(service, account, PARAMETERS, names)
+    with up_to_date(service.store, service.config()) as view:
+        held = view.totals(Selection(source.streams))
+    if held.first is None or held.last is None:
+        raise Refusal(Reason.NO_DATA, "the archive has none of the packets that hold these parameters")
+    length = int((held.last - held.first) * min(1, FIRST_PLOTTED / held.count))
+    margin = max(length // 100, SECOND)
+    return {"since": format_time(held.last - length - margin), "before": format_time(held.last + margin)}
+
+
+def plot(service: Service, account: str, name: str, since: int, before: int, pixels: int) -> bytes:
+    """As JSON, whose octets are charged."""
+    from dds_server.archive.query import parameters  # only what needs a database pays for its loaders
+
+    if "," in name:
+        raise Refusal(Reason.MALFORMED, "a plot is of one parameter")
+    config, source = service.config(), open_source(service, account, PARAMETERS, name)
+    with up_to_date(service.store, config) as view:
+        if (count := view.totals(Selection(source.streams, window(since, before))).count) > MAX_PLOTTED:
+            raise Refusal(Reason.BAD_AMOUNT, f"the span has {count} packets, and a plot reads {MAX_PLOTTED}; zoom in")
+        found = json.dumps(parameters.plot(view, config, source, since, before, pixels), separators=(",", ":")).encode()
+    pay(service, account, len(found))
+    return found

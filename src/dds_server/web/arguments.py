@@ -1,0 +1,46 @@
+"""What several routes take in their query."""
+
+from collections.abc import Collection
+from typing import Annotated
+
+from fastapi import Query, Request
+
+from dds_server.dialects.form import FIELDS
+from dds_server.errors import FormatError
+from dds_server.formats.text import quote
+from dds_server.formats.times import parse_time
+from dds_server.model.refusal import Reason, Refusal
+
+Source = Annotated[str, Query(description=FIELDS["source"])]
+Since = Annotated[str | None, Query(description="UTC, inclusive.")]
+Before = Annotated[str | None, Query(description="UTC, exclusive.")]
+
+
+def span(since: str | None, before: str | None) -> tuple[int | None, int | None]:
+    times = []
+    for text, reason in ((since, Reason.BAD_START), (before, Reason.BAD_END)):
+        try:
+            times.append(parse_time(text) if text else None)
+        except FormatError as error:
+            raise Refusal(reason, str(error)) from None
+    if times[0] is not None and times[1] is not None and times[0] > times[1]:
+        raise Refusal(Reason.START_AFTER_END, f"{since} is after {before}")
+    return times[0], times[1]
+
+
+def closed_span(since: str, before: str) -> tuple[int, int]:
+    start, end = span(since, before)
+    if start is None or end is None or start == end:
+        raise Refusal(Reason.START_AFTER_END, "a picture needs a span, from since to before")
+    return start, end
+
+
+def arguments(request: Request, lists: Collection[str] = ("source",)) -> dict[str, str]:
+    """Those in `lists` may be repeated, and are joined with commas. Any other must not disagree with itself."""
+    found = {}
+    for key in request.query_params:
+        values = list(dict.fromkeys(request.query_params.getlist(key)))
+        if len(values) > 1 and key not in lists:
+            raise Refusal(Reason.MALFORMED, f"{key[:80]} is given as {quote(values[0])} and as {quote(values[1])}", key)
+        found[key] = ",".join(values)
+    return found

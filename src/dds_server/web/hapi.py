@@ -1,0 +1,202 @@
+"""The Heliophysics API, version 3.3. It has no login: all callers are the account that the operator has named."""
+
+import json
+import re
+from collections.abc import Callable, Collection
+from typing import Any
+
+from fastapi import APIRouter, HTTPException, Request, Response
+from fastapi.responses import JSONResponse
+
+from dds_server.errors import DdsError, FormatError
+from dds_server.formats.times import DAY, parse_time
+from dds_server.model import request as model
+from dds_server.model.filters import window
+from dds_server.model.refusal import Reason, Refusal
+from dds_server.model.source import PARAMETERS
+from dds_server.service.core import Service
+from dds_server.service.requests import rules
+from dds_server.web.downloads import at_once, length_headers
+from dds_server.web.faults import status_of
+from dds_server.web.identity import Caller, Core
+from dds_server.web.rendering import page
+
+router = APIRouter(prefix="/hapi")
+
+_MESSAGES = {
+    1200: "OK",
+    1201: "OK - no data for time range",
+    1400: "Bad request - user input error",
+    1401: "Bad request - unknown API parameter name",
+    1402: "Bad request - syntax error in start time",
+    1403: "Bad request - syntax error in stop time",
+    1404: "Bad request - start equal to or after stop",
+    1406: "Bad request - unknown dataset id",
+    1407: "Bad request - unknown dataset parameter",
+    1408: "Bad request - too much time or data requested",
+    1409: "Bad request - unsupported output format",
+    1410: "Bad request - unsupported include value",
+    1411: "Bad request - out-of-order or duplicate parameters",
+    1412: "Bad request - unsupported resolve_references value",
+    1413: "Bad request - unsupported depth value",
+    1500: "Internal server error",
+}
+_FORMER_NAMES = {"id": "dataset", "time.min": "start", "time.max": "stop"}
+_FORMATS = ("csv", "binary")
+_TIME = re.compile(r"(\d{4}(?:-\d{3}|(?:-\d\d){0,2}))(?:T(\d\d(?::\d\d){0,2})(?:\.(\d{0,9}))?)?Z?", re.ASCII)
+_ANYONE = {"access-control-allow-origin": "*", "access-control-allow-methods": "GET"}
+_TOO_MUCH = (Reason.QUOTA_EXCEEDED, Reason.SYSTEM_QUOTA_EXCEEDED)
+
+
+class HapiError(DdsError):
+    """Its words never repeat what the caller sent, as the specification asks."""
+
+    def __init__(self, code: int, detail: str = "", status: int | None = None) -> None:
+        super().__init__(detail)
+        self.code, self.status = code, status or (404 if code in (1406, 1407) else 400)
+
+
+def _status(code: int, detail: str = "") -> dict[str, Any]:
+    return {"HAPI": "3.3", "status": {"code": code, "message": "; ".join(filter(None, (_MESSAGES[code], detail)))}}
+
+
+def _given(request: Request, known: Collection[str]) -> dict[str, str]:
+    found: dict[str, str] = {}
+    for key, value in request.query_params.multi_items():
+        if (key := _FORMER_NAMES.get(key, key)) not in known:
+            raise HapiError(1401, f"these are known here: {', '.join(known) or 'none'}")
+        if found.setdefault(key, value) != value:
+            raise HapiError(1400, f"{key} is given twice")
+    for key, (values, code) in {
+        "format": (_FORMATS, 1409),
+        "include": (("header",), 1410),
+        "resolve_references": (("true", "false"), 1412),
+        "depth": (("dataset",), 1413),
+    }.items():
+        if key in found and found[key] not in values:
+            raise HapiError(code, f"give {' or '.join(values)}")
+    return found
+
+
+def _time(text: str, code: int) -> int:
+    """A time may stop after any of its parts. A part of a microsecond rounds up, so the same samples are chosen."""
+    if match := _TIME.fullmatch(text):
+        date, clock, part = match[1], match[2] or "00", match[3] or ""
+        date += "" if len(date) == len("2014-316") else "-01" * (2 - date.count("-"))
+        is_midnight = bool(re.fullmatch("24[:0]*", clock + part))
+        clock = ("00" if is_midnight else clock) + ":00" * (2 - ("00" if is_midnight else clock).count(":"))
+        try:
+            return parse_time(f"{date}T{clock}.{part}0") + DAY * is_midnight + bool(part[6:].strip("0"))
+        except FormatError:
+            pass
+    raise HapiError(code, "write it as 2014-11-12T08:35:00Z")
+
+
+def _about(request: Request, service: Service, caller: Caller) -> Response:
+    _given(request, ())
+    name = service.config().profile.name
+    about = {"id": f"{name}-DDS", "title": f"{name} telemetry", "contact": f"the operator of the {name} DDS"}
+    return JSONResponse(_status(1200) | about)
+
+
+def _capabilities(request: Request, service: Service, caller: Caller) -> Response:
+    _given(request, ())
+    return JSONResponse(_status(1200) | {"outputFormats": _FORMATS})
+
+
+def _catalog(request: Request, service: Service, caller: Caller) -> Response:
+    from dds_server.service.requests import datasets  # only what needs a database pays for its loaders
+
+    _given(request, ("depth", "resolve_references"))
+    return JSONResponse(_status(1200) | {"catalog": datasets.catalog(service, caller.account)})
+
+
+def _described(service: Service, caller: Caller, given: dict[str, str]) -> dict[str, Any]:
+    from dds_server.service.requests import datasets
+
+    if "dataset" not in given:
+        raise HapiError(1400, "dataset is needed")
+    if (info := datasets.info(service, caller.account, given["dataset"])) is None:
+        raise HapiError(1406)
+    if asked := given.get("parameters"):
+        places = {parameter["name"]: place for place, parameter in enumerate(info["parameters"])}
+        if not places.keys() >= set(asked.split(",")):
+            raise HapiError(1407)
+        chosen = [places[name] for name in asked.split(",")]
+        if chosen != sorted(set(chosen)):
+            raise HapiError(1411)
+        info["parameters"] = [info["parameters"][place] for place in sorted({0, *chosen})]
+    return info
+
+
+def _info(request: Request, service: Service, caller: Caller) -> Response:
+    given = _given(request, ("dataset", "parameters", "resolve_references"))
+    return JSONResponse(_status(1200) | _described(service, caller, given))
+
+
+def _data(request: Request, service: Service, caller: Caller) -> Response:
+    given = _given(request, ("dataset", "parameters", "start", "stop", "format", "include", "resolve_references"))
+    info, format = _described(service, caller, given), given.get("format", "csv")
+    if "start" not in given or "stop" not in given:
+        raise HapiError(1400, "start and stop are needed")
+    since, before = _time(given["start"], 1402), _time(given["stop"], 1403)
+    if since >= before:
+        raise HapiError(1404)
+    asked = model.Request(
+        service.config().profile.dialect,
+        PARAMETERS,
+        ",".join(parameter["name"] for parameter in info["parameters"][1:]),
+        filter=window(since, before),
+        envelope=False,
+        dataset=given["dataset"],
+        binary=format == "binary",
+    )
+    stream = at_once(service, caller, model.Submission(asked))
+    del stream.headers["content-disposition"]
+    if "include" in given:
+        size = int(stream.headers["content-length"])
+        lines = json.dumps(_status(1200 if size else 1201) | info | {"format": format}, indent=1).splitlines()
+        stream.ahead.insert(0, "".join(f"#{line}\n" for line in lines).encode())
+        stream.headers.update(length_headers(size + len(stream.ahead[0])))
+    return stream
+
+
+def _landing(request: Request, service: Service, caller: Caller) -> Response:
+    return page(request, None, "hapi.html")
+
+
+_ENDPOINTS: dict[str, Callable[[Request, Service, Caller], Response]] = {
+    "": _landing,
+    "about": _about,
+    "capabilities": _capabilities,
+    "catalog": _catalog,
+    "info": _info,
+    "data": _data,
+}
+
+
+def _answer(request: Request, service: Service, name: str, endpoint: str) -> Response:
+    try:
+        caller = request.app.state.gate.admit(name)
+        rules.check_service(service.config(), caller.account)
+        if endpoint not in _ENDPOINTS:
+            raise HapiError(1400, "there is no such endpoint")
+        return _ENDPOINTS[endpoint](request, service, caller)
+    except Refusal as refusal:
+        if refusal.reason in (*_TOO_MUCH, Reason.QUEUE_FULL):
+            raise HapiError(1408, refusal.detail, 400 if refusal.reason in _TOO_MUCH else 429) from None
+        raise HapiError(1500, service.dialect.error(refusal.reason)[1], max(500, status_of(refusal))) from None
+
+
+@router.get("")
+@router.get("/{endpoint:path}")
+def serve(request: Request, service: Core) -> Response:
+    config = service.config()
+    if (name := config.account_name(config.settings.web.hapi_account or "")) is None:
+        raise HTTPException(404, "HAPI is off. The operator can name an account as web.hapi_account.")
+    try:
+        response = _answer(request, service, name, request.path_params.get("endpoint", "").rstrip("/"))
+    except HapiError as error:
+        response = JSONResponse(_status(error.code, str(error)), error.status)
+    response.headers.update(_ANYONE)
+    return response

@@ -1,0 +1,90 @@
+"""Two savings that keep the suite short: imports are done once for all servers, and migrations once for all sites."""
+
+import multiprocessing
+import os
+import signal
+import socket
+import subprocess
+import sys
+from functools import cache, wraps
+from pathlib import Path
+
+from sqlalchemy import create_engine
+
+from dds_server.cli import main
+from dds_server.db import database
+from dds_server.service.queue import leases
+from dds_server.service.upkeep import status, traffic
+
+_forking = multiprocessing.get_context("forkserver")
+_forking.set_forkserver_preload(["tests.support.preloaded"])
+_upgrade = database.upgrade
+
+
+@cache
+def _migrated():
+    with create_engine("sqlite://").begin() as connection:
+        _upgrade(connection)
+        return [line for line in connection.connection.iterdump() if line not in ("BEGIN TRANSACTION;", "COMMIT;")]
+
+
+@wraps(_upgrade)
+def _upgrade_or_copy(connection):
+    if connection.dialect.name != "sqlite" or connection.exec_driver_sql("SELECT 1 FROM sqlite_master").first():
+        return _upgrade(connection)
+    for statement in _migrated():
+        connection.connection.execute(statement)
+    return None
+
+
+def copy_new_databases():
+    """A new SQLite database gets what the migrations made of an earlier one."""
+    _migrated()
+    database.upgrade = _upgrade_or_copy
+
+
+def _run(arguments, log, environment):
+    os.environ.clear()
+    os.environ.update(environment)
+    os.dup2(os.open(log, os.O_WRONLY | os.O_APPEND), 2)
+    node = f"{socket.gethostname()}:{os.getpid()}"
+    for module in (leases, status, traffic):  # they were loaded in the parent
+        module.NODE = node
+    sys.argv = ["dds", *arguments]
+    main()
+
+
+class Forked:
+    """`dds` in a process of its own, with as much of Popen as tests use."""
+
+    def __init__(self, arguments, log):
+        log.write_text("")
+        self._process = _forking.Process(target=_run, args=[list(map(str, arguments)), log, dict(os.environ)])
+        self._process.start()
+        self.pid = self._process.pid
+
+    def poll(self):
+        return self._process.exitcode
+
+    def is_still(self):
+        """Whether it has stopped or ended."""
+        try:
+            return Path(f"/proc/{self.pid}/stat").read_text().rpartition(") ")[2][0] in "TZ"
+        except OSError:
+            return True
+
+    def wait(self, timeout=None):
+        self._process.join(timeout)
+        if self.poll() is None:
+            raise subprocess.TimeoutExpired("dds", timeout)
+        return self.poll()
+
+    def send_signal(self, number):
+        if self.poll() is None:
+            os.kill(self.pid, number)
+
+    def terminate(self):
+        self.send_signal(signal.SIGTERM)
+
+    def kill(self):
+        self.send_signal(signal.SIGKILL)
