@@ -10,12 +10,14 @@ import orjson
 
 from dds_server.formats.columns import Integers
 from dds_server.formats.spreadsheet import as_text
+from dds_server.formats.times import SECOND
 from dds_server.parameters.tables import Block
 from dds_server.parameters.values import TIME, Values
 
 TIME_LENGTH = len("2014-11-12T08:35:00.000000Z")
 
 _EXACT = 1 << 53
+_DIGITS = np.array([list(b"%02d" % number) for number in range(100)], np.uint8)
 _NEEDS_QUOTES = re.compile(r'[",\r\n]|^\s|\s$')
 
 
@@ -34,54 +36,63 @@ def heading(titles: Iterable[str]) -> bytes:
 
 def time_texts(times: Integers) -> np.ndarray:
     """All of one length, so that they sort and parse alike."""
-    texts = times.astype(TIME).astype(f"S{TIME_LENGTH}")
-    texts.view(np.uint8).reshape(-1, TIME_LENGTH)[:, -1] = ord("Z")
+    seconds, micros = np.divmod(times, SECOND)
+    minutes, which = np.unique(seconds // 60, return_inverse=True)  # NumPy's calendar is slow, and minutes are few
+    texts = minutes.astype("datetime64[m]").astype("datetime64[us]").astype(f"S{TIME_LENGTH}")[which]
+    octets = texts.view(np.uint8).reshape(-1, TIME_LENGTH)
+    for place, pairs in ((17, seconds % 60), (20, micros // 10_000), (22, micros // 100 % 100), (24, micros % 100)):
+        octets[:, place : place + 2] = _DIGITS[pairs]
+    octets[:, -1] = ord("Z")
     return texts
 
 
-def _is_ordinary(column: Values) -> bool:
-    """Whether its values are finite numbers that JSON writes in full, and that a float holds exactly."""
+def _bulk_type(column: Values) -> type[np.int64 | np.float64] | None:
+    """The type in which JSON writes its values as they should be; None for text, and for extremes such as NaN."""
     if column.data.dtype.kind not in "iuf":
-        return False
-    known = column.data if column.known.all() else column.data[column.known]
-    return not len(known) or bool(known.min() > -_EXACT and known.max() < _EXACT)
+        return None
+    is_whole = column.known.all()
+    known = column.data if is_whole else column.data[column.known]
+    if len(known) and not (known.min() > -_EXACT and known.max() < _EXACT):
+        return None
+    return np.int64 if is_whole and column.data.dtype.kind != "f" else np.float64
 
 
-def _ordinary(columns: Sequence[Values], fill: bytes) -> list[bytes]:
-    """Neighbouring columns together. orjson writes the shortest text that reads back exactly, ten times as fast."""
-    numbers = np.empty((len(columns[0].data), len(columns)))
-    for place, column in enumerate(columns):
-        numbers[:, place] = column.data if column.known.all() else np.where(column.known, column.data, np.nan)
-    text = orjson.dumps(numbers, option=orjson.OPT_SERIALIZE_NUMPY)[2:-1] + b",["
+def _in_bulk(columns: Sequence[Values], kind: type[np.int64 | np.float64], fill: bytes) -> list[bytes]:
+    """For each row these cells, each after its comma. orjson is quick, and its numbers read back exactly."""
+    numbers = np.stack([one.data if one.known.all() else np.where(one.known, one.data, np.nan) for one in columns])
+    text = b"," + orjson.dumps(numbers.T.astype(kind, order="C"), option=orjson.OPT_SERIALIZE_NUMPY).replace(b"[", b"")
     if not all(column.known.all() for column in columns):
         text = text.replace(b"null", fill)
-    return text.replace(b".0,", b",").replace(b".0]", b"]").split(b"],[")[:-1]
+    if kind is np.int64 or not (numbers == np.floor(numbers)).any():
+        return text.split(b"]")[:-2]
+    return [row.removesuffix(b".0") for row in text.replace(b".0,", b",").split(b"]")[:-2]]
 
 
 def _number(value: float) -> bytes:
-    return (
-        str(int(value)) if isinstance(value, float) and value.is_integer() and abs(value) < 1e22 else repr(value)
-    ).encode()
+    is_whole = isinstance(value, float) and value.is_integer() and abs(value) < 1e22
+    return repr(int(value) if is_whole else value).encode()
 
 
 def _one_by_one(column: Values, fill: bytes, text: Callable[[str], bytes]) -> list[bytes]:
     if column.data.dtype == TIME:
-        return list(np.where(column.known, time_texts(column.data.view(np.int64)), fill).tolist())
+        return [b"," + cell for cell in np.where(column.known, time_texts(column.data.view(np.int64)), fill).tolist()]
     write = text if column.data.dtype.kind == "O" else _number
-    return [
-        write(value) if known else fill
-        for value, known in zip(column.data.tolist(), column.known.tolist(), strict=True)
-    ]
+    cells = zip(column.data.tolist(), column.known.tolist(), strict=True)
+    return [b"," + (write(value) if known else fill) for value, known in cells]
 
 
 def lines(block: Block, fills: Sequence[bytes] | None = None) -> bytes:
     """With `fills`, it is for a program: each column's fill stands for a missing value, and text is as it is."""
     pieces: list[list[bytes]] = [time_texts(block.times).tolist()]
     columns = zip(block.columns, fills or [b""] * len(block.columns), strict=True)
-    for (is_ordinary, fill), run in groupby(columns, lambda pair: (_is_ordinary(pair[0]), pair[1])):
+    for (kind, fill), run in groupby(columns, lambda pair: (_bulk_type(pair[0]), pair[1])):
         neighbours = [column for column, _ in run]
-        if is_ordinary:
-            pieces.append(_ordinary(neighbours, fill))
+        if kind:
+            pieces.append(_in_bulk(neighbours, kind, fill))
         else:
             pieces += (_one_by_one(column, fill, quoted if fills else _for_spreadsheets) for column in neighbours)
-    return b"\n".join(map(b",".join, zip(*pieces, strict=True))) + b"\n"
+    pieces.append([b"\n"] * len(block))
+    in_order = [b""] * (len(block) * len(pieces))
+    for place, piece in enumerate(pieces):
+        in_order[place :: len(pieces)] = piece
+    return b"".join(in_order)

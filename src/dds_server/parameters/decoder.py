@@ -4,6 +4,7 @@ import operator
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -62,11 +63,20 @@ def engineering_kind(parameter: Parameter, width: int) -> np.dtype[Any]:
 @dataclass(frozen=True)
 class Packets:
     data: Octets
+    """It ends with raw.PADDING."""
     starts: Integers
     sizes: Integers
     times: Integers
     received: Integers
     has_crc: Mask
+
+    @cached_property
+    def first_bits(self) -> Integers:
+        return 8 * self.starts
+
+    @cached_property
+    def bits_before_crc(self) -> Integers:
+        return 8 * self.sizes - 16 * self.has_crc
 
     def __len__(self) -> int:
         return len(self.starts)
@@ -96,27 +106,33 @@ class Decoder:
 
     def _raw(self, field: Field, sample: int) -> Values:
         packets, encoding = self.packets, field.parameter.encoding
-        start, size = self.amount(field.start), self.amount(field.size)
-        first = start.data + sample * field.samples.step
-        there = start.known & size.known & (first >= 0) & (size.data >= 0) & self._fits(field, first, size.data)
+        first: int | Integers = field.start.fixed + sample * field.samples.step
+        size: int | Integers = field.size.fixed
+        known: bool | Mask = True
+        if field.start.varying or field.size.varying:
+            start, length = self.amount(field.start), self.amount(field.size)
+            first, size, known = start.data + sample * field.samples.step, length.data, start.known & length.known
+        there = self._fits(field, first + size) & (known & (first >= 0) & (size >= 0))
         if field.present:
             there &= self.is_true(field.present)
-        at = 8 * packets.starts + first * there
+        at = packets.first_bits + (first if there.all() else first * there)
         if encoding.coding in STRINGS:
-            return raw.strings(packets.data, at, size.data, encoding, there)
+            return raw.strings(packets.data, at, np.broadcast_to(size, at.shape), encoding, there)
         return raw.numbers(packets.data, at, field.size.fixed, encoding, there)
 
-    def _fits(self, field: Field, first: Integers, size: Integers) -> Mask:
+    def _fits(self, field: Field, end: int | Integers) -> Mask:
         """In a packet that is too short, the CRC lies where a field should. It is not taken for that field."""
-        parameter, room = field.parameter, 8 * self.packets.sizes
+        parameter = field.parameter
         may_cover_crc = field.size.varying or _CHECKSUM.search(f"{parameter.name} {parameter.description}")
-        return first + size <= (room if may_cover_crc else room - 16 * self.packets.has_crc)
+        return end <= (8 * self.packets.sizes if may_cover_crc else self.packets.bits_before_crc)
 
     def engineering(self, field: Field, sample: int = 0) -> Values:
         return self._once((field, sample, "engineering"), lambda: self._engineering(field, sample))
 
     def _engineering(self, field: Field, sample: int) -> Values:
         parameter, of = field.parameter, (field, sample)
+        if not (parameter.calibrations or parameter.validity or parameter.calibration_fault):
+            return self.raw(field, sample)
         found = Values.missing(len(self.packets), engineering_kind(parameter, field.size.fixed))
         if parameter.calibration_fault:
             return found

@@ -5,12 +5,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dds_server.formats.columns import Integers, Mask, Octets, unsigned
+from dds_server.formats.columns import Integers, Mask, Octets
 from dds_server.formats.text import printable
 from dds_server.parameters.model import INTEGERS, STRINGS, Coding, Encoding
 from dds_server.parameters.values import Values
 
 Words = NDArray[np.uint64]
+
+PADDING = bytes(12)
+"""After the last packet, so that a word can be read wherever a field or a packet starts."""
 
 _FLOATS = {16: np.float16, 32: np.float32, 64: np.float64}
 
@@ -25,10 +28,13 @@ def kind_of(encoding: Encoding, width: int) -> np.dtype[Any]:
 
 
 def words(data: Octets, starts: Integers, width: int) -> Words:
-    """Up to 64 bits from each of these bit positions."""
-    if width > 48:  # with the bits before them in their first octet, they would not fit one read
+    """Up to 64 bits from each of these bit positions. The data ends with PADDING."""
+    if width > 56:  # with the bits before them in their first octet, they would not fit one read
         return words(data, starts, width - 32) << np.uint64(32) | words(data, starts + width - 32, 32)
-    return (unsigned(data, starts >> 3, 7) >> (56 - width - (starts & 7)) & (1 << width) - 1).view(np.uint64)
+    found: Words = np.ndarray((len(data) - 7,), ">u8", data.data, strides=(1,))[starts >> 3].astype(np.uint64)
+    found <<= (starts & 7).view(np.uint64)
+    found >>= np.uint64(64 - width)
+    return found
 
 
 def _signed(bits: Words, width: int) -> Integers:

@@ -186,7 +186,7 @@ def test_what_is_not_decoded_is_listed_and_refused_by_name_and_the_rest_is_serve
     site.ingest(packets("07"))
     listed = site.dds("check").out
     causes = {"DERIVED": "synthetic", "GROUPED": "variable packet", "DEDUCED": "PTC 11", "LOST": "no calibration X"}
-    for name, cause in (causes | {"IF_DERIVED": "parameters.constants"}).items():
+    for name, cause in (causes | {"IF_DERIVED": "depends on DERIVED"}).items():
         refusal = site.dds("parameters", "export", "GOOD", name, "--out", site.folder / "out", status=2).err
         assert refusal.startswith(name) and cause in refusal
         assert any(f" {name}" in line and cause in line for line in listed.splitlines())

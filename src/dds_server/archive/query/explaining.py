@@ -12,6 +12,7 @@ from dds_server.formats.times import LATEST, format_time
 from dds_server.parameters.database import ParameterDatabase, fields_of
 from dds_server.parameters.decoder import Decoder, Packets
 from dds_server.parameters.model import Field, Layout
+from dds_server.parameters.raw import PADDING
 from dds_server.parameters.values import TIME, Values
 
 MAX_SAMPLES = 16
@@ -53,7 +54,7 @@ def values_in(
         return None
     apid = PrimaryHeader.unpack(data[:HEADER_SIZE]).apid
     columns = [np.array([value]) for value in (0, len(data), time, received, apid in clock.layout.with_crc)]
-    packets = Packets(as_octets(data), *columns)
+    packets = Packets(as_octets(data + PADDING), *columns)
     judge, matching = Decoder(packets), list[Layout]()
     for layout in database.layouts:
         if apid in layout.apids and judge.is_true(layout.criteria)[0]:

@@ -23,6 +23,7 @@ from dds_server.model.source import PARAMETERS, Kind, Source
 from dds_server.parameters.database import ParameterDatabase
 from dds_server.parameters.decoder import Packets, Surroundings
 from dds_server.parameters.model import Parameter, Reference
+from dds_server.parameters.raw import PADDING
 from dds_server.parameters.tables import Block, Column, Table
 from dds_server.parameters.values import Values
 
@@ -94,7 +95,10 @@ class Reader(Clock):
             if len(rows):
                 starts, sizes = starts_of(lengths) + records.header_size, lengths - records.header_size
                 has_crc = np.isin(rows["stream"], with_crc)
-                yield rows, Packets(as_octets(records.data), starts, sizes, rows["time"], rows["received"], has_crc)
+                yield (
+                    rows,
+                    Packets(as_octets(records.data + PADDING), starts, sizes, rows["time"], rows["received"], has_crc),
+                )
 
     def last(self, reference: Reference, times: Integers) -> Values:
         parameter, key = reference.parameter, (reference.parameter, reference.calibrated)

@@ -16,6 +16,7 @@ from dds_server.parameters.model import (
     ONCE,
     AllOf,
     AnyOf,
+    Bits,
     Comparison,
     Condition,
     Field,
@@ -137,11 +138,12 @@ class _Packets:
         return AllOf((*(_equals(spot, value) for spot, value in identifiers if spot), service))
 
     def _read_plf(self) -> None:
+        read: dict[tuple[str, ...], tuple[Bits, Samples]] = {}  # the same few places come again and again
         for row in self._tables.rows("plf"):
             parameter = self._parameters.by_key.get(row.key("NAME"))
             try:
-                spid, start = row.integer("SPID"), 8 * row.integer("OFFBY", high=_LONGEST) + row.integer("OFFBI", 0)
-                samples = _samples(row)
+                spid, cells = row.integer("SPID"), tuple(row.cells[2:])
+                start, samples = read.get(cells) or read.setdefault(cells, (_start(row), _samples(row)))
             except FormatError as error:
                 fault = self._tables.note(error)
                 if parameter:
@@ -153,7 +155,7 @@ class _Packets:
                 self._findings.gap(parameter, f"SPID {spid} cannot be recognised ({self._unusable[spid]})")
             elif spid in self.layouts and not parameter.fault:
                 size = bits(self._parameters.widths[parameter])
-                self.layouts[spid].fields.append(Field(parameter, bits(start), size, samples))
+                self.layouts[spid].fields.append(Field(parameter, start, size, samples))
 
     def _read_vpd(self) -> None:
         fixed: dict[int, set[Parameter]] = {}
@@ -167,6 +169,10 @@ class _Packets:
                     )
                 if parameter and parameter not in fixed[spid]:
                     self._findings.gap(parameter, f"in SPID {spid} it is part of a variable packet")
+
+
+def _start(row: Row) -> Bits:
+    return bits(8 * row.integer("OFFBY", high=_LONGEST) + row.integer("OFFBI", 0))
 
 
 def _samples(row: Row) -> Samples:

@@ -6,12 +6,13 @@ from functools import lru_cache
 
 import numpy as np
 
-from dds_server.formats.columns import Mask
+from dds_server.formats.columns import Mask, as_octets
 from dds_server.formats.xmltree import Node
 from dds_server.model.source import APIDS
 from dds_server.parameters.database import ParameterDatabase
 from dds_server.parameters.decoder import Decoder, Packets
 from dds_server.parameters.model import ALWAYS, AllOf, AnyOf, Condition, Layout, bits, references
+from dds_server.parameters.raw import PADDING
 from dds_server.parameters.xtce.document import CONTAINERS, UNUSABLE, Documents, Named, NotDecodedError, fault, flag
 from dds_server.parameters.xtce.entries import Shared, Walk
 from dds_server.parameters.xtce.parameters import Parameters, shortest_names
@@ -27,7 +28,7 @@ def _first_words() -> Packets:
     """Every way in which a packet can start."""
     words = np.arange(_FLAGS * len(APIDS))
     zeros = np.zeros(len(words), np.int64)
-    return Packets(words.astype(">u2").view(np.uint8), 2 * words, zeros + 2, zeros, zeros, zeros > 0)
+    return Packets(as_octets(words.astype(">u2").tobytes() + PADDING), 2 * words, zeros + 2, zeros, zeros, zeros > 0)
 
 
 def _possible_starts(condition: Condition) -> Mask:
