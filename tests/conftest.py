@@ -28,7 +28,8 @@ def pytest_generate_tests(metafunc):
 
 @pytest.fixture(autouse=True)
 def _no_ambient_configuration(monkeypatch):
-    monkeypatch.delenv("DDS_CONFIG", raising=False)
+    for name in ("CONFIG", "URL", "ACCOUNT", "PASSWORD", "TOKEN", "CA_FILE"):
+        monkeypatch.delenv(f"DDS_{name}", raising=False)
 
 
 @pytest.fixture(scope="session")

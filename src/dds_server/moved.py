@@ -43,7 +43,7 @@ archive.verification       archive.query.verification
 cli.accounts               cli.account
 cli.archive                cli.ingest cli.export
 cli.daemon                 cli.serve.daemon
-cli.demo                   cli.demo.tour
+cli.demo                   cli.demo.tour cli.demo.simulation
 cli.holdings               cli.catalogue cli.auxiliary cli.correlation
 cli.inspection             cli.inspect.files
 cli.inspection_nasa        cli.inspect.nasa
@@ -74,7 +74,7 @@ service.admission          service.requests.admission
 service.answer             service.requests.answer
 service.backup             service.upkeep.backup
 service.direct             service.requests.direct
-service.estimate           service.requests.estimate
+service.estimate           service.requests.estimate service.requests.timelines
 service.expiry             service.upkeep.expiry
 service.export             service.requests.export
 service.holdings           service.requests.holdings
@@ -94,6 +94,7 @@ service.tokens             service.access.tokens
 service.volumes            service.schedules.volumes
 service.worker             service.requests.worker
 service.workers            service.requests.dispatch
+web.request_pages          web.request_pages web.request_form
 """
 MOVES = {_ROOT + old: [_ROOT + name for name in new] for old, *new in map(str.split, _TABLE.strip().splitlines())}
 """Each old module, and the one or more that hold what it held."""
@@ -106,6 +107,7 @@ _STILL_IN_USE = (
     "formats.framing",
     "service.queue",
     "service.schedules",
+    "web.request_pages",
 )
 """Old names that a package or another module has now. Each of these sets its `__getattr__` to `former_names`."""
 

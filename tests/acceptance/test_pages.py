@@ -8,7 +8,7 @@ import pytest
 from playwright.sync_api import expect
 
 from tests.support import wire
-from tests.support.browser import MARKUP, downloaded, look, sign_in
+from tests.support.browser import MARKUP, downloaded, drag, look, sign_in
 from tests.support.machine import sample
 from tests.support.site import DDS, PASSWORD, account
 from tests.support.wire import DAY_START, bodies, request_xml, series
@@ -22,12 +22,8 @@ def test_a_span_of_hera_picked_on_the_timeline_is_what_ftp_delivers(site, receiv
     server = site.serve()
     sign_in(page, f"{server.url}/archive")
     timeline = page.get_by_label("Timeline of 260")
-    expect(timeline.locator(".gap")).to_have_attribute("d", re.compile("M"))
-    box = timeline.bounding_box()
-    page.mouse.move(box["x"] + box["width"] * 0.8, box["y"] + 10)
-    page.mouse.down()
-    page.mouse.move(box["x"] + box["width"] * 0.9, box["y"] + 10)
-    page.mouse.up()
+    expect(timeline.locator(".gap[d^=M]").nth(1)).to_be_attached()  # its gaps have more than one shade
+    drag(page, timeline, 0.8, 0.9)
     since, before = (page.get_by_label(label).input_value() for label in ("From (UTC)", "Before (UTC)"))
     assert "2024-10-07T16:00" < since < before < "2024-10-07T16:40"
     look(page, "archive")
@@ -35,7 +31,7 @@ def test_a_span_of_hera_picked_on_the_timeline_is_what_ftp_delivers(site, receiv
     page.get_by_role("button", name="Zoom to span").click()
     expect(page.locator("#axis")).not_to_have_text(axis, use_inner_text=True)
     page.get_by_role("button", name="Request this span").click()
-    page.get_by_label("Format").select_option("false")
+    page.get_by_label("Format").select_option("dds")
     look(page, "form")
     estimate = page.locator("#estimate").inner_text()
     page.get_by_role("button", name="Submit request").click()
@@ -102,7 +98,17 @@ def test_the_form_keeps_input_explains_and_matches_its_request_file(site, receiv
     expect(page.locator("dl")).to_contain_text(MARKUP)
     expect(page.get_by_label("First packets")).to_contain_text("2014-11-12T00:16:00Z")
     assert bodies(wire.Sfdu(receiver.wait("820.sfdu")).data) == PACKETS[960:]
-    page.get_by_role("button", name="Repeat").click()
+    page.get_by_role("link", name="Repeat").click()
+    expect(page.get_by_label("From (UTC)")).to_have_value("2014-11-12T00:16:00Z")
+    page.get_by_label("Format").select_option("raw")
+    page.get_by_label("Compression").select_option("true")
+    page.get_by_label("Deliver by").select_option("")
+    page.get_by_label("File name").fill("bare")
+    page.get_by_role("button", name="Submit request").click()
+    with page.expect_download() as download:
+        page.get_by_role("link", name="Download").click()
+    assert download.value.suggested_filename == "bare.zip"
+    assert wire.unzip(download.value.path().read_bytes()) == ("bare", b"".join(PACKETS[960:]))
     expect(page.get_by_role("heading", level=1)).to_contain_text("Request 2")
     server.send(request_xml(start="2100-01-01T00:00:00Z"), request_xml(821, MARKUP))
     page.goto(f"{server.url}/tokens")
@@ -115,6 +121,7 @@ def test_the_form_keeps_input_explains_and_matches_its_request_file(site, receiv
     expect(page.get_by_text("You have no tokens")).to_be_visible()
     assert httpx.get(f"{server.url}/api/v1/quota", headers=bearer).status_code == 401
     page.goto(server.url)
+    expect(page.get_by_label("Recent requests")).to_contain_text("from 2014-11-12 00:16:00")
     look(page, "home")
     page.get_by_label("In the queue").get_by_role("link", name="Request 3").click()
     page.get_by_role("button", name="Cancel").click()
@@ -157,6 +164,16 @@ def test_the_operator_sees_faults_and_retries_and_others_see_nothing(site, recei
     for text in ("did you mean queue?", "Connection refused", "2100-01-01 00:00:00", "input.bin.rejected"):
         expect(page.locator("main")).to_contain_text(text)
     look(page, "operator")
+    page.get_by_label("Recent ingests").get_by_role("link", name="Ingest 1").click()
+    expect(page.get_by_label("What the archive holds of it")).to_contain_text("1\u202f000")
+    look(page, "ingest")
+    page.goto(f"{server.url}/operator/ingests")
+    look(page, "ingests")
+    page.goto(f"{server.url}/operator")
+    page.get_by_label("Accounts").get_by_role("link", name="ALICE").click()
+    expect(page.get_by_role("region", name="Request log")).to_contain_text("Connection refused")
+    look(page, "log")
+    page.go_back()
     page.get_by_role("button", name="Retry").click()
     assert bodies(wire.Sfdu(receiver.wait("out.dat")).data) == PACKETS[:5]
     session = page.context.cookies()[0]["value"]
@@ -171,8 +188,28 @@ def test_the_kept_demo_prints_a_url_and_login_that_work(page):
             said = "".join(iter(lambda: "" if (line := demo.stdout.readline()).startswith("Ctrl-C") else line, ""))
             url, name, password = (re.search(rf"^{key}: (\S+)", said, re.M)[1] for key in ("Web", "Login", "Password"))
             sign_in(page, f"{url}archive", name, password)
-            expect(page.get_by_label("Timeline of 1476").locator(".gap")).to_have_attribute("d", re.compile("M"))
+            expect(page.get_by_label("Timeline of 1476").locator(".gap[d^=M]").first).to_be_attached()
             look(page, "demo")
+            page.goto(re.search(r"^To plot its housekeeping: (\S+)", said, re.M)[1])
+            expect(page.locator(".panel").nth(1)).to_contain_text("to 900 mA")
+            look(page, "demo-plots")
         finally:
             demo.terminate()
     assert demo.returncode == 0
+
+
+def test_a_request_file_is_loaded_into_the_form_with_all_its_conditions(site, page):
+    site.ingest(PACKETS)
+    sign_in(page, f"{site.serve().url}/requests/new")
+    unusual = wire.negated(wire.leaf("SourcePktsGenTime", "EQ", DAY_START + 3))
+    text = request_xml(filter=wire.both(wire.between(DAY_START, DAY_START + 5), wire.leaf("Type", "EQ", 3), unusual))
+    page.get_by_label("Request file").set_input_files(site.file("request.XML", text))
+    page.get_by_role("button", name="Load into the form").click()
+    expect(page.get_by_label("Type", exact=True)).to_have_value("3")
+    expect(page.get_by_label("Deliver by")).to_have_value("home")
+    expect(page.locator("#estimate")).to_contain_text("4 packets")
+    assert site.requests() == []
+    page.get_by_label("Format").select_option("edds")
+    page.get_by_label("Deliver by").select_option("")
+    page.get_by_role("button", name="Submit request").click()
+    assert downloaded(page, "link", "Download").count(b"<PktRawResponseElement") == 4

@@ -3,21 +3,30 @@
 import getpass
 import secrets
 import sys
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any
+from urllib.parse import urlsplit
 
 import typer
 
-from dds_server.cli.options import ConfigFile, Json, config_path, group, load_config
+from dds_server.cli.options import ConfigFile, DryRun, Json, Yes, config_path, confirm, group, load_config
 from dds_server.cli.output import as_json, say, table
-from dds_server.errors import UsageError
+from dds_server.errors import ConfigError, UsageError
 from dds_server.formats.text import decode
+from dds_server.model.refusal import Refusal
 
 app = typer.Typer()
 account = group("Edit the accounts in dds.toml, keeping its comments.")
 app.add_typer(account, name="account")
 
 Name = Annotated[str, typer.Argument(help="The account's name, which is also its login.")]
+Target = Annotated[
+    str | None, typer.Option(metavar="URL", help="Where responses go: a folder, or an ftp, ftps or sftp URL.")
+]
+PasswordVariable = Annotated[
+    str | None, typer.Option(metavar="NAME", help="The environment variable that holds the target's password.")
+]
 
 
 def _ask(*prompts: str) -> list[str]:
@@ -46,6 +55,16 @@ def _hash_of_one(prompt: str) -> str:
     return hash_password(password)
 
 
+def _url_of(target: str) -> str:
+    if "://" not in target and ":" in target.partition("/")[0]:
+        raise UsageError("--target: write a server as a URL, such as sftp://user@host/folder")
+    return target if "://" in target else Path(target).absolute().as_uri()
+
+
+def _words(text: str) -> list[str]:
+    return [word.strip() for word in text.split(",") if word.strip()]
+
+
 @app.command("hash-password")
 def hash_password_command(config: Annotated[Path | None, typer.Option(hidden=True)] = None) -> None:
     """Print a password's hash. It is read from the terminal or standard input."""
@@ -60,36 +79,30 @@ def add(
         str | None,
         typer.Option("--quota", "--daily-quota", metavar="SIZE", help='Per UTC day, such as "20 MB".'),
     ] = None,
-    target: Annotated[
-        str | None, typer.Option(metavar="URL", help="Where responses go: ftp, ftps, sftp or file; or a folder.")
-    ] = None,
-    target_password_env: Annotated[
-        str | None, typer.Option(metavar="NAME", help="The variable that holds the target's password.")
-    ] = None,
+    target: Target = None,
+    target_password_env: PasswordVariable = None,
     operator: Annotated[bool, typer.Option("--operator", help="May see and retry every account's requests.")] = False,
     config: ConfigFile = None,
 ) -> None:
     """Add an account.
 
-    Asks for the login password, then the password that requests carry; from standard input, one a line.
-    An empty one is generated and shown once.
+    It asks for the login password, and then for the password that goes inside request files. In a script, give them
+    as two lines on standard input. If one is empty, it is generated and shown once.
     """
     from dds_server.config.editing import add_account
     from dds_server.config.passwords import hash_password
 
     path = config_path(config)
-    if target and "://" not in target and ":" in target.partition("/")[0]:
-        raise UsageError("--target: write a server as a URL, such as sftp://user@host/folder")
+    home = {"url": _url_of(target)} if target else {}
     given = _ask("Login password (empty to generate one)", "Request password (empty to generate one)")
     login, request = (answer or secrets.token_urlsafe(12) for answer in given)
     keys: dict[str, Any] = {
         "password": hash_password(login),
         "request_password": hash_password(request.strip()),
     }
-    keys["sources"] = [word.strip() for word in sources.split(",") if word.strip()]
+    keys["sources"] = _words(sources)
     keys |= {key: value for key, value in (("daily_quota", quota), ("operator", operator)) if value}
     if target:
-        home = {"url": target if "://" in target else Path(target).absolute().as_uri()}
         home |= {"password_env": target_password_env} if target_password_env else {}
         keys |= {"default_target": "home", "targets": {"home": home}}
     add_account(path, name, keys)
@@ -124,6 +137,59 @@ def _update(config: Path | None, name: str, done: str, **keys: Any) -> None:
     say(f"{name} {done}.")
 
 
+@account.command("set")
+def set_keys(
+    name: Name,
+    sources: Annotated[str | None, typer.Option(metavar="LIST", help="All that it may ask for from now on.")] = None,
+    quota: Annotated[
+        str | None,
+        typer.Option("--quota", "--daily-quota", metavar="SIZE", help='Per UTC day, such as "20 MB"; or none.'),
+    ] = None,
+    target: Target = None,
+    target_password_env: PasswordVariable = None,
+    operator: Annotated[
+        bool | None, typer.Option("--operator/--no-operator", help="Whether it may see every account's requests.")
+    ] = None,
+    config: ConfigFile = None,
+) -> None:
+    """Change an account. What is not given stays as it is, but another server is not sent the old one's password."""
+    from dds_server.config.editing import update_account
+
+    keys: dict[str, Any] = {} if operator is None else {"operator": operator}
+    keys |= {} if sources is None else {"sources": _words(sources)}
+    keys |= {} if quota is None else {"daily_quota": None if quota.strip().lower() == "none" else quota}
+    home: dict[str, Any] = {"url": _url_of(target)} if target else {}
+    if target_password_env or (target and _is_another_server(config, name, home["url"])):
+        home |= {"password": None, "password_file": None, "password_env": target_password_env}
+    if not keys and not home:
+        raise UsageError("give at least one of --sources, --quota, --target, --target-password-env and --operator")
+    update_account(config_path(config), name, keys, home)
+    say(f"{name} is changed.")
+
+
+def _is_another_server(config: Path | None, name: str, url: str) -> bool:
+    loaded = load_config(config)
+    found = loaded.account(loaded.account_name(name))
+    with suppress(Refusal, ValueError):
+        return found is None or found.target(None)[1].parts[:2] != urlsplit(url)[:2]
+    return True
+
+
+@account.command()
+def remove(name: Name, dry_run: DryRun = False, yes: Yes = False, config: ConfigFile = None) -> None:
+    """Remove an account. Its logins and tokens end, and its requests stay in the log under its name."""
+    from dds_server.config.editing import remove_account
+
+    path = config_path(config)
+    try:
+        remove_account(path, name, dry_run=True)
+    except ConfigError as error:
+        raise ConfigError(f"{name} is not removed, since that would leave these faults:", *error.faults) from None
+    confirm(f"Remove the account {name}?", yes or dry_run)
+    remove_account(path, name, dry_run)
+    say(f"{name} {'would be' if dry_run else 'is'} removed.")
+
+
 @account.command()
 def passwd(
     name: Name,
@@ -149,5 +215,5 @@ def disable(name: Name, config: ConfigFile = None) -> None:
 
 @account.command()
 def enable(name: Name, config: ConfigFile = None) -> None:
-    """Undo `disable`."""
+    """Let a disabled account in again."""
     _update(config, name, "is enabled", enabled=True)

@@ -28,12 +28,12 @@ from dds_server.cli import (
     serve,
     status,
 )
+from dds_server.cli.helppages import use_plain_help
 
 app = typer.Typer(
     help="An open Data Disposition System: a telemetry archive that answers requests over FTP and HTTP.",
     epilog="Exit status: 0 done, 1 failed, 2 wrong usage or configuration, 3 done in part. Times are UTC.",
     no_args_is_help=True,
-    add_completion=False,
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
@@ -63,3 +63,4 @@ _FOR_TEAMS = (inspect, fetch)
 
 for module in (*_STARTING, *_DATA, *_RUNNING, *_FOR_TEAMS):
     app.add_typer(module.app)
+use_plain_help(app)

@@ -123,7 +123,9 @@ def prune(
 
 @archive.command(context_settings=NEGATIVE_ARGUMENTS)
 def redate(
-    source: Annotated[str | None, typer.Argument(help="An APID, a list or a super-APID; else all packets.")] = None,
+    source: Annotated[
+        str | None, typer.Argument(help="An APID, a list or a super-APID. Without one, all packets.")
+    ] = None,
     dry_run: DryRun = False,
     force: Annotated[bool, typer.Option("--force", help="Go on even if the new times scatter.")] = False,
     yes: Yes = False,

@@ -11,8 +11,10 @@ from dds_server.cli.options import (
     Json,
     group,
     open_service,
+    refusals_as_usage,
     time_option,
 )
+from dds_server.cli.output import as_json, table
 
 app = typer.Typer()
 aux = group("Auxiliary files: orbits, attitudes, plans.")
@@ -23,22 +25,29 @@ app.add_typer(aux, name="aux")
 def add_files(
     files: Annotated[list[Path], typer.Argument(metavar="FILE", help="Stored as they are.")],
     source: Annotated[
-        str | None, typer.Option(metavar="NAME", help="Else the first four characters of the name.")
+        str | None,
+        typer.Option(metavar="NAME", help="The source. The default is the first four characters of the name."),
     ] = None,
     valid_from: Annotated[
         str | None,
         typer.Option(
-            metavar="TIME", help="Else YYMMDDhhmmss in the name, else the last version's, else the file's time."
+            metavar="TIME",
+            help="The default is YYMMDDhhmmss in the name. Failing that, it is the last version's, or the file's time.",
         ),
     ] = None,
     valid_until: Annotated[
-        str | None, typer.Option(metavar="TIME", help="Else, if the source is span-valid, until the next file.")
+        str | None, typer.Option(metavar="TIME", help="By default, a file of a span-valid source holds until the next.")
     ] = None,
-    release: Annotated[str | None, typer.Option(metavar="R", help="Else the file's latest release, else 1.")] = None,
+    release: Annotated[
+        str | None, typer.Option(metavar="R", help="The default is the file's latest release, or 1.")
+    ] = None,
     issue: Annotated[
         str | None,
         typer.Option(
-            "--issue", "--version", metavar="I", help="Else the five digits that end the name, else the next."
+            "--issue",
+            "--version",
+            metavar="I",
+            help="The default is the five digits that end the name, or the next number.",
         ),
     ] = None,
     config: ConfigFile = None,
@@ -53,3 +62,22 @@ def add_files(
     with open_service(config) as service:
         reports = each_file(files, json, lambda file, advance: [add_file(service.store, service.config(), file, facts)])
     conclude(reports, json)
+
+
+@aux.command("list")
+def list_files(
+    source: Annotated[str | None, typer.Argument(help="Such as ATNR. Without one, those of all sources.")] = None,
+    config: ConfigFile = None,
+    json: Json = False,
+) -> None:
+    """List every version of the auxiliary files."""
+    from dds_server.config.sources import AUXILIARY
+    from dds_server.service.requests.holdings import auxiliary_files
+
+    with open_service(config) as service, refusals_as_usage():
+        rows = auxiliary_files(service, service.config().sources.resolve(AUXILIARY, source or "*"))
+    if json:
+        as_json(rows)
+    else:
+        columns = ["source", "name", "release", "issue", "valid_from", "valid_until", "size", "latest", "arrival"]
+        table(rows, columns, "There are no such files.")

@@ -55,13 +55,13 @@ def check(
     targets: Annotated[
         bool, typer.Option("--targets", help="Also deliver a small file to each target, and remove it.")
     ] = False,
+    config: ConfigFile = None,
+    json: Json = False,
     everything: Annotated[
         bool, typer.Option("--all", help="Name every parameter that is not decoded, however many they are.")
     ] = False,
-    config: ConfigFile = None,
-    json: Json = False,
 ) -> None:
-    """Validate the configuration. Each fault is named by file and key."""
+    """Check the configuration and the parameter database, and name each fault."""
     import secrets
 
     from dds_server.config.loading import load

@@ -7,13 +7,16 @@ import typer
 
 from dds_server.cli.options import (
     ConfigFile,
+    DryRun,
     Json,
+    Yes,
+    confirm,
     group,
     open_service,
     time_option,
 )
-from dds_server.cli.output import as_json, say, table, warn
-from dds_server.errors import FormatError, UsageError
+from dds_server.cli.output import PARTLY, as_json, say, table, warn
+from dds_server.errors import DdsError, FormatError, UsageError
 from dds_server.formats.times import format_time
 
 app = typer.Typer()
@@ -46,9 +49,11 @@ def _add_correlation(config: Path | None, valid_from: str, gradient: float, offs
 @correlation.command("add")
 def add_coefficients(
     valid_from: ValidFrom,
-    offset: Annotated[float, typer.Option(help="UTC, in seconds since 1970, at on-board time zero.")],
+    offset: Annotated[
+        float, typer.Option(metavar="SECONDS", help="UTC, in seconds since 1970, at on-board time zero.")
+    ],
     gradient: Annotated[float, typer.Option(help="UTC seconds in one on-board second.")] = 1.0,
-    deviation: Annotated[float, typer.Option(help="The standard deviation, in seconds.")] = 0.0,
+    deviation: Annotated[float, typer.Option(metavar="SECONDS", help="The standard deviation, in seconds.")] = 0.0,
     config: ConfigFile = None,
 ) -> None:
     """Add coefficients. They replace any that have the same validity start."""
@@ -90,19 +95,58 @@ def fit(
 @correlation.command("list")
 def list_correlations(config: ConfigFile = None, json: Json = False) -> None:
     """List the correlations in force."""
-    from dds_server.archive.ingest.correlations import in_force
+    from dds_server.archive.ingest.correlations import in_force, ingests_with
 
     with open_service(config) as service:
-        found = in_force(service.store)
-    rows = [
-        vars(entry) | {name: format_time(getattr(entry, name)) for name in ("valid_from", "generated")}
-        for entry in found
-    ]
+        rows = [
+            vars(entry)
+            | {name: format_time(getattr(entry, name)) for name in ("valid_from", "generated")}
+            | {"arrival": max(ingests_with(service.store, entry.valid_from), default=None)}
+            for entry in in_force(service.store)
+        ]
     if json:
         as_json(rows)
     else:
         table(
             rows,
-            ["valid_from", "gradient", "offset", "deviation", "generated"],
+            ["valid_from", "gradient", "offset", "deviation", "generated", "arrival"],
             "There are none; the profile's epoch dates packets.",
         )
+
+
+@correlation.command()
+def remove(
+    start: Annotated[
+        str | None, typer.Argument(metavar="TIME", help="Its validity start, as `dds correlation list` shows it.")
+    ] = None,
+    valid_from: Annotated[str | None, typer.Option(metavar="TIME", help="The same, as `add` takes it.")] = None,
+    dry_run: DryRun = False,
+    yes: Yes = False,
+    config: ConfigFile = None,
+    json: Json = False,
+) -> None:
+    """Remove a correlation, and those that it replaced. They are saved in a file first."""
+    from dds_server.archive.ingest.correlations import ingests_with
+    from dds_server.archive.upkeep.undo.whole import standing, undo
+
+    if (start is None) == (valid_from is None):
+        raise UsageError("give the correlation's validity start, once")
+    time = time_option("TIME", start or valid_from) or 0
+    with open_service(config) as service:
+        if not (rows := standing(service.store, ingests_with(service.store, time))):
+            raise DdsError(f"no correlation is valid from {format_time(time)}; `dds correlation list` shows them")
+        for number, row in rows.items():
+            if row.stored + row.duplicates > 1:
+                raise DdsError(
+                    f"it came with other data, in ingest {number}; `dds ingests undo {number}` takes all that"
+                )
+        confirm(f"Remove the correlation from {format_time(time)}?", yes or dry_run)
+        outcomes = undo(service.store, service.config(), rows, dry_run)
+    if json:
+        as_json({"valid_from": format_time(time), "dry_run": dry_run, "ingests": list(map(vars, outcomes))})
+    elif any(outcome.kept for outcome in outcomes):
+        warn("Another ingest brought it too, so it stays in force. `dds correlation list` names that ingest.")
+    else:
+        say(f"{'Would remove' if dry_run else 'Removed'} the correlation from {format_time(time)}.")
+        say("Stored times stay until `dds archive redate`.")
+    raise typer.Exit(PARTLY * any(outcome.kept for outcome in outcomes))

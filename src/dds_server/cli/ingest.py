@@ -110,19 +110,25 @@ def ingest(
         str | None,
         typer.Option(
             metavar="F",
-            help="raw, frames, hex, pcap, edds, dds, dds-tc, tc-csv, cluster, pds, rbd, chdo or rdm; else detected.",
+            help="raw, frames, hex, pcap, edds, dds, dds-tc, tc-csv, cluster, pds, rbd, chdo or rdm."
+            " By default it is detected.",
         ),
     ] = None,
     station: Annotated[
         int, typer.Option(min=0, max=65535, metavar="N", help="Ground station ID, for packets with no header.")
     ] = 0,
-    vc: Annotated[int, typer.Option(min=0, max=65535, metavar="N", help="Virtual channel, likewise.")] = 0,
+    vc: Annotated[
+        int, typer.Option(min=0, max=65535, metavar="N", help="Virtual channel, for packets with no header.")
+    ] = 0,
     sle: Annotated[
-        int, typer.Option(min=0, max=255, metavar="N", help="SLE service, likewise; 8 to 11 are off-line.")
+        int,
+        typer.Option(
+            min=0, max=255, metavar="N", help="SLE service, for packets with no header. 8 to 11 are off-line."
+        ),
     ] = 0,
     received: Annotated[
         str | None,
-        typer.Option(metavar="TIME", help="When they were received; else now. It also dates a file with no times."),
+        typer.Option(metavar="TIME", help="When they were received, if not now. It also dates a file with no times."),
     ] = None,
     epoch: Annotated[
         str | None, typer.Option(metavar="TIME", help="When the files' clock read zero, for one that restarts.")

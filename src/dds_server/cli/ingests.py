@@ -58,7 +58,7 @@ def show(
 def undo(
     numbers: Annotated[list[int], typer.Argument(metavar="N...", help="As `dds ingests list` shows them.")],
     save_to: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="Where the data is saved; else `undone` in the data folder.")
+        Path | None, typer.Option(metavar="DIR", help="Where the data is saved, if not in `undone` in the data folder.")
     ] = None,
     dry_run: DryRun = False,
     yes: Yes = False,

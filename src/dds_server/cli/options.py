@@ -24,14 +24,13 @@ T = TypeVar("T")
 
 ConfigFile = Annotated[
     Path | None,
-    typer.Option("--config", metavar="FILE", help="The configuration; else $DDS_CONFIG, else ./dds.toml."),
+    typer.Option("--config", metavar="FILE", help="The configuration. The default is $DDS_CONFIG, or ./dds.toml."),
 ]
 Json = Annotated[bool, typer.Option("--json", help="Report as JSON.")]
 DryRun = Annotated[bool, typer.Option("--dry-run", help="Only say what would happen.")]
-Yes = Annotated[bool, typer.Option("--yes", "-y", help="Do not ask first. Only a terminal is asked.")]
+Yes = Annotated[bool, typer.Option("--yes", "-y", help="Do not ask for confirmation at a terminal.")]
 Since = Annotated[str | None, typer.Option(metavar="TIME", help="From this time, inclusive.")]
 Before = Annotated[str | None, typer.Option(metavar="TIME", help="Up to this time, exclusive.")]
-SampleRate = Annotated[int | None, typer.Option(min=1, metavar="N", help="Every Nth packet of each kind.")]
 
 NEGATIVE_ARGUMENTS = {"ignore_unknown_options": True}
 """For a command that takes a source, since a super-APID such as -4 looks like an option."""

@@ -6,9 +6,12 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-from dds_server.formats.text import printable
+from dds_server.formats.text import format_size, printable
 
 PARTLY = 3
+
+_SIZES = ("size", "data_size", "used", "quota", "daily_quota", "rejected_bytes")
+"""These are shown as people read them. --json has the octets."""
 
 
 def say(text: str = "") -> None:
@@ -23,7 +26,9 @@ def as_json(report: Any) -> None:
     print(json.dumps(report, indent=2))
 
 
-def _cell(value: Any) -> str:
+def _cell(value: Any, name: str = "") -> str:
+    if name in _SIZES and type(value) is int:
+        return format_size(value)
     if isinstance(value, bool):
         return "yes" if value else "no"
     if isinstance(value, list | tuple):
@@ -40,7 +45,7 @@ def table(rows: Iterable[Mapping[str, Any]], columns: Sequence[str], empty: str 
         return
     lines = [
         [name.replace("_", " ").upper() if name.islower() else name for name in columns],
-        *([_cell(row.get(name)) for name in columns] for row in rows),
+        *([_cell(row.get(name), name) for name in columns] for row in rows),
     ]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     numeric = [any(type(row.get(name)) in (int, float) for row in rows) for name in columns]
@@ -77,7 +82,7 @@ def fields(report: Mapping[str, Any], indent: str = "") -> None:
             for item in value:
                 say(f"{indent}  {item}")
         else:
-            say(f"{title} {_cell(value)}")
+            say(f"{title} {_cell(value, name)}")
 
 
 @contextmanager

@@ -5,11 +5,11 @@ from typing import Annotated
 
 import typer
 
+from dds_server.cli.filters import SampleRate
 from dds_server.cli.options import (
     Before,
     ConfigFile,
     Json,
-    SampleRate,
     Since,
     group,
     load_config,
@@ -30,7 +30,7 @@ _FAULTS_SHOWN = 5
 @commands.command("list")
 def list_parameters(
     pattern: Annotated[
-        str, typer.Argument(metavar="[PATTERN]", help="Words of a name or a description; * matches anything.")
+        str, typer.Argument(metavar="PATTERN", help="Words of a name or a description; * matches anything.")
     ] = "",
     config: ConfigFile = None,
     json: Json = False,
@@ -58,7 +58,7 @@ def list_parameters(
 
 @commands.command("export")
 def export_parameters(
-    names: Annotated[list[str], typer.Argument(metavar="NAME...", help="The parameters, one for each column.")],
+    names: Annotated[list[str], typer.Argument(metavar="NAME", help="The parameters, one for each column.")],
     out: Annotated[Path, typer.Option(metavar="PATH", help="The CSV file to write; - is standard output.")],
     since: Since = None,
     before: Before = None,

@@ -13,7 +13,7 @@ app.add_typer(group, name="profile")
 
 Around = Annotated[
     str | None,
-    typer.Option(metavar="DATE", help="When the data is from, to choose its epoch; else the file's date."),
+    typer.Option(metavar="DATE", help="When the data is from, to choose its epoch. The default is the file's date."),
 ]
 
 

@@ -21,10 +21,15 @@ def build(
     out: Annotated[Path, typer.Option(metavar="DIR", help="Each volume is written here under its label.")],
     days: Annotated[
         int | None,
-        typer.Option(min=1, max=36600, metavar="N", help="Else the profile's period: 1 for Cluster, else 7."),
+        typer.Option(
+            min=1,
+            max=36600,
+            metavar="N",
+            help="The period's length. The default is the profile's: 1 for Cluster, and 7 for others.",
+        ),
     ] = None,
     capacity: Annotated[
-        str | None, typer.Option(metavar="SIZE", help="Of data on one volume; else the profile's.")
+        str | None, typer.Option(metavar="SIZE", help="How much data one volume holds, if not as the profile says.")
     ] = None,
     folder: Annotated[bool, typer.Option("--folder", help="Write plain folders instead of .iso images.")] = False,
     config: ConfigFile = None,

@@ -35,16 +35,27 @@ def list_requests(
     with open_service(config) as service:
         name = account and (service.config().account_name(account) or account)
         found = history.tickets(service, name, [State(state.lower())] if state else [], limit)
-        troubled = () if json else (State.RETRYING, State.FAILED)
-        rows = [history.describe(service, ticket, with_attempts=ticket.state in troubled) for ticket in found]
+        rows = [history.describe(service, ticket) for ticket in found]
     if json:
         as_json(rows)
         return
     for row in rows:
         error = row["error"]
         row["cause"] = error and (f"{error['number']:02d}: " if error["number"] else "") + error["detail"]
-        row["cause"] = row["attempts"][-1]["fault"] if row.get("attempts") else row["cause"]
-    columns = ["id", "submitted_at", "account", "state", "data_type", "source", "size", "filename", "cause"]
+        row["cause"] = row["fault"] or row["cause"]
+    columns = [
+        "id",
+        "submitted_at",
+        "account",
+        "state",
+        "data_type",
+        "source",
+        "since",
+        "before",
+        "size",
+        "filename",
+        "cause",
+    ]
     table(rows, columns, "There are no such requests.")
 
 

@@ -15,7 +15,7 @@ app = typer.Typer()
 @app.command()
 def status(
     health: Annotated[
-        bool, typer.Option("--health", help="Exit with 0 if a server on this machine is alive, else with 1.")
+        bool, typer.Option("--health", help="Exit with 0 if a server on this machine is alive, and with 1 if not.")
     ] = False,
     config: ConfigFile = None,
     json: Json = False,

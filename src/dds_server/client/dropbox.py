@@ -58,10 +58,12 @@ class DropBox:
         except (ftplib.Error, OSError, EOFError, ValueError) as error:
             raise DdsError(f"{url.hostname}: {explain(error)}") from None
 
-    def fetch(self, request: Request, timeout: float = 7200) -> Response:
+    def fetch(
+        self, request: Request, timeout: float = 7200, waiting: Callable[[Path], None] = lambda path: None
+    ) -> Response:
         """Submit, and wait for a new file in `arrivals`. An error response raises its RequestError.
 
-        A wrong request password is never answered, so it ends in a TimeoutError.
+        A wrong request password is never answered, so it ends in a TimeoutError. `waiting` is told the file's path.
         """
         folder = self._arrivals.joinpath(*request.destination.folders) if request.destination else self._arrivals
         error_file, data_file = folder / f"{filename(request)}.err", folder / delivered_name(request)
@@ -71,6 +73,7 @@ class DropBox:
             return _identity(path) not in (before[path], None)
 
         self.submit(request)
+        waiting(data_file)
         if not _wait(lambda: arrived(data_file) or arrived(error_file), timeout):
             raise TimeoutError(f"{data_file} did not arrive; the server's request log says why")
         response = Response(error_file if arrived(error_file) else data_file)

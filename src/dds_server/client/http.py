@@ -1,6 +1,7 @@
 """The HTTP API."""
 
 import json
+import os
 import tempfile
 import time
 import warnings
@@ -9,11 +10,13 @@ from contextlib import contextmanager, suppress
 from typing import IO, TYPE_CHECKING, Any, Self
 
 from dds_server.client.connections import trusting
-from dds_server.client.requests import Moment
+from dds_server.client.headers import Services, services_in
+from dds_server.client.requests import Sources, as_fields
 from dds_server.client.responses import Packet, RequestError, Response
+from dds_server.client.times import Moment
 from dds_server.client.values import Values, read_values
 from dds_server.dialects.form import write_form
-from dds_server.errors import DdsError, explain
+from dds_server.errors import DdsError, UsageError, explain
 from dds_server.formats.esa.ddsheader import TelemetryHeader
 from dds_server.model.request import Request
 
@@ -27,12 +30,13 @@ Progress = Callable[[int, int], None]
 class Client:
     """A connection to a server, as an account with its login password, or with an API token.
 
+    What is left out comes from $DDS_URL, $DDS_TOKEN, $DDS_ACCOUNT, $DDS_PASSWORD and $DDS_CA_FILE.
     A request that the server refuses raises RequestError; a server that cannot be reached, DdsError.
     """
 
     def __init__(
         self,
-        url: str,
+        url: str | None = None,
         account: str | None = None,
         password: str | None = None,
         *,
@@ -42,6 +46,13 @@ class Client:
     ) -> None:
         import httpx  # reading a response file does not need it
 
+        if not (url := url or os.environ.get("DDS_URL")):
+            raise UsageError("give the server's address, or set $DDS_URL")
+        if not (account or token):
+            account, token = os.environ.get("DDS_ACCOUNT"), os.environ.get("DDS_TOKEN")
+        password = os.environ.get("DDS_PASSWORD") if password is None else password
+        ca_file = ca_file or os.environ.get("DDS_CA_FILE")
+        self._who = account if account and not token else "a token" if token else "nobody"
         self._faults = httpx.HTTPError, httpx.InvalidURL
         self._http = httpx.Client(
             base_url=url.rstrip("/") + "/api/v1",
@@ -55,7 +66,10 @@ class Client:
     def _open(
         self, method: str, path: str, query: dict[str, Any] | None = None, **options: Any
     ) -> Iterator["httpx.Response"]:
-        params = {key: str(value) for key, value in (query or {}).items() if value is not None}
+        fields = {key: value for key, value in as_fields(query or {}).items() if value is not None}
+        params = {
+            key: json.dumps(value, default=int) if key == "filter" else str(value) for key, value in fields.items()
+        }
         try:
             with self._http.stream(method, path, params=params, **options) as reply:
                 if not reply.is_success:
@@ -94,7 +108,9 @@ class Client:
         return file, reply.headers
 
     def _download(self, path: str, query: dict[str, Any] | None, progress: Progress | None) -> Response:
-        return Response(self._fetched(path, query, progress)[0])
+        file, headers = self._fetched(path, query, progress)
+        notes = json.loads(headers.get("x-dds-notes", "[]"))
+        return Response(file, service=services_in(headers.get("x-dds-service")), notes=notes)
 
     def parameters(
         self,
@@ -124,18 +140,20 @@ class Client:
 
     def packets(
         self,
-        source: int | str,
+        source: Sources,
         since: Moment = None,
         before: Moment = None,
         *,
         sfdu: bool = False,
         progress: Progress | None = None,
+        **filters: Any,
     ) -> Response:
-        """A time window of a source, at once. It is kept in a temporary file, not in memory."""
-        query = {"source": source, "since": since, "before": before, "format": "sfdu" if sfdu else "dds"}
+        """A time window, at once. It is kept in a temporary file. `filters` are those of `build_request`."""
+        query = {"source": source, "since": since, "before": before, "notes": True} | filters
+        query["format"] = "sfdu" if sfdu else "dds"
         return self._download("/packets", query, progress)
 
-    def follow(self, source: int | str, since: Moment = None, **filters: Any) -> Generator[Packet, None, None]:
+    def follow(self, source: Sources, since: Moment = None, **filters: Any) -> Generator[Packet, None, None]:
         """What the archive has from `since` on, then each packet as it comes. Stop by leaving the loop.
 
         `filters` are `time_field`, `type`, `subtype`, `p1` and `p2`. It raises when the server ends the flow.
@@ -146,7 +164,7 @@ class Client:
         timeout = httpx.Timeout(self._http.timeout.connect, read=None)
         with self._open("GET", "/packets", query, timeout=timeout) as reply:
             with suppress(httpx.HTTPError):  # the request's own record says why
-                yield from _records_in(reply.iter_bytes())
+                yield from _records_in(reply.iter_bytes(), services_in(reply.headers.get("x-dds-service")))
             number = reply.headers.get("x-dds-request", "")
         fault = None
         with suppress(DdsError):
@@ -186,20 +204,24 @@ class Client:
     def cancel(self, request_id: int) -> None:
         self._call("DELETE", f"/requests/{request_id}")
 
-    def estimate(self, source: int | str, since: Moment = None, before: Moment = None) -> dict[str, Any]:
+    def estimate(self, source: Sources, since: Moment = None, before: Moment = None, **filters: Any) -> dict[str, Any]:
         """The count and size that a request would have; the nearest times with data, if it would have none."""
-        return dict(self._call("GET", "/estimate", {"source": source, "since": since, "before": before}))
+        return dict(self._call("GET", "/estimate", {"source": source, "since": since, "before": before} | filters))
 
     def catalogue(
-        self, source: int | str | None = None, since: Moment = None, before: Moment = None
+        self, source: Sources | None = None, since: Moment = None, before: Moment = None
     ) -> list[dict[str, Any]]:
         return list(self._call("GET", "/catalogue", {"source": source, "since": since, "before": before}))
 
-    def gaps(self, source: int | str, since: Moment = None, before: Moment = None) -> dict[str, Any]:
+    def gaps(self, source: Sources, since: Moment = None, before: Moment = None) -> dict[str, Any]:
         return dict(self._call("GET", "/gaps", {"source": source, "since": since, "before": before}))
 
     def quota(self) -> dict[str, Any]:
         return dict(self._call("GET", "/quota"))
+
+    def __repr__(self) -> str:
+        url = self._http.base_url
+        return f"<Client: {url.scheme}://{url.netloc.decode()}, as {self._who}>"
 
     def close(self) -> None:
         self._http.close()
@@ -211,7 +233,7 @@ class Client:
         self.close()
 
 
-def _records_in(chunks: Iterable[bytes]) -> Iterator[Packet]:
+def _records_in(chunks: Iterable[bytes], services: Services | None) -> Iterator[Packet]:
     data, size = b"", TelemetryHeader.SIZE
     for chunk in chunks:
         data, at = data + chunk, 0
@@ -219,7 +241,7 @@ def _records_in(chunks: Iterable[bytes]) -> Iterator[Packet]:
             header = TelemetryHeader.unpack(data[at : at + size])
             if at + size + header.length > len(data):
                 break
-            yield Packet(data[at + size : at + size + header.length], header)
+            yield Packet(data[at + size : at + size + header.length], header, services)
             at += size + header.length
         data = data[at:]
 

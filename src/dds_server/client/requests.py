@@ -1,9 +1,11 @@
 """Building a request with no knowledge of the server's configuration."""
 
 import re
-from datetime import date
+from collections.abc import Iterable, Mapping
 from typing import Any
 
+from dds_server.client.times import Moment as Moment
+from dds_server.client.times import time_text, with_time_texts
 from dds_server.dialects.form import read_form
 from dds_server.dialects.gdds.vocabulary import NAME
 from dds_server.dialects.gdds.writing import write_request
@@ -11,8 +13,24 @@ from dds_server.errors import UsageError
 from dds_server.model.request import Request
 from dds_server.model.source import PARAMETERS, Kind, Source
 
-Moment = str | date | None
-"""Text in any form that the server reads, a duration such as "-PT1H", or a datetime; UTC unless it says otherwise."""
+Sources = int | str | Iterable[int | str]
+"""An APID, a name, or several APIDs."""
+
+
+def source_text(source: Sources) -> str:
+    return ",".join(map(str, source)) if isinstance(source, Iterable) and not isinstance(source, str) else str(source)
+
+
+def as_fields(values: Mapping[str, Any]) -> dict[str, Any]:
+    """Arguments as the fields of the HTTP API."""
+    fields = dict(values)
+    for name in fields.keys() & {"since", "before", "earliest_start"}:
+        fields[name] = time_text(name, fields[name])
+    if fields.get("source") is not None:
+        fields["source"] = source_text(fields["source"])
+    if fields.get("filter") is not None:
+        fields["filter"] = with_time_texts(fields["filter"])
+    return fields
 
 
 def _guess(label: str, data_type: str) -> Source:
@@ -28,7 +46,7 @@ def _guess(label: str, data_type: str) -> Source:
 
 
 def build_request(
-    source: int | str,
+    source: Sources,
     *,
     since: Moment = None,
     before: Moment = None,
@@ -54,15 +72,16 @@ def build_request(
     comment: str | None = None,
     user_request_id: str | None = None,
     edds: bool = False,
+    bare: bool = False,
     raw: bool = False,
 ) -> Request:
-    """A request for one source: an APID, a list such as "256,260-264", a super-APID, or a name.
+    """A request for one source: an APID, a list such as [256, 260] or "256,260-264", a super-APID, or a name.
 
     `since` is inclusive and `before` exclusive. Without a `target` the response is downloaded, or, through a
     DropBox, goes to the account's default target. The other arguments are the fields of the HTTP API.
     Raises DdsError for a value that cannot be right.
     """
-    request, faults = read_form(dict(locals()), NAME, _guess)
+    request, faults = read_form(as_fields(locals()), NAME, _guess)
     if faults:
         raise UsageError("; ".join(fault.detail for fault in faults))
     return request

@@ -7,20 +7,27 @@ import re
 import tempfile
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime
 from pathlib import Path
 from typing import IO, Literal, Self
 
+import numpy as np
+from numpy.typing import NDArray
+
+from dds_server.client import headers
+from dds_server.client.headers import Services
 from dds_server.errors import DdsError, FormatError
 from dds_server.files import BLOCK, output
 from dds_server.formats.ccsds import sfdu
 from dds_server.formats.ccsds.spacepacket import HEADER_SIZE, PrimaryHeader, is_packet
 from dds_server.formats.esa.ddsheader import ClusterHeader, CommandHeader, Header, TelemetryHeader
 from dds_server.formats.framing.records import measure_cluster, measure_command, measure_header_alone, measure_telemetry
-from dds_server.formats.times import to_datetime
+from dds_server.formats.text import format_numbers, format_size
+from dds_server.formats.times import format_time, to_datetime
+from dds_server.model.source import APIDS
 
 # zipfile raises the last two for an unknown compression method and for an encrypted member.
 _ZIP_FAULTS = (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, RuntimeError)
@@ -48,6 +55,7 @@ class Packet:
     """Without the DDS header."""
     header: Header | None
     """None in a file of bare packets."""
+    services: Services | None = field(default=None, compare=False, repr=False)
 
     @property
     def time(self) -> datetime | None:
@@ -57,15 +65,62 @@ class Packet:
     @property
     def apid(self) -> int | None:
         """None for a record that is no space packet, such as a time correlation."""
+        return self._primary.apid if self._primary else None
+
+    @property
+    def count(self) -> int | None:
+        """Its sequence count."""
+        return self._primary.count if self._primary else None
+
+    @property
+    def type(self) -> int | None:
+        """Its service type. None if it has none, or if it is not known where the mission keeps it."""
+        return self._service[0]
+
+    @property
+    def subtype(self) -> int | None:
+        return self._service[1]
+
+    @property
+    def _primary(self) -> PrimaryHeader | None:
         has_one = is_packet(self.data) and not isinstance(self.header, ClusterHeader)
-        return PrimaryHeader.unpack(self.data).apid if has_one else None
+        return PrimaryHeader.unpack(self.data) if has_one else None
+
+    @property
+    def _service(self) -> tuple[int | None, int | None]:
+        primary = self._primary
+        places = (self.services or {}).get(primary.apid) if primary and primary.secondary_header else None
+        return (self.data[places[0]], self.data[places[1]]) if places and max(places) < len(self.data) else (None, None)
+
+    def __repr__(self) -> str:
+        service = None if self.type is None else f"{self.type},{self.subtype}"
+        facts = {"time": self.header and format_time(self.header.time), "apid": self.apid, "count": self.count}
+        known = (f"{name}={value}" for name, value in (facts | {"service": service}).items() if value is not None)
+        return f"<Packet {' '.join([*known, f'{len(self.data)} octets'])}>"
+
+
+def _row_of(packet: Packet) -> tuple[int | None, ...]:
+    known = (headers.UNKNOWN if value is None else value for value in (packet.apid, packet.count, None, None))
+    return packet.header.time if packet.header else None, *known, len(packet.data)
 
 
 class Response:
     """A response file, read lazily. Iterating gives its packets, or raises its RequestError."""
 
-    def __init__(self, source: str | os.PathLike[str] | bytes | IO[bytes]) -> None:
-        """An open file must be seekable, and is closed with the response."""
+    def __init__(
+        self,
+        source: str | os.PathLike[str] | bytes | IO[bytes],
+        *,
+        service: tuple[int, int] | Services | None = None,
+        notes: Sequence[str] = (),
+    ) -> None:
+        """An open file must be seekable, and is closed with the response.
+
+        `service` is the octets of the packets' type and subtype, such as (7, 8), which a file does not say.
+        """
+        self._services = dict.fromkeys(APIDS, service) if isinstance(service, tuple) else service
+        self._notes = list(notes)
+        self._table: NDArray[np.void] | None = None
         with ExitStack() as stack:
             if isinstance(source, str | os.PathLike):
                 source = Path(source).open("rb")  # noqa: SIM115
@@ -118,7 +173,9 @@ class Response:
 
     @property
     def notes(self) -> list[str]:
-        """The acknowledgement's remarks: the cause of an error, or the gaps in the window."""
+        """The server's remarks: the cause of an error, or the gaps in the window."""
+        if self.acknowledgement is None:
+            return self._notes
         after = re.split("</errorMessage>|ERROR_MESSAGE *=", self.acknowledgement or "")[1:]
         return [(xml or pvl).strip() for xml, pvl in re.findall(r"<!--(.*?)-->|/\*(.*?)\*/", "".join(after[-1:]), re.S)]
 
@@ -155,9 +212,49 @@ class Response:
             raise FormatError("the data is not made of packets; read() and chunks() give it as it is")
         return None
 
+    def _services_of(self, kind: type[Header] | None) -> Services | None:
+        if kind in (CommandHeader, ClusterHeader):
+            return None
+        return headers.services_of(self.adid[:4]) if self._services is None and self.adid else self._services
+
+    def table(self) -> NDArray[np.void]:
+        """A row for each packet: time, apid, count, type, subtype, and length without the DDS header.
+
+        What is not known is -1 or NaT. A packet that has no service has type 0.
+        """
+        if self._table is None:
+            kind = self._header_kind() if self.size else None
+            if kind in (None, TelemetryHeader):
+                parts = list(headers.tables(self.chunks(), kind is not None, self._services_of(kind)))
+            else:
+                parts = [np.array([_row_of(packet) for packet in self], headers.ROW)]
+            self._table = np.concatenate(parts or [np.empty(0, headers.ROW)])
+        return self._table.copy()
+
+    def __len__(self) -> int:
+        return len(self.table() if self._table is None else self._table)
+
+    def __bool__(self) -> bool:
+        """Whatever it holds."""
+        return True
+
+    def __repr__(self) -> str:
+        try:
+            rows = self.table()
+        except RequestError as error:
+            return f"<Response: {error.message}>"
+        except (FormatError, ValueError):  # it holds no packets, or is closed
+            return f"<Response: {format_size(self.size)}>"
+        facts = [f"{len(rows):,} packets", format_size(self.size)]
+        if len(apids := np.unique(rows["apid"][rows["apid"] >= 0])):
+            facts.append(f"APID {format_numbers(apids.tolist())}")
+        if len(times := rows["time"][~np.isnat(rows["time"])].view(np.int64)):
+            facts.append(f"{format_time(int(times.min()))} to {format_time(int(times.max()))}")
+        return f"<Response: {', '.join(facts + [f'{len(self.notes)} notes'] * bool(self.notes))}>"
+
     def __iter__(self) -> Iterator[Packet]:
         kind = self._header_kind() if self.size else None
-        buffer, offset = b"", 0
+        buffer, offset, services = b"", 0, self._services_of(kind)
         for chunk in self.chunks():
             buffer, at = buffer + chunk, 0
             while at + (kind.SIZE if kind else HEADER_SIZE) <= len(buffer):
@@ -171,7 +268,7 @@ class Response:
                     raise FormatError(f"a packet of {length} octets runs past the end of the data", offset + at)
                 if start + length > len(buffer):
                     break
-                yield Packet(buffer[start : start + length], header)
+                yield Packet(buffer[start : start + length], header, services)
                 at = start + length
             buffer, offset = buffer[at:], offset + at
         if buffer:
@@ -205,7 +302,9 @@ class Response:
         self.close()
 
 
-def read_packets(source: str | os.PathLike[str] | bytes | IO[bytes]) -> Iterator[Packet]:
+def read_packets(
+    source: str | os.PathLike[str] | bytes | IO[bytes], *, service: tuple[int, int] | None = None
+) -> Iterator[Packet]:
     """The packets of a response file, one at a time."""
-    with Response(source) as response:
+    with Response(source, service=service) as response:
         yield from response

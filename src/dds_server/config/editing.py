@@ -36,21 +36,42 @@ def write_new(folder: Path, mission: str) -> Path:
     return path
 
 
-def _edit(path: Path, change: Callable[[Any], None]) -> None:
+def _edit(path: Path, change: Callable[[Any], None], dry_run: bool = False) -> None:
     original = read_text(path)
     parse_toml(original, path)
     document = tomlkit.parse(original)
-    key = next((key for key in document if key.lower() == "accounts"), "accounts")
+    key = _spelling(document, "accounts")
     if key not in document:
         document[key] = tomlkit.table(is_super_table=True)
     change(document[key])
     text = tomlkit.dumps(document)
     load(path, text)
+    if dry_run:
+        return
     status = path.stat()
     with replacing(path.resolve(), status.st_mode & 0o660) as file:
         if os.geteuid() == 0:  # root's edit must not lock the server's own user out
             os.fchown(file.fileno(), status.st_uid, status.st_gid)
         file.write(text.encode())
+
+
+def _spelling(table: Any, key: str) -> str:
+    """As the file has it, if it does."""
+    return str(next((known for known in table if known.lower() == key.lower()), key))
+
+
+def _known(accounts: Any, name: str) -> str:
+    if (known := _spelling(accounts, name)) not in accounts:
+        raise UsageError(f"there is no account {name}{suggest(name, list(accounts))}")
+    return known
+
+
+def _put(table: Any, keys: dict[str, Any]) -> None:
+    for key, value in keys.items():
+        if value is None:
+            table.pop(_spelling(table, key), None)
+        else:
+            table[_spelling(table, key)] = value
 
 
 def add_account(path: Path, name: str, keys: dict[str, Any]) -> None:
@@ -62,12 +83,29 @@ def add_account(path: Path, name: str, keys: dict[str, Any]) -> None:
     _edit(path, change)
 
 
-def update_account(path: Path, name: str, keys: dict[str, Any]) -> None:
+def update_account(path: Path, name: str, keys: dict[str, Any], target: dict[str, Any] | None = None) -> None:
+    """A value of None removes its key. `target` has keys of the account's default target."""
+
     def change(accounts: Any) -> None:
-        known = next((known for known in accounts if known.lower() == name.lower()), None)
-        if known is None:
-            raise UsageError(f"there is no account {name}{suggest(name, list(accounts))}")
-        for key, value in keys.items():
-            accounts[known][next((old for old in accounts[known] if old.lower() == key), key)] = value
+        account = accounts[_known(accounts, name)]
+        _put(account, keys)
+        if not target:
+            return
+        targets = account.get(_spelling(account, "targets"), {})
+        default = account.get(_spelling(account, "default_target")) or (
+            next(iter(targets)) if len(targets) == 1 else ""
+        )
+        if default:
+            _put(targets[_spelling(targets, default)], target)
+        elif targets:
+            raise UsageError(f"{name} has several targets and no default one; edit {path}")
+        else:
+            home = {key: value for key, value in target.items() if value is not None}
+            _put(account, {"default_target": "home", "targets": {"home": home}})
 
     _edit(path, change)
+
+
+def remove_account(path: Path, name: str, dry_run: bool = False) -> None:
+    """It is refused while anything else in the file names the account."""
+    _edit(path, lambda accounts: accounts.pop(_known(accounts, name)), dry_run)

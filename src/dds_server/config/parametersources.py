@@ -7,7 +7,7 @@ from dds_server.config.profile import Profile
 from dds_server.errors import ConfigError
 from dds_server.formats.text import format_numbers
 from dds_server.model.refusal import Reason, Refusal
-from dds_server.model.source import PARAMETERS, Kind, Source
+from dds_server.model.source import APIDS, PARAMETERS, Kind, Source
 from dds_server.parameters import loading
 from dds_server.parameters.database import ParameterDatabase, UnknownParameterError, some_of
 from dds_server.parameters.hapi import forms_of
@@ -23,11 +23,7 @@ _PUS_SERVICE = 7, 8
 def description_of(profile: Profile) -> loading.Description:
     named = profile.parameters
     assert named
-    service = {
-        apid: (variant.service.type, variant.service.subtype) if variant.service else _PUS_SERVICE
-        for variant, apids in profile.packets.variants.items()
-        for apid in apids
-    }
+    service = dict.fromkeys(APIDS, _PUS_SERVICE) | profile.packets.services
     return loading.Description(named.mib, named.xtce, named.constants, service)
 
 
@@ -92,7 +88,7 @@ def within_grants(profile: Profile, source: Source, granted: Collection[int], da
 def table_of(database: ParameterDatabase, source: Source, raw: bool, dataset: str | None = None) -> Table:
     if dataset:
         layout = dataset_named(database, dataset)
-        offered = {parameter.name: parameter for parameter in forms_of(layout)}
+        offered = {form.name: parameter for parameter, form in forms_of(layout).items()}
         names = [name for name in source.name.split(",") if name]
         if not offered.keys() >= set(names):
             raise Refusal(Reason.UNKNOWN_SOURCE, f"the dataset has changed with the database {database.version}")
@@ -100,6 +96,8 @@ def table_of(database: ParameterDatabase, source: Source, raw: bool, dataset: st
     columns = []
     for name, parameter in named_in(database, source.name, raw).items():
         columns += [Column(name, parameter), *[Column(f"{name}_raw", parameter, "raw")] * raw]
+    if len({column.title for column in columns}) < len(columns):
+        raise Refusal(Reason.UNKNOWN_SOURCE, "one name is that of another's raw column; ask for them apart", "source")
     return Table(database, columns)
 
 

@@ -144,6 +144,12 @@ class Packets(Table):
         return frozenset(apid for variant, apids in self.variants.items() if variant.crc for apid in apids)
 
     @cached_property
+    def services(self) -> dict[int, tuple[int, int]]:
+        """The octets of the type and the subtype, for each APID that has them."""
+        known = ((variant.service, apids) for variant, apids in self.variants.items() if variant.service)
+        return {apid: (service.type, service.subtype) for service, apids in known for apid in apids}
+
+    @cached_property
     def counters(self) -> dict[int, Parameter]:
         return {apid: variant.counter for variant, apids in self.variants.items() if variant.counter for apid in apids}
 

@@ -1,5 +1,6 @@
 """A request as named values: the web form, the API's JSON, and the client's keyword arguments."""
 
+import json
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, TypeVar
@@ -36,6 +37,7 @@ FIELDS = {
     "earliest_start": "Do not serve it before this time.",
     "sfdu": "False for the data alone, with no acknowledgement or catalogue.",
     "edds": "True for the packets as the XML of EDDS.",
+    "bare": "True for the packets alone, with no DDS headers and no SFDU.",
     "raw": "True for the raw values of parameters, too.",
     "zip": "True to compress the response.",
     "target": "One of the account's targets; else the response waits for its download.",
@@ -59,6 +61,10 @@ def _text(value: Any) -> str:
     if isinstance(value, list | dict) or len(text := str(value).strip()) > _MAX_TEXT:
         raise FormatError(f"must be a single value of up to {_MAX_TEXT} characters")
     return text.replace("\0", "").encode(errors="replace").decode()
+
+
+def _listed(value: Any) -> str:
+    return _text(",".join(map(_text, value)) if isinstance(value, list) else value)
 
 
 def _filename(value: Any) -> str:
@@ -106,7 +112,10 @@ def _tree(node: Any, depth: int = 1) -> Filter:
 
 
 def _whole_tree(node: Any) -> Filter:
-    tree = _tree(node)
+    try:
+        tree = _tree(json.loads(node) if isinstance(node, str) and node.lstrip().startswith("[") else node)
+    except (json.JSONDecodeError, RecursionError):
+        raise FormatError(f"{quote(node)} is not JSON") from None
     if len(list(filters.leaves(tree))) > filters.MAX_LEAVES:
         raise FormatError(f"a filter may have {filters.MAX_LEAVES} leaves at most")
     return tree
@@ -132,7 +141,7 @@ def read_form(
             faults.append(Refusal(refusal.reason, refusal.detail, name))
         return None
 
-    label, data_type = read("source", _text) or "", read("data_type", _text) or ""
+    label, data_type = read("source", _listed) or "", read("data_type", _text) or ""
     if not label:
         faults.append(Refusal(Reason.UNKNOWN_SOURCE, "source: a request needs one", "source"))
     source = read("source", lambda _: find(label, data_type)) if label else None
@@ -145,8 +154,10 @@ def read_form(
         *((field.value, field, "=") for field in _EQUALITIES),
     ]
     parts = [read(name, partial(_comparison, field, operator)) for name, field, operator in conditions]
-    envelope, target = read("sfdu", _flag) is not False, read("target", _text)
-    suffix = ".csv" if source and source.kind == Kind.PARAMETERS else ".dat"
+    bare, target = bool(read("bare", _flag)), read("target", _text)
+    envelope = read("sfdu", _flag) is not False and not bare
+    edds = bool(read("edds", _flag))
+    suffix = ".csv" if source and source.kind == Kind.PARAMETERS else ".xml" if edds else ".dat"
     filename = read("filename", _filename) or default_filename(label, envelope, suffix)
     echo = {
         "comment": read("comment", _text),
@@ -167,7 +178,8 @@ def read_form(
         envelope=envelope,
         compress=bool(read("zip", _flag)),
         echo={key: value for key, value in echo.items() if value},
-        edds=bool(read("edds", _flag)),
+        edds=edds,
+        bare=bare,
         raw=bool(read("raw", _flag)),
     )
     return request, faults
@@ -178,14 +190,14 @@ def default_filename(label: str, envelope: bool, suffix: str = ".dat") -> str:
     return stem + (".sfdu" if envelope else suffix)
 
 
+def _in_words(leaf: Compare) -> Compare:
+    is_time = leaf.field in TIME_FIELDS and isinstance(leaf.value, int)
+    return Compare(leaf.field, leaf.operator, format_time(int(leaf.value))) if is_time else leaf
+
+
 def write_form(request: Request) -> dict[str, Any]:
     """The values that read_form makes this request of."""
-
-    def in_words(leaf: Compare) -> Compare:
-        is_time = leaf.field in TIME_FIELDS and isinstance(leaf.value, int)
-        return Compare(leaf.field, leaf.operator, format_time(int(leaf.value))) if is_time else leaf
-
-    tree, destination = filters.rewrite(request.filter, in_words), request.destination
+    tree, destination = filters.rewrite(request.filter, _in_words), request.destination
     values = {
         "source": request.source + (f"/{request.spacecraft}" if request.spacecraft else ""),
         "data_type": request.data_type,
@@ -197,6 +209,7 @@ def write_form(request: Request) -> dict[str, Any]:
         "sfdu": request.envelope,
         "zip": request.compress,
         "edds": request.edds or None,
+        "bare": request.bare or None,
         "raw": request.raw or None,
         "filename": request.echo.get("filename"),
         "comment": request.echo.get("comment"),
@@ -205,3 +218,25 @@ def write_form(request: Request) -> dict[str, Any]:
     return {
         key: value for key, value in (values | (vars(destination) if destination else {})).items() if value is not None
     }
+
+
+def _own_fields(leaf: Compare) -> dict[str, Any]:
+    if leaf.field in TIME_FIELDS and leaf.operator in (">=", "<"):
+        return {"since" if leaf.operator == ">=" else "before": leaf.value, "time_field": leaf.field.value}
+    return {leaf.field.value: leaf.value} if leaf.field in _EQUALITIES and leaf.operator == "=" else {}
+
+
+def _are_free(fields: Mapping[str, Any], values: Mapping[str, Any]) -> bool:
+    return all(values.get(name, value) == value for name, value in fields.items())
+
+
+def write_plain_form(request: Request) -> dict[str, Any]:
+    """The same for a person: the conditions that have a field of their own are taken out of the filter."""
+    values, others = write_form(request), list[Filter]()
+    for part in filters.conjuncts(filters.rewrite(request.filter, _in_words)):
+        if isinstance(part, Compare) and (own := _own_fields(part)) and _are_free(own, values):
+            values |= own
+        else:
+            others.append(part)
+    rest = filters.all_of(*others)
+    return values | {"filter": rest and json.dumps(filters.to_json(rest))}

@@ -85,6 +85,8 @@ class Request:
     """Whether the packets are wanted as the XML of EDDS."""
     contact: int | None = None
     """Of `arrivals`, only the ingests of this contact."""
+    bare: bool = False
+    """Whether the packets are wanted without their DDS headers."""
     raw: bool = False
     """Whether a table of parameters has their raw values too."""
     dataset: str | None = None

@@ -138,7 +138,8 @@ class ParameterDatabase:
 
 
 def fields_of(layout: Layout) -> dict[Parameter, list[Field]]:
-    found: dict[Parameter, list[Field]] = {}
+    """A parameter that it holds and that is not decoded has none."""
+    found: dict[Parameter, list[Field]] = {parameter: [] for parameter in layout.undecoded}
     for one in layout.fields:
         found.setdefault(one.parameter, []).append(one)
     return found

@@ -18,6 +18,7 @@ from dds_server.parameters.model import (
     STRINGS,
     AllOf,
     Bits,
+    Coding,
     Comparison,
     Condition,
     Delimited,
@@ -28,6 +29,7 @@ from dds_server.parameters.model import (
     Scaled,
     Term,
 )
+from dds_server.parameters.samples import Sample, delay_of, nearest_first
 from dds_server.parameters.values import TIME, Values
 
 OPERATORS: dict[str, Callable[[Any, Any], Any]] = {
@@ -38,15 +40,20 @@ OPERATORS: dict[str, Callable[[Any, Any], Any]] = {
     ">": operator.gt,
     ">=": operator.ge,
 }
-_CHECKSUM = re.compile(r"crc|check.?sum|chksum|pec\b|error.?control", re.IGNORECASE)
+_CHECKSUM = re.compile(
+    r"(packet|pkt|tm|\W|_)*(crc|pec|check.?sum|chksum|error.control)(16|ccitt|field|word|value|\W|_)*", re.I
+)
 
 
 class Surroundings:
     """What a value may depend on that is not in its packet. Here, nothing of that is known."""
 
-    def last(self, reference: Reference, times: Integers) -> Values:
-        """A parameter's last value at each of these times."""
-        return Values.missing(len(times), np.dtype(np.int64))
+    def remark(self, text: str) -> None:
+        """Why some values are missing."""
+
+    def last(self, reference: Reference, times: Integers, otherwise: Values | None = None) -> Values:
+        """A parameter's last value at each of these times; `otherwise` where it has none."""
+        return otherwise or Values.missing(len(times), np.dtype(np.int64))
 
     def utc(self, micros: Values, correlated: bool, received: Integers) -> Values:
         """Microseconds since 1970, from those on board."""
@@ -123,7 +130,7 @@ class Decoder:
     def _fits(self, field: Field, end: int | Integers) -> Mask:
         """In a packet that is too short, the CRC lies where a field should. It is not taken for that field."""
         parameter = field.parameter
-        may_cover_crc = field.size.varying or _CHECKSUM.search(f"{parameter.name} {parameter.description}")
+        may_cover_crc = field.size.varying or any(map(_CHECKSUM.fullmatch, (parameter.name, parameter.description)))
         return end <= (8 * self.packets.sizes if may_cover_crc else self.packets.bits_before_crc)
 
     def engineering(self, field: Field, sample: int = 0) -> Values:
@@ -158,59 +165,65 @@ class Decoder:
             micros = self.surroundings.utc(micros, correlated, self.packets.received[chosen])
         return replace(micros, data=micros.data.astype(TIME))
 
-    def value(self, reference: Reference, beside: tuple[Field, int] | None = None) -> Values:
+    def value(self, reference: Reference, beside: Sample | None = None) -> Values:
         """`beside` is the sample that asks. The raw value of another parameter counts only while that is valid."""
         parameter = reference.parameter
+        if beside and beside[0].parameter is parameter and not reference.fields:
+            return self.engineering(*beside) if reference.calibrated else self.raw(*beside)
+        if reference.fields:
+            read = self.engineering if reference.calibrated else self.raw
+            return self._first_present([(one, 0) for one in reference.fields], read)
+        if parameter not in self.fields:
+            delay = delay_of(beside) if beside else 0
+            return self._once((parameter, reference.calibrated, delay), lambda: self._from_outside(reference, delay))
+        if not self.fields[parameter]:
+            self.surroundings.remark(f"some values are empty, since their packet's {parameter.name} is not decoded")
+            return Values.missing(len(self.packets), np.dtype(np.int64))
+        read = self.engineering if reference.calibrated else self.valid_raw
+        return self._first_present(nearest_first(self.fields[parameter], beside), read)
+
+    def _first_present(self, samples: Sequence[Sample], read: Callable[[Field, int], Values]) -> Values:
+        if not samples[0][0].present:
+            return read(*samples[0])
+        found = Values.missing(len(self.packets), read(*samples[0]).data.dtype)
+        undecided = np.arange(len(self.packets))
+        for one, number in samples:
+            found.put(undecided, read(one, number)[undecided])
+            if not one.present:
+                break
+            truth = self.truth(one.present)[undecided]
+            undecided = undecided[truth.known & ~truth.data]
+        return found
+
+    def _from_outside(self, reference: Reference, delay: int) -> Values:
+        parameter, otherwise = reference.parameter, None
         if parameter.constant is not None:
-            return Values.all(len(self.packets), parameter.constant)
-        field, sample = self._meant(reference, beside)
-        if field is None:
-            delay = beside[0].samples.delay + beside[1] * beside[0].samples.period if beside else 0
-            return self._once(
-                (parameter, reference.calibrated, delay),
-                lambda: self.surroundings.last(reference, self.packets.times + delay),
-            )
-        if reference.calibrated:
-            return self.engineering(field, sample)
-        if reference.field or (beside and field is beside[0]):
-            return self.raw(field, sample)
-        return self.valid_raw(field, sample)
+            otherwise = Values.all(len(self.packets), parameter.constant)
+            if reference.calibrated and parameter.calibrations:
+                otherwise = self._calibrated(otherwise, parameter.calibrations[-1][1], np.arange(len(self.packets)))
+        return self.surroundings.last(reference, self.packets.times + delay, otherwise)
 
     def valid_raw(self, field: Field, sample: int = 0) -> Values:
         validity = field.parameter.validity
         found = self.raw(field, sample)
         return found.only(self.is_true(validity, (field, sample))) if validity else found
 
-    def _meant(self, reference: Reference, beside: tuple[Field, int] | None) -> tuple[Field | None, int]:
-        """Of a repeated parameter, that is its last sample up to the place of the one that asks, or else its first."""
-        if reference.field:
-            return reference.field, reference.field.samples.count - 1
-        if beside and beside[0].parameter is reference.parameter:
-            return beside
-        fields = self.fields.get(reference.parameter)
-        if not (fields and beside):
-            return (fields[0] if fields else None), 0
-        asker, number = beside
-        place = asker.start.fixed + number * asker.samples.step
-        field = next((one for one in reversed(fields) if one.start.fixed <= place), fields[0])
-        if field.samples.count == asker.samples.count:
-            return field, number
-        return field, min(max((place - field.start.fixed) // max(field.samples.step, 1), 0), field.samples.count - 1)
-
-    def is_true(self, condition: Condition, beside: tuple[Field, int] | None = None) -> Mask:
+    def is_true(self, condition: Condition, beside: Sample | None = None) -> Mask:
         truth = self.truth(condition, beside)
         return np.asarray(truth.known & truth.data)
 
-    def truth(self, condition: Condition, beside: tuple[Field, int] | None = None) -> Values:
+    def truth(self, condition: Condition, beside: Sample | None = None) -> Values:
         """True, false or unknown for each packet."""
         return self._once((condition, beside), lambda: self._truth(condition, beside))
 
-    def _truth(self, condition: Condition, beside: tuple[Field, int] | None) -> Values:
+    def _truth(self, condition: Condition, beside: Sample | None) -> Values:
         if isinstance(condition, Comparison):
             left, right, compare = self.value(condition.left, beside), condition.right, OPERATORS[condition.operator]
             if isinstance(right, Reference):
                 other = self.value(right, beside)
                 left, right = left.only(other.known), other.data  # type: ignore[assignment]
+            elif isinstance(right, float) and self._is_single_precision(condition.left):
+                right = float(np.float32(right))  # 0.1 as it is written is not the 0.1 that the field can hold
             return Values(compare(left.data, right) if left.known.any() else left.known, left.known)
         decisive = not isinstance(condition, AllOf)
         decided, known = np.zeros(len(self.packets), bool), np.ones(len(self.packets), bool)
@@ -221,6 +234,12 @@ class Decoder:
             if decided.all():
                 break
         return Values(decided == decisive, known | decided)
+
+    def _is_single_precision(self, reference: Reference) -> bool:
+        parameter = reference.parameter
+        if parameter.encoding.coding != Coding.IEEE_754 or (reference.calibrated and parameter.calibrations):
+            return False
+        return any(one.size.fixed == 32 for one in reference.fields or self.fields.get(parameter, ()))
 
     def amount(self, bits: Bits) -> Values:
         total = Values.all(len(self.packets), bits.fixed)

@@ -1,6 +1,6 @@
 """A kind of packet as a HAPI dataset: its parameters' types, and their values in binary."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -27,6 +27,7 @@ class Form:
     type: str
     fill: str
     length: int | None = None
+    name: str = ""
 
     @property
     def binary(self) -> str:
@@ -54,12 +55,15 @@ def form_of(field: Field) -> Form | None:
 
 def forms_of(layout: Layout) -> dict[Parameter, Form]:
     """The parameters that its dataset has, in their order."""
-    found = {field.parameter: form_of(field) for field in layout.fields}
-    return {
-        parameter: form
-        for parameter, form in found.items()
-        if form and "," not in parameter.name and parameter.name != TIME_NAME and not parameter.calibration_fault
-    }
+    found, names = dict[Parameter, Form](), {TIME_NAME.lower()}
+    for field in layout.fields:
+        parameter, name = field.parameter, field.parameter.name.replace(",", "_")
+        if parameter not in found and not parameter.calibration_fault and (form := form_of(field)):
+            while name.lower() in names:  # names must differ in more than their letter case
+                name += "_"
+            names.add(name.lower())
+            found[parameter] = replace(form, name=name)
+    return found
 
 
 def _cells(column: Values, form: Form) -> Any:

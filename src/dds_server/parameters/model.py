@@ -53,8 +53,8 @@ class Reference:
 
     parameter: "Parameter"
     calibrated: bool = False
-    field: "Field | None" = None
-    """Which of its fields is meant, where that is known."""
+    fields: "tuple[Field, ...]" = ()
+    """Where it is known which of its fields is meant: the first of these that a packet has."""
 
 
 @dataclass(eq=False, slots=True)
@@ -134,7 +134,7 @@ class Parameter:
     """The first whose condition holds applies, and None leaves the raw value. If none of some holds, it is invalid."""
     validity: Condition | None = None
     constant: int | float | None = None
-    """The raw value of one that no packet carries."""
+    """The raw value that others go by while no packet has given one."""
     fault: str | None = None
     """Why it is not decoded."""
     calibration_fault: str | None = None
@@ -161,6 +161,8 @@ class Field:
     size: Bits
     samples: Samples = ONCE
     present: Condition | None = None
+    order: int = 0
+    """Its place among the packet's fields, where its position does not show that."""
 
 
 @dataclass(eq=False, slots=True)
@@ -177,6 +179,8 @@ class Layout:
     """The kind that a packet is only if it is not this one."""
     services: tuple[tuple[int, int], ...] = ()
     """The types and subtypes that it has, if that is known."""
+    undecoded: tuple[Parameter, ...] = ()
+    """What it holds besides its fields."""
 
 
 def references(condition: Condition | None) -> list[Reference]:

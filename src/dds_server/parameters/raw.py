@@ -1,5 +1,6 @@
 """Raw values from the bits of many packets at once. The caller sees to it that the bits are there."""
 
+import codecs
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ Words = NDArray[np.uint64]
 PADDING = bytes(12)
 """After the last packet, so that a word can be read wherever a field or a packet starts."""
 
+_BYTE_ORDER_MARKS = (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE, codecs.BOM_UTF32_BE)
 _FLOATS = {16: np.float16, 32: np.float32, 64: np.float64}
 
 
@@ -116,7 +118,10 @@ def _string(octets: bytes, encoding: Encoding) -> str | None:
             octets = octets[slice(*span)]
         elif encoding.size_tag:  # but a text that fills its field needs no terminator
             return None
-    return printable(octets.decode(encoding.charset, "backslashreplace").rstrip("\0"))
+    charset = encoding.charset
+    if charset.endswith(("-le", "-be")) and octets.startswith(_BYTE_ORDER_MARKS):
+        charset = charset[:-3]
+    return printable(octets.decode(charset, "backslashreplace").rstrip("\0"))
 
 
 def strings(data: Octets, starts: Integers, sizes: Integers, encoding: Encoding, there: Mask) -> Values:

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from dds_server.parameters import raw
 from dds_server.parameters.database import ParameterDatabase, fields_of
 from dds_server.parameters.decoder import Decoder, Packets, Surroundings, engineering_kind
 from dds_server.parameters.model import Field, Layout, Parameter
+from dds_server.parameters.samples import delay_of
 from dds_server.parameters.values import Values, joined
 
 MAX_CELLS = 400_000
@@ -57,16 +58,23 @@ class _Plan:
 
     def __init__(self, layout: Layout, columns: Sequence[Column]) -> None:
         self.layout, self.fields = layout, fields_of(layout)
-        self.rows: dict[Moment, list[tuple[int, Field, int]]] = {}
+        self.rows: dict[Moment, list[tuple[int, Field, int]]] = {} if columns else {(0, 0): []}
+        self.uneven: dict[int, list[Field]] = {}
+        """The columns with several fields, of which a packet may lack some. Their rows differ from packet to packet."""
         for number, column in enumerate(columns):
-            taken = Counter[int]()
-            for field in self.fields.get(column.parameter, ()):
+            fields, taken = self.fields.get(column.parameter, []), Counter[int]()
+            if len(fields) > 1 and any(field.present for field in fields):
+                self.uneven[number] = fields
+                continue
+            for field in fields:
                 for sample in range(field.samples.count):
-                    delay = field.samples.delay + sample * field.samples.period
+                    delay = delay_of((field, sample))
                     self.rows.setdefault((delay, taken[delay]), []).append((number, field, sample))
                     taken[delay] += 1
-        if not columns:
-            self.rows[0, 0] = []
+
+    @property
+    def most_rows(self) -> int:
+        return len(self.rows) + sum(map(len, self.uneven.values()))
 
 
 @dataclass(frozen=True)
@@ -74,8 +82,31 @@ class _Part:
     """One row of each of some packets."""
 
     packets: Integers
-    moment: Moment
+    delay: int
+    ranks: Integers
     cells: dict[int, Values]
+
+    def only(self, wanted: Mask) -> "_Part":
+        if wanted.all():
+            return self
+        cells = {number: values[wanted] for number, values in self.cells.items()}
+        return _Part(self.packets[wanted], self.delay, self.ranks[wanted], cells)
+
+
+def _may_have(decoder: Decoder, fields: Sequence[Field]) -> Mask:
+    """Which packets have any of these fields, or are too short to tell."""
+    if not fields or not all(field.present for field in fields):
+        return np.ones(len(decoder.packets), bool)
+    truths = [decoder.truth(field.present) for field in fields if field.present]
+    return np.asarray(np.logical_or.reduce([truth.data | ~truth.known for truth in truths]))
+
+
+def _chosen(part: _Part, rows: Rows, choice: Choice | None) -> _Part:
+    if choice is None:
+        return part
+    samples = rows.take(part.packets)
+    samples["time"] += part.delay
+    return part.only(choice(samples))
 
 
 class Table:
@@ -91,10 +122,12 @@ class Table:
         self._plans = [_Plan(layout, columns) for layout in layouts]
         self._by_apid: dict[int, list[_Plan]] = {}
         self.kinds = [self._kind(column) for column in columns]
-        delays = [delay for plan in self._plans for delay, _ in plan.rows]
+        delays = [delay for plan in self._plans for delay, _ in plan.rows] + [0] * any(
+            plan.uneven for plan in self._plans
+        )
         self.earliest, self.latest = min(delays, default=0), max(delays, default=0)
         """The range of the samples' times, from their packet's."""
-        cells = max((len(plan.rows) for plan in self._plans), default=1) * (len(columns) + 2)
+        cells = max((plan.most_rows for plan in self._plans), default=1) * (len(columns) + 2)
         self.packets_at_once = max(1, MAX_CELLS // cells)
 
     def _kind(self, column: Column) -> np.dtype[Any]:
@@ -139,10 +172,11 @@ class Table:
             parts: list[_Part] = []
             for plan, chosen in self.matching(rows, packets):
                 if sample_rate > 1:
+                    chosen = chosen[choice(rows.take(chosen))] if choice else chosen
                     before, seen[plan.layout] = seen[plan.layout], seen[plan.layout] + len(chosen)
                     chosen = chosen[(np.arange(len(chosen)) + before) % sample_rate == 0]
                 decoder = Decoder(packets[chosen], plan.fields, surroundings)
-                parts += (self._part(decoder, rows, chosen, *row, choice) for row in plan.rows.items())
+                parts += (_chosen(part, rows, choice) for part in self._parts(plan, decoder, chosen))
             block = self._merged(parts, packets.times)
             if self.earliest < self.latest:  # a later packet may have samples from before this one's
                 block = waiting + block if waiting else block
@@ -154,36 +188,30 @@ class Table:
         if waiting:
             yield waiting
 
-    def _part(
-        self,
-        decoder: Decoder,
-        rows: Rows,
-        chosen: Integers,
-        moment: Moment,
-        cells: list[tuple[int, Field, int]],
-        choice: Choice | None,
-    ) -> _Part:
-        values = {number: getattr(decoder, self.columns[number].form)(field, at) for number, field, at in cells}
-        wanted = np.ones(len(chosen), bool)
-        if cells and all(field.present for _, field, _ in cells):
-            truths = [decoder.truth(field.present) for _, field, _ in cells if field.present]
-            wanted = np.logical_or.reduce([truth.data | ~truth.known for truth in truths])
-        if choice:
-            samples = rows.take(chosen)
-            samples["time"] += moment[0]
-            wanted &= choice(samples)
-        part = _Part(chosen, moment, values)
-        if wanted.all():
-            return part
-        return replace(part, packets=chosen[wanted], cells={number: one[wanted] for number, one in values.items()})
+    def _parts(self, plan: _Plan, decoder: Decoder, packets: Integers) -> Iterator[_Part]:
+        def read(number: int, field: Field, sample: int) -> Values:
+            values: Values = getattr(decoder, self.columns[number].form)(field, sample)
+            return values
+
+        for (delay, rank), cells in plan.rows.items():
+            part = _Part(packets, delay, np.full(len(packets), rank), {cell[0]: read(*cell) for cell in cells})
+            yield part.only(_may_have(decoder, [field for _, field, _ in cells]))
+        for number, fields in plan.uneven.items():
+            ranks = np.zeros(len(packets), np.int64)
+            for field in fields:
+                is_there = decoder.is_true(field.present) if field.present else np.ones(len(packets), bool)
+                yield _Part(packets, 0, ranks, {number: read(number, field, 0)}).only(_may_have(decoder, [field]))
+                ranks = ranks + is_there
 
     def _merged(self, parts: list[_Part], times: Integers) -> Block:
         if len(parts) == 1 and len(parts[0].cells) == len(self.columns):
             (part,) = parts
-            return Block(times[part.packets] + part.moment[0], list(part.cells.values()))
+            return Block(times[part.packets] + part.delay, list(part.cells.values()))
         counts = [len(part.packets) for part in parts]
-        packets = np.concatenate([part.packets for part in parts] or [np.zeros(0, np.int64)])
-        delays, ranks = np.repeat(np.array([part.moment for part in parts], np.int64).reshape(-1, 2), counts, axis=0).T
+        nothing = [np.zeros(0, np.int64)]
+        packets = np.concatenate([part.packets for part in parts] or nothing)
+        ranks = np.concatenate([part.ranks for part in parts] or nothing)
+        delays = np.repeat(np.array([part.delay for part in parts], np.int64), counts)
         keys = np.stack([ranks, packets, times[packets] + delays])
         order = np.lexsort(keys)
         is_first = np.append(True, np.diff(keys[:, order]).any(axis=0))[: len(order)]

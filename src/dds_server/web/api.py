@@ -5,30 +5,22 @@ from typing import Annotated, Any, Literal
 from anyio import to_thread
 from fastapi import APIRouter, Query, Request, Response
 
-from dds_server.dialects.form import FIELDS
 from dds_server.formats.times import DAY, format_time
 from dds_server.model.refusal import Reason, Refusal
 from dds_server.service.queue.quota import allowance
 from dds_server.service.queue.ticket import State
 from dds_server.service.requests import estimate, history, holdings
-from dds_server.web.arguments import Before, Since, Source, span
-from dds_server.web.downloads import OCTETS, at_once, stored_response
+from dds_server.web import openapi
+from dds_server.web.arguments import Before, Since, Source, arguments, joined, span
+from dds_server.web.downloads import at_once, stored_response
 from dds_server.web.following import following
 from dds_server.web.identity import ApiCaller, Core
 from dds_server.web.submitting import as_submission, from_body, submit
 
-router = APIRouter(prefix="/api/v1")
-
-_FORM = {
-    "type": "object",
-    "required": ["source"],
-    "properties": {name: {"description": text} for name, text in FIELDS.items()},
-}
-_BODY = {"requestBody": {"required": True, "content": {"application/json": {"schema": _FORM}, "application/xml": {}}}}
-_BINARY: dict[int | str, dict[str, Any]] = {200: {"content": {OCTETS: {}}}}
+router = APIRouter(prefix="/api/v1", responses=openapi.ERRORS)
 
 
-@router.post("/requests", status_code=202, openapi_extra=_BODY)
+@router.post("/requests", status_code=202, openapi_extra=openapi.BODY)
 async def create_request(request: Request, response: Response, service: Core, caller: ApiCaller) -> dict[str, Any]:
     """Queue a request: the mission's request file, or its JSON form. `ids` has one ID for each response."""
     body = await request.body()
@@ -62,7 +54,7 @@ def read_request(id: int, service: Core, caller: ApiCaller) -> dict[str, Any]:
     return history.describe(service, history.ticket(service, id, caller.name), with_attempts=True)
 
 
-@router.get("/requests/{id}/response", response_class=Response, responses=_BINARY)
+@router.get("/requests/{id}/response", response_class=Response, responses=openapi.DOWNLOAD)
 def download_response(id: int, service: Core, caller: ApiCaller) -> Response:
     """The response, with Range; 409 until it is ready; or the request's error."""
     return stored_response(service, history.ticket(service, id, caller.name), caller)
@@ -75,7 +67,7 @@ def cancel_request(id: int, service: Core, caller: ApiCaller) -> dict[str, Any]:
     return read_request(id, service, caller)
 
 
-@router.get("/packets", response_class=Response, responses=_BINARY)
+@router.get("/packets", response_class=Response, responses=openapi.DATA, openapi_extra=openapi.FILTERS)
 def stream_packets(
     request: Request,
     service: Core,
@@ -85,25 +77,26 @@ def stream_packets(
     before: Before = None,
     format: Literal["dds", "raw", "sfdu", "edds"] = "dds",
     follow: Annotated[bool, Query(description="After what the archive has, each packet as it comes.")] = False,
+    notes: Annotated[bool, Query(description="Name the gaps in the window, in the header X-DDS-Notes.")] = False,
 ) -> Response:
     """Stream a window at once. Other fields of the JSON form, such as `type` and `p1`, work here too."""
-    values = {key: value for key, value in request.query_params.items() if key not in ("format", "follow")}
-    for key in sorted({"target", "earliest_start", "zip", "sfdu", "edds"} & set(values)):
+    values = {key: value for key, value in arguments(request).items() if key not in ("format", "follow", "notes")}
+    for key in sorted({"target", "earliest_start", "zip", "sfdu", "edds", "bare"} & set(values)):
         raise Refusal(Reason.MALFORMED, f"{key} does not apply to a stream; post a request instead")
     submission = as_submission(service, values | {"sfdu": format == "sfdu", "edds": format == "edds"})
     if follow:
         if before or format not in ("dds", "raw"):
             raise Refusal(Reason.MALFORMED, "following has no end, so it takes no before, and the format is dds or raw")
         return following(service, request.app.state.followers, caller, submission, format == "raw")
-    return at_once(service, caller, submission, bare=format == "raw")
+    return at_once(service, caller, submission, bare=format == "raw", with_gaps=notes)
 
 
-@router.get("/estimate")
+@router.get("/estimate", openapi_extra=openapi.FILTERS)
 def estimate_request(
     request: Request, service: Core, caller: ApiCaller, source: Source, since: Since = None, before: Before = None
 ) -> dict[str, Any]:
     """The count and size of what /packets would give; when that is nothing, the nearest times with data."""
-    submission = as_submission(service, {key: value for key, value in request.query_params.items() if key != "format"})
+    submission = as_submission(service, {key: value for key, value in arguments(request).items() if key != "format"})
     if submission.refusal:
         raise submission.refusal
     return estimate.estimate(service, caller.name, submission.request)
@@ -111,10 +104,15 @@ def estimate_request(
 
 @router.get("/catalogue")
 def read_catalogue(
-    service: Core, caller: ApiCaller, source: str | None = None, since: Since = None, before: Before = None
+    service: Core,
+    caller: ApiCaller,
+    source: Annotated[list[str] | None, Query()] = None,
+    since: Since = None,
+    before: Before = None,
 ) -> list[dict[str, Any]]:
     """What the archive holds, of one source or of all."""
-    return holdings.catalogue(service, service.config().sources.find(source) if source else None, *span(since, before))
+    label = joined(source or ())
+    return holdings.catalogue(service, service.config().sources.find(label) if label else None, *span(since, before))
 
 
 @router.get("/gaps")
@@ -122,7 +120,7 @@ def read_gaps(
     service: Core, caller: ApiCaller, source: Source, since: Since = None, before: Before = None
 ) -> dict[str, Any]:
     """The holes in the sequence counts, and the completeness in percent."""
-    return holdings.gaps(service, service.config().sources.find(source), *span(since, before))
+    return holdings.gaps(service, service.config().sources.find(joined(source)), *span(since, before))
 
 
 @router.get("/quota")

@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import uvicorn
-from fastapi import FastAPI
+from fastapi import Depends, FastAPI
 from fastapi.staticfiles import StaticFiles
 
 from dds_server import __version__
@@ -26,8 +26,10 @@ from dds_server.web import (
     monitoring,
     operator_pages,
     parameters,
+    request_form,
     request_pages,
 )
+from dds_server.web.arguments import refuse_contradictions
 from dds_server.web.following import Followers
 from dds_server.web.guards import Guards
 from dds_server.web.identity import Gate
@@ -40,12 +42,19 @@ def create_app(service: Service) -> FastAPI:
     app.state.followers = Followers(service.store.journal_dir)
     app.add_middleware(Guards)
     faults.install(app)
-    app.include_router(api.router)
-    app.include_router(monitoring.router)
-    app.include_router(parameters.api)
-    for pages in (account_pages, archive_pages, request_pages, operator_pages, hapi):
-        app.include_router(pages.router, include_in_schema=False)
-    app.include_router(parameters.pages, include_in_schema=False)
+    checks = [Depends(refuse_contradictions)]
+    for routes in (api.router, parameters.api, monitoring.router):
+        app.include_router(routes, dependencies=checks)
+    for pages in (
+        account_pages.router,
+        archive_pages.router,
+        parameters.pages,
+        request_form.router,
+        request_pages.router,
+        operator_pages.router,
+    ):
+        app.include_router(pages, dependencies=checks, include_in_schema=False)
+    app.include_router(hapi.router, include_in_schema=False)
     app.mount("/static/uplot", StaticFiles(packages=[("uplot", "static")]))
     app.mount("/static", StaticFiles(directory=Path(__file__).parent / "static"))
     return app

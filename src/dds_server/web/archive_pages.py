@@ -1,37 +1,59 @@
-"""The archive's timelines."""
+"""The archive's timelines, and its packets one by one."""
 
 from typing import Annotated, Any
 
 from fastapi import APIRouter, Query, Request, Response
 
-from dds_server.service.requests import estimate, holdings
-from dds_server.web.arguments import closed_span
+from dds_server.service.requests import packetlist, timelines
+from dds_server.web.arguments import Source, closed_span, joined, span
 from dds_server.web.identity import Core, Visitor
 from dds_server.web.rendering import page
 
 router = APIRouter()
 
+_OCTETS_A_LINE = 8
+
 
 @router.get("/archive")
 def archive_page(request: Request, service: Core, visitor: Visitor) -> Response:
-    sources, rows = service.config().sources, dict[str, dict[str, Any]]()
-    for entry in holdings.catalogue(service, None, None, None):
-        source = sources.find(entry["source"])
-        if source.form == "records":  # the printouts are the same commands again
-            row = rows.setdefault(source.label, entry | {"count": 0, "size": 0})
-            row["granted"] = sources.allows(visitor.account.sources, source) and source.online
-            row["count"], row["size"] = row["count"] + entry["count"], row["size"] + entry["size"]
-            row["last"] = entry["last"]
-    return page(request, visitor, "archive.html", sources=list(rows.values()))
+    state = timelines.state(service)
+    return page(request, visitor, "archive.html", state=state, groups=timelines.groups(service, visitor.account))
+
+
+@router.get("/archive/state.json")
+def archive_state(service: Core, visitor: Visitor) -> dict[str, str]:
+    return {"state": timelines.state(service)}
 
 
 @router.get("/archive/coverage.json")
 def coverage(
     service: Core,
     visitor: Visitor,
-    source: str,
+    source: Source,
     since: str,
     before: str,
     bins: Annotated[int, Query(ge=1, le=2000)] = 300,
 ) -> dict[str, Any]:
-    return estimate.coverage(service, service.config().sources.find(source), *closed_span(since, before), bins)
+    return timelines.coverage(service, service.config().sources.find(joined(source)), *closed_span(since, before), bins)
+
+
+def _dump(octets: bytes) -> str:
+    lines = ((at, octets[at : at + _OCTETS_A_LINE]) for at in range(0, len(octets), _OCTETS_A_LINE))
+    return "\n".join(f"{at:5d}  {line.hex(' ')}" for at, line in lines)
+
+
+@router.get("/archive/packets")
+def packets_page(
+    request: Request,
+    service: Core,
+    visitor: Visitor,
+    source: Source,
+    since: str = "",
+    before: str = "",
+    number: Annotated[int, Query(alias="page", ge=1, le=packetlist.MAX_PAGES)] = 1,
+    show: int | None = None,
+) -> Response:
+    found = packetlist.packet_list(service, visitor.name, joined(source), span(since, before), number, show)
+    asked = {"source": joined(source), "since": since, "before": before}
+    dump = _dump(found["shown"]["octets"]) if found["shown"] else ""
+    return page(request, visitor, "packets.html", asked=asked, dump=dump, **found)

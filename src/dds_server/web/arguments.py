@@ -1,6 +1,6 @@
 """What several routes take in their query."""
 
-from collections.abc import Collection
+from collections.abc import Iterable
 from typing import Annotated
 
 from fastapi import Query, Request
@@ -11,7 +11,7 @@ from dds_server.formats.text import quote
 from dds_server.formats.times import parse_time
 from dds_server.model.refusal import Reason, Refusal
 
-Source = Annotated[str, Query(description=FIELDS["source"])]
+Source = Annotated[list[str], Query(description=f"{FIELDS['source']} Several are joined.")]
 Since = Annotated[str | None, Query(description="UTC, inclusive.")]
 Before = Annotated[str | None, Query(description="UTC, exclusive.")]
 
@@ -35,12 +35,22 @@ def closed_span(since: str, before: str) -> tuple[int, int]:
     return start, end
 
 
-def arguments(request: Request, lists: Collection[str] = ("source",)) -> dict[str, str]:
-    """Those in `lists` may be repeated, and are joined with commas. Any other must not disagree with itself."""
+def joined(values: Iterable[str]) -> str:
+    return ",".join(dict.fromkeys(values))
+
+
+def arguments(request: Request) -> dict[str, str]:
+    """Sources and parameters may be repeated, and are joined. Any other argument must not disagree with itself."""
     found = {}
+    lists = ["name"] if request.url.path.removeprefix("/api/v1").startswith("/parameters") else ["source"]
     for key in request.query_params:
         values = list(dict.fromkeys(request.query_params.getlist(key)))
         if len(values) > 1 and key not in lists:
             raise Refusal(Reason.MALFORMED, f"{key[:80]} is given as {quote(values[0])} and as {quote(values[1])}", key)
-        found[key] = ",".join(values)
+        found[key] = joined(values)
     return found
+
+
+async def refuse_contradictions(request: Request) -> None:
+    """For every route. Left alone, the framework takes the last value."""
+    arguments(request)

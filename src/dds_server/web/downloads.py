@@ -16,6 +16,7 @@ from starlette.types import Message, Receive, Scope, Send
 
 from dds_server.dialects.envelope import delivered_name
 from dds_server.errors import DdsError, explain
+from dds_server.formats.text import format_numbers
 from dds_server.model.refusal import Refusal
 from dds_server.model.request import Submission
 from dds_server.service.core import Service
@@ -29,7 +30,7 @@ STALL = 60
 """Seconds for which a caller may take nothing, before its stream is ended."""
 
 _PIECE = 1 << 19
-_LONGEST_NOTES = 2500
+_LONGEST_NOTES, _LONGEST_SERVICE = 2000, 500
 """A proxy has little room for headers."""
 
 log = logging.getLogger(__name__)
@@ -71,7 +72,7 @@ class _Download(FileResponse):
             log.warning("a download was cut short: %s", explain(faults.exceptions[0]))
 
 
-def stored_response(service: Service, ticket: Ticket, caller: Caller) -> Response:
+def stored_response(service: Service, ticket: Ticket, caller: Caller, name: str | None = None) -> Response:
     check_login = caller.login_check(service)
 
     def check() -> None:
@@ -86,7 +87,8 @@ def stored_response(service: Service, ticket: Ticket, caller: Caller) -> Respons
     if not is_downloadable(service, ticket):
         raise HTTPException(410, "There is nothing to download: it was sent elsewhere, was cancelled, or has expired.")
     path = service.response_path(ticket.id)
-    headers = attachment(delivered_name(ticket.request)) | {"x-dds-length": str(path.stat().st_size)}
+    headers = attachment(name or delivered_name(ticket.request)) | {"x-dds-length": str(path.stat().st_size)}
+    headers |= _notes_header(ticket.notes) | service_header(service)
     response = _Download(path, media_type=OCTETS, headers=headers)
     response.check = check
     return response
@@ -148,23 +150,34 @@ class Stream(Response):
             self._fault = explain(error)
 
 
-def _notes_header(notes: tuple[str, ...]) -> str:
+def service_header(service: Service) -> dict[str, str]:
+    """Where packets have their type and subtype, which they do not say themselves: "7,8=0-2047", or none."""
+    places = (
+        f"{variant.service.type},{variant.service.subtype}={format_numbers(apids, len(apids)).replace(' ', '')}"
+        for variant, apids in service.config().profile.packets.variants.items()
+        if variant.service
+    )
+    return {"x-dds-service": text} if len(text := " ".join(places) or "none") < _LONGEST_SERVICE else {}
+
+
+def _notes_header(notes: tuple[str, ...]) -> dict[str, str]:
     """A JSON list, which is ASCII on one line."""
     kept = list(notes)
     while len(json.dumps(kept)) > _LONGEST_NOTES:
         kept.pop()
     left_out = len(notes) - len(kept)
-    return json.dumps(kept + [f"and {left_out} more notes"] * bool(left_out))
+    return {"x-dds-notes": json.dumps(kept + [f"and {left_out} more notes"] * bool(left_out))} if notes else {}
 
 
-def at_once(service: Service, caller: Caller, submission: Submission, bare: bool = False) -> Stream:
+def at_once(
+    service: Service, caller: Caller, submission: Submission, bare: bool = False, with_gaps: bool = False
+) -> Stream:
     """Answer on the caller's own connection."""
-    chunks = direct.stream(service, caller.name, submission, bare, caller.login_check(service))
+    chunks = direct.stream(service, caller.name, submission, bare, caller.login_check(service), with_gaps)
     started = cast(direct.Started, next(chunks))
     headers = {"x-dds-request": str(started.id), "x-dds-count": str(started.count), "x-dds-volume": str(started.size)}
     headers |= length_headers(started.length) | attachment(delivered_name(submission.request))
-    if started.notes:
-        headers["x-dds-notes"] = _notes_header(started.notes)
+    headers |= _notes_header(started.notes) | service_header(service)
     if table := started.table:
         headers |= {"x-dds-database": json.dumps(table.database)[1:-1], "x-dds-types": table.kinds}
         if not (submission.request.envelope or submission.request.binary):

@@ -29,7 +29,7 @@ router = APIRouter()
 _DELAYS = (0.1, 0.25, 1, 5, 30, 120, 900, 7200)
 
 
-@router.get("/healthz")
+@router.get("/healthz", responses={503: {"description": "Something is wrong.", "content": {"application/json": {}}}})
 def health(service: Core) -> Response:
     """200 if the database answers, the data folder takes a file, and all listeners and loops live; else 503."""
     checks = {"database": "ok", "data_dir": "ok"}

@@ -1,16 +1,16 @@
 """The operator's page."""
 
-from pathlib import Path
+from typing import Annotated, Any
 
-from fastapi import APIRouter, Request, Response
+from fastapi import APIRouter, HTTPException, Query, Request, Response
 from fastapi.responses import RedirectResponse
-from sqlalchemy import select
 
-from dds_server.db.tables import ingests
-from dds_server.service.queue.ticket import OUTSTANDING, State
+from dds_server.archive.upkeep.undo.whole import NoSuchIngestError
+from dds_server.service.core import Service
+from dds_server.service.queue.ticket import OUTSTANDING, State, Ticket
 from dds_server.service.requests import history
 from dds_server.service.schedules import progress, receipts
-from dds_server.service.upkeep.ingestlog import describe_ingest
+from dds_server.service.upkeep.ingestlog import one_ingest, recent_ingests
 from dds_server.service.upkeep.status import status
 from dds_server.web.identity import Core, Form, Operator
 from dds_server.web.rendering import page
@@ -18,28 +18,54 @@ from dds_server.web.rendering import page
 router = APIRouter(prefix="/operator")
 
 
+_AT_ONCE = 50
+
+Below = Annotated[int | None, Query(ge=1, lt=1 << 62)]
+
+
+def _described(service: Service, tickets: list[Ticket]) -> list[dict[str, Any]]:
+    return [history.describe(service, ticket) for ticket in tickets]
+
+
 @router.get("")
 def overview(request: Request, service: Core, operator: Operator) -> Response:
-    newest = select(ingests).order_by(ingests.c.arrival.desc()).limit(15)
-    with service.database.read() as connection:
-        recent, quarantined = (
-            [describe_ingest(row) | {"file": Path(row.name).name} for row in connection.execute(query)]
-            for query in (newest, newest.where(ingests.c.quarantine.is_not(None)))
-        )
     return page(
         request,
         operator,
         "operator.html",
         status=status(service),
-        outstanding=[history.describe(service, ticket) for ticket in history.tickets(service, None, OUTSTANDING, 200)],
-        failed=[
-            history.describe(service, ticket, with_attempts=True)
-            for ticket in history.tickets(service, None, [State.FAILED], 50)
-        ],
+        outstanding=_described(service, history.tickets(service, None, OUTSTANDING, 200)),
+        recent=_described(service, history.tickets(service, None, (), 10)),
+        failed=_described(service, history.tickets(service, None, [State.FAILED], 50)),
         schedules=progress.describe(service),
-        ingests=recent,
-        quarantined=quarantined,
+        ingests=recent_ingests(service, 15),
+        quarantined=recent_ingests(service, 15, only_quarantined=True),
     )
+
+
+@router.get("/requests")
+def request_log(
+    request: Request, service: Core, operator: Operator, account: str = "", state: str = "", below: Below = None
+) -> Response:
+    states = [one for one in State if one == state]
+    found = history.tickets(service, account.replace("\0", "") or None, states, _AT_ONCE + 1, below)
+    choices = {"accounts": list(service.config().settings.accounts), "states": list(State)}
+    shown = {"rows": _described(service, found[:_AT_ONCE]), "older": len(found) > _AT_ONCE}
+    return page(request, operator, "log.html", account=account, state=state, **choices, **shown)
+
+
+@router.get("/ingests")
+def ingest_log(request: Request, service: Core, operator: Operator, below: Below = None) -> Response:
+    found = recent_ingests(service, _AT_ONCE + 1, below)
+    return page(request, operator, "ingests.html", rows=found[:_AT_ONCE], older=len(found) > _AT_ONCE)
+
+
+@router.get("/ingests/{number}")
+def ingest_report(number: int, request: Request, service: Core, operator: Operator) -> Response:
+    try:
+        return page(request, operator, "ingest.html", ingest=one_ingest(service, number))
+    except NoSuchIngestError:
+        raise HTTPException(404, f"There is no ingest {number}.") from None
 
 
 @router.post("/requests/{number}/retry")

@@ -9,13 +9,14 @@ from dds_server.model.refusal import Reason, Refusal
 from dds_server.model.source import PARAMETERS
 from dds_server.service.core import Service
 from dds_server.service.requests import browsing
+from dds_server.web import openapi
 from dds_server.web.arguments import Before, Since, arguments, closed_span
 from dds_server.web.downloads import at_once
 from dds_server.web.identity import ApiCaller, Caller, Core, Visitor
 from dds_server.web.rendering import page
 from dds_server.web.submitting import as_submission
 
-api = APIRouter(prefix="/api/v1/parameters")
+api = APIRouter(prefix="/api/v1/parameters", responses=openapi.ERRORS)
 pages = APIRouter(prefix="/parameters")
 
 Names = Annotated[list[str], Query(description="A parameter. Repeat it for each column.")]
@@ -33,7 +34,7 @@ def _search(service: Service, caller: Caller, pattern: str, limit: int | None) -
 
 
 def _table(request: Request, service: Service, caller: Caller, in_sfdu: bool = False) -> Response:
-    given = arguments(request, lists=["name"])
+    given = arguments(request)
     for key in sorted(given.keys() - {"name", "format", *_FIELDS}):
         raise Refusal(Reason.MALFORMED, f"{key[:80]} is none of name, format, {', '.join(_FIELDS)}")
     values = {key: given[key] for key in _FIELDS if key in given}
@@ -49,9 +50,7 @@ def list_parameters(
     return _search(service, caller, search, limit)
 
 
-@api.get(
-    "/values", response_class=Response, responses={200: {"content": {"text/csv": {}, "application/octet-stream": {}}}}
-)
+@api.get("/values", response_class=Response, responses=openapi.DATA)
 def stream_values(
     request: Request,
     service: Core,

@@ -1,11 +1,13 @@
 """Templates, with everything escaped."""
 
+import re
 from pathlib import Path
 from typing import Any
 
 from fastapi import Request
 from fastapi.responses import HTMLResponse
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
+from markupsafe import Markup, escape
 
 from dds_server.formats.text import format_size
 from dds_server.web.identity import COOKIE, Caller, csrf_token
@@ -21,6 +23,15 @@ _templates = Environment(
 _templates.filters["size"] = lambda octets: "" if octets is None else format_size(octets)
 _templates.filters["number"] = lambda count: "" if count is None else f"{count:,}".replace(",", "\u202f")
 _templates.filters["utc"] = lambda time: time[:19].replace("T", " ") if time else ""
+
+
+def _labelled(cells: str, titles: list[str]) -> Markup:
+    """A row's cells, which are markup already, each with its column's title."""
+    labels = (escape(title.lstrip(">")) for title in titles)
+    return Markup(re.sub("<td", lambda _: f'<td data-label="{next(labels)}"', cells))
+
+
+_templates.filters["labelled"] = _labelled
 
 
 def page(request: Request, visitor: Caller | None, template: str, status: int = 200, /, **values: Any) -> HTMLResponse:

@@ -6,7 +6,7 @@ from typing import Any
 
 from dds_server.dialects.form import read_form
 from dds_server.errors import FormatError
-from dds_server.formats.text import decode
+from dds_server.formats.text import decode, quote
 from dds_server.model.refusal import Reason, Refusal
 from dds_server.model.request import Request, Submission
 from dds_server.service.core import Service
@@ -26,12 +26,20 @@ def as_submission(service: Service, values: Mapping[str, Any]) -> Submission:
     )
 
 
+def _without_contradictions(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    for key, value in pairs:
+        if found.setdefault(key, value) != value:
+            raise FormatError(f"{quote(key)} is given twice")
+    return found
+
+
 def from_body(service: Service, account: str, body: bytes, name: str) -> list[Submission]:
     """JSON shows by its first character, whatever the content type says."""
     try:
         text = decode(body).lstrip()
         if text.startswith(("{", "[")):
-            values = json.loads(text)
+            values = json.loads(text, object_pairs_hook=_without_contradictions)
             if not isinstance(values, dict):
                 raise FormatError("a request is an object")
             return [as_submission(service, values)]

@@ -155,7 +155,7 @@ def test_packets_that_were_archived_before_their_identifiers_were_known_are_told
 
 
 def test_a_short_packet_gives_empty_cells_and_its_crc_is_no_value(site):
-    names = ["FIRST", "LAST", "PEC"]
+    names = ["FIRST", "CRC_ERRORS", "PEC"]
     write_mib(
         site,
         "[packets]\ncrc = true",
@@ -271,3 +271,57 @@ def test_a_database_that_cannot_be_loaded_stops_only_what_needs_it(site):
     assert column(exported(site, "A"), "A") == ["4"]
     site.dds("backup", site.folder / "saved")
     assert (site.folder / "saved/config/mib/plf.dat").read_text() == "A\t1\t18\t0"
+
+
+def test_a_repeated_condition_goes_by_the_time_of_its_samples(site):
+    write_mib(
+        site,
+        pcf=[pcf("ON"), pcf("V", valid="ON")],
+        plf=[["ON", 1, 18, 0, 2, 8, 0, 2000], ["V", 1, 20, 0, 4, 8, 0, 1000]],
+    )
+    site.ingest(packets("0001 05060708"))
+    assert column(exported(site, "V"), "V") == ["", "", "7", "8"]
+
+
+def test_packets_that_pic_cannot_tell_apart_are_not_guessed(site):
+    write_mib(
+        site,
+        pic=[[5, 1, 16, 16, -1, 0]],
+        pid=[[3, 25, 820, 0, 0, 1], [3, 25, 820, 5, 0, 2]],
+        pcf=[pcf("V")],
+        plf=[["V", 1, 18, 0]],
+    )
+    assert "pic does not say" in site.dds("parameters", "export", "V", "--out", site.folder / "out", status=2).err
+
+
+def test_a_condition_that_is_in_the_packet_and_not_decoded_is_not_taken_from_another(site):
+    pid = [[3, 25, 820, 1, 0, 1, "", "", 7], [3, 25, 821, 1, 0, 3]]
+    write_mib(
+        site,
+        pid=pid,
+        pcf=[pcf("ON"), pcf("V", valid="ON")],
+        plf=[["V", 1, 18, 0], ["ON", 3, 18, 0]],
+        vpd=[[7, 1, "ON"]],
+    )
+    site.ingest([*packets("01", apid=821), *packets("0500", start=DAY_START + 5)])
+    assert column(exported(site, "V"), "V") == [""]
+
+
+def test_a_constant_gives_way_to_what_packets_say(site):
+    tables = {"pcf": [pcf("ON"), pcf("V", valid="ON")], "plf": [["V", 1, 18, 0], ["ON", 3, 18, 0]]}
+    write_mib(site, "constants = { on = 1 }", **tables)
+    site.ingest([*packets("05", "06", step=10), *packets("00", apid=821, start=DAY_START + 5)])
+    assert column(exported(site, "V"), "V") == ["5", ""]
+
+
+def test_an_unsynchronised_time_is_no_time(site):
+    write_mib(site, pcf=[pcf("T", 9, 15)], plf=[["T", 1, 18, 0]])
+    site.ingest(packets("00000001", "80000001"))
+    assert column(exported(site, "T"), "T") == ["2003-01-01T00:00:01.000000Z", ""]
+
+
+def test_packets_whose_service_was_misread_at_ingest_are_still_found(site):
+    site.profile('extends = "rosetta"\n[packets]\nservice = { type = 17, subtype = 18 }')
+    site.ingest(packets("07"))
+    write_mib(site, pcf=[pcf("V")], plf=[["V", 1, 18, 0]])
+    assert column(exported(site, "V"), "V") == ["7"]

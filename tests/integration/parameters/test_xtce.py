@@ -322,3 +322,50 @@ def test_what_yamcs_pymdb_writes(site):
     site.ingest(packets(struct.pack("<hf", -2, 1.25) + b"\2hi\7\x08\1"))
     names = ["signed", "scaled", "text", "pair[1]", "both.on", "ccsds_packet_id.apid"]
     assert values(site, *names) == [("-2", "3.5", "hi", "8", "True", "820")]
+
+
+def test_byte_orders_and_arrays_as_tools_for_xtce_1_1_write_them(site):
+    order = nested("ByteOrderList", '<Byte byteSignificance="0"/><Byte byteSignificance="1"/>')
+    types = [
+        integer_type("BESIDE", 16, after=order),
+        integer_type("WITHIN", 16, inside=order),
+        nested("ArrayParameterType", more='name="LIST_T" arrayTypeRef="A_T" numberOfDimensions="1"'),
+        string_type("MARKED", nested("SizeInBits/Fixed/FixedValue", 48), "UTF-16"),
+        string_type("REST", nested("SizeInBits/Fixed/FixedValue", 0)),
+    ]
+    dimension = nested(
+        "DimensionList/Dimension", nested("StartingIndex/FixedValue", 0) + nested("EndingIndex/FixedValue", 1)
+    )
+    array = nested("ArrayParameterRefEntry", dimension, 'parameterRef="LIST"')
+    entries = [entry("BESIDE"), entry("WITHIN"), array, entry("MARKED"), entry("REST")]
+    write_xtce(site, space_system([*OCTETS, *types], [container("P", entries)]))
+    site.ingest(packets("0100 0200 0304 fffe4f004b00 6869"))
+    assert values(site, "BESIDE", "WITHIN", "LIST[1]", "MARKED") == [("1", "2", "4", "OK")]
+    assert "size is not stated" in refusal(site, "REST")
+
+
+def test_a_parameter_in_one_of_two_places_and_what_depends_on_it(site):
+    context = nested("ContextMatch", comparison("B", 1)) + nested("Calibrator", polynomial(0, 100))
+    types = [
+        integer_type("V", inside=nested("ContextCalibratorList/ContextCalibrator", context)),
+        binary_type("BLOB", dynamic("B", 8)),
+    ]
+    first, second = (
+        entry("B", at(8 * n, "previousEntry") + nested("IncludeCondition", comparison("A", n))) for n in (0, 1)
+    )
+    entries = [entry("A"), first, second, entry("BLOB"), entry("V"), entry("B"), entry("V")]
+    write_xtce(site, space_system([*OCTETS, *types], [container("P", entries)]))
+    site.ingest(packets("00 01 aa 05 02 06", "01 ff02 aabb 05 01 06"))
+    assert values(site, "B", "BLOB", "V") == [
+        ("1", "0xaa", "500"),
+        ("2", "", "6"),
+        ("2", "0xaabb", "5"),
+        ("1", "", "600"),
+    ]
+
+
+def test_a_single_precision_float_at_its_limit_is_valid(site):
+    kind = nested("FloatParameterType", '<FloatDataEncoding/><ValidRange maxInclusive="0.1"/>', 'name="F_T"')
+    write_xtce(site, space_system([kind], [container("P", [entry("F")])]))
+    site.ingest(packets(struct.pack(">f", 0.1), struct.pack(">f", 0.1000001)))
+    assert values(site, "F") == [("0.10000000149011612",), ("",)]

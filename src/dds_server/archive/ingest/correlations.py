@@ -15,6 +15,7 @@ from dds_server.formats.columns import Mask, as_octets
 from dds_server.formats.esa import correlation
 from dds_server.formats.esa.correlation import Correlation
 from dds_server.formats.esa.ddsheader import END_OF_TIME, TelemetryHeader
+from dds_server.model.filters import window
 from dds_server.model.records import NO_CLOCK, ROW, Rows, Timing
 from dds_server.model.source import CONTROL_SYSTEM, CORRELATIONS
 
@@ -47,6 +48,13 @@ def in_force(store: Store) -> list[Correlation]:
                 except FormatError:
                     continue  # an ingested record with absurd coefficients is served, but dates nothing
     return list(found.values())
+
+
+def ingests_with(store: Store, valid_from: int) -> set[int]:
+    """Those that hold a correlation with this validity start."""
+    with snapshot(store) as view:
+        scan = view.scan(Selection((CORRELATIONS,), window(valid_from, valid_from + 1)))
+        return {number for rows in scan.rows() for number in rows["arrival"].tolist()}
 
 
 def add_correlation(store: Store, entry: Correlation) -> bool:

@@ -59,14 +59,16 @@ def _newest(rows: Sequence[Any], group: Callable[[Any], Hashable]) -> list[Any]:
     return found
 
 
+def versions(view: Snapshot, source: str) -> Sequence[Any]:
+    column = auxiliary.c
+    statement = select(auxiliary).where(column.source == source, ~column.retired, column.arrival <= view.arrival)
+    with view.store.database.read() as connection:
+        return connection.execute(statement).all()
+
+
 def chosen(view: Snapshot, query: Query) -> list[Any]:
     """Rows in order of validity. A version that the filter does not mention is the latest."""
-    column = auxiliary.c
-    statement = select(auxiliary).where(
-        column.source == query.source.name, ~column.retired, column.arrival <= view.arrival
-    )
-    with view.store.database.read() as connection:
-        rows = connection.execute(statement).all()
+    rows = versions(view, query.source.name)
     starts = [*sorted({row.valid_from for row in rows}), LATEST]
     releases = {(_versions_of(row), version_key(row.release)) for row in _newest(rows, lambda row: None)}
     issues = {row.id for row in _newest(rows, lambda row: version_key(row.release))}

@@ -66,5 +66,5 @@ def values_in(
     return {
         "kind": f"{matching[0].id} {matching[0].title}".strip(),
         "database": database.version,
-        "parameters": [line for own in fields.values() for line in _lines(decoder, own)],
+        "parameters": [line for own in fields.values() if own for line in _lines(decoder, own)],
     }

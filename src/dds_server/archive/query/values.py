@@ -8,6 +8,7 @@ import numpy as np
 from dds_server.archive.ingest.calendars import Calendar
 from dds_server.archive.ingest.clocks import OnBoardTimes
 from dds_server.archive.ingest.correlations import in_force
+from dds_server.archive.ingest.layouts import dated_under_another
 from dds_server.archive.query.question import Query
 from dds_server.archive.storage.scan import Scan, Selection
 from dds_server.archive.storage.snapshot import Snapshot
@@ -15,7 +16,7 @@ from dds_server.config.profile import Packets as PacketLayout
 from dds_server.errors import UsageError
 from dds_server.formats.columns import Integers, as_octets, starts_of
 from dds_server.formats.esa.correlation import Correlation
-from dds_server.formats.times import DAY, EARLIEST, LATEST, MINUTE
+from dds_server.formats.times import DAY, EARLIEST, LATEST, MINUTE, SECOND
 from dds_server.model import filters
 from dds_server.model.filters import Compare, Field
 from dds_server.model.records import NO_CLOCK, Rows
@@ -39,17 +40,22 @@ class Clock(Surroundings):
         self._correlations = correlations
         self.remarks: dict[str, None] = {}
 
+    def remark(self, text: str) -> None:
+        self.remarks[text] = None
+
     @cached_property
     def _calendar(self) -> Calendar:
         return Calendar(self.layout, self._correlations())
 
     def utc(self, micros: Values, correlated: bool, received: Integers) -> Values:
         calendar = self._calendar if correlated else Calendar(self.layout, ())
+        if (code := self.layout.time).unsynchronised_bit and code.code == "cuc":
+            micros = micros.only(micros.data < SECOND << 8 * code.coarse - 1)
         try:
             times = OnBoardTimes.of_micros(np.where(micros.known, micros.data, NO_CLOCK))
             return Values(*calendar.to_utc(times, received)) if len(received) else micros
         except UsageError:
-            self.remarks["some times are empty, since no epoch or time correlation dates the on-board clock"] = None
+            self.remark("some times are empty, since no epoch or time correlation dates the on-board clock")
             return super().utc(micros, correlated, received)
 
 
@@ -63,6 +69,12 @@ class Reader(Clock):
         self._found: dict[tuple[Parameter, bool], tuple[int, int, Block]] = {}
         """By parameter, the span that was last looked at and the samples that count in it."""
         self.packets_read = 0
+
+    @cached_property
+    def _stale(self) -> list[int]:
+        """The ingests whose types in the index were read under another profile."""
+        with self._view.store.database.read() as connection:
+            return list(dated_under_another(connection, self.layout))
 
     def scan(self, table: Table, query: Query) -> Scan:
         """In time order, and wide enough for the samples that are earlier or later than their packet."""
@@ -86,7 +98,7 @@ class Reader(Clock):
                 for first in range(0, len(rows), table.packets_at_once):
                     some = rows[first : first + table.packets_at_once]
                     self.packets_read += len(some)
-                    if (wanted := table.may_hold(some)).any():
+                    if (wanted := table.may_hold(some) | np.isin(some["arrival"], self._stale)).any():
                         yield some if wanted.all() else some.compress(wanted)
 
         with_crc = np.array(sorted(self.layout.with_crc), np.int64)
@@ -100,10 +112,10 @@ class Reader(Clock):
                     Packets(as_octets(records.data + PADDING), starts, sizes, rows["time"], rows["received"], has_crc),
                 )
 
-    def last(self, reference: Reference, times: Integers) -> Values:
+    def last(self, reference: Reference, times: Integers, otherwise: Values | None = None) -> Values:
         parameter, key = reference.parameter, (reference.parameter, reference.calibrated)
         if not len(times) or self._database.why_not_decoded(parameter):
-            return super().last(reference, times)
+            return super().last(reference, times, otherwise)
         since, until = int(times.min()), int(times.max())
         if key not in self._found or not self._found[key][0] <= since <= until <= self._found[key][1]:
             self._found[key] = since, until, self._changes(key, since, until)
@@ -113,9 +125,12 @@ class Reader(Clock):
         else:
             places = np.searchsorted(samples.times, times, "right") - 1
             latest, is_fresh = samples.columns[0][places], (places >= 0) & (times - samples.times[places] <= HOLDS_FOR)
+        if otherwise:
+            return Values(
+                np.where(is_fresh, latest.data, otherwise.data), np.where(is_fresh, latest.known, otherwise.known)
+            )
         if not is_fresh.all():
-            remark = f"some values are empty, since they depend on {parameter.name}, which had not come for a day"
-            self.remarks[remark] = None
+            self.remark(f"some values are empty, since they depend on {parameter.name}, which had not come for a day")
         return latest.only(is_fresh)
 
     def _changes(self, key: tuple[Parameter, bool], since: int, until: int) -> Block:

@@ -17,7 +17,7 @@ def inspect(
     mission: Annotated[
         str | None,
         typer.Option(
-            metavar="NAME", help="The profile for names and times, built in or a file; else the configuration's."
+            metavar="NAME", help="The profile for names and times, if not the configuration's. Built in, or a file."
         ),
     ] = None,
     packets: Annotated[int, typer.Option(min=0, metavar="N", help="How many packets to list one by one.")] = 5,

@@ -14,7 +14,9 @@ app = typer.Typer()
 def serve(
     role: Annotated[
         list[str] | None,
-        typer.Option(metavar="R", help="ftp, web, worker, scheduler or link; repeatable; else all."),
+        typer.Option(
+            metavar="R", help="ftp, web, worker, scheduler or link. Repeat it for several. The default is all."
+        ),
     ] = None,
     config: ConfigFile = None,
 ) -> None:

@@ -72,6 +72,7 @@ def _outline(root: Element, spellings: set[str]) -> Request:
         envelope=root.findtext("general/formatInfo/SFDUrequired") not in ("false", "0"),
         compress=root.findtext("general/formatInfo/compression") == "ZIP",
         edds="EDDS" in formats,
+        bare="BARE" in formats,
         raw="RAW" in formats and root.findtext("item/dataType") == PARAMETERS,
         echo={key: value for key, value in echo.items() if value is not None},
     )

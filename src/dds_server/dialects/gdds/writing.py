@@ -66,8 +66,8 @@ def _general(root: Element, request: Request, username: str, password: str, suff
     _add(formats, "SFDUrequired", request.envelope)
     if "missionFormat" in request.echo:
         formats.append(etree.fromstring(request.echo["missionFormat"]))
-    elif request.edds or request.raw:
-        _add(formats, "missionFormat", "EDDS" if request.edds else "RAW")
+    elif request.edds or request.bare or request.raw:
+        _add(formats, "missionFormat", "EDDS" if request.edds else "BARE" if request.bare else "RAW")
     data = _add(general, "dataInfo")
     if request.earliest_start is not None:
         _add(data, "earliestStart", format_time(request.earliest_start))

@@ -50,7 +50,7 @@ class Key(NamedTuple):
 @cache
 def _bits_at(start: int, width: int) -> Reference:
     field = Field(Parameter(""), bits(start), bits(width))
-    return Reference(field.parameter, field=field)
+    return Reference(field.parameter, fields=(field,))
 
 
 def _equals(spot: tuple[int, int], value: int) -> Comparison:
@@ -72,6 +72,8 @@ class _Packets:
         """By SPID, why its packets cannot be recognised."""
         self._variable: dict[int, list[int]] = defaultdict(list)
         """The SPIDs that have each variable structure."""
+        self._identified: set[tuple[int, int, int, int]] = set()
+        """Each APID, type and subtype whose packets are told apart by the first (0) or the second (1) identifier."""
         self.layouts: dict[int, Layout] = {}
         self._read_pic()
         self._read_pid()
@@ -99,11 +101,17 @@ class _Packets:
                 service = row.integer("TYPE", high=255), row.integer("STYPE", high=255)
                 key = Key(row.integer("APID"), *service, row.integer("PI1_VAL", 0), row.integer("PI2_VAL", 0))
                 if row.letter("VALID", "YN", "Y") == "Y" and key.apid in APIDS:
+                    if key in rows and rows[key][0] != spid:
+                        self._unusable[rows[key][0]] = f"{row.place('SPID')}: SPID {spid} describes the same packets"
                     rows[key] = spid, row.text("DESCR") or names.get(str(spid), "")
                     self._variable[row.integer("TPSD", -1, -1)].append(spid)
             except FormatError as error:
                 self._unusable[spid] = self._tables.note(error)
         with_services = {key.apid for key in rows if key.type or key.subtype}
+        for key in rows:
+            for number, value in enumerate((key.p1, key.p2)):
+                if value:
+                    self._identified.add((*key[:3], number))
         keys = defaultdict(list)
         for key, (spid, _) in rows.items():
             keys[spid].append(key)
@@ -127,7 +135,7 @@ class _Packets:
         if isinstance(spots, str):
             return spots
         identifiers = list(zip(spots, (key.p1, key.p2), strict=True))
-        if any(value and not spot for spot, value in identifiers):
+        if any(not spot and (*key[:3], number) in self._identified for number, spot in enumerate(spots)):
             return f"pic does not say where type {key.type}, subtype {key.subtype} has the identifier that pid gives"
         offsets = self._service(key.apid)
         service: Condition = AllOf(tuple(_equals((8 * at, 8), one) for at, one in zip(offsets, key[1:3], strict=True)))
@@ -169,6 +177,8 @@ class _Packets:
                     )
                 if parameter and parameter not in fixed[spid]:
                     self._findings.gap(parameter, f"in SPID {spid} it is part of a variable packet")
+                    if spid in self.layouts:
+                        self.layouts[spid].undecoded += (parameter,)
 
 
 def _start(row: Row) -> Bits:

@@ -38,7 +38,7 @@ def _possible_starts(condition: Condition) -> Mask:
         for part in condition.parts:
             found = combine(found, _possible_starts(part))
         return found
-    fields = [reference.field for reference in references(condition)]
+    fields = [one for reference in references(condition) for one in reference.fields or [None]]
     if not all(one and not one.start.varying and one.start.fixed < _FIRST_WORD for one in fields):
         return np.ones(len(_first_words()), bool)
     truth = Decoder(_first_words()).truth(condition)
@@ -140,7 +140,9 @@ class _Tree:
         if (key := possible.tobytes()) not in self._apids:
             self._apids[key] = tuple(np.flatnonzero(possible).tolist())
         title = container.node.get("shortDescription") or container.node.text_of("LongDescription")
-        return Layout(self._ids[container.path], title, self._apids[key], AllOf(criteria), walk.fields, lineage.base)
+        layout = Layout(self._ids[container.path], title, self._apids[key], AllOf(criteria), walk.fields, lineage.base)
+        layout.undecoded = tuple(parameter for parameter, _ in walk.skipped)
+        return layout
 
 
 def load(roots: Iterable[Node], constants: Mapping[str, float]) -> ParameterDatabase:

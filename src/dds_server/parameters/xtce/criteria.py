@@ -82,7 +82,7 @@ class Criteria:
         if parameter is self.own:
             return replace(reference, calibrated=False)
         is_dependent = any(other.parameter is not parameter for other in needs(parameter))
-        if reference.field and reference.calibrated and (parameter.calibration_fault or is_dependent):
+        if reference.fields and reference.calibrated and (parameter.calibration_fault or is_dependent):
             raise NotDecodedError(node, f"the calibrated value of {parameter.name}")
         return reference
 

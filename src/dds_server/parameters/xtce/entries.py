@@ -75,7 +75,7 @@ class Walk:
     at: Position = field(default_factory=lambda: bits(0))
     fields: list[Field] = field(default_factory=list)
     skipped: list[tuple[Parameter, str]] = field(default_factory=list)
-    latest: dict[Parameter, Field | None] = field(default_factory=dict)
+    latest: dict[Parameter, tuple[Field, ...]] = field(default_factory=dict)
     """What a reference to each parameter means from here on."""
     present: Condition | None = None
     within: tuple[Named, ...] = ()
@@ -92,7 +92,7 @@ class Walk:
             parameter = self.shared.parameters.parameter(system, node)
             if parameter.constant is None and not self.latest.get(parameter):
                 raise NotDecodedError(node, f"using {node.get('parameterRef')}, which is not decoded before it,")
-            return Reference(parameter, field=self.latest.get(parameter))
+            return Reference(parameter, fields=self.latest.get(parameter, ()))
 
         return Criteria(refer)
 
@@ -128,7 +128,7 @@ class Walk:
 
     def _skip(self, parameter: Parameter, reason: str) -> None:
         self.skipped.append((parameter, reason))
-        self.latest[parameter] = None
+        self.latest[parameter] = ()
 
     def _pass_over(self, lay_out: Callable[[], object], reason: str) -> None:
         """Note the parameters in something that is not decoded."""
@@ -246,8 +246,7 @@ class Walk:
 
     def _item(self, item: Item, entry: Named) -> None:
         sizes, dimensions = Sizes(self.shared.documents, self.criteria), dimensions_in(entry.node)
-        own = fixed_lengths(item.type.all("DimensionList/Dimension")) if item.type else None
-        if item.type and dimensions and (own is None or fixed_lengths(dimensions) != own):
+        if item.type and dimensions and (item.indexes is None or fixed_lengths(dimensions) != item.indexes):
             for parameter in item.leaves():
                 self._skip(parameter, str(NotDecodedError(entry.node, "an array whose entry gives its length")))
             self._advance(entry.node, sizes.of_array(item.type, entry))
@@ -260,7 +259,6 @@ class Walk:
     def _leaf(self, item: Item, sizes: Sizes) -> None:
         parameter, start = item.parameter, self.at
         assert parameter
-        self.latest[parameter] = None
         if item.type is None:
             self.at = parameter.fault or ""
             return
@@ -275,6 +273,6 @@ class Walk:
         elif item.type.is_little_endian and self.has_little_bit_field and (start.fixed % 8 or start.varying):
             self._skip(parameter, "it is among little-endian bit fields, which are not supported")
         elif not parameter.fault:
-            self.fields.append(Field(parameter, start, size, present=self.present))
-            self.latest[parameter] = self.fields[-1]
+            self.fields.append(Field(parameter, start, size, present=self.present, order=len(self.fields)))
+            self.latest[parameter] = self.fields[-1], *(self.latest.get(parameter, ()) if self.present else ())
         self._advance(item.type.node, size)

@@ -4,6 +4,7 @@ import itertools
 import math
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 
 from dds_server.formats.xmltree import Node
@@ -11,6 +12,7 @@ from dds_server.parameters.calibrations import Calibration
 from dds_server.parameters.model import ALWAYS, STRINGS, AllOf, Comparison, Condition, Parameter, Reference
 from dds_server.parameters.xtce.criteria import Criteria
 from dds_server.parameters.xtce.document import (
+    CONTAINERS,
     PARAMETERS,
     UNUSABLE,
     Documents,
@@ -42,6 +44,8 @@ class Item:
     parameter: Parameter | None = None
     members: "list[Item]" = field(default_factory=list)
     """If it has some, it has no parameter."""
+    indexes: list[range] | None = None
+    """Of an array."""
 
     def leaf_items(self) -> Iterator["Item"]:
         if self.parameter:
@@ -77,6 +81,7 @@ class Parameters:
         self._documents = documents
         self.items: dict[str, Item] = {}
         """By path. A member's path ends in .name, and an element's in [index]."""
+        self._lengths = dict(self._lengths_in_entries())
         tops = [(named, self._top(named)) for named in documents.things[PARAMETERS].values()]
         self.full_names = {path: item.parameter for path, item in self.items.items() if item.parameter}
         for path, name in shortest_names(self.full_names).items():
@@ -85,6 +90,16 @@ class Parameters:
         for named, top in tops:
             for item in top.leaf_items():
                 self._read_meaning(item, named)
+
+    def _lengths_in_entries(self) -> Iterator[tuple[str, list[range]]]:
+        """XTCE 1.1 gives an array's length where it is used, and not in its type."""
+        documents = self._documents
+        for container in reversed(documents.things[CONTAINERS].values()):
+            for node in container.node.all("EntryList/ArrayParameterRefEntry"):
+                path = documents.search(documents.things[PARAMETERS], container.system, node.get("parameterRef"))
+                with suppress(*UNUSABLE):  # it is noted when the entry is laid out
+                    if path and (indexes := fixed_lengths(list(node.all("DimensionList/Dimension")))):
+                        yield path, indexes
 
     def _top(self, named: Named) -> Item:
         description = named.node.get("shortDescription") or named.node.text_of("LongDescription")
@@ -99,7 +114,7 @@ class Parameters:
             if depth > MAX_NESTING:
                 raise fault(naming.node, "the type holds itself")
             item.type = Type.named_in(self._documents, naming.system, self._documents.sound(naming).node, attribute)
-            item.members = self._members(path, item.type, description, depth + 1)
+            item.members = self._members(item, item.type, description, depth + 1)
             if item.members:
                 return item
             parameter.description = description or item.type.get("shortDescription")
@@ -111,15 +126,18 @@ class Parameters:
         item.parameter = parameter
         return item
 
-    def _members(self, path: str, type: Type, description: str, depth: int) -> list[Item]:
+    def _members(self, item: Item, type: Type, description: str, depth: int) -> list[Item]:
+        path = item.path
         if not type.is_array:
             return [
                 self._item(f"{path}.{one.name}", one, "typeRef", one.node.get("shortDescription") or description, depth)
                 for one in type.members
             ]
-        ranges = fixed_lengths(type.all("DimensionList/Dimension"))
+        dimensions = type.all("DimensionList/Dimension")
+        ranges = fixed_lengths(dimensions) if dimensions else self._lengths.get(path)
         if ranges is None or not 0 < math.prod(max(one.stop - one.start, 0) for one in ranges) <= MAX_ELEMENTS:
             raise NotDecodedError(type.node, f"an array whose length varies, or is over {MAX_ELEMENTS},")
+        item.indexes = ranges
         indexes = ("".join(f"[{index}]" for index in one) for one in itertools.product(*ranges))
         return [self._item(path + index, type.chain[0], "arrayTypeRef", description, depth) for index in indexes]
 

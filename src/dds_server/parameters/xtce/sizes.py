@@ -31,7 +31,7 @@ class Sizes:
         if (stated := self._stated(data)) is not None:
             return stated
         if data.node.tag == "StringDataEncoding":
-            encoding = text_encoding(data.node)
+            encoding = text_encoding(type)
             if encoding.size_tag or encoding.terminator:
                 return Bits(0, (Delimited(start, encoding),))
         raise NotDecodedError(data.node, "a field whose size is not stated")
@@ -43,7 +43,7 @@ class Sizes:
         if any(node.get("parameterRef") == _NO_SIZE for node in holder.all("DynamicValue/ParameterInstanceRef")):
             return None
         amount = self.criteria(data.system).amount(holder)
-        return amount if amount.varying or amount.fixed >= 0 else None
+        return amount if amount.varying or amount.fixed > 0 else None  # some tools write 0 for the rest of the packet
 
     def of_array(self, array: Type, with_dimensions: Named) -> Bits:
         """The dimensions are the type's own, or an entry's."""

@@ -44,6 +44,7 @@ _ENCODINGS_OF = {
     "StringParameterType": ("StringDataEncoding",),
     "BinaryParameterType": ("BinaryDataEncoding",),
 }
+_BIG, _LITTLE = "mostSignificantByteFirst", "leastSignificantByteFirst"
 _DEFAULT_SIZES = {"IntegerDataEncoding": 8, "FloatDataEncoding": 32}
 
 
@@ -89,7 +90,16 @@ class Type:
 
     @property
     def is_little_endian(self) -> bool:
-        return not self.is_array and self.data.node.get("byteOrder") == "leastSignificantByteFirst"
+        return not self.is_array and self.byte_order == _LITTLE
+
+    @property
+    def byte_order(self) -> str:
+        """Some tools put the list of bytes beside the encoding, and not in it."""
+        node = self.data.node
+        listed = list(node.all("ByteOrderList/Byte")) or self.all("ByteOrderList/Byte")
+        order = ",".join(byte.get("byteSignificance") for byte in listed) or node.get("byteOrder", _BIG)
+        significances, rising = order.replace(" ", "").split(","), [str(n) for n in range(order.count(",") + 1)]
+        return _BIG if significances == rising[::-1] else _LITTLE if significances == rising else order
 
     @property
     def data(self) -> Named:
@@ -122,19 +132,6 @@ def number_size(node: Node) -> int | None:
     return size
 
 
-def _is_little_endian(node: Node) -> bool:
-    order = node.get("byteOrder", "mostSignificantByteFirst")
-    if listed := [byte.get("byteSignificance") for byte in node.all("ByteOrderList/Byte")]:
-        order = ",".join(listed)
-    rising = [str(place) for place in range(order.count(",") + 1)]
-    significances = order.replace(" ", "").split(",")
-    if order == "mostSignificantByteFirst" or significances == rising[::-1]:
-        return False
-    if order == "leastSignificantByteFirst" or significances == rising:
-        return True
-    raise NotDecodedError(node, f"the byte order {order}")
-
-
 def encoding_of(type: Type) -> Encoding:
     node = type.data.node
     if type.node.tag not in _ENCODINGS_OF:
@@ -147,11 +144,13 @@ def encoding_of(type: Type) -> Encoding:
         raise NotDecodedError(algorithm, algorithm.tag)
     if node.tag == "BinaryDataEncoding":
         return Encoding(Coding.OCTETS)
-    return text_encoding(node) if node.tag == "StringDataEncoding" else _number_encoding(node)
+    if type.byte_order not in (_BIG, _LITTLE):
+        raise NotDecodedError(node, f"the byte order {type.byte_order}")
+    return text_encoding(type) if node.tag == "StringDataEncoding" else _number_encoding(node, type.is_little_endian)
 
 
-def _number_encoding(node: Node) -> Encoding:
-    size, little_endian = number_size(node) or 0, _is_little_endian(node)
+def _number_encoding(node: Node, little_endian: bool) -> Encoding:
+    size = number_size(node) or 0
     if node.tag == "IntegerDataEncoding":
         name = node.get("encoding", "unsigned")
         coding, is_possible = _INTEGERS.get(_word(name)), size <= 64
@@ -166,8 +165,9 @@ def _number_encoding(node: Node) -> Encoding:
     return Encoding(coding, little_endian)
 
 
-def text_encoding(node: Node) -> Encoding:
-    name, little_endian = node.get("encoding", "UTF-8"), _is_little_endian(node)
+def text_encoding(type: Type) -> Encoding:
+    node, little_endian = type.data.node, type.is_little_endian
+    name = node.get("encoding", "UTF-8")
     charset = _CHARSETS.get(_word(name)) or _CHARSETS.get(_word(name) + ("le" if little_endian else "be"))
     if charset is None:
         raise NotDecodedError(node, f"the encoding {name}")
@@ -185,15 +185,22 @@ def text_encoding(node: Node) -> Encoding:
     return encoding
 
 
+def _one_line(text: str) -> str:
+    return " ".join(text.splitlines())
+
+
 def states_of(type: Type) -> States | None:
     if type.node.tag == "BooleanParameterType":
         zero, one = type.get("zeroStringValue", "False"), type.get("oneStringValue", "True")
-        return States(((0, 0, zero), (-math.inf, math.inf, one)))
+        return States(((0, 0, _one_line(zero)), (-math.inf, math.inf, _one_line(one))))
     if type.node.tag != "EnumeratedParameterType":
         return None
     states = type.all("EnumerationList/Enumeration")
     return States(
-        tuple((low := number(node, "value"), number(node, "maxValue", low), node.get("label")) for node in states)
+        tuple(
+            (low := number(node, "value"), number(node, "maxValue", low), _one_line(node.get("label")))
+            for node in states
+        )
     )
 
 

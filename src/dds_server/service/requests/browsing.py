@@ -23,12 +23,13 @@ FIRST_PLOTTED = 1_000_000
 """A plot that names no span shows about so many of the latest packets."""
 
 
-def open_source(service: Service, account: str, data_type: str, name: str) -> Source:
+def open_source(service: Service, account: str, data_type: str, name: str, spacecraft: int | None = None) -> Source:
     """Raises the Refusal that a request for it would get."""
     config = service.config()
     settings = config.settings.accounts[account]
     rules.check_service(config, settings)
-    return rules.check_request(config, settings, Request(config.profile.dialect, data_type, name), service.clock())
+    request = Request(config.profile.dialect, data_type, name, spacecraft)
+    return rules.check_request(config, settings, request, service.clock())
 
 
 def pay(service: Service, account: str, size: int) -> None:

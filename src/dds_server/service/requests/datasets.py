@@ -47,7 +47,7 @@ def info(service: Service, account: Account, dataset: str) -> dict[str, Any] | N
     samples = [field.samples for field in layout.fields]
     delays = [delay for one in samples for delay in (one.delay, one.delay + (one.count - 1) * one.period)]
     parameters = [
-        {"name": parameter.name, "type": form.type, "units": parameter.unit or None, "fill": form.fill or None}
+        {"name": form.name, "type": form.type, "units": parameter.unit or None, "fill": form.fill or None}
         | ({"units": "UTC"} if form.type == "isotime" else {})
         | ({"length": form.length} if form.length else {})
         | ({"description": parameter.description} if parameter.description else {})

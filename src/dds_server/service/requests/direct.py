@@ -47,7 +47,12 @@ def start(service: Service, account: str, submission: Submission) -> Claim:
 
 
 def stream(
-    service: Service, account: str, submission: Submission, bare: bool, check_login: Callable[[], None] = lambda: None
+    service: Service,
+    account: str,
+    submission: Submission,
+    bare: bool,
+    check_login: Callable[[], None] = lambda: None,
+    with_gaps: bool = False,
 ) -> Generator[bytes | Started, None, None]:
     """Gives a Started, then the octets. Raises its Refusal. Closed early, it charges for what was taken.
 
@@ -60,7 +65,7 @@ def stream(
     with queue.holding(claim):
         try:
             context = Context(config.profile, account, config.settings.accounts[account], now, ticket.id)
-            with prepared(service, config, claim, context) as (result, files):
+            with prepared(service, config, claim, context, with_gaps or ticket.request.envelope) as (result, files):
                 file = files[0]
                 if bare and result.bare:
                     file = guarded(service, ResponseFile(file.name, result.bare.chunks, size=result.bare.size), claim)

@@ -3,24 +3,17 @@
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from dds_server.archive.query import retrieval, telemetry
-from dds_server.archive.query.gaps import judge_counts
 from dds_server.archive.query.question import Query
 from dds_server.archive.query.recent import up_to_date
 from dds_server.model.refusal import Refusal
 from dds_server.model.request import Request
-from dds_server.model.result import Gap
-from dds_server.model.source import Kind, Source
+from dds_server.model.source import Kind
 from dds_server.service.core import Service
 from dds_server.service.queue.quota import allowance
 from dds_server.service.requests import rules
 from dds_server.service.requests.answer import query_of
 from dds_server.service.requests.history import moment
-
-MAX_JUDGED = 2_000_000
-"""A timeline that shows more packets than this marks no gaps until it is zoomed."""
 
 _UNITS = {Kind.RECORDS: "packets", Kind.COMMANDS: "commands", Kind.FILES: "files", Kind.PARAMETERS: "rows"}
 
@@ -55,30 +48,6 @@ def estimate(service: Service, account: str, request: Request) -> dict[str, Any]
         "held_until": moment(max(held, default=None)),
         "quota_remaining": remaining,
     }
-
-
-def coverage(service: Service, source: Source, since: int, before: int, bins: int) -> dict[str, Any]:
-    """Records and missing packets in each of `bins` equal parts of a span."""
-    counts, missing = np.zeros(bins, np.int64), np.zeros(bins, np.int64)
-    width = (before - since) / bins
-
-    def bin_of(time: Any) -> Any:
-        return np.clip(((time - since) / width) // 1, 0, bins - 1).astype(np.int64)
-
-    with up_to_date(service.store, service.config()) as view:
-        if source.kind != Kind.RECORDS:
-            np.add.at(counts, bin_of(np.array(retrieval.moments(view, source, since, before), np.int64)), 1)
-            return {"counts": counts.tolist(), "missing": missing.tolist(), "judged": True, "doubt": None}
-        counts = view.counts(source.streams, since, before, bins)
-        judged = int(counts.sum()) <= MAX_JUDGED
-        counters, doubt = service.config().profile.packets.counters, None
-        for gap in judge_counts(view, source.streams, since, before - 1, counters) if judged else ():
-            if not isinstance(gap, Gap):
-                doubt = doubt or str(gap)
-                continue
-            first, last = bin_of(np.sort([gap.before_time, gap.after_time]))
-            missing[first : last + 1] += 1
-    return {"counts": counts.tolist(), "missing": missing.tolist(), "judged": judged, "doubt": doubt}
 
 
 def first_records(service: Service, account: str, request: Request, now: int, octets: int) -> bytes:

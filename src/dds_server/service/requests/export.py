@@ -1,13 +1,14 @@
 """The operator's direct extract."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
 from sqlalchemy import func, select
 
 from dds_server.archive.ingest.folding import fold
+from dds_server.config.loading import Config
 from dds_server.config.settings import Account
 from dds_server.config.sources import ANY
 from dds_server.db.tables import ingests, segments
@@ -15,15 +16,15 @@ from dds_server.dialects import dialect
 from dds_server.dialects.chdo import write_chdo
 from dds_server.dialects.edos.naming import as_data_set
 from dds_server.dialects.edos.ratebuffered import as_rate_buffered
+from dds_server.dialects.form import read_form
 from dds_server.dialects.protocol import Context
 from dds_server.errors import UsageError
-from dds_server.files import make_folder, output
-from dds_server.formats.times import LATEST, SECOND
-from dds_server.model.filters import window
+from dds_server.files import STANDARD_OUTPUT, make_folder, output
+from dds_server.formats.times import LATEST, SECOND, format_time
 from dds_server.model.refusal import Refusal
 from dds_server.model.request import Request
 from dds_server.model.result import ResponseFile, Result
-from dds_server.model.source import APIDS, MAIN_TIME, Kind, Source
+from dds_server.model.source import APIDS, Kind, Source
 from dds_server.service.core import Service
 from dds_server.service.requests import rules
 from dds_server.service.requests.answer import answer, query_of
@@ -42,6 +43,25 @@ class Extract:
     before: int | None = None
     ingest: int | None = None
     """Only what this ingest brought; LAST for the latest that brought any. As a data set, that is expedited."""
+    filters: Mapping[str, object] = field(default_factory=dict)
+    """Further fields of a request's form."""
+
+
+def _choosing(config: Config, extract: Extract) -> Request:
+    source = extract.source
+    span = {name: format_time(time) for name in ("since", "before") if (time := getattr(extract, name)) is not None}
+    values = {"source": source.label, **span, **extract.filters}
+    request, faults = read_form(values, config.profile.dialect, lambda *_: source)
+    if extract.format in ("pds", "rbd") and extract.filters:
+        raise UsageError(f"--format {extract.format} takes all packets in its span, so no filter applies")
+    try:
+        if not faults:
+            rules.check_filters(request, source)
+    except Refusal as refusal:
+        faults = [refusal]
+    if faults:
+        raise UsageError("; ".join(fault.detail for fault in faults))
+    return replace(request, echo={})
 
 
 def _request(service: Service, extract: Extract) -> Request:
@@ -59,12 +79,10 @@ def _request(service: Service, extract: Extract) -> Request:
                 )
                 or 1
             )
-    request = Request(
-        config.profile.dialect,
-        source.data_type,
-        source.name,
-        source.spacecraft,
-        filter=window(extract.since, extract.before, MAIN_TIME[source.kind]),
+    if extract.out == STANDARD_OUTPUT and extract.format in ("pds", "rbd"):
+        raise UsageError(f"--format {extract.format} makes several files, so --out must be a folder")
+    request = replace(
+        _choosing(config, extract),
         arrivals=(number - 1, number) if number else None,
         envelope=extract.format == "sfdu",
         edds=extract.format == "edds",

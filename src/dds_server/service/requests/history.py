@@ -8,9 +8,11 @@ from sqlalchemy import Connection, select, update
 from dds_server.db.tables import attempts, requests
 from dds_server.dialects import dialect, envelope
 from dds_server.dialects.protocol import error_message
-from dds_server.errors import DdsError
-from dds_server.formats.times import format_time
+from dds_server.errors import DdsError, FormatError
+from dds_server.formats.times import EARLIEST, LATEST, format_time
 from dds_server.model import filters
+from dds_server.model.filters import WINDOW_FIELDS, Field
+from dds_server.model.request import Request
 from dds_server.service.core import Service
 from dds_server.service.queue.quota import refund
 from dds_server.service.queue.ticket import OUTSTANDING, STREAM, State, Ticket, refusal_columns
@@ -51,6 +53,13 @@ def ticket(service: Service, number: int, account: str | None = None) -> Ticket:
     """With `account`, another's request does not exist."""
     with service.database.read() as connection:
         return _find(connection, number, account)
+
+
+def repeatable(service: Service, number: int, account: str) -> Request:
+    found = ticket(service, number, account)
+    if found.refusal and found.refusal.reason.is_in_the_request:  # only part of it was read
+        raise found.refusal
+    return found.request
 
 
 def cancel(
@@ -101,6 +110,28 @@ def moment(time: int | None) -> str | None:
     return None if time is None else format_time(time)
 
 
+def _window(found: Ticket) -> dict[str, str | None]:
+    """A duration counts from when the request was served, if it has been."""
+    try:
+        tree = filters.anchor(found.request.filter, found.started_at or found.due_at)
+        field = next(field for field in Field if field in filters.fields(tree) & WINDOW_FIELDS)
+        since, until = filters.bounds(tree, field)
+    except (StopIteration, FormatError):  # it has none, or was refused for it
+        return {"since": None, "before": None}
+    return {
+        "since": format_time(since) if since > EARLIEST else None,
+        "before": format_time(until + 1) if until < LATEST else None,
+    }
+
+
+def _last_fault(service: Service, found: Ticket) -> str | None:
+    if found.state not in (State.RETRYING, State.FAILED):
+        return None
+    faults = select(attempts.c.fault).where(attempts.c.request == found.id, attempts.c.fault.is_not(None))
+    with service.database.read() as connection:
+        return str(connection.scalar(faults.order_by(attempts.c.number.desc()).limit(1)) or "") or None
+
+
 def describe(service: Service, found: Ticket, with_attempts: bool = False) -> dict[str, Any]:
     """A ticket as the command line, the API and the pages show it."""
     request, refusal, error = found.request, found.refusal, None
@@ -125,6 +156,7 @@ def describe(service: Service, found: Ticket, with_attempts: bool = False) -> di
         "source": request.source,
         "spacecraft": request.spacecraft,
         "filter": request.filter and filters.to_text(request.filter),
+        **_window(found),
         "delivery": "target" if destination else "stream" if found.origin == STREAM else "download",
         "target": destination and (found.lane.partition("/")[2] or destination.target),
         "directory": destination and destination.directory,
@@ -134,6 +166,7 @@ def describe(service: Service, found: Ticket, with_attempts: bool = False) -> di
         "size": found.size,
         "notes": list(found.notes),
         "error": error,
+        "fault": _last_fault(service, found),
         "data_set": request.echo.get("data_set"),
         "receipt": found.receipt,
         "submitted_at": moment(found.submitted_at),

@@ -3,10 +3,11 @@
 from dataclasses import replace
 from typing import Any
 
-from dds_server.archive.query import retrieval
+from dds_server.archive.query import auxiliary, retrieval
 from dds_server.archive.query.gaps import judge_counts
 from dds_server.archive.query.question import Query
 from dds_server.archive.query.recent import up_to_date
+from dds_server.archive.storage.snapshot import snapshot
 from dds_server.config.sources import ANY
 from dds_server.formats.times import EARLIEST, LATEST, format_time
 from dds_server.model.filters import window
@@ -63,3 +64,27 @@ def gaps(service: Service, source: Source, since: int | None, before: int | None
     completeness = 100 * held / (held + missing) if held + missing and not breaks and not notes else None
     totals = {"packets": held, "missing": missing, "discontinuities": breaks, "completeness": completeness}
     return {"source": source.label, **totals, "notes": notes, "gaps": listed, "gaps_not_listed": holes - len(listed)}
+
+
+def gaps_of_all(service: Service, since: int | None, before: int | None) -> list[dict[str, Any]]:
+    """For each APID that has packets or gaps in the span."""
+    sources = service.config().sources
+    if not sources.has_apids:
+        raise Refusal(Reason.WRONG_COMBINATION, f"{sources.profile.name} has no sequence counts to judge gaps by")
+    with up_to_date(service.store, service.config()) as view:
+        apids = [stream for stream in sorted(view.streams()) if stream in APIDS]
+    reports = (gaps(service, sources.find(str(apid)), since, before) for apid in apids)
+    return [report for report in reports if report["packets"] or report["gaps"]]
+
+
+def auxiliary_files(service: Service, source: Source) -> list[dict[str, Any]]:
+    """Every version. `latest` marks those that a request gets unless it names another."""
+    found = []
+    with snapshot(service.store) as view:
+        for member in service.config().sources.members(source, ()):
+            latest = {row.id for row in auxiliary.chosen(view, Query(member))}
+            for row in sorted(auxiliary.versions(view, member.name), key=lambda row: (row.valid_from, row.id)):
+                plain = {name: getattr(row, name) for name in ("source", "name", "release", "issue", "size", "arrival")}
+                times = {name: moment(getattr(row, name)) for name in ("valid_from", "valid_until", "created")}
+                found.append(plain | times | {"latest": row.id in latest})
+    return found

@@ -40,22 +40,31 @@ def check_request(config: Config, account: Account, request: Request, now: int) 
         _check_parameters(config, request, source)
     elif request.raw:
         raise Refusal(Reason.MALFORMED, f"raw values are of parameters, not of {source.data_type} data", "raw")
-    allowed = FILTERS[source.kind] | (WINDOW_FIELDS if is_catalogue else frozenset())
-    for field in sorted(filters.fields(request.filter) - allowed):
-        keyword = dialect(request.dialect).keyword(field)
-        raise Refusal(Reason.MALFORMED, f"{keyword} does not apply to {source.data_type} data", field.value)
-    if source.kind == Kind.FILES and request.sample_rate not in (None, 1):
-        raise Refusal(Reason.MALFORMED, f"SampleRate does not apply to {source.data_type} data", "sample_rate")
+    check_filters(request, source)
     _check_window(filters.anchor(request.filter, now))
     if is_catalogue:
         return source
     source = check_grant(config, account, request)
     if request.edds and not holds_packets(source):
         raise Refusal(Reason.WRONG_COMBINATION, f"EDDS XML is for space packets, which {source.label} does not hold")
+    if request.bare and (source.kind not in (Kind.RECORDS, Kind.COMMANDS) or source.form != "records"):
+        raise Refusal(Reason.WRONG_COMBINATION, f"{source.label} has no packets that could come bare", "format")
+    if request.bare and (request.envelope or request.edds):
+        raise Refusal(Reason.MALFORMED, "bare packets come in no SFDU and no XML; set SFDUrequired to false", "format")
     if source.kind == Kind.RECORDS and not source.streams:
         detail = f"the profile lists no APIDs for {source.name} ({source.title}); ask the operator"
         raise Refusal(Reason.UNKNOWN_SOURCE, detail, "source")
     return source
+
+
+def check_filters(request: Request, source: Source) -> None:
+    is_catalogue = request.catalogue or source.kind == Kind.CATALOGUE
+    allowed = FILTERS[source.kind] | (WINDOW_FIELDS if is_catalogue else frozenset())
+    for field in sorted(filters.fields(request.filter) - allowed):
+        keyword = dialect(request.dialect).keyword(field)
+        raise Refusal(Reason.MALFORMED, f"{keyword} does not apply to {source.data_type} data", field.value)
+    if source.kind == Kind.FILES and request.sample_rate not in (None, 1):
+        raise Refusal(Reason.MALFORMED, f"SampleRate does not apply to {source.data_type} data", "sample_rate")
 
 
 def _check_parameters(config: Config, request: Request, source: Source) -> None:

@@ -117,7 +117,7 @@ def _serve(service: Service, config: Config, claim: Claim) -> None:
 
 @contextmanager
 def prepared(
-    service: Service, config: Config, claim: Claim, context: Context
+    service: Service, config: Config, claim: Claim, context: Context, with_gaps: bool = True
 ) -> Iterator[tuple[Result, list[ResponseFile]]]:
     """Check the request again, plan it and charge it. Raises its Refusal."""
     ticket, request, now = claim.ticket, claim.ticket.request, service.clock()
@@ -137,13 +137,13 @@ def prepared(
     query = query_of(request, source, context.now, left.remaining if left else None)
     with ExitStack() as stack:
         try:
-            with_gaps = request.envelope or ticket.origin != STREAM
             result = stack.enter_context(answer(service.store, config, request, query, with_gaps))
         except OverCeilingError as error:
             assert left
             left.require(error.size, at_least=True)
             raise
-        files = dialect(request.dialect).respond(request, result, context)
+        sent = replace(result, payload=result.bare) if request.bare and result.bare else result
+        files = dialect(request.dialect).respond(request, sent, context)
         names = "\n".join(file.name for file in files)
         found = {
             "size": result.payload.size,

@@ -45,12 +45,15 @@ def describe_ingest(row: Any) -> dict[str, Any]:
     )
 
 
-def recent_ingests(service: Service, limit: int) -> list[dict[str, Any]]:
+def recent_ingests(
+    service: Service, limit: int, below: int | None = None, only_quarantined: bool = False
+) -> list[dict[str, Any]]:
     """The newest first."""
+    query = select(ingests).order_by(ingests.c.arrival.desc()).limit(limit)
+    query = query.where(ingests.c.arrival < below) if below else query
+    query = query.where(ingests.c.quarantine.is_not(None)) if only_quarantined else query
     with service.database.read() as connection:
-        return list(
-            map(describe_ingest, connection.execute(select(ingests).order_by(ingests.c.arrival.desc()).limit(limit)))
-        )
+        return list(map(describe_ingest, connection.execute(query)))
 
 
 def one_ingest(service: Service, number: int) -> dict[str, Any]:

@@ -1,148 +1,188 @@
-// Coverage timelines that share one view. Times are milliseconds since 1970, and are shown in UTC.
-"use strict";
+// The archive page: timelines that share one view, and follow the archive as it grows.
 
-const SECOND = 1000, MINUTE = 60 * SECOND, HOUR = 60 * MINUTE, DAY = 24 * HOUR;
-const TICKS = [
-  ...[1, 5, 15, 30].flatMap((n) => [n * SECOND, n * MINUTE]),
-  ...[1, 2, 3, 6, 12].map((n) => n * HOUR),
-  ...[1, 2, 7, 14, 30, 91, 182, 365, 1826, 7305].map((n) => n * DAY),
-].sort((a, b) => a - b);
+import { Choice } from "./choice.js";
+import { Lane } from "./lane.js";
+import { ask, byId, inUrl, putInUrl, settled } from "./page.js";
+import { iso, SECOND, ticks } from "./times.js";
+import { View } from "./view.js";
 
-const byId = (id) => document.getElementById(id);
-const iso = (time) => new Date(time).toISOString().slice(0, 19) + "Z";
-const toSecond = (time, round = Math.round) => round(time / SECOND) * SECOND;
-const lanes = [...document.querySelectorAll(".timeline")];
-const visible = new Set();
-let view, choice;
+const MANY_ROWS = 30, POLL = 2 * SECOND;
+const visible = new Set(), opened = new Map();
+let lanes = [];
+
+const view = new View({ shortest: 4 * SECOND, moved, rested: drawLanes, all: () => view.show(...whole()) });
+const choice = new Choice(view, () => lanes);
+const rows = () => [...byId("rows").querySelectorAll(".row")];
+const extreme = (pick, key) => pick(...rows().map((row) => Date.parse(row.dataset[key])));
+const watcher = new IntersectionObserver((changes) => {
+  for (const { target, isIntersecting } of changes) visible[isIntersecting ? "add" : "delete"](target);
+  drawLanes();
+}, { rootMargin: "400px" });
 
 function whole() {
-  const first = Math.min(...lanes.map((lane) => Date.parse(lane.dataset.first)));
-  const last = Math.max(...lanes.map((lane) => Date.parse(lane.dataset.last)));
-  const margin = Math.max((last - first) / 100, 2 * SECOND);
+  const first = extreme(Math.min, "first"), last = extreme(Math.max, "last"), margin = Math.max((last - first) / 100, 2 * SECOND);
   return [first - margin, last + margin];
 }
 
-function show(since, before) {
-  const [first, last] = whole(), reach = last - first + DAY;
-  if (before - since < 4 * SECOND || before < first - reach || since > last + reach || before - since > 4 * reach) return;
-  view = { since: toSecond(since, Math.floor), before: toSecond(before, Math.ceil) };
-  view.length = view.before - view.since;
-  byId("view").textContent = `${iso(view.since).slice(0, 10)}, times in UTC`;
-  drawAxis();
-  drawChoice();
-  visible.forEach(drawLane);
-}
-
-const percent = (time) => `${(100 * (time - view.since)) / view.length}%`;
-
-function drawAxis() {
-  const axis = byId("axis"), step = TICKS.find((tick) => view.length / tick < axis.clientWidth / 85) ?? TICKS.at(-1);
+function moved() {
+  const axis = byId("axis"), [first, last] = [view.since, view.before - 1].map((time) => iso(time).slice(0, 10));
+  byId("view").textContent = `${first === last ? first : `${first} to ${last}`}, UTC`;
   axis.replaceChildren();
-  for (let time = Math.ceil(view.since / step) * step; time < view.before; time += step) {
-    const label = axis.appendChild(document.createElement("span"));
-    label.textContent = time % DAY === 0 ? iso(time).slice(0, 10) : iso(time).slice(11, step < MINUTE ? 19 : 16);
-    label.style.left = percent(time);
-    if (label.offsetLeft + label.offsetWidth > axis.clientWidth) label.remove();
+  for (const { time, label } of ticks(view.since, view.before, axis.clientWidth / 95)) {
+    const mark = axis.appendChild(document.createElement("span"));
+    mark.textContent = label;
+    mark.style.left = `${(100 * (time - view.since)) / view.length}%`;
+    if (mark.offsetLeft + mark.offsetWidth > axis.clientWidth) mark.remove();
   }
+  lanes.forEach((lane) => lane.follow(view));
+  choice.draw();
 }
 
-async function drawLane(lane) {
-  const asked = view, bins = Math.max(20, Math.min(600, Math.round(lane.clientWidth / 3)));
-  if (lane.drawn === asked) return;
-  lane.drawn = asked;
-  const query = new URLSearchParams({ source: lane.dataset.source, since: iso(asked.since), before: iso(asked.before), bins });
-  const reply = await fetch(`/archive/coverage.json?${query}`);
-  if (reply.redirected) return location.reload();
-  const found = await reply.json(), remark = lane.parentElement.querySelector(".remark");
-  if (view !== asked) return;
-  remark.textContent = found.error ? ` · ${found.error.detail}` : found.doubt ? ` · ${found.doubt}` : found.judged ? "" : " · zoom in to see gaps";
-  if (found.error) return;
-  const most = Math.max(...found.counts), svg = lane.querySelector("svg");
-  const bars = (values, bar) => values.map((value, bin) => (value ? bar(bin, value) : "")).join("");
-  svg.setAttribute("viewBox", `0 0 ${bins} 100`);
-  svg.querySelector(".data").setAttribute("d", bars(found.counts, (bin, count) => `M${bin} 82h1v${-20 - 57 * Math.sqrt(count / most)}h-1z`));
-  svg.querySelector(".gap").setAttribute("d", bars(found.missing, (bin) => `M${bin} 88h1v12h-1z`));
+function drawLanes() {
+  const shown = view.length ? lanes.filter((lane) => visible.has(lane.element)) : [];
+  return Promise.all(shown.map((lane) => lane.draw(view, byId("rows").dataset.state)));
 }
 
-function drawChoice() {
-  for (const lane of lanes) {
-    const mark = lane.querySelector(".chosen");
-    mark.hidden = lane !== choice?.lane;
-    if (mark.hidden) continue;
-    mark.style.left = percent(Math.min(choice.anchor, choice.head));
-    mark.style.width = percent(view.since + Math.abs(choice.head - choice.anchor));
+// A search shows what it finds, whichever groups are open.
+function filterRows() {
+  const words = byId("find").value.toLowerCase().split(/\s+/).filter(Boolean), areFew = rows().length <= MANY_ROWS;
+  for (const group of byId("rows").children) {
+    const fold = group.querySelector(".fold"), isOpen = !fold || (opened.get(group.dataset.title) ?? areFew);
+    const own = [...group.querySelectorAll(".row")];
+    for (const row of own) row.hidden = words.length ? !words.every((word) => row.dataset.words.toLowerCase().includes(word)) : !isOpen;
+    group.hidden = words.length > 0 && own.every((row) => row.hidden);
+    group.classList.toggle("open", isOpen || words.length > 0);
+    fold?.setAttribute("aria-expanded", group.classList.contains("open"));
   }
+  byId("no-match").hidden = [...byId("rows").children].some((group) => !group.hidden);
 }
-
-function choose(lane, anchor, head) {
-  choice = { lane, anchor: toSecond(anchor), head: toSecond(head) };
-  byId("source").value = lane.dataset.source;
-  byId("since").value = iso(Math.min(choice.anchor, choice.head));
-  byId("before").value = iso(Math.max(choice.anchor, choice.head));
-  drawChoice();
-}
-
-function reveal() {
-  byId("choice").hidden = !choice || choice.anchor === choice.head;
-}
-
-function zoom(factor) {
-  const middle = choice ? (choice.anchor + choice.head) / 2 : view.since + view.length / 2;
-  show(middle - (view.length * factor) / 2, middle + (view.length * factor) / 2);
-}
-
-const pan = (part) => show(view.since + part * view.length, view.before + part * view.length);
 
 function onKey(lane, event) {
   const direction = { ArrowLeft: -1, ArrowRight: 1 }[event.key];
   if (direction) {
-    const from = choice?.lane === lane ? choice : { anchor: view.since, head: view.since };
+    const goesOn = choice.has(lane) && !Number.isNaN(choice.head);
+    const from = goesOn ? choice : { anchor: view.since, head: view.since };
     const head = from.head + direction * Math.max(view.length / 40, SECOND);
-    choose(lane, event.shiftKey ? from.anchor : head, head);
-    reveal();
-    if (head < view.since || head > view.before) pan(direction / 4);
+    choice.set([lane], event.shiftKey ? from.anchor : head, head, choice.has(lane));
+    choice.settle();
+    if (head < view.since || head > view.before) view.pan(direction / 4);
   } else if (["+", "=", "-"].includes(event.key) && !event.ctrlKey && !event.metaKey) {
-    zoom(event.key === "-" ? 2 : 0.5);
+    view.zoom(event.key === "-" ? 2 : 0.5, choice.hasSpan ? (choice.anchor + choice.head) / 2 : undefined);
   } else if (event.key === "Enter" && !byId("choice").hidden) {
     byId("choice").submit();
+  } else if (event.key === "Escape") {
+    choice.clear();
   } else {
     return;
   }
   event.preventDefault();
 }
 
-function attach(lane) {
-  const timeAt = (event) => {
-    const box = lane.getBoundingClientRect();
-    return view.since + view.length * Math.min(1, Math.max(0, (event.clientX - box.left) / box.width));
-  };
-  lane.addEventListener("pointerdown", (event) => {
-    lane.setPointerCapture(event.pointerId);
-    choose(lane, timeAt(event), timeAt(event));
-  });
-  lane.addEventListener("pointermove", (event) => lane.hasPointerCapture(event.pointerId) && choose(lane, choice.anchor, timeAt(event)));
-  lane.addEventListener("pointerup", reveal);
-  lane.addEventListener("keydown", (event) => onKey(lane, event));
+function showTip(lane, event) {
+  const tip = byId("tip");
+  tip.textContent = lane.readOut(view.timeAt(lane.element, event));
+  tip.hidden = false;
+  tip.style.left = `${Math.max(0, Math.min(event.clientX + 12, document.documentElement.clientWidth - tip.offsetWidth - 4))}px`;
+  tip.style.top = `${event.clientY - tip.offsetHeight - 14}px`;
 }
 
-if (lanes.length) {
-  const watcher = new IntersectionObserver((changes) => {
-    for (const { target, isIntersecting } of changes) visible[isIntersecting ? "add" : "delete"](target);
-    visible.forEach(drawLane);
-  }, { rootMargin: "800px" });
-  const actions = {
-    in: () => zoom(0.5),
-    out: () => zoom(2),
-    earlier: () => pan(-0.5),
-    later: () => pan(0.5),
-    all: () => show(...whole()),
-    zoom: () => {
-      const margin = Math.max(Math.abs(choice.head - choice.anchor) / 10, 2 * SECOND);
-      show(Math.min(choice.anchor, choice.head) - margin, Math.max(choice.anchor, choice.head) + margin);
-    },
+// The lanes from one down or up to a height on the screen.
+function reaching(lane, y) {
+  const { top, bottom } = lane.element.getBoundingClientRect();
+  const isPassed = ({ element }) => {
+    const box = element.getBoundingClientRect();
+    return box.height > 0 && box.bottom > Math.min(top, y) && box.top < Math.max(bottom, y);
   };
-  for (const [id, action] of Object.entries(actions)) byId(id).addEventListener("click", action);
-  addEventListener("resize", drawAxis);
-  show(...whole());
-  lanes.forEach((lane) => (attach(lane), watcher.observe(lane)));
+  return [lane, ...lanes.filter(isPassed)];
 }
+
+function attach(lane) {
+  const { element } = lane;
+  let anchor, kept;
+  element.addEventListener("pointerdown", (event) => {
+    if (event.button) return;
+    element.setPointerCapture(event.pointerId);
+    anchor = view.timeAt(element, event);
+    kept = choice.has(lane) ? new Set(choice.sources) : new Set();
+  });
+  element.addEventListener("pointermove", (event) => {
+    showTip(lane, event);
+    if (!element.hasPointerCapture(event.pointerId)) return;
+    choice.sources = new Set(kept);
+    choice.set(reaching(lane, event.clientY), anchor, view.timeAt(element, event), true);
+  });
+  element.addEventListener("pointerup", () => choice.settle());
+  element.addEventListener("pointercancel", () => choice.takeFromUrl()); // the finger was scrolling the page
+  element.addEventListener("pointerleave", () => (byId("tip").hidden = true));
+  element.addEventListener("keydown", (event) => onKey(lane, event));
+  lane.box?.addEventListener("change", () => choice.tick(lane, lane.box.checked));
+  view.takeWheel(element);
+  watcher.observe(element);
+}
+
+function takeRows() {
+  watcher.disconnect();
+  visible.clear();
+  lanes = [...byId("rows").querySelectorAll(".timeline")].map((element) => new Lane(element));
+  lanes.forEach(attach);
+  for (const fold of byId("rows").querySelectorAll(".fold")) {
+    fold.addEventListener("click", () => {
+      opened.set(fold.closest(".group").dataset.title, fold.getAttribute("aria-expanded") !== "true");
+      filterRows();
+    });
+  }
+  byId("archive").hidden = !lanes.length;
+  byId("empty").hidden = lanes.length > 0;
+}
+
+function takeFromUrl() {
+  byId("find").value = inUrl().get("find") ?? "";
+  filterRows();
+  if (lanes.length && (view.takeFromUrl() || view.move(...whole()))) drawLanes();
+  choice.takeFromUrl();
+}
+
+// A view that shows the archive's end goes on showing it: it grows if it shows everything, and else it slides.
+function takeNews(fresh) {
+  const [first, last] = [extreme(Math.min, "first"), extreme(Math.max, "last")], newRows = [...fresh.querySelectorAll(".row")];
+  const names = (some) => some.map((row) => row.dataset.words).join();
+  if (names(newRows) === names(rows())) {
+    rows().forEach((row, place) => Object.assign(row.dataset, newRows[place].dataset));
+    byId("rows").dataset.state = fresh.dataset.state;
+  } else {
+    byId("rows").replaceWith(fresh);
+    takeRows();
+    takeFromUrl();
+  }
+  const latest = extreme(Math.max, "last");
+  if (view.since <= last && last <= view.before && view.before <= latest) {
+    const step = latest - view.before + view.length / 10;
+    view.move(view.since + (view.since <= first ? 0 : step), view.before + step);
+    if (inUrl().has("since")) view.rest(false);
+  }
+  return drawLanes();
+}
+
+// A large archive is asked less often.
+async function watch() {
+  const started = Date.now(), { state } = document.hidden ? {} : await ask("/archive/state.json", {});
+  if (state && state !== byId("rows").dataset.state) {
+    const text = await fetch("/archive").then((reply) => reply.text(), () => "");
+    const fresh = new DOMParser().parseFromString(text, "text/html").getElementById("rows");
+    if (fresh) await takeNews(fresh);
+  }
+  setTimeout(watch, Math.max(POLL, 10 * (Date.now() - started)));
+}
+
+byId("find").addEventListener("input", filterRows);
+byId("find").addEventListener("input", settled(() => putInUrl({ find: byId("find").value || null }, false)));
+byId("clear").addEventListener("click", () => choice.clear());
+byId("zoom").addEventListener("click", () => {
+  const [since, before] = choice.span, margin = Math.max((before - since) / 10, 2 * SECOND);
+  view.show(since - margin, before + margin);
+});
+addEventListener("popstate", takeFromUrl);
+addEventListener("resize", settled(() => view.length && (moved(), drawLanes())));
+takeRows();
+takeFromUrl();
+setTimeout(watch, POLL);

@@ -1,0 +1,75 @@
+"""A page of packets, and one of them in full."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from dds_server.archive.query.listing import packet_rows
+from dds_server.archive.query.recent import up_to_date
+from dds_server.archive.storage.scan import Selection
+from dds_server.archive.storage.snapshot import Snapshot
+from dds_server.config.profile import Profile
+from dds_server.formats.esa.ddsheader import ClusterHeader, TelemetryHeader
+from dds_server.formats.times import format_time
+from dds_server.model.filters import window
+from dds_server.model.records import Rows
+from dds_server.model.refusal import Reason, Refusal
+from dds_server.model.source import Kind
+from dds_server.service.core import Service
+from dds_server.service.requests.browsing import open_source, pay
+
+PAGE = 50
+MAX_PAGES = 100_000
+
+_QUALITIES = {0: "good", 1: "inaccurate", 2: "bad"}
+
+
+def _page(batches: Iterable[Rows], first: int) -> Iterator[Rows]:
+    seen = 0
+    for rows in batches:
+        if len(wanted := rows[max(first - seen, 0) : first + PAGE - seen]):
+            yield wanted
+        if (seen := seen + len(rows)) >= first + PAGE:
+            return
+
+
+def _values(view: Snapshot, profile: Profile, data: bytes, row: Any) -> dict[str, Any] | None:
+    from dds_server.archive.query.explaining import values_in  # only what needs a database pays for its loaders
+    from dds_server.archive.query.values import Reader
+    from dds_server.config.parametersources import database_of
+
+    try:
+        database = database_of(profile)
+    except Refusal:
+        return {"kind": "The parameter database cannot be loaded; tell the operator", "parameters": []}
+    return values_in(database, Reader(view, profile.packets, database), data, int(row["time"]), int(row["received"]))
+
+
+def packet_list(
+    service: Service, account: str, label: str, span: tuple[int | None, int | None], page: int, chosen: int | None
+) -> dict[str, Any]:
+    """Pages and packets count from 1. The quota pays for the DDS header of each, and for all of the chosen one."""
+    config, first = service.config(), (page - 1) * PAGE
+    named = config.sources.find(label)
+    if named.kind != Kind.RECORDS:
+        raise Refusal(Reason.WRONG_COMBINATION, f"{named.label} has no packets to list", "source")
+    source = open_source(service, account, named.data_type, named.name, named.spacecraft)
+    kind, selection = ClusterHeader if source.spacecraft else TelemetryHeader, Selection(source.streams, window(*span))
+    with up_to_date(service.store, config) as view:
+        total, scan = view.totals(selection).count, view.scan(selection)
+        found = [
+            pair
+            for records in scan.records(_page(scan.rows(), first))
+            for pair in zip(records.rows, records.each(), strict=True)
+        ]
+        records = [(kind.unpack(data[: kind.SIZE]), data[kind.SIZE :]) for _, data in found]
+        lines, shown = packet_rows(records, config.profile), None
+        for number, (line, (row, _), (header, body)) in enumerate(zip(lines, found, records, strict=True), first + 1):
+            line |= {"number": number, "p1": int(row["p1"]), "p2": int(row["p2"])}
+            line |= {"quality": _QUALITIES.get(header.quality, str(header.quality))}
+            if number == chosen:
+                values = _values(view, config.profile, body, row) if config.profile.parameters else None
+                more = {"received": format_time(int(row["received"])), "header": vars(header), "decoded": values}
+                shown = line | more | {"octets": body}
+    pay(service, account, len(lines) * kind.SIZE + sum(line["size"] for line in lines if line["number"] == chosen))
+    pages = min(-(-total // PAGE), MAX_PAGES)
+    return {"source": source.label, "total": total, "page": page, "pages": pages, "lines": lines, "shown": shown}
