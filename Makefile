@@ -11,7 +11,7 @@ demo: .venv/.installed
 
 test: .venv/.dev $(YAMCS)
 	$(BIN)/python -m compileall -q src
-	$(BIN)/pytest -n 6 --dist worksteal
+	$(BIN)/pytest -n 5 --dist worksteal
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
@@ -26,7 +26,7 @@ oldest: .venv/.dev
 	$(PYTHON) -m venv --clear .venv-oldest
 	$(BIN)/python .ci/oldest.py > .venv-oldest/constraints.txt
 	.venv-oldest/bin/pip install --quiet --constraint .venv-oldest/constraints.txt --editable '.[dev]'
-	.venv-oldest/bin/pytest -n 4
+	.venv-oldest/bin/pytest -n 5 --dist worksteal
 
 SECONDS = 600
 fuzz: .venv/.dev

@@ -1,3 +1,5 @@
+import gc
+
 import pytest
 from hypothesis import HealthCheck, settings
 
@@ -16,6 +18,10 @@ copy_new_databases()
 
 def pytest_addoption(parser):
     parser.addoption("--postgresql", action="store_true", help="give every test's site PostgreSQL")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # else each full collection walks all that the tests have imported
 
 
 def pytest_generate_tests(metafunc):

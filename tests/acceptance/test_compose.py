@@ -13,6 +13,7 @@ import yaml
 from dds_server.client import DropBox, build_request
 from tests.support import wire
 from tests.support.machine import ROOT, free_port, program
+from tests.support.manual import blocks
 from tests.support.receivers import running
 
 
@@ -50,12 +51,10 @@ def test_the_composed_services_deliver(postgresql, tmp_path):
             *[("worker", web)] * services["worker"]["deploy"]["replicas"],
         ):
             stack.enter_context(running([local(word) for word in services[name]["command"]], port, **options))
-        added = run(
-            "dds", "account", "add", "TEAM", "--sources", "*", "--target", "ftp://receiver:2122/", input="a\nb\n"
-        )
-        assert added.returncode == 0, added.stderr
-        (tmp_path / "pass.bin").write_bytes(b"".join(wire.series(820, 10)))
-        assert run("dds", "ingest", "pass.bin").returncode == 0
+        (tmp_path / "received/packets.bin").write_bytes(b"".join(wire.series(820, 10)))
+        for line in re.findall(r"exec front (.*)", blocks("docs/nodes.md", "sh")[0]):
+            done = run(*line.split(), input="a\nb\n")
+            assert done.returncode == 0, done.stderr
         box = DropBox(f"ftp://127.0.0.1:{ftp}", "TEAM", "a", "b", arrivals=tmp_path / "received")
         with box.fetch(build_request(820), timeout=60) as response:
             assert [packet.data for packet in response] == wire.series(820, 10)

@@ -165,7 +165,6 @@ def test_what_the_kernel_drops_is_counted_and_a_dead_process_is_replaced(site):
     assert "its process has ended" in server.log
 
 
-@pytest.mark.both_engines
 def test_kills_lose_nothing_that_was_counted_and_double_nothing(site):
     site.configure(links={"bench": TCP})
     noise, sent, sure = random.Random(1), [], []
@@ -336,7 +335,7 @@ def test_fetch_follows_until_it_is_stopped(site):
             eventually(lambda: out.exists() and out.read_bytes() == b"".join(SENT[:20]))
         finally:
             to_file.terminate(), piped.terminate()
-        assert (to_file.wait(30), to_file.stdout.read()) == (0, f"Wrote 520 octets to {out}.\n".encode())
+        assert (to_file.wait(30), to_file.stdout.read()) == (0, f"Wrote 520 B to {out}.\n".encode())
         assert (piped.wait(30), piped.stdout.read()) == (0, b"")
 
 

@@ -44,3 +44,8 @@ def eventually(condition, what="the condition", patience=60):
 def is_listening(port):
     with socket.socket() as probe:
         return probe.connect_ex(("127.0.0.1", port)) == 0
+
+
+def seeds(usual):
+    """$DDS_SEEDS asks for more."""
+    return range(int(os.environ.get("DDS_SEEDS", usual)))

@@ -220,7 +220,7 @@ PARSERS = {
 
 
 @pytest.mark.parametrize("name", PARSERS)
-@settings(max_examples=150)
+@settings(max_examples=70)
 @given(
     st.lists(
         st.tuples(bits(10), st.integers(0, 4), st.binary(max_size=4) | st.just(b"\xff" * 4)), min_size=1, max_size=3

@@ -172,11 +172,11 @@ def parse_size(text: str) -> int:
 
 def format_size(octets: int) -> str:
     """
-    >>> format_size(999), format_size(2_005_067)
-    ('999 B', '2.0 MB')
+    >>> format_size(999), format_size(2_005_067), format_size(999_996_500)
+    ('999 B', '2.0 MB', '1.0 GB')
     """
     for unit in ("TB", "GB", "MB", "kB"):
-        if octets >= _SIZE_UNITS[unit.lower()]:
+        if round(octets / _SIZE_UNITS[unit.lower()], 4) >= 1:
             return f"{octets / _SIZE_UNITS[unit.lower()]:.1f} {unit}"
     return f"{octets} B"
 

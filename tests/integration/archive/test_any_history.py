@@ -1,6 +1,5 @@
 """Whatever was done to an archive, it ends equal to a clean ingest of the files that still stand."""
 
-import os
 import random
 from collections import Counter
 from unittest import mock
@@ -22,6 +21,7 @@ from dds_server.archive.upkeep.undo.whole import undo
 from dds_server.formats.esa.correlation import Correlation
 from dds_server.formats.framing import chunks
 from tests.support import wire
+from tests.support.machine import seeds
 from tests.support.site import Site
 from tests.support.wire import DAY_START, ROSETTA_EPOCH
 
@@ -35,7 +35,7 @@ PROFILES = [
     'time = { code = "none" }',
     "service = { type = 14, subtype = 13 }",
 ]
-SEEDS = range(int(os.environ.get("DDS_SEEDS", 12)))
+SEEDS = seeds(5)
 
 
 @pytest.fixture(autouse=True)

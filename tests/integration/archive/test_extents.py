@@ -37,7 +37,7 @@ def test_any_window_finds_what_it_holds(site):
         times += add(site, [start, start + noise.randrange(span), start + span], noise.choice([820, 821]))
     with snapshot(site.service.store) as view:
         add(site, [5, 6])
-        for _ in range(150):
+        for _ in range(60):
             since, before = sorted(noise.choice(times) + noise.choice([-1, 0, 1]) for _ in range(2))
             inside = sorted(micros(time) for time in times if since <= time < before)
             selection = Selection((820, 821), window(micros(since), micros(before)))

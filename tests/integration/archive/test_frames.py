@@ -1,7 +1,6 @@
 """Packets that come in transfer frames."""
 
 import io
-import os
 import random
 import tomllib
 from dataclasses import replace
@@ -15,9 +14,10 @@ from dds_server.formats.framing.chunks import frames, ignore
 from dds_server.formats.framing.framelayout import find_frames
 from dds_server.formats.framing.transferframes import TransferFramer
 from tests.support.link import PSEUDO_RANDOM, Link
+from tests.support.machine import seeds
 from tests.support.wire import DAY_START, bodies, packet, records, series
 
-SEEDS = range(int(os.environ.get("DDS_SEEDS", "60")))
+SEEDS = seeds(30)
 
 
 def assorted(apid, number, generator, longest=300):

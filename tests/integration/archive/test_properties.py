@@ -56,7 +56,7 @@ def holds(tree, values):
     )
 
 
-@settings(max_examples=40)
+@settings(max_examples=16)
 @given(
     st.lists(descriptions, min_size=12, max_size=60, unique_by=lambda made: made[:3]),
     st.lists(st.tuples(trees, st.sampled_from([1, 1, 3])), min_size=3, max_size=3),

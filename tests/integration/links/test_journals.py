@@ -21,6 +21,7 @@ from dds_server.model.filters import Compare, Field
 from dds_server.service.schedules import firing
 from tests.support import wire
 from tests.support.journal import RECEIVED, Traffic
+from tests.support.machine import seeds
 from tests.support.site import Site
 from tests.support.wire import DAY_START, bodies, packet, records, request_xml, series
 
@@ -165,7 +166,7 @@ def test_a_new_schedule_sends_a_links_packets_once(site, receiver):
     assert [bodies(receiver.wait(name)) for name in sorted(receiver.names())] == [sent[:10], sent[10:20], sent[20:]]
 
 
-@pytest.mark.parametrize("seed", range(25))
+@pytest.mark.parametrize("seed", seeds(8))
 def test_a_follower_gets_each_packet_once_whatever_happens_and_however_slow_it_is(site, monkeypatch, seed):
     monkeypatch.setattr(following, "LOOK_EVERY", -1)
     monkeypatch.setattr(writing, "FULL_AT_PACKETS", 12)

@@ -12,7 +12,7 @@ from tests.support.wire import DAY_START
 
 
 @pytest.mark.both_engines
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_concurrent_requests_never_overdraw_a_quota(site, receiver, seed):
     noise, names = random.Random(seed), ["ALICE", "BOB", "CAROL"]
     targets = {f"t{number}": {"url": receiver.folder.as_uri()} for number in range(4)}

@@ -68,7 +68,7 @@ async function search() {
   const words = byId("search").value, reply = await ask("/parameters/search.json", { search: words });
   if (words !== byId("search").value) return;
   const items = (reply.found ?? []).map(({ name, description, unit, apids }) => {
-    const item = fromTemplate("choice"), box = item.querySelector("input");
+    const item = fromTemplate("offer"), box = item.querySelector("input");
     Object.assign(box, { value: name, checked: plots.has(name) });
     box.addEventListener("change", () => choose(name, box.checked));
     item.querySelector("b").textContent = name;

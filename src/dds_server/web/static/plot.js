@@ -120,7 +120,7 @@ export class Plot {
     return {
       width,
       height: states ? 50 + 22 * Math.max(states.length, 1) : 200,
-      padding: [8, 24, 0, 0],
+      padding: [8, 40, 0, 0],
       legend: { show: false },
       cursor: { y: false, points: { show: false }, sync: { key: "plots" }, drag: { setScale: false, dist: 4 }, bind: { dblclick: () => null } },
       scales: { x: { time: false }, y: states ? { range: [-0.5, states.length - 0.5], dir: -1 } : {} },
