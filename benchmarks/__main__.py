@@ -26,6 +26,7 @@ MEASURES = (
     "auxiliary",
     "full_queues",
     "parameters",
+    "client_table",
 )
 
 

@@ -115,6 +115,16 @@ class Bench:
             require(b"".join(packet.data for packet in response) == expected.tobytes(), "the delivered packets")
         return seconds
 
+    def client_table(self):
+        self.site.run("export", ALL, "--out", self.out)
+
+        def rows():
+            with Response(self.out, service=(7, 8)) as response:
+                return len(response.table())
+
+        (seconds,) = in_turn(self.rounds, lambda n: rig.seconds_for(rows, giving=self.uniform.count))
+        yield "The client's table of the uniform packets", f"{seconds:.2f} s", "under 1 s", seconds < 1
+
     def ftp(self):
         with self.site.serving(), self.site.login() as ftp:
             self.delivered(ftp, 100, self.rows[::10])
