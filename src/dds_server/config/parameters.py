@@ -20,4 +20,5 @@ class Parameters(Table):
         return self
 
     def files(self) -> list[Path]:
+        """For a backup, so the tables of a MIB that we do not read are among them."""
         return [*self.xtce, *(self.mib.glob("*.[dD][aA][tT]") if self.mib else ())]

@@ -325,3 +325,13 @@ def test_packets_whose_service_was_misread_at_ingest_are_still_found(site):
     site.ingest(packets("07"))
     write_mib(site, pcf=[pcf("V")], plf=[["V", 1, 18, 0]])
     assert column(exported(site, "V"), "V") == ["7"]
+
+
+def test_a_lost_point_of_a_curve_and_a_guessed_encoding_are_named(site):
+    curve = {"caf": [["C", "", "R", "U", "D", "", 3]], "cap": [["C", 0, 0], ["C.", 5, 1], ["C", 10, 100]]}
+    write_mib(site, pcf=[pcf("T", curve="C")], plf=[["T", 1, 18, 0]], **curve)
+    site.file("mib/vdf.dat", "Kühl".encode("cp1252"))
+    said = site.dds("check").out
+    assert "caf.dat, line 1, column 7 (NCURVE): the curve should have 3 points, and cap has 2" in said
+    assert "cap.dat, line 2, column 1 (NUMBR): caf has no curve C." in said
+    assert "vdf.dat: the text is not UTF-8, and was read as Windows-1252" in said

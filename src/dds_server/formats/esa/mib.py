@@ -3,7 +3,7 @@
 import csv
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -117,7 +117,7 @@ def _is_heading(cells: list[str], table: str) -> bool:
     return names == list(COLUMNS[table])[:2]
 
 
-def rows(path: Path | None, table: str) -> Iterator[Row]:
+def rows(path: Path | None, table: str, warn: Callable[[str], None] = lambda warning: None) -> Iterator[Row]:
     """Cells are divided by tabs. A table whose first row has none may use semicolons or commas."""
     if path is None:
         return
@@ -126,6 +126,8 @@ def rows(path: Path | None, table: str) -> Iterator[Row]:
             reading, separator, is_first = choose_reading(file), "", True
         except FormatError as error:
             raise FormatError(f"{path.name}: {error}") from None
+        if reading.guess:
+            warn(f"{path.name}: {reading.guess}")
         for number, line in enumerate(lines_of(file, reading, LONGEST_LINE), 1):
             if line is None or "\0" in line:
                 raise FormatError(f"{path.name}, line {number}, column 1: this is no line of a table")

@@ -30,6 +30,8 @@ class Calibrations:
         for table in ("caf", "mcf", "lgf"):
             for row in tables.rows(table):
                 self._add_numerical(table, row, points)
+        for name in sorted(points.keys() - self._numerical.keys()):
+            tables.remark(f"{points[name][0].place('NUMBR')}: caf has no curve {name}, so these points are not used")
         for name, rows in self._grouped("txp").items():
             try:
                 self._textual[name] = States(tuple(map(_state, rows)))
@@ -49,12 +51,18 @@ class Calibrations:
         try:
             if table == "caf":
                 found = _curve(row, points.get(name, []))
+                self._count_points(row, len(points.get(name, [])))
             else:
                 found = _Numerical(Logarithmic(_polynomial(row)) if table == "lgf" else _polynomial(row))
         except FormatError as error:
             found = self._tables.note(error)
         if self._numerical.setdefault(name, found) != found:
             self._numerical[name] = f"{row.place(column)}: another calibration is called {name} too"
+
+    def _count_points(self, row: Row, count: int) -> None:
+        """Real databases let this number go stale, so it stops nothing."""
+        if (stated := row.text("NCURVE")).isdecimal() and len(stated) < 10 and int(stated) > count:
+            self._tables.remark(f"{row.place('NCURVE')}: the curve should have {stated} points, and cap has {count}")
 
     def find(self, row: Row, column: str, is_textual: bool, extrapolates: bool) -> Found:
         name = row.key(column)

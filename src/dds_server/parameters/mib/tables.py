@@ -14,7 +14,10 @@ class Tables:
         self.findings = Findings()
 
     def rows(self, table: str) -> Iterator[Row]:
-        return rows(self.paths.get(table), table)
+        return rows(self.paths.get(table), table, self.remark)
+
+    def remark(self, text: str) -> None:
+        self.findings.remarks[text] = None
 
     def note(self, error: FormatError) -> str:
         self.findings.faults[str(error)] = None
