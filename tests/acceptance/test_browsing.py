@@ -39,7 +39,7 @@ def test_the_view_follows_the_wheel_the_url_and_the_archive(site, page):
     page.go_back()
     expect(zoomed).to_contain_text("90% complete")
     page.goto(f"{server.url}/archive?since={iso(DAY_START + 550)}&before={iso(DAY_START + 650)}")
-    expect(zoomed).to_have_text("50 in view · 50% complete")
+    expect(zoomed).to_have_text("50 in view · about 50% complete")
     site.ingest([*sent[550:600], *series(822, 5, DAY_START + 600)], name="late")
     expect(zoomed).to_have_text("100 in view · 100% complete")
     expect(remark(page, 822)).to_contain_text("5 in view")

@@ -115,3 +115,11 @@ def test_schemathesis_finds_the_api_as_it_is_described(server, tmp_path):
     fields = document["paths"]["/api/v1/requests"]["post"]["requestBody"]["content"]["application/json"]["schema"]
     assert all("type" in field or "anyOf" in field for field in fields["properties"].values())
     assert "HTTPValidationError" not in document["components"]["schemas"]
+
+
+def test_notes_count_all_gaps_and_an_estimate_has_the_size_of_the_xml(site):
+    site.ingest([one for number, one in enumerate(series(820, 900)) if number % 3 != 1])
+    with Client(site.serve().url, "ALICE", PASSWORD) as dds, dds.packets([820.0]) as response:
+        *named, rest = response.notes
+        assert rest == f"and {300 - len(named)} more gaps"
+        assert dds.estimate(820, format="edds")["size"] == len(site.export(820, "--format", "edds"))

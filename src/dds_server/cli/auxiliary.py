@@ -79,5 +79,5 @@ def list_files(
     if json:
         as_json(rows)
     else:
-        columns = ["source", "name", "release", "issue", "valid_from", "valid_until", "size", "latest", "arrival"]
-        table(rows, columns, "There are no such files.")
+        columns = ["source", "name", "release", "issue", "valid_from", "valid_until", "size", "latest", "ingest"]
+        table((row | {"ingest": row["arrival"]} for row in rows), columns, "There are no such files.")

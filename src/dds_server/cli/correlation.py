@@ -1,5 +1,6 @@
 """`dds correlation`: time correlations."""
 
+import shlex
 from pathlib import Path
 from typing import Annotated
 
@@ -108,8 +109,8 @@ def list_correlations(config: ConfigFile = None, json: Json = False) -> None:
         as_json(rows)
     else:
         table(
-            rows,
-            ["valid_from", "gradient", "offset", "deviation", "generated", "arrival"],
+            (row | {"ingest": row["arrival"]} for row in rows),
+            ["valid_from", "gradient", "offset", "deviation", "generated", "ingest"],
             "There are none; the profile's epoch dates packets.",
         )
 
@@ -148,5 +149,8 @@ def remove(
         warn("Another ingest brought it too, so it stays in force. `dds correlation list` names that ingest.")
     else:
         say(f"{'Would remove' if dry_run else 'Removed'} the correlation from {format_time(time)}.")
+        for outcome in outcomes:
+            if outcome.saved:
+                say(f"  It is saved. To bring it back: {shlex.join(outcome.restore)}")
         say("Stored times stay until `dds archive redate`.")
     raise typer.Exit(PARTLY * any(outcome.kept for outcome in outcomes))

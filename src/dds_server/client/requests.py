@@ -18,7 +18,9 @@ Sources = int | str | Iterable[int | str]
 
 
 def source_text(source: Sources) -> str:
-    return ",".join(map(str, source)) if isinstance(source, Iterable) and not isinstance(source, str) else str(source)
+    if isinstance(source, Iterable) and not isinstance(source, str):
+        return ",".join(map(source_text, source))
+    return re.sub(r"^(-?\d+)\.0$", r"\1", str(source))  # a column of pandas may hold an APID as a float
 
 
 def as_fields(values: Mapping[str, Any]) -> dict[str, Any]:

@@ -250,7 +250,7 @@ class Response:
             facts.append(f"APID {format_numbers(apids.tolist())}")
         if len(times := rows["time"][~np.isnat(rows["time"])].view(np.int64)):
             facts.append(f"{format_time(int(times.min()))} to {format_time(int(times.max()))}")
-        return f"<Response: {', '.join(facts + [f'{len(self.notes)} notes'] * bool(self.notes))}>"
+        return f"<Response: {', '.join(facts + ['with notes'] * bool(self.notes))}>"
 
     def __iter__(self) -> Iterator[Packet]:
         kind = self._header_kind() if self.size else None

@@ -90,7 +90,7 @@ class Sources:
             hint = (
                 "; the profile lists auxiliary sources as [auxiliary.NAME]"
                 if is_word
-                else "; an APID runs from 0 to 2047"
+                else "; an APID runs from 0 to 2047, and a range from low to high"
             )
         return Refusal(Reason.UNKNOWN_SOURCE, f"{self.profile.name} has no source {quote(name)}{hint}", "source")
 

@@ -53,6 +53,11 @@ def as_edds(result: Result, profile: Profile) -> Result:
             sent += len(records.rows)
         yield edds.CLOSING
 
+    return replace(result, payload=Payload(xml_size(count, bare.size), chunks), bare=None)
+
+
+def xml_size(count: int, octets: int) -> int:
+    """Of so many packets, which have so many octets together."""
     digits = sum(count - 10**power + 1 for power in range(len(str(count))))
-    size = len(edds.OPENING + edds.CLOSING) + count * len(edds.ELEMENT.format("", "", "")) + digits
-    return replace(result, payload=Payload(size + 2 * (bare.size + count * edds.HEADER_SIZE), chunks), bare=None)
+    markup = len(edds.OPENING + edds.CLOSING) + count * len(edds.ELEMENT.format("", "", "")) + digits
+    return markup + 2 * (octets + count * edds.HEADER_SIZE)

@@ -133,15 +133,19 @@ class Sequence:
         return not was_reset and room < missing + COUNTS * 3 // 4
 
     def _fits(self, run: _Run, at: int) -> bool:
-        """Whether a run that comes out of turn has only counts that no other has."""
+        """Whether a run that comes out of turn belongs in a hole: it has only counts that no other has."""
         runs = self._runs
         if at == len(runs) or run.last.number >= runs[at].first.number:
             return False
-        return (
-            run.first.number > runs[at - 1].last.number
-            if at
-            else runs[0].first.number - run.last.number <= _OUT_OF_TURN
-        )
+        short_of_next = runs[at].first.number - run.last.number
+        past_previous = run.first.number - runs[at - 1].last.number if at else None
+        fills_the_hole = short_of_next == past_previous == 1
+        if not fills_the_hole and self._could_wrap_in(run.first.time - runs[at].first.time):
+            return False  # it is from the count's next time round, and lies in the hole by chance
+        return short_of_next <= _OUT_OF_TURN if past_previous is None else past_previous > 0
+
+    def _could_wrap_in(self, span: int) -> bool:
+        return span * self._steps > self._elapsed * HALF > 0
 
     def _close_oldest(self) -> Gap:
         before, after = self._runs.pop(0).last, self._runs[0].first

@@ -96,7 +96,9 @@ def estimate_request(
     request: Request, service: Core, caller: ApiCaller, source: Source, since: Since = None, before: Before = None
 ) -> dict[str, Any]:
     """The count and size of what /packets would give; when that is nothing, the nearest times with data."""
-    submission = as_submission(service, {key: value for key, value in arguments(request).items() if key != "format"})
+    fields = arguments(request)
+    as_xml = {"edds": "true"} if fields.pop("format", "").lower() == "edds" else {}
+    submission = as_submission(service, fields | as_xml)
     if submission.refusal:
         raise submission.refusal
     return estimate.estimate(service, caller.name, submission.request)

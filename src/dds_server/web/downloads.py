@@ -2,6 +2,7 @@
 
 import json
 import logging
+import re
 from collections.abc import Callable, Generator
 from contextlib import suppress
 from itertools import islice
@@ -161,12 +162,21 @@ def service_header(service: Service) -> dict[str, str]:
 
 
 def _notes_header(notes: tuple[str, ...]) -> dict[str, str]:
-    """A JSON list, which is ASCII on one line."""
+    """A JSON list, which is ASCII on one line. Proxies limit its length, so the last notes may only be counted."""
     kept = list(notes)
     while len(json.dumps(kept)) > _LONGEST_NOTES:
         kept.pop()
-    left_out = len(notes) - len(kept)
-    return {"x-dds-notes": json.dumps(kept + [f"and {left_out} more notes"] * bool(left_out))} if notes else {}
+    if left_out := notes[len(kept) :]:
+        kept.append(_summed_up(left_out))
+    return {"x-dds-notes": json.dumps(kept)} if notes else {}
+
+
+def _summed_up(notes: tuple[str, ...]) -> str:
+    """One of them may stand for many itself."""
+    sums = [re.fullmatch(r"and (\d+) more (gaps|notes)", note) for note in notes]
+    count = sum(int(found[1]) if found else 1 for found in sums)
+    are_gaps = all(note.startswith("gap in ") or note.endswith(" more gaps") for note in notes)
+    return f"and {count} more {'gaps' if are_gaps else 'notes'}"
 
 
 def at_once(

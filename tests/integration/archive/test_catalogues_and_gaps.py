@@ -73,6 +73,12 @@ def test_gaps_are_judged_by_sequence_count(site, counts, expected):
     assert holes(site, 820) == expected
 
 
+def test_a_packet_from_the_counts_next_time_round_fills_no_old_hole(site):
+    numbers = [*range(100), *range(110, 200), *range(16384 + 105, 16384 + 110), *range(16384 + 300, 16384 + 400)]
+    site.ingest([packet(820, number % 16384, DAY_START + number) for number in numbers])
+    assert holes(site, 820) == [(99, 110, 10), (199, 105, None), (109, 300, 190)]
+
+
 def test_a_request_is_told_of_the_gaps_inside_its_window_only(site, receiver):
     packets = series(820, 100)
     site.ingest(packets[:20] + packets[25:60] + packets[70:])

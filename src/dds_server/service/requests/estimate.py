@@ -6,6 +6,8 @@ from typing import Any
 from dds_server.archive.query import retrieval, telemetry
 from dds_server.archive.query.question import Query
 from dds_server.archive.query.recent import up_to_date
+from dds_server.dialects.edds import xml_size
+from dds_server.formats.esa.ddsheader import TelemetryHeader
 from dds_server.model.refusal import Refusal
 from dds_server.model.request import Request
 from dds_server.model.source import Kind
@@ -19,7 +21,7 @@ _UNITS = {Kind.RECORDS: "packets", Kind.COMMANDS: "commands", Kind.FILES: "files
 
 
 def estimate(service: Service, account: str, request: Request) -> dict[str, Any]:
-    """Raises the Refusal that the request would get, but for those of quota and of no data."""
+    """The size is what the quota counts. Raises the Refusal that the request would get, unless for quota or no data."""
     config, now = service.config(), service.clock()
     source = rules.check_request(config, config.settings.accounts[account], request, now)
     query, is_catalogue = query_of(request, source, now), request.catalogue or source.kind == Kind.CATALOGUE
@@ -33,6 +35,9 @@ def estimate(service: Service, account: str, request: Request) -> dict[str, Any]
     size = sum(entry.size for entry in entries)
     if is_catalogue and entries:
         size = len(service.dialect.catalogue(entries, config.profile))
+    elif request.edds and entries:
+        count = sum(entry.count for entry in entries)
+        size = xml_size(count, size - count * TelemetryHeader.SIZE)
     with service.database.read() as connection:
         remaining = allowance(connection, config, account, now).remaining
     return {

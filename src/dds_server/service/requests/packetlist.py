@@ -48,7 +48,7 @@ def packet_list(
     service: Service, account: str, label: str, span: tuple[int | None, int | None], page: int, chosen: int | None
 ) -> dict[str, Any]:
     """Pages and packets count from 1. The quota pays for the DDS header of each, and for all of the chosen one."""
-    config, first = service.config(), (page - 1) * PAGE
+    config = service.config()
     named = config.sources.find(label)
     if named.kind != Kind.RECORDS:
         raise Refusal(Reason.WRONG_COMBINATION, f"{named.label} has no packets to list", "source")
@@ -56,6 +56,9 @@ def packet_list(
     kind, selection = ClusterHeader if source.spacecraft else TelemetryHeader, Selection(source.streams, window(*span))
     with up_to_date(service.store, config) as view:
         total, scan = view.totals(selection).count, view.scan(selection)
+        pages = min(-(-total // PAGE), MAX_PAGES)
+        page = max(min(page, pages), 1)
+        first = (page - 1) * PAGE
         found = [
             pair
             for records in scan.records(_page(scan.rows(), first))
@@ -71,5 +74,4 @@ def packet_list(
                 more = {"received": format_time(int(row["received"])), "header": vars(header), "decoded": values}
                 shown = line | more | {"octets": body}
     pay(service, account, len(lines) * kind.SIZE + sum(line["size"] for line in lines if line["number"] == chosen))
-    pages = min(-(-total // PAGE), MAX_PAGES)
     return {"source": source.label, "total": total, "page": page, "pages": pages, "lines": lines, "shown": shown}

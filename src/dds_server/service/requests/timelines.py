@@ -78,6 +78,8 @@ class _Holes:
         self._since, self._width = since, (before - since) / bins
         self.gaps, self.unknown, self.lost = np.zeros(bins, np.int64), np.zeros(bins, np.int64), np.zeros(bins)
         self.total = 0
+        self.is_exact = True
+        """False once a hole lies across an end of the span."""
 
     def add(self, gap: Gap) -> None:
         start, end = sorted((time - self._since) / self._width for time in (gap.before_time, gap.after_time))
@@ -91,6 +93,7 @@ class _Holes:
             np.clip(np.ceil((edges - start) / step) - 1, 0, gap.missing) if step else gap.missing * (edges > start)
         )
         self.total += int(earlier[-1] - earlier[0])
+        self.is_exact &= bool(earlier[-1] - earlier[0] == gap.missing)
         spread = np.clip((edges - start) / (end - start), 0, 1) * gap.missing if step else earlier
         self.lost[first : last + 1] += np.diff(spread)
 
@@ -121,5 +124,6 @@ def coverage(service: Service, source: Source, since: int, before: int, bins: in
         "doubt": doubt,
         "held": held,
         "lost_in_all": holes.total,
+        "exact": holes.is_exact,
         "completeness": 100 * held / (held + holes.total) if is_known else None,
     }

@@ -16,7 +16,8 @@ function level(found, bin) {
 function inWords(found) {
   const percent = Math.floor(found.completeness * 10) / 10; // down, so that only a complete span shows 100
   const unsure = found.doubt || found.unknown.some(Boolean) ? "completeness unknown" : "";
-  const verdict = found.completeness !== null ? `${percent}% complete` : found.judged ? unsure : "zoom in to see gaps";
+  const figure = `${found.exact ? "" : "about "}${percent}% complete`;
+  const verdict = found.completeness !== null ? figure : found.judged ? unsure : "zoom in to see gaps";
   return [`${count(found.held)} in view`, verdict].filter(Boolean).join(" · ");
 }
 
