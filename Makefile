@@ -2,16 +2,20 @@ PYTHON ?= python3
 BIN := .venv/bin
 YAMCS := $(if $(shell command -v java),.venv-yamcs)
 
-.PHONY: install demo test lint wheel oldest fuzz soak bench
+.PHONY: install demo test test-slow lint wheel oldest fuzz soak bench
 
 install: .venv/.installed
 
 demo: .venv/.installed
 	$(BIN)/dds demo
 
-test: .venv/.dev $(YAMCS)
+test: .venv/.dev
 	$(BIN)/python -m compileall -q src
-	$(BIN)/pytest -n 5 --dist worksteal
+	$(BIN)/pytest -n 5 --dist worksteal -m "not slow"
+
+test-slow: .venv/.dev $(YAMCS)
+	$(BIN)/python -m compileall -q src
+	$(BIN)/pytest -n 4 --dist worksteal -m slow
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -8,6 +8,7 @@ import sys
 from contextlib import ExitStack
 from pathlib import Path
 
+import pytest
 import yaml
 
 from dds_server.client import DropBox, build_request
@@ -17,6 +18,7 @@ from tests.support.manual import blocks
 from tests.support.receivers import running
 
 
+@pytest.mark.slow
 def test_the_composed_services_deliver(postgresql, tmp_path):
     services = yaml.safe_load((ROOT / "docker-compose.yml").read_text())["services"]
     dockerfile, ftp, web, team = (ROOT / "Dockerfile").read_text(), free_port(), free_port(), free_port()

@@ -47,6 +47,7 @@ def stray_files(site):
 
 
 @pytest.mark.parametrize("command", [["ingests", "undo", "1"], ["archive", "redate"]], ids=["undo", "redate"])
+@pytest.mark.slow
 def test_a_kill_at_any_step_leaves_all_or_nothing(site, command):
     site.profile('extends = "rosetta"\n[packets]\ntime = { epoch = 2000-01-01T00:00:00 }')
     site.ingest(PACKETS[:30])

@@ -61,6 +61,7 @@ def test_kills_at_every_stage_lose_no_request_and_charge_each_once(site, receive
 
 
 @pytest.mark.parametrize("command", ["ingest", "compact"])
+@pytest.mark.slow
 def test_a_kill_while_segments_are_written_leaves_the_archive_whole(site, command):
     packets = [packet for apid in range(100, 160) for packet in series(apid, 40)]
     path, noise = site.file("pass.bin", packets), random.Random(command)
@@ -132,6 +133,7 @@ def small_disk(site):
 
 
 @pytest.mark.parametrize("reserve", [0, "1 MB"])
+@pytest.mark.slow
 def test_a_full_disk_damages_nothing_and_work_resumes(site, receiver, small_disk, reserve):
     site.configure(limits={"min_free_space": reserve})
     site.ingest(PACKETS[:100])
@@ -155,6 +157,7 @@ def test_a_full_disk_damages_nothing_and_work_resumes(site, receiver, small_disk
     site.dds("archive", "verify")
 
 
+@pytest.mark.slow
 def test_a_backup_taken_under_load_gives_the_same_responses(site, receiver, tmp_path):
     site.ingest(series(823, 100))
     site.dds("aux", "add", site.file("EVTR_A_00001.ROS", "events"))

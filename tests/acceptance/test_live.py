@@ -165,6 +165,7 @@ def test_what_the_kernel_drops_is_counted_and_a_dead_process_is_replaced(site):
     assert "its process has ended" in server.log
 
 
+@pytest.mark.slow
 def test_kills_lose_nothing_that_was_counted_and_double_nothing(site):
     site.configure(links={"bench": TCP})
     noise, sent, sure = random.Random(1), [], []
@@ -273,6 +274,7 @@ def test_a_feed_stops_at_the_quota(site):
     eventually(lambda: "Feed out: today's quota of ALICE is used up" in site.attention())
 
 
+@pytest.mark.slow
 def test_a_slow_reader_is_disconnected_and_delays_nobody(site):
     site.configure(links={"bench": TCP}, feeds={"out": TCP | {"account": "ALICE", "sources": [820]}})
     server, data = site.serve("--role", "link"), b"".join(series(820, 600, data=bytes(50_000)))
@@ -339,6 +341,7 @@ def test_fetch_follows_until_it_is_stopped(site):
         assert (piped.wait(30), piped.stdout.read()) == (0, b"")
 
 
+@pytest.mark.slow
 def test_yamcs_reads_a_feed_and_returns_the_same_octets(site, tmp_path):
     program("java")
     if not yamcs.jars():

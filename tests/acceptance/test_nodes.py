@@ -28,6 +28,7 @@ def renames(receiver):
     return Counter(name for command, name in receiver.commands if command == "RNTO")
 
 
+@pytest.mark.slow
 def test_three_nodes_serve_each_request_and_firing_once_within_the_quota(site, receiver):
     site.ingest(PACKETS)
     teams = [f"TEAM{number}" for number in range(9)]
@@ -55,6 +56,7 @@ def test_three_nodes_serve_each_request_and_firing_once_within_the_quota(site, r
     assert set(renames(receiver).values()) == {1}
 
 
+@pytest.mark.slow
 def test_overlapping_ingests_at_once_store_each_packet_once(site):
     packets = series(820, 3000)
     files = [[site.file(f"{n}-{at}", packets[at : at + 500]) for at in range(n * 100, 3000, 300)] for n in range(3)]
@@ -65,6 +67,7 @@ def test_overlapping_ingests_at_once_store_each_packet_once(site):
 
 
 @pytest.mark.parametrize(("fate", "stage"), [("SIGKILL", "STOR"), ("SIGSTOP", "STOR"), ("SIGSTOP", "RNFR")])
+@pytest.mark.slow
 def test_a_lost_workers_request_is_taken_over_and_it_cannot_finish(site, receiver, fate, stage):
     site.ingest(PACKETS)
     front, first, reached = site.serve("--role", "ftp"), site.serve("--role", "worker"), threading.Event()
@@ -92,6 +95,7 @@ def test_a_lost_workers_request_is_taken_over_and_it_cannot_finish(site, receive
     assert site.dds("status", "--json").json["used"] == SIZE
 
 
+@pytest.mark.slow
 def test_all_roles_ride_out_a_crash_of_the_database(site, receiver, postgresql):
     site.ingest(PACKETS[:200])
     site.file("new.xml", request_xml(823, filename="new", sfdu=False))
@@ -153,6 +157,7 @@ def test_an_sqlite_installation_moves_to_postgresql_by_backup_and_restore(postgr
     new.close()
 
 
+@pytest.mark.slow
 def test_a_writer_that_freezes_in_its_transaction_is_cut_off(site):
     with pytest.raises(DBAPIError), site.service.database.write() as frozen:
         assert site.ingest(PACKETS)["stored"] == len(PACKETS)

@@ -43,7 +43,7 @@ def test_lists_filters_tables_and_notes(client, server, tmp_path, monkeypatch):
     assert (len(response), len(pandas.DataFrame(table)), len(response.notes)) == (108, 108, 1)
     assert "2 missing between count 69" in response.notes[0]
     assert repr(response) == (
-        "<Response: 108 packets, 4.8 kB, APID 820-821, 2014-11-12T00:00:00Z to 2014-11-12T00:01:39Z, 1 notes>"
+        "<Response: 108 packets, 4.8 kB, APID 820-821, 2014-11-12T00:00:00Z to 2014-11-12T00:01:39Z, with notes>"
     )
     packet = list(client.packets(range(820, 822), type=5, sample_rate=3))[1]
     assert (packet.count, packet.type, packet.subtype, packet.data) == (3, 5, 2, EVENTS[3])

@@ -70,6 +70,7 @@ def test_every_jpss_field_equals_space_packet_parsers(jpss):
     assert (len(table), len(table[0])) == (7200, 28)
 
 
+@pytest.mark.slow
 def test_a_window_of_jpss_equals_yamcss(jpss, tmp_path):
     program("java")
     if not yamcs.jars():

@@ -161,6 +161,7 @@ def test_a_packet_between_runs_of_zeros_is_good_whatever_its_apid(zeros):
 
 
 @pytest.mark.parametrize(("seed", "secondary"), [(15, True), (18, False)])
+@pytest.mark.slow
 def test_heavy_damage_does_not_cascade(seed, secondary):
     noise = random.Random(seed)
     packets = [wire.space_packet(8, count % 16384, noise.randbytes(100), secondary) for count in range(50_000)]

@@ -119,6 +119,7 @@ def test_times_after_today_only_warn_but_are_flagged_against_a_stated_reception(
     ],
     ids=["counting", "strides", "floats", "a program"],
 )
+@pytest.mark.slow
 def test_a_file_whose_packets_are_chance_is_refused_whole(site, make):
     assert site.ingest(make(), "--format", "raw", status=1)["stored"] == 0
     assert not [*site.data.glob("segments/*/*"), *site.data.glob("quarantine/*")]
@@ -126,6 +127,7 @@ def test_a_file_whose_packets_are_chance_is_refused_whole(site, make):
 
 @pytest.mark.parametrize("fill", [b"\0", b"\x55", None], ids=["zeros", "pattern", "noise"])
 @pytest.mark.parametrize("stride", [0, 1, 10])
+@pytest.mark.slow
 def test_real_packets_amid_fill_or_damage_are_kept(site, fill, stride):
     noise = random.Random(5)
     packets = [packet(820, count * stride, DAY_START + count) for count in range(40)]
@@ -310,6 +312,7 @@ print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
     [(lambda: b"," * 60_000_000, "longer than"), (lambda: b"\n" * 60_000_000, "lines at most")],
     ids=["commas", "lines"],
 )
+@pytest.mark.slow
 def test_a_table_within_the_limit_takes_bounded_memory(site, body, said):
     path = site.file("big.csv.gz", gzip.compress("name,uplink_time,packet\n😀".encode() + body(), 1))
     done = subprocess.run(

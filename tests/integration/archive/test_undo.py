@@ -163,6 +163,7 @@ def test_it_says_who_has_had_the_data(site):
     assert "ALICE has already had some of it, through the schedule hour" in site.dds("ingests", "undo", 1).out
 
 
+@pytest.mark.slow
 def test_a_terminal_is_asked_first(site):
     site.ingest(PACKETS)
     for answer, status, state in ((b"n\n", 1, "standing"), (b"y\n", 0, "undone")):

@@ -150,6 +150,7 @@ def test_what_cannot_be_unpacked_is_refused_by_name(site, content, cause):
 
 
 @pytest.mark.parametrize(("prefix", "suffix"), [(8, 0), (4, 0), (0, 2), (12, 4)])
+@pytest.mark.slow
 def test_octets_beside_each_packet_are_named_and_then_skipped(site, prefix, suffix):
     sent = [packet(820 + count % 2, count // 2, DAY_START + count, data=bytes(count % 9)) for count in range(300)]
     stamps = (struct.pack(">IQ", count, CAPTURED + count)[12 - prefix :] for count in range(300))
