@@ -29,7 +29,7 @@ def pytest_generate_tests(metafunc):
         if metafunc.config.getoption("postgresql"):
             metafunc.parametrize("engine", ["postgresql"])
         elif metafunc.definition.get_closest_marker("both_engines"):
-            metafunc.parametrize("engine", ["sqlite", "postgresql"])
+            metafunc.parametrize("engine", ["sqlite", pytest.param("postgresql", marks=pytest.mark.slow)])
 
 
 @pytest.fixture(autouse=True)

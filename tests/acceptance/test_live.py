@@ -166,6 +166,7 @@ def test_what_the_kernel_drops_is_counted_and_a_dead_process_is_replaced(site):
 
 
 @pytest.mark.slow
+@pytest.mark.both_engines
 def test_kills_lose_nothing_that_was_counted_and_double_nothing(site):
     site.configure(links={"bench": TCP})
     noise, sent, sure = random.Random(1), [], []

@@ -14,6 +14,8 @@ from dds_server.formats.ccsds.spacepacket import crc
 from tests.support import wire
 from tests.support.wire import DAY_START, ROSETTA_EPOCH, both, iso, leaf, records, request_xml
 
+pytestmark = pytest.mark.both_engines
+
 iers.conf.auto_download = False
 iers.conf.auto_max_age = None
 

@@ -7,6 +7,8 @@ import pytest
 from dds_server.service.schedules import firing, progress, volumes
 from tests.support.wire import DAY_START, bodies, request_xml, series
 
+pytestmark = pytest.mark.both_engines
+
 HOUR, DAY = 3600, 86400
 PACKETS = series(820, 200, DAY_START, 600)
 
@@ -59,7 +61,6 @@ def test_a_clock_that_was_ahead_skips_no_window_and_sends_none_twice(site, recei
     assert list(mission.with_data().values()) == [1] * mission.hours
 
 
-@pytest.mark.both_engines
 def test_a_window_that_went_before_all_its_data_had_come_goes_again_whole(site, receiver):
     mission = Mission(site, receiver, window=["-1h", "0s"])
     site.ingest(PACKETS[:2])
@@ -70,7 +71,6 @@ def test_a_window_that_went_before_all_its_data_had_come_goes_again_whole(site, 
     assert mission.received() == PACKETS[:6]
 
 
-@pytest.mark.both_engines
 def test_a_step_back_sends_nothing_twice(site, receiver):
     mission = Mission(site, receiver, window=["-1h", "0s"])
     mission.live(3)
@@ -99,7 +99,6 @@ def test_what_is_new_goes_on_and_replaces_no_earlier_file(site, receiver, steps)
     assert mission.received() == PACKETS[:24]
 
 
-@pytest.mark.both_engines
 def test_the_queue_does_not_wait_for_a_time_that_was_never_true(site, receiver):
     site.ingest(PACKETS)
     receiver.stop()
@@ -124,7 +123,6 @@ def test_volumes_that_were_built_too_early_are_issued_again(site):
     assert [path.stem[-1] for path in sorted((site.folder / "out").iterdir())] == ["A", "B"]
 
 
-@pytest.mark.both_engines
 def test_failed_deliveries_follow_once_the_target_takes_a_file(site, receiver):
     site.configure(delivery={"retries": 0})
     mission = Mission(site, receiver, window=["-1h", "0s"])
