@@ -131,7 +131,7 @@ def test_a_file_whose_packets_are_chance_is_refused_whole(site, make):
 def test_real_packets_amid_fill_or_damage_are_kept(site, fill, stride):
     noise = random.Random(5)
     packets = [packet(820, count * stride, DAY_START + count) for count in range(40)]
-    before, after = (fill * size if fill else noise.randbytes(size) for size in (3001, 70_000))
+    before, after = (fill * size if fill else noise.randbytes(size) for size in (3001, 90_000))
     site.ingest([before, *packets, after], "--format", "raw", status=3)
     assert bodies(site.export(820)) == packets
 
