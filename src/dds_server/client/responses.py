@@ -65,12 +65,12 @@ class Packet:
     @property
     def apid(self) -> int | None:
         """None for a record that is no space packet, such as a time correlation."""
-        return self._primary.apid if self._primary else None
+        return primary.apid if (primary := self._primary) else None
 
     @property
     def count(self) -> int | None:
         """Its sequence count."""
-        return self._primary.count if self._primary else None
+        return primary.count if (primary := self._primary) else None
 
     @property
     def type(self) -> int | None:
@@ -176,7 +176,7 @@ class Response:
         """The server's remarks: the cause of an error, or the gaps in the window."""
         if self.acknowledgement is None:
             return self._notes
-        after = re.split("</errorMessage>|ERROR_MESSAGE *=", self.acknowledgement or "")[1:]
+        after = re.split("</errorMessage>|ERROR_MESSAGE *=", self.acknowledgement)[1:]
         return [(xml or pvl).strip() for xml, pvl in re.findall(r"<!--(.*?)-->|/\*(.*?)\*/", "".join(after[-1:]), re.S)]
 
     @property

@@ -204,4 +204,5 @@ class Sources:
         if source.public or ANY in grants:
             return True
         granted = [found for grant in grants for found in self.granted_by(grant)]
-        return source in granted or (bool(source.streams) and self.granted_apids(grants).issuperset(source.streams))
+        streams = {stream for found in granted for stream in found.streams}
+        return source in granted or (bool(source.streams) and streams.issuperset(source.streams))

@@ -89,6 +89,7 @@ def _decompressed(kind: str, file: IO[bytes]) -> Iterator[bytes]:
             packed = more.lstrip(b"\0")
 
 
+# zipfile raises NotImplementedError for a compression method that it does not know.
 _ZIP_FAULTS = (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, ValueError, OverflowError)
 
 

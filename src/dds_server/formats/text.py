@@ -5,7 +5,7 @@ import difflib
 import io
 import re
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass
 from typing import IO
 
@@ -142,6 +142,15 @@ def format_numbers(numbers: Iterable[int], most: int = 12) -> str:
         else:
             runs.append([number])
     return ", ".join("-".join(map(str, run)) for run in runs[:most]) + " and more" * (len(runs) > most)
+
+
+def list_numbers(numbers: Collection[int]) -> str:
+    """All of them, as a source names its APIDs.
+
+    >>> list_numbers([7, 1, 2, 3])
+    '1-3,7'
+    """
+    return format_numbers(numbers, len(numbers)).replace(" ", "")
 
 
 def parse_integer(text: str) -> int:

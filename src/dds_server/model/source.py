@@ -23,12 +23,13 @@ class Kind(StrEnum):
     PARAMETERS = auto()
 
 
+_OF_PACKETS = frozenset({Field.TIME, Field.RECEIVED, Field.TYPE, Field.SUBTYPE, Field.P1, Field.P2})
 FILTERS = {
-    Kind.RECORDS: frozenset({Field.TIME, Field.RECEIVED, Field.TYPE, Field.SUBTYPE, Field.P1, Field.P2}),
+    Kind.RECORDS: _OF_PACKETS,
     Kind.COMMANDS: frozenset({Field.EXECUTION, Field.UPLINK}),
     Kind.FILES: frozenset({Field.NAME, Field.RELEASE, Field.ISSUE, Field.VALIDITY, Field.CREATED}),
     Kind.CATALOGUE: frozenset(Field),
-    Kind.PARAMETERS: frozenset({Field.TIME, Field.RECEIVED, Field.TYPE, Field.SUBTYPE, Field.P1, Field.P2}),
+    Kind.PARAMETERS: _OF_PACKETS,
 }
 MAIN_TIME = {
     Kind.RECORDS: Field.TIME,

@@ -7,9 +7,10 @@ from dataclasses import dataclass, field
 from enum import Enum, auto
 from functools import lru_cache
 
+from dds_server.formats.ccsds.spacepacket import MAX_SIZE
 from dds_server.parameters.calibrations import Calibration
 
-LONGEST_PACKET = 8 * 65542
+LONGEST_PACKET = 8 * MAX_SIZE
 """In bits."""
 
 

@@ -17,7 +17,7 @@ from starlette.types import Message, Receive, Scope, Send
 
 from dds_server.dialects.envelope import delivered_name
 from dds_server.errors import DdsError, explain
-from dds_server.formats.text import format_numbers
+from dds_server.formats.text import list_numbers
 from dds_server.model.refusal import Refusal
 from dds_server.model.request import Submission
 from dds_server.service.core import Service
@@ -154,7 +154,7 @@ class Stream(Response):
 def service_header(service: Service) -> dict[str, str]:
     """Where packets have their type and subtype, which they do not say themselves: "7,8=0-2047", or none."""
     places = (
-        f"{variant.service.type},{variant.service.subtype}={format_numbers(apids, len(apids)).replace(' ', '')}"
+        f"{variant.service.type},{variant.service.subtype}={list_numbers(apids)}"
         for variant, apids in service.config().profile.packets.variants.items()
         if variant.service
     )

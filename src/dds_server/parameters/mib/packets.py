@@ -6,6 +6,7 @@ from functools import cache
 from typing import NamedTuple
 
 from dds_server.errors import FormatError
+from dds_server.formats.ccsds.spacepacket import MAX_SIZE
 from dds_server.formats.esa.mib import Row
 from dds_server.model.source import APIDS
 from dds_server.parameters.database import ParameterDatabase
@@ -13,6 +14,7 @@ from dds_server.parameters.mib.parameters import Parameters
 from dds_server.parameters.mib.tables import Tables
 from dds_server.parameters.model import (
     ALWAYS,
+    LONGEST_PACKET,
     ONCE,
     AllOf,
     AnyOf,
@@ -34,7 +36,6 @@ Spot = tuple[int, int] | None
 
 _ANY_APID = 99999
 _SECONDARY_HEADER_FLAG = 4, 1
-_LONGEST = 65542
 _MILLISECOND = 1000
 _MOST_DELAY = 4_080_000
 
@@ -58,7 +59,7 @@ def _equals(spot: tuple[int, int], value: int) -> Comparison:
 
 
 def _spot(row: Row, name: str) -> Spot:
-    offset = row.integer(f"{name}_OFF", -1, -1, _LONGEST)
+    offset = row.integer(f"{name}_OFF", -1, -1, MAX_SIZE)
     width = row.integer(f"{name}_WID", 0, -1, 64)
     return (8 * offset, width) if offset >= 0 and width > 0 else None
 
@@ -158,7 +159,7 @@ class _Packets:
                     parameter.fault = parameter.fault or fault
                 continue
             if parameter is None:
-                self._findings.remarks[f"{row.place('NAME')}: pcf has no parameter {row.text('NAME')}"] = None
+                self._tables.remark(f"{row.place('NAME')}: pcf has no parameter {row.text('NAME')}")
             elif spid in self._unusable:
                 self._findings.gap(parameter, f"SPID {spid} cannot be recognised ({self._unusable[spid]})")
             elif spid in self.layouts and not parameter.fault:
@@ -182,7 +183,7 @@ class _Packets:
 
 
 def _start(row: Row) -> Bits:
-    return bits(8 * row.integer("OFFBY", high=_LONGEST) + row.integer("OFFBI", 0))
+    return bits(8 * row.integer("OFFBY", high=MAX_SIZE) + row.integer("OFFBI", 0))
 
 
 def _samples(row: Row) -> Samples:
@@ -191,7 +192,7 @@ def _samples(row: Row) -> Samples:
     if count == 1:
         return Samples(delay=delay) if delay else ONCE
     period = row.integer("TDOCC", 0, high=_MOST_DELAY) * _MILLISECOND
-    return Samples(count, row.integer("LGOCC", low=1, high=8 * _LONGEST), delay, period)
+    return Samples(count, row.integer("LGOCC", low=1, high=LONGEST_PACKET), delay, period)
 
 
 def load(tables: Tables, service: ServiceOffsets, constants: Mapping[str, float]) -> ParameterDatabase:

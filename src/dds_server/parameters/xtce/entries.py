@@ -32,8 +32,8 @@ from dds_server.parameters.xtce.document import (
     flag,
     required,
 )
-from dds_server.parameters.xtce.parameters import MAX_ELEMENTS, Item, Parameters, fixed_lengths
-from dds_server.parameters.xtce.sizes import Sizes, dimensions_in
+from dds_server.parameters.xtce.parameters import MAX_ELEMENTS, Item, Parameters, dimensions_in, fixed_lengths
+from dds_server.parameters.xtce.sizes import Sizes
 from dds_server.parameters.xtce.types import MAX_NESTING
 
 MAX_ENTRIES = 1_000_000

@@ -57,6 +57,15 @@ class Item:
         return [item.parameter for item in self.leaf_items() if item.parameter]
 
 
+def dimensions_in(node: Node) -> list[Node]:
+    return list(node.all("DimensionList/Dimension"))
+
+
+def elements_in(ranges: list[range]) -> int:
+    """`len` of a range would overflow on the indexes that a file can state."""
+    return math.prod(max(one.stop - one.start, 0) for one in ranges)
+
+
 def fixed_lengths(dimensions: list[Node]) -> list[range] | None:
     """The indexes in each dimension of an array, unless a packet gives them."""
     found = []
@@ -98,7 +107,7 @@ class Parameters:
             for node in container.node.all("EntryList/ArrayParameterRefEntry"):
                 path = documents.search(documents.things[PARAMETERS], container.system, node.get("parameterRef"))
                 with suppress(*UNUSABLE):  # it is noted when the entry is laid out
-                    if path and (indexes := fixed_lengths(list(node.all("DimensionList/Dimension")))):
+                    if path and (indexes := fixed_lengths(dimensions_in(node))):
                         yield path, indexes
 
     def _top(self, named: Named) -> Item:
@@ -135,7 +144,7 @@ class Parameters:
             ]
         dimensions = type.all("DimensionList/Dimension")
         ranges = fixed_lengths(dimensions) if dimensions else self._lengths.get(path)
-        if ranges is None or not 0 < math.prod(max(one.stop - one.start, 0) for one in ranges) <= MAX_ELEMENTS:
+        if ranges is None or not 0 < elements_in(ranges) <= MAX_ELEMENTS:
             raise NotDecodedError(type.node, f"an array whose length varies, or is over {MAX_ELEMENTS},")
         item.indexes = ranges
         indexes = ("".join(f"[{index}]" for index in one) for one in itertools.product(*ranges))

@@ -1,14 +1,12 @@
 """How many bits a type takes. That is often known even where its value is not decoded."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-from dds_server.formats.xmltree import Node
 from dds_server.parameters.model import Bits, Delimited, Scaled, bits
 from dds_server.parameters.xtce.criteria import Criteria
 from dds_server.parameters.xtce.document import Documents, Named, NotDecodedError, required
-from dds_server.parameters.xtce.parameters import fixed_lengths
+from dds_server.parameters.xtce.parameters import dimensions_in, elements_in, fixed_lengths
 from dds_server.parameters.xtce.types import MAX_NESTING, Type, number_size, text_encoding
 
 _NO_SIZE = "_yamcs_ignore"
@@ -50,7 +48,7 @@ class Sizes:
         element = Type.named_in(self.documents, array.chain[0].system, array.node, "arrayTypeRef")
         each, dimensions = self._fixed(element, 0), dimensions_in(with_dimensions.node)
         if ranges := fixed_lengths(dimensions):
-            return bits(each * math.prod(max(one.stop - one.start, 0) for one in ranges))
+            return bits(each * elements_in(ranges))
         if len(dimensions) != 1:
             raise NotDecodedError(array.node, "an array with no dimensions, or with several that vary,")
         criteria = self.criteria(with_dimensions.system)
@@ -67,7 +65,3 @@ class Sizes:
         if type.is_array or (size := self.of(type, bits(0))).varying:
             raise NotDecodedError(type.node, "an array of arrays, or of elements whose size varies,")
         return size.fixed
-
-
-def dimensions_in(node: Node) -> list[Node]:
-    return list(node.all("DimensionList/Dimension"))

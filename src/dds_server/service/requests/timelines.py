@@ -11,7 +11,7 @@ from dds_server.archive.storage.journal import journals
 from dds_server.archive.storage.store import last_arrival
 from dds_server.config.settings import Account
 from dds_server.config.sources import Sources
-from dds_server.formats.text import format_numbers
+from dds_server.formats.text import list_numbers
 from dds_server.model.result import Gap
 from dds_server.model.source import APIDS, Kind, Source
 from dds_server.service.core import Service
@@ -68,7 +68,7 @@ def _together(rows: list[dict[str, Any]]) -> str | None:
     """The one source that several APIDs are."""
     if len(rows) < 2 or not all(row["is_apid"] for row in rows):
         return None
-    return format_numbers((int(row["source"]) for row in rows), len(rows)).replace(" ", "")
+    return list_numbers([int(row["source"]) for row in rows])
 
 
 class _Holes:
