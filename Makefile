@@ -36,8 +36,10 @@ SECONDS = 600
 fuzz: .venv/.dev
 	$(BIN)/python -m tests.fuzz --seconds $(SECONDS)
 
+FAULTS = 1000
 KILLS = 200
 soak: .venv/.dev
+	$(BIN)/python -m tests.disasters --faults $(FAULTS) --jobs 2
 	$(BIN)/python -m tests.soak --kills $(KILLS)
 
 bench: .venv/.dev $(YAMCS)

@@ -23,6 +23,7 @@ MEASURES = (
     "ten_billion",
     "many_apids",
     "one_instant",
+    "many_ingests",
     "auxiliary",
     "full_queues",
     "parameters",

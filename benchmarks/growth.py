@@ -133,6 +133,27 @@ class GrowthBench(LiveBench):
         yield at_most("200,000 packets at one instant: ingest", large[0], small[0], "20,000", 12)
         yield at_most("200,000 packets at one instant: export", large[1], small[1], "20,000", 12)
 
+    def many_ingests(self):
+        def redating(count):
+            site = self.new_site()
+            paths = [site.folder / f"{number}.bin" for number in range(count)]
+            for number, path in enumerate(paths):
+                path.write_bytes(self.rows[20 * number : 20 * number + 20])
+            for first in range(0, count, 1000):
+                site.ingest(*paths[first : first + 1000], stored=20_000)
+                site.run("archive", "compact")
+            site.run(
+                "correlation", "add", "--valid-from", "2014-01-01", "--gradient", 1, "--offset", workloads.EPOCH + 1
+            )
+            _, peak, output = rig.timed([*rig.DDS, "archive", "redate", "--json", "--config", site.config])
+            require(json.loads(output)["new_times"] == 20 * count, "the redated packets")
+            shutil.rmtree(site.folder)
+            return peak / 1e6
+
+        large, small = redating(20_000), redating(2000)
+        figures = f"{large:.0f} MB; 2,000 ingests {small:.0f} MB"
+        yield "Redating 20,000 small ingests: memory", figures, "at most 1.1 times", large <= 1.1 * small
+
     def auxiliary(self):
         def add(count):
             site = self.new_site()

@@ -25,7 +25,8 @@ def pytest_collection_finish():
 
 
 def pytest_generate_tests(metafunc):
-    if "engine" in metafunc.fixturenames:
+    chooses = any(mark.args[0] == "engine" for mark in metafunc.definition.iter_markers("parametrize"))
+    if "engine" in metafunc.fixturenames and not chooses:
         if metafunc.config.getoption("postgresql"):
             metafunc.parametrize("engine", ["postgresql"])
         elif metafunc.definition.get_closest_marker("both_engines"):

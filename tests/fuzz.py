@@ -18,27 +18,53 @@ from dataclasses import replace
 from pathlib import Path
 
 from dds_server.archive.ingest.guessing.writing import guess_profile
-from dds_server.archive.ingest.inputs import Input
 from dds_server.archive.ingest.job import Options
 from dds_server.archive.ingest.pipeline import ingest_all, rehearsing
+from dds_server.archive.ingest.sources.inputs import Input
 from dds_server.config.profile import load_profile
 from dds_server.errors import FormatError
-from tests.integration.archive import test_edds, test_guessing, test_wrappers
+from tests.integration.archive import (
+    test_captures,
+    test_edds,
+    test_guessing,
+    test_hex_tables,
+    test_recorders,
+    test_station_frames,
+    test_wrappers,
+)
 from tests.support.link import Link, data_unit, ethernet, fragments, in_pieces, ipv4, pcap, udp
 from tests.support.site import Site
+from tests.support.stations import Station
 from tests.unit import test_streams
 
 LONGEST_TRY = 30
 MOST_MEMORY = 400e6
 SENT = test_wrappers.SENT
 LINKS = (Link(), Link(aos=True, extra=3, ocf=True, fecf=True), Link(marked=True, randomised=True, extra=2, symbols=32))
+STATIONS = (
+    Station("uslp", fecf=True, ocfs=frozenset({0})),
+    Station("uslp", heads={0: 3}, marked=True, randomiser="long", prefix=8),
+    Station("aos", fill="E0", symbols=32),
+    Station(heads={0: 8}, wrong_header_length=True, standing_count=True),
+)
+RECORDED = [b"".join(unit for unit, _ in station.units({0: SENT}, random.Random(0))) for station in STATIONS]
+VARYING = b"".join(
+    test_station_frames.varying_uslp(count, *segment)
+    for count, segment in enumerate(test_station_frames.segments(test_station_frames.SENT[:60]))
+)
 SEEDS = {
     "packets": [b"".join(test_guessing.traffic(header)[1]) for header in test_guessing.HEADERS.values()],
     "prefixed": [b"".join(b"\xaa\x55\x00\x01" + one for one in SENT)],
-    "frames": [link.file(SENT) for link in LINKS],
-    "containers": list(test_wrappers.PACKED.values()),
+    "frames": [*(link.file(SENT) for link in LINKS), *RECORDED, VARYING],
+    "containers": [*test_wrappers.PACKED.values(), *map(test_wrappers.stamped_zip, test_wrappers.STAMPS.values())],
     "hex": [*test_wrappers.HEX.values(), b"0000 0b 34 c0 00 00 09 00 00\n*\n0040 00\n0041\n"],
+    "tables": list(test_hex_tables.TABLES.values()),
     "pcap": [
+        test_captures.commented(),
+        test_captures.on_both_sides(
+            "a VLAN and its parent",
+            [ip for n, one in enumerate(SENT) for ip in fragments(test_captures.with_checksum(one), n % 7, size=16)],
+        ),
         *test_wrappers.CAPTURES.values(),
         pcap(test_wrappers.timed(ethernet(ipv4(udp(b"head" + frame.octets))) for frame in Link().frames(SENT))),
         pcap(
@@ -47,8 +73,11 @@ SEEDS = {
             )
         ),
     ],
+    "kiss": list(test_recorders.KISS.values()),
+    "cosmos": list(test_recorders.COSMOS.values()),
+    "cfs": list(test_recorders.CFS.values()),
     "rbd": [b"".join(data_unit(one, test_streams.NOW) for one in SENT)],
-    "links": [write(SENT) for _, write in test_streams.STREAMS.values()],
+    "links": [write(SENT) for _, write in test_streams.STREAMS.values()] + RECORDED,
     "edds": [test_edds.packet_xml(test_edds.HEADED[:20]).encode(), test_edds.command_report().encode()],
 }
 PROFILES = {"prefixed": "[packets]\nprefix = 4", "frames": Link().table}

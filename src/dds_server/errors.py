@@ -25,6 +25,10 @@ class ConfigError(UsageError):
         self.faults = faults
 
 
+class NotDatableError(UsageError):
+    """Packets have an on-board time, but no epoch or time correlation says what it means."""
+
+
 class ProfileNeededError(FormatError):
     """An input can be read once these lines are in the mission's profile."""
 
@@ -46,7 +50,11 @@ class ArchiveMovedOnError(DdsError):
 
 
 class LostDatabaseError(DdsError):
-    """The data folder holds data that the database knows nothing of."""
+    """The database and the data folder do not belong together, or one is behind the other."""
+
+
+class UnbalancedError(DdsError):
+    """What came out of a change is not what went in, so it was not committed."""
 
 
 class DeliveryError(DdsError):

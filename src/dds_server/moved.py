@@ -10,97 +10,126 @@ from typing import Any
 _ROOT = "dds_server."
 
 _TABLE = """
-archive.auxiliary          archive.ingest.auxiliary
-archive.auxquery           archive.query.auxiliary
-archive.batch              archive.ingest.batch
-archive.commands           archive.query.commands
-archive.compaction         archive.upkeep.compaction
-archive.correlations       archive.ingest.correlations
-archive.detect             archive.ingest.detection
-archive.duplicates         archive.ingest.duplicates
-archive.gaps               archive.query.gaps
-archive.ingest             archive.ingest.pipeline
-archive.inputs             archive.ingest.inputs archive.ingest.report archive.ingest.quarantine
-archive.integrity          archive.upkeep.integrity
-archive.job                archive.ingest.job
-archive.listing            archive.query.listing
-archive.packets            archive.ingest.dating archive.ingest.calendars
-archive.query              archive.query.question
-archive.readers            archive.ingest.readers
-archive.readers.chdo       archive.ingest.readers.chdo
-archive.readers.commands   archive.ingest.readers.commands
-archive.readers.headed     archive.ingest.readers.headed
-archive.readers.pds        archive.ingest.readers.pds
-archive.readers.raw        archive.ingest.readers.raw
-archive.retention          archive.upkeep.retention
-archive.retrieval          archive.query.retrieval
-archive.scan               archive.storage.scan
-archive.segment            archive.storage.segment
-archive.snapshot           archive.storage.snapshot
-archive.store              archive.storage.store
-archive.telemetry          archive.query.telemetry
-archive.verification       archive.query.verification
-cli.accounts               cli.account
-cli.archive                cli.ingest cli.export
-cli.daemon                 cli.serve.daemon
-cli.demo                   cli.demo.tour cli.demo.simulation
-cli.holdings               cli.catalogue cli.auxiliary cli.correlation
-cli.inspection             cli.inspect.files
-cli.inspection_nasa        cli.inspect.nasa
-cli.media                  cli.rdm
-cli.operation              cli.serve cli.status cli.requests
-cli.setup                  cli.init cli.check cli.demo
-cli.tools                  cli.inspect
-cli.upkeep                 cli.archive cli.backup
-formats.auxname            formats.esa.auxname
-formats.chdo               formats.nasa.chdo
-formats.command            formats.esa.command
-formats.commandtable       formats.esa.commandtable
-formats.construction       formats.nasa.construction
-formats.correlation        formats.esa.correlation
-formats.ddsheader          formats.esa.ddsheader
-formats.edosmessages       formats.nasa.edosmessages
-formats.framing            formats.framing.chunks
-formats.packetframing      formats.framing.packets
-formats.pb5                formats.nasa.pb5
-formats.pic                formats.esa.pic
-formats.printout           formats.esa.printout
-formats.pvl                formats.ccsds.pvl
-formats.recordframing      formats.framing.records
-formats.sfdu               formats.ccsds.sfdu
-formats.spacepacket        formats.ccsds.spacepacket
-formats.timecodes          formats.ccsds.timecodes
-service.admission          service.requests.admission
-service.answer             service.requests.answer
-service.backup             service.upkeep.backup
-service.direct             service.requests.direct
-service.estimate           service.requests.estimate service.requests.timelines
-service.expiry             service.upkeep.expiry
-service.export             service.requests.export
-service.holdings           service.requests.holdings
-service.log                service.requests.history
-service.logs               service.loglines
-service.queue              service.queue.leases
-service.quota              service.queue.quota
-service.receipts           service.schedules.receipts
-service.rules              service.requests.rules
-service.scheduler          service.upkeep.timers
-service.schedules          service.schedules.firing service.schedules.progress
-service.status             service.upkeep.status
-service.templates          service.schedules.templates
-service.throttle           service.access.throttle
-service.ticket             service.queue.ticket
-service.tokens             service.access.tokens
-service.volumes            service.schedules.volumes
-service.worker             service.requests.worker
-service.workers            service.requests.dispatch
-web.request_pages          web.request_pages web.request_form
+archive.auxiliary            archive.ingest.auxiliary
+archive.auxquery             archive.query.auxiliary
+archive.batch                archive.ingest.batch
+archive.commands             archive.query.commands
+archive.compaction           archive.upkeep.compaction
+archive.correlations         archive.ingest.correlations archive.ingest.dating.correlations
+archive.detect               archive.ingest.sources.detection
+archive.duplicates           archive.ingest.keeping.duplicates
+archive.gaps                 archive.query.gaps
+archive.ingest               archive.ingest.pipeline
+archive.ingest.calendars     archive.ingest.dating.calendars
+archive.ingest.clocks        archive.ingest.dating.clocks
+archive.ingest.containers    archive.ingest.sources.containers
+archive.ingest.correlations  archive.ingest.correlations archive.ingest.dating.correlations
+archive.ingest.dating        archive.ingest.dating.describing
+archive.ingest.detection     archive.ingest.sources.detection
+archive.ingest.duplicates    archive.ingest.keeping.duplicates
+archive.ingest.gathering     archive.ingest.keeping.gathering
+archive.ingest.groups        archive.ingest.dating.groups
+archive.ingest.guessing.clock archive.ingest.guessing.clock archive.ingest.guessing.fractions
+archive.ingest.inputs        archive.ingest.sources.inputs
+archive.ingest.keeper        archive.ingest.keeping.keeper
+archive.ingest.layouts       archive.ingest.dating.layouts
+archive.ingest.plausibility  archive.ingest.dating.plausibility
+archive.ingest.readers.raw   archive.ingest.readers.raw archive.ingest.packets archive.ingest.dating.dater
+archive.ingest.sample        archive.ingest.sources.sample
+archive.ingest.stamping      archive.ingest.dating.dater
+archive.ingest.stretches     archive.ingest.keeping.stretches
+archive.inputs               archive.ingest.sources.inputs archive.ingest.report archive.ingest.quarantine
+archive.integrity            archive.upkeep.integrity
+archive.job                  archive.ingest.job
+archive.listing              archive.query.listing
+archive.packets              archive.ingest.dating.describing archive.ingest.dating.calendars
+archive.query                archive.query.question
+archive.readers              archive.ingest.readers
+archive.readers.chdo         archive.ingest.readers.chdo
+archive.readers.commands     archive.ingest.readers.commands
+archive.readers.headed       archive.ingest.readers.headed
+archive.readers.pds          archive.ingest.readers.pds
+archive.readers.raw          archive.ingest.readers.raw
+archive.retention            archive.upkeep.retention
+archive.retrieval            archive.query.retrieval
+archive.scan                 archive.storage.scan
+archive.segment              archive.storage.segment
+archive.snapshot             archive.storage.snapshot
+archive.store                archive.storage.store
+archive.telemetry            archive.query.telemetry
+archive.verification         archive.query.verification
+cli.accounts                 cli.account
+cli.archive                  cli.ingest cli.export
+cli.daemon                   cli.serve.daemon
+cli.demo                     cli.demo.tour cli.demo.simulation
+cli.holdings                 cli.catalogue cli.auxiliary cli.correlation
+cli.inspection               cli.inspect.files
+cli.inspection_nasa          cli.inspect.nasa
+cli.media                    cli.rdm
+cli.operation                cli.serve cli.status cli.requests
+cli.setup                    cli.init cli.check cli.demo
+cli.tools                    cli.inspect
+cli.upkeep                   cli.archive cli.backup
+formats.auxname              formats.esa.auxname
+formats.captures             formats.wrappers.captures
+formats.chdo                 formats.nasa.chdo
+formats.command              formats.esa.command
+formats.commandtable         formats.esa.commandtable
+formats.construction         formats.nasa.construction
+formats.containers           formats.wrappers.containers
+formats.correlation          formats.esa.correlation
+formats.ddsheader            formats.esa.ddsheader
+formats.edosmessages         formats.nasa.edosmessages
+formats.framing              formats.framing.chunks
+formats.gzipmembers          formats.wrappers.gzipmembers
+formats.hextext              formats.wrappers.hextext
+formats.kiss                 formats.wrappers.kiss
+formats.packetframing        formats.framing.packets
+formats.pb5                  formats.nasa.pb5
+formats.pic                  formats.esa.pic
+formats.printout             formats.esa.printout
+formats.pvl                  formats.ccsds.pvl
+formats.recordframing        formats.framing.records
+formats.sfdu                 formats.ccsds.sfdu
+formats.spacepacket          formats.ccsds.spacepacket
+formats.timecodes            formats.ccsds.timecodes
+service.admission            service.requests.admission
+service.answer               service.requests.answer
+service.backup               service.backups.making service.backups.restoring service.backups.manifest
+service.direct               service.requests.direct
+service.estimate             service.requests.estimate service.requests.timelines
+service.expiry               service.upkeep.expiry
+service.export               service.requests.export
+service.holdings             service.requests.holdings
+service.log                  service.requests.history
+service.logs                 service.loglines
+service.queue                service.queue.leases
+service.quota                service.queue.quota
+service.receipts             service.schedules.receipts
+service.rules                service.requests.rules
+service.scheduler            service.upkeep.timers
+service.schedules            service.schedules.firing service.schedules.progress
+service.status               service.upkeep.status
+service.templates            service.schedules.templates
+service.throttle             service.access.throttle
+service.ticket               service.queue.ticket
+service.tokens               service.access.tokens
+service.upkeep.backup        service.backups.making service.backups.restoring service.backups.manifest
+service.upkeep.recovery      service.backups.recovery
+service.volumes              service.schedules.volumes
+service.worker               service.requests.worker
+service.workers              service.requests.dispatch
+web.request_pages            web.request_pages web.request_form
 """
 MOVES = {_ROOT + old: [_ROOT + name for name in new] for old, *new in map(str.split, _TABLE.strip().splitlines())}
 """Each old module, and the one or more that hold what it held."""
 
 _STILL_IN_USE = (
     "archive.ingest",
+    "archive.ingest.correlations",
+    "archive.ingest.dating",
+    "archive.ingest.guessing.clock",
+    "archive.ingest.readers.raw",
     "archive.query",
     "cli.archive",
     "cli.demo",

@@ -115,7 +115,9 @@ def test_running_a_server_and_losing_its_database(tmp_path, monkeypatch, receive
     assert "2.0 GB" in printed["dds account list"] and "2014-12-01" in printed["dds correlation list"]
     assert wire.split(Path("out.bin").read_bytes()) == of_apids(day, 1476)
     assert "STOR" in dict(receiver.commands)
-    for block in blocks("docs/corrections.md", "sh")[1:]:
+    making, *recovering = blocks("docs/backups.md", "sh")
+    run(making)
+    for block in recovering:
         for path in tmp_path.glob("data/dds.sqlite*"):
             path.unlink()
         run(block)
@@ -197,7 +199,7 @@ def test_the_examples_of_settings_profiles_and_tables_load(site, receiver):
     simulation.write_mib(site.folder / "mib")
     site.profile('extends = "rosetta"\n' + blocks("docs/parameters.md", "toml")[1])
     assert "schedules: 6" in site.dds("check").out
-    assert site.ingest(blocks("docs/formats.md", "csv")[0])["stored"] == 1
+    assert site.ingest(blocks("docs/ingest.md", "csv")[0])["stored"] == 1
     site.configure(schedules=None)
     site.profile(
         blocks("docs/profiles.md", "toml")[0]

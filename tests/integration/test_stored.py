@@ -5,12 +5,15 @@ from datetime import datetime
 import pytest
 from sqlalchemy import update
 
+from dds_server import __version__
 from dds_server.db.tables import ingests
 from tests.stored.make import PORT, answers
 from tests.support.machine import ROOT
 from tests.support.wire import Sfdu, iso, lvos, series
 
 STORED = pytest.mark.parametrize("stored", sorted((ROOT / "tests/stored").glob("[0-9]*")), ids=lambda path: path.name)
+SOFTWARE = re.compile(rb"dds-server \d\.\d\.\d")
+"""An acknowledgement names the version that wrote it."""
 
 
 def in_whole_seconds(xml):
@@ -43,6 +46,7 @@ def check(site, receiver, stored):
     site.dds("archive", "verify")
     assert [request["state"] for request in site.requests()] == ["error", "queued"]
     given, kept = answers(site, receiver), {path.name: path.read_bytes() for path in (stored / "responses").iterdir()}
+    kept = {name: SOFTWARE.sub(b"dds-server " + __version__.encode(), data) for name, data in kept.items()}
     if stored.name == "0001":
         given = {name: parts(data, xml_parts) for name, data in given.items()}
         kept = {name: parts(data, lambda text: xml_parts(in_whole_seconds(text))) for name, data in kept.items()}

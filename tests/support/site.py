@@ -214,6 +214,12 @@ class Site:
         self._service = self._service or Service(load(self.path), self.clock)
         return self._service
 
+    def forget_service(self):
+        """Before its database is replaced."""
+        if self._service:
+            self._service.database.close()
+        self._service = None
+
     def drop(self, *requests, login="ALICE", name="request.XML"):
         intake = Intake(self.service)
         for request in requests:
@@ -229,8 +235,7 @@ class Site:
     def close(self):
         for server in self.servers:
             server.kill()
-        if self._service:
-            self._service.database.close()
+        self.forget_service()
         for server in self.servers:
             assert "Traceback" not in server.log, server.log
             assert "-secret" not in server.log

@@ -1,6 +1,5 @@
 """`dds archive`: keeping the archive sound."""
 
-from contextlib import suppress
 from typing import Annotated
 
 import typer
@@ -34,7 +33,8 @@ def verify(
     set_aside: Annotated[
         bool,
         typer.Option(
-            "--set-aside", help="Move damaged segments to quarantine, so that their files can be ingested again."
+            "--set-aside",
+            help="Move damaged files to quarantine and accept losses, so that the data can be ingested again.",
         ),
     ] = False,
     config: ConfigFile = None,
@@ -45,14 +45,15 @@ def verify(
 
     with open_service(config) as service, progress("verifying", None) as advance:
         found = integrity.verify(service.store, advance)
-        if set_aside and found.damaged:
+        is_set_aside = set_aside and bool(found.faults) and not found.doubts_the_database
+        if is_set_aside:
             integrity.set_aside(service.store, found.damaged)
     for fault in found.faults:
         warn(fault)
     if json:
         as_json({"segments": found.segments, "files": found.files, "faults": found.faults})
     else:
-        aside = f"; {len(found.damaged)} set aside" if set_aside else ""
+        aside = f"; {len(found.damaged) if is_set_aside else 0} set aside" if set_aside else ""
         say(f"{found.segments} segments and {found.files} auxiliary files checked, {len(found.faults)} faults{aside}")
     raise typer.Exit(int(bool(found.faults)))
 
@@ -85,8 +86,7 @@ def pack(dry_run: DryRun = False, yes: Yes = False, config: ConfigFile = None, j
         reserve = service.config().settings.limits.min_free_space
         if not dry_run:
             confirm("Compress all segments?", yes)
-            with suppress(UsageError):  # a journal that nothing dates is not packed, and `dds status` says why
-                fold(service.store, service.config())
+            fold(service.store, service.config())
             compaction.compact(service.store, least=2, reserve=reserve)
         with progress("packing", None) as advance:
             done = packing.pack(service.store, LATEST, True, reserve, dry_run, advance)
@@ -165,7 +165,7 @@ def redate(
 @archive.command()
 def rebuild(dry_run: DryRun = False, yes: Yes = False, config: ConfigFile = None, json: Json = False) -> None:
     """Make the archive's tables again from the data folder, when the database is lost or older than the folder."""
-    from dds_server.service.upkeep.recovery import ONLY_IN_A_BACKUP, recover
+    from dds_server.service.backups.recovery import ONLY_IN_A_BACKUP, recover
 
     loaded = load_config(config)
     confirm(f"Make the archive's tables again from {loaded.data_dir}?", yes or dry_run)
@@ -178,7 +178,8 @@ def rebuild(dry_run: DryRun = False, yes: Yes = False, config: ConfigFile = None
     else:
         say(
             f"{'Would restore' if dry_run else 'Restored'} {done.records} records in {done.segments} segments,"
-            f" {done.files} auxiliary files, and the log of {done.ingests} ingests."
+            f" {done.commands} records of commands, {done.files} auxiliary files,"
+            f" and the log of {done.ingests} ingests."
         )
         stay = "Schedules start from now." if was_empty else "These stay as the database has them."
         say(f"Only a backup can bring back: {'; '.join(ONLY_IN_A_BACKUP)}. {stay}")

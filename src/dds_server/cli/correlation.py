@@ -96,7 +96,8 @@ def fit(
 @correlation.command("list")
 def list_correlations(config: ConfigFile = None, json: Json = False) -> None:
     """List the correlations in force."""
-    from dds_server.archive.ingest.correlations import in_force, ingests_with
+    from dds_server.archive.ingest.correlations import ingests_with
+    from dds_server.archive.ingest.dating.correlations import in_force
 
     with open_service(config) as service:
         rows = [

@@ -73,7 +73,7 @@ def export(
     span, limit, out = span_options(since, before), size_option("--file-size", file_size), out_option(out)
     with open_service(config) as service:
         found, number = source_argument(service.config(), source), ingest or (LAST if expedited else None)
-        count, paths = export(service, Extract(found, out, format.lower(), *span, number, chosen), limit)
+        count, paths = export(service, Extract(found, out, format.lower(), *span, number, chosen), limit, warn)
         has_apids = service.config().sources.has_apids
     if found.kind == Kind.CATALOGUE:
         advice = "For all packets, export 0-2047." if has_apids else "For data, name a source that it lists."

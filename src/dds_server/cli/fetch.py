@@ -37,7 +37,11 @@ def _follow(packets: "Generator[Packet, None, None]", out: Path, bare: bool) -> 
     """Each packet is written whole and at once. An older file of that name stays until the first comes."""
     count = size = 0
     signal.signal(signal.SIGTERM, signal.default_int_handler)
+    # A signal that comes just before a read is noticed only after it, so a quiet read is interrupted now and then.
+    signal.signal(signal.SIGALRM, lambda *_: None)
+    signal.setitimer(signal.ITIMER_REAL, 1, 1)
     with suppress(KeyboardInterrupt, BrokenPipeError), closing(packets), ExitStack() as stack:
+        stack.callback(signal.setitimer, signal.ITIMER_REAL, 0)
         for packet in packets:
             if not count:
                 file = sys.stdout.buffer if out == STANDARD_OUTPUT else stack.enter_context(out.open("wb"))

@@ -23,8 +23,8 @@ from dds_server.formats.text import printable
 from dds_server.formats.times import format_time
 
 if TYPE_CHECKING:
-    from dds_server.archive.ingest.inputs import Input
     from dds_server.archive.ingest.report import Report
+    from dds_server.archive.ingest.sources.inputs import Input
 
 app = typer.Typer()
 
@@ -57,8 +57,8 @@ def each_file(
     dry_run: bool = False,
 ) -> list["Report"]:
     """One file's fault does not stop the next."""
-    from dds_server.archive.ingest.inputs import Input
     from dds_server.archive.ingest.report import Report
+    from dds_server.archive.ingest.sources.inputs import Input
 
     reports: list[Report] = []
     for path in paths:
@@ -110,7 +110,7 @@ def ingest(
         str | None,
         typer.Option(
             metavar="F",
-            help="raw, frames, hex, pcap, edds, dds, dds-tc, tc-csv, cluster, pds, rbd, chdo or rdm."
+            help="raw, frames, hex, pcap, kiss, cosmos, cfs, edds, dds, dds-tc, tc-csv, cluster, pds, rbd, chdo or rdm."
             " By default it is detected.",
         ),
     ] = None,

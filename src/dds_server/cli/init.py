@@ -5,26 +5,26 @@ from typing import Annotated
 
 import typer
 
-from dds_server.cli.options import time_option, warn_if_untimed
+from dds_server.cli.options import warn_if_untimed
 from dds_server.cli.output import say
-from dds_server.cli.profile import Around
+from dds_server.cli.profile import Around, guess_from
 from dds_server.errors import UsageError
 from dds_server.files import make_folder, replacing
 
 app = typer.Typer()
 
 
-def _write_guess(folder: Path, examples: list[Path], around: int | None) -> str:
-    from dds_server.archive.ingest.guessing.writing import guess_profile
-
+def _write_guess(folder: Path, examples: list[Path], around: str | None) -> str:
     path = folder / "mission.toml"
     for existing in filter(Path.exists, (folder / "dds.toml", path)):
         raise UsageError(f"{existing} exists already; it is left as it is")
-    text = guess_profile(examples, around)
+    guess = guess_from(examples, around)
     make_folder(folder)
     with replacing(path) as file:
-        file.write(text.encode())
-    say(f"Wrote {path}. It is a guess: read its comments{', above all on what is assumed' * ('is assumed' in text)}.")
+        file.write(guess.profile.encode())
+    say(f"Wrote {path}. It is a guess: read its comments, above all on what is assumed.")
+    for assumption in guess.assumptions:
+        say(f"  {assumption}")
     return str(path.absolute())
 
 
@@ -50,7 +50,7 @@ def init(
 
     if bool(mission) == bool(examples) or (around and mission):
         raise UsageError("give either --mission NAME, or --from FILE and perhaps --around DATE")
-    profile = mission or _write_guess(folder, examples or [], time_option("--around", around))
+    profile = mission or _write_guess(folder, examples or [], around)
     warn_if_untimed(load(path := write_new(folder, profile)))
     say(f"Wrote {path}. Next, in that folder:")
     say("  dds ingest FILE...")

@@ -161,21 +161,38 @@ class Packets(Table):
             raise ConfigError(f"{self.leap_seconds}: {error}") from None
 
 
+class OfAChannel(Table):
+    """What differs from the other virtual channels."""
+
+    insert_zone: Position | None = None
+    trailer: Position | None = None
+
+
 class TransferFrames(Table):
     length: Annotated[Integer, Field(ge=transferframes.SHORTEST, le=65536)]
     fecf: bool = False
     insert_zone: Position = 0
     trailer: Position = 0
+    prefix: Wrapping = 0
+    suffix: Wrapping = 0
+    secondary_header: Annotated[Integer, Field(ge=0, le=64)] = 0
+    channels: dict[Annotated[Integer, Field(ge=0, lt=transferframes.CHANNELS)], OfAChannel] = {}
 
     @model_validator(mode="after")
     def _leaves_room_for_packets(self) -> Self:
-        if self.insert_zone + self.trailer + 10 >= self.length:
+        layout = self.layout
+        if (layout.by_channel("insert_zone") + layout.by_channel("trailer")).max() + 10 >= self.length:
             raise ValueError("insert_zone and trailer leave no room for packets in a frame of this length")
         return self
 
     @property
     def layout(self) -> transferframes.Layout:
-        return transferframes.Layout(self.length, self.fecf, self.insert_zone, self.trailer)
+        usual = {"insert_zone": self.insert_zone, "trailer": self.trailer}
+        channels = tuple(
+            transferframes.OfChannel(number, **usual | own.model_dump(exclude_none=True))
+            for number, own in sorted(self.channels.items())
+        )
+        return transferframes.Layout(**self.model_dump(exclude={"channels"}), channels=channels)
 
 
 class Commands(Table):

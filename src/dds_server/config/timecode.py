@@ -59,6 +59,8 @@ class TimeCode(Table):
     scale: Annotated[Literal["utc", "tai", "gps"], Lower] = "utc"
     unsynchronised_bit: bool = False
     ignore_flag: bool = False
+    assumed: Annotated[bool, Field(exclude=True)] = False
+    """A guess wrote it, and nobody has confirmed it. It changes no time, so it is in no dump and no fingerprint."""
 
     @model_validator(mode="after")
     def _is_a_whole_code(self) -> Self:

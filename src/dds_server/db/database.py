@@ -1,8 +1,12 @@
 """Transactions and locks that mean the same on SQLite and PostgreSQL."""
 
 import fcntl
+import logging
+import os
+import socket
 import sqlite3
 import threading
+import time
 import zlib
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
@@ -16,9 +20,14 @@ from sqlalchemy.exc import ArgumentError, DBAPIError, OperationalError
 from dds_server.db.tables import REVISION
 from dds_server.errors import ConfigError, DdsError
 from dds_server.files import create, make_folder
+from dds_server.formats.times import SECOND
 
 SQLITE_FILE = "dds.sqlite"
 MIGRATIONS = Path(__file__).parent / "migrations"
+WRITING = "archive"
+"""The lock held by whoever adds, replaces or removes stored files."""
+GONE_AFTER = 30 * SECOND
+"""A node that has given no sign of life for so long counts as dead."""
 
 # Each end gives up on a silent peer after 40 s. Left alone, the server would keep the locks of a node that has lost
 # power for over two hours; libpq's own settings guard only the client's end.
@@ -38,6 +47,8 @@ _SERVER_KEEPALIVES = {
 T = TypeVar("T")
 Transaction = Callable[[], AbstractContextManager[Connection]]
 
+log = logging.getLogger(__name__)
+
 
 def in_batches(items: Iterable[T], size: int) -> Iterator[list[T]]:
     """For statements, which take only so many values."""
@@ -54,8 +65,10 @@ class Database:
     """Writers take turns on both engines, so check-then-change needs no further care."""
 
     def __init__(self, data_dir: Path, url: str | None = None) -> None:
-        self._locks = make_folder(data_dir / "locks")
         self.is_sqlite = url is None
+        self._locks = data_dir / "locks"
+        if self.is_sqlite:  # else the folder stays untouched, since it may be an empty mount point
+            make_folder(self._locks)
         self.engine = _sqlite(data_dir / SQLITE_FILE) if url is None else _postgresql(url)
         # SQLite makes a waiting writer sleep and look again; threads can queue more promptly than that.
         self._turn = threading.Lock() if self.is_sqlite else nullcontext()
@@ -136,10 +149,48 @@ class Database:
             revision = self._revision()
             if revision and revision > REVISION:
                 raise DdsError(f"the database is from a newer dds-server (schema {revision}); upgrade this one")
-            with transaction() as connection:
+            if revision == REVISION:
+                return
+            with self._without_older_programs(revision) if revision else nullcontext(), transaction() as connection:
                 if not self.is_sqlite:
                     connection.exec_driver_sql("SET LOCAL idle_in_transaction_session_timeout = 0")
                 upgrade(connection)
+        if revision:
+            log.warning(
+                "The database is migrated from schema %s to %s. Earlier versions of dds-server cannot open it now.",
+                revision,
+                REVISION,
+            )
+
+    @contextmanager
+    def _without_older_programs(self, revision: str) -> Iterator[None]:
+        """Raise while an older server or command is at work. It would go on writing by the old schema's rules."""
+        refusal = f"This dds-server has to migrate the database from schema {revision} to {REVISION}, but an older"
+        recent = text("SELECT name FROM nodes WHERE abs(seen_at - :now) < :gone_after ORDER BY name")
+        with self.read() as connection:
+            names = connection.scalars(recent, {"now": time.time_ns() // 1000, "gone_after": GONE_AFTER}).all()
+        if alive := [name for name in names if not _has_ended_here(name)]:
+            raise DdsError(f"{refusal} server is running ({', '.join(alive)}). Stop it first. Nothing is changed.")
+        with ExitStack() as stack:
+            try:
+                stack.enter_context(self.lock(WRITING, wait=False))
+            except BusyError:
+                raise DdsError(
+                    f"{refusal} one is changing the archive. Let it end first. Nothing is changed."
+                ) from None
+            yield
+
+
+def _has_ended_here(node: str) -> bool:
+    """Whether a node was a process of this machine, and is one no more."""
+    host, _, process = node.rpartition(":")
+    if host != socket.gethostname() or not process.isdecimal():
+        return False
+    try:
+        os.kill(int(process), 0)
+    except OSError as error:
+        return isinstance(error, ProcessLookupError)
+    return False
 
 
 def upgrade(connection: Connection) -> None:

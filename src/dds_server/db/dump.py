@@ -1,48 +1,89 @@
 """All tables as lines of JSON, which either engine can load."""
 
 import base64
-import json
 from collections.abc import Iterable, Iterator
 from itertools import groupby
+from typing import Any
 
-from sqlalchemy import Connection, LargeBinary, Table, delete, func, insert, select
+from sqlalchemy import Connection, LargeBinary, Table, delete, func, select, text
+from sqlalchemy.dialects import postgresql, sqlite
 
 from dds_server.db.backfills import BACKFILLS
 from dds_server.db.database import in_batches
-from dds_server.db.tables import REVISION, metadata, nodes, troubles
+from dds_server.db.lines import read_line, write_line
+from dds_server.db.tables import REVISION, archive, metadata, nodes, troubles
 
-_PASSING = {nodes, troubles}
-"""These say how one running installation is doing, which is not true of a restored one."""
+Row = dict[str, Any]
+
+_PASSING = {archive, nodes, troubles}
+"""These say which installation this is and how it is doing, which is not true of a restored one."""
 
 
 def _binary(table: Table) -> list[str]:
     return [column.name for column in table.c if isinstance(column.type, LargeBinary)]
 
 
+def as_text(table: Table, row: Row) -> Row:
+    """A row as JSON can hold it."""
+    return row | {name: base64.b64encode(row[name]).decode() for name in _binary(table)}
+
+
+def from_text(table: Table, value: Any) -> Row:
+    """The reverse of `as_text`. It raises ValueError for what is no row of this table."""
+    if not isinstance(value, dict) or not value.keys() <= set(table.c.keys()):
+        raise ValueError("unknown columns")
+    for column in table.c:
+        given = value.get(column.name)
+        kind = str if isinstance(column.type, LargeBinary) else column.type.python_type
+        if not isinstance(given, kind) and not (given is None and column.nullable):
+            raise ValueError(column.name)
+    return value | {name: base64.b64decode(value[name]) for name in _binary(table)}
+
+
 def dump(connection: Connection) -> Iterator[bytes]:
     for table in metadata.sorted_tables:
+        if table in _PASSING:
+            continue
         query = select(table).where(~table.c.retired) if "retired" in table.c else select(table)
-        for found in connection.execute(query.execution_options(yield_per=1000)) if table not in _PASSING else ():
-            row = found._asdict()
-            row |= {name: base64.b64encode(row[name]).decode() for name in _binary(table)}
-            yield json.dumps([table.name, row]).encode() + b"\n"
+        for row in connection.execute(query.execution_options(yield_per=1000)):
+            yield write_line(table.name, as_text(table, row._asdict()))
 
 
-def reset_serial(connection: Connection, table: Table) -> None:
-    """After rows were put in with their IDs. SQLite needs no telling."""
-    if connection.dialect.name == "postgresql" and "id" in table.c:
-        connection.execute(select(func.setval(func.pg_get_serial_sequence(table.name, "id"), func.max(table.c.id))))
+def rows_in(lines: Iterable[bytes]) -> Iterator[tuple[Table, Row] | None]:
+    """The table and row of each line of a dump, or None for a damaged one."""
+    for line in map(read_line, lines):
+        try:
+            yield line and (metadata.tables[line.kind], from_text(metadata.tables[line.kind], line.value))
+        except (KeyError, ValueError):
+            yield None
+
+
+def reset_serial(connection: Connection, table: Table, at_least: int = 0) -> None:
+    """Let new rows' IDs go on after those that were put in with theirs, and after `at_least`."""
+    if "id" not in table.c or table.c.id.autoincrement is False:
+        return
+    last = max(connection.scalar(select(func.max(table.c.id))) or 0, at_least)
+    if not last:
+        return
+    if connection.dialect.name == "postgresql":
+        connection.execute(select(func.setval(func.pg_get_serial_sequence(table.name, "id"), last)))
+    else:
+        connection.execute(text("DELETE FROM sqlite_sequence WHERE name = :name"), {"name": table.name})
+        connection.execute(
+            text("INSERT INTO sqlite_sequence VALUES (:name, :last)"), {"name": table.name, "last": last}
+        )
 
 
 def load(connection: Connection, lines: Iterable[bytes], schema: str = REVISION) -> None:
-    """Replaces whatever the tables hold. `schema` is the one that the lines were dumped from."""
+    """Replace whatever the tables hold by the sound lines. `schema` is the one that they were dumped from."""
+    insert = postgresql.insert if connection.dialect.name == "postgresql" else sqlite.insert
     for table in metadata.sorted_tables:
-        connection.execute(delete(table))
-    for name, entries in groupby(map(json.loads, lines), lambda entry: entry[0]):
-        table = metadata.tables[name]
+        if table is not archive:
+            connection.execute(delete(table))
+    for table, entries in groupby(filter(None, rows_in(lines)), lambda entry: entry[0]):
         for batch in in_batches((row for _, row in entries), 1000):
-            decoded = [row | {key: base64.b64decode(row[key]) for key in _binary(table)} for row in batch]
-            connection.execute(insert(table), decoded)
+            rows = [dict.fromkeys(table.c.keys()) | row for row in batch]
+            connection.execute(insert(table).on_conflict_do_nothing(), rows)  # damage to a line with no checksum
         reset_serial(connection, table)
     for revision, statements in sorted(BACKFILLS.items()):
         for statement in statements if revision > schema else ():

@@ -4,7 +4,7 @@ from typing import Any
 
 from sqlalchemy import BigInteger, Boolean, Column, Index, Integer, LargeBinary, MetaData, Table, Text, text
 
-REVISION = "0002"
+REVISION = "0003"
 """The newest migration. Knowing it here saves each command the import of Alembic."""
 
 metadata = MetaData(
@@ -28,6 +28,15 @@ def _optional(kind: Any, *names: str) -> list[Column[Any]]:
     return [Column(name, kind) for name in names]
 
 
+# It has one row. The ledger has the same identity and number of changes. `revisions` counts only the changes to what
+# earlier ingests stored, such as undoing and redating.
+archive = Table(
+    "archive",
+    metadata,
+    *_required(BigInteger, "changes", "revisions"),
+    Column("identity", Text),
+)
+
 ingests = Table(
     "ingests",
     metadata,
@@ -45,7 +54,7 @@ ingests = Table(
     Column("open_groups", Text),
     # Of an auxiliary file that was there already: the row that has it.
     Column("same_as", BigInteger),
-    # Fingerprints of the profile that dated its packets: of the part that gives their time, and of all of it.
+    # Fingerprints of the profile that dated its packets, by APID: of the part that gives their time, and of all of it.
     Column("clock_layout", Text, index=True),
     Column("layout", Text, index=True),
     # Whether what it shared with earlier ingests is on record, and whether it said when its packets were received.
@@ -56,6 +65,10 @@ ingests = Table(
     # Of a link: its journal, and how far that is folded with this ingest, in octets and in packets.
     Column("journal", Text, index=True),
     *_optional(BigInteger, "journal_end", "journal_count"),
+    # Of a link: where dating and the search for duplicates stood at the end of this fold, as JSON.
+    Column("link_state", Text),
+    # Of commands: the profile's tolerance, under which they were matched with earlier ones.
+    Column("tolerance", BigInteger),
 )
 
 REACHES = (600_000_000, 10_000_000_000, 200_000_000_000, 5_000_000_000_000, 1 << 60)
@@ -90,6 +103,8 @@ segments = Table(
     ),
     Index(None, "packed", "last_arrival"),
     Index(None, "size"),
+    Column("undated", BigInteger),
+    Index("ix_segments_undated", "undated", sqlite_where=text("undated > 0"), postgresql_where=text("undated > 0")),
     Index("ix_segments_retired", "retired", sqlite_where=text("retired = 1"), postgresql_where=text("retired")),
 )
 
@@ -127,6 +142,24 @@ statements = Table(
     Column("execution_stated", Boolean, nullable=False),
     Index(None, "digest"),
     Index(None, "arrival"),
+)
+
+# The files in the data folder that have a copy of each ingest's statements.
+command_files = Table(
+    "command_files",
+    metadata,
+    Column("path", Text, primary_key=True),
+    *_required(BigInteger, "arrival", "count"),
+    Column("retired", Boolean, nullable=False, default=False),
+)
+
+losses = Table(
+    "losses",
+    metadata,
+    Column("subject", Text, primary_key=True),
+    *_required(Text, "detail"),
+    Column("source", Text),
+    *_optional(BigInteger, "first_time", "last_time"),
 )
 
 auxiliary = Table(

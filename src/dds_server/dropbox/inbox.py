@@ -12,9 +12,9 @@ from pathlib import Path
 from sqlalchemy.exc import DBAPIError
 
 from dds_server.archive.ingest.auxiliary import add_file, source_in_name
-from dds_server.archive.ingest.inputs import Input
 from dds_server.archive.ingest.pipeline import ingest_all
 from dds_server.archive.ingest.report import Report
+from dds_server.archive.ingest.sources.inputs import Input
 from dds_server.db.database import BusyError
 from dds_server.dropbox.settling import Settling
 from dds_server.errors import DamagedArchiveError, LostDatabaseError, explain

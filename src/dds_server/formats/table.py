@@ -17,8 +17,8 @@ MAX_LINES = 1_000_000
 MAX_ROW = 500_000
 """Characters; the longest packet, in hex with spaces, takes 200,000."""
 FAULT = ""
+DELIMITERS = ",;\t|"
 
-_DELIMITERS = ",;\t|"
 _HEADER_WITHIN = 20
 _CELL_LINES = 200
 _COLUMNS_NAMED = 20
@@ -33,8 +33,13 @@ def _key(title: str) -> str:
     return re.sub(r"[^a-z0-9]", "", re.sub(r"\(.{0,80}\)", "", title[:200].lower()))
 
 
-def _cells(lines: Iterator[str | None], delimiter: str) -> Cells:
-    """A quote that is never properly closed costs its own line only."""
+def has_title(titles: Collection[str], names: Collection[str]) -> bool:
+    """Whether any of these titles is one of these names, however it is spelt."""
+    return not set(map(_key, titles)).isdisjoint(map(_key, names))
+
+
+def split_rows(lines: Iterator[str | None], delimiter: str) -> Cells:
+    """Split lines into rows of cells. A quote that is never properly closed costs its own line only."""
     csv.field_size_limit(MAX_SIZE)
     ahead: deque[str | None] = deque()
 
@@ -90,8 +95,8 @@ def read_table(
         raise FormatError(f"a table may have {MAX_LINES} lines at most; split it")
     names = {_key(title): name for name, titles in columns.items() for title in (name, *titles)}
     nearest: list[str] = []
-    for delimiter in _DELIMITERS:
-        rows = _cells(lines_of(file, reading, MAX_ROW), delimiter)
+    for delimiter in DELIMITERS:
+        rows = split_rows(lines_of(file, reading, MAX_ROW), delimiter)
         for line, cells in takewhile(lambda row: row[0] <= _HEADER_WITHIN, rows):
             titles = [] if isinstance(cells, str) else cells
             header = [names.get(_key(title), "") if title else "" for title in titles]

@@ -2,39 +2,26 @@
 
 import time
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 
-from dds_server.formats.ccsds.reassembly import Reassembler
 from dds_server.formats.ccsds.spacepacket import HEADER_SIZE
-from dds_server.formats.columns import Integers, as_octets, starts_of
+from dds_server.formats.columns import Integers, starts_of
 from dds_server.formats.framing.chunks import Frames
 from dds_server.formats.framing.datagrams import packets_in
+from dds_server.formats.framing.pacing import Pace
 from dds_server.formats.framing.prefixed import PrefixedFramer, Wrapping
-from dds_server.formats.framing.streams import Cutter, FrameCutter, MeasuredCutter, PacketCutter, Urge, whole_units
-from dds_server.formats.framing.transferframes import Recording
-from dds_server.formats.kiss import KissReader
+from dds_server.formats.framing.streams import Cutter, FrameCutter, MeasuredCutter, PacketCutter, Urge
 from dds_server.formats.nasa import dataunits
+from dds_server.formats.wrappers.kiss import KissReader, without_ax25
+from dds_server.links.frames import FrameDatagrams, FrameSink
 from dds_server.links.plan import Plan
+from dds_server.links.sink import Sink as Sink
 
 PATIENCE = 0.25
 """Seconds for which records in doubt wait for more to judge them by."""
 SILENCE = 2.0
 """After so many seconds, rubbish at the end of a stream is given up."""
-
-_TO_SWITCH = 4
-"""So many datagrams in a row of another spacecraft show that it is the one that is meant."""
-
-
-class Sink(Protocol):
-    def accept(self, packets: Frames, received: Integers, channels: Integers | None, checked: bool = False) -> None:
-        """`checked` says that their CRCs have been."""
-
-    def reject(self, octets: bytes, cause: str) -> None: ...
-
-    def lose_frames(self, count: int) -> None: ...
 
 
 class Decoder(ABC):
@@ -44,7 +31,7 @@ class Decoder(ABC):
         self._plan = plan
         self._sink = sink
         self._pieces: list[tuple[bytes, int]] = []
-        self._reassembly: _Reassembly | None = None
+        self._frames = FrameSink(sink)
 
     def feed(self, data: bytes, received: int) -> None:
         self._pieces.append((data, received))
@@ -52,6 +39,7 @@ class Decoder(ABC):
     def work(self, closed: bool = False) -> None:
         pieces, self._pieces = self._pieces, []
         self._decode(pieces, closed)
+        self._frames.rest(time.monotonic(), closed)
 
     @abstractmethod
     def _decode(self, pieces: list[tuple[bytes, int]], closed: bool) -> None: ...
@@ -59,20 +47,9 @@ class Decoder(ABC):
     def _reject(self, offset: int, octets: memoryview, cause: str) -> None:
         self._sink.reject(bytes(octets), cause)
 
-    def _take_frames(self, recording: Recording, units: Frames, received: Integers) -> None:
-        if not self._reassembly or self._reassembly.recording != recording:
-            self._reassembly = _Reassembly(recording, Reassembler(recording.layout, recording.aos, self._reject))
-        reassembler, frames = self._reassembly.reassembler, recording.frames(as_octets(units.data), units.starts)
-        lost = reassembler.lost
-        carried = reassembler.take(frames, np.arange(len(frames)))
-        self._sink.lose_frames(reassembler.lost - lost)
-        self._sink.accept(carried.packets, received[carried.completed_at], carried.channels)
-
-
-@dataclass(frozen=True)
-class _Reassembly:
-    recording: Recording
-    reassembler: Reassembler
+    def take_dropped(self) -> int:
+        """How many packets have begun in its frames and were not given, since it was last asked."""
+        return self._frames.take_dropped()
 
 
 class StreamDecoder(Decoder):
@@ -89,7 +66,7 @@ class StreamDecoder(Decoder):
     def _new_cutter(self) -> Cutter:
         plan = self._plan
         if plan.format == "frames" and plan.frames:
-            return FrameCutter(self._reject, plan.frames)
+            return FrameCutter(self._reject, plan.frames, time.monotonic)
         if plan.format == "edu":
             size = dataunits.HEADER_SIZE + HEADER_SIZE
             return MeasuredCutter(self._reject, dataunits.unit_framer(), dataunits.measure_unit, size, True)
@@ -129,7 +106,7 @@ class StreamDecoder(Decoder):
 
     def _unwrap(self, found: Frames, received: Integers) -> None:
         if isinstance(self._cutter, FrameCutter) and self._cutter.recording:
-            self._take_frames(self._cutter.recording, found, received)
+            self._frames.take(self._cutter.recording, found, received, time.monotonic())
         elif self._plan.format == "edu":
             self._sink.accept(*dataunits.unwrap(found, int(received[0])))
         else:
@@ -141,19 +118,18 @@ class DatagramDecoder(Decoder):
 
     def __init__(self, plan: Plan, sink: Sink) -> None:
         super().__init__(plan, sink)
-        self._recording: Recording | None = None
-        self._strays: list[tuple[bytes, int]] = []
+        self._of_frames = (
+            FrameDatagrams(plan.frames, sink.reject, self._frames, Pace(time.monotonic)) if plan.frames else None
+        )
 
     def _decode(self, pieces: list[tuple[bytes, int]], closed: bool) -> None:
-        if self._plan.format == "frames":
-            self._of_frames(pieces)
+        if self._of_frames:
+            self._of_frames.take(pieces, time.monotonic(), closed)
         elif self._plan.format == "edu":
             self._of_units(pieces)
         else:
             for data, _ in self._of_packets(pieces):
                 self._sink.reject(data, "a datagram that is not made of whole packets")
-        if closed:
-            self._reject_strays()
 
     def _of_packets(self, pieces: list[tuple[bytes, int]]) -> list[tuple[bytes, int]]:
         """Returns the pieces that hold none."""
@@ -189,40 +165,6 @@ class DatagramDecoder(Decoder):
             lengths = np.array(list(map(len, units)), np.int64)
             self._sink.accept(*dataunits.unwrap(Frames(b"".join(units), starts_of(lengths), lengths), pieces[0][1]))
 
-    def _of_frames(self, pieces: list[tuple[bytes, int]]) -> None:
-        good: list[tuple[bytes, int]] = []
-        for data, received in pieces:
-            if self._recording and _fits(self._recording, data):
-                self._reject_strays()
-                good.append((data, received))
-            elif not (found := self._plan.frames and whole_units(self._plan.frames, data)) or not _fits(found, data):
-                self._sink.reject(data, f"{len(data)} octets that are no whole frames")
-            else:
-                if self._strays and not _fits(found, self._strays[0][0]):
-                    self._reject_strays()
-                self._strays.append((data, received))
-                if not self._recording or len(self._strays) == _TO_SWITCH:
-                    self._take_whole_frames(good)
-                    self._recording, good, self._strays = found, self._strays, []
-        self._take_whole_frames(good)
-
-    def _take_whole_frames(self, pieces: list[tuple[bytes, int]]) -> None:
-        if pieces and (recording := self._recording):
-            data, stride = b"".join(data for data, _ in pieces), recording.stride
-            received = np.repeat([received for _, received in pieces], [len(data) // stride for data, _ in pieces])
-            starts = np.arange(0, len(data), stride)
-            self._take_frames(recording, Frames(data, starts, np.full(len(starts), stride)), received)
-
-    def _reject_strays(self) -> None:
-        for data, _ in self._strays:
-            self._sink.reject(data, "a frame of another spacecraft")
-        self._strays = []
-
-
-def _fits(recording: Recording, data: bytes) -> bool:
-    units = np.arange(0, len(data), recording.stride)
-    return bool(data) and len(data) % recording.stride == 0 and bool(recording.begin(data, units).all())
-
 
 class KissDecoder(DatagramDecoder):
     """A KISS frame is read as a datagram is: it holds packets, or transfer frames if the profile has such."""
@@ -234,18 +176,17 @@ class KissDecoder(DatagramDecoder):
     def _decode(self, pieces: list[tuple[bytes, int]], closed: bool) -> None:
         contents: list[tuple[bytes, int]] = []
         for data, received in pieces:
-            contents += self._reader.take(data, received)
+            contents += [(without_ax25(content), stamp) for content, stamp in self._reader.take(data, received)]
             if self._plan.endpoint.scheme == "udp":
                 self._reader.end()
         others = self._of_packets(contents)
-        if self._plan.frames:
-            self._of_frames(others)
+        if self._of_frames:
+            self._of_frames.take(others, time.monotonic(), closed)
         else:
             for data, _ in others:
                 self._sink.reject(data, "a KISS frame that is not made of whole packets")
         if closed:
             self._reader.end()
-            self._reject_strays()
 
 
 def new_decoder(plan: Plan, sink: Sink) -> Decoder:

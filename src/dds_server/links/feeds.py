@@ -16,19 +16,18 @@ from typing import Any
 
 import numpy as np
 
-from dds_server.archive.ingest.correlations import in_force
-from dds_server.archive.ingest.live import LiveStamper
-from dds_server.archive.storage.journal import Tail, Taken
+from dds_server.archive.ingest.dating.calendars import Calendar
+from dds_server.archive.ingest.dating.correlations import calendar_for_links
 from dds_server.config.live import Feed
 from dds_server.config.loading import Config
 from dds_server.errors import DdsError, explain
 from dds_server.formats.addresses import is_allowed
-from dds_server.formats.columns import Integers, Mask, as_octets, slices, starts_of, unsigned
-from dds_server.formats.esa.correlation import Correlation
+from dds_server.formats.columns import Integers, Mask, slices
 from dds_server.formats.esa.ddsheader import TelemetryHeader
 from dds_server.formats.framing.chunks import Frames
-from dds_server.formats.nasa.dataunits import HEADER_SIZE, UnitWriter
+from dds_server.formats.nasa.dataunits import HEADER_SIZE
 from dds_server.links import sockets
+from dds_server.links.feedreaders import FeedReader
 from dds_server.model.refusal import Reason, Refusal
 from dds_server.model.request import Request
 from dds_server.service.core import Service
@@ -42,8 +41,6 @@ MAX_LAG = 30
 """Seconds for which a reader may be behind without once catching up."""
 
 _POLL = 0.01
-_AT_ONCE = 256 << 10
-_NOTHING = Frames(b"", np.empty(0, np.int64), np.empty(0, np.int64))
 _HEADER_SIZES = {"raw": 0, "dds": TelemetryHeader.SIZE, "edu": HEADER_SIZE}
 
 log = logging.getLogger(__name__)
@@ -61,38 +58,9 @@ class FeedFigures:
     octets: int = 0
     last_packet: int | None = None
     unsent: int = 0
-    """Packets that were too large for a datagram, beyond the quota, not to be dated, or refused by the network."""
+    """Packets that were too large for a datagram, beyond the quota, or refused by the network."""
     refused: int = 0
     too_slow: int = 0
-
-
-class _Encoder:
-    """Chooses one reader's packets, and puts them in the feed's format."""
-
-    def __init__(self, format: str, apids: tuple[int, ...]) -> None:
-        self._format = format
-        self._apids = np.array(apids)
-        self._stampers: dict[str, LiveStamper] = {}
-        self._units: tuple[Config, UnitWriter] | None = None
-
-    def encode(self, link: str, taken: Taken, config: Config, correlations: list[Correlation]) -> tuple[int, Frames]:
-        """How many packets are for this feed; and the records, end to end, of those that can be dated if need be."""
-        wanted = np.isin(unsigned(as_octets(taken.packets.data), taken.packets.starts, 2) & 0x7FF, self._apids)
-        packets, layout = taken.packets.only(wanted), config.profile.packets
-        if self._format == "dds":
-            if link not in self._stampers or not self._stampers[link].goes_by(layout, correlations):
-                self._stampers[link] = LiveStamper(layout, correlations)
-            batch, _ = self._stampers[link].stamp(taken)
-            if batch is None:
-                return len(packets.starts), _NOTHING
-            batch = batch.only(np.isin(batch.rows["stream"], self._apids))
-            lengths = batch.rows["length"].astype(np.int64)
-            return len(packets.starts), Frames(batch.records().tobytes(), starts_of(lengths), lengths)
-        if self._format == "edu":
-            if not self._units or self._units[0].profile != config.profile:
-                self._units = config, UnitWriter(config.profile.spacecraft_id, layout.playback_channels)
-            return len(packets.starts), self._units[1].wrap(packets, taken.received[wanted], taken.channels[wanted])
-        return len(packets.starts), Frames(packets.end_to_end(), starts_of(packets.lengths), packets.lengths)
 
 
 class _TooSlowError(DdsError):
@@ -104,22 +72,21 @@ class RunningFeed:
 
     def __init__(self, service: Service, name: str, feed: Feed, apids: tuple[int, ...]) -> None:
         self.plan = feed, apids
-        self._service, self._name, self._feed, self._apids = service, name, feed, apids
+        self._service, self._name, self._feed = service, name, feed
         self._figures = FeedFigures(address=str(feed.endpoint))
         self._account = service.config().account_name(feed.account) or ""
         self._meter = Meter(
             service.database, service.clock, self._account, -1 - zlib.crc32(f"{name} {self._account}".encode())
         )
-        self._correlations: list[Correlation] = []
+        self._calendar = Calendar(service.config().profile.packets, None)
         self._checked: tuple[Config, str | None] | None = None
         self._fault: str | None = None
         self._short_of = 0
         """The size of the packet that the quota last had no room for."""
         self._stop = threading.Event()
         self._readers: set[socket.socket] = set()
-        self._tail = Tail(service.store.journal_dir)
-        self._tail.skip_all()
         self.settle()
+        self._reader = FeedReader.at_the_end(service, feed.format, apids, self._calendar)
         if feed.listen:
             self._socket = sockets.listen(feed.listen)
             self._figures.address = str(feed.listen._replace(port=self._socket.getsockname()[1]))
@@ -143,7 +110,7 @@ class RunningFeed:
     def settle(self) -> None:
         self._meter.settle(self._service.config())
         if self._feed.format == "dds":
-            self._correlations = in_force(self._service.store)
+            self._calendar = calendar_for_links(self._service.store, self._service.config().profile.packets)
 
     @property
     def figures(self) -> dict[str, Any]:
@@ -173,13 +140,10 @@ class RunningFeed:
             return f"{self._account}: {refusal.detail}"
         return None
 
-    def _pump(self, tail: Tail, encoder: _Encoder, send: Callable[[Frames], Mask]) -> bool:
+    def _pump(self, reader: FeedReader, send: Callable[[Frames], Mask]) -> bool:
         """Whether it has caught up. `send` says which records went."""
-        found = tail.read(_AT_ONCE)
-        for journal, taken in found:
-            if not taken.count:
-                continue
-            wanted, records = encoder.encode(journal.link, taken, self._service.config(), self._correlations)
+        found, has_caught_up = reader.read(self._service.config(), self._calendar)
+        for records in found:
             charged = records.lengths - _HEADER_SIZES[self._feed.format] + TelemetryHeader.SIZE
             went = 0
             if count := 0 if (barred := self._barred()) else self._meter.take(charged):
@@ -187,11 +151,11 @@ class RunningFeed:
                 sent = send(Frames(records.data[: int(lengths.sum())], records.starts[:count], lengths))
                 self._meter.give_back(charged[:count][~sent])
                 went = self._count(lengths[sent])
-            self._figures.unsent += wanted - went
+            self._figures.unsent += len(charged) - went
             if count < len(charged) and not barred:
                 self._short_of = int(charged[count])
                 log.warning("feed %s: %s", self._name, self._barred())
-        return all(taken.end >= journal.size for journal, taken in found)
+        return has_caught_up
 
     def _count(self, lengths: Integers) -> int:
         figures = self._figures
@@ -211,10 +175,9 @@ class RunningFeed:
             self._fault = None if sent.all() else self._fault
             return sent
 
-        encoder = _Encoder(self._feed.format, self._apids)
         while not self._stop.is_set():
             try:
-                is_idle = self._pump(self._tail, encoder, datagrams)
+                is_idle = self._pump(self._reader, datagrams)
             except (DdsError, OSError) as error:
                 self._note(explain(error))
                 is_idle = True
@@ -226,14 +189,14 @@ class RunningFeed:
         self._fault = fault
 
     def _listen(self) -> None:
-        """It keeps its own tail at the end, so that a new reader starts from just before it connected."""
+        """It keeps its own reader at the end, so that a new reader starts from just before it connected."""
         self._socket.settimeout(_POLL)
         while not self._stop.is_set():
             try:
                 connection, (host, port, *_) = self._socket.accept()
             except TimeoutError:
                 with suppress(OSError):
-                    self._tail.read(16 * _AT_ONCE)
+                    self._reader.skip(self._calendar)
             except OSError:  # it went away again, or descriptors are short
                 self._stop.wait(_POLL)
             else:
@@ -247,15 +210,15 @@ class RunningFeed:
                 log.warning("feed %s: refused %s: %s", self._name, host, why)
             connection.close()
             return
-        tail = Tail(self._service.store.journal_dir)
-        tail.offsets = dict(self._tail.offsets)
         self._readers.add(connection)
-        threading.Thread(target=self._serve, args=(connection, f"{host}:{port}", tail), daemon=True).start()
+        threading.Thread(
+            target=self._serve, args=(connection, f"{host}:{port}", self._reader.copy()), daemon=True
+        ).start()
 
-    def _serve(self, connection: socket.socket, peer: str, tail: Tail) -> None:
+    def _serve(self, connection: socket.socket, peer: str, reader: FeedReader) -> None:
         log.info("feed %s: %s has connected", self._name, peer)
         try:
-            self._stream(connection, tail)
+            self._stream(connection, reader)
             log.info("feed %s: %s has gone", self._name, peer)
         except (_TooSlowError, TimeoutError) as error:
             self._figures.too_slow += 1
@@ -267,7 +230,7 @@ class RunningFeed:
             self._readers.discard(connection)
             connection.close()
 
-    def _stream(self, connection: socket.socket, tail: Tail) -> None:
+    def _stream(self, connection: socket.socket, reader: FeedReader) -> None:
         def send(records: Frames) -> Mask:
             rest = memoryview(records.data)
             while rest:
@@ -279,10 +242,10 @@ class RunningFeed:
         sockets.watch_peer(connection)
         connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         connection.settimeout(STALL)
-        incoming, encoder, caught_up = select.poll(), _Encoder(self._feed.format, self._apids), time.monotonic()
+        incoming, caught_up = select.poll(), time.monotonic()
         incoming.register(connection, select.POLLIN)
         while not self._stop.is_set():
-            is_idle = self._pump(tail, encoder, send)
+            is_idle = self._pump(reader, send)
             if why := self._barred():
                 raise Refusal(Reason.NO_ACCESS, why)
             caught_up = time.monotonic() if is_idle else caught_up

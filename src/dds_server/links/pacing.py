@@ -16,7 +16,9 @@ SHORTEST_WAIT, LONGEST_WAIT = 3, 300
 log = logging.getLogger(__name__)
 
 
-class Folder:
+class FoldPacer:
+    """Each call folds the journals that are due."""
+
     def __init__(self, service: Service, elapsed: Callable[[], float] = time.monotonic) -> None:
         self._service = service
         self._elapsed = elapsed
@@ -47,3 +49,7 @@ class Folder:
             self._contacts[journal.link] = journal.contact, now
             self._warned.discard(f"link {journal.link}")
         return min(max(now - self._contacts[journal.link][1], SHORTEST_WAIT), LONGEST_WAIT)
+
+
+Folder = FoldPacer
+"""Its name in earlier releases."""

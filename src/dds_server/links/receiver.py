@@ -78,9 +78,11 @@ class Receiver:
         self._tick()
         if plan.coding != self._plan.coding:
             for peer in self._peers.values():
-                peer.decoder.work(closed=True)
+                self._work(peer.decoder, closed=True)
                 peer.decoder = new_decoder(plan, self.recorder)
-            self._datagrams = self._datagrams and new_decoder(plan, self.recorder)
+            if self._datagrams:
+                self._work(self._datagrams, closed=True)
+                self._datagrams = new_decoder(plan, self.recorder)
         self.recorder.change(plan)
         self._plan, self._allows = plan, lru_cache(1024)(partial(is_allowed, networks=plan.allow))
         for connection, peer in list(self._peers.items()):
@@ -93,9 +95,13 @@ class Receiver:
         self._waiting, self._last_tick = 0, time.monotonic()
         for decoder in [peer.decoder for peer in self._peers.values()] + [self._datagrams]:
             if decoder:
-                decoder.work()
+                self._work(decoder)
         self.recorder.flush()
         self.describe()
+
+    def _work(self, decoder: Decoder, closed: bool = False) -> None:
+        decoder.work(closed)
+        self.figures.dropped_packets += decoder.take_dropped()
 
     def describe(self) -> None:
         figures = self.figures
@@ -113,7 +119,7 @@ class Receiver:
         for connection in list(self._peers):
             self._drop(connection, "the link stops")
         if self._datagrams:
-            self._datagrams.work(closed=True)
+            self._work(self._datagrams, closed=True)
         self._close_own()
         self.recorder.flush()
         self.recorder.writer.end_contact()
@@ -204,7 +210,7 @@ class Receiver:
         peer = self._peers.pop(connection)
         self._selector.unregister(connection)
         connection.close()
-        peer.decoder.work(closed=True)
+        self._work(peer.decoder, closed=True)
         self._waiting += 1
         log.info("the connection with %s has ended: %s", peer.name, why)
 

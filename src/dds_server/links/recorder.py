@@ -44,6 +44,8 @@ class Figures:
     rejected_bytes: int = 0
     last_rejected: str | None = None
     lost_frames: int = 0
+    dropped_packets: int = 0
+    """Those whose start came, and that are not stored: for a lost frame, a wrong length or a wrong CRC."""
     refused: int = 0
     """Connections and datagrams from addresses that are not allowed, and connections beyond the limit."""
     kernel_drops: int | None = None
@@ -68,6 +70,7 @@ class Recorder:
         good = good_crcs(packets, () if checked else plan.with_crc)
         for octets in slices(packets.data, packets.starts[~good], packets.lengths[~good]):
             self.reject(octets, "a wrong CRC")
+            figures.dropped_packets += 1
         if not plan.keep_idle:
             idle = good & (unsigned(as_octets(packets.data), packets.starts, 2) & 0x7FF == IDLE_APID)
             figures.idle += int(idle.sum())

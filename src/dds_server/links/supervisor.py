@@ -14,7 +14,7 @@ from dds_server.config.loading import Config
 from dds_server.db.database import BusyError, Database, Transaction
 from dds_server.errors import DdsError, explain
 from dds_server.links.feeds import FeedFigures, RunningFeed
-from dds_server.links.pacing import Folder
+from dds_server.links.pacing import FoldPacer
 from dds_server.links.recorder import Figures
 from dds_server.links.running import RunningLink, plan_of
 from dds_server.service.core import Service
@@ -191,5 +191,5 @@ def linking(service: Service) -> Iterator[dict[str, tuple[str, int]]]:
         supervisor.keep_links()
         stack.enter_context(service.parts.loop("links", supervisor.keep_links, 0.5))
         stack.enter_context(service.parts.loop("feeds", supervisor.keep_feeds, 0.5))
-        stack.enter_context(service.parts.loop("folding", Folder(service), 0.5))
+        stack.enter_context(service.parts.loop("folding", FoldPacer(service), 0.5))
         yield supervisor.addresses()

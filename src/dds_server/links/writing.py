@@ -7,7 +7,7 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
-from dds_server.archive.storage.journal import MARKS, Kind, damage_block, journal_name, packets_block
+from dds_server.archive.storage.journal import MARKS, Kind, damage_block, journal_name, name_card, packets_block
 from dds_server.files import make_folder, require_space, sync
 from dds_server.formats.columns import Integers
 from dds_server.formats.framing.chunks import Frames
@@ -18,6 +18,8 @@ FULL_AT_BLOCKS = 20_000
 LONGEST_CONTACT = 24 * 3600
 
 _TOUCHED_EVERY = 0.2
+_INDEX_ROOM = 14
+"""Octets that a block has for each packet besides the packet."""
 
 
 class JournalWriter:
@@ -32,22 +34,30 @@ class JournalWriter:
         self._lock = threading.Lock()
         self._file: int | None = None
         self._closing: list[int] = []
-        self._has_news = self._has_new_name = self._has_packets = False
+        self._has_news = self._has_new_name = self._is_named_for_a_packet = False
         self._contact = 0, ""
         self._number = self._size = self._packets = self._blocks = 0
         self._contact_began = self._last_written = 0.0
 
     def add_packets(self, packets: Frames, received: Integers, channels: Integers) -> None:
         """Raises OSError, and has then added nothing."""
-        if not self._has_packets:  # a contact is named for its first packet, not for rubbish before that
+        self._require_space(int(packets.lengths.sum()) + _INDEX_ROOM * len(received))
+        if not self._is_named_for_a_packet:  # and not for rubbish before that
             self.end_contact()
         self._make_ready(int(received[0]))
+        self._is_named_for_a_packet = True
         self._append(packets_block(packets, received, channels, self._station, self._packets))
-        self._packets, self._has_packets = self._packets + len(received), True
+        self._packets += len(received)
 
     def add_damage(self, octets: bytes, cause: str) -> None:
+        block = damage_block(octets, cause)
+        self._require_space(len(block))
         self._make_ready(time.time_ns() // 1000)
-        self._append(damage_block(octets, cause))
+        self._append(block)
+
+    def _require_space(self, size: int) -> None:
+        """Before a journal is started for it, which would stay empty."""
+        require_space(self._folder if self._file is not None else make_folder(self._folder), size, self._reserve)
 
     def note_traffic(self) -> None:
         """For what is not kept, such as idle frames. The journal's time shows others that its contact goes on."""
@@ -69,7 +79,7 @@ class JournalWriter:
 
     def end_contact(self) -> None:
         self._replace_file(None, Kind.CONTACT_ENDS)
-        self._has_packets = False
+        self._is_named_for_a_packet = False
 
     def _make_ready(self, received: int) -> None:
         self.end_if_silent()
@@ -82,6 +92,10 @@ class JournalWriter:
         name = journal_name(*self._contact, self._number, self._silence, self._link)
         flags = os.O_WRONLY | os.O_CREAT | os.O_EXCL | os.O_APPEND
         self._replace_file(os.open(make_folder(self._folder) / name, flags, 0o666), Kind.GOES_ON)
+        with suppress(OSError):  # the packets matter more
+            card = name_card(self._folder / name)
+            make_folder(card.parent)
+            card.touch()
 
     def _is_full(self) -> bool:
         return self._size >= FULL_AT_OCTETS or self._packets >= FULL_AT_PACKETS or self._blocks >= FULL_AT_BLOCKS
@@ -98,7 +112,6 @@ class JournalWriter:
 
     def _append(self, block: bytes) -> None:
         assert self._file is not None
-        require_space(self._folder, len(block), self._reserve)
         try:
             rest = memoryview(block)
             while rest:

@@ -5,10 +5,10 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 from dds_server.archive.ingest.auxiliary import Facts, add_file
-from dds_server.archive.ingest.inputs import Input
 from dds_server.archive.ingest.job import Options
 from dds_server.archive.ingest.pipeline import ingest
 from dds_server.archive.ingest.report import Report
+from dds_server.archive.ingest.sources.inputs import Input
 from dds_server.archive.storage.store import Store
 from dds_server.config.loading import Config
 from dds_server.formats.framing.chunks import Framer, frames

@@ -13,7 +13,7 @@ from typing import IO, cast
 from pycdlib import PyCdlib
 from pycdlib.pycdlibexception import PyCdlibException
 
-from dds_server.archive.ingest.inputs import Input
+from dds_server.archive.ingest.sources.inputs import Input
 from dds_server.errors import FormatError
 from dds_server.formats.ccsds import pvl, sfdu
 from dds_server.media.contents import VOLDESC

@@ -45,6 +45,8 @@ class Timing(IntEnum):
     ROUGH_HEADER = 3
     SEGMENT = 4
     """That of the first segment of its group."""
+    UNDATED = 5
+    """That of its reception, until an epoch or a correlation dates its own clock."""
 
 
 def join(parts: Sequence[Rows]) -> Rows:
@@ -57,7 +59,7 @@ def join(parts: Sequence[Rows]) -> Rows:
 
 def is_self_dated(rows: Rows) -> Mask:
     """Which records came as bare packets, so that their time was worked out here."""
-    return np.asarray((rows["timing"] == Timing.OWN) | has_borrowed(rows))
+    return np.asarray((rows["timing"] != Timing.HEADER) & (rows["timing"] != Timing.ROUGH_HEADER))
 
 
 def has_borrowed(rows: Rows) -> Mask:
@@ -67,7 +69,8 @@ def has_borrowed(rows: Rows) -> Mask:
 
 def has_exact_time(rows: Rows) -> Mask:
     """Which records have the same time in whatever file they come."""
-    return np.asarray((rows["timing"] != Timing.BORROWED) & (rows["timing"] != Timing.ROUGH_HEADER))
+    timing = rows["timing"]
+    return np.asarray((timing == Timing.OWN) | (timing == Timing.HEADER) | (timing == Timing.SEGMENT))
 
 
 def origins(rows: Rows) -> Integers:

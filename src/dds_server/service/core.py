@@ -5,7 +5,7 @@ from pathlib import Path
 from types import TracebackType
 from typing import Self
 
-from dds_server.archive.storage.presence import naming_damage, require_current_database, require_sqlite_file
+from dds_server.archive.storage.presence import naming_damage, require_no_restore, require_sqlite_file
 from dds_server.archive.storage.store import Clock, Store, system_clock
 from dds_server.config.loading import Config, LiveConfig
 from dds_server.db.database import Database
@@ -18,27 +18,30 @@ from dds_server.service.queue.leases import Queue
 
 class Service:
     def __init__(self, config: Config | LiveConfig, clock: Clock = system_clock, mending: bool = False) -> None:
-        """Refuses a database that has lost the archive, unless the caller is `mending` just that."""
+        """Refuses a database and a data folder that do not match, unless the caller is `mending` just that."""
         self.config = config if isinstance(config, LiveConfig) else LiveConfig(config)
         self.clock = clock
         self.data_dir = self.config().data_dir
         url = self.config().settings.server.database
-        if not (url or mending):
-            require_sqlite_file(self.data_dir)
+        if not mending:
+            require_no_restore(self.data_dir)
+            if not url:
+                require_sqlite_file(self.data_dir)
         with naming_damage(self.data_dir):
             self.database = Database(self.data_dir, url)
-        self.store = Store(self.data_dir, self.database, clock)
+        self.store = Store(self.data_dir, self.database, clock, self.config().profile.commands.tolerance)
         if not mending:
             with ExitStack() as on_failure:
                 on_failure.callback(self.database.close)
-                require_current_database(self.store)
                 self.store.recover()
                 on_failure.pop_all()
         self.parts = Parts()
         self.queue = Queue(self.database, clock)
         self.stuck: dict[Path, str] = {}
         """The inbox files that this process cannot take at present, and why."""
-        self.response_dir = make_folder(self.data_dir / "responses")
+        self.response_dir = self.data_dir / "responses"
+        if not mending:
+            make_folder(self.response_dir)
 
     @property
     def dialect(self) -> Dialect:

@@ -91,6 +91,7 @@ class _Figures(Collector):
         found = conditions(self._service)
         for name, meaning, value in (
             ("damaged_files", "Segments and other stored files that are known to be damaged.", len(found.damaged)),
+            ("losses", "Losses of stored data that the operator has not yet accepted.", len(found.lost)),
             ("unlisted_segments", "1 if the data folder has segments that the database lacks.", bool(found.unlisted)),
             ("compaction_failing", "1 if the last compaction failed.", found.compaction_fault is not None),
             ("disk_free_bytes", "Free octets on the disk of the data folder.", found.free_bytes),
@@ -99,7 +100,9 @@ class _Figures(Collector):
             ("quarantine_files", "Files in quarantine.", found.quarantine_files),
             ("quarantine_bytes", "Octets in quarantine.", found.quarantine_bytes),
             ("leap_seconds_expired", "1 if the leap-second list has expired.", found.leap_seconds_expired is not None),
+            ("undated_packets", "Stored packets that no epoch or correlation could date.", found.undated),
             ("redating_due", "1 if another profile than today's dated some ingests.", found.to_redate is not None),
+            ("time_assumed", "1 if the profile's time code is a guess that nobody has confirmed.", found.time_assumed),
         ):
             yield GaugeMetricFamily(f"dds_{name}", meaning, value)
 
@@ -109,6 +112,7 @@ _TRAFFIC_COUNTS = {
     "octets": ("bytes", "Octets"),
     "rejected_bytes": ("rejected_bytes", "Octets that were no good packet"),
     "lost_frames": ("lost_frames", "Transfer frames that the counts show to be lost"),
+    "dropped_packets": ("dropped_packets", "Packets that were begun and are not stored"),
     "kernel_drops": ("kernel_drops", "Datagrams that the kernel dropped"),
     "refused": ("refused", "Connections and datagrams that were refused"),
     "unsent": ("unsent_packets", "Packets that could not be sent"),

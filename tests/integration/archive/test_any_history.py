@@ -7,9 +7,9 @@ from unittest import mock
 import pytest
 
 from dds_server.archive.ingest.correlations import add_correlation
-from dds_server.archive.ingest.inputs import Input
 from dds_server.archive.ingest.job import Options
 from dds_server.archive.ingest.pipeline import ingest
+from dds_server.archive.ingest.sources.inputs import Input
 from dds_server.archive.storage.scan import Selection
 from dds_server.archive.storage.snapshot import snapshot
 from dds_server.archive.upkeep import originals
@@ -35,19 +35,16 @@ PROFILES = [
     'time = { code = "none" }',
     "service = { type = 14, subtype = 13 }",
 ]
-SEEDS = seeds(5)
+SEEDS = seeds(12)
 
 
 @pytest.fixture(autouse=True)
 def _small_pieces():
-    """So that a file of thirty packets spans several batches and blocks. Waiting for the disk proves nothing here.
-
-    Ingest and redating cut at the same places, since a stretch of packets with no time is not followed back over a cut.
-    """
+    """So that a file of thirty packets spans several batches and blocks. Waiting for the disk proves nothing here."""
     with (
-        mock.patch.multiple(originals, BLOCK_BITS=3),
-        mock.patch.multiple(chunks, MAX_RECORDS=8),
-        mock.patch("dds_server.formats.framing.walking.MAX_RUN", 8),
+        mock.patch.multiple(originals, BLOCK_BITS=3, BATCH_OCTETS=200),
+        mock.patch.multiple(chunks, MAX_RECORDS=11),
+        mock.patch("dds_server.formats.framing.walking.MAX_RUN", 11),
         mock.patch("os.fsync"),
     ):
         yield

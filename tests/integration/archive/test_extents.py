@@ -6,9 +6,9 @@ from unittest import mock
 import numpy as np
 import pytest
 
-from dds_server.archive.ingest.inputs import Input
 from dds_server.archive.ingest.job import Options
 from dds_server.archive.ingest.pipeline import ingest
+from dds_server.archive.ingest.sources.inputs import Input
 from dds_server.archive.storage.scan import Selection
 from dds_server.archive.storage.snapshot import snapshot
 from dds_server.model.filters import window

@@ -11,6 +11,7 @@ import pytest
 
 from tests.integration.archive.test_wrappers import tarred, zipped
 from tests.support.link import Link, ethernet, ipv4, pcap, udp
+from tests.support.machine import sample
 from tests.support.site import dds
 from tests.support.wire import DAY_START, iso, packet, records, space_packet
 
@@ -125,3 +126,153 @@ def test_nothing_is_made_of_a_file_with_no_packets(tmp_path, content):
     assert "file: it " in dds("init", tmp_path / "site", "--from", tmp_path / "file", status=1).err
     assert not (tmp_path / "site").exists()
     dds("init", tmp_path / "site", status=2)
+
+
+def guess(tmp_path, sent, *options, name="pass.dat", modified=DAY_START + 40 * 86400):
+    """The profile as text, and its table of packets."""
+    path = tmp_path / name
+    path.write_bytes(b"".join(sent))
+    os.utime(path, (modified, modified))
+    text = dds("profile", "guess", path, *options).out
+    return text, tomllib.loads(text)["packets"]
+
+
+def with_noise(headers, apid=7, counts=None, **options):
+    """One APID's packets, each with random data after its header."""
+    generator = random.Random(5)
+    numbered = zip(counts or range(len(headers)), headers, strict=True)
+    return [space_packet(apid, count, header + generator.randbytes(30), **options) for count, header in numbered]
+
+
+def seconds(number, step, first=DAY_START - EPOCHS[2000], order="big"):
+    return [(first + step * index).to_bytes(4, order) for index in range(number)]
+
+
+@pytest.mark.parametrize("options", [(), ("--around", iso(DAY_START))])
+def test_a_constant_is_no_clock_even_if_it_spells_the_right_date(tmp_path, options):
+    sent = with_noise([one + bytes(2) for one in seconds(50, 0)])
+    assert guess(tmp_path, sent, *options)[1]["time"] == {"code": "none"}
+
+
+@pytest.mark.parametrize("first", [0x1B010320, 0x10010320, 0x200318F0, 0x2A0318FF])
+def test_seconds_that_spell_a_report_are_no_pus_header(tmp_path, first):
+    text, keys = guess(tmp_path, with_noise(seconds(40, 15, first)))
+    assert (tomllib.loads(text)["extends"], keys["time"]["offset"]) == ("ccsds", 6)
+
+
+def test_one_matching_packet_makes_no_pus_header(tmp_path):
+    headers = [bytes([0x21, 40 + number % 7, 9]) for number in range(50)] + [b"\x21\x03\x19"]
+    assert tomllib.loads(guess(tmp_path, with_noise(headers))[0])["extends"] == "ccsds"
+
+
+@pytest.mark.parametrize("crc", [False, True])
+def test_a_fraction_fits_in_the_shortest_packets(tmp_path, crc):
+    times = seconds(200, 1)
+    short = [space_packet(10, count, time + b"\0\1", crc=crc) for count, time in enumerate(times)]
+    long = with_noise([time + (9000 + 14 * count).to_bytes(2) for count, time in enumerate(times)], 11, crc=crc)
+    _, found = install(tmp_path, b"".join(one + other for one, other in zip(short, long, strict=True)))
+    assert [(header[0], header[-1]) for header, body in found if body[1] == 10] == [
+        (DAY_START + n, 0) for n in range(200)
+    ]
+
+
+def test_a_count_that_is_shared_with_other_apids_still_orders_the_packets(tmp_path):
+    counts = [330 * number + number % 7 for number in range(100)]
+    sent = with_noise(seconds(100, 10, DAY_START, "little"), counts=counts, secondary=False)
+    _, found = install(tmp_path, b"".join(sent))
+    assert [header[:2] for header, _ in found] == [(DAY_START + 10 * number, 0) for number in range(100)]
+
+
+def test_seconds_at_another_offset_are_found_in_one_apid(tmp_path):
+    _, found = install(tmp_path, b"".join(with_noise([b"\xca\xfe\x00\x81" + one for one in seconds(100, 4)])))
+    assert [header[0] for header, _ in found] == list(range(DAY_START, DAY_START + 400, 4))
+
+
+def test_a_field_that_makes_false_gaps_gives_way_to_the_next_clock(tmp_path):
+    """The first rises, but is 200 s early in every other packet of each second hundred."""
+    early = [
+        (DAY_START - EPOCHS[2000] + 2 * number - 200 * (number % 2 and number // 100 % 2)).to_bytes(4)
+        for number in range(400)
+    ]
+    sent = with_noise([one + b"\xff\xff" + other for one, other in zip(early, seconds(400, 2), strict=True)])
+    assert guess(tmp_path, sent)[1]["time"]["offset"] == 12
+
+
+def test_a_clock_that_fails_its_trial_is_named_but_not_used(tmp_path):
+    rising = seconds(300, 3)
+    text, keys = guess(tmp_path, with_noise(rising + rising[230:270]))
+    assert keys["time"] == {"code": "none"}
+    assert "its times do not follow the counts (APID 7)" in text.replace("\n# ", " ")
+    assert '\n# time = { code = "cuc", offset = 6,' in text
+
+
+def test_an_apid_that_would_make_ingest_refuse_the_file_gets_no_time(tmp_path):
+    generator = random.Random(6)
+    scattered = [one if number % 2 else generator.randbytes(4) for number, one in enumerate(seconds(60, 2))]
+    sent = with_noise(seconds(100, 2), 1) + with_noise(seconds(100, 2), 2) + with_noise(scattered, 3)
+    text, found = install(tmp_path, b"".join(sent))
+    assert (len(found), tomllib.loads(text)["packets"]["by_apid"]) == (260, {"3": {"time": {"code": "none"}}})
+
+
+NOON, MIDNIGHT = "2000-01-01T12:00:00+00:00", "2000-01-01T00:00:00+00:00"
+
+
+@pytest.mark.parametrize(
+    ("name", "around", "epoch"),
+    [
+        ("pass.dat", "2014-11-12T15:00:00", NOON),
+        ("pass.dat", "2014-11-12T03:10", MIDNIGHT),
+        ("pass.dat", "2014-11-12", MIDNIGHT),
+        ("pass.dat", "2014-12-01T15:00", MIDNIGHT),
+        ("pass.dat", None, "2010-01-01T00:00:00+00:00"),
+        ("pass_2014-11-12.dat", None, MIDNIGHT),
+        ("tm20141112T150000Z.dat", None, NOON),
+        ("F7_L0_2014_316_15_02_V01.tlm", None, NOON),
+        ("2014316.dat", None, MIDNIGHT),
+        ("12Nov2014.dat", None, MIDNIGHT),
+        ("serial_20141399.dat", None, "2010-01-01T00:00:00+00:00"),
+        ("pass_2024-11-12.dat", "2014-11-12T15:00", NOON),
+    ],
+)
+def test_the_epoch_follows_around_then_the_name_then_the_date_of_the_file(tmp_path, name, around, epoch):
+    sent = with_noise(seconds(100, 2, DAY_START - EPOCHS[2000] + 3 * 3600))
+    options = ("--around", around) if around else ()
+    _, keys = guess(tmp_path, sent, *options, name=name, modified=DAY_START + 11 * 365 * 86400)
+    assert keys["time"]["epoch"].isoformat() == epoch
+
+
+def test_a_files_own_records_count_above_its_name(tmp_path):
+    _, sent = traffic(cuc(2000))
+    _, keys = guess(tmp_path, [FORMS["a capture"](sent)], name="2024-11-12.pcap.gz")
+    assert keys["time"]["epoch"].isoformat() == MIDNIGHT
+
+
+def test_init_prints_what_it_assumed_and_the_alternatives(tmp_path):
+    pairs = zip(seconds(100, 2), seconds(100, 10), strict=True)
+    (tmp_path / "pass").write_bytes(b"".join(with_noise([one + b"\xff\xff" + other for one, other in pairs])))
+    printed = dds("init", tmp_path / "site", "--from", tmp_path / "pass", "--around", "2014-11-12").out
+    assert "The epoch is assumed: 2000-01-01T00:00:00Z" in printed
+    assert "2000-01-01T12:00:00Z instead, they would run from 2014-11-12T12:00:00Z to 2014-11-12T12:03:18Z" in printed
+    assert "The next best clock would run from 2014-11-12T00:00:00Z to 2014-11-12T00:16:30Z" in printed
+
+
+@pytest.mark.parametrize(
+    ("name", "right"),
+    [
+        ("seconds-like-pus.pkts", lambda time: time["offset"] == 6),
+        ("short-fraction.pkts", lambda time: time["fine"] in (0, 2)),
+        ("no-clock.pkts", lambda time: time == {"code": "none"}),
+        ("data-like-a-clock.pkts", lambda time: time.get("offset", 8) == 8 and "byte_order" not in time),
+        (
+            "shared-count.pkts",
+            lambda time: (time["offset"], time["byte_order"], time["epoch"].year) == (6, "little", 1970),
+        ),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_files_that_invite_a_wrong_clock_get_none_such(tmp_path, name, right):
+    if not (path := sample(f"../faults/{name}")).exists():
+        pytest.skip(f"no {path}")
+    text, keys = guess(tmp_path, [path.read_bytes()], modified=DAY_START + 12 * 365 * 86400)
+    assert right(keys["time"]), text
+    assert tomllib.loads(text)["extends"] == "ccsds"

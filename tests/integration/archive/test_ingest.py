@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from dds_server.archive.ingest import gathering
+from dds_server.archive.ingest.keeping import gathering
 from dds_server.client import Response
 from dds_server.formats.framing import chunks, walking
 from tests.support import wire

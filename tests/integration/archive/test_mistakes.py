@@ -11,8 +11,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from dds_server.archive.ingest import keeper, quarantine
-from dds_server.formats import gzipmembers
+from dds_server.archive.ingest import quarantine
+from dds_server.archive.ingest.keeping import duplicates
+from dds_server.formats.wrappers import gzipmembers
 from tests.support import wire
 from tests.support.site import DDS
 from tests.support.wire import DAY_START, bodies, iso, packet, records, series
@@ -211,7 +212,7 @@ def test_no_flipped_bit_makes_a_gzip_member_pass_for_one_that_is_cut_short():
 
 
 def test_too_many_packets_of_another_profile_stop_the_ingest(site, monkeypatch):
-    monkeypatch.setattr(keeper, "MAX_STALE", 8)
+    monkeypatch.setattr(duplicates, "MAX_STALE", 8)
     site.ingest(series(820, 9))
     site.profile('extends = "rosetta"\n[packets]\ntime = { fine = 1 }')
     assert "dds archive redate" in site.ingest(series(820, 12), status=1)["files"][0]["fault"]

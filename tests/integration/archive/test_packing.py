@@ -138,7 +138,7 @@ def test_a_copy_that_does_not_read_back_replaces_nothing(site):
     site.ingest(sent := series(820, 50))
     real = blocks.pack_records
     with mock.patch.object(blocks, "pack_records", lambda data, lengths: real(data ^ 1, lengths)):
-        assert "the original stays" in site.dds("archive", "pack", status=1).err
+        assert "nothing is changed: of stream 820, other octets" in site.dds("archive", "pack", status=1).err
     assert (versions(site), bodies(site.export(820))) == ([1], sent)
 
 

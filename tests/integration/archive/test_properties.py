@@ -8,9 +8,9 @@ from unittest import mock
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from dds_server.archive.ingest.inputs import Input
 from dds_server.archive.ingest.job import Options
 from dds_server.archive.ingest.pipeline import ingest
+from dds_server.archive.ingest.sources.inputs import Input
 from dds_server.archive.storage import scan, segment
 from tests.support import wire
 from tests.support.site import Site

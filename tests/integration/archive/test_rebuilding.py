@@ -9,7 +9,7 @@ import pytest
 from sqlalchemy.exc import DBAPIError
 
 from dds_server.archive.storage.snapshot import snapshot
-from dds_server.service.upkeep import backup
+from dds_server.service.backups import restoring
 from tests.acceptance.test_corrections import DIE_AT_A_SYNC
 from tests.integration.archive.test_commands import command, record
 from tests.support.wire import DAY_START, bodies, request_xml, series
@@ -45,8 +45,8 @@ def state(site):
     ids=["deleted", "empty", "overwritten"],
 )
 def test_nothing_is_served_until_the_tables_are_rebuilt(site, database, harm):
-    before = state(site)
     site.ingest(record(command(1), DAY_START, DAY_START))
+    before = state(site)
     site.file("data/responses/1", "another account's download")
     harm(database)
     for arguments in (
@@ -60,8 +60,7 @@ def test_nothing_is_served_until_the_tables_are_rebuilt(site, database, harm):
     assert site.dds("archive", "rebuild", "--dry-run", "--json").json["records"] == 31
     site.dds("catalogue", status=1)
     told = site.dds("archive", "rebuild")
-    assert "Only a backup can bring back: commands" in told.out
-    assert "the commands of ingest 5" in told.err
+    assert "Only a backup can bring back: the request log" in told.out
     assert (state(site), list(site.data.glob("responses/*"))) == (before, [])
     assert site.ingest(PACKETS)["stored"] == 0
     assert (site.undo(1, 7)["kept"], bodies(site.export(820))) == (10, PACKETS[10:])
@@ -129,8 +128,9 @@ def test_a_folder_that_lost_every_segment_gets_the_backup_s(site, database, tmp_
     site.dds("archive", "compact")
     shutil.rmtree(site.data / "segments")
     database.unlink()
-    site.dds("restore", tmp_path / "backup")
+    assert "without ingest 5" in site.dds("restore", tmp_path / "backup", status=3).err
     assert bodies(site.export(820)) == PACKETS
+    site.dds("archive", "verify", "--set-aside", status=1)
     site.dds("archive", "verify")
 
 
@@ -139,7 +139,7 @@ def test_a_restore_that_was_interrupted_serves_nothing_and_goes_on(site, databas
     site.undo(1)
     before = state(site)
     database.unlink()
-    with mock.patch.object(backup, "rebuild", side_effect=SystemExit(9)):
+    with mock.patch.object(restoring, "Rebuild", side_effect=SystemExit(9)):
         site.dds("restore", tmp_path / "backup", status=9)
     assert "restore was interrupted" in site.dds("catalogue", status=1).err
     site.dds("restore", tmp_path / "backup")

@@ -4,7 +4,7 @@ import random
 
 import pytest
 
-from dds_server.archive.ingest import keeper
+from dds_server.archive.ingest.keeping import lookalikes
 from tests.support import wire
 from tests.support.wire import DAY_START, bodies, packet
 
@@ -92,7 +92,7 @@ def test_undoing_the_first_of_three_copies_leaves_one(site):
 
 
 def test_only_the_nearest_packets_are_searched(site, monkeypatch):
-    monkeypatch.setattr(keeper, "UNDATED_SEARCHED", 30)
+    monkeypatch.setattr(lookalikes, "UNDATED_SEARCHED", 30)
     for day in range(1, 5):
         on_day(site, day, [reading(n, day=day) for n in range(20)])
     assert [on_day(site, 5, [reading(n, day=day) for n in range(9)])["stored"] for day in (3, 1)] == [0, 9]

@@ -4,8 +4,8 @@ from types import SimpleNamespace
 
 import pytest
 
-from dds_server.archive.ingest.inputs import Input
 from dds_server.archive.ingest.pipeline import ingest
+from dds_server.archive.ingest.sources.inputs import Input
 from dds_server.archive.storage.scan import Selection
 from dds_server.archive.storage.snapshot import snapshot
 from dds_server.archive.upkeep import compaction

@@ -13,7 +13,7 @@ import zipfile
 
 import pytest
 
-from dds_server.archive.ingest import containers
+from dds_server.archive.ingest.sources import containers
 from tests.support.link import Link, ethernet, fragments, ipv4, ipv6, pcap, pcapng, udp
 from tests.support.machine import eventually
 from tests.support.wire import DAY_START, bodies, packet, records, series, space_packet
@@ -102,6 +102,48 @@ def test_a_tar_member_that_claims_an_absurd_size_ends_with_the_file(site, name):
     info.size = 1 << 60
     report = site.ingest(info.tobuf(tarfile.GNU_FORMAT) + DATA, status=None)
     assert "cut short" in report["files"][-1]["fault"]
+
+
+@pytest.mark.parametrize("form", [tarfile.GNU_FORMAT, tarfile.PAX_FORMAT])
+def test_a_tar_file_with_long_names_folders_and_a_global_header_is_sound(site, form):
+    with tarfile.open(fileobj=(file := io.BytesIO()), mode="w", format=form, pax_headers={"comment": "x"}) as archive:
+        folder = tarfile.TarInfo("passes")
+        folder.type = tarfile.DIRTYPE
+        archive.addfile(folder)
+        info = tarfile.TarInfo("passes/" + "é" * 300)
+        info.size = len(DATA)
+        archive.addfile(info, io.BytesIO(DATA))
+    assert site.ingest(file.getvalue())["stored"] == 300
+
+
+def test_a_tar_header_of_absurd_size_is_not_read_into_memory(site):
+    info = tarfile.TarInfo("././@LongLink")
+    info.type, info.size = tarfile.GNUTYPE_LONGNAME, 1 << 40
+    report = site.ingest(
+        tarred({"a": DATA})[: 512 + len(DATA) + -len(DATA) % 512] + info.tobuf(tarfile.GNU_FORMAT), status=3
+    )
+    assert faults(report) == [None, "the tar file is cut short or damaged, and the rest of it is not read"]
+
+
+STAMPS = {
+    "extended": struct.pack("<HHBI", 0x5455, 5, 3, DAY_START),
+    "NTFS": struct.pack("<HHIHH3Q", 0x000A, 32, 0, 1, 24, (DAY_START + 11_644_473_600) * 10**7, 0, 0),
+    "old Unix": struct.pack("<HHII", 0x5855, 8, 0, DAY_START),
+    "none": struct.pack("<HHBI", 0x5455, 5, 2, DAY_START),
+}
+
+
+def stamped_zip(stamp):
+    """Made nine hours east of Greenwich."""
+    info = zipfile.ZipInfo("pass.bin", (2014, 11, 12, 9, 0, 0))
+    info.extra = struct.pack("<HH3x", 0x7875, 3) + stamp
+    return zipped({info: space_packet(5, 0, b"no time here", secondary=False)})
+
+
+@pytest.mark.parametrize("stamp", STAMPS)
+def test_a_zip_members_utc_stamp_counts_before_its_local_time(site, stamp):
+    site.ingest(stamped_zip(STAMPS[stamp]))
+    assert [header[0] - DAY_START for header, _ in records(site.export(5))] == [9 * 3600 if stamp == "none" else 0]
 
 
 def test_a_container_in_the_inbox_gives_all_its_members(site):

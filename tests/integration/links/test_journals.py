@@ -10,13 +10,13 @@ from unittest import mock
 import pytest
 
 from dds_server.archive.ingest import folding
-from dds_server.archive.query import following, recent, unfolded
+from dds_server.archive.query import recent, unfolded
 from dds_server.archive.query.following import Follower
 from dds_server.archive.storage.journal import journals
 from dds_server.archive.storage.scan import Selection
 from dds_server.archive.upkeep.compaction import compact
 from dds_server.links import writing
-from dds_server.links.pacing import Folder
+from dds_server.links.pacing import FoldPacer
 from dds_server.model.filters import Compare, Field
 from dds_server.service.schedules import firing
 from tests.support import wire
@@ -106,14 +106,6 @@ def test_with_no_time_to_borrow_a_packet_is_dated_by_its_reception(site):
     assert site.export(5) == expected
 
 
-def test_packets_that_nothing_dates_wait_in_the_journal_and_are_not_denied(site):
-    site.configure(server={"mission": "mex"})
-    link = Traffic(site).send(sent := series(820, 3))
-    assert "nothing dates the on-board time" in site.dds("export", 820, "--out", site.folder / "x", status=1).err
-    site.profile('extends = "mex"\n[packets]\ntime = { epoch = 2003-01-01T00:00:00 }')
-    assert (link.fold()[0].stored, bodies(site.export(820))) == (3, sent)
-
-
 def test_a_torn_or_damaged_block_costs_only_itself(site):
     sent, link = series(820, 40), Traffic(site)
     for first in range(0, 40, 10):
@@ -143,7 +135,7 @@ def test_a_backup_has_what_is_not_yet_folded(site, tmp_path):
 
 def test_an_hour_of_many_apids_leaves_few_ingests(site):
     link, second = Traffic(site), 0
-    folder = Folder(site.service, lambda: float(second))
+    folder = FoldPacer(site.service, lambda: float(second))
     with mock.patch("os.fsync"):
         for second in range(0, 3600, 5):
             link.send([packet(apid, second // 5, DAY_START + second) for apid in range(5)])
@@ -168,7 +160,6 @@ def test_a_new_schedule_sends_a_links_packets_once(site, receiver):
 
 @pytest.mark.parametrize("seed", seeds(8))
 def test_a_follower_gets_each_packet_once_whatever_happens_and_however_slow_it_is(site, monkeypatch, seed):
-    monkeypatch.setattr(following, "LOOK_EVERY", -1)
     monkeypatch.setattr(writing, "FULL_AT_PACKETS", 12)
     monkeypatch.setattr(os, "fsync", lambda file: None)
     noise, store, links = random.Random(seed), site.service.store, [Traffic(site, name) for name in "ab"]

@@ -10,14 +10,15 @@ from typing import Any
 
 from sqlalchemy import Connection, delete, func, insert, select
 
-from dds_server.archive.ingest.inputs import Input
 from dds_server.archive.ingest.report import Report
+from dds_server.archive.ingest.sources.inputs import Input
+from dds_server.archive.storage.lists import auxiliary_content
 from dds_server.archive.storage.store import Store
 from dds_server.config.loading import Config
 from dds_server.config.sources import AUXILIARY
 from dds_server.db.tables import auxiliary, troubles
-from dds_server.errors import DamagedArchiveError, DdsError, FormatError
-from dds_server.files import BLOCK, blocks, create, require_space, sync
+from dds_server.errors import DdsError, FormatError
+from dds_server.files import BLOCK, create, require_space, sync
 from dds_server.formats.esa.auxname import AuxName, family
 from dds_server.model.request import check_filename
 from dds_server.model.source import Kind
@@ -126,16 +127,5 @@ def _copy(file: Input, path: Path | None) -> tuple[str, int]:
 
 
 def content(store: Store, name: str, digest: str) -> Iterator[bytes]:
-    """The last block is held back until the whole has proved sound."""
-    hasher, held = hashlib.sha256(), b""
-    try:
-        for block in blocks(store.auxiliary_dir / digest):
-            hasher.update(block)
-            if held:
-                yield held
-            held = block
-    except FileNotFoundError:
-        raise DamagedArchiveError(f"the auxiliary file {name} ({digest}) is missing", f"auxiliary/{digest}") from None
-    if hasher.hexdigest() != digest:
-        raise DamagedArchiveError(f"the auxiliary file {name} ({digest}) is damaged", f"auxiliary/{digest}")
-    yield held
+    """Read an auxiliary file, and check it."""
+    return auxiliary_content(store.auxiliary_dir, name, digest)

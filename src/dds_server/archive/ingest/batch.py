@@ -1,16 +1,15 @@
 """Records on their way into the archive."""
 
-from dataclasses import dataclass
-from typing import Protocol
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from dds_server.archive.storage.repeats import Repeats
-from dds_server.archive.storage.segment import SegmentInfo
-from dds_server.archive.storage.store import Store
+from dds_server.archive.storage.balance import Tallies
+from dds_server.archive.storage.store import Arrival
 from dds_server.formats.columns import Integers, Mask, Octets, as_octets, copy_ranges, starts_of, table
 from dds_server.formats.framing.chunks import Frames
-from dds_server.model.records import Rows, delivery_order, in_order, join
+from dds_server.model.records import Rows, by_stream, delivery_order, in_order, join
 
 
 @dataclass(frozen=True)
@@ -21,6 +20,8 @@ class Batch:
     data: bytes
     starts: Integers
     """Where in `data` each record's body is."""
+    marks: Integers | None = None
+    """A number for each row that its sender wants back with it."""
 
     @classmethod
     def of_records(cls, rows: Rows, data: bytes, header_size: int) -> "Batch":
@@ -36,15 +37,32 @@ class Batch:
     def bodies(self) -> Frames:
         return Frames(self.data, self.starts, self.rows["length"].astype(np.int64) - self.header_size)
 
+    @property
+    def marked(self) -> Integers:
+        assert self.marks is not None
+        return self.marks
+
+    @cached_property
+    def streams(self) -> dict[int, Integers]:
+        """The numbers of each stream's rows."""
+        return {int(self.rows["stream"][chosen[0]]): chosen for chosen in by_stream(self.rows)}
+
     def only(self, keep: Mask) -> "Batch":
         return self if keep.all() else self.take(np.flatnonzero(keep))
 
     def take(self, chosen: Integers) -> "Batch":
-        return Batch(self.rows.take(chosen), self.headers.take(chosen, axis=0), self.data, self.starts[chosen])
+        marks = None if self.marks is None else self.marks[chosen]
+        return Batch(self.rows.take(chosen), self.headers.take(chosen, axis=0), self.data, self.starts[chosen], marks)
 
     def compact(self) -> "Batch":
         """With octets of its own, and no others."""
-        return Batch.of_records(self.rows, self.records().tobytes(), self.header_size)
+        return replace(Batch.of_records(self.rows, self.records().tobytes(), self.header_size), marks=self.marks)
+
+    def enter_in(self, tallies: Tallies, chosen: Mask) -> None:
+        """Count these records in one term of a balance."""
+        if chosen.any():
+            some = self.only(chosen)
+            tallies.add_records(some.rows, some.headers, some.bodies)
 
     def records(self) -> Octets:
         """Each header and its body, end to end."""
@@ -59,30 +77,21 @@ def joined(batches: list[Batch]) -> Batch:
     if len(batches) == 1:
         return batches[0]
     bases = starts_of(np.array([len(batch.data) for batch in batches], np.int64))
+    marks = [batch.marks for batch in batches if batch.marks is not None]
     return Batch(
         join([batch.rows for batch in batches]),
         np.concatenate([batch.headers for batch in batches]),
         b"".join(batch.data for batch in batches),
         np.concatenate([batch.starts + base for batch, base in zip(batches, bases, strict=True)]),
+        np.concatenate(marks) if marks else None,
     )
 
 
-class Turn(Protocol):
-    """What records are written to: an `Arrival`, or memory."""
-
-    store: Store
-    reserve: int
-    segments: list[SegmentInfo]
-    retired: set[str]
-
-    def write(self, rows: Rows, data: Octets, header_size: int) -> None: ...
-
-    def write_repeats(self, found: Repeats) -> None: ...
-
-    def settle(self) -> None: ...
+def in_delivery_order(batch: Batch) -> Batch:
+    return batch if in_order(batch.rows) else batch.take(delivery_order(batch.rows))
 
 
-def store_batch(arrival: Turn, batch: Batch) -> None:
+def store_batch(arrival: Arrival, batch: Batch) -> None:
     """Write the records of one stream as a segment."""
-    batch = batch if in_order(batch.rows) else batch.take(delivery_order(batch.rows))
+    batch = in_delivery_order(batch)
     arrival.write(batch.rows, batch.records(), batch.header_size)

@@ -3,21 +3,27 @@
 Its row says how far the journal is folded, so a fold happens once, whoever does it and whenever they are killed.
 """
 
-import io
 import time
 from collections.abc import Callable, Iterable
+from functools import partial
 
-from dds_server.archive.ingest.inputs import Input
-from dds_server.archive.ingest.job import Job, Options
+from dds_server.archive.ingest.dating.correlations import calendar_for_links
+from dds_server.archive.ingest.dating.dater import AT_RECEPTION
+from dds_server.archive.ingest.dating.layouts import Survey
+from dds_server.archive.ingest.dating.plausibility import TimeWatch
+from dds_server.archive.ingest.intake import Facts, Intake, log_ingest
+from dds_server.archive.ingest.live import LinkState, LinkStates, last_fold
 from dds_server.archive.ingest.quarantine import Quarantine
-from dds_server.archive.ingest.readers.raw import PacketIngest
 from dds_server.archive.ingest.report import Report
-from dds_server.archive.ingest.stamping import AT_RECEPTION, Reception
 from dds_server.archive.storage.contacts import contact_of, folded
 from dds_server.archive.storage.journal import Journal, Kind, Taken, journals
-from dds_server.archive.storage.store import Store
+from dds_server.archive.storage.losses import damaged_journal, note_losses
+from dds_server.archive.storage.store import Arrival, Store
 from dds_server.config.loading import Config
-from dds_server.errors import UsageError
+from dds_server.db.database import BusyError
+from dds_server.errors import DdsError
+from dds_server.formats.ccsds.spacepacket import IDLE_APID
+from dds_server.formats.columns import as_octets, unsigned
 from dds_server.formats.times import SECOND
 
 KEPT_FOR = 60
@@ -34,55 +40,79 @@ def unfolded(store: Store) -> dict[Journal, int]:
 
 
 def fold(store: Store, config: Config, wait: bool = True, chosen: Iterable[Journal] | None = None) -> list[Report]:
-    """All that the journals hold at this moment. Without `wait`, it raises BusyError if someone else is writing."""
-    reports, faults = [], []
-    for journal in unfolded(store) if chosen is None else chosen:
+    """Store all that the journals hold at this moment, or the chosen ones and those of their links before them.
+
+    A fault of one link is raised once the others are done. Without `wait`, it raises BusyError if someone is writing.
+    """
+    waiting = list(unfolded(store))
+    if chosen is not None:
+        last = {journal.link: journal for journal in chosen}
+        waiting = [one for one in waiting if one.link in last and one.name < last[one.link].name] + list(last.values())
+    reports: list[Report] = []
+    faults: dict[str, DdsError | OSError] = {}
+    for journal in waiting:
         try:
-            while report := _fold_some(store, config, journal, wait):
+            while journal.link not in faults and (report := _fold_some(store, config, journal, wait)):
                 reports.append(report)
-        except UsageError as error:  # nothing dates its packets yet, which need not hold up another link's
-            faults.append(UsageError(f"the packets of link {journal.link} wait in its journal: {error}"))
-    if faults:
-        raise faults[0]
+        except BusyError:
+            raise
+        except (DdsError, OSError) as error:
+            faults[journal.link] = error
+    for fault in faults.values():
+        raise fault
     return reports
 
 
 def _fold_some(store: Store, config: Config, journal: Journal, wait: bool) -> Report | None:
+    """Fold a journal as far as it can be read in one piece. None says that there was nothing to fold."""
     limits = config.settings.limits
     # A link stops at min_free_space. Folding goes a little further, since the journal's room is freed by it.
     with store.arrival(wait, limits.min_free_space // 2) as arrival:
         with store.database.read() as connection:
-            done = folded(connection, [journal])[journal.name]
-            taken = journal.read(done.end)
+            taken = journal.read(folded(connection, [journal])[journal.name].end)
             if not (taken.count or taken.damage):
                 return None
-            contact = contact_of(connection, journal)
+            facts = Facts(contact=contact_of(connection, journal), journal=journal.name, journal_end=taken.end)
         report = Report(f"link {journal.link}", "link")
         quarantine = Quarantine(store.quarantine_dir, arrival.number, report, limits)
-        source = Input(report.name, 0, arrival.at, io.BytesIO)
-        job = Job(store, config, source, Options(force=True), arrival, report, quarantine, lambda position: None)
-        count = taken.first + taken.count if taken.count else done.count
-        job.log |= {"contact": contact, "journal": journal.name, "journal_end": taken.end, "journal_count": count}
+        state = LinkStates(partial(last_fold, store)).of(journal.name)
         try:
-            _read(job, taken)
-            arrival.settle()
+            for octets, cause in taken.damage:
+                quarantine.reject(-1, octets, cause)
+            survey = _take_in(arrival, config, taken, state, report) if taken.count else None
+            arrival.wait_for_writes()
             quarantine.keep()
         except BaseException:
             quarantine.discard()
             raise
-        job.commit()
+        facts.journal_count = state.count
+        facts.link_state = state.as_json()
+        facts.open_groups = state.dating.groups.as_json()
+        lost = [damaged_journal(journal, taken.unreadable)] if taken.unreadable else []
+        with arrival.publish(revises=bool(lost or (survey and survey.has_learnt))) as connection:
+            note_losses(connection, lost)
+            if survey:
+                survey.record(connection)
+                facts.clock_layout, facts.layout = survey.today
+                facts.fallback_time = AT_RECEPTION
+                facts.reception_stated = True
+            log_ingest(connection, arrival, report, facts)
     return report
 
 
-def _read(job: Job, taken: Taken) -> None:
-    for octets, cause in taken.damage:
-        job.quarantine.reject(-1, octets, cause)
-    if taken.count:
-        job.position, again = taken.first, [taken.packets]
-        ingest = PacketIngest(job, lambda: iter(again), AT_RECEPTION)
-        ingest.add(taken.packets, Reception(taken.received, taken.stations, taken.channels))
-        again.clear()  # a job is in a cycle of references, which would keep the packets until the collector comes
-    job.finish()
+def _take_in(arrival: Arrival, config: Config, taken: Taken, state: LinkState, report: Report) -> Survey:
+    """Date, judge and write a stretch of a journal. Times that scatter are only warned of: a link cannot send again."""
+    packets = taken.packets
+    arrival.balance.dates_records = True
+    arrival.balance.before.add_packets(unsigned(as_octets(packets.data), packets.starts, 2) & IDLE_APID, packets)
+    calendar = calendar_for_links(arrival.store, config.profile.packets)
+    watch = TimeWatch(calendar.layout)
+    intake = Intake(arrival, report, calendar, state.provenance, trail=state.trail)
+    intake.add(state.date(taken, calendar, watch))
+    report.warnings += watch.warnings()
+    report.forced = watch.scatters
+    intake.finish()
+    return intake.survey
 
 
 def going_on(store: Store) -> set[str]:
@@ -102,4 +132,4 @@ def remove_folded(store: Store, now: Callable[[], float] = time.time) -> None:
         done = folded(connection, old)
     for journal in old:
         if not journal.has_more_than(done[journal.name].end) and abs(now() - done[journal.name].at / SECOND) > KEPT_FOR:
-            journal.path.unlink(missing_ok=True)
+            journal.remove()

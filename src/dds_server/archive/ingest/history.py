@@ -4,16 +4,16 @@ import pickle
 import zlib
 from bisect import bisect_left
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, replace
 from operator import attrgetter
-from typing import Any
 
-from sqlalchemy import Connection, Table, delete, insert
+from sqlalchemy import Connection, Table, delete, func, insert, select
 
-from dds_server.archive.storage.commands import packet_digest, row_of
+from dds_server.archive.storage.commands import command_of, packet_digest, row_of
 from dds_server.db.database import in_batches
-from dds_server.db.tables import commands
+from dds_server.db.dump import Row
+from dds_server.db.tables import commands, ingests, statements
 from dds_server.formats.esa.command import Command
 
 _UPLINK = attrgetter("uplink")
@@ -102,28 +102,86 @@ class History:
             )
         return held is None
 
+    def entries(self) -> Iterator[Entry]:
+        return (entry for same in self._held.values() for entry in same)
+
     def write(self, connection: Connection) -> None:
-        """The commands that are new or have changed."""
-        changed = [entry for same in self._held.values() for entry in same if entry.changed]
+        """Store the commands that are new or have changed."""
+        changed = [entry for entry in self.entries() if entry.changed]
         for some in in_batches(changed, 500):
             connection.execute(delete(commands).where(commands.c.id.in_([entry.number for entry in some])))
         insert_entries(connection, commands, changed)
 
 
-def insert_entries(connection: Connection, table: Table, entries: Iterable[Entry]) -> None:
-    """Into `commands` or `statements`."""
-    for rows in _row_batches(entries):
-        connection.execute(insert(table), [{name: row[name] for name in table.c.keys()} for row in rows])  # noqa: SIM118
+@dataclass(frozen=True)
+class Stated:
+    """What one ingest says of commands, and the history with that added up."""
+
+    entries: list[Entry]
+    history: History
+
+    def write(self, connection: Connection) -> None:
+        self.history.write(connection)
+        insert_entries(connection, statements, self.entries)
 
 
-def _row_batches(entries: Iterable[Entry]) -> Iterator[list[dict[str, Any]]]:
-    rows, size = [], 0
+class Adder:
+    """Adds commands up again from the stored statements of the standing ingests, but for those in `without`.
+
+    Each ingest's statements are matched under the tolerance of its day; `tolerance` stands in where that is unknown.
+    """
+
+    def __init__(self, connection: Connection, tolerance: int, without: Collection[int] = ()) -> None:
+        self._connection = connection
+        self._tolerance = tolerance
+        self._standing = ingests.c.undone_at.is_(None) & ingests.c.arrival.not_in(without)
+        first_comings = select(func.min(ingests.c.arrival)).where(self._standing, ingests.c.digest.is_not(None))
+        self._may_update = set(connection.scalars(first_comings.group_by(ingests.c.digest)))
+
+    def add_up(self, digests: list[str], history: History) -> None:
+        """Put the commands that have these octets into the history."""
+        query = select(statements, ingests.c.repeats_noted, ingests.c.tolerance)
+        query = query.join(ingests, ingests.c.arrival == statements.c.arrival)
+        query = query.where(statements.c.digest.in_(digests), self._standing)
+        query = query.order_by(statements.c.arrival, statements.c.id)
+        for row in self._connection.execute(query.execution_options(yield_per=100)):
+            entry = Entry.of(command_of(row), row.id, row.arrival)
+            history.tolerance = self._tolerance if row.tolerance is None else row.tolerance
+            if row.repeats_noted:
+                history.state(entry, row.arrival in self._may_update)
+            else:  # from before statements were kept: it is a whole command
+                history.hold(entry)
+        history.tolerance = self._tolerance
+
+    def all_histories(self) -> Iterator[tuple[list[str], History]]:
+        """Every command, some hundred digests at a time."""
+        some = select(statements.c.digest).distinct().order_by(statements.c.digest).limit(500)
+        last = ""
+        while digests := list(self._connection.scalars(some.where(statements.c.digest > last))):
+            history = History(self._tolerance)
+            self.add_up(digests, history)
+            yield digests, history
+            last = digests[-1]
+
+
+def rows_of(entries: Iterable[Entry]) -> Iterator[Row]:
     for entry in entries:
         command = entry.command
-        rows.append(row_of(command, entry.number, entry.arrival) | {"execution_stated": command.execution_stated})
-        size += sum(len(value) for value in rows[-1].values() if isinstance(value, str | bytes))
-        if len(rows) == _ROWS_AT_ONCE or size > _OCTETS_AT_ONCE:
-            yield rows
-            rows, size = [], 0
-    if rows:
-        yield rows
+        yield row_of(command, entry.number, entry.arrival) | {"execution_stated": command.execution_stated}
+
+
+def insert_entries(connection: Connection, table: Table, entries: Iterable[Entry]) -> None:
+    insert_rows(connection, table, rows_of(entries))
+
+
+def insert_rows(connection: Connection, table: Table, rows: Iterable[Row]) -> None:
+    """Put rows into `commands` or `statements`, a bounded number of octets at a time."""
+    names, batch, size = table.c.keys(), [], 0
+    for row in rows:
+        batch.append({name: row[name] for name in names})
+        size += sum(len(value) for value in row.values() if isinstance(value, str | bytes))
+        if len(batch) == _ROWS_AT_ONCE or size > _OCTETS_AT_ONCE:
+            connection.execute(insert(table), batch)
+            batch, size = [], 0
+    if batch:
+        connection.execute(insert(table), batch)

@@ -1,33 +1,30 @@
 """The state of one file's ingest, which every format's reader works on."""
 
-from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-from sqlalchemy import Connection
 
-from dds_server.archive.ingest import layouts
 from dds_server.archive.ingest.batch import Batch
-from dds_server.archive.ingest.history import History
-from dds_server.archive.ingest.inputs import Input, Progress, framed, reading
-from dds_server.archive.ingest.keeper import Keeper
+from dds_server.archive.ingest.dating.calendars import Calendar
+from dds_server.archive.ingest.dating.correlations import in_force
+from dds_server.archive.ingest.dating.plausibility import TimeWatch
+from dds_server.archive.ingest.history import History, Stated, rows_of
+from dds_server.archive.ingest.intake import Facts, Intake, log_ingest
+from dds_server.archive.ingest.keeping.provenance import Provenance
 from dds_server.archive.ingest.quarantine import Quarantine
 from dds_server.archive.ingest.report import Report
-from dds_server.archive.ingest.stretches import Stretches
+from dds_server.archive.ingest.sources.inputs import Input, Progress, framed, reading
 from dds_server.archive.storage.contacts import new_contact
 from dds_server.archive.storage.store import Arrival, Store
 from dds_server.config.loading import Config
+from dds_server.errors import FormatError
 from dds_server.formats.ccsds.sfdu import data_offset
-from dds_server.formats.ccsds.spacepacket import IDLE_APID
 from dds_server.formats.framing.chunks import Framer, Frames
-from dds_server.formats.text import format_numbers
-from dds_server.formats.times import LATEST
 
-_CLASHES_THAT_TELL = 3
+FORCE = "--force stores it all the same"
 
 
 @dataclass
@@ -36,9 +33,8 @@ class Rehearsal:
 
     arrival: Arrival
     commands: History
-    undated: dict[str, dict[int, int]] = field(default_factory=dict)
-    """By the digest of a file with no times: the ingests that brought it, and the time that each assumed."""
-    open_groups: dict[int, str | None] = field(default_factory=dict)
+    done: list[tuple[int, Facts, int]] = field(default_factory=list)
+    """What the files so far would have left in the log of ingests: each one's number, facts and duplicates."""
 
 
 @dataclass(frozen=True)
@@ -66,21 +62,24 @@ class Job:
     report: Report
     quarantine: Quarantine
     progress: Progress
+    facts: Facts = field(default_factory=Facts)
     position: int = 0
-    first_received: int | None = None
-    log: dict[str, Any] = field(default_factory=dict)
-    """More columns for this ingest's row."""
-    at_end: list[Callable[[], None]] = field(default_factory=list)
-    """Judgements that need the whole file. Each may warn, or raise."""
-    at_commit: list[Callable[[Connection], None]] = field(default_factory=list)
-    stretches: Stretches = field(default_factory=Stretches)
+    intake: Intake | None = None
+    """Once there are records."""
+    watch: TimeWatch | None = None
+    """Once there are bare packets."""
+    commands: Stated | None = None
 
     @property
     def received(self) -> int:
         return self.arrival.at if self.options.received is None else self.options.received
 
+    @cached_property
+    def calendar(self) -> Calendar:
+        return Calendar(self.config.profile.packets, in_force(self.store))
+
     def frames(self, framer: Framer, source: Input | None = None) -> Iterator[Frames]:
-        """Of the input itself, or of another file that it names."""
+        """Cut the input into records, or another file that it names. The rest goes to quarantine."""
         where = f"in {Path(source.name).name}: " if source else ""
 
         def reject(offset: int, octets: memoryview, cause: str) -> None:
@@ -92,67 +91,49 @@ class Job:
             for fault in reader.faults:
                 self.quarantine.note(where + fault)
 
+    def open_intake(self) -> Intake:
+        if not self.intake:
+            provenance = Provenance.of_file(self.arrival.number, self.facts.epoch)
+            self.intake = Intake(self.arrival, self.report, self.calendar, provenance, self.options.force)
+        return self.intake
+
     def add(self, batch: Batch) -> None:
-        batch.rows["arrival"] = self.arrival.number
+        """Take the file's next records."""
         batch.rows["position"] = np.arange(self.position, self.position + len(batch.rows))
         self.position += len(batch.rows)
-        if not self.config.profile.packets.keep_idle:
-            idle = batch.rows["stream"] == IDLE_APID
-            self.report.skipped += Counter(idle=int(idle.sum()))
-            batch = batch.only(~idle)
-        if len(batch.rows):
-            self.first_received = int(batch.rows["received"].min(initial=self.first_received or LATEST))
-            self.report.saw(int(batch.rows["time"].min()), int(batch.rows["time"].max()))
-            stored = int(self._keeper.keep(batch, self.stretches).sum())
-            self.report.stored += stored
-            self.report.duplicates += len(batch.rows) - stored
+        self.open_intake().add(batch)
+
+    def refuse_scatter(self) -> None:
+        if self.watch and self.watch.scatters:
+            if not self.options.force:
+                raise FormatError(f"{self.watch.complaint()}; {FORCE}")
+            self.report.forced = True
 
     def finish(self) -> None:
-        """When all is read."""
-        for judge in self.at_end:
-            judge()
-        if self.report.stored and self.first_received is not None:
-            self._keeper.flush()
+        """When all is read: judge the file as a whole, and write what was held back."""
+        self.refuse_scatter()
+        if self.watch:
+            self.report.warnings += self.watch.warnings()
+        if self.intake:
+            self.intake.finish()
+            if self.config.sources.has_apids and self.intake.first_received is not None:
+                self.facts.clock_layout, self.facts.layout = self.intake.survey.today
+
+    def forget(self) -> None:
+        """For a file that is refused: nothing of it is to be stored."""
+        self.arrival.abandon(since=self.arrival.number)
+        self.facts = Facts()
+        self.intake = self.commands = None
 
     def commit(self) -> None:
-        report, arrival = self.report, self.arrival
-        report.arrival = arrival.number
-        with arrival.publish() as connection:
-            for write in self.at_commit:
-                write(connection)
-            if self.first_received is not None and "contact" not in self.log and not report.fault:
-                self.log["contact"] = new_contact(connection, self.first_received)
-            arrival.log(connection, report.name, report.format, **report.columns(), **self.log)
-
-    @cached_property
-    def _keeper(self) -> Keeper:
-        keeper, layout = Keeper(self.arrival, gather=True), self.config.profile.packets
-        if self.config.sources.has_apids:
-            survey = layouts.survey(self.store, layout)
-            keeper.stale, keeper.patient = survey.stale, self.options.force
-            self.log |= layouts.fingerprints(layout)
-            self.at_commit.append(lambda connection: survey.record(connection, layout))
-            self.at_end += [self._point_to_redating, self._point_to_a_restart, self._tell_of_doubts]
-        return keeper
-
-    def _point_to_redating(self) -> None:
-        with self.store.database.read() as connection:
-            others = {*self._keeper.stale, *layouts.dated_under_another(connection, self.config.profile.packets)}
-        advice = "`dds archive redate` applies today's to the whole archive"
-        if others:
-            self.report.warn(f"another profile dated ingest {format_numbers(others)}; {advice}")
-        if count := self._keeper.dated_otherwise:
-            self.report.warn(f"{count} of the duplicates keep the time of an earlier profile or correlation; {advice}")
-
-    def _tell_of_doubts(self) -> None:
-        if count := self._keeper.in_doubt:
-            self.report.warn(
-                f"{count} packets with no time have the octets of stored ones, but other neighbours; they are kept"
-            )
-
-    def _point_to_a_restart(self) -> None:
-        if (count := self._keeper.clashing) >= _CLASHES_THAT_TELL:
-            self.report.warn(
-                f"the clock seems to have restarted: {count} new packets have the count and on-board time of stored"
-                " ones, but other octets. If so, undo this ingest and repeat it with --epoch"
-            )
+        if self.commands:
+            self.facts.tolerance = self.commands.history.tolerance
+            of_ingest = {"arrival": self.arrival.number, "format": self.report.format, "repeats_noted": True}
+            self.arrival.write_statements(of_ingest | vars(self.facts), rows_of(self.commands.entries))
+        with self.arrival.publish(revises=bool(self.intake and self.intake.survey.has_learnt)) as connection:
+            if self.commands:
+                self.commands.write(connection)
+            if self.intake and self.intake.first_received is not None:
+                self.intake.survey.record(connection)
+                self.facts.contact = new_contact(connection, self.intake.first_received)
+            log_ingest(connection, self.arrival, self.report, self.facts)

@@ -1,57 +1,168 @@
-"""Dating a journal's packets for those who cannot wait until they are folded."""
+"""What a link carries from packet to packet, so that folds, journals and restarts change no packet's fate.
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from contextlib import suppress
+Each fold saves it in its row. Whoever reads a journal starts from the last fold's, and so comes to the same results.
+"""
+
+import json
+from collections import defaultdict
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
+from sqlalchemy import select
 
 from dds_server.archive.ingest.batch import Batch
-from dds_server.archive.ingest.calendars import Calendar
-from dds_server.archive.ingest.stamping import AT_RECEPTION, Reception, Stamper
-from dds_server.archive.storage.journal import Taken
-from dds_server.config.profile import Packets
-from dds_server.errors import UsageError
-from dds_server.formats.columns import Mask, as_octets, unsigned
-from dds_server.formats.esa.correlation import Correlation
-from dds_server.model.records import NO_CLOCK
-from dds_server.model.refusal import Reason, Refusal
+from dds_server.archive.ingest.dating.calendars import Calendar
+from dds_server.archive.ingest.dating.dater import Dater, DatingState, Lender, Reception
+from dds_server.archive.ingest.dating.groups import Groups, OpenGroup
+from dds_server.archive.ingest.dating.plausibility import TimeWatch
+from dds_server.archive.ingest.keeping.provenance import Provenance
+from dds_server.archive.ingest.keeping.stretches import Trail
+from dds_server.archive.storage.contacts import folded
+from dds_server.archive.storage.journal import Journal, JournalName, Taken, journal_name
+from dds_server.archive.storage.store import Store, last_arrival
+from dds_server.db.tables import ingests
+from dds_server.formats.esa.ddsheader import END_OF_TIME
+from dds_server.formats.times import LATEST, SECOND
+
+_JOURNALS_REMEMBERED = 8
+"""Of each link."""
 
 
-class LiveStamper:
-    """Takes one link's packets in order. One with no time, and none to borrow, is dated by its reception."""
+@dataclass
+class LinkState:
+    """After some packets of one journal."""
 
-    def __init__(
-        self, layout: Packets, correlations: Sequence[Correlation], left_open: Callable[[], Iterable[str | None]] = list
-    ) -> None:
-        self._basis = layout, list(correlations)
-        self._stamper = Stamper(
-            layout, Calendar(layout, correlations), lambda: (AT_RECEPTION, NO_CLOCK), None, left_open
-        )
+    journal: str
+    source: str
+    """The contact with which this traffic began. A restart begins a new contact, but only a silence a new source."""
+    base: int = 0
+    """How many packets of the source came before this journal."""
+    count: int = 0
+    """How many of this journal have come."""
+    received: int | None = None
+    """Of the last packet."""
+    dating: DatingState = field(default_factory=DatingState)
+    trail: Trail = field(default_factory=Trail)
 
-    def goes_by(self, layout: Packets, correlations: Sequence[Correlation]) -> bool:
-        return self._basis[0] is layout and self._basis[1] == correlations
+    @property
+    def provenance(self) -> Provenance:
+        return Provenance(self.source, self.base, is_live=True, link=JournalName.parse(self.journal).link)
 
-    def stamp(self, taken: Taken) -> tuple[Batch | None, dict[int, str]]:
-        """The packets that can be dated, if any; and the APIDs that cannot, each with the reason."""
-        chosen, undated = np.ones(taken.count, bool), {}
-        with suppress(UsageError):
-            return self._stamp(self._stamper, taken, chosen), {}
-        apids = unsigned(as_octets(taken.packets.data), taken.packets.starts, 2) & 0x7FF
-        for apid in np.unique(apids).tolist():
-            try:
-                self._stamp(LiveStamper(*self._basis)._stamper, taken, apids == apid)
-            except UsageError as error:
-                chosen[apids == apid], undated[apid] = False, str(error)
-        return self._stamp(self._stamper, taken, chosen) if chosen.any() else None, undated
-
-    @staticmethod
-    def _stamp(stamper: Stamper, taken: Taken, chosen: Mask) -> Batch:
-        reception = Reception(taken.received[chosen], taken.stations[chosen], taken.channels[chosen])
-        batch = stamper.stamp(taken.packets.only(chosen), reception)
-        batch.rows["position"] = taken.first + np.flatnonzero(chosen)
+    def date(self, taken: Taken, calendar: Calendar, watch: TimeWatch | None = None) -> Batch:
+        """Date the journal's next packets. They get their positions, but no arrival yet."""
+        reception = Reception(taken.received, taken.stations, taken.channels)
+        batch = self.dater(calendar, watch).date(taken.packets, reception)
+        batch.rows["position"] = np.arange(taken.first, taken.first + taken.count)
+        self.count = taken.first + taken.count
+        self.received = int(taken.received[-1])
         return batch
 
+    def dater(self, calendar: Calendar, watch: TimeWatch | None = None) -> Dater:
+        if not calendar.layout.is_timed:  # else the last packet that an earlier profile dated would lend for ever
+            self.dating.lender = None
+            self.dating.groups = Groups()
+        return Dater(calendar, self.dating, watch=watch)
 
-def refuse_undated(undated: Mapping[int, str], apids: Iterable[int]) -> None:
-    for apid in undated.keys() & apids:
-        raise Refusal(Reason.UNAVAILABLE, f"a link has packets of APID {apid}, but {undated[apid]}")
+    def copy_for(self, journal: str) -> "LinkState":
+        """The state in which this or a later journal of the link goes on."""
+        state = LinkState.from_json(journal, self.as_json())
+        if journal == self.journal:
+            return state
+        name = JournalName.parse(journal)
+        is_same_contact = name.contact == JournalName.parse(self.journal).contact
+        if is_same_contact or (
+            self.received is not None and 0 <= name.started - self.received <= name.silence * SECOND
+        ):
+            state.base, state.count = self.base + self.count, 0
+            return state
+        groups = state.dating.groups
+        left_open = groups.inherited | {apid: [OpenGroup(*group[:3])] for apid, group in groups.open.items()}
+        return LinkState(journal, name.contact, dating=DatingState(groups=Groups(inherited=left_open)))
+
+    def as_json(self) -> str:
+        groups = self.dating.groups
+        place = {name: getattr(self, name) for name in ("source", "base", "count", "received")}
+        dating = {"lender": self.dating.lender, "open": groups.open, "inherited": groups.inherited}
+        return json.dumps(place | dating | {"trail": self.trail.as_json()}, separators=(",", ":"))
+
+    @classmethod
+    def from_json(cls, journal: str, text: str) -> "LinkState":
+        saved = json.loads(text)
+        groups = Groups(
+            {int(apid): OpenGroup(*group) for apid, group in saved["open"].items()},
+            {int(apid): [OpenGroup(*group) for group in some] for apid, some in saved["inherited"].items()},
+        )
+        dating = DatingState(saved["lender"] and Lender(*saved["lender"]), groups)
+        place = (saved[name] for name in ("source", "base", "count", "received"))
+        return cls(journal, *place, dating=dating, trail=Trail.from_json(saved["trail"]))  # type: ignore[misc]
+
+    @classmethod
+    def of_fold(cls, row: Any) -> "LinkState":
+        """At its end. A fold of schema 0002 saved only its open groups."""
+        if row.link_state:
+            return cls.from_json(row.journal, row.link_state)
+        groups = Groups.after(filter(None, [row.open_groups]))
+        return cls(row.journal, row.journal, count=row.journal_count, dating=DatingState(groups=groups))
+
+
+def last_fold(store: Store, journal: str, up_to: int = LATEST) -> LinkState | None:
+    """The state that was last saved for this journal, or else for the one before it. `up_to` is the last ingest."""
+    column = ingests.c
+    query = select(column.journal, column.link_state, column.open_groups, column.journal_count)
+    query = query.where(column.name == f"link {JournalName.parse(journal).link}", column.journal <= journal)
+    query = query.where((column.journal_count > 0) | (column.journal == journal))  # one of only rubbish carries nothing
+    query = query.where(column.arrival <= up_to).order_by(column.journal.desc(), column.arrival.desc())
+    with store.database.read() as connection:
+        row = connection.execute(query.limit(1)).first()
+    return LinkState.of_fold(row) if row else None
+
+
+class LinkStates:
+    """The states of all links, for one reader. `saved` gives the last that is on record for a journal."""
+
+    def __init__(self, saved: Callable[[str], LinkState | None] = lambda journal: None) -> None:
+        self._saved = saved
+        self._of_links: dict[str, dict[str, LinkState]] = defaultdict(dict)
+
+    def of(self, journal: str) -> LinkState:
+        """The state in which this journal goes on. The reader changes it as it reads."""
+        name = JournalName.parse(journal)
+        known = self._of_links[name.link]
+        if journal not in known:
+            states = filter(None, (*known.values(), self._saved(journal)))
+            earlier = [
+                state for state in states if state.journal == journal or (state.count and state.journal < journal)
+            ]
+            before = max(earlier, key=lambda state: state.journal, default=None)
+            self.put(before.copy_for(journal) if before else LinkState(journal, name.contact))
+        return known[journal]
+
+    def put(self, state: LinkState) -> None:
+        known = self._of_links[JournalName.parse(state.journal).link]
+        known.pop(state.journal, None)
+        known[state.journal] = state
+        if len(known) > _JOURNALS_REMEMBERED:
+            del known[next(iter(known))]
+
+    def copy(self) -> "LinkStates":
+        """For another reader, who starts from here."""
+        other = LinkStates(self._saved)
+        for known in self._of_links.values():
+            for state in known.values():
+                other.put(state.copy_for(state.journal))
+        return other
+
+
+def after_last_folds(store: Store, listed: list[Journal], links: Iterable[str]) -> tuple[dict[str, int], LinkStates]:
+    """How far these journals are folded, and the states there. Reading on from them needs no database."""
+    with store.database.read() as connection:
+        up_to = last_arrival(connection)
+        offsets = {name: done.end for name, done in folded(connection, listed, up_to).items()}
+    states = LinkStates()
+    yet_to_come = [journal_name(END_OF_TIME, "f", 0, 0, link) for link in links]
+    for name in [*offsets, *yet_to_come]:
+        if state := last_fold(store, name, up_to):
+            states.put(state)
+    return offsets, states

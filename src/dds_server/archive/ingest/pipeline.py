@@ -3,26 +3,29 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext, suppress
 
-from dds_server.archive.ingest.containers import unpacked
-from dds_server.archive.ingest.detection import detect, detect_for_packets, likely_cause
+from dds_server.archive.ingest.dating.plausibility import calendar_warnings
 from dds_server.archive.ingest.folding import fold
 from dds_server.archive.ingest.history import History
-from dds_server.archive.ingest.inputs import Input, Progress
 from dds_server.archive.ingest.job import Job, Options, Rehearsal
-from dds_server.archive.ingest.plausibility import calendar_warnings
 from dds_server.archive.ingest.quarantine import Quarantine
+from dds_server.archive.ingest.readers.cfs import read_cfs
 from dds_server.archive.ingest.readers.chdo import read_chdo
 from dds_server.archive.ingest.readers.commands import read_dds_tc, read_tc_csv
+from dds_server.archive.ingest.readers.cosmos import read_cosmos
 from dds_server.archive.ingest.readers.edds import read_edds
 from dds_server.archive.ingest.readers.frames import read_frames
 from dds_server.archive.ingest.readers.headed import read_cluster, read_dds
 from dds_server.archive.ingest.readers.hex import decoded
+from dds_server.archive.ingest.readers.kiss import read_kiss
 from dds_server.archive.ingest.readers.pcap import read_pcap
 from dds_server.archive.ingest.readers.pds import read_pds
 from dds_server.archive.ingest.readers.raw import read_raw
 from dds_server.archive.ingest.readers.undone import read_undone
 from dds_server.archive.ingest.readers.units import read_units
 from dds_server.archive.ingest.report import Report
+from dds_server.archive.ingest.sources.containers import unpacked
+from dds_server.archive.ingest.sources.detection import detect, detect_for_packets, likely_cause, refuse_wrapped
+from dds_server.archive.ingest.sources.inputs import Input, Progress
 from dds_server.archive.storage.store import Store
 from dds_server.config.loading import Config
 from dds_server.errors import DamagedArchiveError, DdsError, FormatError, ProfileNeededError, UsageError, explain
@@ -34,7 +37,7 @@ def _read_hex(job: Job) -> None:
         if not octets.sample.head:
             raise FormatError("the text spells no octets")
         inner = detect_for_packets(octets.sample, job.config.profile)
-        READERS[inner if inner in ("frames", "dds", "chdo", "rbd") else "raw"](job)
+        READERS[inner if inner in ("frames", "dds", "chdo", "rbd", "pcap", "kiss", "cosmos", "cfs") else "raw"](job)
         _check_readable(job)
 
 
@@ -43,6 +46,9 @@ READERS: dict[str, Callable[[Job], None]] = {
     "frames": read_frames,
     "hex": _read_hex,
     "pcap": read_pcap,
+    "kiss": read_kiss,
+    "cosmos": read_cosmos,
+    "cfs": read_cfs,
     "edds": read_edds,
     "dds": read_dds,
     "dds-tc": read_dds_tc,
@@ -82,7 +88,7 @@ def ingest(
     options: Options = Options(),  # noqa: B008 - frozen
     progress: Progress = lambda position: None,
 ) -> Report:
-    """A fault of the file is in the report. One of the disk or the database is raised."""
+    """Store all that is good in one file. Its own faults are in the report; the disk's or database's are raised."""
     if options.format and options.format not in formats_for(config):
         raise UsageError(f"{config.profile.name} takes the formats {', '.join(formats_for(config))}")
     report, limits, dry = Report(source.name), config.settings.limits, options.rehearsal
@@ -91,7 +97,7 @@ def ingest(
         job = Job(store, config, source, options, arrival, report, quarantine, progress)
         try:
             _read(job)
-            arrival.settle()
+            arrival.wait_for_writes()
             quarantine.keep()
         except BaseException as error:
             quarantine.discard()
@@ -102,6 +108,7 @@ def ingest(
             _refuse(job, error)
         finally:
             if dry:
+                dry.done.append((arrival.number, job.facts, report.duplicates))
                 arrival.number += 1
         if not dry:
             job.commit()
@@ -133,18 +140,18 @@ def _check_readable(job: Job) -> None:
 def _read(job: Job) -> None:
     report = job.report
     report.format = job.options.format or detect(job.source, job.config)
+    if job.options.format in ("raw", "frames") and not job.options.force:
+        refuse_wrapped(job.source.sample)
     READERS[report.format](job)
     _check_readable(job)
     job.finish()
-    dated_here = "fallback_time" in job.log
+    dated_here = job.watch is not None
     report.warnings += calendar_warnings(job.config.profile.packets, report.last, job.arrival.at, dated_here)
 
 
 def _refuse(job: Job, error: DdsError) -> None:
     report = job.report
-    job.arrival.abandon(since=job.arrival.number)
-    job.at_commit.clear()
-    job.log.clear()
+    job.forget()
     report.stored, report.duplicates, report.fault, report.warnings = 0, 0, explain(error), []
     if isinstance(error, ProfileNeededError):
         report.fault = f"{report.fault}\n{error.lines}"

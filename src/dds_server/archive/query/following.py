@@ -2,84 +2,35 @@
 
 Ingests are followed by their numbers and journals by their packets' numbers. A fold's row ties the two together, so a
 packet is given from whichever is reached first. A follower that falls behind costs nothing: the disk is its buffer.
+
+A follower judges no duplicates itself. It leaves out those that the intake finds, and the holder of any packet that it
+has passed already: a file or another link may bring that packet again, and be stored first.
 """
 
-import time
-from collections import defaultdict
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Generator, Iterator, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from sqlalchemy import select
 
-from dds_server.archive.ingest.batch import Batch
-from dds_server.archive.ingest.correlations import in_force
-from dds_server.archive.ingest.folding import KEPT_FOR
-from dds_server.archive.ingest.live import LiveStamper, refuse_undated
+from dds_server.archive.ingest.keeping.stretches import NEW
+from dds_server.archive.ingest.unfolded import OfJournal, Part, Unfolded, read_unfolded
 from dds_server.archive.storage.contacts import folded
-from dds_server.archive.storage.journal import Tail, journals
+from dds_server.archive.storage.journal import JournalName, journals
+from dds_server.archive.storage.repeats import live_repeats, read_repeats
 from dds_server.archive.storage.scan import Selection
 from dds_server.archive.storage.snapshot import snapshot
 from dds_server.archive.storage.store import Store
 from dds_server.config.loading import Config
-from dds_server.db.tables import ingests
-from dds_server.formats.columns import Integers, Mask, slices
-from dds_server.formats.esa.correlation import Correlation
-from dds_server.model.records import NO_CLOCK, Records, Timing
-from dds_server.model.source import APIDS
+from dds_server.db.tables import ingests, repeats
+from dds_server.formats.columns import Integers, Mask
+from dds_server.model.records import Records, Rows, origins
 
-REMEMBERED = 250_000
-"""A packet that comes again is known if it is among so many that were given last."""
 LOOK_EVERY = 0.25
-"""Seconds between looks for new ingests."""
+"""Seconds between looks for new ingests, while no journal grows."""
 
 _AT_ONCE = 1 << 20
-_ARCHIVE = ""
-
-
-class _Given:
-    """Which packets a follower has had.
-
-    One with no time may really be sent twice. It is known again only if it borrows from the same packet and comes by
-    another way than the first time, as in a playback.
-    """
-
-    def __init__(self) -> None:
-        self._keys, self._ways = np.zeros((2, REMEMBERED), np.int64)
-        self._count = 0
-        self._latest = np.full(len(APIDS), NO_CLOCK)
-
-    def are_new(self, batch: Batch, way: str) -> Mask:
-        """They count as given from now on."""
-        rows, new, bodies = batch.rows, np.ones(len(batch.rows), bool), batch.bodies
-        dated = np.flatnonzero(rows["clock"] != NO_CLOCK)
-        clocks, apids, is_timed = rows["clock"][dated], rows["stream"][dated], rows["timing"][dated] != Timing.BORROWED
-        keys = np.array(list(map(hash, slices(bodies.data, bodies.starts[dated], bodies.lengths[dated]))), np.int64)
-        keys ^= clocks
-        if way != _ARCHIVE:
-            is_new = ~is_timed
-            is_new[np.unique(keys, return_index=True)[1]] = True
-            if len(suspects := np.flatnonzero(is_new & (clocks <= self._latest[apids]))):
-                is_new[suspects] = self._are_unknown(keys[suspects], is_timed[suspects], hash(way))
-            new[dated], keys = is_new, keys[is_new]
-        np.maximum.at(self._latest, apids, clocks)
-        places = np.arange(self._count, self._count + len(keys)) % REMEMBERED
-        self._keys[places], self._ways[places], self._count = keys, hash(way), self._count + len(keys)
-        return new
-
-    def _are_unknown(self, keys: Integers, is_timed: Mask, way: int) -> Mask:
-        given, ascending = self._keys[: self._count], np.sort(keys)  # the few are sorted, not the many
-        places = np.flatnonzero(ascending.take(np.searchsorted(ascending, given), mode="clip") == given)
-        unknown = ~np.isin(keys, given[places])
-        by_other_ways = defaultdict(list)
-        for place in places[self._ways[places] != way].tolist() if not is_timed.all() else ():
-            by_other_ways[int(given[place])].append(place)
-        for index in np.flatnonzero(~unknown & ~is_timed).tolist():
-            if copies := by_other_ways[int(keys[index])]:
-                self._ways[copies.pop()] = way  # it stands for one packet only
-            else:
-                unknown[index] = True
-        return unknown
 
 
 class Follower:
@@ -88,83 +39,110 @@ class Follower:
         self._config = config
         self._selection = selection
         self._streams = np.array(selection.streams)
-        self._tail = Tail(store.journal_dir)
-        self._counts: dict[str, int] = {}
-        """By journal, the number of the next packet."""
         self._arrival = 0
-        self._given = _Given()
-        self._correlations: list[Correlation] = []
-        self._stampers: dict[str, LiveStamper] = {}
+        self._passed: dict[str, int] = {}
+        """By journal, the number of the next packet."""
+        self._basis: object = None
+        self._had: Integers = np.empty(0, np.int64)
+        """The origins of the records that hold packets which it has passed."""
 
     def records(self) -> Generator[Records | None, None, None]:
         """None says that there is nothing at present. It never ends."""
         yield from self._archive()
-        looked = 0.0
         while True:
-            # Journals stay for a minute after their fold, so one that has gone unread is always found as an ingest.
-            if time.monotonic() - looked > LOOK_EVERY:
-                looked = time.monotonic()
-                yield from self._ingests()
-            if time.monotonic() - looked < KEPT_FOR / 2:
-                yield from (fresh := list(self._journals()))
-                if not fresh:
-                    yield None
+            recent = read_unfolded(self._store, self._config().profile.packets, _AT_ONCE)
+            is_idle = not recent.is_behind or bool(recent.forgotten)
+            if recent.basis is not self._basis and self._is_judged_again(recent):
+                self._basis = recent.basis
+                yield from self._ingests(recent)
+            for records in self._journals(recent) if recent.basis is self._basis else ():
+                is_idle = False
+                yield records
+            if is_idle:
+                yield None
 
     def _archive(self) -> Iterator[Records]:
+        listed = journals(self._store.journal_dir)
         with snapshot(self._store) as view:
-            self._arrival, self._correlations = view.arrival, in_force(self._store)
+            self._arrival = view.arrival
             with self._store.database.read() as connection:
-                for name, done in folded(connection, journals(self._store.journal_dir), view.arrival).items():
-                    self._tail.offsets[name], self._counts[name] = done.end, done.count
-            for records in view.scan(self._selection).records():
-                self._given.are_new(_as_batch(records), _ARCHIVE)
-                yield records
+                self._passed = {name: done.count for name, done in folded(connection, listed, view.arrival).items()}
+            yield from view.scan(self._selection).records()
 
-    def _ingests(self) -> Iterator[Records]:
+    def _is_judged_again(self, recent: Unfolded) -> bool:
+        """Whether it is known what has become of each packet that it has passed, now that the archive has changed."""
+        for name, journal in recent.journals.items():
+            passed = self._passed.get(name, 0)
+            is_unread = recent.is_behind and journal.end < passed
+            if passed > journal.folded and (self._has_forgotten(journal) or is_unread):
+                return False
+        return True
+
+    def _has_forgotten(self, journal: OfJournal) -> bool:
+        """Whether packets of the follower's own streams have had to make room in memory."""
+        return not journal.forgotten_streams.isdisjoint(self._selection.streams)
+
+    def _ingests(self, recent: Unfolded) -> Iterator[Records]:
         column = ingests.c
-        query = select(
-            column.arrival, column.name, column.stored, column.journal, column.journal_end, column.journal_count
-        )
+        query = select(column.arrival, column.stored, column.duplicates, column.journal, column.journal_count)
+        query = query.where(column.arrival > self._arrival, column.arrival <= recent.arrival).order_by(column.arrival)
         with self._store.database.read() as connection:
-            found = connection.execute(query.where(column.arrival > self._arrival).order_by(column.arrival)).all()
-        if any(not row.journal for row in found):
-            self._correlations = in_force(self._store)
-        for row in found:
-            had = self._counts.get(row.journal, 0)
-            if row.stored and (not row.journal or had < row.journal_count):
-                yield from self._ingest(row.arrival, had, row.name if row.journal else None)
-            if row.journal and self._tail.offsets.get(row.journal, 0) < row.journal_end:
-                self._tail.offsets[row.journal], self._counts[row.journal] = row.journal_end, row.journal_count
-            self._arrival = row.arrival
+            rows = connection.execute(query).all()
+        self._had = np.concatenate([np.empty(0, np.int64), *self._holders_in(recent), *self._holders_in_folds(rows)])
+        for row in rows:
+            passed = self._passed.get(row.journal, 0)
+            if row.stored + row.duplicates and (not row.journal or passed < row.journal_count):
+                yield from self._ingest(row, passed)
+            if row.journal:
+                self._passed[row.journal] = max(passed, row.journal_count)
+        self._arrival = recent.arrival
+        self._passed = {name: max(self._passed.get(name, 0), one.folded) for name, one in recent.journals.items()}
 
-    def _ingest(self, number: int, had: int, link: str | None) -> Iterator[Records]:
+    def _holders_in(self, recent: Unfolded) -> Iterator[Integers]:
+        for name, journal in recent.journals.items():
+            for batch, holders in (part.verdict for part in journal.parts):
+                yield holders[(holders != NEW) & (batch.rows["position"] < self._passed.get(name, 0))]
+
+    def _holders_in_folds(self, rows: Sequence[Any]) -> Iterator[Integers]:
+        if not (passed := {row.arrival: count for row in rows if (count := self._passed.get(row.journal))}):
+            return
+        with snapshot(self._store):
+            with self._store.database.read() as connection:
+                lists = live_repeats(connection, repeats.c.arrival.between(min(passed), max(passed)))
+            for info in lists:
+                if info.arrival in passed and info.last_holder > self._arrival:
+                    found = read_repeats(self._store.repeats_dir, info.path)
+                    yield found["holder"][found["row"]["position"] < passed[info.arrival]]
+
+    def _ingest(self, row: Any, passed: int) -> Iterator[Records]:
         with snapshot(self._store) as view:
-            scan = view.scan(replace(self._selection, arrivals=(number - 1, number)))
-            batches = (rows.compress(rows["position"] >= had) for rows in scan.rows_as_they_came()) if link else None
-            for records in scan.records(batches and filter(len, batches)):
-                yield from self._new(_as_batch(records), link or f"file {number}")
+            scan = view.scan(replace(self._selection, arrivals=(row.arrival - 1, row.arrival)))
+            batches = scan.rows_as_they_came() if row.journal else scan.rows()
+            yield from scan.records(filter(len, (rows.compress(self._are_due(rows, passed)) for rows in batches)))
 
-    def _journals(self) -> Iterator[Records]:
-        for journal, taken in self._tail.read(_AT_ONCE):
-            if taken.count:
-                self._counts[journal.name] = taken.first + taken.count
-                batch, undated = self._stamper(journal.link).stamp(taken)
-                refuse_undated(undated, self._selection.streams)
-                if batch:
-                    wanted = np.isin(batch.rows["stream"], self._streams) & self._selection.passing(batch.rows)
-                    yield from self._new(batch.only(wanted), f"link {journal.link}")
-        self._counts = {name: count for name, count in self._counts.items() if name in self._tail.offsets}
+    def _journals(self, recent: Unfolded) -> Iterator[Records]:
+        """If packets that it has not had are forgotten, their link waits for their fold."""
+        waiting = set()
+        for name, journal in recent.journals.items():
+            passed, link = self._passed.get(name, 0), JournalName.parse(name).link
+            if passed < journal.forgotten and self._has_forgotten(journal):
+                waiting.add(link)
+            if link in waiting:
+                continue
+            for part in journal.parts:
+                if part.end > passed:
+                    yield from self._part(part, passed)
+            self._passed[name] = max(passed, journal.end)
 
-    def _stamper(self, link: str) -> LiveStamper:
-        layout = self._config().profile.packets
-        if link not in self._stampers or not self._stampers[link].goes_by(layout, self._correlations):
-            self._stampers[link] = LiveStamper(layout, self._correlations)
-        return self._stampers[link]
-
-    def _new(self, batch: Batch, way: str) -> Iterator[Records]:
-        if len(batch.rows) and len((batch := batch.only(self._given.are_new(batch, way))).rows):
+    def _part(self, part: Part, passed: int) -> Iterator[Records]:
+        batch, holders = part.verdict
+        first = int(np.searchsorted(batch.rows["position"], passed))
+        rows = batch.rows[first:]
+        is_wanted = np.isin(rows["stream"], self._streams) & self._selection.passing(rows)
+        if len(chosen := np.flatnonzero(is_wanted & (holders[first:] == NEW) & self._are_due(rows, passed))):
+            batch = batch.take(first + chosen)
             yield Records(batch.rows, batch.records().tobytes(), batch.header_size)
 
-
-def _as_batch(records: Records) -> Batch:
-    return Batch.of_records(records.rows, records.data, records.header_size)
+    def _are_due(self, rows: Rows, passed: int) -> Mask:
+        is_due = rows["position"] >= passed
+        return np.asarray(is_due & ~np.isin(origins(rows), self._had) if len(self._had) else is_due)

@@ -5,7 +5,7 @@ from itertools import chain, islice, pairwise, takewhile
 
 import numpy as np
 
-from dds_server.archive.ingest.dating import read_parameter
+from dds_server.archive.ingest.dating.describing import read_parameter
 from dds_server.archive.storage.scan import Scan, Selection
 from dds_server.archive.storage.segment import SegmentInfo
 from dds_server.archive.storage.snapshot import Snapshot

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from dds_server.archive.ingest.calendars import Calendar
-from dds_server.archive.ingest.clocks import OnBoardTimes
-from dds_server.archive.ingest.dating import describe
+from dds_server.archive.ingest.dating.calendars import Calendar
+from dds_server.archive.ingest.dating.clocks import OnBoardTimes
+from dds_server.archive.ingest.dating.describing import describe
+from dds_server.archive.storage.store import system_clock
 from dds_server.config.profile import Profile
-from dds_server.errors import UsageError
 from dds_server.formats.ccsds.spacepacket import is_packet
 from dds_server.formats.columns import as_octets, starts_of
 from dds_server.formats.esa import correlation
@@ -23,10 +23,7 @@ OCTETS_SHOWN = 32
 
 def _own_times(times: OnBoardTimes, calendar: Calendar) -> list[str | None]:
     """As ingest would date them; or on-board seconds, where nothing says what those count from."""
-    try:
-        utc, usable = calendar.to_utc(times)
-    except UsageError:
-        utc, usable = times.micros, np.zeros(len(times.valid), bool)
+    utc, usable, _ = calendar.date(times, calendar.run_before(times, system_clock()))
     return [
         format_time(time) if is_usable else None if clock == NO_CLOCK else f"{clock / SECOND:.6f} s on board"
         for time, is_usable, clock in zip(utc.tolist(), usable.tolist(), times.micros.tolist(), strict=True)

@@ -5,11 +5,14 @@ from dataclasses import replace
 
 from dds_server.archive.query import auxiliary, commands, telemetry
 from dds_server.archive.query.question import Query, Scratch
+from dds_server.archive.storage.lists import AUXILIARY, COMMANDS
+from dds_server.archive.storage.losses import ANY_APID, current_losses
 from dds_server.archive.storage.snapshot import Snapshot
 from dds_server.config.loading import Config
 from dds_server.errors import DamagedArchiveError
 from dds_server.model import filters
-from dds_server.model.filters import WINDOW_FIELDS, Compare, Filter
+from dds_server.model.filters import WINDOW_FIELDS, Compare, Field, Filter
+from dds_server.model.refusal import Reason, Refusal
 from dds_server.model.result import Entry, Result
 from dds_server.model.source import FILTERS, MAIN_TIME, Kind, Source
 
@@ -21,6 +24,37 @@ _ENTRIES: dict[Kind, Callable[[Snapshot, Query], list[Entry]]] = {
 
 
 def result(view: Snapshot, query: Query, config: Config, scratch: Scratch, with_notes: bool = True) -> Result:
+    """The answer to a query. If the archive has lost data that might belong in it, its notes say so."""
+    lost = _notes_of_losses(view, query)
+    try:
+        found = _result(view, query, config, scratch, with_notes)
+    except Refusal as refusal:
+        if lost and refusal.reason == Reason.NO_DATA:
+            raise DamagedArchiveError(lost[0]) from None
+        raise
+    return replace(found, notes=(*found.notes, *lost)) if lost else found
+
+
+def _notes_of_losses(view: Snapshot, query: Query) -> list[str]:
+    with view.store.database.read() as connection:
+        losses = current_losses(connection)
+    if not losses:
+        return []
+    source = query.source
+    if source.kind == Kind.COMMANDS:
+        names = {COMMANDS}
+    elif source.kind == Kind.FILES:
+        names = {AUXILIARY, source.name}
+    else:
+        names = {ANY_APID, *map(str, source.streams)}
+    since, until = filters.bounds(query.filter, Field.TIME)
+    concerning = [loss for loss in losses if loss.source in names and loss.is_within(since, until)]
+    if not concerning:
+        return []
+    return [f"the archive has lost data of {source.label} that may belong in this answer"]
+
+
+def _result(view: Snapshot, query: Query, config: Config, scratch: Scratch, with_notes: bool) -> Result:
     if query.source.kind == Kind.COMMANDS:
         return commands.result(view, query, config.profile, scratch)
     if query.source.kind == Kind.FILES:

@@ -5,15 +5,14 @@ from functools import cached_property
 
 import numpy as np
 
-from dds_server.archive.ingest.calendars import Calendar
-from dds_server.archive.ingest.clocks import OnBoardTimes
-from dds_server.archive.ingest.correlations import in_force
-from dds_server.archive.ingest.layouts import dated_under_another
+from dds_server.archive.ingest.dating.calendars import Calendar
+from dds_server.archive.ingest.dating.clocks import OnBoardTimes
+from dds_server.archive.ingest.dating.correlations import in_force
+from dds_server.archive.ingest.dating.layouts import dated_under_another
 from dds_server.archive.query.question import Query
 from dds_server.archive.storage.scan import Scan, Selection
 from dds_server.archive.storage.snapshot import Snapshot
 from dds_server.config.profile import Packets as PacketLayout
-from dds_server.errors import UsageError
 from dds_server.formats.columns import Integers, as_octets, starts_of
 from dds_server.formats.esa.correlation import Correlation
 from dds_server.formats.times import DAY, EARLIEST, LATEST, MINUTE, SECOND
@@ -51,12 +50,13 @@ class Clock(Surroundings):
         calendar = self._calendar if correlated else Calendar(self.layout, ())
         if (code := self.layout.time).unsynchronised_bit and code.code == "cuc":
             micros = micros.only(micros.data < SECOND << 8 * code.coarse - 1)
-        try:
-            times = OnBoardTimes.of_micros(np.where(micros.known, micros.data, NO_CLOCK))
-            return Values(*calendar.to_utc(times, received)) if len(received) else micros
-        except UsageError:
+        if not len(received):
+            return micros
+        times = OnBoardTimes.of_micros(np.where(micros.known, micros.data, NO_CLOCK))
+        dates = calendar.date(times, calendar.run_at(received))
+        if dates.undatable.any():
             self.remark("some times are empty, since no epoch or time correlation dates the on-board clock")
-            return super().utc(micros, correlated, received)
+        return Values(dates.utc, dates.usable)
 
 
 class Reader(Clock):

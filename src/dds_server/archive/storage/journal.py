@@ -27,6 +27,9 @@ _CHECKED_FROM = 8
 _INDEX = np.dtype([("received", "<i8"), ("length", "<u4"), ("channel", "<u2")])
 _NAME = re.compile(r"(\d+-[0-9a-f]+)-\d+-(\d+)s-(.+)\.jnl")
 _GRACE = 10
+_TO_WRITE_A_BLOCK = 0.2
+"""Seconds."""
+_NAME_CARDS = "journalled"
 
 
 class Kind(IntEnum):
@@ -62,6 +65,27 @@ def journal_name(started: int, token: str, number: int, silence: int, link: str)
 
 
 @dataclass(frozen=True)
+class JournalName:
+    """What a journal's name says."""
+
+    link: str
+    contact: str
+    """What the names of all journals of its contact start with."""
+    silence: int
+
+    @staticmethod
+    def parse(name: str) -> "JournalName":
+        parts = _NAME.fullmatch(name)
+        assert parts
+        return JournalName(parts[3], parts[1], int(parts[2]))
+
+    @property
+    def started(self) -> int:
+        """When its contact did."""
+        return int(self.contact.partition("-")[0])
+
+
+@dataclass(frozen=True)
 class Taken:
     """A stretch of one journal."""
 
@@ -74,6 +98,8 @@ class Taken:
     end: int
     """The offset after the last block."""
     damage: list[tuple[bytes, str]] = field(default_factory=list)
+    unreadable: int = 0
+    """Of the damage, the octets that are the journal's own fault and not the sender's."""
 
     @property
     def count(self) -> int:
@@ -81,26 +107,17 @@ class Taken:
 
 
 @dataclass(frozen=True)
-class Journal:
+class Journal(JournalName):
     """As it was when it was listed."""
 
     path: Path
     size: int
     modified: float
     listed: float
-    link: str
-    contact: str
-    """What the names of all journals of its contact start with."""
-    silence: int
 
     @property
     def name(self) -> str:
         return self.path.name
-
-    @property
-    def started(self) -> int:
-        """When its contact did."""
-        return int(self.contact.partition("-")[0])
 
     @property
     def is_abandoned(self) -> bool:
@@ -128,7 +145,7 @@ class Journal:
         data = self._octets(offset, min(size, most or size))
         if len(data) < size and not _whole_block(data, 0):
             data = self._octets(offset, min(size, 2 * LARGEST_BLOCK))
-        at = self._first_block(data, is_all=len(data) == size)
+        at = unreadable = self._first_block(data, is_all=len(data) == size)
         damage = [(data[:at], "octets of the journal that fail their checksum, or are cut off")] if at else []
         view, indexes, pieces, stations, first = memoryview(data), [], [], [], None
         while block := _whole_block(data, at):
@@ -145,7 +162,23 @@ class Journal:
         lengths, channels = index["length"].astype(np.int64), index["channel"].astype(np.int64)
         packets = Frames(b"".join(pieces), starts_of(lengths), lengths)
         of_each = np.repeat(*np.array(stations, np.int64).reshape(-1, 2).T)
-        return Taken(packets, index["received"].copy(), channels, of_each, first or 0, offset + at, damage)
+        return Taken(packets, index["received"].copy(), channels, of_each, first or 0, offset + at, damage, unreadable)
+
+    def survey(self, offset: int) -> tuple[int, int]:
+        """How many octets from `offset` on fail their checksum; and where it ends, but for a block being written."""
+        unreadable = 0
+        while (taken := self.read(offset, LARGEST_BLOCK)).end > offset:
+            unreadable += taken.unreadable
+            offset = taken.end
+        if offset < self.size:
+            time.sleep(_TO_WRITE_A_BLOCK)
+            if not _whole_block(self._octets(offset, 2 * LARGEST_BLOCK), 0) and self.path.exists():
+                return unreadable + self.size - offset, self.size
+        return unreadable, min(offset, self.size)
+
+    def remove(self) -> None:
+        name_card(self.path).unlink(missing_ok=True)
+        self.path.unlink(missing_ok=True)
 
     def _first_block(self, data: bytes, is_all: bool) -> int:
         """What is no block may be one that is being written, unless another follows or the writer is gone."""
@@ -171,8 +204,19 @@ def journals(folder: Path) -> list[Journal]:
         with suppress(FileNotFoundError):
             if name := _NAME.fullmatch(path.name):
                 now, status = time.time(), path.stat()
-                found.append(Journal(path, status.st_size, status.st_mtime, now, name[3], name[1], int(name[2])))
+                found.append(Journal(name[3], name[1], int(name[2]), path, status.st_size, status.st_mtime, now))
     return found
+
+
+def name_card(journal: Path) -> Path:
+    """An empty file of the same name in another folder. It shows that a journal is missing, which no table could."""
+    return journal.parent.with_name(_NAME_CARDS) / journal.name
+
+
+def missing_journals(folder: Path) -> list[Path]:
+    """Those that are gone, though no fold has finished with them."""
+    paths = (folder / card.name for card in folder.with_name(_NAME_CARDS).glob("*.jnl"))
+    return sorted(path for path in paths if not path.exists() and name_card(path).exists())
 
 
 class Tail:
@@ -182,10 +226,6 @@ class Tail:
         self._folder = folder
         self.offsets: dict[str, int] = {}
         """How far each has been read."""
-
-    def skip_all(self) -> None:
-        for journal in journals(self._folder):
-            self.offsets[journal.name] = journal.size if journal.mark() else journal.read(0).end
 
     def read(self, most: int) -> list[tuple[Journal, Taken]]:
         """About `most` octets of each link."""

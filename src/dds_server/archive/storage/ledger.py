@@ -1,68 +1,163 @@
-"""A copy, in the data folder, of what the files themselves do not say: which of them count, the ingests, and the
-auxiliary files' names.
+"""A copy, in the data folder, of what the files themselves do not say: which of them count, the ingests, the
+auxiliary files' names, and the losses.
 
-It follows each commit, so it is never ahead of a sound database. That tells a lost or outdated database from an empty
-archive, and `dds archive rebuild` starts from it. docs/formats.md gives the layout.
+It follows each commit, so it is never ahead of a sound database. Its stamp tells a lost, outdated or foreign database
+from the right one, and `dds archive rebuild` starts from it. docs/formats.md gives the layout.
 """
 
-import json
 import os
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 from sqlalchemy import Connection, func, select
 
-from dds_server.db.tables import auxiliary, ingests, repeats, segments
+from dds_server.archive.storage.lists import PATTERNS, TABLES, Listed
+from dds_server.db.dump import Row, from_text
+from dds_server.db.lines import Line, read_line, write_line
+from dds_server.db.tables import archive, auxiliary, ingests, losses
 from dds_server.files import replacing
 
 FILE = "ledger.jsonl"
 
-_TAIL = 200
+_TAIL = 400
 _SMALL = 1 << 20
 _INGEST = [column for column in ingests.c if column.name != "report"]
+_STAMP = select(select(func.max(ingests.c.arrival)).scalar_subquery(), archive.c.identity, archive.c.changes)
+
+
+class Stamp(NamedTuple):
+    """Which archive this is, and how far it has come. The database and the ledger each have one."""
+
+    arrival: int = 0
+    """The last ingest."""
+    identity: str | None = None
+    """None until a database and a folder are paired, as in all of schema 0002."""
+    change: int = 0
+
+    @classmethod
+    def of_end(cls, value: Row) -> "Stamp":
+        return cls(int(value["arrival"]), value.get("identity"), int(value.get("change", 0)))
+
+
+def stamp_of(connection: Connection) -> Stamp:
+    arrival, identity, change = connection.execute(_STAMP).one()
+    return Stamp(arrival or 0, identity, change)
 
 
 @dataclass
 class Entries:
-    ingests: dict[int, dict[str, Any]] = field(default_factory=dict)
-    files: dict[int, dict[str, Any]] = field(default_factory=dict)
-    live: dict[str, int] = field(default_factory=dict)
-    """The segments and lists of repeats that make up the archive, each with its number of records."""
+    """What a ledger says, or the same from the tables."""
+
+    ingests: dict[int, Row] = field(default_factory=dict)
+    files: dict[int, Row] = field(default_factory=dict)
+    losses: dict[str, Row] = field(default_factory=dict)
+    live: dict[str, Listed] = field(default_factory=dict)
+    """The segments, lists of repeats and files of commands that make up the archive."""
     retired: set[str] = field(default_factory=set)
     """Those that no longer count, but may not have been removed yet."""
+    stamp: Stamp = field(default_factory=Stamp)
     unreadable: int = 0
+    unchecked: int = 0
+    """These two count lines: the damaged ones, and those with no checksum."""
+    is_outdated: bool = False
+    """Whether the folder may have changed since, with nothing to say how."""
 
-    def enter(self, kind: str, value: Any) -> None:
+    @property
+    def is_complete(self) -> bool:
+        """Whether a file that it does not list was never committed, or no longer counts."""
+        return bool(self.stamp.identity) and not self.unreadable and not self.is_outdated
+
+    def enter(self, line: Line | None) -> None:
+        if line is None:
+            self.unreadable += 1
+            return
+        self.unchecked += not line.is_checked
+        try:
+            self._enter(line.kind, line.value)
+        except (ValueError, LookupError, TypeError):  # damage to a line with no checksum
+            self.unreadable += 1
+
+    def _enter(self, kind: str, value: Any) -> None:
         if kind == "live":
-            self.live[value[0]] = value[1]
+            self.live[value[0]] = Listed(*value)
         elif kind == "retired":
             self.live.pop(value, None)
             self.retired.add(value)
         elif kind == "file":
-            self.files[value["id"]] = value
+            self.files[value["id"]] = from_text(auxiliary, value)
         elif kind == "ingest":
-            self.ingests[value["arrival"]] = value
+            self.ingests[value["arrival"]] = from_text(ingests, value)
+        elif kind == "loss":
+            self.losses[value["subject"]] = value
+        elif kind in ("start", "end"):
+            self.stamp = Stamp.of_end(value)
+        else:
+            raise ValueError(kind)
+
+    @classmethod
+    def of(cls, lines: Iterable[Line | None]) -> "Entries":
+        found = cls()
+        for line in lines:
+            found.enter(line)
+        return found
+
+    def _go_beyond_the_last_stamp(self, is_first_change: bool) -> None:
+        """For a ledger whose last end is lost. The first change has its stamp at its start too."""
+        change = self.stamp.change + (not is_first_change and self.stamp.identity is not None)
+        self.stamp = Stamp(max(self.stamp.arrival, *self.ingests, 0), self.stamp.identity, change)
+
+    @classmethod
+    def of_ledger(cls, lines: Iterable[Line | None]) -> "Entries":
+        found, last_kind, ends = cls(), "end", 0
+        for line in lines:
+            found.enter(line)
+            last_kind = line.kind if line else ""
+            ends += last_kind == "end"
+        if last_kind != "end":
+            found._go_beyond_the_last_stamp(is_first_change=not ends)
+        return found
 
 
-def _line(kind: str, value: Any) -> bytes:
-    return json.dumps([kind, value]).encode() + b"\n"
+def _live(file: Listed) -> Line:
+    of_segment = [] if file.checksum is None else [file.checksum, file.first_time, file.last_time]
+    return Line("live", [file.name, file.count, *of_segment])
 
 
-def _rows(connection: Connection, after: int) -> Iterator[bytes]:
-    for kind, query in (
-        ("file", select(auxiliary).where(auxiliary.c.arrival > after)),
-        ("ingest", select(*_INGEST).where(ingests.c.arrival > after).order_by(ingests.c.arrival)),
-    ):
-        for row in connection.execute(query.execution_options(yield_per=1000)):
-            yield _line(kind, {name: value for name, value in row._asdict().items() if value is not None})
+def _rows(connection: Connection, kind: str, query: Any) -> Iterator[Line]:
+    for row in connection.execute(query.execution_options(yield_per=1000)):
+        yield Line(kind, {name: value for name, value in row._asdict().items() if value is not None})
 
 
-def _write_end(file: IO[bytes], connection: Connection, whole_size: int) -> None:
-    arrival = connection.scalar(select(func.max(ingests.c.arrival))) or 0
-    file.write(_line("end", {"arrival": arrival, "whole_size": whole_size}))
+def _ingests_after(connection: Connection, arrival: int) -> Iterator[Line]:
+    yield from _rows(connection, "file", select(auxiliary).where(auxiliary.c.arrival > arrival))
+    later = select(*_INGEST).where(ingests.c.arrival > arrival).order_by(ingests.c.arrival)
+    yield from _rows(connection, "ingest", later)
+
+
+def _end(connection: Connection, whole_size: int) -> Line:
+    return Line("end", stamp_of(connection)._asdict() | {"whole_size": whole_size})
+
+
+def lines_of_tables(connection: Connection) -> Iterator[Line]:
+    """All that a ledger says of these tables, but for its end."""
+    for folder in PATTERNS:
+        for row in connection.execute(select(TABLES[folder]).execution_options(yield_per=1000)):
+            yield Line("retired", row.path) if row.retired else _live(Listed.of_row(row._asdict()))
+    yield from _ingests_after(connection, 0)
+    yield from _rows(connection, "loss", select(losses))
+
+
+def entries_of_tables(connection: Connection) -> Entries:
+    found = Entries.of(lines_of_tables(connection))
+    found.stamp = stamp_of(connection)
+    return found
+
+
+def _write(file: IO[bytes], lines: Iterable[Line]) -> None:
+    file.writelines(write_line(line.kind, line.value) for line in lines)
 
 
 class Ledger:
@@ -72,55 +167,76 @@ class Ledger:
         self.path = data_dir / FILE
         self._draft = data_dir / f".{FILE}.TMP"
 
-    def append(self, connection: Connection, added: Mapping[str, int], retired: Iterable[str]) -> None:
-        """What a turn has committed. When it has doubled in size, it is written afresh instead."""
-        end = self._end()
-        if not end or self.path.stat().st_size > 2 * end["whole_size"] + _SMALL:
+    def append(self, connection: Connection, added: Iterable[Listed], retired: Iterable[str]) -> None:
+        """Add what a turn has committed. When the ledger has doubled in size, it is written afresh instead."""
+        end = self._last_line()
+        is_one_behind = end and end.get("change") == stamp_of(connection).change - 1
+        if not end or not is_one_behind or self.path.stat().st_size > 2 * end["whole_size"] + _SMALL:
             self.rewrite(connection)
             return
         with self.path.open("ab") as file:
-            file.writelines(_line("live", entry) for entry in added.items())
-            file.writelines(_line("retired", path) for path in retired)
-            file.writelines(_rows(connection, end["arrival"]))
-            _write_end(file, connection, end["whole_size"])
+            _write(file, map(_live, added))
+            _write(file, (Line("retired", path) for path in retired))
+            _write(file, _ingests_after(connection, end["arrival"]))
+            _write(file, [_end(connection, end["whole_size"])])
             file.flush()
             os.fsync(file.fileno())
 
     def rewrite(self, connection: Connection) -> None:
         self._draft.unlink(missing_ok=True)
         with replacing(self.path, temporary=self._draft) as file:
-            for table in (segments, repeats):
-                query = select(table.c.path, table.c["count"], table.c.retired).execution_options(yield_per=1000)
-                for path, count, retired in connection.execute(query):
-                    file.write(_line("retired", path) if retired else _line("live", [path, count]))
-            file.writelines(_rows(connection, 0))
-            _write_end(file, connection, file.tell())
+            _write(file, [Line("start", stamp_of(connection)._asdict())])
+            _write(file, lines_of_tables(connection))
+            _write(file, [_end(connection, file.tell())])
 
-    def _end(self) -> dict[str, int] | None:
-        """None if there is no ledger, or its end is torn."""
-        with suppress(FileNotFoundError, ValueError, LookupError, TypeError), self.path.open("rb") as file:
+    def _last_line(self) -> Row | None:
+        """Its value, if it is the sound end of a change."""
+        with suppress(FileNotFoundError, NotADirectoryError, ValueError), self.path.open("rb") as file:
             file.seek(max(0, os.fstat(file.fileno()).st_size - _TAIL))
             *_, last, rest = file.read().split(b"\n")
-            kind, end = json.loads(last)
-            if kind == "end" and not rest:
-                return {name: int(end[name]) for name in ("arrival", "whole_size")}
+            if not rest and (line := read_line(last)) and line.kind == "end":
+                return dict(line.value)
         return None
 
+    def stamp(self) -> Stamp | None:
+        """That of its last change. None if it is missing."""
+        with suppress(LookupError, TypeError, ValueError):
+            if end := self._last_line():
+                return Stamp.of_end(end)
+        found = self.read().stamp
+        return None if found == Stamp() else found
+
+    def ends_soundly(self) -> bool:
+        return self._last_line() is not None
+
     def last_arrival(self) -> int:
-        return (self._end() or {}).get("arrival", 0)
+        return (self.stamp() or Stamp()).arrival
+
+    def lines(self) -> Iterator[Line | None]:
+        """Each line, or None for a damaged one. A change that a turn has not finished writing is left out."""
+        was_busy = self._has_unfinished_turn()
+        with suppress(FileNotFoundError, NotADirectoryError), self.path.open("rb") as file:
+            change: list[Line | None] = []
+            is_first = True  # the first change is written whole or not at all, so it need not wait for its end
+            is_damaged = False
+            for text in file:
+                line = read_line(text)
+                change.append(line)
+                is_damaged |= not line and text.endswith(b"\n")
+                if is_first or (line and line.kind == "end"):
+                    yield from change
+                    change.clear()
+                    is_first = is_first and not (line and line.kind == "end")
+                    is_damaged = False
+            has_grown = os.fstat(file.fileno()).st_size > file.tell()
+            is_being_written = not is_damaged and (was_busy or self._has_unfinished_turn() or has_grown)
+            if is_first or (change and not is_being_written):
+                yield from change
+                if not change or change[-1]:
+                    yield None  # for its lost end
+
+    def _has_unfinished_turn(self) -> bool:
+        return any(self.path.parent.glob("pending/*"))
 
     def read(self) -> Entries:
-        """The lines of a turn count once its end is written."""
-        found, turn = Entries(), []
-        with suppress(FileNotFoundError), self.path.open("rb") as file:
-            for line in file:
-                try:
-                    kind, value = json.loads(line)
-                    turn.append((kind, value))
-                    if kind == "end":
-                        entries, turn = turn, []
-                        for entry in entries:
-                            found.enter(*entry)
-                except (ValueError, LookupError, TypeError):
-                    found.unreadable += 1
-        return found
+        return Entries.of_ledger(self.lines())

@@ -16,7 +16,7 @@ from zlib_ng import zlib_ng
 from dds_server.db.tables import repeats
 from dds_server.errors import DamagedArchiveError
 from dds_server.formats.columns import Integers, Octets, as_octets
-from dds_server.formats.gzipmembers import InflateError
+from dds_server.formats.wrappers.gzipmembers import InflateError
 from dds_server.model.records import ROW, Rows
 
 FOLDER = "repeats"

@@ -3,7 +3,7 @@
 import heapq
 import threading
 from collections import OrderedDict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
@@ -68,7 +68,7 @@ class Selection:
 class Scan:
     """A selection over a fixed list of segments. It can be run again, with the same outcome."""
 
-    def __init__(self, root: Path, infos: list[SegmentInfo], selection: Selection) -> None:
+    def __init__(self, root: Path, infos: Sequence[SegmentInfo], selection: Selection) -> None:
         self.root = root
         self.infos = infos
         self.selection = selection
@@ -228,7 +228,7 @@ def _gathered(pieces: list[tuple[Octets, Integers]], order: Integers, lengths: I
     return gather(np.concatenate([piece for piece, _ in pieces]) if len(pieces) > 1 else pieces[0][0], starts, lengths)
 
 
-def _overlap(infos: list[SegmentInfo]) -> int:
+def _overlap(infos: Sequence[SegmentInfo]) -> int:
     """The most segments that cover any one instant."""
     firsts = np.sort([info.first_time for info in infos])
     ended = np.searchsorted(np.sort([info.last_time for info in infos]), firsts)

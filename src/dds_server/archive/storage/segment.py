@@ -20,7 +20,7 @@ from dds_server.errors import DamagedArchiveError
 from dds_server.files import create, make_folder
 from dds_server.formats.ccsds.spacepacket import COUNTS
 from dds_server.formats.columns import Integers, Octets, as_octets, gather, starts_of
-from dds_server.model.records import NO_CLOCK, ROW, Rows
+from dds_server.model.records import NO_CLOCK, ROW, Rows, Timing
 
 FOLDER = "segments"
 VERSION = 2
@@ -61,6 +61,8 @@ class SegmentInfo:
     last_count: int | None
     """The sequence counts at its ends, if there is no gap between them."""
     packed: bool | None = None
+    undated: int | None = None
+    """How many of its packets nothing could date, if any."""
 
 
 @dataclass(frozen=True)
@@ -145,6 +147,7 @@ def _summary(path: str, columns: Mapping[str, Any] | Rows, size: int, checksum: 
         first_count=run[0],
         last_count=run[1],
         packed=packed or None,
+        undated=int(np.count_nonzero(columns["timing"] == Timing.UNDATED.value)) or None,
     )
 
 

@@ -8,10 +8,11 @@ import numpy as np
 from sqlalchemy import BigInteger, Select, bindparam, select
 
 from dds_server.archive.storage import extents
+from dds_server.archive.storage.lists import is_listed
 from dds_server.archive.storage.scan import Scan, Selection
 from dds_server.archive.storage.segment import SegmentInfo
 from dds_server.archive.storage.store import READING, Store, last_arrival
-from dds_server.archive.storage.troubles import is_listed, note_damage
+from dds_server.archive.storage.troubles import note_damage
 from dds_server.db.tables import segments
 from dds_server.errors import ArchiveMovedOnError, DamagedArchiveError
 from dds_server.formats.columns import Integers
@@ -72,10 +73,12 @@ def totals(scan: Scan, column: str = "time") -> Totals:
 class Snapshot:
     """Sees the ingests up to `arrival` and no later one, whatever compaction does meanwhile."""
 
-    def __init__(self, store: Store) -> None:
+    def __init__(self, store: Store, arrival: int | None = None) -> None:
         self.store = store
-        with store.database.read() as connection:
-            self.arrival = last_arrival(connection)
+        if arrival is None:
+            with store.database.read() as connection:
+                arrival = last_arrival(connection)
+        self.arrival = arrival
 
     def streams(self) -> list[int]:
         with self.store.database.read() as connection:

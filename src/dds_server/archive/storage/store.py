@@ -1,38 +1,58 @@
 """The archive's folders and index, and the one way in which anything is added to them."""
 
 import logging
+import os
 import secrets
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
-from sqlalchemy import ColumnElement, Connection, func, insert, select, update
+from sqlalchemy import ColumnElement, Connection, bindparam, func, insert, select, update
 from sqlalchemy.exc import DBAPIError
 
-from dds_server.archive.storage.ledger import Ledger
+from dds_server.archive.storage.balance import Balance
+from dds_server.archive.storage.commands import CommandFileInfo, ingests_with_no_file, stated_by, write_statements
+from dds_server.archive.storage.ledger import Ledger, stamp_of
+from dds_server.archive.storage.lists import (
+    COMMANDS,
+    PATTERNS,
+    REPEATS,
+    SEGMENTS,
+    TABLES,
+    Listed,
+    folder_of,
+    unlisted_files,
+)
+from dds_server.archive.storage.lists import turn_of as turn_of
+from dds_server.archive.storage.presence import RESTORING, Standing, new_identity, require_current_database
 from dds_server.archive.storage.repeats import Repeats, RepeatsInfo, describe_repeats, pack_repeats
 from dds_server.archive.storage.segment import SegmentInfo, build_segment, write_segment
 from dds_server.archive.storage.troubles import UNLISTED, note_damage, set_trouble
+from dds_server.db.database import WRITING as WRITING
 from dds_server.db.database import BusyError, Database, Transaction, in_batches
-from dds_server.db.tables import ingests, repeats, segments
-from dds_server.errors import DamagedArchiveError, LostDatabaseError, explain
-from dds_server.files import make_folder, require_space, sync
+from dds_server.db.dump import Row
+from dds_server.db.tables import archive, ingests, segments
+from dds_server.errors import DamagedArchiveError, UnbalancedError, explain
+from dds_server.files import create, make_folder, require_space, sync
 from dds_server.formats.columns import Octets
 from dds_server.model.records import Rows
 
-WRITING = "archive"
-"""The lock held by whoever adds, replaces or removes stored files."""
 READING = "readers"
 """The lock shared by all who may still open a replaced file."""
 
 Clock = Callable[[], int]
 
 _UNWRITTEN = 16 << 20
+_COMMITTED = ".committed"
 _LAST_ARRIVAL = select(func.max(ingests.c.arrival))
+_EDITION = select(_LAST_ARRIVAL.scalar_subquery(), archive.c.revisions)
+_COUNT_CHANGE = update(archive).values(
+    changes=archive.c.changes + 1, revisions=archive.c.revisions + bindparam("revised")
+)
 INFO = [segments.c[column.name] for column in fields(SegmentInfo)]
 
 log = logging.getLogger(__name__)
@@ -42,13 +62,14 @@ def system_clock() -> int:
     return time.time_ns() // 1000
 
 
-def turn_of(path: str) -> str:
-    """The name of the turn that wrote a file."""
-    return "-".join(Path(path).name.split("-")[:2])
-
-
 def last_arrival(connection: Connection) -> int:
     return connection.scalar(_LAST_ARRIVAL) or 0
+
+
+def edition(connection: Connection) -> tuple[int, int]:
+    """The last ingest and the number of revisions. While these stay the same, so do the stored records."""
+    last, revisions = connection.execute(_EDITION).one()
+    return last or 0, revisions
 
 
 def live_segments(connection: Connection, *conditions: ColumnElement[bool]) -> list[SegmentInfo]:
@@ -73,9 +94,16 @@ class Arrival:
     writes: list[tuple[Future[None], int]] = field(default_factory=list)
     segments: list[SegmentInfo] = field(default_factory=list)
     repeats: list[RepeatsInfo] = field(default_factory=list)
-    """Like `segments`: written, and not yet published."""
+    command_files: list[CommandFileInfo] = field(default_factory=list)
+    """These three are written, and not yet published."""
     retired: set[str] = field(default_factory=set)
-    """The paths of the segments and the lists of repeats that these replace."""
+    """The paths of the files that these replace. The balance has to account for each record of such a segment."""
+    discarded: set[str] = field(default_factory=set)
+    """The paths of the files that go whole and unread, on purpose."""
+    retired_streams: set[int] = field(default_factory=set)
+    """The streams of which these replace every segment."""
+    balance: Balance = field(default_factory=Balance)
+    """The turn enters what it brings, merges and removes. What was there before and after is read from the disk."""
     written: int = 0
     ledger_behind: bool = False
 
@@ -90,7 +118,7 @@ class Arrival:
 
     def _submit(self, path: Path, parts: list[memoryview]) -> None:
         size = sum(part.nbytes for part in parts)
-        self.settle(_UNWRITTEN)
+        self.wait_for_writes(_UNWRITTEN)
         require_space(self.store.data_dir, size + sum(size for _, size in self.writes), self.reserve)
         self.writes.append((self.writer.submit(write_segment, path, parts), size))
 
@@ -105,41 +133,101 @@ class Arrival:
             self._submit(self.store.repeats_dir / info.path, pack_repeats(found))
             self.repeats.append(info)
 
-    def settle(self, leaving: int = -1) -> None:
+    def write_statements(self, ingest: Row, rows: Iterable[Row]) -> None:
+        """Write the file with what this ingest stated of commands."""
+        name = f"{self._next_stem()}.gz"
+        with create(make_folder(self.store.commands_dir) / name) as file:
+            tolerance = self.store.tolerance if ingest.get("tolerance") is None else ingest["tolerance"]
+            count = write_statements(file, ingest | {"tolerance": tolerance}, rows)
+            file.flush()
+            os.fsync(file.fileno())
+        self.command_files.append(CommandFileInfo(name, ingest["arrival"], count))
+
+    def wait_for_writes(self, leaving: int = -1) -> None:
         """Wait until no more than so many octets are still to be written. Raises what the writing raised."""
         while self.writes and sum(size for _, size in self.writes) > leaving:
             self.writes.pop(0)[0].result()
 
     def abandon(self, since: int = 0) -> None:
         """Remove what is not yet published: all of it, or that of the ingests from `since` on."""
-        self.settle()
+        self.wait_for_writes()
         while self.segments and self.segments[-1].last_arrival >= since:
             (self.store.segment_dir / self.segments.pop().path).unlink()
         while self.repeats and self.repeats[-1].arrival >= since:
             (self.store.repeats_dir / self.repeats.pop().path).unlink()
-        self.retired.clear()
+        while self.command_files and self.command_files[-1].arrival >= since:
+            (self.store.commands_dir / self.command_files.pop().path).unlink()
+        self._forget_changes()
+
+    def _forget_changes(self) -> None:
+        self.retired = set()
+        self.discarded = set()
+        self.retired_streams = set()
+        self.balance = Balance()
+
+    def require_balance(self) -> None:
+        """Raise UnbalancedError unless the written segments have all records of those that they replace.
+
+        A file's ingest replaces nothing and enters nothing, so it has no balance.
+        """
+        self.wait_for_writes()
+        balance, root = self.balance, self.store.segment_dir
+        replaced = {path for path in self.retired - self.discarded if folder_of(path) == SEGMENTS}
+        for streams in in_batches(self.retired_streams, 500):
+            with self.store.database.read() as connection:
+                replaced.update(info.path for info in live_segments(connection, segments.c.stream.in_(streams)))
+        if not replaced and not balance.has_entries:
+            return
+        for path in replaced:
+            balance.before.add_segment(root, path)
+        for info in self.segments:
+            try:
+                balance.after.add_segment(root, info.path)
+            except DamagedArchiveError as error:
+                raise UnbalancedError(f"{error} as it is read back, so nothing is changed") from None
+        balance.require()
 
     @contextmanager
     def publish(self, revises: bool = False, in_ledger: bool = True) -> Iterator[Connection]:
-        """`revises` says that earlier ingests change, so that the whole ledger is written again.
+        """Commit the turn's files, and what the block does to the tables, if its balance adds up.
 
-        Only a restored backup is not `in_ledger`, if that knows more.
+        `revises` says that earlier rows change, so that the whole ledger is written again. Only a restore leaves a step
+        out of the ledger, since that may know more than the backup.
         """
-        self.settle()
-        folders = {(self.store.segment_dir / info.path).parent for info in self.segments}
-        for folder in folders | ({self.store.repeats_dir} if self.repeats else set()):
-            sync(folder)
-        was_behind, self.ledger_behind = self.ledger_behind, True
+        self.require_balance()
+        added: dict[str, list[Any]] = {SEGMENTS: self.segments, REPEATS: self.repeats, COMMANDS: self.command_files}
+        data_dir, retired = self.store.data_dir, self.retired | self.discarded
+        for parent in {(data_dir / folder / info.path).parent for folder in added for info in added[folder]}:
+            sync(parent)
+        removes = bool(self.discarded) or any(tally.records for tally in self.balance.removed.streams.values())
+        was_behind = self.ledger_behind
+        self.ledger_behind = True
         with self.transaction() as connection:
-            for table, added in ((segments, self.segments), (repeats, self.repeats)):
-                for some in in_batches(self.retired, 500):
-                    connection.execute(update(table).where(table.c.path.in_(some)).values(retired=True))
-                for infos in in_batches(added, 5000):
-                    connection.execute(insert(table), [vars(info) for info in infos])
+            for streams in in_batches(self.retired_streams, 500):
+                connection.execute(update(segments).where(segments.c.stream.in_(streams)).values(retired=True))
+            for folder, infos in added.items():
+                table = TABLES[folder]
+                for paths in in_batches((path for path in retired if folder_of(path) == folder), 500):
+                    connection.execute(update(table).where(table.c.path.in_(paths)).values(retired=True))
+                for some in in_batches(infos, 1000):
+                    connection.execute(insert(table), [vars(info) for info in some])
             yield connection
-        change = {info.path: info.count for infos in (self.segments, self.repeats) for info in infos}, self.retired
-        self.segments, self.repeats, self.retired = [], [], set()
-        self.ledger_behind = in_ledger and not self.store.update_ledger(None if revises or was_behind else change)
+            connection.execute(_COUNT_CHANGE, {"revised": int(revises or removes)})
+        new_files = [Listed.of_row(vars(info)) for infos in added.values() for info in infos]
+        self.segments = []
+        self.repeats = []
+        self.command_files = []
+        self._forget_changes()
+        change = None if revises or was_behind else (new_files, retired)
+        self.ledger_behind = in_ledger and not self.store.update_ledger(change)
+
+    def pair(self, identity: str) -> None:
+        """Give the database and the folder this identity, and the folder its own copy of all that it can hold."""
+        with self.store.database.read() as connection:
+            for ingest in ingests_with_no_file(connection):
+                self.write_statements(ingest, stated_by(connection, ingest["arrival"]))
+        with self.publish(revises=True) as connection:
+            connection.execute(update(archive).values(identity=identity))
 
     def commit(self) -> None:
         """Publish, with no other change to the tables."""
@@ -153,20 +241,26 @@ class Arrival:
 
 
 class Store:
-    def __init__(self, data_dir: Path, database: Database, clock: Clock = system_clock) -> None:
+    """It touches nothing until `recover` or a turn has made sure that the folder is the right one."""
+
+    def __init__(
+        self, data_dir: Path, database: Database, clock: Clock = system_clock, tolerance: int | None = None
+    ) -> None:
+        self.tolerance = tolerance
+        """The profile's, for the commands of earlier ingests that did not record their own."""
         self.database = database
         self.clock = clock
         self.data_dir = data_dir
-        self.segment_dir = make_folder(data_dir / "segments")
-        self.auxiliary_dir = make_folder(data_dir / "auxiliary")
-        self.pending_dir = make_folder(data_dir / "pending")
+        self.segment_dir = data_dir / "segments"
+        self.auxiliary_dir = data_dir / "auxiliary"
+        self.pending_dir = data_dir / "pending"
         self.repeats_dir = data_dir / "repeats"
+        self.commands_dir = data_dir / "commands"
         self.quarantine_dir = data_dir / "quarantine"
         self.journal_dir = data_dir / "journal"
         self.undone_dir = data_dir / "undone"
         self.ledger = Ledger(data_dir)
-        self.restoring = data_dir / "restoring"
-        """It exists during a restore, when the folder may know more than the tables."""
+        self.restoring = data_dir / RESTORING
 
     @contextmanager
     def arrival(self, wait: bool = True, reserve: int = 0, sweep: bool = True) -> Iterator[Arrival]:
@@ -176,41 +270,57 @@ class Store:
         """
         with self.database.lock(WRITING, wait=wait) as transaction:
             if sweep:
-                self._clear_up()
-            with self.database.read() as connection:
-                number = last_arrival(connection) + 1
-            marker = self.pending_dir / f"{number:08d}-{secrets.token_hex(6)}"
-            marker.touch()
-            turn = Arrival(self, number, self.clock(), transaction, marker, ThreadPoolExecutor(2), reserve)
-            try:
-                with turn.writer:
-                    yield turn
-            except BaseException as error:
-                if isinstance(error, DamagedArchiveError):
-                    note_damage(self.database, error, self.clock())
-                with suppress(OSError, DBAPIError):  # else the next turn does it
-                    self._sweep(marker)
-                    if not turn.ledger_behind:
-                        marker.unlink()
-                raise
-            if not turn.ledger_behind:
-                marker.unlink(missing_ok=True)
+                self._clear_up(transaction)
+            with self.turn(transaction, reserve) as turn:
+                yield turn
+
+    @contextmanager
+    def turn(self, transaction: Transaction, reserve: int = 0) -> Iterator[Arrival]:
+        """A turn for one who holds the archive's lock already."""
+        self._make_folders()
+        with self.database.read() as connection:
+            number = last_arrival(connection) + 1
+        marker = self.pending_dir / f"{number:08d}-{secrets.token_hex(6)}"
+        marker.touch()
+        turn = Arrival(self, number, self.clock(), transaction, marker, ThreadPoolExecutor(2), reserve)
+        try:
+            with turn.writer:
+                yield turn
+        except BaseException as error:
+            if isinstance(error, DamagedArchiveError):
+                note_damage(self.database, error, self.clock())
+            with suppress(OSError, DBAPIError):  # else the next turn does it
+                self._sweep(marker)
+                if not turn.ledger_behind:
+                    marker.unlink()
+            raise
+        if turn.ledger_behind:
+            with suppress(OSError):  # it needs no room, which is what is likely to be lacking
+                marker.rename(f"{marker}{_COMMITTED}")
+        else:
+            marker.unlink(missing_ok=True)
+
+    @property
+    def is_ledger_behind(self) -> bool:
+        """Whether a change was committed and acknowledged, but the ledger could not take it."""
+        return any(self.pending_dir.glob(f"*{_COMMITTED}"))
+
+    def _make_folders(self) -> None:
+        for folder in (self.segment_dir, self.auxiliary_dir, self.pending_dir):
+            make_folder(folder)
 
     def recover(self) -> None:
-        """Clear up after a process that was killed, and start a ledger where there is none; unless someone is busy."""
-        if any(self.pending_dir.iterdir()) or not self.ledger.path.exists():
-            with suppress(BusyError, OSError), self.arrival(wait=False):  # reading must work on a full disk too
-                if not self.ledger.path.exists():
-                    self.update_ledger()
-                    self.note_unlisted()
+        """Refuse a folder and a database that do not match. Then clear up after killed processes, if none is busy."""
+        standing = require_current_database(self)
+        self._make_folders()
+        if standing == Standing.UNRECORDED or any(self.pending_dir.iterdir()):
+            # Reading must work on a full disk too.
+            with suppress(BusyError, OSError), self.database.lock(WRITING, wait=False) as transaction:
+                self._clear_up(transaction)
 
     def unlisted(self) -> list[str]:
-        """The segments in the folder that the database does not know: a database before it was lost or replaced."""
-        paths = {path.relative_to(self.segment_dir).as_posix() for path in self.segment_dir.glob("*/*.seg")}
-        unfinished = {marker.name for marker in self.pending_dir.iterdir()}
         with self.database.read() as connection:
-            paths -= set(connection.scalars(select(segments.c.path)))
-        return [path for path in paths if turn_of(path) not in unfinished and (self.segment_dir / path).exists()]
+            return unlisted_files(self.data_dir, connection, SEGMENTS)
 
     def note_unlisted(self) -> str | None:
         count = len(self.unlisted())
@@ -218,44 +328,61 @@ class Store:
         set_trouble(self.database, UNLISTED, "", fault, self.clock())
         return fault
 
-    def update_ledger(self, change: tuple[dict[str, int], set[str]] | None = None) -> bool:
-        """With the files that a turn added and retired, or else whole. A fault only leaves it for the next turn."""
+    def update_ledger(self, change: tuple[list[Listed], set[str]] | None = None) -> bool:
+        """Add the files that a turn added and retired, or else write it whole. A fault leaves that to the next turn."""
         try:
-            with self.database.read() as connection:
+            with self.database.snapshot() as connection:
                 if change:
                     self.ledger.append(connection, *change)
-                elif self.ledger.last_arrival() <= last_arrival(connection):  # else it knows more than we do
+                else:
                     self.ledger.rewrite(connection)
         except (OSError, DBAPIError) as error:
             log.warning("%s is not up to date: %s", self.ledger.path, explain(error))
             return False
         return True
 
-    def _clear_up(self) -> None:
-        """After the turns that were interrupted."""
-        with self.database.read() as connection:
-            if self.ledger.last_arrival() > last_arrival(connection):
-                raise LostDatabaseError("the database is older than the data folder; see `dds archive rebuild`")
-        for marker in list(self.pending_dir.iterdir()):
+    def _clear_up(self, transaction: Transaction) -> None:
+        """Remove what interrupted turns have left, and bring the ledger up to date."""
+        is_recorded = require_current_database(self) == Standing.MATCHED
+        interrupted = list(self.data_dir.glob("pending/*"))
+        for marker in interrupted:
             self._sweep(marker)
             with self.database.read() as connection:
                 unused_number = last_arrival(connection) + 1
             for ending in ("rejected", "txt"):
                 for path in self.quarantine_dir.glob(f"{unused_number:08d}-*.{ending}"):
                     path.unlink()
-            if self.update_ledger():
+        if is_recorded or self._record_afresh(transaction):
+            for marker in interrupted:
                 marker.unlink(missing_ok=True)
+
+    def _record_afresh(self, transaction: Transaction) -> bool:
+        """Write the ledger, and pair the folder with the database if it is not yet. Whether the disk has taken that."""
+        with self.database.read() as connection:
+            identity, has_unsaved = stamp_of(connection).identity, ingests_with_no_file(connection)
+        if identity and not has_unsaved:
+            is_recorded = self.update_ledger()
+        else:
+            try:
+                with self.turn(transaction) as turn:
+                    turn.pair(identity or new_identity())
+                is_recorded = not turn.ledger_behind
+            except OSError as error:  # retention must still be able to make room
+                log.warning("%s is not up to date: %s", self.ledger.path, explain(error))
+                return False
+        self.note_unlisted()
+        return is_recorded
 
     def _sweep(self, marker: Path) -> None:
         """Remove what a turn wrote and did not commit. No other file is ever taken for an orphan."""
         with self.database.write() as connection:  # waits for a commit that was under way when its connection broke
+            columns = [TABLES[folder].c.path for folder in PATTERNS]
             listed = {
-                path
-                for table in (segments, repeats)
-                for path in connection.scalars(select(table.c.path).where(table.c.path.contains(marker.name)))
+                path for one in columns for path in connection.scalars(select(one).where(one.contains(marker.name)))
             }
-        for root, pattern in ((self.segment_dir, f"*/{marker.name}-*.seg"), (self.repeats_dir, f"{marker.name}-*.rep")):
-            for path in root.glob(pattern):
+        for folder, pattern in PATTERNS.items():
+            root = self.data_dir / folder
+            for path in root.glob(pattern.replace("*.", f"{marker.name}-*.")):
                 if path.relative_to(root).as_posix() not in listed:
                     path.unlink(missing_ok=True)
         for path in (

@@ -5,17 +5,12 @@ from contextlib import suppress
 from sqlalchemy import Connection, delete, insert, select
 from sqlalchemy.exc import DBAPIError
 
+from dds_server.archive.storage.lists import is_listed
 from dds_server.db.database import Database
-from dds_server.db.tables import auxiliary, repeats, segments, troubles
+from dds_server.db.tables import troubles
 from dds_server.errors import DamagedArchiveError
 
-DAMAGE, COMPACTION, UNLISTED = "damage", "compaction", "unlisted"
-
-_LISTS = {
-    "segments": (segments, segments.c.path),
-    "repeats": (repeats, repeats.c.path),
-    "auxiliary": (auxiliary, auxiliary.c.digest),
-}
+DAMAGE, COMPACTION, UNLISTED, JOURNALS = "damage", "compaction", "unlisted", "journals"
 
 
 def set_trouble(database: Database, kind: str, subject: str, detail: str | None, now: int) -> None:
@@ -34,13 +29,6 @@ def set_trouble(database: Database, kind: str, subject: str, detail: str | None,
 def note_damage(database: Database, error: DamagedArchiveError, now: int) -> None:
     if error.path:
         set_trouble(database, DAMAGE, error.path, str(error), now)
-
-
-def is_listed(connection: Connection, path: str) -> bool:
-    """Whether this file of the data folder is still a part of the archive."""
-    folder, _, name = path.partition("/")
-    table, column = _LISTS[folder]
-    return connection.scalar(select(column).where(column == name, ~table.c.retired).limit(1)) is not None
 
 
 def current(connection: Connection, kind: str) -> dict[str, str]:

@@ -1,17 +1,19 @@
 """Merging small segments, and removing replaced files once no reader can hold them."""
 
+import time
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 
 from sqlalchemy import delete, func, select
 
+from dds_server.archive.storage.lists import AUXILIARY, PATTERNS, TABLES
 from dds_server.archive.storage.scan import Scan, Selection
 from dds_server.archive.storage.segment import SegmentInfo
 from dds_server.archive.storage.store import READING, WRITING, Arrival, Store, live_segments
 from dds_server.archive.storage.troubles import COMPACTION, set_trouble
 from dds_server.db.database import BusyError
-from dds_server.db.tables import auxiliary, repeats, segments
-from dds_server.errors import DamagedArchiveError, explain
+from dds_server.db.tables import auxiliary, segments
+from dds_server.errors import DamagedArchiveError, UnbalancedError, explain
 from dds_server.files import require_space
 from dds_server.formats.columns import Mask, as_octets
 from dds_server.model.records import Rows, join
@@ -23,7 +25,8 @@ MAX_MERGED = 2000
 WORTHWHILE = 8
 """Fewer small segments than this are left alone, unless the operator asks."""
 
-_LISTS = (segments, repeats, auxiliary)
+_PATIENCE = 3.0
+"""Seconds."""
 
 
 def rewrite(store: Store, arrival: Arrival, old: list[SegmentInfo], keep: Callable[[Rows], Mask] | None = None) -> None:
@@ -56,7 +59,7 @@ def _groups(small: list[SegmentInfo], least: int) -> Iterator[list[SegmentInfo]]
 
 
 def compact(store: Store, least: int = WORTHWHILE, wait: bool = True, reserve: int = 0) -> tuple[int, int]:
-    """How many segments were merged, into how many. The lock is let go between merges, so ingests slip in.
+    """Merge small segments, and say how many into how many. The lock is let go between merges, so ingests slip in.
 
     It needs room for one merge, above `reserve`, and frees the old files before the next. A fault is kept for the
     operator until a run succeeds.
@@ -68,7 +71,7 @@ def compact(store: Store, least: int = WORTHWHILE, wait: bool = True, reserve: i
     try:
         for group in _crowds(store, least):
             try:
-                count = _merge(store, group, wait, reserve)
+                count = _merge_in_turn(store, group, wait, reserve)
             except DamagedArchiveError as error:  # the other streams can still be done
                 fault = f"{error}; run `dds archive verify`"
                 continue
@@ -76,7 +79,7 @@ def compact(store: Store, least: int = WORTHWHILE, wait: bool = True, reserve: i
             purge(store)
     except BusyError:
         return merged, made
-    except OSError as error:
+    except (OSError, UnbalancedError) as error:
         set_trouble(store.database, COMPACTION, "", explain(error), store.clock())
         raise
     set_trouble(store.database, COMPACTION, "", fault, store.clock())
@@ -88,12 +91,25 @@ def _crowds(store: Store, least: int) -> Iterator[list[SegmentInfo]]:
     is_small = (column.size < SMALL) & (column["count"] < TARGET_COUNT // 2)
     stream = column.stream + 0  # so that the index of sizes is used, which passes over all that is done
     crowded = select(stream).where(is_small, ~column.retired).group_by(stream).having(func.count() >= least)
+    crowded = crowded.order_by(func.count().desc(), stream)  # so that a run that is cut short starves no stream
     with store.database.read() as connection:
         streams = connection.scalars(crowded).all()
-    for one in sorted(streams):
+    for one in streams:
         with store.database.read() as connection:
             small = live_segments(connection, is_small, column.stream == one)
         yield from _groups(small, least)
+
+
+def _merge_in_turn(store: Store, group: list[SegmentInfo], wait: bool, reserve: int) -> int:
+    """Without `wait`, it still sits out a short writer such as a fold, which a busy link makes all the time."""
+    deadline = time.monotonic() + _PATIENCE
+    while True:
+        try:
+            return _merge(store, group, wait, reserve)
+        except BusyError:
+            if time.monotonic() > deadline:
+                raise
+            time.sleep(_PATIENCE / 100)
 
 
 def _merge(store: Store, group: list[SegmentInfo], wait: bool, reserve: int) -> int:
@@ -111,22 +127,22 @@ def _merge(store: Store, group: list[SegmentInfo], wait: bool, reserve: int) -> 
 def purge(store: Store) -> None:
     """Whoever could still open a retired file has held the readers' lock since before it was retired."""
     with store.database.read() as connection:
-        if not any(connection.scalar(select(table.c.retired).where(table.c.retired).limit(1)) for table in _LISTS):
+        if not any(
+            connection.scalar(select(table.c.retired).where(table.c.retired).limit(1)) for table in TABLES.values()
+        ):
             return
     with suppress(BusyError), store.database.lock(WRITING, wait=False) as transaction:
         if any(store.pending_dir.iterdir()):  # the ledger may not know yet what replaces them
             return
-        with store.database.lock(READING, wait=False), store.database.read() as connection:
-            paths = [
-                root / path
-                for root, table in ((store.segment_dir, segments), (store.repeats_dir, repeats))
-                for path in connection.scalars(select(table.c.path).where(table.c.retired))
-            ]
-            kept = select(auxiliary.c.digest).where(~auxiliary.c.retired)
-            unused = select(auxiliary.c.digest).where(auxiliary.c.digest.not_in(kept))
-            paths += [store.auxiliary_dir / digest for digest in connection.scalars(unused)]
-        for path in paths:
-            path.unlink(missing_ok=True)
+        with store.database.lock(READING, wait=False):
+            pass  # whoever takes it from now on finds the files retired
+        kept = select(auxiliary.c.digest).where(~auxiliary.c.retired)
+        unused = {folder: select(TABLES[folder].c.path).where(TABLES[folder].c.retired) for folder in PATTERNS}
+        unused[AUXILIARY] = select(auxiliary.c.digest).where(auxiliary.c.digest.not_in(kept))
+        with store.database.read() as connection:
+            for folder, query in unused.items():
+                for path in connection.scalars(query.execution_options(yield_per=1000)):
+                    (store.data_dir / folder / path).unlink(missing_ok=True)
         with transaction() as connection:
-            for table in _LISTS:
+            for table in TABLES.values():
                 connection.execute(delete(table).where(table.c.retired))

@@ -3,24 +3,29 @@
 import logging
 import random
 import time
-from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import partial
 
-from sqlalchemy import func, select, update
+from sqlalchemy import Connection, delete, func, select, update
 
-from dds_server.archive.ingest.auxiliary import content
-from dds_server.archive.storage.repeats import RepeatsInfo, live_repeats, read_repeats
-from dds_server.archive.storage.segment import Segment, SegmentInfo
+from dds_server.archive.ingest.folding import unfolded
+from dds_server.archive.storage.commands import stated_by
+from dds_server.archive.storage.journal import missing_journals, name_card
+from dds_server.archive.storage.lists import AUXILIARY, COMMANDS, TABLES, Listed, folder_of, is_listed, listed_files
+from dds_server.archive.storage.losses import current_losses, damaged_journal, missing_journal
+from dds_server.archive.storage.segment import SegmentInfo
 from dds_server.archive.storage.store import INFO, READING, Store, live_segments
-from dds_server.archive.storage.troubles import DAMAGE, set_trouble
+from dds_server.archive.storage.troubles import DAMAGE, JOURNALS, set_trouble
+from dds_server.archive.upkeep import crosschecks
 from dds_server.archive.upkeep.compaction import purge
-from dds_server.db.tables import auxiliary, ingests, segments
-from dds_server.errors import DamagedArchiveError, explain
+from dds_server.db.tables import command_files, ingests, losses, repeats, segments
+from dds_server.errors import ArchiveMovedOnError, DamagedArchiveError, explain
 from dds_server.files import make_folder
-from dds_server.formats.times import format_time
+
+ACCEPT = "`dds archive verify --set-aside` accepts the loss"
+
+LEDGER_BEHIND = "the ledger cannot be written, so the last changes would not outlast a loss of the database"
 
 log = logging.getLogger(__name__)
 
@@ -30,67 +35,106 @@ class Findings:
     segments: int = 0
     files: int = 0
     faults: list[str] = field(default_factory=list)
-    damaged: list[SegmentInfo | RepeatsInfo] = field(default_factory=list)
+    damaged: list[Listed] = field(default_factory=list)
+    """The files that can be set aside."""
+    doubts_the_database: bool = False
+    """If so, a file may only seem damaged, and nothing should be set aside."""
 
 
-def _fault_of(store: Store, path: str, check: Callable[[], object]) -> DamagedArchiveError | OSError | None:
-    """What a check finds is kept for the operator, and forgotten when the file proves sound again."""
+def _check(store: Store, file: Listed) -> DamagedArchiveError | OSError | None:
+    """Read a file. Its fault is kept for the operator, and forgotten when it proves sound again."""
     try:
-        check()
+        file.check(store.data_dir)
     except (DamagedArchiveError, OSError) as error:
-        set_trouble(store.database, DAMAGE, path, explain(error), store.clock())
+        with store.database.read() as connection:
+            if not is_listed(connection, file.path):  # replaced, after a restart of PostgreSQL took the readers' lock
+                raise ArchiveMovedOnError("the archive was reorganised while it was being read; try again") from None
+        set_trouble(store.database, DAMAGE, file.path, explain(error), store.clock())
         return error
-    set_trouble(store.database, DAMAGE, path, None, store.clock())
+    set_trouble(store.database, DAMAGE, file.path, None, store.clock())
     return None
 
 
-def _check_segment(store: Store, info: SegmentInfo) -> DamagedArchiveError | OSError | None:
-    return _fault_of(store, f"segments/{info.path}", lambda: Segment(store.segment_dir, info).verify())
+def journal_faults(store: Store) -> list[str]:
+    """What is wrong with the journals that are not yet folded. It is kept for the operator too."""
+    surveyed = ((journal, journal.survey(offset)[0]) for journal, offset in unfolded(store).items())
+    found = [damaged_journal(journal, octets) for journal, octets in surveyed if octets]
+    set_trouble(store.database, JOURNALS, "", found[0].detail if found else None, store.clock())
+    found += [missing_journal(path.name) for path in missing_journals(store.journal_dir)]
+    return [loss.detail for loss in found]
+
+
+def _faults_of_sqlite(connection: Connection) -> Iterator[str]:
+    if connection.dialect.name == "sqlite":
+        yield from (line for line in connection.exec_driver_sql("PRAGMA integrity_check(5)").scalars() if line != "ok")
 
 
 def verify(store: Store, progress: Callable[[int], None] = lambda octets: None) -> Findings:
+    """Check the archive's files, the journals and the ledger, and the tables against all these."""
+    found, done = Findings(), 0
     with store.database.lock(READING, shared=True):
         with store.database.snapshot() as connection:
-            infos, lists = live_segments(connection), live_repeats(connection)
-            files = dict(
-                connection.execute(select(auxiliary.c.digest, auxiliary.c.name).where(~auxiliary.c.retired)).all()
-            )
-            checked = (
-                connection.exec_driver_sql("PRAGMA quick_check").scalars().all() if store.database.is_sqlite else []
-            )
-        found = Findings(len(infos), len(files), [f"the database: {line}" for line in checked if line != "ok"])
-        done = 0
-        for info in infos:
-            if error := _check_segment(store, info):
-                span = f"{format_time(info.first_time)} to {format_time(info.last_time)}"
-                found.faults.append(f"{explain(error)}; it held {info.count} records from {span}")
-                found.damaged += [info] * isinstance(error, DamagedArchiveError)
-            progress(done := done + info.size)
-        for listed in lists:
-            if error := _fault_of(
-                store, f"repeats/{listed.path}", partial(read_repeats, store.repeats_dir, listed.path)
-            ):
-                found.faults.append(f"{explain(error)}; undoing and redating need it for ingest {listed.arrival}")
-                found.damaged += [listed] * isinstance(error, DamagedArchiveError)
-        for digest, name in files.items():
-            if error := _fault_of(store, f"auxiliary/{digest}", partial(deque, content(store, name, digest), 0)):
-                found.faults.append(explain(error))
+            files, lost = list(listed_files(connection)), current_losses(connection)
+            infos = {info.path: info for info in live_segments(connection)}
+            of_database = list(_faults_of_sqlite(connection))
+            unreadable, differing = crosschecks.against_the_ledger(connection, store.ledger)
+            of_database += [*differing, *crosschecks.against_the_commands(connection, store)]
+        for file in files:
+            if error := _check(store, file):
+                found.faults.append(file.with_content(explain(error)))
+                if isinstance(error, DamagedArchiveError) and folder_of(file.name) != AUXILIARY:
+                    found.damaged.append(file)
+            elif file.name in infos:
+                of_database += crosschecks.against_the_segment(store, infos[file.name])
+            done += infos[file.name].size if file.name in infos else 0
+            progress(done)
+    found.segments = len(infos)
+    found.files = sum(folder_of(file.name) == AUXILIARY for file in files)
+    found.doubts_the_database = bool(of_database)
+    found.faults += [f"the database: {fault}; `dds archive rebuild` mends that" for fault in of_database]
+    found.faults += [f"{loss.detail}; {ACCEPT}" for loss in lost]
+    found.faults += journal_faults(store)
+    if store.is_ledger_behind:
+        found.faults.append(LEDGER_BEHIND)
+    if unreadable:
+        advice = "`dds archive verify --set-aside` writes it afresh"
+        found.faults.append(f"{unreadable} lines of {store.ledger.path} are damaged; {advice}")
     if unlisted := store.note_unlisted():
         found.faults.append(f"{unlisted}; `dds archive rebuild` takes them in")
     return found
 
 
-def set_aside(store: Store, damaged: list[SegmentInfo | RepeatsInfo]) -> None:
-    """Move files to quarantine and forget them, so that their packets can be ingested again."""
+def set_aside(store: Store, damaged: Sequence[Listed]) -> None:
+    """Go on without what is damaged or lost, so that it can be ingested again.
+
+    Damaged files go to quarantine, and losses are forgotten. The ledger and files of commands are written afresh from
+    the tables.
+    """
     with store.arrival() as arrival:
-        for info in damaged:
-            root = store.segment_dir if isinstance(info, SegmentInfo) else store.repeats_dir
+        names = [file.name for file in damaged]
+        with store.database.read() as connection:
+            of_commands = [name for name in names if folder_of(name) == COMMANDS]
+            numbers = select(command_files.c.arrival).where(
+                command_files.c.path.in_(of_commands), ~command_files.c.retired
+            )
+            for ingest in connection.execute(select(ingests).where(ingests.c.arrival.in_(numbers))).all():
+                arrival.write_statements(ingest._asdict(), stated_by(connection, ingest.arrival))
+        for file in damaged:
             with suppress(FileNotFoundError):
-                (root / info.path).rename(make_folder(store.quarantine_dir) / info.path.replace("/", "-"))
-        arrival.retired |= {info.path for info in damaged}
+                (store.data_dir / file.path).rename(make_folder(store.quarantine_dir) / file.name.replace("/", "-"))
+        arrival.discarded.update(names)
         with arrival.publish(revises=True) as connection:
-            for number in {info.arrival for info in damaged if isinstance(info, RepeatsInfo)}:
-                connection.execute(update(ingests).where(ingests.c.arrival == number).values(repeats_noted=None))
+            for name in names:
+                with_lost_list = select(repeats.c.arrival).where(repeats.c.path == name)
+                connection.execute(
+                    update(ingests).where(ingests.c.arrival.in_(with_lost_list)).values(repeats_noted=None)
+                )
+                table = TABLES[folder_of(name)]
+                connection.execute(delete(table).where(table.c.path == name))  # else a sound copy there would be purged
+            connection.execute(delete(losses))
+    for path in missing_journals(store.journal_dir):
+        name_card(path).unlink(missing_ok=True)
+    journal_faults(store)
     purge(store)
 
 
@@ -116,7 +160,7 @@ class Patrol:
             with store.database.lock(READING, shared=True):
                 if info := self._next():
                     read += max(info.size, self.OCTETS // 100)
-                    if error := _check_segment(store, info):
+                    if error := _check(store, Listed.of_row(vars(info))):
                         log.error("%s; run `dds archive verify`", explain(error))
 
     def _start_a_round(self) -> None:
@@ -137,5 +181,8 @@ class Patrol:
         if row:
             self._last = row.path
             return SegmentInfo(*row)
-        self._first, self._last, self._has_wrapped = "" if self._has_wrapped else self._first, "", True
+        if self._has_wrapped:
+            self._first = ""  # the round is over
+        self._last = ""
+        self._has_wrapped = True
         return None

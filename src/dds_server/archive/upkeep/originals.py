@@ -1,21 +1,26 @@
 """Putting ingests together again as they came, from segments that compaction has mixed and from their repeats."""
 
 import errno
+import json
 import sqlite3
-from collections.abc import Collection, Iterator
-from contextlib import ExitStack, closing, contextmanager
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager
+from dataclasses import replace
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
+from sqlalchemy import ColumnElement, select
 
 from dds_server.archive.ingest.batch import Batch
-from dds_server.archive.ingest.stretches import NEW
-from dds_server.archive.storage.repeats import REPEAT, Repeats, RepeatsInfo, read_repeats, squeeze, unsqueeze
+from dds_server.archive.ingest.keeping.stretches import NEW
+from dds_server.archive.storage.repeats import REPEAT, Repeats, live_repeats, read_repeats, squeeze, unsqueeze
 from dds_server.archive.storage.scan import Scan, Selection
-from dds_server.archive.storage.segment import SegmentInfo
-from dds_server.archive.storage.store import Arrival
-from dds_server.formats.columns import Integers, Mask
-from dds_server.model.records import ROW, Rows, join, origins
+from dds_server.archive.storage.segment import Segment, SegmentInfo
+from dds_server.archive.storage.store import INFO, Arrival, Store
+from dds_server.db.tables import repeats, segments
+from dds_server.formats.columns import Integers
+from dds_server.model.records import ROW, Rows, has_borrowed, is_self_dated, join, origins
 
 BLOCK_BITS = 16
 """A block is the records of one ingest whose positions differ only in so many bits. Memory holds a few at a time."""
@@ -24,48 +29,101 @@ BATCH_OCTETS = 8 << 20
 _STORED, _REPEATED = 0, 1
 
 
+class _Infos(Sequence[SegmentInfo]):
+    """The segments that have been looked at, by their numbers."""
+
+    def __init__(self, scratch: sqlite3.Connection) -> None:
+        self._scratch = scratch
+        self._count = 0
+        scratch.execute("CREATE TABLE segments (number INTEGER PRIMARY KEY, path TEXT UNIQUE, info TEXT)")
+
+    def add(self, info: SegmentInfo) -> int | None:
+        """Its number, unless it was there already."""
+        values = self._count, info.path, json.dumps(vars(info))
+        if not self._scratch.execute("INSERT OR IGNORE INTO segments VALUES (?, ?, ?)", values).rowcount:
+            return None
+        self._count += 1
+        return self._count - 1
+
+    def __len__(self) -> int:
+        return self._count
+
+    def __getitem__(self, number: Any) -> Any:
+        found = self._scratch.execute("SELECT info FROM segments WHERE number = ?", (number,)).fetchone()
+        if not found:
+            raise IndexError(number)
+        return SegmentInfo(**json.loads(found[0]))
+
+
 class Originals:
     """The index rows are sorted into blocks in a scratch database; the octets stay where they are until wanted."""
 
-    def __init__(self, arrival: Arrival, scratch: sqlite3.Connection, infos: list[SegmentInfo]) -> None:
-        self._store = arrival.store
+    def __init__(self, store: Store, scratch: sqlite3.Connection) -> None:
+        self._store = store
         self._scratch = scratch
-        self._scan = Scan(self._store.segment_dir, infos, Selection(()))
+        self._infos = _Infos(scratch)
+        self._scan = Scan(store.segment_dir, self._infos, Selection(()))
         self._stored = lru_cache(4)(self._load_stored)
-        scratch.execute("CREATE TABLE pieces (block INTEGER, kind INTEGER, rows BLOB)")
-        scratch.execute("CREATE INDEX by_block ON pieces (block, kind)")
+        self._has_all = False
+        self._with_segments: set[int] = set()
+        self._with_repeats = 0
+        """The ingest whose repeats are in the scratch database."""
+        scratch.execute("CREATE TABLE pieces (kind INTEGER, block INTEGER, rows BLOB)")
+        scratch.execute("CREATE INDEX by_block ON pieces (kind, block)")
 
-    def add_segments(self, wanted: Collection[int] | None) -> None:
-        for number in range(len(self._scan.infos)):
-            rows = self._scan.segment(number).rows()
-            rows["segment"] = number
-            rows = rows if wanted is None else rows.compress(np.isin(rows["arrival"], list(wanted)))
-            self._file(_STORED, rows, origins(rows))
+    def load_all(self) -> None:
+        """For going through every ingest. Else the segments of each are looked for when it is wanted."""
+        self._load_segments()
+        self._has_all = True
 
-    def add_repeats(self, info: RepeatsInfo) -> None:
-        found = read_repeats(self._store.repeats_dir, info.path)
-        self._file(_REPEATED, found, origins(found["row"]))
+    def _load_segments(self, *conditions: ColumnElement[bool]) -> None:
+        query = select(*INFO).where(~segments.c.retired, *conditions).execution_options(yield_per=200)
+        with self._store.database.read() as connection:
+            for found in connection.execute(query):
+                info = SegmentInfo(*found)
+                if (number := self._infos.add(info)) is not None:
+                    rows = Segment(self._store.segment_dir, info).rows()
+                    rows["segment"] = number
+                    self._file(_STORED, rows, origins(rows))
+
+    def _need_segments(self, arrival: int) -> None:
+        if not self._has_all and arrival not in self._with_segments:
+            self._load_segments(segments.c.first_arrival <= arrival, segments.c.last_arrival >= arrival)
+            self._with_segments.add(arrival)
+
+    def _need_repeats(self, arrival: int) -> None:
+        if arrival != self._with_repeats:
+            self._scratch.execute("DELETE FROM pieces WHERE kind = ?", (_REPEATED,))
+            with self._store.database.read() as connection:
+                lists = live_repeats(connection, repeats.c.arrival == arrival)
+            for info in lists:
+                found = read_repeats(self._store.repeats_dir, info.path)
+                self._file(_REPEATED, found, origins(found["row"]))
+            self._with_repeats = arrival
 
     def _file(self, kind: int, table: Rows, places: Integers) -> None:
         for block, chosen in _by_block(places):
-            self._scratch.execute("INSERT INTO pieces VALUES (?, ?, ?)", (block, kind, squeeze(table.take(chosen))))
+            self._scratch.execute("INSERT INTO pieces VALUES (?, ?, ?)", (kind, block, squeeze(table.take(chosen))))
 
     def _pieces(self, block: int, kind: int) -> list[bytes]:
         query = "SELECT rows FROM pieces WHERE block = ? AND kind = ?"
         return [piece for (piece,) in self._scratch.execute(query, (block, kind))]
 
     def _load_stored(self, block: int) -> Rows:
+        self._need_segments(block >> 32 - BLOCK_BITS)
         rows = join([unsqueeze(piece, ROW) for piece in self._pieces(block, _STORED)])
         return rows.take(np.argsort(_identities(rows["position"], rows), kind="stable"))
 
-    def arrivals(self) -> list[int]:
-        query = f"SELECT DISTINCT block >> {32 - BLOCK_BITS} FROM pieces ORDER BY 1"
-        return [arrival for (arrival,) in self._scratch.execute(query)]
+    def _repeated(self, block: int) -> Repeats:
+        pieces = [unsqueeze(piece, REPEAT) for piece in self._pieces(block, _REPEATED)]
+        return np.concatenate(pieces) if pieces else np.empty(0, REPEAT)
 
     def _blocks(self, arrival: int) -> list[int]:
+        self._need_segments(arrival)
+        self._need_repeats(arrival)
         first, beyond = (number << 32 - BLOCK_BITS for number in (arrival, arrival + 1))
-        query = "SELECT DISTINCT block FROM pieces WHERE block >= ? AND block < ? ORDER BY block"
-        return [block for (block,) in self._scratch.execute(query, (first, beyond))]
+        query = "SELECT DISTINCT block FROM pieces WHERE kind IN (?, ?) AND block >= ? AND block < ? ORDER BY block"
+        return [block for (block,) in self._scratch.execute(query, (_STORED, _REPEATED, first, beyond))]
 
     def _holders(self, found: Repeats) -> tuple[Repeats, Rows]:
         """The repeats whose holder is still there, and its row. Retention may have removed it."""
@@ -79,39 +137,38 @@ class Originals:
                 present[chosen] = (known[at] == wanted) & (stored["length"][at] == found["row"]["length"][chosen])
         return found.compress(present), rows.compress(present)
 
-    def _batches(self, stored: Rows, found: Repeats) -> Iterator[tuple[Batch, Integers]]:
+    def _batches(self, stored: Rows, found: Repeats) -> Iterator[Batch]:
         found, holders = self._holders(found.compress(~np.isin(found["row"]["position"], stored["position"])))
         rows, places = join([stored, np.ascontiguousarray(found["row"])]), join([stored, holders])
         order = np.argsort(rows["position"], kind="stable")
-        marks = np.cumsum(rows["length"][order], dtype=np.int64) // BATCH_OCTETS
-        for chosen in np.split(order, np.flatnonzero(np.diff(marks)) + 1) if len(order) else ():
+        is_full = np.diff(np.cumsum(rows["length"][order], dtype=np.int64) // BATCH_OCTETS) > 0
+        changes_kind = np.diff(is_self_dated(rows)[order])
+        for chosen in np.split(order, np.flatnonzero(is_full | changes_kind) + 1) if len(order) else ():
             place, is_stored = places.take(chosen), chosen < len(stored)
             header_size = self._scan.segment(int(place["segment"][0])).header_size
             batch = Batch.of_records(rows.take(chosen), self._scan.octets(place, bare=False), header_size)
             batch.headers[~is_stored] = found["header"][chosen[~is_stored] - len(stored), :header_size]
-            yield batch, np.where(is_stored, NEW, origins(place))
+            yield replace(batch, marks=np.where(is_stored, NEW, origins(place)))
 
-    def of(self, arrival: int) -> Iterator[tuple[Batch, Mask]]:
-        """An ingest's records in the order of its file, and which of them are stored under it and are no repeats."""
-        return ((batch, holders == NEW) for batch, holders in self.with_holders(arrival))
+    def of(self, arrival: int) -> Iterator[Batch]:
+        """An ingest's records in the order of its file. A batch has bare packets, or records that came with a header.
 
-    def with_holders(self, arrival: int) -> Iterator[tuple[Batch, Integers]]:
-        """The same, with the origin of each repeat's holder, and NEW for the others."""
+        Each record's mark is the origin of its holder, or NEW if it is stored under this ingest.
+        """
         for block in self._blocks(arrival):
-            pieces = [unsqueeze(piece, REPEAT) for piece in self._pieces(block, _REPEATED)]
-            yield from self._batches(self._stored(block), np.concatenate(pieces) if pieces else np.empty(0, REPEAT))
-
-    def with_octets(self, found: Repeats) -> Iterator[Batch]:
-        """Some repeats of one ingest, as whole records."""
-        return (batch for batch, _ in self._batches(join([]), found))
+            yield from self._batches(self._stored(block), self._repeated(block))
 
     def count(self, arrival: int) -> int:
         """How many records `of` gives."""
-        total = 0
-        for block in self._blocks(arrival):
-            total += len(self._stored(block))
-            total += sum(len(self._holders(unsqueeze(piece, REPEAT))[0]) for piece in self._pieces(block, _REPEATED))
-        return total
+        blocks = self._blocks(arrival)
+        return sum(len(self._stored(block)) + len(self._holders(self._repeated(block))[0]) for block in blocks)
+
+    def has_untimed(self, arrival: int) -> bool:
+        """Whether an ingest brought packets with no time of their own."""
+        found = (
+            rows for block in self._blocks(arrival) for rows in (self._stored(block), self._repeated(block)["row"])
+        )
+        return any(has_borrowed(rows).any() for rows in found)
 
 
 def _identities(positions: Integers, rows: Rows) -> Integers:
@@ -129,19 +186,13 @@ def _by_block(places: Integers) -> Iterator[tuple[int, Integers]]:
 
 
 @contextmanager
-def originals(
-    arrival: Arrival, infos: list[SegmentInfo], lists: list[RepeatsInfo], wanted: Collection[int] | None = None
-) -> Iterator[Originals]:
-    """From these segments and lists of repeats. `wanted` are the ingests that matter, as holders too; else all."""
-    with ExitStack() as stack:
-        stack.callback(arrival.scratch.unlink, missing_ok=True)
-        scratch = stack.enter_context(closing(sqlite3.connect(arrival.scratch, isolation_level=None)))
-        try:
+def scratch_database(arrival: Arrival) -> Iterator[sqlite3.Connection]:
+    """A file that lasts as long as the block."""
+    try:
+        with closing(sqlite3.connect(arrival.scratch, isolation_level=None)) as scratch:
             scratch.executescript("PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF; BEGIN")
-            found = Originals(arrival, scratch, infos)
-            found.add_segments(wanted)
-            for info in lists:
-                found.add_repeats(info)
-        except sqlite3.OperationalError as error:
-            raise OSError(errno.EIO, f"a scratch file: {error}", str(arrival.store.data_dir)) from None
-        yield found
+            yield scratch
+    except sqlite3.OperationalError as error:
+        raise OSError(errno.EIO, f"a scratch file: {error}", str(arrival.store.data_dir)) from None
+    finally:
+        arrival.scratch.unlink(missing_ok=True)

@@ -1,10 +1,8 @@
-"""Compressing segments that have settled. Each is read back from the disk before its original is let go."""
+"""Compressing segments that have settled. The balance reads each back from the disk before its original is let go."""
 
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass, field
 
-import numpy as np
 from sqlalchemy import select
 
 from dds_server.archive.storage.segment import Segment, SegmentInfo
@@ -12,7 +10,7 @@ from dds_server.archive.storage.store import INFO, Arrival, Store, live_segments
 from dds_server.archive.storage.troubles import DAMAGE, note_damage
 from dds_server.archive.upkeep.compaction import purge
 from dds_server.db.tables import segments, troubles
-from dds_server.errors import DamagedArchiveError, DdsError
+from dds_server.errors import DamagedArchiveError
 from dds_server.formats.columns import as_octets
 
 _A_TURN_OCTETS, _A_TURN_SEGMENTS = 16 << 20, 200
@@ -58,7 +56,7 @@ def pack(
 
 
 def _pack_all(arrival: Arrival, infos: list[SegmentInfo], outcome: Packing) -> None:
-    root, written = arrival.store.segment_dir, []
+    root = arrival.store.segment_dir
     for info in infos:
         try:
             old = Segment(root, info)
@@ -68,16 +66,8 @@ def _pack_all(arrival: Arrival, infos: list[SegmentInfo], outcome: Packing) -> N
             outcome.faults.append(f"{error}; run `dds archive verify`")
             continue
         arrival.write(rows.copy(), as_octets(data), old.header_size, packed=True)
-        written.append((info, arrival.segments[-1], rows, data))
-    arrival.settle()
-    for info, packed, rows, data in written:
-        is_same = False
-        with suppress(DamagedArchiveError):
-            new = Segment(root, packed)
-            is_same = new.octets(0, new.size) == data and np.array_equal(new.rows(), rows)
-        if not is_same:
-            raise DdsError(f"the packed copy of {info.path} does not read back as it was written; the original stays")
         arrival.retired.add(info.path)
         outcome.segments += 1
         outcome.before += (root / info.path).stat().st_size
-        outcome.after += (root / packed.path).stat().st_size
+    arrival.wait_for_writes()
+    outcome.after += sum((root / packed.path).stat().st_size for packed in arrival.segments)

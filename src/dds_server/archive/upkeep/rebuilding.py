@@ -1,31 +1,39 @@
-"""Making the archive's tables again from the data folder: its segments, its lists of repeats and its ledger."""
+"""Making the archive's tables again from the data folder: its files and its ledger."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import partial
 from pathlib import Path
-from typing import Any, TypeVar
 
-from sqlalchemy import Connection, Table, delete, func, insert, select
+from sqlalchemy import Connection, Table, delete, func, insert, select, update
 
-from dds_server.archive.ingest import layouts
-from dds_server.archive.storage.ledger import Entries
-from dds_server.archive.storage.repeats import RepeatsInfo, describe_repeats, read_repeats
-from dds_server.archive.storage.segment import SegmentInfo, recover_info
-from dds_server.archive.storage.store import Arrival, Store, last_arrival, turn_of
+from dds_server.archive.ingest.dating import layouts
+from dds_server.archive.ingest.history import Adder, insert_rows
+from dds_server.archive.storage.commands import CommandFileInfo, read_statements, stated_by
+from dds_server.archive.storage.ledger import Entries, Stamp, entries_of_tables, stamp_of
+from dds_server.archive.storage.lists import COMMANDS, Listed
+from dds_server.archive.storage.losses import Loss, note_losses
+from dds_server.archive.storage.presence import Standing, mismatch, new_identity, require_no_restore, standing
+from dds_server.archive.storage.store import WRITING, Arrival, Store
+from dds_server.archive.storage.troubles import DAMAGE, set_trouble
 from dds_server.archive.upkeep.compaction import purge
-from dds_server.archive.upkeep.strays import Strays
-from dds_server.archive.upkeep.undo.commands import COMMAND_FORMATS, CommandUndoing
-from dds_server.archive.upkeep.undo.outcome import Undoing, Undone
+from dds_server.archive.upkeep.integrity import journal_faults
+from dds_server.archive.upkeep.stocktaking import Stock
+from dds_server.archive.upkeep.undo.commands import COMMAND_FORMATS
 from dds_server.config.loading import Config
+from dds_server.db import tables
 from dds_server.db.database import in_batches
-from dds_server.db.dump import reset_serial
-from dds_server.db.tables import auxiliary, ingests, repeats, segments, statements
-from dds_server.errors import DamagedArchiveError
+from dds_server.db.dump import Row, reset_serial
+from dds_server.db.tables import archive, command_files, commands, ingests, losses, statements
 from dds_server.files import make_folder
 from dds_server.formats.text import format_numbers
 
-T = TypeVar("T")
+_NAMING_INGESTS = (
+    tables.schedules.c.arrival,
+    tables.schedules.c.pending_arrival,
+    tables.volumes.c.arrival,
+    tables.requests.c.seen_arrival,
+    ingests.c.arrival,
+)
 
 
 @dataclass
@@ -33,192 +41,232 @@ class Rebuilding:
     segments: int = 0
     records: int = 0
     files: int = 0
+    commands: int = 0
+    """As the ingests stated them, so one that two files report counts twice."""
     ingests: int = 0
     faults: list[str] = field(default_factory=list)
     """What was in the archive, and is not back."""
     warnings: list[str] = field(default_factory=list)
 
 
-class _Rebuild:
-    def __init__(self, arrival: Arrival, known: Entries) -> None:
+class Rebuild:
+    """One turn that makes the tables agree with the folder. Nothing is removed that is not known to be replaced.
+
+    `known` says what the folder should hold. `lost` and `causes` are what the caller knows of missing files already.
+    """
+
+    def __init__(
+        self, arrival: Arrival, known: Entries, lost: Sequence[Loss] = (), causes: Mapping[str, str] | None = None
+    ) -> None:
         self._arrival = arrival
-        self._store = store = arrival.store
+        self._store = arrival.store
         self._known = known
-        self._unfinished = {marker.name for marker in store.pending_dir.iterdir()} - {arrival.marker.name}
-        self._strays = Strays(arrival, shift=max(known.ingests, default=0))
-        self.segments: list[SegmentInfo] = []
-        self.repeats: list[RepeatsInfo] = []
-        self.for_quarantine: list[Path] = []
-        self.outcome = Rebuilding()
-        if known.unreadable:
-            self.outcome.faults.append(f"{known.unreadable} lines of {store.ledger.path} cannot be read")
+        self._stock = Stock(arrival, known, causes or {})
+        self._stock.losses.update({loss.subject: loss for loss in lost})
+        self._rows = {number: dict(row) for number, row in known.ingests.items()}
+        self._warnings = self._stock.warnings
 
-    def _read(self, root: Path, name: str, describe: Callable[[], T]) -> list[T]:
-        """Its description; or none, if it cannot be read or was never committed."""
-        known = self._known
-        if name in known.retired:
-            self._arrival.retired.add(name)
-        elif known.ingests and name not in known.live and turn_of(name) in self._unfinished:
-            self.for_quarantine.append(root / name)
-            warning = f"the files of an unfinished change, {turn_of(name)}, go to quarantine; make that change again"
-            self.outcome.warnings += [warning] * (warning not in self.outcome.warnings)
-            return []
-        try:
-            return [describe()]
-        except DamagedArchiveError as error:
-            self.for_quarantine.append(root / name)
-            self.outcome.faults += [f"{error}; it goes to quarantine"] * (name not in known.retired)
-            return []
-
-    def find_segments(self, progress: Callable[[int], None]) -> None:
-        root, known, read = self._store.segment_dir, self._known, 0
-        for folder in sorted(path for path in root.iterdir() if path.is_dir()):
-            infos = []
-            for path in sorted(folder.glob("*.seg")):
-                name = f"{folder.name}/{path.name}"
-                infos += self._read(root, name, partial(recover_info, root, name))
-                progress(read := read + path.stat().st_size)
-            self.segments += infos
-            strays = [info for info in infos if info.path not in known.live and info.path not in known.retired]
-            strays.sort(key=lambda info: (turn_of(info.path) in self._unfinished, -info.count))
-            self._strays.take(strays, [info for info in infos if info.path in known.live])
-            for info in strays:
-                if turn_of(info.path) in self._unfinished and info.path not in self._arrival.retired:
-                    self.outcome.warnings.append(
-                        f"{info.path} may be from an interrupted ingest; ingest that file again"
-                    )
-
-    def find_repeats(self) -> None:
-        root = self._store.repeats_dir
-
-        def describe(name: str) -> RepeatsInfo:
-            return describe_repeats(name, read_repeats(root, name))
-
-        for path in sorted(root.glob("*.rep")):
-            self.repeats += self._read(root, path.name, partial(describe, path.name))
-            if self._known.ingests and path.name not in self._known.live:
-                self._arrival.retired.add(path.name)
-
-    def name_the_missing(self) -> None:
-        for name, count in self._known.live.items():
-            is_segment = name.endswith(".seg")
-            if not (self._store.segment_dir if is_segment else self._store.repeats_dir).joinpath(name).exists():
-                what = "segment" if is_segment else "list of duplicates"
-                self.outcome.faults.append(f"the {what} {name} is missing; it held {count} records")
-
-    def file_rows(self) -> list[dict[str, Any]]:
-        present = {path.name for path in self._store.auxiliary_dir.iterdir()} - self._unfinished
-        rows = [row for row in self._known.files.values() if row["digest"] in present]
-        for row in self._known.files.values():
-            if row["digest"] not in present and not row["retired"]:
-                self.outcome.faults.append(f"the auxiliary file {row['name']} is missing")
-        if nameless := present - {row["digest"] for row in rows}:
-            self.outcome.faults.append(
-                f"nothing says what {len(nameless)} files in {self._store.auxiliary_dir} are; they stay there, and"
-                " `dds aux add` takes each again under its right name"
-            )
-        self.outcome.files = sum(not row["retired"] for row in rows)
-        return rows
-
-    def ingest_rows(self) -> list[dict[str, Any]]:
-        rows = dict(self._known.ingests)
-        unknown = {
-            "at": self._arrival.at,
-            "name": "(not known)",
-            "format": "rebuilt",
-            "duplicates": 0,
-            "rejected_bytes": 0,
-        }
-        unknown |= {"clock_layout": layouts.UNKNOWN, "reception_stated": False}
-        rows |= {number: unknown | {"arrival": number, "stored": count} for number, count in self._strays.held.items()}
-        if self._strays.held and self._known.ingests:
-            self.outcome.warnings.append(
-                f"{self._strays.held.total()} records that nothing listed are now ingest"
-                f" {format_numbers(self._strays.held)}; `dds archive redate` merges any doubles among them"
-            )
+    def survey(self, progress: Callable[[int], None]) -> Rebuilding:
+        """Work out the new tables, and say what they will have."""
+        arrival, stock = self._arrival, self._stock
+        stock.take(progress)
+        stock.require_balance()
+        self._enter_unknown_ingests()
         with self._store.database.read() as connection:
-            last_stated = connection.scalar(select(func.max(statements.c.arrival))) or 0
-        lost = [row for row in rows.values() if row["format"] in COMMAND_FORMATS and row["arrival"] > last_stated]
-        for row in lost:
-            row["digest"] = None  # so that the file counts in full when it comes again
-        if numbers := [row["arrival"] for row in lost if row["stored"] and not row.get("undone_at")]:
-            self.outcome.warnings.append(f"the commands of ingest {format_numbers(numbers)} are not in the folder")
-        self.outcome.ingests = len(rows)
-        return list(rows.values())
-
-
-def _known_of(store: Store, ledger_is_newer: bool) -> Entries:
-    """From the tables if they are sound. Else from the ledger, with the reports that the tables still have."""
-    tables = Entries()
-    with store.database.snapshot() as connection:
-        tables.ingests = {row.arrival: row._asdict() for row in connection.execute(select(ingests))}
-        tables.files = {row.id: row._asdict() for row in connection.execute(select(auxiliary))}
-        for table in (segments, repeats):
-            for path, count, retired in connection.execute(select(table.c.path, table.c["count"], table.c.retired)):
-                tables.enter(*(("retired", path) if retired else ("live", (path, count))))
-    if not ledger_is_newer or not (ledger := store.ledger.read()).ingests:
-        return tables
-    for number, row in ledger.ingests.items():
-        row["report"] = tables.ingests.get(number, {}).get("report")
-    return ledger
-
-
-def _is_ledger_newer(store: Store) -> bool:
-    """The tables are ahead of it only while the mark of a turn that they have committed is still there."""
-    with store.database.read() as connection:
-        last = last_arrival(connection)
-        has_committed = any(
-            connection.scalar(select(segments.c.path).where(segments.c.path.contains(marker.name)).limit(1))
-            for marker in store.pending_dir.iterdir()
+            self._take_from_the_tables(connection)
+        self._name_lost_commands()
+        segments = list(filter(stock.is_standing, [*stock.segments, *arrival.segments]))
+        return Rebuilding(
+            segments=len(segments),
+            records=sum(info.count for info in segments),
+            files=sum(not row["retired"] for row in stock.files),
+            commands=sum(info.count for info in self._command_files()),
+            ingests=len(self._rows),
+            faults=[*(loss.detail for loss in self._losses()), *stock.damage.values()],
+            warnings=self._warnings,
         )
-    recorded = store.ledger.last_arrival()
-    return not last or recorded > last or (recorded == last and not has_committed)
+
+    def _command_files(self) -> list[CommandFileInfo]:
+        found = filter(self._stock.is_standing, [*self._stock.command_files, *self._arrival.command_files])
+        return sorted(found, key=lambda info: info.arrival)
+
+    def _losses(self) -> list[Loss]:
+        """The earlier ones that are not yet accepted, unless their file is back; and the new ones."""
+        stock = self._stock
+        back = {f"segments/{info.path}" for info in stock.segments}
+        back |= {f"{COMMANDS}/{info.path}" for info in stock.command_files}
+        earlier = {subject: Loss(**row) for subject, row in self._known.losses.items() if subject not in back}
+        return list((earlier | stock.losses).values())
+
+    def _enter_unknown_ingests(self) -> None:
+        """Give each ingest that has records a standing row. Redating and undoing go by the rows."""
+        stock = self._stock
+        stand_in = {"at": self._arrival.at, "name": "(not known)", "duplicates": 0, "rejected_bytes": 0, "stored": 0}
+        of_packets = {"format": "rebuilt", "clock_layout": layouts.UNKNOWN, "reception_stated": False}
+        with_repeats = {info.arrival for info in stock.repeats if stock.is_standing(info)}
+        unknown = sorted((stock.held.keys() | with_repeats) - self._rows.keys())
+        for number in unknown:
+            self._rows[number] = stand_in | of_packets | {"arrival": number, "stored": stock.held[number]}
+        for number, ingest in stock.of_commands.items():
+            self._rows.setdefault(number, stand_in | ingest)["tolerance"] = ingest["tolerance"]
+        if unknown and self._known.ingests:
+            self._warnings.append(
+                f"{sum(stock.held[number] for number in unknown)} records that the log of ingests did not have are now"
+                f" ingest {format_numbers(unknown)}; `dds archive redate` merges any doubles among them"
+            )
+        if undone := [number for number in stock.held if self._rows[number].get("undone_at")]:
+            for number in undone:
+                self._rows[number]["undone_at"] = None
+            self._warnings.append(f"ingest {format_numbers(undone)} was undone, but still has records; undo it again")
+
+    def _take_from_the_tables(self, connection: Connection) -> None:
+        """Keep the ingests' reports, and the statements of which the folder has no sound file."""
+        unsaved = set(connection.scalars(select(statements.c.arrival).distinct())) - self._stock.of_commands.keys()
+        has_lost_a_file = any(loss.source == COMMANDS for loss in self._stock.losses.values())
+        if self._known.is_complete and not has_lost_a_file and stamp_of(connection) != self._known.stamp:
+            unsaved.clear()  # retention has removed them since these tables were current
+        for old in connection.execute(select(ingests.c.arrival, ingests.c.at, ingests.c.report)).all():
+            row = self._rows.get(old.arrival)
+            if not row or row["at"] != old.at:
+                continue
+            row["report"] = old.report
+            if old.arrival in unsaved and not row.get("undone_at"):
+                self._arrival.write_statements(row, stated_by(connection, old.arrival))
+                files = select(command_files.c.path).where(command_files.c.arrival == old.arrival)
+                for path in connection.scalars(files):
+                    self._stock.losses.pop(f"{COMMANDS}/{path}", None)
+
+    def _name_lost_commands(self) -> None:
+        with_file = {info.arrival for info in self._command_files()}
+        rows = [row for row in self._rows.values() if row["format"] in COMMAND_FORMATS and not row.get("undone_at")]
+        rows = [row for row in rows if row["arrival"] not in with_file and row["stored"] + row["duplicates"]]
+        for row in rows:
+            row["digest"] = None  # so that the file counts in full when it comes again
+        # Before they were paired, folders had no such files. Retention takes the oldest, so these are none of its.
+        later = [row["arrival"] for row in rows if row["arrival"] > max(with_file, default=0)]
+        if later and not self._known.stamp.identity:
+            detail = f"the commands of ingest {format_numbers(later)} are not in the folder; ingest those files again"
+            self._stock.losses[COMMANDS] = Loss(COMMANDS, detail, COMMANDS)
+
+    def commit(self, config: Config, identity: str) -> None:
+        arrival, stock, store = self._arrival, self._stock, self._store
+        _quarantine(store, stock.uncommitted)
+        listed = {
+            tables.segments: [*stock.segments, *arrival.segments],
+            tables.repeats: stock.repeats,
+            command_files: [*stock.command_files, *arrival.command_files],
+        }
+        gone, stated = arrival.retired | arrival.discarded, self._command_files()
+        recorded = store.ledger.stamp() or Stamp()
+        arrival.number = max(_highest_number(store), recorded.arrival, *self._rows, 0) + 1
+        with arrival.publish(revises=True) as connection:
+            for table, infos in listed.items():
+                _replace(connection, table, [vars(info) | {"retired": info.path in gone} for info in infos])  # type: ignore[attr-defined]
+            _replace(connection, tables.auxiliary, stock.files)
+            _replace(connection, ingests, list(self._rows.values()))
+            _load_commands(connection, store.commands_dir, stated, config.profile.commands.tolerance)
+            connection.execute(delete(losses))
+            note_losses(connection, self._losses())
+            arrival.log(connection, "dds archive rebuild", "rebuild")
+            change = max(recorded.change, stamp_of(connection).change)
+            connection.execute(update(archive).values(identity=identity, changes=change))
+        _quarantine(store, stock.unreadable)
+        if stock.losses:  # what a lost file had replaced may be all that is left of it
+            replaced = (Listed(name, 0).path for name in self._known.retired & gone)
+            _quarantine(store, [store.data_dir / path for path in replaced if (store.data_dir / path).exists()])
+        for path, fault in stock.damage.items():
+            set_trouble(store.database, DAMAGE, path, fault, arrival.at)
 
 
-def _replace(connection: Connection, table: Table, rows: list[dict[str, Any]]) -> None:
+def _quarantine(store: Store, paths: list[Path]) -> None:
+    for path in paths:
+        path.rename(make_folder(store.quarantine_dir) / f"{path.parent.name}-{path.name}")
+
+
+def _highest_number(store: Store) -> int:
+    """The last ingest that a table or a file's name refers to. No number may be used twice, even if its row is lost."""
+    with store.database.read() as connection:
+        numbers = [connection.scalar(select(func.max(column))) or 0 for column in _NAMING_INGESTS]
+    for folder in (store.undone_dir, store.quarantine_dir):
+        numbers += [int(path.name[:8]) for path in folder.glob("[0-9]" * 8 + "*")]
+    return max(numbers)
+
+
+def _replace(connection: Connection, table: Table, rows: list[Row]) -> None:
     connection.execute(delete(table))
     for some in in_batches(rows, 2000):
         connection.execute(insert(table), [{column.name: row.get(column.name) for column in table.c} for row in some])
     reset_serial(connection, table)
 
 
-def _undone_commands(arrival: Arrival, config: Config, rows: list[dict[str, Any]]) -> CommandUndoing:
-    """Tables from a backup may still have the commands of ingests that were undone since."""
-    numbers = [row["arrival"] for row in rows if row.get("undone_at") and row["format"] in COMMAND_FORMATS]
-    outcomes = {number: Undone(number, "", "") for number in numbers}
-    return CommandUndoing(Undoing(arrival, config, dict.fromkeys(numbers), outcomes, None))
+def _load_commands(connection: Connection, root: Path, files: list[CommandFileInfo], tolerance: int) -> None:
+    """Replace the statements by those of these files, and add the commands up again."""
+    connection.execute(delete(commands))
+    connection.execute(delete(statements))
+    used: set[int] = set()
+    for info in files:
+        own = {row["id"] for row in read_statements(root, info)}
+        shift = 0 if used.isdisjoint(own) else max(used)  # for a file of a database that was lost before
+        insert_rows(connection, statements, (row | {"id": row["id"] + shift} for row in read_statements(root, info)))
+        used.update(number + shift for number in own)
+    for _, history in Adder(connection, tolerance).all_histories():
+        history.write(connection)
+
+
+def from_the_ledger(store: Store, ledger: Entries, older: Entries) -> tuple[Entries, list[Loss]]:
+    """What a ledger says, and what is wrong with it. Older tables stand in for its damaged lines."""
+    lost = []
+    if store.is_ledger_behind:
+        ledger.is_outdated = True
+        lost.append(Loss("ledger", "the last changes could not be written to the ledger, so they may be lacking"))
+    if ledger.unreadable:
+        ledger.ingests = older.ingests | ledger.ingests
+        ledger.files = older.files | ledger.files
+        detail = f"{ledger.unreadable} lines of the ledger are damaged, so the log of ingests may lack something"
+        lost.append(Loss("ledger lines", detail))
+    return ledger, lost
+
+
+def _best_account(store: Store) -> tuple[Entries, list[Loss]]:
+    """What the folder should hold: by the ledger if that knows more, or as much with checksums; else by the tables."""
+    found, ledger = standing(store), store.ledger.read()
+    with store.database.snapshot() as connection:
+        if found == Standing.FOREIGN or (found == Standing.FOLDER_EMPTY and stamp_of(connection).arrival):
+            raise mismatch(store, found)
+        of_tables = entries_of_tables(connection)
+    if found == Standing.MATCHED and not ledger.unreadable:
+        ledger.retired &= of_tables.retired  # any other was removed, so the operator has put it back
+        return ledger, []
+    is_behind = found in (Standing.DATABASE_EMPTY, Standing.DATABASE_BEHIND)
+    if is_behind and store.ledger.path.exists():
+        return from_the_ledger(store, ledger, of_tables)
+    of_tables.is_outdated = is_behind
+    return of_tables, []
+
+
+def finish(store: Store) -> None:
+    """Clear up after the turn of a rebuild or a restore."""
+    store.recover()
+    store.note_unlisted()
+    purge(store)
 
 
 def rebuild(
     store: Store, config: Config, dry_run: bool = False, progress: Callable[[int], None] = lambda octets: None
 ) -> Rebuilding:
-    """The other tables stay as they are. Nothing is removed that is not known to be replaced."""
-    with store.arrival(reserve=config.settings.limits.min_free_space, sweep=False) as arrival:
-        work = _Rebuild(arrival, _known_of(store, _is_ledger_newer(store)))
-        work.find_segments(progress)
-        work.find_repeats()
-        work.name_the_missing()
-        files, rows, outcome = work.file_rows(), work.ingest_rows(), work.outcome
-        standing = [info for info in (*work.segments, *arrival.segments) if info.path not in arrival.retired]
-        outcome.segments, outcome.records = len(standing), sum(info.count for info in standing)
-        if dry_run:
-            arrival.abandon()
-            return outcome
-        for path in work.for_quarantine:
-            path.rename(make_folder(store.quarantine_dir) / f"{path.parent.name}-{path.name}")
-        listed = {
-            table: [vars(info) | {"retired": info.path in arrival.retired} for info in infos]
-            for table, infos in ((segments, [*work.segments, *arrival.segments]), (repeats, work.repeats))
-        }
-        commands = _undone_commands(arrival, config, rows)
-        arrival.number = max((row["arrival"] for row in rows), default=0) + 1
-        with arrival.publish(revises=True) as connection:
-            for table, table_rows in (listed | {auxiliary: files, ingests: rows}).items():
-                _replace(connection, table, table_rows)
-            commands.write(connection)
-            arrival.log(connection, "dds archive rebuild", "rebuild")
-    store.restoring.unlink(missing_ok=True)
-    store.recover()
-    store.note_unlisted()
-    purge(store)
+    """Make the archive's tables again. The other tables stay as they are."""
+    with store.database.lock(WRITING) as transaction:
+        require_no_restore(store.data_dir)
+        known, lost = _best_account(store)
+        with store.turn(transaction, config.settings.limits.min_free_space) as arrival:
+            work = Rebuild(arrival, known, lost)
+            outcome = work.survey(progress)
+            if known.unchecked:
+                outcome.warnings.append("the ledger is of a version with no checksums, so damage to it may be unseen")
+            if dry_run:
+                arrival.abandon()
+                return outcome
+            work.commit(config, known.stamp.identity or new_identity())
+    finish(store)
+    outcome.faults += journal_faults(store)
     return outcome

@@ -4,46 +4,56 @@ Each standing ingest is put together as it came, and takes the same road into th
 the outcome is that of a clean ingest. Records keep their ingest's number, and no schedule takes them for new.
 """
 
+import sqlite3
 from collections.abc import Callable, Collection, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-from sqlalchemy import bindparam, select, update
+from sqlalchemy import func, select
 
-from dds_server.archive.ingest import layouts
 from dds_server.archive.ingest.batch import Batch
-from dds_server.archive.ingest.calendars import Calendar
-from dds_server.archive.ingest.correlations import in_force
-from dds_server.archive.ingest.keeper import Keeper, Settled
-from dds_server.archive.ingest.readers.raw import packets_digest
-from dds_server.archive.ingest.stamping import (
+from dds_server.archive.ingest.dating import layouts
+from dds_server.archive.ingest.dating.calendars import LATER_RUN, Calendar, why_undatable
+from dds_server.archive.ingest.dating.correlations import in_force
+from dds_server.archive.ingest.dating.dater import (
     AT_RECEPTION,
+    Dater,
+    DatingState,
     Lender,
     Reception,
-    Stamper,
     header_fields,
     set_times,
     with_own_headers,
 )
-from dds_server.archive.ingest.stretches import NEW, Stretches
-from dds_server.archive.storage.repeats import live_repeats, read_repeats
-from dds_server.archive.storage.store import Arrival, Store, live_segments
+from dds_server.archive.ingest.dating.groups import INGESTS_SEARCHED, Groups
+from dds_server.archive.ingest.dating.plausibility import TimeWatch
+from dds_server.archive.ingest.keeping.duplicates import DatedBy, Judge, Verdict
+from dds_server.archive.ingest.keeping.provenance import Provenance
+from dds_server.archive.ingest.keeping.stretches import NEW
+from dds_server.archive.ingest.live import LinkStates
+from dds_server.archive.ingest.packets import Twin, by_source, first_timed, packets_digest
+from dds_server.archive.storage.store import Arrival, Store
 from dds_server.archive.upkeep.compaction import purge
-from dds_server.archive.upkeep.originals import Originals, originals
+from dds_server.archive.upkeep.originals import scratch_database
+from dds_server.archive.upkeep.replaying import Replay
 from dds_server.config.loading import Config
-from dds_server.db.database import in_batches
-from dds_server.db.tables import ingests, segments
-from dds_server.errors import DdsError, UsageError
+from dds_server.db.tables import segments
+from dds_server.errors import DdsError, NotDatableError, UnbalancedError
 from dds_server.files import spare_room
-from dds_server.formats.columns import Mask
+from dds_server.formats.columns import Integers, Mask
 from dds_server.formats.esa.ddsheader import END_OF_TIME
-from dds_server.formats.text import format_numbers, format_size
+from dds_server.formats.text import format_size
+from dds_server.formats.times import MINUTE, format_time
 from dds_server.model.records import NO_CLOCK, Timing, is_self_dated
 from dds_server.model.source import APIDS
 
 _IDENTIFYING = ("type", "subtype", "p1", "p2")
 _WARNINGS_TOLD = 20
+_FORCE = "--force redates it all the same"
+
+# A record of a chosen stream goes past the judge with these bits as its mark. Any other keeps its holder as that.
+_WAS_STORED, _NEW_TIME, _NEW_QUALITY, _NEW_IDENTIFIERS, _NEW_INDEX = (1 << bit for bit in range(5))
 
 
 @dataclass
@@ -63,164 +73,256 @@ class Redating:
     warnings: list[str] = field(default_factory=list)
 
 
-@dataclass
-class _Run:
-    arrival: Arrival
-    config: Config
-    streams: Collection[int]
-    force: bool
-    originals: Originals
-    calendar: Calendar
-    stale: Collection[int]
-    keeper: Keeper
-    outcome: Redating = field(default_factory=Redating)
-    undated: dict[str, dict[int, int]] = field(default_factory=dict)
-    """By the digest of a file with no times: the ingests that brought it, and the time that each assumes."""
-    changes: list[dict[str, Any]] = field(default_factory=list)
-    """To the rows of the ingests."""
-    unsure: list[int] = field(default_factory=list)
-    open_groups: list[str] = field(default_factory=list)
-    differs: bool = False
+class _Redate:
+    """Takes the ingests in their order, and remembers what each means for those after it."""
+
+    def __init__(
+        self, arrival: Arrival, scratch: sqlite3.Connection, calendar: Calendar, streams: set[int], force: bool
+    ) -> None:
+        self.replay = Replay(arrival, scratch)
+        self.replay.keeper.shelf.hidden.streams = frozenset(streams)
+        self.balance = arrival.balance
+        self.balance.dates_records = True
+        self.calendar = calendar
+        self.streams = np.array(sorted(streams))
+        self.force = force
+        self.survey = layouts.Survey(arrival.store, calendar)
+        self.outcome = Redating()
+        self.differs = False
+        self.links = LinkStates()
+        self.with_lost_lender: set[str] = set()
+        """The links whose last packet with a time may be missing from what is on record, as after retention."""
+        self._scratch = scratch
+        self._left_open: dict[int, str] = {}
+        """By contact, the groups of segments that it ended in."""
+        scratch.execute("CREATE TABLE twins (digest TEXT, arrival INTEGER, time INTEGER, duplicates INTEGER)")
+        scratch.execute("CREATE INDEX by_digest ON twins (digest, arrival)")
+
+    def groups_left_open(self) -> Groups:
+        return Groups.after(list(reversed(self._left_open.values()))[:INGESTS_SEARCHED])
+
+    def leave_open(self, row: Any, groups: Groups) -> None:
+        contact = row.contact if row.journal else -row.arrival
+        self._left_open.pop(contact, None)
+        if text := groups.as_json():
+            self._left_open[contact] = text
+        if len(self._left_open) > 2 * INGESTS_SEARCHED:
+            del self._left_open[next(iter(self._left_open))]
+
+    def twins(self, digest: str) -> list[Twin]:
+        query = "SELECT arrival, time, duplicates FROM twins WHERE digest = ? ORDER BY arrival"
+        return [Twin(*row) for row in self._scratch.execute(query, (digest,))]
+
+    def add_twin(self, digest: str, twin: Twin) -> None:
+        self._scratch.execute("INSERT INTO twins VALUES (?, ?, ?, ?)", (digest, *twin))
+
+    def warn(self, row: Any, warning: str) -> None:
+        if len(self.outcome.warnings) < _WARNINGS_TOLD:
+            self.outcome.warnings.append(f"ingest {row.arrival} ({row.name}): {warning}")
+        elif len(self.outcome.warnings) == _WARNINGS_TOLD:
+            self.outcome.warnings.append("there are more such warnings")
+
+    def count(self, marks: Integers, times: Integers, is_stored: Mask) -> None:
+        """Enter records of the chosen streams in the outcome."""
+        outcome, was_stored = self.outcome, marks & _WAS_STORED > 0
+        staying = marks[was_stored & is_stored]
+        outcome.records += int(is_stored.sum())
+        outcome.new_times += int(np.count_nonzero(staying & _NEW_TIME))
+        outcome.new_quality += int(np.count_nonzero(staying & _NEW_QUALITY))
+        outcome.new_identifiers += int(np.count_nonzero(staying & _NEW_IDENTIFIERS))
+        outcome.merged += int((was_stored & ~is_stored).sum())
+        outcome.separated += int((is_stored & ~was_stored).sum())
+        self.differs |= bool((marks & ~_WAS_STORED).any() or (was_stored != is_stored).any())
+        if len(times := times[is_stored]):
+            outcome.first = int(times.min(initial=END_OF_TIME if outcome.first is None else outcome.first))
+            outcome.last = int(times.max(initial=outcome.last or 0))
 
 
 class _Ingest:
     """One ingest's second way into the archive."""
 
-    def __init__(self, run: _Run, row: Any) -> None:
-        self._run = run
+    def __init__(self, redate: _Redate, row: Any) -> None:
+        self._redate = redate
         self._row = row
-        self._layout = run.config.profile.packets
-        self._stamper = Stamper(
-            self._layout, run.calendar, self._first_lender, row.epoch, lambda: reversed(run.open_groups)
-        )
+        self._originals = redate.replay.originals
+        self._watch = TimeWatch(redate.calendar.layout)
+        self._link = redate.links.of(row.journal) if row.journal else None
+        self._state = self._link.dating if self._link else DatingState(groups=redate.groups_left_open())
+        if self._link:
+            self._dater = self._link.dater(redate.calendar, self._watch)
+        else:
+            self._dater = Dater(redate.calendar, self._state, row.epoch, self._watch)
+        self._twins: dict[str, bool] = {}
+        self._first_lender: Lender | None = None
         self._assumed: dict[str, Any] = {"digest": None, "assumed_time": None}
-        self._stretches = Stretches()
-        self._is_whole: bool | None = None
+        self._is_whole = False if row.name in redate.with_lost_lender and row.journal else None
+        self._count = 0
+        self._extremes: list[int] = []
+        self._has_chosen = self._has_others = self._has_changed_run = False
+        self._warnings: dict[str, None] = {}
 
-    def _batches(self) -> Iterator[Batch]:
-        """Its bare packets."""
-        found = (batch.only(is_self_dated(batch.rows)) for batch, _ in self._run.originals.of(self._row.arrival))
-        return (batch for batch in found if len(batch.rows))
+    def redate(self, progress: Callable[[int], None]) -> None:
+        redate, row, link = self._redate, self._row, self._link
+        keeper, lender = redate.replay.keeper, self._state.lender
+        provenance = link.provenance if link else Provenance.of_row(row)
+        judge = Judge(keeper.shelf, provenance, DatedBy(redate.calendar, {}), link.trail if link else None, self._twins)
+        for batch, holders in redate.replay.verdicts(row, judge, self._batches(progress)):
+            is_chosen = np.isin(batch.rows["stream"], redate.streams)
+            keeper.store(batch, is_chosen & (holders == NEW))
+            keeper.note_repeats(Verdict(batch, np.where(is_chosen, holders, batch.marked)))
+            was_stored = batch.marked & _WAS_STORED > 0
+            batch.enter_in(redate.balance.merged, is_chosen & was_stored & (holders != NEW))
+            batch.enter_in(redate.balance.brought, is_chosen & ~was_stored & (holders == NEW))
+            redate.count(batch.marked[is_chosen], batch.rows["time"][is_chosen], holders[is_chosen] == NEW)
+        if self._has_chosen:
+            self._judge_times()
+        redate.leave_open(row, self._state.groups)
+        if link:
+            if self._count < row.stored + row.duplicates:
+                redate.with_lost_lender.add(row.name)
+            elif self._state.lender != lender:
+                redate.with_lost_lender.discard(row.name)
+            redate.replay.pass_fold(row, link)
+        if self._has_chosen or (row.clock_layout and not self._has_others):
+            redate.replay.change(row, open_groups=self._state.groups.as_json(), **self._columns())
 
-    def _first_lender(self) -> Lender:
-        for batch in self._batches() if self._layout.is_timed else ():
-            if found := self._stamper.first_timed(batch.bodies):
-                return found
-        if self._row.format == "link":
-            return AT_RECEPTION, NO_CLOCK
-        row, first = self._row, next(self._batches()).rows[0]
-        was_borrowed = first["timing"] == Timing.BORROWED
-        times = row.fallback_time, row.assumed_time, int(first["time" if was_borrowed else "received"])
-        known = packets_digest(batch.bodies for batch in self._batches())
-        twins = self._run.undated.setdefault(known, {})
-        time = twins[min(twins)] if twins else next(time for time in times if time is not None)
-        self._stretches.twins, twins[row.arrival] = list(twins), time
-        if not AT_RECEPTION <= time < END_OF_TIME:
-            raise UsageError(f"nothing dates ingest {row.arrival}: undo it, and ingest it again with --received")
-        self._assumed = {"digest": known if row.repeats_noted else row.digest or known, "assumed_time": time}
-        return time, NO_CLOCK
+    def _batches(self, progress: Callable[[int], None]) -> Iterator[Batch]:
+        """Its records: those of the chosen streams dated again, and the others as they are."""
+        for old in self._originals.of(self._row.arrival):
+            progress(int(old.rows["length"][old.marked == NEW].sum()))
+            self._count += len(old.rows)
+            is_packet = old.rows["stream"] < len(APIDS)
+            if not is_packet.any():
+                yield old
+                continue
+            new = self._dated(old)
+            new.rows["arrival"], new.rows["position"] = old.rows["arrival"], old.rows["position"]
+            is_chosen = np.isin(old.rows["stream"], self._redate.streams)
+            self._has_chosen |= bool(is_chosen.any())
+            self._has_others |= bool((is_packet & ~is_chosen).any())
+            self._extremes += [int(new.rows["time"].min()), int(new.rows["time"].max())]
+            self._look_at_changes(old.only(is_chosen), new.only(is_chosen))
+            marks = np.where(is_chosen, _changes(old, new), old.marked)
+            new.rows[~is_chosen] = old.rows[~is_chosen]
+            new.headers[~is_chosen] = old.headers[~is_chosen]
+            yield replace(new, marks=marks)
 
     def _dated(self, old: Batch) -> Batch:
-        bare = is_self_dated(old.rows)
-        if bare.all():
-            return self._stamped(old)
-        new = with_own_headers(self._layout, old.bodies, old.headers.copy(), old.rows["received"])
-        if bare.any():
-            stamped = self._stamped(old.only(bare))
-            new.rows[bare], new.headers[bare] = stamped.rows, stamped.headers
-        return new
-
-    def _stamped(self, old: Batch) -> Batch:
-        stated = self._row.reception_stated
-        stated = bool((old.rows["received"] != self._row.at).any()) if stated is None else stated
-        new = self._stamper.stamp(old.bodies, Reception.of(old, stated))
+        if not is_self_dated(old.rows[:1])[0]:
+            return with_own_headers(self._redate.calendar.layout, old.bodies, old.headers.copy(), old.rows["received"])
+        if self._link:
+            self._link.received = int(old.rows["received"][-1])
+        self._dater.choose_run(lambda: (batch.bodies for batch in self._bare()), self._reception(old))
+        new = self._dater.date(old.bodies, self._reception(old), None if self._link else self._look_ahead)
         self._keep_lost_lenders(old, new)
         return new
 
+    def _reception(self, old: Batch) -> Reception:
+        stated = self._row.reception_stated
+        if stated is None:  # schema 0001 did not note it
+            stated = bool((old.rows["received"] != self._row.at).any())
+        return Reception.of(old, stated)
+
+    def _bare(self) -> Iterator[Batch]:
+        return (batch for batch in self._originals.of(self._row.arrival) if is_self_dated(batch.rows[:1])[0])
+
+    def _look_ahead(self) -> Lender:
+        if not self._first_lender and self._redate.calendar.layout.is_timed:
+            packets = (batch.bodies for batch in self._bare())
+            self._first_lender, _ = first_timed(self._dater, packets, self._reception(next(self._bare())))
+        self._first_lender = self._first_lender or Lender(self._assume_a_time(), NO_CLOCK)
+        return self._first_lender
+
+    def _assume_a_time(self) -> int:
+        row, first = self._row, next(self._bare()).rows[0]
+        as_stored = int(first["time" if first["timing"] == Timing.BORROWED else "received"])
+        own_time = next(time for time in (row.fallback_time, row.assumed_time, as_stored) if time is not None)
+        digest = packets_digest(batch.bodies for batch in self._bare())
+        twins = self._redate.twins(digest)
+        time: int = twins[0].assumed_time if twins else own_time
+        if not AT_RECEPTION <= time < END_OF_TIME:
+            raise NotDatableError(f"nothing dates ingest {row.arrival}: undo it, and ingest it again with --received")
+        self._twins |= by_source(twins)
+        self._redate.add_twin(digest, Twin(row.arrival, time, row.duplicates))
+        self._assumed = {"digest": digest if row.repeats_noted else row.digest or digest, "assumed_time": time}
+        return time
+
     def _keep_lost_lenders(self, old: Batch, new: Batch) -> None:
         """The packet that lent its time may be missing from what is on record. The borrower still has its clock."""
-        run, row = self._run, self._row
+        redate, row = self._redate, self._row
         borrowers = (new.rows["timing"] == Timing.BORROWED) & (new.rows["clock"] != old.rows["clock"])
-        if not borrowers.any() or not self._layout.is_timed:
+        if not borrowers.any() or not redate.calendar.layout.is_timed:
             return
         if self._is_whole is None:
-            self._is_whole = run.originals.count(row.arrival) >= row.stored + row.duplicates
-        if not self._is_whole and row.arrival in run.stale:
-            run.unsure.append(row.arrival)
-        elif not self._is_whole:
-            times, usable = run.calendar.of_clocks(np.where(borrowers, old.rows["clock"], NO_CLOCK))
-            set_times(new, usable, times[usable])
-            new.rows["clock"][usable] = old.rows["clock"][usable]
+            self._is_whole = self._originals.count(row.arrival) >= row.stored + row.duplicates
+        if self._is_whole:
+            return
+        if any(first <= row.arrival <= last for series in redate.survey.stale.values() for first, last in series):
+            unsure = "some that have no time may borrow it from another neighbour than in their file"
+            self._warnings[f"not all its packets are on record, so {unsure}"] = None
+            return
+        times, usable, _ = redate.calendar.of_clocks(np.where(borrowers, old.rows["clock"], NO_CLOCK))
+        set_times(new, usable, times[usable])
+        new.rows["clock"][usable] = old.rows["clock"][usable]
 
-    def redate(self, progress: Callable[[int], None]) -> None:
-        run, row = self._run, self._row
-        chosen, others, times = 0, 0, list[int]()
-        for old, holders in run.originals.with_holders(row.arrival):
-            progress(int(old.rows["length"][holders == NEW].sum()))
-            if not (is_packet := old.rows["stream"] < len(APIDS)).any():
-                continue
-            old, holders = old.only(is_packet), holders[is_packet]
-            new = self._dated(old)
-            for column in ("arrival", "position"):
-                new.rows[column] = old.rows[column]
-            times += [int(new.rows["time"].min()), int(new.rows["time"].max())]
-            wanted = np.isin(old.rows["stream"], list(run.streams))
-            chosen, others = chosen + int(wanted.sum()), others + int((~wanted).sum())
-            is_stored = run.keeper.keep(new, self._stretches, Settled(~wanted, holders))
-            _tally(run, old.only(wanted), new.only(wanted), holders[wanted] == NEW, is_stored[wanted])
-        if chosen:
-            self._judge_times()
-        run.open_groups += filter(None, [self._stamper.groups.as_json()])
-        if chosen or not others:
-            span = (min(times), max(times)) if times and not others else (row.first_time, row.last_time)
-            keys = {"number": row.arrival, "first_time": span[0], "last_time": span[1]}
-            keys["open_groups"] = self._stamper.groups.as_json()
-            run.changes.append(keys | self._columns(whole=not others))
+    def _look_at_changes(self, old: Batch, new: Batch) -> None:
+        """Refuse or warn of those that are likely to be a mistake."""
+        had_time = old.rows["timing"] == Timing.OWN
+        loses_time = had_time & (new.rows["timing"] == Timing.UNDATED)
+        if loses_time.any() and not self._redate.force:
+            why = why_undatable(int(new.rows["clock"][loses_time][0]))
+            raise NotDatableError(f"nothing is changed, because of {self._name}: {why}; {_FORCE}")
+        is_moved = had_time & (np.abs(new.rows["time"] - old.rows["time"]) > MINUTE)
+        changes_run = is_moved & (new.rows["clock"] >= LATER_RUN) & (new.rows["clock"] != old.rows["clock"])
+        if changes_run.any() and not self._row.reception_stated and not self._has_changed_run:
+            self._has_changed_run = True
+            was, now = (format_time(int(batch.rows["time"][changes_run][0])) for batch in (old, new))
+            advice = "if that is wrong, undo it and ingest it again with --received"
+            self._warnings[f"it moves from {was} to {now}, in a later run of the clock; {advice}"] = None
+
+    @property
+    def _name(self) -> str:
+        return f"ingest {self._row.arrival} ({self._row.name})"
 
     def _judge_times(self) -> None:
-        watch, name = self._stamper.watch, f"ingest {self._row.arrival} ({self._row.name})"
-        if watch.scatters and not self._run.force:
-            raise DdsError(
-                f"nothing is changed, because of {name}: {watch.complaint()}; --force redates it all the same"
-            )
-        told = self._run.outcome.warnings
-        told += [f"{name}: {warning}" for warning in watch.warnings()][: _WARNINGS_TOLD - len(told)]
+        if self._watch.scatters and not self._redate.force:
+            raise DdsError(f"nothing is changed, because of {self._name}: {self._watch.complaint()}; {_FORCE}")
+        for warning in (*self._warnings, *self._watch.warnings()):
+            self._redate.warn(self._row, warning)
 
-    def _columns(self, whole: bool) -> dict[str, Any]:
-        today, was = layouts.fingerprints(self._layout), self._row._asdict()
-        if whole:
-            return today | self._assumed
-        # Its other packets stay as they were, so it is of two minds unless the profile is the same.
-        mixed = {name: value if was[name] == value else layouts.UNKNOWN for name, value in today.items()}
-        return mixed | {name: was[name] for name in self._assumed} | ({} if was["layout"] else {"layout": None})
+    def _columns(self) -> dict[str, Any]:
+        survey, row = self._redate.survey, self._row
+        today = survey.today._asdict()
+        if not self._has_others:
+            span = {"first_time": min(self._extremes), "last_time": max(self._extremes)} if self._extremes else {}
+            return today | self._assumed | span
+        # Its other packets stay as they were.
+        were = {name: survey.learnt[name].get(getattr(row, name), getattr(row, name)) for name in today}
+        return {
+            name: was and layouts.mixed(was, today[name], self._redate.streams.tolist()) for name, was in were.items()
+        }
 
 
-def _tally(run: _Run, old: Batch, new: Batch, was_stored: Mask, is_stored: Mask) -> None:
-    def changed(*columns: str) -> Mask:
+def _changes(old: Batch, new: Batch) -> Integers:
+    def differ(*columns: str) -> Mask:
         return np.asarray(np.logical_or.reduce([old.rows[name] != new.rows[name] for name in columns]))
 
-    outcome, stays = run.outcome, was_stored & is_stored
     other_quality = header_fields(old.headers)["quality"] != header_fields(new.headers)["quality"]
-    outcome.records += int(is_stored.sum())
-    outcome.new_times += int((stays & changed("time")).sum())
-    outcome.new_quality += int((stays & other_quality).sum())
-    outcome.new_identifiers += int((stays & changed(*_IDENTIFYING)).sum())
-    outcome.merged += int((was_stored & ~is_stored).sum())
-    outcome.separated += int((is_stored & ~was_stored).sum())
-    run.differs |= bool(
-        (changed("time", "clock", "timing", *_IDENTIFYING) | other_quality | (was_stored != is_stored)).any()
-    )
-    if len(times := new.rows["time"][is_stored]):
-        outcome.first = int(times.min(initial=END_OF_TIME if outcome.first is None else outcome.first))
-        outcome.last = int(times.max(initial=outcome.last or 0))
+    bits = {
+        _WAS_STORED: old.marked == NEW,
+        _NEW_TIME: differ("time"),
+        _NEW_QUALITY: other_quality,
+        _NEW_IDENTIFIERS: differ(*_IDENTIFYING),
+        _NEW_INDEX: differ("clock", "timing"),
+    }
+    return np.asarray(sum(bit * chosen for bit, chosen in bits.items()), np.int64)
 
 
-def _keep_other_repeats(arrival: Arrival, path: str, streams: Collection[int]) -> None:
-    """A list of repeats is replaced if it has any of these streams; its others are carried over."""
-    found = read_repeats(arrival.store.repeats_dir, path)
-    if (concerned := np.isin(found["row"]["stream"], list(streams))).any():
-        arrival.write_repeats(found.compress(~concerned))
-        arrival.retired.add(path)
+def _sizes(store: Store) -> dict[int, int]:
+    """The octets of each stream."""
+    query = select(segments.c.stream, func.sum(segments.c.size)).where(~segments.c.retired).group_by(segments.c.stream)
+    with store.database.read() as connection:
+        return {stream: int(size) for stream, size in connection.execute(query)}
 
 
 def redate(
@@ -231,63 +333,45 @@ def redate(
     force: bool = False,
     progress: Callable[[int, int], None] = lambda done, total: None,
 ) -> Redating:
-    """Of these streams, else of all. Other ingests wait meanwhile; requests are served from what was there."""
+    """Date these streams again, or else all. Other ingests wait meanwhile; requests are served from what was there."""
     if not config.sources.has_apids:
         return Redating()
-    layout, reserve = config.profile.packets, config.settings.limits.min_free_space
-    streams = set(APIDS) & set(APIDS if streams is None else streams)
+    reserve = config.settings.limits.min_free_space
+    chosen = set(APIDS).intersection(APIDS if streams is None else streams)
     purge(store)
-    with store.arrival(reserve=reserve) as arrival:
-        with store.database.read() as connection:
-            infos, lists = live_segments(connection, segments.c.stream < len(APIDS)), live_repeats(connection)
-        replaced = [info for info in infos if info.stream in streams]
-        if (needed := sum(info.size for info in replaced)) > spare_room(store.data_dir, reserve):
+    with store.arrival(reserve=reserve) as arrival, scratch_database(arrival) as scratch:
+        sizes = _sizes(store)
+        if (needed := sum(size for stream, size in sizes.items() if stream in chosen)) > spare_room(
+            store.data_dir, reserve
+        ):
             raise DdsError(
                 f"redating needs over {format_size(needed)} of free disk, since the old data stays until the new is"
                 " whole; make room, or redate one source at a time"
             )
-        arrival.retired |= {info.path for info in replaced}
-        done, total = 0, sum(info.size for info in infos)
+        done, total = 0, sum(sizes.values())
 
         def advance(octets: int) -> None:
             nonlocal done
             progress(done := done + octets, total)
 
-        calendar, stale = Calendar(layout, in_force(store)), set(layouts.survey(store, layout).stale)
-        with originals(arrival, infos, lists) as found:
-            run = _Run(arrival, config, streams, force, found, calendar, stale, Keeper(arrival, gather=True))
-            for row in _packet_ingests(store, set(found.arrivals())):
-                _Ingest(run, row).redate(advance)
-        run.keeper.flush()
-        for info in lists:
-            _keep_other_repeats(arrival, info.path, streams)
-        if dry_run or not run.differs:
-            arrival.abandon()
-        if not dry_run:
-            _commit(run)
+        work = _Redate(arrival, scratch, Calendar(config.profile.packets, in_force(store)), chosen, force)
+        work.replay.originals.load_all()
+        for row in work.replay.rows():
+            if row.undone_at is None:
+                _Ingest(work, row).redate(advance)
+            elif row.journal:
+                work.replay.pass_fold(row, work.links.of(row.journal))
+        work.replay.keeper.flush()
+        arrival.retired_streams = chosen
+        try:
+            if dry_run or not work.differs:
+                arrival.require_balance()
+                arrival.abandon()
+            if not dry_run:
+                with arrival.publish(revises=True) as connection:
+                    work.replay.write_changes(connection)
+        except UnbalancedError as error:
+            advice = "If the log of ingests lacks some, `dds archive rebuild` enters them"
+            raise UnbalancedError(f"{error}. {advice}") from None
     purge(store)
-    if run.unsure:
-        run.outcome.warnings.append(
-            f"not all packets of ingest {format_numbers(set(run.unsure))} are on record, so some that have no time may"
-            " borrow it from another neighbour than in their file"
-        )
-    return run.outcome
-
-
-def _packet_ingests(store: Store, with_records: set[int]) -> Iterator[Any]:
-    """In order. Those with no records left are among them, so that they stop counting as dated by another profile."""
-    query = select(ingests.c.arrival).where(ingests.c.clock_layout.is_not(None), ingests.c.undone_at.is_(None))
-    with store.database.read() as connection:
-        numbers = sorted(with_records | set(connection.scalars(query)))
-    for some in in_batches(numbers, 500):
-        with store.database.read() as connection:
-            rows = connection.execute(
-                select(ingests).where(ingests.c.arrival.in_(some)).order_by(ingests.c.arrival)
-            ).all()
-        yield from rows
-
-
-def _commit(run: _Run) -> None:
-    with run.arrival.publish(revises=True) as connection:
-        for changes in in_batches(run.changes, 5000):
-            connection.execute(update(ingests).where(ingests.c.arrival == bindparam("number")), changes)
+    return work.outcome

@@ -1,15 +1,18 @@
 """Removing data that was ingested longer ago than the operator wants to keep it."""
 
-from sqlalchemy import delete, func, select, update
+from sqlalchemy import ColumnElement, delete, func, select, update
 
+from dds_server.archive.ingest.batch import Batch
+from dds_server.archive.storage.commands import stated_by
 from dds_server.archive.storage.repeats import live_repeats
 from dds_server.archive.storage.scan import Scan, Selection
 from dds_server.archive.storage.segment import SegmentInfo
 from dds_server.archive.storage.snapshot import totals
-from dds_server.archive.storage.store import Store, last_arrival, live_segments
+from dds_server.archive.storage.store import Arrival, Store, last_arrival, live_segments
 from dds_server.archive.upkeep.compaction import purge, rewrite
 from dds_server.config.settings import Retention
-from dds_server.db.tables import auxiliary, commands, ingests, repeats, segments, statements
+from dds_server.db.tables import auxiliary, command_files, commands, ingests, repeats, segments, statements
+from dds_server.formats.times import DAY
 from dds_server.model.source import CORRELATIONS
 
 
@@ -44,12 +47,13 @@ def prune(store: Store, retention: Retention, dry_run: bool, reserve: int = 0) -
         if dry_run:
             return removed
         # Whole segments first, since they need no room and make some.
-        arrival.retired |= {info.path for info in old if info.last_arrival <= last["telemetry"]}
-        arrival.retired |= {info.path for info in lists}
+        arrival.discarded |= {info.path for info in old if info.last_arrival <= last["telemetry"]}
+        arrival.discarded |= {info.path for info in lists}
+        old_statements = (statements.c.arrival <= last["commands"]) & ~_is_of_a_command_after(last["commands"])
+        _thin_command_files(arrival, old_statements)
         with arrival.publish(revises=bool(removed["auxiliary"])) as connection:
+            connection.execute(delete(statements).where(old_statements))
             connection.execute(delete(commands).where(old_commands))
-            of_no_command = statements.c.digest.not_in(select(commands.c.digest))
-            connection.execute(delete(statements).where(statements.c.arrival <= last["commands"], of_no_command))
             connection.execute(update(auxiliary).where(old_files).values(retired=True))
     purge(store)
     for info in old:
@@ -58,11 +62,36 @@ def prune(store: Store, retention: Retention, dry_run: bool, reserve: int = 0) -
     return removed
 
 
+def _is_of_a_command_after(arrival: int) -> ColumnElement[bool]:
+    """Whether a statement is of a command that a later ingest has changed."""
+    tolerance = select(ingests.c.tolerance).where(ingests.c.arrival == statements.c.arrival).correlate(statements)
+    reach = func.coalesce(tolerance.scalar_subquery(), DAY)
+    is_near = commands.c.uplink.between(statements.c.uplink - reach, statements.c.uplink + reach)
+    staying = select(commands.c.id).where(commands.c.arrival > arrival).correlate(statements)
+    is_first = staying.where(commands.c.id == statements.c.id).exists()
+    return is_first | staying.where(commands.c.digest == statements.c.digest, is_near).exists()
+
+
+def _thin_command_files(arrival: Arrival, is_expired: ColumnElement[bool]) -> None:
+    """Replace the files that have expired statements by files of the others."""
+    with arrival.store.database.read() as connection:
+        for number in connection.scalars(select(statements.c.arrival).where(is_expired).distinct()).all():
+            files = select(command_files.c.path).where(command_files.c.arrival == number)
+            arrival.discarded.update(connection.scalars(files))
+            if connection.scalar(select(statements.c.id).where(statements.c.arrival == number, ~is_expired).limit(1)):
+                ingest = connection.execute(select(ingests).where(ingests.c.arrival == number)).one()
+                arrival.write_statements(ingest._asdict(), stated_by(connection, number, ~is_expired))
+
+
 def _thin(store: Store, info: SegmentInfo, last_expired: int, reserve: int) -> None:
     with store.arrival(reserve=reserve) as arrival:
         with store.database.read() as connection:
             still = live_segments(connection, segments.c.path == info.path)
         if still:  # else compaction has taken it, and the next run finds its records
+            expired = Scan(store.segment_dir, still, Selection((info.stream,), arrivals=(0, last_expired)))
+            for records in expired.records():
+                batch = Batch.of_records(records.rows, records.data, records.header_size)
+                arrival.balance.removed.add_records(batch.rows, batch.headers, batch.bodies)
             rewrite(store, arrival, still, lambda rows: rows["arrival"] > last_expired)
             arrival.commit()
     purge(store)

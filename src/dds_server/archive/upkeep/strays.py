@@ -1,11 +1,11 @@
 """Segments that nothing lists: those of a folder that has no ledger, or of a database that was lost before."""
 
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from dds_server.archive.ingest.batch import Batch
 from dds_server.archive.storage.scan import Scan, Selection
 from dds_server.archive.storage.segment import Segment, SegmentInfo
 from dds_server.archive.storage.store import Arrival
@@ -30,8 +30,7 @@ class Strays:
         self._arrival = arrival
         self._root = arrival.store.segment_dir
         self._shift = shift
-        self.held: Counter[int] = Counter()
-        """How many records each of their ingests has."""
+        arrival.balance.dates_records = bool(shift)
 
     def _kept(self, info: SegmentInfo) -> _Kept:
         places = origins(Segment(self._root, info).rows())
@@ -47,12 +46,17 @@ class Strays:
                 if other.first_origin <= this.last_origin and this.first_origin <= other.last_origin:
                     copies |= self._copies(info, rows, other.info)
             kept.append(this)
+            self._enter_as_merged(info, rows.compress(copies))
             rows = rows.compress(~copies)
             rows["arrival"] += self._shift
-            arrivals, counts = np.unique(rows["arrival"], return_counts=True)
-            self.held.update(dict(zip(arrivals.tolist(), counts.tolist(), strict=True)))
             if copies.any() or self._shift:
                 self._replace(info, rows)
+
+    def _enter_as_merged(self, info: SegmentInfo, rows: Rows) -> None:
+        if len(rows):
+            scan = Scan(self._root, [info], Selection(()))
+            batch = Batch.of_records(rows, scan.octets(rows, bare=False), scan.segment(0).header_size)
+            self._arrival.balance.merged.add_records(rows, batch.headers, batch.bodies)
 
     def _replace(self, info: SegmentInfo, rows: Rows) -> None:
         if len(rows):

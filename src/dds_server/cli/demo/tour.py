@@ -19,8 +19,8 @@ from pyftpdlib.handlers import FTPHandler
 from pyftpdlib.ioloop import IOLoop
 from pyftpdlib.servers import FTPServer
 
-from dds_server.archive.ingest.inputs import Input
 from dds_server.archive.ingest.pipeline import ingest
+from dds_server.archive.ingest.sources.inputs import Input
 from dds_server.cli.demo.simulation import APID, DAY, KINDS, START, packet, simulate, write_mib
 from dds_server.cli.inspect.files import explain_response
 from dds_server.cli.output import fields, say

@@ -7,7 +7,7 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from dds_server.archive.ingest.correlations import in_force
+from dds_server.archive.ingest.dating.correlations import in_force
 from dds_server.archive.query.listing import packet_rows
 from dds_server.archive.storage.store import system_clock
 from dds_server.cli.inspect.nasa import explain_nasa

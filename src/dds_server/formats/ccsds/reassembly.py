@@ -1,7 +1,6 @@
-"""Taking the packets out of transfer frames, channel by channel (CCSDS 132.0-B and 732.0-B, 4.3.2).
+"""Taking the packets out of transfer frames, channel by channel (CCSDS 132.0-B, 732.0-B and 732.1-B).
 
-The packet zones of a channel are laid end to end. Each first header pointer starts a chain of lengths, which must lead
-to the next pointer. So a fault costs only the packet that it touches.
+A fault costs only the packets that it touches.
 """
 
 from collections import defaultdict
@@ -11,84 +10,36 @@ from itertools import chain
 
 import numpy as np
 
-from dds_server.formats.ccsds.spacepacket import HEADER_SIZE
-from dds_server.formats.ccsds.transferframes import NO_START, Headers, Layout, count_range, passes_fecf, read_headers
-from dds_server.formats.columns import Integers, Mask, Octets, gather, starts_of, unsigned
+from dds_server.formats.ccsds.framecounts import ChannelCount, MasterCount
+from dds_server.formats.ccsds.framecounts import Tally as Tally
+from dds_server.formats.ccsds.transferframes import NOWHERE, Headers, Layout, passes_fecf, read_headers, stated_lengths
+from dds_server.formats.ccsds.zones import Proof, Unpacker, Zones
+from dds_server.formats.columns import Integers, Mask, Octets, gather, starts_of
 from dds_server.formats.framing.chunks import CHUNK, MAX_RECORDS, Frames, Reject
 
 
 @dataclass
-class Tally:
-    """What came on one virtual channel."""
+class _Lane:
+    """The frames through which packets run on: those of a channel, or in USLP of one of its MAPs."""
 
-    frames: int = 0
-    """Good ones, with the idle."""
-    idle: int = 0
-    lost: int = 0
-    """The fewest that explain the counts; bad frames are among them. A count that wrapped unseen hides more."""
-    jumps: int = 0
-    """Places where the count stood still or went back, which say nothing of how many frames are lost."""
-    bad: int = 0
-    repeated: int = 0
-    private: int = 0
-    """Frames that say that they hold no packets."""
-    partial_packets: int = 0
-    """Those whose start came, and whose end did not."""
-
-
-@dataclass
-class _Channel:
-    tally: Tally = field(default_factory=Tally)
-    last_count: int | None = None
-    last_frame: Octets | None = None
     begun: Octets = field(default_factory=lambda: np.empty(0, np.uint8))
-    """The start of a packet that the next frame is to go on with."""
+    """What the next frame is to go on with, or to prove."""
     begun_at: int = 0
+    is_doubtful: bool = False
+    """Whether a frame may be missing within that."""
+    totals: Integers = field(default_factory=lambda: np.full((1, 2), -1))
+    """Those of its channel's count, at its last frame."""
 
 
-@dataclass(frozen=True)
-class _Zones:
-    """One channel's packet zones, end to end. The first is what earlier frames left unfinished."""
-
-    data: Octets
-    starts: Integers
-    ends: Integers
-    pointers: Integers
-    """Within `data`; -1 where no packet starts."""
-    follows: Mask
-    """Whether no frame is missing before it."""
-    offsets: Integers
-    """Of each one's frame in its file."""
-
-
-@dataclass(frozen=True)
-class _Chains:
-    """Where the lengths lead from each pointer: to the last packet that starts in its zone, or to what is no packet."""
-
-    starts: Integers
-    sizes: Integers
-    """Of the packets before those."""
-    last: Integers
-    last_size: Integers
-    """0 if what is there is no packet header."""
-
-
-def _follow_lengths(data: Octets, pointers: Integers, ends: Integers) -> _Chains:
-    """In all zones at once."""
-    last, last_size = pointers.copy(), np.zeros(len(pointers), np.int64)
-    starts, sizes = [pointers[:0]], [pointers[:0]]
-    going = np.arange(len(pointers))
-    while len(going):
-        at = last[going]
-        header = unsigned(data, at, HEADER_SIZE)
-        size = np.where((header >> 45 == 0) & (header > 0), (header & 0xFFFF) + 7, 0)
-        last_size[going] = size
-        inside = (size > 0) & (at + size < ends[going])
-        starts.append(at[inside])
-        sizes.append(size[inside])
-        going = going[inside]
-        last[going] += sizes[-1]
-    return _Chains(np.concatenate(starts), np.concatenate(sizes), last, last_size)
+class _Channel:
+    def __init__(self) -> None:
+        self.tally = Tally()
+        self.count = ChannelCount(self.tally)
+        self.last_frame: Octets | None = None
+        self.last_count = -1
+        self.count_stands = False
+        """Whether two different frames in a row have had the same count."""
+        self.lanes: dict[int, _Lane] = defaultdict(_Lane)
 
 
 @dataclass(frozen=True)
@@ -101,119 +52,149 @@ class Carried:
     """The offset of the frame that held each one's last octet."""
 
 
-class Reassembler:
-    """Takes one spacecraft's frames in their order."""
+class _Gathering:
+    """Collects the packets of several lanes."""
 
-    def __init__(self, layout: Layout, aos: bool, reject: Reject) -> None:
+    def __init__(self) -> None:
+        self._pieces: list[Octets] = []
+        self._columns = [np.empty((4, 0), np.int64)]
+
+    def add(self, data: Octets, starts: Integers, sizes: Integers, completed_at: Integers, channel: int) -> None:
+        base = sum(map(len, self._pieces))
+        self._columns.append(np.stack([starts + base, sizes, completed_at, np.full(len(starts), channel)]))
+        self._pieces.append(data)
+
+    def carried(self) -> Carried:
+        starts, sizes, completed_at, channels = np.concatenate(self._columns, axis=1)
+        order = np.argsort(completed_at, kind="stable") if len(self._pieces) > 1 else slice(None)
+        data = b"".join(piece.data for piece in self._pieces)
+        return Carried(Frames(data, starts[order], sizes[order]), channels[order], completed_at[order])
+
+
+class Reassembler:
+    """Takes one spacecraft's frames in their order. USLP frames that `vary` in length each state their own."""
+
+    def __init__(self, layout: Layout, kind: int, reject: Reject, vary: bool = False) -> None:
         self._layout = layout
-        self._aos = aos
+        self._kind = kind
         self._reject = reject
+        self._vary = vary
         self._channels: dict[int, _Channel] = defaultdict(_Channel)
+        self._master = MasterCount()
+        self._unpacker = Unpacker(layout.fecf)
 
     @property
     def lost(self) -> int:
         """Frames, so far."""
         return sum(channel.tally.lost for channel in self._channels.values())
 
-    def finish(self) -> dict[int, Tally]:
-        """By channel."""
-        for channel in self._channels.values():
-            channel.tally.partial_packets += bool(channel.begun.any())
-            channel.begun = channel.begun[:0]
-        return {number: self._channels[number].tally for number in sorted(self._channels)}
+    @property
+    def dropped(self) -> int:
+        """Packets whose start came and that are not given, so far."""
+        return sum(one.tally.partial_packets + one.tally.unproven_packets for one in self._channels.values())
+
+    @property
+    def proof(self) -> Proof:
+        return self._unpacker.proof
 
     def take(self, frames: Octets, offsets: Integers) -> Carried:
         """`frames` has one in each row, and `offsets` says where each is in its file."""
-        headers = read_headers(frames, self._layout, self._aos)
-        good = self._good(frames, headers, offsets)
-        pieces, found, size = [], [np.empty((4, 0), np.int64)], 0
+        lengths = stated_lengths(frames) if self._vary else None
+        headers = read_headers(frames, self._layout, self._kind, lengths)
+        good = np.flatnonzero(self._good(frames, headers, offsets, lengths))
+        master = None
+        if headers.master_counts is not None and len(good):
+            master = np.zeros((len(frames), 2), np.int64)
+            master[good] = self._master.follow(headers.master_counts[good])
+        found = _Gathering()
         for number in np.unique(headers.channels[good]).tolist():
             channel = self._channels[number]
-            chosen = _without_repeats(channel, frames, headers, np.flatnonzero(good & (headers.channels == number)))
-            zones = self._zones(channel, frames, headers, offsets, chosen)
-            starts, sizes = self._packets(number, zones)
-            completed_at = zones.offsets[np.searchsorted(zones.ends, starts + sizes)]
-            found.append(np.stack([starts + size, sizes, completed_at, np.full(len(starts), number)]))
-            pieces.append(zones.data.data)
-            size += len(zones.data)
-        starts, sizes, completed_at, channels = np.concatenate(found, axis=1)
-        order = np.argsort(completed_at, kind="stable") if len(pieces) > 1 else slice(None)
-        return Carried(Frames(b"".join(pieces), starts[order], sizes[order]), channels[order], completed_at[order])
+            chosen = _without_repeats(channel, frames, headers, good[headers.channels[good] == number])
+            if not len(chosen):
+                continue
+            totals = _count(channel, headers, chosen, master)
+            for lane in np.unique(headers.lanes[chosen]).tolist():
+                is_own = headers.lanes[chosen] == lane
+                zones = _zones(channel.lanes[lane], frames, headers, chosen[is_own], totals[is_own])
+                self._unpack(number, channel.lanes[lane], zones, offsets[chosen[is_own]], found, can_wait=True)
+        return found.carried()
 
-    def _good(self, frames: Octets, headers: Headers, offsets: Integers) -> Mask:
+    def release(self) -> Carried:
+        """Give the whole packets that wait for the next frame's proof, since that is not coming soon."""
+        found = _Gathering()
+        for number, channel in self._channels.items():
+            for lane in channel.lanes.values():
+                if len(lane.begun):
+                    zero, no = np.zeros(1, np.int64), np.zeros(1, bool)
+                    zones = Zones(lane.begun, zero, zero + len(lane.begun), zero, no, no)
+                    self._unpack(number, lane, zones, zero[:0], found, can_wait=False)
+        return found.carried()
+
+    def finish(self) -> dict[int, Tally]:
+        """Give up what is unfinished, and say what came on each channel."""
+        for channel in self._channels.values():
+            channel.tally.partial_packets += sum(bool(lane.begun.any()) for lane in channel.lanes.values())
+            channel.lanes.clear()
+        return {number: self._channels[number].tally for number in sorted(self._channels)}
+
+    def _good(self, frames: Octets, headers: Headers, offsets: Integers, lengths: Integers | None) -> Mask:
         room = headers.beyond - headers.first
         has_packets = ~(headers.idle | headers.private)
-        astray = has_packets & ((room <= 0) | ((headers.pointers != NO_START) & (headers.pointers >= room)))
-        corrupt = ~passes_fecf(frames) if self._layout.fecf else np.zeros(len(frames), bool)
+        astray = has_packets & ((room <= 0) | (headers.pointers >= room))
+        corrupt = ~passes_fecf(frames, lengths) if self._layout.fecf else np.zeros(len(frames), bool)
         for index in np.flatnonzero(corrupt | astray).tolist():
             number = int(headers.channels[index])
             self._channels[number].tally.bad += 1
             fault = "a wrong FECF" if corrupt[index] else "a first header pointer beyond its data"
-            self._reject(int(offsets[index]), frames[index].data, f"a frame of channel {number} with {fault}")
+            octets = frames[index, : None if lengths is None else lengths[index]]
+            self._reject(int(offsets[index]), octets.data, f"a frame of channel {number} with {fault}")
         return np.asarray(~(corrupt | astray))
 
-    def _zones(
-        self, channel: _Channel, frames: Octets, headers: Headers, offsets: Integers, chosen: Integers
-    ) -> _Zones:
-        idle, private = headers.idle[chosen], headers.private[chosen]
-        follows = self._follow_counts(channel, headers.counts[chosen], idle) & ~private
-        channel.tally.frames += len(chosen)
-        channel.tally.idle += int(idle.sum())
-        channel.tally.private += int(private.sum())
-        has_packets = ~(idle | private)
-        first, pointers = headers.first[chosen], headers.pointers[chosen]
-        sizes = np.where(has_packets, headers.beyond[chosen] - first, 0)
-        data = gather(frames.reshape(-1), (chosen * frames.shape[1] + first)[has_packets], sizes[has_packets])
-        sizes = np.append(len(channel.begun), sizes)
-        pointers = np.append(0 if len(channel.begun) else NO_START, np.where(has_packets, pointers, NO_START))
-        starts = starts_of(sizes)
-        return _Zones(
-            np.concatenate([channel.begun, data]),
-            starts,
-            starts + sizes,
-            np.where(pointers == NO_START, -1, starts + pointers),
-            np.append(False, follows),
-            np.append(channel.begun_at, offsets[chosen]),
+    def _unpack(
+        self, number: int, lane: _Lane, zones: Zones, offsets: Integers, found: _Gathering, can_wait: bool
+    ) -> None:
+        offsets = np.append(lane.begun_at, offsets)
+        taken = self._unpacker.unpack(zones, self._channels[number].tally, can_wait)
+        for zone, octets, cause in taken.faults:
+            self._reject(int(offsets[zone]), octets.data, f"in a frame of channel {number}, {cause}")
+        completed_at = offsets[np.searchsorted(zones.ends, taken.starts + taken.sizes)]
+        found.add(zones.data, taken.starts, taken.sizes, completed_at, number)
+        lane.begun = zones.data[taken.rest :].copy()
+        lane.begun_at = int(offsets[taken.rest_zone])
+        was_doubtful = lane.is_doubtful and taken.rest_zone == 0
+        lane.is_doubtful = bool(len(lane.begun)) and (
+            was_doubtful or bool(zones.is_doubtful[taken.rest_zone + 1 :].any())
         )
 
-    def _follow_counts(self, channel: _Channel, counts: Integers, idle: Mask) -> Mask:
-        """Which frames come straight after the one before."""
-        if not len(counts):
-            return np.zeros(0, bool)
-        whole = count_range(self._aos)
-        steps = np.diff(counts, prepend=counts[0] - 1 if channel.last_count is None else channel.last_count) % whole
-        forward = (steps > 0) & (steps <= whole // 2)
-        channel.tally.lost += int((steps[forward] - 1).sum())
-        channel.tally.jumps += int((~forward & ~idle).sum())  # idle frames need not be counted
-        channel.last_count = int(counts[-1])
-        return np.asarray(steps == 1)
 
-    def _packets(self, number: int, zones: _Zones) -> tuple[Integers, Integers]:
-        channel = self._channels[number]
-        opening = np.flatnonzero(zones.pointers >= 0)
-        chains = _follow_lengths(zones.data, zones.pointers[opening], zones.ends[opening])
-        # A chain reaches as far as the next zone with a pointer, or else a lost frame, or else the end.
-        stops = np.append(np.flatnonzero((zones.pointers >= 0) | ~zones.follows), len(zones.starts))
-        stop = stops[np.searchsorted(stops, opening, "right")]
-        reach = np.append(zones.starts, len(zones.data))[stop]
-        is_continued = np.append(zones.follows, False)[stop]
-        goal = np.where(is_continued, np.append(zones.pointers, 0)[stop], reach)
-        end = chains.last + chains.last_size
-        whole = (chains.last_size > 0) & ((end == goal) | (end == reach))
-        unfinished = ~is_continued & ~whole & ((end > reach) | (chains.last + HEADER_SIZE > reach))
-        waits = unfinished & (stop == len(zones.starts))
-        channel.tally.partial_packets += int((unfinished & ~waits).sum())
-        channel.begun = zones.data[chains.last[-1] :].copy() if waits.any() else zones.data[:0].copy()
-        channel.begun_at = int(zones.offsets[opening[-1]]) if waits.any() else 0
-        for index in np.flatnonzero(~whole & ~unfinished).tolist():
-            octets = zones.data[chains.last[index] : goal[index]]
-            if octets.any():  # some senders fill a frame with zeros instead of an idle packet
-                fault = "a packet whose length disagrees with the next first header pointer"
-                cause = f"in a frame of channel {number}, {fault if chains.last_size[index] else 'no space packet'}"
-                self._reject(int(zones.offsets[opening[index]]), octets.data, cause)
-        starts = np.concatenate([chains.starts, chains.last[whole]])
-        order = np.argsort(starts, kind="stable")
-        return starts[order], np.concatenate([chains.sizes, chains.last_size[whole]])[order]
+def _count(channel: _Channel, headers: Headers, chosen: Integers, master: Integers | None) -> Integers:
+    idle = headers.idle[chosen]
+    channel.tally.frames += len(chosen)
+    channel.tally.idle += int(idle.sum())
+    channel.tally.private += int(headers.private[chosen].sum())
+    of_master = None if master is None else master[chosen]
+    return channel.count.follow(headers.counts[chosen], headers.count_ranges[chosen], idle, of_master)
+
+
+def _zones(lane: _Lane, frames: Octets, headers: Headers, chosen: Integers, totals: Integers) -> Zones:
+    breaks, doubts = np.diff(totals, axis=0, prepend=lane.totals).T
+    lane.totals = totals[-1:]
+    doubts[0] += lane.is_doubtful
+    has_packets = ~(headers.idle | headers.private)[chosen]
+    first = headers.first[chosen]
+    sizes = np.where(has_packets, headers.beyond[chosen] - first, 0)
+    data = gather(frames.reshape(-1), (chosen * frames.shape[1] + first)[has_packets], sizes[has_packets])
+    sizes = np.append(len(lane.begun), sizes)
+    pointers = np.append(0 if len(lane.begun) else NOWHERE, np.where(has_packets, headers.pointers[chosen], NOWHERE))
+    starts = starts_of(sizes)
+    return Zones(
+        np.concatenate([lane.begun, data]),
+        starts,
+        starts + sizes,
+        np.where(pointers == NOWHERE, -1, starts + pointers),
+        np.append(False, (breaks == 0) & ~headers.private[chosen]),
+        np.append(False, doubts > 0),
+    )
 
 
 def in_batches(parts: Iterable[Carried]) -> Iterator[Carried]:
@@ -233,12 +214,20 @@ def in_batches(parts: Iterable[Carried]) -> Iterator[Carried]:
 
 
 def _without_repeats(channel: _Channel, frames: Octets, headers: Headers, chosen: Integers) -> Integers:
-    """A frame that was recorded twice running counts once."""
+    """A frame that was recorded twice running counts once.
+
+    Where the count stands still, two frames from the middle of a packet may well be equal, and the lengths decide.
+    """
     repeats = np.zeros(len(chosen), bool)
-    suspects = np.flatnonzero(np.diff(headers.counts[chosen]) == 0) + 1
+    has_same_count = np.diff(headers.counts[chosen], prepend=channel.last_count) == 0
+    suspects = np.flatnonzero(has_same_count[1:]) + 1
     repeats[suspects] = (frames[chosen[suspects]] == frames[chosen[suspects - 1]]).all(axis=1)
     repeats[0] = channel.last_frame is not None and np.array_equal(frames[chosen[0]], channel.last_frame)
+    channel.count_stands |= bool((has_same_count & ~repeats & ~headers.idle[chosen]).any())
     repeats &= ~headers.idle[chosen]
+    if channel.count_stands:
+        repeats &= headers.pointers[chosen] != NOWHERE
+    channel.last_count = int(headers.counts[chosen[-1]])
     channel.last_frame = frames[chosen[-1]].copy()
     channel.tally.repeated += int(repeats.sum())
     return chosen[~repeats]

@@ -1,4 +1,4 @@
-"""tc-csv: a command history as a table that any control system can export. docs/formats.md has the columns."""
+"""tc-csv: a command history as a table that any control system can export. docs/ingest.md has the columns."""
 
 import csv
 import io

@@ -30,7 +30,8 @@ WEIGHED = 8
 _NEARBY = 4096
 _UNSEGMENTED = 3
 _SECONDARY_HEADER = 0x2000
-"""The flag's place in a kind."""
+_FIRST_OCTET = 0x400
+"""Their places in a kind."""
 
 
 class Acquaintance:
@@ -74,6 +75,17 @@ class Acquaintance:
 
     def is_stranger(self, data: bytes, at: int) -> bool:
         return not (self.is_familiar(data, at) or self.is_akin(data, at) or self.is_checked(data, at))
+
+    def has_lost_its_start(self, data: bytes, at: int) -> bool:
+        """Whether a run of zeros has overwritten the first octet of a familiar header, or the first two of any.
+
+        A real packet of APID 0 that follows padding has padding after it too.
+        """
+        if data[at - 1 : at + 1] != b"\0\0" or self.is_familiar(data, at):
+            return False
+        end = at + size_at(data, at)
+        is_unpadded = data[at + 1] == 0 and any(data[end : end + 1])
+        return is_unpadded or bool(self._familiar[kind_at(data, at) :: _FIRST_OCTET].any())
 
     def fails_its_crc(self, data: bytes, at: int) -> bool:
         return self.is_checked(data, at) and crc_hqx(data[at : at + size_at(data, at)], 0xFFFF) != 0

@@ -28,6 +28,8 @@ class Evidence:
     def __init__(self, crc: bool) -> None:
         self._crc = crc
         self._packets = self._table_like = 0
+        self._octets = self._chained = 0
+        """Of all packets; and how many follow straight on another."""
         self._opening = 0
         """Packets with the usual flags that lie end to end from the first octet."""
         self._proven = 0
@@ -40,6 +42,7 @@ class Evidence:
         """Of packets that lie end to end anywhere, and are longer than a row of a table."""
 
     def add(self, packets: Frames) -> None:
+        self._octets += int(packets.lengths.sum())
         if max(self._in_step, self._proven) >= _BEYOND_DOUBT:
             return
         head = unsigned(as_octets(packets.data), packets.starts, 6)
@@ -53,6 +56,7 @@ class Evidence:
         if not self._packets:
             self._opening = int(np.logical_and.accumulate(chained & believable).sum())
         self._packets += len(head)
+        self._chained += int(chained.sum()) - 1
         self._proven += int(has_secondary_header.sum()) if self._crc else 0
         order = np.argsort(identity, kind="stable")
         follows = (np.diff(identity[order]) == 0) & believable[order][1:]
@@ -67,17 +71,27 @@ class Evidence:
         )
         self._longest_chain = max(self._longest_chain, int(np.diff(breaks).max()) - 1)
 
-    def are_real(self, rejected: int, ends_plainly: bool) -> bool:
-        """`rejected` octets of the file are in no packet. It `ends_plainly` if those are padding or a cut-off tail."""
-        mostly_counting = self._counting >= 3 and 3 * self._counting >= 2 * self._followers
+    def are_real(self, rejected: int, ends_plainly: bool, is_filled: bool = False) -> bool:
+        """`rejected` octets of the file are in no packet. It `ends_plainly` if those are padding or a cut-off tail.
+
+        It `is_filled` if most of them are runs of zeros or ones.
+        """
+        if self._proven >= min(2, self._packets):  # by their CRC
+            return True
+        if not (ends_plainly or is_filled) and rejected > self._octets and 2 * self._chained < self._packets:
+            return False  # lone packets amid rubbish are the remains of a structure, however well they count
+        has_a_steady_count = self._in_step >= _BEYOND_DOUBT
+        mostly_count_on = self._counting >= 3 and 3 * self._counting >= 2 * self._followers
+        opens_with_packets = self._opening >= 3  # for counts that stand still or are shared
+        has_a_long_chain = self._longest_chain >= _LONG_CHAIN  # for the same, after damage at the start
+        is_a_few_packets = self._opening == self._packets or (not rejected and self._packets <= 3)
+        counts_with_odd_flags = self._any_counting >= max(_BEYOND_DOUBT, self._packets // 2) and not self._table_like
         return (
-            self._proven >= min(2, self._packets)
-            or self._in_step >= _BEYOND_DOUBT
-            or (mostly_counting and 2 * self._counting >= self._packets)
-            or self._opening >= 3
-            or (ends_plainly and (self._opening == self._packets or (not rejected and self._packets <= 3)))
-            or self._longest_chain >= _LONG_CHAIN
-            or (ends_plainly and self._any_counting >= max(_BEYOND_DOUBT, self._packets // 2) and not self._table_like)
+            has_a_steady_count
+            or (mostly_count_on and 2 * self._counting >= self._packets)
+            or opens_with_packets
+            or has_a_long_chain
+            or (ends_plainly and (is_a_few_packets or counts_with_odd_flags))
         )
 
 

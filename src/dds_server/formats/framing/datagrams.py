@@ -1,12 +1,12 @@
-"""What datagrams carry: whole packets, perhaps with other octets beside each, or one transfer frame."""
+"""What datagrams carry: whole packets, perhaps with other octets beside each, or transfer frames."""
 
 from collections import Counter
-from dataclasses import replace
 from functools import cached_property
 
-from dds_server.formats.ccsds.transferframes import MARKER, OCF_SIZE
-from dds_server.formats.framing.framelayout import SAMPLE, Finding, find_frames
+from dds_server.formats.ccsds.transferframes import SHORTEST, Layout
+from dds_server.formats.framing.framelayout import SAMPLE, Finding, find_frames, find_under, find_varying
 from dds_server.formats.framing.prefixed import LONGEST_GUESSED, Wrapping, find_wrapping
+from dds_server.formats.framing.transferframes import Recording
 
 
 def packets_in(payload: bytes, wrapping: Wrapping) -> list[tuple[int, int]]:
@@ -16,6 +16,21 @@ def packets_in(payload: bytes, wrapping: Wrapping) -> list[tuple[int, int]]:
         found.append((at + wrapping.prefix, length - wrapping.size))
         at += length
     return found if at == len(payload) else []
+
+
+def units_in(payload: bytes, recording: Recording) -> list[tuple[int, int]]:
+    """The start and length of each unit of frames, if they fill it exactly."""
+    found, at = [], 0
+    while at < len(payload) and (length := recording.measure(payload, at)):
+        found.append((at, length))
+        at += length
+    return found if at == len(payload) else []
+
+
+def _starts_with_each(found: Finding, size: int) -> bool:
+    """Whether a unit starts where a payload does. End to end, frames can also be read across two."""
+    stride = found.recording.stride
+    return found.recording.varies or (size % stride == 0 and found.start % stride == 0)
 
 
 class Traffic:
@@ -29,29 +44,35 @@ class Traffic:
         return 100 * sum(bool(packets_in(payload, wrapping)) for payload in self._payloads) > len(self._payloads)
 
     @cached_property
-    def of_usual_size(self) -> bytes:
-        """Those of the size that makes up most octets, end to end."""
+    def usual_size(self) -> int:
+        """The size that makes up most octets."""
         octets = Counter[int]()
         for payload in self._payloads:
             octets[len(payload)] += len(payload)
-        sizes = [size for size, _ in octets.most_common(1)]
-        return b"".join(payload for payload in self._payloads if len(payload) in sizes)[:SAMPLE]
+        return max(octets, key=octets.__getitem__, default=0)
+
+    @cached_property
+    def of_usual_size(self) -> bytes:
+        """Those payloads, end to end."""
+        return b"".join(payload for payload in self._payloads if len(payload) == self.usual_size)[:SAMPLE]
 
     @cached_property
     def frames(self) -> Finding | None:
-        found = find_frames(self.of_usual_size)
-        if not found or not any(len(payload) == found.recording.stride for payload in self._payloads):
+        """What the payloads show by themselves, if each is one unit or more."""
+        everything = b"".join(self._payloads)[:SAMPLE]
+        if varying := find_varying(everything):
+            return varying
+        found = find_frames(self.of_usual_size, self.usual_size) if self.usual_size >= SHORTEST else None
+        return found if found and _starts_with_each(found, self.usual_size) else None
+
+    def frames_under(self, layout: Layout, may_search: bool = True) -> Finding | None:
+        """How the frames of a stated layout lie in them."""
+        if varying := find_varying(b"".join(self._payloads)[:SAMPLE], layout):
+            return varying
+        if self.usual_size < layout.length:
             return None
-        # End to end, the next datagram's own header has passed for a trailer.
-        recording, start = found.recording, found.start % found.recording.stride
-        layout = recording.layout
-        excess = max(start + len(MARKER) * recording.marked + layout.length - recording.stride, 0)
-        if excess > layout.trailer:
-            return None
-        layout = replace(layout, length=layout.length - excess, trailer=layout.trailer - excess)
-        fills = start + len(MARKER) * recording.marked + layout.length == recording.stride
-        usual = found.usual or (fills and layout.trailer in (0, OCF_SIZE))
-        return replace(found, recording=replace(recording, layout=layout), start=start, usual=usual)
+        found = find_under(layout, self.of_usual_size, self.usual_size, may_search)
+        return found if found and _starts_with_each(found, self.usual_size) else None
 
     @cached_property
     def wrapping(self) -> Wrapping | None:

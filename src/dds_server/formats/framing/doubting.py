@@ -32,6 +32,7 @@ def without_fill(known: Acquaintance, data: bytes, found: Walk) -> Walk:
 
 
 def _has_fill_after(known: Acquaintance, data: bytes, at: int) -> bool:
+    """Where packets are padded, all are. That tells fill from a real packet of APID 0."""
     end = at + size_at(data, at)
     return is_padding(data, end, min(end + 64, len(data))) or after_fill(known, data, end, len(data)) is not None
 
@@ -44,6 +45,31 @@ def oddly_long(data: bytes, found: Walk) -> Mask:
     odd = np.zeros(len(order), bool)
     odd[order[1:-1]] = again[1:] & again[:-1] & (size[2:] == size[:-2]) & (size[1:-1] > size[2:])
     return np.asarray(odd & (odd.sum() <= _FEW))
+
+
+def ends_plainly(data: bytes, found: Walk) -> bool:
+    """Whether a walk breaks only because the data ends inside a packet, or in zeros."""
+    size = size_at(data, found.end)
+    is_cut_off = found.end + HEADER_SIZE > len(data) or (found.end + size > len(data) and is_ordinary(data, found.end))
+    is_near_the_end = len(data) - found.end <= found.end - int(found.starts[0]) if len(found.starts) else False
+    return (is_cut_off and is_near_the_end) or is_padding(data, found.end, len(data))
+
+
+def at_the_usual_end(known: Acquaintance, data: bytes, found: Walk, suspects: Mask) -> int | None:
+    """In a chain that has never broken: where an oddly long packet would end if it were like the others of its kind.
+
+    That counts only if packets lie end to end from there to its stated end, and have counts that the chain lacks.
+    A packet that carries copies of others, as a memory dump does, has them elsewhere.
+    """
+    heads = unsigned(as_octets(data), found.starts, 4) if suspects.any() else found.starts
+    for index in np.flatnonzero(suspects).tolist():
+        earlier = int(np.flatnonzero(heads[:index] >> 14 == heads[index] >> 14)[-1])
+        at, boundary = int(found.starts[index] + found.ends[earlier] - found.starts[earlier]), int(found.ends[index])
+        *inner, end = chain_to(data, at, boundary)
+        is_lacking = int.from_bytes(data[at : at + 4]) not in heads[max(index - _NEIGHBOURS, 0) : index + _NEIGHBOURS]
+        if inner and end == boundary and known.is_familiar(data, at) and is_lacking:
+            return at
+    return None
 
 
 def swallowed(known: Acquaintance, data: bytes, found: Walk, doubtful: Mask) -> int | None:
@@ -77,7 +103,10 @@ def _swallowed_by(known: Acquaintance, data: bytes, found: Walk, first: int, sto
 
 
 def overrun(known: Acquaintance, data: bytes, start: int, end: int, trusted: bool) -> int | None:
-    """Where a better reading starts inside this packet, one of the last before a break."""
+    """Where a better reading starts inside this packet, one of the last before a break.
+
+    The case is a packet that was cut short, or rubbish that reads as a header, with the next real packet inside it.
+    """
     if known.is_checked(data, start):
         return None
     for at in known.candidates(data, start + 1, end):
@@ -97,7 +126,10 @@ def overrun(known: Acquaintance, data: bytes, start: int, end: int, trusted: boo
 
 
 def credible(known: Acquaintance, data: bytes, found: Walk, damage: int) -> Walk:
-    """The packets that end by the place of the damage, less the unlikely ones that lead up to it."""
+    """The packets that end by the place of the damage, less the unlikely ones that lead up to it.
+
+    The case is rubbish whose first octets read as a header.
+    """
     keep = int(np.searchsorted(found.ends, damage, "right"))
     while keep and known.is_stranger(data, found.starts[keep - 1]):
         if is_ordinary(data, found.starts[keep - 1]) or is_ordinary(data, found.ends[keep - 1]):

@@ -4,7 +4,7 @@ A space packet has no marker, and one position in eight of random octets reads a
 is believed while it holds, and where it breaks, other readings are weighed by how unlikely they are to be chance.
 
 Each step has a module: `walking` follows the chain, `acquaintance` learns from it and weighs other readings, `doubting`
-finds where the chain went wrong, and `resuming` finds the next packet after damage.
+finds where the chain went wrong, `resuming` finds the next packet after damage, and `wholeness` judges the last before.
 """
 
 from collections.abc import Collection
@@ -12,24 +12,32 @@ from collections.abc import Collection
 import numpy as np
 
 from dds_server.formats.ccsds.spacepacket import HEADER_SIZE, MAX_SIZE
-from dds_server.formats.columns import Mask
+from dds_server.formats.columns import Mask, as_octets, unsigned
 from dds_server.formats.framing import doubting, resuming
 from dds_server.formats.framing.acquaintance import CERTAIN, ENOUGH, WEIGHED, Acquaintance
 from dds_server.formats.framing.chunks import CUT_SHORT, PADDING, Step, is_padding
-from dds_server.formats.framing.peeking import crc_expected, has_crc, is_ordinary
+from dds_server.formats.framing.peeking import crc_expected, has_crc, is_ordinary, size_at
+from dds_server.formats.framing.rhythm import Breaks
 from dds_server.formats.framing.walking import Walk, walk
+from dds_server.formats.framing.wholeness import NOT_PROVEN, Witnesses
 
 __all__ = ["PacketFramer", "has_crc"]
 
 _NOTHING = np.empty(0, np.int64)
 _LOOK_AHEAD = 1 << 20
+_RECENT = 64
 
 
 class PacketFramer:
     margin = (WEIGHED + 4) * MAX_SIZE
 
-    def __init__(self, crc: bool | Collection[int], time_offset: int | None) -> None:
+    def __init__(self, crc: bool | Collection[int], time_offset: int | None, is_trusting: bool = False) -> None:
+        """If it `is_trusting`, nothing overrules an unbroken chain, and a packet that runs into damage is kept."""
         self.known = Acquaintance(crc, time_offset)
+        self.breaks = Breaks()
+        self.witnesses = Witnesses(size_at)
+        self._is_trusting = is_trusting
+        self._has_broken = False
         self._has_crc = crc_expected(crc) if crc else None
         self._lost = False
         """Whether the last step ended inside damage."""
@@ -40,18 +48,39 @@ class PacketFramer:
         self._lost = False
 
     def step(self, data: bytes, position: int, limit: int) -> Step:
+        step = self._read(data, position, limit)
+        self.witnesses.see(unsigned(as_octets(data), step.starts, 4))
+        if self.breaks.lead is None and len(step.starts):
+            self.breaks.lead = int(step.starts[0])
+        if step.resume == step.end or not len(step.starts):
+            return step
+        last = int(step.starts[-1])
+        if not self._lost:
+            self.breaks.note(data, last, step.end, step.resume)
+        resume = None if self._lost or step.resume == len(data) else step.resume
+        is_believed = self._is_trusting or self.known.is_checked(data, last)
+        if is_believed or self.witnesses.may_keep(data, step.starts[-_RECENT:].tolist(), step.end, resume):
+            return step
+        return Step(step.starts[:-1], last, step.resume, NOT_PROVEN)
+
+    def _read(self, data: bytes, position: int, limit: int) -> Step:
         known = self.known
         if self._lost:
             return self._skip(data, Walk(_NOTHING, position, True), position, limit)
         found = walk(data, position, limit, self._has_crc)
+        self._has_broken |= found.broken and not doubting.ends_plainly(data, found)
         if found.broken:
             found = doubting.without_fill(known, data, found)
             self._look_ahead(data, position, limit)
         trusted = known.learn_kinds(data, found.starts)
-        doubtful = ~trusted if known.has_crcs else ~trusted | doubting.oddly_long(data, found)
+        oddly_long = np.zeros(len(trusted), bool) if known.has_crcs else doubting.oddly_long(data, found)
         # Before a break, what follows the last trusted packet is judged with the break.
         sound = int(np.flatnonzero(trusted).max(initial=-1)) + 1 if found.broken else len(found.starts)
-        if rival := doubting.swallowed(known, data, found, doubtful[:sound]):
+        if self._has_broken:
+            rival = doubting.swallowed(known, data, found, (~trusted | oddly_long)[:sound])
+        else:
+            rival = None if self._is_trusting else doubting.at_the_usual_end(known, data, found, oddly_long[:sound])
+        if rival:
             return self._give_way(data, found, rival)
         known.accept(data, found.starts[:sound])
         if found.broken:
@@ -88,9 +117,10 @@ class PacketFramer:
     def _skip(self, data: bytes, kept: Walk, search_from: int, limit: int) -> Step:
         """Pass over the damage that follows these packets."""
         known = self.known
-        at = resuming.after_fill(known, data, kept.end, limit) or resuming.search(
-            known, data, search_from, limit, ENOUGH
-        )
+        at = resuming.after_fill(known, data, kept.end, limit)
+        at = at or resuming.search(known, data, search_from, limit, ENOUGH)
+        while at and known.has_lost_its_start(data, at):
+            at = resuming.search(known, data, at + 1, limit, ENOUGH)
         resume, self._lost = max(limit, kept.end) if at is None else at, at is None
         return Step(kept.starts, kept.end, resume, resuming.cause_of(known, data, kept.end, resume))
 

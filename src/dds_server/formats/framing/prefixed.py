@@ -1,5 +1,6 @@
 """Packets that each have a fixed number of other octets before or after them, as many recorders write."""
 
+import io
 from collections import Counter
 from dataclasses import dataclass
 
@@ -8,13 +9,15 @@ import numpy as np
 from dds_server.formats.ccsds.spacepacket import COUNTS, HEADER_SIZE, MAX_SIZE
 from dds_server.formats.columns import as_octets, unsigned
 from dds_server.formats.framing.chance import has_chain
-from dds_server.formats.framing.chunks import CUT_OFF, CUT_SHORT, MAX_RUN, PADDING, Frames, Step, is_padding
+from dds_server.formats.framing.chunks import CUT_OFF, CUT_SHORT, MAX_RUN, PADDING, Frames, Step, frames, is_padding
 from dds_server.formats.framing.peeking import is_ordinary
+from dds_server.formats.framing.wholeness import NOT_PROVEN, Witnesses
 
 LONGEST_GUESSED = 128
 """Octets between two packets that `find_wrapping` looks for."""
 
 _ENOUGH_PACKETS = 300
+_SEARCHED, _FOR_EACH_BREAK = 1 << 16, 8
 _TO_VOUCH = 3
 """So many records in a row speak for a packet of an APID that has not been seen."""
 
@@ -52,7 +55,18 @@ def _chain(sample: bytes, wrapping: Wrapping, is_whole: bool) -> list[int]:
         starts.append(at + wrapping.prefix)
         at += length
     runs_out = at + wrapping.prefix + HEADER_SIZE > len(sample) or wrapping.measure(sample, at) > 0
-    return starts if len(starts) == _ENOUGH_PACKETS or at == len(sample) or (runs_out and not is_whole) else []
+    if len(starts) == _ENOUGH_PACKETS or at == len(sample) or (runs_out and not is_whole):
+        return starts
+    return _past_damage(sample, wrapping) if len(starts) >= _TO_VOUCH and _are_believable(sample, starts) else []
+
+
+def _past_damage(sample: bytes, wrapping: Wrapping) -> list[int]:
+    """Where the packets start, if most of the sample's first part is such records, and few of them are damaged."""
+    part, breaks = sample[:_SEARCHED], []
+    found = list(frames(io.BytesIO(part).read, PrefixedFramer(wrapping), lambda *damage: breaks.append(damage)))
+    starts = [start + wrapping.prefix for records in found for start in records.starts.tolist()]
+    is_most = 4 * sum(int(records.lengths.sum()) for records in found) >= 3 * len(part)
+    return starts[:_ENOUGH_PACKETS] if is_most and _FOR_EACH_BREAK * max(len(breaks), 1) <= len(starts) else []
 
 
 def _are_believable(sample: bytes, starts: list[int]) -> bool:
@@ -99,11 +113,8 @@ def find_wrapping(sample: bytes, is_whole: bool) -> Wrapping | None:
                 continue
             if explains(sample, wrapping, is_whole):  # so may the data of packets that all have one size
                 record = wrapping.measure(sample, 0)
-                return (
-                    None
-                    if has_chain(sample, 0, record, 6 * record) or _is_fill(sample, wrapping, is_whole)
-                    else wrapping
-                )
+                are_bare = has_chain(sample, 0, record, min(6 * record, len(sample) // 5))
+                return None if are_bare or _is_fill(sample, wrapping, is_whole) else wrapping
     return None
 
 
@@ -114,6 +125,7 @@ class PrefixedFramer:
         self.margin = (_TO_VOUCH + 1) * (MAX_SIZE + wrapping.size)
         self._wrapping = wrapping
         self._known = np.zeros(1 << 16, bool)
+        self.witnesses = Witnesses(wrapping.measure, wrapping.prefix, wrapping.suffix)
 
     def _identity(self, data: bytes, at: int) -> int:
         return int.from_bytes(data[at + self._wrapping.prefix : at + self._wrapping.prefix + 2])
@@ -142,13 +154,21 @@ class PrefixedFramer:
             self._known[identity] = True
             starts.append(position)
             position += length
+        self._see(data, starts)
         return Step(np.array(starts, np.int64), position, position)
+
+    def _see(self, data: bytes, starts: list[int]) -> None:
+        self.witnesses.see(unsigned(as_octets(data), np.array(starts, np.int64) + self._wrapping.prefix, 4))
 
     def _recover(self, data: bytes, starts: list[int], end: int, limit: int) -> Step:
         found = self._search(data, starts[-1] + 1 if starts else end + 1, max(limit, end))
+        self._see(data, starts)
         if found is not None and found < end:
             return Step(np.array(starts[:-1], np.int64), starts[-1], found, CUT_SHORT)
         resume = found or max(limit, end)
+        is_one_record = bool(starts) and resume - end == end - starts[-1]
+        if starts and not is_one_record and not self.witnesses.may_keep(data, starts[-64:], end, found):
+            return Step(np.array(starts[:-1], np.int64), starts[-1], resume, NOT_PROVEN)
         if is_padding(data, end, resume):
             cause = PADDING
         elif resume == len(data) and end + (self._wrapping.measure(data, end) or self._wrapping.size + 7) > resume:

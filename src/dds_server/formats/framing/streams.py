@@ -4,28 +4,27 @@ Records that plainly follow one another are given at once. Anything else waits f
 the framer that a file would get.
 """
 
-import re
 from abc import ABC, abstractmethod
-from collections import Counter
 from collections.abc import Callable, Collection
-from dataclasses import replace
 from enum import Enum, auto
-from itertools import islice, pairwise
+from time import monotonic
 
 import numpy as np
 
-from dds_server.formats.ccsds.reassembly import Reassembler
 from dds_server.formats.ccsds.spacepacket import COUNTS, HEADER_SIZE, MAX_SIZE
-from dds_server.formats.ccsds.transferframes import MARKER, MAX_CHECK_SYMBOLS, Layout
+from dds_server.formats.ccsds.transferframes import MARKER, Layout
 from dds_server.formats.columns import as_octets, unsigned
 from dds_server.formats.framing.acquaintance import CERTAIN, TO_OVERRULE
 from dds_server.formats.framing.chance import are_usual
 from dds_server.formats.framing.chunks import Framer, Frames, Reject
-from dds_server.formats.framing.framelayout import recording_under
+from dds_server.formats.framing.datagrams import units_in
+from dds_server.formats.framing.framelayout import Finding, find_under
+from dds_server.formats.framing.framesearch import LONGEST_SURROUNDINGS
+from dds_server.formats.framing.pacing import Pace
 from dds_server.formats.framing.packets import PacketFramer
 from dds_server.formats.framing.peeking import kind_at, size_at
 from dds_server.formats.framing.resuming import RUBBISH
-from dds_server.formats.framing.transferframes import Recording, TransferFramer
+from dds_server.formats.framing.transferframes import Recording
 from dds_server.formats.framing.walking import walk
 
 MAX_IN_DOUBT = 256 << 10
@@ -34,8 +33,8 @@ MAX_IN_DOUBT = 256 << 10
 _LONGEST_RECORD = MAX_SIZE + 1024
 _PLACES_TRIED = 128
 _IN_A_ROW = 3
-_TO_LOCK = 4
-"""So many frames in a row show where they lie in a stream that was joined in the middle."""
+_TO_LOCK = 16
+"""So many frames are kept while it is not known where they lie, since their packets may yet show that."""
 
 
 class Urge(Enum):
@@ -223,71 +222,56 @@ class MeasuredCutter(Cutter):
         return end + self._header_size > len(data) or self._measure(data, end) > 0
 
 
+def is_wholly(finding: Finding, data: bytes) -> bool:
+    """Whether these octets are such frames from first to last, and more than their size speaks for that.
+
+    One idle frame passes under a wrong randomiser too often.
+    """
+    has_evidence = finding.yields or finding.has_pointers or finding.is_checked or finding.is_regular
+    return bool(has_evidence) and not finding.is_refuted and bool(units_in(data, finding.recording))
+
+
 def whole_units(layout: Layout, data: bytes) -> Recording | None:
-    """How these octets are sound frames from first to last, if they are."""
-    found = recording_under(layout, data, None)
-    if found and found.marked and 0 < len(data) - found.stride <= MAX_CHECK_SYMBOLS and data.count(MARKER) == 1:
-        found = replace(found, stride=len(data)) if (len(data) - found.stride) % 32 == 0 else None
-    if not found or len(data) % found.stride:
-        return None
-    faults, units = [], np.arange(0, len(data), found.stride)
-    Reassembler(layout, found.aos, lambda *fault: faults.append(fault)).take(
-        found.frames(as_octets(data), units), units
-    )
-    return None if faults else found
+    """How these octets are frames from first to last, if they are."""
+    found = find_under(layout, data)
+    return found.recording if found and is_wholly(found, data) else None
 
 
 class FrameCutter(Cutter):
-    """It learns from the stream itself which spacecraft it is, and how the frames are coded."""
+    """It learns from the stream which spacecraft it is and how its frames lie, as an ingest does from a file."""
 
-    def __init__(self, reject: Reject, layout: Layout) -> None:
+    def __init__(self, reject: Reject, layout: Layout, clock: Callable[[], float] = monotonic) -> None:
         super().__init__(reject)
+        self._pace = Pace(clock)
         self._layout = layout
+        self._is_proven = self._is_closing = False
         self.recording: Recording | None = None
 
+    def cut(self, more: bytes, urge: Urge) -> Frames:
+        self._is_closing = urge == Urge.CLOSED
+        return super().cut(more, urge)
+
     def _framer(self, data: bytes) -> Framer | None:
-        if not self.recording or not self._has_frames(self.recording, data):
-            at_the_start = None if self.offset else whole_units(self._layout, data)
-            self.recording = self._lock(data) or self.recording or at_the_start
-        return TransferFramer(self.recording) if self.recording else None
+        is_plain = self.recording is not None and self._plain(data) == (len(data), True)
+        if not is_plain and not (self.recording and self._is_proven and _has_frames(self.recording, data)):
+            self._lock(data)
+        return self.recording.framer() if self.recording else None
 
-    def _has_frames(self, recording: Recording, data: bytes) -> bool:
-        """A few stray frames of another spacecraft are no reason to look for it."""
-        if self._between_markers(data) not in (None, recording.stride):
-            return False
-        if len(data) < 8 * recording.stride or recording.begin(data, np.zeros(1, np.int64))[0]:
-            return True
-        places = np.arange(len(data))
-        return bool(recording.begin(data, places[recording.begin(data, places)] + recording.stride).any())
-
-    def _between_markers(self, data: bytes) -> int | None:
-        """The usual distance, of those that a frame and its check symbols could fill."""
-        starts = [found.start() for found in islice(re.finditer(re.escape(MARKER), data), 16)]
-        spare = (later - one - len(MARKER) - self._layout.length for one, later in pairwise(starts))
-        usual = Counter(size for size in spare if 0 <= size <= MAX_CHECK_SYMBOLS and size % 16 == 0).most_common(1)
-        return len(MARKER) + self._layout.length + usual[0][0] if usual else None
-
-    def _lock(self, data: bytes) -> Recording | None:
-        """By two markers, or by headers that recur and count, and whose pointers lead from packet to packet."""
-        length = self._layout.length
-        if stride := self._between_markers(data):
-            marked = recording_under(self._layout, data[data.find(MARKER) :][: len(MARKER) + length], None)
-            return marked and replace(marked, stride=stride)
-        heads = unsigned(as_octets(data), np.arange(len(data)), 5)
-        places = np.arange(max(len(data) - _TO_LOCK * length + 1, 0))
-        for later in range(length, _TO_LOCK * length, length):
-            here, there = heads[places], heads[places + later]
-            places = places[(here >> 30 == there >> 30) & (here != there)]
-        for start in places[:_PLACES_TRIED].tolist():
-            units = data[start : start + _TO_LOCK * length]
-            recording = recording_under(self._layout, units, None)
-            if recording and TransferFramer(recording).locks(data, start) and whole_units(self._layout, units):
-                return recording
-        return None
+    def _lock(self, data: bytes) -> None:
+        """Frames that open a stream are believed at once, until there is a better reading. Others need proof."""
+        found = find_under(self._layout, data, may_search=self._is_closing or self._pace.allows())
+        if not found:
+            return
+        opens_it = not self.recording and not self.offset and (self._is_closing or is_wholly(found, data))
+        has_markers = found.recording.marked and data.count(MARKER) > 1
+        if found.is_proven or found.is_regular or has_markers or opens_it or (found.is_checked and not self.recording):
+            self.recording, self._is_proven = found.recording, found.is_proven
 
     def _plain(self, data: bytes) -> tuple[int, bool]:
         if not self.recording:
             return 0, not data
+        if self.recording.varies:
+            return _plain_by_lengths(self.recording, data)
         stride = self.recording.stride
         begun = int(np.logical_and.accumulate(self.recording.begin(data, np.arange(0, len(data), stride))).sum())
         if begun * stride >= len(data):
@@ -295,6 +279,22 @@ class FrameCutter(Cutter):
         return max(begun - 1, 0) * stride, False
 
     def _may_go_on(self, data: bytes) -> bool:
-        if not self.recording:
-            return len(data) < (_TO_LOCK + 1) * (self._layout.length + len(MARKER) + MAX_CHECK_SYMBOLS)
-        return len(data) < self.recording.stride
+        if not self.recording or not self._is_proven:
+            return len(data) < _TO_LOCK * (self._layout.length + len(MARKER) + LONGEST_SURROUNDINGS)
+        return len(data) < max(self.recording.stride, self.recording.measure(data, 0))
+
+
+def _has_frames(recording: Recording, data: bytes) -> bool:
+    """A few stray frames of another spacecraft are no reason to look for it."""
+    if len(data) < 8 * recording.stride:
+        return True
+    starts = np.flatnonzero(recording.begin(data, np.arange(len(data))))
+    return bool(len(starts) if recording.varies else recording.begin(data, starts + recording.stride).any())
+
+
+def _plain_by_lengths(recording: Recording, data: bytes) -> tuple[int, bool]:
+    last = end = 0
+    while (length := recording.measure(data, end)) and end + length <= len(data):
+        last, end = end, end + length
+    is_sure = end == len(data) or length > 0
+    return end if is_sure else last, is_sure

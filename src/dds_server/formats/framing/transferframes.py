@@ -1,22 +1,33 @@
 """Finding the transfer frames in a file, and getting back in step after a slip."""
 
+import re
 from dataclasses import dataclass
 
 import numpy as np
 
+from dds_server.formats.ccsds import spacepacket
+from dds_server.formats.ccsds.packetchains import FILL
+from dds_server.formats.ccsds.reassembly import Reassembler
 from dds_server.formats.ccsds.transferframes import (
     MARKER,
+    NOWHERE,
+    USLP_HEADER_SIZE,
+    Headers,
+    Kind,
     Layout,
-    channels_and_counts,
-    count_range,
+    Randomiser,
     identities,
     is_aos,
+    kind_of,
     passes_fecf,
     pseudo_random,
+    read_headers,
     spacecraft,
+    stated_lengths,
 )
-from dds_server.formats.columns import Integers, Mask, Octets, as_octets, table, unsigned
-from dds_server.formats.framing.chunks import CUT_OFF, MAX_RUN, PADDING, Step, is_padding
+from dds_server.formats.columns import Integers, Mask, Octets, as_octets, copy_ranges, table, unsigned
+from dds_server.formats.framing.chance import are_usual
+from dds_server.formats.framing.chunks import CUT_OFF, MAX_RUN, PADDING, Framer, HeadedFramer, Reject, Step, is_padding
 
 _FIRST_WINDOW = 64
 _TO_LOCK = 8
@@ -24,43 +35,103 @@ _TO_LOCK = 8
 _NEAR_COUNT = 8
 _BLANK = 12
 """No frame starts with so many zeros, not even one of spacecraft 0."""
+_LONG_SEGMENT = 32
+_LONGEST_USLP = 1 << 16
 
 
 @dataclass(frozen=True)
 class Recording:
-    """How frames lie in one file. A unit is a frame, with its sync marker and check symbols if it has them."""
+    """How frames lie in one file. A unit is a frame with its sync marker, check symbols and a station's own octets."""
 
     layout: Layout
     stride: int
     """From one unit to the next."""
     marked: bool
-    randomised: bool
+    randomised: int
+    """A Randomiser."""
     identity: int
+    varies: bool = False
+    """Whether these are USLP frames that each have the length which they state. The stride is then the longest seen."""
+
+    @property
+    def kind(self) -> Kind:
+        return kind_of(self.identity)
 
     @property
     def aos(self) -> bool:
         return is_aos(self.identity)
 
+    @property
+    def lead(self) -> int:
+        """From the start of a unit to its frame."""
+        return self.layout.prefix + len(MARKER) * self.marked
+
+    def framer(self) -> Framer:
+        if not self.varies:
+            return TransferFramer(self)
+        first_octet = (self.identity >> 16) ^ int(pseudo_random(1, self.randomised)[0])
+        start = b".{%d}" % self.layout.prefix + re.escape(MARKER * self.marked + bytes([first_octet]))
+        return HeadedFramer("USLP frame", start, _LONGEST_USLP + self.lead, self.measure, confirm=not self.layout.fecf)
+
+    def reassembler(self, reject: Reject) -> Reassembler:
+        return Reassembler(self.layout, self.kind, reject, self.varies)
+
+    def measure(self, data: bytes, at: int) -> int:
+        """The length of the unit that begins here, or 0 if none does."""
+        first = at + self.lead
+        head = int.from_bytes(data[first : first + 6].ljust(6)) ^ int.from_bytes(pseudo_random(6, self.randomised).data)
+        identity = {Kind.TM: head >> 32 & 0xFFF0, Kind.AOS: head >> 32 & 0xFFC0, Kind.USLP: head >> 24 & 0xFFFFF0}
+        is_ours = identity[self.kind] == self.identity and data.startswith(
+            MARKER * self.marked, at + self.layout.prefix
+        )
+        if not self.varies:
+            return self.stride * (is_ours and (self.marked or any(data[first : first + _BLANK])))
+        length = (head & 0xFFFF) + 1
+        is_there = is_ours and first + USLP_HEADER_SIZE <= len(data) and length > USLP_HEADER_SIZE
+        return self.lead + length + self.layout.suffix if is_there else 0
+
     def frames(self, data: Octets, units: Integers, length: int | None = None) -> Octets:
         """One in each row, as it was before any randomising; or only its first `length` octets."""
-        found = table(data, units + len(MARKER) * self.marked, length or self.layout.length)
+        if self.varies and not length:
+            lengths = stated_lengths(self.frames(data, units, USLP_HEADER_SIZE))
+            found = np.zeros((len(units), int(lengths.max(initial=_BLANK))), np.uint8)
+            copy_ranges(found.reshape(-1), np.arange(len(units)) * found.shape[1], data, units + self.lead, lengths)
+        else:
+            found = table(data, units + self.lead, length or self.layout.length)
         if self.randomised:
-            found ^= pseudo_random(found.shape[1])
+            found ^= pseudo_random(found.shape[1], self.randomised)
         return found
+
+    def headers(self, frames: Octets) -> Headers:
+        return read_headers(frames, self.layout, self.kind, stated_lengths(frames) if self.varies else None)
+
+    def identities(self, data: Octets, units: Integers) -> Integers:
+        heads = unsigned(data, units + self.lead, 3) ^ int.from_bytes(pseudo_random(3, self.randomised).data)
+        return identities(heads >> 8, heads & 0xFF)
 
     def begin(self, data: bytes, units: Integers) -> Mask:
         """At which of these places a unit of this spacecraft seems to begin."""
-        octets, first = as_octets(data), units + len(MARKER) * self.marked
-        words = unsigned(octets, first, 2) ^ (int.from_bytes(pseudo_random(2).tobytes()) * self.randomised)
-        begun = (first + _BLANK <= len(data)) & (identities(words) == self.identity)
+        octets, first = as_octets(data), units + self.lead
+        begun = (first + _BLANK <= len(data)) & (self.identities(octets, units) == self.identity)
         if self.marked:
-            return np.asarray(begun & (unsigned(octets, units, len(MARKER)) == int.from_bytes(MARKER)))
+            return np.asarray(begun & (unsigned(octets, first - len(MARKER), len(MARKER)) == int.from_bytes(MARKER)))
         return np.asarray(begun & (unsigned(octets, first, 6) | unsigned(octets, first + 6, 6) > 0))
 
     def __str__(self) -> str:
-        kind = f"{'AOS' if self.aos else 'TM'} frames of {self.layout.length} octets"
-        coding = ", randomised" * self.randomised + ", with sync markers" * self.marked
-        return f"{kind} from spacecraft {spacecraft(self.identity)}{coding}"
+        size = f"up to {self.layout.length:,}" if self.varies else f"{self.layout.length:,}"
+        coding = {Randomiser.NONE: "", Randomiser.SHORT: ", randomised", Randomiser.LONG: ", randomised with 17 bits"}
+        marks = ", with sync markers" * self.marked
+        whose = f"from spacecraft {spacecraft(self.identity)}"
+        return f"{self.kind.name} frames of {size} octets {whose}{coding[Randomiser(self.randomised)]}{marks}"
+
+
+def pointers_at_packets(frames: Octets, headers: Headers) -> tuple[Mask, Mask]:
+    """Which frames have a pointer to something else than fill, and which of those point at a usual packet header."""
+    at = headers.first + headers.pointers
+    head = unsigned(frames.reshape(-1), np.arange(len(frames)) * frames.shape[1] + at, spacepacket.HEADER_SIZE)
+    has_pointer = ~(headers.idle | headers.private) & (headers.pointers != NOWHERE) & (head >> 40 != FILL)
+    is_long_segment = (head >> 45 == 0) & (head >> 32 > 0) & (head & 0xFFFF >= _LONG_SEGMENT)
+    return has_pointer, has_pointer & (at < frames.shape[1]) & (are_usual(head) | is_long_segment)
 
 
 class TransferFramer:
@@ -88,8 +159,8 @@ class TransferFramer:
             return Step(units[:-1], int(units[-1]), int(units[-1]))
         self._window = _FIRST_WINDOW
         units, end = units[: begun.argmin()], int(units[begun.argmin()])
-        if not self._recording.marked and end - len(data) == stride - self._recording.layout.length:
-            end = len(data)  # what lies between the frames comes before each, so none follows the last
+        if end - len(data) == stride - self._recording.lead - self._recording.layout.length:
+            end = len(data)  # the last frame is whole, and what lies between the frames belongs to the next
         if end > len(data):
             cause = f"{CUT_OFF}: the frame needs {stride} octets, {len(data) - units[-1]} remain"
             return Step(units[:-1], int(units[-1]), len(data), cause)
@@ -124,9 +195,9 @@ class TransferFramer:
     def _may_begin(self, tail: bytes) -> bool:
         """Whether the last few octets of a file are zeros, or as much of a unit as there is room for."""
         recording = self._recording
-        first = (recording.identity >> 8) ^ (int(pseudo_random(1)[0]) if recording.randomised else 0)
-        start = (MARKER if recording.marked else b"") + bytes([first])
-        return not any(tail) or start.startswith(tail[: len(start)])
+        first = recording.identity >> (16 if recording.kind == Kind.USLP else 8)
+        start = MARKER * recording.marked + bytes([first ^ int(pseudo_random(1, recording.randomised)[0])])
+        return not any(tail) or start.startswith(tail[recording.layout.prefix :][: len(start)])
 
     def _search(self, data: bytes, start: int, stop: int, in_step_with: int) -> int | None:
         width = 4 * self._stride
@@ -134,7 +205,7 @@ class TransferFramer:
             places = np.arange(start, min(start + width, stop))
             places = places[self._recording.begin(data, places)]
             in_step = (places - in_step_with) % self._stride == 0
-            if not self._recording.marked:
+            if not (self._recording.marked or self._recording.layout.fecf):
                 followed = self._recording.begin(data, places + self._stride)
                 places, in_step = places[followed | in_step], in_step[followed | in_step]
             for place, is_in_step in zip(places.tolist(), in_step.tolist(), strict=True):
@@ -153,7 +224,13 @@ class TransferFramer:
         frames = recording.frames(as_octets(data), units)
         if recording.layout.fecf and passes_fecf(frames[:1]).any():
             return True
-        channels, counts = channels_and_counts(frames, recording.aos)
-        order = np.argsort(channels, kind="stable")
-        ahead = np.diff(counts[order]) % count_range(recording.aos)
-        return bool(((np.diff(channels[order]) == 0) & (ahead >= 1) & (ahead <= _NEAR_COUNT)).any())
+        if len(frames) < 2:
+            return False
+        headers = recording.headers(frames)
+        order = np.argsort(headers.channels, kind="stable")
+        is_same_channel = np.diff(headers.channels[order]) == 0
+        ahead = (np.diff(headers.counts[order]) % headers.count_ranges[order][1:])[is_same_channel]
+        if ahead.any():
+            return bool(((ahead >= 1) & (ahead <= _NEAR_COUNT)).any())
+        has_pointer, points_well = pointers_at_packets(frames, headers)  # for counts that stand still
+        return bool(headers.tidy.all() and points_well.any() and points_well[has_pointer].all())

@@ -1,6 +1,6 @@
 """The operator's direct extract."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -104,8 +104,10 @@ def _single(extract: Extract, result: Result, file: ResponseFile, service: Servi
     return result.bare.chunks() if extract.format == "raw" and result.bare else file.chunks()
 
 
-def export(service: Service, extract: Extract, file_size: int | None = None) -> tuple[int, list[Path]]:
-    """The number of records, and the files written."""
+def export(
+    service: Service, extract: Extract, file_size: int | None = None, warn: Callable[[str], None] = lambda note: None
+) -> tuple[int, list[Path]]:
+    """Write the extract, and return its number of records and its files. `warn` gets the notes that no file holds."""
     config, now = service.config(), service.clock()
     if extract.format == "rbd" or extract.ingest == LAST:  # these go by ingests
         fold(service.store, config)
@@ -115,6 +117,8 @@ def export(service: Service, extract: Extract, file_size: int | None = None) -> 
     if extract.format == "rbd":
         return _export_contacts(service, extract, request, context)
     with answer(service.store, config, request, query_of(request, extract.source, now), request.envelope) as result:
+        for note in () if request.envelope else result.notes:
+            warn(note)
         files = dialect(request.dialect).respond(request, result, context)
         if extract.format == "pds":  # the record comes last, so that it never lists a file that is not there
             outputs = {make_folder(extract.out) / file.name: file.chunks() for file in (*files[1:], files[0])}

@@ -111,9 +111,8 @@ def _forward(run: Run) -> None:
     for file in files:
         destination = Destination(file.name, run.schedule.directory, run.schedule.target)
         request = Request(run.config.profile.dialect, AUXILIARY, file.source, destination=destination, envelope=False)
-        if not run.advance(
-            [replace(request, arrivals=(file.arrival - 1, file.arrival))], f"file{file.id}", arrival=file.arrival
-        ):
+        request = replace(request, arrivals=(file.arrival - 1, file.arrival))
+        if not run.advance([request], f"ingest{file.arrival}", arrival=file.arrival):  # no ingest's number comes twice
             return
 
 

@@ -3,10 +3,17 @@
 import shutil
 from dataclasses import dataclass
 
-from dds_server.archive.ingest.layouts import dated_under_another
+from sqlalchemy import func, select, text
+
+from dds_server.archive.ingest.dating.layouts import dated_under_another
+from dds_server.archive.ingest.dating.plausibility import CONFIRM_THE_GUESS, with_assumed_time
 from dds_server.archive.ingest.quarantine import quarantine_use
 from dds_server.archive.storage import troubles
+from dds_server.archive.storage.journal import missing_journals
+from dds_server.archive.storage.losses import current_losses, missing_journal
+from dds_server.archive.upkeep.integrity import LEDGER_BEHIND
 from dds_server.config.profile import Packets
+from dds_server.db.tables import segments
 from dds_server.formats.text import format_numbers, format_size
 from dds_server.formats.times import format_time
 from dds_server.service.core import Service
@@ -15,6 +22,7 @@ REASON = ".reason.txt"
 """Ends the name of the note beside a file in the inbox's `failed`."""
 
 _NAMED = 5
+_HAS_UNDATED = text("undated > 0")  # as its index has it, so that the index is used
 
 
 @dataclass(frozen=True)
@@ -32,6 +40,11 @@ class Conditions:
     """When the list ran out, if it has and the profile uses it."""
     to_redate: str | None
     """The ingests that another profile dated."""
+    undated: int
+    """How many stored packets nothing could date."""
+    lost: list[str]
+    time_assumed: bool = False
+    """Whether the profile has a time code that is still marked as a guess."""
 
 
 def _leap_expiry(layout: Packets, now: int) -> str | None:
@@ -45,13 +58,18 @@ def conditions(service: Service) -> Conditions:
     limits, layout = config.settings.limits, config.profile.packets
     with service.database.read() as connection:
         damaged, compaction = (troubles.current(connection, kind) for kind in (troubles.DAMAGE, troubles.COMPACTION))
+        damaged |= troubles.current(connection, troubles.JOURNALS)
         unlisted = troubles.current(connection, troubles.UNLISTED)
+        lost = current_losses(connection) + [
+            missing_journal(path.name) for path in missing_journals(service.store.journal_dir)
+        ]
         to_redate = dated_under_another(connection, layout)
+        undated = connection.scalar(select(func.sum(segments.c.undated)).where(_HAS_UNDATED, ~segments.c.retired))
     disk = shutil.disk_usage(service.data_dir)
     warning_margin = max(limits.min_free_space, min(disk.total // 100, 1_000_000_000))
     files, octets = quarantine_use(service.store.quarantine_dir)
     return Conditions(
-        damaged=list(damaged.values()),
+        damaged=[*damaged.values(), *[LEDGER_BEHIND] * service.store.is_ledger_behind],
         compaction_fault=compaction.get(""),
         unlisted=unlisted.get(""),
         free_bytes=disk.free,
@@ -62,6 +80,9 @@ def conditions(service: Service) -> Conditions:
         quarantine_full=octets >= limits.quarantine_size and bool(files),
         leap_seconds_expired=_leap_expiry(layout, service.clock()),
         to_redate=format_numbers(to_redate) or None,
+        undated=int(undated or 0),
+        lost=[loss.detail for loss in lost],
+        time_assumed=bool(with_assumed_time(layout)),
     )
 
 
@@ -70,6 +91,9 @@ def in_words(found: Conditions, service: Service) -> list[str]:
     lines = [f"Damage: {fault}. Run `dds archive verify`." for fault in found.damaged[:_NAMED]]
     if len(found.damaged) > _NAMED:
         lines.append(f"{len(found.damaged) - _NAMED} more files are damaged.")
+    lines += [f"Lost: {detail}." for detail in found.lost[:_NAMED]]
+    if found.lost:
+        lines.append("The archive is not whole. `dds archive verify` names all losses, and --set-aside accepts them.")
     if found.unlisted:
         lines.append(f"Data is not being served: {found.unlisted}. `dds archive rebuild` takes them in.")
     if found.compaction_fault:
@@ -93,4 +117,11 @@ def in_words(found: Conditions, service: Service) -> list[str]:
         )
     if found.to_redate:
         lines.append(f"Another profile dated ingest {found.to_redate}; `dds archive redate` applies today's.")
+    if found.time_assumed:
+        lines.append(f"Packet times are assumed: {CONFIRM_THE_GUESS}.")
+    if found.undated:
+        lines.append(
+            f"{found.undated} packets could not be dated, and are stored under their time of reception. Add an epoch or"
+            " a time correlation that covers them, and run `dds archive redate`."
+        )
     return lines + [f"Warning: {warning}." for warning in config.warnings]

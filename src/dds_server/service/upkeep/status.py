@@ -7,6 +7,7 @@ from typing import Any
 
 from sqlalchemy import ColumnElement, delete, func, insert, select
 
+from dds_server.db.database import GONE_AFTER
 from dds_server.db.tables import nodes, requests
 from dds_server.formats.times import SECOND
 from dds_server.model.refusal import Reason
@@ -19,11 +20,10 @@ from dds_server.service.upkeep import traffic
 from dds_server.service.upkeep.conditions import conditions, in_words
 
 SIGN_OF_LIFE = 10 * SECOND
-_GONE_AFTER = 3 * SIGN_OF_LIFE
 
 
 def _is_alive(now: int) -> ColumnElement[bool]:
-    return nodes.c.seen_at.between(now - _GONE_AFTER, now + SKEW)
+    return nodes.c.seen_at.between(now - GONE_AFTER, now + SKEW)
 
 
 def report_node(service: Service, roles: Sequence[str] | None) -> None:

@@ -20,6 +20,9 @@ _REPORTS = {
     17: (2, 4),
 }
 """The subtypes of the commonest standard reports, by type."""
+_MOST_SERVICES = 200
+_LONGEST_PAUSE = 3600
+"""Seconds between two packets of a recording, as a rule."""
 _VERSIONS = {1: "pus-a", 2: "pus-c"}
 TIME_OFFSETS = {"pus-a": (10, 9, 11), "pus-c": (13,)}
 """Where the time follows the service header."""
@@ -31,6 +34,28 @@ def good_crcs(packets: Specimens) -> Mask:
     return np.array([not crc(data[start : start + size]) for start, size in places], bool)
 
 
+@dataclass(frozen=True)
+class Crcs:
+    good: int
+    checked: int
+    shares: dict[int, float]
+    """Of each APID's packets, those with a good one."""
+
+    @property
+    def apids(self) -> frozenset[int]:
+        """Those that have one."""
+        return frozenset(apid for apid, share in self.shares.items() if share >= 0.9)
+
+    @property
+    def is_usual(self) -> bool:
+        return 2 * len(self.apids) > len(self.shares)
+
+
+def find_crcs(packets: Specimens) -> Crcs:
+    good = good_crcs(packets)
+    return Crcs(int(good.sum()), len(packets), packets.share_by_apid(good) if len(packets) else {})
+
+
 def standard_reports(packets: Specimens, offset: int) -> int:
     """How many of them would be, with their type at this offset."""
     pairs = Counter(packets.field(offset, 2)[packets.sizes >= offset + 2].tolist())
@@ -38,22 +63,58 @@ def standard_reports(packets: Specimens, offset: int) -> int:
 
 
 def pus_version(packets: Specimens) -> str | None:
-    """The built-in profile whose service header they start with. A time can start so too, but has no such types."""
-    versions, kinds = packets.field(6, 1) >> 4, packets.field(7, 2)
-    version, count = Counter(versions.tolist()).most_common(1)[0]
-    if version not in _VERSIONS or 10 * count < 9 * len(packets):
+    """The built-in profile whose service header they start with, if they have one."""
+    version, count = Counter((packets.field(6, 1) >> 4).tolist()).most_common(1)[0]
+    if version not in _VERSIONS or 10 * count < 9 * len(packets) or not _names_services(packets):
         return None
-    names_types = 10 * int(((kinds >> 8 > 0) & (kinds & 0xFF > 0)).sum()) >= 9 * len(packets)
-    has_spare_zero = version == 2 or 10 * int((packets.field(6, 1) == 0x10).sum()) >= 9 * len(packets)
-    is_known = standard_reports(packets, 7) > 0 or (version == 1 and has_spare_zero)
-    return _VERSIONS[version] if names_types and is_known and len(set(kinds.tolist())) < 200 else None
+    has_spare_bits_clear = _is_usual(packets.field(6, 1) == version << 4)
+    reports = standard_reports(packets, 7)
+    is_one_report = reports == len(packets) and np.ptp(packets.field(7, 2)) == 0
+    if is_one_report and has_spare_bits_clear:  # housekeeping alone, where a counter in the header may tick
+        return _VERSIONS[version]
+    if version == 2 and _counts_messages(packets):
+        return _VERSIONS[version]
+    if _starts_with_seconds(packets):
+        return None
+    has_private_services = version == 1 and has_spare_bits_clear and len(packets) > 1
+    return _VERSIONS[version] if reports > 1 or has_private_services else None
+
+
+def _is_usual(holds: Mask) -> bool:
+    return 10 * int(holds.sum()) >= 9 * len(holds)
+
+
+def _names_services(packets: Specimens) -> bool:
+    """Whether the octets of type and subtype could be that: neither is 0, and a mission has only so many."""
+    are_named = (packets.field(7, 1) > 0) & (packets.field(8, 1) > 0)
+    return _is_usual(are_named) and len(np.unique(packets.field(7, 2))) < _MOST_SERVICES
+
+
+def _counts_messages(packets: Specimens) -> bool:
+    """Whether PUS-C's message type counter goes with the packets. It shows a header that has only private services."""
+    return len(packets) >= 8 and packets.are_counted_by(packets.field(9, 2), 1 << 16)
+
+
+def _starts_with_seconds(packets: Specimens) -> bool:
+    """Whether the first four octets run on as a clock does. For years on end, seconds start as a PUS header does."""
+    values = packets.field(6, 4)
+    earlier, later = packets.neighbours
+    steps = values[later] - values[earlier]
+    moves = steps[steps != 0]
+    last_octet_moves = bool((moves % 256).any())
+    # A counter in a true header goes forward too, but it never carries into the subtype.
+    carries = bool((values[later] >> 8 != values[earlier] >> 8).any())
+    if not carries and (values >> 24 == 0x10).all() and packets.are_counted_by(values, 256):
+        return False
+    is_one_clock = _is_usual(np.abs(np.diff(values)) < _LONGEST_PAUSE)
+    return last_octet_moves and _is_usual(moves > 0) and is_one_clock
 
 
 def service_offset(packets: Specimens, after: int) -> int | None:
     """Of the type, in packets that have their time first."""
     counts = {offset: standard_reports(packets, offset) for offset in range(after, after + 4)}
     best = max(counts, key=lambda offset: counts[offset])
-    is_housekeeping = (packets.field(best, 2) == 3 << 8 | 25).any()
+    is_housekeeping = (packets.field(best, 2) == 3 << 8 | 25).sum() > 1
     return best if is_housekeeping and 4 * counts[best] >= len(packets) else None
 
 

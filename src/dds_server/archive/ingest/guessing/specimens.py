@@ -9,6 +9,8 @@ from dds_server.formats.ccsds.spacepacket import COUNTS
 from dds_server.formats.columns import Integers, Mask, Octets, as_octets, starts_of, unsigned
 
 _NEIGHBOURING = 128
+_TO_SHOW_SHARING = 5
+_MOST_SHARED = COUNTS // 4
 
 
 @dataclass(frozen=True)
@@ -47,10 +49,41 @@ class Specimens:
     @cached_property
     def neighbours(self) -> tuple[Integers, Integers]:
         """The earlier and the later of each two packets of one APID that follow closely by their counts."""
+        return self.pairs(1)
+
+    def pairs(self, distance: int) -> tuple[Integers, Integers]:
+        """The earlier and the later of each two packets that are so many neighbours apart."""
+        order, runs = self._runs
+        in_one_run = runs[:-distance] == runs[distance:]
+        return order[:-distance][in_one_run], order[distance:][in_one_run]
+
+    @cached_property
+    def _runs(self) -> tuple[Integers, Integers]:
+        """The packets by APID, and a number for each that changes wherever one is no neighbour of the one before."""
         order = np.argsort(self.apids, kind="stable")
-        close = (np.diff(self.apids[order]) == 0) & (np.diff(self.counts[order]) % COUNTS <= _NEIGHBOURING)
-        return order[:-1][close], order[1:][close]
+        apids = self.apids[order]
+        steps = np.diff(self.counts[order]) % COUNTS
+        is_close = np.zeros(len(steps), bool)
+        for apid in np.unique(apids).tolist():
+            own = (apids[:-1] == apid) & (apids[1:] == apid)
+            is_close[own] = steps[own] <= _longest_step(steps[own])
+        return order, np.append(0, np.cumsum(~is_close))
+
+    def are_counted_by(self, values: Integers, modulus: int = 1 << 32) -> bool:
+        """Whether these values go up with the count, or by one with each packet of an APID or of the file."""
+        earlier, later = self.neighbours
+        steps = (values[later] - values[earlier]) % modulus
+        counted = (self.counts[later] - self.counts[earlier]) % COUNTS % modulus
+        ways = steps == counted, steps == 1, np.diff(values) % modulus == 1
+        return any(len(holds) and holds.mean() > 0.85 for holds in ways)
 
     def share_by_apid(self, holds: Mask) -> dict[int, float]:
         totals, hits = np.bincount(self.apids), np.bincount(self.apids, holds)
         return {apid: float(hits[apid] / totals[apid]) for apid in np.flatnonzero(totals).tolist()}
+
+
+def _longest_step(steps: Integers) -> int:
+    """How far the count may go between neighbours. One that is shared with other APIDs goes far at every step."""
+    if len(steps) < _TO_SHOW_SHARING or np.percentile(steps, 90) > _MOST_SHARED:
+        return _NEIGHBOURING
+    return max(_NEIGHBOURING, 3 * int(np.median(steps)))

@@ -11,29 +11,27 @@ from typing import IO, cast
 
 from zlib_ng import gzip_ng
 
-from dds_server.archive.ingest.containers import MAX_NESTING
-from dds_server.archive.ingest.detection import detect_for_packets
-from dds_server.archive.ingest.sample import Sample
+from dds_server.archive.ingest.sources.containers import MAX_NESTING
+from dds_server.archive.ingest.sources.detection import detect_for_packets
+from dds_server.archive.ingest.sources.sample import Sample
 from dds_server.archive.storage.store import system_clock
 from dds_server.config.profile import Profile
 from dds_server.errors import FormatError
-from dds_server.formats import containers, gzipmembers, hextext
-from dds_server.formats.captures import datagrams
-from dds_server.formats.ccsds.reassembly import Reassembler
 from dds_server.formats.ccsds.spacepacket import IDLE_APID, is_packet
 from dds_server.formats.columns import as_octets, slices
 from dds_server.formats.esa import edds
 from dds_server.formats.esa.ddsheader import TelemetryHeader
 from dds_server.formats.framing.chance import Evidence
 from dds_server.formats.framing.chunks import Framer, Frames, frames, ignore
-from dds_server.formats.framing.datagrams import Traffic, packets_in
-from dds_server.formats.framing.framelayout import Finding
+from dds_server.formats.framing.datagrams import Traffic, packets_in, units_in
+from dds_server.formats.framing.framelayout import Finding, describe
 from dds_server.formats.framing.packets import PacketFramer
 from dds_server.formats.framing.prefixed import PrefixedFramer, Wrapping
 from dds_server.formats.framing.records import telemetry_framer
-from dds_server.formats.framing.transferframes import TransferFramer
 from dds_server.formats.nasa import dataunits
 from dds_server.formats.times import SECOND
+from dds_server.formats.wrappers import cfs, containers, cosmos, gzipmembers, hextext, kiss
+from dds_server.formats.wrappers.captures import Datagram, datagrams
 
 OCTETS_READ = 4 << 20
 """Of all files together, after unpacking. The rest is not looked at."""
@@ -118,7 +116,10 @@ def _of_raw(head: bytes, sample: Sample) -> Found:
     if not sample.is_clean_packets and (wrapping := sample.wrapping):
         return Found(_each(map(wrapping.unwrap, _cut(head, PrefixedFramer(wrapping)))), wrapping)
     searched = head if sample.is_clean_packets else head[:_DAMAGED_OCTETS]
-    parts, evidence = list(_cut(searched, PacketFramer(False, None))), Evidence(False)
+    framer = PacketFramer(False, None)
+    parts, evidence = list(_cut(searched, framer)), Evidence(False)
+    if structure := framer.breaks.structure:
+        raise FormatError(f"{structure}, so they lie in frames or records of a kind that is not known")
     for part in parts:
         evidence.add(part)
     rejected = len(searched) - sum(int(part.lengths.sum()) for part in parts)
@@ -128,11 +129,13 @@ def _of_raw(head: bytes, sample: Sample) -> Found:
 
 
 def _of_frames(data: bytes, finding: Finding | None) -> Found:
-    if finding is None or not (finding.agreeing or finding.has_pointers):
-        raise FormatError("it seems to hold transfer frames, but no layout gives packets; are they encrypted or idle?")
+    """Only under a layout that an ingest would trust too."""
+    if finding is None or not finding.is_certain:
+        seen = describe(finding) if finding else "what seem to be transfer frames"
+        raise FormatError(f"it holds {seen}. No layout is certain; give a longer recording, or write [frames] yourself")
     recording = finding.recording
-    reassembler = Reassembler(recording.layout, recording.aos, ignore)
-    units = _cut(data, TransferFramer(recording))
+    reassembler = recording.reassembler(ignore)
+    units = _cut(data, recording.framer())
     carried = (reassembler.take(recording.frames(as_octets(part.data), part.starts), part.starts) for part in units)
     return Found(_each(one.packets for one in carried), frames=finding)
 
@@ -153,10 +156,31 @@ def _of_hex(head: bytes) -> Found:
 
 
 def _of_capture(head: bytes) -> Found:
-    found = list(datagrams(io.BytesIO(head).read, Counter(), lambda fault: None))
+    return _of_datagrams(list(datagrams(io.BytesIO(head).read, Counter(), lambda fault: None)), "UDP datagrams")
+
+
+def _of_kiss(head: bytes) -> Found:
+    first = kiss.first_stamp(head)
+    contents = kiss.datagrams(io.BytesIO(head).read, Counter(), ignore, first or 0)
+    found = _of_datagrams(list(islice(contents, MAX_PACKETS)), "KISS frames")
+    found.time = first
+    return found
+
+
+def _of_cosmos(head: bytes) -> Found:
+    return _of_datagrams(list(cosmos.datagrams(io.BytesIO(head).read, Counter(), ignore)), "raw COSMOS entries")
+
+
+def _of_cfs(head: bytes) -> Found:
+    packets = head[cfs.packets_start(head) :]
+    return _of_raw(packets, Sample(lambda size: packets[:size]))
+
+
+def _of_datagrams(found: list[Datagram], what: str) -> Found:
     traffic, wrapping = Traffic([one.payload for one in found]), Wrapping()
-    if not traffic.has_packets(wrapping) and traffic.frames and traffic.frames.is_proven:
-        of_frames = _of_frames(traffic.of_usual_size, traffic.frames)
+    if not traffic.has_packets(wrapping) and traffic.frames:
+        units = (one.payload for one in found if units_in(one.payload, traffic.frames.recording))
+        of_frames = _of_frames(b"".join(units), traffic.frames)
         of_frames.time = found[0].time
         return of_frames
     wrapping = wrapping if traffic.has_packets(wrapping) else traffic.wrapping or wrapping
@@ -164,7 +188,7 @@ def _of_capture(head: bytes) -> Found:
         (one.time, one.payload[at : at + size]) for one in found for at, size in packets_in(one.payload, wrapping)
     ]
     if not packets:
-        raise FormatError("none of its first UDP datagrams is made of whole packets, or is one frame")
+        raise FormatError(f"none of its first {what} is made of whole packets, or is one frame")
     return Found([packet for _, packet in packets], wrapping, time=packets[0][0])
 
 
@@ -196,6 +220,7 @@ def _of_edds(head: bytes) -> Found:
 
 
 _OTHERS = {"hex": _of_hex, "pcap": _of_capture, "dds": _of_dds, "edds": _of_edds, "rbd": _of_units}
+_OTHERS |= {"kiss": _of_kiss, "cosmos": _of_cosmos, "cfs": _of_cfs}
 _NO_USE = {
     "pds": "it is a construction record; give the data files that it lists",
     "chdo": "it holds CHDO records, whose layout cannot be guessed; see [chdo] in the manual",

@@ -5,9 +5,10 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from dds_server.archive.ingest.dating.dater import Reception
 from dds_server.archive.ingest.job import Job
-from dds_server.archive.ingest.readers.raw import PacketIngest, quietly
-from dds_server.archive.ingest.stamping import Reception
+from dds_server.archive.ingest.packets import PacketIngest
+from dds_server.archive.ingest.readers.raw import quietly
 from dds_server.config.profile import Profile
 from dds_server.formats.ccsds.sfdu import Label
 from dds_server.formats.ccsds.spacepacket import HEADER_SIZE, crc

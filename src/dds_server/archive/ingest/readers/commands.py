@@ -4,11 +4,11 @@ import tempfile
 from collections.abc import Iterable
 from itertools import islice
 
-from sqlalchemy import Connection, exists, func, select
+from sqlalchemy import exists, func, select
 
-from dds_server.archive.ingest.history import Entry, History, insert_entries
-from dds_server.archive.ingest.inputs import digest, reading
+from dds_server.archive.ingest.history import Entry, History, Stated
 from dds_server.archive.ingest.job import Job
+from dds_server.archive.ingest.sources.inputs import digest, reading
 from dds_server.archive.storage.commands import command_of
 from dds_server.db.database import in_batches
 from dds_server.db.tables import commands, ingests, statements
@@ -67,16 +67,11 @@ def stage(job: Job, found: Iterable[Command]) -> None:
         raise FormatError(f"a file may hold {MAX_COMMANDS} commands at most; split it")
     if not staged:
         return
-    job.log["digest"] = digest(job.source) + (f" as {job.options.encoding}" if job.options.encoding else "")
+    job.facts.digest = digest(job.source) + (f" as {job.options.encoding}" if job.options.encoding else "")
     with job.store.database.read() as connection:  # a file that comes again must not undo a later one's news
-        same_file = (ingests.c.digest == job.log["digest"]) & ingests.c.undone_at.is_(None)
+        same_file = (ingests.c.digest == job.facts.digest) & ingests.c.undone_at.is_(None)
         repeated = connection.scalar(select(exists().where(same_file)))
     _load_rivals(job, history, staged)
     job.report.stored = sum(history.state(statement, not repeated) for statement in staged)
     job.report.duplicates = len(staged) - job.report.stored
-
-    def write(connection: Connection) -> None:
-        history.write(connection)
-        insert_entries(connection, statements, staged)
-
-    job.at_commit.append(write)
+    job.commands = Stated(staged, history)

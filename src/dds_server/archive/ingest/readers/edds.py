@@ -5,12 +5,13 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from lxml import etree
 
-from dds_server.archive.ingest.inputs import Input
+from dds_server.archive.ingest.dating.dater import with_own_headers
 from dds_server.archive.ingest.job import Job
+from dds_server.archive.ingest.packets import PacketIngest
 from dds_server.archive.ingest.readers.commands import stage
 from dds_server.archive.ingest.readers.hex import plain_copy
-from dds_server.archive.ingest.readers.raw import PacketIngest, with_good_crc
-from dds_server.archive.ingest.stamping import with_own_headers
+from dds_server.archive.ingest.readers.raw import with_good_crc
+from dds_server.archive.ingest.sources.inputs import Input
 from dds_server.errors import FormatError
 from dds_server.formats.ccsds.spacepacket import COUNTS, is_packet
 from dds_server.formats.columns import Mask, as_octets, starts_of, table, unsigned
@@ -82,7 +83,7 @@ def _read_packets(job: Job, text: Input) -> None:
                 yield strays
 
     ingest, strays = None, 0
-    job.log["reception_stated"] = True
+    job.facts.reception_stated = True
     for batch in _batches(_records(text, job.quarantine.reject_text, job.quarantine.note)):
         packets, _ = with_good_crc(job, batch, job.quarantine.reject)
         headers, is_theirs = _headers(packets)

@@ -5,61 +5,78 @@ from dataclasses import asdict
 
 import numpy as np
 
-from dds_server.archive.ingest.job import Job
-from dds_server.archive.ingest.readers.raw import FORCE, PacketIngest, quietly, with_good_crc
-from dds_server.archive.ingest.stamping import AT_RECEPTION
+from dds_server.archive.ingest.dating.dater import AT_RECEPTION
+from dds_server.archive.ingest.job import FORCE, Job
+from dds_server.archive.ingest.packets import PacketIngest
+from dds_server.archive.ingest.readers.raw import quietly, with_good_crc
 from dds_server.errors import FormatError, ProfileNeededError
 from dds_server.formats.ccsds.reassembly import Carried, Reassembler, Tally, in_batches
-from dds_server.formats.ccsds.transferframes import FECF_SIZE, Layout
+from dds_server.formats.ccsds.transferframes import Layout
 from dds_server.formats.columns import Integers, as_octets
-from dds_server.formats.framing.chunks import Frames, Reject, ignore
-from dds_server.formats.framing.framelayout import Finding, recording_under
-from dds_server.formats.framing.transferframes import Recording, TransferFramer
+from dds_server.formats.framing.chunks import Frames, ignore
+from dds_server.formats.framing.framelayout import Finding, describe, find_under, zones_of
+from dds_server.formats.framing.framezones import ENOUGH_LINKS
+from dds_server.formats.framing.transferframes import Recording
 
 _AT_ONCE = 2 << 20
 """Octets of frames. So few stay in the processor's cache."""
 
 
-def _zone(layout: Layout, aos: bool) -> tuple[int, int]:
-    """Two layouts with the same give the same packets."""
-    return layout.insert_zone * aos, layout.length - FECF_SIZE * layout.fecf - layout.trailer * aos
-
-
 def choose_recording(job: Job, sample: bytes, found: Finding | None) -> Recording:
+    """How to read the frames of a file. `found` is what its sample shows by itself."""
+    stated = job.config.profile.frames
+    return recording_among(job, find_under(stated.layout, sample) if stated else None, found)
+
+
+def recording_among(job: Job, as_stated: Finding | None, found: Finding | None) -> Recording:
+    """The profile's layout, unless the packets speak against it; or else one that they prove."""
     stated = job.config.profile.frames
     if stated is None:
         if found and found.is_certain:
             return found.recording
-        likely = found.recording.layout if found else Layout(1115)
-        what = f"it seems to hold {found.recording}, but their" if found else "its frames'"
-        raise ProfileNeededError(
-            f"{what} layout is not certain. Check this table against the mission's documents, and add it to the"
-            " profile:",
-            likely.as_toml(),
-        )
-    recording = recording_under(stated.layout, sample, found)
-    if found and found.is_proven:
-        shown, aos = found.recording.layout, found.recording.aos
-        fits = _zone(shown, aos) == _zone(stated.layout, aos) and (shown.fecf or not stated.fecf)
-        if not recording or (found.is_certain and not fits and not job.options.force):
-            advice = f"; {FORCE}" if recording else ""
+        raise _table_needed(found)
+    if found and found.is_proven and _is_better(found, as_stated):
+        if not (as_stated and job.options.force):
+            advice = f"; {FORCE}" if as_stated else ""
             raise ProfileNeededError(
                 f"it holds {found.recording}, which the profile's [frames] table does not describe{advice}. Its packets"
                 " show this layout:",
-                shown.as_toml(),
+                found.recording.layout.as_toml(),
             )
-        job.report.forced |= found.is_certain and not fits
-    if not recording:
-        raise FormatError(f"it holds no TM or AOS frames of {stated.length} octets, as the profile's [frames] says")
-    return recording
+        job.report.forced = True
+    if not as_stated:
+        seen = f"it holds {describe(found)}, and" if found else "it holds"
+        advice = "; --format raw searches it for bare packets" * (not found and not job.options.format)
+        raise FormatError(f"{seen} no frames of {stated.length:,} octets, as the profile's [frames] says{advice}")
+    if as_stated.is_refuted and as_stated.links >= ENOUGH_LINKS:
+        if not job.options.force:
+            raise FormatError(f"under the profile's [frames], it holds {describe(as_stated)}; {FORCE}")
+        job.report.forced = True
+    return as_stated.recording
+
+
+def _is_better(found: Finding, as_stated: Finding | None) -> bool:
+    """A zone that is short by a whole packet agrees with the pointers too, but gives less, and splices packets."""
+    if not as_stated:
+        return True
+    has_other_zones = zones_of(found.recording) != zones_of(as_stated.recording)
+    lacks_an_fecf = as_stated.recording.layout.fecf and not as_stated.is_checked
+    return lacks_an_fecf or (has_other_zones and (found.yields > as_stated.yields or not as_stated.is_proven))
+
+
+def _table_needed(found: Finding | None) -> ProfileNeededError:
+    seen = f"it holds {describe(found)}, so their" if found else "its frames'"
+    advice = "layout is not certain. Check this table against the mission's documents, and add it to the profile:"
+    return ProfileNeededError(f"{seen} {advice}", (found.recording.layout if found else Layout(1115)).as_toml())
 
 
 def _carried(found: Iterable[Frames], recording: Recording, reassembler: Reassembler) -> Iterator[Carried]:
-    step = max(_AT_ONCE // recording.stride, 1)
     for units in found:
+        step = max(_AT_ONCE // int(units.lengths.max(initial=1)), 1)
         for first in range(0, len(units.starts), step):
             starts = units.starts[first : first + step]
             yield reassembler.take(recording.frames(as_octets(units.data), starts), starts + units.offset)
+    yield reassembler.release()
 
 
 def ingest_frames(
@@ -71,18 +88,13 @@ def ingest_frames(
 ) -> None:
     """`received_at` gives the reception times of the frames at some offsets, if the input has them."""
 
-    def reassembler(reject: Reject) -> Reassembler:
-        return Reassembler(recording.layout, recording.aos, reject)
-
     def packets_again() -> Iterator[Frames]:
-        for carried in _carried(again(), recording, reassembler(ignore)):
+        for carried in _carried(again(), recording, recording.reassembler(ignore)):
             if len((packets := with_good_crc(job, carried.packets, ignore)[0]).starts):
                 yield packets
 
-    ingest, reading = (
-        PacketIngest(job, packets_again, AT_RECEPTION if received_at else None),
-        reassembler(job.quarantine.reject),
-    )
+    ingest = PacketIngest(job, packets_again, AT_RECEPTION if received_at else None)
+    reading = recording.reassembler(job.quarantine.reject)
     for carried in in_batches(_carried(units, recording, reading)):
         packets, good = with_good_crc(job, carried.packets, job.quarantine.reject, carried.completed_at)
         times = received_at(carried.completed_at[good]) if received_at else None
@@ -100,6 +112,8 @@ def _report(job: Job, tallies: dict[int, Tally]) -> None:
             f"{tally.bad} bad": tally.bad,
             f"{tally.jumps} jumps of the count that hide an unknown number": tally.jumps,
             f"{tally.private} that hold no packets and are left out": tally.private,
+            f"{tally.encapsulated} encapsulation packets in them that are left out": tally.encapsulated,
+            f"{tally.uncounted} whose count stands still, so that a lost one may go unseen": tally.uncounted,
         }
         faults = [text for text, count in counts.items() if count]
         if faults and (tally.frames != tally.idle or tally.bad):
@@ -115,5 +129,4 @@ def _report(job: Job, tallies: dict[int, Tally]) -> None:
 
 def read_frames(job: Job) -> None:
     recording = choose_recording(job, job.source.sample.long_head, job.source.sample.frames)
-    units = job.frames(TransferFramer(recording))
-    ingest_frames(job, recording, units, lambda: quietly(job.source, TransferFramer(recording)))
+    ingest_frames(job, recording, job.frames(recording.framer()), lambda: quietly(job.source, recording.framer()))

@@ -3,8 +3,8 @@
 import numpy as np
 
 from dds_server.archive.ingest.batch import Batch
+from dds_server.archive.ingest.dating.dater import with_own_headers
 from dds_server.archive.ingest.job import Job
-from dds_server.archive.ingest.stamping import with_own_headers
 from dds_server.config.sources import Sources
 from dds_server.formats.ccsds.timecodes import EPOCH_1958
 from dds_server.formats.columns import Integers, as_octets, table, unsigned

@@ -3,13 +3,13 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from dds_server.archive.ingest.containers import Spool
-from dds_server.archive.ingest.inputs import Input, reading
 from dds_server.archive.ingest.job import Job
+from dds_server.archive.ingest.sources.containers import Spool
+from dds_server.archive.ingest.sources.inputs import Input, reading
 from dds_server.errors import FormatError
 from dds_server.files import BLOCK
-from dds_server.formats import hextext
 from dds_server.formats.text import choose_reading, lines_of
+from dds_server.formats.wrappers import hextext
 
 
 def spool_of(job: Job) -> Spool:

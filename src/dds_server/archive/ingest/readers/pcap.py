@@ -2,49 +2,78 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
-from itertools import takewhile
+from dataclasses import dataclass
+from functools import partial
+from itertools import islice, takewhile
 
 import numpy as np
 
-from dds_server.archive.ingest.inputs import reading
+from dds_server.archive.ingest.dating.dater import AT_RECEPTION
 from dds_server.archive.ingest.job import Job
-from dds_server.archive.ingest.readers.frames import choose_recording, ingest_frames
-from dds_server.archive.ingest.readers.raw import PacketIngest, with_good_crc
-from dds_server.archive.ingest.stamping import AT_RECEPTION
+from dds_server.archive.ingest.packets import PacketIngest
+from dds_server.archive.ingest.readers.frames import ingest_frames, recording_among
+from dds_server.archive.ingest.readers.raw import with_good_crc
+from dds_server.archive.ingest.sources.inputs import reading
 from dds_server.errors import FormatError
-from dds_server.formats.captures import Datagram, datagrams
 from dds_server.formats.columns import Integers
 from dds_server.formats.esa.ddsheader import END_OF_TIME
 from dds_server.formats.framing.chunks import MAX_RECORDS, Frames, Reject, ignore
-from dds_server.formats.framing.datagrams import Traffic, packets_in
+from dds_server.formats.framing.datagrams import Traffic, packets_in, units_in
 from dds_server.formats.framing.framelayout import SAMPLE
 from dds_server.formats.framing.prefixed import Wrapping
 from dds_server.formats.framing.transferframes import Recording
+from dds_server.formats.wrappers.captures import Datagram, Read, datagrams
 
 _BATCH = 12 << 20
-_OTHERS = "other datagrams"
 
 Cut = Callable[[bytes], list[tuple[int, int]]]
 """Gives the start and length of each record in a payload, or none if it does not consist of such."""
 
 
-def _datagrams(job: Job, reporting: bool) -> Iterator[Datagram]:
+@dataclass(frozen=True)
+class Carrier:
+    """A kind of file that holds datagrams or their like, and the words in which they are reported."""
+
+    datagrams: Callable[[Read, Counter[str], Reject], Iterator[Datagram]]
+    others: str
+    broken: str
+    lacking: str
+    is_timed: bool = True
+    """Whether the datagrams' times are reception times. If not, they mean nothing."""
+
+
+def _captured(read: Read, skipped: Counter[str], reject: Reject) -> Iterator[Datagram]:
+    return datagrams(read, skipped, lambda fault: reject(-1, memoryview(b""), fault))
+
+
+_CAPTURE = Carrier(
+    _captured,
+    others="other datagrams",
+    broken="a datagram to port {port} is not whole",
+    lacking="the capture has no UDP datagram",
+)
+
+
+def _datagrams(job: Job, carrier: Carrier, reporting: bool) -> Iterator[Datagram]:
     skipped = job.report.skipped if reporting else Counter()
     note = job.quarantine.note if reporting else lambda fault: None
     with reading(job.source, job.progress) as reader:
-        for datagram in datagrams(reader.read, skipped, note):
+        for datagram in carrier.datagrams(reader.read, skipped, job.quarantine.reject if reporting else ignore):
             if not 0 <= datagram.time < END_OF_TIME:
                 raise FormatError(f"the capture time at offset {datagram.offset} is not within 1970 to 2106")
             yield datagram
         for fault in reader.faults:
             note(fault)
+        if reader.has_holes:
+            note("what follows the damage is not read")
 
 
 def _batches(
-    found: Iterable[Datagram], cut: Cut, skipped: Counter[str], reject: Reject
+    carrier: Carrier, found: Iterable[Datagram], cut: Cut, skipped: Counter[str], reject: Reject
 ) -> Iterator[tuple[Frames, Integers]]:
     """Records and their times. Other traffic is counted; on a port that has carried records, it is damage."""
     data, places, ports, offset = bytearray(), list[tuple[int, int, int]](), set[int](), 0
+    early = Counter[int]()  # by port, the others that came before its first records
 
     def batch() -> tuple[Frames, Integers]:
         starts, lengths, times = np.array(places, np.int64).T
@@ -55,10 +84,14 @@ def _batches(
             places += [(len(data) + start, length, datagram.time) for start, length in records]
             data += datagram.payload
             ports.add(datagram.port)
+            if count := early.pop(datagram.port, 0):
+                cause = carrier.broken.format(port=datagram.port)
+                reject(-1, memoryview(b""), f"{cause} ({count} before offset {datagram.offset}, counted as skipped)")
         elif datagram.port in ports and datagram.payload:
-            reject(datagram.offset, memoryview(datagram.payload), f"a datagram to port {datagram.port} is not whole")
+            reject(datagram.offset, memoryview(datagram.payload), carrier.broken.format(port=datagram.port))
         else:
-            skipped[_OTHERS] += 1
+            skipped[carrier.others] += 1
+            early[datagram.port] += bool(datagram.payload)
         if len(data) >= _BATCH or len(places) >= MAX_RECORDS // 2:
             yield batch()
             data, places, offset = bytearray(), [], offset + len(data)
@@ -66,59 +99,72 @@ def _batches(
         yield batch()
 
 
-def _read_packets(job: Job, wrapping: Wrapping) -> None:
+def _read_packets(job: Job, carrier: Carrier, wrapping: Wrapping) -> None:
     def packets(reporting: bool) -> Iterator[tuple[Frames, Integers]]:
         skipped, reject = (job.report.skipped, job.quarantine.reject) if reporting else (Counter[str](), ignore)
-        found = _batches(_datagrams(job, reporting), lambda payload: packets_in(payload, wrapping), skipped, reject)
+        found = _batches(
+            carrier, _datagrams(job, carrier, reporting), lambda payload: packets_in(payload, wrapping), skipped, reject
+        )
         for part, times in found:
             part, good = with_good_crc(job, part, reject)
             if good.any():
                 yield part, times[good]
 
-    ingest = PacketIngest(job, lambda: (part for part, _ in packets(False)), AT_RECEPTION)
+    ingest = PacketIngest(job, lambda: (part for part, _ in packets(False)), AT_RECEPTION if carrier.is_timed else None)
     for part, times in packets(True):
-        ingest.add(part, ingest.reception(times))
+        ingest.add(part, ingest.reception(times if carrier.is_timed else None))
 
 
-def _read_frames(job: Job, recording: Recording, start: int) -> None:
-    """Each datagram is one unit, of which the frame or its marker starts at `start`."""
+def _read_frames(job: Job, carrier: Carrier, recording: Recording) -> None:
+    """Each datagram is one unit or more."""
     recent: list[tuple[Integers, Integers]] = []
-
-    def cut(payload: bytes) -> list[tuple[int, int]]:
-        is_unit = len(payload) == recording.stride and recording.begin(payload, np.array([start]))[0]
-        return [(start, recording.stride)] if is_unit else []
+    cut = partial(units_in, recording=recording)
 
     def units() -> Iterator[Frames]:
-        for part, times in _batches(_datagrams(job, True), cut, job.report.skipped, job.quarantine.reject):
+        for part, times in _batches(
+            carrier, _datagrams(job, carrier, True), cut, job.report.skipped, job.quarantine.reject
+        ):
             recent.append((part.starts + part.offset, times))
             yield part
 
     def received_at(offsets: Integers) -> Integers:
         places, times = np.concatenate(recent, axis=1)
         recent[:] = [one for one in recent if one[0][-1] >= offsets.max(initial=0)]
-        return np.asarray(times[np.searchsorted(places, offsets)])
+        return np.asarray(times.take(np.searchsorted(places, offsets), mode="clip"))
 
     def again() -> Iterator[Frames]:
-        return (part for part, _ in _batches(_datagrams(job, False), cut, Counter(), ignore))
+        return (part for part, _ in _batches(carrier, _datagrams(job, carrier, False), cut, Counter(), ignore))
 
-    ingest_frames(job, recording, units(), again, received_at)
+    ingest_frames(job, recording, units(), again, received_at if carrier.is_timed else None)
+
+
+def _recording_in(job: Job, traffic: Traffic) -> Recording | None:
+    """None if nothing in the datagrams speaks for frames."""
+    table = job.config.profile.frames
+    as_stated = traffic.frames_under(table.layout) if table else None
+    return recording_among(job, as_stated, traffic.frames) if as_stated or traffic.frames else None
 
 
 def read_pcap(job: Job) -> None:
+    read_datagrams(job, _CAPTURE)
+
+
+def read_datagrams(job: Job, carrier: Carrier) -> None:
     layout = job.config.profile.packets
-    opening = list(takewhile(lambda datagram: datagram.offset < 4 * SAMPLE, _datagrams(job, False)))
+    first = islice(_datagrams(job, carrier, False), MAX_RECORDS)
+    opening = list(takewhile(lambda datagram: datagram.offset < 4 * SAMPLE, first))
     traffic, stated = Traffic([datagram.payload for datagram in opening]), Wrapping(layout.prefix, layout.suffix)
     if not traffic.has_packets(stated) and traffic.has_packets(Wrapping()):
         stated = Wrapping()
-    if not traffic.has_packets(stated) and (found := traffic.frames) and (found.is_proven or job.config.profile.frames):
-        _read_frames(job, choose_recording(job, traffic.of_usual_size, found), found.start)
+    if not traffic.has_packets(stated) and (recording := _recording_in(job, traffic)):
+        _read_frames(job, carrier, recording)
     elif not traffic.has_packets(stated) and (wrapping := traffic.wrapping):
         raise FormatError(
             f"other octets stand beside each of its packets: set {wrapping} under [packets] in the profile"
         )
     else:
-        _read_packets(job, stated)
+        _read_packets(job, carrier, stated)
     if not (job.report.stored or job.report.duplicates or job.report.skipped["idle"]):
         seen = [f"{count} {what}" for what, count in job.report.skipped.items() if count]
         seen += [str(damage) for damage in job.report.damage[:1]]
-        raise FormatError(f"the capture has no UDP datagram of whole packets or frames ({'; '.join(seen) or 'empty'})")
+        raise FormatError(f"{carrier.lacking} of whole packets or frames ({'; '.join(seen) or 'empty'})")

@@ -5,10 +5,11 @@ from pathlib import Path
 
 import numpy as np
 
-from dds_server.archive.ingest.inputs import Input, reading
+from dds_server.archive.ingest.dating.dater import Reception
 from dds_server.archive.ingest.job import Job
-from dds_server.archive.ingest.readers.raw import PacketIngest, packet_framer, quietly
-from dds_server.archive.ingest.stamping import Reception
+from dds_server.archive.ingest.packets import PacketIngest
+from dds_server.archive.ingest.readers.raw import packet_framer, quietly
+from dds_server.archive.ingest.sources.inputs import Input, reading
 from dds_server.formats.columns import as_octets, unsigned
 from dds_server.formats.nasa import construction
 from dds_server.formats.nasa.construction import ConstructionRecord

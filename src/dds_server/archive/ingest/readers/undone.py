@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from dds_server.archive.ingest.inputs import reading
+from dds_server.archive.ingest.dating.dater import Reception, header_fields, with_own_headers
 from dds_server.archive.ingest.job import Job
+from dds_server.archive.ingest.packets import PacketIngest
 from dds_server.archive.ingest.readers.headed import cluster_batch
-from dds_server.archive.ingest.readers.raw import PacketIngest
-from dds_server.archive.ingest.stamping import Reception, header_fields, with_own_headers
+from dds_server.archive.ingest.sources.inputs import reading
 from dds_server.errors import FormatError
 from dds_server.formats.columns import Mask, as_octets, table
 from dds_server.formats.esa.ddsheader import ClusterHeader, TelemetryHeader
@@ -49,7 +49,7 @@ def read_undone(job: Job) -> None:
 
     has_bare = preface.bare or preface.mixed
     ingest = PacketIngest(job, bare_packets, preface.file_time, preface.epoch) if has_bare else None
-    stated = job.log["reception_stated"] = preface.reception_stated or options.received is not None
+    stated = job.facts.reception_stated = preface.reception_stated or options.received is not None
     for block in blocks():
         is_known = (preface.reception_stated or preface.mixed) and options.received is None
         received = block.received if is_known else np.full(len(block.received), job.received)

@@ -2,9 +2,10 @@
 
 from collections.abc import Iterable, Iterator
 
+from dds_server.archive.ingest.dating.dater import AT_RECEPTION
 from dds_server.archive.ingest.job import Job
-from dds_server.archive.ingest.readers.raw import PacketIngest, quietly, with_good_crc
-from dds_server.archive.ingest.stamping import AT_RECEPTION
+from dds_server.archive.ingest.packets import PacketIngest
+from dds_server.archive.ingest.readers.raw import quietly, with_good_crc
 from dds_server.formats.columns import Integers
 from dds_server.formats.framing.chunks import Frames, Reject, ignore
 from dds_server.formats.nasa.dataunits import unit_framer, unwrap

@@ -3,13 +3,13 @@
 from collections.abc import Iterator
 from typing import Any
 
-from sqlalchemy import Connection, delete, func, select
+from sqlalchemy import Connection, delete, select
 
-from dds_server.archive.ingest.history import Entry, History
+from dds_server.archive.ingest.history import Adder, Entry, History
 from dds_server.archive.storage.commands import command_of
 from dds_server.archive.upkeep.undo.outcome import Undoing
 from dds_server.db.database import in_batches
-from dds_server.db.tables import commands, ingests, statements
+from dds_server.db.tables import command_files, commands, statements
 from dds_server.formats.esa.command import Command
 from dds_server.formats.esa.commandtable import write_commands
 
@@ -24,6 +24,8 @@ class CommandUndoing:
         with undoing.arrival.store.database.read() as connection:
             spoken_of = select(statements.c.digest).where(statements.c.arrival.in_(self._numbers)).distinct()
             self._digests = list(connection.scalars(spoken_of))
+            files = select(command_files.c.path).where(command_files.c.arrival.in_(self._numbers))
+            undoing.arrival.retired.update(connection.scalars(files))
             if self._digests:
                 for number in self._numbers:
                     self._save(connection, number)
@@ -46,20 +48,9 @@ class CommandUndoing:
                 file.writelines(command.pack() for command in self._stated(connection, number))
 
     def _add_up(self, connection: Connection) -> None:
-        standing = ingests.c.undone_at.is_(None) & ingests.c.arrival.not_in(self._numbers)
-        first_comings = select(func.min(ingests.c.arrival)).where(standing, ingests.c.digest.is_not(None))
-        may_update = set(connection.scalars(first_comings.group_by(ingests.c.digest)))
+        adder = Adder(connection, self._history.tolerance, without=self._numbers)
         for digests in in_batches(self._digests, 500):
-            query = select(statements, ingests.c.repeats_noted).join(ingests, ingests.c.arrival == statements.c.arrival)
-            query = query.where(statements.c.digest.in_(digests), standing).order_by(
-                statements.c.arrival, statements.c.id
-            )
-            for row in connection.execute(query.execution_options(yield_per=100)):
-                entry = Entry.of(command_of(row), row.id, row.arrival)
-                if row.repeats_noted:
-                    self._history.state(entry, row.arrival in may_update)
-                else:  # from before statements were kept: it is a whole command
-                    self._history.hold(entry)
+            adder.add_up(digests, self._history)
             self._count(connection, digests)
 
     def _count(self, connection: Connection, digests: list[str]) -> None:

@@ -9,6 +9,8 @@ from sqlalchemy import Connection, select, update
 
 from dds_server.archive.storage.store import Store
 from dds_server.archive.upkeep.compaction import purge
+from dds_server.archive.upkeep.originals import scratch_database
+from dds_server.archive.upkeep.replaying import Replay
 from dds_server.archive.upkeep.undo.commands import COMMAND_FORMATS, CommandUndoing
 from dds_server.archive.upkeep.undo.files import undo_files
 from dds_server.archive.upkeep.undo.outcome import Undoing, Undone
@@ -76,15 +78,19 @@ def _to_repeat(store: Store, row: Any, numbers: Collection[int], removed: int) -
 def undo(
     store: Store, config: Config, numbers: Collection[int], dry_run: bool = False, save_to: Path | None = None
 ) -> list[Undone]:
-    with store.arrival(reserve=0 if save_to else config.settings.limits.min_free_space) as arrival:
+    with (
+        store.arrival(reserve=0 if save_to else config.settings.limits.min_free_space) as arrival,
+        scratch_database(arrival) as scratch,
+    ):
+        replay = Replay(arrival, scratch)
         rows = standing(store, numbers)
         outcomes = {number: Undone(number, row.name, row.format) for number, row in rows.items()}
         undoing = Undoing(arrival, config, rows, outcomes, None if dry_run else save_to or store.undone_dir)
         try:
-            undo_records(undoing)
+            undo_records(undoing, replay)
             undo_files(undoing)
             commands = CommandUndoing(undoing)
-            arrival.settle()
+            arrival.wait_for_writes()
         except BaseException:  # the data is still in the archive, and the disk may be full
             for saved in filter(None, (outcome.saved for outcome in outcomes.values())):
                 Path(saved).unlink(missing_ok=True)
@@ -95,10 +101,12 @@ def undo(
                 outcome.saved and json.loads(rows[number].report or "{}").get("forced")
             )
         if dry_run:
+            arrival.require_balance()
             arrival.abandon()
             return list(outcomes.values())
         with arrival.publish(revises=True) as connection:
             commands.write(connection)
+            replay.write_changes(connection)
             for statement in undoing.statements:
                 connection.execute(statement)
             for number, outcome in outcomes.items():

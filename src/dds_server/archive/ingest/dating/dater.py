@@ -1,0 +1,207 @@
+"""Giving records their index rows: bare packets a time and a DDS header, and records with a header only the rows."""
+
+from collections import Counter
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from dds_server.archive.ingest.batch import Batch
+from dds_server.archive.ingest.dating.calendars import Calendar, Dates
+from dds_server.archive.ingest.dating.correlations import mark_control_records, mark_correlations
+from dds_server.archive.ingest.dating.describing import describe
+from dds_server.archive.ingest.dating.groups import Groups
+from dds_server.archive.ingest.dating.plausibility import TimeWatch
+from dds_server.config.profile import Packets
+from dds_server.formats.ccsds.spacepacket import HEADER_SIZE, IDLE_APID
+from dds_server.formats.columns import Integers, Mask, Octets, as_octets, unsigned
+from dds_server.formats.esa.correlation import Correlation
+from dds_server.formats.esa.ddsheader import TELEMETRY_COLUMNS, TelemetryHeader
+from dds_server.formats.framing.chunks import Frames
+from dds_server.formats.times import SECOND
+from dds_server.model.records import NO_CLOCK, Rows, Timing
+
+INACCURATE, BAD = 1, 2
+AHEAD = 2 * SECOND
+"""A packet's time may be this much after its reception (ESA RO-ESC-IF-5003, 18.1.2.1.4)."""
+
+_STRAY_SHARE = 0.01
+
+AT_RECEPTION = -1
+"""In place of a lender's time: each packet takes its own time of reception."""
+
+
+class Lender(NamedTuple):
+    """A packet whose time others borrow."""
+
+    time: int
+    clock: int
+
+
+_NO_LENDER = Lender(AT_RECEPTION, NO_CLOCK)
+
+
+@dataclass(frozen=True)
+class Reception:
+    """How packets reached the ground: one value for all, or one each."""
+
+    time: int | Integers
+    station: int | Integers
+    channel: int | Integers
+    sle: int | Integers = 0
+    stated: bool = True
+    """Whether `time` is known; if not, it is only when they were ingested."""
+
+    @classmethod
+    def of(cls, batch: Batch, stated: bool) -> "Reception":
+        """Of packets that were dated before."""
+        fields = header_fields(batch.headers)
+        return cls(batch.rows["received"], fields["station"], fields["channel"], fields["sle"], stated)
+
+
+def header_fields(headers: Octets) -> Rows:
+    """A view by name, which can be written to."""
+    return headers.view(TELEMETRY_COLUMNS)[:, 0]
+
+
+def set_times(batch: Batch, chosen: Mask, times: int | Integers) -> None:
+    batch.rows["time"][chosen] = times
+    fields = header_fields(batch.headers)
+    fields["seconds"], fields["micros"] = np.divmod(batch.rows["time"], SECOND)
+
+
+@dataclass
+class DatingState:
+    """All that earlier packets mean for the times of later ones."""
+
+    lender: Lender | None = None
+    """The last packet that had a time."""
+    groups: Groups = field(default_factory=Groups)
+
+
+class Dater:
+    """Dates the bare packets of one file or link, in their order. Where they are cut into batches makes no difference.
+
+    `epoch` is when their clock read zero, if that is stated. `watch` is shown the packets' own times.
+    """
+
+    def __init__(
+        self, calendar: Calendar, state: DatingState, epoch: int | None = None, watch: TimeWatch | None = None
+    ) -> None:
+        self._calendar = calendar
+        self._layout = calendar.layout
+        self._state = state
+        self._epoch = epoch
+        self._watch = watch
+        self._run: int | None = None
+
+    def choose_run(self, parts: Callable[[], Iterable[Frames]], reception: Reception) -> None:
+        """Look ahead for the run of the clock of a file whose reception is not known. `parts` reads all of it.
+
+        It is the earliest that more than a stray few of its packets need, so as not to be after their own ingest.
+        """
+        if reception.stated or self._run is not None or not self._calendar.has_restarts:
+            return
+        ingested, needing = int(np.ravel(reception.time)[0]), Counter[int]()
+        for packets in parts():
+            _, times = describe(self._layout, as_octets(packets.data), packets.starts, packets.lengths, self._epoch)
+            runs = np.broadcast_to(self._calendar.run_before(times, ingested), times.valid.shape)
+            needing.update(dict(enumerate(np.bincount(runs[times.valid]).tolist())))
+        telling = (run for run, count in needing.items() if count > needing.total() * _STRAY_SHARE)
+        self._run = min(telling, default=int(self._calendar.run_at(ingested)))
+
+    def date(self, packets: Frames, reception: Reception, first_lender: Callable[[], Lender] | None = None) -> Batch:
+        """`first_lender` is for packets that come before any with a time. Without it, they take their reception."""
+        rows, dates, over_range = self._read(packets, reception)
+        timed = dates.usable
+        too_late = timed & (rows["time"] > reception.time + AHEAD) & reception.stated
+        if self._watch:
+            self._watch.see(rows, dates, too_late, over_range)
+        grouping = unsigned(as_octets(packets.data), packets.starts + 2, 1) >> 6
+        before = self._state.lender or _NO_LENDER
+        in_group = self._state.groups.date(rows, timed, grouping, before.time)
+        if not timed.all():
+            borrows = ~(timed | in_group | dates.undatable)
+            if first_lender and not self._state.lender and borrows[: _first_of(timed)].any():
+                before = first_lender()
+            _borrow(rows, timed, borrows, before)
+            rows["timing"][in_group] = Timing.SEGMENT
+            rows["timing"][dates.undatable] = Timing.UNDATED
+            by_reception = dates.undatable | (rows["time"] == AT_RECEPTION)
+            rows["time"] = np.where(by_reception, reception.time, rows["time"])
+        if timed.any():
+            self._state.lender = _lender(rows, len(rows) - 1 - _first_of(timed[::-1]))
+        is_playback = np.isin(reception.channel, self._layout.playback_channels)
+        quality = np.where(timed, BAD * too_late, np.where(is_playback | dates.undatable, BAD, INACCURATE))
+        return _with_new_headers(rows, packets, reception, quality)
+
+    def first_timed(self, packets: Frames, reception: Reception) -> tuple[Lender | None, int | None]:
+        """A look ahead: the first of these packets that has a time, and the first clock that cannot be dated."""
+        rows, dates, _ = self._read(packets, reception)
+        lender = _lender(rows, _first_of(dates.usable)) if dates.usable.any() else None
+        undatable = int(rows["clock"][_first_of(dates.undatable)]) if dates.undatable.any() else None
+        return lender, undatable
+
+    def _read(self, packets: Frames, reception: Reception) -> tuple[Rows, Dates, Mask | None]:
+        """The rows with the packets' own times, and which of those have a part out of range."""
+        calendar = self._calendar
+        rows, times = describe(self._layout, as_octets(packets.data), packets.starts, packets.lengths, self._epoch)
+        busy = rows["stream"] != IDLE_APID
+        times.valid[~busy] = False
+        runs = calendar.run_at(reception.time) if reception.stated or self._run is None else np.asarray(self._run)
+        dates = calendar.date(times, runs)
+        rows["time"] = dates.utc
+        rows["clock"] = calendar.clocks_in_run(rows["clock"], runs)
+        return rows, dates, None if times.over_range is None else times.over_range & busy
+
+
+def _first_of(chosen: Mask) -> int:
+    """The number of the first chosen row; with none, the number of rows."""
+    first = int(chosen.argmax())
+    return first if chosen[first] else len(chosen)
+
+
+def _lender(rows: Rows, number: int) -> Lender:
+    return Lender(int(rows["time"][number]), int(rows["clock"][number]))
+
+
+def _borrow(rows: Rows, timed: Mask, borrows: Mask, before: Lender) -> None:
+    """Give these rows the time of the last timed one before them. A clock of their own stays, usable or not."""
+    lenders = np.maximum.accumulate(np.where(timed, np.arange(len(rows)), -1))[borrows]
+    times = np.where(lenders < 0, before.time, rows["time"][lenders])
+    clocks = np.where(lenders < 0, before.clock, rows["clock"][lenders])
+    own_clocks = rows["clock"][borrows]
+    rows["time"][borrows] = times
+    rows["clock"][borrows] = np.where(own_clocks == NO_CLOCK, clocks, own_clocks)
+    rows["timing"][borrows] = Timing.BORROWED
+
+
+def _with_new_headers(rows: Rows, packets: Frames, reception: Reception, quality: Integers) -> Batch:
+    rows["received"] = reception.time
+    rows["channel"] = reception.channel
+    rows["sle"] = reception.sle
+    rows["length"] = packets.lengths + TelemetryHeader.SIZE
+    headers = np.empty(len(rows), TELEMETRY_COLUMNS)
+    headers["seconds"], headers["micros"] = np.divmod(rows["time"], SECOND)
+    headers["length"] = packets.lengths
+    headers["station"] = reception.station
+    headers["channel"] = reception.channel
+    headers["sle"] = reception.sle
+    headers["quality"] = quality
+    return Batch(rows, headers.view(np.uint8).reshape(len(rows), -1), packets.data, packets.starts)
+
+
+def with_own_headers(layout: Packets, bodies: Frames, headers: Octets, received: int | Integers) -> Batch:
+    """Telemetry records keep their DDS header, octet for octet, and so the time in it."""
+    data, fields = as_octets(bodies.data), header_fields(headers)
+    rows, _ = describe(layout, data, bodies.starts, bodies.lengths)
+    head = unsigned(data, bodies.starts, HEADER_SIZE)
+    if (is_other := (head >> 45 > 0) | ((head & 0xFFFF) + 7 != bodies.lengths)).any():
+        mark_control_records(rows, is_other)
+        mark_correlations(rows, (head >> 40 == 0x3F) & (bodies.lengths == Correlation.SIZE))
+    rows["time"] = fields["seconds"].astype(np.int64) * SECOND + fields["micros"]
+    rows["received"], rows["length"] = received, bodies.lengths + TelemetryHeader.SIZE
+    rows["channel"], rows["sle"] = fields["channel"], fields["sle"]
+    rows["timing"] = np.where(fields["quality"], Timing.ROUGH_HEADER, Timing.HEADER)
+    return Batch(rows, headers, bodies.data, bodies.starts)

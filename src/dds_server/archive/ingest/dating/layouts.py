@@ -1,0 +1,232 @@
+"""Under which profile each APID of each ingest was dated, so that a change is noticed where it matters.
+
+An ingest's row has two fingerprints: `clock_layout` of the keys that give a packet its time, and `layout` of all that
+goes into the index. Each lists the APIDs at which the profile differs from the APID before: `0:5f2c 900:a17b 901:5f2c`.
+"""
+
+import hashlib
+import json
+from collections import defaultdict
+from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from itertools import groupby
+from typing import Any, NamedTuple
+
+import numpy as np
+from sqlalchemy import Column, Connection, func, or_, select, update
+
+from dds_server.archive.ingest.dating.calendars import Calendar
+from dds_server.archive.ingest.dating.describing import describe
+from dds_server.archive.storage.segment import Segment
+from dds_server.archive.storage.store import Store, live_segments
+from dds_server.config.profile import Packets
+from dds_server.db.tables import ingests, segments
+from dds_server.errors import DamagedArchiveError
+from dds_server.formats.times import MINUTE
+from dds_server.model.records import NO_CLOCK, Timing, has_borrowed
+from dds_server.model.source import APIDS
+
+UNKNOWN = "unknown"
+"""In place of a fingerprint. The stored packets are then asked."""
+
+Stale = Mapping[int, Sequence[tuple[int, int]]]
+"""By APID, the first and last of each series of ingests in which another profile read its clocks."""
+
+_OTHER = "other"
+_LONGEST = 2000
+"""PostgreSQL cannot index a longer text."""
+_SAMPLES = 8
+_REFINED = MINUTE
+"""A time that is off by less than this was dated by an earlier correlation, not by another epoch."""
+
+
+class Fingerprints(NamedTuple):
+    clock_layout: str
+    layout: str
+
+
+def _digest(keys: Any) -> str:
+    return hashlib.sha256(json.dumps(keys, sort_keys=True).encode()).hexdigest()[:16]
+
+
+def _as_text(of_apids: Sequence[str]) -> str:
+    runs = groupby(enumerate(of_apids), key=lambda entry: entry[1])
+    text = " ".join(f"{next(run)[0]}:{digest}" for digest, run in runs)
+    return text if len(text) <= _LONGEST else f"0:{_digest(text)}"
+
+
+def _by_apid(text: str | None) -> list[str]:
+    """A fingerprint that is not by APID says only that it is another."""
+    found = [_OTHER] * len(APIDS)
+    for run in text.split() if text and ":" in text else ():
+        first, _, digest = run.partition(":")
+        found[int(first) :] = [digest] * (len(APIDS) - int(first))
+    return found
+
+
+def fingerprints(layout: Packets) -> Fingerprints:
+    """Keys at their default are left out, so that a new key changes nothing."""
+    common = _digest(layout.model_dump(exclude_defaults=True, include={"identifiers", "playback_channels"}))
+    clocks, wholes = [""] * len(APIDS), [""] * len(APIDS)
+    for variant, apids in layout.variants.items():
+        leaps = None if variant.time.scale == "utc" else layout.leaps.steps
+        # Correlations date the APIDs that have the mission's epoch and scale, so it matters whether these do.
+        is_correlated = (variant.time.epoch, variant.time.scale) == (layout.time.epoch, layout.time.scale)
+        clock = _digest([variant.time.model_dump(exclude_defaults=True), variant.crc, is_correlated])
+        whole = _digest([clock, leaps, variant.service and variant.service.model_dump(), common])
+        for apid in apids:
+            clocks[apid], wholes[apid] = clock, whole
+    if (special := layout.time_packet) and special.apid in APIDS:
+        for digests in (clocks, wholes):
+            digests[special.apid] = _digest([digests[special.apid], special.offset])
+    return Fingerprints(_as_text(clocks), _as_text(wholes))
+
+
+def _of_schema_0002(layout: Packets) -> Fingerprints:
+    """Rows from that time have one fingerprint for all APIDs."""
+    keys = layout.model_dump(
+        exclude_defaults=True, exclude={"keep_idle", "leap_seconds", "prefix", "suffix", "counter"}
+    )
+    if by_apid := {name: table for name, table in keys.pop("by_apid", {}).items() if table.keys() - {"counter"}}:
+        keys["by_apid"] = {name: table | {"counter": None} for name, table in by_apid.items()}
+    if any(variant.time.scale != "utc" for variant in layout.variants):
+        keys["leaps"] = layout.leaps.steps
+    clock = {key: keys[key] for key in ("time", "time_packet", "crc", "by_apid") if key in keys}
+    return Fingerprints(_digest(clock), _digest(keys))
+
+
+def mixed(old: str | None, new: str, apids: Collection[int]) -> str:
+    """The fingerprint of an ingest of which only these APIDs are dated again."""
+    digests, new_digests = _by_apid(old), _by_apid(new)
+    for apid in apids:
+        digests[apid] = new_digests[apid]
+    return _as_text(digests)
+
+
+@dataclass
+class _Series:
+    """The standing ingests that have one fingerprint."""
+
+    text: str
+    first: int
+    last: int
+    apids: set[int] = field(default_factory=set)
+    """Those that they may have, and that were dated in another way than the one asked about."""
+
+
+def _unlike(connection: Connection, column: Column[str], wanted: str, also: str = "") -> list[_Series]:
+    """Every series whose fingerprint is not the one wanted. `also` is another spelling of that."""
+    number = ingests.c.arrival
+    other = or_(column < wanted, column > wanted) & ingests.c.undone_at.is_(None)  # two ranges, for the index
+    query = select(column, func.min(number), func.max(number)).where(other).group_by(column)
+    found = [_Series(*row) for row in connection.execute(query)]
+    for series in found:
+        if series.text != also:
+            pairs = enumerate(zip(_by_apid(series.text), _by_apid(wanted), strict=True))
+            # Earlier ingests count too, since they hold what these brought again.
+            held = select(segments.c.stream).where(segments.c.first_arrival <= series.last, ~segments.c.retired)
+            series.apids = {apid for apid, (theirs, ours) in pairs if theirs != ours or ours == _OTHER}
+            series.apids.intersection_update(connection.scalars(held.distinct()))
+    return found
+
+
+def _stale(found: list[_Series]) -> Stale:
+    stale = defaultdict(list)
+    for series in found:
+        for apid in series.apids:
+            stale[apid].append((series.first, series.last))
+    return dict(stale)
+
+
+def _ingests_of(connection: Connection, column: Column[str], found: list[_Series]) -> list[int]:
+    if not (texts := [series.text for series in found if series.apids]):
+        return []
+    query = select(ingests.c.arrival).where(column.in_(texts), ingests.c.undone_at.is_(None))
+    return sorted(connection.scalars(query))
+
+
+def dated_under_another(connection: Connection, layout: Packets) -> list[int]:
+    """The ingests that are known to have been dated otherwise than this profile would."""
+    found = _unlike(connection, ingests.c.layout, fingerprints(layout).layout, _of_schema_0002(layout).layout)
+    return _ingests_of(connection, ingests.c.layout, found)
+
+
+def stale_beside(connection: Connection, clock_layout: str) -> Stale:
+    """For the records of a stored ingest, which has this fingerprint."""
+    return _stale(_unlike(connection, ingests.c.clock_layout, clock_layout))
+
+
+class Survey:
+    """How the archive's ingests were dated, compared with today's profile."""
+
+    def __init__(self, store: Store, calendar: Calendar) -> None:
+        self.today = fingerprints(calendar.layout)
+        former = _of_schema_0002(calendar.layout)
+        with store.database.read() as connection:
+            self._clocks = _unlike(connection, ingests.c.clock_layout, self.today.clock_layout, former.clock_layout)
+            self._wholes = _unlike(connection, ingests.c.layout, self.today.layout, former.layout)
+        for series in self._clocks:
+            if ":" not in series.text:
+                series.apids = {apid for apid in series.apids if _disagrees(store, calendar, series, apid)}
+        self.stale = _stale(self._clocks)
+        self.learnt = {
+            "clock_layout": _learnt(self._clocks, self.today.clock_layout),
+            "layout": _learnt(self._wholes, self.today.layout),
+        }
+        """By column, the fingerprints that can be replaced by better ones."""
+
+    def others(self, connection: Connection) -> set[int]:
+        """The ingests that redating would change."""
+        by_clock = _ingests_of(connection, ingests.c.clock_layout, self._clocks)
+        return {*by_clock, *_ingests_of(connection, ingests.c.layout, self._wholes)}
+
+    @property
+    def has_learnt(self) -> bool:
+        """Whether `record` changes earlier ingests' rows."""
+        return any(self.learnt.values())
+
+    def record(self, connection: Connection) -> None:
+        """Write down what it has learnt, so that the next survey is quick."""
+        for name, better in self.learnt.items():
+            for old, new in better.items():
+                connection.execute(update(ingests).where(ingests.c[name] == old).values({name: new}))
+
+
+def _learnt(found: list[_Series], today: str) -> dict[str, str]:
+    better = {series.text: mixed(series.text, today, set(APIDS) - series.apids) for series in found}
+    return {old: new for old, new in better.items() if old != new}
+
+
+def _disagrees(store: Store, calendar: Calendar, series: _Series, apid: int) -> bool:
+    """Whether today's profile reads other clocks or times in this APID's packets than the index has."""
+    column = segments.c
+    with store.database.read() as connection:
+        overlaps = column.last_arrival >= series.first, column.first_arrival <= series.last
+        infos = live_segments(connection, column.stream == apid, *overlaps)
+    for info in infos:
+        with suppress(DamagedArchiveError):  # whoever needs its packets will say so
+            if not _samples_agree(calendar, Segment(store.segment_dir, info), series):
+                return True
+    return False
+
+
+def _samples_agree(calendar: Calendar, segment: Segment, series: _Series) -> bool:
+    """Read the clocks of a few packets of each ingest and each kind of timing again, the extreme ones among them."""
+    layout, rows = calendar.layout, segment.rows()
+    rows = rows.compress((rows["arrival"] >= series.first) & (rows["arrival"] <= series.last))
+    if not len(rows):
+        return True
+    groups = rows["arrival"].astype(np.int64) << 8 | rows["timing"]
+    order = np.lexsort((rows["clock"], groups))
+    parts = np.split(order, np.flatnonzero(np.diff(groups[order])) + 1)
+    rows = rows.take(np.concatenate([part[np.linspace(0, len(part) - 1, _SAMPLES, dtype=int)] for part in parts]))
+    lengths = rows["length"].astype(np.int64) - segment.header_size
+    data, starts = segment.read(rows["offset"].astype(np.int64) + segment.header_size, lengths)
+    clocks = describe(layout, data, starts, lengths)[0]["clock"]
+    still_borrows = has_borrowed(rows) & (clocks == NO_CLOCK) & layout.is_timed
+    same_time = np.zeros(len(rows), bool)
+    for way in (calendar, Calendar(layout, [])):  # a correlation may have been added only after them
+        dates = way.of_clocks(np.where(rows["timing"] == Timing.OWN, clocks, NO_CLOCK))
+        same_time |= ~dates.undatable & (~dates.usable | (np.abs(dates.utc - rows["time"]) < _REFINED))
+    return bool((((clocks == rows["clock"]) | still_borrows) & same_time).all())

@@ -1,0 +1,1 @@
+"""Telling new records from duplicates, and writing both down."""

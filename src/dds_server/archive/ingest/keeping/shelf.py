@@ -1,0 +1,269 @@
+"""The stored records that an incoming one could be a duplicate of, and where each of them came from."""
+
+import heapq
+from collections.abc import Callable, Collection, Generator, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from sqlalchemy import ColumnElement, bindparam, func, select
+
+from dds_server.archive.ingest.batch import Batch
+from dds_server.archive.ingest.keeping.provenance import Provenances
+from dds_server.archive.storage.segment import Segment, SegmentInfo
+from dds_server.archive.storage.store import INFO, Store, live_segments
+from dds_server.archive.storage.troubles import note_damage
+from dds_server.db.tables import segments
+from dds_server.errors import DamagedArchiveError
+from dds_server.formats.checksums import of_ranges
+from dds_server.formats.columns import Integers, Mask, Octets, as_octets, slices
+from dds_server.formats.framing.chunks import Frames
+from dds_server.formats.times import LATEST
+from dds_server.model.records import NO_CLOCK, Rows, origins
+
+_LATEST_CLOCK = select(func.max(segments.c.last_clock)).where(segments.c.stream == bindparam("stream"))
+_CHECKSUMS_KEPT = 4_000_000
+_FEW = 20
+"""Packets are few beside a segment that has so many times as many."""
+
+
+class Extent(NamedTuple):
+    """What some records of one stream span."""
+
+    records: int
+    first_clock: int
+    last_clock: int
+    first_time: int
+    last_time: int
+    first_arrival: int
+    last_arrival: int
+
+    @classmethod
+    def of_rows(cls, rows: Rows) -> "Extent":
+        columns = (rows["clock"], rows["time"], rows["arrival"])
+        return cls(len(rows), *(int(extreme(column)) for column in columns for extreme in (np.min, np.max)))
+
+    @classmethod
+    def of_segment(cls, info: SegmentInfo) -> "Extent":
+        return cls(info.count, *(getattr(info, name) for name in cls._fields[1:]))
+
+
+@dataclass(frozen=True)
+class Content:
+    """The index rows of some stored records, and a way to their bodies."""
+
+    rows: Rows
+    header_size: int
+    read: Callable[[Integers, Integers], tuple[Octets, Integers]]
+    """Given offsets and lengths: octets that hold these ranges, and where each starts in them."""
+
+    @classmethod
+    def of_segment(cls, store: Store, info: SegmentInfo) -> "Content":
+        segment = Segment(store.segment_dir, info)
+        return cls(segment.rows(), segment.header_size, segment.read)
+
+    @classmethod
+    def of_batch(cls, batch: Batch) -> "Content":
+        rows = batch.rows.copy()
+        rows["offset"] = np.arange(len(rows))
+
+        def read(offsets: Integers, lengths: Integers) -> tuple[Octets, Integers]:
+            return as_octets(batch.data), batch.starts[offsets - batch.header_size]
+
+        return cls(rows, batch.header_size, read)
+
+    def bodies(self, rows: Rows) -> tuple[Octets, Integers, Integers]:
+        """Octets, and the start and length of each of these rows' bodies in them."""
+        lengths = rows["length"].astype(np.int64) - self.header_size
+        data, starts = self.read(rows["offset"].astype(np.int64) + self.header_size, lengths)
+        return data, starts, lengths
+
+    def each_body(self, rows: Rows) -> list[bytes]:
+        data, starts, lengths = self.bodies(rows)
+        first, end = int(starts.min()), int((starts + lengths).max())
+        return slices(data[first:end].tobytes(), starts - first, lengths)
+
+
+@dataclass(frozen=True)
+class Lot:
+    """Stored records of one stream: a segment, or some that are not yet in one."""
+
+    extent: Extent
+    open: Callable[[], Content]
+    listed: SegmentInfo | None = None
+    """The segment, if the database lists it."""
+
+
+class Spans:
+    """Any number of closed intervals."""
+
+    def __init__(self, lows: Integers, highs: Integers) -> None:
+        order = np.argsort(lows, kind="stable")
+        self._lows = lows[order]
+        self._furthest = np.maximum.accumulate(highs[order])
+
+    @classmethod
+    def around(cls, values: Integers, slack: int = 0) -> "Spans":
+        return cls(values - slack, values + slack)
+
+    @property
+    def hull(self) -> tuple[int, int] | None:
+        return (int(self._lows[0]), int(self._furthest[-1])) if len(self._lows) else None
+
+    def meet(self, first: int, last: int) -> bool:
+        started = int(self._lows.searchsorted(last, "right"))
+        return bool(started and self._furthest[started - 1] >= first)
+
+
+@dataclass
+class Hidden:
+    """What the database lists, but does not count as stored."""
+
+    streams: Collection[int] = ()
+    ingests: Collection[int] = ()
+    origins: Integers = field(default_factory=lambda: np.empty(0, np.int64))
+    from_origin: int = LATEST
+    """This record, and all that came after it."""
+
+    def covers(self, info: SegmentInfo) -> bool:
+        is_one_ingest = info.first_arrival == info.last_arrival
+        return info.first_arrival << 32 >= self.from_origin or (is_one_ingest and info.first_arrival in self.ingests)
+
+    def without(self, content: Content) -> Content:
+        if self.from_origin == LATEST:
+            return content
+        places = origins(content.rows)
+        counts = (places < self.from_origin) & ~np.isin(places, self.origins)
+        counts &= ~np.isin(content.rows["arrival"], list(self.ingests))
+        return content if counts.all() else replace(content, rows=content.rows.compress(counts))
+
+
+class Shelf:
+    """Finds stored records: in the archive, and among those that `unlisted` gives for a stream.
+
+    With `spares_damage`, a damaged segment is noted and passed over. Its packets may then be stored a second time.
+    """
+
+    def __init__(self, store: Store, unlisted: Callable[[int], list[Lot]], spares_damage: bool = False) -> None:
+        self._store = store
+        self._unlisted = unlisted
+        self._spares_damage = spares_damage
+        self._listed_clocks: dict[int, int] = {}
+        self._latest_clocks: dict[int, int] = {}
+        self._checksums: dict[str, NDArray[np.uint32] | None] = {}
+        """By segment, those of its bodies in ascending order; None for one that was searched only once."""
+        self._checksums_room = _CHECKSUMS_KEPT
+        self.provenances = Provenances(store)
+        self.hidden = Hidden()
+        self.damage: set[str] = set()
+
+    def latest_clock(self, stream: int) -> int:
+        """No stored record of the stream has a later one."""
+        if stream not in self._latest_clocks:
+            unlisted = (lot.extent.last_clock for lot in self._unlisted(stream))
+            self._latest_clocks[stream] = max([self._listed_clock(stream), *unlisted])
+        return self._latest_clocks[stream]
+
+    def note_clock(self, stream: int, clock: int) -> None:
+        """Of a record that is about to be stored."""
+        self._latest_clocks[stream] = max(self.latest_clock(stream), clock)
+
+    def _listed_clock(self, stream: int) -> int:
+        if stream in self.hidden.streams:
+            return NO_CLOCK
+        if stream not in self._listed_clocks:
+            with self._store.database.read() as connection:
+                latest = connection.scalar(_LATEST_CLOCK, {"stream": stream})
+            self._listed_clocks[stream] = NO_CLOCK if latest is None else latest
+        return self._listed_clocks[stream]
+
+    def may_hold(self, lot: Lot, bodies: Frames) -> Mask:
+        """Which of these a lot may have. A link searches the same segments again and again, so those are indexed."""
+        info = lot.listed
+        if not info or len(bodies.starts) * _FEW > info.count:
+            return np.ones(len(bodies.starts), bool)
+        if info.path not in self._checksums:
+            self._checksums[info.path] = None
+        elif self._checksums[info.path] is None and info.count <= self._checksums_room:
+            content = Content.of_segment(self._store, info)
+            self._checksums[info.path] = np.sort(of_ranges(*content.bodies(content.rows)).astype(np.uint32))
+            self._checksums_room -= info.count
+        if (known := self._checksums[info.path]) is None:
+            return np.ones(len(bodies.starts), bool)
+        wanted = of_ranges(as_octets(bodies.data), bodies.starts, bodies.lengths).astype(np.uint32)
+        return np.asarray(known.take(np.searchsorted(known, wanted), mode="clip") == wanted)
+
+    def near(self, stream: int, clocks: Spans, times: Spans) -> list[Lot]:
+        """The lots that may have one of these clocks or times, the oldest first."""
+        column, conditions = segments.c, []
+        if (hull := clocks.hull) and hull[0] <= self._listed_clock(stream):
+            conditions.append((column.last_clock >= hull[0]) & (column.first_clock <= hull[1]))
+        if hull := times.hull:
+            conditions.append((column.last_time >= hull[0]) & (column.first_time <= hull[1]))
+
+        def is_near(extent: Extent) -> bool:
+            return clocks.meet(extent.first_clock, extent.last_clock) or times.meet(extent.first_time, extent.last_time)
+
+        return self._lots(stream, conditions, is_near)
+
+    def of_ingests(self, stream: int, series: Collection[tuple[int, int]]) -> list[Lot]:
+        """The lots that may have records of these ingests, which are given as first and last numbers."""
+        column = segments.c
+        conditions = [(column.last_arrival >= first) & (column.first_arrival <= last) for first, last in series]
+        spans = Spans(*np.array(list(series), np.int64).reshape(-1, 2).T)
+        return self._lots(stream, conditions, lambda extent: spans.meet(extent.first_arrival, extent.last_arrival))
+
+    def _lots(
+        self, stream: int, conditions: Sequence[ColumnElement[bool]], is_wanted: Callable[[Extent], bool]
+    ) -> list[Lot]:
+        infos: set[SegmentInfo] = set()
+        for condition in () if stream in self.hidden.streams else conditions:
+            with self._store.database.read() as connection:
+                infos.update(live_segments(connection, segments.c.stream == stream, condition))
+        lots = [self._lot(info) for info in infos if not self.hidden.covers(info)] + self._unlisted(stream)
+        wanted = (lot for lot in lots if is_wanted(lot.extent))
+        return sorted(wanted, key=lambda lot: (lot.extent.first_arrival, lot.extent.first_time))
+
+    def outwards(self, stream: int, time: int, direction: int) -> Generator[tuple[int, Lot], None, None]:
+        """The lots that have records before (-1) or after (1) this time, each with its distance, the nearest first."""
+
+        def with_distance(lot: Lot) -> tuple[int, Lot]:
+            nearest = lot.extent.last_time if direction < 0 else lot.extent.first_time
+            return direction * (nearest - time), lot
+
+        def reaches(lot: Lot) -> bool:
+            return lot.extent.first_time < time if direction < 0 else lot.extent.last_time > time
+
+        column = segments.c
+        query = select(*INFO).where(column.stream == stream, ~column.retired)
+        if direction < 0:
+            query = query.where(column.first_time < time).order_by(column.last_time.desc())
+        else:
+            query = query.where(column.last_time > time).order_by(column.first_time)
+        unlisted = sorted(map(with_distance, filter(reaches, self._unlisted(stream))), key=lambda pair: pair[0])
+        with self._store.database.read() as connection:
+            rows = () if stream in self.hidden.streams else connection.execute(query)
+            infos = (SegmentInfo(*row) for row in rows)
+            listed = (with_distance(self._lot(info)) for info in infos if not self.hidden.covers(info))
+            yield from heapq.merge(listed, unlisted, key=lambda pair: pair[0])
+
+    def _lot(self, info: SegmentInfo) -> Lot:
+        return Lot(Extent.of_segment(info), partial(self._open, info), info)
+
+    def _open(self, info: SegmentInfo) -> Content:
+        return self.hidden.without(Content.of_segment(self._store, info))
+
+    @contextmanager
+    def reading(self) -> Iterator[None]:
+        """Round all that is done with one lot."""
+        try:
+            yield
+        except DamagedArchiveError as error:
+            if not self._spares_damage:
+                raise
+            if str(error) not in self.damage:
+                self.damage.add(str(error))
+                note_damage(self._store.database, error, self._store.clock())

@@ -1,0 +1,1 @@
+"""What is ingested: files, the members of containers, and telling their format."""

@@ -1,0 +1,126 @@
+"""Counting what went into a change against what came out of it, for each stream.
+
+Whatever rewrites or copies the archive states its balance here, and commits nothing unless it adds up:
+
+    before + brought = after + merged + removed
+"""
+
+from collections import defaultdict
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from dds_server.archive.storage.segment import Segment
+from dds_server.errors import UnbalancedError
+from dds_server.formats.checksums import Checksums, mixed, of_ranges, of_rows
+from dds_server.formats.columns import Integers, Octets, as_octets, table
+from dds_server.formats.framing.chunks import Frames
+from dds_server.model.records import ROW, Rows
+
+Stream = int | str
+"""A stream's number; or the folder of files that belong to none."""
+
+_MODULUS = 1 << 64
+_NAMED = 3
+
+
+class Tally(NamedTuple):
+    """Of some records. The checksums are sums, so their order makes no difference."""
+
+    records: int = 0
+    octets: int = 0
+    """A checksum of the records without their DDS headers."""
+    labels: int = 0
+    """A checksum of their headers and index rows, each tied to its record."""
+
+    def plus(self, other: "Tally") -> "Tally":
+        return Tally(*((mine + theirs) % _MODULUS for mine, theirs in zip(self, other, strict=True)))
+
+
+class Tallies:
+    """One term of a balance."""
+
+    def __init__(self) -> None:
+        self.streams: dict[Stream, Tally] = defaultdict(Tally)
+
+    def add(self, stream: Stream, tally: Tally) -> None:
+        self.streams[stream] = self.streams[stream].plus(tally)
+
+    def add_packets(self, streams: Integers, packets: Frames) -> None:
+        """Enter packets that have no header or index row yet."""
+        checksums = of_ranges(as_octets(packets.data), packets.starts, packets.lengths)
+        self._add_each(streams, checksums, np.zeros_like(checksums))
+
+    def add_records(self, rows: Rows, headers: Octets, bodies: Frames) -> None:
+        checksums = of_ranges(as_octets(bodies.data), bodies.starts, bodies.lengths)
+        self._add_each(rows["stream"], checksums, mixed(checksums + _labels(rows, headers)))
+
+    def add_segment(self, root: Path, path: str) -> None:
+        """Enter a segment's records as the disk has them."""
+        segment = Segment(root, path)
+        rows, data, size = segment.rows(), segment.octets(0, segment.size), segment.header_size
+        starts, lengths = rows["offset"].astype(np.int64), rows["length"].astype(np.int64)
+        self.add_records(rows, table(as_octets(data), starts, size), Frames(data, starts + size, lengths - size))
+
+    def _add_each(self, streams: Integers, checksums: Checksums, labels: Checksums) -> None:
+        if not len(streams):
+            return
+        order = np.argsort(streams, kind="stable")
+        numbers, firsts, counts = np.unique(streams[order], return_index=True, return_counts=True)
+        sums = [np.add.reduceat(values[order], firsts).tolist() for values in (checksums, labels)]
+        for stream, *tally in zip(numbers.tolist(), counts.tolist(), *sums, strict=True):
+            self.add(stream, Tally(*tally))
+
+
+@dataclass
+class Balance:
+    before: Tallies = field(default_factory=Tallies)
+    brought: Tallies = field(default_factory=Tallies)
+    """Records that come in on purpose, such as duplicates that prove to be none."""
+    after: Tallies = field(default_factory=Tallies)
+    merged: Tallies = field(default_factory=Tallies)
+    """Records that prove to be duplicates."""
+    removed: Tallies = field(default_factory=Tallies)
+    """Records that go on purpose, or whose loss is reported."""
+    dates_records: bool = False
+    """Whether the change gives records new times, so that only their own octets can be compared."""
+
+    @property
+    def _terms(self) -> tuple[Tallies, ...]:
+        return self.before, self.brought, self.after, self.merged, self.removed
+
+    @property
+    def has_entries(self) -> bool:
+        return any(term.streams for term in self._terms)
+
+    def require(self, outcome: str = "nothing is changed") -> None:
+        """Raise UnbalancedError unless each stream adds up."""
+        streams = sorted({stream for term in self._terms for stream in term.streams}, key=str)
+        faults = [fault for stream in streams if (fault := self._fault(stream))]
+        if faults:
+            more = f"; and so for {len(faults) - _NAMED} more" if len(faults) > _NAMED else ""
+            raise UnbalancedError(f"the records do not add up, so {outcome}: {'; '.join(faults[:_NAMED])}{more}")
+
+    def _fault(self, stream: Stream) -> str | None:
+        went_in = self.before.streams[stream].plus(self.brought.streams[stream])
+        came_out = self.after.streams[stream].plus(self.merged.streams[stream]).plus(self.removed.streams[stream])
+        name = stream if isinstance(stream, str) else f"stream {stream}"
+        if went_in.records != came_out.records:
+            return f"of {name}, {went_in.records} went in and {came_out.records} came out"
+        if went_in.octets != came_out.octets:
+            return f"of {name}, other octets came out than went in"
+        if went_in.labels != came_out.labels and not self.dates_records:
+            return f"of {name}, other times or headers came out than went in"
+        return None
+
+
+def _labels(rows: Rows, headers: Octets) -> Checksums:
+    """A checksum of each record's header and index row, but for where it is stored."""
+    rows = rows.copy()
+    rows["offset"] = rows["segment"] = 0
+    both = np.zeros((len(rows), ROW.itemsize + -(-headers.shape[1] // 8) * 8), np.uint8)
+    both[:, : ROW.itemsize] = rows.view(np.uint8).reshape(len(rows), ROW.itemsize)
+    both[:, ROW.itemsize : ROW.itemsize + headers.shape[1]] = headers
+    return of_rows(both)

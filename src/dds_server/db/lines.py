@@ -1,0 +1,37 @@
+"""Lines of JSON that each carry their own checksum, so that damage costs one line and never changes a value.
+
+The ledger and a backup's tables are made of them. docs/formats.md gives the layout.
+"""
+
+import json
+import zlib
+from typing import Any, NamedTuple
+
+_SEAL_SIZE = len(', "00000000"]')
+
+
+class Line(NamedTuple):
+    kind: str
+    value: Any
+    is_checked: bool = True
+    """Not if it was written before lines had checksums."""
+
+
+def write_line(kind: str, value: Any) -> bytes:
+    pair = json.dumps([kind, value]).encode()
+    return b'%s, "%08x"]\n' % (pair[:-1], zlib.crc32(pair))
+
+
+def read_line(line: bytes) -> Line | None:
+    """Its kind and value, or None if it is damaged."""
+    try:
+        parts = json.loads(line)
+    except ValueError:
+        return None
+    match parts:
+        case [str(kind), value]:
+            return Line(kind, value, is_checked=False)
+        case [str(kind), value, str(checksum)]:
+            pair = line.rstrip(b"\r\n")[:-_SEAL_SIZE] + b"]"
+            return Line(kind, value) if f"{zlib.crc32(pair):08x}" == checksum else None
+    return None

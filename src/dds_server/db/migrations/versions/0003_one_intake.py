@@ -1,0 +1,39 @@
+"""The archive's identity, the state that a link carries from fold to fold, files of commands, and losses."""
+
+import sqlalchemy as sa
+from alembic import op
+
+revision = "0003"
+down_revision = "0002"
+
+
+def upgrade() -> None:
+    op.add_column("ingests", sa.Column("link_state", sa.Text))
+    op.add_column("ingests", sa.Column("tolerance", sa.BigInteger))
+    op.add_column("segments", sa.Column("undated", sa.BigInteger))
+    some = sa.text("undated > 0")
+    op.create_index("ix_segments_undated", "segments", ["undated"], sqlite_where=some, postgresql_where=some)
+    op.create_table(
+        "archive",
+        sa.Column("changes", sa.BigInteger, nullable=False),
+        sa.Column("revisions", sa.BigInteger, nullable=False),
+        sa.Column("identity", sa.Text),
+    )
+    op.execute("INSERT INTO archive (changes, revisions) VALUES (0, 0)")
+    op.create_table(
+        "command_files",
+        sa.Column("path", sa.Text, nullable=False),
+        sa.Column("arrival", sa.BigInteger, nullable=False),
+        sa.Column("count", sa.BigInteger, nullable=False),
+        sa.Column("retired", sa.Boolean, nullable=False),
+        sa.PrimaryKeyConstraint("path", name=op.f("pk_command_files")),
+    )
+    op.create_table(
+        "losses",
+        sa.Column("subject", sa.Text, nullable=False),
+        sa.Column("detail", sa.Text, nullable=False),
+        sa.Column("source", sa.Text),
+        sa.Column("first_time", sa.BigInteger),
+        sa.Column("last_time", sa.BigInteger),
+        sa.PrimaryKeyConstraint("subject", name=op.f("pk_losses")),
+    )

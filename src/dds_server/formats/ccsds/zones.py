@@ -1,0 +1,236 @@
+"""Taking the packets out of one lane's packet zones, and keeping only those that are proven.
+
+The zones are laid end to end. Each first header pointer starts a chain of lengths, which must lead to the next pointer.
+Where it does not, or a frame is missing, a packet is kept only if a known header follows it.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from dds_server.formats.ccsds.framecounts import Tally
+from dds_server.formats.ccsds.packetchains import FILL, LONGEST_HEADER, Chains, follow_lengths
+from dds_server.formats.ccsds.spacepacket import COUNTS, HEADER_SIZE, IDLE_APID
+from dds_server.formats.columns import Integers, Mask, Octets, unsigned
+
+_HEADER_SIZES = {0: HEADER_SIZE, 7: LONGEST_HEADER}
+"""By the version number of a packet."""
+_MANY_LINKS = 8
+_PLAIN_FILL = 8
+"""So many equal octets at the end of a zone show what its sender fills with."""
+
+
+@dataclass(frozen=True)
+class Zones:
+    """End to end. The first is what earlier frames left unfinished."""
+
+    data: Octets
+    starts: Integers
+    ends: Integers
+    pointers: Integers
+    """Within `data`; -1 where no packet starts."""
+    follows: Mask
+    """Whether no frame is known to be missing before it."""
+    is_doubtful: Mask
+    """Whether one may be missing all the same."""
+
+
+@dataclass
+class Proof:
+    """A link leads from one pointer to the next with no frame missing between. It agrees if the lengths lead there."""
+
+    links: int = 0
+    agreeing: int = 0
+
+    @property
+    def is_refuted(self) -> bool:
+        """Whether most links speak against the layout."""
+        return 2 * self.agreeing < self.links
+
+    @property
+    def is_chance(self) -> bool:
+        """Whether so few links agree that those may do so by chance."""
+        return self.links >= _MANY_LINKS and _MANY_LINKS * self.agreeing < self.links
+
+
+class Fault(NamedTuple):
+    zone: int
+    octets: Octets
+    cause: str
+
+
+class Taken(NamedTuple):
+    starts: Integers
+    sizes: Integers
+    faults: list[Fault]
+    rest: int
+    """What follows this place waits for the next frame."""
+    rest_zone: int
+
+
+class _Goals(NamedTuple):
+    """For each chain."""
+
+    is_continued: Mask
+    goal: Integers
+    """The next pointer if it is continued, and else the end of what there is."""
+    is_waiting: Mask
+    """Whether it reaches the end of what has come."""
+    is_doubtful: Mask
+    """Whether a frame may be missing on the way."""
+
+
+class Unpacker:
+    """Takes the zones of all lanes of one spacecraft, and learns its kinds of packet from them.
+
+    With `is_checked`, an FECF has shown that no length was damaged on the way.
+    """
+
+    def __init__(self, is_checked: bool) -> None:
+        self._is_checked = is_checked
+        self._known = np.zeros(1 << 16, bool)
+        """By the first two octets of a header."""
+        self._known[IDLE_APID] = True
+        self._fills = {FILL, 0, 0xFF}
+        """Some senders fill with one octet, and not with packets."""
+        self.proof = Proof()
+
+    def unpack(self, zones: Zones, tally: Tally, can_wait: bool) -> Taken:
+        """Without `can_wait`, whole packets are not held back for the proof that the next frame would give."""
+        opening = np.flatnonzero(zones.pointers >= 0)
+        if not len(opening):
+            return Taken(opening, opening, [], len(zones.data), 0)
+        chains = follow_lengths(zones.data, zones.pointers[opening], zones.ends[opening])
+        goals = _goals(zones, opening)
+        chains = _without_short_fill(chains, goals)
+        may_be_spliced = _skip_a_count(zones, chains, goals, opening) | _end_in_fill(zones, chains, goals, opening)
+        agrees = self._agreeing(zones, chains, goals.goal) & ~may_be_spliced
+        self._learn(chains, goals, agrees)
+
+        hides_a_loss = goals.is_doubtful & ~agrees & (may_be_spliced | ~goals.is_waiting)
+        tally.jumps += int(hides_a_loss.sum())
+        goal = np.where(hides_a_loss, zones.ends[opening], goals.goal)
+        is_continued = goals.is_continued & ~hides_a_loss
+        if hides_a_loss.any():
+            agrees = self._agreeing(zones, chains, goal)
+        # Under a layout that lacks a trailer, a packet that seems to end with its zone has swallowed that trailer.
+        awaits_the_first_link = can_wait and not self.proof.links
+        has_unsure_end = ~is_continued & (self.proof.is_refuted | (goals.is_waiting & awaits_the_first_link))
+        is_unfinished = ~is_continued & np.where(agrees, has_unsure_end, _may_go_on(chains, goal))
+        agrees &= ~(has_unsure_end | self.proof.is_chance)
+        waits = is_unfinished & goals.is_waiting & ~hides_a_loss
+
+        is_believed = is_unfinished & ~has_unsure_end
+        unproven = self._first_unproven(chains, goal, is_believed, is_believed & ~(waits & can_wait))
+        is_kept = agrees[chains.owners] | (np.arange(len(chains.starts)) < unproven[chains.owners])
+        is_dropped = ~is_kept & ~waits[chains.owners] & chains.are_space_packets & (chains.heads >> 32 != IDLE_APID)
+        tally.partial_packets += int((is_unfinished & ~waits).sum())
+        tally.unproven_packets += int(is_dropped.sum()) - int(is_dropped[chains.lasts[is_unfinished]].sum())
+        tally.encapsulated += int((is_kept & chains.carry_other_data).sum())
+
+        is_faulty = ~agrees & ~waits & (~is_unfinished | (unproven < chains.lasts))
+        faults = [
+            Fault(int(opening[n]), zones.data[chains.starts[unproven[n]] : goal[n]], _cause(chains, int(unproven[n])))
+            for n in np.flatnonzero(is_faulty).tolist()
+        ]
+        rest = int(chains.starts[unproven[-1]]) if waits[-1] else len(zones.data)
+        is_given = is_kept & chains.are_space_packets
+        return Taken(chains.starts[is_given], chains.sizes[is_given], faults, rest, int(opening[-1]))
+
+    def _agreeing(self, zones: Zones, chains: Chains, goal: Integers) -> Mask:
+        """Which chains end at their goal, or in fill up to there."""
+        size = chains.sizes[chains.lasts]
+        end = chains.starts[chains.lasts] + size
+        agrees = (size > 0) & (end == goal)
+        is_packet = chains.are_space_packets[chains.lasts] | chains.carry_other_data[chains.lasts]
+        rests = {index: zones.data[end[index] : goal[index]] for index in np.flatnonzero(end < goal).tolist()}
+        runs = {index: rest for index, rest in rests.items() if (rest == rest[0]).all()}
+        for index, run in runs.items():
+            if len(run) >= _PLAIN_FILL and not size[index] and goal[index] in zones.ends:
+                self._fills.add(int(run[0]))
+        for index, run in runs.items():
+            is_fill = run[0] == FILL or (int(run[0]) in self._fills and not is_packet[index])
+            header_size = _HEADER_SIZES.get(int(run[0]) >> 5, 0) * (run[0] != FILL)
+            may_be_a_header = goal[index] == len(zones.data) and len(run) < header_size
+            agrees[index] = is_fill and not may_be_a_header
+        return np.asarray(agrees)
+
+    def _learn(self, chains: Chains, goals: _Goals, agrees: Mask) -> None:
+        self._known[chains.heads[agrees[chains.owners] & chains.are_space_packets] >> 32] = True
+        has_packets = np.logical_or.reduceat(chains.are_space_packets, chains.firsts)
+        is_link = goals.is_continued & (has_packets | ~agrees)
+        self.proof.links += int(is_link.sum())
+        self.proof.agreeing += int((is_link & agrees).sum())
+
+    def _first_unproven(self, chains: Chains, goal: Integers, is_unfinished: Mask, is_lenient: Mask) -> Integers:
+        """For each chain, the number of its last header that is no matter of chance. That proves all before it."""
+        owners, words = chains.owners, chains.heads >> 32
+        is_cut_off = chains.starts + 3 > goal[owners]
+        is_known = (self._known[words] | (words == words[chains.firsts][owners])) & (chains.starts + 2 <= goal[owners])
+        # Before a lost frame nothing speaks for damage, so the usual flags are enough.
+        is_usual = (chains.heads >> 44 == 0) & (chains.heads >> 30 & 3 == 3)
+        is_real = is_known | (is_lenient[owners] & (is_usual | is_cut_off | (chains.heads >> 45 == 7)))
+        if self._is_checked:
+            is_real |= is_unfinished[owners]
+        is_real[chains.firsts] = True
+        return np.maximum.reduceat(np.where(is_real, np.arange(len(owners)), 0), chains.firsts)
+
+
+def _goals(zones: Zones, opening: Integers) -> _Goals:
+    """A chain stops at the next zone with a pointer, or else at the one after a lost frame, or else at the end."""
+    stops = np.append(np.flatnonzero((zones.pointers >= 0) | ~zones.follows), len(zones.starts))
+    stop = stops[np.searchsorted(stops, opening, "right")]
+    is_continued = np.append(zones.follows, False)[stop]
+    reach = np.append(zones.starts, len(zones.data))[stop]
+    doubts = np.cumsum(zones.is_doubtful)
+    is_doubtful = doubts[stop - ~is_continued] > doubts[opening]
+    is_waiting = stop == len(zones.starts)
+    goal = np.where(is_continued, np.append(zones.pointers, 0)[stop], reach)
+    return _Goals(is_continued, goal, is_waiting, is_doubtful)
+
+
+def _without_short_fill(chains: Chains, goals: _Goals) -> Chains:
+    """A few zeros before the next pointer read as a header, together with what follows them. They are none."""
+    last = chains.starts[chains.lasts]
+    room = goals.goal - last
+    is_short = goals.is_continued & (room < HEADER_SIZE)
+    are_zeros = chains.heads[chains.lasts] >> 8 * (HEADER_SIZE - np.clip(room, 0, HEADER_SIZE)) == 0
+    if not (is_fill := is_short & are_zeros).any():
+        return chains
+    sizes = chains.sizes.copy()
+    sizes[chains.lasts[is_fill]] = 0
+    return replace(chains, sizes=sizes)
+
+
+def _end_in_fill(zones: Zones, chains: Chains, goals: _Goals, opening: Integers) -> Mask:
+    """Where frames may be lost unseen, a packet can take a shorter one's end and some of the fill after that."""
+    end = chains.starts[chains.lasts] + chains.sizes[chains.lasts]
+    crosses = (end > zones.ends[opening]) & (end <= goals.goal) & chains.are_space_packets[chains.lasts]
+    tail = unsigned(zones.data, np.maximum(end - 2, 0), 2)
+    is_fill = (tail & 0xFF == FILL) & ((end < goals.goal) | (tail >> 8 == FILL))
+    return np.asarray(goals.is_doubtful & crosses & is_fill)
+
+
+def _skip_a_count(zones: Zones, chains: Chains, goals: _Goals, opening: Integers) -> Mask:
+    """Where frames may be lost unseen, lengths can agree by chance. The next packet of the same APID then shows it."""
+    last, size, head = (column[chains.lasts] for column in (chains.starts, chains.sizes, chains.heads))
+    following = unsigned(zones.data, goals.goal, 4)
+    is_same_apid = (following >> 16 == head >> 32) & (head >> 32 != IDLE_APID)
+    steps = (following - (head >> 16)) % COUNTS
+    is_whole_header = goals.goal + 4 <= len(zones.data)
+    crosses = (last + size > zones.ends[opening]) & goals.is_continued & is_whole_header
+    return np.asarray(goals.is_doubtful & crosses & is_same_apid & (steps > 1))
+
+
+def _may_go_on(chains: Chains, goal: Integers) -> Mask:
+    """Which chains' last packet, or its header, runs on past the goal."""
+    last, size = chains.starts[chains.lasts], chains.sizes[chains.lasts]
+    header_size = np.where(chains.heads[chains.lasts] >> 45 == 7, LONGEST_HEADER, HEADER_SIZE)
+    return np.asarray((last + size > goal) | (last + header_size > goal))
+
+
+def _cause(chains: Chains, entry: int) -> str:
+    if chains.are_space_packets[entry]:
+        return "a packet whose length disagrees with the next first header pointer"
+    return "no space packet"

@@ -1,0 +1,44 @@
+"""A 64-bit checksum for each of many records at once. They are never stored, so the method may change."""
+
+import numpy as np
+from numpy.typing import NDArray
+from zlib_ng.zlib_ng import crc32
+
+from dds_server.formats.columns import Integers, Octets, table, unsigned
+
+Checksums = NDArray[np.uint64]
+
+_WIDEST = 4096
+"""A longer record is summed up by itself."""
+
+
+def mixed(values: Checksums) -> Checksums:
+    """Spread each bit over the whole word, so that changes in two records do not cancel in a sum."""
+    values = (values ^ values >> np.uint64(31)) * np.uint64(0x9E3779B97F4A7C15)
+    return values ^ values >> np.uint64(29)
+
+
+_WEIGHTS = mixed(mixed(np.arange(1, _WIDEST // 8 + 1, dtype=np.uint64))) | np.uint64(1)
+
+
+def of_rows(octets: Octets) -> Checksums:
+    """A checksum for each row of whole words."""
+    words = octets.view(np.uint64)
+    return mixed(words @ _WEIGHTS[: words.shape[1]])
+
+
+def of_ranges(data: Octets, starts: Integers, lengths: Integers) -> Checksums:
+    """A checksum for each range. Ranges whose lengths are within the same power of two are done together."""
+    found = np.empty(len(starts), np.uint64)
+    powers = np.frexp(lengths)[1]
+    for power in np.flatnonzero(np.bincount(powers)).tolist():
+        group, width = np.flatnonzero(powers == power), (1 << power) // 2
+        first, length = starts[group], lengths[group]
+        if width < 8:
+            found[group] = unsigned(data, first, 7) >> 8 * (7 - length)
+        elif width <= _WIDEST:  # the first and the last `width` octets cover each range
+            head, tail = table(data, first, width), table(data, first + length - width, width)
+            found[group] = mixed(of_rows(head)) + of_rows(tail)
+        else:
+            found[group] = [crc32(data[at : at + size].data) for at, size in zip(first, length, strict=True)]
+    return mixed(mixed(found) + lengths.astype(np.uint64))

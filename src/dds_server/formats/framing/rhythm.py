@@ -1,0 +1,83 @@
+"""Telling damage from a structure that is not understood, such as frames of an unknown kind round the packets."""
+
+import math
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from dds_server.formats.ccsds.transferframes import MARKER
+
+_ENOUGH, _MOST = 5, 200
+_LONGEST_PERIOD = 1 << 16
+
+
+class _Break(NamedTuple):
+    last_start: int
+    """Of the last packet before it."""
+    end: int
+    resume: int
+    is_fill: bool
+    follows_fill: bool
+    """Whether that packet ends in the same octets. If it has swallowed a frame's header, these are its own last."""
+    has_marker: bool
+
+
+class Breaks:
+    """The first places in a file where the chain of packets breaks, other than for one spoilt packet."""
+
+    def __init__(self) -> None:
+        self._breaks: list[_Break] = []
+        self._is_full = False
+        self.lead: int | None = None
+        """How many octets stand before the file's first packet."""
+
+    def note(self, data: bytes, last_start: int, end: int, resume: int) -> None:
+        """Keep a break, unless it is as long as one packet. Spoilt packets may well come at a regular period."""
+        is_next_chunk = bool(self._breaks) and resume <= self._breaks[-1].resume
+        self._is_full |= is_next_chunk or len(self._breaks) == _MOST
+        stated_size = int.from_bytes(data[end + 4 : end + 6]) + 7
+        is_fill = data[end] in (0, 0xFF) and data.count(data[end], end, resume) == resume - end
+        if not self._is_full and (is_fill or resume - end not in (stated_size, end - last_start)):
+            follows_fill = data[end - 2 : end] == data[end : end + 1] * 2
+            has_marker = data.find(MARKER, last_start, resume) >= 0
+            self._breaks.append(_Break(last_start, end, resume, is_fill, follows_fill, has_marker))
+
+    @property
+    def are_fill(self) -> bool:
+        """Whether most are runs of zeros or ones."""
+        return 2 * sum(one.is_fill for one in self._breaks) > len(self._breaks)
+
+    @property
+    def structure(self) -> str | None:
+        """What shows that the breaks are no accident, if anything does."""
+        fills = [one for one in self._breaks if one.is_fill]
+        breaks = [one for one in self._breaks if not one.is_fill] if _are_padding(fills) else self._breaks
+        if 2 * (marked := sum(one.has_marker for one in breaks)) >= len(breaks) and marked >= 2:
+            return "its packets break off at sync markers"
+        like_the_lead = sum(one.resume - one.end == self.lead and not one.is_fill for one in breaks)
+        if 2 * like_the_lead >= len(breaks) > 0:  # records that are few, long or of varying length
+            return f"{self.lead} other octets stand before its first packet, and break off later ones"
+        if len(breaks) < _ENOUGH:
+            return None
+        distances = np.diff([one.resume for one in breaks])
+        widths = np.array([one.resume - one.last_start for one in breaks])
+        period = int(np.median(distances))
+        is_near = np.abs(distances - period) <= np.maximum(widths[1:], widths[:-1])
+        if 4 * int(is_near.sum()) < 3 * len(distances) or period > _LONGEST_PERIOD:
+            return None
+        return f"its packets break off about every {period:,} octets"
+
+
+def _are_padding(fills: list[_Break]) -> bool:
+    """Whether these runs of fill are what they seem, and no headers of zeros among packets whose data is zeros.
+
+    They are if the packets end in other octets; if they fill blocks or words up; or if each packet has the same.
+    """
+    pairs = list(pairwise(fills))
+    are_plain = 4 * sum(not one.follows_fill for one in fills) >= len(fills)
+    grid = math.gcd(*(later.resume - one.resume for one, later in pairs))
+    lead_to_a_grid = len(pairs) > 1 and all(one.resume - one.end < grid for one in fills[:-1])
+    follow_each_packet = 2 * sum(later.last_start == one.resume for one, later in pairs) > len(pairs)
+    are_of_one_size = len({one.resume - one.end for one in fills[:-1]}) == 1
+    return are_plain or lead_to_a_grid or (follow_each_packet and are_of_one_size)

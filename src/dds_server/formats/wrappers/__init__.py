@@ -1,0 +1,1 @@
+"""What packets come wrapped in: containers, captures, text and the framing of modems."""

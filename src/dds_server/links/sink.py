@@ -1,0 +1,15 @@
+"""Where a link's decoders put what they find."""
+
+from typing import Protocol
+
+from dds_server.formats.columns import Integers
+from dds_server.formats.framing.chunks import Frames
+
+
+class Sink(Protocol):
+    def accept(self, packets: Frames, received: Integers, channels: Integers | None, checked: bool = False) -> None:
+        """`checked` says that their CRCs have been."""
+
+    def reject(self, octets: bytes, cause: str) -> None: ...
+
+    def lose_frames(self, count: int) -> None: ...

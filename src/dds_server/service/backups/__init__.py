@@ -1,0 +1,1 @@
+"""Backups, restoring them, and starting again from the data folder."""

@@ -1,0 +1,98 @@
+"""Reading a whole backup, to know that it would restore."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from sqlalchemy import Table
+
+from dds_server.archive.storage.balance import Balance, Tallies
+from dds_server.archive.storage.journal import journals
+from dds_server.archive.storage.lists import SEGMENTS, Listed, folder_of
+from dds_server.archive.storage.lists import TABLES as LISTS
+from dds_server.archive.storage.losses import damaged_journal, missing_journal
+from dds_server.db.dump import Row, rows_in
+from dds_server.db.tables import ingests, losses
+from dds_server.errors import DamagedArchiveError
+from dds_server.service.backups.manifest import DATA, SPARE, TABLES, Backup, digest_of
+
+
+@dataclass
+class Contents:
+    """What a backup's tables say that it holds."""
+
+    files: dict[str, Listed] = field(default_factory=dict)
+    """By path."""
+    folded: dict[str, int] = field(default_factory=dict)
+    """By journal, the offset up to which the segments have it."""
+    ingests: dict[int, tuple[int, bool]] = field(default_factory=dict)
+    """By number, when each was made and whether it is undone."""
+    losses: list[str] = field(default_factory=list)
+    unreadable: int = 0
+
+    @classmethod
+    def of(cls, tables: Path | None) -> "Contents":
+        found = cls()
+        if tables:
+            with tables.open("rb") as lines:
+                for entry in rows_in(lines):
+                    found.unreadable += entry is None
+                    if entry:
+                        found._enter(*entry)
+        return found
+
+    def _enter(self, table: Table, row: Row) -> None:
+        if table in LISTS.values():
+            file = Listed.of_row(row)
+            self.files[file.path] = file
+        elif table is ingests:
+            self.ingests[row["arrival"]] = row["at"], bool(row.get("undone_at"))
+            if name := row.get("journal"):
+                self.folded[name] = max(self.folded.get(name, 0), row["journal_end"])
+        elif table is losses:
+            self.losses.append(str(row["detail"]))
+
+
+@dataclass
+class BackupCheck:
+    files: int = 0
+    records: int = 0
+    """Of the segments that are sound."""
+    faults: list[str] = field(default_factory=list)
+
+
+def count_files(data_dir: Path, files: list[Listed], sound: Tallies, progress: Callable[[int], None]) -> dict[str, str]:
+    """Read each file, and enter the sound ones in a balance. Returns the faults of the others, by path."""
+    faults = {}
+    for number, file in enumerate(files, 1):
+        try:
+            file.check(data_dir)
+        except DamagedArchiveError as error:
+            faults[file.path] = file.with_content(str(error))
+        else:
+            sound.add(file.stream, file.tally)
+        progress(number)
+    return faults
+
+
+def check_backup(folder: Path, progress: Callable[[int], None] = lambda files: None) -> BackupCheck:
+    """Check each file against the manifest, and each of the archive's against the tables and its own checksums."""
+    backup, balance = Backup(folder), Balance()
+    contents = Contents.of(backup.sound_copy(TABLES))
+    of_archive = count_files(backup.data_dir, list(contents.files.values()), balance.after, progress)
+    faults = [*backup.faults, *of_archive.values()]
+    for name, digest in backup.manifest.files.items():
+        is_named = name.removeprefix(f"{DATA}/") in of_archive
+        if digest and not is_named and digest_of(folder / name) != digest:
+            has_twin = name.startswith(f"{SPARE}/") or backup.sound_copy(name)
+            faults.append(backup.fault_of(name) + ("; a restore does without it" if has_twin else ""))
+    if contents.unreadable:
+        faults.append(f"{contents.unreadable} lines of {TABLES} are damaged")
+    for journal in journals(backup.data_dir / "journal"):
+        if octets := journal.survey(contents.folded.get(journal.name, 0))[0]:
+            faults.append(damaged_journal(journal, octets).detail)
+    lost_before = [*contents.losses, *(missing_journal(name).detail for name in backup.manifest.missing_journals)]
+    faults += [f"before the backup was made, {detail}" for detail in lost_before]
+    sound = [file for path, file in contents.files.items() if path not in of_archive]
+    records = sum(file.count for file in sound if folder_of(file.name) == SEGMENTS)
+    return BackupCheck(len(backup.manifest.files), records, faults)

@@ -1,0 +1,132 @@
+"""The configuration in a backup: dds.toml and every file that it names, wherever those lie."""
+
+import os
+from collections.abc import Iterator, MutableMapping, MutableSequence
+from pathlib import Path
+from typing import Any
+
+import tomlkit
+from tomlkit.exceptions import TOMLKitError
+
+from dds_server.config.loading import Config
+from dds_server.files import blocks
+from dds_server.formats.text import decode
+from dds_server.service.backups.manifest import CONFIG, OUTSIDE, SETTINGS, Backup, digest_of, write_file
+
+_KEYS_OF_FOLDERS = ("mib", "descriptions")
+
+
+def _plain(path: Path) -> Path:
+    return Path(os.path.abspath(path))  # noqa: PTH100 - it takes out "..", but leaves links as they are
+
+
+def files_of(config: Config) -> dict[str, Path]:
+    """Each file of the configuration, by its name in a backup."""
+    profile, home = config.profile, _plain(config.path).parent
+    paths = [*config.files, *(profile.parameters.files() if profile.parameters else ())]
+    paths += profile.media.descriptions.glob("*.txt") if profile.media.descriptions else ()
+    found = {SETTINGS: config.path}
+    for path in paths:
+        place = _plain(path)
+        if place == _plain(config.path) or not path.is_file():
+            continue
+        if place.is_relative_to(home):
+            found[f"{CONFIG}/{place.relative_to(home)}"] = path
+        else:
+            found[f"{OUTSIDE}{place}"] = path
+    return found
+
+
+class RestoredConfiguration:
+    """Brings these files back beside a new dds.toml. It writes nothing outside that folder, and overwrites nothing.
+
+    Files from elsewhere go into its subfolder `outside`. A setting is pointed there if what it names is gone.
+    """
+
+    def __init__(self, backup: Backup, config_path: Path) -> None:
+        self._backup = backup
+        self._config_path = _plain(config_path)
+        self._old_home = Path(backup.manifest.home or self._config_path.parent)
+        self._names = [name for name in backup.names_in(CONFIG, OUTSIDE) if name != SETTINGS]
+        self._moves = {self._old_place(name): self._new_place(name) for name in self._names}
+        self._from_outside = [self._old_place(name) for name in backup.names_in(OUTSIDE)]
+        self.faults: list[str] = []
+        self.notes: list[str] = []
+
+    def _old_place(self, name: str) -> Path:
+        folder, _, rest = name.partition("/")
+        return (self._old_home if folder == CONFIG else Path("/")) / rest
+
+    def _new_place(self, name: str) -> Path:
+        return self._config_path.parent / name.removeprefix(f"{CONFIG}/")
+
+    def is_wanted(self) -> bool:
+        """Whether there is no dds.toml, or just the backup's own, which an interrupted restore may have left."""
+        if not self._config_path.exists():
+            return True
+        return digest_of(self._config_path) == self._backup.manifest.files.get(SETTINGS)
+
+    def bring_the_others(self) -> None:
+        """All but dds.toml, which comes last since it makes the folder an installation."""
+        for name in self._names:
+            if self._new_place(name).exists() or self._is_still_there(name):
+                continue
+            copy = self._backup.sound_copy(name)
+            if not copy:
+                self.faults.append(f"in the backup, {self._backup.fault_of(name)}")
+            elif name.lower().endswith(".toml"):
+                write_file(self._new_place(name), [self.redirected(name, copy)])
+            else:
+                write_file(self._new_place(name), blocks(copy))
+
+    def _is_still_there(self, name: str) -> bool:
+        """Whether a file from outside is unchanged, with the installation restored to its old place."""
+        is_at_home = self._config_path.parent == self._old_home and name.startswith(f"{OUTSIDE}/")
+        is_same = digest_of(self._old_place(name)) == self._backup.manifest.files[name]
+        return is_at_home and is_same and all(path.exists() for path in self._from_outside)
+
+    def redirected(self, name: str, copy: Path) -> bytes:
+        """A TOML file's content, with its paths pointed at the restored files where they would lead to nothing."""
+        content = copy.read_bytes()
+        try:
+            document = tomlkit.parse(decode(content))
+        except (TOMLKitError, ValueError):
+            return content
+        old_folder, new_folder = self._old_place(name).parent, self._new_place(name).parent
+        has_changed = False
+        for holder, key, is_folder in list(_texts(document)):
+            named = Path(os.path.expanduser(str(holder[key]).strip()))  # noqa: PTH111 - it takes any text
+            was, now = _plain(old_folder / named), _plain(new_folder / named)
+            restored = self._restored_folder(was) if is_folder else self._moves.get(was)
+            if not restored or restored == now:
+                continue
+            is_incomplete = restored.suffix.lower() == ".toml" and not all(map(Path.exists, self._from_outside))
+            if now.exists() and not is_incomplete:
+                self._compare(was, now)
+            else:
+                holder[key] = os.path.relpath(restored, new_folder)
+                self.notes.append(f"{now} is not there as it was, so the configuration now names {restored}")
+                has_changed = True
+        return tomlkit.dumps(document).encode() if has_changed else content
+
+    def _restored_folder(self, was: Path) -> Path | None:
+        return next((new.parent for old, new in self._moves.items() if old.parent == was), None)
+
+    def _compare(self, was: Path, now: Path) -> None:
+        """Say so if what a setting names is there, but is not what the backup has."""
+        for name in self._names:
+            old = self._old_place(name)
+            here = now / old.name if old.parent == was else now
+            if was in (old, old.parent) and digest_of(here) != self._backup.manifest.files[name]:
+                self.notes.append(f"{here} is used, but is not as in the backup, whose copy is {self._new_place(name)}")
+
+
+def _texts(holder: Any, within: str = "") -> Iterator[tuple[Any, Any, bool]]:
+    """Each string of a TOML document: its table or array, its key there, and whether that key names a folder."""
+    items = holder.items() if isinstance(holder, MutableMapping) else enumerate(holder)
+    for key, value in items:
+        setting = key.lower() if isinstance(key, str) else within
+        if isinstance(value, str) and "\0" not in value:
+            yield holder, key, setting in _KEYS_OF_FOLDERS
+        elif isinstance(value, MutableMapping | MutableSequence):
+            yield from _texts(value, setting)

@@ -1,0 +1,236 @@
+"""Making a backup, while the server runs."""
+
+import shutil
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from pathlib import Path
+
+from sqlalchemy import Connection, func, select
+from sqlalchemy.exc import DBAPIError
+
+from dds_server import __version__
+from dds_server.archive.ingest.folding import unfolded
+from dds_server.archive.storage.balance import Balance, Tally
+from dds_server.archive.storage.journal import missing_journals
+from dds_server.archive.storage.ledger import Stamp, stamp_of
+from dds_server.archive.storage.lists import AUXILIARY, COMMANDS, REPEATS, Listed, is_listed, listed_files
+from dds_server.archive.storage.lists import TABLES as LISTS
+from dds_server.archive.storage.store import READING
+from dds_server.archive.upkeep.integrity import verify
+from dds_server.db import dump
+from dds_server.db.database import GONE_AFTER
+from dds_server.db.tables import auxiliary, nodes, segments
+from dds_server.errors import ArchiveMovedOnError, DamagedArchiveError, DdsError, UsageError, explain
+from dds_server.files import blocks, make_folder, sync
+from dds_server.formats.times import format_time
+from dds_server.service.backups.checking import Contents, count_files
+from dds_server.service.backups.configuration import files_of
+from dds_server.service.backups.manifest import (
+    CONFIG,
+    DATA,
+    MANIFEST,
+    OUTSIDE,
+    SPARE,
+    TABLES,
+    UNFINISHED,
+    Backup,
+    Manifest,
+    digest_of,
+    write_file,
+)
+from dds_server.service.core import Service
+
+_TRIES = 5
+
+
+def back_up(service: Service, folder: Path, tell: Callable[[str], None] = lambda note: None) -> tuple[int, list[str]]:
+    """Copy the installation. Returns the number of files, and what is wrong with the archive that was copied."""
+    if folder.exists() and any(folder.iterdir()) and not _is_unfinished(folder):
+        raise UsageError(f"{folder} is not empty; each backup needs a folder of its own")
+    try:
+        _start_afresh(folder)
+        copy = _Copy(service, folder, _newest_beside(folder))
+        faults = copy.run()
+        (folder / UNFINISHED).unlink()
+    except (OSError, DBAPIError, ArchiveMovedOnError) as error:
+        again = "the same command starts it afresh"
+        raise DdsError(f"the backup to {folder} is not whole: {explain(error)}; {again}") from None
+    if copy.earlier and copy.shared:
+        tell(f"{len(copy.shared)} files have not changed since {copy.earlier.folder}, and are hard links to its own.")
+    if outside := sum(name.startswith(f"{OUTSIDE}/") for name in copy.digests):
+        tell(f"It has {outside} files that the configuration names outside its own folder.")
+    return len(copy.digests), faults
+
+
+def _is_unfinished(folder: Path) -> bool:
+    """One of the first release had no mark, and shows by its lack of a manifest."""
+    names = {path.name for path in folder.iterdir() if not path.name.endswith(".TMP")}
+    if UNFINISHED in names:
+        return names <= {UNFINISHED, MANIFEST, TABLES, DATA, CONFIG, OUTSIDE, SPARE}
+    return TABLES in names and names <= {TABLES, DATA, CONFIG}
+
+
+def _start_afresh(folder: Path) -> None:
+    make_folder(folder).chmod(0o700)
+    (folder / UNFINISHED).touch()
+    (folder / MANIFEST).unlink(missing_ok=True)
+    for path in folder.iterdir():
+        if path.is_dir():
+            shutil.rmtree(path)
+        elif path.name != UNFINISHED:
+            path.unlink()
+
+
+def _newest_beside(folder: Path) -> Backup | None:
+    with suppress(OSError):
+        manifests = folder.absolute().parent.glob(f"*/{MANIFEST}")
+        for manifest in sorted(manifests, key=lambda path: -path.stat().st_mtime_ns):
+            with suppress(DdsError, OSError):
+                return Backup(manifest.parent)
+    return None
+
+
+class _Copy:
+    """Archive files never change, so those that an earlier backup has are shared with it by hard links."""
+
+    def __init__(self, service: Service, folder: Path, earlier: Backup | None) -> None:
+        self._service = service
+        self._store = service.store
+        self._folder = folder
+        self.earlier = earlier
+        self.digests: dict[str, str | None] = {}
+        self.shared: set[str] = set()
+        self._lacking: dict[str, Listed] = {}
+        """By path, the files of which the installation itself has no sound copy."""
+
+    def run(self) -> list[str]:
+        lost_journals = [path.name for path in missing_journals(self._store.journal_dir)]
+        self._copy_journals()  # before the tables, which then have whatever was folded meanwhile
+        stamp, balance = self._copy_archive()
+        self._copy_the_rest()
+        for parent in {(self._folder / name).parent for name in self.shared}:
+            sync(parent)
+        self._require_balance(balance)
+        faults = verify(self._store).faults
+        if self._lacking and not faults:
+            raise ArchiveMovedOnError(f"{min(self._lacking)} could not be read when it was copied")
+        now = self._service.clock()
+        with self._service.database.read() as connection:
+            living = connection.scalar(select(func.count()).where(nodes.c.seen_at > now - GONE_AFTER))
+        manifest = Manifest(
+            self.digests,
+            software=__version__,
+            at=format_time(now),
+            identity=stamp.identity,
+            change=stamp.change,
+            home=str(self._service.config().path.absolute().parent),
+            was_serving=bool(living),
+            missing_journals=lost_journals,
+        )
+        for name in (f"{SPARE}/{MANIFEST}", MANIFEST):
+            write_file(self._folder / name, [manifest.pack()])
+        return faults
+
+    def _copy(self, name: str, chunks: Iterator[bytes]) -> None:
+        self.digests[name] = write_file(self._folder / name, chunks)
+
+    def _copy_journals(self) -> None:
+        for journal, offset in unfolded(self._store).items():
+            with suppress(FileNotFoundError), journal.path.open("rb") as file:
+                self._copy(f"{DATA}/journal/{journal.name}", iter([file.read(journal.survey(offset)[1])]))
+
+    def _copy_archive(self) -> tuple[Stamp, Balance]:
+        """Copy the tables and the files that they list.
+
+        A restart of PostgreSQL takes the readers' lock away, and files may then be replaced before they are copied.
+        That shows, and the copying goes on from a new snapshot.
+        """
+        database = self._service.database
+        for _ in range(_TRIES):
+            with database.lock(READING, shared=True), suppress(ArchiveMovedOnError):
+                with database.snapshot() as connection:
+                    self._copy(TABLES, dump.dump(connection))
+                    stamp, balance = stamp_of(connection), _opening_balance(connection)
+                    files = list(listed_files(connection))
+                self._drop_all_but(files)
+                for file in files:
+                    self._copy_listed(file)
+                return stamp, balance
+        raise ArchiveMovedOnError("the archive was reorganised again and again while it was being read")
+
+    def _drop_all_but(self, files: list[Listed]) -> None:
+        """Remove what an earlier try has copied, and the archive has replaced since."""
+        self._lacking.clear()
+        copied = {name for name in self.digests if name.startswith(tuple(f"{DATA}/{folder}/" for folder in LISTS))}
+        for name in copied - {f"{DATA}/{file.path}" for file in files}:
+            (self._folder / name).unlink()
+            del self.digests[name]
+            self.shared.discard(name)
+
+    def _copy_listed(self, file: Listed) -> None:
+        name = f"{DATA}/{file.path}"
+        if name not in self.digests and not self._share(name, file):
+            with suppress(FileNotFoundError):
+                self._copy(name, blocks(self._store.data_dir / file.path))
+        if name not in self.shared:
+            try:
+                file.check(self._store.data_dir)
+            except DamagedArchiveError:
+                with self._service.database.read() as connection:
+                    if not is_listed(connection, file.path):
+                        raise ArchiveMovedOnError from None
+                self._lacking[file.path] = file
+
+    def _share(self, name: str, file: Listed) -> bool:
+        """Link the earlier backup's copy, if that is the same file and is sound. The installation's may not be."""
+        if not self.earlier or not (digest := self.earlier.manifest.files.get(name)):
+            return False
+        with suppress(OSError, DamagedArchiveError):
+            if digest_of(self.earlier.folder / name) == digest:
+                file.check(self.earlier.data_dir)
+                make_folder((self._folder / name).parent)
+                (self._folder / name).hardlink_to(self.earlier.folder / name)
+                self.digests[name] = digest
+                self.shared.add(name)
+        return name in self.shared
+
+    def _copy_the_rest(self) -> None:
+        store = self._store
+        for path in (
+            *self._service.response_dir.glob("[0-9]*"),
+            *store.quarantine_dir.glob("*"),
+            *store.undone_dir.rglob("*"),
+        ):
+            if path.is_file():
+                with suppress(FileNotFoundError):  # a response may expire at any time
+                    self._copy(f"{DATA}/{path.relative_to(store.data_dir)}", blocks(path))
+        configuration = files_of(self._service.config())
+        for name, path in configuration.items():
+            self._copy(name, blocks(path))
+        for name in (TABLES, *configuration):
+            self._copy(f"{SPARE}/{name}", blocks(self._folder / name))
+
+    def _require_balance(self, balance: Balance) -> None:
+        """Read the copy back: it must have all that the database counted, but for what is reported as damaged."""
+        files = Contents.of(self._folder / TABLES).files
+        sound = [file for path, file in files.items() if path not in self._lacking]
+        count_files(self._folder / DATA, sound, balance.after, lambda done: None)
+        for file in self._lacking.values():
+            balance.removed.add(file.stream, file.tally)
+        balance.require(f"the backup to {self._folder} is not whole")
+
+
+def _opening_balance(connection: Connection) -> Balance:
+    """What the archive has, as the database itself adds it up."""
+    balance = Balance()
+    of_streams = select(segments.c.stream, func.sum(segments.c["count"]), func.sum(segments.c.checksum))
+    for stream, count, checksum in connection.execute(
+        of_streams.where(~segments.c.retired).group_by(segments.c.stream)
+    ):
+        balance.before.add(stream, Tally(int(count), int(checksum)))
+    for folder in (REPEATS, COMMANDS):
+        count = connection.scalar(select(func.sum(LISTS[folder].c["count"])).where(~LISTS[folder].c.retired))
+        balance.before.add(folder, Tally(int(count or 0)))
+    contents = select(func.count(auxiliary.c.digest.distinct())).where(~auxiliary.c.retired)
+    balance.before.add(AUXILIARY, Tally(connection.scalar(contents) or 0))
+    return balance

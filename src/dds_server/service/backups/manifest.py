@@ -1,0 +1,131 @@
+"""A backup is a folder: the tables at one instant, the files that they list, and a manifest of checksums.
+
+What a restore cannot do without is there twice. docs/formats.md gives the layout.
+"""
+
+import hashlib
+import json
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from pathlib import Path, PurePosixPath
+from typing import Any
+
+from dds_server.db.tables import REVISION
+from dds_server.errors import DdsError
+from dds_server.files import blocks, make_folder, replacing
+
+VERSION = 2
+MANIFEST, TABLES, UNFINISHED = "manifest.json", "tables.jsonl", "unfinished"
+DATA, CONFIG, OUTSIDE, SPARE = "data", "config", "outside", "spare"
+SETTINGS = f"{CONFIG}/dds.toml"
+
+
+def write_file(path: Path, chunks: Iterable[bytes]) -> str:
+    """Write a private file whole, and return its digest."""
+    hasher = hashlib.sha256()
+    make_folder(path.parent)
+    with replacing(path, 0o600) as file:
+        for chunk in chunks:
+            hasher.update(chunk)
+            file.write(chunk)
+    return hasher.hexdigest()
+
+
+def digest_of(path: Path) -> str | None:
+    """None if there is no such file."""
+    hasher = hashlib.sha256()
+    try:
+        for block in blocks(path):
+            hasher.update(block)
+    except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
+        return None
+    return hasher.hexdigest()
+
+
+@dataclass(frozen=True)
+class Manifest:
+    files: dict[str, str | None]
+    """The SHA-256 of each. It is None where the manifest itself is lost."""
+    schema: str = REVISION
+    version: int = VERSION
+    software: str = ""
+    at: str = ""
+    identity: str | None = None
+    change: int = 0
+    """These two are the archive's stamp."""
+    home: str | None = None
+    """The folder of the installation's dds.toml."""
+    was_serving: bool = False
+    """Whether a server was running, and so went on taking requests that the backup does not have."""
+    missing_journals: list[str] = field(default_factory=list)
+    """Those that the installation had lost already."""
+
+    def pack(self) -> bytes:
+        return json.dumps(vars(self) | {"checksum": _checksum(vars(self))}, indent=1).encode()
+
+
+def _checksum(fields: dict[str, Any]) -> str:
+    return hashlib.sha256(json.dumps(fields, sort_keys=True).encode()).hexdigest()
+
+
+def _parse(path: Path) -> Manifest | None:
+    """None if it is missing or damaged."""
+    try:
+        fields = json.loads(path.read_bytes())
+        checksum = fields.pop("checksum", None)
+        is_first_version = (fields["version"], checksum) == (1, None) and fields["schema"] in ("0001", "0002")
+        if not is_first_version and checksum != _checksum(fields):
+            return None
+        if fields["version"] > VERSION or fields["schema"] > REVISION:
+            raise DdsError(f"{path.parent} is from a newer dds-server ({fields['software']}); upgrade this one")
+        manifest = Manifest(**fields)
+    except (FileNotFoundError, NotADirectoryError, ValueError, KeyError, TypeError, AttributeError):
+        return None
+    leads_outside = any(name.startswith("/") or ".." in PurePosixPath(name).parts for name in manifest.files)
+    return manifest if TABLES in manifest.files and not leads_outside else None
+
+
+class Backup:
+    """A backup's folder, to read from. `faults` has what is wrong with its manifest."""
+
+    def __init__(self, folder: Path, manifest: Manifest | None = None) -> None:
+        self.folder = folder
+        self.data_dir = folder / DATA
+        self.faults: list[str] = []
+        self.has_manifest = True
+        self.manifest = manifest or self._read_manifest()
+
+    def _read_manifest(self) -> Manifest:
+        first, spare = _parse(self.folder / MANIFEST), _parse(self.folder / SPARE / MANIFEST)
+        if not first and ((self.folder / UNFINISHED).exists() or not (spare or (self.folder / TABLES).is_file())):
+            raise DdsError(f"{self.folder} has no {MANIFEST}: it is no backup, or one that did not finish")
+        if not first:
+            self.faults.append(f"{MANIFEST} is damaged or missing")
+        if not spare and (first and first.version > 1):
+            self.faults.append(f"{SPARE}/{MANIFEST} is damaged or missing")
+        return first or spare or self._from_its_files()
+
+    def _from_its_files(self) -> Manifest:
+        """What stands in for a lost manifest. The archive's files have checksums of their own."""
+        self.has_manifest = False
+        names = [path.relative_to(self.folder).as_posix() for path in self.folder.rglob("*") if path.is_file()]
+        with (self.folder / TABLES).open("rb") as lines:
+            is_first_schema = any(line.startswith(b'["ingests"') and b'"clock_layout"' not in line for line in lines)
+        return Manifest(dict.fromkeys(names), "0001" if is_first_schema else REVISION)
+
+    def copies_of(self, name: str) -> tuple[Path, Path]:
+        return self.folder / name, self.folder / SPARE / name
+
+    def sound_copy(self, name: str) -> Path | None:
+        """The file or its spare, whichever has the manifest's digest."""
+        expected = self.manifest.files.get(name)
+        for path in self.copies_of(name):
+            if (found := digest_of(path)) and expected in (found, None):
+                return path
+        return None
+
+    def fault_of(self, name: str) -> str:
+        return f"{name} is {'damaged' if (self.folder / name).exists() else 'missing'}"
+
+    def names_in(self, *folders: str) -> list[str]:
+        return [name for name in self.manifest.files if name.startswith(tuple(f"{folder}/" for folder in folders))]

@@ -1,0 +1,336 @@
+"""Single cases in which files, folds, followers, feeds and redating must agree. test_one_fate.py has random ones."""
+
+import shutil
+import struct
+import threading
+import time
+from itertools import takewhile
+
+import pytest
+
+from dds_server.archive.ingest import unfolded
+from dds_server.archive.query.following import Follower
+from dds_server.archive.query.recent import up_to_date
+from dds_server.archive.storage.journal import journals
+from dds_server.archive.storage.scan import Selection
+from dds_server.archive.upkeep import compaction, originals
+from dds_server.archive.upkeep.retention import prune
+from dds_server.config.settings import Retention
+from dds_server.formats.framing import chunks, walking
+from dds_server.links.writing import JournalWriter
+from tests.support.journal import RECEIVED, Traffic
+from tests.support.wire import DAY_START, ROSETTA_EPOCH, bodies, dds_record, iso, packet, records, series, space_packet
+
+MONTH = 30 * 86400
+BEAT = space_packet(200, 0, b"all is well", secondary=False)
+FOR_ANOTHER_APID = 'extends = "rosetta"\n[packets.by_apid.900]\ntime = { code = "cuc", epoch = 2010-01-01 }'
+
+
+def follow(site, *apids):
+    flow = Follower(site.service.store, site.service.config, Selection(apids)).records()
+    return lambda: b"".join(part.data for part in takewhile(bool, flow))
+
+
+def times_and_quality(data):
+    return [(header[0], header[6]) for header, _ in records(data)]
+
+
+def test_a_packet_with_no_time_just_after_a_fold_has_one_time(site):
+    traffic = Traffic(site).send(series(820, 3))
+    traffic.fold()
+    followed = follow(site, 200)
+    traffic.send([BEAT])
+    first_seen = followed()
+    assert times_and_quality(first_seen) == [(DAY_START + 2, 1)]
+    assert site.export(200) == first_seen
+    traffic.send(series(820, 1, DAY_START + 500, first=3))
+    assert site.export(200) == first_seen
+    traffic.fold()
+    assert site.export(200) == first_seen
+    site.redate()
+    assert site.export(200) == first_seen
+
+
+def with_heartbeats(start):
+    return [one for timed in series(820, 100, start) for one in (timed, BEAT)]
+
+
+def test_a_profile_edit_for_another_apid_makes_no_duplicates_in_a_file(site):
+    site.ingest(with_heartbeats(DAY_START))
+    site.profile(FOR_ANOTHER_APID)
+    report = site.ingest(with_heartbeats(DAY_START + MONTH))
+    assert (report["stored"], report["duplicates"], report["warnings"]) == (200, 0, [])
+    assert len(records(site.export(200))) == 200
+
+
+def test_a_profile_edit_for_another_apid_makes_no_duplicates_on_a_link(site):
+    site.ingest(with_heartbeats(DAY_START))
+    site.profile(FOR_ANOTHER_APID)
+    traffic = Traffic(site, received=RECEIVED + MONTH * 10**6).send(with_heartbeats(DAY_START + MONTH))
+    answer = site.export(200)
+    traffic.fold()
+    assert len(records(answer)) == 200
+    assert site.export(200) == answer
+
+
+@pytest.mark.parametrize("ingest_cut", [1, 2, 5, 1000])
+@pytest.mark.parametrize("block_bits", [1, 2, 16])
+def test_redating_with_nothing_changed_changes_nothing_wherever_either_cuts(site, monkeypatch, ingest_cut, block_bits):
+    monkeypatch.setattr(chunks, "MAX_RECORDS", ingest_cut)
+    monkeypatch.setattr(walking, "MAX_RUN", ingest_cut)
+    monkeypatch.setattr(originals, "BLOCK_BITS", block_bits)
+    site.profile('extends = "ccsds"\n[packets]\ntime = { code = "none" }')
+    sent = [space_packet(5, count, b"reading %d" % count, secondary=False) for count in range(10)]
+    site.ingest(sent[4:], "--force", "--received", iso(DAY_START))
+    assert site.ingest(sent[:8], "--force", "--received", iso(DAY_START + 60))["duplicates"] == 4
+    before = site.export(5)
+    assert sorted(bodies(before)) == sorted(sent)
+    outcome = site.redate()
+    assert (outcome["records"], outcome["merged"], outcome["separated"]) == (10, 0, 0)
+    assert site.export(5) == before
+
+
+def test_a_file_stays_in_a_run_of_the_clock_that_had_begun_at_its_ingest(site):
+    def correlate(start):
+        site.dds("correlation", "add", "--gradient", 1, "--offset", start, "--valid-from", iso(start))
+
+    in_2021, in_2099 = 1609459200, 4070908800
+    site.profile('extends = "ccsds"\n[packets]\ntime = { code = "cuc" }')
+    correlate(in_2021)
+    site.ingest([space_packet(5, count, struct.pack(">IH", 100 + count, 0) + b"data") for count in range(20)])
+    before = site.export(5)
+    assert records(before)[0][0][0] == in_2021 + 100
+    correlate(in_2099)
+    assert site.redate()["new_times"] == 0
+    assert site.export(5) == before
+
+
+def test_a_file_that_redating_moves_into_a_later_run_is_named(site):
+    def correlate(start):
+        site.dds("correlation", "add", "--gradient", 1, "--offset", start, "--valid-from", iso(start))
+
+    site.profile('extends = "ccsds"\n[packets]\ntime = { code = "cuc" }')
+    correlate(DAY_START)
+    site.ingest([space_packet(5, count, struct.pack(">IH", 100 + count, 0) + b"data") for count in range(20)])
+    correlate(DAY_START + MONTH)
+    (warning,) = site.redate()["warnings"]
+    assert "in a later run of the clock" in warning
+    assert "--received" in warning
+
+
+def test_a_live_packet_that_cannot_be_dated_is_stored_counted_and_dated_later(site):
+    def correlate(start):
+        site.dds("correlation", "add", "--gradient", 1, "--offset", ROSETTA_EPOCH, "--valid-from", iso(start))
+
+    site.profile('extends = "mex"')
+    correlate(DAY_START - 86400)
+    early = packet(820, 3, ROSETTA_EPOCH + 5)
+    traffic = Traffic(site).send([*series(820, 3), early])
+    answer = site.export(820)
+    assert times_and_quality(answer) == [*((DAY_START + n, 0) for n in range(3)), (RECEIVED // 10**6, 2)]
+    assert [report.stored for report in traffic.fold()] == [4]
+    assert site.export(820) == answer
+    assert "1 packets could not be dated" in site.attention()
+    correlate(ROSETTA_EPOCH)
+    site.redate()
+    assert times_and_quality(site.export(820))[0] == (ROSETTA_EPOCH + 5, 0)
+    assert "could not be dated" not in site.attention()
+
+
+def test_a_file_of_which_nothing_can_be_dated_is_refused(site):
+    site.profile('extends = "mex"')
+    outcome = site.dds("ingest", site.file("pass", series(820, 3)), status=1)
+    assert "correlation" in outcome.out + outcome.err
+    assert site.dds("catalogue", "--json").json == []
+
+
+def test_a_damaged_segment_stops_no_fold_and_no_other_apid(site):
+    site.ingest(series(100, 50))
+    (path,) = (site.data / "segments/100").iterdir()
+    octets = bytearray(path.read_bytes())
+    octets[40] ^= 1
+    path.write_bytes(octets)
+    traffic = Traffic(site).send([series(100, 50)[0], *series(820, 3)])
+    other = Traffic(site, link="other").send(series(821, 3))
+    assert bodies(site.export(820)) == series(820, 3)
+    reports = {report.name: report for report in traffic.fold() + other.fold()}
+    assert (reports["link bench"].stored, reports["link other"].stored) == (4, 3)
+    assert "dds archive verify" in reports["link bench"].warnings[0]
+    assert bodies(site.export("820-821")) == sorted(series(820, 3) + series(821, 3), key=lambda one: one[2:4])
+
+
+@pytest.mark.slow
+def test_compaction_reaches_every_apid_of_a_busy_link(site):
+    traffic = Traffic(site)
+    for count in range(compaction.WORTHWHILE):
+        traffic.send([packet(apid, count, DAY_START + count) for apid in range(300)]).fold()
+    is_done = threading.Event()
+
+    def keep_folding():
+        count = compaction.WORTHWHILE
+        while not is_done.wait(0.05):
+            traffic.send([packet(apid, count, DAY_START + count) for apid in range(10)]).fold()
+            count += 1
+
+    link = threading.Thread(target=keep_folding)
+    link.start()
+    try:
+        compaction.compact(site.service.store, wait=False)
+    finally:
+        is_done.set()
+        link.join()
+    compaction.purge(site.service.store)
+    assert [len(list((site.data / f"segments/{apid}").iterdir())) for apid in range(10, 300)] == [1] * 290
+
+
+def test_a_link_on_a_full_disk_makes_no_empty_journals(site):
+    traffic = Traffic(site)
+    traffic.writer = JournalWriter(site.data / "journal", "bench", 0, 60, 2 * shutil.disk_usage(site.folder).total)
+    for _ in range(5):
+        with pytest.raises(OSError, match="free"):
+            traffic.send(series(820, 3))
+    assert journals(site.data / "journal") == []
+
+
+def flagged(one, grouping):
+    return one[:2] + bytes([one[2] & 0x3F | grouping << 6]) + one[3:]
+
+
+def answer_here(site, apid):
+    """From the test's own process, which keeps what it has read of the journals."""
+    with up_to_date(site.service.store, site.service.config()) as view:
+        return b"".join(part.data for part in view.scan(Selection((apid,))).records())
+
+
+@pytest.mark.parametrize("quality", [0, 1])
+def test_a_profile_edit_makes_no_duplicates_of_heartbeats_with_a_header(site, quality):
+    site.ingest(with_heartbeats(DAY_START))
+    site.profile('extends = "rosetta"\n[packets.time]\ncode = "cuc"\nunsynchronised_bit = true\nepoch = 2003-01-02')
+    later = [dds_record(BEAT, DAY_START + MONTH + n, quality=quality) for n in range(100)]
+    assert site.ingest(later, "--format", "dds")["stored"] == 100
+
+
+@pytest.mark.parametrize("cut", [1, 2, 1000])
+def test_a_run_of_equal_records_with_a_rough_time_keeps_its_length(site, monkeypatch, cut):
+    site.ingest([*series(820, 3), BEAT, BEAT])
+    monkeypatch.setattr(chunks, "MAX_RECORDS", cut)
+    monkeypatch.setattr(walking, "MAX_RUN", cut)
+    five = [dds_record(BEAT, DAY_START + 2, quality=1)] * 5
+    assert [site.ingest(five, "--format", "dds")["stored"] for _ in range(2)] == [3, 0]
+    site.redate()
+    assert bodies(site.export(200)) == [BEAT] * 5
+
+
+def test_a_group_of_equal_segments_that_is_longer_than_its_count_stays_whole_and_in_order(site):
+    rest = [flagged(space_packet(100, count, bytes(16), secondary=False), 0) for count in range(1, 17_000)]
+    sent = [flagged(packet(100, 0, DAY_START), 1), *rest]
+    assert [site.ingest(sent, "--force")["stored"] for _ in range(2)] == [17_000, 0]
+    assert bodies(site.export(100)) == sent
+
+
+@pytest.mark.parametrize("is_heartbeat", [False, True])
+def test_two_links_that_take_the_lead_in_turn_bring_each_packet_with_no_time_once(site, is_heartbeat):
+    site.profile('extends = "ccsds"\n[packets]\ntime = { code = "none" }')
+    followed, seen = follow(site, 200), b""
+    followed()
+    links = [Traffic(site, "a", 1), Traffic(site, "b", 2, RECEIVED + 1)]
+    sent = [BEAT if is_heartbeat else space_packet(200, n, b"reading %d" % n, secondary=False) for n in range(30)]
+    for number, one in enumerate(sent):
+        for link in links if number // 2 % 2 else links[::-1]:
+            link.send([one]).received += 10**6
+            seen += followed()
+        if number == 16:
+            links[0].fold()
+    answers = [answer_here(site, 200), site.export(200)]
+    links[0].fold()
+    assert [bodies(data) for data in (seen + followed(), *answers, site.export(200))] == [sent] * 4
+
+
+def test_a_unit_that_boots_twice_on_a_link_sends_its_first_packets_twice(site):
+    boot = [space_packet(6, count, b"boot step %d" % count, secondary=False) for count in range(10)]
+    traffic = Traffic(site).send(boot + series(820, 20)).end()
+    traffic.received += 600 * 10**6
+    traffic.send(boot + series(820, 20, DAY_START + 600)).fold()
+    assert bodies(site.export(6)) == boot * 2
+
+
+def test_a_link_that_cannot_be_folded_holds_up_no_follower_of_other_apids(site, monkeypatch):
+    monkeypatch.setattr(unfolded, "MAX_KEPT", 20_000)
+    followed = follow(site, 820)
+    site.file("data/segments/100", "a file in the place of the folder")
+    bad, good, seen = Traffic(site, "bad"), Traffic(site, "good"), b""
+    for first in range(0, 1000, 100):
+        bad.send(series(100, 100, DAY_START + first, first=first))
+        followed()
+    for first in range(0, 9, 3):
+        good.send(series(820, 3, DAY_START + first, first=first))
+        with pytest.raises(OSError, match="100"):
+            good.fold()
+        seen += followed()
+    assert bodies(seen) == series(820, 9)
+
+
+def test_small_packets_that_outgrow_the_memory_are_folded_for_an_answer(site, monkeypatch):
+    monkeypatch.setattr(unfolded, "MAX_KEPT", 80_000)
+    monkeypatch.setattr("dds_server.archive.query.unfolded._SURELY_KEPT", 10_000)
+    Traffic(site).send(series(820, 1000))
+    assert bodies(site.export(820)) == series(820, 1000)
+
+
+@pytest.mark.parametrize("restart_is_known", [False, True])
+def test_all_packets_of_a_file_are_in_one_run_of_the_clock(site, restart_is_known):
+    def correlate(start):
+        site.dds("correlation", "add", "--gradient", 1, "--offset", start, "--valid-from", iso(start))
+
+    now = int(time.time())
+    site.profile('extends = "ccsds"\n[packets]\ntime = { code = "cuc" }')
+    correlate(now - 100 * 86400)
+    if restart_is_known:
+        correlate(now - 86400)
+    site.ingest([space_packet(5, hour, struct.pack(">IH", 3600 * hour, 0) + b"data") for hour in range(48)])
+    correlate(now - 86400)
+    assert site.redate()["new_times"] == 0
+    assert [header[0] for header, _ in records(site.export(5))] == [now - 100 * 86400 + 3600 * n for n in range(48)]
+
+
+def test_redating_keeps_a_time_whose_lender_retention_has_removed(site):
+    traffic = Traffic(site).send(series(820, 3))
+    traffic.fold()
+    site.clock.advance(10 * 86400)
+    traffic.send([BEAT]).fold()
+    traffic.send([BEAT, *series(820, 3, DAY_START + 10, first=3)]).fold()
+    prune(site.service.store, Retention(telemetry="5d"), dry_run=False)
+    assert site.redate()["new_times"] == 0
+    assert times_and_quality(site.export(200)) == [(DAY_START + 2, 1)] * 2
+
+
+def test_a_duplicate_that_waits_for_its_fold_is_served_once_retention_has_removed_its_holder(site):
+    traffic = Traffic(site).send(series(820, 3))
+    traffic.fold()
+    site.clock.advance(10 * 86400)
+    traffic.send(series(820, 3))
+    assert bodies(answer_here(site, 820)) == series(820, 3)
+    prune(site.service.store, Retention(telemetry="5d"), dry_run=False)
+    assert bodies(answer_here(site, 820)) == series(820, 3)
+
+
+def test_a_journal_of_only_rubbish_does_not_stand_between_a_packet_and_its_lender(site):
+    now = time.time_ns() // 1000 - 1000
+    traffic = Traffic(site, received=now)
+    traffic.writer.add_damage(b"xx", "rubbish")  # its journal is named for a later moment than the packets'
+    traffic.send(series(820, 3)).fold()
+    traffic.send(series(820, 3, DAY_START + 1000, first=3)).end().fold()
+    Traffic(site, received=now + 5 * 10**6).send([BEAT]).fold()
+    site.redate()
+    assert times_and_quality(site.export(200)) == [(DAY_START + 1002, 1)]
+
+
+def test_a_link_that_takes_over_from_another_loses_no_heartbeat(site):
+    site.profile('extends = "ccsds"\n[packets]\ntime = { code = "none" }')
+    for name, seconds in (("a", range(21)), ("b", range(10, 31))):
+        traffic = Traffic(site, name)
+        for second in seconds:
+            traffic.received = RECEIVED + second * 10**6
+            traffic.send([BEAT])
+    traffic.fold()
+    assert [header[0] - RECEIVED // 10**6 for header, _ in records(site.export(200))] == list(range(31))
