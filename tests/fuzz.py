@@ -107,9 +107,10 @@ def attempt(site, data, with_a_guess):
 
 
 def attempt_links(data, generator):
-    """In every format, whichever it was written in."""
+    """In every format, whichever it was written in. Each link has the time of one try."""
     for plan, _ in test_streams.STREAMS.values():
         for endpoint in (plan.endpoint, test_streams.UDP.endpoint):
+            signal.alarm(LONGEST_TRY)
             bench = test_streams.Bench(replace(plan, endpoint=endpoint))
             bench.send(*in_pieces(data, generator, (3, 26, 223, 259, 2000)), pause=generator.choice([0.01, 0.3, 3]))
             bench.wait(0, closed=True)

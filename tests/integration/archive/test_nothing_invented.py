@@ -5,10 +5,11 @@ from dataclasses import replace
 
 import pytest
 
+from dds_server.formats.ccsds.transferframes import Layout
 from tests.support.link import in_pieces
 from tests.support.machine import seeds
-from tests.support.stations import random_station
-from tests.support.wire import DAY_START, bodies, packet
+from tests.support.stations import Station, random_station
+from tests.support.wire import DAY_START, bodies, packet, series
 from tests.unit.test_streams import TCP, UDP, Bench
 
 BASE = 'extends = "rosetta"\n'
@@ -130,3 +131,16 @@ def test_a_link_reads_what_a_file_does(site, seed, plan, states_the_prefix):
     pieces = units if plan is UDP else in_pieces(b"".join(units), noise, (300, 3000))
     bench.send(*pieces, pause=noise.choice([0.001, 0.05])).wait(0.3).wait(0, closed=True)
     assert sorted(bench.packets) == sorted(sent), station
+
+
+@pytest.mark.parametrize("fecf", [False, True])
+@pytest.mark.parametrize("marked", [False, True])
+def test_a_link_that_joins_in_mid_frame_keeps_the_last_frame_with_its_check_symbols(fecf, marked):
+    noise = random.Random(0)
+    station = Station(length=223, fecf=fecf, marked=marked, symbols=32, prefix=19)
+    sent = series(820, 400)
+    (first, in_the_first), *rest = station.units({0: sent}, noise)
+    bench = Bench(replace(TCP, format="frames", frames=Layout(223, fecf)))
+    stream = first[100:] + b"".join(unit for unit, _ in rest)
+    bench.send(*in_pieces(stream, noise, (300, 3000))).wait(0.3).wait(0, closed=True)
+    assert bench.packets == [one for one in sent if one not in in_the_first]

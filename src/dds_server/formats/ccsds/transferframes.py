@@ -12,6 +12,8 @@ from dds_server.formats.columns import Integers, Mask, Octets, unsigned
 
 MARKER = bytes.fromhex("1ACFFC1D")
 SHORTEST, LONGEST = 16, 2048
+SYMBOL_BLOCK = 16
+"""Check symbols come in multiples of this."""
 MAX_CHECK_SYMBOLS = 8 * 32
 CHANNELS = 64
 

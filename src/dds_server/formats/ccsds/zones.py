@@ -81,6 +81,22 @@ class _Goals(NamedTuple):
     """Whether a frame may be missing on the way."""
 
 
+class _Verdicts(NamedTuple):
+    """For each chain."""
+
+    goal: Integers
+    agrees: Mask
+    """Whether its lengths lead to the goal, which proves all its packets."""
+    hides_a_loss: Mask
+    """Whether it shows that a frame is missing, where no count could."""
+    has_unsure_end: Mask
+    """Whether the layout, and so the end of its last zone, is in doubt."""
+    is_unfinished: Mask
+    """Whether its last packet needs a frame that is lost, or has not come."""
+    waits: Mask
+    """Whether that frame may still come."""
+
+
 class Unpacker:
     """Takes the zones of all lanes of one spacecraft, and learns its kinds of packet from them.
 
@@ -104,52 +120,54 @@ class Unpacker:
         chains = follow_lengths(zones.data, zones.pointers[opening], zones.ends[opening])
         goals = _goals(zones, opening)
         chains = _without_short_fill(chains, goals)
+        verdicts = self._judge(zones, chains, goals, opening, can_wait)
+
+        is_believed = verdicts.is_unfinished & ~verdicts.has_unsure_end
+        is_lenient = is_believed & ~(verdicts.waits & can_wait)
+        unproven = self._first_unproven(chains, verdicts.goal, is_believed, is_lenient)
+        is_kept = verdicts.agrees[chains.owners] | (np.arange(len(chains.starts)) < unproven[chains.owners])
+        _count(tally, chains, verdicts, is_kept)
+
+        faults = _faults(zones, chains, verdicts, unproven, opening)
+        rest = int(chains.starts[unproven[-1]]) if verdicts.waits[-1] else len(zones.data)
+        is_given = is_kept & chains.are_space_packets
+        return Taken(chains.starts[is_given], chains.sizes[is_given], faults, rest, int(opening[-1]))
+
+    def _judge(self, zones: Zones, chains: Chains, goals: _Goals, opening: Integers, can_wait: bool) -> _Verdicts:
+        """Find which chains agree with the next pointer, and learn from those."""
         may_be_spliced = _skip_a_count(zones, chains, goals, opening) | _end_in_fill(zones, chains, goals, opening)
+        self._learn_fills(zones, chains, goals.goal)
         agrees = self._agreeing(zones, chains, goals.goal) & ~may_be_spliced
         self._learn(chains, goals, agrees)
 
+        # Where a frame may be missing unseen and the chain fails, it is followed only to the end of its first zone.
         hides_a_loss = goals.is_doubtful & ~agrees & (may_be_spliced | ~goals.is_waiting)
-        tally.jumps += int(hides_a_loss.sum())
         goal = np.where(hides_a_loss, zones.ends[opening], goals.goal)
         is_continued = goals.is_continued & ~hides_a_loss
         if hides_a_loss.any():
+            self._learn_fills(zones, chains, goal)
             agrees = self._agreeing(zones, chains, goal)
+
         # Under a layout that lacks a trailer, a packet that seems to end with its zone has swallowed that trailer.
         awaits_the_first_link = can_wait and not self.proof.links
         has_unsure_end = ~is_continued & (self.proof.is_refuted | (goals.is_waiting & awaits_the_first_link))
         is_unfinished = ~is_continued & np.where(agrees, has_unsure_end, _may_go_on(chains, goal))
         agrees &= ~(has_unsure_end | self.proof.is_chance)
         waits = is_unfinished & goals.is_waiting & ~hides_a_loss
+        return _Verdicts(goal, agrees, hides_a_loss, has_unsure_end, is_unfinished, waits)
 
-        is_believed = is_unfinished & ~has_unsure_end
-        unproven = self._first_unproven(chains, goal, is_believed, is_believed & ~(waits & can_wait))
-        is_kept = agrees[chains.owners] | (np.arange(len(chains.starts)) < unproven[chains.owners])
-        is_dropped = ~is_kept & ~waits[chains.owners] & chains.are_space_packets & (chains.heads >> 32 != IDLE_APID)
-        tally.partial_packets += int((is_unfinished & ~waits).sum())
-        tally.unproven_packets += int(is_dropped.sum()) - int(is_dropped[chains.lasts[is_unfinished]].sum())
-        tally.encapsulated += int((is_kept & chains.carry_other_data).sum())
-
-        is_faulty = ~agrees & ~waits & (~is_unfinished | (unproven < chains.lasts))
-        faults = [
-            Fault(int(opening[n]), zones.data[chains.starts[unproven[n]] : goal[n]], _cause(chains, int(unproven[n])))
-            for n in np.flatnonzero(is_faulty).tolist()
-        ]
-        rest = int(chains.starts[unproven[-1]]) if waits[-1] else len(zones.data)
-        is_given = is_kept & chains.are_space_packets
-        return Taken(chains.starts[is_given], chains.sizes[is_given], faults, rest, int(opening[-1]))
+    def _learn_fills(self, zones: Zones, chains: Chains, goal: Integers) -> None:
+        """Note each octet of which a long run, that is no packet, ends a zone."""
+        for index, run in _runs_to_the_goal(zones, chains, goal).items():
+            if len(run) >= _PLAIN_FILL and not chains.sizes[chains.lasts[index]] and goal[index] in zones.ends:
+                self._fills.add(int(run[0]))
 
     def _agreeing(self, zones: Zones, chains: Chains, goal: Integers) -> Mask:
         """Which chains end at their goal, or in fill up to there."""
         size = chains.sizes[chains.lasts]
-        end = chains.starts[chains.lasts] + size
-        agrees = (size > 0) & (end == goal)
+        agrees = (size > 0) & (chains.starts[chains.lasts] + size == goal)
         is_packet = chains.are_space_packets[chains.lasts] | chains.carry_other_data[chains.lasts]
-        rests = {index: zones.data[end[index] : goal[index]] for index in np.flatnonzero(end < goal).tolist()}
-        runs = {index: rest for index, rest in rests.items() if (rest == rest[0]).all()}
-        for index, run in runs.items():
-            if len(run) >= _PLAIN_FILL and not size[index] and goal[index] in zones.ends:
-                self._fills.add(int(run[0]))
-        for index, run in runs.items():
+        for index, run in _runs_to_the_goal(zones, chains, goal).items():
             is_fill = run[0] == FILL or (int(run[0]) in self._fills and not is_packet[index])
             header_size = _HEADER_SIZES.get(int(run[0]) >> 5, 0) * (run[0] != FILL)
             may_be_a_header = goal[index] == len(zones.data) and len(run) < header_size
@@ -188,6 +206,35 @@ def _goals(zones: Zones, opening: Integers) -> _Goals:
     is_waiting = stop == len(zones.starts)
     goal = np.where(is_continued, np.append(zones.pointers, 0)[stop], reach)
     return _Goals(is_continued, goal, is_waiting, is_doubtful)
+
+
+def _runs_to_the_goal(zones: Zones, chains: Chains, goal: Integers) -> dict[int, Octets]:
+    """By chain, what lies between its last packet and its goal, where that is all one octet."""
+    end = chains.starts[chains.lasts] + chains.sizes[chains.lasts]
+    rests = {index: zones.data[end[index] : goal[index]] for index in np.flatnonzero(end < goal).tolist()}
+    return {index: rest for index, rest in rests.items() if (rest == rest[0]).all()}
+
+
+def _count(tally: Tally, chains: Chains, verdicts: _Verdicts, is_kept: Mask) -> None:
+    """Enter in the tally what is not given, and why."""
+    is_telemetry = chains.are_space_packets & (chains.heads >> 32 != IDLE_APID)
+    is_dropped = is_telemetry & ~is_kept & ~verdicts.waits[chains.owners]
+    dropped_as_partial = int(is_dropped[chains.lasts[verdicts.is_unfinished]].sum())
+    tally.jumps += int(verdicts.hides_a_loss.sum())
+    tally.partial_packets += int((verdicts.is_unfinished & ~verdicts.waits).sum())
+    tally.unproven_packets += int(is_dropped.sum()) - dropped_as_partial
+    tally.encapsulated += int((is_kept & chains.carry_other_data).sum())
+
+
+def _faults(zones: Zones, chains: Chains, verdicts: _Verdicts, unproven: Integers, opening: Integers) -> list[Fault]:
+    """The octets of each failed chain from its first unproven packet on. One that is only cut off is no fault."""
+    is_faulty = ~verdicts.agrees & ~verdicts.waits & (~verdicts.is_unfinished | (unproven < chains.lasts))
+    faults = []
+    for index in np.flatnonzero(is_faulty).tolist():
+        entry = int(unproven[index])
+        octets = zones.data[chains.starts[entry] : verdicts.goal[index]]
+        faults.append(Fault(int(opening[index]), octets, _cause(chains, entry)))
+    return faults
 
 
 def _without_short_fill(chains: Chains, goals: _Goals) -> Chains:

@@ -12,6 +12,7 @@ from dds_server.formats.ccsds.transferframes import (
     FECF_SIZE,
     NOWHERE,
     OCF_SIZE,
+    SYMBOL_BLOCK,
     Headers,
     Kind,
     Layout,
@@ -29,8 +30,6 @@ _LONGEST_HEAD = {Kind.TM: 64, Kind.AOS: 128, Kind.USLP: 128}
 _FRAMES_FOR_HEADS, _FRAMES_OF_A_CHANNEL, _FECFS_TRIED = 200, 120, 30
 _CHANNELS_TRIED, _HEADS_TRIED, _TAILS_TRIED = 12, 3, 3
 _USUAL_TAILS = (0, FECF_SIZE, OCF_SIZE, OCF_SIZE + FECF_SIZE)
-_SYMBOL_BLOCK = 16
-"""Check symbols come in multiples of this."""
 
 
 class _Zone(NamedTuple):
@@ -153,10 +152,10 @@ def _account_for(
     has_fecf = beside is not None
     prefix = start % recording.stride if start % recording.stride <= (spare if beside is None else beside) else 0
     if beside is None:
-        rest = (spare - prefix) % _SYMBOL_BLOCK
+        rest = (spare - prefix) % SYMBOL_BLOCK
         beside = spare - rest if rest <= OCF_SIZE + FECF_SIZE or recording.varies else spare
     beside = 0 if recording.varies else beside
-    are_symbols = recording.marked and (beside - prefix) % _SYMBOL_BLOCK == 0
+    are_symbols = recording.marked and (beside - prefix) % SYMBOL_BLOCK == 0
 
     def of_channel(number: int) -> OfChannel:
         trailer = zones[number].tail - beside - FECF_SIZE * has_fecf
@@ -181,7 +180,7 @@ def _beside_checked_frames(recording: Recording, frames: Octets, spare: int) -> 
     some = frames[:_FECFS_TRIED]
     if recording.varies:
         return 0 if spare >= FECF_SIZE and 2 * passes_fecf(some, stated_lengths(some)).sum() > len(some) else None
-    for beside in range(spare - FECF_SIZE, max(spare - _SYMBOL_BLOCK, 0) - 1, -1):
+    for beside in range(spare - FECF_SIZE, max(spare - SYMBOL_BLOCK, 0) - 1, -1):
         if 2 * passes_fecf(some[:, : some.shape[1] - beside]).sum() > len(some):
             return beside
     return None

@@ -11,6 +11,7 @@ from dds_server.formats.ccsds.reassembly import Reassembler
 from dds_server.formats.ccsds.transferframes import (
     MARKER,
     NOWHERE,
+    SYMBOL_BLOCK,
     USLP_HEADER_SIZE,
     Headers,
     Kind,
@@ -159,8 +160,8 @@ class TransferFramer:
             return Step(units[:-1], int(units[-1]), int(units[-1]))
         self._window = _FIRST_WINDOW
         units, end = units[: begun.argmin()], int(units[begun.argmin()])
-        if end - len(data) == stride - self._recording.lead - self._recording.layout.length:
-            end = len(data)  # the last frame is whole, and what lies between the frames belongs to the next
+        if end > len(data) and self._ends_after_its_frame(len(data) - int(units[-1])):
+            end = len(data)
         if end > len(data):
             cause = f"{CUT_OFF}: the frame needs {stride} octets, {len(data) - units[-1]} remain"
             return Step(units[:-1], int(units[-1]), len(data), cause)
@@ -171,6 +172,14 @@ class TransferFramer:
         if not self._is_whole(data, last, found):
             units, end = units[:-1], last
         return self._damage(data, units, end, found, max(limit, last + stride))
+
+    def _ends_after_its_frame(self, size: int) -> bool:
+        """Whether a last unit of only this size lacks just what stands before the next frame.
+
+        A recording that starts in mid-frame does not show which of the octets between two frames belong to which.
+        """
+        beyond = size - self._recording.lead - self._recording.layout.length
+        return beyond >= 0 and (self._recording.layout.fecf or beyond % SYMBOL_BLOCK == 0)
 
     def _damage(self, data: bytes, units: Integers, end: int, found: int | None, limit: int) -> Step:
         resume, self._lost = min(limit, len(data)) if found is None else found, found is None
