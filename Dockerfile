@@ -3,7 +3,7 @@ COPY pyproject.toml README.md LICENSE /source/
 COPY src /source/src
 COPY config /source/config
 COPY schemas /source/schemas
-RUN python -m venv /opt/dds && /opt/dds/bin/pip install --no-cache-dir '/source[postgresql]'
+RUN python -m venv /opt/dds && /opt/dds/bin/pip install --no-cache-dir '/source[postgresql,s3]'
 
 FROM python:3.11-slim
 COPY --from=build /opt/dds /opt/dds

@@ -6,6 +6,7 @@ from hypothesis import HealthCheck, settings
 from dds_server.db.database import Database
 from tests.support.postgresql import Postgresql
 from tests.support.receivers import Receiver
+from tests.support.s3 import S3Server
 from tests.support.shortcuts import copy_new_databases
 from tests.support.site import Site
 
@@ -77,3 +78,18 @@ def page():
 
     with open_page() as page:
         yield page
+
+
+@pytest.fixture(scope="session")
+def s3_server():
+    server = S3Server()
+    try:
+        server.wait()
+        yield server
+    finally:
+        server.close()
+
+
+@pytest.fixture
+def bucket(s3_server):
+    return s3_server.new_bucket()

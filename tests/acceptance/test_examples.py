@@ -195,10 +195,10 @@ def test_the_examples_of_settings_profiles_and_tables_load(site, receiver):
     more = (
         blocks("docs/nasa.md", "toml")[1] + blocks("docs/live.md", "toml")[0] + blocks("docs/parameters.md", "toml")[2]
     )
-    site.configure(**tomllib.loads(more))
+    site.configure(**tomllib.loads(more + blocks("docs/configuration.md", "toml")[1]))
     simulation.write_mib(site.folder / "mib")
     site.profile('extends = "rosetta"\n' + blocks("docs/parameters.md", "toml")[1])
-    assert "schedules: 6" in site.dds("check").out
+    assert "schedules: 7" in site.dds("check").out
     assert site.ingest(blocks("docs/ingest.md", "csv")[0])["stored"] == 1
     site.configure(schedules=None)
     site.profile(

@@ -13,7 +13,8 @@ SAMPLES = Path(os.environ.get("DDS_SAMPLES", ROOT.parent / "shared" / "samples")
 
 
 def program(name):
-    extra = ["/usr/sbin", *map(str, sorted(Path("/usr/lib/postgresql").glob("*/bin"), reverse=True))]
+    postgresql = sorted(Path("/usr/lib/postgresql").glob("*/bin"), reverse=True)
+    extra = ["/usr/sbin", *map(str, postgresql), str(ROOT / ".venv-s3" / "bin")]
     path = shutil.which(name, path=os.pathsep.join([os.environ["PATH"], *extra]))
     if not path:
         (pytest.fail if os.environ.get("DDS_REQUIRE_PROGRAMS") else pytest.skip)(f"{name} is not installed")

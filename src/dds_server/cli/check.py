@@ -1,6 +1,7 @@
 """`dds check`: the faults of a configuration and of its targets."""
 
 import re
+from datetime import datetime
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -16,6 +17,7 @@ app = typer.Typer()
 
 _SHOWN = 40
 _NAMED = 50
+_TIMES_SHOWN = 3
 _OMISSIONS = {"not_decoded": "Not decoded", "only_raw": "Only the raw value", "partly_decoded": "Not in all packets"}
 
 
@@ -50,6 +52,36 @@ def _tell_parameters(report: dict[str, Any], everything: bool) -> None:
         say("  `dds check --all` names them all.")
 
 
+def _next_times(config: "Config") -> list[dict[str, Any]]:
+    """For each schedule that goes by the clock, in UTC and in its own zone."""
+    from zoneinfo import ZoneInfo
+
+    from dds_server.archive.storage.store import system_clock
+    from dds_server.formats.times import format_time, to_datetime
+    from dds_server.service.schedules.progress import next_times
+
+    found = []
+    for name, schedule in config.settings.schedules.items():
+        if times := next_times(config, schedule, system_clock(), _TIMES_SHOWN):
+            local = [to_datetime(time).astimezone(ZoneInfo(schedule.timezone)) for time in times]
+            found.append(
+                {
+                    "name": name,
+                    "enabled": schedule.enabled,
+                    "timezone": schedule.timezone,
+                    "next": [format_time(time) for time in times],
+                    "next_local": [time.isoformat() for time in local],
+                }
+            )
+    return found
+
+
+def _tell_times(schedule: dict[str, Any]) -> None:
+    say(f"schedules.{schedule['name']}: {'next' if schedule['enabled'] else 'disabled; else next'} at")
+    for time, local in zip(schedule["next"], schedule["next_local"], strict=True):
+        say(f"  {time} ({datetime.fromisoformat(local):%A %H:%M} {schedule['timezone']})")
+
+
 @app.command()
 def check(
     targets: Annotated[
@@ -81,11 +113,14 @@ def check(
     for warning in loaded.warnings:
         warn(f"{loaded.path}: warning: {warning}")
     faults = parameters["faults"] if parameters else []
+    schedules = _next_times(loaded)
     if not json:
         say(
             f"{loaded.path} is valid: {loaded.profile.name};"
             f" accounts: {len(settings.accounts)}, schedules: {len(settings.schedules)}"
         )
+        for schedule in schedules:
+            _tell_times(schedule)
         if parameters:
             _tell_parameters(parameters, everything)
     for name, account in settings.accounts.items() if targets else ():
@@ -99,7 +134,8 @@ def check(
             if not json:
                 say(f"accounts.{name}.targets.{target_name} ({target.url}): {fault or 'works'}")
     if json:
-        as_json({"faults": faults, "warnings": loaded.warnings, "targets": tried, "parameters": parameters})
+        findings = {"targets": tried, "parameters": parameters, "schedules": schedules}
+        as_json({"faults": faults, "warnings": loaded.warnings, **findings})
     if faults:
         shown = faults if everything else faults[:_SHOWN]
         raise ConfigError(*shown, f"Faults in the parameter database: {len(faults)}. What they do not touch is served.")

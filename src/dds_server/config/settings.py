@@ -2,6 +2,7 @@
 
 import os
 import re
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 from urllib.parse import SplitResult, unquote, urlsplit
@@ -11,6 +12,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 from dds_server.config.live import MAX_LINKS, Feed, Link
 from dds_server.config.values import (
     Address,
+    Cron,
     Integer,
     Kept,
     Location,
@@ -23,6 +25,7 @@ from dds_server.config.values import (
     Table,
     Text,
     Time,
+    Zone,
     as_list,
     shaped,
 )
@@ -31,8 +34,10 @@ from dds_server.formats.text import decode, quote
 from dds_server.formats.times import DAY, MINUTE, SECOND, format_span, parse_retention, parse_span
 from dds_server.model.refusal import Reason, Refusal
 
-DEFAULT_PORTS = {"ftp": 21, "ftps": 21, "sftp": 22, "file": 0}
+DEFAULT_PORTS = {"ftp": 21, "ftps": 21, "sftp": 22, "s3": 443, "file": 0}
 MAX_WEB_CONNECTIONS = 1000
+NEW, SINCE_LAST = "new", "since-last"
+"""The windows of a schedule that are no offsets."""
 
 
 def _hash(value: str) -> str:
@@ -60,11 +65,17 @@ def _database(value: str) -> str:
     return value
 
 
+def _endpoint(value: str) -> str:
+    if not re.fullmatch(r"https?://([\w.-]+|\[[\da-f:]+\])(:\d{1,5})?(/[\w./~-]*)?", value, re.ASCII | re.IGNORECASE):
+        raise ValueError('must be an address such as "https://s3.example.org:9000", with no key in it')
+    return urlsplit(value).geturl().rstrip("/")
+
+
 def _window(value: Any) -> Any:
-    if isinstance(value, str) and value.strip().lower() == "new":
-        return "new"
+    if isinstance(value, str) and value.strip().lower() in (NEW, SINCE_LAST):
+        return value.strip().lower()
     if not isinstance(value, list) or len(value) != 2:
-        raise ValueError('must be "new" or two offsets, such as ["-25h", "-1h"]')
+        raise ValueError('must be "new", "since-last" or two offsets, such as ["-25h", "-1h"]')
     start, end = (parse_span(str(offset)) for offset in value)
     if start >= end:
         raise ValueError("the first offset must come before the second")
@@ -173,6 +184,9 @@ class Target(Table):
     private_key: Location | None = None
     host_key: Text | None = None
     known_hosts: Location | None = None
+    endpoint: Annotated[Text, AfterValidator(_endpoint)] | None = None
+    region: Annotated[Text, shaped(r"[\w-]{1,64}", 'a name such as "eu-central-1"')] | None = None
+    access_key_id: Annotated[Text, shaped(r"[!-~]{1,256}", "the name of a key, with no spaces")] | None = None
 
     @model_validator(mode="after")
     def _url_is_usable(self) -> Self:
@@ -181,7 +195,7 @@ class Target(Table):
         except ValueError:  # its own words would quote what may be a password
             raise ValueError("url is not of the form ftp://user@host:21/folder, with no password in it") from None
         if parts.scheme not in DEFAULT_PORTS:
-            raise ValueError("url must start with ftp://, ftps://, sftp:// or file://")
+            raise ValueError("url must start with ftp://, ftps://, sftp://, s3:// or file://")
         if parts.password is not None:
             raise ValueError("url must not hold the password; use password, password_env or password_file")
         if parts.scheme == "file" and (parts.netloc not in ("", "localhost") or not parts.path.startswith("/")):
@@ -192,6 +206,28 @@ class Target(Table):
             raise ValueError("url may hold no control character; write ? as %3F and # as %23")
         if sum(value is not None for value in (self.password, self.password_env, self.password_file)) > 1:
             raise ValueError("give only one of password, password_env and password_file")
+        return self
+
+    @model_validator(mode="after")
+    def _bucket_is_usable(self) -> Self:
+        if self.parts.scheme != "s3":
+            if self.endpoint or self.region or self.access_key_id:
+                raise ValueError("endpoint, region and access_key_id apply to an s3:// url only")
+            return self
+        if not re.fullmatch(r"\w[\w.-]*", self.parts.netloc, re.ASCII):
+            raise ValueError(
+                "an s3 url is s3://BUCKET/PREFIX; the server goes in endpoint, and the key in access_key_id"
+            )
+        if {".", ".."} & set(self.folder.split("/")):
+            raise ValueError("the prefix of an s3 url may not hold . or ..")
+        if not self.access_key_id or not (self.password or self.password_env or self.password_file):
+            raise ValueError(
+                "an s3 url needs access_key_id, and the secret key as password, password_env or password_file"
+            )
+        if not self.endpoint and not self.region:
+            raise ValueError("an s3 url needs the service's endpoint, or the bucket's region if it is at Amazon")
+        if not find_spec("obstore"):
+            raise ValueError("an s3 url needs the extra: install dds-server[s3]")
         return self
 
     @property
@@ -262,6 +298,8 @@ class Schedule(Table):
     volumes: Location | None = None
     start: Time = 0
     every: Period | None = None
+    cron: Cron | None = None
+    timezone: Zone = "UTC"
     window: Annotated[Any, BeforeValidator(_window)] = None
     delay: Annotated[Offset, Field(ge=0)] = 6 * DAY
     target: Text | None = None
@@ -275,12 +313,16 @@ class Schedule(Table):
             raise ValueError("give exactly one of request, forward, data_set, rate_buffered and volumes")
         if not self.volumes and not self.account:
             raise ValueError("account is required")
-        if (self.request or self.data_set) and not self.every:
-            raise ValueError('every is required, such as "24h"')
+        if (self.request or self.data_set) and not (self.every or self.cron):
+            raise ValueError('every is required, such as "24h"; or cron, such as "0 6 * * mon"')
+        if self.every and self.cron:
+            raise ValueError("give only one of every and cron")
+        if self.timezone != "UTC" and not self.cron:
+            raise ValueError("timezone applies to cron only")
         if self.data_set and not self.window:
             raise ValueError('window is required, such as ["-2h", "0s"] or "new"')
-        if (self.forward or self.volumes or self.rate_buffered) and (self.every or self.window):
-            raise ValueError("every and window apply to request and data_set only")
+        if (self.forward or self.volumes or self.rate_buffered) and (self.every or self.cron or self.window):
+            raise ValueError("cron, every and window apply to request and data_set only")
         return self
 
     @property
@@ -291,7 +333,8 @@ class Schedule(Table):
             return f"forwards {', '.join(self.forward)}" if self.forward else "builds volumes"
         window = " to ".join(map(format_span, self.window)) if isinstance(self.window, tuple) else self.window
         what = self.request.name if self.request else f"data sets of {','.join(self.data_set)}"
-        return f"{what} every {format_span(self.every or 0)}" + (f", {window}" if window else "")
+        when = f"at {self.cron} ({self.timezone})" if self.cron else f"every {format_span(self.every or 0)}"
+        return f"{what} {when}" + (f", {window}" if window else "")
 
 
 class Settings(Table):

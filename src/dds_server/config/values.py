@@ -1,5 +1,6 @@
 """The kinds of value that dds.toml and profiles share."""
 
+import difflib
 import re
 from datetime import date, datetime
 from pathlib import Path
@@ -8,6 +9,7 @@ from typing import Annotated, Any
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, ValidationInfo, model_validator
 
 from dds_server.errors import FormatError
+from dds_server.formats.crontab import parse_crontab
 from dds_server.formats.text import parse_integer, parse_size, quote
 from dds_server.formats.times import SECOND, from_datetime, parse_retention, parse_span, parse_time
 from dds_server.model.source import APIDS
@@ -73,6 +75,25 @@ def _time(value: Any) -> int:
     return parse_time(value.isoformat() if isinstance(value, date) else str(value))
 
 
+def _cron(value: str) -> str:
+    parse_crontab(value)
+    return " ".join(value.split())
+
+
+def _zone(value: str) -> str:
+    """The name as the time zone database spells it."""
+    import zoneinfo
+
+    known = {name.lower(): name for name in zoneinfo.available_timezones() - {"localtime", "Factory"}}
+    wanted = value.lower().replace(" ", "_")
+    if wanted in known:
+        return known[wanted]
+    of_the_city = sorted(name for name in known if name.endswith(f"/{wanted}"))
+    alike = of_the_city or difflib.get_close_matches(wanted, known, 1, 0.8)
+    advice = f"did you mean {known[alike[0]]}?" if alike else 'name one such as "Europe/Berlin"'
+    raise ValueError(f"{quote(value)} is no time zone; {advice}")
+
+
 def locate(value: Any, info: ValidationInfo) -> Path:
     if not isinstance(value, str | Path) or not str(value).strip():
         raise ValueError("must be a path in quotes")
@@ -115,6 +136,8 @@ Span = Annotated[Offset, AfterValidator(_positive)]
 Kept = Annotated[int, BeforeValidator(lambda value: parse_retention(str(value))), AfterValidator(_positive)]
 Period = Annotated[Offset, AfterValidator(_period)]
 Time = Annotated[int, BeforeValidator(_time)]
+Cron = Annotated[Text, AfterValidator(_cron)]
+Zone = Annotated[Text, AfterValidator(_zone)]
 Location = Annotated[Path, BeforeValidator(locate)]
 Address = Annotated[tuple[str, int], BeforeValidator(_address)]
 Apids = Annotated[tuple[int, ...], BeforeValidator(_apids)]

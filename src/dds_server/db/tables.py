@@ -232,6 +232,7 @@ schedules = Table(
     # The latest spans of time that it had to catch up on, and the furthest that it has ever fired.
     Column("leaps", Text),
     Column("furthest", BigInteger),
+    Column("window_end", BigInteger),  # of the last "since-last" window
 )
 
 tokens = Table(

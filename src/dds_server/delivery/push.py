@@ -96,11 +96,18 @@ def push(
     attempt: int = 1,
     timeout: float = 60,
     confirm: Callable[[], None] = lambda: None,
+    size: int = 0,
 ) -> None:
-    """Deliver the files in order. `confirm` may raise to stop a file from getting its name.
+    """Deliver the files, of about `size` octets, in order. `confirm` may raise to stop a file from getting its name.
 
     Faults of the target are raised as DeliveryError; those of the files' own making, as they are.
     """
+    if target.parts.scheme == "s3":
+        from dds_server.delivery.s3 import Bucket
+
+        for file in files:
+            Bucket(target, timeout).put([*folders, file.name], file.chunks(), confirm, file.size or size)
+        return
     own = _Leavings.of(tag, attempt)
     earlier = [_Leavings.of(tag, number) for number in range(max(1, attempt - _ATTEMPTS_TIDIED), attempt)]
 
@@ -156,6 +163,11 @@ def _rename(transport: Transport, own: _Leavings, name: str, still_ours: Callabl
 
 def probe(target: Target, tag: str, timeout: float) -> None:
     """Do all that a delivery does, and leave nothing behind."""
+    if target.parts.scheme == "s3":
+        from dds_server.delivery.s3 import Bucket
+
+        Bucket(target, timeout).probe()
+        return
     first, second = (f"dds-{tag}-{step}.TMP" for step in ("check", "checked"))
     with _connected(target, (), timeout) as transport:
         try:

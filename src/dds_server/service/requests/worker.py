@@ -197,4 +197,5 @@ def _deliver(
         attempt=ticket.attempts,
         timeout=config.settings.delivery.timeout / SECOND,
         confirm=lambda: service.queue.confirm(claim),
+        size=size,
     )

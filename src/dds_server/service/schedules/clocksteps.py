@@ -17,7 +17,7 @@ from dds_server.formats.times import DAY, LATEST, SECOND, format_time
 from dds_server.model.request import Request
 from dds_server.service.queue.leases import LONGEST_STEP, SKEW
 from dds_server.service.queue.ticket import OUTSTANDING, State, Ticket
-from dds_server.service.schedules.progress import Run, cadence
+from dds_server.service.schedules.progress import Run
 
 _LEAPS_KEPT = 8
 _LONGEST_WRONG = 30 * DAY
@@ -28,7 +28,7 @@ log = logging.getLogger(__name__)
 
 def follow(run: Run) -> None:
     """Note a leap ahead, or go back with the clock."""
-    if not (beat := cadence(run.config, run.schedule)):
+    if not (times := run.timetable):
         return
     progress, due = run.progress, run.due()
     leaps: list[list[int]] = json.loads(progress.leaps or "[]")
@@ -38,7 +38,9 @@ def follow(run: Run) -> None:
             " rename the schedule to start it afresh"
         )
     if progress.fired_until > run.now + SKEW:
-        start = min(run.now, _start_of_wrong_time(leaps, progress.fired_until, run.now, beat[1]))
+        upcoming = times.after(run.now)
+        pause = upcoming - times.before(upcoming)
+        start = min(run.now, _start_of_wrong_time(leaps, progress.fired_until, run.now, pause))
         furthest, leaps = (
             max(progress.fired_until, progress.furthest or 0),
             [leap for leap in leaps if leap[1] <= start],
@@ -49,14 +51,14 @@ def follow(run: Run) -> None:
         run.advance(leaps=json.dumps([*leaps, [progress.fired_until, run.now]][-_LEAPS_KEPT:]), fault=progress.fault)
 
 
-def _start_of_wrong_time(leaps: list[list[int]], reached: int, now: int, every: int) -> int:
+def _start_of_wrong_time(leaps: list[list[int]], reached: int, now: int, pause: int) -> int:
     """Where the leap began that this step back undoes: one that the clock is now inside, or one of about this size."""
     back = reached - now
     for start, end in leaps:
         if start <= now < end:
             return start
     for start, end in reversed(leaps):
-        if back - SKEW <= end - start <= 2 * (back + every) and reached - end < _LONGEST_WRONG:
+        if back - SKEW <= end - start <= 2 * (back + pause) and reached - end < _LONGEST_WRONG:
             return start
     return now
 

@@ -8,6 +8,7 @@ from sqlalchemy import select
 
 from dds_server.archive.ingest.folding import fold
 from dds_server.archive.storage.store import last_arrival
+from dds_server.config.settings import NEW, SINCE_LAST
 from dds_server.config.sources import AUXILIARY
 from dds_server.db.database import BusyError
 from dds_server.db.tables import auxiliary
@@ -31,22 +32,43 @@ logger = logging.getLogger(__name__)
 def _periodic(run: Run) -> None:
     due = run.due()
     passed_before = bisect_right(due, run.progress.furthest or 0)
-    for nominal in due[: min(passed_before, _AGAIN_AT_ONCE)]:
-        if not _fire_again(run, nominal, nominal in due[-run.schedule.catch_up :]):
+    first_caught_up = max(0, len(due) - run.schedule.catch_up)
+    for number, nominal in enumerate(due[: min(passed_before, _AGAIN_AT_ONCE)]):
+        if not _fire_again(run, nominal, within_catch_up=number >= first_caught_up):
             return
     if passed_before > _AGAIN_AT_ONCE:
         return
-    due = due[passed_before:]
-    missed = max(0, len(due) - run.schedule.catch_up)
-    if missed and run.advance(fired_until=due[missed - 1], skipped=run.progress.skipped + missed):
-        logger.warning("schedule %s: %d firings are beyond catch_up and are skipped", run.name, missed)
-    for nominal in due[missed:]:
-        if not run.advance(_requests_for(run, nominal), str(nominal), fired_until=nominal):
+    if first_caught_up > passed_before and not _skip(
+        run, due[passed_before], due[first_caught_up - 1], first_caught_up - passed_before
+    ):
+        return
+    for nominal in due[max(passed_before, first_caught_up) :]:
+        firing = _requests_for(run, nominal, _window_start(run, nominal))
+        window_end = nominal if run.schedule.window == SINCE_LAST else None
+        if not run.advance(firing, str(nominal), fired_until=nominal, window_end=window_end):
             return
 
 
-def _requests_for(run: Run, nominal: int) -> list[Request]:
-    firing = templates.firing(run.config, run.schedule, nominal)
+def _window_start(run: Run, nominal: int) -> int | None:
+    """For "since-last": where the last window ended, even if times were skipped or edited since."""
+    if run.schedule.window != SINCE_LAST or not run.timetable:
+        return None
+    window_end: int | None = run.progress.window_end
+    return window_end if window_end is not None and window_end < nominal else run.timetable.before(nominal)
+
+
+def _skip(run: Run, first: int, last: int, count: int) -> bool:
+    """Pass over the nominal times that lie beyond catch_up. With "since-last", the next window takes theirs in."""
+    window_end = _window_start(run, first)
+    if not run.advance(fired_until=last, skipped=run.progress.skipped + count, window_end=window_end):
+        return False
+    outcome = "skipped" if window_end is None else "sent as one with the next"
+    logger.warning("schedule %s: %d firings are beyond catch_up and are %s", run.name, count, outcome)
+    return True
+
+
+def _requests_for(run: Run, nominal: int, since: int | None) -> list[Request]:
+    firing = templates.firing(run.config, run.schedule, nominal, since)
     if run.schedule.data_set:  # sent again, it must hold the same packets
         with run.service.database.read() as connection:
             firing = [replace(request, arrivals=(0, last_arrival(connection))) for request in firing]
@@ -55,8 +77,10 @@ def _requests_for(run: Run, nominal: int) -> list[Request]:
 
 def _fire_again(run: Run, nominal: int, within_catch_up: bool) -> bool:
     """The clock passes this time a second time. What went then goes again only if it went before its data had come."""
-    firing, earlier = _requests_for(run, nominal), clocksteps.earlier_firing(run, nominal)
-    if earlier is None and within_catch_up:
+    is_joined = run.schedule.window == SINCE_LAST
+    firing = _requests_for(run, nominal, run.timetable.before(nominal) if run.timetable and is_joined else None)
+    earlier = clocksteps.earlier_firing(run, nominal)
+    if earlier is None and (within_catch_up or is_joined):
         return run.advance(firing, str(nominal), fired_until=nominal, skipped=max(0, run.progress.skipped - 1))
     if earlier and clocksteps.fell_short(run, earlier, firing):
         return run.advance(firing, f"{nominal}+{earlier.id}", fired_until=nominal)
@@ -118,11 +142,11 @@ def _forward(run: Run) -> None:
 
 def _has_the_links_packets(run: Run) -> bool:
     """A firing that goes by ingests sees them only once they are folded, so it waits for that."""
-    if (run.schedule.data_set or run.schedule.window == "new") and run.due():
+    if (run.schedule.data_set or run.schedule.window == NEW) and run.due():
         try:
             fold(run.service.store, run.config, wait=False)
         except BusyError:
-            return not run.schedule.data_set or not isinstance(run.schedule.window, tuple)  # "new" has them next time
+            return bool(run.schedule.window == NEW)  # it has them next time
     return True
 
 
@@ -131,7 +155,7 @@ def tick(service: Service) -> None:
         try:
             if run.schedule.volumes:
                 continue
-            if run.schedule.window != "new":  # there, the next firing carries what a failed one had
+            if run.schedule.window != NEW:  # there, the next firing carries what a failed one had
                 resend_failed(run)
             clocksteps.follow(run)
             if run.schedule.forward:
@@ -140,9 +164,9 @@ def tick(service: Service) -> None:
                 push_contacts(run)
             elif not _has_the_links_packets(run):
                 continue
-            elif run.schedule.window == "new":
+            elif run.schedule.window == NEW:
                 _whatever_is_new(run)
-            elif run.schedule.every:
+            else:
                 _periodic(run)
         except (DdsError, OSError) as error:
             note_fault(run, error)

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 from sqlalchemy import Connection, delete, func, insert, select, update
@@ -14,7 +15,7 @@ from dds_server.config.loading import Config
 from dds_server.config.settings import Schedule
 from dds_server.db.tables import requests, schedules
 from dds_server.errors import DamagedArchiveError, DdsError, explain
-from dds_server.formats.times import DAY
+from dds_server.formats.times import DAY, LATEST
 from dds_server.model.refusal import Refusal
 from dds_server.model.request import Request, Submission
 from dds_server.service.core import Service
@@ -23,6 +24,8 @@ from dds_server.service.queue.ticket import OUTSTANDING, Ticket
 from dds_server.service.requests import admission, history
 from dds_server.service.requests.answer import query_of
 from dds_server.service.schedules import templates
+from dds_server.service.schedules.timetable import Interval, Timetable, calendar
+from dds_server.service.schedules.timetable import next_after as next_after
 
 SHARE_OF_QUEUE = 3
 """A schedule that is catching up takes a third of its account's queue at most."""
@@ -38,7 +41,8 @@ def _progress(service: Service) -> dict[str, Any]:
 def register(service: Service) -> dict[str, Any]:
     """A schedule that is new starts from this moment and this arrival. One with other times goes on from now."""
     config, known = service.config(), _progress(service)
-    wanted = {name: str(cadence(config, schedule)) for name, schedule in config.settings.schedules.items()}
+    timetables = {name: timetable_of(config, schedule) for name, schedule in config.settings.schedules.items()}
+    wanted = {name: times.key if times else "None" for name, times in timetables.items()}
     if wanted == {name: row.timing for name, row in known.items()}:
         return known
     row, now = schedules.c, service.clock()
@@ -57,15 +61,28 @@ def register(service: Service) -> dict[str, Any]:
 
 
 def cadence(config: Config, schedule: Schedule) -> tuple[int, int] | None:
-    """The first nominal time and the interval, if the schedule goes by the clock."""
+    """The first nominal time and the interval, if the schedule has one."""
     if schedule.volumes:
         period = config.profile.media.period
         return schedule.start - schedule.start % DAY + period + schedule.delay, period
     return (schedule.start, schedule.every) if schedule.every else None
 
 
-def next_after(first: int, every: int, time: int) -> int:
-    return first + max(0, (time - first) // every + 1) * every
+def timetable_of(config: Config, schedule: Schedule) -> Timetable | None:
+    """Its nominal times, if the schedule goes by the clock."""
+    if schedule.cron:
+        return calendar(schedule.cron, schedule.timezone, schedule.start)
+    beat = cadence(config, schedule)
+    return Interval(*beat) if beat else None
+
+
+def next_times(config: Config, schedule: Schedule, after: int, count: int) -> list[int]:
+    """Fewer than `count` only if the schedule does not go by the clock, or the calendar ends."""
+    times = timetable_of(config, schedule)
+    found: list[int] = []
+    while times and len(found) < count and (after := times.after(after)) < LATEST:
+        found.append(after)
+    return found
 
 
 @dataclass
@@ -87,9 +104,13 @@ class Run:
         """What makes a firing happen only once."""
         return f"schedule:{self.name}:{once}"
 
-    def due(self) -> range:
-        beat = cadence(self.config, self.schedule)
-        return range(next_after(*beat, self.progress.fired_until), self.now + 1, beat[1]) if beat else range(0)
+    @cached_property
+    def timetable(self) -> Timetable | None:
+        return timetable_of(self.config, self.schedule)
+
+    def due(self) -> Sequence[int]:
+        """The nominal times that have come, and are not yet dealt with."""
+        return self.timetable.between(self.progress.fired_until, self.now) if self.timetable else ()
 
     def advance(self, firing: Sequence[Request] = (), once: str = "", **changes: Any) -> bool:
         """Queue a firing and record the progress, together; unless another node has, or the queue is full."""
@@ -167,8 +188,7 @@ def describe(service: Service) -> list[dict[str, Any]]:
             last = connection.execute(
                 select(requests).where(requests.c.schedule == name).order_by(requests.c.id.desc()).limit(1)
             ).first()
-        beat = cadence(service.config(), schedule)
-        upcoming = next_after(*beat, row.fired_until if row else service.clock()) if beat else None
+        upcoming = next_times(service.config(), schedule, row.fired_until if row else service.clock(), 1)
         described.append(
             {
                 "name": name,
@@ -178,7 +198,7 @@ def describe(service: Service) -> list[dict[str, Any]]:
                 "last_run": history.moment(row and row.last_run),
                 "last_request": last and last.id,
                 "last_state": last and (f"{last.state} ({last.reason})" if last.reason else last.state),
-                "next_run": history.moment(upcoming if schedule.enabled else None),
+                "next_run": history.moment(upcoming[0] if upcoming and schedule.enabled else None),
                 "skipped": row.skipped if row else 0,
                 "fault": row and row.fault,
             }

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from dds_server.config.loading import Config
-from dds_server.config.settings import Schedule
+from dds_server.config.settings import NEW, SINCE_LAST, Schedule
 from dds_server.config.sources import ANY, AUXILIARY
 from dds_server.dialects import dialect
 from dds_server.dialects.edos.naming import as_data_set
@@ -49,15 +49,23 @@ def _templates(config: Config, schedule: Schedule, nominal: int) -> list[Request
             raise _wrong("a schedule delivers to a target, so its request needs <FTP>")
         if submission.account and config.account_name(submission.account) != account:
             raise _wrong(f"it is a request of {submission.account}, not of {account}")
-    if schedule.window == "new" and (len(submissions) != 1 or submissions[0].request.volume):
+    if schedule.window == NEW and (len(submissions) != 1 or submissions[0].request.volume):
         raise _wrong('window = "new" needs a request for one file with no volume limit, or data would be skipped')
     return [submission.request for submission in submissions]
 
 
-def _data_set(config: Config, schedule: Schedule, nominal: int) -> Request:
+def _window(schedule: Schedule, nominal: int, since: int | None) -> tuple[int, int] | None:
+    if schedule.window == SINCE_LAST:
+        return nominal if since is None else since, nominal
+    if isinstance(schedule.window, tuple):
+        return nominal + schedule.window[0], nominal + schedule.window[1]
+    return None
+
+
+def _data_set(config: Config, schedule: Schedule, nominal: int, window: tuple[int, int] | None) -> Request:
     """It is named for its nominal time; the counter digit keeps apart the schedules for the same APIDs."""
-    source, span = config.sources.find(",".join(schedule.data_set)), schedule.window
-    tree = filters.window(nominal + span[0], nominal + span[1]) if isinstance(span, tuple) else None
+    source = config.sources.find(",".join(schedule.data_set))
+    tree = filters.window(*window) if window else None
     destination = Destination("", schedule.directory, schedule.target)
     request = Request("", source.data_type, source.name, filter=tree, destination=destination)
     rivals = [
@@ -79,18 +87,17 @@ def for_contact(config: Config, schedule: Schedule, contact: int, ingests: tuple
     return as_rate_buffered(request, contact, ingests, contact)
 
 
-def firing(config: Config, schedule: Schedule, nominal: int) -> list[Request]:
-    """The requests for one nominal time. The window is added to whatever filter they have."""
+def firing(config: Config, schedule: Schedule, nominal: int, since: int | None = None) -> list[Request]:
+    """The requests for one nominal time, with the window added to their filter. "since-last" starts at `since`."""
+    window = _window(schedule, nominal, since)
     if schedule.data_set:
-        return [_data_set(config, schedule, nominal)]
+        return [_data_set(config, schedule, nominal, window)]
     found = []
     for request in _templates(config, schedule, nominal):
         tree = filters.anchor(request.filter, nominal)
-        if isinstance(schedule.window, tuple):
+        if window:
             field = MAIN_TIME[source_of(config, request).kind]
-            tree = filters.all_of(
-                tree, filters.window(nominal + schedule.window[0], nominal + schedule.window[1], field)
-            )
+            tree = filters.all_of(tree, filters.window(*window, field))
         destination = request.destination or Destination("")
         stem, dot, extension = destination.filename.rpartition(".")
         stamp = format_compact(nominal)

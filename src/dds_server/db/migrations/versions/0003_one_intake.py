@@ -1,4 +1,4 @@
-"""The archive's identity, the state that a link carries from fold to fold, files of commands, and losses."""
+"""The archive's identity, a link's state from fold to fold, files of commands, losses, and where windows end."""
 
 import sqlalchemy as sa
 from alembic import op
@@ -11,6 +11,7 @@ def upgrade() -> None:
     op.add_column("ingests", sa.Column("link_state", sa.Text))
     op.add_column("ingests", sa.Column("tolerance", sa.BigInteger))
     op.add_column("segments", sa.Column("undated", sa.BigInteger))
+    op.add_column("schedules", sa.Column("window_end", sa.BigInteger))
     some = sa.text("undated > 0")
     op.create_index("ix_segments_undated", "segments", ["undated"], sqlite_where=some, postgresql_where=some)
     op.create_table(

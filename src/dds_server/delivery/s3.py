@@ -1,0 +1,146 @@
+"""A bucket of an S3 service. An object appears whole or not at all, so it needs no temporary name."""
+
+import html
+import re
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from datetime import timedelta
+from itertools import chain
+from typing import TYPE_CHECKING
+
+from obstore.exceptions import BaseError
+from obstore.store import S3Store
+
+from dds_server.config.settings import Target
+from dds_server.errors import DeliveryError, explain
+from dds_server.formats.text import printable
+
+if TYPE_CHECKING:
+    from obstore.store import ClientConfig, S3Credential
+
+SLOWEST_RATE = 50_000
+"""Octets a second. The library's time-out covers a whole upload, so one gets the time for its size at this rate too."""
+
+_SMALLEST_PART = 5 << 20
+_MOST_PARTS = 9_000
+"""S3 takes 10,000. The rest is room for an envelope."""
+_PARTS_AT_ONCE = 2
+_PROBE = "dds-check.TMP"
+_FAULTS = (BaseError, OSError, ValueError)
+
+
+class Bucket:
+    """Uses only the right to upload. Faults of the service are raised as DeliveryError."""
+
+    def __init__(self, target: Target, timeout: float) -> None:
+        self._target = target
+        self._timeout = timeout
+        self._region = target.region or "us-east-1"
+        self._endpoint = target.endpoint or f"https://s3.{self._region}.amazonaws.com"
+
+    def put(self, path: Sequence[str], chunks: Iterable[bytes], confirm: Callable[[], None], size: int = 0) -> None:
+        """Upload an object of about `size` octets. What `chunks` or `confirm` raises is raised, and none appears."""
+        part_size = max(_SMALLEST_PART, size // _MOST_PARTS)
+        remaining = iter(chunks)
+        head = _about(remaining, part_size)
+        if len(head) < part_size:
+            confirm()
+            with self._doing(f"uploading {path[-1]}"):
+                self._store(len(head)).put(self._key(path), bytes(head), use_multipart=False)
+            return
+        source = _Source(chain([bytes(head)], remaining), confirm)
+        del head
+        try:
+            with self._doing(f"uploading {path[-1]}"):
+                store = self._store(_PARTS_AT_ONCE * part_size)
+                store.put(self._key(path), iter(source), chunk_size=part_size, max_concurrency=_PARTS_AT_ONCE)
+        finally:
+            if source.fault:
+                raise source.fault
+
+    def probe(self) -> None:
+        """Upload a small object, and delete it if the key may. It always has the same name, so at most one stays."""
+        self.put([_PROBE], [b"dds check\n"], lambda: None)
+        with suppress(*_FAULTS):
+            self._store(0).delete(self._key([_PROBE]))
+
+    def _key(self, path: Sequence[str]) -> str:
+        return "/".join(filter(None, [*self._target.folder.split("/"), *path]))
+
+    def _store(self, octets: int) -> S3Store:
+        """A client for requests of up to so many octets. The queue makes the retries."""
+        target = self._target
+        secret = target.secret()
+        if not (target.access_key_id and secret):  # the library would go and look for a key on the network
+            raise DeliveryError("the secret key is empty")
+        options: ClientConfig = {
+            "allow_http": self._endpoint.startswith("http://"),
+            "connect_timeout": timedelta(seconds=self._timeout),
+            "timeout": timedelta(seconds=self._timeout + octets / SLOWEST_RATE),
+        }
+        if target.ca_file:
+            options["root_certificate"] = target.ca_file.read_bytes()
+        key: S3Credential = {"access_key_id": target.access_key_id, "secret_access_key": secret, "expires_at": None}
+        # What is left unsaid here is taken from AWS_* variables, which may be meant for another service.
+        return S3Store(
+            target.parts.netloc,
+            endpoint=self._endpoint,
+            aws_endpoint_url_s3=self._endpoint,
+            region=self._region,
+            credential_provider=lambda: key,
+            virtual_hosted_style_request=False,
+            skip_signature=False,
+            disable_bulk_delete=True,
+            client_options=options,
+            retry_config={"max_retries": 0},
+        )
+
+    @contextmanager
+    def _doing(self, what: str) -> Iterator[None]:
+        try:
+            yield
+        except _FAULTS as error:
+            raise DeliveryError(printable(f"{what} to {self._endpoint}: {_cause(error)}")[:500]) from None
+
+
+class _Source:
+    """The chunks of an upload in parts, which is completed only if they end without a fault."""
+
+    def __init__(self, chunks: Iterable[bytes], confirm: Callable[[], None]) -> None:
+        self._chunks = chunks
+        self._confirm = confirm
+        self.fault: Exception | None = None
+        """Kept, since the library would pass it on as a fault of the service."""
+
+    def __iter__(self) -> Iterator[bytes]:
+        try:
+            yield from self._chunks
+            self._confirm()
+        except Exception as error:
+            self.fault = error
+            raise
+
+
+def _about(chunks: Iterator[bytes], size: int) -> bytearray:
+    """The first chunks, joined: all of them, or enough to have this size."""
+    head = bytearray()
+    for chunk in chunks:
+        head += chunk
+        if len(head) >= size:
+            break
+    return head
+
+
+def _cause(error: Exception) -> str:
+    """The service's own words, or the innermost cause, out of the library's long report."""
+    report = str(error)
+    if code := re.search(r"<Code>(\w+)</Code>", report):
+        message = re.search(r"<Message>(.*?)</Message>", report)
+        return f"{code[1]}: {html.unescape(message[1])}" if message else code[1]
+    if status := re.search(r"status code: (\d{3} [A-Za-z ]*)", report):
+        return f"HTTP {status[1].strip()}"
+    if re.search(r"kind: Timeout|TimedOut", report):
+        return "timed out"
+    if inner := re.findall(r'message: "(.*)"|(InvalidCertificate\(\s*\w+)', report):
+        return " ".join("".join(inner[-1]).replace("(", ": ").split())
+    return explain(error).partition("\n")[0]

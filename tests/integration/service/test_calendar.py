@@ -1,0 +1,121 @@
+"""Schedules by the calendar, whose windows join."""
+
+from datetime import UTC, datetime, timedelta
+
+import pytest
+
+from dds_server.service.schedules import progress
+from tests.integration.service.test_clock_steps import PACKETS, Mission
+from tests.support.wire import DAY_START, bodies, series
+
+pytestmark = pytest.mark.both_engines
+
+HOUR, DAY = 3600, 86400
+JOINED = {"every": None, "window": "since-last"}
+
+
+def seconds(text):
+    return round(datetime.fromisoformat(text).replace(tzinfo=UTC).timestamp())
+
+
+def mission_at(site, receiver, time, **keys):
+    mission = Mission(site, receiver)
+    site.clock.now = seconds(time) * 10**6
+    site.configure(schedules={"hk": JOINED | keys})
+    progress.register(site.service)
+    return mission
+
+
+@pytest.mark.parametrize(
+    ("cron", "start", "hours_in_each"),
+    [
+        ("0 6 * * mon", "2015-03-16T05:00", [168, 167, 168]),
+        ("0 6 * * mon", "2015-10-12T04:00", [168, 169, 168]),
+        ("30 2 * * *", "2015-03-28T01:30", [23.5, 23.5, 24]),
+        ("30 2 * * *", "2015-10-24T00:30", [24, 25, 24]),
+        ("0 0 1 * *", "2014-12-31T23:00", [31 * 24, 28 * 24, 31 * 24 - 1]),
+    ],
+)
+def test_windows_join_across_summer_time_and_a_short_month(site, receiver, cron, start, hours_in_each):
+    count = int(2 * sum(hours_in_each))
+    packets = series(820, count + 4, seconds(start) - HOUR, HOUR // 2)
+    site.ingest(packets)
+    mission = mission_at(site, receiver, start, cron=cron, timezone="Europe/Berlin")
+    for hours in hours_in_each:
+        mission.step(hours * HOUR)
+    assert [len(bodies(receiver.wait(name))) / 2 for name in receiver.names()] == hours_in_each
+    assert mission.received() == packets[2:-2]
+
+
+@pytest.mark.parametrize("timing", [{"cron": "@hourly"}, {"every": "1h"}])
+def test_an_outage_longer_than_catch_up_leaves_no_hole(site, receiver, timing):
+    site.ingest(PACKETS)
+    mission = mission_at(site, receiver, "2014-11-12T00:00:01", catch_up=3, **timing)
+    mission.step(10 * HOUR)
+    mission.step(HOUR)
+    mission.step(10 * HOUR)
+    assert [len(bodies(receiver.wait(name))) // 6 for name in receiver.names()] == [8, 1, 1, 1, 8, 1, 1]
+    assert mission.received() == PACKETS[: 6 * 21]
+
+
+def test_windows_join_across_an_edit_of_the_times(site, receiver):
+    site.ingest(PACKETS)
+    mission = mission_at(site, receiver, "2014-11-12T00:00:01", cron="0 */6 * * *")
+    mission.step(8 * HOUR)
+    for cron in ("0 * * * *", "0 0,12 * * *"):
+        site.configure(schedules={"hk": {"cron": cron}})
+        mission.step(0)
+        mission.step(2 * HOUR)
+    assert mission.received() == PACKETS[: 6 * 12]
+
+
+@pytest.mark.parametrize(("ahead", "hours_wrong"), [(DAY, 0), (12 * HOUR, 2), (30 * DAY, 1)])
+def test_a_clock_that_was_ahead_leaves_no_hole(site, receiver, ahead, hours_wrong):
+    mission = mission_at(site, receiver, "2014-11-12T00:00:01", cron="@hourly", catch_up=6)
+    mission.live(2)
+    mission.step(ahead)
+    mission.live(hours_wrong)
+    mission.step(-ahead)
+    mission.live(3)
+    assert mission.received() == PACKETS[: 6 * mission.hours]
+
+
+def test_what_is_new_goes_by_the_calendar_too(site, receiver):
+    mission = mission_at(site, receiver, "2014-11-12T00:00:01", cron="0 2 * * *", window="new")
+    mission.live(3)
+    assert (receiver.names(), mission.received()) == (["hk_20141112T020000"], PACKETS[:12])
+
+
+def test_a_schedule_of_an_earlier_release_keeps_its_progress(site, receiver):
+    Mission(site, receiver, start="2002-01-01T00:00:00Z", every="90m")
+    (row,) = progress.register(site.service).values()
+    assert (row.timing, row.fired_until) == ("(1009843200000000, 5400000000)", (DAY_START + 1) * 10**6)
+
+
+def test_check_prints_the_next_three_times(site, receiver):
+    mission_at(site, receiver, "2014-11-12", cron="0 6 * * mon", timezone="europe/berlin", start="2100-03-20")
+    assert site.dds("check").out.splitlines()[1:] == [
+        "schedules.hk: next at",
+        "  2100-03-22T05:00:00Z (Monday 06:00 Europe/Berlin)",
+        "  2100-03-29T04:00:00Z (Monday 06:00 Europe/Berlin)",
+        "  2100-04-05T04:00:00Z (Monday 06:00 Europe/Berlin)",
+    ]
+    assert site.dds("schedules", "--json").json[0]["next_run"] == "2100-03-22T05:00:00Z"
+    site.configure(schedules={"hk": {"cron": None, "timezone": None, "every": "8h"}})
+    times = [datetime(2100, 3, 20) + timedelta(hours=8 * n) for n in range(3)]  # noqa: DTZ001
+    assert site.dds("check", "--json").json["schedules"][0]["next"] == [f"{time.isoformat()}Z" for time in times]
+
+
+@pytest.mark.parametrize(
+    ("keys", "fault"),
+    [
+        ({"cron": "0 25 * * *"}, "schedules.hk.cron: the hour field"),
+        ({"cron": "@daily", "timezone": "Berlin"}, "did you mean Europe/Berlin?"),
+        ({"cron": "@daily", "timezone": "../../etc/passwd"}, "is no time zone"),
+        ({"cron": "@daily", "every": "1h"}, "only one of every and cron"),
+        ({"every": "1h", "timezone": "Europe/Berlin"}, "timezone applies to cron only"),
+    ],
+)
+def test_a_schedule_with_bad_times_is_refused(site, keys, fault):
+    site.configure(schedules={"hk": {"account": "ALICE", "request": "hk.xml"} | keys})
+    assert fault in site.dds("check", status=2).err
