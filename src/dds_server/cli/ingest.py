@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from dds_server.cli.allocator import reuse_memory
 from dds_server.cli.options import (
     ConfigFile,
     Json,
@@ -157,6 +158,7 @@ def ingest(
         encoding_option(encoding),
         epoch=time_option("--epoch", epoch),
     )
+    reuse_memory(largest=32 << 20, kept=64 << 20)
     with open_service(config) as service, ExitStack() as stack:
         if dry_run:
             options = replace(options, rehearsal=stack.enter_context(rehearsing(service.store, service.config())))

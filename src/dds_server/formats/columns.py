@@ -31,14 +31,18 @@ def put_rows(data: Octets, starts: Integers, rows: Octets) -> None:
 
 def unsigned(data: Octets, starts: Integers, width: int) -> Integers:
     """The big-endian number of up to 7 octets at each start. Octets past the end read as zero."""
-    if not width:
-        return np.zeros(len(starts), np.int64)
-    data = data if len(data) >= 8 else np.concatenate([data, np.zeros(8, np.uint8)])
-    at = np.minimum(starts, len(data) - 8)
-    words = np.ndarray((len(data) - 7,), ">u8", data.data, strides=(1,))[at].astype(np.uint64)
-    words <<= ((starts - at) * 8).astype(np.uint64)
-    words >>= np.uint64(64 - 8 * width)
-    return words.view(np.int64)
+    values = np.zeros(len(starts), np.int64)
+    if not width or not len(starts):
+        return values
+    data = data if len(data) >= width else np.concatenate([data, np.zeros(width, np.uint8)])
+    for index in range(width):  # NumPy takes single octets many times as fast as words that are not aligned
+        values <<= 8
+        values |= data[index:].take(starts, mode="clip")
+    if starts.max() + width > len(data):
+        bits_past_the_end = 8 * np.clip(starts + width - len(data), 0, width)
+        values >>= bits_past_the_end
+        values <<= bits_past_the_end
+    return values
 
 
 def starts_of(lengths: Integers) -> Integers:

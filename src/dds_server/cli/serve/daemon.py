@@ -1,6 +1,5 @@
 """`dds serve`: the roles, put together in one process."""
 
-import ctypes
 import gc
 import logging
 import resource
@@ -8,8 +7,9 @@ import signal
 import sys
 import threading
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 
+from dds_server.cli.allocator import reuse_memory
 from dds_server.config.loading import Config, LiveConfig
 from dds_server.config.settings import MAX_WEB_CONNECTIONS
 from dds_server.dropbox import ftp
@@ -28,10 +28,6 @@ from dds_server.service.upkeep.status import SIGN_OF_LIFE, report_node
 from dds_server.service.upkeep.timers import scheduling
 
 ROLES = ("ftp", "web", "worker", "scheduler", "link")
-
-# Left alone, glibc keeps a heap for each thread, and hands each batch's buffers back to the kernel only to have
-# them cleared again. These are M_TRIM_THRESHOLD, M_MMAP_THRESHOLD and M_ARENA_MAX.
-_ALLOCATOR = {-1: 32 << 20, -3: 8 << 20, -8: 1}
 
 log = logging.getLogger(__name__)
 
@@ -84,9 +80,7 @@ def stop_signals() -> Iterator[threading.Event]:
 def _tune() -> None:
     gc.set_threshold(5000)
     sys.setswitchinterval(0.001)  # a thread that is back from a read or a checksum should not wait long for its turn
-    with suppress(AttributeError):  # glibc alone has these
-        for option, value in _ALLOCATOR.items():
-            ctypes.CDLL(None).mallopt(option, value)
+    reuse_memory(largest=8 << 20, kept=32 << 20)
 
 
 def _allow_descriptors(config: Config, roles: Sequence[str]) -> None:
