@@ -11,14 +11,15 @@ def main() -> None:
     gc.set_threshold(100_000, 20, 20)  # imports and index rows make many objects, and hardly a cycle
     atexit.register(gc.freeze)  # nor need the interpreter search them all once more as it exits
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # we do no linear algebra; its threads only cost
+    os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "__all__")  # the search for them reads every installed package
     if isinstance(sys.stdout, io.TextIOWrapper):  # a terminal that cannot show a name must not stop the command
         sys.stdout.reconfigure(errors="backslashreplace")
-    from dds_server.cli.app import app
     from dds_server.cli.output import warn
+    from dds_server.cli.tree import tree_for
     from dds_server.errors import DdsError, UsageError, explain
 
     try:
-        app(prog_name="dds")
+        tree_for(sys.argv[1:])(prog_name="dds")
     except DdsError as error:
         for line in str(error).splitlines():
             warn(line)

@@ -104,8 +104,9 @@ segments = Table(
     Index(None, "packed", "last_arrival"),
     Index(None, "size"),
     Column("undated", BigInteger),
-    Index("ix_segments_undated", "undated", sqlite_where=text("undated > 0"), postgresql_where=text("undated > 0")),
-    Index("ix_segments_retired", "retired", sqlite_where=text("retired = 1"), postgresql_where=text("retired")),
+    # The migrations make these two partial on PostgreSQL too. To say so here would load its dialect in every command.
+    Index("ix_segments_undated", "undated", sqlite_where=text("undated > 0")),
+    Index("ix_segments_retired", "retired", sqlite_where=text("retired = 1")),
 )
 
 repeats = Table(

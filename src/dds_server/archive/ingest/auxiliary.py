@@ -19,7 +19,7 @@ from dds_server.config.sources import AUXILIARY
 from dds_server.db.tables import auxiliary, troubles
 from dds_server.errors import DdsError, FormatError
 from dds_server.files import BLOCK, create, require_space, sync
-from dds_server.formats.esa.auxname import AuxName, family
+from dds_server.formats.esa.auxname import AuxName, family, version_key
 from dds_server.model.request import check_filename
 from dds_server.model.source import Kind
 
@@ -106,12 +106,6 @@ def _versions(connection: Connection, source: str, name: str) -> list[Any]:
         select(auxiliary).where(column.source == source, sifted, ~column.retired).order_by(column.id)
     )
     return [row for row in rows if family(row.name) == kin]
-
-
-def version_key(version: str) -> tuple[tuple[int, int, str], ...]:
-    """Numbers compare as numbers, so 00002 is 2 and comes before 10."""
-    parts = version.upper().split(".")
-    return tuple((0, int(part), "") if part.isdecimal() and len(part) < 20 else (1, 0, part) for part in parts)
 
 
 def _copy(file: Input, path: Path | None) -> tuple[str, int]:

@@ -9,18 +9,22 @@ from fnmatch import fnmatchcase
 from itertools import pairwise
 from typing import IO, Any
 
-from sqlalchemy import select
+from sqlalchemy import bindparam, select
 
-from dds_server.archive.ingest.auxiliary import content, version_key
 from dds_server.archive.query.question import Query, Scratch, spooled
+from dds_server.archive.storage.lists import auxiliary_content
 from dds_server.archive.storage.snapshot import Snapshot
 from dds_server.db.tables import auxiliary
-from dds_server.formats.esa.auxname import COUNTER_RANGE, AuxName, family
+from dds_server.formats.esa.auxname import COUNTER_RANGE, AuxName, family, version_key
 from dds_server.formats.times import LATEST, SECOND
 from dds_server.model import filters
 from dds_server.model.filters import OPERATORS, Compare, Field
 from dds_server.model.refusal import Reason, Refusal
 from dds_server.model.result import Entry, Payload, Result
+
+_VERSIONS = select(auxiliary).where(
+    auxiliary.c.source == bindparam("source"), ~auxiliary.c.retired, auxiliary.c.arrival <= bindparam("arrival")
+)
 
 
 def _versions_of(row: Any) -> tuple[str, int]:
@@ -60,10 +64,8 @@ def _newest(rows: Sequence[Any], group: Callable[[Any], Hashable]) -> list[Any]:
 
 
 def versions(view: Snapshot, source: str) -> Sequence[Any]:
-    column = auxiliary.c
-    statement = select(auxiliary).where(column.source == source, ~column.retired, column.arrival <= view.arrival)
     with view.store.database.read() as connection:
-        return connection.execute(statement).all()
+        return connection.execute(_VERSIONS, {"source": source, "arrival": view.arrival}).all()
 
 
 def chosen(view: Snapshot, query: Query) -> list[Any]:
@@ -117,7 +119,7 @@ def entry_of(query: Query, row: Any) -> Entry:
 
 
 def payload_of(view: Snapshot, row: Any) -> Payload:
-    return Payload(row.size, lambda: content(view.store, row.name, row.digest))
+    return Payload(row.size, lambda: auxiliary_content(view.store.auxiliary_dir, row.name, row.digest))
 
 
 def entries(view: Snapshot, query: Query) -> list[Entry]:
@@ -146,7 +148,7 @@ def _tar(view: Snapshot, rows: Sequence[Any], file: IO[bytes]) -> IO[bytes]:
             member = tarfile.TarInfo(row.name if names[row.name] == 1 else f"{row.id}/{row.name}")
             member.size, member.mtime = row.size, max(row.created // SECOND, 0)
             packed.write(member.tobuf())
-            packed.writelines(content(view.store, row.name, row.digest))
+            packed.writelines(auxiliary_content(view.store.auxiliary_dir, row.name, row.digest))
             packed.write(bytes(-row.size % tarfile.BLOCKSIZE))
         packed.write(bytes(2 * tarfile.BLOCKSIZE))
     return file

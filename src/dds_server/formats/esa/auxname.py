@@ -41,3 +41,9 @@ class AuxName:
 def family(name: str) -> str:
     """What the versions of one file have in common."""
     return _VERSION.sub("", name).upper()
+
+
+def version_key(version: str) -> tuple[tuple[int, int, str], ...]:
+    """Numbers compare as numbers, so 00002 is 2 and comes before 10."""
+    parts = version.upper().split(".")
+    return tuple((0, int(part), "") if part.isdecimal() and len(part) < 20 else (1, 0, part) for part in parts)
