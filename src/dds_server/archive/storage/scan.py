@@ -116,7 +116,10 @@ class Scan:
     def _merged(self) -> Iterator[Rows]:
         """Load pages in the order of their first keys; what lies before the next page's is complete."""
         by_reception = self.selection.by_reception
-        stride = 1 if by_reception else max(1, min(8, 32 // max(1, _overlap(self.infos))))
+        overlap = max(1, _overlap(self.infos))
+        stride = 1 if by_reception else max(1, min(8, 32 // overlap))
+        # Until each of the overlapping segments has had its stride, a sort would complete little.
+        enough = min(max(BATCH_ROWS, overlap * stride * PAGE), 2 * BATCH_ROWS)
         heap = [
             (info.first_received * by_reception, info.first_time, info.stream, info.first_arrival, number, -1)
             for number, info in enumerate(self.infos)
@@ -127,7 +130,7 @@ class Scan:
             parts, loaded, first_key = [waiting], 0, heap[0][:2]
             # While pages start at the same instant, sorting would give nothing that is complete.
             while heap and loaded < max(
-                BATCH_ROWS, len(waiting) // 2, (MAX_TIED - len(waiting)) * (heap[0][:2] == first_key)
+                enough, len(waiting) // 2, (MAX_TIED - len(waiting)) * (heap[0][:2] == first_key)
             ):
                 *_, stream, arrival, number, page = heapq.heappop(heap)
                 pages = self.pages(number)
@@ -172,8 +175,7 @@ class Scan:
         is_larger = _larger_batches.acquire(blocking=False)
         try:
             for rows in self.rows() if batches is None else batches:
-                marks = np.cumsum(rows["length"], dtype=np.int64) // (BATCH_OCTETS * (3 if is_larger else 1))
-                yield from np.split(rows, np.flatnonzero(np.diff(marks)) + 1)
+                yield from _even_parts(rows, BATCH_OCTETS * (3 if is_larger else 1))
         finally:
             if is_larger:
                 _larger_batches.release()
@@ -219,6 +221,15 @@ class Scan:
         for group, (piece, within) in zip(groups, pieces, strict=True):
             data[group] = table(piece, within, data.shape[1])
         return data.tobytes()
+
+
+def _even_parts(rows: Rows, most: int) -> list[Rows]:
+    """Cut into parts of about one size, up to `most` octets. One is sent while the next is made, so neither waits."""
+    ends = np.cumsum(rows["length"], dtype=np.int64)
+    size = int(ends.max(initial=0))
+    count = max(1, -(-size // most))
+    cuts = np.searchsorted(ends, np.arange(1, count) * size // count, "right")
+    return [part for part in np.split(rows, cuts) if len(part)]
 
 
 def _gathered(pieces: list[tuple[Octets, Integers]], order: Integers, lengths: Integers) -> Octets:
