@@ -12,6 +12,8 @@ from benchmarks.parameters import ParameterBench
 MEASURES = (
     "ingest",
     "ftp",
+    "large_delivery",
+    "start_up",
     "against_yamcs",
     "link",
     "follower",

@@ -79,13 +79,18 @@ class Bench:
             require(output.split()[-1] == str(workload.path.stat().st_size), "ccsdspy's split")
             return seconds
 
-        for name, workload, limit in (("uniform", self.uniform, 1.5), ("mixed", self.mixed, 2)):
-            ours, theirs = in_turn(
-                self.rounds, lambda n, w=workload: self.ingest_time(w, check=not n), lambda n, w=workload: split(w)
-            )
-            yield at_most(f"Ingest, {name}", ours, theirs, "ccsdspy", limit)
-        (again,) = in_turn(self.rounds, lambda n: self.ingest_time(self.mixed, again=True))
-        yield at_most("Ingest, the mixed file again", again, theirs, "ccsdspy", 2)
+        ours, theirs = in_turn(
+            self.rounds, lambda n: self.ingest_time(self.uniform, check=not n), lambda n: split(self.uniform)
+        )
+        yield at_most("Ingest, uniform", ours, theirs, "ccsdspy", 1.5)
+        ours, theirs, again = in_turn(
+            self.rounds,
+            lambda n: self.ingest_time(self.mixed, check=not n),
+            lambda n: split(self.mixed),
+            lambda n: self.ingest_time(self.mixed, again=True),
+        )
+        yield at_most("Ingest, mixed", ours, theirs, "ccsdspy", 1)
+        yield at_most("Ingest, the mixed file again", again, theirs, "ccsdspy", 1.2)
         framed = workloads.framed(self.folder / "framed", self.uniform)
         ours, bare = in_turn(
             self.rounds, lambda n: self.ingest_time(framed, check=not n), lambda n: self.ingest_time(self.uniform)
@@ -125,17 +130,41 @@ class Bench:
         (seconds,) = in_turn(self.rounds, lambda n: rig.seconds_for(rows, giving=self.uniform.count))
         yield "The client's table of the uniform packets", f"{seconds:.2f} s", "under 1 s", seconds < 1
 
+    def against_bare_ftp(self, ftp, expected):
+        """Our seconds for all of APID 100, and those for the same file alone."""
+        self.delivered(ftp, 100, expected)
+        shutil.copy(self.folder / "team/response", self.out)
+
+        def bare(number):
+            (self.folder / "team/bare").unlink(missing_ok=True)
+            return rig.bare_ftp(self.port, self.out)
+
+        return in_turn(5 * self.rounds, lambda n: self.delivered(ftp, 100, expected), bare)
+
+    def large_delivery(self):
+        one, site = workloads.uniform(self.folder / "one", self.uniform.count // 2, apids=1), self.new_site()
+        site.ingest(one.path, stored=one.count)
+        with site.serving(), site.login() as ftp:
+            times = self.against_bare_ftp(ftp, workloads.uniform_rows(one))
+        size = self.out.stat().st_size
+        yield at_most(f"One APID of {size / 1e6:.0f} MB, from the rename to the file", *times, "bare FTP", 1.4)
+        one.path.unlink()
+        shutil.rmtree(site.folder)
+
+    def start_up(self):
+        def catalogue(number):
+            seconds, output = self.site.run("catalogue")
+            require(output.count(f" {self.uniform.count // 10} ") == 10, output)
+            return seconds
+
+        bare = [sys.executable, "-c", "import numpy, sqlalchemy, pydantic"]
+        times = in_turn(7 * self.rounds, catalogue, lambda n: rig.timed(bare)[0])
+        yield at_most("`dds catalogue`, with start-up", *times, "importing NumPy, SQLAlchemy and pydantic", 1.3)
+
     def ftp(self):
         with self.site.serving(), self.site.login() as ftp:
-            self.delivered(ftp, 100, self.rows[::10])
-            shutil.copy(self.folder / "team/response", self.out)
-
-            def bare(number):
-                (self.folder / "team/bare").unlink(missing_ok=True)
-                return rig.bare_ftp(self.port, self.out)
-
-            ours, theirs = in_turn(5 * self.rounds, lambda n: self.delivered(ftp, 100, self.rows[::10]), bare)
-            yield at_most("One APID, from the rename to the file", ours, theirs, "bare FTP", 2)
+            times = self.against_bare_ftp(ftp, self.rows[::10])
+            yield at_most("One APID, from the rename to the file", *times, "bare FTP", 2)
 
             def one_minute(number):
                 since, before, expected = self.minute(number)
@@ -297,11 +326,15 @@ class Bench:
                 with rig.anonymous(self.port) as ftp:
                     put(ftp, answers[index], f"burst-{index}")
 
+        def checked(number):
+            seconds = run(ours)
+            for index in range(300):
+                with Response(team / f"burst-{index}") as response:
+                    require(response.bare().read() == self.minute(index)[2][::10].tobytes(), f"answer {index}")
+            return seconds
+
         with site.serving():
             run(ours)  # proves the passwords
             answers = [(team / f"burst-{index}").read_bytes() for index in range(300)]
-            times = in_turn(self.rounds, lambda n: run(ours), lambda n: run(bare))
-        for index, answer in enumerate(answers):
-            with Response(answer) as response:
-                require(response.bare().read() == self.minute(index)[2][::10].tobytes(), f"answer {index}")
+            times = in_turn(self.rounds + 2, checked, lambda n: run(bare))
         yield at_most("A burst of 300 small requests", *times, "the bare transfers", 3)

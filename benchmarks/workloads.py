@@ -40,13 +40,13 @@ class Workload:
     """Of the packets in time order."""
 
 
-def uniform(path, count):
-    """256 octets each, ten APIDs in turn."""
+def uniform(path, count, apids=10):
+    """256 octets each, the APIDs in turn."""
     noise, digest = np.random.default_rng(1), hashlib.sha256()
     with path.open("wb") as file:
         for start in range(0, count, _CHUNK):
             index = np.arange(start, min(start + _CHUNK, count))
-            rows = _packets(index, APIDS.start + index % 10, index // 10, np.full(len(index), 256), noise)
+            rows = _packets(index, APIDS.start + index % apids, index // apids, np.full(len(index), 256), noise)
             digest.update(rows)
             file.write(rows)
     return Workload(path, count, digest.hexdigest())
