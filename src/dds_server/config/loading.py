@@ -7,6 +7,7 @@ import threading
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -172,7 +173,7 @@ def _live_faults(config: Config) -> Iterator[str]:
 
 
 class LiveConfig:
-    """The last good configuration. Each look costs a stat, so an edit applies at once."""
+    """The last good configuration. Each look costs a stat for each of its files, so an edit applies at once."""
 
     def __init__(self, config: Config, check: Callable[[Config], None] = lambda config: None) -> None:
         self._config = config
@@ -181,6 +182,7 @@ class LiveConfig:
         self._seen = self._stamp()
         self._tried = 0.0
         self._current: tuple[object, Config] = None, config
+        self._steady = threading.local()
         self.faults: tuple[str, ...] = ()
 
     @classmethod
@@ -201,7 +203,20 @@ class LiveConfig:
 
         return [of(path) for path in self._config.files]
 
+    @contextmanager
+    def steady(self) -> Iterator[None]:
+        """Look for an edit once, and give this thread that configuration for the length of one short step."""
+        before = getattr(self._steady, "config", None)
+        self._steady.config = self()
+        try:
+            yield
+        finally:
+            self._steady.config = before
+
     def __call__(self) -> Config:
+        return getattr(self._steady, "config", None) or self._look()
+
+    def _look(self) -> Config:
         seen, config = self._current
         if not self.faults and self._stamp() == seen:  # without the lock, at which all threads would queue
             return config

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any
 
 from dds_server.config.profile import Profile
@@ -35,6 +36,7 @@ class Sources:
         self.spacecraft = sorted({source.spacecraft for source in self.named if source.spacecraft})
         fixed = {TELEMETRY, AUXILIARY} if self.has_apids else set()
         self.data_types = sorted({source.data_type for source in self.named} | fixed | {CATALOGUE})
+        self._resolved = lru_cache(256)(self.resolve)
 
     def _of_apid_mission(self) -> Iterator[Source]:
         adid = self.profile.adid
@@ -150,7 +152,9 @@ class Sources:
     def of_request(self, request: Request) -> Source:
         if request.dataset:
             return self.of_parameters(request.source, request.dataset)
-        return self.resolve(request.data_type, request.source, request.spacecraft)
+        if self._is_for_parameters(request.data_type):
+            return self.of_parameters(request.source)
+        return self._resolved(request.data_type, request.source, request.spacecraft)
 
     def of_packets(self, labels: Iterable[str]) -> Source:
         """The APIDs of several sources, as one. * is all of them."""

@@ -17,6 +17,7 @@ from typing import Any, TypeVar
 from sqlalchemy import URL, Connection, Engine, create_engine, event, inspect, make_url, text
 from sqlalchemy.exc import ArgumentError, DBAPIError, OperationalError
 
+from dds_server.db.rounds import Rounds
 from dds_server.db.tables import REVISION
 from dds_server.errors import ConfigError, DdsError
 from dds_server.files import create, make_folder
@@ -72,6 +73,7 @@ class Database:
         self.engine = _sqlite(data_dir / SQLITE_FILE) if url is None else _postgresql(url)
         # SQLite makes a waiting writer sleep and look again; threads can queue more promptly than that.
         self._turn = threading.Lock() if self.is_sqlite else nullcontext()
+        self.rounds = Rounds(self.write)
         self._migrate()
 
     def close(self) -> None:
@@ -206,6 +208,13 @@ def _key(name: str) -> int:
     return 0x646473 << 32 | zlib.crc32(name.encode())
 
 
+def _inode_of(path: Path) -> int | None:
+    try:
+        return path.stat().st_ino
+    except (FileNotFoundError, NotADirectoryError):
+        return None
+
+
 def _sqlite(path: Path) -> Engine:
     with suppress(FileExistsError):
         create(path, 0o600).close()
@@ -213,7 +222,7 @@ def _sqlite(path: Path) -> Engine:
 
     def require_same_file(*event_arguments: object) -> None:
         """An open connection would go on with a file that is deleted, and a new one would start an empty file."""
-        if not path.exists() or path.stat().st_ino != inode:
+        if _inode_of(path) != inode:
             cause = f"{path} was removed or replaced; stop the server, and see `dds archive rebuild`"
             raise OperationalError(None, None, sqlite3.OperationalError(cause))
 

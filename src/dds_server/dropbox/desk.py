@@ -7,6 +7,7 @@ upload is also linked into the login's drop-box folder, where a later connection
 import os
 import secrets
 import shutil
+import stat
 import tempfile
 import time
 from contextlib import suppress
@@ -41,6 +42,8 @@ class Desk:
         self.root = Path(tempfile.mkdtemp(prefix=f"{login}~", dir=_desks(intake))).resolve()
         self.home = self.root / home.strip("/")
         self.home.mkdir(parents=True, exist_ok=True)
+        self._folders = [folder for folder in (self.home, *self.home.parents) if folder.is_relative_to(self.root)]
+        """A client can make no others."""
         self._shared = intake.folder(login)
         self._client = intake, login, address
         self._taken: dict[str, tuple[float, os.stat_result]] = {}
@@ -70,10 +73,10 @@ class Desk:
 
     def has_room(self, limit: int) -> bool:
         sizes = {}
-        for path in (*self._shared.iterdir(), *self.root.rglob("*")):
+        for path in (path for folder in (self._shared, *self._folders) for path in folder.iterdir()):
             with suppress(OSError):
                 status = path.lstat()
-                sizes[status.st_ino] = 0 if path.is_dir() else status.st_size
+                sizes[status.st_ino] = 0 if stat.S_ISDIR(status.st_mode) else status.st_size
         return sum(sizes.values()) < limit and len(sizes) + self.intake.waiting(self.login) < MAX_FILES
 
     def fetch(self, path: Path) -> None:

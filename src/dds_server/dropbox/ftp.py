@@ -42,6 +42,15 @@ class _Files(AbstractedFS):  # type: ignore[misc]
             raise FileNotFoundError(errno.ENOENT, "No such directory")
         self.cwd = self.fs2ftp(path)
 
+    def realpath(self, path: str) -> str:
+        """Resolve links. The root is resolved already, so only the names below it are looked at."""
+        part = path = os.path.normpath(path)
+        while part != self.root:
+            if not part.startswith(self.root + os.sep) or os.path.islink(part):  # noqa: PTH114
+                return os.path.realpath(path)
+            part = part.rpartition(os.sep)[0]
+        return path
+
     def open(self, filename: str, mode: str) -> IO[bytes]:
         desk, path = self.cmd_channel.desk, Path(filename)
         if mode != "rb":
@@ -113,10 +122,12 @@ class _Control(FTPHandler):  # type: ignore[misc]
     def pre_process_command(self, line: str, cmd: str, arg: str) -> None:
         if "\0" in line:
             self.respond("501 A command may not hold a NUL.")
-        elif self._has_lapsed():
-            self._dismiss(_LAPSED + ".")
-        else:
-            super().pre_process_command(line, cmd, arg)
+            return
+        with self.intake.service.config.steady():
+            if self._has_lapsed():
+                self._dismiss(_LAPSED + ".")
+            else:
+                super().pre_process_command(line, cmd, arg)
 
     def process_command(self, cmd: str, *args: Any, **kwargs: Any) -> None:
         held, self._held, self.aborting = self._held, None, cmd == "ABOR"

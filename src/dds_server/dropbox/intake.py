@@ -5,17 +5,23 @@ import os
 import secrets
 import threading
 import time
+from collections import deque
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from urllib.parse import quote, unquote
 
 from sqlalchemy.exc import DBAPIError
 
+from dds_server.baton import BATON, TURN
+from dds_server.db.rounds import Change
 from dds_server.errors import DdsError
 from dds_server.files import make_folder, sync
 from dds_server.model.refusal import Reason, Refusal
 from dds_server.model.request import MAX_REQUEST_SIZE, Request, Submission
 from dds_server.service.core import Service
-from dds_server.service.requests.admission import Sender, admit
+from dds_server.service.queue.ticket import Ticket
+from dds_server.service.requests.admission import Sender, admit, conclude, submit
 from dds_server.service.schedules import receipts
 
 log = logging.getLogger(__name__)
@@ -46,6 +52,11 @@ class Intake:
         self.service = service
         self.wake = threading.Event()
         self._spool = private_folder(service.data_dir / "intake")
+        self._spooled = self._list_spool()
+        """The entries' names at the last listing, with this process's changes since."""
+
+    def _list_spool(self) -> set[str]:
+        return {name for name in os.listdir(self._spool) if name.count("~") >= 2}  # noqa: PTH208
 
     def folder(self, login: str) -> Path:
         path = self.service.data_dir / "dropbox" / login
@@ -69,43 +80,92 @@ class Intake:
         due = time.time_ns() + int(hold * 1e9)
         entry = self._spool / f"{due:020d}{secrets.token_hex(4)}~{login}~{_short(name)}"
         path.rename(entry)
+        self._spooled.add(entry.name)
         sync(self._spool)
         self.wake.set()
         return entry
 
     def waiting(self, login: str) -> int:
-        return sum(f"~{login}~" in name for name in os.listdir(self._spool))  # noqa: PTH208
+        """How many of this login's files are in the spool."""
+        mark = f"~{login}~"
+        return sum(mark in name for name in self._spooled.copy())
 
     def drain(self) -> None:
         """Record what is due, oldest first. A fault of the database leaves it all for the next time."""
-        for entry in sorted(self._spool.glob("*~*~*")):
-            key, login, name = entry.name.split("~", 2)
-            if 0 < int(key[:20]) - time.time_ns() < 5e9:
-                continue
-            try:
-                data = read_capped(entry)
-            except FileNotFoundError:  # withdrawn, or another node's by now
-                continue
-            except OSError as error:
-                log.error("cannot read %s from %s: %s", unquote(name), login, error.strerror)
-                data = b""
-            self._record(data, key, login, unquote(name))
-            entry.unlink(missing_ok=True)
+        self._spooled = self._list_spool()
+        entries = deque(_Entry(self._spool / name) for name in sorted(self._spooled.copy()))
+        while entries:
+            for entry in self._read_some(entries):
+                self._conclude(entry)
 
-    def _record(self, data: bytes, key: str, login: str, name: str) -> None:
+    def _read_some(self, entries: deque["_Entry"]) -> list["_Entry"]:
+        """Take entries from the front for half a turn, and submit those that are due. One round records them."""
+        read: list[_Entry] = []
+        with BATON.held(), self.service.config.steady():
+            until = time.monotonic() + TURN / 2
+            while entries and (not read or time.monotonic() < until):
+                entry = entries.popleft()
+                if entry.is_due() and (data := entry.read()) is not None:
+                    self._submit(entry, data)
+                    read.append(entry)
+        return read
+
+    def _submit(self, entry: "_Entry", data: bytes) -> None:
         service, config = self.service, self.service.config()
-        sender = Sender(f"ftp:{login}", config.account_name(login))
-        try:
-            if receipts.is_receipt(name):
-                receipts.take(service, data, name, sender.account)
+        sender = Sender(entry.origin, config.account_name(entry.login))
+        with entry.noting_refusal():
+            if receipts.is_receipt(entry.name):
+                receipts.take(service, data, entry.name, sender.account)
             else:
-                admit(service, service.dialect.parse(data, name, config, sender.account, service.clock()), sender, key)
-            return
+                submissions = service.dialect.parse(data, entry.name, config, sender.account, service.clock())
+                entry.recording = submit(service, submissions, sender, entry.key)
+
+    def _conclude(self, entry: "_Entry") -> None:
+        """Remove the entry once its request is recorded, or else its refusal."""
+        if entry.recording:
+            with entry.noting_refusal():
+                conclude(self.service, entry.recording)
+        if entry.refusal:
+            unread = Submission(Request(self.service.config().profile.dialect), entry.refusal)
+            admit(self.service, [unread], Sender(entry.origin, None), entry.key)
+        entry.path.unlink(missing_ok=True)
+        self._spooled.discard(entry.path.name)
+
+
+class _Entry:
+    """A file in the spool, on its way into the request log."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.key, self.login, quoted = path.name.split("~", 2)
+        self.name = unquote(quoted)
+        self.origin = f"ftp:{self.login}"
+        self.recording: Change[list[Ticket]] | None = None
+        self.refusal: Refusal | None = None
+
+    def is_due(self) -> bool:
+        """One that seems to be held for long was taken before the clock stepped back."""
+        return not 0 < int(self.key[:20]) - time.time_ns() < 5e9
+
+    def read(self) -> bytes | None:
+        """None if it was withdrawn, or is another node's by now."""
+        try:
+            return read_capped(self.path)
+        except FileNotFoundError:
+            return None
+        except OSError as error:
+            log.error("cannot read %s from %s: %s", self.name, self.login, error.strerror)
+            return b""
+
+    @contextmanager
+    def noting_refusal(self) -> Iterator[None]:
+        """Turn a fault of this one file into its refusal, so that it does not stop those behind it."""
+        try:
+            yield
         except (DBAPIError, OSError):
             raise
         except DdsError as error:
-            refusal = Refusal(Reason.MALFORMED, f"{name}: {error}")
-        except Exception:  # one request that trips us must not stop those behind it
-            log.exception("cannot make sense of %s from %s", name, login)
-            refusal = Refusal(Reason.SYSTEM_ERROR, "the request could not be read; the server's log has the cause")
-        admit(service, [Submission(Request(config.profile.dialect), refusal)], Sender(sender.origin, None), key)
+            self.refusal = Refusal(Reason.MALFORMED, f"{self.name}: {error}")
+        except Exception:
+            log.exception("cannot make sense of %s from %s", self.name, self.login)
+            self.refusal = Refusal(Reason.SYSTEM_ERROR, "the request could not be read; the server's log has the cause")

@@ -3,7 +3,7 @@
 import json
 import posixpath
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field
 
 from dds_server.errors import FormatError
 from dds_server.formats.text import quote
@@ -95,8 +95,11 @@ class Request:
     """...perhaps in its binary form."""
 
     def to_json(self) -> str:
-        fields = asdict(replace(self, filter=None))
-        return json.dumps(fields | {"filter": self.filter and filters.to_json(self.filter)})
+        nested = {
+            "filter": self.filter and filters.to_json(self.filter),
+            "destination": self.destination and vars(self.destination),
+        }
+        return json.dumps(vars(self) | nested)
 
     @classmethod
     def from_json(cls, text: str) -> "Request":

@@ -1,6 +1,7 @@
 """The parts that every front end and worker shares."""
 
 from contextlib import ExitStack
+from functools import cached_property
 from pathlib import Path
 from types import TracebackType
 from typing import Self
@@ -43,9 +44,9 @@ class Service:
         if not mending:
             make_folder(self.response_dir)
 
-    @property
+    @cached_property
     def dialect(self) -> Dialect:
-        """The one that this mission's teams speak."""
+        """The one that this mission's teams speak. Another needs a restart."""
         return dialect(self.config().profile.dialect)
 
     def response_path(self, request_id: int) -> Path:

@@ -79,14 +79,20 @@ class Snapshot:
             with store.database.read() as connection:
                 arrival = last_arrival(connection)
         self.arrival = arrival
+        self._last_search: tuple[object, list[SegmentInfo]] = None, []
+        """An answer asks for the segments of its window twice: for its records, and for its gaps."""
 
     def streams(self) -> list[int]:
         with self.store.database.read() as connection:
             return extents.held_streams(connection)
 
     def scan(self, selection: Selection) -> Scan:
-        with self.store.database.read() as connection:
-            infos = extents.overlapping(connection, selection.streams, *_bounds(selection, Field.TIME))
+        window = selection.streams, *_bounds(selection, Field.TIME)
+        searched, infos = self._last_search
+        if window != searched:
+            with self.store.database.read() as connection:
+                infos = extents.overlapping(connection, *window)
+            self._last_search = window, infos
         return self._scan(infos, selection)
 
     def _scan(self, infos: list[SegmentInfo], selection: Selection) -> Scan:

@@ -4,10 +4,10 @@ import logging
 import os
 import socket
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar
 
 from sqlalchemy import (
     BigInteger,
@@ -39,6 +39,8 @@ SKEW = MINUTE
 LONGEST_STEP = 366 * DAY
 """A clock that is further behind than this has more likely lost its own time, and is not followed."""
 NODE = f"{socket.gethostname()}:{os.getpid()}"
+
+T = TypeVar("T")
 
 log = logging.getLogger(__name__)
 
@@ -142,14 +144,18 @@ class Queue:
 
     def claim_up_to(self, most: int) -> list[Claim]:
         """In one transaction, since those take turns."""
-        claims: list[Claim] = []
-        with self._database.read() as connection:
-            if most < 1 or not connection.scalar(_NEXT_DUE, {"now": self._clock()}):
-                return claims
-        with self._database.write() as connection:
+
+        def start_due(connection: Connection) -> list[Claim]:
+            claims: list[Claim] = []
             while len(claims) < most and (number := connection.scalar(_NEXT_DUE, {"now": self._clock()})):
                 claims.append(self.start(connection, number))
-        return claims
+            return claims
+
+        if most < 1:
+            return []
+        with self._database.read() as connection:
+            is_any_due = connection.scalar(_NEXT_DUE, {"now": self._clock()})
+        return self._database.rounds.make(start_due) if is_any_due else []
 
     def start(self, connection: Connection, number: int) -> Claim:
         now = self._clock()
@@ -203,13 +209,15 @@ class Queue:
     def _extend(self, connection: Connection, claim: Claim, **columns: Any) -> bool:
         return connection.execute(_CHANGE, claim.key | {"lease_until": self._clock() + LEASE} | columns).rowcount == 1
 
-    @contextmanager
-    def under(self, claim: Claim, **columns: Any) -> Iterator[Connection]:
-        """A transaction that happens only if the claim still stands."""
-        with self._database.write() as connection:
+    def change(self, claim: Claim, also: Callable[[Connection], T], **columns: Any) -> T:
+        """Set the request's columns and `also` do this, both only if the claim still stands."""
+
+        def under_the_claim(connection: Connection) -> T:
             if not self._extend(connection, claim, **columns):
                 raise LeaseLostError("the request was cancelled or handed on")
-            yield connection
+            return also(connection)
+
+        return self._database.rounds.make(under_the_claim)
 
     def confirm(self, claim: Claim) -> None:
         """Raises unless the claim stands, with most of a lease ahead of it."""
@@ -217,27 +225,29 @@ class Queue:
             lease_until = connection.scalar(_LEASE_OF, claim.key) or 0
         if 0.75 * LEASE < lease_until - self._clock() <= LEASE:
             return
-        with self.under(claim):
-            return
+        self.change(claim, lambda connection: None)
 
     def current(self, claim: Claim) -> Ticket:
         """The request as it is now, if the claim still stands."""
-        with self.under(claim) as connection:
-            return Ticket.of(connection.execute(select(requests).where(requests.c.id == claim.ticket.id)).one())
+        its_row = select(requests).where(requests.c.id == claim.ticket.id)
+        return Ticket.of(self.change(claim, lambda connection: connection.execute(its_row).one()))
 
     def refuse(self, claim: Claim, refusal: Refusal) -> None:
         """From here on the response is this error, which is free."""
-        with self.under(claim, size=None, count=None, **refusal_columns(refusal)) as connection:
-            refund(connection, claim.ticket.id)
+        columns = {"size": None, "count": None} | refusal_columns(refusal)
+        self.change(claim, lambda connection: refund(connection, claim.ticket.id), **columns)
 
     def finish(self, claim: Claim, state: State, fault: str | None = None, taken: int = 0, **columns: Any) -> None:
         """Unless it is delivered or will be retried, the charge falls to the octets `taken`."""
         now = self._clock()
         finished_at = None if state == State.RETRYING else now
-        with self.under(claim, state=state, finished_at=finished_at, **columns) as connection:
+
+        def end_attempt(connection: Connection) -> None:
             connection.execute(_END_ATTEMPT, claim.key | {"finished_at": now, "fault": fault})
             if state not in (State.DELIVERED, State.RETRYING):
                 refund(connection, claim.ticket.id, taken)
+
+        self.change(claim, end_attempt, state=state, finished_at=finished_at, **columns)
 
     def interruptions(self, claim: Claim) -> int:
         """How often the work on it ended with no outcome."""

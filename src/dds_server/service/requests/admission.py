@@ -9,6 +9,7 @@ from sqlalchemy import Connection, bindparam, func, insert, or_, select
 
 from dds_server.config import passwords
 from dds_server.config.loading import Config
+from dds_server.db.rounds import Change
 from dds_server.db.tables import requests
 from dds_server.formats.text import printable, quote
 from dds_server.model.refusal import Reason, Refusal
@@ -183,9 +184,22 @@ def announce(service: Service, tickets: Sequence[Ticket]) -> None:
 
 
 def admit(service: Service, submissions: Sequence[Submission], sender: Sender, once: str | None = None) -> list[Ticket]:
+    return conclude(service, submit(service, submissions, sender, once))
+
+
+def submit(
+    service: Service, submissions: Sequence[Submission], sender: Sender, once: str | None = None
+) -> Change[list[Ticket]]:
+    """Judge them, and leave their recording to the next round."""
     config = service.config()
     verdicts = [judge(config, submission, sender, service.clock()) for submission in submissions]
-    with service.database.write() as connection:
-        tickets = record(connection, config, verdicts, sender, service.clock(), once=once)
+    return service.database.rounds.submit(
+        lambda connection: record(connection, config, verdicts, sender, service.clock(), once=once)
+    )
+
+
+def conclude(service: Service, recording: Change[list[Ticket]]) -> list[Ticket]:
+    """Wait until what was submitted is recorded, and announce it."""
+    tickets = service.database.rounds.outcome(recording)
     announce(service, tickets)
     return tickets

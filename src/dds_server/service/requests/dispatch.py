@@ -1,9 +1,10 @@
-"""The worker role: a thread for each claimed request, up to the configured number."""
+"""The worker role: each claimed request has a thread to itself, up to the configured number."""
 
 import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from queue import SimpleQueue
 
 from sqlalchemy.exc import DBAPIError
 
@@ -16,28 +17,55 @@ POLL = 0.25
 _GRACE = 3.0
 
 
+class _Workers:
+    """Threads are started as they are needed, and then last."""
+
+    def __init__(self, service: Service) -> None:
+        self._service = service
+        self._threads: set[threading.Thread] = set()
+        self._in_hand: set[Claim] = set()
+        self._handed_out: SimpleQueue[Claim | None] = SimpleQueue()
+
+    def dispatch(self) -> None:
+        free = self._service.config().settings.delivery.workers - len(self._in_hand)
+        for claim in self._service.queue.claim_up_to(free):
+            if len(self._threads) <= len(self._in_hand):
+                thread = threading.Thread(target=self._work, name="worker", daemon=True)
+                thread.start()
+                self._threads.add(thread)
+            self._in_hand.add(claim)
+            self._handed_out.put(claim)
+
+    def _work(self) -> None:
+        try:
+            while claim := self._handed_out.get():
+                self._serve(claim)
+        finally:
+            self._threads.discard(threading.current_thread())
+
+    def _serve(self, claim: Claim) -> None:
+        try:
+            serve(self._service, claim)
+        finally:
+            self._in_hand.discard(claim)
+            self._service.queue.wake.set()
+
+    def stop(self) -> None:
+        """Let the work in hand end, if it does so soon."""
+        deadline = time.monotonic() + _GRACE
+        threads = self._threads.copy()
+        for _ in threads:
+            self._handed_out.put(None)
+        for thread in threads:
+            thread.join(max(0, deadline - time.monotonic()))
+
+
 @contextmanager
 def running_workers(service: Service) -> Iterator[None]:
-    busy: set[threading.Thread] = set()
-
-    def work(claim: Claim) -> None:
-        try:
-            serve(service, claim)
-        finally:
-            busy.discard(threading.current_thread())
-            service.queue.wake.set()
-
-    def dispatch() -> None:
-        for claim in service.queue.claim_up_to(service.config().settings.delivery.workers - len(busy)):
-            thread = threading.Thread(target=work, args=[claim], name="worker", daemon=True)
-            busy.add(thread)
-            thread.start()
-
+    workers = _Workers(service)
     service.queue.reclaim()
-    with service.parts.loop("dispatch", dispatch, POLL, service.queue.wake):
+    with service.parts.loop("dispatch", workers.dispatch, POLL, service.queue.wake):
         yield
-    deadline = time.monotonic() + _GRACE
-    for thread in list(busy):
-        thread.join(max(0, deadline - time.monotonic()))
+    workers.stop()
     with suppress(DBAPIError):  # the leases then run out by themselves
         service.queue.release_all()

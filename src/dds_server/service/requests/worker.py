@@ -5,9 +5,11 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 
+from sqlalchemy import Connection
 from sqlalchemy.exc import DBAPIError
 
 from dds_server.archive.query.question import OverCeilingError
+from dds_server.baton import BATON
 from dds_server.config.loading import Config
 from dds_server.delivery.push import push
 from dds_server.dialects import dialect
@@ -120,6 +122,33 @@ def prepared(
     service: Service, config: Config, claim: Claim, context: Context, with_gaps: bool = True
 ) -> Iterator[tuple[Result, list[ResponseFile]]]:
     """Check the request again, plan it and charge it. Raises its Refusal."""
+    ticket = claim.ticket
+    with ExitStack() as reading:
+        with BATON.held():
+            result, files = _plan(service, config, claim, context, with_gaps, reading)
+        size = result.payload.size
+
+        def charge(connection: Connection) -> None:
+            quota.charge(connection, config, context.account_name, ticket.id, size, service.clock())
+
+        service.queue.change(
+            claim,
+            charge,
+            size=size,
+            count=result.count,
+            notes="\n".join(result.notes),
+            files="\n".join(file.name for file in files),
+            seen_arrival=result.arrival,
+            # Awaited from now, since a quick receiver may answer before the delivery is recorded.
+            receipt=AWAITED if files[-1].receipt_within else None,
+        )
+        yield result, [guarded(service, file, claim) for file in files]
+
+
+def _plan(
+    service: Service, config: Config, claim: Claim, context: Context, with_gaps: bool, reading: ExitStack
+) -> tuple[Result, list[ResponseFile]]:
+    """Find the result and lay out its files. They can be read until `reading` is closed."""
     ticket, request, now = claim.ticket, claim.ticket.request, service.clock()
     rules.check_service(config, context.account)
     if (
@@ -135,27 +164,14 @@ def prepared(
             left = quota.allowance(connection, config, context.account_name, now, ticket.id)
         left.require(request.volume or 0, "volume")
     query = query_of(request, source, context.now, left.remaining if left else None)
-    with ExitStack() as stack:
-        try:
-            result = stack.enter_context(answer(service.store, config, request, query, with_gaps))
-        except OverCeilingError as error:
-            assert left
-            left.require(error.size, at_least=True)
-            raise
-        sent = replace(result, payload=result.bare) if request.bare and result.bare else result
-        files = dialect(request.dialect).respond(request, sent, context)
-        names = "\n".join(file.name for file in files)
-        found = {
-            "size": result.payload.size,
-            "count": result.count,
-            "notes": "\n".join(result.notes),
-            "files": names,
-            "seen_arrival": result.arrival,
-        }
-        # Awaited from now, since a quick receiver may answer before the delivery is recorded.
-        with service.queue.under(claim, receipt=AWAITED if files[-1].receipt_within else None, **found) as connection:
-            quota.charge(connection, config, context.account_name, ticket.id, result.payload.size, service.clock())
-        yield result, [guarded(service, file, claim) for file in files]
+    try:
+        result = reading.enter_context(answer(service.store, config, request, query, with_gaps))
+    except OverCeilingError as error:
+        assert left
+        left.require(error.size, at_least=True)
+        raise
+    sent = replace(result, payload=result.bare) if request.bare and result.bare else result
+    return result, dialect(request.dialect).respond(request, sent, context)
 
 
 def guarded(service: Service, file: ResponseFile, claim: Claim) -> ResponseFile:

@@ -1,0 +1,79 @@
+"""Short pieces of computing take turns, so that their threads do not fight over the interpreter.
+
+Python lets go of its lock at each system call and each step of SQLite. If another thread wants it then, both pay for a
+switch, and a small request has hundreds of such points. A thread that waits for the baton does not want that lock.
+
+The baton protects no data. Whoever has had it for a whole turn is no longer waited for, so a long job delays nobody.
+"""
+
+import threading
+import time
+from collections import deque
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+TURN = 0.03
+"""Seconds."""
+
+
+class _Runner:
+    """One who has the baton or waits for it."""
+
+    def __init__(self) -> None:
+        self.thread = threading.get_ident()
+        self.called = threading.Lock()
+        self.called.acquire()
+
+
+class Baton:
+    """It passes in the order of asking. A thread that has it may ask again."""
+
+    def __init__(self, turn: float = TURN) -> None:
+        self._turn = turn
+        self._lock = threading.Lock()
+        self._line: deque[_Runner] = deque()
+        """The first has the baton."""
+        self._turn_ends = 0.0
+
+    @contextmanager
+    def held(self) -> Iterator[None]:
+        runner = _Runner()
+        try:
+            if self._line_up(runner):
+                self._wait(runner)
+            yield
+        finally:
+            with self._lock:
+                self._leave(runner)
+
+    def _line_up(self, runner: _Runner) -> bool:
+        """Whether it has to wait."""
+        with self._lock:
+            if self._line and self._line[0].thread == runner.thread:
+                return False
+            self._line.append(runner)
+            if len(self._line) == 1:
+                self._start_turn()
+            return True
+
+    def _wait(self, runner: _Runner) -> None:
+        while not runner.called.acquire(timeout=max(self._turn_ends - time.monotonic(), 0)):
+            with self._lock:
+                if self._line and self._turn_ends <= time.monotonic():
+                    self._leave(self._line[0])
+
+    def _leave(self, runner: _Runner) -> None:
+        if runner not in self._line:
+            return
+        has_baton = runner is self._line[0]
+        self._line.remove(runner)
+        if has_baton and self._line:
+            self._start_turn()
+
+    def _start_turn(self) -> None:
+        self._turn_ends = time.monotonic() + self._turn
+        self._line[0].called.release()
+
+
+BATON = Baton()
+"""There is one interpreter to a process."""
