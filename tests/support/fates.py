@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 from tests.support import wire
 
-HOUR = 3600 * 10**6
+HOUR, AT_ONCE = 3600 * 10**6, 2 * 10**6
 
 
 @dataclass(frozen=True)
@@ -33,6 +33,8 @@ class Packet:
     state: object = None
     """That of dating, after it."""
     holder: "Packet | None" = None
+    stored_lender: "Packet | None" = None
+    is_repeated: bool = False
 
     @property
     def apid(self):
@@ -128,6 +130,7 @@ class Source:
     runs: dict = field(default_factory=dict)
     waiting: list = field(default_factory=list)
     in_doubt: set = field(default_factory=set)
+    lacked: list = field(default_factory=list)
 
 
 class Judgement:
@@ -169,6 +172,10 @@ class Judgement:
             return self.follow(packet, [])
         possible = self.possible(packet)
         is_telling = len({copy.source for copy in possible}) == len(possible)
+        anchor = source.anchor
+        has_stored_lender = anchor and packet.number - anchor.number <= 16 and anchor.time == packet.time
+        packet.stored_lender = anchor.holder if has_stored_lender and packet.clock is not None else None
+        packet.is_repeated = not is_telling
         nearest = sorted(self.free(possible), key=lambda copy: (abs(copy.time - packet.time), copy.source, copy.number))
         witnesses = self.witnesses(packet, nearest[0]) if is_telling and nearest and packet.clock is not None else []
         same_lender = [] if packet.clock is None else [copy for copy in possible if copy.clock == packet.clock]
@@ -181,6 +188,7 @@ class Judgement:
             source.in_doubt.add(packet)
             source.waiting.append(packet)
         else:
+            source.lacked.append(packet.number)
             source.runs.pop(packet.apid, None)
             source.runs.pop("all", None)
         return None
@@ -208,11 +216,28 @@ class Judgement:
             return [
                 one for one in beside if is_played_again and one.clock == packet.clock and one.number < anchor.number
             ]
-        is_anchored = anchor and packet.number - anchor.number <= 16
-        possible = self.possible(packet)
+        possible, lender = self.possible(packet), packet.stored_lender
         return [
-            one for one in beside if one in possible or (is_anchored and abs(one.time - anchor.holder.time) <= HOUR)
+            one
+            for one in beside
+            if (
+                self.is_in_place(packet, one, last)
+                if one in possible
+                else lender and abs(one.time - lender.time) <= HOUR
+            )
         ]
+
+    def is_in_place(self, packet, copy, duplicate):
+        if not packet.is_repeated or (packet.clock is not None and packet.clock == copy.clock):
+            return True
+        is_next = abs(copy.number - duplicate.holder.number) == 1
+        if packet.clock is not None:
+            times = [one.time for one in self.possible(packet) if one.time <= packet.time]
+            return copy.time == max(times, default=None) or (is_next and packet.stored_lender)
+        if packet.is_live and copy.is_live and abs(duplicate.time - duplicate.holder.time) <= AT_ONCE:
+            return abs(packet.time - copy.time) <= AT_ONCE
+        first, last = sorted([packet.number, duplicate.number])
+        return is_next or not any(first < number < last for number in self.source.lacked)
 
     def take(self, packet, copy):
         packet.holder = copy
@@ -227,6 +252,8 @@ class Judgement:
             held, is_near = duplicate.holder, duplicate.number - packet.number <= 16
             beside = [one for one in self.possible(packet) if one.source == held.source and is_near]
             beside = [one for one in reversed(beside) if 0 < held.number - one.number <= 16]
+            leading = [one for one in beside if one.clock is not None and one.time == held.time]
+            beside = [one for one in beside if one in leading or self.is_in_place(packet, one, duplicate)]
             if found := self.free(beside + ([copy_of[packet]] if packet in copy_of else [])):
                 self.take(packet, found[0])
                 duplicate = packet

@@ -1,11 +1,13 @@
 """Packets with no time of their own are duplicates only where their neighbours say so."""
 
 import random
+from itertools import cycle
 
 import pytest
 
 from dds_server.archive.ingest.keeping import lookalikes
 from tests.support import wire
+from tests.support.journal import RECEIVED, Traffic
 from tests.support.wire import DAY_START, bodies, packet
 
 BEAT = wire.space_packet(5, 0, b"all is well", secondary=False)
@@ -96,3 +98,70 @@ def test_only_the_nearest_packets_are_searched(site, monkeypatch):
     for day in range(1, 5):
         on_day(site, day, [reading(n, day=day) for n in range(20)])
     assert [on_day(site, 5, [reading(n, day=day) for n in range(9)])["stored"] for day in (3, 1)] == [0, 9]
+
+
+def beating(seconds):
+    """A timed packet and a heartbeat in each of these seconds."""
+    return [one for second in seconds for one in (packet(823, second, DAY_START + second), BEAT)]
+
+
+def timed_alone(second):
+    return beating([second])[:1]
+
+
+def seconds_of_beats(site, start=DAY_START):
+    return [header[0] - start for header, _ in wire.records(site.export(5))]
+
+
+def interleaved(played, live):
+    return [one for old, new in zip(cycle(played), live) for one in timed_alone(old) + beating([new])]
+
+
+EARLY, SOON, NEXT_MONTH = range(40), range(100, 140), range(30 * 86400, 30 * 86400 + 40)
+WITH_A_HOLE = [*range(10), *range(30, 60)]
+OVERLAPS = {
+    "one packet is played again soon": (EARLY, timed_alone(0) + beating(SOON), SOON),
+    "one packet is played again next month": (EARLY, timed_alone(0) + beating(NEXT_MONTH), NEXT_MONTH),
+    "one packet is played again at the end": (EARLY, beating(SOON) + timed_alone(39), SOON),
+    "a playback runs beside live packets soon": (EARLY, interleaved(EARLY[:30], SOON), SOON),
+    "a playback runs beside live packets next month": (EARLY, interleaved(EARLY, NEXT_MONTH), NEXT_MONTH),
+    "a hole is filled": (WITH_A_HOLE, beating(range(60)), range(10, 30)),
+    "each fills the hole of the other": (range(10, 60), beating(WITH_A_HOLE), range(10)),
+}
+
+
+@pytest.mark.parametrize("is_live", [False, True])
+@pytest.mark.parametrize("case", OVERLAPS)
+def test_a_duplicate_takes_no_heartbeat_of_another_moment_with_it(site, case, is_live):
+    stored, sent, new = OVERLAPS[case]
+    site.ingest(beating(stored))
+    if is_live:
+        Traffic(site).send(sent).fold()
+    else:
+        site.ingest(sent, "--force")
+    assert seconds_of_beats(site) == sorted([*stored, *new])
+
+
+def test_a_heartbeat_is_stored_once_though_each_file_lacks_some_of_its_lenders(site):
+    sent = beating(range(20))
+    for lost in (5, 12):
+        site.ingest([one for one in sent if [one] != timed_alone(lost)])
+    assert seconds_of_beats(site) == [*range(5), 4, *range(6, 20)]
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_files_with_no_time_that_fill_holes_of_each_other_keep_every_heartbeat(site, order):
+    for day, counts in enumerate([range(10, 60), WITH_A_HOLE][::order]):
+        on_day(site, day, [one for count in counts for one in (reading(count), BEAT, reading(count, 7))])
+    assert len(bodies(site.export(6))) == len(bodies(site.export(5))) == 60
+
+
+def test_a_link_that_fills_the_hole_of_another_keeps_its_heartbeats_in_that_hole(site):
+    site.profile('extends = "ccsds"\n[packets]\ntime = { code = "none" }')
+    for delay, numbers in enumerate([WITH_A_HOLE, range(60)]):
+        traffic = Traffic(site, f"station{delay}")
+        for number in numbers:
+            traffic.received = RECEIVED + 5 * number * 10**6 + delay
+            traffic.send([BEAT])
+    traffic.fold()
+    assert seconds_of_beats(site, RECEIVED // 10**6) == list(range(0, 300, 5))

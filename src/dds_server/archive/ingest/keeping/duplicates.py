@@ -174,15 +174,15 @@ class Judge:
         is_new[:first] = False
         is_new[list(lookalikes)] = False
         stops = np.array(sorted(lookalikes), np.int64)
-        news = self._ends_of_runs(batch, is_new, stops)
         events = duplicates.that_matter(stops)
+        news = self._news_that_matter(batch, is_new, stops, np.array([*lookalikes, *events], np.int64))
         for row in sorted({*lookalikes, *news, *events}):
             if row in lookalikes:
                 self._stretches.see_lookalike(lookalikes[row])
             elif row in events:
                 self._stretches.see_duplicate(*events[row])
             else:
-                self._stretches.see_new(news[row])
+                self._stretches.see_new(int(numbers[row]), news[row])
 
     def _lookalikes(
         self, batch: Batch, first: int, is_open: Mask, duplicates: "_Duplicates"
@@ -204,12 +204,10 @@ class Judge:
                     packet.may_witness = not (awaits_a_clock and packet.clock == NO_CLOCK)
                     yield int(chosen[row]), packet
 
-    def _ends_of_runs(self, batch: Batch, is_new: Mask, stops: Integers) -> dict[int, int]:
-        """By row, the APIDs of the new packets that can end a run: the last before each stop, and the very last."""
-        if not len(stops) and not self._trail.runs:
-            return {}
+    def _news_that_matter(self, batch: Batch, is_new: Mask, stops: Integers, shown: Integers) -> dict[int, int]:
+        """By row, the APIDs of some new packets: the last before each row that is shown, and those that end a run."""
         streams = batch.rows["stream"]
-        found = _last_before(np.flatnonzero(is_new), stops).tolist()
+        found = _last_before(np.flatnonzero(is_new), shown).tolist()
         for apid in {*self._trail.runs, *streams[stops].tolist()} - {ALL_APIDS}:
             if (numbers := batch.streams.get(apid)) is not None:
                 found += _last_before(numbers[is_new[numbers]], stops[streams[stops] == apid]).tolist()
@@ -224,6 +222,7 @@ class _Duplicates:
     ) -> None:
         self._trail = trail
         self._numbers = numbers
+        self._own_times = rows["time"]
         self._times = times
         self._rows = np.flatnonzero(holders != NEW)
         self._anchors = np.flatnonzero(rows["timing"][self._rows] != Timing.SEGMENT.value)
@@ -257,9 +256,8 @@ class _Duplicates:
         rows = np.array(sorted(chosen), np.int64)
         at = np.searchsorted(self._rows, rows)
         sources = [self.sources[number] for number in self._source_of[at].tolist()]
-        matches = map(
-            Match, self._numbers[rows].tolist(), sources, self._places[at].tolist(), self._times[rows].tolist()
-        )
+        incoming = self._numbers[rows].tolist(), self._own_times[rows].tolist()
+        matches = map(Match, *incoming, sources, self._places[at].tolist(), self._times[rows].tolist())
         return dict(
             zip(rows.tolist(), zip(matches, is_anchor[at].tolist(), goes_back[at].tolist(), strict=True), strict=True)
         )

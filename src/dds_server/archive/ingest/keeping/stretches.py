@@ -86,6 +86,12 @@ class Lookalike:
     """Times at which its copy may be stored besides, if its source has no on-board time at all."""
     may_witness: bool = True
     telling: Copy | None = None
+    is_repeated: bool = False
+    """Whether another source has several copies that it may be, as of a heartbeat."""
+    lender_stored_at: int | None = None
+    """The time of its lender's holder, if that lender is a duplicate near it."""
+    lacked: int = -1
+    """The number of the last packet before it that the archive lacks."""
 
     @property
     def times_searched(self) -> list[tuple[int, int]]:
@@ -101,7 +107,16 @@ class Lookalike:
         return any(first <= copy.time <= last for first, last in self.times_searched)
 
     def may_be(self, copy: Copy) -> bool:
-        return self.clock == copy.clock != NO_CLOCK or self.is_in_time(copy)
+        return self.has_lender_of(copy) or self.is_in_time(copy)
+
+    def has_lender_of(self, copy: Copy) -> bool:
+        return self.clock == copy.clock != NO_CLOCK
+
+    def is_latest(self, copy: Copy) -> bool:
+        """Whether the copy has the last time, of all copies, that is not after the packet's."""
+        by_time = self.copies.by_time
+        not_after = bisect_right(by_time, self.time, key=_TIME)
+        return not_after > 0 and by_time[not_after - 1].time == copy.time
 
     def possible_copies(self) -> Iterator[Copy]:
         """Those of other sources that it may be."""
@@ -114,12 +129,17 @@ class Lookalike:
 
 
 class Match(NamedTuple):
-    """A duplicate's number, and the source, number and time of its holder."""
+    """A duplicate's number and time, and the source, number and time of its holder."""
 
     at: int
+    own_time: int
     source: str
     number: int
     time: int
+
+    @classmethod
+    def of(cls, packet: Lookalike, holder: Copy) -> "Match":
+        return cls(packet.number, packet.time, holder.source, holder.number, holder.time)
 
 
 class Witness(NamedTuple):
@@ -169,6 +189,8 @@ class Trail:
     """By APID, and for ALL_APIDS: the last witnesses since a packet that the archive lacks."""
     start: int | None = None
     """The time of the first packet that had no on-board time to borrow."""
+    lacked: int = -1
+    """The number of the latest packet that the archive lacks."""
 
     def as_json(self) -> dict[str, Any]:
         return {
@@ -178,6 +200,7 @@ class Trail:
             "spans": list(self.taken.spans.items()),
             "runs": list(self.runs.items()),
             "start": self.start,
+            "lacked": self.lacked,
         }
 
     @classmethod
@@ -186,7 +209,7 @@ class Trail:
         latest = {(source, number): apid for (source, number), apid in saved["taken"]}
         spans = {(source, apid): (low, high) for (source, apid), (low, high) in saved["spans"]}
         runs = {apid: [Witness(*one) for one in run] for apid, run in saved["runs"]}
-        return cls(last, anchor, Taken(latest, spans), runs, saved["start"])
+        return cls(last, anchor, Taken(latest, spans), runs, saved["start"], saved["lacked"])
 
 
 class Stretches:
@@ -222,8 +245,9 @@ class Stretches:
         self.holders.clear()
         self._cursors.clear()
 
-    def see_new(self, apid: int) -> None:
+    def see_new(self, number: int, apid: int) -> None:
         """A packet that the archive lacks ends the run of its APID, and that of the whole source."""
+        self._trail.lacked = number
         self._trail.runs.pop(apid, None)
         self._trail.runs.pop(ALL_APIDS, None)
 
@@ -239,9 +263,10 @@ class Stretches:
     def see_lookalike(self, packet: Lookalike) -> None:
         if packet.is_segment and (copy := self._in_own_group(packet)):
             self._hold(packet, copy)
-            self._follow(Match(packet.number, copy.source, copy.number, copy.time), {})
+            self._follow(Match.of(packet, copy), {})
             return
-        is_possible, packet.telling = self._weigh(packet)
+        self._place(packet)
+        is_possible = self._weigh(packet)
         proven = self._extend_runs(packet)
         copy = self._in_twin(packet) or self._on_another_link(packet)
         copy = copy or self._after_last(packet) or self._with_same_lender(packet)
@@ -256,7 +281,7 @@ class Stretches:
             if not self._is_live:
                 self._waiting.append(packet)
         else:
-            self.see_new(packet.apid)
+            self.see_new(packet.number, packet.apid)
 
     def _is_free(self, packet: Lookalike, copy: Copy) -> bool:
         return not self._trail.taken.has(copy, packet.apid)
@@ -273,14 +298,23 @@ class Stretches:
                 return copy
         return None
 
-    def _weigh(self, packet: Lookalike) -> tuple[bool, Copy | None]:
-        """Whether another source may have brought it; and its nearest free copy, unless a source has it twice."""
+    def _place(self, packet: Lookalike) -> None:
+        """Note in the packet what came before it, since a file's may be judged only later."""
+        packet.lacked = self._trail.lacked
+        anchor = self._trail.anchor
+        if anchor and packet.number - anchor.at <= NEAR and packet.clock != NO_CLOCK and packet.time == anchor.own_time:
+            packet.lender_stored_at = anchor.time
+
+    def _weigh(self, packet: Lookalike) -> bool:
+        """Whether another source may have brought it. Its nearest free copy is telling, unless a source has several."""
         by_source: dict[str, Copy] = {}
         for copy in packet.possible_copies():
             if by_source.setdefault(copy.source, copy) is not copy:
-                return True, None
+                packet.is_repeated = True
+                return True
         free = (copy for copy in by_source.values() if self._is_free(packet, copy))
-        return bool(by_source), min(free, key=lambda copy: (abs(copy.time - packet.time), copy), default=None)
+        packet.telling = min(free, key=lambda copy: (abs(copy.time - packet.time), copy), default=None)
+        return bool(by_source)
 
     def _extend_runs(self, packet: Lookalike) -> dict[int, Lookalike] | None:
         """If it is in a stretch now: the witnesses before it that were in doubt, by number."""
@@ -327,19 +361,33 @@ class Stretches:
         if not last or packet.number - last.at > NEAR:
             return None
         for copy in packet.copies.between(last.source, last.number + 1, last.number + NEAR):
-            if self._is_free(packet, copy) and self._may_follow(packet, copy):
+            if self._is_free(packet, copy) and self._may_follow(packet, copy, last):
                 return copy
         return None
 
-    def _may_follow(self, packet: Lookalike, copy: Copy) -> bool:
+    def _may_follow(self, packet: Lookalike, copy: Copy, last: Match) -> bool:
         anchor = self._trail.anchor
         if copy.source == self._own:  # a source repeats itself only in a playback, which timed packets show
-            is_same_lender = copy.clock == packet.clock != NO_CLOCK
-            return bool(anchor and is_same_lender and self._is_earlier_and_stored(copy, anchor.at))
+            return bool(anchor and packet.has_lender_of(copy) and self._is_earlier_and_stored(copy, anchor.at))
         if packet.may_be(copy):
+            return self._is_in_place(packet, copy, last, has_new_between=packet.lacked > last.at)
+        # Another profile may have dated the stored packets. The lender's holder shows where that has put them.
+        return packet.lender_stored_at is not None and abs(copy.time - packet.lender_stored_at) <= BORROWED_WITHIN
+
+    def _is_in_place(self, packet: Lookalike, copy: Copy, beside: Match, has_new_between: bool) -> bool:
+        """Whether a packet near a duplicate is this very copy near that one's holder.
+
+        Some copy of a heartbeat is near every holder. If any would do, one duplicate would take all that follow it.
+        """
+        if not packet.is_repeated or packet.has_lender_of(copy):
             return True
-        # Another profile may have dated the stored packets. The anchor's holder shows where that has put them.
-        return bool(anchor and packet.number - anchor.at <= NEAR and abs(copy.time - anchor.time) <= BORROWED_WITHIN)
+        is_next_to_holder = abs(copy.number - beside.number) == 1
+        if packet.clock != NO_CLOCK:
+            return packet.is_latest(copy) or (is_next_to_holder and packet.lender_stored_at is not None)
+        are_links_in_step = self._link and copy.link and abs(beside.own_time - beside.time) <= AT_ONCE
+        if are_links_in_step:
+            return abs(packet.time - copy.time) <= AT_ONCE
+        return is_next_to_holder or not has_new_between
 
     def _with_same_lender(self, packet: Lookalike) -> Copy | None:
         if packet.clock == NO_CLOCK:
@@ -368,25 +416,32 @@ class Stretches:
         if self._is_live or not (self._waiting or proven):
             return
         earlier = {packet.number: packet for packet in chain(self._waiting, proven.values())}
+        lacked = self._trail.lacked
         for number in sorted(earlier.keys() & self.in_doubt.keys(), reverse=True):
             packet = earlier[number]
-            copy = self._before(packet, match)
+            copy = self._before(packet, match, has_new_between=lacked > number)
             if not copy and number in proven and packet.telling and self._is_free(packet, packet.telling):
                 copy = packet.telling
             if copy:
                 match = self._take(packet, copy)
+                lacked = packet.lacked
         self._waiting.clear()
 
-    def _before(self, packet: Lookalike, match: Match) -> Copy | None:
+    def _before(self, packet: Lookalike, match: Match, has_new_between: bool) -> Copy | None:
+        """A copy that comes before this duplicate's holder, as the packet comes before the duplicate."""
         if match.at - packet.number > NEAR or match.source == self._own:
             return None
-        beside = packet.copies.between(match.source, match.number - NEAR, match.number - 1)
-        return next((copy for copy in reversed(beside) if self._is_free(packet, copy) and packet.may_be(copy)), None)
+        for copy in reversed(packet.copies.between(match.source, match.number - NEAR, match.number - 1)):
+            starts_its_file = copy.clock != NO_CLOCK and copy.time == match.time  # and so borrows from a later packet
+            is_in_place = starts_its_file or self._is_in_place(packet, copy, match, has_new_between)
+            if is_in_place and self._is_free(packet, copy) and packet.may_be(copy):
+                return copy
+        return None
 
     def _take(self, packet: Lookalike, copy: Copy) -> Match:
         self._trail.taken.add(copy, packet.apid)
         self._hold(packet, copy)
-        return Match(packet.number, copy.source, copy.number, copy.time)
+        return Match.of(packet, copy)
 
     def _hold(self, packet: Lookalike, copy: Copy) -> None:
         self.holders[packet.number] = copy.origin
