@@ -4,7 +4,9 @@ Each standing ingest is put together as it came, and takes the same road into th
 the outcome is that of a clean ingest. Records keep their ingest's number, and no schedule takes them for new.
 """
 
+import re
 import sqlite3
+from collections import Counter
 from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -50,7 +52,10 @@ from dds_server.model.source import APIDS
 
 _IDENTIFYING = ("type", "subtype", "p1", "p2")
 _WARNINGS_TOLD = 20
+"""Of each kind."""
 _FORCE = "--force redates it all the same"
+_IN_LATER_RUN = "in a later run of the clock; if that is wrong, undo it and ingest it again with --received"
+_AFTER_INGEST = "which is after its own ingest; if the clock has restarted, add a correlation for its earlier run too"
 
 # A record of a chosen stream goes past the judge with these bits as its mark. Any other keeps its holder as that.
 _WAS_STORED, _NEW_TIME, _NEW_QUALITY, _NEW_IDENTIFIERS, _NEW_INDEX = (1 << bit for bit in range(5))
@@ -93,6 +98,7 @@ class _Redate:
         self.with_lost_lender: set[str] = set()
         """The links whose last packet with a time may be missing from what is on record, as after retention."""
         self._scratch = scratch
+        self._warned = Counter[str]()
         self._left_open: dict[int, str] = {}
         """By contact, the groups of segments that it ended in."""
         scratch.execute("CREATE TABLE twins (digest TEXT, arrival INTEGER, time INTEGER, duplicates INTEGER)")
@@ -117,9 +123,11 @@ class _Redate:
         self._scratch.execute("INSERT INTO twins VALUES (?, ?, ?, ?)", (digest, *twin))
 
     def warn(self, row: Any, warning: str) -> None:
-        if len(self.outcome.warnings) < _WARNINGS_TOLD:
+        kind = re.sub("[^a-z]", "", warning)  # its words, without its figures
+        self._warned[kind] += 1
+        if self._warned[kind] <= _WARNINGS_TOLD:
             self.outcome.warnings.append(f"ingest {row.arrival} ({row.name}): {warning}")
-        elif len(self.outcome.warnings) == _WARNINGS_TOLD:
+        elif self._warned[kind] == _WARNINGS_TOLD + 1:
             self.outcome.warnings.append("there are more such warnings")
 
     def count(self, marks: Integers, times: Integers, is_stored: Mask) -> None:
@@ -158,8 +166,9 @@ class _Ingest:
         self._is_whole = False if row.name in redate.with_lost_lender and row.journal else None
         self._count = 0
         self._extremes: list[int] = []
-        self._has_chosen = self._has_others = self._has_changed_run = False
-        self._warnings: dict[str, None] = {}
+        self._has_chosen = self._has_others = False
+        self._warnings: dict[str, str] = {}
+        """The first of each kind."""
 
     def redate(self, progress: Callable[[int], None]) -> None:
         redate, row, link = self._redate, self._row, self._link
@@ -259,7 +268,7 @@ class _Ingest:
             return
         if any(first <= row.arrival <= last for series in redate.survey.stale.values() for first, last in series):
             unsure = "some that have no time may borrow it from another neighbour than in their file"
-            self._warnings[f"not all its packets are on record, so {unsure}"] = None
+            self._warnings["lost lender"] = f"not all its packets are on record, so {unsure}"
             return
         times, usable, _ = redate.calendar.of_clocks(np.where(borrowers, old.rows["clock"], NO_CLOCK))
         set_times(new, usable, times[usable])
@@ -272,13 +281,15 @@ class _Ingest:
         if loses_time.any() and not self._redate.force:
             why = why_undatable(int(new.rows["clock"][loses_time][0]))
             raise NotDatableError(f"nothing is changed, because of {self._name}: {why}; {_FORCE}")
+        if self._row.reception_stated:  # that settles its run, and the watch warns of times after it
+            return
         is_moved = had_time & (np.abs(new.rows["time"] - old.rows["time"]) > MINUTE)
-        changes_run = is_moved & (new.rows["clock"] >= LATER_RUN) & (new.rows["clock"] != old.rows["clock"])
-        if changes_run.any() and not self._row.reception_stated and not self._has_changed_run:
-            self._has_changed_run = True
-            was, now = (format_time(int(batch.rows["time"][changes_run][0])) for batch in (old, new))
-            advice = "if that is wrong, undo it and ingest it again with --received"
-            self._warnings[f"it moves from {was} to {now}, in a later run of the clock; {advice}"] = None
+        changes_run = (new.rows["clock"] >= LATER_RUN) & (new.rows["clock"] != old.rows["clock"])
+        passes_its_ingest = (old.rows["time"] <= self._row.at) & (new.rows["time"] > self._row.at + MINUTE)
+        for where, chosen in ((_IN_LATER_RUN, is_moved & changes_run), (_AFTER_INGEST, is_moved & passes_its_ingest)):
+            if chosen.any():
+                was, now = (format_time(int(batch.rows["time"][chosen][0])) for batch in (old, new))
+                self._warnings.setdefault("moves", f"it moves from {was} to {now}, {where}")
 
     @property
     def _name(self) -> str:
@@ -287,7 +298,7 @@ class _Ingest:
     def _judge_times(self) -> None:
         if self._watch.scatters and not self._redate.force:
             raise DdsError(f"nothing is changed, because of {self._name}: {self._watch.complaint()}; {_FORCE}")
-        for warning in (*self._warnings, *self._watch.warnings()):
+        for warning in (*self._warnings.values(), *self._watch.warnings()):
             self._redate.warn(self._row, warning)
 
     def _columns(self) -> dict[str, Any]:
