@@ -5,18 +5,22 @@ import struct
 import threading
 import time
 from itertools import takewhile
+from unittest import mock
 
 import pytest
 
 from dds_server.archive.ingest import unfolded
+from dds_server.archive.ingest.dating.correlations import calendar_for_links
 from dds_server.archive.query.following import Follower
 from dds_server.archive.query.recent import up_to_date
 from dds_server.archive.storage.journal import journals
 from dds_server.archive.storage.scan import Selection
-from dds_server.archive.upkeep import compaction, originals
+from dds_server.archive.upkeep import compaction, originals, redating
 from dds_server.archive.upkeep.retention import prune
 from dds_server.config.settings import Retention
+from dds_server.db.database import BusyError
 from dds_server.formats.framing import chunks, walking
+from dds_server.links.feedreaders import FeedReader
 from dds_server.links.writing import JournalWriter
 from tests.support.journal import RECEIVED, Traffic
 from tests.support.wire import DAY_START, ROSETTA_EPOCH, bodies, dds_record, iso, packet, records, series, space_packet
@@ -334,3 +338,97 @@ def test_a_link_that_takes_over_from_another_loses_no_heartbeat(site):
             traffic.send([BEAT])
     traffic.fold()
     assert [header[0] - RECEIVED // 10**6 for header, _ in records(site.export(200))] == list(range(31))
+
+
+def make_unreadable(path):
+    """As a bad sector or a wrong owner does, whoever runs the test."""
+    path.unlink()
+    path.mkdir()
+
+
+def test_an_unreadable_segment_stops_no_fold_and_no_other_apid(site):
+    site.ingest(series(100, 50))
+    (path,) = (site.data / "segments/100").iterdir()
+    make_unreadable(path)
+    traffic = Traffic(site).send([series(100, 50)[0], *series(820, 3)])
+    assert bodies(site.export(820)) == series(820, 3)
+    (report,) = traffic.fold()
+    assert report.stored == 4
+    assert path.name in report.warnings[0]
+
+
+def test_a_link_that_cannot_be_folded_stops_no_file(site):
+    site.file("data/segments/100", "a file in the place of the folder")
+    Traffic(site).send(series(100, 3))
+    assert site.ingest(series(820, 3))["stored"] == 3
+
+
+def test_a_stream_that_cannot_be_compacted_holds_up_no_other(site):
+    for count in range(3):
+        site.ingest([packet(apid, count, DAY_START + count) for apid in (100, 820)])
+    make_unreadable(min((site.data / "segments/100").iterdir()))
+    assert "Is a directory" in site.dds("archive", "compact", status=1).err
+    assert len(list((site.data / "segments/820").iterdir())) == 1
+    assert "Is a directory" in site.attention()
+
+
+def test_compaction_that_is_cut_short_again_and_again_reaches_every_apid(site, monkeypatch):
+    traffic, merge = Traffic(site), compaction._merge_in_turn
+    for count in range(3):
+        traffic.send([packet(apid, count, DAY_START + count) for apid in range(4)]).fold()
+
+    def merge_once(*arguments):
+        monkeypatch.setattr(compaction, "_merge_in_turn", mock.Mock(side_effect=BusyError))
+        return merge(*arguments)
+
+    for count in range(3, 10):
+        monkeypatch.setattr(compaction, "_merge_in_turn", merge_once)
+        compaction.compact(site.service.store, least=2, wait=False)
+        traffic.send([packet(0, count, DAY_START + count)]).fold()
+    assert [len(list((site.data / f"segments/{apid}").iterdir())) for apid in (1, 2, 3)] == [1, 1, 1]
+
+
+def test_a_file_that_redating_moves_to_after_its_own_ingest_is_named(site):
+    """The profile's epoch dated it, so no earlier correlation shows that the new one is for a restart."""
+    site.ingest(series(820, 20))
+    restart = int(time.time()) - 86400
+    site.dds("correlation", "add", "--gradient", 1, "--offset", restart, "--valid-from", iso(restart))
+    (warning,) = site.redate("--dry-run")["warnings"]
+    assert "after its own ingest" in warning
+
+
+def test_many_warnings_of_one_kind_hide_no_other_from_a_redate(site, monkeypatch):
+    def correlate(start):
+        site.dds("correlation", "add", "--gradient", 1, "--offset", start, "--valid-from", iso(start))
+
+    monkeypatch.setattr(redating, "_WARNINGS_TOLD", 2)
+    site.profile('extends = "ccsds"\n[packets]\ntime = { code = "cuc" }')
+    correlate(DAY_START)
+    timed = [space_packet(5, count, struct.pack(">IH", 100 + count, 0) + b"data") for count in range(24)]
+    traffic = Traffic(site)
+    for one in timed[:4]:
+        traffic.send([one, BEAT, BEAT]).fold()
+    site.ingest(timed[4:])
+    correlate(DAY_START + MONTH)
+    *of_folds, more, of_file = site.redate()["warnings"]
+    assert ["only 1 of 3 packets have a time" in warning for warning in of_folds] == [True, True]
+    assert more == "there are more such warnings"
+    assert "in a later run of the clock" in of_file
+
+
+def test_a_feed_sends_each_packet_as_the_archive_has_it_across_folds_and_restarts(site):
+    site.configure(links={"bench": {"listen": "udp://127.0.0.1:0"}})
+    service, traffic, fed = site.service, Traffic(site), b""
+    calendar = calendar_for_links(service.store, service.config().profile.packets)
+    last_part = flagged(space_packet(100, 1, b"rest", secondary=False), 2)
+    sent = [BEAT, flagged(packet(100, 0, DAY_START), 1), packet(820, 0, DAY_START + 5), BEAT, last_part, BEAT]
+    for number, one in enumerate(sent):
+        reader = FeedReader.at_the_end(service, "dds", (100, 200, 820), calendar)
+        traffic.send([one])
+        while found := reader.read(service.config(), calendar)[0] or reader.read(service.config(), calendar)[0]:
+            fed += found[0].data
+        if number % 2:
+            traffic.end().fold()
+            traffic = Traffic(site, received=traffic.received)
+    assert [header[0] - DAY_START for header, _ in records(fed)] == [100_000, 0, 5, 5, 0, 5]
+    assert sorted(records(fed)) == sorted(records(site.export("100,200,820")))

@@ -68,7 +68,7 @@ def formats_for(config: Config) -> list[str]:
 
 def _after_the_links(store: Store, config: Config) -> None:
     """What they received first is stored first. A fault in that is for the server to report, and stops no file."""
-    with suppress(DdsError):
+    with suppress(DdsError, OSError):
         fold(store, config)
 
 

@@ -61,28 +61,29 @@ def _groups(small: list[SegmentInfo], least: int) -> Iterator[list[SegmentInfo]]
 def compact(store: Store, least: int = WORTHWHILE, wait: bool = True, reserve: int = 0) -> tuple[int, int]:
     """Merge small segments, and say how many into how many. The lock is let go between merges, so ingests slip in.
 
-    It needs room for one merge, above `reserve`, and frees the old files before the next. A fault is kept for the
-    operator until a run succeeds.
+    It needs room for one merge, above `reserve`, and frees the old files before the next. A fault stops no other
+    merge, and is kept for the operator until a run succeeds.
     """
     store.recover()
     purge(store)
     merged = made = 0
-    fault = None
-    try:
-        for group in _crowds(store, least):
-            try:
-                count = _merge_in_turn(store, group, wait, reserve)
-            except DamagedArchiveError as error:  # the other streams can still be done
-                fault = f"{error}; run `dds archive verify`"
-                continue
-            merged, made = merged + count, made + bool(count)
+    damage = None
+    failure: OSError | UnbalancedError | None = None
+    for group in _crowds(store, least):
+        try:
+            count = _merge_in_turn(store, group, wait, reserve)
+            merged += count
+            made += bool(count)
             purge(store)
-    except BusyError:
-        return merged, made
-    except (OSError, UnbalancedError) as error:
-        set_trouble(store.database, COMPACTION, "", explain(error), store.clock())
-        raise
-    set_trouble(store.database, COMPACTION, "", fault, store.clock())
+        except BusyError:
+            return merged, made
+        except DamagedArchiveError as error:
+            damage = f"{error}; run `dds archive verify`"
+        except (OSError, UnbalancedError) as error:
+            failure = failure or error
+    set_trouble(store.database, COMPACTION, "", explain(failure) if failure else damage, store.clock())
+    if failure:
+        raise failure
     return merged, made
 
 

@@ -205,7 +205,7 @@ def _disagrees(store: Store, calendar: Calendar, series: _Series, apid: int) -> 
         overlaps = column.last_arrival >= series.first, column.first_arrival <= series.last
         infos = live_segments(connection, column.stream == apid, *overlaps)
     for info in infos:
-        with suppress(DamagedArchiveError):  # whoever needs its packets will say so
+        with suppress(DamagedArchiveError, OSError):  # whoever needs its packets will say so
             if not _samples_agree(calendar, Segment(store.segment_dir, info), series):
                 return True
     return False

@@ -79,7 +79,7 @@ class Finder:
             listed = self._in_segments(batch, segments, found) if segments else {}
             lots = [lot for lot in lots if not lot.listed]
         for lot in lots:
-            with self._shelf.reading():
+            with self._shelf.reading(lot):
                 self._search(lot, rows, with_own, found)
         if with_own:
             content = Content.of_batch(batch)
@@ -106,7 +106,7 @@ class Finder:
         unknown = batch.only(np.array([octets not in known for octets in of_batch.incoming])) if known else batch
         found = _Found(unknown.bodies)
         for lot in lots if len(unknown.rows) else ():
-            with self._shelf.reading():
+            with self._shelf.reading(lot):
                 if self._shelf.may_hold(lot, unknown.bodies).any():
                     self._search(lot, unknown.rows, False, found)
         for octets, some in found.copies.items():
@@ -161,7 +161,7 @@ class Finder:
             for distance, lot in lots:
                 if len(nearest) == UNDATED_SEARCHED and distance >= nearest[-1]:
                     break
-                with self._shelf.reading():
+                with self._shelf.reading(lot):
                     rows = lot.open().rows
                     distances = direction * (rows["time"][~self.is_own(rows)] - start)
                     nearest = np.sort(np.append(nearest, distances[distances > 0]))[:UNDATED_SEARCHED]

@@ -1,5 +1,6 @@
 """The stored records that an incoming one could be a duplicate of, and where each of them came from."""
 
+import errno
 import heapq
 from collections.abc import Callable, Collection, Generator, Iterator, Sequence
 from contextlib import contextmanager
@@ -26,6 +27,8 @@ from dds_server.model.records import NO_CLOCK, Rows, origins
 
 _LATEST_CLOCK = select(func.max(segments.c.last_clock)).where(segments.c.stream == bindparam("stream"))
 _CHECKSUMS_KEPT = 4_000_000
+_OF_ONE_FILE = {errno.EIO, errno.EACCES, errno.EISDIR, errno.ENOTDIR}
+"""Faults that last, unlike a lack of memory or of descriptors."""
 _FEW = 20
 """Packets are few beside a segment that has so many times as many."""
 
@@ -144,7 +147,7 @@ class Hidden:
 class Shelf:
     """Finds stored records: in the archive, and among those that `unlisted` gives for a stream.
 
-    With `spares_damage`, a damaged segment is noted and passed over. Its packets may then be stored a second time.
+    With `spares_damage`, a damaged or unreadable segment is passed over. Its packets may then be stored a second time.
     """
 
     def __init__(self, store: Store, unlisted: Callable[[int], list[Lot]], spares_damage: bool = False) -> None:
@@ -257,7 +260,7 @@ class Shelf:
         return self.hidden.without(Content.of_segment(self._store, info))
 
     @contextmanager
-    def reading(self) -> Iterator[None]:
+    def reading(self, lot: Lot) -> Iterator[None]:
         """Round all that is done with one lot."""
         try:
             yield
@@ -267,3 +270,7 @@ class Shelf:
             if str(error) not in self.damage:
                 self.damage.add(str(error))
                 note_damage(self._store.database, error, self._store.clock())
+        except OSError as error:
+            if not (self._spares_damage and lot.listed and error.errno in _OF_ONE_FILE):
+                raise
+            self.damage.add(f"the segment {lot.listed.path} cannot be read ({error.strerror})")

@@ -74,7 +74,7 @@ class Search:
         rows, is_bare = self._rows, is_self_dated(self._rows)
         clocks, times = Spans.around(rows["clock"][is_bare]), Spans.around(rows["time"][~is_bare])
         for number, lot in enumerate(self._shelf.near(int(rows["stream"][0]), clocks, times)):
-            with self._shelf.reading():
+            with self._shelf.reading(lot):
                 content = lot.open()
                 old = _oldest_first(lot, content.rows)
                 # A packet's own clock is in its octets, whatever correlation dated it. A DDS header's time is not.
@@ -94,7 +94,7 @@ class Search:
         """Among these series of ingests, whose clocks and times say nothing since another profile read them."""
         runs = run_of(self._rows)
         for lot in lots:
-            with self._shelf.reading():
+            with self._shelf.reading(lot):
                 if not self._shelf.may_hold(lot, self._bodies).any():
                     continue
                 content = lot.open()
