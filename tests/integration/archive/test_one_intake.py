@@ -11,6 +11,7 @@ import pytest
 
 from dds_server.archive.ingest import unfolded
 from dds_server.archive.ingest.dating.correlations import calendar_for_links
+from dds_server.archive.ingest.keeping.stretches import Match, Trail
 from dds_server.archive.query.following import Follower
 from dds_server.archive.query.recent import up_to_date
 from dds_server.archive.storage.journal import journals
@@ -338,6 +339,11 @@ def test_a_link_that_takes_over_from_another_loses_no_heartbeat(site):
             traffic.send([BEAT])
     traffic.fold()
     assert [header[0] - RECEIVED // 10**6 for header, _ in records(site.export(200))] == list(range(31))
+
+
+def test_a_saved_trail_is_read_without_the_keys_that_it_may_lack():
+    saved = {"last": [5, "0000000001", 7, 99], "anchor": None, "taken": [], "spans": [], "runs": [], "start": None}
+    assert Trail.from_json(saved) == Trail(last=Match(5, "0000000001", 7, 99))
 
 
 def make_unreadable(path):

@@ -256,8 +256,8 @@ class _Duplicates:
         rows = np.array(sorted(chosen), np.int64)
         at = np.searchsorted(self._rows, rows)
         sources = [self.sources[number] for number in self._source_of[at].tolist()]
-        incoming = self._numbers[rows].tolist(), self._own_times[rows].tolist()
-        matches = map(Match, *incoming, sources, self._places[at].tolist(), self._times[rows].tolist())
+        times = self._times[rows].tolist(), self._own_times[rows].tolist()
+        matches = map(Match, self._numbers[rows].tolist(), sources, self._places[at].tolist(), *times)
         return dict(
             zip(rows.tolist(), zip(matches, is_anchor[at].tolist(), goes_back[at].tolist(), strict=True), strict=True)
         )

@@ -109,8 +109,8 @@ class Spans:
         self._furthest = np.maximum.accumulate(highs[order])
 
     @classmethod
-    def around(cls, values: Integers, slack: int = 0) -> "Spans":
-        return cls(values - slack, values + slack)
+    def around(cls, values: Integers) -> "Spans":
+        return cls(values, values)
 
     @property
     def hull(self) -> tuple[int, int] | None:

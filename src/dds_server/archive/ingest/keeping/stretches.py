@@ -129,17 +129,18 @@ class Lookalike:
 
 
 class Match(NamedTuple):
-    """A duplicate's number and time, and the source, number and time of its holder."""
+    """A duplicate's number, and the source, number and time of its holder."""
 
     at: int
-    own_time: int
     source: str
     number: int
     time: int
+    own_time: int = -1
+    """The duplicate's. A saved trail may lack it."""
 
     @classmethod
     def of(cls, packet: Lookalike, holder: Copy) -> "Match":
-        return cls(packet.number, packet.time, holder.source, holder.number, holder.time)
+        return cls(packet.number, holder.source, holder.number, holder.time, packet.time)
 
 
 class Witness(NamedTuple):
@@ -209,7 +210,7 @@ class Trail:
         latest = {(source, number): apid for (source, number), apid in saved["taken"]}
         spans = {(source, apid): (low, high) for (source, apid), (low, high) in saved["spans"]}
         runs = {apid: [Witness(*one) for one in run] for apid, run in saved["runs"]}
-        return cls(last, anchor, Taken(latest, spans), runs, saved["start"], saved["lacked"])
+        return cls(last, anchor, Taken(latest, spans), runs, saved["start"], saved.get("lacked", -1))
 
 
 class Stretches:
