@@ -104,6 +104,7 @@ def test_an_old_archive_stores_nothing_twice_under_another_profile(site, first_r
 def test_undoing_an_old_ingest_names_the_ones_to_repeat(site, first_release):
     with site.service.database.write() as connection:  # as if the second file had overlapped the first
         connection.execute(update(ingests).where(ingests.c.arrival == 3).values(duplicates=4))
+    site.service.store.update_ledger()
     packets, commands, file = site.undo(2, 4, 6)["ingests"]
     assert (packets["removed"], packets["repeat"]) == (26, [{"arrival": 3, "name": "second.bin"}])
     assert (commands["removed"], commands["repeat"], file["removed"]) == (3, [], 1)

@@ -318,7 +318,7 @@ def test_a_rebuild_does_not_finish_an_interrupted_restore(backup, other):
 
 
 def test_a_restore_that_is_killed_as_it_starts_its_database_does_not_pass_for_an_empty_archive(backup, other):
-    with mock.patch.object(restoring, "_require_room_for", side_effect=SystemExit(9)):
+    with mock.patch.object(restoring, "_require_empty_tables", side_effect=SystemExit(9)):
         other.dds("restore", backup, status=9)
     assert "Run `dds restore` again" in other.dds("catalogue", status=1).err
 

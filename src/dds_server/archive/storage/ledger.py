@@ -137,8 +137,29 @@ def _ingests_after(connection: Connection, arrival: int) -> Iterator[Line]:
     yield from _rows(connection, "ingest", later)
 
 
-def _end(connection: Connection, whole_size: int) -> Line:
-    return Line("end", stamp_of(connection)._asdict() | {"whole_size": whole_size})
+def _end(connection: Connection, whole_size: int, lines: int) -> Line:
+    """`lines` is how many the change has before this one."""
+    return Line("end", stamp_of(connection)._asdict() | {"whole_size": whole_size, "lines": lines})
+
+
+def _showing_gaps(lines: Iterable[Line | None]) -> Iterator[Line | None]:
+    """Put a None where whole lines are missing, as after an edit by hand. No line's checksum would show that."""
+    count = 0
+    is_damaged = False
+    last_change = None
+    for line in lines:
+        if not line or line.kind != "end" or not line.is_checked:
+            count += 1
+            is_damaged |= line is None
+            yield line
+            continue
+        is_next = last_change is None or line.value["change"] == last_change + 1
+        if not is_damaged and (not is_next or line.value.get("lines", count) != count):
+            yield None
+        yield line
+        count = 0
+        is_damaged = False
+        last_change = line.value["change"]
 
 
 def lines_of_tables(connection: Connection) -> Iterator[Line]:
@@ -156,8 +177,13 @@ def entries_of_tables(connection: Connection) -> Entries:
     return found
 
 
-def _write(file: IO[bytes], lines: Iterable[Line]) -> None:
-    file.writelines(write_line(line.kind, line.value) for line in lines)
+def _write(file: IO[bytes], lines: Iterable[Line]) -> int:
+    """Returns how many they were."""
+    count = 0
+    for line in lines:
+        file.write(write_line(line.kind, line.value))
+        count += 1
+    return count
 
 
 class Ledger:
@@ -168,26 +194,31 @@ class Ledger:
         self._draft = data_dir / f".{FILE}.TMP"
 
     def append(self, connection: Connection, added: Iterable[Listed], retired: Iterable[str]) -> None:
-        """Add what a turn has committed. When the ledger has doubled in size, it is written afresh instead."""
+        """Add what a turn has committed. A ledger that does not end with the change before is written afresh."""
         end = self._last_line()
         is_one_behind = end and end.get("change") == stamp_of(connection).change - 1
-        if not end or not is_one_behind or self.path.stat().st_size > 2 * end["whole_size"] + _SMALL:
+        if not end or not is_one_behind:
             self.rewrite(connection)
             return
         with self.path.open("ab") as file:
-            _write(file, map(_live, added))
-            _write(file, (Line("retired", path) for path in retired))
-            _write(file, _ingests_after(connection, end["arrival"]))
-            _write(file, [_end(connection, end["whole_size"])])
+            count = _write(file, map(_live, added))
+            count += _write(file, (Line("retired", path) for path in retired))
+            count += _write(file, _ingests_after(connection, end["arrival"]))
+            _write(file, [_end(connection, end["whole_size"], count)])
             file.flush()
             os.fsync(file.fileno())
+
+    def has_doubled(self) -> bool:
+        """Whether it has grown so much since it was written whole that that is worth doing again."""
+        end = self._last_line()
+        return end is not None and self.path.stat().st_size > 2 * end["whole_size"] + _SMALL
 
     def rewrite(self, connection: Connection) -> None:
         self._draft.unlink(missing_ok=True)
         with replacing(self.path, temporary=self._draft) as file:
-            _write(file, [Line("start", stamp_of(connection)._asdict())])
-            _write(file, lines_of_tables(connection))
-            _write(file, [_end(connection, file.tell())])
+            count = _write(file, [Line("start", stamp_of(connection)._asdict())])
+            count += _write(file, lines_of_tables(connection))
+            _write(file, [_end(connection, file.tell(), count)])
 
     def _last_line(self) -> Row | None:
         """Its value, if it is the sound end of a change."""
@@ -214,6 +245,9 @@ class Ledger:
 
     def lines(self) -> Iterator[Line | None]:
         """Each line, or None for a damaged one. A change that a turn has not finished writing is left out."""
+        return _showing_gaps(self._lines())
+
+    def _lines(self) -> Iterator[Line | None]:
         was_busy = self._has_unfinished_turn()
         with suppress(FileNotFoundError, NotADirectoryError), self.path.open("rb") as file:
             change: list[Line | None] = []

@@ -11,6 +11,7 @@ from sqlalchemy import Connection, Table, select
 from dds_server.archive.storage.balance import Stream, Tally
 from dds_server.archive.storage.commands import describe_statements
 from dds_server.archive.storage.repeats import read_repeats
+from dds_server.archive.storage.sectors import naming_bad_sectors
 from dds_server.archive.storage.segment import Segment
 from dds_server.db.tables import auxiliary, command_files, repeats, segments
 from dds_server.errors import DamagedArchiveError
@@ -92,7 +93,12 @@ class Listed:
 def examine(data_dir: Path, name: str, title: str | None = None) -> Listed:
     """Describe a file by reading all of it. Raises DamagedArchiveError unless it is sound."""
     folder = folder_of(name)
-    root = data_dir / folder
+    with naming_bad_sectors(f"{folder}/{name}"):
+        return _examine(data_dir / folder, name, title)
+
+
+def _examine(root: Path, name: str, title: str | None) -> Listed:
+    folder = folder_of(name)
     if folder == SEGMENTS:
         segment = Segment(root, name)
         segment.verify()

@@ -16,6 +16,7 @@ from sqlalchemy.exc import DBAPIError
 
 from dds_server.archive.storage.balance import Balance
 from dds_server.archive.storage.commands import CommandFileInfo, ingests_with_no_file, stated_by, write_statements
+from dds_server.archive.storage.comparing import against_the_ledger
 from dds_server.archive.storage.ledger import Ledger, stamp_of
 from dds_server.archive.storage.lists import (
     COMMANDS,
@@ -36,7 +37,7 @@ from dds_server.db.database import WRITING as WRITING
 from dds_server.db.database import BusyError, Database, Transaction, in_batches
 from dds_server.db.dump import Row
 from dds_server.db.tables import archive, ingests, segments
-from dds_server.errors import DamagedArchiveError, UnbalancedError, explain
+from dds_server.errors import DamagedArchiveError, LostDatabaseError, UnbalancedError, explain
 from dds_server.files import create, make_folder, require_space, sync
 from dds_server.formats.columns import Octets
 from dds_server.model.records import Rows
@@ -106,6 +107,8 @@ class Arrival:
     """The turn enters what it brings, merges and removes. What was there before and after is read from the disk."""
     written: int = 0
     ledger_behind: bool = False
+    trusts_tables: bool = False
+    """Whether the turn builds on what the tables say. One that mends them does not."""
 
     @property
     def scratch(self) -> Path:
@@ -195,6 +198,8 @@ class Arrival:
         out of the ledger, since that may know more than the backup.
         """
         self.require_balance()
+        if revises and self.trusts_tables:
+            self.store.require_tables_as_recorded()
         added: dict[str, list[Any]] = {SEGMENTS: self.segments, REPEATS: self.repeats, COMMANDS: self.command_files}
         data_dir, retired = self.store.data_dir, self.retired | self.discarded
         for parent in {(data_dir / folder / info.path).parent for folder in added for info in added[folder]}:
@@ -272,6 +277,7 @@ class Store:
             if sweep:
                 self._clear_up(transaction)
             with self.turn(transaction, reserve) as turn:
+                turn.trusts_tables = sweep
                 yield turn
 
     @contextmanager
@@ -328,13 +334,25 @@ class Store:
         set_trouble(self.database, UNLISTED, "", fault, self.clock())
         return fault
 
+    def _rows_unlike_the_ledger(self, connection: Connection) -> list[str]:
+        """SQLite's file has no checksums. If the ledger were written from a rotten row, nothing would show it again."""
+        return against_the_ledger(connection, self.ledger)[1] if self.database.is_sqlite else []
+
+    def require_tables_as_recorded(self) -> None:
+        with self.database.snapshot() as connection:
+            faults = self._rows_unlike_the_ledger(connection)
+        if faults:
+            raise LostDatabaseError(
+                f"The database is damaged: {faults[0]}. Nothing is changed; `dds archive rebuild` mends it."
+            )
+
     def update_ledger(self, change: tuple[list[Listed], set[str]] | None = None) -> bool:
         """Add the files that a turn added and retired, or else write it whole. A fault leaves that to the next turn."""
         try:
             with self.database.snapshot() as connection:
                 if change:
                     self.ledger.append(connection, *change)
-                else:
+                if not change or (self.ledger.has_doubled() and not self._rows_unlike_the_ledger(connection)):
                     self.ledger.rewrite(connection)
         except (OSError, DBAPIError) as error:
             log.warning("%s is not up to date: %s", self.ledger.path, explain(error))

@@ -11,9 +11,11 @@ from sqlalchemy import Connection, delete, func, select, update
 
 from dds_server.archive.ingest.folding import unfolded
 from dds_server.archive.storage.commands import stated_by
+from dds_server.archive.storage.comparing import against_the_ledger
 from dds_server.archive.storage.journal import missing_journals, name_card
 from dds_server.archive.storage.lists import AUXILIARY, COMMANDS, TABLES, Listed, folder_of, is_listed, listed_files
-from dds_server.archive.storage.losses import current_losses, damaged_journal, missing_journal
+from dds_server.archive.storage.losses import ANY_APID, Loss, current_losses, damaged_journal, missing_journal
+from dds_server.archive.storage.sectors import BadSectorError
 from dds_server.archive.storage.segment import SegmentInfo
 from dds_server.archive.storage.store import INFO, READING, Store, live_segments
 from dds_server.archive.storage.troubles import DAMAGE, JOURNALS, set_trouble
@@ -39,6 +41,8 @@ class Findings:
     """The files that can be set aside."""
     doubts_the_database: bool = False
     """If so, a file may only seem damaged, and nothing should be set aside."""
+    doubts: list[Loss] = field(default_factory=list)
+    """The faults of the tables, which a copy of them would have too, with nothing left to show it."""
 
 
 def _check(store: Store, file: Listed) -> DamagedArchiveError | OSError | None:
@@ -77,12 +81,13 @@ def verify(store: Store, progress: Callable[[int], None] = lambda octets: None) 
             files, lost = list(listed_files(connection)), current_losses(connection)
             infos = {info.path: info for info in live_segments(connection)}
             of_database = list(_faults_of_sqlite(connection))
-            unreadable, differing = crosschecks.against_the_ledger(connection, store.ledger)
+            unreadable, differing = against_the_ledger(connection, store.ledger)
             of_database += [*differing, *crosschecks.against_the_commands(connection, store)]
         for file in files:
             if error := _check(store, file):
                 found.faults.append(file.with_content(explain(error)))
-                if isinstance(error, DamagedArchiveError) and folder_of(file.name) != AUXILIARY:
+                is_for_good = isinstance(error, DamagedArchiveError) and not isinstance(error, BadSectorError)
+                if is_for_good and folder_of(file.name) != AUXILIARY:
                     found.damaged.append(file)
             elif file.name in infos:
                 of_database += crosschecks.against_the_segment(store, infos[file.name])
@@ -91,6 +96,8 @@ def verify(store: Store, progress: Callable[[int], None] = lambda octets: None) 
     found.segments = len(infos)
     found.files = sum(folder_of(file.name) == AUXILIARY for file in files)
     found.doubts_the_database = bool(of_database)
+    if of_database:
+        found.doubts.append(Loss("database", f"the database was damaged, so a row may be wrong: {of_database[0]}"))
     found.faults += [f"the database: {fault}; `dds archive rebuild` mends that" for fault in of_database]
     found.faults += [f"{loss.detail}; {ACCEPT}" for loss in lost]
     found.faults += journal_faults(store)
@@ -101,6 +108,7 @@ def verify(store: Store, progress: Callable[[int], None] = lambda octets: None) 
         found.faults.append(f"{unreadable} lines of {store.ledger.path} are damaged; {advice}")
     if unlisted := store.note_unlisted():
         found.faults.append(f"{unlisted}; `dds archive rebuild` takes them in")
+        found.doubts.append(Loss("unlisted", f"{unlisted}; they are not in the backup", ANY_APID))
     return found
 
 

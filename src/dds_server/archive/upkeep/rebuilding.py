@@ -27,6 +27,9 @@ from dds_server.db.tables import archive, command_files, commands, ingests, loss
 from dds_server.files import make_folder
 from dds_server.formats.text import format_numbers
 
+NOT_KNOWN = "(not known)"
+"""The name of an ingest whose row was lost."""
+
 _NAMING_INGESTS = (
     tables.schedules.c.arrival,
     tables.schedules.c.pending_arrival,
@@ -101,7 +104,7 @@ class Rebuild:
     def _enter_unknown_ingests(self) -> None:
         """Give each ingest that has records a standing row. Redating and undoing go by the rows."""
         stock = self._stock
-        stand_in = {"at": self._arrival.at, "name": "(not known)", "duplicates": 0, "rejected_bytes": 0, "stored": 0}
+        stand_in = {"at": self._arrival.at, "name": NOT_KNOWN, "duplicates": 0, "rejected_bytes": 0, "stored": 0}
         of_packets = {"format": "rebuilt", "clock_layout": layouts.UNKNOWN, "reception_stated": False}
         with_repeats = {info.arrival for info in stock.repeats if stock.is_standing(info)}
         unknown = sorted((stock.held.keys() | with_repeats) - self._rows.keys())
@@ -221,7 +224,8 @@ def from_the_ledger(store: Store, ledger: Entries, older: Entries) -> tuple[Entr
         lost.append(Loss("ledger", "the last changes could not be written to the ledger, so they may be lacking"))
     if ledger.unreadable:
         ledger.ingests = older.ingests | ledger.ingests
-        ledger.files = older.files | ledger.files
+        undone = {number for number, row in ledger.ingests.items() if row.get("undone_at")}
+        ledger.files = {key: row for key, row in older.files.items() if row["arrival"] not in undone} | ledger.files
         detail = f"{ledger.unreadable} lines of the ledger are damaged, so the log of ingests may lack something"
         lost.append(Loss("ledger lines", detail))
     return ledger, lost

@@ -13,6 +13,7 @@ from dds_server.archive.storage.ledger import Entries
 from dds_server.archive.storage.lists import AUXILIARY, Listed, examine, folder_of, turn_of
 from dds_server.archive.storage.losses import Loss
 from dds_server.archive.storage.repeats import RepeatsInfo, describe_repeats, read_repeats
+from dds_server.archive.storage.sectors import naming_bad_sectors
 from dds_server.archive.storage.segment import Segment, SegmentInfo, recover_info
 from dds_server.archive.storage.store import Arrival
 from dds_server.archive.upkeep.strays import Strays
@@ -74,7 +75,8 @@ class Stock:
                 self.warnings.append(warning)
             return None
         try:
-            info = describe(root, name)
+            with naming_bad_sectors(Listed(name, 0).path):
+                info = describe(root, name)
             listed = known.live.get(name)
             if listed and not listed.describes(Listed.of_row(vars(info))):
                 raise DamagedArchiveError(f"{listed.path} is not the file that was listed")
@@ -110,7 +112,7 @@ class Stock:
     def _can_stay(self, info: SegmentInfo) -> bool:
         """Read all its records. Damage there costs only the requests that need it, unless they have to be copied."""
         try:
-            Segment(self._store.segment_dir, info).verify()
+            examine(self._store.data_dir, info.path)
         except DamagedArchiveError as error:
             if self._shift and info.path not in self._known.live:
                 self._give_up(info.path, str(error))

@@ -25,8 +25,8 @@ class Contents:
     """By path."""
     folded: dict[str, int] = field(default_factory=dict)
     """By journal, the offset up to which the segments have it."""
-    ingests: dict[int, tuple[int, bool]] = field(default_factory=dict)
-    """By number, when each was made and whether it is undone."""
+    ingests: dict[int, Row] = field(default_factory=dict)
+    """By number, the columns that tell one history from another."""
     losses: list[str] = field(default_factory=list)
     unreadable: int = 0
 
@@ -46,7 +46,7 @@ class Contents:
             file = Listed.of_row(row)
             self.files[file.path] = file
         elif table is ingests:
-            self.ingests[row["arrival"]] = row["at"], bool(row.get("undone_at"))
+            self.ingests[row["arrival"]] = {name: row.get(name) for name in ("at", "name", "undone_at")}
             if name := row.get("journal"):
                 self.folded[name] = max(self.folded.get(name, 0), row["journal_end"])
         elif table is losses:
@@ -89,10 +89,12 @@ def check_backup(folder: Path, progress: Callable[[int], None] = lambda files: N
     if contents.unreadable:
         faults.append(f"{contents.unreadable} lines of {TABLES} are damaged")
     for journal in journals(backup.data_dir / "journal"):
-        if octets := journal.survey(contents.folded.get(journal.name, 0))[0]:
+        is_readable = digest_of(journal.path) is not None  # else it is named already
+        if is_readable and (octets := journal.survey(contents.folded.get(journal.name, 0))[0]):
             faults.append(damaged_journal(journal, octets).detail)
     lost_before = [*contents.losses, *(missing_journal(name).detail for name in backup.manifest.missing_journals)]
     faults += [f"before the backup was made, {detail}" for detail in lost_before]
+    faults += [doubt.detail for doubt in backup.doubts]
     sound = [file for path, file in contents.files.items() if path not in of_archive]
     records = sum(file.count for file in sound if folder_of(file.name) == SEGMENTS)
     return BackupCheck(len(backup.manifest.files), records, faults)

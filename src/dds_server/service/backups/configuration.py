@@ -1,7 +1,7 @@
 """The configuration in a backup: dds.toml and every file that it names, wherever those lie."""
 
 import os
-from collections.abc import Iterator, MutableMapping, MutableSequence
+from collections.abc import Iterable, Iterator, MutableMapping, MutableSequence
 from pathlib import Path
 from typing import Any
 
@@ -69,15 +69,20 @@ class RestoredConfiguration:
     def bring_the_others(self) -> None:
         """All but dds.toml, which comes last since it makes the folder an installation."""
         for name in self._names:
-            if self._new_place(name).exists() or self._is_still_there(name):
+            if self._is_still_there(name):
                 continue
+            place = self._new_place(name)
             copy = self._backup.sound_copy(name)
-            if not copy:
+            if copy and place.exists():
+                if digest_of(place) != digest_of(copy) and place.read_bytes() != b"".join(self._content(name, copy)):
+                    self.notes.append(f"{place} is kept, but is not as in the backup, whose copy is {copy}")
+            elif copy:
+                write_file(place, self._content(name, copy))
+            elif not place.exists():
                 self.faults.append(f"in the backup, {self._backup.fault_of(name)}")
-            elif name.lower().endswith(".toml"):
-                write_file(self._new_place(name), [self.redirected(name, copy)])
-            else:
-                write_file(self._new_place(name), blocks(copy))
+
+    def _content(self, name: str, copy: Path) -> Iterable[bytes]:
+        return [self.redirected(name, copy)] if name.lower().endswith(".toml") else blocks(copy)
 
     def _is_still_there(self, name: str) -> bool:
         """Whether a file from outside is unchanged, with the installation restored to its old place."""

@@ -6,6 +6,7 @@ from dds_server.archive.storage.journal import MARKS, journals, name_card
 from dds_server.archive.storage.ledger import Entries
 from dds_server.archive.storage.lists import AUXILIARY, PATTERNS, TABLES, Listed, examine
 from dds_server.archive.storage.losses import ANY_APID, Loss, missing_journal
+from dds_server.archive.storage.sectors import salvaged
 from dds_server.archive.storage.store import Store
 from dds_server.errors import DamagedArchiveError
 from dds_server.files import blocks, make_folder
@@ -74,7 +75,7 @@ class Fetcher:
     def _keep_in_quarantine(self, name: str) -> None:
         """Most of a damaged file can still be read by hand."""
         if (path := self._backup.folder / name).is_file():
-            write_file(self._store.quarantine_dir / f"backup-{path.parent.name}-{path.name}", blocks(path))
+            write_file(self._store.quarantine_dir / f"backup-{path.parent.name}-{path.name}", salvaged(path))
 
     def _fetch_other(self, name: str) -> None:
         if self._place_of(name).exists():
@@ -99,7 +100,7 @@ class Fetcher:
         elif name_card(place).exists() and not copy.read_bytes().endswith(tuple(MARKS.values())):
             self.losses.append(missing_journal(place.name))  # it may have grown since the backup
         if (self._backup.folder / name).is_file():  # each of its blocks has a checksum
-            write_file(place, blocks(self._backup.folder / name))
+            write_file(place, salvaged(self._backup.folder / name))
             make_folder(name_card(place).parent)
             name_card(place).touch()
 

@@ -1,8 +1,10 @@
 """Making a backup, while the server runs."""
 
+import fcntl
 import shutil
 from collections.abc import Callable, Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 
 from sqlalchemy import Connection, func, select
@@ -15,6 +17,8 @@ from dds_server.archive.storage.journal import missing_journals
 from dds_server.archive.storage.ledger import Stamp, stamp_of
 from dds_server.archive.storage.lists import AUXILIARY, COMMANDS, REPEATS, Listed, is_listed, listed_files
 from dds_server.archive.storage.lists import TABLES as LISTS
+from dds_server.archive.storage.losses import Loss
+from dds_server.archive.storage.sectors import is_bad_sector, salvaged
 from dds_server.archive.storage.store import READING
 from dds_server.archive.upkeep.integrity import verify
 from dds_server.db import dump
@@ -48,10 +52,10 @@ def back_up(service: Service, folder: Path, tell: Callable[[str], None] = lambda
     if folder.exists() and any(folder.iterdir()) and not _is_unfinished(folder):
         raise UsageError(f"{folder} is not empty; each backup needs a folder of its own")
     try:
-        _start_afresh(folder)
-        copy = _Copy(service, folder, _newest_beside(folder))
-        faults = copy.run()
-        (folder / UNFINISHED).unlink()
+        with _marked_unfinished(folder):
+            _clear(folder)
+            copy = _Copy(service, folder, _newest_beside(folder))
+            faults = copy.run()
     except (OSError, DBAPIError, ArchiveMovedOnError) as error:
         again = "the same command starts it afresh"
         raise DdsError(f"the backup to {folder} is not whole: {explain(error)}; {again}") from None
@@ -70,9 +74,23 @@ def _is_unfinished(folder: Path) -> bool:
     return TABLES in names and names <= {TABLES, DATA, CONFIG}
 
 
-def _start_afresh(folder: Path) -> None:
+@contextmanager
+def _marked_unfinished(folder: Path) -> Iterator[None]:
+    """Mark the folder until the block succeeds. The mark is locked, since a second backup would clear the folder."""
     make_folder(folder).chmod(0o700)
-    (folder / UNFINISHED).touch()
+    with (folder / UNFINISHED).open("a") as mark:
+        with suppress(OSError):  # some file systems have no locks
+            try:
+                fcntl.flock(mark, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise UsageError(f"another backup is being written to {folder}") from None
+        sync(folder)
+        yield
+        (folder / UNFINISHED).unlink()
+    sync(folder)
+
+
+def _clear(folder: Path) -> None:
     (folder / MANIFEST).unlink(missing_ok=True)
     for path in folder.iterdir():
         if path.is_dir():
@@ -102,6 +120,8 @@ class _Copy:
         self.shared: set[str] = set()
         self._lacking: dict[str, Listed] = {}
         """By path, the files of which the installation itself has no sound copy."""
+        self._left_out: list[Loss] = []
+        """The other files that the disk could not read."""
 
     def run(self) -> list[str]:
         lost_journals = [path.name for path in missing_journals(self._store.journal_dir)]
@@ -111,8 +131,8 @@ class _Copy:
         for parent in {(self._folder / name).parent for name in self.shared}:
             sync(parent)
         self._require_balance(balance)
-        faults = verify(self._store).faults
-        if self._lacking and not faults:
+        found = verify(self._store)
+        if self._lacking and not found.faults:
             raise ArchiveMovedOnError(f"{min(self._lacking)} could not be read when it was copied")
         now = self._service.clock()
         with self._service.database.read() as connection:
@@ -126,10 +146,11 @@ class _Copy:
             home=str(self._service.config().path.absolute().parent),
             was_serving=bool(living),
             missing_journals=lost_journals,
+            doubts=[vars(loss) for loss in (*self._left_out, *map(_of_the_past, found.doubts))],
         )
         for name in (f"{SPARE}/{MANIFEST}", MANIFEST):
             write_file(self._folder / name, [manifest.pack()])
-        return faults
+        return found.faults + [loss.detail for loss in self._left_out]
 
     def _copy(self, name: str, chunks: Iterator[bytes]) -> None:
         self.digests[name] = write_file(self._folder / name, chunks)
@@ -171,7 +192,7 @@ class _Copy:
         name = f"{DATA}/{file.path}"
         if name not in self.digests and not self._share(name, file):
             with suppress(FileNotFoundError):
-                self._copy(name, blocks(self._store.data_dir / file.path))
+                self._copy_checksummed(name, self._store.data_dir / file.path)
         if name not in self.shared:
             try:
                 file.check(self._store.data_dir)
@@ -180,6 +201,15 @@ class _Copy:
                     if not is_listed(connection, file.path):
                         raise ArchiveMovedOnError from None
                 self._lacking[file.path] = file
+
+    def _copy_checksummed(self, name: str, path: Path) -> None:
+        """Copy a file of the archive, as far as the disk can read it."""
+        try:
+            self._copy(name, blocks(path))
+        except OSError as error:
+            if not is_bad_sector(error):
+                raise
+            self._copy(name, salvaged(path))
 
     def _share(self, name: str, file: Listed) -> bool:
         """Link the earlier backup's copy, if that is the same file and is sound. The installation's may not be."""
@@ -203,12 +233,22 @@ class _Copy:
         ):
             if path.is_file():
                 with suppress(FileNotFoundError):  # a response may expire at any time
-                    self._copy(f"{DATA}/{path.relative_to(store.data_dir)}", blocks(path))
+                    self._copy_or_name(path.relative_to(store.data_dir).as_posix())
         configuration = files_of(self._service.config())
         for name, path in configuration.items():
             self._copy(name, blocks(path))
         for name in (TABLES, *configuration):
             self._copy(f"{SPARE}/{name}", blocks(self._folder / name))
+
+    def _copy_or_name(self, name: str) -> None:
+        """Copy a file of the data folder that has no checksums, unless the disk cannot read all of it."""
+        path = self._store.data_dir / name
+        try:
+            self._copy(f"{DATA}/{name}", blocks(path))
+        except OSError as error:
+            if not is_bad_sector(error) or digest_of(path):  # then it is the backup's disk that fails
+                raise
+            self._left_out.append(Loss(name, f"{name} is not in the backup, since it could not be read"))
 
     def _require_balance(self, balance: Balance) -> None:
         """Read the copy back: it must have all that the database counted, but for what is reported as damaged."""
@@ -218,6 +258,10 @@ class _Copy:
         for file in self._lacking.values():
             balance.removed.add(file.stream, file.tally)
         balance.require(f"the backup to {self._folder} is not whole")
+
+
+def _of_the_past(doubt: Loss) -> Loss:
+    return replace(doubt, detail=f"when the backup was made, {doubt.detail}")
 
 
 def _opening_balance(connection: Connection) -> Balance:

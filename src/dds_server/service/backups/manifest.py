@@ -10,6 +10,8 @@ from dataclasses import dataclass, field
 from pathlib import Path, PurePosixPath
 from typing import Any
 
+from dds_server.archive.storage.losses import Loss
+from dds_server.archive.storage.sectors import BadSectorError, naming_bad_sectors
 from dds_server.db.tables import REVISION
 from dds_server.errors import DdsError
 from dds_server.files import blocks, make_folder, replacing
@@ -32,12 +34,13 @@ def write_file(path: Path, chunks: Iterable[bytes]) -> str:
 
 
 def digest_of(path: Path) -> str | None:
-    """None if there is no such file."""
+    """None if there is no such file, or the disk cannot read it."""
     hasher = hashlib.sha256()
     try:
-        for block in blocks(path):
-            hasher.update(block)
-    except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
+        with naming_bad_sectors(str(path)):
+            for block in blocks(path):
+                hasher.update(block)
+    except (FileNotFoundError, NotADirectoryError, IsADirectoryError, BadSectorError):
         return None
     return hasher.hexdigest()
 
@@ -56,9 +59,11 @@ class Manifest:
     home: str | None = None
     """The folder of the installation's dds.toml."""
     was_serving: bool = False
-    """Whether a server was running, and so went on taking requests that the backup does not have."""
+    """Whether a server was running."""
     missing_journals: list[str] = field(default_factory=list)
     """Those that the installation had lost already."""
+    doubts: list[dict[str, Any]] = field(default_factory=list)
+    """The installation's faults that the copy took over, and that nothing in it would show. Each is a Loss."""
 
     def pack(self) -> bytes:
         return json.dumps(vars(self) | {"checksum": _checksum(vars(self))}, indent=1).encode()
@@ -70,6 +75,8 @@ def _checksum(fields: dict[str, Any]) -> str:
 
 def _parse(path: Path) -> Manifest | None:
     """None if it is missing or damaged."""
+    if not digest_of(path):
+        return None
     try:
         fields = json.loads(path.read_bytes())
         checksum = fields.pop("checksum", None)
@@ -79,7 +86,7 @@ def _parse(path: Path) -> Manifest | None:
         if fields["version"] > VERSION or fields["schema"] > REVISION:
             raise DdsError(f"{path.parent} is from a newer dds-server ({fields['software']}); upgrade this one")
         manifest = Manifest(**fields)
-    except (FileNotFoundError, NotADirectoryError, ValueError, KeyError, TypeError, AttributeError):
+    except (FileNotFoundError, ValueError, KeyError, TypeError, AttributeError):
         return None
     leads_outside = any(name.startswith("/") or ".." in PurePosixPath(name).parts for name in manifest.files)
     return manifest if TABLES in manifest.files and not leads_outside else None
@@ -112,6 +119,15 @@ class Backup:
         with (self.folder / TABLES).open("rb") as lines:
             is_first_schema = any(line.startswith(b'["ingests"') and b'"clock_layout"' not in line for line in lines)
         return Manifest(dict.fromkeys(names), "0001" if is_first_schema else REVISION)
+
+    @property
+    def fingerprint(self) -> str:
+        """What tells it from every other backup, wherever it lies."""
+        return _checksum(vars(self.manifest))
+
+    @property
+    def doubts(self) -> list[Loss]:
+        return [Loss(**doubt) for doubt in self.manifest.doubts]
 
     def copies_of(self, name: str) -> tuple[Path, Path]:
         return self.folder / name, self.folder / SPARE / name

@@ -1,9 +1,7 @@
 """Restoring a backup: all of it that is sound, into an empty installation or over one that has lost its database."""
 
 import shutil
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from io import BytesIO
 from pathlib import Path
 
@@ -14,7 +12,7 @@ from dds_server.archive.storage.balance import Balance
 from dds_server.archive.storage.ledger import Entries, Stamp, entries_of_tables
 from dds_server.archive.storage.lists import COMMANDS, SEGMENTS, folder_of, listed_files
 from dds_server.archive.storage.losses import ANY_APID, Loss, current_losses, missing_journal
-from dds_server.archive.storage.presence import RESTORING, ancestry, holds_data, new_identity
+from dds_server.archive.storage.presence import new_identity
 from dds_server.archive.storage.store import WRITING, Arrival, Store
 from dds_server.archive.upkeep.integrity import journal_faults
 from dds_server.archive.upkeep.rebuilding import Rebuild, Rebuilding, finish, from_the_ledger
@@ -23,19 +21,15 @@ from dds_server.config.loading import Config, load
 from dds_server.db import dump
 from dds_server.db.tables import ingests, requests
 from dds_server.errors import ConfigError, DamagedArchiveError, UsageError
-from dds_server.files import sync
 from dds_server.formats.text import decode, format_numbers
 from dds_server.service.backups.checking import Contents, count_files
 from dds_server.service.backups.configuration import RestoredConfiguration
 from dds_server.service.backups.fetching import Fetcher
-from dds_server.service.backups.manifest import SETTINGS, TABLES, Backup, write_file
+from dds_server.service.backups.lineage import is_folder_older
+from dds_server.service.backups.manifest import SETTINGS, TABLES, Backup, digest_of, write_file
+from dds_server.service.backups.marks import Mark, marked_if_new, remove_mark
 from dds_server.service.backups.recovery import set_aside_if_unusable, skip_request_numbers
 from dds_server.service.core import Service
-
-_NOT_YET_LOADING = b"starting\n"
-"""The mark holds this until the tables are known to be empty. After that, all in them is a restore's."""
-_OVER_AN_ARCHIVE = b"over an archive\n"
-"""It then holds this if the folder had an archive of its own, and else nothing."""
 
 
 @dataclass
@@ -76,22 +70,19 @@ def restore_backup(folder: Path, config_path: Path) -> Restoring:
     backup = Backup(folder)
     outcome = Restoring(len(backup.manifest.files), warnings=[f"in the backup, {fault}" for fault in backup.faults])
     config, settings = _configuration(backup, config_path, outcome)
-    with _marked_if_new(config.data_dir):
+    with marked_if_new(config.data_dir):
         if aside := set_aside_if_unusable(config):
             outcome.warnings.append(f"what was left of the database is kept as {aside}")
         with Service(config, mending=True) as service:
             store = service.store
             with service.database.lock(WRITING) as transaction:
-                ledger = store.ledger.read()
-                _require_room_for(backup, store, ledger)
-                if not _is_resumed(store):
-                    write_file(store.restoring, [_OVER_AN_ARCHIVE] if holds_data(store.data_dir) else [])
+                _require_empty_tables(store)
+                mark, ledger = _begin(backup, store, outcome)
                 if settings is not None:
                     write_file(config_path, [settings])
                 with store.turn(transaction) as arrival:
-                    _Restore(service, backup, arrival, ledger, outcome).run()
-                store.restoring.unlink()
-                sync(store.data_dir)
+                    _Restore(service, backup, arrival, ledger, outcome).run(mark)
+                remove_mark(store)
             finish(store)
             outcome.faults += [fault for fault in journal_faults(store) if fault not in outcome.faults]
     return outcome
@@ -120,34 +111,34 @@ def _configuration(backup: Backup, path: Path, outcome: Restoring) -> tuple[Conf
     return config, None if path.exists() and path.read_bytes() == settings else settings
 
 
-@contextmanager
-def _marked_if_new(data_dir: Path) -> Iterator[None]:
-    """Mark a folder with no archive before a database is started in it. A refusal takes the mark away again."""
-    mark = data_dir / RESTORING
-    if not mark.exists() and not holds_data(data_dir):
-        write_file(mark, [_NOT_YET_LOADING])
-    try:
-        yield
-    except UsageError:
-        if mark.exists() and mark.read_bytes() == _NOT_YET_LOADING:
-            mark.unlink()
-        raise
-
-
-def _is_resumed(store: Store) -> bool:
-    return store.restoring.exists() and store.restoring.read_bytes() != _NOT_YET_LOADING
-
-
-def _require_room_for(backup: Backup, store: Store, ledger: Entries) -> None:
+def _require_empty_tables(store: Store) -> None:
+    """Raise if they hold anything but what an interrupted restore has loaded."""
+    mark = Mark.read(store)
     with store.database.read() as connection:
         is_loaded = any(connection.scalar(select(func.count()).select_from(table)) for table in (ingests, requests))
-    if is_loaded and not _is_resumed(store):
-        raise UsageError(
-            f"the database of the installation at {store.data_dir} holds data; restore into an empty one. If it is"
-            " only older than its folder, see `dds archive rebuild`"
-        )
+        if not is_loaded or (mark and mark.owns_tables(connection)):
+            return
+    advice = "If it is only older than its folder, see `dds archive rebuild`"
+    if mark:
+        advice = f"If it is this folder's own, no restore is needed: delete {store.restoring}"
+    raise UsageError(
+        f"the database of the installation at {store.data_dir} holds data; restore into an empty one. {advice}"
+    )
+
+
+def _begin(backup: Backup, store: Store, outcome: Restoring) -> tuple[Mark, Entries]:
+    """Mark the folder as this backup's, if the two fit. Returns the mark and the folder's ledger."""
+    mark = Mark.read(store)
+    if mark and mark.has_left_files_of_another(backup.fingerprint):
+        aside = mark.move_its_files_away(store)
+        outcome.warnings.append(f"what an interrupted restore had brought from another backup is now in {aside}")
+        outcome.warnings.append("if the configuration came from that backup too, check it")
+    ledger = store.ledger.read()
     if ledger.ingests:
-        _is_folder_older(backup, ledger)
+        is_folder_older(backup, ledger)
+    mark = replace(mark, backup=backup.fingerprint) if mark else Mark.new(store, backup.fingerprint)
+    mark.write(store)
+    return mark, ledger
 
 
 class _Restore:
@@ -166,16 +157,18 @@ class _Restore:
         if not backup.has_manifest:
             self._lost.append(Loss("manifest", "the backup has lost its manifest, so only its archive was checked"))
 
-    def run(self) -> None:
+    def run(self, mark: Mark) -> None:
         store, outcome = self._store, self._outcome
-        outcome.kept_the_folder = store.restoring.read_bytes() == _OVER_AN_ARCHIVE
-        contents = self._load_tables()
+        outcome.kept_the_folder = mark.is_over_an_archive
+        contents = self._load_tables(mark)
         with store.database.snapshot() as connection:
             saved = entries_of_tables(connection)
         saved.stamp = Stamp(saved.stamp.arrival, self._backup.manifest.identity, self._backup.manifest.change)
         saved.unreadable = contents.unreadable
         saved.is_outdated = outcome.kept_the_folder and not self._ledger.ingests
         known = self._best_account(saved)
+        if known is saved:  # else the folder knows better than the backup's tables
+            self._lost += self._backup.doubts
         self._fetcher.fetch(known, takes_all=known is saved and bool(saved.unreadable))
         if saved.is_outdated and self._fetcher.has_brought_files:
             detail = (
@@ -197,10 +190,10 @@ class _Restore:
                 outcome.faults += [f"before the backup was made, {loss.detail}" for loss in current_losses(connection)]
         outcome.warnings += self._fetcher.warnings
 
-    def _load_tables(self) -> Contents:
+    def _load_tables(self, mark: Mark) -> Contents:
         backup = self._backup
         sound = backup.sound_copy(TABLES)
-        tables = sound or next((path for path in backup.copies_of(TABLES) if path.is_file()), None)
+        tables = sound or next((path for path in backup.copies_of(TABLES) if digest_of(path)), None)
         contents = Contents.of(tables)
         if not sound or contents.unreadable:
             contents.unreadable = max(contents.unreadable, 1)
@@ -210,8 +203,8 @@ class _Restore:
             tables.open("rb") if tables else BytesIO() as lines,
         ):
             dump.load(connection, lines, backup.manifest.schema)
-            if self._outcome.kept_the_folder or backup.manifest.was_serving:
-                skip_request_numbers(connection, self._service.response_dir)
+            mark.claim_tables(connection, self._arrival.at)
+            skip_request_numbers(connection, self._service.response_dir)
         return contents
 
     def _best_account(self, saved: Entries) -> Entries:
@@ -219,7 +212,7 @@ class _Restore:
         ledger = self._ledger
         if not ledger.ingests:
             return saved
-        if _is_folder_older(self._backup, ledger):
+        if is_folder_older(self._backup, ledger):
             saved.retired = (ledger.live.keys() | ledger.retired) - saved.live.keys()
             return saved
         segments = {name for name in ledger.live if folder_of(name) == SEGMENTS}
@@ -245,30 +238,6 @@ class _Restore:
         ledger.live |= {name: file for name, file in saved.live.items() if folder_of(name) != COMMANDS}
         ledger.retired -= ledger.live.keys()
         return ledger
-
-
-def _is_folder_older(backup: Backup, ledger: Entries) -> bool:
-    """Whether the backup knows more than the folder's ledger. Raises if each knows what the other does not."""
-    manifest, saved = backup.manifest, Contents.of(backup.sound_copy(TABLES))
-    if ledger.stamp.identity and ledger.stamp.identity == manifest.identity:
-        return ledger.stamp.change < manifest.change
-    ours = {number: (row["at"], bool(row.get("undone_at"))) for number, row in ledger.ingests.items()}
-
-    def is_ahead(one: dict[int, tuple[int, bool]], other: dict[int, tuple[int, bool]], is_damaged: bool) -> bool:
-        """`is_damaged` says that the other may have lost some rows."""
-        last = max(other, default=0)
-        lacking = (number for number in one.keys() - other.keys() if number > last or not is_damaged)
-        changed = (n for n in one.keys() & other.keys() if one[n][0] != other[n][0] or one[n][1] > other[n][1])
-        return any(lacking) or any(changed)
-
-    is_backup_ahead = is_ahead(saved.ingests, ours, bool(ledger.unreadable))
-    ancestries = {ancestry(identity) for identity in (ledger.stamp.identity, manifest.identity) if identity}
-    if len(ancestries) > 1 or (is_backup_ahead and is_ahead(ours, saved.ingests, bool(saved.unreadable))):
-        raise UsageError(
-            f"{backup.folder} is a backup of another archive than that in the data folder, or of a copy that has gone"
-            " its own way. Nothing is changed; restore it into an empty folder"
-        )
-    return is_backup_ahead
 
 
 def _fault_of_tables(backup: Backup, tables: Path | None) -> str:

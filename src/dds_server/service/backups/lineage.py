@@ -1,0 +1,48 @@
+"""Whether a backup and a data folder are of one history, and which of the two has come further in it."""
+
+from dds_server.archive.storage.ledger import Entries
+from dds_server.archive.storage.presence import ancestry
+from dds_server.archive.upkeep.rebuilding import NOT_KNOWN
+from dds_server.db.dump import Row
+from dds_server.errors import UsageError
+from dds_server.service.backups.checking import Contents
+from dds_server.service.backups.manifest import TABLES, Backup
+
+Log = dict[int, Row]
+"""The ingests by their numbers."""
+
+
+def is_folder_older(backup: Backup, ledger: Entries) -> bool:
+    """Whether the backup knows more than the folder's ledger. Raises if each knows what the other does not.
+
+    One identity does not prove one history: a plain copy of an installation has it too, and so has a snapshot.
+    """
+    manifest = backup.manifest
+    saved = Contents.of(backup.sound_copy(TABLES))
+    is_folder_ahead = _is_ahead(ledger.ingests, saved.ingests, may_lack_rows=bool(saved.unreadable))
+    if ledger.stamp.identity and ledger.stamp.identity == manifest.identity:
+        is_backup_ahead = ledger.stamp.change < manifest.change
+        is_folder_ahead &= bool(saved.ingests)  # else the backup's tables are lost
+    else:
+        is_backup_ahead = _is_ahead(saved.ingests, ledger.ingests, may_lack_rows=bool(ledger.unreadable))
+    ancestries = {ancestry(identity) for identity in (ledger.stamp.identity, manifest.identity) if identity}
+    if len(ancestries) > 1 or _contradict(ledger.ingests, saved.ingests) or (is_backup_ahead and is_folder_ahead):
+        raise UsageError(
+            f"{backup.folder} is a backup of another archive than that in the data folder, or of a copy that has gone"
+            " its own way. Nothing is changed; restore it into an empty folder"
+        )
+    return is_backup_ahead
+
+
+def _is_ahead(one: Log, other: Log, may_lack_rows: bool) -> bool:
+    """Whether one has an ingest that the other lacks, or has undone one that the other has not."""
+    last = max(other, default=0)
+    has_more = any(number > last or not may_lack_rows for number in one.keys() - other.keys())
+    undone = (number for number in one.keys() & other.keys() if one[number].get("undone_at"))
+    return has_more or any(not other[number].get("undone_at") for number in undone)
+
+
+def _contradict(one: Log, other: Log) -> bool:
+    """Whether they give one number to two ingests. A row that a rebuild made up for a lost one proves nothing."""
+    pairs = ((one[number], other[number]) for number in one.keys() & other.keys())
+    return any(ours["at"] != theirs["at"] and NOT_KNOWN not in (ours["name"], theirs["name"]) for ours, theirs in pairs)

@@ -1,0 +1,283 @@
+"""What goes wrong around a recovery: the wrong backup, a failing disk, an edited ledger, a database that had rotted."""
+
+import shutil
+import sqlite3
+from contextlib import closing
+from unittest import mock
+
+import pytest
+
+from dds_server.archive.storage import ledger
+from dds_server.service.backups import making, restoring
+from tests.integration.service.test_damaged_backups import (  # noqa: F401 - some are fixtures
+    PACKETS,
+    backup,
+    filled,
+    lose,
+    other,
+    second_segment,
+    state,
+)
+from tests.support.damage import bad_sector, flip, lose_database
+from tests.support.journal import Traffic
+from tests.support.site import Site, dds
+from tests.support.wire import bodies, request_xml, series
+
+# ruff: noqa: F811 - the imported fixtures are arguments
+
+
+def move_a_validity(site):
+    with closing(sqlite3.connect(site.data / "dds.sqlite")) as database, database:
+        database.execute("UPDATE auxiliary SET valid_from = valid_from + (1 << 46)")
+
+
+def validities(site):
+    return [(row["name"], row["valid_from"]) for row in site.dds("aux", "list", "--json").json]
+
+
+def interrupt_a_restore(site, folder):
+    """Stop it when all files have come."""
+    fetch = restoring.Fetcher.fetch
+
+    def stopping(*arguments, **options):
+        fetch(*arguments, **options)
+        raise SystemExit(9)
+
+    with mock.patch.object(restoring.Fetcher, "fetch", stopping):
+        site.dds("restore", folder, status=9)
+
+
+def test_a_backup_of_a_rotten_database_never_passes_for_a_sound_one(filled, other, tmp_path):
+    move_a_validity(filled)
+    filled.dds("backup", folder := tmp_path / "backup", status=3)
+    assert "is not as the ledger has it" in dds("backup", "--verify", folder, status=1).err
+    assert "is not as the ledger has it" in other.dds("restore", folder, status=3).err
+    assert "a row may be wrong" in other.attention()
+
+
+def test_a_backup_of_a_rotten_database_does_no_harm_to_its_sound_folder(filled, tmp_path):
+    before = validities(filled)
+    move_a_validity(filled)
+    filled.dds("backup", tmp_path / "backup", status=3)
+    lose_database(filled)
+    filled.dds("restore", tmp_path / "backup")
+    assert validities(filled) == before
+
+
+def test_a_backup_that_lacks_unknown_segments_says_so_for_good(filled, other, tmp_path):
+    stranger = Site(tmp_path / "stranger", {"url": tmp_path.as_uri()})
+    stranger.ingest(series(821, 3))
+    shutil.copytree(stranger.data / "segments/821", filled.data / "segments/821")
+    filled.dds("backup", folder := tmp_path / "backup", status=3)
+    assert "does not know 1 of the segments" in dds("backup", "--verify", folder, status=1).err
+    other.dds("restore", folder, status=3)
+    assert "has lost data" in other.dds("export", 821, "--out", tmp_path / "none", status=1).err
+
+
+def test_a_correction_does_not_copy_a_rotten_row_into_the_ledger(filled):
+    before = validities(filled)
+    move_a_validity(filled)
+    assert "dds archive rebuild" in filled.dds("ingests", "undo", 2, status=1).err
+    filled.dds("archive", "rebuild")
+    filled.undo(2)
+    assert validities(filled) == before
+
+
+def test_a_ledger_that_has_grown_is_not_written_afresh_from_a_rotten_row(filled):
+    before = validities(filled)
+    move_a_validity(filled)
+    with mock.patch.object(ledger, "_SMALL", 0):
+        filled.ingest(series(821, 3))
+    filled.dds("archive", "verify", status=1)
+    filled.dds("archive", "rebuild")
+    assert validities(filled) == before
+
+
+@pytest.mark.both_engines
+def test_nothing_stays_of_a_wrong_backup_whose_restore_was_stopped(filled, backup, other, lose, tmp_path):
+    before = state(filled)
+    other.ingest(series(821, 3))
+    Traffic(other).send(series(822, 3)).end()
+    other.file("data/responses/1", "another team's")
+    other.dds("backup", tmp_path / "wrong")
+    lose()
+    shutil.rmtree(filled.data)
+    interrupt_a_restore(filled, tmp_path / "wrong")
+    assert "another backup" in filled.dds("restore", backup).err
+    assert state(filled) == before
+    assert not (filled.data / "responses/1").exists()
+    assert len(list(filled.data.glob("abandoned-restore-*/segments/821/*"))) == 1
+    filled.dds("archive", "verify")
+
+
+def test_a_change_of_backup_keeps_the_journals_that_the_folder_had(filled, backup, other, tmp_path):
+    filled.ingest(series(821, 3))
+    filled.dds("backup", tmp_path / "later")
+    Traffic(other).send(series(822, 3)).end()
+    interrupt_a_restore(other, tmp_path / "later")
+    other.dds("restore", backup)
+    assert bodies(other.export("821-822")) == series(822, 3)
+
+
+def test_a_restore_that_is_run_again_spares_a_database_that_was_put_back(filled, backup, tmp_path):
+    filled.drop(request_xml())
+    filled.forget_service()
+    shutil.copy(filled.data / "dds.sqlite", tmp_path / "found")
+    lose_database(filled)
+    interrupt_a_restore(filled, backup)
+    shutil.copy(tmp_path / "found", filled.data / "dds.sqlite")
+    assert "holds data" in filled.dds("restore", backup, status=2).err
+    (filled.data / "restoring").unlink()
+    assert len(filled.requests()) == 1
+
+
+@pytest.mark.parametrize("ingests_of_the_copy", [1, 3])
+@pytest.mark.parametrize("ingests_here", [1, 2])
+def test_a_backup_of_a_plain_copy_that_went_its_own_way_is_refused(filled, tmp_path, ingests_here, ingests_of_the_copy):
+    shutil.copytree(filled.folder, tmp_path / "copy")
+    copy = Site(tmp_path / "copy", {"url": tmp_path.as_uri()})
+    for number in range(ingests_of_the_copy):
+        copy.ingest(series(830 + number, 3))
+    copy.dds("backup", tmp_path / "backup")
+    for number in range(ingests_here):
+        filled.ingest(series(821 + number, 3))
+    lose_database(filled)
+    assert "gone its own way" in filled.dds("restore", tmp_path / "backup", status=2).err
+    filled.dds("archive", "rebuild")
+    assert bodies(filled.export(821)) == series(821, 3)
+
+
+def test_a_backup_still_fits_a_folder_whose_log_was_rebuilt_with_a_gap(filled, backup):
+    flip(filled.data / "ledger.jsonl", b'{"arrival": 2, "at"')
+    lose_database(filled)
+    filled.dds("archive", "rebuild", status=3)
+    filled.dds("archive", "verify", "--set-aside", status=1)
+    lose_database(filled)
+    filled.dds("restore", backup)
+    assert bodies(filled.export(820)) == PACKETS
+
+
+def test_a_bad_sector_in_a_backup_costs_only_its_file(backup, other):
+    with bad_sector(victim := second_segment(backup)):
+        assert victim.name in dds("backup", "--verify", backup, status=1).err
+        assert victim.name in other.dds("restore", backup, status=3).err
+    assert bodies(other.export(820)) == PACKETS[:50] + PACKETS[100:]
+
+
+@pytest.mark.parametrize("name", ["manifest.json", "tables.jsonl", "config/dds.toml"])
+def test_a_bad_sector_under_a_file_with_a_spare_costs_nothing(filled, backup, tmp_path, name):
+    with bad_sector(backup / name):
+        assert name in dds("backup", "--verify", backup, status=1).err
+        dds("restore", backup, "--config", new := tmp_path / "new/dds.toml")
+    assert dds("catalogue", "--config", new).out == filled.dds("catalogue").out
+
+
+@pytest.mark.parametrize("pattern", ["auxiliary/*", "commands/*", "journal/*", "undone/*"])
+def test_a_bad_sector_under_any_other_file_of_a_backup_is_named(filled, other, tmp_path, pattern):
+    filled.ingest(series(821, 3))
+    filled.undo(6)
+    Traffic(filled).send(series(822, 3)).end()
+    filled.dds("backup", folder := tmp_path / "backup")
+    with bad_sector(victim := next((folder / "data").glob(pattern))):
+        assert victim.name in dds("backup", "--verify", folder, status=1).err
+        other.dds("restore", folder, status=None)
+    assert bodies(other.export(820)) == PACKETS
+    assert other.dds("archive", "verify", status=None).status == (pattern != "commands/*")  # the tables have those
+
+
+@pytest.mark.parametrize("pattern", ["segments/820/00000002-*", "undone/*"])
+def test_a_failing_disk_is_backed_up_as_far_as_it_can_be_read(filled, other, tmp_path, pattern):
+    filled.ingest(series(821, 3))
+    filled.undo(6)
+    with bad_sector(victim := next(filled.data.glob(pattern))):
+        assert victim.name in filled.dds("backup", tmp_path / "backup", status=3).err
+    assert victim.name in dds("backup", "--verify", tmp_path / "backup", status=1).err
+    assert victim.name in other.dds("restore", tmp_path / "backup", status=3).err
+    assert set(bodies(other.export(820))) >= {*PACKETS[:50], *PACKETS[100:]}
+
+
+def test_a_bad_sector_in_the_folder_is_mended_by_a_restore(filled, backup):
+    lose_database(filled)
+    with bad_sector(second_segment(filled.folder)):
+        filled.dds("restore", backup)
+    assert bodies(filled.export(820)) == PACKETS
+
+
+def test_a_bad_sector_in_the_folder_does_not_stop_a_rebuild(filled):
+    lose_database(filled)
+    with bad_sector(victim := second_segment(filled.folder)):
+        assert victim.name in filled.dds("archive", "rebuild", status=3).err
+    assert bodies(filled.export(820)) == PACKETS[:50] + PACKETS[100:]
+
+
+def test_a_second_backup_into_a_folder_does_not_wipe_the_one_being_made(filled, tmp_path):
+    folder, verify, second = tmp_path / "backup", making.verify, []
+
+    def overlapping(store):
+        with mock.patch.object(making._Copy, "run", side_effect=SystemExit(9)):
+            second.append(filled.dds("backup", folder, status=None))
+        return verify(store)
+
+    with mock.patch.object(making, "verify", overlapping):
+        filled.dds("backup", folder)
+    dds("backup", "--verify", folder)
+    assert "another backup is being written" in second[0].err
+
+
+def without_lines(site, is_dropped):
+    path = site.data / "ledger.jsonl"
+    lines = path.read_bytes().splitlines(keepends=True)
+    path.write_bytes(b"".join(line for line in lines if not is_dropped(line)))
+
+
+LOST_LINES = {
+    "one line": lambda line: line.startswith(b'["file"'),
+    "one change": lambda line: b'"arrival": 4,' in line or b'"arrival": 4}' in line,
+}
+
+
+@pytest.mark.parametrize("lines", LOST_LINES)
+def test_a_ledger_that_lacks_whole_lines_is_not_preferred_to_a_sound_database(filled, lines):
+    before = validities(filled)
+    without_lines(filled, LOST_LINES[lines])
+    told = filled.dds("archive", "verify", status=1).err
+    filled.dds("archive", "rebuild")
+    assert validities(filled) == before
+    assert "ledger.jsonl are damaged" in told
+
+
+@pytest.mark.parametrize("lines", LOST_LINES)
+def test_a_rebuild_from_a_ledger_that_lacks_whole_lines_reports_the_loss(filled, lines):
+    without_lines(filled, LOST_LINES[lines])
+    lose_database(filled)
+    assert "nothing says what 1 files" in filled.dds("archive", "rebuild", status=3).err
+
+
+def test_a_damaged_line_of_the_ledger_brings_back_no_undone_file(filled, backup):
+    filled.undo(4)
+    filled.undo(2)  # so that the ledger is written without the file's row
+    flip(filled.data / "ledger.jsonl", b'{"arrival": 1, "at"')
+    lose_database(filled)
+    filled.dds("restore", backup, status=3)
+    assert validities(filled) == []
+
+
+@pytest.mark.both_engines
+def test_a_requests_number_is_not_given_again_after_a_backup_with_no_server(filled, backup, lose):
+    filled.drop(request_xml())
+    (forgotten,) = filled.requests()
+    lose()
+    shutil.rmtree(filled.data)
+    filled.dds("restore", backup)
+    filled.drop(request_xml())
+    assert filled.requests()[0]["id"] > forgotten["id"]
+
+
+def test_a_restore_says_so_if_it_keeps_another_profile_than_the_backups(site, tmp_path):
+    site.configure(server={"database": None})
+    site.profile('extends = "rosetta"')
+    site.dds("backup", tmp_path / "backup")
+    (tmp_path / "new").mkdir()
+    (tmp_path / "new/mission.toml").write_text('extends = "ccsds"')
+    told = dds("restore", tmp_path / "backup", "--config", tmp_path / "new/dds.toml").err
+    assert "mission.toml is kept, but is not as in the backup" in told
