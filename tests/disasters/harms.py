@@ -8,13 +8,13 @@ from tests.disasters.history import TO_UNDO
 from tests.disasters.installation import Installation, files_in
 from tests.disasters.model import CONTENTS, FILES
 from tests.disasters.reading import read
-from tests.disasters.verdict import REPORTED, WHOLE, Allowance, WrongOutcomeError, is_whole, judge
+from tests.disasters.verdict import REPORTED, WHOLE, Allowance, WrongOutcomeError, is_whole, judge, require_whole
 
 PLACES = ("data", "earlier", "current")
 """The data folder, and the two backups."""
 SEQUELS_IN_DATA = ("nothing", "rebuild", "needless-rebuild", "restore-earlier", "restore-current", "back-up")
 """The database is lost before a rebuild or a restore, and is sound before a needless rebuild."""
-SEQUELS_IN_SQLITE = ("nothing", "back-up")
+SEQUELS_IN_SQLITE = ("nothing", "needless-rebuild", "back-up")
 """The others lose the database, and the harm with it."""
 SEQUELS_IN_BACKUP = ("restore-over-folder", "restore-beside-config", "restore-on-new-machine", "back-up")
 FOLLOW_UPS = ("nothing", "redate", "undo", "pack")
@@ -61,7 +61,7 @@ def harm(history, place, kind, how, sequel, follow_up, seed):
     if place != "data":
         return _after_harm_to_backup(history, history.backups[place], victim, sequel, follow_up)
     if kind == SQLITE and how == "flip":
-        return _after_flip_in_sqlite(history, sequel)
+        return _after_flip_in_sqlite(history, sequel, follow_up)
     return _after_harm_to_data(history, victim, sequel, follow_up)
 
 
@@ -82,9 +82,9 @@ def _cost(history, model, path):
     held = history.held.get(path, set())
     if path.parts[0] == "journal":
         return frozenset(held & model.unfolded_keys())
-    if path.parts[0] == "repeats" or len(path.parts) == 1:  # the ledger, the database and marks have no items
-        return frozenset()
-    return frozenset(held)
+    if path.parts[0] in ("segments", "commands", "auxiliary"):
+        return frozenset(held)
+    return frozenset()
 
 
 def _cost_in_an_undo(history, path):
@@ -142,20 +142,25 @@ def _recover_in_place(history, victim, sequel):
     return Allowance(may_lose, silent_command=sequel, must_serve_the_rest=True)
 
 
-def _after_flip_in_sqlite(history, sequel):
-    """SQLite has no checksums, so commands may give wrong data. Then verify or the backup must fail."""
+def _after_flip_in_sqlite(history, sequel, follow_up):
+    """SQLite has no checksums, so commands may give wrong data. Then verify must fail, whatever is done meanwhile."""
     installation = history.installation
+    models = [history.model]
     if sequel == "back-up":
         folder = history.backups["earlier"].folder.with_name("new")
-        if installation.dds("backup", folder).status:
+        if installation.dds("backup", folder).status not in (0, PARTLY):
             return REPORTED
         installation.lose_archive()
         installation.dds("restore", folder)
+    elif sequel == "needless-rebuild" and installation.dds("archive", "rebuild").status == 0:
+        require_whole(read(installation), history.model, "after a rebuild that exited with 0")
+    if follow_up != "nothing":
+        models = _follow_up(history, history.model, follow_up)
     reading = read(installation)
     if reading.passes_verify:
         with_refusals_excused = replace(reading, passes_verify=False)
-        judge(with_refusals_excused, [history.model], "though verify passes")
-    if is_whole(reading, history.model):
+        judge(with_refusals_excused, models, "though verify passes")
+    if any(is_whole(reading, model) for model in models):
         return WHOLE
     return REPORTED
 

@@ -55,6 +55,7 @@ class History:
         self._take(Delivery(TO_UNDO, packets(820, 20, 60, 2)))
         self._take(Delivery("commands", command(2) | command(3)))
         self._take(Delivery("correlation", correlation(2016)))
+        self._quarantine_a_cut_packet()
         self._receive("first-contact", packets(822, 0, 20, 7))
         self._fold()
         self._pack()
@@ -78,6 +79,13 @@ class History:
             self.numbers[delivery.name] = outcome.json["files"][0]["arrival"]
         self._note_new_files(delivery.items.keys(), repeated=self.model.items().keys())
         self.model = self.model.plus(delivery)
+
+    def _quarantine_a_cut_packet(self):
+        """Ingest a file that brings nothing new, and ends in mid-packet."""
+        arguments = self.installation.command_for(Delivery("cut", packets(821, 0, 20, 1)))
+        arguments[1].write_bytes(arguments[1].read_bytes()[:-5])
+        self.installation.dds(*arguments)
+        self._note_new_files(set())
 
     def _receive(self, name, *blocks):
         an_hour_for_each_delivery = len(self.model.deliveries) * 3600 * 10**6

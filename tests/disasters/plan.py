@@ -76,8 +76,6 @@ def _harms(history, noise):
         for place, kind, how in targets:
             sequel = noise.choice(_sequels(place, kind, how))
             follow_up = noise.choice(harms.FOLLOW_UPS)
-            if kind == harms.SQLITE and how == "flip":
-                follow_up = "nothing"
             yield f"{place}:{kind}:{how}:{sequel}:{follow_up}:{noise.randrange(10_000)}"
 
 

@@ -10,7 +10,7 @@ from sqlalchemy.dialects import postgresql, sqlite
 
 from dds_server.db.backfills import BACKFILLS
 from dds_server.db.database import in_batches
-from dds_server.db.lines import read_line, write_line
+from dds_server.db.lines import as_misfit, read_line, write_line
 from dds_server.db.tables import REVISION, archive, metadata, nodes, troubles
 
 Row = dict[str, Any]
@@ -25,7 +25,11 @@ def _binary(table: Table) -> list[str]:
 
 def as_text(table: Table, row: Row) -> Row:
     """A row as JSON can hold it."""
-    return row | {name: base64.b64encode(row[name]).decode() for name in _binary(table)}
+    return row | {name: _encoded(row[name]) for name in _binary(table)}
+
+
+def _encoded(octets: Any) -> str | list[str]:
+    return base64.b64encode(octets).decode() if isinstance(octets, bytes) else as_misfit(octets)
 
 
 def from_text(table: Table, value: Any) -> Row:

@@ -17,8 +17,13 @@ class Line(NamedTuple):
     """Not if it was written before lines had checksums."""
 
 
+def as_misfit(value: Any) -> list[str]:
+    """Stand in for a value whose type damage to SQLite's file has changed. No column takes a list, so it shows."""
+    return [repr(value)]
+
+
 def write_line(kind: str, value: Any) -> bytes:
-    pair = json.dumps([kind, value]).encode()
+    pair = json.dumps([kind, value], default=as_misfit).encode()
     return b'%s, "%08x"]\n' % (pair[:-1], zlib.crc32(pair))
 
 

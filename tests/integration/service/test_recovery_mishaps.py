@@ -1,14 +1,13 @@
 """What goes wrong around a recovery: the wrong backup, a failing disk, an edited ledger, a database that had rotted."""
 
 import shutil
-import sqlite3
-from contextlib import closing
 from unittest import mock
 
 import pytest
 
 from dds_server.archive.storage import ledger
 from dds_server.service.backups import making, restoring
+from tests.integration.archive.test_pairing import in_sqlite
 from tests.integration.service.test_damaged_backups import (  # noqa: F401 - some are fixtures
     PACKETS,
     backup,
@@ -27,8 +26,7 @@ from tests.support.wire import bodies, request_xml, series
 
 
 def move_a_validity(site):
-    with closing(sqlite3.connect(site.data / "dds.sqlite")) as database, database:
-        database.execute("UPDATE auxiliary SET valid_from = valid_from + (1 << 46)")
+    in_sqlite(site, "UPDATE auxiliary SET valid_from = valid_from + (1 << 46)")
 
 
 def validities(site):
@@ -72,6 +70,29 @@ def test_a_backup_that_lacks_unknown_segments_says_so_for_good(filled, other, tm
     assert "does not know 1 of the segments" in dds("backup", "--verify", folder, status=1).err
     other.dds("restore", folder, status=3)
     assert "has lost data" in other.dds("export", 821, "--out", tmp_path / "none", status=1).err
+
+
+@pytest.mark.parametrize("name", ["CAST(name AS BLOB)", "CAST(x'ff' AS TEXT)"])
+def test_a_row_that_cannot_even_be_read_is_reported_and_mended(filled, tmp_path, name):
+    before = validities(filled)
+    in_sqlite(filled, f"UPDATE auxiliary SET name = {name}")
+    assert "the database" in filled.dds("archive", "verify", status=1).err
+    filled.dds("backup", tmp_path / "backup", status=1)
+    filled.dds("archive", "rebuild")
+    assert validities(filled) == before
+
+
+def test_a_command_that_trips_over_a_rotten_row_says_how_to_mend_it(filled):
+    in_sqlite(filled, "UPDATE commands SET stages = '[4 4'")
+    assert "dds archive rebuild" in filled.dds("export", "CMDH", "--out", filled.folder / "out", status=1).err
+    in_sqlite(filled, "UPDATE ingests SET name = CAST(name AS BLOB)")
+    assert "dds archive rebuild" in filled.dds("ingests", "undo", 2, status=1).err
+
+
+def test_a_backup_names_the_rows_that_it_leaves_out(filled, tmp_path):
+    filled.drop(request_xml())
+    in_sqlite(filled, "UPDATE requests SET origin = CAST(origin AS BLOB)")
+    assert "1 rows of the database are damaged" in filled.dds("backup", tmp_path / "backup", status=3).err
 
 
 def test_a_correction_does_not_copy_a_rotten_row_into_the_ledger(filled):
@@ -208,6 +229,15 @@ def test_a_bad_sector_in_the_folder_does_not_stop_a_rebuild(filled):
     with bad_sector(victim := second_segment(filled.folder)):
         assert victim.name in filled.dds("archive", "rebuild", status=3).err
     assert bodies(filled.export(820)) == PACKETS[:50] + PACKETS[100:]
+
+
+@pytest.mark.parametrize("is_database_lost", [False, True])
+def test_a_bad_sector_under_the_ledger_costs_no_packet(filled, is_database_lost):
+    if is_database_lost:
+        lose_database(filled)
+    with (ledger_file := filled.data / "ledger.jsonl").open("rb"), bad_sector(ledger_file):
+        filled.dds("archive", "rebuild", status=3 * is_database_lost)
+        assert bodies(filled.export(820)) == PACKETS
 
 
 def test_a_second_backup_into_a_folder_does_not_wipe_the_one_being_made(filled, tmp_path):

@@ -40,7 +40,10 @@ def packet_digest(packet: bytes) -> str:
 
 def command_of(row: Any) -> Command:
     """From `commands` or from `statements`."""
-    lists = tuple(json.loads(row.stages)), tuple((name, value) for name, value in json.loads(row.parameters))
+    try:
+        lists = tuple(json.loads(row.stages)), tuple((name, value) for name, value in json.loads(row.parameters))
+    except (ValueError, TypeError):
+        raise DamagedArchiveError("a command's row in the database is damaged; see `dds archive rebuild`") from None
     stated = getattr(row, "execution_stated", True)
     return Command(row.name, row.description, row.sequence, row.uplink, row.execution, row.packet, *lists, stated)
 

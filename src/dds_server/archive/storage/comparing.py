@@ -6,7 +6,7 @@ import zlib
 from sqlalchemy import Connection
 
 from dds_server.archive.storage.ledger import Ledger, lines_of_tables, stamp_of
-from dds_server.db.lines import Line
+from dds_server.db.lines import Line, as_misfit
 
 _KEYS = {"ingest": "arrival", "file": "id", "loss": "subject"}
 _NAMED = 5
@@ -21,7 +21,7 @@ def _enter(fingerprints: dict[str, int], line: Line) -> None:
     if line.kind == "file" and line.value["retired"]:
         fingerprints.pop(name, None)
     else:
-        fingerprints[name] = zlib.crc32(json.dumps(line.value, sort_keys=True).encode())
+        fingerprints[name] = zlib.crc32(json.dumps(line.value, sort_keys=True, default=as_misfit).encode())
 
 
 def against_the_ledger(connection: Connection, ledger: Ledger) -> tuple[int, list[str]]:

@@ -15,6 +15,7 @@ from typing import IO, Any, NamedTuple
 from sqlalchemy import Connection, func, select
 
 from dds_server.archive.storage.lists import PATTERNS, TABLES, Listed
+from dds_server.archive.storage.sectors import BadSectorError, naming_bad_sectors
 from dds_server.db.dump import Row, from_text
 from dds_server.db.lines import Line, read_line, write_line
 from dds_server.db.tables import archive, auxiliary, ingests, losses
@@ -222,7 +223,11 @@ class Ledger:
 
     def _last_line(self) -> Row | None:
         """Its value, if it is the sound end of a change."""
-        with suppress(FileNotFoundError, NotADirectoryError, ValueError), self.path.open("rb") as file:
+        with (
+            suppress(FileNotFoundError, NotADirectoryError, ValueError, BadSectorError),
+            naming_bad_sectors(FILE),
+            self.path.open("rb") as file,
+        ):
             file.seek(max(0, os.fstat(file.fileno()).st_size - _TAIL))
             *_, last, rest = file.read().split(b"\n")
             if not rest and (line := read_line(last)) and line.kind == "end":
@@ -245,7 +250,11 @@ class Ledger:
 
     def lines(self) -> Iterator[Line | None]:
         """Each line, or None for a damaged one. A change that a turn has not finished writing is left out."""
-        return _showing_gaps(self._lines())
+        try:
+            with naming_bad_sectors(FILE):
+                yield from _showing_gaps(self._lines())
+        except BadSectorError:
+            yield None  # for all the rest
 
     def _lines(self) -> Iterator[Line | None]:
         was_busy = self._has_unfinished_turn()

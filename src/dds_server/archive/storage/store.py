@@ -37,7 +37,7 @@ from dds_server.db.database import WRITING as WRITING
 from dds_server.db.database import BusyError, Database, Transaction, in_batches
 from dds_server.db.dump import Row
 from dds_server.db.tables import archive, ingests, segments
-from dds_server.errors import DamagedArchiveError, LostDatabaseError, UnbalancedError, explain
+from dds_server.errors import DamagedArchiveError, DdsError, LostDatabaseError, UnbalancedError, explain
 from dds_server.files import create, make_folder, require_space, sync
 from dds_server.formats.columns import Octets
 from dds_server.model.records import Rows
@@ -278,7 +278,12 @@ class Store:
                 self._clear_up(transaction)
             with self.turn(transaction, reserve) as turn:
                 turn.trusts_tables = sweep
-                yield turn
+                try:
+                    yield turn
+                except (TypeError, ValueError, LookupError, AttributeError) as error:
+                    if not isinstance(error, DdsError):  # a rotten row is the likeliest cause
+                        self.require_tables_as_recorded()
+                    raise
 
     @contextmanager
     def turn(self, transaction: Transaction, reserve: int = 0) -> Iterator[Arrival]:

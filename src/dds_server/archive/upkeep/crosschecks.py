@@ -31,7 +31,7 @@ def against_the_commands(connection: Connection, store: Store) -> Iterator[str]:
                     yield f"the commands of ingest {row.arrival} are not as their file has them"
         if wrong := _wrong_commands(connection):
             yield f"{wrong} commands are not what their ingests stated"
-    except (ValueError, TypeError) as error:
+    except (ValueError, TypeError, DamagedArchiveError) as error:
         yield f"a command's row cannot be read ({error})"
 
 

@@ -10,7 +10,7 @@ from dds_server.archive.ingest.dating import layouts
 from dds_server.archive.ingest.history import Adder, insert_rows
 from dds_server.archive.storage.commands import CommandFileInfo, read_statements, stated_by
 from dds_server.archive.storage.ledger import Entries, Stamp, entries_of_tables, stamp_of
-from dds_server.archive.storage.lists import COMMANDS, Listed
+from dds_server.archive.storage.lists import COMMANDS, PATTERNS, TABLES, Listed
 from dds_server.archive.storage.losses import Loss, note_losses
 from dds_server.archive.storage.presence import Standing, mismatch, new_identity, require_no_restore, standing
 from dds_server.archive.storage.store import WRITING, Arrival, Store
@@ -231,16 +231,21 @@ def from_the_ledger(store: Store, ledger: Entries, older: Entries) -> tuple[Entr
     return ledger, lost
 
 
+def _retired_files(connection: Connection) -> set[str]:
+    lists = (TABLES[folder] for folder in PATTERNS)
+    return {path for table in lists for path in connection.scalars(select(table.c.path).where(table.c.retired))}
+
+
 def _best_account(store: Store) -> tuple[Entries, list[Loss]]:
     """What the folder should hold: by the ledger if that knows more, or as much with checksums; else by the tables."""
     found, ledger = standing(store), store.ledger.read()
     with store.database.snapshot() as connection:
         if found == Standing.FOREIGN or (found == Standing.FOLDER_EMPTY and stamp_of(connection).arrival):
             raise mismatch(store, found)
+        if found == Standing.MATCHED and not ledger.unreadable:  # a damaged row is not even read
+            ledger.retired &= _retired_files(connection)  # any other was removed, so the operator has put it back
+            return ledger, []
         of_tables = entries_of_tables(connection)
-    if found == Standing.MATCHED and not ledger.unreadable:
-        ledger.retired &= of_tables.retired  # any other was removed, so the operator has put it back
-        return ledger, []
     is_behind = found in (Standing.DATABASE_EMPTY, Standing.DATABASE_BEHIND)
     if is_behind and store.ledger.path.exists():
         return from_the_ledger(store, ledger, of_tables)

@@ -121,7 +121,7 @@ class _Copy:
         self._lacking: dict[str, Listed] = {}
         """By path, the files of which the installation itself has no sound copy."""
         self._left_out: list[Loss] = []
-        """The other files that the disk could not read."""
+        """What else could not be read."""
 
     def run(self) -> list[str]:
         lost_journals = [path.name for path in missing_journals(self._store.journal_dir)]
@@ -130,7 +130,10 @@ class _Copy:
         self._copy_the_rest()
         for parent in {(self._folder / name).parent for name in self.shared}:
             sync(parent)
-        self._require_balance(balance)
+        contents = Contents.of(self._folder / TABLES)
+        self._require_balance(balance, contents.files)
+        if contents.unreadable:
+            self._left_out.append(Loss(TABLES, f"{contents.unreadable} rows of the database are damaged, and left out"))
         found = verify(self._store)
         if self._lacking and not found.faults:
             raise ArchiveMovedOnError(f"{min(self._lacking)} could not be read when it was copied")
@@ -250,9 +253,8 @@ class _Copy:
                 raise
             self._left_out.append(Loss(name, f"{name} is not in the backup, since it could not be read"))
 
-    def _require_balance(self, balance: Balance) -> None:
+    def _require_balance(self, balance: Balance, files: dict[str, Listed]) -> None:
         """Read the copy back: it must have all that the database counted, but for what is reported as damaged."""
-        files = Contents.of(self._folder / TABLES).files
         sound = [file for path, file in files.items() if path not in self._lacking]
         count_files(self._folder / DATA, sound, balance.after, lambda done: None)
         for file in self._lacking.values():
