@@ -283,6 +283,13 @@ def test_a_rebuild_from_a_ledger_that_lacks_whole_lines_reports_the_loss(filled,
     assert "nothing says what 1 files" in filled.dds("archive", "rebuild", status=3).err
 
 
+def test_a_rebuild_with_no_ledger_says_that_it_cannot_know_what_is_missing(site):
+    site.ingest(PACKETS)
+    (site.data / "ledger.jsonl").unlink()
+    lose_database(site)
+    assert "not known whether any file is missing" in site.dds("archive", "rebuild").err
+
+
 def test_a_damaged_line_of_the_ledger_brings_back_no_undone_file(filled, backup):
     filled.undo(4)
     filled.undo(2)  # so that the ledger is written without the file's row

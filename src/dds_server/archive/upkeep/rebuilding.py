@@ -272,6 +272,8 @@ def rebuild(
             outcome = work.survey(progress)
             if known.unchecked:
                 outcome.warnings.append("the ledger is of a version with no checksums, so damage to it may be unseen")
+            if known.is_outdated and not store.ledger.path.exists():
+                outcome.warnings.append("the folder has no ledger, so it is not known whether any file is missing")
             if dry_run:
                 arrival.abandon()
                 return outcome
