@@ -115,6 +115,14 @@ def test_a_ledger_that_has_grown_is_not_written_afresh_from_a_rotten_row(filled)
 
 
 @pytest.mark.both_engines
+def test_a_ledger_that_has_grown_is_written_afresh_from_sound_rows(filled):
+    with mock.patch.object(ledger, "_SMALL", 0):
+        filled.ingest(series(821, 3))
+    assert (filled.data / "ledger.jsonl").read_bytes().count(b'["end"') == 1
+    filled.dds("archive", "verify")
+
+
+@pytest.mark.both_engines
 def test_nothing_stays_of_a_wrong_backup_whose_restore_was_stopped(filled, backup, other, lose, tmp_path):
     before = state(filled)
     other.ingest(series(821, 3))
