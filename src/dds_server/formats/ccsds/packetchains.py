@@ -40,6 +40,15 @@ class Chains:
     def are_space_packets(self) -> Mask:
         return np.asarray((self.heads >> 45 == 0) & (self.sizes > 0))
 
+    @cached_property
+    def are_usual(self) -> Mask:
+        """Which have a flag set that small numbers lack: that of a secondary header, or of a group's end."""
+        return np.asarray(self.are_space_packets & ((self.heads >> 43 & 1 > 0) | (self.heads >> 30 & 3 > 0)))
+
+    @property
+    def are_encapsulation_packets(self) -> Mask:
+        return np.asarray(self.heads >> 45 == 7)
+
     @property
     def carry_other_data(self) -> Mask:
         """Which are encapsulation packets, other than idle ones."""

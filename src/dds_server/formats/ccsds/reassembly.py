@@ -34,6 +34,7 @@ class _Lane:
 class _Channel:
     def __init__(self) -> None:
         self.tally = Tally()
+        self.proof = Proof()
         self.count = ChannelCount(self.tally)
         self.last_frame: Octets | None = None
         self.last_count = -1
@@ -145,6 +146,7 @@ class Reassembler:
         for index in np.flatnonzero(corrupt | astray).tolist():
             number = int(headers.channels[index])
             self._channels[number].tally.bad += 1
+            self._channels[number].proof.links += not corrupt[index]  # its pointer leads nowhere
             fault = "a wrong FECF" if corrupt[index] else "a first header pointer beyond its data"
             octets = frames[index, : None if lengths is None else lengths[index]]
             self._reject(int(offsets[index]), octets.data, f"a frame of channel {number} with {fault}")
@@ -154,7 +156,8 @@ class Reassembler:
         self, number: int, lane: _Lane, zones: Zones, offsets: Integers, found: _Gathering, can_wait: bool
     ) -> None:
         offsets = np.append(lane.begun_at, offsets)
-        taken = self._unpacker.unpack(zones, self._channels[number].tally, can_wait)
+        channel = self._channels[number]
+        taken = self._unpacker.unpack(zones, channel.tally, channel.proof, can_wait)
         for zone, octets, cause in taken.faults:
             self._reject(int(offsets[zone]), octets.data, f"in a frame of channel {number}, {cause}")
         completed_at = offsets[np.searchsorted(zones.ends, taken.starts + taken.sizes)]

@@ -27,6 +27,8 @@ ONLY_IDLE, NO_START = 2046, 2047
 NOWHERE = -1
 """Stands for any such pointer in `Headers`."""
 
+_BEYOND_CHANCE = 3
+"""Different frames with a right FECF, among a few hundred."""
 _IDLE_CHANNEL = 63
 _SPANNING, _FIRST_SEGMENT, _WHOLE = 0, 4, 7
 """Construction rules of USLP. Those from the first segment on have no pointer, and those before it no packets."""
@@ -165,6 +167,13 @@ def passes_fecf(frames: Octets, lengths: Integers | None = None) -> Mask:
     sizes = [width] * len(frames) if lengths is None else lengths.tolist()
     places = zip(range(0, len(data), width), sizes, strict=True)
     return np.array([not crc_hqx(data[at : at + size], 0xFFFF) for at, size in places], bool)
+
+
+def have_an_fecf(frames: Octets, lengths: Integers | None = None) -> bool:
+    """Tell whether frames end with an FECF. A few right ones prove it, however many the noise has spoilt."""
+    is_right = passes_fecf(frames, lengths)
+    different = {frame.tobytes() for frame in frames[is_right]}
+    return 2 * int(is_right.sum()) > len(frames) or len(different) >= _BEYOND_CHANCE
 
 
 @dataclass(frozen=True)

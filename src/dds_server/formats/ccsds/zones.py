@@ -2,6 +2,8 @@
 
 The zones are laid end to end. Each first header pointer starts a chain of lengths, which must lead to the next pointer.
 Where it does not, or a frame is missing, a packet is kept only if a known header follows it.
+
+Each channel has its own proof too, since one may carry something else than packets, or have a layout of its own.
 """
 
 from dataclasses import dataclass, replace
@@ -17,6 +19,8 @@ from dds_server.formats.columns import Integers, Mask, Octets, unsigned
 _HEADER_SIZES = {0: HEADER_SIZE, 7: LONGEST_HEADER}
 """By the version number of a packet."""
 _MANY_LINKS = 8
+_SHORTEST_COUNT = 256
+"""After so many frames, the count of a TM channel is where it was."""
 _PLAIN_FILL = 8
 """So many equal octets at the end of a zone show what its sender fills with."""
 
@@ -52,6 +56,10 @@ class Proof:
     def is_chance(self) -> bool:
         """Whether so few links agree that those may do so by chance."""
         return self.links >= _MANY_LINKS and _MANY_LINKS * self.agreeing < self.links
+
+    def add(self, is_link: Mask, agrees: Mask) -> None:
+        self.links += int(is_link.sum())
+        self.agreeing += int((is_link & agrees).sum())
 
 
 class Fault(NamedTuple):
@@ -108,23 +116,27 @@ class Unpacker:
         self._known = np.zeros(1 << 16, bool)
         """By the first two octets of a header."""
         self._known[IDLE_APID] = True
+        self._has_encapsulation = False
         self._fills = {FILL, 0, 0xFF}
         """Some senders fill with one octet, and not with packets."""
         self.proof = Proof()
 
-    def unpack(self, zones: Zones, tally: Tally, can_wait: bool) -> Taken:
-        """Without `can_wait`, whole packets are not held back for the proof that the next frame would give."""
+    def unpack(self, zones: Zones, tally: Tally, own: Proof, can_wait: bool) -> Taken:
+        """Take the proven packets out of some zones. `tally` and `own` are those of their channel.
+
+        Without `can_wait`, whole packets are not held back for the proof that the next frame would give.
+        """
         opening = np.flatnonzero(zones.pointers >= 0)
         if not len(opening):
             return Taken(opening, opening, [], len(zones.data), 0)
         chains = follow_lengths(zones.data, zones.pointers[opening], zones.ends[opening])
         goals = _goals(zones, opening)
         chains = _without_short_fill(chains, goals)
-        verdicts = self._judge(zones, chains, goals, opening, can_wait)
+        verdicts = self._judge(zones, chains, goals, opening, own, can_wait)
 
         is_believed = verdicts.is_unfinished & ~verdicts.has_unsure_end
         is_lenient = is_believed & ~(verdicts.waits & can_wait)
-        unproven = self._first_unproven(chains, verdicts.goal, is_believed, is_lenient)
+        unproven = self._first_unproven(chains, verdicts.goal, is_believed, is_lenient, own)
         is_kept = verdicts.agrees[chains.owners] | (np.arange(len(chains.starts)) < unproven[chains.owners])
         _count(tally, chains, verdicts, is_kept)
 
@@ -133,15 +145,18 @@ class Unpacker:
         is_given = is_kept & chains.are_space_packets
         return Taken(chains.starts[is_given], chains.sizes[is_given], faults, rest, int(opening[-1]))
 
-    def _judge(self, zones: Zones, chains: Chains, goals: _Goals, opening: Integers, can_wait: bool) -> _Verdicts:
+    def _judge(
+        self, zones: Zones, chains: Chains, goals: _Goals, opening: Integers, own: Proof, can_wait: bool
+    ) -> _Verdicts:
         """Find which chains agree with the next pointer, and learn from those."""
         may_be_spliced = _skip_a_count(zones, chains, goals, opening) | _end_in_fill(zones, chains, goals, opening)
         self._learn_fills(zones, chains, goals.goal)
         agrees = self._agreeing(zones, chains, goals.goal) & ~may_be_spliced
-        self._learn(chains, goals, agrees)
+        self._count_links(chains, goals, agrees, own)
+        self._learn(chains, agrees & self._are_credible(chains, own))
 
         # Where a frame may be missing unseen and the chain fails, it is followed only to the end of its first zone.
-        hides_a_loss = goals.is_doubtful & ~agrees & (may_be_spliced | ~goals.is_waiting)
+        hides_a_loss = may_be_spliced | (goals.is_doubtful & ~agrees & ~goals.is_waiting)
         goal = np.where(hides_a_loss, zones.ends[opening], goals.goal)
         is_continued = goals.is_continued & ~hides_a_loss
         if hides_a_loss.any():
@@ -150,9 +165,10 @@ class Unpacker:
 
         # Under a layout that lacks a trailer, a packet that seems to end with its zone has swallowed that trailer.
         awaits_the_first_link = can_wait and not self.proof.links
-        has_unsure_end = ~is_continued & (self.proof.is_refuted | (goals.is_waiting & awaits_the_first_link))
+        is_refuted = self.proof.is_refuted or own.is_refuted
+        has_unsure_end = ~is_continued & (is_refuted | (goals.is_waiting & awaits_the_first_link))
         is_unfinished = ~is_continued & np.where(agrees, has_unsure_end, _may_go_on(chains, goal))
-        agrees &= ~(has_unsure_end | self.proof.is_chance)
+        agrees &= ~has_unsure_end & self._are_credible(chains, own)
         waits = is_unfinished & goals.is_waiting & ~hides_a_loss
         return _Verdicts(goal, agrees, hides_a_loss, has_unsure_end, is_unfinished, waits)
 
@@ -174,21 +190,40 @@ class Unpacker:
             agrees[index] = is_fill and not may_be_a_header
         return np.asarray(agrees)
 
-    def _learn(self, chains: Chains, goals: _Goals, agrees: Mask) -> None:
-        self._known[chains.heads[agrees[chains.owners] & chains.are_space_packets] >> 32] = True
+    def _count_links(self, chains: Chains, goals: _Goals, agrees: Mask, own: Proof) -> None:
         has_packets = np.logical_or.reduceat(chains.are_space_packets, chains.firsts)
         is_link = goals.is_continued & (has_packets | ~agrees)
-        self.proof.links += int(is_link.sum())
-        self.proof.agreeing += int((is_link & agrees).sum())
+        self.proof.add(is_link, agrees)
+        own.add(is_link, agrees)
 
-    def _first_unproven(self, chains: Chains, goal: Integers, is_unfinished: Mask, is_lenient: Mask) -> Integers:
+    def _are_credible(self, chains: Chains, own: Proof) -> Mask:
+        """Say for which chains it is no chance if they agree. In a channel of small numbers, some always do."""
+        if self.proof.is_chance or not own.is_refuted:
+            return np.full(len(chains.firsts), not self.proof.is_chance)
+        is_familiar = self._known[chains.heads >> 32] | (chains.are_usual & (not own.is_chance))
+        return np.logical_and.reduceat(is_familiar | ~chains.are_space_packets, chains.firsts)
+
+    def _learn(self, chains: Chains, agrees: Mask) -> None:
+        is_proven = agrees[chains.owners] & (chains.sizes > 0)
+        self._known[chains.heads[is_proven & chains.are_space_packets] >> 32] = True
+        self._has_encapsulation |= bool((is_proven & chains.are_encapsulation_packets).any())
+
+    def _first_unproven(
+        self, chains: Chains, goal: Integers, is_unfinished: Mask, is_lenient: Mask, own: Proof
+    ) -> Integers:
         """For each chain, the number of its last header that is no matter of chance. That proves all before it."""
         owners, words = chains.owners, chains.heads >> 32
         is_cut_off = chains.starts + 3 > goal[owners]
-        is_known = (self._known[words] | (words == words[chains.firsts][owners])) & (chains.starts + 2 <= goal[owners])
+        is_known = self._known[words]
+        if own.is_refuted:
+            is_known &= is_known[chains.firsts][owners]
+        else:
+            is_known |= (words == words[chains.firsts][owners]) & chains.are_usual[chains.firsts][owners]
+        is_known &= chains.starts + 2 <= goal[owners]
         # Before a lost frame nothing speaks for damage, so the usual flags are enough.
         is_usual = (chains.heads >> 44 == 0) & (chains.heads >> 30 & 3 == 3)
-        is_real = is_known | (is_lenient[owners] & (is_usual | is_cut_off | (chains.heads >> 45 == 7)))
+        is_usual |= chains.are_encapsulation_packets & self._has_encapsulation
+        is_real = is_known | (is_lenient[owners] & (is_usual | is_cut_off))
         if self._is_checked:
             is_real |= is_unfinished[owners]
         is_real[chains.firsts] = True
@@ -260,14 +295,19 @@ def _end_in_fill(zones: Zones, chains: Chains, goals: _Goals, opening: Integers)
 
 
 def _skip_a_count(zones: Zones, chains: Chains, goals: _Goals, opening: Integers) -> Mask:
-    """Where frames may be lost unseen, lengths can agree by chance. The next packet of the same APID then shows it."""
+    """Where frames may be lost unseen, lengths can agree by chance. The next packet of the same APID then shows it.
+
+    A frame count hides a loss too if it has come right round. Then the packets that are missing fill just those frames.
+    """
     last, size, head = (column[chains.lasts] for column in (chains.starts, chains.sizes, chains.heads))
     following = unsigned(zones.data, goals.goal, 4)
     is_same_apid = (following >> 16 == head >> 32) & (head >> 32 != IDLE_APID)
     steps = (following - (head >> 16)) % COUNTS
     is_whole_header = goals.goal + 4 <= len(zones.data)
     crosses = (last + size > zones.ends[opening]) & goals.is_continued & is_whole_header
-    return np.asarray(goals.is_doubtful & crosses & is_same_apid & (steps > 1))
+    zone_size = max(int((zones.ends - zones.starts)[1:].max(initial=0)), 1)
+    has_come_round = (steps - 1) * size % (_SHORTEST_COUNT * zone_size) == 0
+    return np.asarray((goals.is_doubtful | has_come_round) & crosses & is_same_apid & (steps > 1))
 
 
 def _may_go_on(chains: Chains, goal: Integers) -> Mask:

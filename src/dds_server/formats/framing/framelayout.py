@@ -13,7 +13,16 @@ from itertools import chain, islice
 import numpy as np
 
 from dds_server.formats.ccsds.spacepacket import COUNTS, IDLE_APID
-from dds_server.formats.ccsds.transferframes import FECF_SIZE, MARKER, Kind, Layout, Randomiser, passes_fecf
+from dds_server.formats.ccsds.transferframes import (
+    FECF_SIZE,
+    LONGEST,
+    MARKER,
+    Kind,
+    Layout,
+    Randomiser,
+    have_an_fecf,
+    stated_lengths,
+)
 from dds_server.formats.ccsds.zones import Proof
 from dds_server.formats.columns import Integers, as_octets, unsigned
 from dds_server.formats.framing import framesearch
@@ -50,7 +59,7 @@ class Finding:
     has_pointers: bool = False
     """Whether the frames fill the sample, with tidy headers that point at packets."""
     is_checked: bool = False
-    """Whether most frames have a right FECF."""
+    """Whether the frames have an FECF."""
     is_no_pattern: bool = False
     """In records that repeat themselves, any place that reads as a pointer and a length agrees every time. So something
     else must speak too: a marker, the FECF, pointers that vary, or packets that count on."""
@@ -108,8 +117,10 @@ def _judge(recording: Recording, sample: bytes, places: Integers, number: int = 
         units = units[: max(len(units) - 1, 1)] if start + len(data) < len(sample) else units
     found = recording.frames(as_octets(data), units)
     reassembler, headers = recording.reassembler(ignore), recording.headers(found)
-    if number < FRAMES_READ and len(units) < len(places) and 2 * headers.idle.sum() > len(units):
-        return _judge(recording, sample, places, FRAMES_READ)  # a pass often starts with idle frames
+    is_checked = recording.layout.fecf and have_an_fecf(found, stated_lengths(found) if recording.varies else None)
+    says_little = 2 * headers.idle.sum() > len(units) or is_checked != recording.layout.fecf
+    if says_little and number < FRAMES_READ and len(units) < len(places):
+        return _judge(recording, sample, places, FRAMES_READ)  # a pass often starts with idle or noisy frames
     packets = reassembler.take(found, units).packets
     octets_given = int(packets.lengths.sum() + reassembler.release().packets.lengths.sum())
     has_pointer, points_well = pointers_at_packets(found, headers)
@@ -118,8 +129,6 @@ def _judge(recording: Recording, sample: bytes, places: Integers, number: int = 
     order = np.argsort(headers.channels, kind="stable")
     counting = int((np.diff(headers.counts[order]) % headers.count_ranges[order][1:] == 1).sum())
     has_status = recording.kind != Kind.TM or bool((headers.tidy | (headers.private & (start == 0))).all())
-    bad = sum(tally.bad for tally in reassembler.finish().values())
-    is_checked = recording.layout.fecf and 2 * bad < len(units)
     pointers_vary = len(np.unique(headers.pointers[points_well])) > ENOUGH_LINKS
     return Finding(
         recording,
@@ -172,7 +181,11 @@ def find_varying(sample: bytes, layout: Layout | None = None) -> Finding | None:
 
 
 def _varying(sample: bytes) -> Iterator[Candidate]:
-    return (one for one in framesearch.by_stated_lengths(sample) if len(set(np.diff(one.units).tolist())) > 1)
+    """Give the USLP frames that only their own lengths find: they vary, or are longer than any stride that is tried."""
+    for candidate in framesearch.by_stated_lengths(sample):
+        sizes = set(np.diff(candidate.units).tolist())
+        if len(sizes) > 1 or max(sizes, default=0) > LONGEST + len(MARKER):
+            yield candidate
 
 
 def _searches(sample: bytes, strides: Iterable[int]) -> Iterator[Iterator[Candidate]]:
@@ -233,7 +246,7 @@ def _examine(sample: bytes, candidate: Candidate) -> Finding:
     found = recording.frames(as_octets(sample), candidate.units)
     if layout := find_layout(recording, found, start):
         return _judge(replace(recording, layout=layout), sample, candidate.units - layout.prefix)
-    if not recording.varies and 2 * passes_fecf(found[:_REGULAR]).sum() > len(found[:_REGULAR]):
+    if not recording.varies and have_an_fecf(found[:_REGULAR]):
         recording = replace(recording, layout=replace(recording.layout, fecf=True))
     is_worth_a_try = recording.marked or recording.layout.fecf or start < recording.stride
     return _judge(recording, sample, candidate.units) if is_worth_a_try else Finding(recording, start)

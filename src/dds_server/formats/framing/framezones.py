@@ -17,7 +17,7 @@ from dds_server.formats.ccsds.transferframes import (
     Kind,
     Layout,
     OfChannel,
-    passes_fecf,
+    have_an_fecf,
     stated_lengths,
 )
 from dds_server.formats.columns import Integers, Octets
@@ -27,7 +27,7 @@ from dds_server.formats.framing.transferframes import Recording, pointers_at_pac
 ENOUGH_LINKS = 3
 
 _LONGEST_HEAD = {Kind.TM: 64, Kind.AOS: 128, Kind.USLP: 128}
-_FRAMES_FOR_HEADS, _FRAMES_OF_A_CHANNEL, _FECFS_TRIED = 200, 120, 30
+_FRAMES_FOR_HEADS, _FRAMES_OF_A_CHANNEL, _FECFS_TRIED = 200, 120, 200
 _CHANNELS_TRIED, _HEADS_TRIED, _TAILS_TRIED = 12, 3, 3
 _USUAL_TAILS = (0, FECF_SIZE, OCF_SIZE, OCF_SIZE + FECF_SIZE)
 
@@ -177,10 +177,10 @@ def _account_for(
 
 def _beside_checked_frames(recording: Recording, frames: Octets, spare: int) -> int | None:
     """How many of the spare octets follow the FECF, if these frames have one."""
-    some = frames[:_FECFS_TRIED]
+    some = frames[:: -(-len(frames) // _FECFS_TRIED)]  # from all over, since a pass starts with a weak signal
     if recording.varies:
-        return 0 if spare >= FECF_SIZE and 2 * passes_fecf(some, stated_lengths(some)).sum() > len(some) else None
+        return 0 if spare >= FECF_SIZE and have_an_fecf(some, stated_lengths(some)) else None
     for beside in range(spare - FECF_SIZE, max(spare - SYMBOL_BLOCK, 0) - 1, -1):
-        if 2 * passes_fecf(some[:, : some.shape[1] - beside]).sum() > len(some):
+        if have_an_fecf(some[:, : some.shape[1] - beside]):
             return beside
     return None

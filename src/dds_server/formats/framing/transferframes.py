@@ -11,12 +11,14 @@ from dds_server.formats.ccsds.reassembly import Reassembler
 from dds_server.formats.ccsds.transferframes import (
     MARKER,
     NOWHERE,
+    SHORTEST,
     SYMBOL_BLOCK,
     USLP_HEADER_SIZE,
     Headers,
     Kind,
     Layout,
     Randomiser,
+    channels_and_counts,
     identities,
     is_aos,
     kind_of,
@@ -37,6 +39,8 @@ _NEAR_COUNT = 8
 _BLANK = 12
 """No frame starts with so many zeros, not even one of spacecraft 0."""
 _LONG_SEGMENT = 32
+_MOST_PARTS = 8
+"""The usual lengths are 223 octets, and up to so many times that."""
 _LONGEST_USLP = 1 << 16
 
 
@@ -148,13 +152,17 @@ class TransferFramer:
         self._stride = recording.stride
         self._window = _FIRST_WINDOW
         self._lost = True
+        is_unguarded = not (recording.marked or recording.layout.fecf)
+        parts = [number for number in range(2, _MOST_PARTS + 1) if is_unguarded and self._stride % number == 0]
+        self._shorter = [self._stride // number for number in parts if self._stride // number >= SHORTEST]
+        """The strides of shorter frames that would stay in step with these."""
 
     def step(self, data: bytes, position: int, limit: int) -> Step:
         if self._lost and (found := self._search(data, position, limit, in_step_with=position)) != position:
             return self._damage(data, np.empty(0, np.int64), position, found, limit)
         self._lost, stride = False, self._stride
         units = np.arange(position, min(limit, position + self._window * stride) + stride, stride)
-        begun = self._recording.begin(data, units)
+        begun = self._begin(data, units)
         if begun.all():
             self._window = min(2 * self._window, MAX_RUN)
             return Step(units[:-1], int(units[-1]), int(units[-1]))
@@ -172,6 +180,26 @@ class TransferFramer:
         if not self._is_whole(data, last, found):
             units, end = units[:-1], last
         return self._damage(data, units, end, found, max(limit, last + stride))
+
+    def _begin(self, data: bytes, units: Integers) -> Mask:
+        """Say where units begin, less those that are several shorter ones. A mission may change its frames' length."""
+        recording = self._recording
+        begun = recording.begin(data, units)
+        for length in self._shorter:
+            suspects = np.flatnonzero(
+                begun & (recording.identities(as_octets(data), units + length) == recording.identity)
+            )
+            if len(suspects):
+                begun[suspects[self._count_on(data, units[suspects], units[suspects] + length)]] = False
+        return begun
+
+    def _count_on(self, data: bytes, earlier: Integers, later: Integers) -> Mask:
+        """Say which of the later headers have the channel of the earlier ones, and the next count."""
+        heads = (self._recording.frames(as_octets(data), places, SHORTEST) for places in (earlier, later))
+        (channels, counts), (later_channels, later_counts) = (
+            channels_and_counts(one, self._recording.kind) for one in heads
+        )
+        return np.asarray((later_channels == channels) & ((later_counts - counts) % 256 == 1))
 
     def _ends_after_its_frame(self, size: int) -> bool:
         """Whether a last unit of only this size lacks just what stands before the next frame.
@@ -198,6 +226,8 @@ class TransferFramer:
             return False
         if self._recording.layout.fecf:
             return True  # it is for the FECF to say
+        if self._recording.begin(data, np.array([end]))[0]:
+            return True  # a frame of another length follows
         is_tail = next_unit is None and (resume - end < _BLANK or is_padding(data, end, resume))
         return (resume - end) % self._stride == 0 or (is_tail and self._may_begin(data[end : end + _BLANK]))
 
@@ -212,7 +242,7 @@ class TransferFramer:
         width = 4 * self._stride
         while start < stop:
             places = np.arange(start, min(start + width, stop))
-            places = places[self._recording.begin(data, places)]
+            places = places[self._begin(data, places)]
             in_step = (places - in_step_with) % self._stride == 0
             if not (self._recording.marked or self._recording.layout.fecf):
                 followed = self._recording.begin(data, places + self._stride)

@@ -52,6 +52,8 @@ def recording_among(job: Job, as_stated: Finding | None, found: Finding | None) 
         if not job.options.force:
             raise FormatError(f"under the profile's [frames], it holds {describe(as_stated)}; {FORCE}")
         job.report.forced = True
+    if found and found.is_checked and not stated.layout.fecf:
+        job.report.warn("its frames end with an FECF, but [frames] says fecf = false, so damaged ones go unnoticed")
     return as_stated.recording
 
 
