@@ -11,7 +11,7 @@ from dds_server.formats.columns import Integers, as_octets, starts_of
 from dds_server.formats.framing.chunks import Frames
 from dds_server.formats.framing.datagrams import Traffic, units_in
 from dds_server.formats.framing.pacing import Pace
-from dds_server.formats.framing.reordering import Reorderer
+from dds_server.formats.framing.reordering import Copies, Reorderer
 from dds_server.formats.framing.streams import is_wholly
 from dds_server.formats.framing.transferframes import Recording
 from dds_server.links.sink import Sink
@@ -89,6 +89,7 @@ class FrameDatagrams:
         self._frames = frames
         self._recording: Recording | None = None
         self._order = Reorderer[Piece]()
+        self._copies = Copies()
         self._strays: list[Piece] = []
         self._last_stray = 0.0
 
@@ -132,11 +133,20 @@ class FrameDatagrams:
                 self._last_stray = now
                 self._are_strays_searched = False
         if units and self._recording:
-            joined = _joined(units)
-            headers = self._recording.headers(self._recording.frames(as_octets(joined.data), joined.starts))
-            columns = (column.tolist() for column in (headers.channels, headers.counts, headers.count_ranges))
-            taken = (self._order.take(unit, *place, now) for unit, *place in zip(units, *columns, strict=True))  # type: ignore[call-arg]
-            self._give([unit for some in taken for unit in some], now)
+            self._give(self._in_order(self._recording, units, now), now)
+
+    def _in_order(self, recording: Recording, units: list[Piece], now: float) -> list[Piece]:
+        """Return the units that wait for no other, each once."""
+        joined = _joined(units)
+        frames = recording.frames(as_octets(joined.data), joined.starts)
+        headers = recording.headers(frames)
+        columns = (column.tolist() for column in (headers.channels, headers.counts, headers.count_ranges))
+        ready = []
+        for unit, frame, channel, count, count_range in zip(units, frames, *columns, strict=True):
+            content = unit[0] if recording.varies else frame.tobytes()  # less a station's own header
+            if not self._copies.has_come(content, channel, count, now):
+                ready += self._order.take(unit, channel, count, count_range, now)
+        return ready
 
     def _give(self, units: list[Piece], now: float) -> None:
         if units and self._recording:

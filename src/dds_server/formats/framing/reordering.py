@@ -1,6 +1,7 @@
 """Putting frames that came a few places late back in order, by the count of their channel."""
 
-from collections import defaultdict
+from collections import defaultdict, deque
+from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import Generic, TypeVar
 
@@ -8,6 +9,9 @@ WAIT = 0.25
 """Seconds for which a frame waits for a missing one before it."""
 PLACES = 16
 """A frame that is further ahead than this waits for nothing."""
+
+_COPIED_WITHIN = 2.0
+"""Seconds."""
 
 T = TypeVar("T")
 
@@ -34,6 +38,24 @@ class _Queue(Generic[T]):
     def give_up_a_gap(self) -> list[T]:
         first = min(self.waiting, key=self.ahead)
         return self.give(first, self.waiting.pop(first)[0])
+
+
+class Copies:
+    """Knows a frame that comes again a few places later, as over a second path. It would break its channel's count."""
+
+    def __init__(self) -> None:
+        self._recent: dict[int, deque[tuple[int, Hashable, float]]] = defaultdict(lambda: deque(maxlen=2 * PLACES))
+
+    def has_come(self, frame: Hashable, channel: int, count: int, now: float) -> bool:
+        """Say whether this frame came a moment ago. Where the count stands still, equal frames need be no copies."""
+        recent = self._recent[channel]
+        is_copy = any(
+            old_count == count and old == frame and now - came < _COPIED_WITHIN for old_count, old, came in recent
+        )
+        if is_copy and any(old_count != count for old_count, _, _ in recent):
+            return True
+        recent.append((count, frame, now))
+        return False
 
 
 class Reorderer(Generic[T]):
