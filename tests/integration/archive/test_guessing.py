@@ -241,6 +241,21 @@ def test_the_epoch_follows_around_then_the_name_then_the_date_of_the_file(tmp_pa
     assert keys["time"]["epoch"].isoformat() == epoch
 
 
+@pytest.mark.parametrize(
+    ("around", "epoch", "remark"),
+    [
+        ("2014-11-12", "1980-01-01", ""),
+        ("2014-11-17", "1980-01-06", ""),
+        ("2014-11-02", "1980-01-06", "That is 14 whole"),
+    ],
+)
+def test_the_epoch_of_cfs_is_told_from_that_of_gps_and_a_poor_fit_is_named(tmp_path, around, epoch, remark):
+    since_1980 = DAY_START + 3600 - 315532800
+    text, keys = guess(tmp_path, with_noise(seconds(100, 2, since_1980)), "--around", around)
+    assert keys["time"]["epoch"].date().isoformat() == epoch
+    assert (remark in text, "whole days from --around" in text) == (True, bool(remark))
+
+
 def test_a_files_own_records_count_above_its_name(tmp_path):
     _, sent = traffic(cuc(2000))
     _, keys = guess(tmp_path, [FORMS["a capture"](sent)], name="2024-11-12.pcap.gz")

@@ -4,14 +4,18 @@ from dds_server.archive.ingest.guessing.references import Reference
 from dds_server.formats.times import DAY, parse_time
 
 GPS_EPOCH = parse_time("1980-01-06")
+CFS_EPOCH = parse_time("1980-01-01")
+"""That of the core Flight System, unless a mission changes it."""
 MIDNIGHT_2000 = parse_time("2000-01-01")
 NOON_2000 = parse_time("2000-01-01T12:00")
-USUAL_EPOCHS = (parse_time("1958-01-01"), 0, GPS_EPOCH, MIDNIGHT_2000, NOON_2000, parse_time("2010-01-01"))
+USUAL_EPOCHS = (parse_time("1958-01-01"), 0, CFS_EPOCH, GPS_EPOCH, MIDNIGHT_2000, NOON_2000, parse_time("2010-01-01"))
 LONGEST_UPTIME = 3 * 365 * DAY
 """A clock that shows less is taken to run from power-on or from launch."""
 HALF_A_YEAR = 183 * DAY
 
 _FIRST_MISSIONS = parse_time("1990-01-01")
+_COMMONER = {NOON_2000: MIDNIGHT_2000, CFS_EPOCH: GPS_EPOCH}
+"""For an epoch that lies close to a commoner one, that one."""
 
 
 def usual_epoch(micros: int, reference: Reference, length: int = 0) -> int | None:
@@ -24,9 +28,9 @@ def usual_epoch(micros: int, reference: Reference, length: int = 0) -> int | Non
         return None
     distances = {epoch: reference.distance(epoch + micros, epoch + micros + length) for epoch in fitting}
     nearest = min(fitting, key=distances.__getitem__)
-    # Where the reference is days from both, noon is nearer only by the side that it lies on.
-    if nearest == NOON_2000 and distances[nearest] > reference.slack:
-        return MIDNIGHT_2000
+    # Where the reference is far from both of a close pair, one is nearer only by the side that it lies on.
+    if nearest in _COMMONER and distances[nearest] > reference.slack:
+        return _COMMONER[nearest]
     return nearest
 
 
