@@ -1,12 +1,18 @@
 """What datagrams carry: whole packets, perhaps with other octets beside each, or transfer frames."""
 
-from collections import Counter
+from collections import Counter, defaultdict
+from collections.abc import Iterable
 from functools import cached_property
 
 from dds_server.formats.ccsds.transferframes import SHORTEST, Layout
 from dds_server.formats.framing.framelayout import SAMPLE, Finding, find_frames, find_under, find_varying
 from dds_server.formats.framing.prefixed import LONGEST_GUESSED, Wrapping, find_wrapping
 from dds_server.formats.framing.transferframes import Recording
+
+_COMMAND_FLAG = 0x10
+_RARE = 10
+"""If under one in so many payloads reads as space packets, that may be chance."""
+_TO_SHOW_A_LAYOUT = 5
 
 
 def packets_in(payload: bytes, wrapping: Wrapping) -> list[tuple[int, int]]:
@@ -16,6 +22,25 @@ def packets_in(payload: bytes, wrapping: Wrapping) -> list[tuple[int, int]]:
         found.append((at + wrapping.prefix, length - wrapping.size))
         at += length
     return found if at == len(payload) else []
+
+
+def _is_telemetry(payload: bytes, wrapping: Wrapping) -> bool:
+    return any(not payload[start] & _COMMAND_FLAG for start, _ in packets_in(payload, wrapping))
+
+
+def foreign_ports(datagrams: Iterable[tuple[int, bytes]], wrapping: Wrapping) -> set[int]:
+    """Find the ports whose payloads are no space packets. A count in one will pass for a length now and then.
+
+    Real packets may be rare on a port too, but their sequence counts go on.
+    """
+    totals = Counter[int]()
+    heads: dict[int, list[int]] = defaultdict(list)
+    for port, payload in datagrams:
+        totals[port] += 1
+        if packets_in(payload, wrapping):
+            heads[port].append(int.from_bytes(payload[wrapping.prefix : wrapping.prefix + 4]))
+    rare = (port for port, total in totals.items() if _RARE * max(len(heads[port]), 1) < total)
+    return {port for port in rare if set(heads[port]).isdisjoint(head + 1 for head in heads[port])}
 
 
 def units_in(payload: bytes, recording: Recording) -> list[tuple[int, int]]:
@@ -42,6 +67,26 @@ class Traffic:
     def has_packets(self, wrapping: Wrapping) -> bool:
         """More than chance would give."""
         return 100 * sum(bool(packets_in(payload, wrapping)) for payload in self._payloads) > len(self._payloads)
+
+    def of_the_telemetry(self, wrapping: Wrapping) -> "Traffic":
+        """Leave out the packets, such as commands, if the greater part is frames."""
+        others = [payload for payload in self._payloads if not packets_in(payload, wrapping)]
+        is_most = 2 * sum(map(len, others)) > sum(map(len, self._payloads))
+        if not is_most or len(others) == len(self._payloads):
+            return self
+        traffic = Traffic(others)
+        return traffic if traffic.frames and traffic.frames.is_proven else self
+
+    def telemetry(self, wrapping: Wrapping) -> str | None:
+        """Say what telemetry the payloads of one sender plainly are, if any."""
+        packets = [payload for payload in self._payloads if _is_telemetry(payload, wrapping)]
+        if 2 * len(packets) > len(self._payloads) > 1:
+            return "packets"
+        if len(self._payloads) < _TO_SHOW_A_LAYOUT:
+            return None
+        if self.frames and self.frames.is_proven:
+            return str(self.frames.recording)
+        return f"packets with {self.wrapping}" if self.wrapping and self.wrapping != wrapping else None
 
     @cached_property
     def usual_size(self) -> int:

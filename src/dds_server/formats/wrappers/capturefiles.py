@@ -48,35 +48,49 @@ class _Source:
         self._read = read
         self.offset = 0
 
+    def take_up_to(self, size: int) -> bytes:
+        data = self._read(size)
+        self.offset += len(data)
+        return data
+
     def take(self, size: int, may_end: bool = False) -> bytes:
         if not 0 <= size <= LONGEST_BLOCK:
             raise ValueError(f"a length of {size} octets")
-        data = self._read(size)
-        self.offset += len(data)
+        data = self.take_up_to(size)
         if len(data) < size and (data or not may_end):
             raise EOFError
         return data
 
 
 def _pcap(source: _Source, magic: bytes, note: Note) -> Iterator[Record]:
+    """Give each record when the next header has shown that it ended where it says. Nothing else in pcap does."""
     number = int.from_bytes(magic)
     header = (dpkt.pcap.LEFileHdr if number in _LITTLE else dpkt.pcap.FileHdr)(magic + source.take(20))
     record_header = dpkt.pcap.MAGIC_TO_PKT_HDR[number]
     per_micro = 1000 if number in _NANO else 1
     is_in_zeros = False
-    while octets := source.take(record_header.__hdr_len__, may_end=True):
+    held = None
+    while len(octets := source.take_up_to(record_header.__hdr_len__)) == record_header.__hdr_len__:
         offset = source.offset - len(octets)
-        if not any(octets):
-            if not is_in_zeros:
-                note(f"the capture has zeros in place of a record at offset {offset}")
-            is_in_zeros = True
-            continue
-        is_in_zeros = False
         record = record_header(octets)
-        if record.tv_usec > SECOND * per_micro:
+        is_none = record.tv_usec > SECOND * per_micro or record.caplen > LONGEST_BLOCK
+        if held and (is_none or not any(held.octets[-1:] + octets)):
+            note(f"the record at offset {held.offset} runs into damage, and may not be whole")
+        elif held:
+            yield held
+        held = None
+        if is_none:
             raise ValueError("a record that is none")
-        time = record.tv_sec * SECOND + record.tv_usec // per_micro
-        yield Record(time, header.linktype & 0xFFFF, source.take(record.caplen), offset)
+        if any(octets):
+            time = record.tv_sec * SECOND + record.tv_usec // per_micro
+            held = Record(time, header.linktype & 0xFFFF, source.take(record.caplen), offset)
+        elif not is_in_zeros:
+            note(f"the capture has zeros in place of a record at offset {offset}")
+        is_in_zeros = not any(octets)
+    if held:
+        yield held
+    if octets:
+        raise EOFError
 
 
 def _options(octets: bytes, order: str) -> dict[int, bytes]:

@@ -14,6 +14,7 @@ def read_kiss(job: Job) -> None:
         others="other KISS frames",
         broken="a KISS frame does not hold whole packets or a whole transfer frame",
         lacking="the file has no KISS frame",
+        chance="a KISS frame that reads as a space packet, although hardly any other does",
         is_timed=first is not None,
     )
     read_datagrams(job, carrier)

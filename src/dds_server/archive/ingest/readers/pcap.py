@@ -1,8 +1,8 @@
 """Packets or transfer frames in the UDP datagrams of a capture. The time of capture is their reception time."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import islice, takewhile
 
@@ -12,13 +12,14 @@ from dds_server.archive.ingest.dating.dater import AT_RECEPTION
 from dds_server.archive.ingest.job import Job
 from dds_server.archive.ingest.packets import PacketIngest
 from dds_server.archive.ingest.readers.frames import ingest_frames, recording_among
+from dds_server.archive.ingest.readers.passedover import PassedOver
 from dds_server.archive.ingest.readers.raw import with_good_crc
 from dds_server.archive.ingest.sources.inputs import reading
 from dds_server.errors import FormatError
 from dds_server.formats.columns import Integers
 from dds_server.formats.esa.ddsheader import END_OF_TIME
 from dds_server.formats.framing.chunks import MAX_RECORDS, Frames, Reject, ignore
-from dds_server.formats.framing.datagrams import Traffic, packets_in, units_in
+from dds_server.formats.framing.datagrams import Traffic, foreign_ports, packets_in, units_in
 from dds_server.formats.framing.framelayout import SAMPLE
 from dds_server.formats.framing.prefixed import Wrapping
 from dds_server.formats.framing.transferframes import Recording
@@ -38,6 +39,9 @@ class Carrier:
     others: str
     broken: str
     lacking: str
+    chance: str
+    """For what reads as packets on a port that carries something else."""
+    of_port: str = "datagrams to port {port}"
     is_timed: bool = True
     """Whether the datagrams' times are reception times. If not, they mean nothing."""
 
@@ -51,6 +55,7 @@ _CAPTURE = Carrier(
     others="other datagrams",
     broken="a datagram to port {port} is not whole",
     lacking="the capture has no UDP datagram",
+    chance="a datagram that reads as a space packet, although others to its port do not",
 )
 
 
@@ -68,44 +73,68 @@ def _datagrams(job: Job, carrier: Carrier, reporting: bool) -> Iterator[Datagram
             note("what follows the damage is not read")
 
 
-def _batches(
-    carrier: Carrier, found: Iterable[Datagram], cut: Cut, skipped: Counter[str], reject: Reject
-) -> Iterator[tuple[Frames, Integers]]:
+def _batches(job: Job, carrier: Carrier, cut: Cut, reporting: bool) -> Iterator[tuple[Frames, Integers]]:
     """Records and their times. Other traffic is counted; on a port that has carried records, it is damage."""
+    skipped, reject = (job.report.skipped, job.quarantine.reject) if reporting else (Counter[str](), ignore)
     data, places, ports, offset = bytearray(), list[tuple[int, int, int]](), set[int](), 0
-    early = Counter[int]()  # by port, the others that came before its first records
+    others = PassedOver()
 
     def batch() -> tuple[Frames, Integers]:
         starts, lengths, times = np.array(places, np.int64).T
         return Frames(bytes(data), starts, lengths, offset), times
 
-    for datagram in found:
+    for datagram in _datagrams(job, carrier, reporting):
         if records := cut(datagram.payload):
             places += [(len(data) + start, length, datagram.time) for start, length in records]
             data += datagram.payload
             ports.add(datagram.port)
-            if count := early.pop(datagram.port, 0):
+            if count := others.forget(datagram.port):
                 cause = carrier.broken.format(port=datagram.port)
                 reject(-1, memoryview(b""), f"{cause} ({count} before offset {datagram.offset}, counted as skipped)")
         elif datagram.port in ports and datagram.payload:
             reject(datagram.offset, memoryview(datagram.payload), carrier.broken.format(port=datagram.port))
         else:
             skipped[carrier.others] += 1
-            early[datagram.port] += bool(datagram.payload)
+            others.add(datagram)
         if len(data) >= _BATCH or len(places) >= MAX_RECORDS // 2:
             yield batch()
             data, places, offset = bytearray(), [], offset + len(data)
     if places:
         yield batch()
+    if reporting and ports:
+        _report_telemetry(job, carrier, others)
+
+
+def _stated_wrapping(job: Job) -> Wrapping:
+    layout = job.config.profile.packets
+    return Wrapping(layout.prefix, layout.suffix)
+
+
+def _report_telemetry(job: Job, carrier: Carrier, others: PassedOver) -> None:
+    """One form is read from a file. Telemetry of another must not pass for other traffic."""
+    for port, count, form in others.telemetry(_stated_wrapping(job)):
+        whose = carrier.of_port.format(port=port)
+        job.quarantine.note(f"{count} {whose} hold {form}, and are not read; ingest them from a file of their own")
+
+
+def _without_chance(carrier: Carrier, opening: list[Datagram], wrapping: Wrapping) -> Carrier:
+    """Return a carrier that rejects what reads as packets on the ports of other protocols."""
+    foreign = foreign_ports(((datagram.port, datagram.payload) for datagram in opening), wrapping)
+
+    def credible(read: Read, skipped: Counter[str], reject: Reject) -> Iterator[Datagram]:
+        for datagram in carrier.datagrams(read, skipped, reject):
+            if datagram.port in foreign and packets_in(datagram.payload, wrapping):
+                reject(datagram.offset, memoryview(datagram.payload), carrier.chance)
+            else:
+                yield datagram
+
+    return replace(carrier, datagrams=credible)
 
 
 def _read_packets(job: Job, carrier: Carrier, wrapping: Wrapping) -> None:
     def packets(reporting: bool) -> Iterator[tuple[Frames, Integers]]:
-        skipped, reject = (job.report.skipped, job.quarantine.reject) if reporting else (Counter[str](), ignore)
-        found = _batches(
-            carrier, _datagrams(job, carrier, reporting), lambda payload: packets_in(payload, wrapping), skipped, reject
-        )
-        for part, times in found:
+        reject = job.quarantine.reject if reporting else ignore
+        for part, times in _batches(job, carrier, partial(packets_in, wrapping=wrapping), reporting):
             part, good = with_good_crc(job, part, reject)
             if good.any():
                 yield part, times[good]
@@ -121,9 +150,7 @@ def _read_frames(job: Job, carrier: Carrier, recording: Recording) -> None:
     cut = partial(units_in, recording=recording)
 
     def units() -> Iterator[Frames]:
-        for part, times in _batches(
-            carrier, _datagrams(job, carrier, True), cut, job.report.skipped, job.quarantine.reject
-        ):
+        for part, times in _batches(job, carrier, cut, True):
             recent.append((part.starts + part.offset, times))
             yield part
 
@@ -133,7 +160,7 @@ def _read_frames(job: Job, carrier: Carrier, recording: Recording) -> None:
         return np.asarray(times.take(np.searchsorted(places, offsets), mode="clip"))
 
     def again() -> Iterator[Frames]:
-        return (part for part, _ in _batches(carrier, _datagrams(job, carrier, False), cut, Counter(), ignore))
+        return (part for part, _ in _batches(job, carrier, cut, False))
 
     ingest_frames(job, recording, units(), again, received_at if carrier.is_timed else None)
 
@@ -150,12 +177,13 @@ def read_pcap(job: Job) -> None:
 
 
 def read_datagrams(job: Job, carrier: Carrier) -> None:
-    layout = job.config.profile.packets
     first = islice(_datagrams(job, carrier, False), MAX_RECORDS)
     opening = list(takewhile(lambda datagram: datagram.offset < 4 * SAMPLE, first))
-    traffic, stated = Traffic([datagram.payload for datagram in opening]), Wrapping(layout.prefix, layout.suffix)
+    traffic = Traffic([datagram.payload for datagram in opening])
+    stated = _stated_wrapping(job)
     if not traffic.has_packets(stated) and traffic.has_packets(Wrapping()):
         stated = Wrapping()
+    traffic = traffic.of_the_telemetry(stated)
     if not traffic.has_packets(stated) and (recording := _recording_in(job, traffic)):
         _read_frames(job, carrier, recording)
     elif not traffic.has_packets(stated) and (wrapping := traffic.wrapping):
@@ -163,7 +191,7 @@ def read_datagrams(job: Job, carrier: Carrier) -> None:
             f"other octets stand beside each of its packets: set {wrapping} under [packets] in the profile"
         )
     else:
-        _read_packets(job, carrier, stated)
+        _read_packets(job, _without_chance(carrier, opening, stated), stated)
     if not (job.report.stored or job.report.duplicates or job.report.skipped["idle"]):
         seen = [f"{count} {what}" for what, count in job.report.skipped.items() if count]
         seen += [str(damage) for damage in job.report.damage[:1]]
