@@ -13,7 +13,7 @@ import numpy as np
 
 from dds_server.formats.ccsds.spacepacket import HEADER_SIZE, MAX_SIZE
 from dds_server.formats.columns import Mask, as_octets, unsigned
-from dds_server.formats.framing import doubting, resuming
+from dds_server.formats.framing import alignment, doubting, resuming
 from dds_server.formats.framing.acquaintance import CERTAIN, ENOUGH, WEIGHED, Acquaintance
 from dds_server.formats.framing.chunks import CUT_SHORT, PADDING, Step, is_padding
 from dds_server.formats.framing.peeking import crc_expected, has_crc, is_ordinary, size_at
@@ -42,12 +42,16 @@ class PacketFramer:
         self._lost = False
         """Whether the last step ended inside damage."""
         self._looked_ahead = False
+        self._word: int | None = None
+        """To which the packets are filled up, if they are."""
 
     def start_again(self) -> None:
         """The next step is not to take it for granted that it starts inside damage."""
         self._lost = False
 
     def step(self, data: bytes, position: int, limit: int) -> Step:
+        if self.breaks.lead is None:
+            self._word = alignment.find_word(data, position)
         step = self._read(data, position, limit)
         self.witnesses.see(unsigned(as_octets(data), step.starts, 4))
         if self.breaks.lead is None and len(step.starts):
@@ -58,7 +62,8 @@ class PacketFramer:
         if not self._lost:
             self.breaks.note(data, last, step.end, step.resume)
         resume = None if self._lost or step.resume == len(data) else step.resume
-        is_believed = self._is_trusting or self.known.is_checked(data, last)
+        is_filled_up = self._word is not None and step.cause == PADDING and step.resume - step.end < self._word
+        is_believed = self._is_trusting or is_filled_up or self.known.is_checked(data, last)
         if is_believed or self.witnesses.may_keep(data, step.starts[-_RECENT:].tolist(), step.end, resume):
             return step
         return Step(step.starts[:-1], last, step.resume, NOT_PROVEN)
@@ -68,6 +73,9 @@ class PacketFramer:
         if self._lost:
             return self._skip(data, Walk(_NOTHING, position, True), position, limit)
         found = walk(data, position, limit, self._has_crc)
+        if self._word and (filled := alignment.up_to_the_fill(self._word, data, found)):
+            known.accept(data, filled.starts)
+            return filled
         self._has_broken |= found.broken and not doubting.ends_plainly(data, found)
         if found.broken:
             found = doubting.without_fill(known, data, found)

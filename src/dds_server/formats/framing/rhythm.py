@@ -9,6 +9,8 @@ import numpy as np
 from dds_server.formats.ccsds.transferframes import MARKER
 
 _ENOUGH, _MOST = 5, 200
+_ENOUGH_ALIKE = 3
+"""Breaks that are all of one size."""
 _LONGEST_PERIOD = 1 << 16
 
 
@@ -58,13 +60,14 @@ class Breaks:
         like_the_lead = sum(one.resume - one.end == self.lead and not one.is_fill for one in breaks)
         if 2 * like_the_lead >= len(breaks) > 0:  # records that are few, long or of varying length
             return f"{self.lead} other octets stand before its first packet, and break off later ones"
-        if len(breaks) < _ENOUGH:
+        are_alike = len({one.resume - one.end for one in breaks}) == 1
+        if len(breaks) < (_ENOUGH_ALIKE if are_alike else _ENOUGH):
             return None
         distances = np.diff([one.resume for one in breaks])
         widths = np.array([one.resume - one.last_start for one in breaks])
         period = int(np.median(distances))
         is_near = np.abs(distances - period) <= np.maximum(widths[1:], widths[:-1])
-        if 4 * int(is_near.sum()) < 3 * len(distances) or period > _LONGEST_PERIOD:
+        if 4 * int(is_near.sum()) < 3 * len(distances) or (period > _LONGEST_PERIOD and not are_alike):
             return None
         return f"its packets break off about every {period:,} octets"
 

@@ -5,8 +5,10 @@ packets that were cut or overwritten.
 """
 
 import re
+from binascii import crc_hqx
 from collections import defaultdict
 from collections.abc import Callable
+from itertools import pairwise
 
 import numpy as np
 
@@ -19,6 +21,11 @@ _LOOKED_AHEAD = 512
 """Packets after the damage, whose counts show whether any are missing."""
 _TAIL = 8
 _CLEARLY_MORE = 3
+_LAST_OCTETS = 2
+_RECURRING = 5
+"""Where other octets turn up so often and nothing shows that it is between packets, it may be anywhere."""
+_PACKETS_TO_A_RECORD = 30
+"""If they also turn up once in so many packets, they are no accident."""
 _TEXT = bytes(range(32, 127)) + b"\t\r\n"
 _TEXT_RUN = re.compile(b"[ -~\t\r\n]+")
 
@@ -35,6 +42,20 @@ class Witnesses:
         """These two are by the first two octets of a header: the last count, and how far it had gone on."""
         self.in_doubt = 0
         """How many packets were kept although nothing showed whether they are whole."""
+        self.interruptions = 0
+        """How often other octets than fill have turned up with no packet missing, and may lie inside one."""
+        self.keeps_doubtful: Callable[[], bool] = lambda: True
+        """Is asked whether to keep such a packet, if nothing shows that they do."""
+
+    @property
+    def is_often_interrupted(self) -> bool:
+        return self.interruptions >= _RECURRING
+
+    def structure(self, packets: int) -> str | None:
+        """Say what shows that the interruptions among so many packets are no accident, if anything does."""
+        if not self.is_often_interrupted or _PACKETS_TO_A_RECORD * self.interruptions < packets:
+            return None
+        return f"other octets interrupt its packets {self.interruptions:,} times, though none is missing"
 
     def see(self, heads: Integers) -> None:
         """Note good packets, by the first four octets of each."""
@@ -50,7 +71,11 @@ class Witnesses:
     def may_keep(self, data: bytes, starts: list[int], end: int, resume: int | None) -> bool:
         """For the last of some records that lie end to end up to `end`. `resume` is None if no packet follows."""
         damage = data[end : min(len(data) if resume is None else resume, end + (1 << 16))]
-        if not damage or self._starts_a_packet(data, end, resume):
+        if not damage:
+            return True
+        if resume is not None and self._usual_length(data, starts) == resume - starts[-1]:
+            return False  # its length field is damaged, and the rest of it is left over
+        if self._starts_a_packet(data, end, resume):
             return True
         is_plain = _is_fill(damage) or not damage.translate(None, _TEXT)
         if is_plain and not self._may_have_begun_inside(data, starts, end, damage):
@@ -58,9 +83,16 @@ class Witnesses:
         if resume is not None and self._skips_a_count(data, resume):
             return False
         if not is_plain and self._ends_later(data, starts, end, resume or len(data)):
+            self.interruptions += 1
             return False
         if not is_plain and _holds_a_line(data[starts[-1] : end], len(damage)):
             return False
+        if not _is_fill(damage):
+            if self._ends_well(data, starts, end, resume or len(data)):
+                return True
+            self.interruptions += 1
+            if not self.keeps_doubtful():
+                return False
         leads_to_a_stranger = resume is not None and self._counts[self._head(data, resume) >> 16] < 0
         # Octets that were put into a packet leave no count missing either.
         self.in_doubt += bool(not _is_fill(damage) or leads_to_a_stranger)
@@ -101,13 +133,35 @@ class Witnesses:
 
     def _ends_later(self, data: bytes, starts: list[int], end: int, resume: int) -> bool:
         """Whether the damage ends more like the APID's last packet than this one does, and so was put into it."""
-        word, length = self._head(data, starts[-1]) >> 16, end - starts[-1]
+        usual = self._usual_end(data, starts, end)
+        return _likeness(usual, data, resume) >= _likeness(usual, data, end) + min(_CLEARLY_MORE, resume - end + 1)
+
+    def _usual_length(self, data: bytes, starts: list[int]) -> int | None:
+        """Return the length of the earlier records with the last one's APID, if there are several and all agree."""
+        word = self._head(data, starts[-1]) >> 16
+        lengths = [beyond - start for start, beyond in pairwise(starts) if self._head(data, start) >> 16 == word]
+        return lengths[0] if len(lengths) > 1 and len(set(lengths)) == 1 else None
+
+    def _ends_well(self, data: bytes, starts: list[int], end: int, resume: int) -> bool:
+        """Whether it ends with a right CRC, or as the APID's last packet does while the damage does not."""
+        if not crc_hqx(data[starts[-1] + self._prefix : end - self._suffix], 0xFFFF):
+            return True
+        usual = self._usual_end(data, starts, end)
+        own = _likeness(usual, data, end)
+        is_alike = 2 * own > _TAIL and usual.endswith(data[end - _LAST_OCTETS : end])
+        return is_alike and own > _likeness(usual, data, resume)
+
+    def _usual_end(self, data: bytes, starts: list[int], end: int) -> bytes:
+        """Return the last octets of the latest earlier record with this one's APID and length, if there is one."""
+        word = self._head(data, starts[-1]) >> 16
         for start, beyond in zip(starts[-2::-1], starts[:0:-1], strict=True):
-            if self._head(data, start) >> 16 == word and beyond - start == length:
-                usual = data[beyond - _TAIL : beyond]
-                own, later = (sum(map(int.__eq__, usual, data[at - _TAIL : at])) for at in (end, resume))
-                return later >= own + min(_CLEARLY_MORE, resume - end + 1)
-        return False
+            if self._head(data, start) >> 16 == word and beyond - start == end - starts[-1]:
+                return data[beyond - _TAIL : beyond]
+        return b""
+
+
+def _likeness(usual: bytes, data: bytes, end: int) -> int:
+    return sum(map(int.__eq__, usual, data[end - _TAIL : end]))
 
 
 def _holds_a_line(record: bytes, size: int) -> bool:

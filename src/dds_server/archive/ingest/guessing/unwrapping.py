@@ -23,7 +23,7 @@ from dds_server.formats.esa import edds
 from dds_server.formats.esa.ddsheader import TelemetryHeader
 from dds_server.formats.framing.chance import Evidence
 from dds_server.formats.framing.chunks import Framer, Frames, frames, ignore
-from dds_server.formats.framing.datagrams import Traffic, packets_in, units_in
+from dds_server.formats.framing.datagrams import Traffic, foreign_ports, packets_in, units_in
 from dds_server.formats.framing.framelayout import Finding, describe
 from dds_server.formats.framing.packets import PacketFramer
 from dds_server.formats.framing.prefixed import PrefixedFramer, Wrapping
@@ -118,7 +118,8 @@ def _of_raw(head: bytes, sample: Sample) -> Found:
     searched = head if sample.is_clean_packets else head[:_DAMAGED_OCTETS]
     framer = PacketFramer(False, None)
     parts, evidence = list(_cut(searched, framer)), Evidence(False)
-    if structure := framer.breaks.structure:
+    count = sum(len(part.starts) for part in parts)
+    if structure := framer.breaks.structure or framer.witnesses.structure(count):
         raise FormatError(f"{structure}, so they lie in frames or records of a kind that is not known")
     for part in parts:
         evidence.add(part)
@@ -177,13 +178,16 @@ def _of_cfs(head: bytes) -> Found:
 
 
 def _of_datagrams(found: list[Datagram], what: str) -> Found:
-    traffic, wrapping = Traffic([one.payload for one in found]), Wrapping()
+    wrapping = Wrapping()
+    traffic = Traffic([one.payload for one in found]).of_the_telemetry(wrapping)
     if not traffic.has_packets(wrapping) and traffic.frames:
         units = (one.payload for one in found if units_in(one.payload, traffic.frames.recording))
         of_frames = _of_frames(b"".join(units), traffic.frames)
         of_frames.time = found[0].time
         return of_frames
     wrapping = wrapping if traffic.has_packets(wrapping) else traffic.wrapping or wrapping
+    foreign = foreign_ports(((one.port, one.payload) for one in found), wrapping)
+    found = [one for one in found if one.port not in foreign] or found
     packets = [
         (one.time, one.payload[at : at + size]) for one in found for at, size in packets_in(one.payload, wrapping)
     ]

@@ -1,6 +1,7 @@
 """Bare space packets, from a file of them or from any format that wraps them."""
 
 from collections.abc import Iterator
+from functools import cache
 
 import numpy as np
 
@@ -15,7 +16,6 @@ from dds_server.formats.framing.chunks import CUT_OFF, PADDING, Framer, Frames, 
 from dds_server.formats.framing.packets import PacketFramer
 from dds_server.formats.framing.peeking import good_crcs
 from dds_server.formats.framing.prefixed import PrefixedFramer, Wrapping, explains
-from dds_server.formats.framing.rhythm import Breaks
 from dds_server.model.source import APIDS
 from dds_server.moved import former_names
 
@@ -44,6 +44,14 @@ def with_good_crc(job: Job, packets: Frames, reject: Reject, offsets: Integers |
     return packets.only(good), good
 
 
+def _has_few_doubts(source: Input, framer: PacketFramer | PrefixedFramer) -> bool:
+    """Look ahead, and count the packets that run into damage with nothing to show whether they are whole."""
+    for _ in quietly(source, framer):
+        if framer.witnesses.is_often_interrupted:
+            return False
+    return not framer.witnesses.is_often_interrupted
+
+
 def _wrapping(job: Job) -> Wrapping:
     """The profile's, unless the file plainly has none. Reading past another one would invent packets."""
     sample, layout = job.source.sample, job.config.profile.packets
@@ -63,11 +71,11 @@ def _wrapping(job: Job) -> Wrapping:
     return stated
 
 
-def _refuse_structure(job: Job, breaks: Breaks) -> None:
-    if structure := breaks.structure:
+def _refuse_structure(job: Job, structure: str | None) -> None:
+    if structure:
         doubt = f"{structure}, so they lie in frames or records of a kind that is not known"
         if not job.options.force:
-            raise FormatError(f"{doubt}. Describe those as [frames], or as a prefix or suffix under [packets]")
+            raise FormatError(f"{doubt}. Describe those as [frames], or as a prefix or suffix under [packets]; {FORCE}")
         job.report.warn(f"{doubt}; some of the stored packets may be spliced")
         job.report.forced = True
 
@@ -88,8 +96,17 @@ def read_raw(job: Job) -> None:
     evidence = Evidence(len(layout.with_crc) == len(APIDS))
     wrapping = _wrapping(job)
 
-    def new_framer() -> PacketFramer | PrefixedFramer:
+    def lenient_framer() -> PacketFramer | PrefixedFramer:
         return PrefixedFramer(wrapping) if wrapping else packet_framer(layout, job.options.force)
+
+    @cache
+    def keeps_doubtful() -> bool:
+        return job.options.force or _has_few_doubts(job.source, lenient_framer())
+
+    def new_framer() -> PacketFramer | PrefixedFramer:
+        framer = lenient_framer()
+        framer.witnesses.keeps_doubtful = keeps_doubtful
+        return framer
 
     def unwrapped(records: Iterator[Frames], reject: Reject) -> Iterator[Frames]:
         if not wrapping:
@@ -101,9 +118,10 @@ def read_raw(job: Job) -> None:
     ingest = PacketIngest(job, lambda: unwrapped(quietly(job.source, new_framer()), ignore))
     for packets in unwrapped(job.frames(framer), job.quarantine.reject):
         if isinstance(framer, PacketFramer):
-            _refuse_structure(job, framer.breaks)
+            _refuse_structure(job, framer.breaks.structure)
         evidence.add(packets)
         ingest.add(packets)
+    _refuse_structure(job, framer.witnesses.structure(job.report.readable))
     if count := framer.witnesses.in_doubt:
         job.report.warn(f"{count} packets run into damage, and no CRC shows whether they are whole; they are kept")
     if job.report.readable:

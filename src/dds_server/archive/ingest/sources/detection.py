@@ -155,6 +155,10 @@ def likely_cause(source: Input, config: Config, report: Report) -> str:
         cause = str(report.damage[0]) if report.damage else "the table has no rows"
     elif sample.text is not None and report.format != "hex":
         cause = "it is text, not binary records"
+    elif (at := sample.control_in_text) is not None:
+        cause = (
+            f"it is text but for control characters, such as colour codes; remove them (the first is at offset {at})"
+        )
     elif report.format != "dds" and sample.is_explained_by(telemetry_framer()):
         cause = "it looks like telemetry with DDS headers (--format dds)"
     elif report.format != "dds-tc" and sample.is_explained_by(command_framer()):

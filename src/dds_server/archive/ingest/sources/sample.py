@@ -1,6 +1,7 @@
 """What the first octets of an input show. Each question is asked only when it matters, and only once."""
 
 import io
+import re
 from collections.abc import Callable
 from functools import cached_property
 
@@ -12,6 +13,7 @@ from dds_server.formats.text import wide_encoding
 
 _HEAD = 1 << 18
 _NO_CHANCE = 12
+_CONTROL = re.compile(rb"[^ -~\t\n\r]")
 
 
 class Sample:
@@ -60,6 +62,14 @@ class Sample:
             return text if text[:4000].translate({9: 32, 10: 32, 13: 32, 0xA0: 32}).isprintable() else None
         is_text = head and not head.translate(None, bytes(range(32, 256)) + b"\t\n\r\x1a") and head[0] != 0xFF
         return head.decode("utf-8-sig", "replace") if is_text else None
+
+    @property
+    def control_in_text(self) -> int | None:
+        """The place of the first control character, if a few of those are all that keeps it from being ASCII text."""
+        found = _CONTROL.findall(self.head)
+        if not found or 10 * len(found) > len(self.head) or not self.head.isascii():
+            return None
+        return self.head.index(found[0])
 
     @cached_property
     def frames(self) -> framelayout.Finding | None:
