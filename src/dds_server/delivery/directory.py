@@ -13,6 +13,7 @@ class DirectoryTransport:
     faults: tuple[type[Exception], ...] = (OSError,)
 
     def __init__(self, target: Target, timeout: float) -> None:
+        self._target = target
         self._root = self._folder = Path(target.folder)
 
     def connect(self) -> None:
@@ -25,6 +26,10 @@ class DirectoryTransport:
         if not self._folder.is_dir():
             self._folder.mkdir(exist_ok=True)
             sync(self._folder.parent)
+
+    def rewind(self) -> None:
+        self._root = self._folder = Path(self._target.folder)
+        self.connect()
 
     def write(self, name: str, chunks: Iterable[bytes]) -> None:
         with create(self._folder / name) as file:

@@ -20,6 +20,8 @@ class FtpTransport:
         self._timeout = timeout
         self._ftp = ftplib.FTP()
         self._entered: list[str] = []
+        self._home = ""
+        """The login's folder, if it had to be asked for and the server would say."""
 
     def connect(self) -> None:
         target = self._target
@@ -29,6 +31,9 @@ class FtpTransport:
 
     def enter(self, folder: str) -> None:
         path = wire(folder if folder.startswith("/") else f"./{folder}")  # a bare ~name would be a home folder
+        if not self._entered and not path.startswith("/"):
+            with suppress(*_REFUSALS):
+                self._home = self._ftp.pwd()
         try:
             self._ftp.cwd(path)
         except ftplib.error_perm:
@@ -36,6 +41,17 @@ class FtpTransport:
                 self._ftp.voidcmd(f"MKD {path}")
             self._ftp.cwd(path)
         self._entered.append(path)
+
+    def rewind(self) -> None:
+        if not self._entered:
+            self._ftp.voidcmd("NOOP")
+        elif self._entered[0].startswith("/"):  # the target's own folder, which each delivery enters first
+            self._ftp.cwd(self._entered[0])
+        elif self._home.startswith("/"):
+            self._ftp.cwd(self._home)
+        else:
+            raise OSError("the login's folder is not known")
+        self._entered = []
 
     def _path(self, name: str) -> str:
         return wire(f"./{name}" if name[0] in "~ " else name)

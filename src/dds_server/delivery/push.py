@@ -2,11 +2,12 @@
 
 import logging
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from importlib import import_module
 
 from dds_server.config.settings import Target
+from dds_server.delivery.lingering import Lingering, Session
 from dds_server.delivery.transport import RenameRefusedError, Transport
 from dds_server.errors import DeliveryError, explain
 from dds_server.formats.text import printable
@@ -39,20 +40,32 @@ def _step(transport: Transport, doing: str) -> Iterator[None]:
         raise DeliveryError(printable(f"{doing}: {cause}")[:500]) from None
 
 
-@contextmanager
-def _connected(target: Target, folders: Sequence[str], timeout: float) -> Iterator[Transport]:
+def _open(target: Target, timeout: float) -> Session:
     module, name = _TRANSPORTS[target.parts.scheme]
     transport: Transport = getattr(import_module(f"dds_server.delivery.{module}"), name)(target, timeout)
-    try:
-        with _step(transport, f"connecting to {target.host}:{target.port}"):
-            target.secret()  # one that is missing is named even if the host is down
-            transport.connect()
+    with ExitStack() as on_failure, _step(transport, f"connecting to {target.host}:{target.port}"):
+        on_failure.callback(transport.close)
+        target.secret()  # one that is missing is named even if the host is down
+        transport.connect()
+        on_failure.pop_all()
+    return Session(target, timeout, transport)
+
+
+@contextmanager
+def _connected(
+    target: Target, folders: Sequence[str], timeout: float, lingering: Lingering | None = None
+) -> Iterator[Transport]:
+    """Give a transport in the folder. It lingers only after a block that ended with no fault."""
+    session = (lingering and lingering.take(target, timeout)) or _open(target, timeout)
+    with ExitStack() as closing:
+        closing.callback(session.close)
         for folder in filter(None, [target.folder, *folders]):
-            with _step(transport, f"entering {folder}"):
-                transport.enter(folder)
-        yield transport
-    finally:
-        transport.close()
+            with _step(session.transport, f"entering {folder}"):
+                session.transport.enter(folder)
+        yield session.transport
+        if lingering:
+            closing.pop_all()
+            lingering.keep(session)
 
 
 def _chunks(file: ResponseFile) -> Iterator[bytes]:
@@ -97,6 +110,7 @@ def push(
     timeout: float = 60,
     confirm: Callable[[], None] = lambda: None,
     size: int = 0,
+    lingering: Lingering | None = None,
 ) -> None:
     """Deliver the files, of about `size` octets, in order. `confirm` may raise to stop a file from getting its name.
 
@@ -110,6 +124,7 @@ def push(
         return
     own = _Leavings.of(tag, attempt)
     earlier = [_Leavings.of(tag, number) for number in range(max(1, attempt - _ATTEMPTS_TIDIED), attempt)]
+    is_delivered = False
 
     def still_ours() -> None:
         try:
@@ -118,7 +133,7 @@ def push(
             raise _OurFault(error) from None
 
     try:
-        with _connected(target, folders, timeout) as transport:
+        with _connected(target, folders, timeout, lingering) as transport:
             # This also stops a frozen worker's upload from ever being renamed.
             with _step(transport, "removing an earlier attempt's file"):
                 for leavings in earlier:
@@ -130,10 +145,13 @@ def push(
                 still_ours()
                 with _step(transport, f"renaming to {file.name}"):
                     _rename(transport, own, file.name, still_ours)
-            with suppress(*transport.faults):  # the files are in place, so nothing can fail the delivery now
+            is_delivered = True
+            with _step(transport, "tidying"):
                 for leavings in earlier:
                     transport.remove(leavings.aside)
     except (_OurFault, DeliveryError) as fault:
+        if is_delivered:  # the files are in place, so nothing can fail the delivery now
+            return
         if own.uploading:  # the connection may be broken, or in the middle of something
             patience = min(timeout, _TIDYING_TIMEOUT)
             with suppress(DeliveryError), _connected(target, folders, patience) as again, _step(again, "tidying"):

@@ -105,6 +105,11 @@ class SftpTransport:
         with suppress(_RefusedError), self._asking():  # it may be there, unseen, or another worker may have made it
             self._sftp.mkdir(self._folder)
 
+    def rewind(self) -> None:
+        self._folder = ""
+        with suppress(FileNotFoundError):  # any answer shows that the server is still there
+            self._stat(".")
+
     def write(self, name: str, chunks: Iterable[bytes]) -> None:
         try:
             with self._asking():

@@ -14,6 +14,9 @@ class Transport(Protocol):
     def enter(self, folder: str) -> None:
         """Change to this folder, creating it if it is missing and its parent is not."""
 
+    def rewind(self) -> None:
+        """Go back to where `connect` led. Raises if the connection does not serve for another delivery."""
+
     def write(self, name: str, chunks: Iterable[bytes]) -> None: ...
 
     def rename(self, old: str, new: str) -> None:

@@ -10,6 +10,7 @@ from dds_server.archive.storage.presence import naming_damage, require_no_restor
 from dds_server.archive.storage.store import Clock, Store, system_clock
 from dds_server.config.loading import Config, LiveConfig
 from dds_server.db.database import Database
+from dds_server.delivery.lingering import Lingering
 from dds_server.dialects import dialect
 from dds_server.dialects.protocol import Dialect
 from dds_server.files import make_folder
@@ -38,6 +39,8 @@ class Service:
                 on_failure.pop_all()
         self.parts = Parts()
         self.queue = Queue(self.database, clock)
+        self.lingering: Lingering | None = None
+        """The open connections to targets, while workers run."""
         self.stuck: dict[Path, str] = {}
         """The inbox files that this process cannot take at present, and why."""
         self.response_dir = self.data_dir / "responses"

@@ -8,6 +8,7 @@ from queue import SimpleQueue
 
 from sqlalchemy.exc import DBAPIError
 
+from dds_server.delivery.lingering import Lingering
 from dds_server.service.core import Service
 from dds_server.service.queue.leases import Claim
 from dds_server.service.requests.worker import serve
@@ -64,8 +65,14 @@ class _Workers:
 def running_workers(service: Service) -> Iterator[None]:
     workers = _Workers(service)
     service.queue.reclaim()
-    with service.parts.loop("dispatch", workers.dispatch, POLL, service.queue.wake):
+    lingering = service.lingering = Lingering()
+    with (
+        service.parts.loop("dispatch", workers.dispatch, POLL, service.queue.wake),
+        service.parts.loop("connections", lingering.close_idle, POLL),
+    ):
         yield
     workers.stop()
+    service.lingering = None
+    lingering.close_all()
     with suppress(DBAPIError):  # the leases then run out by themselves
         service.queue.release_all()

@@ -68,7 +68,8 @@ def _report_failure(service: Service, config: Config, claim: Claim, fault: str) 
         _, target = account.target(None)
         if not (files := dialect(ticket.request.dialect).refuse(ticket.request, refusal, context)):
             return ""
-        push(target, (), files, tag=f"{_tag(ticket)}-err", timeout=config.settings.delivery.timeout / SECOND)
+        timeout = config.settings.delivery.timeout / SECOND
+        push(target, (), files, tag=f"{_tag(ticket)}-err", timeout=timeout, lingering=service.lingering)
     except (Refusal, DeliveryError) as error:
         log.warning("the default target could not be told either: %s", error)
         return ""
@@ -214,4 +215,5 @@ def _deliver(
         timeout=config.settings.delivery.timeout / SECOND,
         confirm=lambda: service.queue.confirm(claim),
         size=size,
+        lingering=service.lingering,
     )
