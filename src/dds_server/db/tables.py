@@ -211,7 +211,7 @@ charges = Table(
     Column("request", BigInteger, primary_key=True, autoincrement=False),
     *_required(Text, "account"),
     *_required(BigInteger, "day", "size"),
-    Index(None, "day", "account"),
+    Index(None, "day", "account", "size", "request"),  # all that a day's sum reads
 )
 
 turns = Table(

@@ -1,6 +1,7 @@
 """Request XML as people write it, to the one canonical tree that the schema describes."""
 
 import re
+from collections.abc import Callable
 from functools import cache
 from typing import TYPE_CHECKING
 
@@ -31,6 +32,11 @@ _TAGS = [
     KEYWORD_NOT_SERVED,
 ]
 _CANONICAL = {tag.lower(): tag for tag in _TAGS} | {other.lower(): tag for other, tag in OTHER_SPELLINGS.items()}
+_PLACE_OF = {tag: _TAGS.index(tag) for tag in _TAGS}
+_CASE_OF: dict[str, Callable[[str], str]] = {
+    **dict.fromkeys(("SFDUrequired", "catalogueRequest"), str.lower),
+    **dict.fromkeys(("compression", "dataType", "a_duration"), str.upper),
+}
 _ATTRIBUTES = {"operation": "operation", "userrequestid": "userRequestId"}
 _OPTIONAL = ("filter", "target", "earliestStart", "keyword")
 _SYNTAX = {
@@ -94,24 +100,29 @@ def read_document(data: bytes, spellings: set[str] | None = None) -> Element:
 
 def _normalise(element: Element) -> None:
     name = str(element.tag).rpartition("}")[2]
-    element.tag = _CANONICAL.get(name.lower(), name)
-    if element.tag == "missionFormat":
+    tag = element.tag = _CANONICAL.get(name.lower(), name)
+    if tag == "missionFormat":
         return
-    attributes = dict(element.attrib)
-    element.attrib.clear()
-    for key, value in attributes.items():
+    if attributes := element.items():
+        element.attrib.clear()
+    for key, value in attributes:
         if not key.startswith("{"):  # xsi:noNamespaceSchemaLocation and its like name nothing that we follow
             key = _ATTRIBUTES.get(key.lower(), key)
             element.set(key, value.strip().upper() if key == "operation" else value.strip())
-    element.text = (element.text or "").strip() or None
-    for child in element:
+    text = (element.text or "").strip()
+    element.text = _CASE_OF.get(tag, str)(text) or None
+    if len(element):
+        _normalise_children(element)
+
+
+def _normalise_children(element: Element) -> None:
+    children = list(element)
+    for child in children:
         _normalise(child)
-    kept = [child for child in element if child.tag not in _OPTIONAL or child.text or len(child)]
-    element[:] = sorted(kept, key=lambda child: _TAGS.index(child.tag) if child.tag in _TAGS else len(_TAGS))
-    if element.text and element.tag in ("SFDUrequired", "catalogueRequest"):
-        element.text = element.text.lower()
-    if element.text and element.tag in ("compression", "dataType", "a_duration"):
-        element.text = element.text.upper()
+    kept = [child for child in children if child.tag not in _OPTIONAL or child.text or len(child)]
+    kept.sort(key=lambda child: _PLACE_OF.get(str(child.tag), len(_TAGS)))
+    if kept != children:
+        element[:] = kept
 
 
 @cache

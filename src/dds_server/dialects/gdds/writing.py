@@ -23,7 +23,8 @@ _NOT_XML = re.compile("[^\t\n\r\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
 def _add(parent: Element, path: str, value: object = None, **attributes: str) -> Element:
     for tag in path.split("/"):
         parent = etree.SubElement(parent, tag)
-    parent.attrib.update(attributes)
+    for name, text in attributes.items():
+        parent.set(name, text)
     if value is not None:
         parent.text = str(value).lower() if isinstance(value, bool) else _NOT_XML.sub("?", str(value))
     return parent

@@ -70,7 +70,7 @@ def _next_due() -> Select[int]:
     for_at_once = row.lease_until.is_(None) & (row.due_at <= row.submitted_at)
     future = horizon + 1, now + LONGEST_STEP
     from_the_future = row.lease_until.between(*future) | (for_at_once & row.submitted_at.between(*future))
-    waiting = row.state.in_([State.QUEUED, State.RETRYING]) & ((row.due_at <= now) | from_the_future)
+    waiting = ((row.state == State.QUEUED) | (row.state == State.RETRYING)) & ((row.due_at <= now) | from_the_future)
     abandoned = (row.state == State.RUNNING) & ((row.lease_until <= now) | (row.lease_until > horizon))
     busy = select(other.lane).where(other.state == State.RUNNING, other.lease_until > now, other.lease_until <= horizon)
     # A retry must not replace a newer file of the same name, so the newer one waits for it.
@@ -137,6 +137,7 @@ class Queue:
         self._database = database
         self._clock = clock
         self._held: set[Claim] = set()
+        self._found_work = False
         self.wake = threading.Event()
 
     def claim(self) -> Claim | None:
@@ -151,11 +152,16 @@ class Queue:
                 claims.append(self.start(connection, number))
             return claims
 
-        if most < 1:
+        if most < 1 or not (self._found_work or self._is_any_due()):
             return []
+        claims = self._database.rounds.make(start_due)
+        self._found_work = bool(claims)
+        return claims
+
+    def _is_any_due(self) -> bool:
+        """An idle queue only reads, so that it does not take the writers' turn."""
         with self._database.read() as connection:
-            is_any_due = connection.scalar(_NEXT_DUE, {"now": self._clock()})
-        return self._database.rounds.make(start_due) if is_any_due else []
+            return bool(connection.scalar(_NEXT_DUE, {"now": self._clock()}))
 
     def start(self, connection: Connection, number: int) -> Claim:
         now = self._clock()

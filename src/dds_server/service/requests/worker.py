@@ -125,7 +125,7 @@ def prepared(
     """Check the request again, plan it and charge it. Raises its Refusal."""
     ticket = claim.ticket
     with ExitStack() as reading:
-        with BATON.held():
+        with BATON.held(), service.config.steady():
             result, files = _plan(service, config, claim, context, with_gaps, reading)
         size = result.payload.size
 

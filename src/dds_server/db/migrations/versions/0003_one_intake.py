@@ -14,6 +14,8 @@ def upgrade() -> None:
     op.add_column("schedules", sa.Column("window_end", sa.BigInteger))
     some = sa.text("undated > 0")
     op.create_index("ix_segments_undated", "segments", ["undated"], sqlite_where=some, postgresql_where=some)
+    op.drop_index("ix_charges_day_account", "charges")
+    op.create_index("ix_charges_day_account_size_request", "charges", ["day", "account", "size", "request"])
     op.create_table(
         "archive",
         sa.Column("changes", sa.BigInteger, nullable=False),
