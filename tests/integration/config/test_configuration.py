@@ -123,3 +123,12 @@ def test_an_edit_while_the_server_starts_is_not_missed(site):
     first = load(site.path)
     site.alice(daily_quota=7)
     assert LiveConfig.for_server(first, check_schedules)().settings.accounts["ALICE"].daily_quota == 7
+
+
+def test_an_edit_waits_for_the_end_of_a_steady_step_and_no_longer(site):
+    site.alice(daily_quota=7)
+    live = LiveConfig(load(site.path))
+    with live.steady():
+        site.alice(daily_quota=800)
+        assert live().settings.accounts["ALICE"].daily_quota == 7
+    assert live().settings.accounts["ALICE"].daily_quota == 800
