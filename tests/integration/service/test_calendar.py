@@ -4,9 +4,9 @@ from datetime import UTC, datetime, timedelta
 
 import pytest
 
-from dds_server.service.schedules import progress
+from dds_server.service.schedules import firing, progress
 from tests.integration.service.test_clock_steps import PACKETS, Mission
-from tests.support.wire import DAY_START, bodies, series
+from tests.support.wire import DAY_START, bodies, request_xml, series
 
 pytestmark = pytest.mark.both_engines
 
@@ -119,3 +119,159 @@ def test_check_prints_the_next_three_times(site, receiver):
 def test_a_schedule_with_bad_times_is_refused(site, keys, fault):
     site.configure(schedules={"hk": {"account": "ALICE", "request": "hk.xml"} | keys})
     assert fault in site.dds("check", status=2).err
+
+
+def test_a_small_step_back_after_an_outage_sends_nothing_twice(site, receiver):
+    site.ingest(PACKETS)
+    mission = mission_at(site, receiver, "2014-11-12T00:00:01", cron="@hourly", catch_up=3)
+    mission.step(10 * HOUR + 600)
+    mission.step(-300)
+    mission.step(HOUR)
+    assert mission.received() == PACKETS[: 6 * 11]
+
+
+@pytest.mark.parametrize("back", [40 * 365 * DAY, 20 * DAY], ids=["a dead battery", "weeks"])
+def test_a_clock_that_was_far_behind_does_not_unroll_the_past(site, receiver, back):
+    mission = mission_at(site, receiver, "2014-11-12T00:00:01", cron="@hourly", catch_up=2)
+    mission.live(2)
+    mission.step(-back)
+    mission.step(back)
+    mission.live(1)
+    assert (mission.received(), len(site.requests())) == (PACKETS[:18], 3)
+
+
+def test_a_long_window_that_goes_again_replaces_its_file_with_no_less(site, receiver):
+    site.ingest(PACKETS[:53])
+    mission = mission_at(site, receiver, "2014-11-12T00:00:01", cron="0 */6 * * *")
+    mission.step(6 * HOUR)
+    site.clock.advance(2 * HOUR)
+    site.configure(schedules={"hk": {"cron": "@hourly"}})
+    mission.step(0)
+    mission.step(HOUR)
+    mission.step(-900)
+    site.ingest(PACKETS[53:54])
+    mission.step(900)
+    assert mission.received() == PACKETS[:54]
+
+
+def test_windows_join_across_an_edit_after_the_clock_was_ahead(site, receiver):
+    mission = mission_at(site, receiver, "2014-11-12T00:00:01", cron="0 */3 * * *")
+    mission.live(3)
+    mission.step(6 * HOUR)
+    mission.step(-6 * HOUR)
+    mission.live(2)
+    site.configure(schedules={"hk": {"cron": "@hourly"}})
+    mission.step(0)
+    mission.live(6)
+    assert mission.received() == PACKETS[: 6 * mission.hours]
+
+
+def test_a_schedule_that_was_added_while_the_clock_was_ahead_does_not_wait_for_that_time(site, receiver):
+    mission = mission_at(site, receiver, "2014-11-22T00:00:01", cron="@hourly")
+    mission.step(HOUR)
+    mission.step(-10 * DAY - HOUR)
+    mission.live(3)
+    assert mission.received() == PACKETS[:18]
+
+
+def test_windows_join_those_that_had_offsets(site, receiver):
+    site.ingest(PACKETS)
+    mission = mission_at(
+        site, receiver, "2014-11-12T01:00:01", every="2h", window=["-3h", "-1h"], start="2014-11-12T01:00"
+    )
+    mission.step(4 * HOUR)
+    site.configure(schedules={"hk": JOINED | {"cron": "@hourly"}})
+    mission.step(0)
+    mission.step(HOUR)
+    assert mission.received() == PACKETS[: 6 * 6]
+
+
+def test_windows_do_not_go_back_over_what_went_as_new(site, receiver):
+    mission = mission_at(site, receiver, "2014-11-12T00:00:01", cron="@hourly")
+    mission.live(1)
+    site.configure(schedules={"hk": {"window": "new"}})
+    mission.live(2)
+    site.configure(schedules={"hk": {"window": "since-last"}})
+    mission.live(1)
+    assert bodies(receiver.wait("hk_20141112T040000")) == PACKETS[18:24]
+
+
+def test_missed_windows_are_joined_only_as_far_as_the_quota_carries(site, receiver):
+    site.ingest(PACKETS[:72])
+    mission = mission_at(site, receiver, "2014-11-12T00:00:01", cron="@hourly", catch_up=1)
+    mission.step(HOUR)
+    site.alice(daily_quota=5 * site.work()[0].size)
+    site.clock.advance(11 * HOUR)
+    for _ in range(3):
+        for _ in range(3):
+            firing.tick(site.service)
+            site.work()
+        site.clock.advance(DAY)
+    assert mission.received() == PACKETS[:72]
+    assert site.dds("schedules", "--json").json[0]["skipped"] == 0
+
+
+def test_missed_windows_are_joined_only_as_far_as_the_requests_volume_carries(site, receiver):
+    site.ingest(PACKETS)
+    mission = mission_at(site, receiver, "2014-11-12T00:00:01", cron="@hourly", catch_up=1)
+    mission.step(HOUR)
+    site.file("hk.xml", request_xml(filename="hk", sfdu=False, VolumeSize=4 * site.work()[0].size))
+    mission.step(11 * HOUR)
+    assert mission.received() == PACKETS[:72]
+
+
+@pytest.mark.parametrize("late", [[], [20]], ids=["nothing new", "a late packet"])
+def test_a_step_back_into_an_outage_leaves_each_packet_in_one_file(site, receiver, late):
+    site.ingest([packet for number, packet in enumerate(PACKETS) if number not in late])
+    mission = mission_at(site, receiver, "2014-11-12T00:00:01", cron="@hourly", catch_up=3)
+    mission.step(10 * HOUR + 600)
+    site.ingest(PACKETS)
+    mission.step(-900)
+    mission.step(HOUR + 900)
+    assert mission.received() == PACKETS[: 6 * 11]
+
+
+def test_a_joined_file_that_is_replaced_after_a_step_back_keeps_its_first_hours(site, receiver):
+    site.ingest(PACKETS[:47])
+    mission = mission_at(site, receiver, "2014-11-12T00:00:01", cron="@hourly", catch_up=1)
+    mission.step(8 * HOUR)
+    mission.step(-3 * HOUR)
+    site.ingest(PACKETS[47:54])
+    for _ in range(4):
+        mission.step(HOUR)
+    assert mission.received() == PACKETS[:54]
+
+
+@pytest.mark.parametrize("window", ["since-last", ["-1h", "0s"]])
+@pytest.mark.parametrize("ticks_before_the_edit", [0, 1])
+def test_an_edit_does_not_forget_that_the_clock_was_ahead(site, receiver, window, ticks_before_the_edit):
+    mission = mission_at(site, receiver, "2014-11-12T00:00:01", cron="@hourly", window=window)
+    mission.live(1)
+    mission.step(6 * HOUR)
+    site.clock.advance(-6 * HOUR)
+    for _ in range(ticks_before_the_edit):
+        mission.run()
+    site.configure(schedules={"hk": {"cron": None, "every": "1h"}})
+    mission.run()
+    mission.live(8)
+    assert mission.received() == PACKETS[:54]
+
+
+def test_a_window_that_an_edit_has_left_without_a_nominal_time_is_not_sent_twice(site, receiver):
+    site.ingest(PACKETS)
+    mission = mission_at(site, receiver, "2014-11-12T00:00:01", cron="0 */3 * * *")
+    mission.step(3 * HOUR)
+    mission.step(-2 * HOUR)
+    site.configure(schedules={"hk": {"cron": "0 */2 * * *"}})
+    for hours in (0, 1, 2, 2):
+        mission.step(hours * HOUR)
+    assert mission.received() == PACKETS[: 6 * 6]
+
+
+def test_an_outage_leaves_no_hole_in_a_schedule_that_was_added_while_the_clock_was_ahead(site, receiver):
+    mission = mission_at(site, receiver, "2014-11-22T00:00:01", cron="@hourly", catch_up=2)
+    mission.step(HOUR)
+    mission.step(-10 * DAY - HOUR)
+    site.ingest(PACKETS[:36])
+    mission.step(6 * HOUR)
+    assert mission.received() == PACKETS[:36]

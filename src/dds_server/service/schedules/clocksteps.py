@@ -19,6 +19,9 @@ from dds_server.service.queue.leases import LONGEST_STEP, SKEW
 from dds_server.service.queue.ticket import OUTSTANDING, State, Ticket
 from dds_server.service.schedules.progress import Run
 
+AGAIN_AT_ONCE = 200
+"""How many times that come round again are looked at in one tick."""
+
 _LEAPS_KEPT = 8
 _LONGEST_WRONG = 30 * DAY
 """A clock is not taken to have been wrong for longer than this."""

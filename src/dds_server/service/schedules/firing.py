@@ -3,6 +3,7 @@
 import logging
 from bisect import bisect_right
 from dataclasses import replace
+from typing import Any
 
 from sqlalchemy import select
 
@@ -19,12 +20,10 @@ from dds_server.service.core import Service
 from dds_server.service.queue.quota import allowance
 from dds_server.service.queue.ticket import OUTSTANDING, State
 from dds_server.service.requests import history
-from dds_server.service.schedules import clocksteps, templates
+from dds_server.service.schedules import clocksteps, joining, templates
 from dds_server.service.schedules.contacts import push_contacts
 from dds_server.service.schedules.progress import Run, note_fault, runs
 from dds_server.service.schedules.resending import resend_failed
-
-_AGAIN_AT_ONCE = 200
 
 logger = logging.getLogger(__name__)
 
@@ -33,58 +32,35 @@ def _periodic(run: Run) -> None:
     due = run.due()
     passed_before = bisect_right(due, run.progress.furthest or 0)
     first_caught_up = max(0, len(due) - run.schedule.catch_up)
-    for number, nominal in enumerate(due[: min(passed_before, _AGAIN_AT_ONCE)]):
+    for number, nominal in enumerate(due[: min(passed_before, clocksteps.AGAIN_AT_ONCE)]):
         if not _fire_again(run, nominal, within_catch_up=number >= first_caught_up):
             return
-    if passed_before > _AGAIN_AT_ONCE:
+    if passed_before > clocksteps.AGAIN_AT_ONCE:
         return
-    if first_caught_up > passed_before and not _skip(
-        run, due[passed_before], due[first_caught_up - 1], first_caught_up - passed_before
-    ):
-        return
+    if (skipped := first_caught_up - passed_before) > 0:
+        if not run.advance(fired_until=due[first_caught_up - 1], skipped=run.progress.skipped + skipped):
+            return
+        logger.warning("schedule %s: %d firings are beyond catch_up and are skipped", run.name, skipped)
     for nominal in due[max(passed_before, first_caught_up) :]:
-        firing = _requests_for(run, nominal, _window_start(run, nominal))
-        window_end = nominal if run.schedule.window == SINCE_LAST else None
-        if not run.advance(firing, str(nominal), fired_until=nominal, window_end=window_end):
+        if not run.advance(run.requests_for(nominal), str(nominal), **_reached(run, nominal)):
             return
 
 
-def _window_start(run: Run, nominal: int) -> int | None:
-    """For "since-last": where the last window ended, even if times were skipped or edited since."""
-    if run.schedule.window != SINCE_LAST or not run.timetable:
-        return None
-    window_end: int | None = run.progress.window_end
-    return window_end if window_end is not None and window_end < nominal else run.timetable.before(nominal)
-
-
-def _skip(run: Run, first: int, last: int, count: int) -> bool:
-    """Pass over the nominal times that lie beyond catch_up. With "since-last", the next window takes theirs in."""
-    window_end = _window_start(run, first)
-    if not run.advance(fired_until=last, skipped=run.progress.skipped + count, window_end=window_end):
-        return False
-    outcome = "skipped" if window_end is None else "sent as one with the next"
-    logger.warning("schedule %s: %d firings are beyond catch_up and are %s", run.name, count, outcome)
-    return True
-
-
-def _requests_for(run: Run, nominal: int, since: int | None) -> list[Request]:
-    firing = templates.firing(run.config, run.schedule, nominal, since)
-    if run.schedule.data_set:  # sent again, it must hold the same packets
-        with run.service.database.read() as connection:
-            firing = [replace(request, arrivals=(0, last_arrival(connection))) for request in firing]
-    return firing
+def _reached(run: Run, nominal: int) -> dict[str, Any]:
+    """The progress after this time. The window's end is kept in case the schedule is changed to "since-last"."""
+    offsets = run.schedule.window
+    return {"fired_until": nominal, "window_end": nominal + offsets[1] if isinstance(offsets, tuple) else None}
 
 
 def _fire_again(run: Run, nominal: int, within_catch_up: bool) -> bool:
     """The clock passes this time a second time. What went then goes again only if it went before its data had come."""
-    is_joined = run.schedule.window == SINCE_LAST
-    firing = _requests_for(run, nominal, run.timetable.before(nominal) if run.timetable and is_joined else None)
+    firing, reached = run.requests_for(nominal), _reached(run, nominal)
     earlier = clocksteps.earlier_firing(run, nominal)
-    if earlier is None and (within_catch_up or is_joined):
-        return run.advance(firing, str(nominal), fired_until=nominal, skipped=max(0, run.progress.skipped - 1))
+    if earlier is None and within_catch_up:
+        return run.advance(firing, str(nominal), **reached, skipped=max(0, run.progress.skipped - 1))
     if earlier and clocksteps.fell_short(run, earlier, firing):
-        return run.advance(firing, f"{nominal}+{earlier.id}", fired_until=nominal)
-    return run.advance(fired_until=nominal)
+        return run.advance(firing, f"{nominal}+{earlier.id}", **reached)
+    return run.advance(**reached)
 
 
 def _settled(run: Run) -> bool:
@@ -121,10 +97,11 @@ def _whatever_is_new(run: Run) -> None:
     if (whole := size(last)) > quota:  # a backlog larger than the quota goes a few ingests at a time
         ingests = range(first + 1, last + 1)
         last = first + max(bisect_right(ingests, quota, key=size), bisect_right(ingests, 0, key=size) + 1)
+    reached = _reached(run, due[-1])
     if whole:
-        run.advance([replace(request, arrivals=(first, last))], str(stamp), fired_until=due[-1], pending_arrival=last)
+        run.advance([replace(request, arrivals=(first, last))], str(stamp), **reached, pending_arrival=last)
     else:
-        run.advance(fired_until=due[-1], arrival=last)
+        run.advance(**reached, arrival=last)
 
 
 def _forward(run: Run) -> None:
@@ -166,6 +143,8 @@ def tick(service: Service) -> None:
                 continue
             elif run.schedule.window == NEW:
                 _whatever_is_new(run)
+            elif run.schedule.window == SINCE_LAST:
+                joining.fire(run)
             else:
                 _periodic(run)
         except (DdsError, OSError) as error:

@@ -19,6 +19,7 @@ from dds_server.formats.times import DAY, LATEST
 from dds_server.model.refusal import Refusal
 from dds_server.model.request import Request, Submission
 from dds_server.service.core import Service
+from dds_server.service.queue.leases import LONGEST_STEP, SKEW
 from dds_server.service.queue.quota import allowance
 from dds_server.service.queue.ticket import OUTSTANDING, Ticket
 from dds_server.service.requests import admission, history
@@ -50,9 +51,12 @@ def register(service: Service) -> dict[str, Any]:
         connection.execute(delete(schedules).where(row.name.not_in(wanted)))
         held = set(connection.scalars(select(row.name)))
         for name, timing in wanted.items():
-            start = {"timing": timing, "fired_until": now, "leaps": None, "furthest": None}
+            start = {"timing": timing, "fired_until": now, "leaps": None}
             if name in held:
-                connection.execute(update(schedules).where(row.name == name, row.timing != timing).values(start))
+                edit = update(schedules).where(row.name == name, row.timing != timing)
+                has_stepped_back = row.fired_until.between(now + SKEW, now + LONGEST_STEP)  # the tick will follow that
+                connection.execute(edit.where(has_stepped_back).values(timing=timing))
+                connection.execute(edit.values(start))
             else:
                 connection.execute(
                     insert(schedules), start | {"name": name, "arrival": last_arrival(connection), "skipped": 0}
@@ -111,6 +115,13 @@ class Run:
     def due(self) -> Sequence[int]:
         """The nominal times that have come, and are not yet dealt with."""
         return self.timetable.between(self.progress.fired_until, self.now) if self.timetable else ()
+
+    def requests_for(self, nominal: int, since: int | None = None) -> list[Request]:
+        firing = templates.firing(self.config, self.schedule, nominal, since)
+        if self.schedule.data_set:  # sent again, it must hold the same packets
+            with self.service.database.read() as connection:
+                firing = [replace(request, arrivals=(0, last_arrival(connection))) for request in firing]
+        return firing
 
     def advance(self, firing: Sequence[Request] = (), once: str = "", **changes: Any) -> bool:
         """Queue a firing and record the progress, together; unless another node has, or the queue is full."""
