@@ -68,7 +68,10 @@ def _database(value: str) -> str:
 def _endpoint(value: str) -> str:
     if not re.fullmatch(r"https?://([\w.-]+|\[[\da-f:]+\])(:\d{1,5})?(/[\w./~-]*)?", value, re.ASCII | re.IGNORECASE):
         raise ValueError('must be an address such as "https://s3.example.org:9000", with no key in it')
-    return urlsplit(value).geturl().rstrip("/")
+    parts = urlsplit(value)
+    if parts.port == 0:  # one that is too high raises by itself
+        raise ValueError("the port must be from 1 to 65535")
+    return parts.geturl().rstrip("/")
 
 
 def _window(value: Any) -> Any:

@@ -1,6 +1,7 @@
 """A bucket of an S3 service. An object appears whole or not at all, so it needs no temporary name."""
 
 import html
+import os
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -27,6 +28,9 @@ _MOST_PARTS = 9_000
 _PARTS_AT_ONCE = 2
 _PROBE = "dds-check.TMP"
 _FAULTS = (BaseError, OSError, ValueError)
+_RECEIPT = re.compile(r'"?[\da-f]{32}(-\d+)?"?', re.IGNORECASE)
+"""The usual ETag of an object."""
+_ENCRYPTION = "AWS_SERVER_SIDE_ENCRYPTION"
 
 
 class Bucket:
@@ -46,10 +50,15 @@ class Bucket:
         if len(head) < part_size:
             confirm()
             with self._doing(f"uploading {path[-1]}"):
-                self._store(len(head)).put(self._key(path), bytes(head), use_multipart=False)
-            return
+                reply = self._store(len(head)).put(self._key(path), bytes(head), use_multipart=False)
+            # The library follows a redirection, and takes any page with an ETag for success. Parts need S3's replies.
+            if _RECEIPT.fullmatch(reply["e_tag"] or ""):
+                return
         source = _Source(chain([bytes(head)], remaining), confirm)
         del head
+        self._put_in_parts(path, source, part_size)
+
+    def _put_in_parts(self, path: Sequence[str], source: "_Source", part_size: int) -> None:
         try:
             with self._doing(f"uploading {path[-1]}"):
                 store = self._store(_PARTS_AT_ONCE * part_size)
@@ -59,10 +68,14 @@ class Bucket:
                 raise source.fault
 
     def probe(self) -> None:
-        """Upload a small object, and delete it if the key may. It always has the same name, so at most one stays."""
-        self.put([_PROBE], [b"dds check\n"], lambda: None)
-        with suppress(*_FAULTS):
-            self._store(0).delete(self._key([_PROBE]))
+        """Upload a small object, whole and in parts, and delete it if the key may. Its name is always the same."""
+        content = [b"dds check\n"]
+        self.put([_PROBE], content, lambda: None)
+        try:
+            self._put_in_parts([_PROBE], _Source(content, lambda: None), _SMALLEST_PART)
+        finally:
+            with suppress(*_FAULTS):
+                self._store(0).delete(self._key([_PROBE]))
 
     def _key(self, path: Sequence[str]) -> str:
         return "/".join(filter(None, [*self._target.folder.split("/"), *path]))
@@ -73,6 +86,8 @@ class Bucket:
         secret = target.secret()
         if not (target.access_key_id and secret):  # the library would go and look for a key on the network
             raise DeliveryError("the secret key is empty")
+        if _ENCRYPTION in os.environ:  # no argument turns it off
+            raise DeliveryError(f"unset {_ENCRYPTION}, or the object would be encrypted with another program's key")
         options: ClientConfig = {
             "allow_http": self._endpoint.startswith("http://"),
             "connect_timeout": timedelta(seconds=self._timeout),
@@ -90,6 +105,9 @@ class Bucket:
             credential_provider=lambda: key,
             virtual_hosted_style_request=False,
             skip_signature=False,
+            unsigned_payload=False,
+            request_payer=False,
+            s3_express=False,
             disable_bulk_delete=True,
             client_options=options,
             retry_config={"max_retries": 0},
@@ -99,7 +117,10 @@ class Bucket:
     def _doing(self, what: str) -> Iterator[None]:
         try:
             yield
-        except _FAULTS as error:
+        except BaseException as error:
+            is_panic = type(error).__name__ == "PanicException"  # Rust's; it is no Exception, and cannot be imported
+            if not isinstance(error, _FAULTS) and not is_panic:
+                raise
             raise DeliveryError(printable(f"{what} to {self._endpoint}: {_cause(error)}")[:500]) from None
 
 
@@ -131,7 +152,7 @@ def _about(chunks: Iterator[bytes], size: int) -> bytearray:
     return head
 
 
-def _cause(error: Exception) -> str:
+def _cause(error: BaseException) -> str:
     """The service's own words, or the innermost cause, out of the library's long report."""
     report = str(error)
     if code := re.search(r"<Code>(\w+)</Code>", report):
@@ -143,4 +164,6 @@ def _cause(error: Exception) -> str:
         return "timed out"
     if inner := re.findall(r'message: "(.*)"|(InvalidCertificate\(\s*\w+)', report):
         return " ".join("".join(inner[-1]).replace("(", ": ").split())
-    return explain(error).partition("\n")[0]
+    if re.search("MissingEtag|InvalidMultipartResponse", report):
+        return "the reply does not confirm an S3 upload"
+    return explain(error).partition("Debug source")[0].strip()

@@ -2,11 +2,13 @@
 
 import random
 import socket
+import threading
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
 
 from dds_server.config.settings import Target
-from dds_server.delivery.push import push
+from dds_server.delivery.push import probe, push
 from dds_server.errors import DamagedArchiveError, DeliveryError
 from dds_server.model.result import ResponseFile
 from dds_server.service.queue.leases import LeaseLostError
@@ -147,6 +149,66 @@ def test_a_service_that_is_down_or_silent_is_named():
         deliver(KEY | {"endpoint": f"http://127.0.0.1:{silent.getsockname()[1]}"}, [b"data"], timeout=0.2)
 
 
+class Gateway(BaseHTTPRequestHandler):
+    """Takes whole objects but no parts; or, below /guarded, sends everyone to a page for signing in."""
+
+    def answer(self):
+        self.rfile.read(int(self.headers.get("Content-Length", 0)))
+        self.server.seen.append(self.headers)
+        if self.path.startswith("/guarded"):
+            self.send_response(303)
+            self.send_header("Location", "/sign-in")
+        else:
+            self.send_response(403 if self.command == "POST" else 200)
+            self.send_header("ETag", '"5f3a-264"' if self.path == "/sign-in" else f'"{"a" * 32}"')
+        self.send_header("Content-Length", "0")
+        self.end_headers()
+
+    do_GET = do_PUT = do_POST = do_DELETE = answer
+
+
+@pytest.fixture
+def gateway():
+    with ThreadingHTTPServer(("127.0.0.1", 0), Gateway) as server:
+        server.seen = []
+        server.target = KEY | {"endpoint": f"http://127.0.0.1:{server.server_port}"}
+        threading.Thread(target=server.serve_forever, args=[0.01]).start()
+        yield server
+        server.shutdown()
+
+
+def test_a_page_that_an_upload_is_redirected_to_is_no_delivery(gateway):
+    with pytest.raises(DeliveryError, match=r": the reply does not confirm an S3 upload$"):
+        deliver(gateway.target | {"url": "s3://guarded/in"}, [b"data"])
+
+
+def test_check_finds_a_service_that_refuses_large_objects(gateway):
+    with pytest.raises(DeliveryError, match="HTTP 403"):
+        probe(Target(**gateway.target), "1", 20)
+
+
+def test_another_programs_encryption_key_is_neither_used_nor_given_away(gateway, monkeypatch):
+    monkeypatch.setenv("AWS_SERVER_SIDE_ENCRYPTION", "sse-c")
+    monkeypatch.setenv("AWS_SSE_CUSTOMER_KEY_BASE64", "a2tr" * 10 + "a2s=")
+    with pytest.raises(DeliveryError, match="unset AWS_SERVER_SIDE_ENCRYPTION"):
+        deliver(gateway.target, [b"data"])
+    assert gateway.seen == []
+
+
+@pytest.mark.parametrize("variable", ["AWS_REQUEST_PAYER", "AWS_UNSIGNED_PAYLOAD", "AWS_S3_EXPRESS"])
+def test_another_programs_switches_do_not_apply(gateway, monkeypatch, variable):
+    monkeypatch.setenv(variable, "true")
+    deliver(gateway.target, [b"data"])
+    (headers,) = gateway.seen
+    assert (headers["x-amz-request-payer"], len(headers["x-amz-content-sha256"])) == (None, 64)
+
+
+def test_a_panic_of_the_library_is_a_fault_of_the_delivery():
+    target = Target(**KEY).model_copy(update={"endpoint": "http://127.0.0.1:90000"})
+    with pytest.raises(DeliveryError, match="InvalidPort"):
+        probe(target, "1", 20)
+
+
 def test_an_empty_secret_is_never_tried(monkeypatch):
     monkeypatch.setenv("SECRET", "")
     with pytest.raises(DeliveryError, match="the secret key is empty"):
@@ -159,6 +221,7 @@ def test_an_empty_secret_is_never_tried(monkeypatch):
         ({"access_key_id": None}, "needs access_key_id"),
         ({"password": None}, "needs access_key_id, and the secret key"),
         ({"endpoint": None}, "needs the service's endpoint"),
+        ({"endpoint": "http://127.0.0.1:90000"}, "endpoint: Port out of range"),
         ({"endpoint": "127.0.0.1:9000"}, "endpoint: must be an address"),
         ({"endpoint": "http://id:secret@127.0.0.1"}, "with no key in it"),
         ({"url": "s3://127.0.0.1:9000/team"}, "the server goes in endpoint"),
