@@ -8,10 +8,11 @@ import time
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from pathlib import Path
 
 from tests.disasters.history import prepared
 from tests.disasters.plan import SHARES, plan
-from tests.disasters.runner import KINDS, run_fault
+from tests.disasters.runner import KINDS, Result, run_fault
 from tests.disasters.verdict import REPORTED, WHOLE, WRONG
 
 _OUTCOMES = (WHOLE, REPORTED, WRONG)
@@ -24,23 +25,37 @@ def parse_options():
     parser.add_argument("--only", nargs="+", choices=SHARES, default=list(SHARES), help="the engines")
     parser.add_argument("--kinds", nargs="+", choices=KINDS, default=list(KINDS))
     parser.add_argument("--jobs", type=int, default=1)
+    parser.add_argument("--record", type=Path, help="note each outcome in this file, and skip those it has as right")
     parser.add_argument("--fault", nargs="+", metavar="NAME", help="run only these, and show each command")
     return parser.parse_args()
 
 
-def run_all(history, names):
+def recorded_as_right(record):
+    """Return the results that an earlier run has noted, by name. The wrong ones are left out, to be run again."""
+    lines = record.read_text().splitlines() if record and record.exists() else []
+    results = [Result(*line.split()) for line in lines]
+    return {result.name: result for result in results if result.outcome != WRONG}
+
+
+def run_and_record(history, name, record):
+    result = run_fault(history, name)
+    if result.outcome == WRONG:
+        print(f"{WRONG} {name}: {result.why}", flush=True)
+    if record:
+        with record.open("a") as file:
+            file.write(f"{name} {result.outcome}\n")
+    return result
+
+
+def run_all(history, names, record):
     gc.freeze()  # so that the forks copy less
-    results = []
-    for name in names:
-        results.append(run_fault(history, name))
-        if results[-1].outcome == WRONG:
-            print(f"{WRONG} {name}: {results[-1].why}", flush=True)
-    return results
+    earlier = recorded_as_right(record)
+    return [earlier.get(name) or run_and_record(history, name, record) for name in names]
 
 
-def prepare_and_run(engine, names):
+def prepare_and_run(engine, record, names):
     with prepared(engine) as history:
-        return run_all(history, names)
+        return run_all(history, names, record)
 
 
 def run_engine(engine, number, options):
@@ -48,10 +63,10 @@ def run_engine(engine, number, options):
     with prepared(engine) as history:
         chosen = plan(history, engine, number, options.seed, options.kinds)
         if options.jobs == 1:
-            return run_all(history, chosen.names), chosen.possible
+            return run_all(history, chosen.names, options.record), chosen.possible
     shares = [chosen.names[job :: options.jobs] for job in range(options.jobs)]
     with ProcessPoolExecutor(options.jobs, multiprocessing.get_context("fork")) as pool:
-        parts = list(pool.map(partial(prepare_and_run, engine), shares))
+        parts = list(pool.map(partial(prepare_and_run, engine, options.record), shares))
     return [result for part in parts for result in part], chosen.possible
 
 
