@@ -1,6 +1,7 @@
 """What goes wrong around a recovery: the wrong backup, a failing disk, an edited ledger, a database that had rotted."""
 
 import shutil
+import time
 from unittest import mock
 
 import pytest
@@ -174,6 +175,83 @@ def test_a_backup_of_a_plain_copy_that_went_its_own_way_is_refused(filled, tmp_p
     assert "gone its own way" in filled.dds("restore", tmp_path / "backup", status=2).err
     filled.dds("archive", "rebuild")
     assert bodies(filled.export(821)) == series(821, 3)
+
+
+def age_by_idle_changes(site):
+    """Raise the number of changes with no ingest, as a server's upkeep does."""
+    for _ in range(3):
+        with site.service.store.arrival() as arrival:
+            arrival.commit()
+
+
+@pytest.mark.parametrize("is_undo", [False, True])
+def test_a_snapshot_that_has_gone_on_does_not_pass_for_newer_than_a_later_backup(filled, tmp_path, is_undo):
+    shutil.copytree(filled.folder, tmp_path / "snapshot")
+    snapshot = Site(tmp_path / "snapshot", {"url": tmp_path.as_uri()})
+    filled.undo(2) if is_undo else filled.ingest(series(821, 3))
+    filled.dds("backup", tmp_path / "backup")
+    age_by_idle_changes(snapshot)
+    lose_database(snapshot)
+    assert "gone its own way" in snapshot.dds("restore", tmp_path / "backup", status=2).err
+
+
+def test_a_snapshots_database_that_has_gone_on_does_not_pass_for_current(filled, tmp_path):
+    shutil.copytree(filled.folder, tmp_path / "snapshot")
+    snapshot = Site(tmp_path / "snapshot", {"url": tmp_path.as_uri()})
+    age_by_idle_changes(snapshot)
+    filled.dds("aux", "add", filled.file("ORHR_B_00008.ROS", "later"), "--valid-from", "2015-01-01")
+    before = validities(filled)
+    snapshot.forget_service()
+    lose_database(filled)
+    shutil.copy(snapshot.data / "dds.sqlite", filled.data)
+    assert "older than its data folder" in filled.dds("aux", "list", status=1).err
+    filled.dds("archive", "rebuild")
+    assert validities(filled) == before
+
+
+@pytest.mark.parametrize("has_ended", [False, True])
+def test_an_emptied_journal_is_a_loss_unless_the_backup_has_its_end(filled, tmp_path, has_ended):
+    packets = series(821, 10)
+    traffic = Traffic(filled).send(packets[:5])
+    if has_ended:
+        traffic.end()
+    filled.dds("backup", tmp_path / "backup")
+    if not has_ended:
+        traffic.send(packets[5:]).end()
+    (journal,) = filled.data.glob("journal/*")
+    journal.write_bytes(b"")
+    lose_database(filled)
+    told = filled.dds("restore", tmp_path / "backup", status=0 if has_ended else 3).err
+    assert (journal.name in told) != has_ended
+    assert bodies(filled.export(821)) == packets[:5]
+
+
+@pytest.mark.parametrize(
+    "rot",
+    [
+        "UPDATE ingests SET at = at - (1 << 50) WHERE arrival = 6",
+        "UPDATE segments SET first_arrival = 2, last_arrival = 2 WHERE stream = 821",
+    ],
+)
+def test_retention_removes_nothing_on_the_word_of_a_rotten_row(filled, rot):
+    filled.configure(retention={"telemetry": "30d"})
+    forty_days_on = time.time_ns() + 40 * 86_400 * 10**9
+    with mock.patch.object(time, "time_ns", lambda: forty_days_on):
+        filled.ingest(series(821, 3))
+        in_sqlite(filled, rot)
+        assert "dds archive rebuild" in filled.dds("archive", "prune", status=1).err
+        filled.dds("archive", "rebuild")
+        assert filled.dds("archive", "prune", "--json").json["telemetry"] == len(PACKETS)
+    assert bodies(filled.export(821)) == series(821, 3)
+
+
+def test_compaction_mixes_no_streams_on_the_word_of_a_rotten_row(filled):
+    filled.ingest(series(821, 3))
+    before = state(filled)
+    in_sqlite(filled, "UPDATE segments SET stream = 820 WHERE stream = 821")
+    assert "dds archive rebuild" in filled.dds("archive", "compact", status=1).err
+    filled.dds("archive", "rebuild")
+    assert state(filled) == before
 
 
 def test_a_backup_still_fits_a_folder_whose_log_was_rebuilt_with_a_gap(filled, backup):

@@ -156,7 +156,7 @@ def standing(store: Installation) -> Standing:
 
 
 def _by_change(store: Installation, recorded: Stamp, ours: Stamp) -> Standing:
-    if recorded.change > ours.change:
+    if recorded.change > ours.change or recorded.arrival > ours.arrival:  # upkeep alone raises a copy's changes
         return Standing.DATABASE_BEHIND
     if recorded.change == ours.change:
         return Standing.MATCHED if Ledger(store.data_dir).ends_soundly() else Standing.UNRECORDED

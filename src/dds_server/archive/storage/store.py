@@ -31,7 +31,8 @@ from dds_server.archive.storage.lists import (
 from dds_server.archive.storage.lists import turn_of as turn_of
 from dds_server.archive.storage.presence import RESTORING, Standing, new_identity, require_current_database
 from dds_server.archive.storage.repeats import Repeats, RepeatsInfo, describe_repeats, pack_repeats
-from dds_server.archive.storage.segment import SegmentInfo, build_segment, write_segment
+from dds_server.archive.storage.sectors import naming_bad_sectors
+from dds_server.archive.storage.segment import SegmentInfo, build_segment, recover_info, write_segment
 from dds_server.archive.storage.troubles import UNLISTED, note_damage, set_trouble
 from dds_server.db.database import WRITING as WRITING
 from dds_server.db.database import BusyError, Database, Transaction, in_batches
@@ -76,6 +77,10 @@ def edition(connection: Connection) -> tuple[int, int]:
 def live_segments(connection: Connection, *conditions: ColumnElement[bool]) -> list[SegmentInfo]:
     rows = connection.execute(select(*INFO).where(~segments.c.retired, *conditions))
     return [SegmentInfo(*row) for row in rows]
+
+
+def _damaged_database(fault: str) -> LostDatabaseError:
+    return LostDatabaseError(f"The database is damaged: {fault}. Nothing is changed; `dds archive rebuild` mends it.")
 
 
 @dataclass
@@ -181,6 +186,8 @@ class Arrival:
                 replaced.update(info.path for info in live_segments(connection, segments.c.stream.in_(streams)))
         if not replaced and not balance.has_entries:
             return
+        if self.trusts_tables:
+            self.store.require_rows_as_stored(replaced)
         for path in replaced:
             balance.before.add_segment(root, path)
         for info in self.segments:
@@ -347,9 +354,22 @@ class Store:
         with self.database.snapshot() as connection:
             faults = self._rows_unlike_the_ledger(connection)
         if faults:
-            raise LostDatabaseError(
-                f"The database is damaged: {faults[0]}. Nothing is changed; `dds archive rebuild` mends it."
-            )
+            raise _damaged_database(faults[0])
+
+    def rows_unlike_their_segments(self, infos: Iterable[SegmentInfo]) -> Iterator[str]:
+        """Compare rows with their files. A damaged file proves nothing, and is passed over."""
+        for info in infos:
+            with suppress(DamagedArchiveError), naming_bad_sectors(info.path):
+                if recover_info(self.segment_dir, info.path) != info:
+                    yield f"the row of {info.path} is not as the segment has it"
+
+    def require_rows_as_stored(self, paths: Iterable[str]) -> None:
+        """Raise if SQLite has changed a row of these segments, which are about to go on the strength of those rows."""
+        for some in in_batches(paths if self.database.is_sqlite else (), 500):
+            with self.database.read() as connection:
+                infos = live_segments(connection, segments.c.path.in_(some))
+            if fault := next(self.rows_unlike_their_segments(infos), None):
+                raise _damaged_database(fault)
 
     def update_ledger(self, change: tuple[list[Listed], set[str]] | None = None) -> bool:
         """Add the files that a turn added and retired, or else write it whole. A fault leaves that to the next turn."""

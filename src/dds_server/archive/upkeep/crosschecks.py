@@ -1,4 +1,4 @@
-"""Comparing the tables with the archive's files. SQLite keeps no checksums, so only this shows a changed row."""
+"""Comparing the commands' tables with their files. SQLite keeps no checksums, so only this shows a changed row."""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -9,17 +9,10 @@ from sqlalchemy import Connection, select
 
 from dds_server.archive.ingest.history import Adder, rows_of
 from dds_server.archive.storage.commands import describe_statements, packet_digest, read_statements, stated_by
-from dds_server.archive.storage.segment import SegmentInfo, recover_info
 from dds_server.archive.storage.store import Store
 from dds_server.db.dump import Row
 from dds_server.db.tables import command_files, commands, ingests, statements
 from dds_server.errors import DamagedArchiveError
-
-
-def against_the_segment(store: Store, info: SegmentInfo) -> Iterator[str]:
-    """For a segment that has proved sound."""
-    if recover_info(store.segment_dir, info.path) != info:
-        yield f"the row of {info.path} is not as the segment has it"
 
 
 def against_the_commands(connection: Connection, store: Store) -> Iterator[str]:

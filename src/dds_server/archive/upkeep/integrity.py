@@ -90,7 +90,7 @@ def verify(store: Store, progress: Callable[[int], None] = lambda octets: None) 
                 if is_for_good and folder_of(file.name) != AUXILIARY:
                     found.damaged.append(file)
             elif file.name in infos:
-                of_database += crosschecks.against_the_segment(store, infos[file.name])
+                of_database += store.rows_unlike_their_segments([infos[file.name]])
             done += infos[file.name].size if file.name in infos else 0
             progress(done)
     found.segments = len(infos)

@@ -41,6 +41,9 @@ def prune(store: Store, retention: Retention, dry_run: bool, reserve: int = 0) -
             lists = live_repeats(connection, repeats.c.arrival <= last["telemetry"])
             for kind, condition in (("commands", old_commands), ("auxiliary", old_files)):
                 removed[kind] = connection.scalar(select(func.count()).where(condition)) or 0
+        if old or lists or any(removed.values()):
+            store.require_tables_as_recorded()
+            store.require_rows_as_stored(info.path for info in old)
         removed["telemetry"] = totals(
             Scan(store.segment_dir, old, Selection((), arrivals=(0, last["telemetry"])))
         ).count

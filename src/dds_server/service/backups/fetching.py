@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from dds_server.archive.storage.journal import MARKS, journals, name_card
+from dds_server.archive.storage.journal import MARKS, Journal, journals, name_card
 from dds_server.archive.storage.ledger import Entries
 from dds_server.archive.storage.lists import AUXILIARY, PATTERNS, TABLES, Listed, examine
 from dds_server.archive.storage.losses import ANY_APID, Loss, missing_journal
@@ -91,18 +91,31 @@ class Fetcher:
         place, copy = self._place_of(name), self._backup.sound_copy(name)
         if place.exists():
             ours = next((journal for journal in journals(place.parent) if journal.path == place), None)
-            if copy and ours and (ours.size < copy.stat().st_size or ours.survey(0)[0]):
-                write_file(place, [copy.read_bytes(), place.read_bytes()[copy.stat().st_size :]])
+            if copy and ours:
+                self._mend_journal(ours, copy)
             return
         if not copy:
             fault = f"in the backup, {self._backup.fault_of(name)}; it had packets that were not yet folded"
             self.losses.append(Loss(f"journal/{place.name}", fault, ANY_APID))
-        elif name_card(place).exists() and not copy.read_bytes().endswith(tuple(MARKS.values())):
-            self.losses.append(missing_journal(place.name))  # it may have grown since the backup
+        elif name_card(place).exists() and _may_have_grown(copy):
+            self.losses.append(missing_journal(place.name))
         if (self._backup.folder / name).is_file():  # each of its blocks has a checksum
             write_file(place, salvaged(self._backup.folder / name))
             make_folder(name_card(place).parent)
             name_card(place).touch()
+
+    def _mend_journal(self, ours: Journal, copy: Path) -> None:
+        size = copy.stat().st_size
+        if ours.size < size and _may_have_grown(copy):
+            fault = f"the journal {ours.name} was cut short; it may have had packets that came after the backup"
+            self.losses.append(Loss(f"journal/{ours.name}", fault, ANY_APID))
+        if ours.size < size or ours.survey(0)[0]:
+            write_file(ours.path, [copy.read_bytes(), ours.path.read_bytes()[size:]])
+
+
+def _may_have_grown(journal: Path) -> bool:
+    """Whether a backup's journal was still open when it was copied."""
+    return not journal.read_bytes().endswith(tuple(MARKS.values()))
 
 
 def _fault_in(data_dir: Path, file: Listed) -> str | None:

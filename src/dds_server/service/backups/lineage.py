@@ -23,15 +23,22 @@ def is_folder_older(backup: Backup, ledger: Entries) -> bool:
     if ledger.stamp.identity and ledger.stamp.identity == manifest.identity:
         is_backup_ahead = ledger.stamp.change < manifest.change
         is_folder_ahead &= bool(saved.ingests)  # else the backup's tables are lost
+        has_more = not ledger.unreadable and _is_ahead(saved.ingests, ledger.ingests, may_lack_rows=True)
+        if has_more and not is_backup_ahead:
+            raise _diverged(backup)  # upkeep alone raises a snapshot's number of changes
     else:
         is_backup_ahead = _is_ahead(saved.ingests, ledger.ingests, may_lack_rows=bool(ledger.unreadable))
     ancestries = {ancestry(identity) for identity in (ledger.stamp.identity, manifest.identity) if identity}
     if len(ancestries) > 1 or _contradict(ledger.ingests, saved.ingests) or (is_backup_ahead and is_folder_ahead):
-        raise UsageError(
-            f"{backup.folder} is a backup of another archive than that in the data folder, or of a copy that has gone"
-            " its own way. Nothing is changed; restore it into an empty folder"
-        )
+        raise _diverged(backup)
     return is_backup_ahead
+
+
+def _diverged(backup: Backup) -> UsageError:
+    return UsageError(
+        f"{backup.folder} is a backup of another archive than that in the data folder, or of a copy that has gone"
+        " its own way. Nothing is changed; restore it into an empty folder"
+    )
 
 
 def _is_ahead(one: Log, other: Log, may_lack_rows: bool) -> bool:
