@@ -11,21 +11,25 @@ from dds_server.archive.storage.store import Store
 from dds_server.errors import DamagedArchiveError
 from dds_server.files import blocks, make_folder
 from dds_server.service.backups.manifest import DATA, Backup, write_file
+from dds_server.service.backups.marks import Mark
 
 _REPLACED_SINCE = "it is newer than the backup; restored into an empty folder, that gives any records that are older"
+_NO_LEDGER = Loss(
+    "ledger", "the data folder had no ledger, so what was undone or redated since the backup may be back as it was"
+)
 
 
 class Fetcher:
-    def __init__(self, backup: Backup, store: Store) -> None:
+    def __init__(self, backup: Backup, store: Store, mark: Mark, has_lost_its_ledger: bool) -> None:
         self._backup = backup
         self._store = store
+        self._mark = mark
+        self._has_lost_its_ledger = has_lost_its_ledger
         self.causes: dict[str, str] = {}
         """By path, why a file of the archive could not be had."""
         self.losses: list[Loss] = []
-        """Of the other files."""
+        """Of the other files. The mark has those that the fetching itself hides."""
         self.warnings: list[str] = []
-        self.has_brought_files = False
-        """Of the archive, that the folder did not have at all."""
 
     def fetch(self, known: Entries, takes_all: bool) -> None:
         """Bring what the folder should hold and lacks. With `takes_all`, also the archive files that nothing lists."""
@@ -59,8 +63,8 @@ class Fetcher:
             return
         if place.exists():
             self.warnings.append(f"{file.path} was damaged in the data folder, and is now the backup's")
-        else:
-            self.has_brought_files = True
+        elif self._has_lost_its_ledger:
+            self._mark.remember(self._store, _NO_LEDGER)
         write_file(place, blocks(self._backup.data_dir / file.path))
 
     def _fetch_unlisted(self, name: str) -> None:
@@ -96,9 +100,9 @@ class Fetcher:
             return
         if not copy:
             fault = f"in the backup, {self._backup.fault_of(name)}; it had packets that were not yet folded"
-            self.losses.append(Loss(f"journal/{place.name}", fault, ANY_APID))
+            self._mark.remember(self._store, Loss(f"journal/{place.name}", fault, ANY_APID))
         elif name_card(place).exists() and _may_have_grown(copy):
-            self.losses.append(missing_journal(place.name))
+            self._mark.remember(self._store, missing_journal(place.name))
         if (self._backup.folder / name).is_file():  # each of its blocks has a checksum
             write_file(place, salvaged(self._backup.folder / name))
             make_folder(name_card(place).parent)
@@ -108,7 +112,7 @@ class Fetcher:
         size = copy.stat().st_size
         if ours.size < size and _may_have_grown(copy):
             fault = f"the journal {ours.name} was cut short; it may have had packets that came after the backup"
-            self.losses.append(Loss(f"journal/{ours.name}", fault, ANY_APID))
+            self._mark.remember(self._store, Loss(f"journal/{ours.name}", fault, ANY_APID))
         if ours.size < size or ours.survey(0)[0]:
             write_file(ours.path, [copy.read_bytes(), ours.path.read_bytes()[size:]])
 

@@ -6,11 +6,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 from sqlalchemy import Connection, delete, insert, select
 
 from dds_server.archive.storage.journal import journals, name_card
 from dds_server.archive.storage.lists import TABLES as LISTS
+from dds_server.archive.storage.losses import Loss
 from dds_server.archive.storage.presence import RESTORING, holds_data
 from dds_server.archive.storage.store import Store
 from dds_server.db.tables import troubles
@@ -35,6 +37,8 @@ class Mark:
     is_over_an_archive: bool = False
     own_journals: list[str] = field(default_factory=list)
     """Those that the folder had before."""
+    losses: list[dict[str, Any]] = field(default_factory=list)
+    """Those whose traces the restore covers with the backup's files. Each is a Loss."""
 
     @classmethod
     def new(cls, store: Store, backup: str) -> "Mark":
@@ -53,6 +57,15 @@ class Mark:
 
     def write(self, store: Store) -> None:
         write_file(store.restoring, [json.dumps(vars(self)).encode()])
+
+    def remember(self, store: Store, loss: Loss) -> None:
+        """Keep a loss for the next attempt, which could no longer find it."""
+        if vars(loss) not in self.losses:
+            self.losses.append(vars(loss))
+            self.write(store)
+
+    def recalled(self) -> list[Loss]:
+        return [Loss(**loss) for loss in self.losses]
 
     def claim_tables(self, connection: Connection, now: int) -> None:
         """Call it in the transaction that loads them."""

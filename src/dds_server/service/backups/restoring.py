@@ -81,7 +81,7 @@ def restore_backup(folder: Path, config_path: Path) -> Restoring:
                 if settings is not None:
                     write_file(config_path, [settings])
                 with store.turn(transaction) as arrival:
-                    _Restore(service, backup, arrival, ledger, outcome).run(mark)
+                    _Restore(service, backup, arrival, mark, ledger, outcome).run()
                 remove_mark(store)
             finish(store)
             outcome.faults += [fault for fault in journal_faults(store) if fault not in outcome.faults]
@@ -144,37 +144,37 @@ def _begin(backup: Backup, store: Store, outcome: Restoring) -> tuple[Mark, Entr
 class _Restore:
     """The turn that brings back the tables and the data folder."""
 
-    def __init__(self, service: Service, backup: Backup, arrival: Arrival, ledger: Entries, outcome: Restoring) -> None:
+    def __init__(
+        self, service: Service, backup: Backup, arrival: Arrival, mark: Mark, ledger: Entries, outcome: Restoring
+    ) -> None:
         self._service = service
         self._store = service.store
         self._backup = backup
         self._arrival = arrival
+        self._mark = mark
         self._ledger = ledger
+        self._has_lost_its_ledger = mark.is_over_an_archive and not ledger.ingests
         self._outcome = outcome
-        self._fetcher = Fetcher(backup, service.store)
+        self._fetcher = Fetcher(backup, service.store, mark, self._has_lost_its_ledger)
         self._lost = self._fetcher.losses
         self._lost += map(missing_journal, backup.manifest.missing_journals)
         if not backup.has_manifest:
             self._lost.append(Loss("manifest", "the backup has lost its manifest, so only its archive was checked"))
 
-    def run(self, mark: Mark) -> None:
+    def run(self) -> None:
         store, outcome = self._store, self._outcome
-        outcome.kept_the_folder = mark.is_over_an_archive
-        contents = self._load_tables(mark)
+        outcome.kept_the_folder = self._mark.is_over_an_archive
+        contents = self._load_tables()
         with store.database.snapshot() as connection:
             saved = entries_of_tables(connection)
         saved.stamp = Stamp(saved.stamp.arrival, self._backup.manifest.identity, self._backup.manifest.change)
         saved.unreadable = contents.unreadable
-        saved.is_outdated = outcome.kept_the_folder and not self._ledger.ingests
+        saved.is_outdated = self._has_lost_its_ledger
         known = self._best_account(saved)
         if known is saved:  # else the folder knows better than the backup's tables
             self._lost += self._backup.doubts
         self._fetcher.fetch(known, takes_all=known is saved and bool(saved.unreadable))
-        if saved.is_outdated and self._fetcher.has_brought_files:
-            detail = (
-                "the data folder had no ledger, so what was undone or redated since the backup may be back as it was"
-            )
-            self._lost.append(Loss("ledger", detail))
+        self._lost += self._mark.recalled()
         identity = self._ledger.stamp.identity if self._ledger.ingests else None
         identity = identity or new_identity(self._backup.manifest.identity)
         if outcome.kept_the_folder or self._ledger.ingests or self._lost or self._fetcher.causes or store.unlisted():
@@ -190,7 +190,7 @@ class _Restore:
                 outcome.faults += [f"before the backup was made, {loss.detail}" for loss in current_losses(connection)]
         outcome.warnings += self._fetcher.warnings
 
-    def _load_tables(self, mark: Mark) -> Contents:
+    def _load_tables(self) -> Contents:
         backup = self._backup
         sound = backup.sound_copy(TABLES)
         tables = sound or next((path for path in backup.copies_of(TABLES) if digest_of(path)), None)
@@ -203,7 +203,7 @@ class _Restore:
             tables.open("rb") if tables else BytesIO() as lines,
         ):
             dump.load(connection, lines, backup.manifest.schema)
-            mark.claim_tables(connection, self._arrival.at)
+            self._mark.claim_tables(connection, self._arrival.at)
             skip_request_numbers(connection, self._service.response_dir)
         return contents
 
@@ -217,6 +217,7 @@ class _Restore:
             return saved
         segments = {name for name in ledger.live if folder_of(name) == SEGMENTS}
         has_lost_all = segments and not any((self._store.segment_dir / name).exists() for name in segments)
+        has_lost_all = has_lost_all or any(loss.subject == SEGMENTS for loss in self._mark.recalled())
         known, lost = from_the_ledger(self._store, ledger, saved)
         self._lost += lost
         if has_lost_all and not segments <= saved.live.keys():
@@ -232,7 +233,7 @@ class _Restore:
         detail = "the data folder had lost every segment, so the packets are as in the backup, with no later correction"
         if later:
             detail += f", and without ingest {format_numbers(later)}"
-        self._lost.append(Loss(SEGMENTS, detail, ANY_APID))
+        self._mark.remember(self._store, Loss(SEGMENTS, detail, ANY_APID))
         ledger.ingests = saved.ingests | staying
         ledger.live = {name: file for name, file in ledger.live.items() if folder_of(name) == COMMANDS}
         ledger.live |= {name: file for name, file in saved.live.items() if folder_of(name) != COMMANDS}
