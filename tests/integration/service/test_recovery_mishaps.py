@@ -1,5 +1,6 @@
 """What goes wrong around a recovery: the wrong backup, a failing disk, an edited ledger, a database that had rotted."""
 
+import os
 import shutil
 import time
 from unittest import mock
@@ -8,6 +9,7 @@ import pytest
 
 from dds_server.archive.storage import ledger
 from dds_server.service.backups import making, restoring
+from tests.integration.archive.test_commands import FAILED, PASSED, command, record
 from tests.integration.archive.test_pairing import in_sqlite
 from tests.integration.service.test_damaged_backups import (  # noqa: F401 - some are fixtures
     PACKETS,
@@ -21,7 +23,7 @@ from tests.integration.service.test_damaged_backups import (  # noqa: F401 - som
 from tests.support.damage import bad_sector, flip, lose_database
 from tests.support.journal import Traffic
 from tests.support.site import Site, dds
-from tests.support.wire import bodies, request_xml, series
+from tests.support.wire import DAY_START, bodies, request_xml, series
 
 # ruff: noqa: F811 - the imported fixtures are arguments
 
@@ -252,6 +254,84 @@ def test_compaction_mixes_no_streams_on_the_word_of_a_rotten_row(filled):
     assert "dds archive rebuild" in filled.dds("archive", "compact", status=1).err
     filled.dds("archive", "rebuild")
     assert state(filled) == before
+
+
+@pytest.mark.parametrize(
+    "rot",
+    [
+        "UPDATE statements SET name = 'ZAC00009' WHERE arrival = 6",
+        "UPDATE commands SET arrival = 2 WHERE arrival = 7",
+    ],
+)
+def test_retention_neither_saves_nor_removes_a_rotten_command(filled, rot):
+    filled.undo(5)
+    filled.ingest(record(command(1), DAY_START, DAY_START) + record(command(2), DAY_START, DAY_START))
+    filled.ingest(record(command(1), DAY_START, DAY_START, (PASSED, FAILED, 0, 0, 0)))
+    before = filled.export("CMDH")
+    in_sqlite(filled, rot)
+    with mock.patch("dds_server.archive.upkeep.retention.last_older_than", side_effect=[0, 6, 0]):
+        assert "dds archive rebuild" in filled.dds("archive", "prune", status=1).err
+    filled.dds("archive", "rebuild")
+    assert filled.export("CMDH") == before
+
+
+def test_an_undo_takes_no_repeated_packet_on_the_word_of_a_rotten_row(filled):
+    filled.ingest(PACKETS[50:100], name="again.bin")
+    in_sqlite(filled, "UPDATE repeats SET arrival = 2")
+    assert "dds archive rebuild" in filled.dds("ingests", "undo", 2, status=1).err
+    filled.dds("archive", "verify", status=1)
+    filled.dds("archive", "rebuild")
+    filled.undo(2)
+    assert bodies(filled.export(820)) == PACKETS
+
+
+def test_a_rebuild_gives_a_rotten_statement_to_no_other_ingest(filled):
+    in_sqlite(filled, "UPDATE statements SET arrival = 1")
+    assert filled.dds("archive", "rebuild", "--json").json["commands"] == 1
+    filled.undo(5)
+    assert in_sqlite(filled, "SELECT * FROM commands") == []
+
+
+@pytest.mark.parametrize("harm", [os.unlink, lambda path: path.write_bytes(b"")], ids=["deleted", "emptied"])
+def test_a_restore_that_is_run_again_still_reports_the_journal_that_it_replaced(filled, tmp_path, harm):
+    traffic = Traffic(filled).send(series(821, 5))
+    filled.dds("backup", tmp_path / "backup")
+    traffic.send(series(822, 5)).end()
+    (journal,) = filled.data.glob("journal/*")
+    harm(journal)
+    lose_database(filled)
+    interrupt_a_restore(filled, tmp_path / "backup")
+    assert journal.name in filled.dds("restore", tmp_path / "backup", status=3).err
+
+
+def test_a_restore_that_is_run_again_still_reports_what_may_have_been_undone(filled, backup):
+    filled.undo(2)
+    (filled.data / "ledger.jsonl").unlink()
+    lose_database(filled)
+    interrupt_a_restore(filled, backup)
+    assert "undone or redated since the backup may be back" in filled.dds("restore", backup, status=3).err
+
+
+def test_a_restore_that_is_run_again_still_gives_the_backups_packets_for_lost_segments(filled, backup):
+    filled.undo(2)
+    filled.ingest(series(821, 3))
+    shutil.rmtree(filled.data / "segments")
+    lose_database(filled)
+    interrupt_a_restore(filled, backup)
+    assert "had lost every segment" in filled.dds("restore", backup, status=3).err
+    assert bodies(filled.export(820)) == PACKETS
+
+
+def test_a_backup_that_was_restored_over_an_older_folder_fits_it_again(filled, tmp_path):
+    shutil.copytree(filled.folder, tmp_path / "snapshot")
+    snapshot = Site(tmp_path / "snapshot", {"url": tmp_path.as_uri()})
+    age_by_idle_changes(filled)
+    filled.ingest(series(821, 3))
+    filled.dds("backup", tmp_path / "backup")
+    for _ in range(2):
+        lose_database(snapshot)
+        snapshot.dds("restore", tmp_path / "backup")
+    assert state(snapshot) == state(filled)
 
 
 def test_a_backup_still_fits_a_folder_whose_log_was_rebuilt_with_a_gap(filled, backup):

@@ -8,7 +8,7 @@ from the right one, and `dds archive rebuild` starts from it. docs/formats.md gi
 import os
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
@@ -83,7 +83,7 @@ class Entries:
 
     def _enter(self, kind: str, value: Any) -> None:
         if kind == "live":
-            self.live[value[0]] = Listed(*value)
+            self.live[value[0]] = _listed(value)
         elif kind == "retired":
             self.live.pop(value, None)
             self.retired.add(value)
@@ -124,7 +124,14 @@ class Entries:
 
 def _live(file: Listed) -> Line:
     of_segment = [] if file.checksum is None else [file.checksum, file.first_time, file.last_time]
-    return Line("live", [file.name, file.count, *of_segment])
+    return Line("live", [file.name, file.count, *of_segment, list(file.ingests)])
+
+
+def _listed(value: list[Any]) -> Listed:
+    """The reverse of `_live`. A line of version 0.1 names no ingests."""
+    if isinstance(value[-1], list):
+        return replace(Listed(*value[:-1]), ingests=tuple(value[-1]))
+    return Listed(*value)
 
 
 def _rows(connection: Connection, kind: str, query: Any) -> Iterator[Line]:

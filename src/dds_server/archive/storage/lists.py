@@ -25,6 +25,7 @@ PATTERNS = {SEGMENTS: "*/*.seg", REPEATS: "*.rep", COMMANDS: "*.gz"}
 """The files that a turn writes under its own name. An auxiliary file is named by its digest instead."""
 
 _FOLDERS = {".seg": SEGMENTS, ".rep": REPEATS, ".gz": COMMANDS}
+_NAMING_INGESTS = ("arrival", "first_arrival", "last_arrival", "first_holder", "last_holder")
 
 
 def turn_of(path: str) -> str:
@@ -51,12 +52,16 @@ class Listed:
     last_time: int | None = None
     title: str | None = None
     """An auxiliary file's own name."""
+    ingests: tuple[int, ...] = ()
+    """The ingests' numbers in its row, by which an undo or a redate finds it."""
 
     @classmethod
     def of_row(cls, row: Mapping[str, Any]) -> "Listed":
         if "digest" in row:
             return cls(row["digest"], 1, title=row["name"])
-        return cls(row["path"], row["count"], row.get("checksum"), row.get("first_time"), row.get("last_time"))
+        of_segment = row.get("checksum"), row.get("first_time"), row.get("last_time")
+        ingests = tuple(row[column] for column in _NAMING_INGESTS if column in row)
+        return cls(row["path"], row["count"], *of_segment, ingests=ingests)
 
     @property
     def path(self) -> str:

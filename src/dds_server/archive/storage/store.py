@@ -79,7 +79,7 @@ def live_segments(connection: Connection, *conditions: ColumnElement[bool]) -> l
     return [SegmentInfo(*row) for row in rows]
 
 
-def _damaged_database(fault: str) -> LostDatabaseError:
+def damaged_database(fault: str) -> LostDatabaseError:
     return LostDatabaseError(f"The database is damaged: {fault}. Nothing is changed; `dds archive rebuild` mends it.")
 
 
@@ -354,7 +354,7 @@ class Store:
         with self.database.snapshot() as connection:
             faults = self._rows_unlike_the_ledger(connection)
         if faults:
-            raise _damaged_database(faults[0])
+            raise damaged_database(faults[0])
 
     def rows_unlike_their_segments(self, infos: Iterable[SegmentInfo]) -> Iterator[str]:
         """Compare rows with their files. A damaged file proves nothing, and is passed over."""
@@ -369,7 +369,7 @@ class Store:
             with self.database.read() as connection:
                 infos = live_segments(connection, segments.c.path.in_(some))
             if fault := next(self.rows_unlike_their_segments(infos), None):
-                raise _damaged_database(fault)
+                raise damaged_database(fault)
 
     def update_ledger(self, change: tuple[list[Listed], set[str]] | None = None) -> bool:
         """Add the files that a turn added and retired, or else write it whole. A fault leaves that to the next turn."""

@@ -9,7 +9,7 @@ from sqlalchemy import Connection, select
 
 from dds_server.archive.ingest.history import Adder, rows_of
 from dds_server.archive.storage.commands import describe_statements, packet_digest, read_statements, stated_by
-from dds_server.archive.storage.store import Store
+from dds_server.archive.storage.store import Store, damaged_database
 from dds_server.db.dump import Row
 from dds_server.db.tables import command_files, commands, ingests, statements
 from dds_server.errors import DamagedArchiveError
@@ -26,6 +26,15 @@ def against_the_commands(connection: Connection, store: Store) -> Iterator[str]:
             yield f"{wrong} commands are not what their ingests stated"
     except (ValueError, TypeError, DamagedArchiveError) as error:
         yield f"a command's row cannot be read ({error})"
+
+
+def require_commands_as_saved(store: Store) -> None:
+    """Raise if SQLite has changed a command. Once its file is rewritten or gone, nothing would show that."""
+    if store.database.is_sqlite:
+        with store.database.snapshot() as connection:
+            faults = list(against_the_commands(connection, store))
+        if faults:
+            raise damaged_database(faults[0])
 
 
 def _are_as_saved(connection: Connection, root: Path, path: str, arrival: int) -> bool:

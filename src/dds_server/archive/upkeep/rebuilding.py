@@ -133,7 +133,7 @@ class Rebuild:
             if not row or row["at"] != old.at:
                 continue
             row["report"] = old.report
-            if old.arrival in unsaved and not row.get("undone_at"):
+            if old.arrival in unsaved and row["format"] in COMMAND_FORMATS and not row.get("undone_at"):
                 self._arrival.write_statements(row, stated_by(connection, old.arrival))
                 files = select(command_files.c.path).where(command_files.c.arrival == old.arrival)
                 for path in connection.scalars(files):
@@ -171,7 +171,7 @@ class Rebuild:
             connection.execute(delete(losses))
             note_losses(connection, self._losses())
             arrival.log(connection, "dds archive rebuild", "rebuild")
-            change = max(recorded.change, stamp_of(connection).change)
+            change = max(recorded.change, self._known.stamp.change, stamp_of(connection).change)
             connection.execute(update(archive).values(identity=identity, changes=change))
         _quarantine(store, stock.unreadable)
         if stock.losses:  # what a lost file had replaced may be all that is left of it

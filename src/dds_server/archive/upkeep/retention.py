@@ -10,6 +10,7 @@ from dds_server.archive.storage.segment import SegmentInfo
 from dds_server.archive.storage.snapshot import totals
 from dds_server.archive.storage.store import Arrival, Store, last_arrival, live_segments
 from dds_server.archive.upkeep.compaction import purge, rewrite
+from dds_server.archive.upkeep.crosschecks import require_commands_as_saved
 from dds_server.config.settings import Retention
 from dds_server.db.tables import auxiliary, command_files, commands, ingests, repeats, segments, statements
 from dds_server.formats.times import DAY
@@ -33,6 +34,7 @@ def prune(store: Store, retention: Retention, dry_run: bool, reserve: int = 0) -
         return removed
     with store.arrival(reserve=reserve) as arrival:
         old_commands = commands.c.arrival <= last["commands"]
+        old_statements = (statements.c.arrival <= last["commands"]) & ~_is_of_a_command_after(last["commands"])
         old_files = (auxiliary.c.arrival <= last["auxiliary"]) & ~auxiliary.c.retired
         with store.database.read() as connection:
             old = live_segments(
@@ -41,7 +43,10 @@ def prune(store: Store, retention: Retention, dry_run: bool, reserve: int = 0) -
             lists = live_repeats(connection, repeats.c.arrival <= last["telemetry"])
             for kind, condition in (("commands", old_commands), ("auxiliary", old_files)):
                 removed[kind] = connection.scalar(select(func.count()).where(condition)) or 0
-        if old or lists or any(removed.values()):
+            has_old_statements = connection.scalar(select(statements.c.id).where(old_statements).limit(1)) is not None
+        if removed["commands"] or has_old_statements:
+            require_commands_as_saved(store)
+        if old or lists or has_old_statements or any(removed.values()):
             store.require_tables_as_recorded()
             store.require_rows_as_stored(info.path for info in old)
         removed["telemetry"] = totals(
@@ -52,7 +57,6 @@ def prune(store: Store, retention: Retention, dry_run: bool, reserve: int = 0) -
         # Whole segments first, since they need no room and make some.
         arrival.discarded |= {info.path for info in old if info.last_arrival <= last["telemetry"]}
         arrival.discarded |= {info.path for info in lists}
-        old_statements = (statements.c.arrival <= last["commands"]) & ~_is_of_a_command_after(last["commands"])
         _thin_command_files(arrival, old_statements)
         with arrival.publish(revises=bool(removed["auxiliary"])) as connection:
             connection.execute(delete(statements).where(old_statements))
