@@ -124,8 +124,8 @@ def give_up(*_):
 def fuzz(kind, seconds, seed, folder):
     sites = [Site(folder / f"{kind}-{number}", {"url": folder.as_uri()}) for number in range(2)]
     sites[1].profile('extends = "rosetta"\n' + PROFILES.get(kind, "[packets]\ncrc = true"))
-    generator, faults, tries, end = random.Random(seed), set(), 0, time.monotonic() + seconds
-    while time.monotonic() < end:
+    generator, faults, tries, end = random.Random(seed), set(), 0, time.process_time() + seconds
+    while time.process_time() < end:
         data, tries = damaged(generator.choice(SEEDS[kind]), generator), tries + 1
         signal.alarm(LONGEST_TRY)
         try:
@@ -149,7 +149,7 @@ def fuzz(kind, seconds, seed, folder):
 def main():
     parser = argparse.ArgumentParser("python -m tests.fuzz", description=__doc__)
     parser.add_argument("--only", nargs="+", choices=SEEDS, default=SEEDS)
-    parser.add_argument("--seconds", type=float, default=600, help="for each format")
+    parser.add_argument("--seconds", type=float, default=600, help="of processor time, for each format")
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
     signal.signal(signal.SIGALRM, give_up)
