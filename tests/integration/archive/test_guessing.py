@@ -291,3 +291,9 @@ def test_files_that_invite_a_wrong_clock_get_none_such(tmp_path, name, right):
     text, keys = guess(tmp_path, [path.read_bytes()], modified=DAY_START + 12 * 365 * 86400)
     assert right(keys["time"]), text
     assert tomllib.loads(text)["extends"] == "ccsds"
+
+
+def test_the_epoch_of_gps_is_not_taken_if_it_puts_the_data_days_after_its_file(tmp_path):
+    since_1980 = DAY_START + 3600 - 315532800
+    _, keys = guess(tmp_path, with_noise(seconds(100, 2, since_1980)), modified=DAY_START + 86400)
+    assert keys["time"]["epoch"].date().isoformat() == "1980-01-01"

@@ -29,7 +29,7 @@ def usual_epoch(micros: int, reference: Reference, length: int = 0) -> int | Non
     distances = {epoch: reference.distance(epoch + micros, epoch + micros + length) for epoch in fitting}
     nearest = min(fitting, key=distances.__getitem__)
     # Where the reference is far from both of a close pair, one is nearer only by the side that it lies on.
-    if nearest in _COMMONER and distances[nearest] > reference.slack:
+    if _COMMONER.get(nearest) in fitting and distances[nearest] > reference.slack:
         return _COMMONER[nearest]
     return nearest
 
