@@ -64,3 +64,18 @@ def test_a_profile_is_guessed_from_a_table(tmp_path):
     _, sent = test_guessing.traffic(test_guessing.cuc(2010))
     _, found = test_guessing.install(tmp_path, table(HEADING, usual_row, sent))
     assert [body for _, body in found] == sent
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "".join(f"08-11-2014 00:00:{n % 60:02} {one.hex()}\n" for n, one in enumerate(SENT)),
+        "".join(f"08-11-2014 00:00:{n % 60:02} {one.hex(' ')}\n" for n, one in enumerate(SENT)),
+        "08-11-2014 00:00:00\n" + "".join(f"{one.hex()}\n" for one in SENT),
+        "".join(f"received: {one.hex()} {two.hex()}\n" for one, two in zip(SENT[::2], SENT[1::2], strict=True)),
+    ],
+    ids=["a date", "a date, spaced", "a date as the title", "two after a label"],
+)
+def test_a_label_gives_no_packet_and_hides_none(site, text):
+    site.ingest(text, status=None)
+    assert bodies(site.export("0-2046")) == SENT

@@ -8,6 +8,8 @@ COMMENT = re.compile(r"(?:#|//).*|^\s*(?:const|static|unsigned|uint8_t) [^{]*")
 """Or the declaration of a C array."""
 
 _MARKS = re.compile(r"(?<![0-9a-f])0x|\\x|[,;:\"'\[\]{}()\xa0-]", re.IGNORECASE)
+_DATE = re.compile(r"\b(?:\d\d-\d\d-\d{4}|\d{4}-\d\d-\d\d)\b")
+"""Its digits are no octets, although 08-11-2014 00:00:00 would make a whole packet."""
 _SHORT_OCTET = re.compile(r"\b0x([0-9a-f])\b", re.IGNORECASE)
 
 
@@ -20,9 +22,11 @@ def spelt(text: str) -> bytes | None:
     try:
         return bytes.fromhex(text)
     except ValueError:
-        pass
+        text = COMMENT.sub("", text)
+    if _DATE.search(text):
+        return None
     try:
-        return bytes.fromhex(_MARKS.sub(" ", _SHORT_OCTET.sub(r"0\1", COMMENT.sub("", text))))
+        return bytes.fromhex(_MARKS.sub(" ", _SHORT_OCTET.sub(r"0\1", text)))
     except ValueError:
         return None
 

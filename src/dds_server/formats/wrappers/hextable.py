@@ -47,7 +47,7 @@ def _octets_in(cell: str) -> bytes:
 
 
 def _holds_packets(cell: str) -> bool:
-    """Judge a cell by itself. It needs a letter, since 08-11-2014 00:00:00 spells a packet too."""
+    """Judge a cell by itself. It needs a letter, since a number such as 08112014000000 spells a packet too."""
     return bool(_LETTER.search(cell)) and are_usual_packets(_octets_in(cell))
 
 

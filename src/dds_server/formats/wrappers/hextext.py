@@ -7,7 +7,7 @@ from itertools import chain, islice
 from dds_server.errors import FormatError
 from dds_server.formats.ccsds.spacepacket import is_packet
 from dds_server.formats.text import quote
-from dds_server.formats.wrappers.hexdigits import COMMENT, are_usual_packets, is_usual_packet, spelt
+from dds_server.formats.wrappers.hexdigits import COMMENT, are_usual_packets, spelt
 from dds_server.formats.wrappers.hextable import Table, find_table, read_rows
 
 LONGEST_LINE = 1 << 24
@@ -69,7 +69,7 @@ def _read_dump(lines: Iterable[tuple[int, str]], base: int) -> Iterator[bytes]:
 
 
 def _labelled(line: str) -> bytes | None:
-    """A packet at the end of a line, after a time or a name."""
+    """Return the packets at the end of a line, after a time or a name."""
     if (whole := spelt(line)) is not None and (not whole or (is_packet(whole) and any(whole))):
         return whole
     if whole and are_usual_packets(whole):
@@ -77,7 +77,7 @@ def _labelled(line: str) -> bytes | None:
     text = COMMENT.sub("", line)
     cuts = islice(re.finditer(r"[\s,;:=|]+", text), 12)
     rests = (spelt(text[cut.end() :]) for cut in cuts)
-    return next((octets for octets in rests if octets and is_usual_packet(octets)), None)
+    return next((octets for octets in rests if octets and are_usual_packets(octets)), None)
 
 
 def _filled(lines: list[str]) -> list[str]:
