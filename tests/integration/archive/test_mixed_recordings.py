@@ -207,3 +207,62 @@ def test_packets_that_are_filled_up_to_whole_words_are_all_read(site, word):
 
 def test_a_refusal_names_the_colour_codes_in_a_text(site):
     assert "control characters" in refusal(site, "".join(f"\x1b[32m{one.hex()}\x1b[0m\n" for one in SENT))
+
+
+@pytest.mark.parametrize("data", [small_numbers, flags_and_zeros, lambda noise, size: bytes(size)])
+def test_data_of_spacecraft_0_does_not_pass_for_shorter_frames(site, data):
+    noise = random.Random(0)
+    station = Station(spacecraft=0)
+    sent = [packet(820, count, DAY_START + count, data=data(noise, 300)) for count in range(1000)]
+    site.profile(BASE + station.table)
+    site.ingest([unit for unit, _ in station.units({0: sent}, noise)])
+    assert bodies(site.export(820)) == sent
+
+
+@pytest.mark.parametrize("spacecraft", [0, 42])
+def test_a_file_may_end_where_a_shorter_frame_would_start(site, spacecraft):
+    station = Station(spacecraft=spacecraft)
+    sent = of_one_size(random.Random(0), 60, station.room(0))
+    *whole, last = (unit for unit, _ in station.units({0: sent}, random.Random(0)))
+    site.profile(BASE + station.table)
+    assert stored(site, [*whole, last[:128] + last[:4]]) == set(sent[:-1])
+
+
+@pytest.mark.parametrize("kind", ["tm", "aos"])
+def test_one_place_that_spells_the_next_header_is_no_shorter_frame(site, kind):
+    station = Station(kind)
+    sent = of_one_size(random.Random(0), 60, station.room(0))
+    units = [unit for unit, _ in station.units({0: sent}, random.Random(0))]
+    units[30] = units[30][:128] + units[31][:8] + units[30][136:]
+    assert stored(site, units) == {unit[-station.room(0) :] for unit in units}
+
+
+@pytest.mark.parametrize("kind", ["aos", "uslp"])
+def test_a_gap_on_board_costs_no_packet_where_the_frame_count_cannot_have_come_round(site, kind):
+    station = Station(kind, 212, fecf=True)
+    made = of_one_size(random.Random(0), 900, station.room(0) * 3 // 2)
+    sent = made[:101] + made[101 + 512 :]
+    (file,) = site.ingest([unit for unit, _ in station.units({0: sent}, random.Random(0))])["files"]
+    assert (bodies(site.export(820)), "jumps" in str(file["warnings"])) == (sent, False)
+
+
+@pytest.mark.parametrize("fecf", [False, True])
+@pytest.mark.parametrize("data", [small_numbers, flags_and_zeros])
+@pytest.mark.parametrize("seed", range(4))
+def test_a_channel_of_other_data_gives_no_packets_on_a_link(site, data, fecf, seed):
+    noise = random.Random(seed)
+    station = Station("aos", 892, fecf)
+    sent = of_one_size(noise, 600, 150)
+    content = []
+    for count, (unit, _) in enumerate(station.units({0: sent}, noise)):
+        pointer = int.from_bytes(data(noise, 2))
+        content += [unit, station.frame(5, count, 0, pointer, data(noise, station.room(5)))]
+    assert link_for(site, UDP, station.table).send(*content).wait(0, closed=True).packets == sent
+
+
+def test_a_hole_in_a_capture_splices_no_packet_whose_data_reads_as_a_record(site):
+    sent = [packet(820, count, DAY_START + count, data=struct.pack("<I", count) * 50) for count in range(1, 100)]
+    content = capture(sent)
+    cut = content.index(sent[50]) + 100
+    beyond = content.index(sent[53]) + 40
+    assert stored(site, content[:cut] + content[beyond:]) == set(sent[:50])

@@ -197,6 +197,7 @@ def _zones(lane: _Lane, frames: Octets, headers: Headers, chosen: Integers, tota
         np.where(pointers == NOWHERE, -1, starts + pointers),
         np.append(False, (breaks == 0) & ~headers.private[chosen]),
         np.append(False, doubts > 0),
+        int(headers.count_ranges[chosen].min()),
     )
 
 

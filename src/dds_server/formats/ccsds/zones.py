@@ -19,8 +19,6 @@ from dds_server.formats.columns import Integers, Mask, Octets, unsigned
 _HEADER_SIZES = {0: HEADER_SIZE, 7: LONGEST_HEADER}
 """By the version number of a packet."""
 _MANY_LINKS = 8
-_SHORTEST_COUNT = 256
-"""After so many frames, the count of a TM channel is where it was."""
 _PLAIN_FILL = 8
 """So many equal octets at the end of a zone show what its sender fills with."""
 
@@ -38,6 +36,8 @@ class Zones:
     """Whether no frame is known to be missing before it."""
     is_doubtful: Mask
     """Whether one may be missing all the same."""
+    count_range: int = 1
+    """After so many frames, the count of their channel is where it was."""
 
 
 @dataclass
@@ -306,7 +306,7 @@ def _skip_a_count(zones: Zones, chains: Chains, goals: _Goals, opening: Integers
     is_whole_header = goals.goal + 4 <= len(zones.data)
     crosses = (last + size > zones.ends[opening]) & goals.is_continued & is_whole_header
     zone_size = max(int((zones.ends - zones.starts)[1:].max(initial=0)), 1)
-    has_come_round = (steps - 1) * size % (_SHORTEST_COUNT * zone_size) == 0
+    has_come_round = (steps - 1) * size % (zones.count_range * zone_size) == 0
     return np.asarray((goals.is_doubtful | has_come_round) & crosses & is_same_apid & (steps > 1))
 
 

@@ -190,8 +190,23 @@ class TransferFramer:
                 begun & (recording.identities(as_octets(data), units + length) == recording.identity)
             )
             if len(suspects):
-                begun[suspects[self._count_on(data, units[suspects], units[suspects] + length)]] = False
+                begun[suspects[self._are_several(data, units[suspects], length)]] = False
         return begun
+
+    def _are_several(self, data: bytes, units: Integers, length: int) -> Mask:
+        """Say which units have their channel's next frame inside them, at this length, and not in a later unit."""
+        recording = self._recording
+        first, beyond = int(units[0]), int(units[-1]) + (_TO_LOCK + 1) * self._stride
+        data = data[first:beyond].ljust(beyond - first, b"\0")
+        units = units - first
+        are_several = recording.begin(data, units + length) & self._count_on(data, units, units + length)
+        if are_several.any():
+            inner, outer = (recording.frames(as_octets(data), places) for places in (units + length, units))
+            are_several &= recording.headers(inner).tidy | ~recording.headers(outer).tidy
+            for later in range(1, _TO_LOCK + 1):
+                places = units + later * self._stride
+                are_several &= ~(recording.begin(data, places) & self._count_on(data, units, places))
+        return are_several
 
     def _count_on(self, data: bytes, earlier: Integers, later: Integers) -> Mask:
         """Say which of the later headers have the channel of the earlier ones, and the next count."""

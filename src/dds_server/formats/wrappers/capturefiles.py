@@ -13,7 +13,7 @@ from fractions import Fraction
 import dpkt
 
 from dds_server.errors import FormatError
-from dds_server.formats.times import SECOND
+from dds_server.formats.times import DAY, SECOND
 
 LONGEST_BLOCK = 1 << 24
 
@@ -24,6 +24,8 @@ _SECTION = b"\n\r\r\n"
 _NANO = (dpkt.pcap.TCPDUMP_MAGIC_NANO, dpkt.pcap.PMUDPCT_MAGIC_NANO)
 _LITTLE = (dpkt.pcap.PMUDPCT_MAGIC, dpkt.pcap.PMUDPCT_MAGIC_NANO, dpkt.pcap.PACPDOM_MAGIC)
 _UNREADABLE = (dpkt.Error, struct.error, ValueError, IndexError)
+_LONGEST_STEP_BACK = 365 * DAY
+"""Small numbers in a packet pass for a record's header, but with a time near 1970."""
 _MAX_INTERFACES = 1000
 _PACKET_FIELDS = {dpkt.pcapng.PCAPNG_BT_EPB: "IIII4x", dpkt.pcapng.PCAPNG_BT_PB: "H2xIII4x"}
 """By the kind of block: the interface, both halves of the time, and the captured length."""
@@ -62,6 +64,13 @@ class _Source:
         return data
 
 
+def _may_be_data(header: bytes, time: int, before: Record) -> bool:
+    """Say whether what stands in the place of a header may have begun within the record before it."""
+    if not any(header):
+        return not any(before.octets[-1:])
+    return time < before.time - _LONGEST_STEP_BACK
+
+
 def _pcap(source: _Source, magic: bytes, note: Note) -> Iterator[Record]:
     """Give each record when the next header has shown that it ended where it says. Nothing else in pcap does."""
     number = int.from_bytes(magic)
@@ -74,7 +83,8 @@ def _pcap(source: _Source, magic: bytes, note: Note) -> Iterator[Record]:
         offset = source.offset - len(octets)
         record = record_header(octets)
         is_none = record.tv_usec > SECOND * per_micro or record.caplen > LONGEST_BLOCK
-        if held and (is_none or not any(held.octets[-1:] + octets)):
+        time = record.tv_sec * SECOND + record.tv_usec // per_micro
+        if held and (is_none or _may_be_data(octets, time, held)):
             note(f"the record at offset {held.offset} runs into damage, and may not be whole")
         elif held:
             yield held
@@ -82,7 +92,6 @@ def _pcap(source: _Source, magic: bytes, note: Note) -> Iterator[Record]:
         if is_none:
             raise ValueError("a record that is none")
         if any(octets):
-            time = record.tv_sec * SECOND + record.tv_usec // per_micro
             held = Record(time, header.linktype & 0xFFFF, source.take(record.caplen), offset)
         elif not is_in_zeros:
             note(f"the capture has zeros in place of a record at offset {offset}")
