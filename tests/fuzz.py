@@ -23,11 +23,13 @@ from dds_server.archive.ingest.pipeline import ingest_all, rehearsing
 from dds_server.archive.ingest.sources.inputs import Input
 from dds_server.config.profile import load_profile
 from dds_server.errors import FormatError
+from dds_server.formats.ccsds.transferframes import Layout
 from tests.integration.archive import (
     test_captures,
     test_edds,
     test_guessing,
     test_hex_tables,
+    test_mixed_recordings,
     test_recorders,
     test_station_frames,
     test_wrappers,
@@ -52,10 +54,18 @@ VARYING = b"".join(
     test_station_frames.varying_uslp(count, *segment)
     for count, segment in enumerate(test_station_frames.segments(test_station_frames.SENT[:60]))
 )
+DATAGRAM = 256
+ONE_TO_A_DATAGRAM = [
+    [unit for unit, _ in station.units({0: SENT[::2], 1: SENT[1::2]}, random.Random(0))]
+    for station in (Station(spacecraft=0), Station(fecf=True, standing_count=True), Station("aos"), STATIONS[0])
+]
 SEEDS = {
-    "packets": [b"".join(test_guessing.traffic(header)[1]) for header in test_guessing.HEADERS.values()],
+    "packets": [
+        *(b"".join(test_guessing.traffic(header)[1]) for header in test_guessing.HEADERS.values()),
+        *(b"".join(one + bytes(-len(one) % word) for one in test_station_frames.SENT) for word in (2, 8)),
+    ],
     "prefixed": [b"".join(b"\xaa\x55\x00\x01" + one for one in SENT)],
-    "frames": [*(link.file(SENT) for link in LINKS), *RECORDED, VARYING],
+    "frames": [*(link.file(SENT) for link in LINKS), *RECORDED, VARYING, *map(b"".join, ONE_TO_A_DATAGRAM)],
     "containers": [*test_wrappers.PACKED.values(), *map(test_wrappers.stamped_zip, test_wrappers.STAMPS.values())],
     "hex": [*test_wrappers.HEX.values(), b"0000 0b 34 c0 00 00 09 00 00\n*\n0040 00\n0041\n"],
     "tables": list(test_hex_tables.TABLES.values()),
@@ -66,6 +76,7 @@ SEEDS = {
             [ip for n, one in enumerate(SENT) for ip in fragments(test_captures.with_checksum(one), n % 7, size=16)],
         ),
         *test_wrappers.CAPTURES.values(),
+        *(test_mixed_recordings.capture(*ports) for ports in test_mixed_recordings.SECOND_PORTS.values()),
         pcap(test_wrappers.timed(ethernet(ipv4(udp(b"head" + frame.octets))) for frame in Link().frames(SENT))),
         pcap(
             test_wrappers.timed(
@@ -78,6 +89,7 @@ SEEDS = {
     "cfs": list(test_recorders.CFS.values()),
     "rbd": [b"".join(data_unit(one, test_streams.NOW) for one in SENT)],
     "links": [write(SENT) for _, write in test_streams.STREAMS.values()] + RECORDED,
+    "datagrams": [b"".join(units) for units in ONE_TO_A_DATAGRAM],
     "edds": [test_edds.packet_xml(test_edds.HEADED[:20]).encode(), test_edds.command_report().encode()],
 }
 PROFILES = {"prefixed": "[packets]\nprefix = 4", "frames": Link().table}
@@ -116,6 +128,20 @@ def attempt_links(data, generator):
             bench.wait(0, closed=True)
 
 
+def attempt_datagrams(data, generator):
+    """Send a link one frame in each datagram. Some are lost, some late, and some come twice."""
+    pieces = [data[at : at + DATAGRAM] for at in range(0, len(data), DATAGRAM)]
+    arrivals = [
+        (number + generator.choice([0, 0, 0, 1.5, 4.5, 40]), piece)
+        for number, piece in enumerate(pieces)
+        for _ in range(generator.choice([0, 1, 1, 1, 1, 1, 1, 2]))
+    ]
+    for fecf in (False, True):
+        bench = test_streams.Bench(replace(test_streams.UDP, format="frames", frames=Layout(DATAGRAM, fecf)))
+        bench.send(*(piece for _, piece in sorted(arrivals)), pause=generator.choice([0.001, 0.05, 3]))
+        bench.wait(0, closed=True)
+
+
 def give_up(*_):
     signal.alarm(1)  # in case something catches it
     raise RuntimeError(f"no answer in {LONGEST_TRY} s")
@@ -131,6 +157,8 @@ def fuzz(kind, seconds, seed, folder):
         try:
             if kind == "links":
                 attempt_links(data, generator)
+            elif kind == "datagrams":
+                attempt_datagrams(data, generator)
             else:
                 attempt(sites[tries % 2], data, tries % 5 == 0)
             assert resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 < MOST_MEMORY
