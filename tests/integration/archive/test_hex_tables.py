@@ -71,11 +71,21 @@ def test_a_profile_is_guessed_from_a_table(tmp_path):
     [
         "".join(f"08-11-2014 00:00:{n % 60:02} {one.hex()}\n" for n, one in enumerate(SENT)),
         "".join(f"08-11-2014 00:00:{n % 60:02} {one.hex(' ')}\n" for n, one in enumerate(SENT)),
+        "".join(f"08112014 0000{n % 60:02} {one.hex()}\n" for n, one in enumerate(SENT)),
         "08-11-2014 00:00:00\n" + "".join(f"{one.hex()}\n" for one in SENT),
         "".join(f"received: {one.hex()} {two.hex()}\n" for one, two in zip(SENT[::2], SENT[1::2], strict=True)),
     ],
-    ids=["a date", "a date, spaced", "a date as the title", "two after a label"],
+    ids=["a date", "a date, spaced", "a date with no marks", "a date as the title", "two after a label"],
 )
 def test_a_label_gives_no_packet_and_hides_none(site, text):
     site.ingest(text, status=None)
     assert bodies(site.export("0-2046")) == SENT
+
+
+@pytest.mark.parametrize("missing", [1, 2])
+def test_a_damaged_packet_is_not_taken_for_the_label_of_the_next(site, missing):
+    lines = [one.hex() for one in SENT]
+    lines[4:6] = [f"{lines[4][:-missing]} {lines[5]}"]
+    (file,) = site.ingest("\n".join(lines), status=3)["files"]
+    assert [damage["cause"] for damage in file["damage"]] == ["line 5 is not one whole packet in hexadecimal"]
+    assert bodies(site.export("0-2046")) == SENT[:4] + SENT[6:]

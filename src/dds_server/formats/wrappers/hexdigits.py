@@ -8,7 +8,7 @@ COMMENT = re.compile(r"(?:#|//).*|^\s*(?:const|static|unsigned|uint8_t) [^{]*")
 """Or the declaration of a C array."""
 
 _MARKS = re.compile(r"(?<![0-9a-f])0x|\\x|[,;:\"'\[\]{}()\xa0-]", re.IGNORECASE)
-_DATE = re.compile(r"\b(?:\d\d-\d\d-\d{4}|\d{4}-\d\d-\d\d)\b")
+_DATE = re.compile(r"[\s\"'\[(]*(?:\d\d-\d\d-\d{4}|\d{4}(?:19|20)\d\d \d{6})\b")
 """Its digits are no octets, although 08-11-2014 00:00:00 would make a whole packet."""
 _SHORT_OCTET = re.compile(r"\b0x([0-9a-f])\b", re.IGNORECASE)
 
@@ -19,12 +19,12 @@ def spelt(text: str) -> bytes | None:
     >>> spelt("{0xB, 0x34}, // APID 820"), spelt("0b3")
     (b'\\x0b4', None)
     """
+    if _DATE.match(text):
+        return None
     try:
         return bytes.fromhex(text)
     except ValueError:
         text = COMMENT.sub("", text)
-    if _DATE.search(text):
-        return None
     try:
         return bytes.fromhex(_MARKS.sub(" ", _SHORT_OCTET.sub(r"0\1", text)))
     except ValueError:

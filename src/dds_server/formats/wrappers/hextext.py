@@ -16,6 +16,8 @@ LONGEST_REPEAT = 1 << 24
 
 _LINES_JUDGED = 200
 _DUMP = re.compile(r"\s*(?:0x)?([0-9a-f]{4,16})(?::\s*|\s+|$)(.*)", re.IGNORECASE)
+_HEADER = re.compile(r"(?<![\w-])(?:0x)?[01][0-9a-f]{3} ?[c-f][0-9a-f]{3} ?[0-9a-f]{4}", re.IGNORECASE)
+"""That of an unsegmented packet. A label that holds one is the remains of a packet."""
 _GROUPS = re.compile(r"(?:(?:[0-9a-f]{2})+(?: {1,2}|$))*", re.IGNORECASE)
 
 
@@ -76,7 +78,7 @@ def _labelled(line: str) -> bytes | None:
         return whole
     text = COMMENT.sub("", line)
     cuts = islice(re.finditer(r"[\s,;:=|]+", text), 12)
-    rests = (spelt(text[cut.end() :]) for cut in cuts)
+    rests = (spelt(text[cut.end() :]) for cut in cuts if not _HEADER.search(text, 0, cut.start()))
     return next((octets for octets in rests if octets and are_usual_packets(octets)), None)
 
 
