@@ -127,7 +127,7 @@ def _apids(value: Any) -> list[int]:
 
 Lower = BeforeValidator(lambda value: value.strip().lower() if isinstance(value, str) else value)
 Upper = BeforeValidator(lambda value: value.strip().upper() if isinstance(value, str) else value)
-Text = Annotated[str, AfterValidator(str.strip)]
+Text = Annotated[str, AfterValidator(lambda text: text.strip())]  # pydantic is slow to inspect a built-in
 Integer = Annotated[int, BeforeValidator(_integer)]
 Positive = Annotated[Integer, AfterValidator(_positive)]
 Size = Annotated[int, BeforeValidator(_size)]

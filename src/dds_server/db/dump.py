@@ -6,7 +6,6 @@ from itertools import groupby
 from typing import Any
 
 from sqlalchemy import Connection, LargeBinary, Table, delete, func, select, text
-from sqlalchemy.dialects import postgresql, sqlite
 
 from dds_server.db.backfills import BACKFILLS
 from dds_server.db.database import in_batches
@@ -80,6 +79,8 @@ def reset_serial(connection: Connection, table: Table, at_least: int = 0) -> Non
 
 def load(connection: Connection, lines: Iterable[bytes], schema: str = REVISION) -> None:
     """Replace whatever the tables hold by the sound lines. `schema` is the one that they were dumped from."""
+    from sqlalchemy.dialects import postgresql, sqlite  # every command loads this module, and few need both
+
     insert = postgresql.insert if connection.dialect.name == "postgresql" else sqlite.insert
     for table in metadata.sorted_tables:
         if table is not archive:
