@@ -334,6 +334,14 @@ def test_a_backup_that_was_restored_over_an_older_folder_fits_it_again(filled, t
     assert state(snapshot) == state(filled)
 
 
+def test_no_auxiliary_file_is_deleted_on_the_word_of_a_rotten_row(filled):
+    before = state(filled)
+    in_sqlite(filled, "UPDATE auxiliary SET retired = 1")
+    assert "dds archive rebuild" in filled.dds("archive", "compact", status=1).err
+    filled.dds("archive", "rebuild")
+    assert state(filled) == before
+
+
 def test_a_backup_still_fits_a_folder_whose_log_was_rebuilt_with_a_gap(filled, backup):
     flip(filled.data / "ledger.jsonl", b'{"arrival": 2, "at"')
     lose_database(filled)

@@ -137,6 +137,10 @@ def purge(store: Store) -> None:
             return
         with store.database.lock(READING, wait=False):
             pass  # whoever takes it from now on finds the files retired
+        with store.database.read() as connection:
+            has_retired_files = connection.scalar(select(auxiliary.c.retired).where(auxiliary.c.retired).limit(1))
+        if has_retired_files:  # in SQLite, one flipped bit retires a row
+            store.require_tables_as_recorded()
         kept = select(auxiliary.c.digest).where(~auxiliary.c.retired)
         unused = {folder: select(TABLES[folder].c.path).where(TABLES[folder].c.retired) for folder in PATTERNS}
         unused[AUXILIARY] = select(auxiliary.c.digest).where(auxiliary.c.digest.not_in(kept))
