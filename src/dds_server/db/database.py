@@ -74,7 +74,13 @@ class Database:
         # SQLite makes a waiting writer sleep and look again; threads can queue more promptly than that.
         self._turn = threading.Lock() if self.is_sqlite else nullcontext()
         self.rounds = Rounds(self.write)
+        self.connections_made = 0
+        """Another server, such as a replica that has taken over, can only be met on a new connection."""
+        event.listen(self.engine, "connect", self._count_connection)
         self._migrate()
+
+    def _count_connection(self, *event_arguments: object) -> None:
+        self.connections_made += 1
 
     def close(self) -> None:
         self.engine.dispose()

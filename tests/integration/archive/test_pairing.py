@@ -13,7 +13,7 @@ import pytest
 
 from tests.support.machine import ROOT
 from tests.support.site import DDS, Site
-from tests.support.wire import bodies, series
+from tests.support.wire import bodies, request_xml, series
 
 PACKETS = series(820, 30)
 CHANGES = {"redate": ["archive", "redate"], "undo": ["ingests", "undo", 2], "pack": ["archive", "pack"]}
@@ -65,6 +65,23 @@ def test_a_node_whose_folder_is_not_mounted_leaves_the_mount_point_empty(site, t
 
 
 @pytest.mark.both_engines
+@pytest.mark.slow
+@pytest.mark.parametrize("engine", ["postgresql"])
+def test_a_running_service_notices_a_failover_to_a_replica_that_lags(site, postgresql):
+    url = site.settings["server"]["database"]
+    name = url.rpartition("/")[2]
+    site.ingest(series(821, 5))
+    lagging = postgresql.create(template=name).rpartition("/")[2]
+    site.ingest(PACKETS)
+    site.drop(request_xml())
+    assert site.work()[-1].state == "delivered"
+    postgresql.drop(url)
+    postgresql.create(name, template=lagging)
+    for _ in range(2):
+        site.drop(request_xml())
+        assert "does not match its archive" in site.work()[-1].refusal.detail
+
+
 def test_another_archives_database_is_neither_used_nor_overwritten(filled, tmp_path):
     other = Site(tmp_path / "other", {"url": tmp_path.as_uri()})
     other.ingest(series(821, 3))

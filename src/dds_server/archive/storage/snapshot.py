@@ -174,6 +174,7 @@ def _bounds(selection: Selection, field: Field) -> tuple[int, int]:
 def snapshot(store: Store, kind: Callable[[Store], Snapshot] = Snapshot) -> Iterator[Snapshot]:
     try:
         with store.database.lock(READING, shared=True):
+            store.require_same_database()
             yield kind(store)
     except DamagedArchiveError as error:
         # A restart of PostgreSQL takes the readers' lock away, and a replaced file may then go while it is being read.

@@ -124,21 +124,21 @@ class Arrival:
         self.written += 1
         return f"{self.marker.name}-{self.written}"
 
-    def _submit(self, path: Path, parts: list[memoryview]) -> None:
-        size = sum(part.nbytes for part in parts)
+    def _submit(self, path: Path, parts: Callable[[], list[memoryview]], size: int) -> None:
+        """Have the writer make the parts of a file, of up to `size` octets, and write them."""
         self.wait_for_writes(_UNWRITTEN)
         require_space(self.store.data_dir, size + sum(size for _, size in self.writes), self.reserve)
-        self.writes.append((self.writer.submit(write_segment, path, parts), size))
+        self.writes.append((self.writer.submit(lambda: write_segment(path, parts())), size))
 
     def write(self, rows: Rows, data: Octets, header_size: int, packed: bool = False) -> None:
         info, parts = build_segment(self._next_stem(), rows, data, header_size, packed)
-        self._submit(self.store.segment_dir / info.path, parts)
+        self._submit(self.store.segment_dir / info.path, lambda: parts, sum(part.nbytes for part in parts))
         self.segments.append(info)
 
     def write_repeats(self, found: Repeats) -> None:
         if len(found):
             info = describe_repeats(f"{self._next_stem()}.rep", found)
-            self._submit(self.store.repeats_dir / info.path, pack_repeats(found))
+            self._submit(self.store.repeats_dir / info.path, lambda: pack_repeats(found), found.nbytes)
             self.repeats.append(info)
 
     def write_statements(self, ingest: Row, rows: Iterable[Row]) -> None:
@@ -273,6 +273,7 @@ class Store:
         self.undone_dir = data_dir / "undone"
         self.ledger = Ledger(data_dir)
         self.restoring = data_dir / RESTORING
+        self._connections_checked: int | None = None
 
     @contextmanager
     def arrival(self, wait: bool = True, reserve: int = 0, sweep: bool = True) -> Iterator[Arrival]:
@@ -330,11 +331,19 @@ class Store:
     def recover(self) -> None:
         """Refuse a folder and a database that do not match. Then clear up after killed processes, if none is busy."""
         standing = require_current_database(self)
+        self._connections_checked = self.database.connections_made
         self._make_folders()
         if standing == Standing.UNRECORDED or any(self.pending_dir.iterdir()):
             # Reading must work on a full disk too.
             with suppress(BusyError, OSError), self.database.lock(WRITING, wait=False) as transaction:
                 self._clear_up(transaction)
+
+    def require_same_database(self) -> None:
+        """Raise LostDatabaseError if PostgreSQL has gone back in time since `recover`, as after a failover."""
+        made = self.database.connections_made
+        if not self.database.is_sqlite and self._connections_checked not in (None, made):
+            require_current_database(self)
+            self._connections_checked = made
 
     def unlisted(self) -> list[str]:
         with self.database.read() as connection:

@@ -13,7 +13,7 @@ from dds_server.archive.storage.store import Store
 from dds_server.config.loading import Config
 from dds_server.dialects import dialect
 from dds_server.dialects.edds import as_edds
-from dds_server.errors import ArchiveMovedOnError, DamagedArchiveError, explain
+from dds_server.errors import ArchiveMovedOnError, DamagedArchiveError, LostDatabaseError, explain
 from dds_server.formats.times import LATEST
 from dds_server.model import filters
 from dds_server.model.refusal import Reason, Refusal
@@ -64,6 +64,9 @@ def as_refusal(error: Exception) -> Refusal:
         return Refusal(Reason.RESOURCES, "the server is short of disk space or memory")
     if isinstance(error, ArchiveMovedOnError):
         return Refusal(Reason.UNAVAILABLE, str(error))
+    if isinstance(error, LostDatabaseError):
+        log.error("%s", error)
+        return Refusal(Reason.UNAVAILABLE, "the server's database does not match its archive; ask the operator")
     if isinstance(error, DamagedArchiveError):
         log.error("%s; run `dds archive verify`", error)
         return Refusal(Reason.SYSTEM_ERROR, f"{error}; the operator must restore it")
