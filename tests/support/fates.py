@@ -34,6 +34,7 @@ class Packet:
     """That of dating, after it."""
     holder: "Packet | None" = None
     stored_lender: "Packet | None" = None
+    follows: "Packet | None" = None
     is_repeated: bool = False
 
     @property
@@ -176,6 +177,7 @@ class Judgement:
         has_stored_lender = anchor and packet.number - anchor.number <= 16 and anchor.time == packet.time
         packet.stored_lender = anchor.holder if has_stored_lender and packet.clock is not None else None
         packet.is_repeated = not is_telling
+        packet.follows = source.last if source.last and packet.number - source.last.number <= 16 else None
         nearest = sorted(self.free(possible), key=lambda copy: (abs(copy.time - packet.time), copy.source, copy.number))
         witnesses = self.witnesses(packet, nearest[0]) if is_telling and nearest and packet.clock is not None else []
         same_lender = [] if packet.clock is None else [copy for copy in possible if copy.clock == packet.clock]
@@ -231,13 +233,18 @@ class Judgement:
         if not packet.is_repeated or (packet.clock is not None and packet.clock == copy.clock):
             return True
         is_next = abs(copy.number - duplicate.holder.number) == 1
+        first, last = sorted([packet.number, duplicate.number])
+        has_new_between = any(first < number < last for number in self.source.lacked)
+        if packet.clock is not None and packet.number < duplicate.number:
+            before = packet.follows
+            leads = copy.clock is not None and copy.time == duplicate.holder.time and not has_new_between
+            trails = before and before.holder.source == copy.source and 0 < copy.number - before.holder.number <= 16
+            return packet.time <= duplicate.time and (leads or (trails and before.time <= packet.time))
         if packet.clock is not None:
-            times = [one.time for one in self.possible(packet) if one.time <= packet.time]
-            return copy.time == max(times, default=None) or (is_next and packet.stored_lender)
+            return is_next and (packet.stored_lender or not has_new_between)
         if packet.is_live and copy.is_live and abs(duplicate.time - duplicate.holder.time) <= AT_ONCE:
             return abs(packet.time - copy.time) <= AT_ONCE
-        first, last = sorted([packet.number, duplicate.number])
-        return is_next or not any(first < number < last for number in self.source.lacked)
+        return is_next or not has_new_between
 
     def take(self, packet, copy):
         packet.holder = copy
@@ -252,8 +259,7 @@ class Judgement:
             held, is_near = duplicate.holder, duplicate.number - packet.number <= 16
             beside = [one for one in self.possible(packet) if one.source == held.source and is_near]
             beside = [one for one in reversed(beside) if 0 < held.number - one.number <= 16]
-            leading = [one for one in beside if one.clock is not None and one.time == held.time]
-            beside = [one for one in beside if one in leading or self.is_in_place(packet, one, duplicate)]
+            beside = [one for one in beside if self.is_in_place(packet, one, duplicate)]
             if found := self.free(beside + ([copy_of[packet]] if packet in copy_of else [])):
                 self.take(packet, found[0])
                 duplicate = packet

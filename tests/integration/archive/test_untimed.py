@@ -1,11 +1,13 @@
 """Packets with no time of their own are duplicates only where their neighbours say so."""
 
 import random
-from itertools import cycle
+from itertools import cycle, takewhile
 
 import pytest
 
 from dds_server.archive.ingest.keeping import lookalikes
+from dds_server.archive.query.following import Follower
+from dds_server.archive.storage.scan import Selection
 from tests.support import wire
 from tests.support.journal import RECEIVED, Traffic
 from tests.support.wire import DAY_START, bodies, packet
@@ -123,8 +125,13 @@ OVERLAPS = {
     "one packet is played again soon": (EARLY, timed_alone(0) + beating(SOON), SOON),
     "one packet is played again next month": (EARLY, timed_alone(0) + beating(NEXT_MONTH), NEXT_MONTH),
     "one packet is played again at the end": (EARLY, beating(SOON) + timed_alone(39), SOON),
+    "the last packet is played again soon": (EARLY, timed_alone(39) + beating(SOON), SOON),
+    "a playback ends beside live packets soon": (EARLY, interleaved(EARLY, SOON), SOON),
+    "the packet before a hole is played again": (WITH_A_HOLE, timed_alone(9) + beating(range(15, 25)), range(15, 25)),
     "a playback runs beside live packets soon": (EARLY, interleaved(EARLY[:30], SOON), SOON),
     "a playback runs beside live packets next month": (EARLY, interleaved(EARLY, NEXT_MONTH), NEXT_MONTH),
+    "the end of a hole is filled": (WITH_A_HOLE, beating(range(20, 40)), range(20, 30)),
+    "the start of a hole is filled": (WITH_A_HOLE, beating(range(5, 20)), range(10, 20)),
     "a hole is filled": (WITH_A_HOLE, beating(range(60)), range(10, 30)),
     "each fills the hole of the other": (range(10, 60), beating(WITH_A_HOLE), range(10)),
 }
@@ -140,6 +147,38 @@ def test_a_duplicate_takes_no_heartbeat_of_another_moment_with_it(site, case, is
     else:
         site.ingest(sent, "--force")
     assert seconds_of_beats(site) == sorted([*stored, *new])
+
+
+@pytest.mark.parametrize(
+    ("stored", "played"), [([BEAT, *beating(EARLY)], 0), (beating(EARLY) + timed_alone(40), 40)], ids=["first", "last"]
+)
+def test_a_packet_that_is_played_again_takes_no_later_heartbeat_from_before_it(site, stored, played):
+    site.ingest(stored)
+    report = site.ingest(beating(SOON) + timed_alone(played), "--force")
+    assert report["duplicates"] == 1
+    assert seconds_of_beats(site)[-len(SOON) :] == list(SOON)
+
+
+def test_a_heartbeat_that_starts_the_stored_file_is_found_from_behind(site):
+    sent = beating(range(20))
+    site.ingest(sent[11:])
+    site.ingest(sent)
+    assert seconds_of_beats(site) == [*range(5), 6, *range(6, 20)]
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_follower_has_the_heartbeats_of_the_archive_whichever_link_lost_a_lender(site, order):
+    whole = beating(range(8))
+    lossy = [one for one in whole if [one] != timed_alone(5)]
+    flow = Follower(site.service.store, site.service.config, Selection((5,))).records()
+    followed = []
+    links = [(Traffic(site, "a"), whole), (Traffic(site, "b", received=RECEIVED + 1), lossy)]
+    for link, sent in links[::order]:
+        link.send(sent)
+        followed += [record for part in takewhile(bool, flow) for record in part.each()]
+    link.fold()
+    assert seconds_of_beats(site) == [0, 1, 2, 3, 4, 4, 5, 6, 7]
+    assert b"".join(sorted(followed)) == site.export(5)
 
 
 def test_a_heartbeat_is_stored_once_though_each_file_lacks_some_of_its_lenders(site):

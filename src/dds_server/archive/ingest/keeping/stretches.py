@@ -92,6 +92,8 @@ class Lookalike:
     """The time of its lender's holder, if that lender is a duplicate near it."""
     lacked: int = -1
     """The number of the last packet before it that the archive lacks."""
+    follows: "Match | None" = None
+    """The last duplicate before it, if that is near."""
 
     @property
     def times_searched(self) -> list[tuple[int, int]]:
@@ -111,12 +113,6 @@ class Lookalike:
 
     def has_lender_of(self, copy: Copy) -> bool:
         return self.clock == copy.clock != NO_CLOCK
-
-    def is_latest(self, copy: Copy) -> bool:
-        """Whether the copy has the last time, of all copies, that is not after the packet's."""
-        by_time = self.copies.by_time
-        not_after = bisect_right(by_time, self.time, key=_TIME)
-        return not_after > 0 and by_time[not_after - 1].time == copy.time
 
     def possible_copies(self) -> Iterator[Copy]:
         """Those of other sources that it may be."""
@@ -141,6 +137,21 @@ class Match(NamedTuple):
     @classmethod
     def of(cls, packet: Lookalike, holder: Copy) -> "Match":
         return cls(packet.number, holder.source, holder.number, holder.time, packet.time)
+
+
+def _is_enclosed(packet: Lookalike, copy: Copy, later: Match, has_new_between: bool) -> bool:
+    """Whether a packet lies between two duplicates, in place and in time, and the copy between their holders.
+
+    A copy that starts its file has no packet before it, and borrows from a later one.
+    """
+    if packet.time > later.own_time:
+        return False
+    if copy.clock != NO_CLOCK and copy.time == later.time and not has_new_between:
+        return True
+    earlier = packet.follows
+    if not earlier or earlier.source != copy.source or earlier.own_time > packet.time:
+        return False
+    return 0 < copy.number - earlier.number <= NEAR
 
 
 class Witness(NamedTuple):
@@ -302,7 +313,9 @@ class Stretches:
     def _place(self, packet: Lookalike) -> None:
         """Note in the packet what came before it, since a file's may be judged only later."""
         packet.lacked = self._trail.lacked
-        anchor = self._trail.anchor
+        last, anchor = self._trail.last, self._trail.anchor
+        if last and packet.number - last.at <= NEAR:
+            packet.follows = last
         if anchor and packet.number - anchor.at <= NEAR and packet.clock != NO_CLOCK and packet.time == anchor.own_time:
             packet.lender_stored_at = anchor.time
 
@@ -358,8 +371,7 @@ class Stretches:
 
     def _after_last(self, packet: Lookalike) -> Copy | None:
         """A copy that follows the last duplicate's holder, as the packet follows that duplicate."""
-        last = self._trail.last
-        if not last or packet.number - last.at > NEAR:
+        if not (last := packet.follows):
             return None
         for copy in packet.copies.between(last.source, last.number + 1, last.number + NEAR):
             if self._is_free(packet, copy) and self._may_follow(packet, copy, last):
@@ -383,8 +395,10 @@ class Stretches:
         if not packet.is_repeated or packet.has_lender_of(copy):
             return True
         is_next_to_holder = abs(copy.number - beside.number) == 1
+        if packet.clock != NO_CLOCK and packet.number < beside.at:
+            return _is_enclosed(packet, copy, beside, has_new_between)
         if packet.clock != NO_CLOCK:
-            return packet.is_latest(copy) or (is_next_to_holder and packet.lender_stored_at is not None)
+            return is_next_to_holder and (packet.lender_stored_at is not None or not has_new_between)
         are_links_in_step = self._link and copy.link and abs(beside.own_time - beside.time) <= AT_ONCE
         if are_links_in_step:
             return abs(packet.time - copy.time) <= AT_ONCE
@@ -433,8 +447,7 @@ class Stretches:
         if match.at - packet.number > NEAR or match.source == self._own:
             return None
         for copy in reversed(packet.copies.between(match.source, match.number - NEAR, match.number - 1)):
-            starts_its_file = copy.clock != NO_CLOCK and copy.time == match.time  # and so borrows from a later packet
-            is_in_place = starts_its_file or self._is_in_place(packet, copy, match, has_new_between)
+            is_in_place = self._is_in_place(packet, copy, match, has_new_between)
             if is_in_place and self._is_free(packet, copy) and packet.may_be(copy):
                 return copy
         return None
