@@ -159,7 +159,13 @@ def _first_clock(correlation: Correlation) -> int:
 def _correlated(correlation: Correlation, times: OnBoardTimes, chosen: Mask) -> Integers:
     """In Python's own integers: a double would lose the last microsecond."""
     gradient, offset = correlation.exact()
-    per_tick, shift = gradient * Fraction(SECOND, times.per_second), offset * SECOND
-    scale = lcm(per_tick.denominator, shift.denominator)
-    ticks = times.seconds[chosen].astype(object) * times.per_second + times.ticks[chosen].astype(object)
-    return np.asarray((ticks * int(per_tick * scale) + int(shift * scale)) // scale, np.int64)
+    seconds, ticks = times.seconds[chosen], times.ticks[chosen]
+    rates = np.broadcast_to(times.per_second, chosen.shape)[chosen]
+    utc = np.empty(len(rates), np.int64)
+    for rate in np.unique(rates).tolist():
+        alike = rates == rate
+        per_tick, shift = gradient * Fraction(SECOND, rate), offset * SECOND
+        scale = lcm(per_tick.denominator, shift.denominator)
+        total = seconds[alike].astype(object) * rate + ticks[alike].astype(object)
+        utc[alike] = (total * int(per_tick * scale) + int(shift * scale)) // scale
+    return utc

@@ -18,7 +18,8 @@ _HIGHEST = {"hour": 23, "minute": 59, "second": 60}
 class OnBoardTimes:
     seconds: Integers
     ticks: Integers
-    per_second: int
+    per_second: int | Integers
+    """Ticks; for each time, if they are of several codes."""
     valid: Mask
     over_range: Mask | None = None
     """Those with a part above its own range. A fraction is carried into the seconds; a date like that is no time."""

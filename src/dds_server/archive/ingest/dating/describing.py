@@ -18,13 +18,19 @@ def describe(
     """Index rows with all that the packets themselves say, and their times. `epoch` is when their clock read zero."""
     if len(layout.variants) == 1:
         return _of_variant(layout, next(iter(layout.variants)), data, starts, sizes, epoch)
-    rows, over_range = np.zeros(len(starts), ROW), np.zeros(len(starts), bool)
+    rows = np.zeros(len(starts), ROW)
+    seconds, ticks, per_second = np.ones((3, len(starts)), np.int64)
+    valid, over_range = np.zeros((2, len(starts)), bool)
     apids = unsigned(data, starts, 2) & 0x7FF
     for variant, its_apids in layout.variants.items():
         chosen = np.flatnonzero(np.isin(apids, its_apids))
         rows[chosen], times = _of_variant(layout, variant, data, starts[chosen], sizes[chosen], epoch)
+        seconds[chosen] = times.seconds
+        ticks[chosen] = times.ticks
+        per_second[chosen] = times.per_second
+        valid[chosen] = times.valid
         over_range[chosen] = False if times.over_range is None else times.over_range
-    return rows, OnBoardTimes.of_micros(rows["clock"], over_range)
+    return rows, OnBoardTimes(seconds, ticks, per_second, valid, over_range)
 
 
 def _of_variant(
