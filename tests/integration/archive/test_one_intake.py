@@ -1,27 +1,35 @@
 """Single cases in which files, folds, followers, feeds and redating must agree. test_one_fate.py has random ones."""
 
+import errno
 import shutil
 import struct
 import threading
 import time
+from contextlib import nullcontext, suppress
 from itertools import takewhile
 from unittest import mock
 
 import pytest
+from sqlalchemy import update
 
 from dds_server.archive.ingest import unfolded
+from dds_server.archive.ingest.dating import layouts
 from dds_server.archive.ingest.dating.correlations import calendar_for_links
 from dds_server.archive.ingest.keeping.stretches import Match, Trail
 from dds_server.archive.query.following import Follower
 from dds_server.archive.query.recent import up_to_date
 from dds_server.archive.storage.journal import journals
 from dds_server.archive.storage.scan import Selection
+from dds_server.archive.storage.snapshot import snapshot
 from dds_server.archive.upkeep import compaction, originals, redating
 from dds_server.archive.upkeep.retention import prune
 from dds_server.config.settings import Retention
 from dds_server.db.database import BusyError
+from dds_server.db.tables import ingests
+from dds_server.errors import DamagedArchiveError
 from dds_server.formats.framing import chunks, walking
 from dds_server.links.feedreaders import FeedReader
+from dds_server.links.pacing import LONGEST_WAIT, FoldPacer
 from dds_server.links.writing import JournalWriter
 from tests.support.journal import RECEIVED, Traffic
 from tests.support.wire import DAY_START, ROSETTA_EPOCH, bodies, dds_record, iso, packet, records, series, space_packet
@@ -376,6 +384,83 @@ def test_a_stream_that_cannot_be_compacted_holds_up_no_other(site):
     assert "Is a directory" in site.dds("archive", "compact", status=1).err
     assert len(list((site.data / "segments/820").iterdir())) == 1
     assert "Is a directory" in site.attention()
+
+
+@pytest.mark.parametrize("is_unreadable", [False, True])
+def test_compaction_that_is_cut_short_still_tells_of_its_fault(site, monkeypatch, is_unreadable):
+    for count in range(3):
+        site.ingest([packet(apid, count, DAY_START + count) for apid in (100, 820)])
+    path = min((site.data / "segments/100").iterdir())
+    if is_unreadable:
+        make_unreadable(path)
+    else:
+        path.write_bytes(b"")
+    merge = compaction._merge_in_turn
+
+    def merge_once(*arguments):
+        monkeypatch.setattr(compaction, "_merge_in_turn", mock.Mock(side_effect=BusyError))
+        return merge(*arguments)
+
+    monkeypatch.setattr(compaction, "_merge_in_turn", merge_once)
+    with pytest.raises(IsADirectoryError) if is_unreadable else nullcontext():
+        compaction.compact(site.service.store, least=2, wait=False)
+    told = site.attention()
+    assert ("Is a directory" if is_unreadable else path.name) in told
+    compaction.compact(site.service.store, least=2, wait=False)
+    assert site.attention() == told
+
+
+def test_unreadable_correlations_stop_no_link_and_no_answer(site):
+    site.dds("correlation", "add", "--gradient", 1, "--offset", ROSETTA_EPOCH, "--valid-from", iso(DAY_START))
+    (path,) = site.data.glob("segments/*/*.seg")
+    site.ingest(series(820, 3))
+    octets = path.read_bytes()
+    make_unreadable(path)
+    traffic = Traffic(site).send(series(821, 3))
+    assert bodies(site.export(820)) == series(820, 3)
+    assert [report.stored for report in traffic.fold()] == [3]
+    assert "3 packets could not be dated" in site.attention()
+    path.rmdir()
+    path.write_bytes(octets)
+    site.redate()
+    assert times_and_quality(site.export(821)) == [(DAY_START + n, 0) for n in range(3)]
+
+
+def test_an_unreadable_journal_stops_the_folds_of_no_other_link(site):
+    Traffic(site, "bad").send(series(100, 3)).end()
+    (bad,) = journals(site.data / "journal")
+    make_unreadable(bad.path)
+    Traffic(site, "good").send(series(820, 3)).end()
+    pacer = FoldPacer(site.service, elapsed=iter([0, LONGEST_WAIT]).__next__)
+    pacer()
+    with snapshot(site.service.store) as view:
+        assert list(view.streams()) == [820]
+    with pytest.raises(IsADirectoryError):
+        pacer()
+    assert bad.path.name in site.dds("export", 100, "--out", site.folder / "out", status=1).err
+
+
+@pytest.mark.parametrize(
+    "fault", [OSError(errno.EACCES, "no"), OSError(errno.EMFILE, "no"), DamagedArchiveError("it is missing")], ids=str
+)
+def test_packets_that_cannot_be_read_do_not_pass_for_dated_by_todays_profile(site, fault):
+    site.ingest(series(820, 5))
+    with site.service.store.arrival() as arrival, arrival.publish(revises=True) as connection:
+        connection.execute(update(ingests).values(clock_layout=layouts.UNKNOWN, layout=None))  # as a rebuild leaves it
+    site.profile('extends = "rosetta"\n[packets]\ntime = { offset = 5 }')
+    traffic = Traffic(site).send([BEAT])
+    with mock.patch.object(layouts, "Segment", side_effect=fault), suppress(OSError):
+        traffic.fold()
+    assert site.ingest(series(820, 5), "--force")["duplicates"] == 5
+
+
+def test_a_profile_edit_for_another_apid_moves_no_correlated_time(site):
+    site.dds("correlation", "add", "--gradient", 1.00000123, "--offset", ROSETTA_EPOCH, "--valid-from", "2014-01-01")
+    sent = [packet(820, count, DAY_START + count, fine=997 * count) for count in range(50)]
+    site.ingest(sent)
+    site.profile(FOR_ANOTHER_APID)
+    assert site.ingest(sent)["warnings"] == []
+    assert site.redate()["new_times"] == 0
 
 
 def test_compaction_that_is_cut_short_again_and_again_reaches_every_apid(site, monkeypatch):

@@ -125,8 +125,11 @@ class Journal(JournalName):
         return self.listed - self.modified > self.silence + _GRACE
 
     def mark(self) -> Kind | None:
-        """With which it was closed."""
-        last = self._octets(max(self.size - _HEAD.size, 0), _HEAD.size)
+        """Find the mark with which it was closed. One that cannot be read passes for open, and `read` says why."""
+        try:
+            last = self._octets(max(self.size - _HEAD.size, 0), _HEAD.size)
+        except OSError:
+            return None
         return next((kind for kind, block in MARKS.items() if last == block), None)
 
     def has_more_than(self, offset: int) -> bool:

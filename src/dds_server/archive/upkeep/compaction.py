@@ -76,7 +76,9 @@ def compact(store: Store, least: int = WORTHWHILE, wait: bool = True, reserve: i
             made += bool(count)
             purge(store)
         except BusyError:
-            return merged, made
+            if not (failure or damage):  # an earlier fault may lie in what it has not reached
+                return merged, made
+            break
         except DamagedArchiveError as error:
             damage = f"{error}; run `dds archive verify`"
         except (OSError, UnbalancedError) as error:

@@ -3,6 +3,7 @@
 import io
 
 from dds_server.archive.ingest.dating.calendars import Calendar
+from dds_server.archive.ingest.faults import is_of_one_file
 from dds_server.archive.storage.scan import Selection
 from dds_server.archive.storage.snapshot import snapshot
 from dds_server.archive.storage.store import Store
@@ -46,8 +47,12 @@ def in_force(store: Store) -> list[Correlation]:
 
 
 def calendar_for_links(store: Store, layout: Packets) -> Calendar:
-    """A link cannot be refused. While the correlations are damaged, its packets are kept as undatable ones."""
+    """Make the calendar for a link, which cannot be refused. While correlations cannot be read, it dates no clock."""
     try:
         return Calendar(layout, in_force(store))
     except DamagedArchiveError:
+        return Calendar(layout, None)
+    except OSError as error:
+        if not is_of_one_file(error):
+            raise
         return Calendar(layout, None)

@@ -8,7 +8,6 @@ import hashlib
 import json
 from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import groupby
 from typing import Any, NamedTuple
@@ -18,6 +17,7 @@ from sqlalchemy import Column, Connection, func, or_, select, update
 
 from dds_server.archive.ingest.dating.calendars import Calendar
 from dds_server.archive.ingest.dating.describing import describe
+from dds_server.archive.ingest.faults import is_of_one_file
 from dds_server.archive.storage.segment import Segment
 from dds_server.archive.storage.store import Store, live_segments
 from dds_server.config.profile import Packets
@@ -113,6 +113,8 @@ class _Series:
     last: int
     apids: set[int] = field(default_factory=set)
     """Those that they may have, and that were dated in another way than the one asked about."""
+    is_known: bool = True
+    """False if there may be more such APIDs, whose packets cannot be read."""
 
 
 def _unlike(connection: Connection, column: Column[str], wanted: str, also: str = "") -> list[_Series]:
@@ -168,7 +170,9 @@ class Survey:
             self._wholes = _unlike(connection, ingests.c.layout, self.today.layout, former.layout)
         for series in self._clocks:
             if ":" not in series.text:
-                series.apids = {apid for apid in series.apids if _disagrees(store, calendar, series, apid)}
+                answers = {apid: _disagrees(store, calendar, series, apid) for apid in series.apids}
+                series.apids = {apid for apid, answer in answers.items() if answer}
+                series.is_known = None not in answers.values()
         self.stale = _stale(self._clocks)
         self.learnt = {
             "clock_layout": _learnt(self._clocks, self.today.clock_layout),
@@ -194,21 +198,30 @@ class Survey:
 
 
 def _learnt(found: list[_Series], today: str) -> dict[str, str]:
-    better = {series.text: mixed(series.text, today, set(APIDS) - series.apids) for series in found}
+    known = (series for series in found if series.is_known)
+    better = {series.text: mixed(series.text, today, set(APIDS) - series.apids) for series in known}
     return {old: new for old, new in better.items() if old != new}
 
 
-def _disagrees(store: Store, calendar: Calendar, series: _Series, apid: int) -> bool:
-    """Whether today's profile reads other clocks or times in this APID's packets than the index has."""
+def _disagrees(store: Store, calendar: Calendar, series: _Series, apid: int) -> bool | None:
+    """Whether today's profile reads other clocks or times in this APID's packets than the index has.
+
+    None says that it does not in those that can be read, and that others cannot.
+    """
     column = segments.c
     with store.database.read() as connection:
         overlaps = column.last_arrival >= series.first, column.first_arrival <= series.last
         infos = live_segments(connection, column.stream == apid, *overlaps)
+    answer: bool | None = False
     for info in infos:
-        with suppress(DamagedArchiveError, OSError):  # whoever needs its packets will say so
+        try:
             if not _samples_agree(calendar, Segment(store.segment_dir, info), series):
                 return True
-    return False
+        except (DamagedArchiveError, OSError) as error:
+            if isinstance(error, OSError) and not is_of_one_file(error):
+                raise
+            answer = None
+    return answer
 
 
 def _samples_agree(calendar: Calendar, segment: Segment, series: _Series) -> bool:

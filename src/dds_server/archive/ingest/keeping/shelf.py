@@ -1,6 +1,5 @@
 """The stored records that an incoming one could be a duplicate of, and where each of them came from."""
 
-import errno
 import heapq
 from collections.abc import Callable, Collection, Generator, Iterator, Sequence
 from contextlib import contextmanager
@@ -13,6 +12,7 @@ from numpy.typing import NDArray
 from sqlalchemy import ColumnElement, bindparam, func, select
 
 from dds_server.archive.ingest.batch import Batch
+from dds_server.archive.ingest.faults import is_of_one_file
 from dds_server.archive.ingest.keeping.provenance import Provenances
 from dds_server.archive.storage.segment import Segment, SegmentInfo
 from dds_server.archive.storage.store import INFO, Store, live_segments
@@ -27,8 +27,6 @@ from dds_server.model.records import NO_CLOCK, Rows, origins
 
 _LATEST_CLOCK = select(func.max(segments.c.last_clock)).where(segments.c.stream == bindparam("stream"))
 _CHECKSUMS_KEPT = 4_000_000
-_OF_ONE_FILE = {errno.EIO, errno.EACCES, errno.EISDIR, errno.ENOTDIR}
-"""Faults that last, unlike a lack of memory or of descriptors."""
 _FEW = 20
 """Packets are few beside a segment that has so many times as many."""
 
@@ -271,6 +269,6 @@ class Shelf:
                 self.damage.add(str(error))
                 note_damage(self._store.database, error, self._store.clock())
         except OSError as error:
-            if not (self._spares_damage and lot.listed and error.errno in _OF_ONE_FILE):
+            if not (self._spares_damage and lot.listed and is_of_one_file(error)):
                 raise
             self.damage.add(f"the segment {lot.listed.path} cannot be read ({error.strerror})")
