@@ -237,9 +237,12 @@ class Judgement:
         has_new_between = any(first < number < last for number in self.source.lacked)
         if packet.clock is not None and packet.number < duplicate.number:
             before = packet.follows
-            leads = copy.clock is not None and copy.time == duplicate.holder.time and not has_new_between
+            copy_leads = copy.clock is not None and copy.time == duplicate.holder.time
+            leads = (copy_leads or (is_next and packet.time == duplicate.time)) and not has_new_between
             trails = before and before.holder.source == copy.source and 0 < copy.number - before.holder.number <= 16
-            return packet.time <= duplicate.time and (leads or (trails and before.time <= packet.time))
+            trails = trails and before.time <= packet.time
+            trails = trails and (packet.time == before.time or copy.time == before.holder.time)
+            return packet.time <= duplicate.time and (leads or trails)
         if packet.clock is not None:
             return is_next and (packet.stored_lender or not has_new_between)
         if packet.is_live and copy.is_live and abs(duplicate.time - duplicate.holder.time) <= AT_ONCE:

@@ -132,6 +132,11 @@ OVERLAPS = {
     "a playback runs beside live packets next month": (EARLY, interleaved(EARLY, NEXT_MONTH), NEXT_MONTH),
     "the end of a hole is filled": (WITH_A_HOLE, beating(range(20, 40)), range(20, 30)),
     "the start of a hole is filled": (WITH_A_HOLE, beating(range(5, 20)), range(10, 20)),
+    "each has its own part of a hole": (
+        [*range(13), *range(30, 40)],
+        beating([*range(10), *range(27, 40)]),
+        range(27, 30),
+    ),
     "a hole is filled": (WITH_A_HOLE, beating(range(60)), range(10, 30)),
     "each fills the hole of the other": (range(10, 60), beating(WITH_A_HOLE), range(10)),
 }
@@ -164,6 +169,12 @@ def test_a_heartbeat_that_starts_the_stored_file_is_found_from_behind(site):
     site.ingest(sent[11:])
     site.ingest(sent)
     assert seconds_of_beats(site) == [*range(5), 6, *range(6, 20)]
+
+
+def test_a_heartbeat_that_starts_the_later_file_is_found_from_behind(site):
+    sent = [one for second in range(0, 20, 2) for one in beating([second]) + timed_alone(second + 1)]
+    site.ingest(sent)
+    assert site.ingest(sent[sent.index(BEAT, 5) :])["stored"] == 0
 
 
 @pytest.mark.parametrize("order", [1, -1])

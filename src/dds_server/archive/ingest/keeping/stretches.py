@@ -140,18 +140,21 @@ class Match(NamedTuple):
 
 
 def _is_enclosed(packet: Lookalike, copy: Copy, later: Match, has_new_between: bool) -> bool:
-    """Whether a packet lies between two duplicates, in place and in time, and the copy between their holders.
+    """Whether a packet and a copy with another lender lie between the same two packets, in place and in time.
 
-    A copy that starts its file has no packet before it, and borrows from a later one.
+    One of them must have lost its lender, and so borrow from one of those two. At the start of a file, it is the later.
     """
     if packet.time > later.own_time:
         return False
-    if copy.clock != NO_CLOCK and copy.time == later.time and not has_new_between:
+    copy_leads = copy.clock != NO_CLOCK and copy.time == later.time
+    packet_leads = packet.time == later.own_time and copy.number == later.number - 1
+    if (copy_leads or packet_leads) and not has_new_between:
         return True
     earlier = packet.follows
     if not earlier or earlier.source != copy.source or earlier.own_time > packet.time:
         return False
-    return 0 < copy.number - earlier.number <= NEAR
+    has_lost_lender = copy.time == earlier.time or packet.time == earlier.own_time
+    return has_lost_lender and 0 < copy.number - earlier.number <= NEAR
 
 
 class Witness(NamedTuple):
