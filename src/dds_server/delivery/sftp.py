@@ -78,9 +78,14 @@ class SftpTransport:
             with self._limit():
                 yield
         except OSError as error:
-            if isinstance(error, TimeoutError) or not self._sftp.get_channel().get_transport().is_active():
+            if isinstance(error, TimeoutError) or not self._is_open():
                 raise
             raise _RefusedError(error.errno, explain(error)) from None
+
+    def _is_open(self) -> bool:
+        """A server may end SFTP and keep the SSH connection."""
+        channel = self._sftp.get_channel()
+        return not channel.closed and channel.get_transport().is_active()
 
     def _path(self, name: str) -> str:
         return posixpath.join(self._folder, name)

@@ -123,3 +123,17 @@ def test_workers_log_out_when_nothing_more_comes(site, receiver):
     with running_workers(site.service):
         receiver.wait("out.dat")
         eventually(lambda: count(receiver, "QUIT") == 1, "the logout")
+
+
+def test_an_sftp_service_that_has_ended_on_an_open_connection_is_no_failure(lingering, tmp_path):
+    with receivers.sshd(tmp_path, settings="ChannelTimeout session:*=1s\nLogLevel VERBOSE") as port:
+        target = {
+            "url": f"sftp://{getpass.getuser()}@127.0.0.1:{port}{tmp_path}/in",
+            "private_key": tmp_path / "user",
+            "host_key": (tmp_path / "host.pub").read_text(),
+        }
+        send(lingering, target, "first")
+        eventually(lambda: "Close session" in (tmp_path / "sshd.log").read_text(), "the end of the session")
+        send(lingering, target, "second")
+        lingering.close_all()
+    assert sorted(path.name for path in (tmp_path / "in").iterdir()) == ["first", "second"]
