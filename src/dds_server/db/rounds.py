@@ -43,9 +43,10 @@ class Rounds:
 
     def outcome(self, change: Change[T]) -> T:
         """Wait for the commit. Gives what the change returned, or raises what it or the commit raised."""
-        with self._leading:
-            if not change.is_over:
-                self._lead()
+        if not change.is_over:  # else it would wait for a later round, which may be slow
+            with self._leading:
+                if not change.is_over:
+                    self._lead()
         if change.fault:
             raise change.fault
         return change.value

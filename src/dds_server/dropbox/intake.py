@@ -6,21 +6,20 @@ import secrets
 import threading
 import time
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from urllib.parse import quote, unquote
 
 from sqlalchemy.exc import DBAPIError
 
 from dds_server.baton import BATON, TURN
-from dds_server.db.rounds import Change
 from dds_server.errors import DdsError
 from dds_server.files import make_folder, sync
 from dds_server.model.refusal import Reason, Refusal
 from dds_server.model.request import MAX_REQUEST_SIZE, Request, Submission
 from dds_server.service.core import Service
-from dds_server.service.queue.ticket import Ticket
 from dds_server.service.requests.admission import Sender, admit, conclude, submit
 from dds_server.service.schedules import receipts
 
@@ -111,20 +110,21 @@ class Intake:
         return read
 
     def _submit(self, entry: "_Entry", data: bytes) -> None:
+        """Prepare the recording. The database is not used here, since its fault would strand what is submitted."""
         service, config = self.service, self.service.config()
         sender = Sender(entry.origin, config.account_name(entry.login))
         with entry.noting_refusal():
             if receipts.is_receipt(entry.name):
-                receipts.take(service, data, entry.name, sender.account)
+                entry.record = partial(receipts.take, service, data, entry.name, sender.account)
             else:
                 submissions = service.dialect.parse(data, entry.name, config, sender.account, service.clock())
-                entry.recording = submit(service, submissions, sender, entry.key)
+                entry.record = partial(conclude, service, submit(service, submissions, sender, entry.key))
 
     def _conclude(self, entry: "_Entry") -> None:
-        """Remove the entry once its request is recorded, or else its refusal."""
-        if entry.recording:
+        """Remove the entry once its request or receipt is recorded, or else its refusal."""
+        if entry.record:
             with entry.noting_refusal():
-                conclude(self.service, entry.recording)
+                entry.record()
         if entry.refusal:
             unread = Submission(Request(self.service.config().profile.dialect), entry.refusal)
             admit(self.service, [unread], Sender(entry.origin, None), entry.key)
@@ -140,7 +140,7 @@ class _Entry:
         self.key, self.login, quoted = path.name.split("~", 2)
         self.name = unquote(quoted)
         self.origin = f"ftp:{self.login}"
-        self.recording: Change[list[Ticket]] | None = None
+        self.record: Callable[[], object] | None = None
         self.refusal: Refusal | None = None
 
     def is_due(self) -> bool:

@@ -10,7 +10,9 @@ from sqlalchemy.exc import IntegrityError, OperationalError
 
 from dds_server.db.rounds import Rounds
 from dds_server.db.tables import turns
+from dds_server.dropbox.intake import Intake
 from dds_server.service.requests import admission
+from dds_server.service.schedules import receipts
 from tests.support import wire
 
 
@@ -108,3 +110,33 @@ def test_a_request_that_cannot_be_recorded_does_not_stop_those_of_its_round(site
         ("820", "delivered"),
     ]
     assert not list((site.service.data_dir / "intake").iterdir())
+
+
+def test_an_outcome_that_is_committed_does_not_wait_for_a_later_round(site):
+    rounds = site.service.database.rounds
+    first, second = (rounds.submit(adding(name)) for name in "ab")
+    rounds.outcome(first)
+    with ThreadPoolExecutor(1) as pool:
+        assert rounds.make(lambda connection: pool.submit(rounds.outcome, second).result(10)) == 2
+
+
+def test_requests_do_not_pile_up_in_memory_while_the_database_is_away(site, monkeypatch):
+    """A notification that follows a request in the spool needs the database too."""
+    monkeypatch.setattr("dds_server.dropbox.intake.TURN", 600)  # both files are read in one go
+    intake, recorded = Intake(site.service), []
+    intake.take(site.file("upload", wire.request_xml()), "ALICE", "request.XML")
+    intake.take(site.file("upload", b""), "ALICE", f"set.PAN{receipts.SIGNAL}")
+
+    def away(*arguments):
+        raise OperationalError(None, None, OSError("away"))
+
+    with monkeypatch.context() as outage:
+        outage.setattr(receipts, "take", away)
+        outage.setattr(site.service.database.engine, "connect", away)
+        for _ in range(5):
+            with pytest.raises(OperationalError):
+                intake.drain()
+    record = admission.record
+    monkeypatch.setattr(admission, "record", lambda *given, **more: recorded.append(1) or record(*given, **more))
+    intake.drain()
+    assert (len(recorded), len(site.work())) == (1, 1)
