@@ -3,7 +3,8 @@
 Python lets go of its lock at each system call and each step of SQLite. If another thread wants it then, both pay for a
 switch, and a small request has hundreds of such points. A thread that waits for the baton does not want that lock.
 
-The baton protects no data. Whoever has had it for a whole turn is no longer waited for, so a long job delays nobody.
+The baton protects no data. Whoever has had it for a whole turn is no longer waited for, so a long job delays those
+behind it by one turn at most.
 """
 
 import threading

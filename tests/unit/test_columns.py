@@ -12,3 +12,4 @@ def test_numbers_are_big_endian_with_zeros_past_the_end(width, size):
     data = random.Random(size).randbytes(size)
     expected = [int.from_bytes((data + bytes(20))[start : start + width]) for start in range(size + 10)]
     assert unsigned(as_octets(data), np.arange(size + 10), width).tolist() == expected
+    assert unsigned(as_octets(data), np.arange(size + 10, dtype=np.uint32), width).tolist() == expected

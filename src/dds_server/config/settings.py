@@ -256,7 +256,7 @@ class Target(Table):
         return path[3:] if (path + "/").startswith("/~/") else path
 
     def secret(self) -> str | None:
-        """Read at each delivery, so that a changed file takes effect at once."""
+        """Read at each login, so that a changed file needs no restart."""
         if self.password_env:
             if self.password_env not in os.environ:
                 raise DeliveryError(f"the environment variable {self.password_env} is not set")

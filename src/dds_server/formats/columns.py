@@ -38,8 +38,8 @@ def unsigned(data: Octets, starts: Integers, width: int) -> Integers:
     for index in range(width):  # NumPy takes single octets many times as fast as words that are not aligned
         values <<= 8
         values |= data[index:].take(starts, mode="clip")
-    if starts.max() + width > len(data):
-        bits_past_the_end = 8 * np.clip(starts + width - len(data), 0, width)
+    if int(starts.max()) + width > len(data):
+        bits_past_the_end = 8 * np.clip(starts.astype(np.int64) + width - len(data), 0, width)
         values >>= bits_past_the_end
         values <<= bits_past_the_end
     return values
