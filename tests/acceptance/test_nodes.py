@@ -151,7 +151,10 @@ def test_an_sqlite_installation_moves_to_postgresql_by_backup_and_restore(postgr
     assert new.ingest(PACKETS)["duplicates"] == len(PACKETS)
     new.dds("aux", "add", new.file("EVTR_A_00002.ROS", "more events"))
     new.drop(request_xml(filename="after", sfdu=False))
-    assert [(ticket.id, ticket.state) for ticket in new.work()] == [(number, "delivered") for number in (1, 2, 3)]
+    first, waiting, after = new.work()
+    assert [ticket.state for ticket in (first, waiting, after)] == ["delivered"] * 3
+    assert (first.id, waiting.id) == (1, 2)
+    assert after.id > 1000, "the old installation may have given out the next numbers since the backup"
     assert [bodies(receiver.wait(name)) for name in ("waiting", "after")] == [PACKETS] * 2
     old.close()
     new.close()
