@@ -60,9 +60,13 @@ class Tallies:
     def add_segment(self, root: Path, path: str) -> None:
         """Enter a segment's records as the disk has them."""
         segment = Segment(root, path)
-        rows, data, size = segment.rows(), segment.octets(0, segment.size), segment.header_size
-        starts, lengths = rows["offset"].astype(np.int64), rows["length"].astype(np.int64)
-        self.add_records(rows, table(as_octets(data), starts, size), Frames(data, starts + size, lengths - size))
+        size = segment.header_size
+        for rows in segment.rows_in_parts():
+            offsets, lengths = rows["offset"].astype(np.int64), rows["length"].astype(np.int64)
+            first = int(offsets.min())
+            data = segment.octets(first, int((offsets + lengths).max()))
+            starts = offsets - first
+            self.add_records(rows, table(as_octets(data), starts, size), Frames(data, starts + size, lengths - size))
 
     def _add_each(self, streams: Integers, checksums: Checksums, labels: Checksums) -> None:
         if not len(streams):

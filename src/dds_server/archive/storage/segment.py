@@ -169,6 +169,7 @@ def write_segment(path: Path, parts: list[memoryview]) -> None:
 LastBlocks = dict[str, tuple[int, Octets]]
 """By segment, the number and content of the block that was last unpacked. The next read usually starts in it."""
 _LAST_BLOCKS_KEPT = 32
+_PAGES_AT_ONCE = 8
 
 
 class Segment:
@@ -287,6 +288,11 @@ class Segment:
             for name in self._columns.names or ():
                 rows[name] = stored[name]
         return rows
+
+    def rows_in_parts(self) -> Iterator[Rows]:
+        """All rows, so few at a time that memory does not grow with the segment."""
+        for page in range(0, len(self.pages), _PAGES_AT_ONCE):
+            yield self.rows(page, page + _PAGES_AT_ONCE)
 
     def octets(self, start: int, end: int) -> bytes:
         return self._unpacked(start, end).tobytes() if self.is_packed else self._checked(False, start, end)

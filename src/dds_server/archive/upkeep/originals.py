@@ -82,9 +82,9 @@ class Originals:
             for found in connection.execute(query):
                 info = SegmentInfo(*found)
                 if (number := self._infos.add(info)) is not None:
-                    rows = Segment(self._store.segment_dir, info).rows()
-                    rows["segment"] = number
-                    self._file(_STORED, rows, origins(rows))
+                    for rows in Segment(self._store.segment_dir, info).rows_in_parts():
+                        rows["segment"] = number
+                        self._file(_STORED, rows, origins(rows))
 
     def _need_segments(self, arrival: int) -> None:
         if not self._has_all and arrival not in self._with_segments:
