@@ -37,8 +37,9 @@ def of_ranges(data: Octets, starts: Integers, lengths: Integers) -> Checksums:
         if width < 8:
             found[group] = unsigned(data, first, 7) >> 8 * (7 - length)
         elif width <= _WIDEST:  # the first and the last `width` octets cover each range
-            head, tail = table(data, first, width), table(data, first + length - width, width)
-            found[group] = mixed(of_rows(head)) + of_rows(tail)
+            heads = of_rows(table(data, first, width))
+            tails = heads if length.max() == width else of_rows(table(data, first + length - width, width))
+            found[group] = mixed(heads) + tails
         else:
             found[group] = [crc32(data[at : at + size].data) for at, size in zip(first, length, strict=True)]
     return mixed(mixed(found) + lengths.astype(np.uint64))

@@ -57,8 +57,8 @@ class Tallies:
         checksums = of_ranges(as_octets(bodies.data), bodies.starts, bodies.lengths)
         self._add_each(rows["stream"], checksums, mixed(checksums + _labels(rows, headers)))
 
-    def add_segment(self, root: Path, path: str) -> None:
-        """Enter a segment's records as the disk has them."""
+    def add_segment(self, root: Path, path: str, with_labels: bool = True) -> None:
+        """Enter a segment's records as the disk has them. Labels that will not be compared can be left out."""
         segment = Segment(root, path)
         size = segment.header_size
         for rows in segment.rows_in_parts():
@@ -66,13 +66,19 @@ class Tallies:
             first = int(offsets.min())
             data = segment.octets(first, int((offsets + lengths).max()))
             starts = offsets - first
-            self.add_records(rows, table(as_octets(data), starts, size), Frames(data, starts + size, lengths - size))
+            bodies = Frames(data, starts + size, lengths - size)
+            if with_labels:
+                self.add_records(rows, table(as_octets(data), starts, size), bodies)
+            else:
+                self.add_packets(rows["stream"], bodies)
 
     def _add_each(self, streams: Integers, checksums: Checksums, labels: Checksums) -> None:
         if not len(streams):
             return
         order = np.argsort(streams, kind="stable")
-        numbers, firsts, counts = np.unique(streams[order], return_index=True, return_counts=True)
+        ascending = streams[order]
+        firsts = np.append(0, np.flatnonzero(ascending[1:] != ascending[:-1]) + 1)
+        numbers, counts = ascending[firsts], np.diff(firsts, append=len(streams))
         sums = [np.add.reduceat(values[order], firsts).tolist() for values in (checksums, labels)]
         for stream, *tally in zip(numbers.tolist(), counts.tolist(), *sums, strict=True):
             self.add(stream, Tally(*tally))

@@ -78,8 +78,7 @@ def build_segment(
     """The description and the parts of a file, for rows that are in delivery order."""
     rows["offset"] = starts_of(rows["length"].astype(np.int64))
     columns = {name: np.ascontiguousarray(rows[name]) for name in _STORED}
-    lows, highs = ({name: int(extreme(columns[name])) for name in _STORED} for extreme in (np.min, np.max))
-    varying = [name for name in _STORED if lows[name] != highs[name]]
+    varying = [name for name, column in columns.items() if np.count_nonzero(column != column[0])]
     index = np.empty(len(rows), [(name, ROW[name]) for name in varying])
     for name in varying:
         index[name] = columns[name]
@@ -95,11 +94,11 @@ def build_segment(
         "size": len(data),
         "header_size": header_size,
         "columns": [[name, ROW[name].str] for name in varying],
-        "constants": {name: lows[name] for name in _STORED if name not in varying},
+        "constants": {name: int(columns[name][0]) for name in _STORED if name not in varying},
     }
     footer = json.dumps(description).encode() + b"\n" + pages.tobytes() + checks
     checksum = crc32(footer)
-    name = f"{lows['stream']}/{stem}.seg"
+    name = f"{columns['stream'][0]}/{stem}.seg"
     parts.append(memoryview(footer + _TRAILER.pack(len(footer), checksum, MAGIC)))
     return _summary(name, columns, len(data), checksum, packed), parts
 

@@ -189,10 +189,10 @@ class Arrival:
         if self.trusts_tables:
             self.store.require_rows_as_stored(replaced)
         for path in replaced:
-            balance.before.add_segment(root, path)
+            balance.before.add_segment(root, path, with_labels=not balance.dates_records)
         for info in self.segments:
             try:
-                balance.after.add_segment(root, info.path)
+                balance.after.add_segment(root, info.path, with_labels=not balance.dates_records)
             except DamagedArchiveError as error:
                 raise UnbalancedError(f"{error} as it is read back, so nothing is changed") from None
         balance.require()

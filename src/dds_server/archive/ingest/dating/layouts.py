@@ -51,8 +51,11 @@ def _digest(keys: Any) -> str:
 
 
 def _as_text(of_apids: Sequence[str]) -> str:
-    runs = groupby(enumerate(of_apids), key=lambda entry: entry[1])
-    text = " ".join(f"{next(run)[0]}:{digest}" for digest, run in runs)
+    runs, first = [], 0
+    for digest, run in groupby(of_apids):
+        runs.append(f"{first}:{digest}")
+        first += len(list(run))
+    text = " ".join(runs)
     return text if len(text) <= _LONGEST else f"0:{_digest(text)}"
 
 
