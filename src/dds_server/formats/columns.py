@@ -50,12 +50,17 @@ def starts_of(lengths: Integers) -> Integers:
     return np.cumsum(lengths) - lengths
 
 
+def copy_equal_ranges(target: Octets, to: Integers, source: Octets, starts: Integers | slice, width: int) -> None:
+    """Copy `source[start:start + width]` to `target[to:]` for each start. Starts that are a slice save a copy."""
+    _windows(target, width)[to] = _windows(source, width)[starts]
+
+
 def copy_ranges(target: Octets, to: Integers, source: Octets, starts: Integers, lengths: Integers) -> None:
     """Copy `source[start:start + length]` to `target[to:]` for each range."""
     if not len(lengths):
         return
     if 0 < (width := int(lengths.min())) == lengths.max() < _LONG:
-        _windows(target, width)[to] = _windows(source, width)[starts]
+        copy_equal_ranges(target, to, source, starts, width)
         return
     powers = np.frexp(np.minimum(lengths, _LONG))[1]
     for power in np.flatnonzero(np.bincount(powers)).tolist():

@@ -2,6 +2,7 @@
 
 import operator
 import tempfile
+from itertools import pairwise
 from pathlib import Path
 from unittest import mock
 
@@ -11,7 +12,9 @@ from hypothesis import strategies as st
 from dds_server.archive.ingest.job import Options
 from dds_server.archive.ingest.pipeline import ingest
 from dds_server.archive.ingest.sources.inputs import Input
-from dds_server.archive.storage import scan, segment
+from dds_server.archive.storage import interleaving, scan, segment
+from dds_server.archive.storage.snapshot import snapshot
+from dds_server.model.filters import Compare, Field, Join
 from tests.support import wire
 from tests.support.site import Site
 from tests.support.wire import DAY_START
@@ -97,4 +100,41 @@ def test_any_packets_in_any_files_come_back_as_a_naive_sort_and_filter_says(made
                 assert (ticket.count, ticket.size) == (len(expected), sum(len(packet) + 18 for packet in expected))
             else:
                 assert ticket.error_number in (8, 52)
+        site.close()
+
+
+@settings(max_examples=40)
+@given(
+    st.lists(descriptions, min_size=1, max_size=80, unique_by=lambda made: made[:3]),
+    st.sets(st.integers(1, 8)),
+    st.tuples(st.integers(-1, 9), st.integers(0, 10)),
+    st.booleans(),
+)
+def test_a_plain_window_is_interleaved_as_a_naive_sort_says(made, cuts, window, of_one_length):
+    """Each file has a stretch of time to itself, so a stream's segments follow one another."""
+    packets = {
+        (second, apid, count): wire.packet(apid, count, DAY_START + second, data=b"" if of_one_length else data)
+        for second, apid, count, _, _, data, _ in made
+    }
+    since, before = window[0], sum(window)
+    expected = [packets[key] for key in sorted(packets) if since <= key[0] < before]
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        mock.patch.multiple(scan, PAGE=3, BATCH_OCTETS=70),
+        mock.patch.multiple(segment, PAGE=3, BLOCK=64),
+        mock.patch.multiple(interleaving, PAGES_AT_ONCE=1, ROWS_AHEAD=4),
+    ):
+        site = Site(Path(folder), {"url": Path(folder, "out").as_uri()})
+        store = site.service.store
+        for first, stop in pairwise([0, *sorted(cuts), 9]):
+            if some := [packet for key, packet in packets.items() if first <= key[0] < stop]:
+                assert ingest(store, site.service.config(), Input.of(site.file("in", some))).stored == len(some)
+        bounds = (
+            Compare(Field.TIME, ">=", (DAY_START + since) * 10**6),
+            Compare(Field.TIME, "<", (DAY_START + before) * 10**6),
+        )
+        with snapshot(store) as view, mock.patch.object(scan.Scan, "rows", side_effect=AssertionError):
+            found = view.scan(scan.Selection((1479, 1472, 1476), Join("and", *bounds)))
+            assert b"".join(found.bare()) == b"".join(expected)
+            assert wire.bodies(b"".join(found.chunks())) == expected
         site.close()

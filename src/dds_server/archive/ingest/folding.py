@@ -4,7 +4,7 @@ Its row says how far the journal is folded, so a fold happens once, whoever does
 """
 
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 
 from dds_server.archive.ingest.dating.correlations import calendar_for_links
@@ -52,8 +52,8 @@ def fold(store: Store, config: Config, wait: bool = True, chosen: Iterable[Journ
     faults: dict[str, DdsError | OSError] = {}
     for journal in waiting:
         try:
-            while journal.link not in faults and (report := _fold_some(store, config, journal, wait)):
-                reports.append(report)
+            if journal.link not in faults:
+                reports.extend(_fold_journal(store, config, journal, wait))
         except BusyError:
             raise
         except (DdsError, OSError) as error:
@@ -63,8 +63,17 @@ def fold(store: Store, config: Config, wait: bool = True, chosen: Iterable[Journ
     return reports
 
 
-def _fold_some(store: Store, config: Config, journal: Journal, wait: bool) -> Report | None:
-    """Fold a journal as far as it can be read in one piece. None says that there was nothing to fold."""
+def _fold_journal(store: Store, config: Config, journal: Journal, wait: bool) -> Iterator[Report]:
+    """Fold a journal as far as it was when it was listed. Damage in it divides that into several ingests."""
+    while done := _fold_some(store, config, journal, wait):
+        report, end = done
+        yield report
+        if not journal.has_more_than(end):
+            return
+
+
+def _fold_some(store: Store, config: Config, journal: Journal, wait: bool) -> tuple[Report, int] | None:
+    """Fold a journal as far as it can be read in one piece, and say how far that is. None if there was nothing."""
     limits = config.settings.limits
     # A link stops at min_free_space. Folding goes a little further, since the journal's room is freed by it.
     with store.arrival(wait, limits.min_free_space // 2) as arrival:
@@ -97,14 +106,11 @@ def _fold_some(store: Store, config: Config, journal: Journal, wait: bool) -> Re
                 facts.fallback_time = AT_RECEPTION
                 facts.reception_stated = True
             log_ingest(connection, arrival, report, facts)
-    return report
+    return report, taken.end
 
 
 def _take_in(arrival: Arrival, config: Config, taken: Taken, state: LinkState, report: Report) -> Survey:
     """Date, judge and write a stretch of a journal. Times that scatter are only warned of: a link cannot send again."""
-    packets = taken.packets
-    arrival.balance.dates_records = True
-    arrival.balance.before.add_packets(unsigned(as_octets(packets.data), packets.starts, 2) & IDLE_APID, packets)
     calendar = calendar_for_links(arrival.store, config.profile.packets)
     watch = TimeWatch(calendar.layout)
     intake = Intake(arrival, report, calendar, state.provenance, trail=state.trail)
@@ -112,6 +118,9 @@ def _take_in(arrival: Arrival, config: Config, taken: Taken, state: LinkState, r
     report.warnings += watch.warnings()
     report.forced = watch.scatters
     intake.finish()
+    packets = taken.packets  # they are counted last, while the disk is busy
+    arrival.balance.dates_records = True
+    arrival.balance.before.add_packets(unsigned(as_octets(packets.data), packets.starts, 2) & IDLE_APID, packets)
     return intake.survey
 
 

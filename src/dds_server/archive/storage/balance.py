@@ -48,6 +48,10 @@ class Tallies:
     def add(self, stream: Stream, tally: Tally) -> None:
         self.streams[stream] = self.streams[stream].plus(tally)
 
+    def add_all(self, other: "Tallies") -> None:
+        for stream, tally in other.streams.items():
+            self.add(stream, tally)
+
     def add_packets(self, streams: Integers, packets: Frames) -> None:
         """Enter packets that have no header or index row yet."""
         checksums = of_ranges(as_octets(packets.data), packets.starts, packets.lengths)
@@ -74,6 +78,9 @@ class Tallies:
 
     def _add_each(self, streams: Integers, checksums: Checksums, labels: Checksums) -> None:
         if not len(streams):
+            return
+        if streams.min() == streams.max():
+            self.add(int(streams[0]), Tally(len(streams), int(checksums.sum()), int(labels.sum())))
             return
         order = np.argsort(streams, kind="stable")
         ascending = streams[order]

@@ -4,14 +4,16 @@ import heapq
 import threading
 from collections import OrderedDict
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
 
+from dds_server.archive.storage import interleaving
 from dds_server.archive.storage.segment import PAGE, InMemory, LastBlocks, Segment, SegmentInfo
-from dds_server.formats.columns import Integers, Mask, Octets, gather, starts_of, table
+from dds_server.formats.columns import Integers, Mask, Octets, copy_equal_ranges, gather, starts_of
 from dds_server.formats.esa.ddsheader import OFF_LINE
 from dds_server.formats.times import EARLIEST, LATEST
 from dds_server.model import filters
@@ -171,41 +173,47 @@ class Scan:
                 yield rows[:ready]
             waiting = rows[ready:]
 
-    def _parts(self, batches: Iterable[Rows] | None = None) -> Iterator[Rows]:
-        is_larger = _larger_batches.acquire(blocking=False)
-        try:
-            for rows in self.rows() if batches is None else batches:
-                yield from _even_parts(rows, BATCH_OCTETS * (3 if is_larger else 1))
-        finally:
-            if is_larger:
-                _larger_batches.release()
-
     def records(self, batches: Iterable[Rows] | None = None) -> Iterator[Records]:
         """The selected records, or those of these rows, with their octets, checked against their checksums."""
         for part in self._parts(batches):
             yield Records(part, self.octets(part, False), self.segment(int(part["segment"][0])).header_size)
 
-    def bare(self) -> Iterator[bytes]:
-        """The same without their DDS headers."""
-        return (self.octets(part, True) for part in self._parts())
+    def _parts(self, batches: Iterable[Rows] | None = None) -> Iterator[Rows]:
+        with _batch_size() as most:
+            for rows in self.rows() if batches is None else batches:
+                yield from _even_parts(rows, most)
 
-    def chunks(self) -> Iterator[bytes]:
-        """The octets alone. A plain window over segments that follow one another is one range of each."""
-        selection = self.selection
-        plain = filters.is_window(selection.filter) and selection.sample_rate == 1 and selection.volume is None
-        whole = all(map(selection.takes_all_ingests_of, self.infos))
-        if not (plain and whole and _overlap(self.infos) == 1):
-            yield from (records.data for records in self.records())
+    def bare(self) -> Iterator[bytes]:
+        """The selected records' octets, without their DDS headers."""
+        return self.chunks(bare=True)
+
+    def chunks(self, bare: bool = False) -> Iterator[bytes]:
+        """The selected records' octets alone."""
+        streams = self._plain_streams()
+        if streams is None:
+            yield from (self.octets(part, bare) for part in self._parts())
             return
-        for number, info in sorted(enumerate(self.infos), key=lambda entry: entry[1].first_time):
-            start, end = 0, info.size
-            if info.first_time < self._since or info.last_time > self._until:
-                rows = self.matching(number, self.pages(number))
-                start, end = (
-                    (int(rows["offset"][0]), int(rows["offset"][-1] + rows["length"][-1])) if len(rows) else (0, 0)
-                )
-            for at in range(start, end, BATCH_OCTETS):
-                yield self.segment(number).octets(at, min(at + BATCH_OCTETS, end))
+        with _batch_size() as most:
+            yield from interleaving.interleaved(map(self._runs, streams), bare, most)
+
+    def _plain_streams(self) -> list[list[int]] | None:
+        """List each stream's segments by time, if they follow one another and the selection is one range of each."""
+        selection = self.selection
+        is_window = filters.is_window(selection.filter) and selection.sample_rate == 1 and selection.volume is None
+        if not is_window or not all(map(selection.takes_all_ingests_of, self.infos)):
+            return None
+        streams: dict[int, list[int]] = {}
+        for number, info in sorted(enumerate(self.infos), key=lambda entry: (entry[1].stream, entry[1].first_time)):
+            earlier = streams.setdefault(info.stream, [])
+            if earlier and self.infos[earlier[-1]].last_time >= info.first_time:
+                return None
+            earlier.append(number)
+        return list(streams.values()) if len(streams) <= interleaving.MAX_STREAMS else None
+
+    def _runs(self, numbers: list[int]) -> Iterator[interleaving.Run]:
+        since, until = max(self._since, EARLIEST), min(self._until, LATEST)
+        for number in numbers:
+            yield from interleaving.runs_in(self.segment(number), self.pages(number), since, until)
 
     def octets(self, rows: Rows, bare: bool) -> bytes:
         """The records that these rows point to, end to end."""
@@ -217,10 +225,22 @@ class Scan:
         pieces = (self.segment(int(numbers[group[0]])).read(offsets[group], lengths[group]) for group in groups)
         if len(groups) > _FEW_SEGMENTS or lengths.min() < lengths.max():
             return _gathered(list(pieces), order, lengths).tobytes()
-        data = np.empty((len(rows), int(lengths[0])), np.uint8)
+        width = int(lengths[0])
+        data = np.empty(len(rows) * width, np.uint8)
         for group, (piece, within) in zip(groups, pieces, strict=True):
-            data[group] = table(piece, within, data.shape[1])
+            copy_equal_ranges(data, group * width, piece, within, width)
         return data.tobytes()
+
+
+@contextmanager
+def _batch_size() -> Iterator[int]:
+    """Say how many octets a scan may make at once, for as long as it runs."""
+    is_larger = _larger_batches.acquire(blocking=False)
+    try:
+        yield BATCH_OCTETS * (3 if is_larger else 1)
+    finally:
+        if is_larger:
+            _larger_batches.release()
 
 
 def _even_parts(rows: Rows, most: int) -> list[Rows]:

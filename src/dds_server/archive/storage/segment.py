@@ -6,14 +6,14 @@ docs/formats.md gives the layout. Every octet is covered by a checksum, and is c
 import json
 import os
 import struct
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from zlib_ng.zlib_ng import crc32  # the same checksum as zlib's, several times as fast
+from zlib_ng.zlib_ng import crc32, crc32_combine  # the same checksum as zlib's, several times as fast
 
 from dds_server.archive.storage import blocks
 from dds_server.errors import DamagedArchiveError
@@ -165,6 +165,17 @@ def write_segment(path: Path, parts: list[memoryview]) -> None:
         os.fsync(file.fileno())
 
 
+def _first_damaged_block(data: bytes, sums: list[int]) -> int | None:
+    """Check blocks against their checksums. Sound ones take one call, so the interpreter's lock changes hands once."""
+    expected = 0
+    for number, checksum in enumerate(sums):
+        expected = crc32_combine(expected, checksum, min(BLOCK, len(data) - number * BLOCK))
+    if crc32(data) == expected:
+        return None
+    found = (crc32(data[at : at + BLOCK]) for at in range(0, len(data), BLOCK))
+    return next(number for number, pair in enumerate(zip(found, sums, strict=True)) if pair[0] != pair[1])
+
+
 LastBlocks = dict[str, tuple[int, Octets]]
 """By segment, the number and content of the block that was last unpacked. The next read usually starts in it."""
 _LAST_BLOCKS_KEPT = 32
@@ -231,17 +242,15 @@ class Segment:
             raise self._damaged("has a damaged footer")
         return checksum, footer
 
-    def _checked(self, in_index: bool, start: int, end: int) -> bytes:
+    def _checked(self, in_index: bool, start: int, end: int) -> memoryview:
         base, size, sums = 0, self.size, self._data_sums
         if in_index:
             base, size, sums = size, self.count * self._columns.itemsize, self._index_sums
         first, stop = start // BLOCK, -(-end // BLOCK)
         data = self._pread(base + first * BLOCK, min(stop * BLOCK, size) - first * BLOCK)
-        view = memoryview(data)
-        for number, expected in enumerate(sums[first:stop].tolist()):
-            if crc32(view[number * BLOCK : (number + 1) * BLOCK]) != expected:
-                raise self._damaged(f"is damaged near offset {base + (first + number) * BLOCK}")
-        return data[start - first * BLOCK : end - first * BLOCK]
+        if (number := _first_damaged_block(data, sums[first:stop].tolist())) is not None:
+            raise self._damaged(f"is damaged near offset {base + (first + number) * BLOCK}")
+        return memoryview(data)[start - first * BLOCK : end - first * BLOCK]
 
     def _compressed(self, first: int, stop: int) -> Iterator[memoryview]:
         """Blocks of a packed segment; those of the index come after those of the records."""
@@ -254,7 +263,7 @@ class Segment:
             yield block
             at = end
 
-    def _index(self, start: int, stop: int) -> bytes | Octets:
+    def _index(self, start: int, stop: int) -> memoryview | Octets:
         width = self._columns.itemsize
         if not self.is_packed:
             return self._checked(True, start * width, stop * width)
@@ -278,15 +287,29 @@ class Segment:
         pieces[0] = pieces[0][start - (int(self._block_ends[first - 1]) if first else 0) :]
         return np.concatenate(pieces) if len(pieces) > 1 else pieces[0]
 
-    def rows(self, first_page: int = 0, stop_page: int | None = None) -> Rows:
+    def _stored_rows(self, first_page: int, stop_page: int | None) -> Rows:
+        """Read the index as the file has it, which is without the columns that never vary."""
         start = first_page * PAGE
         stop = self.count if stop_page is None else min(stop_page * PAGE, self.count)
-        rows = self._template.repeat(stop - start)
-        if self._columns.itemsize and stop > start:
-            stored = np.frombuffer(self._index(start, stop), self._columns)
-            for name in self._columns.names or ():
-                rows[name] = stored[name]
+        if not self._columns.itemsize or stop <= start:
+            return np.empty(stop - start, self._columns)
+        return np.frombuffer(self._index(start, stop), self._columns)
+
+    def rows(self, first_page: int = 0, stop_page: int | None = None) -> Rows:
+        stored = self._stored_rows(first_page, stop_page)
+        rows = self._template.repeat(len(stored))
+        for name in self._columns.names or ():
+            rows[name] = stored[name]
         return rows
+
+    def columns(self, names: Iterable[str], first_page: int, stop_page: int) -> list[Integers]:
+        """Read only these columns of the index."""
+        stored = self._stored_rows(first_page, stop_page)
+        varying = self._columns.names or ()
+        return [
+            stored[name].astype(np.int64) if name in varying else np.full(len(stored), int(self._template[name][0]))
+            for name in names
+        ]
 
     def rows_in_parts(self) -> Iterator[Rows]:
         """All rows, so few at a time that memory does not grow with the segment."""
@@ -294,22 +317,23 @@ class Segment:
             yield self.rows(page, page + _PAGES_AT_ONCE)
 
     def octets(self, start: int, end: int) -> bytes:
-        return self._unpacked(start, end).tobytes() if self.is_packed else self._checked(False, start, end)
+        return self.view(start, end).tobytes()
+
+    def view(self, start: int, end: int) -> Octets:
+        """Read records' octets, and check them. They are not to be changed."""
+        return self._unpacked(start, end) if self.is_packed else as_octets(self._checked(False, start, end))
 
     def read(self, offsets: Integers, lengths: Integers) -> tuple[Octets, Integers]:
         """Octets that hold these ranges, and where each range starts in them."""
         start, end = int(offsets.min()), int((offsets + lengths).max())
         if end - start <= 4 * int(lengths.sum()) + 4 * BLOCK:
-            if self.is_packed:
-                return self._unpacked(start, end), offsets - start
-            start, end = start - start % BLOCK, min(end + -end % BLOCK, self.size)  # whole blocks need no copy
-            return as_octets(self.octets(start, end)), offsets - start
+            return self.view(start, end), offsets - start
         order = np.argsort(offsets)  # a sparse choice: read only the neighbourhoods
         far = np.diff(offsets[order]) > 2 * BLOCK
         pieces = []
         for group in np.split(order, np.flatnonzero(far) + 1):
             start, end = int(offsets[group[0]]), int(offsets[group[-1]] + lengths[group[-1]])
-            pieces.append(gather(as_octets(self.octets(start, end)), offsets[group] - start, lengths[group]))
+            pieces.append(gather(self.view(start, end), offsets[group] - start, lengths[group]))
         starts = np.empty_like(offsets)
         starts[order] = starts_of(lengths[order])
         return np.concatenate(pieces), starts
@@ -319,4 +343,4 @@ class Segment:
         if self.is_packed and not self._columns.itemsize:  # an index with no columns still has its octets
             list(self._compressed(len(self._block_ends), len(self._places)))
         for start in range(0, self.size, 128 * BLOCK):
-            self.octets(start, min(start + 128 * BLOCK, self.size))
+            self.view(start, min(start + 128 * BLOCK, self.size))

@@ -14,7 +14,7 @@ from typing import Any
 from sqlalchemy import ColumnElement, Connection, bindparam, func, insert, select, update
 from sqlalchemy.exc import DBAPIError
 
-from dds_server.archive.storage.balance import Balance
+from dds_server.archive.storage.balance import Balance, Tallies
 from dds_server.archive.storage.commands import CommandFileInfo, ingests_with_no_file, stated_by, write_statements
 from dds_server.archive.storage.comparing import against_the_ledger
 from dds_server.archive.storage.ledger import Ledger, stamp_of
@@ -178,24 +178,34 @@ class Arrival:
 
         A file's ingest replaces nothing and enters nothing, so it has no balance.
         """
-        self.wait_for_writes()
-        balance, root = self.balance, self.store.segment_dir
+        balance = self.balance
         replaced = {path for path in self.retired - self.discarded if folder_of(path) == SEGMENTS}
         for streams in in_batches(self.retired_streams, 500):
             with self.store.database.read() as connection:
                 replaced.update(info.path for info in live_segments(connection, segments.c.stream.in_(streams)))
+        self.wait_for_writes()
         if not replaced and not balance.has_entries:
             return
         if self.trusts_tables:
             self.store.require_rows_as_stored(replaced)
-        for path in replaced:
-            balance.before.add_segment(root, path, with_labels=not balance.dates_records)
-        for info in self.segments:
-            try:
-                balance.after.add_segment(root, info.path, with_labels=not balance.dates_records)
-            except DamagedArchiveError as error:
-                raise UnbalancedError(f"{error} as it is read back, so nothing is changed") from None
+        self._count_segments(replaced, balance.before)
+        try:
+            self._count_segments([info.path for info in self.segments], balance.after)
+        except DamagedArchiveError as error:
+            raise UnbalancedError(f"{error} as it is read back, so nothing is changed") from None
         balance.require()
+
+    def _count_segments(self, paths: Iterable[str], term: Tallies) -> None:
+        """Enter segments in a term of the balance. The writer's threads, which are idle by now, read them."""
+
+        def count(path: str) -> Tallies:
+            found = Tallies()
+            found.add_segment(self.store.segment_dir, path, with_labels=not self.balance.dates_records)
+            return found
+
+        for some in in_batches(paths, 100):
+            for found in self.writer.map(count, some):
+                term.add_all(found)
 
     @contextmanager
     def publish(self, revises: bool = False, in_ledger: bool = True) -> Iterator[Connection]:

@@ -2,7 +2,7 @@
 
 import posixpath
 import socket
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from dds_server.dialects.edos import dataset, ratebuffered
 from dds_server.dialects.gdds import dialect as gdds
@@ -27,11 +27,17 @@ def respond(request: Request, result: Result, context: Context) -> list[Response
     if ratebuffered.is_rate_buffered(request):  # these have no delivery record, and nobody confirms them
         files = ratebuffered.files_of(request, result, context.profile)
         return _with_signals(files) if request.destination else [ResponseFile(name, one.chunks) for name, one in files]
-    assert result.index and result.bare
+    index = result.index
+    assert index
+
+    def packets() -> Iterator[bytes]:
+        """In the very order of the index rows, by which they are cut into files."""
+        return (records.bodies.end_to_end() for records in index.records())
+
     profile, name, created = context.profile, request.echo["data_set"], parse_time(request.echo["created"])
     whole = not request.arrivals or not request.arrivals[0]
-    record, ends = dataset.plan(result.index, name, created, profile.spacecraft_id, profile.edos.file_size, whole)
-    payloads = [Payload.of(record.pack(profile.edos.ground_time == "pb5")), *dataset.cut(result.bare.chunks, ends)]
+    record, ends = dataset.plan(index, name, created, profile.spacecraft_id, profile.edos.file_size, whole)
+    payloads = [Payload.of(record.pack(profile.edos.ground_time == "pb5")), *dataset.cut(packets, ends)]
     files = [(file.name, payload) for file, payload in zip(record.files, payloads, strict=True)]
     if request.destination is None:
         return [ResponseFile(filename, payload.chunks) for filename, payload in files]

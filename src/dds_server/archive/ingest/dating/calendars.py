@@ -64,6 +64,8 @@ class Calendar:
 
     def run_at(self, time: int | Integers) -> Integers:
         """The number of the last run of the clock that had begun by then."""
+        if not self.has_restarts:
+            return np.zeros((), np.int64)
         return np.asarray(np.searchsorted(self._restarts, time, "right"), np.int64)
 
     def run_before(self, times: OnBoardTimes, ingested: int | Integers) -> Integers:

@@ -9,11 +9,12 @@ import json
 from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cache
 from itertools import groupby
 from typing import Any, NamedTuple
 
 import numpy as np
-from sqlalchemy import Column, Connection, func, or_, select, update
+from sqlalchemy import Column, Connection, Select, bindparam, func, or_, select, update
 
 from dds_server.archive.ingest.dating.calendars import Calendar
 from dds_server.archive.ingest.dating.describing import describe
@@ -120,12 +121,18 @@ class _Series:
     """False if there may be more such APIDs, whose packets cannot be read."""
 
 
+@cache
+def _other_series(name: str) -> Select[str, int, int]:
+    """Build the query for the series whose fingerprint in this column is not the one `wanted`."""
+    column, number = ingests.c[name], ingests.c.arrival
+    wanted = bindparam("wanted", type_=column.type)
+    other = or_(column < wanted, column > wanted) & ingests.c.undone_at.is_(None)  # two ranges, for the index
+    return select(column, func.min(number), func.max(number)).where(other).group_by(column)
+
+
 def _unlike(connection: Connection, column: Column[str], wanted: str, also: str = "") -> list[_Series]:
     """Every series whose fingerprint is not the one wanted. `also` is another spelling of that."""
-    number = ingests.c.arrival
-    other = or_(column < wanted, column > wanted) & ingests.c.undone_at.is_(None)  # two ranges, for the index
-    query = select(column, func.min(number), func.max(number)).where(other).group_by(column)
-    found = [_Series(*row) for row in connection.execute(query)]
+    found = [_Series(*row) for row in connection.execute(_other_series(column.name), {"wanted": wanted})]
     for series in found:
         if series.text != also:
             pairs = enumerate(zip(_by_apid(series.text), _by_apid(wanted), strict=True))

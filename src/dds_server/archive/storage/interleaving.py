@@ -1,0 +1,129 @@
+"""The octets of a plain window, with no more of the index than its times and lengths.
+
+A segment is in delivery order already. So if a stream's segments follow one another, the window is one range of each,
+and all that is left to do is to interleave the streams by time.
+"""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from dds_server.archive.storage.segment import Segment
+from dds_server.formats.columns import Integers, Octets, copy_equal_ranges, copy_ranges
+
+MAX_STREAMS = 32
+PAGES_AT_ONCE = 8
+ROWS_AHEAD = 8192
+"""Of each stream."""
+
+
+@dataclass(frozen=True)
+class Run:
+    """Records that lie end to end in one segment."""
+
+    segment: Segment
+    times: Integers
+    offsets: Integers
+    lengths: Integers
+
+    def __len__(self) -> int:
+        return len(self.times)
+
+    def __getitem__(self, part: slice) -> "Run":
+        return Run(self.segment, self.times[part], self.offsets[part], self.lengths[part])
+
+    @property
+    def extent(self) -> tuple[int, int]:
+        """Where its octets start and end."""
+        return int(self.offsets[0]), int(self.offsets[-1] + self.lengths[-1])
+
+
+def runs_in(segment: Segment, pages: range, since: int, until: int) -> Iterator[Run]:
+    """Give the records of these pages whose times are from `since` to `until`."""
+    for page in pages[::PAGES_AT_ONCE]:
+        stop = min(page + PAGES_AT_ONCE, pages.stop)
+        run = Run(segment, *segment.columns(("time", "offset", "length"), page, stop))
+        run = run[int(run.times.searchsorted(since)) : int(run.times.searchsorted(until, "right"))]
+        if len(run):
+            yield run
+
+
+class _Lane:
+    """The next records of one stream."""
+
+    def __init__(self, runs: Iterator[Run]) -> None:
+        self._runs = runs
+        self.ahead: list[Run] = []
+        self.has_ended = False
+
+    def read_ahead(self) -> None:
+        while not self.has_ended and sum(map(len, self.ahead)) < ROWS_AHEAD:
+            run = next(self._runs, None)
+            self.has_ended = run is None
+            self.ahead += [] if run is None else [run]
+
+    def take_up_to(self, time: int, inclusive: bool) -> list[Run]:
+        counts = [int(run.times.searchsorted(time, "right" if inclusive else "left")) for run in self.ahead]
+        taken = [run[:count] for run, count in zip(self.ahead, counts, strict=True) if count]
+        self.ahead = [run[count:] for run, count in zip(self.ahead, counts, strict=True) if count < len(run)]
+        return taken
+
+
+def interleaved(streams: Iterable[Iterator[Run]], bare: bool, most: int) -> Iterator[bytes]:
+    """Give the records by time, and at equal times in the order of `streams`, in chunks of about `most` octets."""
+    for runs in _rounds([_Lane(runs) for runs in streams]):
+        skip = runs[0].segment.header_size * bare
+        yield from _chunks(runs, skip, most)
+
+
+def _rounds(lanes: list[_Lane]) -> Iterator[list[Run]]:
+    """Give runs that all come before whatever is yet to be read."""
+    while True:
+        for lane in lanes:
+            lane.read_ahead()
+        limits = [(int(lane.ahead[-1].times[-1]), number) for number, lane in enumerate(lanes) if not lane.has_ended]
+        if not limits:
+            break
+        time, last = min(limits)
+        yield [run for number, lane in enumerate(lanes) for run in lane.take_up_to(time, number <= last)]
+    if rest := [run for lane in lanes for run in lane.ahead]:
+        yield rest
+
+
+def _chunks(runs: list[Run], skip: int, most: int) -> Iterator[bytes]:
+    """Merge runs into chunks of about one size, leaving out the first `skip` octets of each record."""
+    order = np.argsort(np.concatenate([run.times for run in runs]), kind="stable")
+    lengths = np.concatenate([run.lengths for run in runs]) - skip
+    bounds = np.append(0, np.cumsum(lengths[order]))
+    places = np.empty_like(lengths)
+    places[order] = bounds[:-1]
+
+    size = int(bounds[-1])
+    count = max(1, -(-size // most))
+    cuts = np.unique(bounds[np.searchsorted(bounds, np.arange(count + 1) * size // count)]).tolist()
+    places_of_runs = np.split(places, np.cumsum([len(run) for run in runs[:-1]], dtype=np.int64))
+    cuts_of_runs = [own.searchsorted(cuts).tolist() for own in places_of_runs]
+    width = int(lengths[0]) if lengths.min() == lengths.max() else None
+    for number, (start, end) in enumerate(pairwise(cuts)):
+        parts = (slice(*own[number : number + 2]) for own in cuts_of_runs)
+        pieces = [(run[part], own[part]) for run, own, part in zip(runs, places_of_runs, parts, strict=True)]
+        pieces = [(run, own - start) for run, own in pieces if len(run)]
+        if len(pieces) == 1 and not skip:
+            yield pieces[0][0].segment.octets(*pieces[0][0].extent)
+            continue
+        chunk = np.empty(end - start, np.uint8)
+        for run, own in pieces:
+            _copy(run, skip, width, chunk, own)
+        yield chunk.tobytes()
+
+
+def _copy(run: Run, skip: int, width: int | None, chunk: Octets, places: Integers) -> None:
+    """Copy a run's records to their places. `width` is their length without what is skipped, if all have one."""
+    start, end = run.extent
+    data = run.segment.view(start, end)
+    if width:
+        copy_equal_ranges(chunk, places, data, slice(skip, None, skip + width), width)
+    else:
+        copy_ranges(chunk, places, data, run.offsets + (skip - start), run.lengths - skip)
