@@ -8,7 +8,7 @@ import sys
 
 
 def main() -> None:
-    gc.set_threshold(100_000, 20, 20)  # imports and index rows make many objects, and hardly a cycle
+    gc.set_threshold(250_000, 8, 8)  # imports and index rows make many objects, and hardly a cycle
     atexit.register(gc.freeze)  # nor need the interpreter search them all once more as it exits
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # we do no linear algebra; its threads only cost
     os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "__all__")  # the search for them reads every installed package

@@ -95,6 +95,11 @@ def format_time(time: int) -> str:
     return to_datetime(time).isoformat().replace("+00:00", "Z")
 
 
+def moment(time: int | None) -> str | None:
+    """Write a time for a report, where there may be none."""
+    return None if time is None else format_time(time)
+
+
 def format_seconds(time: int) -> str:
     return format_time(time - time % SECOND)
 

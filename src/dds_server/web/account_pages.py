@@ -9,6 +9,7 @@ from fastapi.responses import RedirectResponse
 
 from dds_server.errors import UsageError
 from dds_server.formats.text import printable
+from dds_server.formats.times import moment
 from dds_server.model.refusal import Refusal
 from dds_server.service.access import tokens
 from dds_server.service.core import Service
@@ -76,7 +77,7 @@ def _tokens(
     request: Request, service: Service, visitor: Caller, secret: str | None = None, fault: str | None = None
 ) -> Response:
     rows = [
-        {"id": row.id, "label": row.label, "created": history.moment(row.created_at)}
+        {"id": row.id, "label": row.label, "created": moment(row.created_at)}
         for row in tokens.api_tokens(service, visitor.name)
     ]
     base = str(request.base_url).rstrip("/")

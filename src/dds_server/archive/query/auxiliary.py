@@ -1,7 +1,5 @@
 """Answering a query for auxiliary files (ESA RO-ESC-IF-5003, 7.1.3.19 and 7.8)."""
 
-import gzip
-import tarfile
 from bisect import bisect_right
 from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable, Sequence
@@ -61,6 +59,12 @@ def _newest(rows: Sequence[Any], group: Callable[[Any], Hashable]) -> list[Any]:
                 found.append(row)
                 covered = row.valid_until
     return found
+
+
+def held_sources(view: Snapshot) -> set[str]:
+    """Name the sources that have any file."""
+    with view.store.database.read() as connection:
+        return set(connection.scalars(select(auxiliary.c.source).distinct()))
 
 
 def versions(view: Snapshot, source: str) -> Sequence[Any]:
@@ -142,6 +146,9 @@ def result(view: Snapshot, query: Query, scratch: Scratch) -> Result:
 
 def _tar(view: Snapshot, rows: Sequence[Any], file: IO[bytes]) -> IO[bytes]:
     """Written block by block, so that each file is checked as it passes. Two of one name get folders."""
+    import gzip
+    import tarfile  # few answers need it, and every command would wait for it
+
     names = Counter(row.name for row in rows)
     with gzip.GzipFile("", "wb", 3, file, mtime=0) as packed:
         for row in rows:

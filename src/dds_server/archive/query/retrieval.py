@@ -92,7 +92,10 @@ def catalogue(view: Snapshot, query: Query, config: Config) -> list[Entry]:
     if query.source.kind == Kind.PARAMETERS:
         return expected(view, query, config)
     found = []
+    with_files = auxiliary.held_sources(view)
     for source in config.sources.members(query.source, view.streams()):
+        if source.kind == Kind.FILES and source.name not in with_files:
+            continue
         tree = _in_own_time(query.filter, source.kind)
         if filters.fields(tree) <= FILTERS[source.kind]:
             listed = entries(view, replace(query, source=source, filter=tree, volume=None))

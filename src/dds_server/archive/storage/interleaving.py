@@ -75,7 +75,11 @@ def interleaved(streams: Iterable[Iterator[Run]], bare: bool, most: int) -> Iter
     """Give the records by time, and at equal times in the order of `streams`, in chunks of about `most` octets."""
     for runs in _rounds([_Lane(runs) for runs in streams]):
         skip = runs[0].segment.header_size * bare
-        yield from _chunks(runs, skip, most)
+        is_one_stream = all(run.segment.stream == runs[0].segment.stream for run in runs)
+        if is_one_stream and not skip:
+            yield from _as_stored(runs, most)
+        else:
+            yield from _merged(runs, skip, most)
 
 
 def _rounds(lanes: list[_Lane]) -> Iterator[list[Run]]:
@@ -92,7 +96,14 @@ def _rounds(lanes: list[_Lane]) -> Iterator[list[Run]]:
         yield rest
 
 
-def _chunks(runs: list[Run], skip: int, most: int) -> Iterator[bytes]:
+def _as_stored(runs: list[Run], most: int) -> Iterator[bytes]:
+    for run in runs:
+        start, end = run.extent
+        for at in range(start, end, most):
+            yield run.segment.octets(at, min(at + most, end))
+
+
+def _merged(runs: list[Run], skip: int, most: int) -> Iterator[bytes]:
     """Merge runs into chunks of about one size, leaving out the first `skip` octets of each record."""
     order = np.argsort(np.concatenate([run.times for run in runs]), kind="stable")
     lengths = np.concatenate([run.lengths for run in runs]) - skip
@@ -108,14 +119,10 @@ def _chunks(runs: list[Run], skip: int, most: int) -> Iterator[bytes]:
     width = int(lengths[0]) if lengths.min() == lengths.max() else None
     for number, (start, end) in enumerate(pairwise(cuts)):
         parts = (slice(*own[number : number + 2]) for own in cuts_of_runs)
-        pieces = [(run[part], own[part]) for run, own, part in zip(runs, places_of_runs, parts, strict=True)]
-        pieces = [(run, own - start) for run, own in pieces if len(run)]
-        if len(pieces) == 1 and not skip:
-            yield pieces[0][0].segment.octets(*pieces[0][0].extent)
-            continue
         chunk = np.empty(end - start, np.uint8)
-        for run, own in pieces:
-            _copy(run, skip, width, chunk, own)
+        for run, own, part in zip(runs, places_of_runs, parts, strict=True):
+            if part.stop > part.start:
+                _copy(run[part], skip, width, chunk, own[part] - start)
         yield chunk.tobytes()
 
 

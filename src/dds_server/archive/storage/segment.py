@@ -203,6 +203,7 @@ class Segment:
         self._template = np.zeros(1, ROW)
         for name, value in description["constants"].items():
             self._template[name] = value
+        self.stream = int(self._template["stream"][0])
         self.pages = np.frombuffer(tables, PAGE_SUMMARY, -(-self.count // PAGE))
         self.is_packed: bool = description["version"] == PACKED
         if self.is_packed:

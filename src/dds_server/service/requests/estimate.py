@@ -8,6 +8,7 @@ from dds_server.archive.query.question import Query
 from dds_server.archive.query.recent import up_to_date
 from dds_server.dialects.edds import xml_size
 from dds_server.formats.esa.ddsheader import TelemetryHeader
+from dds_server.formats.times import moment
 from dds_server.model.refusal import Refusal
 from dds_server.model.request import Request
 from dds_server.model.source import Kind
@@ -15,7 +16,6 @@ from dds_server.service.core import Service
 from dds_server.service.queue.quota import allowance
 from dds_server.service.requests import rules
 from dds_server.service.requests.answer import query_of
-from dds_server.service.requests.history import moment
 
 _UNITS = {Kind.RECORDS: "packets", Kind.COMMANDS: "commands", Kind.FILES: "files", Kind.PARAMETERS: "rows"}
 

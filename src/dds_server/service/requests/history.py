@@ -9,7 +9,7 @@ from dds_server.db.tables import attempts, requests
 from dds_server.dialects import dialect, envelope
 from dds_server.dialects.protocol import error_message
 from dds_server.errors import DdsError, FormatError
-from dds_server.formats.times import EARLIEST, LATEST, format_time
+from dds_server.formats.times import EARLIEST, LATEST, format_time, moment
 from dds_server.model import filters
 from dds_server.model.filters import WINDOW_FIELDS, Field
 from dds_server.model.request import Request
@@ -104,10 +104,6 @@ def retry(service: Service, number: int, once_more: bool = False) -> None:
         }
         connection.execute(update(requests).where(requests.c.id == number).values(changes | afresh))
     service.queue.wake.set()
-
-
-def moment(time: int | None) -> str | None:
-    return None if time is None else format_time(time)
 
 
 def _window(found: Ticket) -> dict[str, str | None]:

@@ -9,13 +9,12 @@ from dds_server.archive.query.question import Query
 from dds_server.archive.query.recent import up_to_date
 from dds_server.archive.storage.snapshot import snapshot
 from dds_server.config.sources import ANY
-from dds_server.formats.times import EARLIEST, LATEST, format_time
+from dds_server.formats.times import EARLIEST, LATEST, format_time, moment
 from dds_server.model.filters import window
 from dds_server.model.refusal import Reason, Refusal
 from dds_server.model.result import Doubt, Entry, Gap
 from dds_server.model.source import APIDS, MAIN_TIME, Kind, Source
 from dds_server.service.core import Service
-from dds_server.service.requests.history import moment
 
 MAX_GAPS_LISTED = 100_000
 

@@ -15,14 +15,14 @@ from dds_server.config.loading import Config
 from dds_server.config.settings import Schedule
 from dds_server.db.tables import requests, schedules
 from dds_server.errors import DamagedArchiveError, DdsError, explain
-from dds_server.formats.times import DAY, LATEST
+from dds_server.formats.times import DAY, LATEST, moment
 from dds_server.model.refusal import Refusal
 from dds_server.model.request import Request, Submission
 from dds_server.service.core import Service
 from dds_server.service.queue.leases import LONGEST_STEP, SKEW
 from dds_server.service.queue.quota import allowance
 from dds_server.service.queue.ticket import OUTSTANDING, Ticket
-from dds_server.service.requests import admission, history
+from dds_server.service.requests import admission
 from dds_server.service.requests.answer import query_of
 from dds_server.service.schedules import templates
 from dds_server.service.schedules.timetable import Interval, Timetable, calendar
@@ -206,10 +206,10 @@ def describe(service: Service) -> list[dict[str, Any]]:
                 "account": schedule.account,
                 "does": schedule.summary,
                 "enabled": schedule.enabled,
-                "last_run": history.moment(row and row.last_run),
+                "last_run": moment(row and row.last_run),
                 "last_request": last and last.id,
                 "last_state": last and (f"{last.state} ({last.reason})" if last.reason else last.state),
-                "next_run": history.moment(upcoming[0] if upcoming and schedule.enabled else None),
+                "next_run": moment(upcoming[0] if upcoming and schedule.enabled else None),
                 "skipped": row.skipped if row else 0,
                 "fault": row and row.fault,
             }

@@ -11,6 +11,7 @@ from dds_server.dialects.edos.dialect import SIGNAL
 from dds_server.errors import FormatError
 from dds_server.formats.nasa.edosmessages import DISPOSITIONS, Acceptance
 from dds_server.formats.text import printable, quote
+from dds_server.formats.times import moment
 from dds_server.model.request import Submission
 from dds_server.service.core import Service
 from dds_server.service.loglines import about
@@ -70,7 +71,7 @@ def troubled(service: Service) -> list[dict[str, Any]]:
                 "id": ticket.id,
                 "account": ticket.account,
                 "data_set": ticket.request.echo["data_set"],
-                "receipt": f"overdue since {history.moment(ticket.receipt_due)}"
+                "receipt": f"overdue since {moment(ticket.receipt_due)}"
                 if ticket.receipt == AWAITED
                 else ticket.receipt,
             }

@@ -15,13 +15,12 @@ from dds_server.config.loading import Config
 from dds_server.config.sources import ANY
 from dds_server.db.tables import ingests, requests
 from dds_server.errors import DamagedArchiveError
-from dds_server.formats.times import LATEST
+from dds_server.formats.times import LATEST, moment
 from dds_server.model.refusal import Refusal
 from dds_server.model.source import Kind
 from dds_server.service.core import Service
 from dds_server.service.queue.ticket import State, Ticket
 from dds_server.service.requests.answer import query_of
-from dds_server.service.requests.history import moment
 from dds_server.service.requests.holdings import describe_entry
 from dds_server.service.schedules.templates import source_of
 

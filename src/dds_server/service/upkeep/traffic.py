@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from dds_server.config.loading import Config
+from dds_server.formats.times import moment
 from dds_server.service.queue.leases import NODE
-from dds_server.service.requests.history import moment
 
 FOLDER = "links"
 KINDS = ("links", "feeds")
