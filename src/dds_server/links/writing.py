@@ -12,7 +12,7 @@ from dds_server.files import make_folder, require_space, sync
 from dds_server.formats.columns import Integers
 from dds_server.formats.framing.chunks import Frames
 
-FULL_AT_OCTETS = 8 << 20
+FULL_AT_OCTETS = 12 << 20
 FULL_AT_PACKETS = 50_000
 FULL_AT_BLOCKS = 20_000
 LONGEST_CONTACT = 24 * 3600

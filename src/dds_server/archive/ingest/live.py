@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from sqlalchemy import select
+from sqlalchemy import BigInteger, bindparam, select
 
 from dds_server.archive.ingest.batch import Batch
 from dds_server.archive.ingest.dating.calendars import Calendar
@@ -28,6 +28,14 @@ from dds_server.formats.times import LATEST, SECOND
 
 _JOURNALS_REMEMBERED = 8
 """Of each link."""
+_LAST_FOLD = (
+    select(ingests.c.journal, ingests.c.link_state, ingests.c.open_groups, ingests.c.journal_count)
+    .where(ingests.c.name == bindparam("name"), ingests.c.journal <= bindparam("journal"))
+    .where((ingests.c.journal_count > 0) | (ingests.c.journal == bindparam("journal")))  # rubbish carries nothing
+    .where(ingests.c.arrival <= bindparam("up_to", type_=BigInteger))
+    .order_by(ingests.c.journal.desc(), ingests.c.arrival.desc())
+    .limit(1)
+)
 
 
 @dataclass
@@ -109,13 +117,9 @@ class LinkState:
 
 def last_fold(store: Store, journal: str, up_to: int = LATEST) -> LinkState | None:
     """The state that was last saved for this journal, or else for the one before it. `up_to` is the last ingest."""
-    column = ingests.c
-    query = select(column.journal, column.link_state, column.open_groups, column.journal_count)
-    query = query.where(column.name == f"link {JournalName.parse(journal).link}", column.journal <= journal)
-    query = query.where((column.journal_count > 0) | (column.journal == journal))  # one of only rubbish carries nothing
-    query = query.where(column.arrival <= up_to).order_by(column.journal.desc(), column.arrival.desc())
+    values = {"name": f"link {JournalName.parse(journal).link}", "journal": journal, "up_to": up_to}
     with store.database.read() as connection:
-        row = connection.execute(query.limit(1)).first()
+        row = connection.execute(_LAST_FOLD, values).first()
     return LinkState.of_fold(row) if row else None
 
 

@@ -59,7 +59,7 @@ class Tallies:
 
     def add_records(self, rows: Rows, headers: Octets, bodies: Frames) -> None:
         checksums = of_ranges(as_octets(bodies.data), bodies.starts, bodies.lengths)
-        self._add_each(rows["stream"], checksums, mixed(checksums + _labels(rows, headers)))
+        self._add_each(rows["stream"], checksums, _labels(rows, headers, checksums))
 
     def add_segment(self, root: Path, path: str, with_labels: bool = True) -> None:
         """Enter a segment's records as the disk has them. Labels that will not be compared can be left out."""
@@ -68,13 +68,11 @@ class Tallies:
         for rows in segment.rows_in_parts():
             offsets, lengths = rows["offset"].astype(np.int64), rows["length"].astype(np.int64)
             first = int(offsets.min())
-            data = segment.octets(first, int((offsets + lengths).max()))
+            data = segment.view(first, int((offsets + lengths).max()))
             starts = offsets - first
-            bodies = Frames(data, starts + size, lengths - size)
-            if with_labels:
-                self.add_records(rows, table(as_octets(data), starts, size), bodies)
-            else:
-                self.add_packets(rows["stream"], bodies)
+            checksums = of_ranges(data, starts + size, lengths - size)
+            labels = _labels(rows, table(data, starts, size), checksums) if with_labels else np.zeros_like(checksums)
+            self._add_each(rows["stream"], checksums, labels)
 
     def _add_each(self, streams: Integers, checksums: Checksums, labels: Checksums) -> None:
         if not len(streams):
@@ -133,11 +131,11 @@ class Balance:
         return None
 
 
-def _labels(rows: Rows, headers: Octets) -> Checksums:
-    """A checksum of each record's header and index row, but for where it is stored."""
+def _labels(rows: Rows, headers: Octets, of_bodies: Checksums) -> Checksums:
+    """A checksum of each record's header and index row, but for where it is stored, tied to its body."""
     rows = rows.copy()
     rows["offset"] = rows["segment"] = 0
     both = np.zeros((len(rows), ROW.itemsize + -(-headers.shape[1] // 8) * 8), np.uint8)
     both[:, : ROW.itemsize] = rows.view(np.uint8).reshape(len(rows), ROW.itemsize)
     both[:, ROW.itemsize : ROW.itemsize + headers.shape[1]] = headers
-    return of_rows(both)
+    return mixed(of_bodies + of_rows(both))

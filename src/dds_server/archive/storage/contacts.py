@@ -2,12 +2,19 @@
 
 from dataclasses import dataclass
 
-from sqlalchemy import Connection, func, select
+from sqlalchemy import BigInteger, Connection, bindparam, func, select
 
 from dds_server.archive.storage.journal import Journal
 from dds_server.db.database import in_batches
 from dds_server.db.tables import ingests
-from dds_server.formats.times import SECOND
+from dds_server.formats.times import LATEST, SECOND
+
+_FOLDED = (
+    select(ingests.c.journal, *map(func.max, (ingests.c.journal_end, ingests.c.journal_count, ingests.c.at)))
+    .where(ingests.c.journal.in_(bindparam("names", expanding=True)))
+    .where(ingests.c.arrival <= bindparam("up_to", type_=BigInteger))
+    .group_by(ingests.c.journal)
+)
 
 
 def new_contact(connection: Connection, start: int) -> int:
@@ -42,12 +49,10 @@ class Folded:
     at: int = 0
 
 
-def folded(connection: Connection, listed: list[Journal], up_to: int | None = None) -> dict[str, Folded]:
+def folded(connection: Connection, listed: list[Journal], up_to: int = LATEST) -> dict[str, Folded]:
     """By name. `up_to` is the last ingest that counts."""
-    found, column = {journal.name: Folded() for journal in listed}, ingests.c
-    query = select(column.journal, *map(func.max, (column.journal_end, column.journal_count, column.at)))
-    query = query if up_to is None else query.where(column.arrival <= up_to)
+    found = {journal.name: Folded() for journal in listed}
     for names in in_batches(list(found), 500):
-        for name, *extent in connection.execute(query.where(column.journal.in_(names)).group_by(column.journal)):
+        for name, *extent in connection.execute(_FOLDED, {"names": names, "up_to": up_to}):
             found[name] = Folded(*extent)
     return found

@@ -12,7 +12,7 @@ from dds_server.formats.columns import Integers, as_octets, unsigned
 from dds_server.formats.framing.chunks import MAX_RUN
 from dds_server.formats.framing.peeking import ZEROS, size_at
 
-_REGULAR = 4096
+_REGULAR = 1024
 """So many packets of one size are worth finding without a loop."""
 
 

@@ -124,6 +124,7 @@ class Judge:
         has_key[:first] = False
         has_own_clock = (timing == Timing.OWN.value) | (timing == Timing.UNDATED.value)
         stale = self._dated_by.stale if self._dated_by else {}
+        self._shelf.look_up(batch.streams)
         for stream, numbers in batch.streams.items():
             chosen = numbers[has_key[numbers]]
             goes_on = has_own_clock[chosen].all() and _rise_from(self._shelf.latest_clock(stream), clocks[chosen])

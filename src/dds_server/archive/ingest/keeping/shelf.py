@@ -1,7 +1,7 @@
 """The stored records that an incoming one could be a duplicate of, and where each of them came from."""
 
 import heapq
-from collections.abc import Callable, Collection, Generator, Iterator, Sequence
+from collections.abc import Callable, Collection, Generator, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -175,11 +175,16 @@ class Shelf:
     def _listed_clock(self, stream: int) -> int:
         if stream in self.hidden.streams:
             return NO_CLOCK
-        if stream not in self._listed_clocks:
-            with self._store.database.read() as connection:
-                latest = connection.scalar(_LATEST_CLOCK, {"stream": stream})
-            self._listed_clocks[stream] = NO_CLOCK if latest is None else latest
+        self.look_up([stream])
         return self._listed_clocks[stream]
+
+    def look_up(self, streams: Iterable[int]) -> None:
+        """Ask the database for these streams' latest clocks. Several at once cost less."""
+        if unknown := [stream for stream in streams if stream not in self._listed_clocks]:
+            with self._store.database.read() as connection:
+                for stream in unknown:
+                    latest = connection.scalar(_LATEST_CLOCK, {"stream": stream})
+                    self._listed_clocks[stream] = NO_CLOCK if latest is None else latest
 
     def may_hold(self, lot: Lot, bodies: Frames) -> Mask:
         """Which of these a lot may have. A link searches the same segments again and again, so those are indexed."""
