@@ -266,3 +266,43 @@ def test_a_hole_in_a_capture_splices_no_packet_whose_data_reads_as_a_record(site
     cut = content.index(sent[50]) + 100
     beyond = content.index(sent[53]) + 40
     assert stored(site, content[:cut] + content[beyond:]) == set(sent[:50])
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_loss_that_brings_the_frame_count_round_splices_no_packet_of_several_apids(site, seed):
+    noise = random.Random(seed)
+    apids = [noise.choice([820, 821, 821, 822][: 2 + seed]) for _ in range(1000)]
+    sent = [
+        packet(apid, apids[:number].count(apid), DAY_START + number, data=noise.randbytes(110))
+        for number, apid in enumerate(apids)
+    ]
+    units = Station(length=223, fecf=True).units({0: sent}, noise)
+    first = 101 + seed
+    broken = {one for _, packets in units[first : first + 256] for one in packets}
+    content = [unit for unit, _ in units[:first] + units[first + 256 :]]
+    assert stored(site, content) == set(sent) - broken
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("kind", ["tm", "aos"])
+def test_longer_frames_that_stay_in_step_are_not_read_as_short_ones(site, kind, seed):
+    noise = random.Random(seed)
+    first = Station(kind, 223)
+    size = [31, 223, 20, 40][seed]
+    more = [packet(820, count, DAY_START + count, data=noise.randbytes(size - 18)) for count in range(200, 1500)]
+    site.profile(BASE + first.table)
+    long = [unit for unit, _ in Station(kind, 446).units({0: more}, noise)]
+    found = stored(site, units_of(first) * 8 + long[:60])
+    assert set(SENT) <= found <= {*SENT, *more}
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_packets_that_were_cut_to_fit_slots_are_not_completed_from_the_next_slot(site, seed):
+    noise = random.Random(seed)
+    longest = [120, 140, 200][seed % 3]
+    sent = [
+        packet(820 + seed // 3 * (count % 3), count, DAY_START + count, data=noise.randbytes(noise.randint(0, longest)))
+        for count in range(300)
+    ]
+    found = stored(site, [one[:128].ljust(128, b"\0") for one in sent])
+    assert found is None or found <= set(sent)

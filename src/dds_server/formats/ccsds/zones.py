@@ -295,7 +295,7 @@ def _end_in_fill(zones: Zones, chains: Chains, goals: _Goals, opening: Integers)
 
 
 def _skip_a_count(zones: Zones, chains: Chains, goals: _Goals, opening: Integers) -> Mask:
-    """Where frames may be lost unseen, lengths can agree by chance. The next packet of the same APID then shows it.
+    """Where frames may be lost unseen, lengths can agree by chance. The packets' counts then show it.
 
     A frame count hides a loss too if it has come right round. Then the packets that are missing fill just those frames.
     """
@@ -306,8 +306,25 @@ def _skip_a_count(zones: Zones, chains: Chains, goals: _Goals, opening: Integers
     is_whole_header = goals.goal + 4 <= len(zones.data)
     crosses = (last + size > zones.ends[opening]) & goals.is_continued & is_whole_header
     zone_size = max(int((zones.ends - zones.starts)[1:].max(initial=0)), 1)
-    has_come_round = (steps - 1) * size % (zones.count_range * zone_size) == 0
-    return np.asarray((goals.is_doubtful | has_come_round) & crosses & is_same_apid & (steps > 1))
+    has_later_count = last + 4 > zones.ends[opening]
+    missing = _missing_after(zones, chains)[np.maximum(chains.lasts - has_later_count, 0)]
+    has_come_round = (missing > 0) & (missing % (zones.count_range * zone_size) == 0)
+    return np.asarray(crosses & (has_come_round | (goals.is_doubtful & is_same_apid & (steps > 1))))
+
+
+def _missing_after(zones: Zones, chains: Chains) -> Integers:
+    """For each packet, how many octets the counts of all APIDs say may be missing just after it."""
+    words, counts = np.divmod(chains.heads >> 16, 1 << 16)
+    is_counted = chains.are_space_packets & (words != IDLE_APID) & (chains.starts + 4 <= len(zones.data))
+    order = np.flatnonzero(is_counted)
+    order = order[np.argsort(words[order].astype(np.uint16), kind="stable")]
+    skipped = np.diff(counts[order]) % COUNTS - 1
+    gaps = np.flatnonzero((np.diff(words[order]) == 0) & (skipped > 0))
+    before, after = order[gaps], order[gaps + 1]
+    changes = np.zeros(len(words), np.int64)
+    np.add.at(changes, before, skipped[gaps] * chains.sizes[before])
+    np.add.at(changes, after, -skipped[gaps] * chains.sizes[before])
+    return np.cumsum(changes)
 
 
 def _may_go_on(chains: Chains, goal: Integers) -> Mask:

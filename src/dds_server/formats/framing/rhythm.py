@@ -6,12 +6,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dds_server.formats.ccsds.spacepacket import HEADER_SIZE
 from dds_server.formats.ccsds.transferframes import MARKER
+from dds_server.formats.framing.peeking import is_ordinary, size_at
 
 _ENOUGH, _MOST = 5, 200
 _ENOUGH_ALIKE = 3
 """Breaks that are all of one size."""
 _LONGEST_PERIOD = 1 << 16
+_SLOTS_SOUGHT_AT = (_ENOUGH, 20, 80)
+"""Numbers of breaks."""
+_SLOTS_TRIED = 2000
 
 
 class _Break(NamedTuple):
@@ -31,6 +36,7 @@ class Breaks:
     def __init__(self) -> None:
         self._breaks: list[_Break] = []
         self._is_full = False
+        self._slot: int | None = None
         self.lead: int | None = None
         """How many octets stand before the file's first packet."""
 
@@ -44,6 +50,8 @@ class Breaks:
             follows_fill = data[end - 2 : end] == data[end : end + 1] * 2
             has_marker = data.find(MARKER, last_start, resume) >= 0
             self._breaks.append(_Break(last_start, end, resume, is_fill, follows_fill, has_marker))
+            if len(self._breaks) in _SLOTS_SOUGHT_AT:
+                self._slot = self._slot or _cutting_slot(data, [one.resume for one in self._breaks])
 
     @property
     def are_fill(self) -> bool:
@@ -57,6 +65,8 @@ class Breaks:
         breaks = [one for one in self._breaks if not one.is_fill] if _are_padding(fills) else self._breaks
         if 2 * (marked := sum(one.has_marker for one in breaks)) >= len(breaks) and marked >= 2:
             return "its packets break off at sync markers"
+        if self._slot:
+            return f"its packets are padded or cut to fit slots of {self._slot:,} octets"
         like_the_lead = sum(one.resume - one.end == self.lead and not one.is_fill for one in breaks)
         if 2 * like_the_lead >= len(breaks) > 0:  # records that are few, long or of varying length
             return f"{self.lead} other octets stand before its first packet, and break off later ones"
@@ -70,6 +80,21 @@ class Breaks:
         if 4 * int(is_near.sum()) < 3 * len(distances) or (period > _LONGEST_PERIOD and not are_alike):
             return None
         return f"its packets break off about every {period:,} octets"
+
+
+def _cutting_slot(data: bytes, resumes: list[int]) -> int | None:
+    """Return the size of the slots in which these breaks end, if each starts with a header whatever came before.
+
+    Where a long packet goes on in the next block, as it should, that has no header.
+    """
+    sizes = {math.gcd(b - a, c - b) for a, b, c in zip(resumes, resumes[1:], resumes[2:], strict=False)}
+    for size in sorted(size for size in sizes if size > 2 * HEADER_SIZE):
+        starts = range(resumes[1] % size, len(data) - size - HEADER_SIZE, size)[:_SLOTS_TRIED]
+        has_header = [is_ordinary(data, start) and size_at(data, start) > 0 for start in starts]
+        are_cut = sum(size_at(data, start) > size and is_ordinary(data, start + size) for start in starts)
+        if 10 * sum(has_header) >= 9 * len(starts) and are_cut >= _ENOUGH_ALIKE:
+            return size
+    return None
 
 
 def _are_padding(fills: list[_Break]) -> bool:

@@ -244,7 +244,26 @@ class TransferFramer:
         if self._recording.begin(data, np.array([end]))[0]:
             return True  # a frame of another length follows
         is_tail = next_unit is None and (resume - end < _BLANK or is_padding(data, end, resume))
-        return (resume - end) % self._stride == 0 or (is_tail and self._may_begin(data[end : end + _BLANK]))
+        if is_tail and self._may_begin(data[end : end + _BLANK]):
+            return True
+        return (resume - end) % self._stride == 0 and not self._may_be_longer(data, unit, next_unit)
+
+    def _may_be_longer(self, data: bytes, unit: int, next_unit: int | None) -> bool:
+        """Whether the octets up to the next unit may belong to this one: they are no frame, and none is missing."""
+        recording = self._recording
+        if next_unit is None or next_unit + self._stride > len(data):
+            return False
+        frames = recording.frames(as_octets(data), np.array([unit, unit + self._stride, next_unit]))
+        headers = recording.headers(frames)
+        has_pointer, points_well = pointers_at_packets(frames, headers)
+        is_a_frame = frames[1, 0] >> 6 == frames[0, 0] >> 6 and headers.tidy[1] and has_pointer[1] == points_well[1]
+        if headers.master_counts is not None:
+            step = (headers.master_counts[2] - headers.master_counts[0]) % 256
+        elif headers.channels[2] == headers.channels[0]:
+            step = (headers.counts[2] - headers.counts[0]) % headers.count_ranges[0]
+        else:
+            step = 0
+        return bool(step <= 1 and not is_a_frame)
 
     def _may_begin(self, tail: bytes) -> bool:
         """Whether the last few octets of a file are zeros, or as much of a unit as there is room for."""

@@ -13,7 +13,7 @@ from itertools import pairwise
 import numpy as np
 
 from dds_server.formats.ccsds.spacepacket import COUNTS, HEADER_SIZE, IDLE_APID
-from dds_server.formats.columns import Integers
+from dds_server.formats.columns import Integers, as_octets, unsigned
 
 NOT_PROVEN = "a packet that runs into damage, and may not be whole"
 
@@ -75,6 +75,8 @@ class Witnesses:
             return True
         if resume is not None and self._usual_length(data, starts) == resume - starts[-1]:
             return False  # its length field is damaged, and the rest of it is left over
+        if self._holds_a_next_header(data, starts[-1], end):
+            return False
         if self._starts_a_packet(data, end, resume):
             return True
         is_plain = _is_fill(damage) or not damage.translate(None, _TEXT)
@@ -97,6 +99,17 @@ class Witnesses:
         # Octets that were put into a packet leave no count missing either.
         self.in_doubt += bool(not _is_fill(damage) or leads_to_a_stranger)
         return True
+
+    def _holds_a_next_header(self, data: bytes, start: int, end: int) -> bool:
+        """Whether a header starts inside this record that has its APID's next count. The record was then cut short.
+
+        The case is a recorder with slots of one size, which cuts long packets and pads short ones.
+        """
+        places = np.arange(start + self._prefix + HEADER_SIZE + 1, end)
+        heads = unsigned(as_octets(data), places, 4)
+        last_counts = self._counts[heads >> 16]
+        is_unsegmented = heads >> 14 & 3 == 3
+        return bool((is_unsegmented & (last_counts >= 0) & ((heads - last_counts) % COUNTS == 1)).any())
 
     def _starts_a_packet(self, data: bytes, end: int, resume: int | None) -> bool:
         """Whether the damage is of the next packet: it has a known start, or a length that leads to the one after."""
