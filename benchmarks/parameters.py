@@ -21,10 +21,10 @@ from dds_server.archive.query.question import Query
 from dds_server.archive.query.values import Reader
 from dds_server.archive.storage.snapshot import snapshot
 from dds_server.config.loading import load
-from dds_server.config.parametersources import database_of, table_of
+from dds_server.config.parametersources import periods_of, table_of
 from dds_server.service.core import Service
 config = load(pathlib.Path(sys.argv[1]))
-database = database_of(config.profile)
+database = periods_of(config.profile)
 with Service(config) as service, snapshot(service.store) as view:
     started, source = time.perf_counter(), config.sources.of_parameters(",".join(database.parameters))
     blocks = Reader(view, config.profile.packets, database).blocks(table_of(database, source, False), Query(source))
@@ -37,9 +37,9 @@ with open(sys.argv[2], "rb") as file:
 print(time.perf_counter() - started, cells)"""
 _LOAD = """import sys, time, pathlib
 from dds_server.config.loading import load
-from dds_server.config.parametersources import database_of
+from dds_server.config.parametersources import periods_of
 profile, started = load(pathlib.Path(sys.argv[1])).profile, time.perf_counter()
-count = len(database_of(profile).parameters)
+count = len(periods_of(profile).databases[0].parameters)
 print(time.perf_counter() - started, count)"""
 
 

@@ -90,7 +90,7 @@ def test_a_window_of_jpss_equals_yamcss(jpss, tmp_path):
 def test_rosettas_whole_mib_loads(site):
     site.profile(f"extends = 'rosetta'\n[parameters]\nmib = '{sample('rosetta/mib')}'")
     report = site.dds("check", "--json").json["parameters"]
-    assert (report["parameters"], report["faults"], report["not_decoded"]["SY000001"]) == (33181, [], "it is synthetic")
+    assert (report["parameters"], report["faults"], "SY000001" in report["not_decoded"]) == (33181, [], False)
     assert report["decoded"] + len(report["not_decoded"]) == 33181
 
 

@@ -18,17 +18,27 @@ app = typer.Typer()
 _SHOWN = 40
 _NAMED = 50
 _TIMES_SHOWN = 3
-_OMISSIONS = {"not_decoded": "Not decoded", "only_raw": "Only the raw value", "partly_decoded": "Not in all packets"}
+_OMISSIONS = {
+    "not_decoded": "Not decoded",
+    "only_raw": "Only the raw value",
+    "partly_decoded": "Not in all packets",
+    "limits_not_used": "Limits not used",
+}
 
 
 def _check_parameters(config: "Config") -> dict[str, Any] | None:
     if not config.profile.parameters:
         return None
-    from dds_server.config.parametersources import description_of
-    from dds_server.parameters.loading import load
+    from dds_server.config.parametersources import descriptions_of
+    from dds_server.parameters.loading import load_periods
     from dds_server.service.requests.parameters import report
 
-    return report(load(description_of(config.profile)))
+    return report(load_periods(descriptions_of(config.profile)))
+
+
+def _tell_periods(periods: list[dict[str, Any]]) -> None:
+    for period in periods if periods[-1]["since"] else ():
+        say(f"Packets from {period['since'] or 'the start'} are decoded by {period['version']}.")
 
 
 def _tell_parameters(report: dict[str, Any], everything: bool) -> None:
@@ -122,7 +132,9 @@ def check(
         for schedule in schedules:
             _tell_times(schedule)
         if parameters:
-            _tell_parameters(parameters, everything)
+            _tell_periods(parameters["periods"])
+            for of_one in (*parameters["earlier"], parameters):
+                _tell_parameters(of_one, everything)
     for name, account in settings.accounts.items() if targets else ():
         for target_name, target in account.targets.items():
             fault = None

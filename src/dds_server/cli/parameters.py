@@ -36,12 +36,12 @@ def list_parameters(
     json: Json = False,
 ) -> None:
     """List parameters with their descriptions, units and APIDs."""
-    from dds_server.config.parametersources import database_of
-    from dds_server.service.requests.parameters import search
+    from dds_server.config.parametersources import periods_of
+    from dds_server.service.requests.parameters import faults_of, search
 
     loaded = load_config(config)
     with refusals_as_usage():
-        faults, rows = list(database_of(loaded.profile).findings.faults), list(search(loaded, pattern))
+        faults, rows = faults_of(periods_of(loaded.profile)), list(search(loaded, pattern))
     if json:
         as_json(rows)
     else:

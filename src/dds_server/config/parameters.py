@@ -1,24 +1,90 @@
-"""The part of a mission profile that names its parameter database."""
+"""The part of a mission profile that names its parameter databases."""
 
 from pathlib import Path
-from typing import Annotated, Self
+from typing import Annotated, Any, Self
 
-from pydantic import BeforeValidator, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from dds_server.config.values import Location, Table, as_list
+from dds_server.config.fieldtables import FieldTable
+from dds_server.config.values import Location, Table, Text, Time, as_list, shaped
+
+MAX_PERIODS = 64
 
 
-class Parameters(Table):
+def _lower_keys(values: dict[str, Any]) -> dict[str, Any]:
+    return {name.strip().lower(): value for name, value in values.items()}
+
+
+def _rising(ends: tuple[float, float]) -> tuple[float, float]:
+    if not ends[0] <= ends[1]:
+        raise ValueError("write the lower limit first; -inf and inf stand for none")
+    return ends
+
+
+ByName = AfterValidator(_lower_keys)
+Range = Annotated[tuple[int | float, int | float], AfterValidator(_rising)]
+
+
+class Derived(Table):
+    formula: Text
+    unit: Text = ""
+    description: Text = ""
+
+
+class Limits(Table):
+    soft: Range | None = None
+    hard: Range | None = None
+
+
+class Files(Table):
+    """The files of one database."""
+
     mib: Location | None = None
     xtce: Annotated[tuple[Location, ...], BeforeValidator(as_list)] = ()
-    constants: dict[str, int | float] = {}
+    tables: tuple[FieldTable, ...] = ()
+    constants: Annotated[dict[str, int | float], ByName] = {}
+    sizes: Annotated[dict[str, int | str], ByName] = {}
+
+    @property
+    def names_any(self) -> bool:
+        return bool(self.mib or self.xtce or self.tables)
+
+    def _require_files(self) -> None:
+        if (self.mib and self.xtce) or not self.names_any:
+            raise ValueError("give either mib, a folder, or xtce, a list of files; or tables, alone or with those")
+
+    def files(self) -> list[Path]:
+        """List them for a backup, so the tables of a MIB that we do not read are among them."""
+        found = [*self.xtce, *(table.file for table in self.tables)]
+        for path in self.mib.iterdir() if self.mib and self.mib.is_dir() else ():
+            if path.suffix.lower() == ".dat":
+                found.append(path)
+            elif path.name.lower() == "synthetic" and path.is_dir():
+                found += path.iterdir()
+        return found
+
+
+class Period(Files):
+    since: Time
 
     @model_validator(mode="after")
-    def _names_one_database(self) -> Self:
-        if bool(self.mib) == bool(self.xtce):
-            raise ValueError("give either mib, a folder, or xtce, a list of files")
+    def _names_a_database(self) -> Self:
+        self._require_files()
+        return self
+
+
+class Parameters(Files):
+    periods: Annotated[tuple[Period, ...], Field(max_length=MAX_PERIODS)] = ()
+    derived: dict[Annotated[str, shaped(r"[A-Za-z_]\w*", "a name of letters, digits and _")], Derived] = {}
+    limits: Annotated[dict[str, Limits], ByName] = {}
+
+    @model_validator(mode="after")
+    def _names_a_database(self) -> Self:
+        if self.names_any or not self.periods:
+            self._require_files()
+        if len({period.since for period in self.periods}) < len(self.periods):
+            raise ValueError("two periods start at the same time")
         return self
 
     def files(self) -> list[Path]:
-        """For a backup, so the tables of a MIB that we do not read are among them."""
-        return [*self.xtce, *(self.mib.glob("*.[dD][aA][tT]") if self.mib else ())]
+        return [*super().files(), *(path for period in self.periods for path in period.files())]

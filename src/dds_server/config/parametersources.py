@@ -3,15 +3,20 @@
 from collections.abc import Collection
 from dataclasses import replace
 
+from dds_server.config.parameters import Files, Limits
 from dds_server.config.profile import Profile
 from dds_server.errors import ConfigError
 from dds_server.formats.text import format_numbers
+from dds_server.formats.times import EARLIEST, LATEST
 from dds_server.model.refusal import Reason, Refusal
 from dds_server.model.source import APIDS, PARAMETERS, Kind, Source
 from dds_server.parameters import loading
-from dds_server.parameters.database import ParameterDatabase, UnknownParameterError, some_of
-from dds_server.parameters.hapi import forms_of
-from dds_server.parameters.model import Layout, Parameter
+from dds_server.parameters.additions import Derived
+from dds_server.parameters.database import ParameterDatabase, UnknownParameterError
+from dds_server.parameters.dependencies import sources_of
+from dds_server.parameters.hapi import Form, forms_of
+from dds_server.parameters.model import Layout, Limit, Parameter
+from dds_server.parameters.periods import Periods, Versions, apids_of, decoded
 from dds_server.parameters.tables import Column, Table
 
 MAX_NAMES = 2000
@@ -20,98 +25,132 @@ _DDID = "P001"
 _PUS_SERVICE = 7, 8
 
 
-def description_of(profile: Profile) -> loading.Description:
+def _limits(stated: Limits) -> tuple[Limit, ...]:
+    levels = (False, stated.soft), (True, stated.hard)
+    return tuple(Limit(is_hard, *ends) for is_hard, ends in levels if ends)
+
+
+def descriptions_of(profile: Profile) -> list[tuple[int, loading.Description]]:
+    """Describe the database of each period, after its start. A period adds its constants and sizes to the first's."""
     named = profile.parameters
     assert named
     service = dict.fromkeys(APIDS, _PUS_SERVICE) | profile.packets.services
-    return loading.Description(named.mib, named.xtce, named.constants, service)
+    derived = {name: Derived(one.formula, one.unit, one.description) for name, one in named.derived.items()}
+    limits = {name: _limits(stated) for name, stated in named.limits.items()}
+    starts: dict[int, Files] = {EARLIEST: named} if named.names_any else {}
+    starts |= {period.since: period for period in sorted(named.periods, key=lambda period: period.since)}
+    found = []
+    for since, files in starts.items():
+        tables = tuple(table.model_dump() for table in files.tables)
+        constants, sizes = named.constants | files.constants, named.sizes | files.sizes
+        found.append(
+            (since, loading.Description(files.mib, files.xtce, constants, service, tables, sizes, derived, limits))
+        )
+    return found
 
 
-def database_of(profile: Profile) -> ParameterDatabase:
+def periods_of(profile: Profile) -> Periods:
     if profile.parameters is None:
         detail = f"{profile.name} has no parameter database; the operator names one in the profile's [parameters]"
         raise Refusal(Reason.UNKNOWN_TYPE, detail, "data_type")
     try:
-        return loading.load(description_of(profile))
+        return loading.load_periods(descriptions_of(profile))
     except ConfigError as error:
         raise Refusal(Reason.SYSTEM_ERROR, str(error)) from error
 
 
-def named_in(database: ParameterDatabase, names: str, raw: bool = True) -> dict[str, Parameter]:
-    """By their names as they were written. Without `raw`, one that has only a raw value is refused."""
+def named_in(periods: Periods, names: str, raw: bool = True) -> dict[str, Versions]:
+    """Find parameters by their names as they were written. Without `raw`, one that has only a raw value is refused."""
     asked = list(dict.fromkeys(filter(None, map(str.strip, names.split(",")))))
     if not 0 < len(asked) <= MAX_NAMES:
         raise Refusal(Reason.UNKNOWN_SOURCE, f"name 1 to {MAX_NAMES} parameters, with commas between", "source")
     found = {}
     for name in asked:
         try:
-            found[name] = parameter = database.named(name)
+            found[name] = periods.named(name)
         except UnknownParameterError as error:
             raise Refusal(Reason.UNKNOWN_SOURCE, str(error), "source") from None
-        if why := database.why_not_decoded(parameter):
-            raise Refusal(Reason.NOT_SERVED, f"{name} is not decoded: {why}", "source")
-        if not raw and (why := parameter.calibration_fault):
+        usable = decoded(found[name])
+        if not usable:
+            database, parameter = found[name].popitem()
+            raise Refusal(Reason.NOT_SERVED, f"{name} is not decoded: {database.why_not_decoded(parameter)}", "source")
+        if not raw and all(parameter.calibration_fault for parameter in usable.values()):
+            why = usable.popitem()[1].calibration_fault
             raise Refusal(Reason.NOT_SERVED, f"{name} can be had only with its raw value: {why}", "source")
     return found
 
 
-def dataset_named(database: ParameterDatabase, name: str) -> Layout:
-    for layout in database.layouts:
-        if layout.id == name:
-            return layout
-    raise Refusal(Reason.UNKNOWN_SOURCE, f"{database.version} has no such dataset", "source")
+def datasets_named(periods: Periods, name: str) -> dict[ParameterDatabase, Layout]:
+    """Find a kind of packet in each database that has it."""
+    found = {one: layout for one in periods.databases for layout in one.layouts if layout.id == name}
+    if not found:
+        raise Refusal(Reason.UNKNOWN_SOURCE, f"{periods.version} has no such dataset", "source")
+    return found
+
+
+def dataset_forms(periods: Periods, name: str) -> dict[Parameter, Form]:
+    """Say how HAPI has each parameter of a dataset, which the latest database that has it decides."""
+    return forms_of(datasets_named(periods, name).popitem()[1])
 
 
 def source_of(profile: Profile, names: str, dataset: str | None = None) -> Source:
-    database = database_of(profile)
+    periods = periods_of(profile)
     if dataset:
-        apids: Collection[int] = dataset_named(database, dataset).apids
+        apids = {apid for layout in datasets_named(periods, dataset).values() for apid in layout.apids}
     else:
-        apids = {apid for parameter in named_in(database, names).values() for apid in database.apids(parameter)}
-    title = f"Parameters by the database {database.version}"
+        apids = {apid for versions in named_in(periods, names).values() for apid in apids_of(versions)}
+    title = f"Parameters by the database {periods.version}" if len(periods.databases) == 1 else "Parameters"
     return Source(PARAMETERS, names.strip(), Kind.PARAMETERS, profile.adid(_DDID), title, tuple(sorted(apids)))
 
 
+def why_withheld(name: str, versions: Versions, granted: Collection[int]) -> str | None:
+    """Say why an account cannot have a parameter. It needs one of its APIDs, and so for each input of its formula."""
+    needed = {name: apids_of(versions)}
+    for database, parameter in decoded(versions).items():
+        for one in sources_of(parameter) if parameter.formula else ():
+            needed.setdefault(f"{one.name}, an input of {name},", []).extend(database.apids(one))
+    for what, apids in needed.items():
+        if apids and not any(apid in granted for apid in apids):
+            return f"{what} is in APID {format_numbers(apids)}, which the account is not granted"
+    return None
+
+
 def within_grants(profile: Profile, source: Source, granted: Collection[int], dataset: str | None = None) -> Source:
-    """Only the packets that are granted. Each parameter must be in some of those."""
-    database = database_of(profile)
-    asked = {f"the dataset {dataset}": list(source.streams)}
-    if not dataset:
-        asked = {name: database.apids(parameter) for name, parameter in named_in(database, source.name).items()}
-    for name, apids in asked.items():
-        if not any(apid in granted for apid in apids):
-            detail = f"{name} is in APID {format_numbers(apids)}, which the account is not granted"
-            raise Refusal(Reason.NO_ACCESS, detail, "source")
-    return replace(source, streams=tuple(apid for apid in source.streams if apid in granted))
+    """Keep only the packets that are granted. Each parameter must be in some of those."""
+    streams = tuple(apid for apid in source.streams if apid in granted)
+    if dataset and not streams:
+        detail = f"the dataset {dataset} is in APID {format_numbers(source.streams)}, which the account is not granted"
+        raise Refusal(Reason.NO_ACCESS, detail, "source")
+    for name, versions in () if dataset else named_in(periods_of(profile), source.name).items():
+        if why := why_withheld(name, versions, granted):
+            raise Refusal(Reason.NO_ACCESS, why, "source")
+    return replace(source, streams=streams)
 
 
-def table_of(database: ParameterDatabase, source: Source, raw: bool, dataset: str | None = None) -> Table:
+def _dataset_columns(periods: Periods, dataset: str, names: list[str]) -> list[Column]:
+    """An earlier database fills a column only if it gives it the same type and unit, since HAPI states one."""
+    latest = {form.name: (parameter, form) for parameter, form in dataset_forms(periods, dataset).items()}
+    if not latest.keys() >= set(names):
+        raise Refusal(Reason.UNKNOWN_SOURCE, f"the dataset has changed with the database {periods.version}")
+    columns = {name: Column(name, {}) for name in names}
+    for database, layout in datasets_named(periods, dataset).items():
+        for parameter, form in forms_of(layout).items():
+            if form.name in columns and form.fits(latest[form.name][1]) and parameter.unit == latest[form.name][0].unit:
+                columns[form.name].versions[database] = parameter
+    return [columns[name] for name in names]
+
+
+def table_of(
+    periods: Periods, source: Source, raw: bool, dataset: str | None = None, span: tuple[int, int] = (EARLIEST, LATEST)
+) -> Table:
     if dataset:
-        layout = dataset_named(database, dataset)
-        offered = {form.name: parameter for parameter, form in forms_of(layout).items()}
         names = [name for name in source.name.split(",") if name]
-        if not offered.keys() >= set(names):
-            raise Refusal(Reason.UNKNOWN_SOURCE, f"the dataset has changed with the database {database.version}")
-        return Table(database, [Column(name, offered[name]) for name in names], [layout])
+        return Table(periods, _dataset_columns(periods, dataset, names), span, dataset)
     columns = []
-    for name, parameter in named_in(database, source.name, raw).items():
-        columns += [Column(name, parameter), *[Column(f"{name}_raw", parameter, "raw")] * raw]
+    for name, versions in named_in(periods, source.name, raw).items():
+        columns.append(Column(name, versions))
+        if raw:
+            columns.append(Column(f"{name}_raw", versions, "exact_raw"))
     if len({column.title for column in columns}) < len(columns):
         raise Refusal(Reason.UNKNOWN_SOURCE, "one name is that of another's raw column; ask for them apart", "source")
-    return Table(database, columns)
-
-
-def notes_on(table: Table, source: Source) -> list[str]:
-    """What the table lacks, though the archive may have it."""
-    database, notes = table.database, []
-    for column in table.columns:
-        parameter = column.parameter
-        if column.form != "engineering":
-            continue
-        if why := parameter.calibration_fault:
-            notes.append(f"{column.title} is empty, and only its raw value is given: {why}")
-        if gaps := database.findings.gaps.get(parameter):
-            notes.append(f"some samples of {column.title} are not decoded: {some_of(gaps, '; ')}")
-        if withheld := set(database.apids(parameter)).difference(source.streams):
-            notes.append(f"{column.title} is also in APID {format_numbers(withheld)}, which the account is not granted")
-    return notes
+    return Table(periods, columns, span)

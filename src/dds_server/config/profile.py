@@ -343,32 +343,43 @@ _PATHS = (
     ("packets", "identifiers"),
     ("packets", "leap_seconds"),
     ("media", "descriptions"),
-    ("parameters", "mib"),
-    ("parameters", "xtce"),
+    *(("parameters", *within, "mib") for within in ((), ("periods",))),
+    *(("parameters", *within, "xtce") for within in ((), ("periods",))),
+    *(("parameters", *within, "tables", "file") for within in ((), ("periods",))),
 )
 
 
-def _located(value: Any, folder: Path) -> Any:
+def _located(value: Any, keys: tuple[str, ...], folder: Path) -> Any:
+    """Make the paths absolute that these keys lead to, through any lists."""
     if isinstance(value, list):
-        return [_located(one, folder) for one in value]
-    return str(folder / Path(value.strip()).expanduser()) if isinstance(value, str) and value.strip() else value
+        return [_located(one, keys, folder) for one in value]
+    if keys and isinstance(value, dict) and keys[0] in value:
+        return value | {keys[0]: _located(value[keys[0]], keys[1:], folder)}
+    if not keys and isinstance(value, str) and value.strip():
+        return str(folder / Path(value.strip()).expanduser())
+    return value
 
 
 def _flatten(path: Path, children: tuple[Path, ...]) -> dict[str, Any]:
     if path.resolve() in children:
         raise ConfigError(f"{path}: extends: the profiles extend each other in a circle")
-    data = _lowered(parse_toml(read_text(path), path))
-    for table, key in _PATHS:  # relative to the file that says it, not to the one that extends it
-        if isinstance(data.get(table), dict) and key in data[table]:
-            data[table][key] = _located(data[table][key], path.absolute().parent)
+    data: dict[str, Any] = _lowered(parse_toml(read_text(path), path))
+    for keys in _PATHS:  # relative to the file that says it, not to the one that extends it
+        data = _located(data, keys, path.absolute().parent)
     if "extends" not in data:
         return data
     parent = find_profile(str(data.pop("extends")).strip(), path.parent, f"{path}: extends")
     return _merged(_flatten(parent, (*children, path.resolve())), data)
 
 
-def _lowered(table: dict[str, Any]) -> dict[str, Any]:
-    return {key.lower(): _lowered(value) if isinstance(value, dict) else value for key, value in table.items()}
+def _lowered(value: Any, within: tuple[str, ...] = ()) -> Any:
+    """Put all keys in lower case, but for the names of derived values, which are shown as they are written."""
+    if isinstance(value, list) and within[:1] == ("parameters",):
+        return [_lowered(one, within) for one in value]
+    if not isinstance(value, dict):
+        return value
+    are_names = within == ("parameters", "derived")
+    return {key if are_names else key.lower(): _lowered(one, (*within, key.lower())) for key, one in value.items()}
 
 
 def _merged(parent: dict[str, Any], child: dict[str, Any]) -> dict[str, Any]:

@@ -1,15 +1,20 @@
 """From raw values to engineering values. A raw value that has none comes out as missing."""
 
 from dataclasses import dataclass
+from fractions import Fraction
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from dds_server.formats.times import SECOND
 from dds_server.parameters.values import Values
 
 Number = int | float
+
+_LONGEST_TIME = 1e11
+"""Seconds. A date beyond that has no four-digit year."""
 
 
 def _finite(result: NDArray[Any], raw: Values) -> Values:
@@ -87,18 +92,36 @@ class States:
 
 @dataclass(frozen=True)
 class Instant:
-    """A time in UTC, from seconds on one of these clocks."""
+    """A time in UTC, from a count on one of these clocks."""
 
     clock: str
     is_decimal: bool = False
+    unit: Fraction = Fraction(1)
+    """The seconds that a raw value of 1 stands for."""
+    offset: int = 0
+    """The microseconds on the clock at a raw value of 0."""
 
     CORRELATED = "on board, with time correlation"
     UNCORRELATED = "on board, from the mission's epoch"
     UNIX = "since 1970"
+    TAI = "since 1970-01-01T00:00:00 TAI, with the leap seconds"
 
-    def micros(self, parts_of_a_second: NDArray[np.float64]) -> NDArray[np.int64]:
-        """A binary fraction is cut off, as that of a packet's own time is."""
-        return (np.rint if self.is_decimal else np.floor)(parts_of_a_second * 1e6).astype(np.int64)
+    def micros(self, counts: Values) -> Values:
+        """Turn counts into microseconds on the clock. A binary fraction is cut off, as that of a packet's time is."""
+        seconds = counts.data * float(self.unit)
+        known = counts.known & (np.abs(seconds + self.offset / SECOND) < _LONGEST_TIME)
+        if counts.data.dtype.kind == "f":
+            whole, parts = np.divmod(np.where(known, seconds, 0), 1)
+            rounded = np.rint if self.is_decimal else np.floor
+            return Values(
+                whole.astype(np.int64) * SECOND + rounded(parts * SECOND).astype(np.int64) + self.offset, known
+            )
+        step = self.unit * SECOND
+        is_small = counts.data.dtype.kind == "i" and abs(step.numerator) * step.denominator < 1 << 62
+        numbers = np.where(known, counts.data, 0).astype(np.int64 if is_small else object)
+        whole, parts = numbers // step.denominator, numbers % step.denominator
+        micros = whole * step.numerator + parts * step.numerator // step.denominator
+        return Values(micros.astype(np.int64) + self.offset, known)
 
 
 Calibration = Polynomial | Logarithmic | Curve | States | Instant

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterable, Sequence
+from decimal import Decimal
 from functools import lru_cache
 from itertools import groupby
 
@@ -11,7 +12,7 @@ import orjson
 from dds_server.formats.columns import Integers
 from dds_server.formats.spreadsheet import as_text
 from dds_server.formats.times import SECOND
-from dds_server.parameters.tables import Block
+from dds_server.parameters.blocks import NO_REPEAT, Block
 from dds_server.parameters.values import TIME, Values
 
 TIME_LENGTH = len("2014-11-12T08:35:00.000000Z")
@@ -30,8 +31,16 @@ def _for_spreadsheets(text: str) -> bytes:
     return quoted(as_text(text))
 
 
-def heading(titles: Iterable[str]) -> bytes:
-    return b",".join([b"time", *map(_for_spreadsheets, titles)]) + b"\n"
+def heading(titles: Iterable[str], with_index: bool = False) -> bytes:
+    own = [b"time", b"index"] if with_index else [b"time"]
+    return b",".join([*own, *map(_for_spreadsheets, titles)]) + b"\n"
+
+
+def _index_cells(index: Integers) -> list[bytes]:
+    """Write each row's numbers with points between, after a comma."""
+    text = orjson.dumps(np.ascontiguousarray(index), option=orjson.OPT_SERIALIZE_NUMPY)[1:-1]
+    text = text.replace(b",%d" % NO_REPEAT, b"").replace(b"%d" % NO_REPEAT, b"").replace(b"],", b"]")
+    return text.replace(b",", b".").replace(b"[", b",").split(b"]")[:-1]
 
 
 def time_texts(times: Integers) -> np.ndarray:
@@ -68,7 +77,9 @@ def _in_bulk(columns: Sequence[Values], kind: type[np.int64 | np.float64], fill:
     return [row.removesuffix(b".0") for row in text.replace(b".0,", b",").split(b"]")[:-2]]
 
 
-def _number(value: float) -> bytes:
+def _number(value: float | Decimal) -> bytes:
+    if isinstance(value, Decimal):
+        return f"{value:f}".encode()
     is_whole = isinstance(value, float) and value.is_integer() and abs(value) < 1e22
     return repr(int(value) if is_whole else value).encode()
 
@@ -76,7 +87,10 @@ def _number(value: float) -> bytes:
 def _one_by_one(column: Values, fill: bytes, text: Callable[[str], bytes]) -> list[bytes]:
     if column.data.dtype == TIME:
         return [b"," + cell for cell in np.where(column.known, time_texts(column.data.view(np.int64)), fill).tolist()]
-    write = text if column.data.dtype.kind == "O" else _number
+
+    def write(value: str | float) -> bytes:
+        return text(value) if isinstance(value, str) else _number(value)
+
     cells = zip(column.data.tolist(), column.known.tolist(), strict=True)
     return [b"," + (write(value) if known else fill) for value, known in cells]
 
@@ -84,6 +98,8 @@ def _one_by_one(column: Values, fill: bytes, text: Callable[[str], bytes]) -> li
 def lines(block: Block, fills: Sequence[bytes] | None = None) -> bytes:
     """With `fills`, it is for a program: each column's fill stands for a missing value, and text is as it is."""
     pieces: list[list[bytes]] = [time_texts(block.times).tolist()]
+    if block.index is not None:
+        pieces.append(_index_cells(block.index))
     columns = zip(block.columns, fills or [b""] * len(block.columns), strict=True)
     for (kind, fill), run in groupby(columns, lambda pair: (_bulk_type(pair[0]), pair[1])):
         neighbours = [column for column, _ in run]

@@ -2,22 +2,23 @@
 
 import fnmatch
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 
 from dds_server.errors import DdsError
 from dds_server.formats.text import quote, suggest
-from dds_server.parameters.model import ALWAYS, Field, Layout, Parameter, Reference, needs
-
-MAX_DEPENDENCIES = 30
-"""The longest chain of parameters that each depend on the next."""
+from dds_server.parameters.model import Field, Layout, Parameter
 
 _NAMED = 5
 
 
 class UnknownParameterError(DdsError):
     """A name that the database does not have, or that is not decoded."""
+
+
+class AmbiguousNameError(UnknownParameterError):
+    """A name that several parameters have."""
 
 
 @dataclass
@@ -29,6 +30,8 @@ class Findings:
     remarks: dict[str, None] = field(default_factory=dict)
     gaps: dict[Parameter, dict[str, None]] = field(default_factory=dict)
     """The places in packets where a parameter lies and is not decoded, with the reason for each."""
+    unknown_names: dict[str, str] = field(default_factory=dict)
+    """By key of the profile, the name in it that this database lacks. That is a fault only if all databases do."""
 
     def gap(self, parameter: Parameter, reason: str) -> None:
         self.gaps.setdefault(parameter, {})[reason] = None
@@ -47,14 +50,21 @@ class ParameterDatabase:
     layouts: list[Layout]
     """One that is derived from another comes before it."""
     findings: Findings
-    full_names: Mapping[str, Parameter] = field(default_factory=dict)
+    full_names: dict[str, Parameter] = field(default_factory=dict)
     """In XTCE, each with the path of its space system."""
+
+    def add(self, parameter: Parameter) -> None:
+        self.parameters[parameter.name] = parameter
+        if self.full_names:
+            self.full_names[f"/{parameter.name}"] = parameter
+        vars(self).pop("_by_last_name", None)
 
     @cached_property
     def places(self) -> dict[Parameter, list[Layout]]:
+        """The layouts that hold each parameter, or in which it is worked out."""
         found: dict[Parameter, list[Layout]] = {}
         for layout in self.layouts:
-            for one in layout.fields:
+            for one in (*layout.fields, *layout.derived):
                 layouts = found.setdefault(one.parameter, [])
                 if not layouts or layouts[-1] is not layout:
                     layouts.append(layout)
@@ -65,63 +75,45 @@ class ParameterDatabase:
 
     def width(self, parameter: Parameter) -> int:
         """In bits, if that is fixed."""
-        return next(one.size.fixed for one in self.places[parameter][0].fields if one.parameter is parameter)
+        layout = self.places[parameter][0]
+        return next(one.size.fixed for one in (*layout.fields, *layout.derived) if one.parameter is parameter)
+
+    @cached_property
+    def _by_last_name(self) -> dict[str, list[tuple[str, Parameter]]]:
+        """Each parameter with its path, by the last part of that. All is in lower case."""
+        found: dict[str, list[tuple[str, Parameter]]] = {}
+        for full, parameter in (self.full_names or self.parameters).items():
+            found.setdefault(full.lower().rpartition("/")[2], []).append((f"/{full.lower()}", parameter))
+        return found
 
     def _called(self, name: str) -> list[Parameter]:
         if exact := self.parameters.get(name) or self.full_names.get(name):
             return [exact]
         ending = "/" + name.lower().lstrip("/")
-        names = self.full_names or self.parameters
-        return [parameter for full, parameter in names.items() if f"/{full.lower()}".endswith(ending)]
+        alike = self._by_last_name.get(ending.rpartition("/")[2], ())
+        return [parameter for full, parameter in alike if full.endswith(ending)]
 
-    def named(self, name: str) -> Parameter:
-        """In any letter case, and with as much of its path as tells it from the others."""
+    def find(self, name: str) -> Parameter | None:
+        """Find a name in any letter case, and with as much of its path as tells it from the others."""
         found = self._called(name)
         if len(found) > 1:
-            raise UnknownParameterError(f"{quote(name)} could be {some_of(one.name for one in found)}; say which")
+            raise AmbiguousNameError(f"{quote(name)} could be {some_of(one.name for one in found)}; say which")
+        return found[0] if found else None
+
+    def named(self, name: str) -> Parameter:
+        """The same, but raise UnknownParameterError with advice if there is none."""
+        found = self.find(name)
         if not found:
             described = (one.name for one in self.parameters.values() if one.description.lower() == name.lower())
             hint = "".join(f"; that describes {other}" for other in [*described][:1])
             hint = hint or suggest(name[:100], list(self.parameters))
             raise UnknownParameterError(f"{self.version} has no parameter {quote(name)}{hint}")
-        return found[0]
+        return found
 
     def why_not_decoded(self, parameter: Parameter) -> str | None:
         if parameter.fault or parameter in self.places:
             return parameter.fault
         return some_of(self.findings.gaps.get(parameter, ()), "; ") or "no packet that the database describes holds it"
-
-    def __post_init__(self) -> None:
-        """The decoder follows what a value depends on, so no parameter may be left that leads it nowhere."""
-        known: dict[Parameter, str | None] = {}
-        for parameter in self.parameters.values():
-            if parameter.validity or (parameter.calibrations and parameter.calibrations[0][0] is not ALWAYS):
-                self._why_only_raw(parameter, (), known)
-        for parameter, why in known.items():
-            parameter.calibration_fault = why
-
-    def _why_only_raw(
-        self, parameter: Parameter, asking: tuple[Parameter, ...], known: dict[Parameter, str | None]
-    ) -> str | None:
-        if parameter in asking or len(asking) > MAX_DEPENDENCIES:
-            return f"it depends on itself, or on more than {MAX_DEPENDENCIES} others in a row"
-        if parameter not in known:
-            faults = (self._lack(one, (*asking, parameter), known) for one in needs(parameter))
-            known[parameter] = parameter.calibration_fault or next(filter(None, faults), None)
-        return known[parameter]
-
-    def _lack(
-        self, reference: Reference, asking: tuple[Parameter, ...], known: dict[Parameter, str | None]
-    ) -> str | None:
-        other = reference.parameter
-        if other is asking[-1] or other.constant is not None:
-            return None
-        if why := self.why_not_decoded(other):
-            return (
-                f"it depends on {other.name}, which is not decoded ({why}); the operator can give that one's raw value"
-                " in the profile's parameters.constants"
-            )
-        return self._why_only_raw(other, asking, known) if reference.calibrated or other.validity else None
 
     def search(self, pattern: str = "") -> Iterator[Parameter]:
         """Each word must be in the name or the description. A word with * or ? must match all of one of them."""
@@ -140,6 +132,24 @@ class ParameterDatabase:
 def fields_of(layout: Layout) -> dict[Parameter, list[Field]]:
     """A parameter that it holds and that is not decoded has none."""
     found: dict[Parameter, list[Field]] = {parameter: [] for parameter in layout.undecoded}
-    for one in layout.fields:
+    for one in (*layout.fields, *layout.derived):
         found.setdefault(one.parameter, []).append(one)
     return found
+
+
+def combined(parts: list[ParameterDatabase]) -> ParameterDatabase:
+    """Join databases into the first. A name that two have stays the first one's, and that is a fault."""
+    whole, *others = parts
+    for other in others:
+        whole.version += f" + {other.version}"
+        whole.layouts += other.layouts
+        whole.findings.faults |= other.findings.faults
+        whole.findings.remarks |= other.findings.remarks
+        whole.findings.gaps |= other.findings.gaps
+        taken = {name.lower() for name in whole.parameters}
+        for name, parameter in other.parameters.items():
+            if name.lower() in taken:
+                whole.findings.faults[f"{other.version}: the database has a parameter {name} already"] = None
+            else:
+                whole.add(parameter)
+    return whole

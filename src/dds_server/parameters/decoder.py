@@ -4,31 +4,42 @@ import operator
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from fractions import Fraction
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
-from dds_server.formats.columns import Integers, Mask, Octets
-from dds_server.formats.times import SECOND
+from dds_server.formats.columns import Integers, Mask
 from dds_server.parameters import raw
 from dds_server.parameters.calibrations import Calibration, Instant, States
+from dds_server.parameters.kinds import Kind, raw_kind
+from dds_server.parameters.kinds import engineering_kind as engineering_kind
 from dds_server.parameters.model import (
+    INTEGERS,
     LONGEST_PACKET,
     STRINGS,
     AllOf,
     Bits,
     Coding,
     Comparison,
+    Computed,
     Condition,
     Delimited,
     Either,
     Field,
+    Group,
+    Lookup,
     Parameter,
     Reference,
     Scaled,
+    Span,
     Term,
+    bits,
 )
+from dds_server.parameters.packets import Packets as Packets
+from dds_server.parameters.packets import Surroundings as Surroundings
+from dds_server.parameters.repeats import Budget, Course, Repeats
 from dds_server.parameters.samples import Sample, delay_of, nearest_first
 from dds_server.parameters.values import TIME, Values
 
@@ -40,67 +51,47 @@ OPERATORS: dict[str, Callable[[Any, Any], Any]] = {
     ">": operator.gt,
     ">=": operator.ge,
 }
+_WHOLE = np.dtype(np.int64)
 _CHECKSUM = re.compile(
     r"(packet|pkt|tm|\W|_)*(crc|pec|check.?sum|chksum|error.control)(16|ccitt|field|word|value|\W|_)*", re.I
 )
 
 
-class Surroundings:
-    """What a value may depend on that is not in its packet. Here, nothing of that is known."""
-
-    def remark(self, text: str) -> None:
-        """Why some values are missing."""
-
-    def last(self, reference: Reference, times: Integers, otherwise: Values | None = None) -> Values:
-        """A parameter's last value at each of these times; `otherwise` where it has none."""
-        return otherwise or Values.missing(len(times), np.dtype(np.int64))
-
-    def utc(self, micros: Values, correlated: bool, received: Integers) -> Values:
-        """Microseconds since 1970, from those on board."""
-        return micros.only(np.zeros(len(received), bool))
-
-
-def engineering_kind(parameter: Parameter, width: int) -> np.dtype[Any]:
-    kinds = {type(calibration) for _, calibration in parameter.calibrations if calibration}
-    if not kinds:
-        return raw.kind_of(parameter.encoding, width)
-    return TIME if Instant in kinds else np.dtype(object if States in kinds else np.float64)
-
-
-@dataclass(frozen=True)
-class Packets:
-    data: Octets
-    """It ends with raw.PADDING."""
-    starts: Integers
-    sizes: Integers
-    times: Integers
-    received: Integers
-    has_crc: Mask
-
-    @cached_property
-    def first_bits(self) -> Integers:
-        return 8 * self.starts
-
-    @cached_property
-    def bits_before_crc(self) -> Integers:
-        return 8 * self.sizes - 16 * self.has_crc
-
-    def __len__(self) -> int:
-        return len(self.starts)
-
-    def __getitem__(self, which: Integers) -> "Packets":
-        places = self.starts[which], self.sizes[which]
-        return Packets(self.data, *places, self.times[which], self.received[which], self.has_crc[which])
-
-
 @dataclass
 class Decoder:
-    """Of packets that share their fields. It keeps the raw values and the conditions that it has worked out."""
+    """It has a place for each of some packets that share their fields, or for each repeat of a group in them.
+
+    It keeps the values and the conditions that it has worked out.
+    """
 
     packets: Packets
+    """A packet comes as often as it has places."""
     fields: Mapping[Parameter, Sequence[Field]] = field(default_factory=dict)
     surroundings: Surroundings = field(default_factory=Surroundings)
+    budget: Budget = field(default_factory=Budget)
+    origins: Mapping[Group, Integers] = field(default_factory=dict)
+    """For each group that the places lie in, the first bit of their repeat."""
+    taken_from: "tuple[Decoder, Integers] | None" = None
+    """The decoder that these places were taken from, and which of its own they were."""
     _done: dict[tuple[Any, ...], Values] = field(default_factory=dict)
+
+    def part(self, places: Integers) -> "Decoder":
+        """Make a decoder for some of the places."""
+        origins = {group: starts[places] for group, starts in self.origins.items()}
+        return Decoder(self.packets[places], self.fields, self.surroundings, self.budget, origins, (self, places))
+
+    def inside(self, group: Group, owners: Integers, origins: Integers) -> "Decoder":
+        """Make a decoder for repeats of a group, which start at these bits of these places."""
+        inner = self.part(owners)
+        inner.origins = {**inner.origins, group: origins}
+        return inner
+
+    def repeats(self, group: Group) -> Repeats:
+        """Find the repeats of a group that lies directly at these places. Raises TooManyRepeatsError."""
+        with np.errstate(all="ignore"):
+            course = Course(self, group, keeps_repeats=True)
+        self._done[group,] = course.span
+        return course.repeats()
 
     def _once(self, key: tuple[Any, ...], work: Callable[[], Values]) -> Values:
         if key not in self._done:
@@ -108,61 +99,130 @@ class Decoder:
                 self._done[key] = work()
         return self._done[key]
 
+    def _missing(self, kind: Kind = _WHOLE) -> Values:
+        return Values.missing(len(self.packets), kind)
+
+    def _reaches(self, field: Field) -> bool:
+        return field.group is None or field.group in self.origins
+
     def raw(self, field: Field, sample: int = 0) -> Values:
         return self._once((field, sample), lambda: self._raw(field, sample))
 
     def _raw(self, field: Field, sample: int) -> Values:
-        packets, encoding = self.packets, field.parameter.encoding
+        parameter, data = field.parameter, self.packets.data
+        if not self._reaches(field):
+            return self._missing(raw_kind(parameter, field.size.fixed))
+        if parameter.formula:
+            return _as_raw(self._computed(parameter.formula, (field, sample)), parameter)
+        if parameter.stands_for:
+            return self._deduced(field, Decoder.raw, raw_kind(parameter, 0))
+        at, size, there = self._located(field, sample)
+        if parameter.encoding.coding in STRINGS:
+            return raw.strings(data, at, np.broadcast_to(size, at.shape), parameter.encoding, there)
+        return raw.numbers(data, at, field.size.fixed, parameter.encoding, there)
+
+    def _ticks(self, field: Field, sample: int) -> Values:
+        at, _, there = self._located(field, sample)
+        return raw.ticks(self.packets.data, at, field.size.fixed, field.parameter.encoding, there)
+
+    def exact_raw(self, field: Field, sample: int = 0) -> Values:
+        """Read the raw value, but as a Decimal where a float would lose digits."""
+        if raw.is_too_wide_for_a_float(field.parameter.encoding, field.size.fixed):
+            return raw.exact_seconds(self._ticks(field, sample), field.parameter.encoding)
+        return self.raw(field, sample)
+
+    def _located(self, field: Field, sample: int) -> tuple[Integers, int | Integers, Mask]:
+        """Return a sample's first bit in the data, its size, and which places have it."""
         first: int | Integers = field.start.fixed + sample * field.samples.step
         size: int | Integers = field.size.fixed
         known: bool | Mask = True
-        if field.start.varying or field.size.varying:
-            start, length = self.amount(field.start), self.amount(field.size)
-            first, size, known = start.data + sample * field.samples.step, length.data, start.known & length.known
+        if field.start.varying or field.group:
+            start = self.position(field.start, field.group)
+            first, known = start.data + sample * field.samples.step, start.known
+        if field.size.varying:
+            length = self.amount(field.size)
+            size, known = length.data, known & length.known
         there = self._fits(field, first + size) & (known & (first >= 0) & (size >= 0))
         if field.present:
             there &= self.is_true(field.present)
-        at = packets.first_bits + (first if there.all() else first * there)
-        if encoding.coding in STRINGS:
-            return raw.strings(packets.data, at, np.broadcast_to(size, at.shape), encoding, there)
-        return raw.numbers(packets.data, at, field.size.fixed, encoding, there)
+        return self.packets.first_bits + (first if there.all() else first * there), size, there
 
     def _fits(self, field: Field, end: int | Integers) -> Mask:
         """In a packet that is too short, the CRC lies where a field should. It is not taken for that field."""
-        parameter = field.parameter
-        may_cover_crc = field.size.varying or any(map(_CHECKSUM.fullmatch, (parameter.name, parameter.description)))
+        may_cover_crc = field.size.varying or _is_checksum(field.parameter)
         return end <= (8 * self.packets.sizes if may_cover_crc else self.packets.bits_before_crc)
+
+    def _computed(self, computed: Computed, beside: Sample) -> Values:
+        inputs = [self.value(reference, beside) for reference in computed.references]
+        found = computed.formula.evaluate(inputs, len(self.packets))
+        has_inputs = np.logical_and.reduce([np.ones(len(self.packets), bool), *(one.known for one in inputs)])
+        if (has_inputs & ~found.known).any():
+            name = beside[0].parameter.name
+            self.surroundings.remark(f"some values of {name} are empty, since its formula has no result for them")
+        return found
+
+    def _deduced(self, field: Field, read: Callable[["Decoder", Field], Values], kind: Kind) -> Values:
+        """Read a field as the parameter that its selector names."""
+        assert field.selector and field.parameter.stands_for
+        found, selector = self._missing(kind), self.value(field.selector)
+        for key in np.unique(selector.data[selector.known]).tolist():
+            parameter, width = field.parameter.stands_for.get(key, (None, 0))
+            if parameter is None:
+                self.surroundings.remark(f"{field.parameter.name} is empty where its ID is {key}, which is not known")
+                continue
+            if parameter.calibration_fault:
+                self.surroundings.remark(f"where {field.parameter.name} is {parameter.name}, it has only a raw value")
+            places = np.flatnonzero(selector.known & (selector.data == key))
+            stand_in = replace(field, parameter=parameter, size=bits(width), selector=None)
+            found.put(places, read(self.part(places), stand_in).as_kind(kind))
+        return found
 
     def engineering(self, field: Field, sample: int = 0) -> Values:
         return self._once((field, sample, "engineering"), lambda: self._engineering(field, sample))
 
     def _engineering(self, field: Field, sample: int) -> Values:
         parameter, of = field.parameter, (field, sample)
-        if not (parameter.calibrations or parameter.validity or parameter.calibration_fault):
+        if not (parameter.calibrations or parameter.validity or parameter.calibration_fault or parameter.stands_for):
             return self.raw(field, sample)
-        found = Values.missing(len(self.packets), engineering_kind(parameter, field.size.fixed))
-        if parameter.calibration_fault:
+        found = self._missing(engineering_kind(parameter, field.size.fixed))
+        if parameter.calibration_fault or not self._reaches(field):
             return found
-        undecided = self.raw(field, sample).known
+        if parameter.stands_for:
+            found = self._deduced(field, Decoder.engineering, found.data.dtype)
+        elif not parameter.calibrations:
+            found = self.raw(field, sample)
+        undecided, calibrated = self.raw(field, sample).known, np.zeros(len(self.packets), bool)
         for condition, calibration in parameter.calibrations:
             truth = self.truth(condition, of)
             chosen = np.flatnonzero(undecided & truth.known & truth.data)
-            found.put(chosen, self._calibrated(self.raw(field, sample)[chosen], calibration, chosen))
+            found.put(chosen, self._calibrated(of, calibration, chosen))
+            calibrated[chosen] = isinstance(calibration, States)
             undecided = undecided & truth.known & ~truth.data
-        found = found if parameter.calibrations else self.raw(field, sample)
-        if parameter.validity is None:
-            return found
         self._done[field, sample, "engineering"] = found  # for a valid range, which asks for this very value
-        return found.only(self.is_true(parameter.validity, of))
+        is_valid = self.is_true(parameter.validity, of) if parameter.validity else True
+        self._remark_unnamed_states(of, calibrated & ~found.known & is_valid)
+        return found.only(np.asarray(is_valid)) if parameter.validity else found
 
-    def _calibrated(self, values: Values, calibration: Calibration | None, chosen: Integers) -> Values:
+    def _remark_unnamed_states(self, sample: Sample, unnamed: Mask) -> None:
+        if unnamed.any():
+            name = sample[0].parameter.name
+            self.surroundings.remark(f"some values of {name} are empty, since no state has their raw value")
+
+    def _calibrated(self, sample: Sample, calibration: Calibration | Computed | None, chosen: Integers) -> Values:
+        parameter = sample[0].parameter
+        if isinstance(calibration, Computed):
+            return self.part(chosen)._computed(calibration, sample)
+        if isinstance(calibration, Instant) and parameter.encoding.coding == Coding.CUC and not parameter.formula:
+            in_ticks = replace(calibration, unit=Fraction(1, 1 << parameter.encoding.fraction_bits))
+            return self._applied(in_ticks, self._ticks(*sample)[chosen], chosen)
+        return self._applied(calibration, self.raw(*sample)[chosen], chosen)
+
+    def _applied(self, calibration: Calibration | None, values: Values, chosen: Integers) -> Values:
         if not isinstance(calibration, Instant):
             return calibration.apply(values) if calibration else values
-        seconds, parts = np.divmod(values.data, 1)
-        micros = replace(values, data=seconds.astype(np.int64) * SECOND + calibration.micros(parts))
+        micros = calibration.micros(values)
         if calibration.clock != Instant.UNIX:
-            correlated = calibration.clock == Instant.CORRELATED
-            micros = self.surroundings.utc(micros, correlated, self.packets.received[chosen])
+            micros = self.surroundings.utc(micros, calibration.clock, self.packets.received[chosen])
         return replace(micros, data=micros.data.astype(TIME))
 
     def value(self, reference: Reference, beside: Sample | None = None) -> Values:
@@ -176,11 +236,14 @@ class Decoder:
         if parameter not in self.fields:
             delay = delay_of(beside) if beside else 0
             return self._once((parameter, reference.calibrated, delay), lambda: self._from_outside(reference, delay))
-        if not self.fields[parameter]:
-            self.surroundings.remark(f"some values are empty, since their packet's {parameter.name} is not decoded")
-            return Values.missing(len(self.packets), np.dtype(np.int64))
+        within_reach = list(filter(self._reaches, self.fields[parameter]))
+        if not within_reach:
+            why = "is repeated in another part of it" if self.fields[parameter] else "is not decoded"
+            self.surroundings.remark(f"some values are empty, since their packet's {parameter.name} {why}")
+            return self._missing()
         read = self.engineering if reference.calibrated else self.valid_raw
-        return self._first_present(nearest_first(self.fields[parameter], beside), read)
+        found = self._first_present(nearest_first(within_reach, beside), read)
+        return self._or_constant(found, reference) if parameter.formula else found
 
     def _first_present(self, samples: Sequence[Sample], read: Callable[[Field, int], Values]) -> Values:
         if not samples[0][0].present:
@@ -196,27 +259,44 @@ class Decoder:
         return found
 
     def _from_outside(self, reference: Reference, delay: int) -> Values:
-        parameter, otherwise = reference.parameter, None
-        if parameter.constant is not None:
-            otherwise = Values.all(len(self.packets), parameter.constant)
-            if reference.calibrated and parameter.calibrations:
-                otherwise = self._calibrated(otherwise, parameter.calibrations[-1][1], np.arange(len(self.packets)))
-        return self.surroundings.last(reference, self.packets.times + delay, otherwise)
+        found = self.surroundings.last(reference, self.packets.times + delay, self._constant(reference))
+        return self._or_constant(found, reference) if reference.parameter.formula else found
+
+    def _constant(self, reference: Reference) -> Values | None:
+        parameter = reference.parameter
+        if parameter.constant is None:
+            return None
+        found = Values.all(len(self.packets), parameter.constant)
+        calibration = parameter.calibrations[-1][1] if reference.calibrated and parameter.calibrations else None
+        if isinstance(calibration, Computed):
+            inputs = [found if one.parameter is parameter else self.value(one) for one in calibration.references]
+            return calibration.formula.evaluate(inputs, len(self.packets))
+        return self._applied(calibration, found, np.arange(len(self.packets)))
+
+    def _or_constant(self, found: Values, reference: Reference) -> Values:
+        """Fill in the operator's constant where a formula gives no value."""
+        constant = self._constant(reference)
+        if constant is None or not found.known.any():
+            return constant or found
+        return Values(np.where(found.known, found.data, constant.data), found.known | constant.known)
 
     def valid_raw(self, field: Field, sample: int = 0) -> Values:
         validity = field.parameter.validity
         found = self.raw(field, sample)
         return found.only(self.is_true(validity, (field, sample))) if validity else found
 
-    def is_true(self, condition: Condition, beside: Sample | None = None) -> Mask:
-        truth = self.truth(condition, beside)
+    def is_true(self, condition: Condition, beside: Sample | None = None, keep: bool = True) -> Mask:
+        truth = self.truth(condition, beside, keep)
         return np.asarray(truth.known & truth.data)
 
-    def truth(self, condition: Condition, beside: Sample | None = None) -> Values:
-        """True, false or unknown for each packet."""
-        return self._once((condition, beside), lambda: self._truth(condition, beside))
+    def truth(self, condition: Condition, beside: Sample | None = None, keep: bool = True) -> Values:
+        """Say whether it is true, false or unknown at each place. Unless told to `keep` that, it forgets it."""
+        if keep or (condition, beside) in self._done:
+            return self._once((condition, beside), lambda: self._truth(condition, beside, keep))
+        with np.errstate(all="ignore"):
+            return self._truth(condition, beside, keep)
 
-    def _truth(self, condition: Condition, beside: Sample | None) -> Values:
+    def _truth(self, condition: Condition, beside: Sample | None, keep: bool) -> Values:
         if isinstance(condition, Comparison):
             left, right, compare = self.value(condition.left, beside), condition.right, OPERATORS[condition.operator]
             if isinstance(right, Reference):
@@ -228,7 +308,7 @@ class Decoder:
         decisive = not isinstance(condition, AllOf)
         decided, known = np.zeros(len(self.packets), bool), np.ones(len(self.packets), bool)
         for part in condition.parts:
-            truth = self.truth(part, beside)
+            truth = self.truth(part, beside, keep)
             decided |= truth.known & (truth.data == decisive)
             known &= truth.known
             if decided.all():
@@ -241,9 +321,14 @@ class Decoder:
             return False
         return any(one.size.fixed == 32 for one in reference.fields or self.fields.get(parameter, ()))
 
-    def amount(self, bits: Bits) -> Values:
-        total = Values.all(len(self.packets), bits.fixed)
-        for term in bits.varying:
+    def position(self, start: Bits, group: Group | None) -> Values:
+        """Turn a position within a repeat of a group, or within the packet, into one within the packet."""
+        found = self.amount(start)
+        return replace(found, data=found.data + self.origins[group]) if group else found
+
+    def amount(self, amount: Bits) -> Values:
+        total = Values.all(len(self.packets), amount.fixed)
+        for term in amount.varying:
             part = self._once((term,), lambda term=term: self._term(term))  # type: ignore[misc]
             total = Values(total.data + part.data, total.known & part.known)
         return total
@@ -261,11 +346,36 @@ class Decoder:
             )
             known = truth.known & np.where(truth.data, then.known, other.known)
             return Values(np.where(truth.data, then.data, other.data), known)
-        return self._delimited(term)
+        if isinstance(term, Lookup):
+            return self._looked_up(term)
+        return self._span(term.group) if isinstance(term, Span) else self._delimited(term)
+
+    def _looked_up(self, term: Lookup) -> Values:
+        key = self.value(term.value)
+        distinct, which = np.unique(key.data, return_inverse=True)
+        amounts = [term.amounts.get(one, term.otherwise) for one in distinct.tolist()]
+        sizes = np.array([one.fixed if one else 0 for one in amounts], np.int64)
+        found = Values(sizes[which], key.known & np.array([one is not None for one in amounts], bool)[which])
+        for number, amount in enumerate(amounts):
+            if amount and amount.varying:
+                places = np.flatnonzero(which == number)
+                own = self.part(places).amount(amount)
+                found.data[places] = own.data
+                found.known[places] &= own.known
+        return found
+
+    def _span(self, group: Group) -> Values:
+        """Measure a group once, by the outermost decoder that can."""
+        if self.taken_from and (group.parent is None or group.parent in self.taken_from[0].origins):
+            outer, places = self.taken_from
+            return outer._span(group)[places]
+        if group.parent and group.parent not in self.origins:
+            return self._missing()
+        return self._once((group,), lambda: Course(self, group).span)
 
     def _delimited(self, term: Delimited) -> Values:
-        packets, start = self.packets, self.amount(term.start)
-        found = Values.missing(len(packets), np.dtype(np.int64))
+        packets, start = self.packets, self.position(term.start, term.group)
+        found = self._missing()
         room = (8 * packets.sizes - start.data) // 8 * 8
         for place in np.flatnonzero(start.known & (start.data >= 0) & (room > 0)).tolist():
             rest = raw.octets_at(packets.data, int(8 * packets.starts[place] + start.data[place]), int(room[place]))
@@ -273,3 +383,22 @@ class Decoder:
                 ending = 0 if term.encoding.size_tag else len(term.encoding.terminator)
                 found.data[place], found.known[place] = 8 * (span[1] + ending), True
         return found
+
+
+def _as_raw(result: Values, parameter: Parameter) -> Values:
+    """Give a formula's result the type of its parameter. A whole number is cut off towards zero."""
+    if parameter.encoding.coding not in INTEGERS:
+        return result.as_kind(np.dtype(np.float64))
+    if result.data.dtype.kind == "i":
+        return result
+    fits = result.known & (np.abs(result.data) < 2.0**63)
+    return Values(np.where(fits, result.data, 0).astype(np.int64), fits)
+
+
+@lru_cache(maxsize=4096)
+def _names_a_checksum(text: str) -> bool:
+    return bool(_CHECKSUM.fullmatch(text))
+
+
+def _is_checksum(parameter: Parameter) -> bool:
+    return _names_a_checksum(parameter.name) or _names_a_checksum(parameter.description)

@@ -7,7 +7,7 @@ import numpy as np
 
 from dds_server.parameters.calibrations import States
 from dds_server.parameters.csvtable import TIME_LENGTH, time_texts
-from dds_server.parameters.decoder import engineering_kind
+from dds_server.parameters.kinds import engineering_kind
 from dds_server.parameters.model import Coding, Field, Layout, Parameter
 from dds_server.parameters.tables import Block
 from dds_server.parameters.values import TIME, Values
@@ -28,6 +28,10 @@ class Form:
     fill: str
     length: int | None = None
     name: str = ""
+
+    def fits(self, other: "Form") -> bool:
+        """Whether values of this form can be sent as the other."""
+        return self.type == other.type and (self.length or 0) <= (other.length or 0)
 
     @property
     def binary(self) -> str:
@@ -56,9 +60,12 @@ def form_of(field: Field) -> Form | None:
 def forms_of(layout: Layout) -> dict[Parameter, Form]:
     """The parameters that its dataset has, in their order."""
     found, names = dict[Parameter, Form](), {TIME_NAME.lower()}
+    repeated = {field.parameter for field in layout.fields if field.group}
     for field in layout.fields:
         parameter, name = field.parameter, field.parameter.name.replace(",", "_")
-        if parameter not in found and not parameter.calibration_fault and (form := form_of(field)):
+        if parameter in found or parameter in repeated or parameter.calibration_fault or parameter.stands_for:
+            continue
+        if form := form_of(field):
             while name.lower() in names:  # names must differ in more than their letter case
                 name += "_"
             names.add(name.lower())

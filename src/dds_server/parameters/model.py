@@ -3,15 +3,18 @@
 Things compare by identity: the decoder works each out once for a batch of packets, and keeps the outcome.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from enum import Enum, auto
 from functools import lru_cache
 
 from dds_server.formats.ccsds.spacepacket import MAX_SIZE
 from dds_server.parameters.calibrations import Calibration
+from dds_server.parameters.formulas.program import Formula
 
 LONGEST_PACKET = 8 * MAX_SIZE
 """In bits."""
+MAX_GROUP_DEPTH = 8
 
 
 class Coding(Enum):
@@ -103,9 +106,28 @@ class Delimited:
 
     start: "Bits"
     encoding: Encoding
+    group: "Group | None" = None
+    """The start counts from that of a repeat of this."""
 
 
-Term = Scaled | Either | Delimited
+@dataclass(eq=False, slots=True)
+class Lookup:
+    """An amount for each value of another field."""
+
+    value: Reference
+    amounts: "Mapping[int, Bits]"
+    otherwise: "Bits | None" = None
+    """None if nothing is known then."""
+
+
+@dataclass(eq=False, slots=True)
+class Span:
+    """The size of all the repeats of a group. It is 0 where the group is not present."""
+
+    group: "Group"
+
+
+Term = Scaled | Either | Delimited | Lookup | Span
 
 
 @dataclass(frozen=True, slots=True)
@@ -126,12 +148,74 @@ def bits(count: int) -> Bits:
 
 
 @dataclass(eq=False, slots=True)
+class Group:
+    """Fields that are repeated, one repeat after the other. Their positions count from the start of a repeat."""
+
+    name: str
+    """For a note, such as the name of its count."""
+    parent: "Group | None"
+    start: Bits
+    """Of the first repeat, within a repeat of the parent, or else within the packet."""
+    count: Bits
+    size: Bits = Bits(0)
+    """From one repeat to the next. It may depend on the group's own fields, and must be at least 1."""
+    present: Condition | None = None
+    order: int = 0
+    """Its place among the packet's groups."""
+
+    @property
+    def lineage(self) -> "tuple[Group, ...]":
+        """The outermost group first, and this one last."""
+        return (*self.parent.lineage, self) if self.parent else (self,)
+
+
+@dataclass(eq=False, slots=True)
+class Computed:
+    """A formula, with a reference for each of its inputs. As a calibration, it refers to its own raw value too."""
+
+    formula: Formula
+    references: tuple[Reference, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class Limit:
+    """The values that are inside: from `low` to `high` with both, or else only those that are `allowed`."""
+
+    is_hard: bool
+    low: int | float | None = None
+    high: int | float | None = None
+    allowed: frozenset[str | int | float] | None = None
+    applies: Condition | None = None
+    calibrated: bool = True
+    """Whether it is of the engineering value, or of the raw one."""
+
+
+@dataclass(frozen=True, slots=True)
+class Limits:
+    """The first soft limit that applies counts, and the first hard one."""
+
+    rows: tuple[Limit, ...]
+    samples: int = 1
+    """So many valid samples in a row must be outside."""
+
+
+@dataclass(frozen=True, slots=True)
+class Event:
+    """What a kind of packet reports. Its fields are the details."""
+
+    number: int
+    severity: int
+    """From 1 to 4."""
+    text: str
+
+
+@dataclass(eq=False, slots=True)
 class Parameter:
     name: str
     description: str = ""
     unit: str = ""
     encoding: Encoding = Encoding(Coding.UNSIGNED)
-    calibrations: tuple[tuple[Condition, Calibration | None], ...] = ()
+    calibrations: tuple[tuple[Condition, Calibration | Computed | None], ...] = ()
     """The first whose condition holds applies, and None leaves the raw value. If none of some holds, it is invalid."""
     validity: Condition | None = None
     constant: int | float | None = None
@@ -140,6 +224,13 @@ class Parameter:
     """Why it is not decoded."""
     calibration_fault: str | None = None
     """Why only its raw value is."""
+    formula: Computed | None = None
+    """It gives the raw value of a parameter that no packet holds."""
+    stands_for: "Mapping[int, tuple[Parameter, int]] | None" = None
+    """If its type is deduced: by the value of its field's selector, the parameter that it is, and that one's width."""
+    limits: Limits | None = None
+    limits_fault: str | None = None
+    """Why limits that the database has for it are not checked."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -164,6 +255,8 @@ class Field:
     present: Condition | None = None
     order: int = 0
     """Its place among the packet's fields, where its position does not show that."""
+    group: Group | None = None
+    selector: Reference | None = None
 
 
 @dataclass(eq=False, slots=True)
@@ -182,6 +275,11 @@ class Layout:
     """The types and subtypes that it has, if that is known."""
     undecoded: tuple[Parameter, ...] = ()
     """What it holds besides its fields."""
+    derived: list[Field] = field(default_factory=list)
+    """Where a parameter with a formula is worked out: at each sample of an input."""
+    event: Event | None = None
+    size: int | None = None
+    """The octets that its packets should have, with or without a CRC. Others are decoded too, with a note."""
 
 
 def references(condition: Condition | None) -> list[Reference]:
@@ -195,4 +293,6 @@ def references(condition: Condition | None) -> list[Reference]:
 def needs(parameter: Parameter) -> list[Reference]:
     """What its engineering value depends on, besides its own bits."""
     conditions = [parameter.validity, *(condition for condition, _ in parameter.calibrations)]
-    return [reference for condition in conditions for reference in references(condition)]
+    computed = [one for _, one in parameter.calibrations if isinstance(one, Computed)]
+    found = [reference for condition in conditions for reference in references(condition)]
+    return found + [reference for one in computed for reference in one.references]

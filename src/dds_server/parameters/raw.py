@@ -1,6 +1,8 @@
 """Raw values from the bits of many packets at once. The caller sees to it that the bits are there."""
 
 import codecs
+from dataclasses import replace
+from decimal import Context
 from typing import Any
 
 import numpy as np
@@ -27,6 +29,24 @@ def kind_of(encoding: Encoding, width: int) -> np.dtype[Any]:
     if encoding.coding in INTEGERS:
         return np.dtype(np.uint64 if (encoding.coding, width) == (Coding.UNSIGNED, 64) else np.int64)
     return np.dtype(np.float64)
+
+
+def is_too_wide_for_a_float(encoding: Encoding, width: int) -> bool:
+    """Whether it is a time that has more digits than a float."""
+    return encoding.coding in (Coding.CUC, Coding.SIGNED_CUC) and width > 53
+
+
+def ticks(data: Octets, starts: Integers, width: int, encoding: Encoding, there: Mask) -> Values:
+    """Read a CUC as a whole number of its smallest unit."""
+    coding = Coding.UNSIGNED if encoding.coding == Coding.CUC else Coding.TWOS_COMPLEMENT
+    return numbers(data, starts, width, replace(encoding, coding=coding), there)
+
+
+def exact_seconds(counted: Values, encoding: Encoding) -> Values:
+    """Turn ticks into decimal numbers that have all their digits."""
+    exactly = Context(prec=100)
+    seconds = [exactly.divide(count, 1 << encoding.fraction_bits) for count in counted.data.tolist()]
+    return Values(np.array(seconds, object), counted.known)
 
 
 def words(data: Octets, starts: Integers, width: int) -> Words:
@@ -70,8 +90,8 @@ def _seconds(bits: Words, encoding: Encoding, width: int) -> tuple[NDArray[np.fl
         bits, micros = np.divmod(bits, np.uint64(1 << width - 48))
         days, millis = np.divmod(bits, np.uint64(1 << 32))
         return (days * 86_400_000_000 + millis * 1000 + micros) / 1e6, (millis < 86_401_000) & (micros < 1000)
-    ticks = _signed(bits, width) if encoding.coding == Coding.SIGNED_CUC else bits
-    return ticks / 2.0**encoding.fraction_bits, whole
+    counted = _signed(bits, width) if encoding.coding == Coding.SIGNED_CUC else bits
+    return counted / 2.0**encoding.fraction_bits, whole
 
 
 def numbers(data: Octets, starts: Integers, width: int, encoding: Encoding, there: Mask) -> Values:
@@ -121,7 +141,9 @@ def _string(octets: bytes, encoding: Encoding) -> str | None:
     charset = encoding.charset
     if charset.endswith(("-le", "-be")) and octets.startswith(_BYTE_ORDER_MARKS):
         charset = charset[:-3]
-    return printable(octets.decode(charset, "backslashreplace").rstrip("\0"))
+    text = octets.decode(charset, "backslashreplace")
+    # A program in C leaves what an earlier text wrote behind the NUL.
+    return printable(text.rstrip("\0") if encoding.size_tag else text.partition("\0")[0])
 
 
 def strings(data: Octets, starts: Integers, sizes: Integers, encoding: Encoding, there: Mask) -> Values:

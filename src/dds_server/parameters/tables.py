@@ -3,21 +3,28 @@
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from dds_server.formats.columns import Integers, Mask
+from dds_server.formats.text import format_numbers
+from dds_server.formats.times import EARLIEST, LATEST, format_time
 from dds_server.model.records import Rows, by_stream
-from dds_server.parameters import raw
-from dds_server.parameters.database import ParameterDatabase, fields_of
-from dds_server.parameters.decoder import Decoder, Packets, Surroundings, engineering_kind
-from dds_server.parameters.model import Field, Layout, Parameter
-from dds_server.parameters.samples import delay_of
-from dds_server.parameters.values import Values, joined
+from dds_server.model.refusal import Reason, Refusal
+from dds_server.parameters.blocks import MAX_CELLS, Assembler
+from dds_server.parameters.blocks import Block as Block
+from dds_server.parameters.database import ParameterDatabase
+from dds_server.parameters.decoder import Decoder
+from dds_server.parameters.kinds import Kind, common_kind, engineering_kind, raw_kind
+from dds_server.parameters.model import Layout, Parameter
+from dds_server.parameters.packets import Packets, Surroundings
+from dds_server.parameters.periods import Periods, Versions, decoded
+from dds_server.parameters.plans import Part, Plan
+from dds_server.parameters.raw import is_too_wide_for_a_float
+from dds_server.parameters.repeats import Budget, TooManyRepeatsError
 
-MAX_CELLS = 400_000
-"""About so many are worked on at once."""
+MAX_WAITING = 10_000_000
+"""Cells that wait for the samples of later packets."""
 
 Choice = Callable[[Rows], Mask]
 """Says which samples are wanted, by their packets' index rows with the samples' own times."""
@@ -26,132 +33,91 @@ Choice = Callable[[Rows], Mask]
 @dataclass(frozen=True)
 class Column:
     title: str
-    parameter: Parameter
+    versions: Versions
     form: str = "engineering"
-    """Or raw; or valid_raw, which is missing while the parameter is invalid. These are the decoder's methods."""
-
-
-@dataclass(frozen=True)
-class Block:
-    """Consecutive rows."""
-
-    times: Integers
-    columns: list[Values]
-
-    def __len__(self) -> int:
-        return len(self.times)
-
-    def __getitem__(self, which: Integers | slice) -> "Block":
-        return Block(self.times[which], [column[which] for column in self.columns])
-
-    def __add__(self, other: "Block") -> "Block":
-        columns = [joined([own, more]) for own, more in zip(self.columns, other.columns, strict=True)]
-        return Block(np.concatenate([self.times, other.times]), columns)
-
-
-Moment = tuple[int, int]
-"""What tells a packet's rows apart: a delay, and the place among a parameter's samples with that delay."""
-
-
-class _Plan:
-    """The rows that a packet of one layout gives, and the sample in each of their cells."""
-
-    def __init__(self, layout: Layout, columns: Sequence[Column]) -> None:
-        self.layout, self.fields = layout, fields_of(layout)
-        self.rows: dict[Moment, list[tuple[int, Field, int]]] = {} if columns else {(0, 0): []}
-        self.uneven: dict[int, list[Field]] = {}
-        """The columns with several fields, of which a packet may lack some. Their rows differ from packet to packet."""
-        for number, column in enumerate(columns):
-            fields, taken = self.fields.get(column.parameter, []), Counter[int]()
-            if len(fields) > 1 and any(field.present for field in fields):
-                self.uneven[number] = fields
-                continue
-            for field in fields:
-                for sample in range(field.samples.count):
-                    delay = delay_of((field, sample))
-                    self.rows.setdefault((delay, taken[delay]), []).append((number, field, sample))
-                    taken[delay] += 1
+    """Or exact_raw; or valid_raw, which is missing while the parameter is invalid. These are the decoder's methods."""
 
     @property
-    def most_rows(self) -> int:
-        return len(self.rows) + sum(map(len, self.uneven.values()))
+    def parameter(self) -> Parameter:
+        """As the latest database has it."""
+        return next(reversed(self.versions.values()))
 
+    @property
+    def is_decimal(self) -> bool:
+        """Whether its values are numbers that are kept as objects, so as to have all their digits."""
+        wide = [is_too_wide_for_a_float(one.encoding, base.width(one)) for base, one in decoded(self.versions).items()]
+        return self.form == "exact_raw" and any(wide)
 
-@dataclass(frozen=True)
-class _Part:
-    """One row of each of some packets."""
-
-    packets: Integers
-    delay: int
-    ranks: Integers
-    cells: dict[int, Values]
-
-    def only(self, wanted: Mask) -> "_Part":
-        if wanted.all():
-            return self
-        cells = {number: values[wanted] for number, values in self.cells.items()}
-        return _Part(self.packets[wanted], self.delay, self.ranks[wanted], cells)
-
-
-def _may_have(decoder: Decoder, fields: Sequence[Field]) -> Mask:
-    """Which packets have any of these fields, or are too short to tell."""
-    if not fields or not all(field.present for field in fields):
-        return np.ones(len(decoder.packets), bool)
-    truths = [decoder.truth(field.present) for field in fields if field.present]
-    return np.asarray(np.logical_or.reduce([truth.data | ~truth.known for truth in truths]))
-
-
-def _chosen(part: _Part, rows: Rows, choice: Choice | None) -> _Part:
-    if choice is None:
-        return part
-    samples = rows.take(part.packets)
-    samples["time"] += part.delay
-    return part.only(choice(samples))
+    def kind_in(self, database: ParameterDatabase) -> tuple[Kind, int]:
+        """Return the type and the width of its values by one database."""
+        parameter = self.versions[database]
+        width = database.width(parameter)
+        if self.form == "exact_raw" and is_too_wide_for_a_float(parameter.encoding, width):
+            return np.dtype(object), width
+        return (engineering_kind if self.form == "engineering" else raw_kind)(parameter, width), width
 
 
 class Table:
-    """Which packets hold some columns, and how to read them."""
+    """Which packets hold some columns, and how to read them. It is for the samples of one span of time."""
 
     def __init__(
-        self, database: ParameterDatabase, columns: Sequence[Column], layouts: Sequence[Layout] | None = None
+        self,
+        periods: Periods,
+        columns: Sequence[Column],
+        span: tuple[int, int] = (EARLIEST, LATEST),
+        dataset: str | None = None,
     ) -> None:
-        self.database, self.columns = database, list(columns)
-        if layouts is None:
-            holding = {layout for column in columns for layout in database.places[column.parameter]}
-            layouts = [layout for layout in database.layouts if layout in holding]
-        self._plans = [_Plan(layout, columns) for layout in layouts]
-        self._by_apid: dict[int, list[_Plan]] = {}
-        self.kinds = [self._kind(column) for column in columns]
-        delays = [delay for plan in self._plans for delay, _ in plan.rows] + [0] * any(
-            plan.uneven for plan in self._plans
-        )
+        self.periods = periods
+        self.columns = list(columns)
+        plans = [plan for database in periods.databases for plan in self._plans_in(database, dataset)]
+        delays = {delay for plan in plans for delay in plan.delays}
         self.earliest, self.latest = min(delays, default=0), max(delays, default=0)
         """The range of the samples' times, from their packet's."""
+        in_span = periods.between(span[0] - self.latest, span[1] - self.earliest)
+        self._plans = [plan for plan in plans if plan.database in in_span]
+        self._by_apid: dict[tuple[ParameterDatabase, int], list[Plan]] = {}
+        self.kinds = [_kind(column, in_span) for column in columns]
+        self.depth = max((plan.depth for plan in plans), default=0)
+        """How many numbers the longest index has. Without repeats it is 0, and the table has no index."""
+        self._assembler = Assembler([column.form for column in columns], self.kinds, self.depth)
         cells = max((plan.most_rows for plan in self._plans), default=1) * (len(columns) + 2)
-        self.packets_at_once = max(1, MAX_CELLS // cells)
+        self.packets_at_once = max(1, MAX_CELLS // max(cells, 1))
+        self._packets_that_fit = self.packets_at_once
+        """Fewer, where packets have proved to have many repeats."""
 
-    def _kind(self, column: Column) -> np.dtype[Any]:
-        parameter, width = column.parameter, self.database.width(column.parameter)
-        is_raw = column.form != "engineering"
-        return raw.kind_of(parameter.encoding, width) if is_raw else engineering_kind(parameter, width)
+    def _plans_in(self, database: ParameterDatabase, dataset: str | None) -> list[Plan]:
+        wanted = [decoded(column.versions).get(database) for column in self.columns]
+        if dataset:
+            return [Plan(database, layout, wanted) for layout in database.layouts if layout.id == dataset]
+        holding = {layout for parameter in wanted if parameter for layout in database.places[parameter]}
+        return [Plan(database, layout, wanted) for layout in database.layouts if layout in holding]
 
-    def _plans_of(self, apid: int) -> list[_Plan]:
-        if apid not in self._by_apid:
-            self._by_apid[apid] = [plan for plan in self._plans if apid in plan.layout.apids]
-        return self._by_apid[apid]
+    def _plans_of(self, database: ParameterDatabase, apid: int) -> list[Plan]:
+        if (database, apid) not in self._by_apid:
+            own = (plan for plan in self._plans if plan.database is database)
+            self._by_apid[database, apid] = [plan for plan in own if apid in plan.layout.apids]
+        return self._by_apid[database, apid]
 
     def may_hold(self, rows: Rows) -> Mask:
-        """By the index alone. A packet that was archived with no service may be any."""
+        """Judge by the index alone. A packet that was archived with no service may be any."""
         if not all(plan.layout.services for plan in self._plans):
             return np.ones(len(rows), bool)
         wanted = [0, *(kind << 8 | subtype for plan in self._plans for kind, subtype in plan.layout.services)]
         return np.isin(rows["type"].astype(np.int64) << 8 | rows["subtype"], wanted)
 
-    def matching(self, rows: Rows, packets: Packets) -> Iterator[tuple[_Plan, Integers]]:
-        """Each layout, with the packets that have it and none that is derived from it."""
+    def _by_database(self, rows: Rows) -> Iterator[tuple[ParameterDatabase, Integers]]:
+        """Give the numbers of the rows that share a period and an APID."""
+        numbers = self.periods.numbers_at(rows["time"])
         for group in by_stream(rows):
+            for own in np.split(group, np.flatnonzero(np.diff(numbers[group])) + 1):
+                if numbers[own[0]] >= 0:
+                    yield self.periods.in_force[numbers[own[0]]], own
+
+    def matching(self, rows: Rows, packets: Packets) -> Iterator[tuple[Plan, Integers]]:
+        """Give each layout's plan, with the packets that have it and none that is derived from it."""
+        for database, group in self._by_database(rows):
             judge, claimed = Decoder(packets[group]), dict[Layout, Mask]()
-            for plan in self._plans_of(int(rows["stream"][group[0]])):
+            for plan in self._plans_of(database, int(rows["stream"][group[0]])):
                 matches = judge.is_true(plan.layout.criteria)
                 if plan.layout.base:
                     claimed[plan.layout.base] = claimed.get(plan.layout.base, False) | matches
@@ -166,59 +132,94 @@ class Table:
         choice: Choice | None = None,
         sample_rate: int = 1,
     ) -> Iterator[Block]:
-        """A sample rate takes the first and every Nth packet of each layout."""
+        """Give the rows in time order. A sample rate takes the first and every Nth packet of each layout."""
         seen, waiting = Counter[Layout](), None
         for rows, packets in batches:
-            parts: list[_Part] = []
-            for plan, chosen in self.matching(rows, packets):
-                if sample_rate > 1:
-                    chosen = chosen[choice(rows.take(chosen))] if choice else chosen
-                    before, seen[plan.layout] = seen[plan.layout], seen[plan.layout] + len(chosen)
-                    chosen = chosen[(np.arange(len(chosen)) + before) % sample_rate == 0]
-                decoder = Decoder(packets[chosen], plan.fields, surroundings)
-                parts += (_chosen(part, rows, choice) for part in self._parts(plan, decoder, chosen))
-            block = self._merged(parts, packets.times)
-            if self.earliest < self.latest:  # a later packet may have samples from before this one's
-                block = waiting + block if waiting else block
-                block = block[np.argsort(block.times, kind="stable")]
-                ready = int(np.searchsorted(block.times, packets.times[-1] + self.earliest))
-                block, waiting = block[:ready], block[ready:]
-            if len(block):
-                yield block
+            matches = list(self.matching(rows, packets))
+            if sample_rate > 1:
+                matches = [(plan, _sampled(plan, own, rows, choice, sample_rate, seen)) for plan, own in matches]
+            for plan, chosen in matches:
+                _check_sizes(plan.layout, packets, chosen, surroundings)
+            for parts, last_time in self._in_portions(matches, packets, surroundings):
+                for block in self._assembler.blocks([_chosen(part, rows, choice) for part in parts], packets.times):
+                    if self.earliest < self.latest:  # a later packet may have samples from before this one's
+                        block, waiting = _ready(waiting, block, min(last_time + self.earliest, int(block.times[-1])))
+                    if len(block):
+                        yield block
         if waiting:
             yield waiting
 
-    def _parts(self, plan: _Plan, decoder: Decoder, packets: Integers) -> Iterator[_Part]:
-        def read(number: int, field: Field, sample: int) -> Values:
-            values: Values = getattr(decoder, self.columns[number].form)(field, sample)
-            return values
+    def _in_portions(
+        self, matches: list[tuple[Plan, Integers]], packets: Packets, surroundings: Surroundings
+    ) -> Iterator[tuple[list[Part], int]]:
+        """Give the parts of as many packets as memory allows, and the time of the last of those, and so on."""
+        first = 0
+        while first < len(packets):
+            stop = min(first + self._packets_that_fit, len(packets))
+            some = [(plan, own[own.searchsorted(first) : own.searchsorted(stop)]) for plan, own in matches]
+            budget = Budget()
+            try:
+                parts = _parts(some, packets, surroundings, budget)
+            except TooManyRepeatsError as error:
+                if stop - first > 1:
+                    self._packets_that_fit = max((stop - first) // 4, 1)
+                    continue
+                surroundings.remark(f"the packet of {format_time(int(packets.times[first]))} is left out: {error}")
+                parts = []
+            if budget.is_mostly_left:
+                self._packets_that_fit = min(2 * self._packets_that_fit, self.packets_at_once)
+            yield parts, int(packets.times[stop - 1])
+            first = stop
 
-        for (delay, rank), cells in plan.rows.items():
-            part = _Part(packets, delay, np.full(len(packets), rank), {cell[0]: read(*cell) for cell in cells})
-            yield part.only(_may_have(decoder, [field for _, field, _ in cells]))
-        for number, fields in plan.uneven.items():
-            ranks = np.zeros(len(packets), np.int64)
-            for field in fields:
-                is_there = decoder.is_true(field.present) if field.present else np.ones(len(packets), bool)
-                yield _Part(packets, 0, ranks, {number: read(number, field, 0)}).only(_may_have(decoder, [field]))
-                ranks = ranks + is_there
 
-    def _merged(self, parts: list[_Part], times: Integers) -> Block:
-        if len(parts) == 1 and len(parts[0].cells) == len(self.columns):
-            (part,) = parts
-            return Block(times[part.packets] + part.delay, list(part.cells.values()))
-        counts = [len(part.packets) for part in parts]
-        nothing = [np.zeros(0, np.int64)]
-        packets = np.concatenate([part.packets for part in parts] or nothing)
-        ranks = np.concatenate([part.ranks for part in parts] or nothing)
-        delays = np.repeat(np.array([part.delay for part in parts], np.int64), counts)
-        keys = np.stack([ranks, packets, times[packets] + delays])
-        order = np.lexsort(keys)
-        is_first = np.append(True, np.diff(keys[:, order]).any(axis=0))[: len(order)]
-        row_of = np.empty(len(order), np.int64)
-        row_of[order] = np.cumsum(is_first) - 1
-        block = Block(keys[2, order[is_first]], [Values.missing(int(is_first.sum()), kind) for kind in self.kinds])
-        for part, places in zip(parts, np.split(row_of, np.cumsum(counts)[:-1]), strict=False):
-            for number, values in part.cells.items():
-                block.columns[number].put(places, values)
-        return block
+def _kind(column: Column, in_span: list[ParameterDatabase]) -> Kind:
+    databases = list(decoded(column.versions))
+    return common_kind(map(column.kind_in, [one for one in databases if one in in_span] or databases))
+
+
+def _parts(
+    matches: list[tuple[Plan, Integers]], packets: Packets, surroundings: Surroundings, budget: Budget
+) -> list[Part]:
+    parts: list[Part] = []
+    for plan, chosen in matches:
+        if len(chosen):
+            parts += plan.parts(Decoder(packets[chosen], plan.fields, surroundings, budget), chosen)
+    return parts
+
+
+def _sampled(
+    plan: Plan, chosen: Integers, rows: Rows, choice: Choice | None, rate: int, seen: Counter[Layout]
+) -> Integers:
+    chosen = chosen[choice(rows.take(chosen))] if choice else chosen
+    before = seen[plan.layout]
+    seen[plan.layout] += len(chosen)
+    return chosen[-before % rate :: rate]
+
+
+def _check_sizes(layout: Layout, packets: Packets, chosen: Integers, surroundings: Surroundings) -> None:
+    if layout.size is not None:
+        sizes = packets.sizes[chosen]
+        are_right = (sizes == layout.size) | (sizes - 2 * packets.has_crc[chosen] == layout.size)
+        for size in np.unique(sizes[~are_right])[:3].tolist():
+            surroundings.remark(
+                f"some values may be wrong, since {layout.id} describes {layout.size} octets,"
+                f" and some packets of APID {format_numbers(layout.apids)} have {size}"
+            )
+
+
+def _chosen(part: Part, rows: Rows, choice: Choice | None) -> Part:
+    if choice is None:
+        return part
+    samples = rows.take(part.packets)
+    samples["time"] += part.delay
+    return part.only(choice(samples))
+
+
+def _ready(waiting: Block | None, block: Block, until: int) -> tuple[Block, Block]:
+    """Merge a block with the rows that wait, and divide them into those up to a time and the rest."""
+    block = waiting + block if waiting else block
+    block = block[np.argsort(block.times, kind="stable")]
+    ready = int(np.searchsorted(block.times, until, "right"))
+    if (len(block) - ready) * len(block.columns) > MAX_WAITING:
+        raise Refusal(Reason.BAD_AMOUNT, "too many samples lie between those of one packet; ask for fewer names")
+    return block[:ready], block[ready:]

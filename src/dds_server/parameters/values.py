@@ -32,6 +32,14 @@ class Values:
     def only(self, where: Mask) -> "Values":
         return Values(self.data, self.known & where)
 
+    def as_kind(self, kind: np.dtype[Any]) -> "Values":
+        """Convert them to a wider type. Among objects, a time is a text."""
+        if self.data.dtype == kind:
+            return self
+        if self.data.dtype == TIME:
+            return Values(np.char.add(np.datetime_as_string(self.data), "Z").astype(object), self.known)
+        return Values(self.data.astype(kind), self.known)
+
     def put(self, places: Integers, other: "Values") -> None:
         """A value that is there already stays."""
         free = other.known & ~self.known[places]

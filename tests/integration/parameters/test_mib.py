@@ -140,6 +140,7 @@ def test_rows_are_in_time_order_however_the_work_is_divided(site, monkeypatch):
     )
     whole = exported(site, "A", "B")
     monkeypatch.setattr("dds_server.parameters.tables.MAX_CELLS", 50)
+    monkeypatch.setattr("dds_server.parameters.blocks.MAX_CELLS", 50)
     assert exported(site, "A", "B") == whole
     assert (len(whole), column(whole, "time")) == (180, sorted(column(whole, "time")))
 
@@ -181,11 +182,16 @@ def test_what_is_not_decoded_is_listed_and_refused_by_name_and_the_rest_is_serve
         pid=[[3, 25, 820, 1, 0, 1], [3, 25, 820, 2, 0, 2, "", "", 77]],
         pcf=[*parameters, pcf("IF_DERIVED", valid="DERIVED")],
         plf=[[name, 1, 18, 0] for name in ("GOOD", "DEDUCED", "LOST", "IF_DERIVED", "STRANGER")],
-        vpd=[[77, 1, "GOOD"], [77, 2, "GROUPED"]],
+        vpd=[[77, 1, "GOOD", 0, 0, "Y"], [77, 2, "GROUPED"]],
     )
     site.ingest(packets("07"))
     listed = site.dds("check").out
-    causes = {"DERIVED": "synthetic", "GROUPED": "variable packet", "DEDUCED": "PTC 11", "LOST": "no calibration X"}
+    causes = {
+        "DERIVED": "synthetic",
+        "GROUPED": "a choice of structures",
+        "DEDUCED": "PTC 11",
+        "LOST": "no calibration X",
+    }
     for name, cause in (causes | {"IF_DERIVED": "depends on DERIVED"}).items():
         refusal = site.dds("parameters", "export", "GOOD", name, "--out", site.folder / "out", status=2).err
         assert refusal.startswith(name) and cause in refusal

@@ -1,6 +1,7 @@
 """All the values in one packet."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -9,48 +10,73 @@ from dds_server.archive.query.values import Clock
 from dds_server.formats.ccsds.spacepacket import HEADER_SIZE, PrimaryHeader, is_packet
 from dds_server.formats.columns import as_octets
 from dds_server.formats.times import LATEST, format_time
-from dds_server.parameters.database import ParameterDatabase, fields_of
-from dds_server.parameters.decoder import Decoder, Packets
-from dds_server.parameters.model import Field, Layout
+from dds_server.parameters.database import fields_of
+from dds_server.parameters.decoder import Decoder
+from dds_server.parameters.model import Field, Group, Layout
+from dds_server.parameters.packets import Packets
+from dds_server.parameters.periods import Periods
+from dds_server.parameters.plans import Scope
 from dds_server.parameters.raw import PADDING
+from dds_server.parameters.repeats import TooManyRepeatsError
 from dds_server.parameters.values import TIME, Values
 
 MAX_SAMPLES = 16
 """Of one parameter."""
 
 
-def _plain(values: Values) -> Any:
-    """As JSON can have it."""
-    if not values.known[0]:
+def plain(values: Values, place: int = 0) -> Any:
+    """Give one value as JSON can have it."""
+    if not values.known[place]:
         return None
     if values.data.dtype == TIME:
-        return format_time(int(values.data.view(np.int64)[0]))
-    value = values.data.tolist()[0]
+        return format_time(int(values.data.view(np.int64)[place]))
+    (value,) = values.data[place : place + 1].tolist()
     if isinstance(value, float) and not np.isfinite(value):
         return str(value)
     return int(value) if isinstance(value, float) and value.is_integer() and abs(value) < 1e16 else value
 
 
-def _lines(decoder: Decoder, fields: Sequence[Field]) -> list[dict[str, Any]]:
-    parameter = fields[0].parameter
-    present = [field for field in fields if not field.present or decoder.is_true(field.present)[0]]
-    samples = [(field, sample) for field in present for sample in range(field.samples.count)]
-    lines = []
-    for number, (field, sample) in enumerate(samples[:MAX_SAMPLES], 1):
-        raw = _plain(decoder.raw(field, sample))
-        value = _plain(decoder.engineering(field, sample))
-        remarks = [f"sample {number} of {len(samples)}"] * (len(samples) > 1)
-        remarks += ["not in the packet"] if raw is None else ["invalid or unknown"] * (value is None)
-        about = {"unit": parameter.unit, "description": parameter.description, "remark": "; ".join(remarks)}
-        lines.append({"name": parameter.name, "value": value, "raw": raw} | about)
-    return lines
+class _Packet:
+    def __init__(self, decoder: Decoder) -> None:
+        self._scopes: dict[Group | None, Scope] = {None: Scope(decoder, np.zeros(1, np.int64))}
+
+    def _scope(self, group: Group | None) -> Scope:
+        if group and group not in self._scopes:
+            self._scopes[group] = self._scope(group.parent).repeats_of(group)
+        return self._scopes[group]
+
+    def _places(self, field: Field) -> Sequence[int]:
+        decoder = self._scope(field.group).decoder
+        if field.present:
+            return np.flatnonzero(decoder.is_true(field.present, keep=False)).tolist()
+        return range(len(decoder.packets))
+
+    def lines(self, fields: Sequence[Field]) -> Iterator[dict[str, Any]]:
+        """Give a line for each of a parameter's first samples."""
+        parameter = fields[0].parameter
+        places = {field: self._places(field) for field in fields}
+        count = sum(field.samples.count * len(own) for field, own in places.items())
+        samples = ((one, place, n) for one, own in places.items() for place in own for n in range(one.samples.count))
+        for number, (field, place, sample) in enumerate(islice(samples, MAX_SAMPLES), 1):
+            scope = self._scope(field.group)
+            decoder = scope.decoder.part(np.array([place])) if field.group else scope.decoder
+            raw, value = plain(decoder.raw(field, sample)), plain(decoder.engineering(field, sample))
+            remarks = [f"sample {number} of {count}"] if count > 1 else []
+            if field.group:
+                remarks.append(f"index {'.'.join(str(numbers[place]) for numbers in scope.path)}")
+            if value is None:
+                remarks.append("not in the packet" if raw is None else "invalid or unknown")
+            about = {"unit": parameter.unit, "description": parameter.description, "remark": "; ".join(remarks)}
+            yield {"name": parameter.name, "value": value, "raw": raw} | about
 
 
-def values_in(
-    database: ParameterDatabase, clock: Clock, data: bytes, time: int = 0, received: int = LATEST
-) -> dict[str, Any] | None:
-    """None if the database does not describe the packet."""
-    if not is_packet(data):
+def values_in(periods: Periods, clock: Clock, data: bytes, time: int, received: int = LATEST) -> dict[str, Any] | None:
+    """List what a packet holds; None if the database of its time does not describe it.
+
+    Results of formulas are left out, since they may tell of packets that the reader is not granted.
+    """
+    database = periods.at(time)
+    if database is None or not is_packet(data):
         return None
     apid = PrimaryHeader.unpack(data[:HEADER_SIZE]).apid
     columns = [np.array([value]) for value in (0, len(data), time, received, apid in clock.layout.with_crc)]
@@ -62,9 +88,10 @@ def values_in(
     if not matching:
         return None
     fields = {parameter: own for layout in matching for parameter, own in fields_of(layout).items()}
-    decoder = Decoder(packets, fields, clock)
-    return {
-        "kind": f"{matching[0].id} {matching[0].title}".strip(),
-        "database": database.version,
-        "parameters": [line for own in fields.values() if own for line in _lines(decoder, own)],
-    }
+    packet, kind = _Packet(Decoder(packets, fields, clock)), f"{matching[0].id} {matching[0].title}".strip()
+    held = [own for parameter, own in fields.items() if own and not parameter.formula]
+    try:
+        lines = [line for own in held for line in packet.lines(own)]
+    except TooManyRepeatsError as error:
+        kind, lines = f"{kind}; {error}", []
+    return {"kind": kind, "database": database.version, "parameters": lines}

@@ -1,5 +1,6 @@
 """Decoding parameters from the archive's packets, on demand."""
 
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 
@@ -20,9 +21,11 @@ from dds_server.model import filters
 from dds_server.model.filters import Compare, Field
 from dds_server.model.records import NO_CLOCK, Rows
 from dds_server.model.source import PARAMETERS, Kind, Source
-from dds_server.parameters.database import ParameterDatabase
-from dds_server.parameters.decoder import Packets, Surroundings
+from dds_server.parameters.calibrations import Instant
+from dds_server.parameters.kinds import engineering_kind, raw_kind
 from dds_server.parameters.model import Parameter, Reference
+from dds_server.parameters.packets import Packets, Surroundings
+from dds_server.parameters.periods import Periods, apids_of, decoded
 from dds_server.parameters.raw import PADDING
 from dds_server.parameters.tables import Block, Column, Table
 from dds_server.parameters.values import Values
@@ -46,8 +49,10 @@ class Clock(Surroundings):
     def _calendar(self) -> Calendar:
         return Calendar(self.layout, self._correlations())
 
-    def utc(self, micros: Values, correlated: bool, received: Integers) -> Values:
-        calendar = self._calendar if correlated else Calendar(self.layout, ())
+    def utc(self, micros: Values, clock: str, received: Integers) -> Values:
+        if clock == Instant.TAI:
+            return Values(self.layout.leaps.to_utc(micros.data), micros.known)
+        calendar = self._calendar if clock == Instant.CORRELATED else Calendar(self.layout, ())
         if (code := self.layout.time).unsynchronised_bit and code.code == "cuc":
             micros = micros.only(micros.data < SECOND << 8 * code.coarse - 1)
         if not len(received):
@@ -62,13 +67,16 @@ class Clock(Surroundings):
 class Reader(Clock):
     """Reads tables from one view of the archive, and finds there what their packets do not hold."""
 
-    def __init__(self, view: Snapshot, layout: PacketLayout, database: ParameterDatabase) -> None:
+    def __init__(self, view: Snapshot, layout: PacketLayout, periods: Periods) -> None:
         super().__init__(layout, lambda: in_force(view.store))
-        self._view, self._database = view, database
-        self._tables: dict[tuple[Parameter, bool], Table] = {}
+        self._view = view
+        self._periods = periods
+        self._tables: dict[tuple[Parameter, bool], Table | None] = {}
         self._found: dict[tuple[Parameter, bool], tuple[int, int, Block]] = {}
         """By parameter, the span that was last looked at and the samples that count in it."""
         self.packets_read = 0
+        self.periods_met: dict[Table, set[int]] = defaultdict(set)
+        """For each table, the numbers of the periods whose packets were read."""
 
     @cached_property
     def _stale(self) -> list[int]:
@@ -95,6 +103,8 @@ class Reader(Clock):
     def _batches(self, table: Table, scan: Scan) -> Iterator[tuple[Rows, Packets]]:
         def candidates() -> Iterator[Rows]:
             for rows in scan.rows():
+                numbers = self._periods.numbers_at(rows["time"])
+                self.periods_met[table].update(numbers[np.flatnonzero(np.diff(numbers, prepend=-2))].tolist())
                 for first in range(0, len(rows), table.packets_at_once):
                     some = rows[first : first + table.packets_at_once]
                     self.packets_read += len(some)
@@ -114,7 +124,7 @@ class Reader(Clock):
 
     def last(self, reference: Reference, times: Integers, otherwise: Values | None = None) -> Values:
         parameter, key = reference.parameter, (reference.parameter, reference.calibrated)
-        if not len(times) or self._database.why_not_decoded(parameter):
+        if not len(times) or not self._table(key):
             return super().last(reference, times, otherwise)
         since, until = int(times.min()), int(times.max())
         if key not in self._found or not self._found[key][0] <= since <= until <= self._found[key][1]:
@@ -133,17 +143,30 @@ class Reader(Clock):
             self.remark(f"some values are empty, since they depend on {parameter.name}, which had not come for a day")
         return latest.only(is_fresh)
 
+    def _table(self, key: tuple[Parameter, bool]) -> Table | None:
+        """Make the table of one value. It may come from another period, if its unit and type are the same there."""
+        if key not in self._tables:
+            parameter, form = key[0], "engineering" if key[1] else "valid_raw"
+            column = Column("", decoded(self._periods.counterparts(parameter)), form)
+            kind = (engineering_kind if key[1] else raw_kind)(parameter, 0)
+            alike = {
+                database: other
+                for database, other in column.versions.items()
+                if other is parameter or (other.unit, column.kind_in(database)[0]) == (parameter.unit, kind)
+            }
+            self._tables[key] = Table(self._periods, [Column("", alike, form)]) if alike else None
+        return self._tables[key]
+
     def _changes(self, key: tuple[Parameter, bool], since: int, until: int) -> Block:
         """Its samples in a span, after the last one before it. Most of those that only repeat a value are left out."""
-        if key not in self._tables:
-            self._tables[key] = Table(self._database, [Column("", key[0], "engineering" if key[1] else "valid_raw")])
-        table, reach = self._tables[key], MINUTE
+        table, reach = self._table(key), MINUTE
+        assert table
         while not len(found := self._thinned(table, since - reach, since)) and reach < HOLDS_FOR:
             reach = min(16 * reach, HOLDS_FOR)
         return found[-1:] + self._thinned(table, since + 1, until)
 
     def _thinned(self, table: Table, since: int, until: int) -> Block:
-        streams = tuple(self._database.apids(table.columns[0].parameter))
+        streams = tuple(apids_of(table.columns[0].versions))
         query = Query(
             Source(PARAMETERS, "", Kind.PARAMETERS, "", streams=streams), filters.window(since, min(until + 1, LATEST))
         )

@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -22,7 +23,7 @@ from dds_server.errors import FormatError
 from dds_server.formats.esa.correlation import Correlation
 from dds_server.formats.esa.ddsheader import CommandHeader
 from dds_server.formats.text import decode
-from dds_server.formats.times import format_time
+from dds_server.formats.times import LATEST, format_time, parse_time
 from dds_server.model import filters
 from dds_server.model.refusal import Refusal
 from dds_server.model.request import MAX_REQUEST_SIZE, Submission
@@ -185,20 +186,29 @@ def explain_packets(
         "packets": sum(kind["packets"] for kind in kinds.values()),
         "kinds": list(kinds.values()),
         "first_packets": first,
-    } | (_values(listed_packets, profile, correlations) if profile.parameters else {})
+    } | (_values(listed_packets, first, profile, correlations) if profile.parameters else {})
 
 
-def _values(packets: Sequence[Packet], profile: Profile, correlations: Sequence[Correlation]) -> Report:
+def _time_of(line: Report) -> int:
+    """A packet that cannot be dated is taken to be of the latest period."""
+    with suppress(FormatError):
+        return parse_time(str(line["time"]))
+    return LATEST
+
+
+def _values(
+    packets: Sequence[Packet], lines: Sequence[Report], profile: Profile, correlations: Sequence[Correlation]
+) -> Report:
     from dds_server.archive.query.explaining import values_in  # only what needs a database pays for its loaders
     from dds_server.archive.query.values import Clock
-    from dds_server.config.parametersources import database_of
+    from dds_server.config.parametersources import periods_of
 
     try:
-        database, clock = database_of(profile), Clock(profile.packets, lambda: correlations)
+        periods, clock = periods_of(profile), Clock(profile.packets, lambda: correlations)
     except Refusal as refusal:
         return {"values": refusal.detail}
     found = (
-        values_in(database, clock, packet.data) if not isinstance(packet.header, CommandHeader) else None
-        for packet in packets
+        values_in(periods, clock, packet.data, _time_of(line)) if not isinstance(packet.header, CommandHeader) else None
+        for packet, line in zip(packets, lines, strict=True)
     )
     return {"values": [{"packet": number} | one for number, one in enumerate(found, 1) if one]}

@@ -21,15 +21,18 @@ COLUMNS = {
         "pic": "TYPE STYPE PI1_OFF PI1_WID PI2_OFF PI2_WID APID",
         "tpcf": "SPID NAME",
         "plf": "NAME SPID OFFBY OFFBI NBOCC LGOCC TIME TDOCC",
-        "vpd": "TPSD POS NAME",
+        "vpd": "TPSD POS NAME GRPSIZE FIXREP CHOICE PIDREF DISDESC WIDTH JUSTIFY NEWLINE DCHAR FORM OFFSET",
         "pcf": "NAME DESCR PID UNIT PTC PFC WIDTH VALID RELATED CATEG NATUR CURTX INTER USCON DECIM PARVAL SUBSYS"
         " VALPAR SPTYPE CORR OBTID DARC ENDIAN",
         "caf": "NUMBR DESCR ENGFMT RAWFMT RADIX UNIT NCURVE INTER",
         "cap": "NUMBR XVALS YVALS",
         "mcf": _POLYNOMIAL,
         "lgf": _POLYNOMIAL,
+        "txf": "NUMBR DESCR RAWFMT NALIAS",
         "txp": "NUMBR FROM TO ALTXT",
         "cur": "PNAME POS RLCHK VALPAR SELECT",
+        "ocf": "NAME NBCHCK NBOOL INTER CODIN",
+        "ocp": "NAME POS TYPE LVALU HVALU RLCHK VALPAR",
     }.items()
 }
 """Those that are read, up to the last column that is."""
@@ -104,6 +107,12 @@ def find_tables(folder: Path) -> dict[str, Path]:
         if table in COLUMNS and suffix == "dat" and found.setdefault(table, path) != path:
             raise FormatError(f"{folder} has both {found[table].name} and {path.name}; remove one")
     return found
+
+
+def find_formulas(folder: Path) -> dict[str, Path]:
+    """Find the files of the synthetic parameters, by their names in upper case."""
+    folders = (path for path in folder.iterdir() if path.name.lower() == "synthetic" and path.is_dir())
+    return {path.name.upper(): path for one in folders for path in sorted(one.iterdir()) if path.is_file()}
 
 
 def _unquoted(cell: str) -> str:

@@ -1,7 +1,7 @@
 """The tables pid, pic, plf and vpd: how each kind of packet is told from the others, and where its parameters lie."""
 
 from collections import defaultdict
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import cache
 from typing import NamedTuple
 
@@ -9,8 +9,10 @@ from dds_server.errors import FormatError
 from dds_server.formats.ccsds.spacepacket import MAX_SIZE
 from dds_server.formats.esa.mib import Row
 from dds_server.model.source import APIDS
-from dds_server.parameters.database import ParameterDatabase
+from dds_server.parameters.database import ParameterDatabase, some_of
+from dds_server.parameters.mib.limits import read_limits
 from dds_server.parameters.mib.parameters import Parameters
+from dds_server.parameters.mib.structures import Structure, structure_of
 from dds_server.parameters.mib.tables import Tables
 from dds_server.parameters.model import (
     ALWAYS,
@@ -21,6 +23,7 @@ from dds_server.parameters.model import (
     Bits,
     Comparison,
     Condition,
+    Event,
     Field,
     Layout,
     Parameter,
@@ -36,6 +39,8 @@ Spot = tuple[int, int] | None
 
 _ANY_APID = 99999
 _SECONDARY_HEADER_FLAG = 4, 1
+_EVENT_SERVICE = 5
+_SEVERITIES = range(1, 5)
 _MILLISECOND = 1000
 _MOST_DELAY = 4_080_000
 
@@ -71,8 +76,9 @@ class _Packets:
         self._spots: dict[tuple[int, int, int], tuple[Spot, Spot] | str] = {}
         self._unusable: dict[int, str] = {}
         """By SPID, why its packets cannot be recognised."""
-        self._variable: dict[int, list[int]] = defaultdict(list)
-        """The SPIDs that have each variable structure."""
+        self._variable: dict[int, tuple[str, int, str]] = {}
+        """By SPID, the name of its variable structure, the first bit of that, and where pid says so."""
+        self._deduced: dict[Parameter, None] = {}
         self._identified: set[tuple[int, int, int, int]] = set()
         """Each APID, type and subtype whose packets are told apart by the first (0) or the second (1) identifier."""
         self.layouts: dict[int, Layout] = {}
@@ -80,6 +86,7 @@ class _Packets:
         self._read_pid()
         self._read_plf()
         self._read_vpd()
+        self._note_deduced()
 
     def _read_pic(self) -> None:
         """A row that does not say which packets it is for ends the loading, since any of them could be misread."""
@@ -105,7 +112,9 @@ class _Packets:
                     if key in rows and rows[key][0] != spid:
                         self._unusable[rows[key][0]] = f"{row.place('SPID')}: SPID {spid} describes the same packets"
                     rows[key] = spid, row.text("DESCR") or names.get(str(spid), "")
-                    self._variable[row.integer("TPSD", -1, -1)].append(spid)
+                    if row.integer("TPSD", -1, -1) >= 0:
+                        start = 8 * row.integer("DFHSIZE", 0, high=MAX_SIZE)
+                        self._variable[spid] = str(row.integer("TPSD")), start, row.place("TPSD")
             except FormatError as error:
                 self._unusable[spid] = self._tables.note(error)
         with_services = {key.apid for key in rows if key.type or key.subtype}
@@ -130,6 +139,8 @@ class _Packets:
         apids, services = tuple(sorted({key.apid for key in keys})), tuple({key[1:3] for key in keys})
         criteria = ways[0] if len(ways) == 1 else AnyOf(tuple(ways))
         self.layouts[spid] = Layout(str(spid), title, apids, criteria, services=() if (0, 0) in services else services)
+        if len({key[1:4] for key in keys}) == 1 and keys[0].type == _EVENT_SERVICE and keys[0].subtype in _SEVERITIES:
+            self.layouts[spid].event = Event(keys[0].p1, keys[0].subtype, title)
 
     def _criteria(self, key: Key, apid_has_services: bool) -> Condition | str:
         spots = self._spots.get((*key[1:3], key.apid)) or self._spots.get((*key[1:3], _ANY_APID)) or (None, None)
@@ -162,24 +173,45 @@ class _Packets:
                 self._tables.remark(f"{row.place('NAME')}: pcf has no parameter {row.text('NAME')}")
             elif spid in self._unusable:
                 self._findings.gap(parameter, f"SPID {spid} cannot be recognised ({self._unusable[spid]})")
+            elif spid in self.layouts and parameter not in self._parameters.widths and not parameter.fault:
+                self._findings.gap(parameter, f"{row.place('NAME')}: plf cannot place a synthetic one, or PTC 11")
             elif spid in self.layouts and not parameter.fault:
                 size = bits(self._parameters.widths[parameter])
                 self.layouts[spid].fields.append(Field(parameter, start, size, samples))
 
     def _read_vpd(self) -> None:
-        fixed: dict[int, set[Parameter]] = {}
+        rows = defaultdict(list)
         for row in self._tables.rows("vpd"):
-            parameter = self._parameters.by_key.get(row.key("NAME"))
-            structure = row.text("TPSD")
-            for spid in self._variable.get(int(structure), ()) if parameter and structure.isdecimal() else ():
-                if spid not in fixed:
-                    fixed[spid] = (
-                        {one.parameter for one in self.layouts[spid].fields} if spid in self.layouts else set()
-                    )
-                if parameter and parameter not in fixed[spid]:
-                    self._findings.gap(parameter, f"in SPID {spid} it is part of a variable packet")
-                    if spid in self.layouts:
-                        self.layouts[spid].undecoded += (parameter,)
+            rows[row.key("TPSD")].append(row)
+        structures: dict[tuple[str, int], Structure] = {}
+        for spid, (name, start, place) in self._variable.items():
+            if name not in rows:
+                self._tables.remark(f"{place}: vpd has no rows for TPSD {name}")
+                continue
+            if (name, start) not in structures:
+                structures[name, start] = structure_of(rows[name], start, self._tables, self._parameters)
+            self._add_structure(spid, structures[name, start])
+
+    def _add_structure(self, spid: int, structure: Structure) -> None:
+        """Where plf has a name too, it shows only the first repeat, and gives way."""
+        held = {one.parameter for one in structure.fields} | structure.skipped.keys()
+        if spid not in self.layouts:
+            for parameter in held if spid in self._unusable else ():
+                self._findings.gap(parameter, f"SPID {spid} cannot be recognised ({self._unusable[spid]})")
+            return
+        layout, laid_out = self.layouts[spid], {one.parameter for one in structure.fields}
+        layout.fields = [*(one for one in layout.fields if one.parameter not in laid_out), *structure.fields]
+        layout.undecoded += tuple(structure.skipped)
+        for parameter, reason in structure.skipped.items():
+            self._findings.gap(parameter, f"in SPID {spid}, {reason}")
+        self._deduced |= {one.parameter: None for one in structure.fields if one.selector}
+
+    def _note_deduced(self) -> None:
+        if self._deduced:
+            names = some_of(one.name for one in self._deduced)
+            reason = f"a packet may name it by its ID, and it is then a value of {names}"
+            for parameter, _ in (next(iter(self._deduced)).stands_for or {}).values():
+                self._findings.gap(parameter, reason)
 
 
 def _start(row: Row) -> Bits:
@@ -195,15 +227,14 @@ def _samples(row: Row) -> Samples:
     return Samples(count, row.integer("LGOCC", low=1, high=LONGEST_PACKET), delay, period)
 
 
-def load(tables: Tables, service: ServiceOffsets, constants: Mapping[str, float]) -> ParameterDatabase:
+def load(tables: Tables, service: ServiceOffsets) -> ParameterDatabase:
     for needed in ("pid", "pcf"):
         if needed not in tables.paths:
             raise FormatError(f"there is no table {needed}.dat")
     if "plf" not in tables.paths and "vpd" not in tables.paths:
         raise FormatError("there is no table plf.dat")
     parameters = Parameters(tables)
-    for parameter in parameters.by_key.values() if constants else ():
-        parameter.constant = constants.get(parameter.name.lower(), parameter.constant)
+    read_limits(tables, parameters)
     layouts = list(_Packets(tables, parameters, service).layouts.values())
     for layout in layouts:
         layout.fields = [field for field in layout.fields if not field.parameter.fault]

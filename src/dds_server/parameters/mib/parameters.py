@@ -6,6 +6,7 @@ from dds_server.errors import FormatError
 from dds_server.formats.esa.mib import Row
 from dds_server.parameters.calibrations import Calibration, Instant
 from dds_server.parameters.mib.calibrations import Calibrations
+from dds_server.parameters.mib.synthetic import read_formulas
 from dds_server.parameters.mib.tables import Tables
 from dds_server.parameters.model import ALWAYS, STRINGS, Coding, Comparison, Condition, Encoding, Parameter, Reference
 
@@ -14,12 +15,11 @@ _REALS = {1: (Coding.IEEE_754, 32), 2: (Coding.IEEE_754, 64), 3: (Coding.MIL_175
 _TIMES = {1: (Coding.CDS, 48), 2: (Coding.CDS, 64), 30: (Coding.UNIX, 64)}
 _ABSOLUTE = (Coding.CUC, Coding.CDS, Coding.UNIX)
 _NATURES = {
-    "D": "it is synthetic",
-    "P": "it is synthetic",
-    "H": "it is synthetic",
-    "S": "it is synthetic",
+    "P": "it is synthetic, and its formula is in a language that is not supported",
+    "H": "it is synthetic, and its formula is compiled into the control system",
     "C": "it is a constant, which no packet holds",
 }
+_DEDUCED = 11
 _ANY_INTEGER = -1 << 63
 
 
@@ -51,6 +51,10 @@ class Parameters:
     def __init__(self, tables: Tables) -> None:
         self.by_key: dict[str, Parameter] = {}
         self.widths: dict[Parameter, int] = {}
+        self.related: dict[Parameter, Parameter | None] = {}
+        """For a deduced parameter, the one whose value says what it is."""
+        self._by_id: dict[int, tuple[Parameter, int]] = {}
+        self._shared_ids: set[int] = set()
         self._tables = tables
         self._calibrations = Calibrations(tables)
         self._choices: dict[str, list[Row]] = {}
@@ -58,8 +62,19 @@ class Parameters:
         """Who refers, by what, to which name, and where that is written."""
         for row in tables.rows("cur"):
             self._choices.setdefault(row.key("PNAME"), []).append(row)
+        self._deduced: dict[Parameter, Row] = {}
+        self._synthetic: dict[Parameter, Row] = {}
         for row in tables.rows("pcf"):
             self._add(row)
+        for number in self._shared_ids:
+            del self._by_id[number]
+        for parameter, row in self._deduced.items():
+            self.related[parameter] = self.by_key.get(row.key("RELATED"))
+            parameter.stands_for = self._by_id or None
+            parameter.fault = parameter.fault or (
+                None if self._by_id else "its type is deduced (PTC 11), and pcf gives no PID"
+            )
+        read_formulas(tables, self._synthetic, self.by_key)
         for parameter, reference, name, place in self._referred_to:
             if other := self.by_key.get(name):
                 reference.parameter = other
@@ -78,6 +93,7 @@ class Parameters:
             parameter.fault = self._tables.note(error)
         try:
             if not parameter.fault:
+                self._read_id(parameter, row)
                 self._read_meaning(parameter, row)
         except FormatError as error:
             parameter.calibration_fault = self._tables.note(error)
@@ -87,15 +103,30 @@ class Parameters:
         ptc, pfc, nature = row.integer("PTC"), row.integer("PFC"), row.letter("NATUR", "RDPHSC", "R")
         if nature == "C" and ptc <= 6 and row.text("PARVAL"):
             parameter.constant = row.number("PARVAL")
-        if nature != "R":
+        if nature in _NATURES:
             return _NATURES[nature]
+        if nature == "R" and ptc == _DEDUCED:
+            self._deduced[parameter] = row
+            return None
         found = _type(ptc, pfc, row.letter("ENDIAN", "BL", "B") == "L")
         if found is None:
             return f"its type, PTC {ptc} with PFC {pfc}, has no fixed width"
-        parameter.encoding, self.widths[parameter] = found
+        parameter.encoding = found[0]
+        if nature != "R":
+            self._synthetic[parameter] = row
+            return "it is synthetic, and no number" if parameter.encoding.coding in STRINGS else None
+        self.widths[parameter] = found[1]
         if parameter.encoding.little_endian and (found[1] % 8 or ptc >= 9):
             return "it is little-endian, and no number of whole octets"
         return None
+
+    def _read_id(self, parameter: Parameter, row: Row) -> None:
+        """Note the number by which a packet can name it. One that two parameters have names neither."""
+        text = row.text("PID")
+        if text.isdecimal() and len(text) < 20 and parameter in self.widths:
+            own = parameter, self.widths[parameter]
+            if self._by_id.setdefault(int(text), own) != own:
+                self._shared_ids.add(int(text))
 
     def _equals(self, parameter: Parameter, row: Row, column: str, default: int | None) -> Condition:
         reference = Reference(parameter)
@@ -112,7 +143,7 @@ class Parameters:
             parameter.calibrations = ((ALWAYS, instant),)
             if row.integer("OBTID", 0):
                 parameter.calibration_fault = "its time is of another clock than the packets' (OBTID)"
-        elif coding not in STRINGS:
+        elif coding not in STRINGS and parameter not in self._deduced:
             self._read_calibrations(parameter, row)
 
     def _read_calibrations(self, parameter: Parameter, row: Row) -> None:

@@ -9,8 +9,9 @@ from dds_server.parameters.database import Findings
 
 
 class Tables:
-    def __init__(self, paths: Mapping[str, Path]) -> None:
+    def __init__(self, paths: Mapping[str, Path], formulas: Mapping[str, Path]) -> None:
         self.paths = paths
+        self.formulas = formulas
         self.findings = Findings()
 
     def rows(self, table: str) -> Iterator[Row]:

@@ -145,7 +145,7 @@ class _Tree:
         return layout
 
 
-def load(roots: Iterable[Node], constants: Mapping[str, float]) -> ParameterDatabase:
+def load(roots: Iterable[Node], constants: Mapping[str, float], sizes: Mapping[str, int | str]) -> ParameterDatabase:
     documents = Documents(roots)
     parameters = Parameters(documents, constants)
     layouts = _Tree(documents, parameters).layouts

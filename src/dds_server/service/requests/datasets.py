@@ -5,12 +5,13 @@ from typing import Any
 
 from dds_server.archive.query.recent import up_to_date
 from dds_server.archive.storage.scan import Selection
-from dds_server.config.parametersources import database_of
+from dds_server.config.parametersources import periods_of
 from dds_server.config.settings import Account
 from dds_server.formats.times import SECOND, format_seconds
 from dds_server.parameters.csvtable import TIME_LENGTH
 from dds_server.parameters.hapi import TIME_NAME, forms_of
 from dds_server.parameters.model import Layout
+from dds_server.parameters.periods import Periods
 from dds_server.service.core import Service
 
 _TIME = {"name": TIME_NAME, "type": "isotime", "units": "UTC", "fill": None, "length": TIME_LENGTH}
@@ -20,15 +21,18 @@ def _among(layout: Layout, apids: Collection[int]) -> tuple[int, ...]:
     return tuple(apid for apid in layout.apids if apid in apids)
 
 
+def _latest_layouts(periods: Periods) -> dict[str, Layout]:
+    return {layout.id: layout for database in periods.databases for layout in database.layouts}
+
+
 def catalog(service: Service, account: Account) -> list[dict[str, str]]:
     """Those of which the archive has the APID."""
     config = service.config()
-    database = database_of(config.profile)
     with up_to_date(service.store, config) as view:
         apids = config.sources.granted_apids(account.sources).intersection(view.streams())
     return [
         {"id": layout.id, "title": layout.title or layout.id}
-        for layout in database.layouts
+        for layout in _latest_layouts(periods_of(config.profile)).values()
         if _among(layout, apids) and forms_of(layout)
     ]
 
@@ -36,8 +40,8 @@ def catalog(service: Service, account: Account) -> list[dict[str, str]]:
 def info(service: Service, account: Account, dataset: str) -> dict[str, Any] | None:
     """Its dates are those of its APID."""
     config = service.config()
-    database = database_of(config.profile)
-    layout = next((layout for layout in database.layouts if layout.id == dataset), None)
+    periods = periods_of(config.profile)
+    layout = _latest_layouts(periods).get(dataset)
     if layout is None or not (forms := forms_of(layout)):
         return None
     with up_to_date(service.store, config) as view:
@@ -57,6 +61,6 @@ def info(service: Service, account: Account, dataset: str) -> dict[str, Any] | N
         "startDate": format_seconds(held.first + min(delays)),
         "stopDate": format_seconds(held.last + max(delays) + SECOND),
         "description": layout.title or layout.id,
-        "x_database": database.version,
+        "x_database": periods.version,
         "parameters": [_TIME, *parameters],
     }

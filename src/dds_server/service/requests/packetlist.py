@@ -35,13 +35,13 @@ def _page(batches: Iterable[Rows], first: int) -> Iterator[Rows]:
 def _values(view: Snapshot, profile: Profile, data: bytes, row: Any) -> dict[str, Any] | None:
     from dds_server.archive.query.explaining import values_in  # only what needs a database pays for its loaders
     from dds_server.archive.query.values import Reader
-    from dds_server.config.parametersources import database_of
+    from dds_server.config.parametersources import periods_of
 
     try:
-        database = database_of(profile)
+        periods = periods_of(profile)
     except Refusal:
         return {"kind": "The parameter database cannot be loaded; tell the operator", "parameters": []}
-    return values_in(database, Reader(view, profile.packets, database), data, int(row["time"]), int(row["received"]))
+    return values_in(periods, Reader(view, profile.packets, periods), data, int(row["time"]), int(row["received"]))
 
 
 def packet_list(

@@ -68,13 +68,13 @@ def check_filters(request: Request, source: Source) -> None:
 
 
 def _check_parameters(config: Config, request: Request, source: Source) -> None:
-    from dds_server.config.parametersources import database_of, named_in
+    from dds_server.config.parametersources import named_in, periods_of
 
     if request.catalogue:
         detail = f"parameters have no catalogue; ask for that of their packets, APID {format_numbers(source.streams)}"
         raise Refusal(Reason.WRONG_COMBINATION, detail, "catalogue")
     if not request.dataset:
-        named_in(database_of(config.profile), source.name, request.raw)
+        named_in(periods_of(config.profile), source.name, request.raw)
 
 
 def holds_packets(source: Source) -> bool:

@@ -1,0 +1,113 @@
+"""Rows of a table, and how they are put in order and read."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from dds_server.formats.columns import Integers
+from dds_server.parameters.kinds import Kind
+from dds_server.parameters.plans import Part
+from dds_server.parameters.values import Values, joined
+
+MAX_CELLS = 400_000
+"""About so many are worked on at once."""
+NO_REPEAT = -1
+
+
+@dataclass(frozen=True)
+class Block:
+    """Consecutive rows."""
+
+    times: Integers
+    columns: list[Values]
+    index: Integers | None = None
+    """In a table with repeats: for each row, the number of the repeat at each level, and then NO_REPEAT."""
+
+    def __len__(self) -> int:
+        return len(self.times)
+
+    def __getitem__(self, which: Integers | slice) -> "Block":
+        index = None if self.index is None else self.index[which]
+        return Block(self.times[which], [column[which] for column in self.columns], index)
+
+    def __add__(self, other: "Block") -> "Block":
+        columns = [joined([own, more]) for own, more in zip(self.columns, other.columns, strict=True)]
+        index = None if self.index is None or other.index is None else np.concatenate([self.index, other.index])
+        return Block(np.concatenate([self.times, other.times]), columns, index)
+
+
+@dataclass(frozen=True)
+class Assembler:
+    """Makes blocks from parts. It reads their cells a block at a time, so that many repeats need little memory."""
+
+    forms: Sequence[str]
+    """For each column, the decoder's method that reads it."""
+    kinds: Sequence[Kind]
+    depth: int
+
+    @property
+    def _rows_at_once(self) -> int:
+        return max(MAX_CELLS // (len(self.kinds) + 2), 1)
+
+    def blocks(self, parts: list[Part], times: Integers) -> Iterator[Block]:
+        """Give the rows by time, then by packet, then as they lie in the packet. `times` are those of the packets."""
+        parts = [part for part in parts if len(part.places)]
+        if len(parts) == 1 and len(parts[0].cells) == len(self.kinds) and not self.depth:
+            yield from self._of_one(parts[0], times)
+        elif parts:
+            yield from self._merged(parts, times)
+
+    def _of_one(self, part: Part, times: Integers) -> Iterator[Block]:
+        for first in range(0, len(part.places), self._rows_at_once):
+            places = part.places[first : first + self._rows_at_once]
+            cells = [values for _, values in self._read(part, places)]
+            yield Block(times[part.scope.packets[places]] + part.delay, cells)
+
+    def _merged(self, parts: list[Part], times: Integers) -> Iterator[Block]:
+        row_times, rows_of_parts = self._in_order(parts, times)
+        for first in range(0, len(row_times), self._rows_at_once):
+            own_times = row_times[first : first + self._rows_at_once]
+            columns = [Values.missing(len(own_times), kind) for kind in self.kinds]
+            index = np.full((len(own_times), self.depth), NO_REPEAT)
+            for part, rows in zip(parts, rows_of_parts, strict=True):
+                chosen = np.flatnonzero((rows >= first) & (rows < first + len(own_times)))
+                places, into = part.places[chosen], rows[chosen] - first
+                for level, numbers in enumerate(part.scope.path):
+                    index[into, level] = numbers[places]
+                for column, values in self._read(part, places) if len(places) else ():
+                    columns[column].put(into, values)
+            yield Block(own_times, columns, index if self.depth else None)
+
+    def _in_order(self, parts: list[Part], times: Integers) -> tuple[Integers, list[Integers]]:
+        """Return the time of each row, and for each part the rows of its places."""
+        counts = [len(part.places) for part in parts]
+        packets = np.concatenate([part.packets for part in parts])
+        keys = [times[packets] + np.repeat([part.delay for part in parts], counts), packets]
+        keys += (np.concatenate([_place_at(part, level) for part in parts]) for level in range(self.depth))
+        keys.append(np.concatenate([part.ranks for part in parts]))
+        order = np.lexsort(keys[::-1])
+        is_first = np.zeros(len(order), bool)
+        is_first[0] = True
+        for key in keys:
+            is_first[1:] |= np.diff(key[order]) != 0
+        row_of = np.empty(len(order), np.int64)
+        row_of[order] = np.cumsum(is_first) - 1
+        return keys[0][order[is_first]], np.split(row_of, np.cumsum(counts)[:-1])
+
+    def _read(self, part: Part, places: Integers) -> Iterator[tuple[int, Values]]:
+        """Read a part's cells at some places. A decoder that is small enough shares its work among its parts."""
+        decoder = part.scope.decoder
+        if len(decoder.packets) > self._rows_at_once:
+            decoder = decoder.part(places)
+        for column, field, sample in part.cells:
+            values: Values = getattr(decoder, self.forms[column])(field, sample)
+            yield column, (values if len(values.data) == len(places) else values[places]).as_kind(self.kinds[column])
+
+
+def _place_at(part: Part, level: int) -> Integers:
+    """Number the group and the repeat that each row of a part lies in at one level. Those that lie in none go first."""
+    scope = part.scope
+    if level >= len(scope.groups):
+        return np.full(len(part.places), NO_REPEAT)
+    return scope.groups[level].order << 32 | scope.path[level][part.places]

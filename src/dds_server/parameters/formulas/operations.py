@@ -1,0 +1,118 @@
+"""What each operator and function does to columns of numbers. True is 1, and false is 0."""
+
+import operator
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+_EXACT = 2.0**53
+"""Up to here a float holds every whole number."""
+
+
+@dataclass(frozen=True)
+class Operation:
+    operands: int
+    apply: Callable[..., Array]
+    """It gives NaN or an infinity where there is no result."""
+
+
+def _on_floats(operands: int, function: Callable[..., Array]) -> Operation:
+    return Operation(operands, lambda *columns: function(*(column.astype(np.float64) for column in columns)))
+
+
+def _as_truth(operands: int, function: Callable[..., Array]) -> Operation:
+    return Operation(operands, lambda *columns: np.asarray(function(*columns), bool).astype(np.int64))
+
+
+def _on_bits(function: Callable[[Array, Array], Array]) -> Operation:
+    """Make an operation on whole numbers. Its result is a float, so one that is too large for that is refused."""
+
+    def apply(left: Array, right: Array) -> Array:
+        result = function(left.astype(np.int64), right.astype(np.int64)).astype(np.float64)
+        return np.where(_is_whole(left) & _is_whole(right) & (np.abs(result) < _EXACT), result, np.nan)
+
+    return Operation(2, apply)
+
+
+def _is_whole(column: Array) -> Array:
+    if column.dtype.kind in "iu":
+        return np.ones(len(column), bool)
+    return np.asarray((column % 1 == 0) & (np.abs(column) < _EXACT))
+
+
+def _shifted_left(numbers: Array, places: Array) -> Array:
+    return np.where(places >= 0, numbers * 2.0**places, np.nan)
+
+
+def _shifted_right(numbers: Array, places: Array) -> Array:
+    return np.where(places >= 0, numbers >> np.clip(places, 0, 63), np.nan)
+
+
+def _rounded(numbers: Array) -> Array:
+    """Round halves away from zero, as a spreadsheet does."""
+    whole = np.trunc(numbers)
+    return np.asarray(whole + np.sign(numbers) * (np.abs(numbers - whole) >= 0.5))
+
+
+COMPARISONS = {
+    "==": _as_truth(2, operator.eq),
+    "!=": _as_truth(2, operator.ne),
+    "<": _as_truth(2, operator.lt),
+    "<=": _as_truth(2, operator.le),
+    ">": _as_truth(2, operator.gt),
+    ">=": _as_truth(2, operator.ge),
+}
+LOGIC = {
+    "land": _as_truth(2, np.logical_and),
+    "lor": _as_truth(2, np.logical_or),
+    "lxor": _as_truth(2, np.logical_xor),
+    "lnot": _as_truth(1, np.logical_not),
+}
+OPERATORS = {
+    "+": _on_floats(2, np.add),
+    "-": _on_floats(2, np.subtract),
+    "*": _on_floats(2, np.multiply),
+    "/": _on_floats(2, np.divide),
+    "%": _on_floats(2, np.fmod),
+    "**": _on_floats(2, np.power),
+    "negative": _on_floats(1, np.negative),
+    "and": _on_bits(np.bitwise_and),
+    "or": _on_bits(np.bitwise_or),
+    "xor": _on_bits(np.bitwise_xor),
+    "<<": _on_bits(_shifted_left),
+    ">>": _on_bits(_shifted_right),
+}
+FUNCTIONS = {
+    "abs": _on_floats(1, np.abs),
+    "sign": _on_floats(1, np.sign),
+    "floor": _on_floats(1, np.floor),
+    "ceil": _on_floats(1, np.ceil),
+    "trunc": _on_floats(1, np.trunc),
+    "round": _on_floats(1, _rounded),
+    "sqrt": _on_floats(1, np.sqrt),
+    "exp": _on_floats(1, np.exp),
+    "ln": _on_floats(1, np.log),
+    "log10": _on_floats(1, np.log10),
+    "log2": _on_floats(1, np.log2),
+    "sin": _on_floats(1, np.sin),
+    "cos": _on_floats(1, np.cos),
+    "tan": _on_floats(1, np.tan),
+    "asin": _on_floats(1, np.arcsin),
+    "acos": _on_floats(1, np.arccos),
+    "atan": _on_floats(1, np.arctan),
+    "sinh": _on_floats(1, np.sinh),
+    "cosh": _on_floats(1, np.cosh),
+    "tanh": _on_floats(1, np.tanh),
+    "asinh": _on_floats(1, np.arcsinh),
+    "acosh": _on_floats(1, np.arccosh),
+    "atanh": _on_floats(1, np.arctanh),
+    "min": _on_floats(2, np.minimum),
+    "max": _on_floats(2, np.maximum),
+    "pow": _on_floats(2, np.power),
+}
+OPERATIONS = COMPARISONS | LOGIC | OPERATORS | FUNCTIONS

@@ -1,0 +1,82 @@
+"""Which database describes the packets of which time."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from dds_server.formats.columns import Integers
+from dds_server.formats.times import EARLIEST, LATEST
+from dds_server.parameters.database import AmbiguousNameError, ParameterDatabase, UnknownParameterError
+from dds_server.parameters.model import Parameter
+
+Versions = dict[ParameterDatabase, Parameter]
+"""One name, in each of the databases that have it."""
+
+
+@dataclass(frozen=True, eq=False)
+class Periods:
+    """Each lasts until the next one starts. One database may hold in several, and none holds before the first."""
+
+    starts: Sequence[int]
+    """Rising."""
+    in_force: Sequence[ParameterDatabase]
+
+    @cached_property
+    def databases(self) -> list[ParameterDatabase]:
+        """Each once, in the order of its last period."""
+        return list(dict.fromkeys(reversed(self.in_force)))[::-1]
+
+    @property
+    def version(self) -> str:
+        return versions_of(self.databases)
+
+    def numbers_at(self, times: Integers) -> Integers:
+        """Return the number of each time's period, or -1."""
+        return np.searchsorted(self.starts, times, "right") - 1
+
+    def at(self, time: int) -> ParameterDatabase | None:
+        number = int(self.numbers_at(np.array([time]))[0])
+        return self.in_force[number] if number >= 0 else None
+
+    def between(self, since: int = EARLIEST, until: int = LATEST) -> list[ParameterDatabase]:
+        """List those that hold at any time from `since` to `until`."""
+        spans = zip(self.starts, [*self.starts[1:], LATEST + 1], self.in_force, strict=True)
+        return list(dict.fromkeys(database for start, end, database in spans if start <= until and end > since))
+
+    def named(self, name: str) -> Versions:
+        """Find a name in every database. If none has it, the latest one's UnknownParameterError is raised."""
+        found: Versions = {}
+        for database in self.databases:
+            if parameter := database.find(name):
+                found[database] = parameter
+        return found or {self.databases[-1]: self.databases[-1].named(name)}
+
+    def counterparts(self, parameter: Parameter) -> Versions:
+        """Find the parameters that have this one's name."""
+        try:
+            return self.named(parameter.name)
+        except (AmbiguousNameError, UnknownParameterError):
+            return {one: parameter for one in self.databases if one.parameters.get(parameter.name) is parameter}
+
+    def search(self, pattern: str = "") -> Iterator[Versions]:
+        """Give each name once, those of the latest database first."""
+        seen: set[str] = set()
+        for database in reversed(self.databases):
+            for parameter in database.search(pattern):
+                if (name := parameter.name) not in seen:
+                    seen.add(name)
+                    yield {one: one.parameters[name] for one in self.databases if name in one.parameters}
+
+
+def versions_of(databases: Sequence[ParameterDatabase]) -> str:
+    return "; ".join(database.version for database in databases)
+
+
+def decoded(versions: Versions) -> Versions:
+    return {database: one for database, one in versions.items() if not database.why_not_decoded(one)}
+
+
+def apids_of(versions: Versions) -> list[int]:
+    return sorted({apid for database, parameter in versions.items() for apid in database.apids(parameter)})

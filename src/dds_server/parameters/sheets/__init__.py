@@ -1,0 +1,1 @@
+"""Tables of fields, as a team keeps them in a spreadsheet."""
