@@ -107,7 +107,7 @@ def why_withheld(name: str, versions: Versions, granted: Collection[int]) -> str
     """Say why an account cannot have a parameter. It needs one of its APIDs, and so for each input of its formula."""
     needed = {name: apids_of(versions)}
     for database, parameter in decoded(versions).items():
-        for one in sources_of(parameter) if parameter.formula else ():
+        for one in sources_of(parameter, with_calibrations=True):
             needed.setdefault(f"{one.name}, an input of {name},", []).extend(database.apids(one))
     for what, apids in needed.items():
         if apids and not any(apid in granted for apid in apids):

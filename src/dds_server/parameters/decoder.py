@@ -16,6 +16,7 @@ from dds_server.parameters.calibrations import Calibration, Instant, States
 from dds_server.parameters.kinds import Kind, raw_kind
 from dds_server.parameters.kinds import engineering_kind as engineering_kind
 from dds_server.parameters.model import (
+    ALWAYS,
     INTEGERS,
     LONGEST_PACKET,
     STRINGS,
@@ -51,6 +52,8 @@ OPERATORS: dict[str, Callable[[Any, Any], Any]] = {
     ">": operator.gt,
     ">=": operator.ge,
 }
+_NO_STATE = "\n"
+"""No formula can hold this text."""
 _WHOLE = np.dtype(np.int64)
 _CHECKSUM = re.compile(
     r"(packet|pkt|tm|\W|_)*(crc|pec|check.?sum|chksum|error.control)(16|ccitt|field|word|value|\W|_)*", re.I
@@ -153,13 +156,22 @@ class Decoder:
         return end <= (8 * self.packets.sizes if may_cover_crc else self.packets.bits_before_crc)
 
     def _computed(self, computed: Computed, beside: Sample) -> Values:
-        inputs = [self.value(reference, beside) for reference in computed.references]
+        inputs = [self._input(reference, beside) for reference in computed.references]
         found = computed.formula.evaluate(inputs, len(self.packets))
         has_inputs = np.logical_and.reduce([np.ones(len(self.packets), bool), *(one.known for one in inputs)])
         if (has_inputs & ~found.known).any():
             name = beside[0].parameter.name
             self.surroundings.remark(f"some values of {name} are empty, since its formula has no result for them")
         return found
+
+    def _input(self, reference: Reference, beside: Sample) -> Values:
+        """Read an input of a formula. A valid value that no state has counts as unlike every text."""
+        match reference.parameter.calibrations:
+            case ((condition, States() as states),) if condition is ALWAYS and reference.calibrated:
+                counted = self.value(replace(reference, calibrated=False), beside)
+                named = states.apply(counted)
+                return Values(np.where(named.known, named.data, _NO_STATE), counted.known)
+        return self.value(reference, beside)
 
     def _deduced(self, field: Field, read: Callable[["Decoder", Field], Values], kind: Kind) -> Values:
         """Read a field as the parameter that its selector names."""

@@ -33,15 +33,17 @@ def resolve(database: ParameterDatabase) -> None:
     vars(database).pop("places", None)
 
 
-def sources_of(parameter: Parameter) -> list[Parameter]:
+def sources_of(parameter: Parameter, with_calibrations: bool = False) -> list[Parameter]:
     """List the parameters from packets that a parameter's formula uses, directly or through other formulas."""
     found, waiting = {parameter: None}, [parameter]
     while waiting:
-        formula = waiting.pop().formula
-        new = {one.parameter: None for one in formula.references if one.parameter not in found} if formula else {}
+        one = waiting.pop()
+        formulas = [one.formula, *(calibration for _, calibration in one.calibrations if with_calibrations)]
+        references = (used for formula in formulas if isinstance(formula, Computed) for used in formula.references)
+        new = {used.parameter: None for used in references if used.parameter not in found}
         found |= new
         waiting += new
-    return [one for one in found if not one.formula]
+    return [one for one in found if not one.formula and one is not parameter]
 
 
 class _Resolver:

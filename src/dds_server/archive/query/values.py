@@ -74,6 +74,8 @@ class Reader(Clock):
         self._tables: dict[tuple[Parameter, bool], Table | None] = {}
         self._found: dict[tuple[Parameter, bool], tuple[int, int, Block]] = {}
         """By parameter, the span that was last looked at and the samples that count in it."""
+        self._in_hand = LATEST, EARLIEST
+        """The span of the packets that are being decoded. Each kind among them would else search for itself."""
         self.packets_read = 0
         self.periods_met: dict[Table, set[int]] = defaultdict(set)
         """For each table, the numbers of the periods whose packets were read."""
@@ -117,6 +119,7 @@ class Reader(Clock):
             if len(rows):
                 starts, sizes = starts_of(lengths) + records.header_size, lengths - records.header_size
                 has_crc = np.isin(rows["stream"], with_crc)
+                self._in_hand = int(rows["time"][0]), int(rows["time"][-1])
                 yield (
                     rows,
                     Packets(as_octets(records.data + PADDING), starts, sizes, rows["time"], rows["received"], has_crc),
@@ -128,6 +131,7 @@ class Reader(Clock):
             return super().last(reference, times, otherwise)
         since, until = int(times.min()), int(times.max())
         if key not in self._found or not self._found[key][0] <= since <= until <= self._found[key][1]:
+            since, until = min(since, self._in_hand[0]), max(until, self._in_hand[1])
             self._found[key] = since, until, self._changes(key, since, until)
         samples = self._found[key][2]
         if not len(samples):
@@ -170,11 +174,12 @@ class Reader(Clock):
         query = Query(
             Source(PARAMETERS, "", Kind.PARAMETERS, "", streams=streams), filters.window(since, min(until + 1, LATEST))
         )
-        found, read = Block(np.zeros(0, np.int64), [Values.missing(0, table.kinds[0])]), self.packets_read
+        found = Block(np.zeros(0, np.int64), [Values.missing(0, table.kinds[0])])
+        before = self.packets_read, self._in_hand
         for block in self.blocks(table, query):
             (values,) = block.columns
             changes = (values.data[1:] != values.data[:-1]) | (values.known[1:] != values.known[:-1])
             changes |= np.diff(block.times // (HOLDS_FOR // 2)) > 0
             found += block[np.flatnonzero(np.append(True, changes) | np.append(changes, True))]
-        self.packets_read = read
+        self.packets_read, self._in_hand = before
         return found

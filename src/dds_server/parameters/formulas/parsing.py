@@ -134,19 +134,19 @@ class _Parser:
         self._state = self._either(condition, then, self._state)
 
     def _either(self, condition: int, then: _State, otherwise: _State) -> _State:
+        zero = self._builder.literal(0)  # as in SCOS-2000, a variable that a branch has not set is 0
         variables = {
-            name: self._choice(condition, then.variables.get(name), otherwise.variables.get(name))
+            name: self._choice(condition, then.variables.get(name, zero), otherwise.variables.get(name, zero))
             for name in then.variables | otherwise.variables
         }
         has_returned = None
         if then.has_returned is not None or otherwise.has_returned is not None:
-            no = self._builder.literal(0)
-            sides = (no if state.has_returned is None else state.has_returned for state in (then, otherwise))
+            sides = (zero if state.has_returned is None else state.has_returned for state in (then, otherwise))
             has_returned = self._choice(condition, *sides)
         return _State(variables, self._choice(condition, then.result, otherwise.result), has_returned)
 
     def _choice(self, condition: int, then: int | None, otherwise: int | None) -> int:
-        """What a branch has not set is unknown."""
+        """Choose between two steps. Where a branch has no result, it is unknown."""
         if then == otherwise and then is not None:
             return then
         sides = (self._builder.unknown() if side is None else side for side in (then, otherwise))
