@@ -306,3 +306,15 @@ def test_packets_that_were_cut_to_fit_slots_are_not_completed_from_the_next_slot
     ]
     found = stored(site, [one[:128].ljust(128, b"\0") for one in sent])
     assert found is None or found <= set(sent)
+
+
+@pytest.mark.parametrize("kind", ["tm", "aos", "uslp"])
+@pytest.mark.parametrize(("period", "is_blank"), [(20, False), (20, True), (1, True)])
+def test_noise_or_a_blank_in_step_with_the_frames_costs_no_packet(site, kind, period, is_blank):
+    noise = random.Random(0)
+    station = Station(kind)
+    site.profile(BASE + station.table)
+    content = [unit for unit, _ in station.units({0: SENT, 1: OTHERS}, noise)]
+    for number in range(100, 122, period):
+        content[number] += bytes(station.length) if is_blank else noise.randbytes(station.length)
+    assert stored(site, content) == {*SENT, *OTHERS}

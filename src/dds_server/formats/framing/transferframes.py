@@ -253,6 +253,8 @@ class TransferFramer:
         recording = self._recording
         if next_unit is None or next_unit + self._stride > len(data):
             return False
+        if is_padding(data, unit + self._stride, next_unit) or self._is_lone_break(data, unit, next_unit):
+            return False
         frames = recording.frames(as_octets(data), np.array([unit, unit + self._stride, next_unit]))
         headers = recording.headers(frames)
         has_pointer, points_well = pointers_at_packets(frames, headers)
@@ -264,6 +266,14 @@ class TransferFramer:
         else:
             step = 0
         return bool(step <= 1 and not is_a_frame)
+
+    def _is_lone_break(self, data: bytes, unit: int, next_unit: int) -> bool:
+        """Whether units lie end to end on both sides of a break, as round noise that a receiver took for a frame.
+
+        Longer frames would each make a break.
+        """
+        neighbours = np.array([unit - self._stride, next_unit + self._stride])
+        return bool(self._recording.begin(data, neighbours[neighbours >= 0]).all())
 
     def _may_begin(self, tail: bytes) -> bool:
         """Whether the last few octets of a file are zeros, or as much of a unit as there is room for."""
