@@ -318,3 +318,42 @@ def test_noise_or_a_blank_in_step_with_the_frames_costs_no_packet(site, kind, pe
     for number in range(100, 122, period):
         content[number] += bytes(station.length) if is_blank else noise.randbytes(station.length)
     assert stored(site, content) == {*SENT, *OTHERS}
+
+
+def in_turn(apids, size, noise):
+    """Packets of these APIDs, of which each counts its own."""
+    return [
+        packet(apid, 1000 + apids[:number].count(apid), DAY_START + number, data=noise.randbytes(size - 18))
+        for number, apid in enumerate(apids)
+    ]
+
+
+@pytest.mark.parametrize("inside", [2, 3, 4])
+def test_a_loss_that_brings_the_frame_count_round_splices_no_header(site, inside):
+    noise = random.Random(0)
+    station = Station(length=223, fecf=True)
+    sent = in_turn([820, 821, 822, 823] * 250, 128, noise)
+    units = station.units({0: sent}, noise)
+    first = next(number for number in range(50, 200) if number * station.room(0) % 128 == inside)
+    broken = {one for _, packets in units[first : first + 256] for one in packets}
+    assert stored(site, [unit for unit, _ in units[:first] + units[first + 256 :]]) == set(sent) - broken
+
+
+def test_a_slow_apids_gap_on_board_costs_no_packet_of_the_frames_that_it_spans(site):
+    noise = random.Random(0)
+    station = Station(length=264, fecf=True)
+    busy = of_one_size(noise, 400, 96)
+    slow = [packet(900, count, DAY_START + count, data=noise.randbytes(32 - 18)) for count in (0, 2049)]
+    sent = [*busy[:3], slow[0], *busy[3:302], slow[1], *busy[302:]]
+    assert stored(site, [unit for unit, _ in station.units({0: sent}, noise)]) == set(sent)
+
+
+def test_a_count_that_all_apids_share_shows_no_loss_of_frames(site):
+    noise = random.Random(0)
+    kinds = noise.choices(range(6), [200, 100, 20, 10, 2, 1], k=20_000)
+    sizes = [64, 128, 64, 256, 512, 128]
+    sent = [
+        packet(820 + kind, count, DAY_START + count, data=noise.randbytes(sizes[kind] - 18))
+        for count, kind in enumerate(kinds)
+    ]
+    assert stored(site, [unit for unit, _ in Station(length=264, fecf=True).units({0: sent}, noise)]) == set(sent)

@@ -19,6 +19,8 @@ from dds_server.formats.columns import Integers, Mask, Octets, unsigned
 _HEADER_SIZES = {0: HEADER_SIZE, 7: LONGEST_HEADER}
 """By the version number of a packet."""
 _MANY_LINKS = 8
+_PACKETS_TO_A_GAP = 4
+"""An APID that has several gaps, and fewer packets than this to each, keeps skipping."""
 _PLAIN_FILL = 8
 """So many equal octets at the end of a zone show what its sender fills with."""
 
@@ -305,26 +307,44 @@ def _skip_a_count(zones: Zones, chains: Chains, goals: _Goals, opening: Integers
     steps = (following - (head >> 16)) % COUNTS
     is_whole_header = goals.goal + 4 <= len(zones.data)
     crosses = (last + size > zones.ends[opening]) & goals.is_continued & is_whole_header
+    skips = goals.is_doubtful & is_same_apid & (steps > 1)
+    return np.asarray(crosses & (skips | _have_come_round(zones, chains, opening)))
+
+
+def _have_come_round(zones: Zones, chains: Chains, opening: Integers) -> Mask:
+    """Say after which chains the counts of all APIDs lack just the octets of whole rounds of the frame count.
+
+    A gap must begin or end right there. That of a slow APID alone spans many frames, and says nothing against them.
+    """
+    before, after, skipped = _gaps(chains, zones.ends[opening])
+    octets = skipped * chains.sizes[before]
+    changes = np.zeros(len(chains.starts), np.int64)
+    changes[before] += octets
+    changes[after] -= octets
+    missing = np.cumsum(changes)[chains.lasts]
     zone_size = max(int((zones.ends - zones.starts)[1:].max(initial=0)), 1)
-    has_later_count = last + 4 > zones.ends[opening]
-    missing = _missing_after(zones, chains)[np.maximum(chains.lasts - has_later_count, 0)]
-    has_come_round = (missing > 0) & (missing % (zones.count_range * zone_size) == 0)
-    return np.asarray(crosses & (has_come_round | (goals.is_doubtful & is_same_apid & (steps > 1))))
+    is_at_a_gap = np.isin(chains.lasts, np.append(before, after - 1))
+    return np.asarray(is_at_a_gap & (missing > 0) & (missing % (zones.count_range * zone_size) == 0))
 
 
-def _missing_after(zones: Zones, chains: Chains) -> Integers:
-    """For each packet, how many octets the counts of all APIDs say may be missing just after it."""
+def _gaps(chains: Chains, ends: Integers) -> tuple[Integers, Integers, Integers]:
+    """Find the packets before and after each gap in an APID's counts, and how many it lacks.
+
+    `ends` are those of the chains' first zones. A count that runs past one may be spliced, so it is not read.
+    An APID that keeps skipping shares its count with others, or is thinned out, so it has no gaps.
+    """
     words, counts = np.divmod(chains.heads >> 16, 1 << 16)
-    is_counted = chains.are_space_packets & (words != IDLE_APID) & (chains.starts + 4 <= len(zones.data))
-    order = np.flatnonzero(is_counted)
+    order = np.flatnonzero(chains.are_space_packets & (words != IDLE_APID))
     order = order[np.argsort(words[order].astype(np.uint16), kind="stable")]
-    skipped = np.diff(counts[order]) % COUNTS - 1
-    gaps = np.flatnonzero((np.diff(words[order]) == 0) & (skipped > 0))
-    before, after = order[gaps], order[gaps + 1]
-    changes = np.zeros(len(words), np.int64)
-    np.add.at(changes, before, skipped[gaps] * chains.sizes[before])
-    np.add.at(changes, after, -skipped[gaps] * chains.sizes[before])
-    return np.cumsum(changes)
+    places = np.flatnonzero((chains.starts + 4 <= ends[chains.owners])[order])
+    order = order[places]
+    words = words[order]
+    skipped = np.diff(counts[order]) % COUNTS - np.diff(places)
+    gaps = np.flatnonzero((np.diff(words) == 0) & (skipped > 0))
+    gaps_of_apid = np.bincount(words[gaps])[words[gaps]]
+    packets_of_apid = np.bincount(words)[words[gaps]]
+    gaps = gaps[(gaps_of_apid == 1) | (_PACKETS_TO_A_GAP * gaps_of_apid <= packets_of_apid)]
+    return order[gaps], order[gaps + 1], skipped[gaps]
 
 
 def _may_go_on(chains: Chains, goal: Integers) -> Mask:
