@@ -357,3 +357,11 @@ def test_a_count_that_all_apids_share_shows_no_loss_of_frames(site):
         for count, kind in enumerate(kinds)
     ]
     assert stored(site, [unit for unit, _ in Station(length=264, fecf=True).units({0: sent}, noise)]) == set(sent)
+
+
+@pytest.mark.parametrize("data", [random.Random.randbytes, lambda noise, size: (b"\xc1\x23\0\0" * size)[:size]])
+def test_long_packets_that_go_on_in_the_next_block_are_not_taken_for_cut_ones(site, data):
+    noise = random.Random(0)
+    sizes = [noise.randint(120, 200) if noise.random() < 0.08 else noise.randint(4, 100) for _ in range(1900)]
+    sent = [packet(820, count, DAY_START + count, data=data(noise, size)) for count, size in enumerate(sizes)]
+    assert stored(site, [one + bytes(-len(one) % 128) for one in sent]) == set(sent)

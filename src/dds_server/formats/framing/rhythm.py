@@ -85,13 +85,16 @@ class Breaks:
 def _cutting_slot(data: bytes, resumes: list[int]) -> int | None:
     """Return the size of the slots in which these breaks end, if each starts with a header whatever came before.
 
-    Where a long packet goes on in the next block, as it should, that has no header.
+    Where a long packet goes on in the next block, as it should, that has no header. Its data may well read as one, so a
+    cut needs two headers that start as those after the breaks do.
     """
+    known = {data[resume : resume + 2] for resume in resumes}
     sizes = {math.gcd(b - a, c - b) for a, b, c in zip(resumes, resumes[1:], resumes[2:], strict=False)}
     for size in sorted(size for size in sizes if size > 2 * HEADER_SIZE):
         starts = range(resumes[1] % size, len(data) - size - HEADER_SIZE, size)[:_SLOTS_TRIED]
         has_header = [is_ordinary(data, start) and size_at(data, start) > 0 for start in starts]
-        are_cut = sum(size_at(data, start) > size and is_ordinary(data, start + size) for start in starts)
+        headers = {start for start in starts if is_ordinary(data, start) and data[start : start + 2] in known}
+        are_cut = sum(size_at(data, start) > size and start + size in headers for start in headers)
         if 10 * sum(has_header) >= 9 * len(starts) and are_cut >= _ENOUGH_ALIKE:
             return size
     return None
