@@ -138,3 +138,19 @@ def test_a_plain_window_is_interleaved_as_a_naive_sort_says(made, cuts, window, 
             assert b"".join(found.bare()) == b"".join(expected)
             assert wire.bodies(b"".join(found.chunks())) == expected
         site.close()
+
+
+def test_a_plain_window_opens_few_small_segments_ahead(site):
+    sent = [wire.packet(1479, count, DAY_START + count) for count in range(12)]
+    store = site.service.store
+    for one in sent:
+        ingest(store, site.service.config(), Input.of(site.file("in", one)))
+    with (
+        snapshot(store) as view,
+        mock.patch.object(interleaving, "RUNS_AHEAD", 3),
+        mock.patch.object(scan, "Segment", wraps=segment.Segment) as opened,
+    ):
+        chunks = view.scan(scan.Selection((1479,))).bare()
+        first = next(chunks)
+        assert opened.call_count == 3
+        assert first + b"".join(chunks) == b"".join(sent)

@@ -16,7 +16,8 @@ from dds_server.formats.columns import Integers, Octets, copy_equal_ranges, copy
 MAX_STREAMS = 32
 PAGES_AT_ONCE = 8
 ROWS_AHEAD = 8192
-"""Of each stream."""
+RUNS_AHEAD = 64
+"""These two are of each stream. A run keeps its segment open, however few records it has."""
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,7 @@ class _Lane:
         self.has_ended = False
 
     def read_ahead(self) -> None:
-        while not self.has_ended and sum(map(len, self.ahead)) < ROWS_AHEAD:
+        while not self.has_ended and len(self.ahead) < RUNS_AHEAD and sum(map(len, self.ahead)) < ROWS_AHEAD:
             run = next(self._runs, None)
             self.has_ended = run is None
             self.ahead += [] if run is None else [run]
