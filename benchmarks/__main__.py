@@ -29,6 +29,7 @@ MEASURES = (
     "auxiliary",
     "full_queues",
     "parameters",
+    "variable_packets",
     "client_table",
 )
 

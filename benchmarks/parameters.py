@@ -1,5 +1,7 @@
 """The measures of parameters: a million packets with JPSS-1's 27 fields, and Rosetta's MIB."""
 
+import csv
+import gzip
 import json
 import shutil
 import sys
@@ -13,6 +15,7 @@ from benchmarks.measures import faster, in_turn
 from benchmarks.rig import require
 
 COUNT = 1_000_000
+VARIABLE = 2000
 FOR_PEERS = 50_000
 """They are timed on fewer, at their steady rate."""
 
@@ -26,7 +29,7 @@ from dds_server.service.core import Service
 config = load(pathlib.Path(sys.argv[1]))
 database = periods_of(config.profile)
 with Service(config) as service, snapshot(service.store) as view:
-    started, source = time.perf_counter(), config.sources.of_parameters(",".join(database.parameters))
+    started, source = time.perf_counter(), config.sources.of_parameters(",".join(sys.argv[2:] or database.databases[0].parameters))
     blocks = Reader(view, config.profile.packets, database).blocks(table_of(database, source, False), Query(source))
     cells = sum(int(column.known.sum()) for block in blocks for column in block.columns)
 print(time.perf_counter() - started, cells)"""
@@ -34,6 +37,29 @@ _THEIR_DECODE = """import sys, time, space_packet_parser as parser
 definition, started = parser.load_xtce(sys.argv[1]), time.perf_counter()
 with open(sys.argv[2], "rb") as file:
     cells = sum(len(definition.parse_bytes(packet)) for packet in parser.ccsds_generator(file))
+print(time.perf_counter() - started, cells)"""
+_PLAIN_READER = """import sys, time, pathlib
+folder, tpsd, start = pathlib.Path(sys.argv[1]), sys.argv[3], 8 * int(sys.argv[4])
+table = lambda name: [line.split("\\t") for line in (folder / name).read_text("latin-1").splitlines()]
+def width(ptc, pfc):
+    return {1: 1, 2: pfc, 9: 48}.get(ptc) or (pfc + 4 if pfc < 13 else 8 * pfc - 80)
+widths = {row[0]: width(int(row[4]), int(row[5])) for row in table("pcf.dat")}
+own = sorted((row for row in table("vpd.dat") if row[0] == tpsd), key=lambda row: int(row[1]))
+rows = [(widths[row[2]], int(row[3] or 0), int(row[13] or 0)) for row in own]
+def read(packet, place, stop, at, found):
+    while place < stop:
+        size, members, offset = rows[place]
+        at += offset + size
+        found.append(value := int.from_bytes(packet[(at - size) // 8 : (at + 7) // 8]) >> -at % 8 & (1 << size) - 1)
+        for _ in range(value if members else 0):
+            at = read(packet, place + 1, place + 1 + members, at, found)
+        place += 1 + members
+    return at
+started, cells = time.perf_counter(), 0
+with open(sys.argv[2], "rb") as file:
+    while head := file.read(6):
+        read(head + file.read(int.from_bytes(head[4:]) + 1), 0, len(rows), start, found := [])
+        cells += len(found)
 print(time.perf_counter() - started, cells)"""
 _LOAD = """import sys, time, pathlib
 from dds_server.config.loading import load
@@ -96,6 +122,36 @@ class ParameterBench(GrowthBench):
         site = self._site_with("rosetta", f"mib = '{SAMPLES / 'rosetta/mib'}'")
         (seconds,) = in_turn(self.rounds, lambda n: _script(_LOAD, site.config, giving=33181))
         yield "Loading Rosetta's MIB of 33,181 parameters", f"{seconds:.2f} s", "under 2 s", seconds < 2
+
+    def variable_packets(self):
+        """STIX's science packet with groups three deep, again and again with counts and times that go on."""
+        if not SAMPLES.is_dir():
+            yield "Variable packets", "not run: the real samples are missing", "", None
+            return
+        folder, count = SAMPLES / "solar-orbiter", VARIABLE
+        with gzip.open(folder / "expected/variable.csv.gz", "rt") as file:
+            names = [row["name"] for row in csv.DictReader(file) if row["file"] == "21_6_20_nstr_2.hex"]
+        real = bytes.fromhex((folder / "hex/21_6_20_nstr_2.hex").read_text())
+        sent = [
+            real[:2] + (0xC000 + n).to_bytes(2) + real[4:10] + (6 * 10**8 + n).to_bytes(4) + real[14:]
+            for n in range(count)
+        ]
+        few = self.folder / "few"
+        self.out.write_bytes(b"".join(sent))
+        few.write_bytes(b"".join(sent[: count // 10]))
+        site = self._site_with(folder / "mission.toml", f"mib = '{folder / 'mib'}'")
+        site.ingest(self.out, stored=count)
+        pid = (line.split("\t") for line in (folder / "mib/pid.dat").read_text().splitlines())
+        structure = next(row[8:10] for row in pid if (row[0], row[1], row[3]) == ("21", "6", "20"))
+        cells = len(names) * count
+        ours, theirs = in_turn(
+            self.rounds,
+            lambda n: _script(_DECODE, site.config, *dict.fromkeys(names), giving=cells),
+            lambda n: 10 * _script(_PLAIN_READER, folder / "mib", few, *structure, giving=cells // 10, ours=False),
+        )
+        title = f"Variable packets of {len(names):,} values, decoded from the archive"
+        yield faster(title, count, ours, theirs, 1, "a plain reader in Python")
+        shutil.rmtree(site.folder)
 
     def _lines(self):
         with self.out.open("rb") as file:

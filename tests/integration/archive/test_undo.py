@@ -176,3 +176,12 @@ def test_a_terminal_is_asked_first(site):
         os.close(terminal)
         assert (done.returncode, b"Undo ingest 1" in done.stderr) == (status, True)
         assert site.dds("ingests", "show", 1, "--json").json["state"] == state
+
+
+def test_what_an_undo_leaves_at_one_instant_is_in_the_order_of_a_clean_ingest(site):
+    low, middle, high = (wire.packet(820, count, wire.DAY_START) for count in (100, 5000, 10_000))
+    site.ingest([low, high])
+    site.ingest([middle])
+    site.dds("archive", "compact")
+    site.undo(2)
+    assert wire.bodies(site.export(820)) == [high, low]  # the count has wrapped between them

@@ -16,7 +16,7 @@ from dds_server.db.tables import auxiliary, segments
 from dds_server.errors import DamagedArchiveError, UnbalancedError, explain
 from dds_server.files import require_space
 from dds_server.formats.columns import Mask, as_octets
-from dds_server.model.records import Rows, join
+from dds_server.model.records import Rows, delivery_order, in_order, join
 
 SMALL = 2 << 20
 TARGET_SIZE = 16 << 20
@@ -39,6 +39,8 @@ def rewrite(store: Store, arrival: Arrival, old: list[SegmentInfo], keep: Callab
     if keep and len(rows := rows.compress(keep(rows))) == sum(info.count for info in old) and len(old) == 1:
         return
     if len(rows):
+        if keep and not in_order(rows):  # the order at one instant depends on which counts are left
+            rows = rows.take(delivery_order(rows))
         arrival.write(rows.copy(), as_octets(scan.octets(rows, bare=False)), scan.segment(0).header_size)
     arrival.retired |= {info.path for info in old}
 
