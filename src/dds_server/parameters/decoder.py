@@ -76,6 +76,8 @@ class Decoder:
     """For each group that the places lie in, the first bit of their repeat."""
     taken_from: "tuple[Decoder, Integers] | None" = None
     """The decoder that these places were taken from, and which of its own they were."""
+    is_measuring: bool = False
+    """Whether it only finds the size of repeats, perhaps where none starts. It then makes no remarks on them."""
     _done: dict[tuple[Any, ...], Values] = field(default_factory=dict)
 
     def part(self, places: Integers) -> "Decoder":

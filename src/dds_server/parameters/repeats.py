@@ -1,5 +1,6 @@
 """Finding the repeats of a group in many packets at once."""
 
+import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from dds_server.errors import DdsError
 from dds_server.formats.columns import Integers, Mask, starts_of
-from dds_server.parameters.model import Group
+from dds_server.parameters.model import Bits, Group, Lookup, Scaled, Span
 from dds_server.parameters.values import Values
 
 if TYPE_CHECKING:
@@ -15,6 +16,9 @@ if TYPE_CHECKING:
 
 MAX_REPEATS = 300_000
 """That are held at once, and so the most in one packet."""
+
+_PLACES_TO_A_CALL = 2000
+_PLACES_AT_ONCE = 30_000
 
 
 class TooManyRepeatsError(DdsError):
@@ -72,7 +76,7 @@ class Course:
         sizes, are_whole = self._walk(keeps_repeats) if group.size.varying else self._multiply()
         self.span = Values(sizes, are_whole & (is_known | ~is_there))
         """The bits that all repeats take."""
-        if not self.span.known.all():
+        if not (decoder.is_measuring or self.span.known.all()):
             decoder.surroundings.remark(
                 f"some values may be missing, since in some packets the repeats of {group.name} do not fit,"
                 " or their number or size is not known"
@@ -87,29 +91,41 @@ class Course:
         return self._counts * size, are_whole
 
     def _walk(self, keeps_repeats: bool) -> tuple[Integers, Mask]:
-        """Measure the first repeat in all packets, then the second, and so on."""
-        at, are_whole = self._starts.copy(), np.ones(len(self._starts), bool)
-        owners, origins = list[Integers](), list[Integers]()
-        going, done = np.flatnonzero(self._counts), 0
+        """Follow the repeats in all packets at once, until none has any left.
+
+        A call of the decoder costs as much as measuring thousands of places. So where repeats are short, each call
+        measures every place of the next stretch at which one could start, and the right ones are picked afterwards.
+        """
+        at, done = self._starts.copy(), np.zeros_like(self._counts)
+        are_whole = np.ones(len(at), bool)
+        found = [np.zeros((3, 0), np.int64)]
+        going, grain, width = np.flatnonzero(self._counts), _grain(self._group), 1
         while len(going):
-            starts = at[going]
-            if not (is_inside := starts < self._ends[going]).all():
-                are_whole[going[~is_inside]] = False
-                going, starts = going[is_inside], starts[is_inside]
+            starts = at[going, None] + np.arange(width) * grain
+            sizes = self._measure(going, starts)
+            rows, columns, numbers = _chains(sizes, grain, (self._counts - done)[going])
+            are_inside = starts[rows, columns] < self._ends[going[rows]]
             if keeps_repeats:
-                self._decoder.budget.spend(len(going))
-                owners.append(going)
-                origins.append(starts)
-            size = self._decoder.inside(self._group, going, starts).amount(self._group.size)
-            if not (goes_on := size.known & (size.data > 0)).all():
-                are_whole[going[~goes_on]] = False
-            at[going] = starts + size.data
-            done += 1
-            going = going[goes_on & (self._counts[going] > done)]
-        numbers = np.repeat(np.arange(len(owners)), [len(some) for some in owners])
-        nothing = np.zeros(0, np.int64)
-        self._walked = Repeats(np.concatenate([nothing, *owners]), numbers, np.concatenate([nothing, *origins]))
+                self._decoder.budget.spend(len(rows))
+                found.append(np.stack([going[rows], done[going[rows]] + numbers, starts[rows, columns]])[:, are_inside])
+            own_sizes = sizes[rows, columns]
+            at[going] += np.bincount(rows, own_sizes).astype(np.int64)
+            done[going] += np.bincount(rows)
+            are_whole[going[rows[own_sizes == 0]]] = False
+            going = going[are_whole[going] & (done[going] < self._counts[going])]
+            width = _width(own_sizes.mean() / grain, (self._counts - done)[going]) if grain and len(going) else 1
+        self._walked = Repeats(*np.concatenate(found, axis=1))
         return at - self._starts, are_whole & ((at <= self._ends) | (self._counts == 0))
+
+    def _measure(self, owners: Integers, starts: Integers) -> Integers:
+        """Find the size of a repeat at each of these starts, which have a row for each owner. It is 0 if not known."""
+        are_inside = starts < self._ends[owners, None]
+        inner = self._decoder.inside(self._group, np.repeat(owners, are_inside.sum(axis=1)), starts[are_inside])
+        inner.is_measuring = True
+        measured = inner.amount(self._group.size)
+        sizes = np.zeros(starts.shape, np.int64)
+        sizes[are_inside] = np.maximum(measured.data, 0) * measured.known
+        return sizes
 
     def repeats(self) -> Repeats:
         if self._walked:
@@ -119,3 +135,45 @@ class Course:
         numbers = np.arange(len(owners)) - starts_of(self._counts)[owners]
         step = self._group.size.fixed if numbers.any() else 0
         return Repeats(owners, numbers, self._starts[owners] + numbers * step)
+
+
+def _grain(group: Group) -> int:
+    """Return a number that divides every repeat's size; or 0 if measuring one at a wrong start could take long."""
+    steps = [group.size.fixed]
+    for term in group.size.varying:
+        if isinstance(term, Span) and not term.group.size.varying:
+            steps.append(term.group.size.fixed)
+        elif isinstance(term, Scaled):
+            is_whole = term.slope % 1 == term.intercept % 1 == 0
+            steps.append(term.times * (math.gcd(int(term.slope), int(term.intercept)) if is_whole else 1))
+        elif isinstance(term, Lookup) and not any(one.varying for one in _amounts(term)):
+            steps += (one.fixed for one in _amounts(term))
+        else:
+            return 0
+    return math.gcd(*steps)
+
+
+def _amounts(term: Lookup) -> list[Bits]:
+    return [*term.amounts.values(), *filter(None, [term.otherwise])]
+
+
+def _width(places_to_a_repeat: float, repeats_left: Integers) -> int:
+    """Say how many places of each packet to measure at once."""
+    if places_to_a_repeat * len(repeats_left) > _PLACES_TO_A_CALL:
+        return 1
+    return max(min(int(places_to_a_repeat * repeats_left.mean()), _PLACES_AT_ONCE // len(repeats_left)), 1)
+
+
+def _chains(sizes: Integers, grain: int, most: Integers) -> Integers:
+    """Go along each row from its first place, by the sizes. Return the rows, columns and numbers of the places met."""
+    width = sizes.shape[1]
+    following = np.where(sizes > 0, np.arange(width) + sizes // max(grain, 1), width)
+    rows, columns = np.arange(len(sizes)), np.zeros(len(sizes), np.int64)
+    met: list[tuple[Integers, Integers]] = []
+    while len(rows):
+        met.append((rows, columns))
+        columns = following[rows, columns]
+        goes_on = (columns < width) & (most[rows] > len(met))
+        rows, columns = rows[goes_on], columns[goes_on]
+    numbers = np.repeat(np.arange(len(met)), [len(rows) for rows, _ in met])
+    return np.stack([*map(np.concatenate, zip(*met, strict=True)), numbers])
