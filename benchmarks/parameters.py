@@ -29,7 +29,8 @@ from dds_server.service.core import Service
 config = load(pathlib.Path(sys.argv[1]))
 database = periods_of(config.profile)
 with Service(config) as service, snapshot(service.store) as view:
-    started, source = time.perf_counter(), config.sources.of_parameters(",".join(sys.argv[2:] or database.databases[0].parameters))
+    started = time.perf_counter()
+    source = config.sources.of_parameters(",".join(sys.argv[2:] or database.databases[0].parameters))
     blocks = Reader(view, config.profile.packets, database).blocks(table_of(database, source, False), Query(source))
     cells = sum(int(column.known.sum()) for block in blocks for column in block.columns)
 print(time.perf_counter() - started, cells)"""

@@ -193,7 +193,7 @@ def test_the_examples_of_settings_profiles_and_tables_load(site, receiver):
     for page in ("configuration", "operating", "nasa", "cluster-and-volumes"):
         site.configure(**tomllib.loads(blocks(f"docs/{page}.md", "toml")[0]))
     more = (
-        blocks("docs/nasa.md", "toml")[1] + blocks("docs/live.md", "toml")[0] + blocks("docs/parameters.md", "toml")[2]
+        blocks("docs/nasa.md", "toml")[1] + blocks("docs/live.md", "toml")[0] + blocks("docs/parameters.md", "toml")[3]
     )
     site.configure(**tomllib.loads(more + blocks("docs/configuration.md", "toml")[1]))
     simulation.write_mib(site.folder / "mib")
