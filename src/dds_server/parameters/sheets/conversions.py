@@ -1,0 +1,163 @@
+"""A row's way from a raw value to an engineering value, and its limits."""
+
+import re
+
+from dds_server.errors import FormatError
+from dds_server.formats.text import quote
+from dds_server.parameters.calibrations import Polynomial, States
+from dds_server.parameters.formulas.parsing import parse
+from dds_server.parameters.formulas.program import Formula
+from dds_server.parameters.formulas.tokens import LONGEST
+from dds_server.parameters.model import Limit, Limits
+from dds_server.parameters.sheets.headings import COEFFICIENTS
+from dds_server.parameters.sheets.keys import in_any_case
+from dds_server.parameters.sheets.sheet import NUMBER, Row, Sheet, is_blank
+from dds_server.parameters.sheets.states import parse_states
+
+Conversion = Polynomial | States | Formula
+
+NUMERIC_COLUMNS = ("scale", "value_offset", *COEFFICIENTS, "soft_low", "soft_high", "hard_low", "hard_high")
+
+_DISPLAYS = {"hex", "dec", "decimal", "bin", "raw", "no", "x", "identity"}
+_KINDS_OF_STATES = {"enum", "state", "states"}
+_KINDS = {*_KINDS_OF_STATES, "analog", "linear", "poly", "polynomial"}
+_NAME_OF_A_SET = re.compile(r"[^\W\d]\w*")
+_IDENTITY = Polynomial(((1, 1),))
+_MOST_COEFFICIENTS = 20
+
+
+def converts_nothing(cell: str) -> bool:
+    """Whether a cell under a heading such as Conversion only says how to show the raw value."""
+    return cell.lower() in _DISPLAYS
+
+
+def conversion_of(row: Row) -> Conversion | None:
+    """Raises FormatError."""
+    ways = {
+        "states": _states(row),
+        "scale": _line(row),
+        "c0": _of_columns(row),
+        "polynomial": _listed(row, "polynomial") if row.text("polynomial") else None,
+        "formula": _formula(row),
+    }
+    found = {column: one for column, one in ways.items() if one and one != _IDENTITY}
+    if len(set(found.values())) > 1:
+        first, second, *_ = found
+        raise row.fault(second, f"the row has another conversion under {quote(row.sheet.heading(first))}; keep one")
+    named_kind = "" if any(ways.values()) else row.text("formula").lower()
+    if named_kind in _KINDS_OF_STATES:
+        row.sheet.remark_on(row.name, "values stay numbers where the row does not list its states")
+    elif named_kind in _KINDS:
+        raise row.fault("formula", f"{quote(row.text('formula'))} names a conversion that the row does not give")
+    _check_doubtful(row)
+    return next(iter(found.values()), None)
+
+
+def _check_doubtful(row: Row) -> None:
+    sheet = row.sheet
+    for place in sheet.doubtful:
+        cell = row.cell(place)
+        if not is_blank(cell) and not converts_nothing(cell):
+            raise FormatError(
+                f"{sheet.file}: the column {quote(sheet.headings[place])} could change values, and is not used;"
+                " name it in the profile's columns, or in ignore"
+            )
+
+
+def _polynomial(terms: dict[int, float]) -> Polynomial:
+    return Polynomial(tuple((power, one) for power, one in sorted(terms.items()) if one))
+
+
+def _states(row: Row) -> States | None:
+    text = row.text("states")
+    text = in_any_case(row.sheet.keys.states, text) or text
+    if _NAME_OF_A_SET.fullmatch(text):
+        row.sheet.remark_on(text, "values stay numbers where neither the table nor the profile lists these states")
+        return None
+    try:
+        return parse_states(text) if text else None
+    except FormatError as error:
+        raise row.fault("states", error) from None
+
+
+def _line(row: Row) -> Polynomial | None:
+    found = row.numbers(("scale", "value_offset"))
+    if found.get("scale") == 0:
+        raise row.fault("scale", "a scale of 0 makes all values alike; leave the cell empty for none")
+    return _polynomial({0: found.get("value_offset", 0), 1: found.get("scale", 1)}) if found else None
+
+
+def _of_columns(row: Row) -> Polynomial | None:
+    if not (found := row.numbers(COEFFICIENTS)):
+        return None
+    if "c0" not in row.sheet.places:
+        raise row.fault(min(found), "no column is c0, so the powers are not clear; name them in the profile's columns")
+    return _varying(row, min(found), {COEFFICIENTS.index(column): one for column, one in found.items()})
+
+
+def _varying(row: Row, column: str, terms: dict[int, float]) -> Polynomial:
+    if not any(one for power, one in terms.items() if power):
+        raise row.fault(column, "the polynomial does not depend on the raw value")
+    return _polynomial(terms)
+
+
+def _items(text: str) -> list[str]:
+    """Split a list of numbers. A comma between digits is a decimal comma if something else parts the numbers."""
+    text = text.strip("[](){} ").replace("\N{MINUS SIGN}", "-")
+    items = re.split(r"[,;|]?\s+|[;|]", text)
+    return text.split(",") if len(items) == 1 and ("." in text or text.count(",") > 1) else items
+
+
+def _listed(row: Row, column: str) -> Polynomial:
+    sheet = row.sheet
+    try:
+        numbers = [sheet.number(item) for item in _items(row.text(column)[:LONGEST])]
+    except FormatError as error:
+        raise row.fault(column, error) from None
+    if not 2 <= len(numbers) <= _MOST_COEFFICIENTS:
+        raise row.fault(column, f"a polynomial has 2 to {_MOST_COEFFICIENTS} coefficients; a factor alone is a scale")
+    if sheet.keys.coefficients == "falling":
+        numbers.reverse()
+    elif not sheet.keys.coefficients:
+        sheet.remark_on(row.name, 'coefficients are taken to start with the constant (coefficients = "rising")')
+    return _varying(row, column, dict(enumerate(numbers)))
+
+
+def _formula(row: Row) -> Conversion | None:
+    text = row.text("formula")
+    if not text or converts_nothing(text) or text.lower() in _KINDS:
+        return None
+    if len(text) > LONGEST:
+        raise row.fault("formula", f"it has more than {LONGEST} characters")
+    if all(len(item) < 100 and re.fullmatch(NUMBER, item) for item in _items(text)):
+        return _listed(row, "formula")
+    try:
+        if re.match(r"[{\[]?[0-9]+ ?[=:](?!=)", text):
+            return parse_states(text)
+        return parse(_with_decimal_points(row.sheet, re.sub(r"^[yY]? ?=(?!=)", "", text)))
+    except FormatError as error:
+        raise row.fault("formula", error) from None
+
+
+def _with_decimal_points(sheet: Sheet, formula: str) -> str:
+    """Replace decimal commas, unless a function's commas could be meant."""
+    if re.search(r"(iif|min|max|pow|power) ?\(|[\"'{]", formula, re.I):
+        return formula
+    return re.sub(r"(?<![\w.])[0-9]+,[0-9]+", lambda found: _with_a_point(sheet, found[0]), formula)
+
+
+def _with_a_point(sheet: Sheet, number: str) -> str:
+    sheet.number(number)  # refuses what could be thousands
+    return number.replace(",", ".")
+
+
+def limits_of(row: Row) -> Limits | None:
+    """Read the limits of the engineering value. Raises FormatError."""
+    found = []
+    for level in ("soft", "hard"):
+        low, high = row.number(f"{level}_low"), row.number(f"{level}_high")
+        if low is not None and high is not None and low > high:
+            raise row.fault(f"{level}_low", f"the low limit {low} is above the high one, {high}")
+        if low is not None or high is not None:
+            found.append(Limit(level == "hard", low, high))
+    return Limits(tuple(found)) if found else None

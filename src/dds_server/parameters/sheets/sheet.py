@@ -1,0 +1,126 @@
+"""The rows of a table, and the numbers in their cells."""
+
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from dds_server.errors import FormatError
+from dds_server.formats.text import parse_integer, printable, quote
+from dds_server.parameters.database import Findings, some_of
+from dds_server.parameters.model import LONGEST_PACKET
+from dds_server.parameters.sheets.keys import Keys
+
+NUMBER = r"[-+]?(?:[0-9]+(?:[.,][0-9]*)?|[.,][0-9]+)(?:[eE][-+]?[0-9]+)?"
+
+_BLANK = {"-", "--", "\N{EN DASH}", "\N{EM DASH}", "n/a", "none", "null"}
+_PERHAPS_THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2}([.,])[0-9]{3}")
+
+
+def is_blank(cell: str) -> bool:
+    return not cell or cell.lower() in _BLANK or cell == "NA"  # nA is a unit
+
+
+@dataclass(eq=False)
+class Sheet:
+    keys: Keys
+    findings: Findings
+    headings: Sequence[str]
+    places: dict[str, int]
+    """Of each column among the headings."""
+    rows: "list[Row]" = field(default_factory=list)
+    has_decimal_commas: bool = False
+    doubtful: list[int] = field(default_factory=list)
+    """The places of columns that are not used, and that look like conversions."""
+    _named: dict[str, list[str]] = field(default_factory=dict)
+
+    @property
+    def file(self) -> str:
+        return printable(self.keys.file.name)
+
+    def heading(self, column: str) -> str:
+        return self.headings[self.places[column]] if column in self.places else column
+
+    def note(self, error: FormatError) -> str:
+        """Keep a fault for `dds check`, and return its text."""
+        self.findings.faults[str(error)] = None
+        return str(error)
+
+    def remark(self, text: str) -> None:
+        self.findings.remarks[f"{self.file}: {text}"] = None
+
+    def remark_on(self, name: str, text: str) -> None:
+        """Keep a remark that may hold for many fields, which then share a line."""
+        self._named.setdefault(text, []).append(name)
+
+    def finish(self) -> None:
+        for text, names in self._named.items():
+            self.remark(f"{text}: {some_of(dict.fromkeys(names))}")
+
+    def number(self, text: str) -> int | float:
+        """Read a number with a decimal point or a decimal comma. Raises FormatError if it could be either."""
+        word = text.strip().replace("\N{MINUS SIGN}", "-")
+        if re.fullmatch(r"0[xX][0-9a-fA-F]{1,16}|[-+]?[0-9]{1,20}", word):
+            return parse_integer(word)
+        if len(word) > 100 or not re.fullmatch(NUMBER, word) or math.isinf(value := float(word.replace(",", "."))):
+            raise FormatError(f"{quote(text)} is not a number")
+        grouped = _PERHAPS_THOUSANDS.fullmatch(word)
+        if grouped and grouped[1] != (self.keys.decimal or ("" if self.has_decimal_commas else ".")):
+            raise FormatError(
+                f"{quote(text)} may have a decimal sign or a separator of thousands;"
+                f' leave a separator out, or give the table decimal = "{grouped[1]}"'
+            )
+        return value
+
+
+@dataclass(eq=False)
+class Row:
+    sheet: Sheet
+    line: int
+    cells: Sequence[str]
+    damage: str | None = None
+    """Why its cells cannot be trusted."""
+
+    @property
+    def name(self) -> str:
+        return printable(" ".join(self.written("name").split()))
+
+    def cell(self, place: int) -> str:
+        return self.cells[place] if place < len(self.cells) else ""
+
+    def written(self, column: str) -> str:
+        return self.cell(self.sheet.places[column]) if column in self.sheet.places else ""
+
+    def text(self, column: str) -> str:
+        """Give a cell, or nothing for a dash, N/A and the like."""
+        cell = self.written(column)
+        return "" if is_blank(cell) else cell
+
+    def place(self, column: str | None = None) -> str:
+        line = f"{self.sheet.file}, line {self.line}"
+        return f"{line}, column {quote(self.sheet.heading(column))}" if column else line
+
+    def fault(self, column: str | None, what: object) -> FormatError:
+        return FormatError(f"{self.place(column)}: {what}")
+
+    def count(self, column: str) -> int | None:
+        """Read a size or a position."""
+        if not (text := self.text(column)):
+            return None
+        try:
+            value = parse_integer(re.sub(r"(?<=[0-9])[.,]0{1,2}$", "", text))
+        except FormatError as error:
+            raise self.fault(column, error) from None
+        if not 0 <= value <= LONGEST_PACKET:
+            raise self.fault(column, f"{value} does not lie within the longest packet")
+        return value
+
+    def number(self, column: str) -> int | float | None:
+        try:
+            return self.sheet.number(text) if (text := self.text(column)) else None
+        except FormatError as error:
+            raise self.fault(column, error) from None
+
+    def numbers(self, columns: Sequence[str]) -> dict[str, int | float]:
+        """Read those of these cells that are not blank."""
+        return {column: value for column in columns if (value := self.number(column)) is not None}
