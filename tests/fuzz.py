@@ -1,4 +1,4 @@
-"""Damages inputs of every format at random, and ingests and guesses them. `make fuzz` runs it.
+"""Damages inputs of every format at random, and ingests, guesses or decodes with them. `make fuzz` runs it.
 
 A refusal is fine. Any other exception, a hang or memory without bound is a fault, and its input is kept.
 """
@@ -6,6 +6,7 @@ A refusal is fine. Any other exception, a hang or memory without bound is a faul
 import argparse
 import io
 import random
+import re
 import resource
 import signal
 import sys
@@ -17,6 +18,8 @@ from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
 from dds_server.archive.ingest.guessing.writing import guess_profile
 from dds_server.archive.ingest.job import Options
 from dds_server.archive.ingest.pipeline import ingest_all, rehearsing
@@ -24,6 +27,11 @@ from dds_server.archive.ingest.sources.inputs import Input
 from dds_server.config.profile import load_profile
 from dds_server.errors import FormatError
 from dds_server.formats.ccsds.transferframes import Layout
+from dds_server.formats.text import decode
+from dds_server.parameters import dependencies
+from dds_server.parameters.formulas.parsing import parse
+from dds_server.parameters.sheets import reading
+from dds_server.parameters.values import Values
 from tests.integration.archive import (
     test_captures,
     test_edds,
@@ -34,6 +42,8 @@ from tests.integration.archive import (
     test_station_frames,
     test_wrappers,
 )
+from tests.integration.parameters import test_sheets
+from tests.support import wire
 from tests.support.link import Link, data_unit, ethernet, fragments, in_pieces, ipv4, pcap, udp
 from tests.support.site import Site
 from tests.support.stations import Station
@@ -59,6 +69,24 @@ ONE_TO_A_DATAGRAM = [
     [unit for unit, _ in station.units({0: SENT[::2], 1: SENT[1::2]}, random.Random(0))]
     for station in (Station(spacecraft=0), Station(fecf=True, standing_count=True), Station("aos"), STATIONS[0])
 ]
+FORMULAS = (
+    "iif((x .gt. 4) .AND. (x .lt. 3811), 1 / (1.03E-3 + 2.4E-4 * LN(15000 / x)^3) - 273.15, 999)",
+    "VAR_a := A.raw and 0xF0 >> 4; if VAR_a <> 2 land {B 1}.eng == 'ON' then return(-VAR_a); else C[2] % 3; endif",
+    "max(A, -B ** 2) / round(.5e1) << 3 xor 18446744073709551615 # a remark",
+    'not (A >= 1 || !B) + (MODE = "SAFE") * pow(pi, arctan(A.raw))',
+)
+SHEET_KEYS = (
+    {},
+    {"byte_order": "little", "bit_numbering": "lsb", "count_from": 6},
+    {"bit_numbering": "msb", "count_from": -1, "decimal": ",", "coefficients": "falling", "size": 40},
+    {"data_type": "uint8", "match": {"MODE": 1}, "type": 3},
+)
+COLUMNS = (
+    np.array([0, 1, -1, -(2**63), 2**63 - 1]),
+    np.array([0, 1, 64, 2**63, 2**64 - 1], np.uint64),
+    np.array([0.5, -0.0, np.nan, np.inf, 1e308]),
+    np.array(["", "ON", "SAFE", "1", "é"], object),
+)
 SEEDS = {
     "packets": [
         *(b"".join(test_guessing.traffic(header)[1]) for header in test_guessing.HEADERS.values()),
@@ -91,6 +119,8 @@ SEEDS = {
     "links": [write(SENT) for _, write in test_streams.STREAMS.values()] + RECORDED,
     "datagrams": [b"".join(units) for units in ONE_TO_A_DATAGRAM],
     "edds": [test_edds.packet_xml(test_edds.HEADED[:20]).encode(), test_edds.command_report().encode()],
+    "sheets": [text.encode() for text in test_sheets.TABLES.values()],
+    "formulas": [text.encode() for text in FORMULAS],
 }
 PROFILES = {"prefixed": "[packets]\nprefix = 4", "frames": Link().table}
 
@@ -103,6 +133,37 @@ def damaged(data, generator):
         pieces = [b"", generator.randbytes(size), bytes(size), b"\xff" * size, data[other : other + size], b"f" * size]
         data[at : at + generator.choice([0, size, size, size, size, 1 << 30])] = generator.choice(pieces)
     return bytes(data)
+
+
+def rearranged(data, generator, kind):
+    """Put some words and signs of any seed in the place of others. Random octets seldom get past a parser."""
+    words, others = (re.findall(rb"\w+|\W", one) for one in (data, generator.choice(SEEDS[kind])))
+    for _ in range(generator.choice([1, 1, 2, 5])):
+        at, other = generator.randrange(len(words) + 1), generator.randrange(len(others))
+        words[at : at + generator.choice([0, 1, 1, 3])] = others[other : other + generator.choice([0, 1, 1, 3])]
+    return b"".join(words)
+
+
+def attempt_sheet(site, data, generator):
+    """Load a table, and decode random packets with all that it describes."""
+    keys = {"file": site.file("table.csv", data), "apid": 820, **generator.choice(SHEET_KEYS)}
+    database = reading.load([keys], lambda apid: (7, 8))
+    dependencies.resolve(database)
+    sizes = (1, 20, 60, 300)
+    for layout in database.layouts:
+        test_sheets.decode_all(layout, [wire.space_packet(820, 0, generator.randbytes(size)) for size in sizes])
+
+
+def attempt_formula(data, generator):
+    try:
+        formula = parse(decode(data))
+        columns = [generator.choice(COLUMNS) for _ in formula.inputs]
+        formula.check([column.dtype == object for column in columns])
+    except FormatError:
+        return
+    inputs = [Values(column, np.array([generator.random() < 0.9 for _ in column])) for column in columns]
+    result = formula.evaluate(inputs, len(COLUMNS[0]))
+    assert np.isfinite(result.data[result.known]).all()
 
 
 def attempt(site, data, with_a_guess):
@@ -153,9 +214,15 @@ def fuzz(kind, seconds, seed, folder):
     generator, faults, tries, end = random.Random(seed), set(), 0, time.process_time() + seconds
     while time.process_time() < end:
         data, tries = damaged(generator.choice(SEEDS[kind]), generator), tries + 1
+        if kind in ("sheets", "formulas") and tries % 4:
+            data = rearranged(generator.choice(SEEDS[kind]), generator, kind)
         signal.alarm(LONGEST_TRY)
         try:
-            if kind == "links":
+            if kind == "sheets":
+                attempt_sheet(sites[0], data, generator)
+            elif kind == "formulas":
+                attempt_formula(data, generator)
+            elif kind == "links":
                 attempt_links(data, generator)
             elif kind == "datagrams":
                 attempt_datagrams(data, generator)

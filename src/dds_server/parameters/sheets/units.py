@@ -77,7 +77,8 @@ def _votes_of_types(sheet: Sheet, digits: Digits) -> Counter[int]:
     votes = Counter[int]()
     for row in sheet.rows:
         with suppress(FormatError):
-            size, own = row.count(SIZE) or 0, spelled(row, digits)
+            size = row.count(SIZE) or 0
+            own = spelled(row, digits)
             widths = {own.size}
             if own.coding == Coding.IEEE_754 and not own.width:
                 widths = {32, 64}
@@ -94,7 +95,8 @@ def _votes_on_start(sheet: Sheet, digits: Digits) -> Counter[int]:
     pairs = 0
     for row, following in pairwise(sheet.rows):
         with suppress(FormatError):
-            size, start, end = type_of(row, digits).size, row.count(START), following.count(START)
+            size = type_of(row, digits).size
+            start, end = row.count(START), following.count(START)
             if start is not None and end is not None and size % 8 == 0:
                 pairs += 1
                 votes.update(unit for unit in _UNITS if (end - start) * unit == size)
