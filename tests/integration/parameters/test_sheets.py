@@ -144,6 +144,10 @@ def test_the_rows_of_one_apid_or_packet(load):
         ("name,type,states\nA,u8,POWER\nB,u8,OTHER", {"states": {"power": "0:off;1:on"}}, "0101", {"A": "on", "B": 1}),
         ("name;type;scale\nA;u8;1,250", {"decimal": ","}, "04", {"A": 5}),
         ("name,type,conversion\nA,u8,1.5 -2\nB,u8,HEX\nC,u8,y = X/A.raw", {}, "020304", {"A": -2.5, "B": 3, "C": 2}),
+        ("name;type;scale\nA;u8;1,250\nB;u8;0,5", {}, "0404", {"A": 5, "B": 2}),
+        ("name,type,bits,formula\nA,uint,1.6E+01,x \N{EN DASH} 1", {}, "0100", {"A": 255}),
+        ("name,type,conversion type,gain\nA,u8,Linear,2", {}, "04", {"A": 8}),
+        ("name,type,array size\nA,u8,1\nB,u8,2", {}, "010203", {"A": 1, "B[0]": 2, "B[1]": 3}),
         ("name,type,bits\nA,uint,72", {}, "00" * 8 + "01", {"A": "0x000000000000000001"}),
     ],
 )  # fmt: skip
@@ -179,6 +183,8 @@ def test_ways_to_write_states(load, text):
         ("name,type,byte,bits\nA,u16,6,12", "has no first bit"),
         ("name,type,byte\nA,u32,65540", "ends beyond the 65542 octets"),
         ("name;type;scale\nA;u8;1,250", "separator of thousands"),
+        ("name;type;scale\nA;u8;1.250", "separator of thousands"),
+        ("name,type,bits\nA,u0,8", "has no size"),
         ("name,type,scale\nA,u8,0,5", "more cells than there are headings"),
         ("name,type,scale\nA,u8,#REF!", "line 2, column 'scale': '#REF!' is not a number"),
         ("name,type,scale,formula\nA,u8,2,x*3", "another conversion"),
@@ -208,6 +214,12 @@ def test_a_faulty_row_costs_only_what_it_touches(load):
     assert "follows hk.csv, line 5" in database.parameters["E"].fault
     assert database.layouts[0].size is None
     assert values(load("name,type,byte\nA,u8,six\nB,u8,7"), "0102") == {"B": 2}
+
+
+def test_a_decimal_comma_with_no_quotes_does_not_move_into_the_next_column(load):
+    database = load("name,type,byte,scale,unit\nA,u8,6,2,V\nB,u8,7,1,5,")
+    assert values(database, "0102") == {"A": 2}
+    assert "line 3: it has more cells" in database.parameters["B"].fault
 
 
 def test_overlaps_holes_and_unused_columns_are_named(load):

@@ -49,15 +49,16 @@ def conversion_of(row: Row) -> Conversion | None:
         row.sheet.remark_on(row.name, "values stay numbers where the row does not list its states")
     elif named_kind in _KINDS:
         raise row.fault("formula", f"{quote(row.text('formula'))} names a conversion that the row does not give")
-    _check_doubtful(row)
+    _check_doubtful(row, _KINDS if any(ways.values()) else _KINDS_OF_STATES)
     return next(iter(found.values()), None)
 
 
-def _check_doubtful(row: Row) -> None:
+def _check_doubtful(row: Row, harmless: set[str]) -> None:
+    """Raise FormatError if the row has something in a column that is not used and looks like a conversion."""
     sheet = row.sheet
     for place in sheet.doubtful:
         cell = row.cell(place)
-        if not is_blank(cell) and not converts_nothing(cell):
+        if not is_blank(cell) and not converts_nothing(cell) and cell.lower() not in harmless:
             raise FormatError(
                 f"{sheet.file}: the column {quote(sheet.headings[place])} could change values, and is not used;"
                 " name it in the profile's columns, or in ignore"
@@ -103,7 +104,7 @@ def _varying(row: Row, column: str, terms: dict[int, float]) -> Polynomial:
 
 def _items(text: str) -> list[str]:
     """Split a list of numbers. A comma between digits is a decimal comma if something else parts the numbers."""
-    text = text.strip("[](){} ").replace("\N{MINUS SIGN}", "-")
+    text = text.strip("[](){} ").replace("\N{MINUS SIGN}", "-").replace("\N{EN DASH}", "-")
     items = re.split(r"[,;|]?\s+|[;|]", text)
     return text.split(",") if len(items) == 1 and ("." in text or text.count(",") > 1) else items
 
@@ -124,7 +125,7 @@ def _listed(row: Row, column: str) -> Polynomial:
 
 
 def _formula(row: Row) -> Conversion | None:
-    text = row.text("formula")
+    text = row.text("formula").replace("\N{EN DASH}", "-")
     if not text or converts_nothing(text) or text.lower() in _KINDS:
         return None
     if len(text) > LONGEST:

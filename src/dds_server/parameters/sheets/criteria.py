@@ -6,7 +6,7 @@ from typing import NamedTuple
 from dds_server.errors import FormatError
 from dds_server.formats.text import quote, suggest
 from dds_server.parameters.model import INTEGERS, AllOf, Coding, Comparison, Encoding, Field, Parameter, Reference, bits
-from dds_server.parameters.sheets.layouts import Described
+from dds_server.parameters.sheets.entries import Described
 
 ServiceOffsets = Callable[[int], tuple[int, int]]
 """The octets in which an APID's packets have their type and subtype."""

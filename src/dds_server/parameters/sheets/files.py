@@ -1,6 +1,6 @@
 """From a file to a sheet: its row of headings, and the rows that describe one kind of packet."""
 
-import re
+from collections import Counter
 from collections.abc import Iterator
 from itertools import islice, takewhile
 from typing import IO
@@ -12,14 +12,13 @@ from dds_server.parameters.database import Findings, some_of
 from dds_server.parameters.sheets import headings
 from dds_server.parameters.sheets.conversions import NUMERIC_COLUMNS, converts_nothing
 from dds_server.parameters.sheets.keys import Keys
-from dds_server.parameters.sheets.sheet import Row, Sheet, is_blank
+from dds_server.parameters.sheets.sheet import Row, Sheet, decimal_signs, is_blank
 
-MAX_LINES = 50_000
+MAX_LINES = 20_000
 MAX_COLUMNS = 200
 
 _HEADINGS_WITHIN = 30
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
-_DECIMAL_COMMA = re.compile(r"[-+]?[0-9]*,[0-9]+([eE][-+]?[0-9]+)?")
 
 
 def read_sheet(keys: Keys, findings: Findings) -> Sheet:
@@ -33,8 +32,6 @@ def read_sheet(keys: Keys, findings: Findings) -> Sheet:
             raise FormatError("it has no rows for this packet")
     except FormatError as error:
         raise FormatError(f"{printable(keys.file.name)}: {error}") from None
-    numbers = (row.text(column) for row in sheet.rows for column in NUMERIC_COLUMNS if column in sheet.places)
-    sheet.has_decimal_commas = any(map(_DECIMAL_COMMA.fullmatch, numbers))
     return sheet
 
 
@@ -61,9 +58,21 @@ def _read(file: IO[bytes], keys: Keys, findings: Findings) -> Sheet:
     if "data_type" not in sheet.places and not keys.data_type:
         raise FormatError('no heading is known as the type; name it in columns, or give one, as in data_type = "uint"')
     sheet.rows = list(_body(sheet, rows))
+    sheet.decimal = keys.decimal or _decimal_sign(sheet, delimiter)
     if reading.guess:
         sheet.remark(reading.guess)
     return sheet
+
+
+def _decimal_sign(sheet: Sheet, delimiter: str) -> str | None:
+    """Go by the numbers that show it. Where none does, semicolons leave it open."""
+    columns = [column for column in NUMERIC_COLUMNS if column in sheet.places]
+    signs = {sign for row in sheet.rows for column in columns for sign in decimal_signs(row.text(column))}
+    if not signs:
+        in_lists = (row.text(column) for row in sheet.rows for column in ("formula", "polynomial"))
+        has_points = any("." in decimal_signs(cell) for cell in in_lists)
+        return "." if has_points or delimiter != ";" else None
+    return signs.pop() if len(signs) == 1 else None
 
 
 def _first(rows: Cells) -> Iterator[tuple[int, list[str]]]:
@@ -80,8 +89,12 @@ def _merit(cells: list[str], keys: Keys) -> int:
 
 
 def _body(sheet: Sheet, rows: Cells) -> Iterator[Row]:
+    """Give the rows below the headings. One with more cells than the others may have a comma that is not quoted."""
     width = len(sheet.headings)
-    for line, cells in rows:
+    found = [(line, cells if isinstance(cells, str) else cells[: 2 * MAX_COLUMNS]) for line, cells in rows]
+    lengths = Counter(len(cells) for _, cells in found if not isinstance(cells, str))
+    usual_length = max(lengths, key=lambda length: (lengths[length], -length), default=0)
+    for line, cells in found:
         if isinstance(cells, str):
             yield Row(sheet, line, [], cells)
         elif not any(cells) or cells[:width] == sheet.headings:
@@ -89,7 +102,7 @@ def _body(sheet: Sheet, rows: Cells) -> Iterator[Row]:
         elif COMMENT.match(cells[0]):
             if Row(sheet, line, cells).text("data_type"):
                 sheet.remark_on(f"line {line}", "rows that start with # are left out, and take no room in the packet")
-        elif any(cells[width:]):
+        elif any(cells[width:]) or len(cells) > max(width, usual_length):
             damage = "it has more cells than there are headings; put a cell that holds the delimiter in quotes"
             yield Row(sheet, line, cells[:width], damage)
         else:

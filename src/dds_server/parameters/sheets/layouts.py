@@ -3,18 +3,16 @@
 import re
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from itertools import product
 
 from dds_server.errors import FormatError
-from dds_server.formats.text import printable, quote
+from dds_server.formats.text import quote
 from dds_server.parameters.formulas.parsing import parse
-from dds_server.parameters.formulas.program import Formula
 from dds_server.parameters.model import (
     ALWAYS,
     INTEGERS,
     LONGEST_PACKET,
-    STRINGS,
     Bits,
     Coding,
     Computed,
@@ -28,10 +26,11 @@ from dds_server.parameters.model import (
     bits,
 )
 from dds_server.parameters.sheets import files, units
-from dds_server.parameters.sheets.conversions import conversion_of, limits_of
-from dds_server.parameters.sheets.positions import HEADER_BITS, Extent, Positions, check_coverage
+from dds_server.parameters.sheets.encodings import encoding_of
+from dds_server.parameters.sheets.entries import OF_A_FIELD, Described, Entry, convert, is_worked_out, parameter_of
+from dds_server.parameters.sheets.positions import Extent, Positions, check_coverage
 from dds_server.parameters.sheets.sheet import Row, Sheet
-from dds_server.parameters.sheets.types import Type, meaning_of_digits, stated_order, stated_size, type_of
+from dds_server.parameters.sheets.types import Type, meaning_of_digits, stated_size, type_of
 
 MAX_ELEMENTS = 4096
 """Of an array whose elements each have a name. A longer one has a row for each."""
@@ -41,28 +40,7 @@ MAX_VARYING = 20
 _LONGEST_NAME = 200
 _EXPAND = "expand"
 _SPARE = re.compile(r"(?i)(.*_)?(spare|reserved|rsvd|unused|pad|padding|fill|filler)s?")
-_OF_A_FIELD = ("data_type", "bit_length", "byte_length", "bit_offset", "byte_offset")
 _LENGTH_FIELD = bits(32), bits(16)
-
-
-@dataclass(eq=False)
-class Entry:
-    """One parameter of a table. Its formula's names are looked up once all tables are read."""
-
-    row: Row
-    parameter: Parameter
-    field: Field | None = None
-    formula: Formula | None = None
-
-
-@dataclass
-class Described:
-    """All that one table describes."""
-
-    sheet: Sheet
-    entries: list[Entry] = field(default_factory=list)
-    size: int | None = None
-    """In octets, if it is fixed and known."""
 
 
 def describe(sheet: Sheet, room: int = MAX_PARAMETERS) -> Described:
@@ -97,7 +75,7 @@ class _Walk:
 
     def run(self) -> Described:
         for number, row in enumerate(self._sheet.rows):
-            if _is_worked_out(row):
+            if is_worked_out(row):
                 self._add_formula(row)
             else:
                 self._read(row, number)
@@ -106,7 +84,7 @@ class _Walk:
         return Described(self._sheet, list(self._entries.values()), self._size())
 
     def _is_a_caption(self, row: Row) -> bool:
-        is_alone = sum(map(bool, row.cells)) == 1 and not any(map(row.text, _OF_A_FIELD))
+        is_alone = sum(map(bool, row.cells)) == 1 and not any(map(row.text, OF_A_FIELD))
         is_a_sum = re.fullmatch(r"(?i)(total|sum)\b.*", row.name or row.cell(0)) and not row.text("data_type")
         if row.damage or not (is_alone or is_a_sum) or (self._sheet.keys.data_type and row.name and not is_a_sum):
             return False
@@ -124,7 +102,8 @@ class _Walk:
 
     def _read(self, row: Row, number: int) -> None:
         """Add a row's parameters, or else its name with the fault."""
-        follows, self._next = self._next, f"it follows {row.place()}, whose size or position is not known"
+        follows = self._next
+        self._next = f"it follows {row.place()}, whose size or position is not known"
         try:
             if row.damage:
                 raise row.fault(None, row.damage)
@@ -191,12 +170,12 @@ class _Walk:
                 group = Group(row.name, None, start, bits(found.size // found.width), bits(found.width))
         if not found.coding or (_SPARE.fullmatch(row.name) and self._uses[row.name] > 1):
             return
-        encoding = self._encoding(row, found, start)
+        encoding = encoding_of(row, found, start)
         if group:
             group.order = number
-        model = Entry(row, _described(row, row.name))
+        model = Entry(row, parameter_of(row, row.name))
         model.parameter.encoding = encoding
-        _convert(model)
+        convert(model)
         for suffix, own_start in [("", bits(0))] if group else _elements(found, start):
             parameter = replace(model.parameter, name=row.name + suffix)
             own = Field(parameter, own_start, bits(found.width), order=number, group=group)
@@ -233,100 +212,39 @@ class _Walk:
     def _fixed_size(self, row: Row) -> int:
         if row.damage:
             raise row.fault(None, row.damage)
-        if _is_worked_out(row):
+        if is_worked_out(row):
             return 0
         found = type_of(row, self._digits)
         if found.counted_by:
             raise row.fault("data_type", "its length varies too")
         return found.size
 
-    def _encoding(self, row: Row, found: Type, start: Bits) -> Encoding:
-        assert found.coding and found.width
-        coding, width = found.coding, found.width
-        if (coding in INTEGERS and width > 64) or (coding == Coding.OCTETS and found.word_width):
-            self._sheet.remark_on(row.name, "fields that are longer than one number of their type are given as octets")
-            coding = Coding.OCTETS
-        if coding == Coding.IEEE_754 and width not in (16, 32, 64):
-            raise row.fault("data_type", f"a float has 16, 32 or 64 bits, not {width}")
-        if coding == Coding.TEXT and width % 8:
-            raise row.fault("data_type", f"a text has whole octets, not {width} bits")
-        return Encoding(coding, coding not in STRINGS and self._is_little_endian(row, found, start))
-
-    def _is_little_endian(self, row: Row, found: Type, start: Bits) -> bool:
-        assert found.width
-        keys = self._sheet.keys
-        order = stated_order(row, found) or ("big" if start.fixed < HEADER_BITS else keys.byte_order)
-        if order == "big":
-            return False
-        if order != "little":
-            raise row.fault("data_type", f"the mixed byte order {order} is not supported")
-        if start.fixed % 8 == found.width % 8 == 0:
-            return found.width > 8
-        if start.fixed % 8 + found.size > 8:
-            raise row.fault(None, "a little-endian bit field that crosses octets is not supported")
-        if not keys.bit_numbering:
-            raise row.fault(None, 'a little-endian bit field needs bit_numbering = "msb" or "lsb" in the profile')
-        return False
-
     def _add_formula(self, row: Row) -> None:
-        entry = Entry(row, replace(_described(row, row.name), encoding=Encoding(Coding.IEEE_754)))
-        _convert(entry)
+        entry = Entry(row, replace(parameter_of(row, row.name), encoding=Encoding(Coding.IEEE_754)))
+        convert(entry)
         try:
             self._keep(entry)
         except FormatError as error:
             self._sheet.note(error)
 
     def _refuse(self, row: Row, reason: str, is_spare: bool = False) -> None:
-        if row.name and not is_spare and len(self._entries) < self._room:
+        if row.name and not is_spare and self._room > 0:
+            self._room -= 1
             name = row.name[:_LONGEST_NAME]
-            self._entries[name] = Entry(row, replace(_described(row, name), fault=reason))
+            self._entries[name] = Entry(row, replace(parameter_of(row, name), fault=reason))
 
     def _keep(self, entry: Entry) -> None:
-        row, name = entry.row, entry.parameter.name
+        row = entry.row
+        name = entry.parameter.name
         if not row.name or len(row.name) > _LONGEST_NAME:
             raise row.fault("name", f"a field needs a name of at most {_LONGEST_NAME} characters")
-        if len(self._entries) >= self._room:
+        if self._room <= 0:
             raise FormatError(f"{self._sheet.file}: the tables have more than {MAX_PARAMETERS} parameters")
+        self._room -= 1
         if earlier := self._entries.get(name):
-            fault = row.fault("name", f"line {earlier.row.line} has the name {name} too")
+            fault = row.fault("name", f"line {earlier.row.line} has the name {row.name} too")
             entry = Entry(row, replace(entry.parameter, fault=self._sheet.note(fault)))
         self._entries[name] = entry
-
-
-def _is_worked_out(row: Row) -> bool:
-    """Whether a row has only a formula, and so takes no room in the packet."""
-    has_a_place = row.sheet.keys.data_type or any(map(row.text, _OF_A_FIELD))
-    if row.damage or has_a_place or not row.text("formula"):
-        return False
-    try:
-        formula = conversion_of(row)
-    except FormatError:
-        return False
-    return isinstance(formula, Formula) and not any(one.name.lower() in ("x", "raw") for one in formula.inputs)
-
-
-def _described(row: Row, name: str) -> Parameter:
-    description, unit = (printable(" ".join(row.text(column).split())) for column in ("description", "unit"))
-    return Parameter(name, description, unit)
-
-
-def _convert(entry: Entry) -> None:
-    """Give an entry its row's conversion and limits. A fault in those leaves the raw value."""
-    row, parameter = entry.row, entry.parameter
-    try:
-        conversion = conversion_of(row)
-        if conversion and parameter.encoding.coding in STRINGS:
-            raise row.fault("data_type", "a text, or a run of octets, cannot have a conversion")
-        if isinstance(conversion, Formula):
-            entry.formula = conversion
-        elif conversion:
-            parameter.calibrations = ((ALWAYS, conversion),)
-    except FormatError as error:
-        parameter.calibration_fault = row.sheet.note(error)
-    try:
-        parameter.limits = limits_of(row)
-    except FormatError as error:
-        parameter.limits_fault = row.sheet.note(error)
 
 
 def _elements(found: Type, start: Bits) -> Iterator[tuple[str, Bits]]:

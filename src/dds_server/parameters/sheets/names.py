@@ -8,7 +8,7 @@ from dds_server.formats.text import quote
 from dds_server.parameters.database import Findings, some_of
 from dds_server.parameters.formulas.program import Input
 from dds_server.parameters.model import ALWAYS, Computed, Parameter, Reference
-from dds_server.parameters.sheets.layouts import Described, Entry
+from dds_server.parameters.sheets.entries import Described, Entry
 
 _OWN_VALUE = ("x", "raw")
 

@@ -11,8 +11,9 @@ from dds_server.parameters.database import Findings, ParameterDatabase, some_of
 from dds_server.parameters.model import Layout
 from dds_server.parameters.sheets import criteria, files, names
 from dds_server.parameters.sheets.criteria import Marks, ServiceOffsets
+from dds_server.parameters.sheets.entries import Described
 from dds_server.parameters.sheets.keys import Keys
-from dds_server.parameters.sheets.layouts import MAX_PARAMETERS, Described, describe
+from dds_server.parameters.sheets.layouts import MAX_PARAMETERS, describe
 
 
 def load(tables: Sequence[Mapping[str, Any]], service: ServiceOffsets) -> ParameterDatabase:

@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from decimal import Decimal
 
 from dds_server.errors import FormatError
 from dds_server.formats.text import parse_integer, printable, quote
@@ -21,6 +22,21 @@ def is_blank(cell: str) -> bool:
     return not cell or cell.lower() in _BLANK or cell == "NA"  # nA is a unit
 
 
+def decimal_signs(cell: str) -> set[str]:
+    """Find the signs in a cell's numbers that cannot be separators of thousands."""
+    numbers = re.findall(r"(?<![\w.,])[0-9]+[.,][0-9]+(?![0-9.,])", cell)
+    return {"," if "," in one else "." for one in numbers if not _PERHAPS_THOUSANDS.fullmatch(one)}
+
+
+def _whole(text: str) -> int:
+    """Read a whole number, also as a spreadsheet formats it: 16.00, or 1.024E+03."""
+    if re.fullmatch(r"[0-9]{1,9}([.,]0{1,2}|([.,][0-9]{1,9})?[eE]\+?0?[0-9])", text):
+        number = Decimal(text.replace(",", "."))
+        if number == int(number):
+            return int(number)
+    return parse_integer(text)
+
+
 @dataclass(eq=False)
 class Sheet:
     keys: Keys
@@ -29,7 +45,8 @@ class Sheet:
     places: dict[str, int]
     """Of each column among the headings."""
     rows: "list[Row]" = field(default_factory=list)
-    has_decimal_commas: bool = False
+    decimal: str | None = "."
+    """Its decimal sign, if that is known."""
     doubtful: list[int] = field(default_factory=list)
     """The places of columns that are not used, and that look like conversions."""
     _named: dict[str, list[str]] = field(default_factory=dict)
@@ -65,7 +82,7 @@ class Sheet:
         if len(word) > 100 or not re.fullmatch(NUMBER, word) or math.isinf(value := float(word.replace(",", "."))):
             raise FormatError(f"{quote(text)} is not a number")
         grouped = _PERHAPS_THOUSANDS.fullmatch(word)
-        if grouped and grouped[1] != (self.keys.decimal or ("" if self.has_decimal_commas else ".")):
+        if grouped and grouped[1] != self.decimal:
             raise FormatError(
                 f"{quote(text)} may have a decimal sign or a separator of thousands;"
                 f' leave a separator out, or give the table decimal = "{grouped[1]}"'
@@ -108,7 +125,7 @@ class Row:
         if not (text := self.text(column)):
             return None
         try:
-            value = parse_integer(re.sub(r"(?<=[0-9])[.,]0{1,2}$", "", text))
+            value = _whole(text)
         except FormatError as error:
             raise self.fault(column, error) from None
         if not 0 <= value <= LONGEST_PACKET:

@@ -130,7 +130,8 @@ def spelled(row: Row, meaning: Digits, size: int | None = None) -> Type:
         if len(text) > 300 or not (parts := _SHAPE.fullmatch(text)):
             raise FormatError("its brackets are not understood")
         found = _element(parts[1], meaning, size)
-        found = _shaped(found, parts[2] or (parts[3] or "").strip("[] ") or row.text("elements"))
+        of_its_column = "" if row.text("elements") == "1" else row.text("elements")
+        found = _shaped(found, parts[2] or (parts[3] or "").strip("[] ") or of_its_column)
     except FormatError as error:
         raise row.fault("data_type", f"the type {quote(text)}: {error}") from None
     is_as_in_ccsdspy = parts[2] and parts[1].strip() == "str"
@@ -167,9 +168,6 @@ def type_of(row: Row, meaning: Digits) -> Type:
     """Read a row's type with its width. Raises FormatError."""
     size = stated_size(row)
     found = spelled(row, meaning, size)
-    has_own_shape = _written(row).endswith((")", "]"))
-    if found.shape in ((1,), ()) and not has_own_shape:
-        found = replace(found, shape=())
     found = _with_usual_width(row, found) if size is None else _with_size(row, found, size)
     if not found.width:
         raise row.fault(_size_column(row), "the field has no size")
@@ -194,6 +192,8 @@ def _with_usual_width(row: Row, found: Type) -> Type:
 
 def _with_size(row: Row, found: Type, size: int) -> Type:
     count = math.prod(found.shape)
+    if found.width == 0:
+        return found
     if found.width is None:
         is_of_an_element = count == 1 or _written(row).endswith(")")  # as in ccsdspy
         if is_of_an_element:
