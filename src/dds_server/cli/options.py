@@ -110,7 +110,7 @@ def refusals_as_usage() -> Iterator[None]:
 
 def source_argument(config: "Config", label: str) -> "Source":
     with refusals_as_usage():
-        return config.sources.find(label)
+        return config.sources.find(label, advice="`dds parameters export {name}` gives its values")
 
 
 def warn_if_untimed(config: "Config") -> None:

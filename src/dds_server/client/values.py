@@ -16,7 +16,10 @@ _EXACT = 1 << 53
 
 
 class Values(dict[str, NDArray[Any]]):
-    """`time`, then an array for each name. A missing value is NaN, NaT or None, so whole numbers may come as floats."""
+    """`time`, then `index` if the packets have repeats, then an array for each name.
+
+    A missing value is NaN, NaT or None, so whole numbers may come as floats.
+    """
 
     database: str = ""
     """The version of the parameter database."""
@@ -41,11 +44,21 @@ def _whole_numbers(column: NDArray[Any]) -> NDArray[Any]:
     return column.astype(np.float64) if column.dtype == object and is_exact else column
 
 
+def _distinct(titles: list[str]) -> list[str]:
+    """Add `_value` to a parameter that has the name of one of the table's own columns, which come first."""
+    found: dict[str, None] = {}
+    for title in titles:
+        key = title
+        while key in found or (key != title and key in titles):
+            key += "_value"
+        found[key] = None
+    return list(found)
+
+
 def read_values(file: IO[bytes], kinds: str) -> Values:
     """`kinds` has a letter for each column after the time."""
     rows, kinds = csv.reader(io.TextIOWrapper(file, "utf-8", newline="")), "M" + kinds
-    titles = [from_text(title) for title in next(rows)]
-    titles[1:] = [f"{title}_value" if title == "time" else title for title in titles[1:]]
+    titles = _distinct([from_text(title) for title in next(rows)])
     parts: list[list[NDArray[Any]]] = [[_array((), kind)] for kind in kinds]
     while batch := list(islice(rows, _ROWS_AT_ONCE)):
         for part, cells, kind in zip(parts, zip(*batch, strict=True), kinds, strict=True):

@@ -1,6 +1,7 @@
 """The sources that a profile offers, by name, and who may have them."""
 
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import lru_cache
 from typing import Any
@@ -23,6 +24,14 @@ _COMMAND_SOURCES = (
     ("CMDPF", "C002", "full", "Telecommand history printout, full"),
     ("CMDPB", "C003", "brief", "Telecommand history printout, brief"),
 )
+
+
+_ADVICE_FOR_A_FORM = (
+    "ask for it with GET /api/v1/parameters/values?name={name} or Client.parameters, or give the data type PAR,"
+    " as in the source {name}.PAR"
+)
+_ADVICE_FOR_A_REQUEST = "ask for it with the dataType PAR"
+_ADVICE_FOR_A_SETTING = "name an APID that holds it, which `dds parameters list {name}` shows"
 
 
 class Sources:
@@ -96,6 +105,30 @@ class Sources:
             )
         return Refusal(Reason.UNKNOWN_SOURCE, f"{self.profile.name} has no source {quote(name)}{hint}", "source")
 
+    @contextmanager
+    def _noticing_parameters(self, label: str, advice: str) -> Iterator[None]:
+        """If a source turns out to be unknown and is a parameter's name, refuse it with this advice instead."""
+        try:
+            yield
+        except Refusal as refusal:
+            name = label.strip()
+            if refusal.reason != Reason.UNKNOWN_SOURCE or not self._is_parameter(name):
+                raise
+            detail = f"{quote(name)} is a parameter, not a source of packets; {advice.format(name=name)}"
+            raise Refusal(Reason.UNKNOWN_SOURCE, detail, "source") from None
+
+    def _is_parameter(self, name: str) -> bool:
+        """Whether the database has this name, or each of a list. A request of type PAR tells any account as much."""
+        if not self.profile.parameters or not any(map(str.isalpha, name)):
+            return False
+        from dds_server.config.parametersources import named_in, periods_of
+
+        try:
+            named_in(periods_of(self.profile), name)
+        except Refusal as refusal:
+            return refusal.reason == Reason.NOT_SERVED  # it is there, but is not decoded
+        return True
+
     def resolve(self, data_type: str, name: str, spacecraft: int | None = None) -> Source:
         """The source that a request names. A wildcard or the type CAT gives a catalogue."""
         if self._is_for_parameters(data_type):
@@ -118,10 +151,17 @@ class Sources:
         types = ", ".join(sorted({source.data_type for source in found})) or CATALOGUE
         raise Refusal(Reason.WRONG_COMBINATION, f"{name} has the type {types}, not {data_type}", "source")
 
-    def find(self, label: str, data_type: str = "") -> Source:
-        """A source as a person types it: 260, 256-264, -1, CMDH, ATNR, EDI.NSD/1, or * for the master catalogue."""
+    def find(self, label: str, data_type: str = "", advice: str = _ADVICE_FOR_A_FORM) -> Source:
+        """A source as a person types it: 260, 256-264, -1, CMDH, ATNR, EDI.NSD/1, or * for the master catalogue.
+
+        `advice` is for one who gives a parameter's `{name}` instead.
+        """
         if self._is_for_parameters(data_type):
             return self.of_parameters(label)
+        with self._noticing_parameters(label, advice):
+            return self._labelled(label, data_type)
+
+    def _labelled(self, label: str, data_type: str) -> Source:
         rest, _, craft = label.strip().upper().partition("/")
         name, _, own_type = rest.partition(".")
         data_type = data_type.strip().upper() or own_type
@@ -154,13 +194,15 @@ class Sources:
             return self.of_parameters(request.source, request.dataset)
         if self._is_for_parameters(request.data_type):
             return self.of_parameters(request.source)
-        return self._resolved(request.data_type, request.source, request.spacecraft)
+        with self._noticing_parameters(request.source, _ADVICE_FOR_A_REQUEST):
+            return self._resolved(request.data_type, request.source, request.spacecraft)
 
     def of_packets(self, labels: Iterable[str]) -> Source:
         """The APIDs of several sources, as one. * is all of them."""
         apids: set[int] = set()
         for label in labels:
-            found = APIDS if label == ANY else [stream for stream in self.find(label).streams if stream in APIDS]
+            streams = APIDS if label == ANY else self.find(label, advice=_ADVICE_FOR_A_SETTING).streams
+            found = [stream for stream in streams if stream in APIDS]
             if not found:
                 raise Refusal(Reason.WRONG_COMBINATION, f"{label} holds no space packets", "source")
             apids.update(found)
@@ -194,7 +236,8 @@ class Sources:
         name, _, data_type = grant.upper().partition(".")
         found = [source for source in self._called(name) if data_type in ("", source.data_type)]
         if not found:
-            raise self._unknown(grant)
+            with self._noticing_parameters(grant, _ADVICE_FOR_A_SETTING):
+                raise self._unknown(grant)
         if found[0].name == "CMDH":  # the printouts say nothing that the packets do not
             found += [source for source in self.named if source.kind == Kind.COMMANDS]
         return found

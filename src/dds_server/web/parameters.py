@@ -33,13 +33,15 @@ def _search(service: Service, caller: Caller, pattern: str, limit: int | None) -
     return list(islice(search(config, pattern, config.sources.granted_apids(caller.account.sources)), limit))
 
 
-def _table(request: Request, service: Service, caller: Caller, in_sfdu: bool = False) -> Response:
+def _table(
+    request: Request, service: Service, caller: Caller, in_sfdu: bool = False, with_gaps: bool = False
+) -> Response:
     given = arguments(request)
-    for key in sorted(given.keys() - {"name", "format", *_FIELDS}):
-        raise Refusal(Reason.MALFORMED, f"{key[:80]} is none of name, format, {', '.join(_FIELDS)}")
+    for key in sorted(given.keys() - {"name", "format", "notes", *_FIELDS}):
+        raise Refusal(Reason.MALFORMED, f"{key[:80]} is none of name, format, notes, {', '.join(_FIELDS)}")
     values = {key: given[key] for key in _FIELDS if key in given}
     submission = as_submission(service, values | {"data_type": PARAMETERS, "source": given["name"], "sfdu": in_sfdu})
-    return at_once(service, caller, submission)
+    return at_once(service, caller, submission, with_gaps=with_gaps)
 
 
 @api.get("")
@@ -61,9 +63,10 @@ def stream_values(
     raw: Annotated[str | None, Query(description="True adds a column with each one's raw value.")] = None,
     sample_rate: Annotated[str | None, Query(description="Every Nth packet of each kind.")] = None,
     format: Literal["csv", "sfdu"] = "csv",
+    notes: Annotated[bool, Query(description="Name the gaps in the window too, in the header X-DDS-Notes.")] = True,
 ) -> Response:
     """A table of values. X-DDS-Database names the database's version, and X-DDS-Notes says what the table lacks."""
-    return _table(request, service, caller, format == "sfdu")
+    return _table(request, service, caller, format == "sfdu", notes)
 
 
 @pages.get("")
