@@ -48,12 +48,13 @@ class Config:
     def warnings(self) -> list[str]:
         """What is valid, but is unlikely to be meant."""
         periods = {kind: getattr(self.settings.retention, kind) for kind in ("telemetry", "commands", "auxiliary")}
-        return [
+        short_retention = [
             f"retention.{kind} deletes data only {format_span(period)} after it is ingested; months are written"
             ' as "6 months"'
             for kind, period in periods.items()
             if period is not None and period < DAY
         ]
+        return short_retention + [doubt.warning for doubt in self.profile.packets.doubts]
 
     def account_name(self, typed: str) -> str | None:
         """The configured spelling of an account's name."""

@@ -2,12 +2,13 @@
 
 import re
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, ValidationInfo, field_validator, model_validator
+from pydantic import BeforeValidator, Field, PrivateAttr, ValidationInfo, field_validator, model_validator
 
+from dds_server.config.identifiers import Doubt, PacketKind, Spot, Spots, from_mibs
 from dds_server.config.parameters import Parameters
 from dds_server.config.reading import parse_toml, read_text, suggest, validate
 from dds_server.config.timecode import Position, TimeCode
@@ -58,6 +59,20 @@ class Identifier(Table):
     p1: Parameter | None = None
     p2: Parameter | None = None
 
+    @classmethod
+    def of(cls, kind: PacketKind, spots: Spots) -> Self:
+        p1, p2 = (spot and spot._asdict() for spot in spots)
+        return cls.model_validate(kind._asdict() | {"p1": p1, "p2": p2})
+
+    @property
+    def kind(self) -> PacketKind:
+        return PacketKind(self.type, self.subtype, self.apid)
+
+    @property
+    def spots(self) -> Spots:
+        p1, p2 = (Spot(one.offset, one.bits) if one else None for one in (self.p1, self.p2))
+        return p1, p2
+
 
 class TimePacket(Table):
     """A packet with no secondary header that carries a time all the same."""
@@ -98,6 +113,31 @@ class Packets(Table):
     keep_idle: bool = False
     playback_channels: tuple[Integer, ...] = (1,)
     leap_seconds: Location = TEMPLATES / "leap-seconds.list"
+
+    _doubts: tuple[Doubt, ...] = PrivateAttr(())
+    _without_pic: "Packets | None" = PrivateAttr(None)
+
+    @property
+    def doubts(self) -> tuple[Doubt, ...]:
+        """The packets whose identifiers a MIB should give, and cannot."""
+        return self._doubts
+
+    @property
+    def without_pic(self) -> "Packets | None":
+        """The layout as the profile alone states it, if a MIB has changed its identifiers."""
+        return self._without_pic
+
+    def with_pic(self, parameters: Parameters) -> Self:
+        """Add the identifiers that the MIBs' pic tables give."""
+        inherited = {entry.kind: entry.spots for entry in self.identifiers}
+        table, doubts = from_mibs(parameters, inherited)
+        if table and not any(variant.service for variant in self.variants):
+            table = inherited
+            doubts = [Doubt("the MIB's identifiers need packets.service in the profile", spoils_sampling=False)]
+        layout = self.model_copy(update={"identifiers": tuple(Identifier.of(*entry) for entry in table.items())})
+        layout._doubts = tuple(doubts)
+        layout._without_pic = self if table != inherited else None
+        return layout
 
     @field_validator("identifiers", mode="before")
     @classmethod
@@ -334,9 +374,18 @@ def find_profile(name: str, folder: Path, named_in: str) -> Path:
 
 
 def load_profile(path: Path) -> Profile:
-    profile = validate(Profile, _flatten(path, ()), path)
+    """Read a profile and those that it extends. Identifiers come from its MIBs, unless the user's files state them."""
+    lineage = _lineage(path, ())
+    profile = validate(Profile, reduce(_merged, lineage.values()), path)
     _ = profile.packets.leaps
-    return profile
+    if not profile.parameters or any(_states_own_identifiers(*file) for file in lineage.items()):
+        return profile
+    return profile.model_copy(update={"packets": profile.packets.with_pic(profile.parameters)})
+
+
+def _states_own_identifiers(path: Path, data: dict[str, Any]) -> bool:
+    packets = data.get("packets")
+    return isinstance(packets, dict) and "identifiers" in packets and path.parent != BUILT_IN
 
 
 _PATHS = (
@@ -360,16 +409,17 @@ def _located(value: Any, keys: tuple[str, ...], folder: Path) -> Any:
     return value
 
 
-def _flatten(path: Path, children: tuple[Path, ...]) -> dict[str, Any]:
+def _lineage(path: Path, children: tuple[Path, ...]) -> dict[Path, dict[str, Any]]:
+    """Read a profile's file and those that it extends. The base comes first."""
     if path.resolve() in children:
         raise ConfigError(f"{path}: extends: the profiles extend each other in a circle")
     data: dict[str, Any] = _lowered(parse_toml(read_text(path), path))
     for keys in _PATHS:  # relative to the file that says it, not to the one that extends it
         data = _located(data, keys, path.absolute().parent)
     if "extends" not in data:
-        return data
+        return {path: data}
     parent = find_profile(str(data.pop("extends")).strip(), path.parent, f"{path}: extends")
-    return _merged(_flatten(parent, (*children, path.resolve())), data)
+    return _lineage(parent, (*children, path.resolve())) | {path: data}
 
 
 def _lowered(value: Any, within: tuple[str, ...] = ()) -> Any:

@@ -43,8 +43,13 @@ def noting_files() -> Iterator[list[Path]]:
         _noted.reset(token)
 
 
-def read_text(path: Path) -> str:
+def note_file(path: Path) -> None:
+    """Count a path among those of the configuration, so that an edit to it is noticed."""
     _noted.get([]).append(path.absolute())
+
+
+def read_text(path: Path) -> str:
+    note_file(path)
     try:
         with path.open("rb") as file:
             data = file.read(MAX_SIZE + 1)

@@ -16,6 +16,8 @@ from sqlalchemy import select
 
 from dds_server.archive.ingest.keeping.stretches import NEW
 from dds_server.archive.ingest.unfolded import OfJournal, Part, Unfolded, read_unfolded
+from dds_server.archive.query.kinds import require_known
+from dds_server.archive.query.recent import as_stored
 from dds_server.archive.storage.contacts import folded
 from dds_server.archive.storage.journal import JournalName, journals
 from dds_server.archive.storage.repeats import live_repeats, read_repeats
@@ -63,7 +65,7 @@ class Follower:
 
     def _archive(self) -> Iterator[Records]:
         listed = journals(self._store.journal_dir)
-        with snapshot(self._store) as view:
+        with as_stored(self._store, self._config()) as view:
             self._arrival = view.arrival
             with self._store.database.read() as connection:
                 self._passed = {name: done.count for name, done in folded(connection, listed, view.arrival).items()}
@@ -115,7 +117,7 @@ class Follower:
                     yield found["holder"][found["row"]["position"] < passed[info.arrival]]
 
     def _ingest(self, row: Any, passed: int) -> Iterator[Records]:
-        with snapshot(self._store) as view:
+        with as_stored(self._store, self._config()) as view:
             scan = view.scan(replace(self._selection, arrivals=(row.arrival - 1, row.arrival)))
             batches = scan.rows_as_they_came() if row.journal else scan.rows()
             yield from scan.records(filter(len, (rows.compress(self._are_due(rows, passed)) for rows in batches)))
@@ -138,7 +140,10 @@ class Follower:
         batch, holders = part.verdict
         first = int(np.searchsorted(batch.rows["position"], passed))
         rows = batch.rows[first:]
-        is_wanted = np.isin(rows["stream"], self._streams) & self._selection.passing(rows)
+        is_own = np.isin(rows["stream"], self._streams)
+        if self._selection.goes_by_kind:
+            require_known(self._config().profile.packets.doubts, rows.compress(is_own), self._selection)
+        is_wanted = is_own & self._selection.passing(rows)
         if len(chosen := np.flatnonzero(is_wanted & (holders[first:] == NEW) & self._are_due(rows, passed))):
             batch = batch.take(first + chosen)
             yield Records(batch.rows, batch.records().tobytes(), batch.header_size)

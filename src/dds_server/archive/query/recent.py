@@ -1,8 +1,10 @@
 """The view of the archive that an answer takes."""
 
-from contextlib import AbstractContextManager
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
 
 from dds_server.archive.storage.journal import journals
+from dds_server.archive.storage.scan import Kinds
 from dds_server.archive.storage.snapshot import Snapshot, snapshot
 from dds_server.archive.storage.store import Store
 from dds_server.config.loading import Config
@@ -11,7 +13,24 @@ from dds_server.config.loading import Config
 def up_to_date(store: Store, config: Config) -> AbstractContextManager[Snapshot]:
     """It has the packets that links have received, too."""
     if not journals(store.journal_dir):
-        return snapshot(store)
+        return as_stored(store, config)
     from dds_server.archive.query.unfolded import with_journals  # it loads all of ingest, which takes a while
 
-    return with_journals(store, config)
+    return _with_todays_kinds(with_journals(store, config), config)
+
+
+def as_stored(store: Store, config: Config) -> AbstractContextManager[Snapshot]:
+    """It has only the packets of finished ingests."""
+    return _with_todays_kinds(snapshot(store), config)
+
+
+@contextmanager
+def _with_todays_kinds(opening: AbstractContextManager[Snapshot], config: Config) -> Iterator[Snapshot]:
+    def find_kinds() -> Kinds:
+        from dds_server.archive.query.kinds import TodaysKinds  # only a selection by kind pays for loading it
+
+        return TodaysKinds(view.store, config.profile.packets)
+
+    with opening as view:
+        view.find_kinds = find_kinds
+        yield view

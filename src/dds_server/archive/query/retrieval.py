@@ -64,13 +64,9 @@ def _result(view: Snapshot, query: Query, config: Config, scratch: Scratch, with
 
         return parameters.result(view, query, config, scratch, with_notes)
     found = telemetry.result(view, query)
-    try:
-        counters = config.profile.packets.counters
-        return (
-            replace(found, notes=telemetry.gap_notes(view, query, found.entries[0], counters)) if with_notes else found
-        )
-    except DamagedArchiveError as error:  # it may lie outside the window; if not, reading the data meets it too
-        return replace(found, notes=(f"gaps could not be judged: {error}",))
+    if not with_notes:
+        return found
+    return replace(found, notes=telemetry.gap_notes(view, query, found.entries[0], config.profile.packets.counters))
 
 
 def entries(view: Snapshot, query: Query) -> list[Entry]:

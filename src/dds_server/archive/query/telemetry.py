@@ -10,6 +10,7 @@ from dds_server.archive.storage.contacts import ingests_of
 from dds_server.archive.storage.scan import Scan, Selection
 from dds_server.archive.storage.snapshot import Snapshot, totals
 from dds_server.config.profile import Parameter
+from dds_server.errors import DamagedArchiveError
 from dds_server.formats.esa.ddsheader import ClusterHeader, TelemetryHeader
 from dds_server.formats.times import EARLIEST, LATEST, format_time
 from dds_server.model import filters
@@ -72,7 +73,7 @@ def result(view: Snapshot, query: Query) -> Result:
         return join(tied)[-1:]
 
     def of_stream(stream: int) -> Index:
-        own = Scan(scan.root, [info for info in scan.infos if info.stream == stream], scan.selection)
+        own = Scan(scan.root, [info for info in scan.infos if info.stream == stream], scan.selection, scan.kinds)
         return Index(own.rows_as_they_came, lambda: own.records(own.rows_as_they_came()), before)
 
     def as_they_came() -> dict[int, Index]:
@@ -89,13 +90,20 @@ def gap_notes(
     view: Snapshot, query: Query, entry: Entry, counters: Mapping[int, Parameter] | None = None
 ) -> tuple[str, ...]:
     """The holes within the window asked for; within the data found, where that is all there is to go by."""
+    try:
+        return _gap_notes(view, query, entry, counters or {})
+    except DamagedArchiveError as error:  # it may lie outside the window; if not, reading the data meets it too
+        return (f"gaps could not be judged: {error}",)
+
+
+def _gap_notes(view: Snapshot, query: Query, entry: Entry, counters: Mapping[int, Parameter]) -> tuple[str, ...]:
     since, until = filters.bounds(query.filter, Field.TIME)
     if query.volume is not None and entry.size >= query.volume and not entry.by_reception:
         until = entry.last or until
     if entry.by_reception or query.arrivals[0]:
         found = totals(view.scan(Selection(query.source.streams, query.filter, query.arrivals)), "time")
         since, until = found.first or since, found.last or until
-    gaps = judge_counts(view, query.source.streams, since, until, counters or {})
+    gaps = judge_counts(view, query.source.streams, since, until, counters)
     notes = [f"gap in {gap}" if isinstance(gap, Gap) else str(gap) for gap in islice(gaps, MAX_GAPS_TOLD)]
     if more := sum(1 for _ in gaps):
         notes.append(f"and {more} more gaps")

@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
+from typing import Protocol
 
 import numpy as np
 
@@ -30,6 +31,7 @@ _FEW_SEGMENTS = 64
 _larger_batches = threading.Semaphore(2)
 """Batches of thrice the size are a third quicker. So few scans at once may have them, which bounds the memory."""
 _KIND = ("stream", "type", "subtype", "p1", "p2", "channel")
+KIND_FIELDS = frozenset({Field.TYPE, Field.SUBTYPE, Field.P1, Field.P2})
 
 
 @dataclass(frozen=True)
@@ -53,6 +55,11 @@ class Selection:
         used = filters.fields(self.filter)
         return Field.RECEIVED in used and Field.TIME not in used
 
+    @property
+    def goes_by_kind(self) -> bool:
+        """Whether a packet's type, subtype or identifiers can decide if it is taken."""
+        return self.sample_rate > 1 or not KIND_FIELDS.isdisjoint(filters.fields(self.filter))
+
     def takes_all_ingests_of(self, info: SegmentInfo) -> bool:
         after, last = self.arrivals
         inside = after < info.first_arrival and info.last_arrival <= last
@@ -67,10 +74,19 @@ class Selection:
         )
 
 
+class Kinds(Protocol):
+    """Knows packets' types, subtypes and identifiers better than an index that another profile wrote."""
+
+    def correct(self, info: SegmentInfo, segment: Segment, rows: Rows, selection: Selection) -> None: ...
+
+
 class Scan:
     """A selection over a fixed list of segments. It can be run again, with the same outcome."""
 
-    def __init__(self, root: Path, infos: Sequence[SegmentInfo], selection: Selection) -> None:
+    def __init__(
+        self, root: Path, infos: Sequence[SegmentInfo], selection: Selection, kinds: Kinds | None = None
+    ) -> None:
+        self.kinds = kinds
         self.root = root
         self.infos = infos
         self.selection = selection
@@ -101,6 +117,8 @@ class Scan:
             rows = rows.compress((rows["arrival"] > after) & (rows["arrival"] <= last))
         if self.selection.only is not None:
             rows = rows.compress(np.isin(rows["arrival"], self.selection.only))
+        if self.kinds:
+            self.kinds.correct(info, self.segment(number), rows, self.selection)
         if self.selection.filter is not None:
             keep = self.selection.passing(rows)
             rows = rows if keep.all() else rows.compress(keep)

@@ -9,7 +9,7 @@ from sqlalchemy import BigInteger, Select, bindparam, select
 
 from dds_server.archive.storage import extents
 from dds_server.archive.storage.lists import is_listed
-from dds_server.archive.storage.scan import Scan, Selection
+from dds_server.archive.storage.scan import Kinds, Scan, Selection
 from dds_server.archive.storage.segment import SegmentInfo
 from dds_server.archive.storage.store import READING, Store, last_arrival
 from dds_server.archive.storage.troubles import note_damage
@@ -81,12 +81,18 @@ class Snapshot:
         self.arrival = arrival
         self._last_search: tuple[object, list[SegmentInfo]] = None, []
         """An answer asks for the segments of its window twice: for its records, and for its gaps."""
+        self.find_kinds: Callable[[], Kinds] | None = None
+        """Is called for the first selection that goes by kind. Without it, the index is taken at its word."""
+        self._kinds: Kinds | None = None
 
     def streams(self) -> list[int]:
         with self.store.database.read() as connection:
             return extents.held_streams(connection)
 
     def scan(self, selection: Selection) -> Scan:
+        if self.find_kinds and not self._kinds and selection.goes_by_kind:
+            self._kinds = self.find_kinds()
+            self._last_search = None, []  # segments that were listed before may be from before a redating
         window = selection.streams, *_bounds(selection, Field.TIME)
         searched, infos = self._last_search
         if window != searched:
@@ -106,9 +112,9 @@ class Snapshot:
             and info.last_received >= since
             and info.first_received <= until
         ]
-        return Scan(
-            self.store.segment_dir, infos + self._unlisted(selection), replace(selection, arrivals=(after, last))
-        )
+        infos += self._unlisted(selection)
+        kinds = self._kinds if self._kinds and selection.goes_by_kind else None
+        return Scan(self.store.segment_dir, infos, replace(selection, arrivals=(after, last)), kinds)
 
     def _unlisted(self, selection: Selection) -> list[SegmentInfo]:
         """Segments that the database does not have."""

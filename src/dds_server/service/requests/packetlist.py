@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator
 from typing import Any
 
+from dds_server.archive.query.kinds import rows_of
 from dds_server.archive.query.listing import packet_rows
 from dds_server.archive.query.recent import up_to_date
 from dds_server.archive.storage.scan import Selection
@@ -62,7 +63,7 @@ def packet_list(
         found = [
             pair
             for records in scan.records(_page(scan.rows(), first))
-            for pair in zip(records.rows, records.each(), strict=True)
+            for pair in zip(rows_of(config.profile.packets, records), records.each(), strict=True)
         ]
         records = [(kind.unpack(data[: kind.SIZE]), data[kind.SIZE :]) for _, data in found]
         lines, shown = packet_rows(records, config.profile), None

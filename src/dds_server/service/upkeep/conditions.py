@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from sqlalchemy import func, select, text
 
-from dds_server.archive.ingest.dating.layouts import dated_under_another
+from dds_server.archive.ingest.dating.layouts import dated_alike_but_for_the_pic, dated_under_another
 from dds_server.archive.ingest.dating.plausibility import CONFIRM_THE_GUESS, with_assumed_time
 from dds_server.archive.ingest.quarantine import quarantine_use
 from dds_server.archive.storage import troubles
@@ -45,6 +45,8 @@ class Conditions:
     lost: list[str]
     time_assumed: bool = False
     """Whether the profile has a time code that is still marked as a guess."""
+    lacks_only_identifiers: bool = False
+    """Whether all that the ingests `to_redate` lack is the identifiers of the MIB."""
 
 
 def _leap_expiry(layout: Packets, now: int) -> str | None:
@@ -64,6 +66,7 @@ def conditions(service: Service) -> Conditions:
             missing_journal(path.name) for path in missing_journals(service.store.journal_dir)
         ]
         to_redate = dated_under_another(connection, layout)
+        lacks_only_identifiers = bool(to_redate) and to_redate == dated_alike_but_for_the_pic(connection, layout)
         undated = connection.scalar(select(func.sum(segments.c.undated)).where(_HAS_UNDATED, ~segments.c.retired))
     disk = shutil.disk_usage(service.data_dir)
     warning_margin = max(limits.min_free_space, min(disk.total // 100, 1_000_000_000))
@@ -83,6 +86,7 @@ def conditions(service: Service) -> Conditions:
         undated=int(undated or 0),
         lost=[loss.detail for loss in lost],
         time_assumed=bool(with_assumed_time(layout)),
+        lacks_only_identifiers=lacks_only_identifiers,
     )
 
 
@@ -115,7 +119,12 @@ def in_words(found: Conditions, service: Service) -> list[str]:
         lines.append(
             f"The leap-second list expired at {found.leap_seconds_expired}; name a newer one as packets.leap_seconds."
         )
-    if found.to_redate:
+    if found.lacks_only_identifiers:
+        lines.append(
+            f"The index of ingest {found.to_redate} lacks the MIB's identifiers. Answers are right, but filters on"
+            " types and identifiers are slower until you run `dds archive redate` once."
+        )
+    elif found.to_redate:
         lines.append(f"Another profile dated ingest {found.to_redate}; `dds archive redate` applies today's.")
     if found.time_assumed:
         lines.append(f"Packet times are assumed: {CONFIRM_THE_GUESS}.")

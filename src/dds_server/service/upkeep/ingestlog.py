@@ -9,6 +9,7 @@ from sqlalchemy import select
 
 from dds_server.archive.query import retrieval
 from dds_server.archive.query.question import Query
+from dds_server.archive.query.recent import as_stored
 from dds_server.archive.storage.snapshot import Snapshot, snapshot
 from dds_server.archive.upkeep.undo.whole import find_ingest
 from dds_server.config.loading import Config
@@ -69,7 +70,7 @@ def one_ingest(service: Service, number: int) -> dict[str, Any]:
 def who_has(service: Service, numbers: Collection[int]) -> dict[int, list[dict[str, Any]]]:
     """For each of these ingests, the schedules and the teams' own requests that have delivered some of its data."""
     found: dict[int, list[dict[str, Any]]] = {}
-    with snapshot(service.store) as view:
+    with as_stored(service.store, service.config()) as view:
         for number in numbers:
             groups: dict[tuple[str | None, str | None], list[int]] = {}
             for ticket in _answered_since(service, number):

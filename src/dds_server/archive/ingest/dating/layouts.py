@@ -10,7 +10,7 @@ from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache
-from itertools import groupby
+from itertools import chain, groupby
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,6 +24,7 @@ from dds_server.archive.storage.store import Store, live_segments
 from dds_server.config.profile import Packets
 from dds_server.db.tables import ingests, segments
 from dds_server.errors import DamagedArchiveError
+from dds_server.formats.columns import Integers
 from dds_server.formats.times import MINUTE
 from dds_server.model.records import NO_CLOCK, Timing, has_borrowed
 from dds_server.model.source import APIDS
@@ -164,6 +165,49 @@ def dated_under_another(connection: Connection, layout: Packets) -> list[int]:
     return _ingests_of(connection, ingests.c.layout, found)
 
 
+def dated_alike_but_for_the_pic(connection: Connection, layout: Packets) -> list[int]:
+    """Those of `dated_under_another` that lack only the identifiers which a MIB adds to this profile."""
+    found = _unlike(connection, ingests.c.layout, fingerprints(layout).layout, _of_schema_0002(layout).layout)
+    return _ingests_of(connection, ingests.c.layout, _lacking_only_the_pic(found, layout))
+
+
+def _lacking_only_the_pic(found: list[_Series], layout: Packets) -> list[_Series]:
+    if not found or not layout.without_pic:
+        return []
+    wanted = _by_apid(fingerprints(layout.without_pic).layout)
+    former = _of_schema_0002(layout.without_pic).layout
+
+    def is_alike(series: _Series) -> bool:
+        theirs = _by_apid(series.text)
+        return series.text == former or all(theirs[apid] == wanted[apid] for apid in series.apids)
+
+    return list(filter(is_alike, found))
+
+
+class IndexedOtherwise:
+    """The ingests whose index may not be what this profile would write. Those with no fingerprint are among them."""
+
+    def __init__(self, connection: Connection, layout: Packets) -> None:
+        today = fingerprints(layout).layout
+        column = ingests.c.layout
+        query = select(column, ingests.c.arrival).where(or_(column < today, column > today, column.is_(None)))
+        arrivals = defaultdict(list)
+        for text, arrival in connection.execute(query):
+            arrivals[text].append(arrival)
+        arrivals.pop(_of_schema_0002(layout).layout, None)
+        self._today = _by_apid(today)
+        self._series = [(_by_apid(text), numbers) for text, numbers in arrivals.items()]
+        self._of_apid: dict[int, Integers] = {}
+
+    def between(self, apid: int, first: int, last: int) -> Integers:
+        """List those from `first` to `last` that differ for this APID."""
+        if apid not in self._of_apid:
+            differing = (numbers for digests, numbers in self._series if digests[apid] != self._today[apid])
+            self._of_apid[apid] = np.array(sorted(chain.from_iterable(differing)), np.int64)
+        numbers = self._of_apid[apid]
+        return numbers[np.searchsorted(numbers, first) : np.searchsorted(numbers, last, "right")]
+
+
 def stale_beside(connection: Connection, clock_layout: str) -> Stale:
     """For the records of a stored ingest, which has this fingerprint."""
     return _stale(_unlike(connection, ingests.c.clock_layout, clock_layout))
@@ -178,6 +222,9 @@ class Survey:
         with store.database.read() as connection:
             self._clocks = _unlike(connection, ingests.c.clock_layout, self.today.clock_layout, former.clock_layout)
             self._wholes = _unlike(connection, ingests.c.layout, self.today.layout, former.layout)
+        # Their fingerprints stay as they are, so that they are known again, and no ingest warns of them.
+        lacking_the_pic = _lacking_only_the_pic(self._wholes, calendar.layout)
+        self._wholes = [series for series in self._wholes if series not in lacking_the_pic]
         for series in self._clocks:
             if ":" not in series.text:
                 answers = {apid: _disagrees(store, calendar, series, apid) for apid in series.apids}
@@ -191,7 +238,7 @@ class Survey:
         """By column, the fingerprints that can be replaced by better ones."""
 
     def others(self, connection: Connection) -> set[int]:
-        """The ingests that redating would change."""
+        """The ingests that redating would change, other than by adding a MIB's identifiers."""
         by_clock = _ingests_of(connection, ingests.c.clock_layout, self._clocks)
         return {*by_clock, *_ingests_of(connection, ingests.c.layout, self._wholes)}
 
