@@ -64,9 +64,9 @@ with open(sys.argv[2], "rb") as file:
 print(time.perf_counter() - started, cells)"""
 _LOAD = """import sys, time, pathlib
 from dds_server.config.loading import load
-from dds_server.config.parametersources import periods_of
+from dds_server.config.parametersources import database_of
 profile, started = load(pathlib.Path(sys.argv[1])).profile, time.perf_counter()
-count = len(periods_of(profile).databases[0].parameters)
+count = len(database_of(profile).parameters)
 print(time.perf_counter() - started, count)"""
 
 

@@ -124,10 +124,10 @@ def test_a_slow_download_blocks_nobody_and_pays_for_what_it_took(site, api):
 
 
 def test_a_damaged_segment_never_ends_a_stream_cleanly(site, api):
-    site.ingest(series(823, 200, data=bytes(60_000)))
+    site.ingest(series(823, 400, data=bytes(60_000)))
     for apid in (820, 823):
         with next(site.data.glob(f"segments/{apid}/*")).open("r+b") as file:
-            file.seek(4000 if apid == 820 else 11_000_000)
+            file.seek(4000 if apid == 820 else 23_000_000)
             file.write(b"\xff")
     assert error_of(api.get("/packets", params={"source": 820})) == (500, 56)
     with pytest.raises(httpx.RemoteProtocolError):

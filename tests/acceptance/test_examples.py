@@ -199,6 +199,9 @@ def test_the_examples_of_settings_profiles_and_tables_load(site, receiver):
     simulation.write_mib(site.folder / "mib")
     site.profile('extends = "rosetta"\n' + blocks("docs/parameters.md", "toml")[1])
     assert "schedules: 7" in site.dds("check").out
+    simulation.write_mib(site.folder / "mib-2")
+    site.profile('extends = "rosetta"\n' + blocks("docs/parameters.md", "toml")[2])
+    assert "Packets from 2021-06-28" in site.dds("check").out
     assert site.ingest(blocks("docs/ingest.md", "csv")[0])["stored"] == 1
     site.configure(schedules=None)
     site.profile(

@@ -16,6 +16,7 @@ from dds_server.parameters.database import ParameterDatabase, UnknownParameterEr
 from dds_server.parameters.dependencies import sources_of
 from dds_server.parameters.hapi import Form, forms_of
 from dds_server.parameters.model import Layout, Limit, Parameter
+from dds_server.parameters.notes import notes_on as notes_on
 from dds_server.parameters.periods import Periods, Versions, apids_of, decoded
 from dds_server.parameters.tables import Column, Table
 
@@ -30,23 +31,30 @@ def _limits(stated: Limits) -> tuple[Limit, ...]:
     return tuple(Limit(is_hard, *ends) for is_hard, ends in levels if ends)
 
 
-def descriptions_of(profile: Profile) -> list[tuple[int, loading.Description]]:
-    """Describe the database of each period, after its start. A period adds its constants and sizes to the first's."""
+def description_of(profile: Profile, period: Files | None = None) -> loading.Description:
+    """Describe the database that holds from the start, or a period's, which adds to the first's constants and sizes."""
     named = profile.parameters
     assert named
-    service = dict.fromkeys(APIDS, _PUS_SERVICE) | profile.packets.services
-    derived = {name: Derived(one.formula, one.unit, one.description) for name, one in named.derived.items()}
-    limits = {name: _limits(stated) for name, stated in named.limits.items()}
-    starts: dict[int, Files] = {EARLIEST: named} if named.names_any else {}
-    starts |= {period.since: period for period in sorted(named.periods, key=lambda period: period.since)}
-    found = []
-    for since, files in starts.items():
-        tables = tuple(table.model_dump() for table in files.tables)
-        constants, sizes = named.constants | files.constants, named.sizes | files.sizes
-        found.append(
-            (since, loading.Description(files.mib, files.xtce, constants, service, tables, sizes, derived, limits))
-        )
-    return found
+    files = period or named
+    return loading.Description(
+        files.mib,
+        files.xtce,
+        named.constants | files.constants,
+        dict.fromkeys(APIDS, _PUS_SERVICE) | profile.packets.services,
+        tuple(table.model_dump() for table in files.tables),
+        named.sizes | files.sizes,
+        {name: Derived(one.formula, one.unit, one.description) for name, one in named.derived.items()},
+        {name: _limits(stated) for name, stated in named.limits.items()},
+    )
+
+
+def descriptions_of(profile: Profile) -> list[tuple[int, loading.Description]]:
+    """Describe the database of each period, after its start."""
+    named = profile.parameters
+    assert named
+    first = [(EARLIEST, description_of(profile))] if named.names_any else []
+    later = sorted(named.periods, key=lambda period: period.since)
+    return first + [(period.since, description_of(profile, period)) for period in later]
 
 
 def periods_of(profile: Profile) -> Periods:
@@ -57,6 +65,11 @@ def periods_of(profile: Profile) -> Periods:
         return loading.load_periods(descriptions_of(profile))
     except ConfigError as error:
         raise Refusal(Reason.SYSTEM_ERROR, str(error)) from error
+
+
+def database_of(profile: Profile) -> ParameterDatabase:
+    """Load the database of the latest period."""
+    return periods_of(profile).in_force[-1]
 
 
 def named_in(periods: Periods, names: str, raw: bool = True) -> dict[str, Versions]:
@@ -88,9 +101,14 @@ def datasets_named(periods: Periods, name: str) -> dict[ParameterDatabase, Layou
     return found
 
 
+def dataset_named(periods: Periods, name: str) -> Layout:
+    """Find a kind of packet in the latest database that has it."""
+    return datasets_named(periods, name).popitem()[1]
+
+
 def dataset_forms(periods: Periods, name: str) -> dict[Parameter, Form]:
     """Say how HAPI has each parameter of a dataset, which the latest database that has it decides."""
-    return forms_of(datasets_named(periods, name).popitem()[1])
+    return forms_of(dataset_named(periods, name))
 
 
 def source_of(profile: Profile, names: str, dataset: str | None = None) -> Source:

@@ -6,7 +6,7 @@ import httpx
 import pytest
 
 from dds_server.config.loading import load
-from dds_server.config.parametersources import periods_of
+from dds_server.config.parametersources import database_of
 from dds_server.parameters.model import Event, Limit
 from tests.integration.parameters.test_variable import cells, notes
 from tests.support.databases import column, exported, packets, pcf, write_mib
@@ -130,7 +130,7 @@ def test_limits_and_events_are_loaded_and_what_is_not_checked_is_named(site):
     pid = [[3, 25, 820, 1, 0, 1], [3, 25, 821, 1, 0, 3], [5, 3, 820, 0, 0, 9, "Too hot"], [5, 8, 820, 0, 0, 10]]
     ocf = [["VOLTAGE", 3, 3, "U", "I"], ["ON", 1, 2, "C", "A"], ["CURRENT", 1, 2, "U", "I"]]
     two_packets(site, "limits = { current = { hard = [-1, 9.5] } }", ocf=ocf, ocp=ocp, pid=pid)
-    (database,) = periods_of(load(site.path).profile).databases
+    database = database_of(load(site.path).profile)
     voltage, on, current = (database.named(name).limits for name in ("VOLTAGE", "ON", "CURRENT"))
     assert voltage.rows == (Limit(False, 5, 25, calibrated=False), Limit(True, 0, 50, calibrated=False))
     assert (voltage.samples, on.rows) == (3, (Limit(False, allowed=frozenset("AB")),))

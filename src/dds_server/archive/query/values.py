@@ -9,17 +9,17 @@ import numpy as np
 from dds_server.archive.ingest.dating.calendars import Calendar
 from dds_server.archive.ingest.dating.clocks import OnBoardTimes
 from dds_server.archive.ingest.dating.correlations import in_force
-from dds_server.archive.ingest.dating.layouts import dated_under_another
+from dds_server.archive.ingest.dating.layouts import IndexedOtherwise
 from dds_server.archive.query.question import Query
 from dds_server.archive.storage.scan import Scan, Selection
 from dds_server.archive.storage.snapshot import Snapshot
 from dds_server.config.profile import Packets as PacketLayout
-from dds_server.formats.columns import Integers, as_octets, starts_of
+from dds_server.formats.columns import Integers, Mask, as_octets, starts_of
 from dds_server.formats.esa.correlation import Correlation
 from dds_server.formats.times import DAY, EARLIEST, LATEST, MINUTE, SECOND
 from dds_server.model import filters
 from dds_server.model.filters import Compare, Field
-from dds_server.model.records import NO_CLOCK, Rows
+from dds_server.model.records import NO_CLOCK, Rows, by_stream
 from dds_server.model.source import PARAMETERS, Kind, Source
 from dds_server.parameters.calibrations import Instant
 from dds_server.parameters.kinds import engineering_kind, raw_kind
@@ -81,10 +81,18 @@ class Reader(Clock):
         """For each table, the numbers of the periods whose packets were read."""
 
     @cached_property
-    def _stale(self) -> list[int]:
-        """The ingests whose types in the index were read under another profile."""
+    def _indexed_otherwise(self) -> IndexedOtherwise:
         with self._view.store.database.read() as connection:
-            return list(dated_under_another(connection, self.layout))
+            return IndexedOtherwise(connection, self.layout)
+
+    def _may_hold(self, table: Table, rows: Rows) -> Mask:
+        """Judge by the index, but for the packets whose types in it may have been read under another profile."""
+        found = table.may_hold(rows)
+        for own in () if found.all() else by_stream(rows):
+            arrivals = rows["arrival"][own]
+            stale = self._indexed_otherwise.between(int(rows["stream"][own[0]]), arrivals.min(), arrivals.max())
+            found[own] |= np.isin(arrivals, stale)
+        return found
 
     def scan(self, table: Table, query: Query) -> Scan:
         """In time order, and wide enough for the samples that are earlier or later than their packet."""
@@ -110,7 +118,7 @@ class Reader(Clock):
                 for first in range(0, len(rows), table.packets_at_once):
                     some = rows[first : first + table.packets_at_once]
                     self.packets_read += len(some)
-                    if (wanted := table.may_hold(some) | np.isin(some["arrival"], self._stale)).any():
+                    if (wanted := self._may_hold(table, some)).any():
                         yield some if wanted.all() else some.compress(wanted)
 
         with_crc = np.array(sorted(self.layout.with_crc), np.int64)
