@@ -356,10 +356,14 @@ class Decoder:
         amounts = [term.amounts.get(one, term.otherwise) for one in distinct.tolist()]
         sizes = np.array([one.fixed if one else 0 for one in amounts], np.int64)
         found = Values(sizes[which], key.known & np.array([one is not None for one in amounts], bool)[which])
+        # A part that measured all earlier lookups again would double the work with each of them.
+        measured = {done: values for done, values in self._done.items() if isinstance(done[0], Term)}
         for number, amount in enumerate(amounts):
             if amount and amount.varying:
                 places = np.flatnonzero(which == number)
-                own = self.part(places).amount(amount)
+                part = self.part(places)
+                part._done = {done: values[places] for done, values in measured.items()}
+                own = part.amount(amount)
                 found.data[places] = own.data
                 found.known[places] &= own.known
         return found
