@@ -1,7 +1,9 @@
 """XML as a small tree whose elements know their line and column. Namespaces are left out."""
 
+import codecs
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
 from xml.parsers import expat
 
@@ -10,12 +12,43 @@ from dds_server.formats.text import decode
 
 MAX_DEPTH = 100
 
+_READ_BY_GUESS = re.compile(r"utf.*|ascii|iso8859-1|cp1252")
+"""Windows writes its own code page under these names, and a wide encoding shows in the octets."""
 
-def read_text(data: bytes) -> str:
-    declared = re.match(rb"""\s*<\?xml[^>]*encoding\s*=\s*["']([\w.-]+)""", data[:1000])
-    name = declared[1].decode().lower() if declared else ""
-    # Windows writes its own code page under the name of Latin-1; a wide encoding shows in the octets.
-    return decode(data, None if name.startswith(("utf", "iso-8859-1", "latin")) and name != "iso-8859-15" else name)
+
+def _declared(data: bytes) -> str:
+    found = re.match(rb"""\s*<\?xml[^>]*encoding\s*=\s*["']([\w.-]+)""", data[:1000])
+    return found[1].decode() if found else ""
+
+
+def _codec(name: str) -> str:
+    """Return Python's name for an encoding, or the name itself if it has none."""
+    for spelling in (name, name.replace("-", "")):
+        with suppress(LookupError):
+            return codecs.lookup(spelling).name
+    return name.lower()
+
+
+def _is_utf8(data: bytes) -> bool:
+    return len(data.decode(errors="ignore").encode()) == len(data)
+
+
+def read_text(data: bytes, strict: bool = False) -> str:
+    """Decode a document as it declares, unless it has been saved as UTF-8 since.
+
+    If it is not what it declares, `strict` raises FormatError. Otherwise the encoding is guessed.
+    """
+    name = _declared(data)
+    codec = _codec(name)
+    has_only_ascii_octets = codec.startswith("iso2022")
+    if not name or _READ_BY_GUESS.fullmatch(codec) or (_is_utf8(data) and not has_only_ascii_octets):
+        return decode(data)
+    try:
+        return decode(data.decode(codec).encode())
+    except (LookupError, ValueError):
+        if strict:
+            raise FormatError(f"it declares the encoding {name}, and cannot be read in it; save it as UTF-8") from None
+        return decode(data)
 
 
 @dataclass(eq=False, slots=True)
@@ -76,10 +109,11 @@ def parse_tree(data: bytes, file: str) -> Node:
     parser.StartElementHandler, parser.EndElementHandler = start, lambda tag: open_nodes.pop()
     parser.CharacterDataHandler, parser.StartDoctypeDeclHandler = characters, doctype
     try:
-        # The declaration has been read, and an editor may have put white space before it.
-        text = re.sub(r"\A\s*<\?xml\s[^>]*>", lambda found: re.sub(r"[^\n]", " ", found[0]), read_text(data))
+        text = read_text(data, strict=True)
     except FormatError as error:
         raise FormatError(f"{file}: {error}") from None
+    # The declaration has been read, and an editor may have put white space before it.
+    text = re.sub(r"\A\s*<\?xml\s[^>]*>", lambda found: re.sub(r"[^\n]", " ", found[0]), text)
     try:
         parser.Parse(text.encode(errors="replace"), True)
     except expat.ExpatError as error:
