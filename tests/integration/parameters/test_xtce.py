@@ -198,28 +198,32 @@ def test_references_across_files_and_space_systems(site):
 
 UNSUPPORTED = {
     "BCD": (integer_type("X", 8, "BCD"), entry("X"), True),
-    "MathOperationCalibrator": (
-        integer_type("X", inside="<DefaultCalibrator><MathOperationCalibrator/></DefaultCalibrator>"),
+    "the operator x!": (
+        integer_type(
+            "X",
+            inside=nested(
+                "DefaultCalibrator/MathOperationCalibrator", "<ThisParameterOperand/><Operator>x!</Operator>"
+            ),
+        ),
         entry("X"),
         True,
     ),
-    "AbsoluteTimeParameterType": (
+    "no ReferenceTime": (
         '<AbsoluteTimeParameterType name="X_T"><Encoding><IntegerDataEncoding/></Encoding></AbsoluteTimeParameterType>',
         entry("X"),
         True,
     ),
-    "count varies": (integer_type("X"), entry("X", f"<RepeatEntry><Count>{dynamic('A')}</Count></RepeatEntry>"), True),
-    "length varies": (
+    "first index varies": (
         nested(
             "ArrayParameterType",
             nested(
                 "DimensionList/Dimension",
-                nested("StartingIndex/FixedValue", 0) + nested("EndingIndex", dynamic("A", 1, -1)),
+                nested("StartingIndex", dynamic("A")) + nested("EndingIndex/FixedValue", 1),
             ),
             'name="X_T" arrayTypeRef="A_T"',
         ),
         entry("X"),
-        True,
+        False,
     ),
     "CustomAlgorithm": (
         integer_type("X"),

@@ -15,7 +15,9 @@ from dds_server.parameters.model import ALWAYS, AllOf, AnyOf, Condition, Layout,
 from dds_server.parameters.raw import PADDING
 from dds_server.parameters.xtce.document import CONTAINERS, UNUSABLE, Documents, Named, NotDecodedError, fault, flag
 from dds_server.parameters.xtce.entries import Shared, Walk
+from dds_server.parameters.xtce.meanings import read_meanings
 from dds_server.parameters.xtce.parameters import Parameters, shortest_names
+from dds_server.parameters.xtce.sizes import Sizes
 from dds_server.parameters.xtce.types import MAX_NESTING
 
 _FIRST_WORD = 16
@@ -57,9 +59,10 @@ class _Lineage:
 
 
 class _Tree:
-    def __init__(self, documents: Documents, parameters: Parameters) -> None:
+    def __init__(self, documents: Documents, parameters: Parameters, sizes: Sizes) -> None:
         self._documents, self._findings = documents, documents.findings
-        self._shared = Shared(documents, parameters)
+        self._parameters = parameters
+        self._shared = Shared(sizes)
         self._containers = list(documents.things[CONTAINERS].values())
         self._ids = shortest_names(documents.things[CONTAINERS])
         self._included = {one for container in self._containers for one in self._included_in(container)}
@@ -69,11 +72,14 @@ class _Tree:
         roots = self._link()
         self._outermost = [root for root in roots if root not in self._included]
         for root in roots:
-            self._descend(root, Walk(self._shared), _Lineage(root, _possible_starts(ALWAYS)))
+            self._descend(root, self._new_walk(), _Lineage(root, _possible_starts(ALWAYS)))
         for container in self._containers:
             if container not in self._reached:
                 reason = documents.note(fault(container.node, "its base containers do not lead to one that has none"))
-                self._give_up(container, Walk(self._shared), reason)
+                self._give_up(container, self._new_walk(), reason)
+
+    def _new_walk(self) -> Walk:
+        return Walk(self._parameters, shared=self._shared)
 
     def _included_in(self, container: Named) -> Iterable[Named]:
         things = self._documents.things[CONTAINERS]
@@ -91,7 +97,7 @@ class _Tree:
                 base = self._documents.resolve(CONTAINERS, container.system, node, "containerRef")
                 self._shared.derived.setdefault(base, []).append(container)
             except UNUSABLE as error:
-                self._give_up(container, Walk(self._shared), self._documents.note(error))
+                self._give_up(container, self._new_walk(), self._documents.note(error))
         return roots
 
     def _give_up(self, container: Named, walk: Walk, reason: str) -> None:
@@ -131,7 +137,7 @@ class _Tree:
         if all(one is ALWAYS for one in criteria) and root not in self._shared.derived:
             if len(self._outermost) > 1:
                 reason = f"no restriction says which packets it describes ({container.node.place})"
-                self._give_up(container, Walk(self._shared), reason)
+                self._give_up(container, self._new_walk(), reason)
                 return None
             remark = f"{container.node.place}: {container.name} has no restriction, so every packet is read as one"
             self._findings.remarks[remark] = None
@@ -148,6 +154,9 @@ class _Tree:
 def load(roots: Iterable[Node], constants: Mapping[str, float], sizes: Mapping[str, int | str]) -> ParameterDatabase:
     documents = Documents(roots)
     parameters = Parameters(documents, constants)
-    layouts = _Tree(documents, parameters).layouts
+    read_meanings(parameters)
+    field_sizes = Sizes(parameters, sizes)
+    layouts = _Tree(documents, parameters, field_sizes).layouts
+    field_sizes.report_unused()
     by_name = {parameter.name: parameter for parameter in parameters.full_names.values()}
     return ParameterDatabase(documents.version, by_name, layouts, documents.findings, parameters.full_names)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from dds_server.errors import FormatError
 from dds_server.formats.text import quote, suggest
 from dds_server.formats.xmltree import Node
-from dds_server.parameters.calibrations import States
+from dds_server.parameters.calibrations import Instant, States
 from dds_server.parameters.decoder import OPERATORS
 from dds_server.parameters.model import (
     STRINGS,
@@ -62,11 +62,11 @@ class Criteria:
         if node.tag == "Comparison":
             if "value" not in node.attributes:
                 raise fault(node, "value is missing")
-            return _compared(node, self._reference(node), node.get("comparisonOperator", "=="), node.get("value"))
+            return _compared(node, self.reference(node), node.get("comparisonOperator", "=="), node.get("value"))
         if node.tag != "Condition":
             raise NotDecodedError(node, node.tag)
         required(node, "ParameterInstanceRef")
-        left, *others = map(self._reference, node.all("ParameterInstanceRef"))
+        left, *others = map(self.reference, node.all("ParameterInstanceRef"))
         operator = required(node, "ComparisonOperator").text.strip()
         if not others:
             return _compared(node, left, operator, required(node, "Value").text.strip())
@@ -74,35 +74,38 @@ class Criteria:
             raise fault(node, "a text is compared with a number")
         return Comparison(left, _operator(node, operator), others[0])
 
-    def _reference(self, node: Node) -> Reference:
+    def reference(self, node: Node) -> Reference:
+        """Read an element such as ParameterInstanceRef."""
         if number(node, "instance", 0):
             raise NotDecodedError(node, "an earlier or later instance of a parameter")
         reference = replace(self.refer(node), calibrated=flag(node, "useCalibratedValue", True))
         parameter = reference.parameter
         if parameter is self.own:
             return replace(reference, calibrated=False)
+        if reference.calibrated and any(isinstance(one, Instant) for _, one in parameter.calibrations):
+            raise NotDecodedError(node, f"using the date in {parameter.name}, and not its raw value,")
         is_dependent = any(other.parameter is not parameter for other in needs(parameter))
         if reference.fields and reference.calibrated and (parameter.calibration_fault or is_dependent):
             raise NotDecodedError(node, f"the calibrated value of {parameter.name}")
         return reference
 
-    def amount(self, holder: Node, times: int = 1) -> Bits:
-        """The number in an element such as SizeInBits or Count, so many times."""
+    def amount(self, holder: Node) -> Bits:
+        """The number in an element such as SizeInBits or Count."""
         if fixed := holder.find("FixedValue"):
-            return Bits(whole(fixed, to_number(fixed, fixed.text)) * times)
+            return Bits(whole(fixed, to_number(fixed, fixed.text)))
         if dynamic := holder.find("DynamicValue"):
-            reference = self._reference(required(dynamic, "ParameterInstanceRef"))
+            reference = self.reference(required(dynamic, "ParameterInstanceRef"))
             if _is_text(reference):
                 raise fault(dynamic, f"{reference.parameter.name} is no number")
             adjustment = dynamic.find("LinearAdjustment")
             line = (number(adjustment, "slope", 1), number(adjustment, "intercept", 0)) if adjustment else (1, 0)
-            return Bits(0, (Scaled(reference, *line, times),))
+            return Bits(0, (Scaled(reference, *line),))
         lookups = list(required(holder, "DiscreteLookupList").all("DiscreteLookup"))
         if not 0 < len(lookups) <= MAX_LOOKUPS:
             raise NotDecodedError(holder, f"a list of no lookups, or of over {MAX_LOOKUPS},")
         found = None
         for lookup in reversed(lookups):
-            found = Bits(0, (Either(self.of(lookup), Bits(whole(lookup, number(lookup, "value")) * times), found),))
+            found = Bits(0, (Either(self.of(lookup), Bits(whole(lookup, number(lookup, "value"))), found),))
         assert found
         return found
 

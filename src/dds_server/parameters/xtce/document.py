@@ -2,13 +2,15 @@
 
 import math
 import posixpath
+from collections import Counter
 from collections.abc import Container, Iterable
 from dataclasses import dataclass
 
 from dds_server.errors import DdsError, FormatError
 from dds_server.formats.text import parse_integer, quote, suggest
 from dds_server.formats.xmltree import Node
-from dds_server.parameters.database import Findings
+from dds_server.parameters.database import Findings, some_of
+from dds_server.parameters.xtce.unused import unused_in
 
 TYPES, PARAMETERS, CONTAINERS = "parameter type", "parameter", "container"
 _SETS = {
@@ -17,6 +19,7 @@ _SETS = {
     CONTAINERS: "TelemetryMetaData/ContainerSet/SequenceContainer",
 }
 _MOST_HINTS = 20
+_MOST_UNUSED = 20
 
 
 class NotDecodedError(DdsError):
@@ -90,6 +93,12 @@ def _content(node: Node) -> tuple[object, ...]:
     return node.tag, node.attributes, node.text.strip(), [_content(child) for child in node.children]
 
 
+def _shows_bit_order_habit(encoding: Node) -> bool:
+    orders = encoding.get("bitOrder"), encoding.get("byteOrder")
+    is_several_octets = encoding.get("sizeInBits") in ("16", "32", "64")
+    return is_several_octets and orders == ("leastSignificantBitFirst", "leastSignificantByteFirst")
+
+
 class Documents:
     """Each file's outermost space system stands at the root, beside those of the others."""
 
@@ -98,6 +107,11 @@ class Documents:
         self.things: dict[str, dict[str, Named]] = {kind: {} for kind in _SETS}
         self._twice: dict[Named, FormatError] = {}
         self._tops: list[str] = []
+        self.math_algorithms: list[Named] = []
+        self.files_with_bit_order_habit: set[str] = set()
+        """Those that write leastSignificantBitFirst on a little-endian number of several octets."""
+        self._remarked: set[str] = set()
+        self._unused: list[tuple[str, Node]] = []
         versions = []
         for root in roots:
             if root.tag != "SpaceSystem":
@@ -107,12 +121,34 @@ class Documents:
             self._tops.append(f"/{root.get('name')}")
             self._enter(root, "")
         self.version = ", ".join(dict.fromkeys(versions))
+        self._remark_unused()
+
+    def _remark_unused(self) -> None:
+        counts = Counter(name for name, _ in self._unused)
+        first_places = dict(reversed(self._unused))
+        names = list(counts)
+        for name in names[:_MOST_UNUSED]:
+            others = f", here and in {counts[name] - 1} more places" if counts[name] > 1 else ""
+            self.remark_once(f"{name} is not used{others}", first_places[name])
+        if rest := names[_MOST_UNUSED:]:
+            self.findings.remarks[f"also not used: {some_of(rest)}"] = None
+
+    def remark_once(self, text: str, node: Node) -> None:
+        """Make a remark, with the first place that it applies to."""
+        if text not in self._remarked:
+            self._remarked.add(text)
+            self.findings.remarks[f"{node.place}: {text}"] = None
 
     def _enter(self, node: Node, parent: str) -> None:
         system = f"{parent}/{node.get('name')}"
         for kind, path in _SETS.items():
             for child in node.all(path):
                 self._add(kind, Named(system, child))
+        self.math_algorithms += (Named(system, one) for one in node.all("TelemetryMetaData/AlgorithmSet/MathAlgorithm"))
+        if any(map(_shows_bit_order_habit, node.all("TelemetryMetaData/ParameterTypeSet/*/*"))):
+            self.files_with_bit_order_habit.add(node.file)
+        for telemetry in node.all("TelemetryMetaData"):
+            self._unused += unused_in(telemetry)
         for child in (*node.all("include"), *node.all("*/include"), *node.all("TelemetryMetaData/*/include")):
             self.findings.remarks[f"{child.place}: XInclude is not followed; name each file in the profile"] = None
         for child in node.all("SpaceSystem"):

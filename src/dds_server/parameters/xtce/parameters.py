@@ -3,14 +3,13 @@
 import itertools
 import math
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 
 from dds_server.formats.xmltree import Node
-from dds_server.parameters.calibrations import Calibration
-from dds_server.parameters.model import ALWAYS, STRINGS, AllOf, Comparison, Condition, Parameter, Reference
-from dds_server.parameters.xtce.criteria import Criteria
+from dds_server.parameters.model import ALWAYS, Parameter
+from dds_server.parameters.xtce import times
 from dds_server.parameters.xtce.document import (
     CONTAINERS,
     PARAMETERS,
@@ -19,19 +18,14 @@ from dds_server.parameters.xtce.document import (
     Named,
     NotDecodedError,
     fault,
-    flag,
-    number,
-    required,
     to_number,
     whole,
 )
-from dds_server.parameters.xtce.types import MAX_NESTING, Type, calibrator, encoding_of, states_of
+from dds_server.parameters.xtce.types import MAX_NESTING, TIMES, Type, encoding_of, states_of
 
 MAX_PARAMETERS = 200_000
 MAX_ELEMENTS = 4096
-"""Of one array. A longer one is passed over."""
-
-_BOUNDS = {"minInclusive": ">=", "minExclusive": ">", "maxInclusive": "<=", "maxExclusive": "<"}
+"""Of an array whose elements each have a name. A longer one is a group."""
 
 
 @dataclass(eq=False)
@@ -45,16 +39,17 @@ class Item:
     members: "list[Item]" = field(default_factory=list)
     """If it has some, it has no parameter."""
     indexes: list[range] | None = None
-    """Of an array."""
+    """Of an array whose elements are its members."""
+    element: "Item | None" = None
+    """Of an array that is laid out as a group. It has the array's own path."""
 
     def leaf_items(self) -> Iterator["Item"]:
         if self.parameter:
             yield self
         for member in self.members:
             yield from member.leaf_items()
-
-    def leaves(self) -> list[Parameter]:
-        return [item.parameter for item in self.leaf_items() if item.parameter]
+        if self.element:
+            yield from self.element.leaf_items()
 
 
 def dimensions_in(node: Node) -> list[Node]:
@@ -87,28 +82,37 @@ def shortest_names(paths: Iterable[str]) -> dict[str, str]:
 
 class Parameters:
     def __init__(self, documents: Documents, constants: Mapping[str, float]) -> None:
-        self._documents = documents
+        self.documents = documents
         self.items: dict[str, Item] = {}
-        """By path. A member's path ends in .name, and an element's in [index]."""
-        self._lengths = dict(self._lengths_in_entries())
-        tops = [(named, self._top(named)) for named in documents.things[PARAMETERS].values()]
-        self.full_names = {path: item.parameter for path, item in self.items.items() if item.parameter}
+        """By path. A member's path ends in .name, and that of a fixed array's element in [index]."""
+        self.full_names: dict[str, Parameter] = {}
+        self._lengths = self._lengths_in_entries()
+        self.tops = [(named, self._top(named)) for named in documents.things[PARAMETERS].values()]
         for path, name in shortest_names(self.full_names).items():
             self.full_names[path].name = name
             self.full_names[path].constant = constants.get(name.lower(), constants.get(path.lower()))
-        for named, top in tops:
-            for item in top.leaf_items():
-                self._read_meaning(item, named)
 
-    def _lengths_in_entries(self) -> Iterator[tuple[str, list[range]]]:
-        """XTCE 1.1 gives an array's length where it is used, and not in its type."""
-        documents = self._documents
-        for container in reversed(documents.things[CONTAINERS].values()):
+    def _lengths_in_entries(self) -> dict[str, list[list[range] | None]]:
+        """List, by path, the indexes that entries give to an array; None where a packet gives them."""
+        found: dict[str, list[list[range] | None]] = {}
+        for container in self.documents.things[CONTAINERS].values():
             for node in container.node.all("EntryList/ArrayParameterRefEntry"):
-                path = documents.search(documents.things[PARAMETERS], container.system, node.get("parameterRef"))
+                path = self._path_of(container.system, node.get("parameterRef"))
                 with suppress(*UNUSABLE):  # it is noted when the entry is laid out
-                    if path and (indexes := fixed_lengths(dimensions_in(node))):
-                        yield path, indexes
+                    if path and (dimensions := dimensions_in(node)):
+                        found.setdefault(path, []).append(fixed_lengths(dimensions))
+        return found
+
+    def _path_of(self, system: str, reference: str) -> str | None:
+        """Find the path of a parameter or of a member, before there are any items."""
+        head, members = reference, ""
+        while head:
+            if path := self.documents.search(self.documents.things[PARAMETERS], system, head):
+                return path + members
+            cut = max(head.rfind("."), head.rfind("/"), 0)
+            members = f".{head[cut + 1 :]}{members}"
+            head = head[:cut]
+        return None
 
     def _top(self, named: Named) -> Item:
         description = named.node.get("shortDescription") or named.node.text_of("LongDescription")
@@ -122,85 +126,80 @@ class Parameters:
         try:
             if depth > MAX_NESTING:
                 raise fault(naming.node, "the type holds itself")
-            item.type = Type.named_in(self._documents, naming.system, self._documents.sound(naming).node, attribute)
-            item.members = self._members(item, item.type, description, depth + 1)
-            if item.members:
+            item.type = Type.named_in(self.documents, naming.system, self.documents.sound(naming).node, attribute)
+            if item.type.is_array:
+                self._add_elements(item, item.type, description, depth + 1)
+            else:
+                item.members = [self._member(path, one, description, depth + 1) for one in item.type.members]
+            if item.members or item.element:
                 return item
             parameter.description = description or item.type.get("shortDescription")
-            parameter.unit, parameter.encoding = item.type.unit, encoding_of(item.type)
-            if states := states_of(item.type):
-                parameter.calibrations = ((ALWAYS, states),)
+            self._describe(parameter, item.type)
         except UNUSABLE as error:
-            parameter.fault = self._documents.note(error)
-        item.parameter = parameter
+            parameter.fault = self.documents.note(error)
+        item.parameter = self.full_names[path] = parameter
         return item
 
-    def _members(self, item: Item, type: Type, description: str, depth: int) -> list[Item]:
-        path = item.path
-        if not type.is_array:
-            return [
-                self._item(f"{path}.{one.name}", one, "typeRef", one.node.get("shortDescription") or description, depth)
-                for one in type.members
-            ]
-        dimensions = type.all("DimensionList/Dimension")
-        ranges = fixed_lengths(dimensions) if dimensions else self._lengths.get(path)
-        if ranges is None or not 0 < elements_in(ranges) <= MAX_ELEMENTS:
-            raise NotDecodedError(type.node, f"an array whose length varies, or is over {MAX_ELEMENTS},")
-        item.indexes = ranges
-        indexes = ("".join(f"[{index}]" for index in one) for one in itertools.product(*ranges))
-        return [self._item(path + index, type.chain[0], "arrayTypeRef", description, depth) for index in indexes]
+    def _member(self, path: str, member: Named, description: str, depth: int) -> Item:
+        description = member.node.get("shortDescription") or description
+        return self._item(f"{path}.{member.name}", member, "typeRef", description, depth)
 
-    def find(self, system: str, node: Node) -> Item:
-        """What an element's parameterRef names. A member may follow a dot or a slash."""
-        reference = head = node.get("parameterRef")
-        members = ""
+    def _add_elements(self, item: Item, type: Type, description: str, depth: int) -> None:
+        """Give an array a member for each fixed index, and one element for all its uses with another length."""
+        # XTCE 1.1 gives an array's length where it is used, and not in its type.
+        lengths = self._lengths.pop(item.path, [])
+        if dimensions := type.all("DimensionList/Dimension"):
+            lengths = [fixed_lengths(dimensions), *lengths]
+        if not lengths:
+            raise NotDecodedError(type.node, "an array with no dimensions")
+        ranges = lengths[0] if dimensions else next(filter(None, lengths), None)
+        if ranges and 0 < elements_in(ranges) <= MAX_ELEMENTS:
+            item.indexes = ranges
+            for indexes in itertools.product(*ranges):
+                path = item.path + "".join(f"[{index}]" for index in indexes)
+                item.members.append(self._item(path, type.chain[0], "arrayTypeRef", description, depth))
+        if item.indexes is None or any(one != item.indexes for one in lengths):
+            item.element = self._item(item.path, type.chain[0], "arrayTypeRef", description, depth)
+            self.items[item.path] = item
+
+    def _describe(self, parameter: Parameter, type: Type) -> None:
+        """Set what other parameters must know in order to refer to this one."""
+        parameter.unit = type.unit
+        parameter.encoding = encoding_of(type, self.documents)
+        if states := states_of(type):
+            parameter.calibrations = ((ALWAYS, states),)
+        elif type.node.tag in TIMES:
+            is_absolute = type.node.tag == "AbsoluteTimeParameterType"
+            try:
+                calibration = times.absolute_time(type, self.documents) if is_absolute else times.relative_time(type)
+            except UNUSABLE as error:
+                parameter.calibration_fault = self.documents.note(error)
+                return
+            parameter.calibrations = ((ALWAYS, calibration),) if calibration else ()
+            parameter.unit = "" if is_absolute else "s"
+
+    def _search(self, system: str, reference: str) -> Item | None:
+        head, members = reference, ""
         while head:
-            if path := self._documents.search(self.items, system, head + members):
+            if path := self.documents.search(self.items, system, head + members):
                 return self.items[path]
             head, _, last = head.rpartition("/")
             members = f".{last}{members}"
-        raise self._documents.missing(node, PARAMETERS, reference)
+        return None
 
-    def parameter(self, system: str, node: Node) -> Parameter:
-        if (parameter := self.find(system, node).parameter) is None:
-            raise fault(node, f"{node.get('parameterRef')} is an aggregate or an array, and has no value of its own")
+    def find(self, system: str, node: Node, attribute: str = "parameterRef") -> Item:
+        """Find what an element names. A member may follow a dot or a slash."""
+        if (found := self._search(system, node.get(attribute))) is None:
+            raise self.documents.missing(node, PARAMETERS, node.get(attribute))
+        return found
+
+    def parameter(self, system: str, node: Node, aggregates: Sequence[Item] = ()) -> Parameter:
+        """Find the parameter that an element names. Within aggregates, a member's name alone will do."""
+        reference = node.get("parameterRef")
+        members = (self.items.get(f"{aggregate.path}.{reference}") for aggregate in reversed(aggregates))
+        member = next(filter(None, members), None)
+        if member and self._search(system, reference):
+            raise NotDecodedError(node, f"using {reference}, which names both a parameter and a member,")
+        if (parameter := (member or self.find(system, node)).parameter) is None:
+            raise fault(node, f"{reference} is an aggregate or an array, and has no value of its own")
         return parameter
-
-    def _read_meaning(self, item: Item, top: Named) -> None:
-        parameter, type = item.parameter, item.type
-        if parameter is None or type is None or parameter.fault:
-            return
-        try:
-            conditions = [
-                self._criteria(top.system).of(node) for node in top.node.all("ParameterProperties/ValidityCondition")
-            ]
-            if parameter.encoding.coding not in STRINGS and not parameter.calibrations:
-                parameter.calibrations = self._calibrations(parameter, type.data)
-                conditions += _valid_range(parameter, type)
-            parameter.validity = AllOf(tuple(conditions)) if conditions else None
-        except UNUSABLE as error:
-            parameter.calibration_fault = self._documents.note(error)
-
-    def _criteria(self, system: str, own: Parameter | None = None) -> Criteria:
-        return Criteria(lambda node: Reference(self.parameter(system, node)), own)
-
-    def _calibrations(self, own: Parameter, data: Named) -> tuple[tuple[Condition, Calibration | None], ...]:
-        found: list[tuple[Condition, Calibration | None]] = [
-            (
-                self._criteria(data.system, own).of(required(node, "ContextMatch")),
-                calibrator(required(node, "Calibrator")),
-            )
-            for node in data.node.all("ContextCalibratorList/ContextCalibrator")
-        ]
-        if default := data.node.find("DefaultCalibrator"):
-            return (*found, (ALWAYS, calibrator(default)))
-        return (*found, (ALWAYS, None)) if found else ()
-
-
-def _valid_range(parameter: Parameter, type: Type) -> list[Condition]:
-    found: list[Condition] = []
-    for node in type.all("ValidRange"):
-        attribute = "validRangeAppliesToCalibrated"
-        own = Reference(parameter, calibrated=flag(node, attribute, flag(type.node, attribute, True)))
-        found += [Comparison(own, operator, number(node, name)) for name, operator in _BOUNDS.items() if node.get(name)]
-    return found

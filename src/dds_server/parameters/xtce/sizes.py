@@ -1,67 +1,116 @@
-"""How many bits a type takes. That is often known even where its value is not decoded."""
+"""How many bits a field takes. That is often known even where its value is not decoded."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+import re
+from collections.abc import Mapping
 
-from dds_server.parameters.model import Bits, Delimited, Scaled, bits
-from dds_server.parameters.xtce.criteria import Criteria
-from dds_server.parameters.xtce.document import Documents, Named, NotDecodedError, required
-from dds_server.parameters.xtce.parameters import dimensions_in, elements_in, fixed_lengths
-from dds_server.parameters.xtce.types import MAX_NESTING, Type, number_size, text_encoding
+from dds_server.errors import FormatError
+from dds_server.formats.text import quote
+from dds_server.parameters.model import INTEGERS, LONGEST_PACKET, Bits, Delimited, Parameter, Scaled, bits
+from dds_server.parameters.xtce.cursor import Cursor
+from dds_server.parameters.xtce.document import Named, NotDecodedError, required
+from dds_server.parameters.xtce.parameters import Parameters
+from dds_server.parameters.xtce.types import Type, number_size, text_encoding
 
 _NO_SIZE = "_yamcs_ignore"
 """XTCE 1.2 wants a size even for a text that shows its own end. Yamcs's tools write this name there."""
+_ADVICE = "; the operator can state its size in the profile's parameters.sizes"
+_COUNTER = re.compile(r"(?P<name>\S+)( +(?P<sign>[-+]) *(?P<octets>[0-9]{1,6}))?")
 
 
-@dataclass(frozen=True)
+class UnknownSizeError(NotDecodedError):
+    """A field whose size neither the file nor the profile states."""
+
+    def __str__(self) -> str:
+        return super().__str__() + _ADVICE
+
+
+def _endings(path: str) -> list[str]:
+    """List the ways to name something, the most exact first."""
+    parts = path.lower().split("/")
+    return ["/".join(parts[first:]) for first in range(len(parts))]
+
+
 class Sizes:
-    documents: Documents
-    criteria: Callable[[str], Criteria]
-    """For references from a space system."""
+    """`stated` has the profile's sizes, by the name of a parameter or of a type, in lower case."""
 
-    def of(self, type: Type, start: Bits) -> Bits:
-        if type.is_array:
-            owner = type.owner("DimensionList") or type.chain[0]
-            return self.of_array(type, owner)
-        data = type.data
-        if (size := number_size(data.node)) is not None:
-            return bits(size)
-        if (stated := self._stated(data)) is not None:
-            return stated
-        if data.node.tag == "StringDataEncoding":
-            encoding = text_encoding(type)
-            if encoding.size_tag or encoding.terminator:
-                return Bits(0, (Delimited(start, encoding),))
-        raise NotDecodedError(data.node, "a field whose size is not stated")
+    def __init__(self, parameters: Parameters, stated: Mapping[str, int | str]) -> None:
+        self._findings = parameters.documents.findings
+        self._stated = stated
+        self._paths = {parameter: path for path, parameter in parameters.full_names.items()}
+        self._by_name: dict[str, list[Parameter]] = {}
+        for parameter, path in self._paths.items() if stated else ():
+            for name in _endings(path):
+                self._by_name.setdefault(name, []).append(parameter)
+        self._unused = {name: f"no packet holds a parameter or a type {name}" for name in stated}
 
-    def _stated(self, data: Named) -> Bits | None:
-        holder = data.node.find("SizeInBits/Fixed") or data.node.find("SizeInBits") or required(data.node, "Variable")
-        if not any(map(holder.find, ("FixedValue", "DynamicValue", "DiscreteLookupList"))):
-            return None
-        if any(node.get("parameterRef") == _NO_SIZE for node in holder.all("DynamicValue/ParameterInstanceRef")):
-            return None
-        amount = self.criteria(data.system).amount(holder)
-        return amount if amount.varying or amount.fixed > 0 else None  # some tools write 0 for the rest of the packet
+    def report_unused(self) -> None:
+        for name, why in self._unused.items():
+            self._findings.unknown_names[f"parameters.sizes.{name}"] = why
 
-    def of_array(self, array: Type, with_dimensions: Named) -> Bits:
-        """The dimensions are the type's own, or an entry's."""
-        element = Type.named_in(self.documents, array.chain[0].system, array.node, "arrayTypeRef")
-        each, dimensions = self._fixed(element, 0), dimensions_in(with_dimensions.node)
-        if ranges := fixed_lengths(dimensions):
-            return bits(each * elements_in(ranges))
-        if len(dimensions) != 1:
-            raise NotDecodedError(array.node, "an array with no dimensions, or with several that vary,")
-        criteria = self.criteria(with_dimensions.system)
-        first, last = (criteria.amount(required(dimensions[0], f"{end}Index")) for end in ("Starting", "Ending"))
-        match first.varying, last.varying:
-            case (), (Scaled() as index,):
-                return Bits(0, (replace(index, intercept=index.intercept + 1 - first.fixed, times=each),))
-        raise NotDecodedError(dimensions[0], "this kind of array length")
+    def of(self, parameter: Parameter, type: Type, cursor: Cursor) -> Bits:
+        """Return the size of a field that starts at the cursor."""
+        key = self._key_for(parameter, type)
+        is_for_an_algorithm = any(data.node.find("FromBinaryTransformAlgorithm") for data in type.encodings)
+        in_file = None if key and is_for_an_algorithm else _in_file(type, cursor)
+        if in_file:
+            if key in self._unused:
+                self._unused[key] = f"the database states the size of {parameter.name} itself"
+            return in_file
+        if key:
+            self._unused.pop(key, None)
+            return self._from_profile(key, type, cursor)
+        if parameter.fault and not parameter.fault.endswith(_ADVICE):
+            parameter.fault += _ADVICE
+        if type.is_array or not type.encodings:
+            lack = "dimensions" if type.is_array else "data encoding"
+            raise UnknownSizeError(type.node, f"the type {type.chain[0].name}, with no {lack},")
+        raise UnknownSizeError(type.data.node, f"a field of {type.chain[0].name}, whose size is not stated,")
 
-    def _fixed(self, type: Type, depth: int) -> int:
-        if depth < MAX_NESTING and (members := type.members):
-            types = (Type.named_in(self.documents, member.system, member.node, "typeRef") for member in members)
-            return sum(self._fixed(one, depth + 1) for one in types)
-        if type.is_array or (size := self.of(type, bits(0))).varying:
-            raise NotDecodedError(type.node, "an array of arrays, or of elements whose size varies,")
-        return size.fixed
+    def _key_for(self, parameter: Parameter, type: Type) -> str | None:
+        paths = [self._paths[parameter], *(named.path for named in type.chain)] if self._stated else []
+        return next((name for path in paths for name in _endings(path) if name in self._stated), None)
+
+    def _from_profile(self, key: str, type: Type, cursor: Cursor) -> Bits:
+        stated, where = self._stated[key], f"parameters.sizes.{key}"
+        if isinstance(stated, int):
+            if not 0 <= stated <= LONGEST_PACKET:
+                raise FormatError(f"{where}: a size must be from 0 to {LONGEST_PACKET} bits")
+            return bits(stated)
+        match = _COUNTER.fullmatch(stated.strip())
+        counters = self._by_name.get(match["name"].lower(), []) if match else []
+        counters = [one for one in counters if cursor.latest.get(one) and one.encoding.coding in INTEGERS]
+        if not match or len(counters) != 1:
+            raise FormatError(
+                f"{where}: {quote(stated)} does not name one whole number before the field; give a number of bits,"
+                ' or the name of a field that counts octets, such as "LENGTH" or "LENGTH - 4"'
+            )
+        more = int(match["sign"] + match["octets"]) if match["sign"] else 0
+        return Bits(0, (Scaled(cursor.reference(counters[0], type.node), 1, more, 8),))
+
+
+def _in_file(type: Type, cursor: Cursor) -> Bits | None:
+    if type.is_array or not type.encodings:
+        return None
+    data = type.data
+    if (size := number_size(data.node)) is not None:
+        return bits(size)
+    if stated := _in_encoding(data, cursor):
+        return stated
+    if data.node.tag == "StringDataEncoding":
+        encoding = text_encoding(type)
+        if encoding.size_tag or encoding.terminator:
+            start = cursor.at if isinstance(cursor.at, Bits) else bits(0)
+            return Bits(0, (Delimited(start, encoding, cursor.group),))
+    return None
+
+
+def _in_encoding(data: Named, cursor: Cursor) -> Bits | None:
+    if not (data.node.find("SizeInBits") or data.node.find("Variable")):
+        return None
+    holder = data.node.find("SizeInBits/Fixed") or data.node.find("SizeInBits") or required(data.node, "Variable")
+    if not any(map(holder.find, ("FixedValue", "DynamicValue", "DiscreteLookupList"))):
+        return None
+    if any(node.get("parameterRef") == _NO_SIZE for node in holder.all("DynamicValue/ParameterInstanceRef")):
+        return None
+    amount = cursor.criteria(data.system).amount(holder)
+    return amount if amount.varying or amount.fixed > 0 else None  # some tools write 0 for the rest of the packet

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 from dds_server.formats.xmltree import Node
 from dds_server.parameters.calibrations import Calibration, Curve, Polynomial, States
@@ -19,6 +20,7 @@ from dds_server.parameters.xtce.document import (
 )
 
 MAX_NESTING = 50
+TIMES = ("AbsoluteTimeParameterType", "RelativeTimeParameterType")
 
 _INTEGERS = {
     "unsigned": Coding.UNSIGNED,
@@ -43,7 +45,7 @@ _ENCODINGS_OF = {
     "BooleanParameterType": ("IntegerDataEncoding", "FloatDataEncoding"),
     "StringParameterType": ("StringDataEncoding",),
     "BinaryParameterType": ("BinaryDataEncoding",),
-}
+} | dict.fromkeys(TIMES, ("IntegerDataEncoding", "FloatDataEncoding"))
 _BIG, _LITTLE = "mostSignificantByteFirst", "leastSignificantByteFirst"
 _DEFAULT_SIZES = {"IntegerDataEncoding": 8, "FloatDataEncoding": 32}
 
@@ -90,7 +92,11 @@ class Type:
 
     @property
     def is_little_endian(self) -> bool:
-        return not self.is_array and self.byte_order == _LITTLE
+        return bool(self.encodings) and self.byte_order == _LITTLE
+
+    @property
+    def has_lowest_bit_first(self) -> bool:
+        return bool(self.encodings) and self.data.node.get("bitOrder") == "leastSignificantBitFirst"
 
     @property
     def byte_order(self) -> str:
@@ -101,14 +107,22 @@ class Type:
         significances, rising = order.replace(" ", "").split(","), [str(n) for n in range(order.count(",") + 1)]
         return _BIG if significances == rising[::-1] else _LITTLE if significances == rising else order
 
+    @cached_property
+    def encodings(self) -> list[Named]:
+        """The data encodings in the chain, of which the first counts."""
+        return [
+            Named(named.system, node)
+            for named in self.chain
+            for node in (*named.node.children, *named.node.all("Encoding/*"))
+            if node.tag.endswith("DataEncoding")
+        ]
+
     @property
     def data(self) -> Named:
         """Its data encoding."""
-        for named in self.chain:
-            for node in (*named.node.children, *named.node.all("Encoding/*")):
-                if node.tag.endswith("DataEncoding"):
-                    return Named(named.system, node)
-        raise NotDecodedError(self.node, "a type with no data encoding")
+        if not self.encodings:
+            raise NotDecodedError(self.node, "a type with no data encoding")
+        return self.encodings[0]
 
     @property
     def unit(self) -> str:
@@ -132,16 +146,28 @@ def number_size(node: Node) -> int | None:
     return size
 
 
-def encoding_of(type: Type) -> Encoding:
+def _is_habit(type: Type, documents: Documents) -> bool:
+    """Say whether a type's bit order only repeats that it is little-endian, as the tools of cFS write it."""
+    node = type.data.node
+    size = number_size(node) or 8  # a text or a binary field is single octets
+    if not type.has_lowest_bit_first or size % 8:
+        return False
+    # A single octet needs no byte order. Its bits may really be reversed, unless its file has the habit.
+    return type.is_little_endian or (size == 8 and node.file in documents.files_with_bit_order_habit)
+
+
+def encoding_of(type: Type, documents: Documents) -> Encoding:
     node = type.data.node
     if type.node.tag not in _ENCODINGS_OF:
         raise NotDecodedError(type.node, type.node.tag)
-    if node.tag not in _ENCODINGS_OF[type.node.tag]:
-        raise NotDecodedError(node, f"{node.tag} in {type.node.tag}")
-    if node.get("bitOrder", "mostSignificantBitFirst") != "mostSignificantBitFirst":
-        raise NotDecodedError(node, f"the bit order {node.get('bitOrder')}")
     if algorithm := node.find("FromBinaryTransformAlgorithm"):
         raise NotDecodedError(algorithm, algorithm.tag)
+    if node.tag not in _ENCODINGS_OF[type.node.tag]:
+        raise NotDecodedError(node, f"{node.tag} in {type.node.tag}")
+    if _is_habit(type, documents):
+        documents.remark_once("leastSignificantBitFirst is ignored on whole little-endian octets", node)
+    elif node.get("bitOrder", "mostSignificantBitFirst") != "mostSignificantBitFirst":
+        raise NotDecodedError(node, f"the bit order {node.get('bitOrder')}")
     if node.tag == "BinaryDataEncoding":
         return Encoding(Coding.OCTETS)
     if type.byte_order not in (_BIG, _LITTLE):
