@@ -51,7 +51,7 @@ def test_epochs(site):
             "2021-05-18T03:32:43.000000Z",
         )
     ]
-    assert "Yamcs counts from 1970" in site.dds("check").out
+    assert "is taken to count no leap seconds" in site.dds("check").out
 
 
 def test_a_time_keeps_its_microseconds_at_any_scale(site):

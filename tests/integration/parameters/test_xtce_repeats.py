@@ -212,6 +212,25 @@ def test_a_size_that_cannot_be_used_is_a_fault(site, sizes, words):
     assert words in site.dds("check", status=2).err
 
 
+def test_the_default_size_is_not_taken_for_that_of_a_plug_in(site):
+    data = nested("IntegerDataEncoding/FromBinaryTransformAlgorithm")
+    kind = nested("IntegerParameterType", data, 'name="X_T"')
+    write_xtce(site, space_system([*OCTETS, kind], [container("P", map(entry, "XB"))]))
+    assert "parameters.sizes" in refusal(site, "B")
+
+
+def test_a_size_that_would_overflow_is_a_fault(site):
+    write_xtce(site, space_system([*OCTETS, integer_type("X", 2**63 - 1)], [container("P", map(entry, "XB"))]))
+    assert "too large for any packet" in refusal(site, "B")
+
+
+def test_members_with_one_name_are_pointed_out(site):
+    twice = aggregate_type("PAIR", a="A", b="A").replace('name="b"', 'name="a"')
+    write_xtce(site, space_system([*OCTETS, twice, PLUGGED_IN], [container("P", map(entry, ["PAIR", "X"]))]))
+    state_sizes(site, "X = 8")
+    assert "of several members with one name, only the last is given" in site.dds("check").out
+
+
 def test_a_location_counts_from_the_start_of_its_repeat(site):
     pair = container("Pair", [entry("B", at(8)), entry("C", at(0))], base=None)
     entries = [entry("A"), include("Pair", repeat(dynamic("A"))), entry("D")]

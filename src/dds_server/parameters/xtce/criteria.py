@@ -23,7 +23,7 @@ from dds_server.parameters.model import (
     Scaled,
     needs,
 )
-from dds_server.parameters.xtce.document import NotDecodedError, fault, flag, number, required, to_number, whole
+from dds_server.parameters.xtce.document import NotDecodedError, extent, fault, flag, number, required, to_number
 
 MAX_LOOKUPS = 100
 
@@ -92,7 +92,7 @@ class Criteria:
     def amount(self, holder: Node) -> Bits:
         """The number in an element such as SizeInBits or Count."""
         if fixed := holder.find("FixedValue"):
-            return Bits(whole(fixed, to_number(fixed, fixed.text)))
+            return Bits(extent(fixed, to_number(fixed, fixed.text)))
         if dynamic := holder.find("DynamicValue"):
             reference = self.reference(required(dynamic, "ParameterInstanceRef"))
             if _is_text(reference):
@@ -105,7 +105,7 @@ class Criteria:
             raise NotDecodedError(holder, f"a list of no lookups, or of over {MAX_LOOKUPS},")
         found = None
         for lookup in reversed(lookups):
-            found = Bits(0, (Either(self.of(lookup), Bits(whole(lookup, number(lookup, "value"))), found),))
+            found = Bits(0, (Either(self.of(lookup), Bits(extent(lookup, number(lookup, "value"))), found),))
         assert found
         return found
 

@@ -20,6 +20,7 @@ _SETS = {
 }
 _MOST_HINTS = 20
 _MOST_UNUSED = 20
+_LARGEST_EXTENT = 1 << 40
 
 
 class NotDecodedError(DdsError):
@@ -60,6 +61,13 @@ def whole(node: Node, value: float) -> int:
     if not abs(value) < 1 << 64 or value % 1:
         raise fault(node, f"{value} is not a whole number")
     return int(value)
+
+
+def extent(node: Node, value: float) -> int:
+    """Check a size, a position or a count, so that no sum of them overflows."""
+    if abs(found := whole(node, value)) > _LARGEST_EXTENT:
+        raise fault(node, f"{found} is too large for any packet")
+    return found
 
 
 def flag(node: Node, attribute: str, default: bool) -> bool:

@@ -1,6 +1,5 @@
 """Laying out a container's entries, one after another."""
 
-from collections import ChainMap
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import groupby
@@ -51,8 +50,7 @@ class Walk(Cursor):
 
     def branch(self, node: Node) -> "Walk":
         self.shared.count(node, len(self.fields))
-        latest = ChainMap(dict(self.latest))
-        return replace(self, fields=list(self.fields), skipped=list(self.skipped), latest=latest)
+        return replace(self, fields=list(self.fields), skipped=list(self.skipped), latest=self.latest.copy())
 
     def restriction(self, container: Named) -> Condition:
         node = container.node.find("BaseContainer/RestrictionCriteria")

@@ -19,7 +19,7 @@ from dds_server.parameters.model import (
 )
 from dds_server.parameters.xtce.criteria import Criteria
 from dds_server.parameters.xtce.cursor import Cursor, LayOut
-from dds_server.parameters.xtce.document import UNUSABLE, NotDecodedError, fault, required
+from dds_server.parameters.xtce.document import UNUSABLE, NotDecodedError, required
 
 _NO_GAP = bits(0)
 _BEYOND_ANY_PACKET = 2 * LONGEST_PACKET
@@ -55,8 +55,6 @@ class Repeat:
         match last.varying:
             case (Scaled() as index,):  # the last index of an empty array is -1, which is no amount
                 return cls(node, name, Bits(0, (replace(index, intercept=index.intercept + 1 - first.fixed),)))
-        if max(abs(first.fixed), abs(last.fixed)) >= 1 << 62:
-            raise fault(node, "an index is too large")
         return cls(node, name, last + Bits(1 - first.fixed))
 
 

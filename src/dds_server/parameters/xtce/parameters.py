@@ -137,6 +137,8 @@ class Parameters:
             self._describe(parameter, item.type)
         except UNUSABLE as error:
             parameter.fault = self.documents.note(error)
+        if path in self.full_names:
+            self.documents.remark_once("of several members with one name, only the last is given", naming.node)
         item.parameter = self.full_names[path] = parameter
         return item
 

@@ -7,13 +7,14 @@ from dds_server.errors import FormatError
 from dds_server.formats.text import quote
 from dds_server.parameters.model import INTEGERS, LONGEST_PACKET, Bits, Delimited, Parameter, Scaled, bits
 from dds_server.parameters.xtce.cursor import Cursor
-from dds_server.parameters.xtce.document import Named, NotDecodedError, required
+from dds_server.parameters.xtce.document import Named, NotDecodedError
 from dds_server.parameters.xtce.parameters import Parameters
 from dds_server.parameters.xtce.types import Type, number_size, text_encoding
 
 _NO_SIZE = "_yamcs_ignore"
 """XTCE 1.2 wants a size even for a text that shows its own end. Yamcs's tools write this name there."""
 _ADVICE = "; the operator can state its size in the profile's parameters.sizes"
+_NUMBERS = ("IntegerDataEncoding", "FloatDataEncoding")
 _COUNTER = re.compile(r"(?P<name>\S+)( +(?P<sign>[-+]) *(?P<octets>[0-9]{1,6}))?")
 
 
@@ -50,8 +51,7 @@ class Sizes:
     def of(self, parameter: Parameter, type: Type, cursor: Cursor) -> Bits:
         """Return the size of a field that starts at the cursor."""
         key = self._key_for(parameter, type)
-        is_for_an_algorithm = any(data.node.find("FromBinaryTransformAlgorithm") for data in type.encodings)
-        in_file = None if key and is_for_an_algorithm else _in_file(type, cursor)
+        in_file = None if key and _needs_an_algorithm(type) else _in_file(type, cursor)
         if in_file:
             if key in self._unused:
                 self._unused[key] = f"the database states the size of {parameter.name} itself"
@@ -67,7 +67,9 @@ class Sizes:
         raise UnknownSizeError(type.data.node, f"a field of {type.chain[0].name}, whose size is not stated,")
 
     def _key_for(self, parameter: Parameter, type: Type) -> str | None:
-        paths = [self._paths[parameter], *(named.path for named in type.chain)] if self._stated else []
+        if not self._stated:
+            return None
+        paths = [self._paths.get(parameter, parameter.name), *(named.path for named in type.chain)]
         return next((name for path in paths for name in _endings(path) if name in self._stated), None)
 
     def _from_profile(self, key: str, type: Type, cursor: Cursor) -> Bits:
@@ -88,10 +90,16 @@ class Sizes:
         return Bits(0, (Scaled(cursor.reference(counters[0], type.node), 1, more, 8),))
 
 
+def _needs_an_algorithm(type: Type) -> bool:
+    return bool(type.encodings and type.data.node.find("FromBinaryTransformAlgorithm"))
+
+
 def _in_file(type: Type, cursor: Cursor) -> Bits | None:
     if type.is_array or not type.encodings:
         return None
     data = type.data
+    if _needs_an_algorithm(type) and data.node.tag in _NUMBERS and not data.node.get("sizeInBits"):
+        return None  # the schema's default size says nothing about what the algorithm reads
     if (size := number_size(data.node)) is not None:
         return bits(size)
     if stated := _in_encoding(data, cursor):
@@ -105,10 +113,8 @@ def _in_file(type: Type, cursor: Cursor) -> Bits | None:
 
 
 def _in_encoding(data: Named, cursor: Cursor) -> Bits | None:
-    if not (data.node.find("SizeInBits") or data.node.find("Variable")):
-        return None
-    holder = data.node.find("SizeInBits/Fixed") or data.node.find("SizeInBits") or required(data.node, "Variable")
-    if not any(map(holder.find, ("FixedValue", "DynamicValue", "DiscreteLookupList"))):
+    holder = data.node.find("SizeInBits/Fixed") or data.node.find("SizeInBits") or data.node.find("Variable")
+    if not holder or not any(map(holder.find, ("FixedValue", "DynamicValue", "DiscreteLookupList"))):
         return None
     if any(node.get("parameterRef") == _NO_SIZE for node in holder.all("DynamicValue/ParameterInstanceRef")):
         return None

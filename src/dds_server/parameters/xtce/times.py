@@ -51,8 +51,6 @@ def relative_time(type: Type) -> Polynomial | None:
 
 def _epoch(node: Node, documents: Documents) -> tuple[str, int]:
     text = node.text.strip().upper()
-    if text == "TAI":
-        documents.remark_once("the epoch TAI is taken as 1958-01-01, as CCSDS has it; Yamcs counts from 1970", node)
     if text in _EPOCHS:
         return _EPOCHS[text]
     is_a_date_in_utc = text.endswith("Z") and "T" not in text

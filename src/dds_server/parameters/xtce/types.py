@@ -12,6 +12,7 @@ from dds_server.parameters.xtce.document import (
     Documents,
     Named,
     NotDecodedError,
+    extent,
     fault,
     flag,
     number,
@@ -141,7 +142,7 @@ def number_size(node: Node) -> int | None:
     """The bits of an integer or float encoding; None for the others."""
     if node.tag not in _DEFAULT_SIZES:
         return None
-    if (size := whole(node, number(node, "sizeInBits", _DEFAULT_SIZES[node.tag]))) < 1:
+    if (size := extent(node, number(node, "sizeInBits", _DEFAULT_SIZES[node.tag]))) < 1:
         raise fault(node, "sizeInBits must be at least 1")
     return size
 
