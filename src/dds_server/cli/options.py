@@ -1,6 +1,7 @@
 """Options that several commands take, and what they open."""
 
 import sys
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -12,7 +13,7 @@ from dds_server.cli.output import warn
 from dds_server.errors import DdsError, FormatError, UsageError
 from dds_server.files import STANDARD_OUTPUT
 from dds_server.formats.text import check_encoding, parse_size, printable
-from dds_server.formats.times import format_time, parse_time
+from dds_server.formats.times import add_duration, format_time, parse_time
 from dds_server.model.refusal import Refusal
 
 if TYPE_CHECKING:
@@ -29,7 +30,7 @@ ConfigFile = Annotated[
 Json = Annotated[bool, typer.Option("--json", help="Report as JSON.")]
 DryRun = Annotated[bool, typer.Option("--dry-run", help="Only say what would happen.")]
 Yes = Annotated[bool, typer.Option("--yes", "-y", help="Do not ask for confirmation at a terminal.")]
-Since = Annotated[str | None, typer.Option(metavar="TIME", help="From this time, inclusive.")]
+Since = Annotated[str | None, typer.Option(metavar="TIME", help="From this time, inclusive. -PT1H is an hour ago.")]
 Before = Annotated[str | None, typer.Option(metavar="TIME", help="Up to this time, exclusive.")]
 
 NEGATIVE_ARGUMENTS = {"ignore_unknown_options": True}
@@ -67,7 +68,7 @@ def confirm(question: str, settled: bool) -> None:
         raise DdsError("Nothing is changed.")
 
 
-def _parsed(name: str, text: str | None, parse: Callable[[str], T]) -> T | None:
+def parsed_option(name: str, text: str | None, parse: Callable[[str], T]) -> T | None:
     try:
         return None if text is None else parse(text)
     except FormatError as error:
@@ -75,19 +76,25 @@ def _parsed(name: str, text: str | None, parse: Callable[[str], T]) -> T | None:
 
 
 def time_option(name: str, text: str | None) -> int | None:
-    return _parsed(name, text, parse_time)
+    return parsed_option(name, text, parse_time)
 
 
 def size_option(name: str, text: str | None) -> int | None:
-    return _parsed(name, text, parse_size)
+    return parsed_option(name, text, parse_size)
 
 
 def encoding_option(text: str | None) -> str | None:
-    return _parsed("--encoding", text, check_encoding)
+    return parsed_option("--encoding", text, check_encoding)
 
 
 def span_options(since: str | None, before: str | None) -> tuple[int | None, int | None]:
-    start, end = time_option("--since", since), time_option("--before", before)
+    """Read --since and --before. Each is a time, or a duration from now."""
+    now = time.time_ns() // 1000
+
+    def parse(text: str) -> int:
+        return add_duration(now, text.upper()) if text.upper().lstrip("-").startswith("P") else parse_time(text)
+
+    start, end = parsed_option("--since", since, parse), parsed_option("--before", before, parse)
     if start is not None and end is not None and start > end:
         raise UsageError(f"--since {format_time(start)} is after --before {format_time(end)}")
     return start, end

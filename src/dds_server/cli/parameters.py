@@ -14,11 +14,13 @@ from dds_server.cli.options import (
     group,
     load_config,
     out_option,
+    parsed_option,
     refusals_as_usage,
     span_options,
 )
 from dds_server.cli.output import PARTLY, as_json, say, table, warn
-from dds_server.formats.text import format_numbers, format_size
+from dds_server.errors import UsageError
+from dds_server.formats.text import format_numbers, format_size, quote
 
 app = typer.Typer()
 commands = group("List the parameters of the mission's database, and export their values.")
@@ -56,28 +58,60 @@ def list_parameters(
         raise typer.Exit(PARTLY)
 
 
+@commands.command()
+def latest(
+    names: Annotated[list[str], typer.Argument(metavar="NAME", help="The parameters, or patterns such as DET_*.")],
+    before: Annotated[str | None, typer.Option(metavar="TIME", help="The values at or before this time.")] = None,
+    config: ConfigFile = None,
+    json: Json = False,
+) -> None:
+    """Show each parameter's last value, however old, with its limit state."""
+    from dds_server.cli.reports import listing
+    from dds_server.model.filters import Compare, Field
+    from dds_server.model.source import LATEST_VALUES
+
+    _, until = span_options(None, before)
+    rows = listing(config, LATEST_VALUES, ",".join(names), None if until is None else Compare(Field.TIME, "<=", until))
+    if json:
+        as_json(rows)
+    else:
+        table(rows, ["name", "time", "value", "unit", "raw", "limit"], "No parameter matches.")
+
+
 @commands.command("export")
 def export_parameters(
-    names: Annotated[list[str], typer.Argument(metavar="NAME", help="The parameters, one for each column.")],
-    out: Annotated[Path, typer.Option(metavar="PATH", help="The CSV file to write; - is standard output.")],
+    names: Annotated[list[str], typer.Argument(metavar="NAME", help="The parameters, or patterns such as DET_*.")],
+    out: Annotated[Path, typer.Option(metavar="PATH", help="The file to write; - is standard output.")],
     since: Since = None,
     before: Before = None,
     raw: Annotated[bool, typer.Option("--raw", help="Add a column with each one's raw value.")] = False,
     sample_rate: SampleRate = None,
+    every: Annotated[
+        str | None, typer.Option(metavar="SPAN", help="Statistics for each interval, such as 1h, in place of values.")
+    ] = None,
+    fill: Annotated[bool, typer.Option("--fill", help="Fill empty cells with the last value.")] = False,
+    changes: Annotated[bool, typer.Option("--changes", help="Only the rows in which a value changes.")] = False,
+    format: Annotated[
+        str | None, typer.Option("--format", metavar="FORMAT", help="csv or parquet; else as the file's name ends.")
+    ] = None,
     config: ConfigFile = None,
     json: Json = False,
 ) -> None:
     """Write a table of values, with no account and no quota."""
     from dds_server.model.filters import window
-    from dds_server.model.request import Request
+    from dds_server.model.request import Form, Request, Shape, interval
     from dds_server.model.source import PARAMETERS
     from dds_server.service.core import Service
     from dds_server.service.requests.export import export_table
 
     loaded, path = load_config(config), out_option(out)
     tree = window(*span_options(since, before))
+    format = (format or ("parquet" if out.suffix.lower() == ".parquet" else "csv")).lower()
+    if format not in ("csv", "parquet"):
+        raise UsageError(f"--format: {quote(format)} is neither csv nor parquet")
+    shape = Shape(Form(format), parsed_option("--every", every, interval), fill, changes)
     request = Request(
-        loaded.profile.dialect, PARAMETERS, ",".join(names), filter=tree, sample_rate=sample_rate, raw=raw
+        loaded.profile.dialect, PARAMETERS, ",".join(names), filter=tree, sample_rate=sample_rate, raw=raw, shape=shape
     )
     with Service(loaded) as service, refusals_as_usage():
         result = export_table(service, request, path)

@@ -11,7 +11,7 @@ from dds_server.cli import options
 from dds_server.cli.helppages import use_plain_help
 
 _STARTING = ("demo", "init", "profile", "check", "account")
-_DATA = ("ingest", "ingests", "export", "parameters", "catalogue", "auxiliary", "correlation")
+_DATA = ("ingest", "ingests", "export", "parameters", "reports", "catalogue", "auxiliary", "correlation")
 _RUNNING = ("serve", "status", "requests", "rdm", "archive", "backup")
 _FOR_TEAMS = ("inspect", "fetch")
 MODULES = (*_STARTING, *_DATA, *_RUNNING, *_FOR_TEAMS)
@@ -52,5 +52,5 @@ def tree_of(modules: Sequence[str]) -> typer.Typer:
 
 def tree_for(arguments: Sequence[str]) -> typer.Typer:
     """As much of the tree as these arguments can reach."""
-    names_a_module = bool(arguments) and arguments[0] in MODULES
+    names_a_module = bool(arguments) and arguments[0] in MODULES and arguments[0] != "reports"
     return tree_of(arguments[:1] if names_a_module else MODULES)

@@ -7,6 +7,7 @@ import time
 import warnings
 from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import contextmanager, suppress
+from datetime import timedelta
 from typing import IO, TYPE_CHECKING, Any, Self
 
 from dds_server.client.connections import trusting
@@ -14,7 +15,7 @@ from dds_server.client.headers import Services, services_in
 from dds_server.client.requests import Sources, as_fields
 from dds_server.client.responses import Packet, RequestError, Response
 from dds_server.client.times import Moment
-from dds_server.client.values import Values, read_values
+from dds_server.client.values import Values, read_columns, read_values
 from dds_server.dialects.form import write_form
 from dds_server.errors import DdsError, UsageError, explain
 from dds_server.formats.esa.ddsheader import TelemetryHeader
@@ -25,6 +26,10 @@ if TYPE_CHECKING:
 
 Progress = Callable[[int, int], None]
 """Is given the octets received so far, and the total."""
+
+_COLUMNS = "application/vnd.dds.columns"
+_LONGEST_LIST = 20_000
+"""Characters of names that go into an address. More go into a body."""
 
 
 class Client:
@@ -70,6 +75,8 @@ class Client:
         params = {
             key: json.dumps(value, default=int) if key == "filter" else str(value) for key, value in fields.items()
         }
+        if path == "/parameters/values" and len(params["name"]) > _LONGEST_LIST:
+            method, params, options = "POST", {}, options | {"json": params}
         try:
             with self._http.stream(method, path, params=params, **options) as reply:
                 if not reply.is_success:
@@ -86,12 +93,12 @@ class Client:
             return reply.json()
 
     def _fetched(
-        self, path: str, query: dict[str, Any] | None, progress: Progress | None
+        self, path: str, query: dict[str, Any] | None, progress: Progress | None, **options: Any
     ) -> tuple[IO[bytes], "httpx.Headers"]:
         """The whole body in a temporary file, which the caller closes."""
         file = tempfile.TemporaryFile()  # noqa: SIM115
         try:
-            with self._open("GET", path, query) as reply:
+            with self._open("GET", path, query, **options) as reply:
                 length = _length(reply, is_bare_data=(query or {}).get("format") == "dds")
                 for chunk in reply.iter_bytes():
                     file.write(chunk)
@@ -120,19 +127,55 @@ class Client:
         *,
         raw: bool = False,
         sample_rate: int | None = None,
+        every: str | timedelta | None = None,
+        fill: bool = False,
+        changes: bool = False,
         progress: Progress | None = None,
     ) -> Values:
-        """A mapping of arrays that pandas.DataFrame takes as it is. What the table lacks is raised as a warning."""
-        listed = names if isinstance(names, str) else ",".join(names)
-        query = {"name": listed, "since": since, "before": before, "raw": raw, "sample_rate": sample_rate}
-        file, headers = self._fetched("/parameters/values", query, progress)
+        """A mapping of arrays that pandas.DataFrame takes as it is. What the table lacks is raised as a warning.
+
+        A name may be a pattern. With `every`, such as "1h", it has statistics for each interval.
+        """
+        query = {"name": _listed(names), "since": since, "before": before, "raw": raw, "sample_rate": sample_rate}
+        interval = f"PT{every.total_seconds():f}S" if isinstance(every, timedelta) else every
+        query |= {"every": interval, "fill": fill or None, "changes": changes or None}
+        file, headers = self._fetched("/parameters/values", query, progress, headers={"accept": _COLUMNS})
         with file:
-            values = read_values(file, headers["x-dds-types"])
+            is_binary = headers.get("content-type") == _COLUMNS  # an earlier release sends CSV
+            values = read_columns(file) if is_binary else read_values(file, headers["x-dds-types"])
         values.database = json.loads(f'"{headers["x-dds-database"]}"')
-        values.notes = json.loads(headers["x-dds-notes"])[1:]
-        for note in values.notes:
-            warnings.warn(note, stacklevel=2)
+        values.notes = _warn_of_notes(headers)
         return values
+
+    def _listing(self, path: str, query: dict[str, Any]) -> list[dict[str, Any]]:
+        file, headers = self._fetched(path, query, None)
+        with file:
+            rows = list(json.load(file))
+        _warn_of_notes(headers, depth=4)
+        return rows
+
+    def latest(self, names: str | Iterable[str], before: Moment = None) -> list[dict[str, Any]]:
+        """Each parameter's last value at or before a time, however old, with its time, unit and limit state."""
+        return self._listing("/parameters/latest", {"name": _listed(names), "before": before})
+
+    def limits(
+        self, names: str | Iterable[str] = "*", since: Moment = None, before: Moment = None
+    ) -> list[dict[str, Any]]:
+        """The spans in which a value was outside its limits."""
+        return self._listing("/limits", {"name": _listed(names), "since": since, "before": before})
+
+    def events(
+        self,
+        source: Sources = "*",
+        since: Moment = None,
+        before: Moment = None,
+        *,
+        severity: int | None = None,
+        search: str | None = None,
+    ) -> list[dict[str, Any]]:
+        """The events of this severity and above, with all the words of `search`."""
+        query = {"source": source, "since": since, "before": before, "severity": severity, "search": search}
+        return self._listing("/events", query)
 
     def find_parameters(self, search: str = "") -> list[dict[str, Any]]:
         """Those that the account can have, by words of their names or descriptions."""
@@ -231,6 +274,18 @@ class Client:
 
     def __exit__(self, *exception: object) -> None:
         self.close()
+
+
+def _listed(names: str | Iterable[str]) -> str:
+    return names if isinstance(names, str) else ",".join(names)
+
+
+def _warn_of_notes(headers: "httpx.Headers", depth: int = 3) -> list[str]:
+    """The first note only names the database."""
+    notes = list(json.loads(headers["x-dds-notes"])[1:])
+    for note in notes:
+        warnings.warn(note, stacklevel=depth)
+    return notes
 
 
 def _records_in(chunks: Iterable[bytes], services: Services | None) -> Iterator[Packet]:

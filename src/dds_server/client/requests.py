@@ -11,7 +11,7 @@ from dds_server.dialects.gdds.vocabulary import NAME
 from dds_server.dialects.gdds.writing import write_request
 from dds_server.errors import UsageError
 from dds_server.model.request import Request
-from dds_server.model.source import PARAMETERS, Kind, Source
+from dds_server.model.source import DECODED, Kind, Source
 
 Sources = int | str | Iterable[int | str]
 """An APID, a name, or several APIDs."""
@@ -37,8 +37,8 @@ def as_fields(values: Mapping[str, Any]) -> dict[str, Any]:
 
 def _guess(label: str, data_type: str) -> Source:
     """The kind of a source shows in its name: 260, -1, CMDH, ATNR, EDI.NSD/1."""
-    if data_type.upper() == PARAMETERS:
-        return Source(PARAMETERS, label, Kind.PARAMETERS, "")
+    if data_type.upper() in DECODED:
+        return Source(data_type.upper(), label, Kind.PARAMETERS, "")
     rest, _, craft = label.upper().partition("/")
     name, _, own_type = rest.partition(".")
     guess = "CAT" if name == "*" else "TLM" if re.match(r"-?\d", name) else "CMH" if name.startswith("CMD") else "AUX"
@@ -76,6 +76,12 @@ def build_request(
     edds: bool = False,
     bare: bool = False,
     raw: bool = False,
+    every: str | None = None,
+    fill: bool = False,
+    changes: bool = False,
+    parquet: bool = False,
+    severity: int | None = None,
+    search: str | None = None,
 ) -> Request:
     """A request for one source: an APID, a list such as [256, 260] or "256,260-264", a super-APID, or a name.
 

@@ -2,13 +2,16 @@
 
 import csv
 import io
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import islice
+from types import MappingProxyType
 from typing import IO, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from dds_server.formats import columnstream
+from dds_server.formats.columns import Mask
 from dds_server.formats.spreadsheet import from_text
 
 _ROWS_AT_ONCE = 20_000
@@ -25,6 +28,17 @@ class Values(dict[str, NDArray[Any]]):
     """The version of the parameter database."""
     notes: Sequence[str] = ()
     """What the table lacks, though the archive may have it."""
+    units: Mapping[str, str] = MappingProxyType({})
+    """By column, for those that have one."""
+
+    def to_pandas(self) -> Any:
+        """Make a pandas.DataFrame that is indexed by time, in UTC. Its `attrs` have the units, database and notes."""
+        import pandas
+
+        index = pandas.DatetimeIndex(self["time"], name="time", tz="UTC")
+        frame = pandas.DataFrame({title: column for title, column in self.items() if title != "time"}, index)
+        frame.attrs = {"units": dict(self.units), "database": self.database, "notes": list(self.notes)}
+        return frame
 
 
 def _array(cells: Sequence[str], kind: str) -> NDArray[Any]:
@@ -44,21 +58,10 @@ def _whole_numbers(column: NDArray[Any]) -> NDArray[Any]:
     return column.astype(np.float64) if column.dtype == object and is_exact else column
 
 
-def _distinct(titles: list[str]) -> list[str]:
-    """Add `_value` to a parameter that has the name of one of the table's own columns, which come first."""
-    found: dict[str, None] = {}
-    for title in titles:
-        key = title
-        while key in found or (key != title and key in titles):
-            key += "_value"
-        found[key] = None
-    return list(found)
-
-
 def read_values(file: IO[bytes], kinds: str) -> Values:
     """`kinds` has a letter for each column after the time."""
     rows, kinds = csv.reader(io.TextIOWrapper(file, "utf-8", newline="")), "M" + kinds
-    titles = _distinct([from_text(title) for title in next(rows)])
+    titles = columnstream.distinct([from_text(title) for title in next(rows)])
     parts: list[list[NDArray[Any]]] = [[_array((), kind)] for kind in kinds]
     while batch := list(islice(rows, _ROWS_AT_ONCE)):
         for part, cells, kind in zip(parts, zip(*batch, strict=True), kinds, strict=True):
@@ -68,3 +71,50 @@ def read_values(file: IO[bytes], kinds: str) -> Values:
         for part, kind in zip(parts, kinds, strict=True)
     )
     return Values(zip(titles, columns, strict=True))
+
+
+def _typed(values: NDArray[Any], known: Mask | None, kind: str) -> NDArray[Any]:
+    """Give some rows of a binary column their full type, and mark the missing values."""
+    if kind == "M":
+        values = values.astype(np.int64).view("datetime64[us]")
+    elif kind == "O":
+        values = np.where(values == "", np.array(None), values)  # as in CSV
+    elif kind in "iu" and known is None:
+        values = values.astype(f"{kind}8")
+    elif kind == "f" or not len(values) or max(int(values.max()), -int(values.min())) <= _EXACT:
+        values = values.astype(np.float64)
+    else:
+        values = values.astype(object)
+    if known is None:
+        return values
+    found = np.full(len(known), {"M": np.datetime64("NaT", "us"), "f": np.nan}.get(values.dtype.kind), values.dtype)
+    found[known] = values
+    return found
+
+
+def _joined(parts: list[NDArray[Any]], kind: str) -> NDArray[Any]:
+    """Whole numbers become floats if some are missing, unless that would change one."""
+    if kind in "iu" and len({part.dtype for part in parts if len(part)}) > 1:
+        are_exact = all(part.dtype == np.float64 or (part.dtype != object and _are_small(part)) for part in parts)
+        if not are_exact:
+            parts = [
+                np.array([None if one != one or one is None else int(one) for one in part], object) for part in parts
+            ]
+    return np.concatenate([part for part in parts if len(part)] or parts)
+
+
+def _are_small(numbers: NDArray[Any]) -> bool:
+    return int(numbers.max(initial=0)) <= _EXACT and int(numbers.min(initial=0)) >= -_EXACT
+
+
+def read_columns(file: IO[bytes]) -> Values:
+    """Read a table of binary columns."""
+    opening = columnstream.read_opening(file)
+    titles, kinds = opening["titles"], opening["kinds"]
+    parts = [[_array((), kind)] for kind in kinds]
+    for block in columnstream.read_blocks(file, len(kinds)):
+        for own, (values, known), kind in zip(parts, block, kinds, strict=True):
+            own.append(_typed(values, known, kind))
+    found = Values({title: _joined(parts.pop(0), kind) for title, kind in zip(titles, kinds, strict=True)})
+    found.units = {title: unit for title, unit in zip(titles, opening["units"], strict=True) if unit}
+    return found

@@ -6,10 +6,10 @@ from dataclasses import replace
 from dds_server.config.parameters import Files, Limits
 from dds_server.config.profile import Profile
 from dds_server.errors import ConfigError
-from dds_server.formats.text import format_numbers
+from dds_server.formats.text import format_numbers, quote
 from dds_server.formats.times import EARLIEST, LATEST
 from dds_server.model.refusal import Reason, Refusal
-from dds_server.model.source import APIDS, PARAMETERS, Kind, Source
+from dds_server.model.source import APIDS, LIMITS, PARAMETERS, Kind, Source
 from dds_server.parameters import loading
 from dds_server.parameters.additions import Derived
 from dds_server.parameters.database import ParameterDatabase, UnknownParameterError
@@ -17,7 +17,7 @@ from dds_server.parameters.dependencies import sources_of
 from dds_server.parameters.hapi import Form, forms_of
 from dds_server.parameters.model import Layout, Limit, Parameter
 from dds_server.parameters.notes import notes_on as notes_on
-from dds_server.parameters.periods import Periods, Versions, apids_of, decoded
+from dds_server.parameters.periods import Periods, Versions, apids_of, decoded, is_pattern
 from dds_server.parameters.tables import Column, Table
 
 MAX_NAMES = 2000
@@ -72,25 +72,80 @@ def database_of(profile: Profile) -> ParameterDatabase:
     return periods_of(profile).in_force[-1]
 
 
-def named_in(periods: Periods, names: str, raw: bool = True) -> dict[str, Versions]:
-    """Find parameters by their names as they were written. Without `raw`, one that has only a raw value is refused."""
+def periods_or_none(profile: Profile) -> Periods:
+    """Events can be listed with no database."""
+    return periods_of(profile) if profile.parameters else Periods([], [])
+
+
+def named_in(
+    periods: Periods, names: str, raw: bool = True, with_limits: bool = False, granted: Collection[int] | None = None
+) -> dict[str, Versions]:
+    """Find parameters by their names as they were written, or by patterns.
+
+    Without `raw`, one that has only a raw value cannot be had; `with_limits`, one that has no limits. Such a name is
+    refused, and a pattern passes it over, as it does those that are not `granted`.
+    """
     asked = list(dict.fromkeys(filter(None, map(str.strip, names.split(",")))))
     if not 0 < len(asked) <= MAX_NAMES:
         raise Refusal(Reason.UNKNOWN_SOURCE, f"name 1 to {MAX_NAMES} parameters, with commas between", "source")
-    found = {}
+    found: dict[str, Versions] = {}
     for name in asked:
+        if is_pattern(name):
+            found |= _matching(periods, name, raw, with_limits, granted)
+            continue
         try:
             found[name] = periods.named(name)
         except UnknownParameterError as error:
             raise Refusal(Reason.UNKNOWN_SOURCE, str(error), "source") from None
-        usable = decoded(found[name])
-        if not usable:
-            database, parameter = found[name].popitem()
-            raise Refusal(Reason.NOT_SERVED, f"{name} is not decoded: {database.why_not_decoded(parameter)}", "source")
-        if not raw and all(parameter.calibration_fault for parameter in usable.values()):
-            why = usable.popitem()[1].calibration_fault
-            raise Refusal(Reason.NOT_SERVED, f"{name} can be had only with its raw value: {why}", "source")
+        if why := _why_not_served(name, found[name], raw, with_limits):
+            raise Refusal(Reason.NOT_SERVED, why, "source")
     return found
+
+
+def _why_not_served(name: str, versions: Versions, raw: bool, with_limits: bool) -> str | None:
+    usable = list(decoded(versions).values())
+    if not usable:
+        database = list(versions)[-1]
+        return f"{name} is not decoded: {database.why_not_decoded(versions[database])}"
+    if not raw and all(parameter.calibration_fault for parameter in usable):
+        return f"{name} can be had only with its raw value: {usable[-1].calibration_fault}"
+    if with_limits and not any(parameter.limits or parameter.limits_fault for parameter in usable):
+        return f"{name} has no limits; the operator can set some in the profile's parameters.limits"
+    return None
+
+
+def _matching(
+    periods: Periods, pattern: str, raw: bool, with_limits: bool, granted: Collection[int] | None
+) -> dict[str, Versions]:
+    matching = periods.matching(pattern)
+    if not matching:
+        raise Refusal(Reason.UNKNOWN_SOURCE, f"no parameter's name matches {quote(pattern)}", "source")
+    served = {name: own for name, own in matching.items() if not _why_not_served(name, own, raw, with_limits)}
+    if not served:
+        why = _why_not_served(*next(iter(matching.items())), raw, with_limits)
+        raise Refusal(Reason.NOT_SERVED, f"nothing that matches {quote(pattern)} can be had: {why}", "source")
+    found = {name: own for name, own in served.items() if granted is None or not why_withheld(name, own, granted)}
+    if not found:
+        raise Refusal(Reason.NO_ACCESS, f"the account is granted nothing that matches {quote(pattern)}", "source")
+    return found
+
+
+def named_by(periods: Periods, source: Source, raw: bool = True) -> dict[str, Versions]:
+    """Find the parameters of a source."""
+    found = named_in(periods, source.name, raw, source.data_type == LIMITS, source.granted)
+    if len(found) > MAX_NAMES and source.data_type != LIMITS:
+        detail = f"{len(found)} names match, and a request may have {MAX_NAMES}"
+        raise Refusal(Reason.UNKNOWN_SOURCE, detail, "source")
+    return found
+
+
+def passed_over(periods: Periods, source: Source, raw: bool = True) -> list[str]:
+    """List the names that match a source's patterns, and are left out because they are not decoded."""
+    patterns = filter(is_pattern, map(str.strip, source.name.split(",")))
+    matching = {name: own for pattern in patterns for name, own in periods.matching(pattern).items()}
+    if source.data_type == LIMITS:
+        matching = {name: own for name, own in matching.items() if any(one.limits for one in own.values())}
+    return [name for name, own in matching.items() if _why_not_served(name, own, raw, with_limits=False)]
 
 
 def datasets_named(periods: Periods, name: str) -> dict[ParameterDatabase, Layout]:
@@ -111,14 +166,15 @@ def dataset_forms(periods: Periods, name: str) -> dict[Parameter, Form]:
     return forms_of(dataset_named(periods, name))
 
 
-def source_of(profile: Profile, names: str, dataset: str | None = None) -> Source:
+def source_of(profile: Profile, names: str, dataset: str | None = None, data_type: str = PARAMETERS) -> Source:
     periods = periods_of(profile)
     if dataset:
         apids = {apid for layout in datasets_named(periods, dataset).values() for apid in layout.apids}
     else:
-        apids = {apid for versions in named_in(periods, names).values() for apid in apids_of(versions)}
+        named = named_in(periods, names, with_limits=data_type == LIMITS)
+        apids = {apid for versions in named.values() for apid in apids_of(versions)}
     title = f"Parameters by the database {periods.version}" if len(periods.databases) == 1 else "Parameters"
-    return Source(PARAMETERS, names.strip(), Kind.PARAMETERS, profile.adid(_DDID), title, tuple(sorted(apids)))
+    return Source(data_type, names.strip(), Kind.PARAMETERS, profile.adid(_DDID), title, tuple(sorted(apids)))
 
 
 def why_withheld(name: str, versions: Versions, granted: Collection[int]) -> str | None:
@@ -139,10 +195,11 @@ def within_grants(profile: Profile, source: Source, granted: Collection[int], da
     if dataset and not streams:
         detail = f"the dataset {dataset} is in APID {format_numbers(source.streams)}, which the account is not granted"
         raise Refusal(Reason.NO_ACCESS, detail, "source")
-    for name, versions in () if dataset else named_in(periods_of(profile), source.name).items():
+    source = replace(source, streams=streams, granted=frozenset(granted))
+    for name, versions in () if dataset else named_by(periods_of(profile), source).items():
         if why := why_withheld(name, versions, granted):
             raise Refusal(Reason.NO_ACCESS, why, "source")
-    return replace(source, streams=streams)
+    return source
 
 
 def _dataset_columns(periods: Periods, dataset: str, names: list[str]) -> list[Column]:
@@ -165,7 +222,7 @@ def table_of(
         names = [name for name in source.name.split(",") if name]
         return Table(periods, _dataset_columns(periods, dataset, names), span, dataset)
     columns = []
-    for name, versions in named_in(periods, source.name, raw).items():
+    for name, versions in named_by(periods, source, raw).items():
         columns.append(Column(name, versions))
         if raw:
             columns.append(Column(f"{name}_raw", versions, "exact_raw"))

@@ -14,7 +14,17 @@ from dds_server.formats.esa import correlation
 from dds_server.formats.text import parse_integer, quote
 from dds_server.model.refusal import Reason, Refusal
 from dds_server.model.request import Request
-from dds_server.model.source import APIDS, CONTROL_SYSTEM, CORRELATIONS, PARAMETERS, Kind, Source, stream_of
+from dds_server.model.source import (
+    APIDS,
+    CONTROL_SYSTEM,
+    CORRELATIONS,
+    DECODED,
+    EVENTS,
+    PARAMETERS,
+    Kind,
+    Source,
+    stream_of,
+)
 
 TELEMETRY, COMMANDS, AUXILIARY, CATALOGUE, ANY = "TLM", "CMH", "AUX", "CAT", "*"
 MASTER = "MASTER"
@@ -132,7 +142,7 @@ class Sources:
     def resolve(self, data_type: str, name: str, spacecraft: int | None = None) -> Source:
         """The source that a request names. A wildcard or the type CAT gives a catalogue."""
         if self._is_for_parameters(data_type):
-            return self.of_parameters(name)
+            return self.of_parameters(name, data_type=data_type)
         data_type, name = data_type.strip().upper(), name.strip().upper()
         everything = name in (ANY, MASTER) or (not name and data_type == CATALOGUE)
         found = [] if everything else self._called(name)
@@ -157,7 +167,7 @@ class Sources:
         `advice` is for one who gives a parameter's `{name}` instead.
         """
         if self._is_for_parameters(data_type):
-            return self.of_parameters(label)
+            return self.of_parameters(label, data_type=data_type)
         with self._noticing_parameters(label, advice):
             return self._labelled(label, data_type)
 
@@ -182,18 +192,22 @@ class Sources:
         return fitting[0]
 
     def _is_for_parameters(self, data_type: str) -> bool:
-        return self.has_apids and data_type.strip().upper() == PARAMETERS
+        return self.has_apids and data_type.strip().upper() in DECODED
 
-    def of_parameters(self, names: str, dataset: str | None = None) -> Source:
+    def of_parameters(self, names: str, dataset: str | None = None, data_type: str = PARAMETERS) -> Source:
+        """Make the source of one of the DECODED data types."""
         from dds_server.config.parametersources import source_of  # only what needs a database pays for its loaders
 
-        return source_of(self.profile, names, dataset)
+        if (data_type := data_type.strip().upper()) != EVENTS:
+            return source_of(self.profile, names, dataset, data_type)
+        streams = self.of_packets([names.strip()]).streams
+        return Source(EVENTS, names.strip(), Kind.PARAMETERS, self.profile.adid("P001"), "Events", streams)
 
     def of_request(self, request: Request) -> Source:
         if request.dataset:
             return self.of_parameters(request.source, request.dataset)
         if self._is_for_parameters(request.data_type):
-            return self.of_parameters(request.source)
+            return self.of_parameters(request.source, data_type=request.data_type)
         with self._noticing_parameters(request.source, _ADVICE_FOR_A_REQUEST):
             return self._resolved(request.data_type, request.source, request.spacecraft)
 

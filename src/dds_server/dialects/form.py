@@ -12,14 +12,26 @@ from dds_server.formats.times import add_duration, format_time, parse_time
 from dds_server.model import filters
 from dds_server.model.filters import OPERATORS, TEXT_FIELDS, TIME_FIELDS, Compare, Field, Filter, Join, Not
 from dds_server.model.refusal import Reason, Refusal
-from dds_server.model.request import Destination, Request, check_filename, safe_filename, within_limits
+from dds_server.model.request import (
+    Destination,
+    Form,
+    Request,
+    Shape,
+    check_filename,
+    interval,
+    interval_text,
+    safe_filename,
+    severity,
+    within_limits,
+)
 from dds_server.model.source import MAIN_TIME, Kind, Source
 
 T = TypeVar("T")
 
 FIELDS = {
     "source": "An APID, a list of them, a super-APID, or a source's name; * for a catalogue of all.",
-    "data_type": "TLM, CMH, AUX or CAT; else that of the source. With PAR, the source is a list of parameters.",
+    "data_type": "TLM, CMH, AUX or CAT; else that of the source. With PAR, OOL or LAT, the source is a list of"
+    " parameters, and with EVT of APIDs.",
     "catalogue": "True for the catalogue instead of the data.",
     "since": "A time, inclusive, or a duration from now such as -PT1H.",
     "before": "Likewise, exclusive.",
@@ -39,6 +51,12 @@ FIELDS = {
     "edds": "True for the packets as the XML of EDDS.",
     "bare": "True for the packets alone, with no DDS headers and no SFDU.",
     "raw": "True for the raw values of parameters, too.",
+    "every": "An interval, such as 1h or PT1H, for statistics in place of the parameters' values.",
+    "fill": "True to fill empty cells with the last value.",
+    "changes": "True for only the rows in which a value changes.",
+    "parquet": "True for the table of parameters as Parquet.",
+    "severity": "Only events of this severity, 1 to 4, and above.",
+    "search": "Only events with all these words.",
     "zip": "True to compress the response.",
     "target": "One of the account's targets; else the response waits for its download.",
     "directory": "Below the target's folder.",
@@ -157,7 +175,15 @@ def read_form(
     bare, target = bool(read("bare", _flag)), read("target", _text)
     envelope = read("sfdu", _flag) is not False and not bare
     edds = bool(read("edds", _flag))
-    suffix = ".csv" if source and source.kind == Kind.PARAMETERS else ".xml" if edds else ".dat"
+    shape = Shape(
+        Form.PARQUET if read("parquet", _flag) else Form.CSV,
+        every=read("every", lambda value: interval(_text(value))),
+        fill=bool(read("fill", _flag)),
+        changes=bool(read("changes", _flag)),
+        severity=read("severity", lambda value: severity(_text(value))),
+        search=read("search", _text),
+    )
+    suffix = f".{shape.form}" if source and source.kind == Kind.PARAMETERS else ".xml" if edds else ".dat"
     filename = read("filename", _filename) or default_filename(label, envelope, suffix)
     echo = {
         "comment": read("comment", _text),
@@ -181,6 +207,7 @@ def read_form(
         edds=edds,
         bare=bare,
         raw=bool(read("raw", _flag)),
+        shape=shape,
     )
     return request, faults
 
@@ -211,6 +238,12 @@ def write_form(request: Request) -> dict[str, Any]:
         "edds": request.edds or None,
         "bare": request.bare or None,
         "raw": request.raw or None,
+        "every": request.shape.every and interval_text(request.shape.every),
+        "fill": request.shape.fill or None,
+        "changes": request.shape.changes or None,
+        "parquet": request.shape.form == Form.PARQUET or None,
+        "severity": request.shape.severity,
+        "search": request.shape.search,
         "filename": request.echo.get("filename"),
         "comment": request.echo.get("comment"),
         "user_request_id": request.echo.get("userRequestId"),

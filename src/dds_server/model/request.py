@@ -2,11 +2,14 @@
 
 import json
 import posixpath
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from enum import StrEnum, auto
 
 from dds_server.errors import FormatError
-from dds_server.formats.text import quote
+from dds_server.formats.text import parse_integer, quote
+from dds_server.formats.times import DAY, SECOND, add_duration, format_span, parse_span
 from dds_server.model import filters
 from dds_server.model.refusal import Reason, Refusal
 
@@ -60,6 +63,33 @@ def safe_filename(text: str) -> str:
     return name.encode()[:200].decode(errors="ignore") or "request"
 
 
+class Form(StrEnum):
+    CSV = auto()
+    JSON = auto()
+    PARQUET = auto()
+    COLUMNS = auto()
+
+
+@dataclass(frozen=True)
+class Shape:
+    """How an answer about parameters is wanted."""
+
+    form: Form = Form.CSV
+    every: int | None = None
+    """The interval of statistics."""
+    fill: bool = False
+    changes: bool = False
+    empty_ok: bool = False
+    """Whether an answer with no rows is wanted in place of an error."""
+    severity: int | None = None
+    """The lowest of the events wanted."""
+    search: str | None = None
+
+
+PLAIN = Shape()
+LONGEST_INTERVAL = 100_000 * DAY
+
+
 @dataclass(frozen=True)
 class Request:
     """One response's worth. A request that is refused keeps as much as could be read."""
@@ -93,13 +123,17 @@ class Request:
     """The table is of this kind of packet alone, and is written for HAPI..."""
     binary: bool = False
     """...perhaps in its binary form."""
+    shape: Shape = PLAIN
 
     def to_json(self) -> str:
         nested = {
             "filter": self.filter and filters.to_json(self.filter),
             "destination": self.destination and vars(self.destination),
         }
-        return json.dumps(vars(self) | nested)
+        fields = vars(self) | nested | {"shape": vars(self.shape)}
+        if self.shape == PLAIN:  # so that a node of an earlier release can serve it
+            del fields["shape"]
+        return json.dumps(fields)
 
     @classmethod
     def from_json(cls, text: str) -> "Request":
@@ -107,6 +141,8 @@ class Request:
         for name, build in (("filter", filters.from_json), ("arrivals", tuple)):
             fields[name] = fields[name] and build(fields[name])
         fields["destination"] = fields["destination"] and Destination(**fields["destination"])
+        if shape := fields.get("shape"):
+            fields["shape"] = Shape(**shape | {"form": Form(shape["form"])})
         return cls(**fields)
 
 
@@ -131,3 +167,24 @@ def within_limits(amount: int) -> int:
     if not 1 <= amount <= MAX_VOLUME:
         raise FormatError(f"{amount} is not within 1 to {MAX_VOLUME}")
     return amount
+
+
+def interval(text: str) -> int:
+    """Read the interval of statistics, such as 1h or PT1H."""
+    duration = text.strip().upper()
+    if duration.startswith("P") and re.search("[YM]", duration.partition("T")[0]):
+        raise FormatError("months and years differ in length; give the interval in days")
+    span = add_duration(0, duration) if duration.startswith("P") else parse_span(text)
+    if not 0 < span <= LONGEST_INTERVAL:
+        raise FormatError(f"an interval must be more than zero, and at most {format_span(LONGEST_INTERVAL)}")
+    return span
+
+
+def interval_text(span: int) -> str:
+    return f"PT{span // SECOND}.{span % SECOND:06d}".rstrip("0").removesuffix(".") + "S"
+
+
+def severity(text: str) -> int:
+    if (number := parse_integer(text)) not in range(1, 5):
+        raise FormatError(f"{number} is not within 1 to 4")
+    return number

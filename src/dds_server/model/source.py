@@ -13,6 +13,12 @@ CONTROL_SYSTEM = 2 * len(APIDS) + correlation.APID
 """Likewise the control system's other records: frames, bad packets, constants (ESA RO-ESC-IF-5003, 18.1)."""
 PARAMETERS = "PAR"
 """The data type of a table of parameters. Its source is their names, with commas between."""
+LIMITS, LATEST_VALUES = "OOL", "LAT"
+"""Those of a report on their limits, and of their latest values. The source is the same."""
+EVENTS = "EVT"
+"""That of a list of events. Its source is APIDs."""
+DECODED = (PARAMETERS, LIMITS, LATEST_VALUES, EVENTS)
+"""The data types of the kind PARAMETERS."""
 
 
 class Kind(StrEnum):
@@ -64,6 +70,8 @@ class Source:
     span_valid: bool = False
     group: bool = False
     """Made of streams that are sources themselves."""
+    granted: frozenset[int] | None = None
+    """Of parameters, the APIDs that the account may have. A pattern stands only for names in those."""
 
     @property
     def label(self) -> str:

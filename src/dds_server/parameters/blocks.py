@@ -1,18 +1,32 @@
 """Rows of a table, and how they are put in order and read."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from dds_server.formats.columns import Integers
+from dds_server.parameters import limits
+from dds_server.parameters.decoder import Decoder
 from dds_server.parameters.kinds import Kind
+from dds_server.parameters.model import Field
 from dds_server.parameters.plans import Part
 from dds_server.parameters.values import Values, joined
 
 MAX_CELLS = 400_000
 """About so many are worked on at once."""
 NO_REPEAT = -1
+
+FORMS: dict[str, Callable[[Decoder, Field, int], Values]] = {
+    "engineering": Decoder.engineering,
+    "raw": Decoder.raw,
+    "exact_raw": Decoder.exact_raw,
+    "valid_raw": Decoder.valid_raw,
+    "presence": Decoder.presence,
+    "limit": limits.states,
+    "excess": limits.excess,
+}
+"""What a column can show of a sample."""
 
 
 @dataclass(frozen=True)
@@ -42,7 +56,7 @@ class Assembler:
     """Makes blocks from parts. It reads their cells a block at a time, so that many repeats need little memory."""
 
     forms: Sequence[str]
-    """For each column, the decoder's method that reads it."""
+    """For each column, one of the FORMS."""
     kinds: Sequence[Kind]
     depth: int
 
@@ -101,7 +115,7 @@ class Assembler:
         if len(decoder.packets) > self._rows_at_once:
             decoder = decoder.part(places)
         for column, field, sample in part.cells:
-            values: Values = getattr(decoder, self.forms[column])(field, sample)
+            values = FORMS[self.forms[column]](decoder, field, sample)
             yield column, (values if len(values.data) == len(places) else values[places]).as_kind(self.kinds[column])
 
 

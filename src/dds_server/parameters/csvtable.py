@@ -1,5 +1,6 @@
 """A table as CSV (RFC 4180). docs/parameters.md describes the cells."""
 
+import json
 import re
 from collections.abc import Callable, Iterable, Sequence
 from decimal import Decimal
@@ -36,7 +37,7 @@ def heading(titles: Iterable[str], with_index: bool = False) -> bytes:
     return b",".join([*own, *map(_for_spreadsheets, titles)]) + b"\n"
 
 
-def _index_cells(index: Integers) -> list[bytes]:
+def index_cells(index: Integers) -> list[bytes]:
     """Write each row's numbers with points between, after a comma."""
     text = orjson.dumps(np.ascontiguousarray(index), option=orjson.OPT_SERIALIZE_NUMPY)[1:-1]
     text = text.replace(b",%d" % NO_REPEAT, b"").replace(b"%d" % NO_REPEAT, b"").replace(b"],", b"]")
@@ -77,11 +78,20 @@ def _in_bulk(columns: Sequence[Values], kind: type[np.int64 | np.float64], fill:
     return [row.removesuffix(b".0") for row in text.replace(b".0,", b",").split(b"]")[:-2]]
 
 
-def _number(value: float | Decimal) -> bytes:
+def number(value: float | Decimal) -> bytes:
     if isinstance(value, Decimal):
         return f"{value:f}".encode()
     is_whole = isinstance(value, float) and value.is_integer() and abs(value) < 1e22
     return repr(int(value) if is_whole else value).encode()
+
+
+def cell(value: object) -> bytes:
+    """Write one value of a list. A mapping is JSON."""
+    if value is None:
+        return b""
+    if isinstance(value, int | float):
+        return number(value)
+    return _for_spreadsheets(value if isinstance(value, str) else json.dumps(value, ensure_ascii=False))
 
 
 def _one_by_one(column: Values, fill: bytes, text: Callable[[str], bytes]) -> list[bytes]:
@@ -89,7 +99,7 @@ def _one_by_one(column: Values, fill: bytes, text: Callable[[str], bytes]) -> li
         return [b"," + cell for cell in np.where(column.known, time_texts(column.data.view(np.int64)), fill).tolist()]
 
     def write(value: str | float) -> bytes:
-        return text(value) if isinstance(value, str) else _number(value)
+        return text(value) if isinstance(value, str) else number(value)
 
     cells = zip(column.data.tolist(), column.known.tolist(), strict=True)
     return [b"," + (write(value) if known else fill) for value, known in cells]
@@ -99,7 +109,7 @@ def lines(block: Block, fills: Sequence[bytes] | None = None) -> bytes:
     """With `fills`, it is for a program: each column's fill stands for a missing value, and text is as it is."""
     pieces: list[list[bytes]] = [time_texts(block.times).tolist()]
     if block.index is not None:
-        pieces.append(_index_cells(block.index))
+        pieces.append(index_cells(block.index))
     columns = zip(block.columns, fills or [b""] * len(block.columns), strict=True)
     for (kind, fill), run in groupby(columns, lambda pair: (_bulk_type(pair[0]), pair[1])):
         neighbours = [column for column, _ in run]

@@ -136,6 +136,14 @@ class Decoder:
             return raw.exact_seconds(self._ticks(field, sample), field.parameter.encoding)
         return self.raw(field, sample)
 
+    def presence(self, field: Field, sample: int = 0) -> Values:
+        """Say where there is a sample, be it invalid. A formula has one even where it has no result."""
+        if not field.parameter.formula:
+            is_there = self._located(field, sample)[2]
+        else:
+            is_there = self.is_true(field.present) if field.present else np.ones(len(self.packets), bool)
+        return Values(is_there, is_there)
+
     def _located(self, field: Field, sample: int) -> tuple[Integers, int | Integers, Mask]:
         """Return a sample's first bit in the data, its size, and which places have it."""
         first: int | Integers = field.start.fixed + sample * field.samples.step

@@ -1,5 +1,7 @@
 """Which database describes the packets of which time."""
 
+import fnmatch
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -34,15 +36,20 @@ class Periods:
 
     def numbers_at(self, times: Integers) -> Integers:
         """Return the number of each time's period, or -1."""
-        return np.searchsorted(self.starts, times, "right") - 1
+        return np.searchsorted(np.array(self.starts, np.int64), times, "right") - 1
 
     def at(self, time: int) -> ParameterDatabase | None:
         number = int(self.numbers_at(np.array([time]))[0])
         return self.in_force[number] if number >= 0 else None
 
+    def version_at(self, versions: Versions, time: int) -> Parameter:
+        """Choose a parameter as the database of a time has it, or else as the latest one has."""
+        database = self.at(time)
+        return versions[database] if database in versions else list(versions.values())[-1]
+
     def between(self, since: int = EARLIEST, until: int = LATEST) -> list[ParameterDatabase]:
         """List those that hold at any time from `since` to `until`."""
-        spans = zip(self.starts, [*self.starts[1:], LATEST + 1], self.in_force, strict=True)
+        spans = zip(self.starts, [*self.starts[1:], LATEST + 1], self.in_force, strict=False)
         return list(dict.fromkeys(database for start, end, database in spans if start <= until and end > since))
 
     def named(self, name: str) -> Versions:
@@ -60,6 +67,15 @@ class Periods:
         except (AmbiguousNameError, UnknownParameterError):
             return {one: parameter for one in self.databases if one.parameters.get(parameter.name) is parameter}
 
+    def matching(self, pattern: str) -> dict[str, Versions]:
+        """Find the names that a pattern matches, in any letter case. * is any text, and ? any one character."""
+        matches = re.compile(fnmatch.translate(pattern.replace("[", "[[]")), re.IGNORECASE).match
+        found: dict[str, Versions] = {}
+        for database in self.databases:
+            for name in filter(matches, database.parameters):
+                found.setdefault(name, {})[database] = database.parameters[name]
+        return found
+
     def search(self, pattern: str = "") -> Iterator[Versions]:
         """Give each name once, those of the latest database first."""
         seen: set[str] = set()
@@ -68,6 +84,10 @@ class Periods:
                 if (name := parameter.name) not in seen:
                     seen.add(name)
                     yield {one: one.parameters[name] for one in self.databases if name in one.parameters}
+
+
+def is_pattern(name: str) -> bool:
+    return "*" in name or "?" in name
 
 
 def versions_of(databases: Sequence[ParameterDatabase]) -> str:

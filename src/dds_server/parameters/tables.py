@@ -26,6 +26,9 @@ from dds_server.parameters.repeats import Budget, TooManyRepeatsError
 MAX_WAITING = 10_000_000
 """Cells that wait for the samples of later packets."""
 
+_OF_ANY_PARAMETER = {"presence": bool, "limit": np.int64, "excess": np.float64}
+"""The forms whose type does not depend on the parameter."""
+
 Choice = Callable[[Rows], Mask]
 """Says which samples are wanted, by their packets' index rows with the samples' own times."""
 
@@ -35,7 +38,7 @@ class Column:
     title: str
     versions: Versions
     form: str = "engineering"
-    """Or exact_raw; or valid_raw, which is missing while the parameter is invalid. These are the decoder's methods."""
+    """One of `blocks.FORMS`."""
 
     @property
     def parameter(self) -> Parameter:
@@ -52,6 +55,8 @@ class Column:
         """Return the type and the width of its values by one database."""
         parameter = self.versions[database]
         width = database.width(parameter)
+        if self.form in _OF_ANY_PARAMETER:
+            return np.dtype(_OF_ANY_PARAMETER[self.form]), width
         if self.form == "exact_raw" and is_too_wide_for_a_float(parameter.encoding, width):
             return np.dtype(object), width
         return (engineering_kind if self.form == "engineering" else raw_kind)(parameter, width), width
@@ -74,6 +79,7 @@ class Table:
         self.earliest, self.latest = min(delays, default=0), max(delays, default=0)
         """The range of the samples' times, from their packet's."""
         in_span = periods.between(span[0] - self.latest, span[1] - self.earliest)
+        self._in_span = in_span
         self._plans = [plan for plan in plans if plan.database in in_span]
         self._by_apid: dict[tuple[ParameterDatabase, int], list[Plan]] = {}
         self.kinds = [_kind(column, in_span) for column in columns]
@@ -84,6 +90,11 @@ class Table:
         self.packets_at_once = max(1, MAX_CELLS // max(cells, 1))
         self._packets_that_fit = self.packets_at_once
         """Fewer, where packets have proved to have many repeats."""
+
+    def unit_of(self, column: Column) -> str:
+        """Name a column's unit. A raw value has none, and neither has a column whose unit changes within the span."""
+        units = {one.unit for database, one in decoded(column.versions).items() if database in self._in_span}
+        return units.pop() if len(units) == 1 and column.form == "engineering" else ""
 
     def _plans_in(self, database: ParameterDatabase, dataset: str | None) -> list[Plan]:
         wanted = [decoded(column.versions).get(database) for column in self.columns]

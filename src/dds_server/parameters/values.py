@@ -40,6 +40,10 @@ class Values:
             return Values(np.char.add(np.datetime_as_string(self.data), "Z").astype(object), self.known)
         return Values(self.data.astype(kind), self.known)
 
+    def as_floats(self) -> "Values":
+        """Convert numbers that are kept as objects."""
+        return Values(np.where(self.known, self.data, 0).astype(np.float64), self.known)
+
     def put(self, places: Integers, other: "Values") -> None:
         """A value that is there already stays."""
         free = other.known & ~self.known[places]

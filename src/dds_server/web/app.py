@@ -26,6 +26,7 @@ from dds_server.web import (
     monitoring,
     operator_pages,
     parameters,
+    reports,
     request_form,
     request_pages,
 )
@@ -43,7 +44,7 @@ def create_app(service: Service) -> FastAPI:
     app.add_middleware(Guards)
     faults.install(app)
     checks = [Depends(refuse_contradictions)]
-    for routes in (api.router, parameters.api, monitoring.router):
+    for routes in (api.router, parameters.api, reports.api, monitoring.router):
         app.include_router(routes, dependencies=checks)
     for pages in (
         account_pages.router,

@@ -42,13 +42,18 @@ def joined(values: Iterable[str]) -> str:
 def arguments(request: Request) -> dict[str, str]:
     """Sources and parameters may be repeated, and are joined. Any other argument must not disagree with itself."""
     found = {}
-    lists = ["name"] if request.url.path.removeprefix("/api/v1").startswith("/parameters") else ["source"]
+    lists = ["name"] if request.url.path.removeprefix("/api/v1").startswith(("/parameters", "/limits")) else ["source"]
     for key in request.query_params:
         values = list(dict.fromkeys(request.query_params.getlist(key)))
         if len(values) > 1 and key not in lists:
             raise Refusal(Reason.MALFORMED, f"{key[:80]} is given as {quote(values[0])} and as {quote(values[1])}", key)
         found[key] = joined(values)
     return found
+
+
+def only_these(given: Iterable[str], *known: str) -> None:
+    for key in sorted(set(given).difference(known)):
+        raise Refusal(Reason.MALFORMED, f"{key[:80]} is none of {', '.join(known)}")
 
 
 async def refuse_contradictions(request: Request) -> None:

@@ -19,7 +19,7 @@ from dds_server.dialects.envelope import delivered_name
 from dds_server.errors import DdsError, explain
 from dds_server.formats.text import list_numbers
 from dds_server.model.refusal import Refusal
-from dds_server.model.request import Submission
+from dds_server.model.request import Form, Submission
 from dds_server.service.core import Service
 from dds_server.service.queue.ticket import OUTSTANDING, State, Ticket
 from dds_server.service.requests import direct, rules
@@ -27,6 +27,12 @@ from dds_server.web.identity import Caller
 
 OCTETS = "application/octet-stream"
 CSV = "text/csv; charset=utf-8"
+CONTENT_TYPES = {
+    Form.CSV: CSV,
+    Form.JSON: "application/json",
+    Form.PARQUET: "application/vnd.apache.parquet",
+    Form.COLUMNS: "application/vnd.dds.columns",
+}
 STALL = 60
 """Seconds for which a caller may take nothing, before its stream is ended."""
 
@@ -191,5 +197,5 @@ def at_once(
     if table := started.table:
         headers |= {"x-dds-database": json.dumps(table.database)[1:-1], "x-dds-types": table.kinds}
         if not (submission.request.envelope or submission.request.binary):
-            headers["content-type"] = CSV
+            headers["content-type"] = CONTENT_TYPES[submission.request.shape.form]
     return Stream(cast(Generator[bytes, None, None], chunks), headers)

@@ -41,6 +41,8 @@ _TYPES: dict[str, dict[str, Any]] = {
     "volume": {"anyOf": [_AMOUNT, {"type": "string", "examples": ["20 MB"]}]},
     **{name: {"type": "integer", "minimum": 0} for name in ("type", "subtype", "p1", "p2")},
     **{name: {"type": "boolean"} for name in ("catalogue", "sfdu", "edds", "bare", "raw", "zip")},
+    **{name: {"type": "boolean"} for name in ("fill", "changes", "parquet")},
+    "severity": {"type": "integer", "minimum": 1, "maximum": 4},
 }
 _OF_A_QUERY = (
     "data_type",

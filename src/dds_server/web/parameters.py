@@ -1,28 +1,44 @@
 """Parameters on the API, and the page that plots them."""
 
+from collections.abc import Mapping
 from itertools import islice
 from typing import Annotated, Any, Literal
 
 from fastapi import APIRouter, Query, Request, Response
+from pydantic import BaseModel
 
-from dds_server.model.refusal import Reason, Refusal
+from dds_server.dialects.form import FIELDS
+from dds_server.model.request import Form
 from dds_server.model.source import PARAMETERS
 from dds_server.service.core import Service
 from dds_server.service.requests import browsing
 from dds_server.web import openapi
-from dds_server.web.arguments import Before, Since, arguments, closed_span
-from dds_server.web.downloads import at_once
+from dds_server.web.arguments import Before, Since, arguments, closed_span, only_these
+from dds_server.web.downloads import CONTENT_TYPES, at_once
 from dds_server.web.identity import ApiCaller, Caller, Core, Visitor
 from dds_server.web.rendering import page
-from dds_server.web.submitting import as_submission
+from dds_server.web.submitting import as_submission, shaped
 
 api = APIRouter(prefix="/api/v1/parameters", responses=openapi.ERRORS)
 pages = APIRouter(prefix="/parameters")
 
-Names = Annotated[list[str], Query(description="A parameter. Repeat it for each column.")]
+Names = Annotated[list[str], Query(description="A parameter, or a pattern such as DET_*. Repeat it for more.")]
 Search = Annotated[str, Query(max_length=200, description="Words of a name or a description; * matches anything.")]
+Format = Literal["csv", "sfdu", "parquet"]
 
-_FIELDS = ("since", "before", "raw", "sample_rate", "volume", "time_field", "type", "subtype", "p1", "p2")
+_FIELDS: tuple[str, ...] = (
+    "since",
+    "before",
+    "raw",
+    "sample_rate",
+    "volume",
+    "time_field",
+    "type",
+    "subtype",
+    "p1",
+    "p2",
+)
+_FIELDS += ("every", "fill", "changes")
 _FOUND_AT_ONCE = 50
 
 
@@ -34,14 +50,21 @@ def _search(service: Service, caller: Caller, pattern: str, limit: int | None) -
 
 
 def _table(
-    request: Request, service: Service, caller: Caller, in_sfdu: bool = False, with_gaps: bool = False
+    given: Mapping[str, str], service: Service, caller: Caller, form: Form = Form.CSV, with_gaps: bool = False
 ) -> Response:
-    given = arguments(request)
-    for key in sorted(given.keys() - {"name", "format", "notes", *_FIELDS}):
-        raise Refusal(Reason.MALFORMED, f"{key[:80]} is none of name, format, notes, {', '.join(_FIELDS)}")
+    only_these(given, "name", "format", "notes", "empty", *_FIELDS)
     values = {key: given[key] for key in _FIELDS if key in given}
-    submission = as_submission(service, values | {"data_type": PARAMETERS, "source": given["name"], "sfdu": in_sfdu})
-    return at_once(service, caller, submission, with_gaps=with_gaps)
+    values |= {"data_type": PARAMETERS, "source": given["name"]}
+    submission = as_submission(
+        service, values | {"sfdu": given.get("format") == "sfdu", "parquet": form == Form.PARQUET}
+    )
+    return at_once(service, caller, shaped(submission, form, given.get("empty") == "ok"), with_gaps=with_gaps)
+
+
+def _values(request: Request, given: Mapping[str, str], service: Service, caller: Caller, notes: bool) -> Response:
+    wants_columns = "format" not in given and request.headers.get("accept") == CONTENT_TYPES[Form.COLUMNS]
+    form = Form.PARQUET if given.get("format") == "parquet" else Form.COLUMNS if wants_columns else Form.CSV
+    return _table(given, service, caller, form, notes)
 
 
 @api.get("")
@@ -62,11 +85,31 @@ def stream_values(
     before: Before = None,
     raw: Annotated[str | None, Query(description="True adds a column with each one's raw value.")] = None,
     sample_rate: Annotated[str | None, Query(description="Every Nth packet of each kind.")] = None,
-    format: Literal["csv", "sfdu"] = "csv",
+    every: Annotated[str | None, Query(description=FIELDS["every"])] = None,
+    fill: Annotated[str | None, Query(description=FIELDS["fill"])] = None,
+    changes: Annotated[str | None, Query(description=FIELDS["changes"])] = None,
+    format: Format = "csv",
+    empty: Annotated[Literal["ok"] | None, Query(description="A table with no rows in place of error 52.")] = None,
     notes: Annotated[bool, Query(description="Name the gaps in the window too, in the header X-DDS-Notes.")] = True,
 ) -> Response:
     """A table of values. X-DDS-Database names the database's version, and X-DDS-Notes says what the table lacks."""
-    return _table(request, service, caller, format == "sfdu", notes)
+    return _values(request, arguments(request), service, caller, notes)
+
+
+class _Wanted(BaseModel, extra="allow"):
+    """The arguments of the table, as texts. `name` has commas between the names."""
+
+    __pydantic_extra__: dict[str, str]
+    name: str
+    format: Format | None = None
+    empty: Literal["ok"] | None = None
+    notes: bool = True
+
+
+@api.post("/values", response_class=Response, responses=openapi.DATA)
+def stream_many_values(request: Request, service: Core, caller: ApiCaller, wanted: _Wanted) -> Response:
+    """The same table, for a list of names that is too long for an address."""
+    return _values(request, wanted.model_dump(exclude_none=True, exclude={"notes"}), service, caller, wanted.notes)
 
 
 @pages.get("")
@@ -95,4 +138,4 @@ def plot(
 
 @pages.get("/table.csv")
 def download_table(request: Request, service: Core, visitor: Visitor, name: Names) -> Response:
-    return _table(request, service, visitor)
+    return _table(arguments(request), service, visitor)

@@ -2,13 +2,14 @@
 
 import json
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from dds_server.dialects.form import read_form
 from dds_server.errors import FormatError
 from dds_server.formats.text import decode, quote
 from dds_server.model.refusal import Reason, Refusal
-from dds_server.model.request import Request, Submission
+from dds_server.model.request import Form, Request, Submission
 from dds_server.service.core import Service
 from dds_server.service.queue.ticket import HTTP, Ticket
 from dds_server.service.requests.admission import Sender, admit
@@ -24,6 +25,12 @@ def as_submission(service: Service, values: Mapping[str, Any]) -> Submission:
     return Submission(
         request, Refusal(faults[0].reason, "; ".join(fault.detail for fault in faults)) if faults else None
     )
+
+
+def shaped(submission: Submission, form: Form, empty_ok: bool) -> Submission:
+    """Give a request what only an answer on the caller's own connection can have."""
+    shape = replace(submission.request.shape, form=form, empty_ok=empty_ok)
+    return replace(submission, request=replace(submission.request, shape=shape))
 
 
 def _without_contradictions(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

@@ -12,6 +12,7 @@ from dds_server.errors import DdsError
 from dds_server.files import BLOCK, require_space
 from dds_server.formats.times import LATEST
 from dds_server.model.filters import Filter
+from dds_server.model.request import PLAIN, Shape
 from dds_server.model.result import Payload
 from dds_server.model.source import Source
 
@@ -32,7 +33,8 @@ class Query:
     raw: bool = False
     dataset: str | None = None
     binary: bool = False
-    """These three are a Request's."""
+    shape: Shape = PLAIN
+    """These four are a Request's."""
 
     def admits(self, so_far: int, size: int) -> bool:
         return self.volume is None or (so_far < self.volume and so_far + size <= (self.ceiling or LATEST))

@@ -108,9 +108,11 @@ class Reader(Clock):
     def blocks(self, table: Table, query: Query) -> Iterator[Block]:
         is_shifted = (table.earliest or table.latest) and query.filter
         choice = Selection((), query.filter).passing if is_shifted else None
-        return table.blocks(self._batches(table, self.scan(table, query)), self, choice, query.sample_rate)
+        return table.blocks(self.batches(table, self.scan(table, query)), self, choice, query.sample_rate)
 
-    def _batches(self, table: Table, scan: Scan) -> Iterator[tuple[Rows, Packets]]:
+    def batches(self, table: Table, scan: Scan) -> Iterator[tuple[Rows, Packets]]:
+        """Read the packets that may hold a table's columns."""
+
         def candidates() -> Iterator[Rows]:
             for rows in scan.rows():
                 numbers = self._periods.numbers_at(rows["time"])

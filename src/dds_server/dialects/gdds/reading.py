@@ -1,5 +1,6 @@
 """From request XML to a Request (section 7.1.3)."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -13,6 +14,7 @@ from dds_server.dialects.gdds.vocabulary import (
     KEYWORDS,
     NAME,
     OPERATIONS,
+    SHAPE_KEYWORDS,
     TYPE_NOT_SERVED,
 )
 from dds_server.errors import FormatError
@@ -20,7 +22,17 @@ from dds_server.formats.text import parse_integer, quote
 from dds_server.formats.times import add_duration, format_time, parse_time
 from dds_server.model.filters import MAX_DEPTH, MAX_LEAVES, TEXT_FIELDS, Compare, Filter, Join, Not
 from dds_server.model.refusal import Reason, Refusal
-from dds_server.model.request import MAX_VOLUME, Destination, Request, Submission, safe_filename
+from dds_server.model.request import (
+    MAX_VOLUME,
+    Destination,
+    Form,
+    Request,
+    Shape,
+    Submission,
+    interval,
+    safe_filename,
+    severity,
+)
 from dds_server.model.source import PARAMETERS
 
 _UNSUPPORTED = {
@@ -60,6 +72,7 @@ def _outline(root: Element, spellings: set[str]) -> Request:
     for element in root.iterfind("general/formatInfo/missionFormat"):
         echo["missionFormat"] = etree.tostring(element, encoding="unicode", with_tail=False)
     formats = ["".join(one.itertext()).strip().upper() for one in root.iter("missionFormat")]
+    of_table = " ".join(formats).split() if root.findtext("item/dataType") == PARAMETERS else []
     destination = None
     for ftp in root.iterfind("general/destInfo/FTP"):
         destination = Destination(ftp.findtext("filename", ""), ftp.findtext("directory", ""), ftp.findtext("target"))
@@ -73,7 +86,8 @@ def _outline(root: Element, spellings: set[str]) -> Request:
         compress=root.findtext("general/formatInfo/compression") == "ZIP",
         edds="EDDS" in formats,
         bare="BARE" in formats,
-        raw="RAW" in formats and root.findtext("item/dataType") == PARAMETERS,
+        raw="RAW" in of_table,
+        shape=Shape(Form.PARQUET if "PARQUET" in formats + of_table else Form.CSV),
         echo={key: value for key, value in echo.items() if value is not None},
     )
 
@@ -97,6 +111,7 @@ def _complete(root: Element, request: Request) -> Request:
         request,
         sample_rate=rate,
         volume=volume,
+        shape=_shape(root, request.shape),
         earliest_start=parse_time(start) if start else None,
         filter=None if tree is None else _filter(tree[0]),
     )
@@ -112,7 +127,7 @@ def _check_served(root: Element) -> None:
     named += [
         (element, f"the data type {element.text}")
         for element in root.iterfind("item/dataType")
-        if element.text == TYPE_NOT_SERVED
+        if element.text == TYPE_NOT_SERVED and root.findtext("item/dataSource", "")[:1].isalpha()
     ]
     for element in root.iterfind("general/formatInfo//*"):
         words = [str(element.tag).rpartition("}")[2], element.text or "", *element.attrib.values()]
@@ -189,6 +204,22 @@ def _keyword(root: Element, name: str) -> int | None:
             raise malformed(element, f"given as {found} and as {value}", _NUMBERS[name])
         found, element.text = value, str(value)
     return found
+
+
+def _shape(root: Element, shape: Shape) -> Shape:
+    """Read our own keywords, which the schema has passed."""
+    readers: dict[str, Callable[[str], Any]] = {"every": interval, "severity": severity, "search": str}
+    found: dict[str, Any] = {}
+    for keyword, name in SHAPE_KEYWORDS.items():
+        for element in root.iterfind(f"item/keyword/{keyword}"):
+            text = element.text or ""
+            try:
+                value = readers[name](text) if name in readers else text in ("true", "1")
+            except FormatError as error:
+                raise malformed(element, str(error)) from None
+            if found.setdefault(name, value) != value:
+                raise malformed(element, "it is given twice, in different ways")
+    return replace(shape, **found)
 
 
 def _check_time(element: Element) -> None:

@@ -7,11 +7,11 @@ from dataclasses import replace
 from lxml import etree
 
 from dds_server.dialects.gdds.document import Element
-from dds_server.dialects.gdds.vocabulary import KEYWORD_OF, OPERATIONS, OTHER_SPELLINGS
+from dds_server.dialects.gdds.vocabulary import KEYWORD_OF, OPERATIONS, OTHER_SPELLINGS, SHAPE_KEYWORDS
 from dds_server.dialects.protocol import HARDWARE, OPERATING_SYSTEM, SOFTWARE, Context
 from dds_server.formats.times import SECOND, format_seconds, format_time
 from dds_server.model.filters import TIME_FIELDS, Compare, Filter, Join, Not
-from dds_server.model.request import Request
+from dds_server.model.request import Form, Request, interval_text
 from dds_server.model.result import Entry
 from dds_server.model.source import Kind
 
@@ -67,8 +67,10 @@ def _general(root: Element, request: Request, username: str, password: str, suff
     _add(formats, "SFDUrequired", request.envelope)
     if "missionFormat" in request.echo:
         formats.append(etree.fromstring(request.echo["missionFormat"]))
-    elif request.edds or request.bare or request.raw:
-        _add(formats, "missionFormat", "EDDS" if request.edds else "BARE" if request.bare else "RAW")
+    elif request.edds or request.bare:
+        _add(formats, "missionFormat", "EDDS" if request.edds else "BARE")
+    elif words := ["RAW"] * request.raw + ["PARQUET"] * (request.shape.form == Form.PARQUET):
+        _add(formats, "missionFormat", " ".join(words))
     data = _add(general, "dataInfo")
     if request.earliest_start is not None:
         _add(data, "earliestStart", format_time(request.earliest_start))
@@ -83,6 +85,9 @@ def _item(item: Element, request: Request) -> None:
     for name, value in (("SampleRate", request.sample_rate), ("VolumeSize", request.volume)):
         if value is not None or name in request.echo.get("unreadable", ""):
             _add(item, f"keyword/{name}", value)
+    for keyword, name in SHAPE_KEYWORDS.items():
+        if wanted := getattr(request.shape, name):
+            _add(item, f"keyword/{keyword}", interval_text(wanted) if name == "every" else wanted)
     if request.filter is not None:
         _filter(_add(item, "filter"), request.filter)
 

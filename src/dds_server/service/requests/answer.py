@@ -31,7 +31,7 @@ def query_of(request: Request, source: Source, now: int, ceiling: int | None = N
         source = replace(source, streams=tuple(stream for stream in source.streams if stream in APIDS))
     tree, arrivals = filters.anchor(request.filter, now), request.arrivals or (0, LATEST)
     query = Query(source, tree, arrivals, request.sample_rate or 1, request.volume, ceiling, request.contact)
-    return replace(query, raw=request.raw, dataset=request.dataset, binary=request.binary)
+    return replace(query, raw=request.raw, dataset=request.dataset, binary=request.binary, shape=request.shape)
 
 
 @contextmanager

@@ -1,6 +1,7 @@
 """The operator's direct extract."""
 
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -130,10 +131,15 @@ def export(
         return result.count, sorted(outputs)
 
 
-def export_table(service: Service, request: Request, out: Path) -> Result:
+def operators_answer(service: Service, request: Request) -> AbstractContextManager[Result]:
+    """Answer with all grants and no quota."""
     config, now = service.config(), service.clock()
     source = rules.check_request(config, Account(sources=(ANY,)), request, now)
-    with answer(service.store, config, request, query_of(request, source, now)) as result, output(out) as file:
+    return answer(service.store, config, request, query_of(request, source, now))
+
+
+def export_table(service: Service, request: Request, out: Path) -> Result:
+    with operators_answer(service, request) as result, output(out) as file:
         file.writelines(result.payload.chunks())
         return result
 

@@ -2,17 +2,19 @@
 
 import posixpath
 from dataclasses import replace
+from importlib.util import find_spec
 
 from dds_server.config.loading import Config
 from dds_server.config.settings import Account
+from dds_server.config.sources import ANY
 from dds_server.dialects import dialect
 from dds_server.formats.text import format_numbers
 from dds_server.formats.times import format_time
 from dds_server.model import filters
 from dds_server.model.filters import TIME_FIELDS, WINDOW_FIELDS, Compare
 from dds_server.model.refusal import Reason, Refusal
-from dds_server.model.request import Destination, Request
-from dds_server.model.source import APIDS, FILTERS, Kind, Source
+from dds_server.model.request import PLAIN, Destination, Form, Request
+from dds_server.model.source import APIDS, EVENTS, FILTERS, LATEST_VALUES, PARAMETERS, Kind, Source
 
 
 def check_service(config: Config, account: Account) -> None:
@@ -38,6 +40,9 @@ def check_request(config: Config, account: Account, request: Request, now: int) 
     is_catalogue = request.catalogue or source.kind == Kind.CATALOGUE
     if source.kind == Kind.PARAMETERS:
         _check_parameters(config, request, source)
+    elif request.shape != PLAIN:
+        detail = f"an interval, Parquet and the like are for parameters, not for {source.data_type} data"
+        raise Refusal(Reason.MALFORMED, detail, "data_type")
     elif request.raw:
         raise Refusal(Reason.MALFORMED, f"raw values are of parameters, not of {source.data_type} data", "raw")
     check_filters(request, source)
@@ -73,8 +78,28 @@ def _check_parameters(config: Config, request: Request, source: Source) -> None:
     if request.catalogue:
         detail = f"parameters have no catalogue; ask for that of their packets, APID {format_numbers(source.streams)}"
         raise Refusal(Reason.WRONG_COMBINATION, detail, "catalogue")
-    if not request.dataset:
+    _check_shape(request, source)
+    if source.data_type == PARAMETERS and not request.dataset:
         named_in(periods_of(config.profile), source.name, request.raw)
+
+
+def _check_shape(request: Request, source: Source) -> None:
+    shape, data_type = request.shape, source.data_type
+    is_binary = shape.form in (Form.PARQUET, Form.COLUMNS)
+    of_tables = {"every": shape.every, "fill": shape.fill, "changes": shape.changes, "raw": request.raw}
+    of_tables |= {"parquet": is_binary, "sample_rate": request.sample_rate not in (None, 1)}
+    for its_type, options in ((PARAMETERS, of_tables), (EVENTS, {"severity": shape.severity, "search": shape.search})):
+        for name in (name for name, value in options.items() if value and data_type != its_type):
+            raise Refusal(Reason.MALFORMED, f"{name} is for the data type {its_type}, not for {data_type}", name)
+    if shape.every and (shape.fill or shape.changes):
+        raise Refusal(Reason.MALFORMED, "statistics are of the samples themselves, so they take no fill or changes")
+    if is_binary and request.volume is not None:
+        raise Refusal(Reason.MALFORMED, "only CSV can stop at a volume", "volume")
+    if data_type == LATEST_VALUES and not filters.is_window(request.filter):
+        raise Refusal(Reason.MALFORMED, "latest values are chosen by the packets' time alone", "filter")
+    if shape.form == Form.PARQUET and not find_spec("pyarrow"):
+        detail = "Parquet needs pyarrow on the server: pip install 'dds-server[parquet]'"
+        raise Refusal(Reason.NOT_SERVED, detail, "parquet")
 
 
 def holds_packets(source: Source) -> bool:
@@ -93,6 +118,8 @@ def check_grant(config: Config, account: Account, request: Request) -> Source:
     source = config.sources.of_request(request)
     if request.catalogue or source.kind == Kind.CATALOGUE:
         return source
+    if source.data_type == EVENTS and source.kind == Kind.PARAMETERS:
+        return _granted_events(config, account, source)
     if source.kind == Kind.PARAMETERS:
         from dds_server.config.parametersources import within_grants
 
@@ -106,6 +133,16 @@ def check_grant(config: Config, account: Account, request: Request) -> Source:
     if not (source.online or is_forwarded):
         raise Refusal(Reason.NO_ACCESS, f"{source.label} is not available on line; ask the operator", "source")
     return source
+
+
+def _granted_events(config: Config, account: Account, source: Source) -> Source:
+    """* stands for all the APIDs that the account is granted."""
+    granted = config.sources.granted_apids(account.sources)
+    streams = tuple(apid for apid in source.streams if apid in granted)
+    if not streams or (source.name != ANY and streams != source.streams):
+        detail = f"the account is granted {', '.join(account.sources) or 'no packets'}, not {source.label}"
+        raise Refusal(Reason.NO_ACCESS, detail, "source")
+    return replace(source, streams=streams)
 
 
 def _check_window(tree: filters.Filter | None) -> None:

@@ -1,0 +1,112 @@
+"""What all answers about parameters share: how they are counted as they are made, and how a list is written."""
+
+import json
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from itertools import islice, takewhile
+from typing import Any
+
+from dds_server.archive.query.question import Query
+from dds_server.archive.query.values import Reader
+from dds_server.archive.storage.snapshot import Snapshot
+from dds_server.config.loading import Config
+from dds_server.config.parametersources import passed_over, periods_or_none
+from dds_server.formats.times import format_time
+from dds_server.model.request import Form
+from dds_server.model.result import Entry, TableFacts
+from dds_server.model.source import PARAMETERS
+from dds_server.parameters import csvtable
+from dds_server.parameters.database import ParameterDatabase, some_of
+from dds_server.parameters.notes import databases_used, notes_on
+from dds_server.parameters.periods import versions_of
+from dds_server.parameters.tables import Table
+
+MAX_NOTES = 20
+
+Row = dict[str, Any]
+
+_ROWS_AT_ONCE = 2000
+
+
+class Answer(ABC):
+    """It is made as its chunks are taken. Its entry, notes and facts are complete after the last."""
+
+    def __init__(self, view: Snapshot, query: Query, config: Config) -> None:
+        self.view = view
+        self.query = query
+        self.periods = periods_or_none(config.profile)
+        self.reader = Reader(view, config.profile.packets, self.periods)
+        self.entry = Entry(query.source, 0, 0)
+        self.tables: list[Table] = []
+        """Those that it is made from."""
+
+    @abstractmethod
+    def chunks(self) -> Iterator[bytes]: ...
+
+    def count(self, data: bytes, rows: int = 0, first: int | None = None, last: int | None = None) -> bytes:
+        """Enter a chunk, with its number of rows and their times."""
+        entry = self.entry
+        first = min((time for time in (entry.first, first) if time is not None), default=None)
+        last = max((time for time in (entry.last, last) if time is not None), default=None)
+        self.entry = Entry(entry.source, entry.count + rows, entry.size + len(data), first, last)
+        return data
+
+    @property
+    def is_full(self) -> bool:
+        return self.query.volume is not None and self.entry.size >= self.query.volume
+
+    @property
+    def may_be_empty(self) -> bool:
+        """Whether having no rows is an answer, and no error."""
+        return self.query.shape.empty_ok
+
+    def databases(self) -> list[ParameterDatabase]:
+        used = {one for table in self.tables for one in databases_used(table, self.reader.periods_met[table])}
+        return [one for one in self.periods.databases if one in used] or self.periods.databases[-1:]
+
+    def facts(self) -> TableFacts:
+        return TableFacts(versions_of(self.databases()) or "none", "")
+
+    def notes(self) -> list[str]:
+        found = dict(self.reader.remarks)
+        for table in () if self.query.dataset else self.tables:
+            found |= dict.fromkeys(notes_on(table, self.reader.periods_met[table], self.query.source.streams))
+        if self.tables and not self.query.dataset:
+            with_raw = self.query.raw or self.query.source.data_type != PARAMETERS
+            if names := passed_over(self.periods, self.query.source, with_raw):
+                found[f"{some_of(names)}: left out, since they are not decoded; `dds check` says why"] = None
+        listed = list(found)
+        if len(listed) > MAX_NOTES:
+            return [*listed[:MAX_NOTES], f"and {len(listed) - MAX_NOTES} more notes"]
+        return listed
+
+
+class Listing(Answer):
+    """An answer that is a list of rows, as CSV or as JSON."""
+
+    fields: Sequence[str]
+    times: Sequence[str]
+    """The fields that are times, and which `rows` gives as numbers."""
+
+    @abstractmethod
+    def rows(self) -> Iterator[Row]: ...
+
+    def chunks(self) -> Iterator[bytes]:
+        """The row that reaches the query's volume is the last."""
+        is_json = self.query.shape.form == Form.JSON
+        yield self.count(b"[" if is_json else ",".join(self.fields).encode() + b"\n")
+        rows = takewhile(lambda row: not (self.entry.count and self.is_full), self.rows())
+        lines = (self._line(row, is_json) for row in rows)
+        while chunk := b"".join(islice(lines, _ROWS_AT_ONCE)):
+            yield chunk
+        if is_json:
+            yield self.count(b"]\n")
+
+    def _line(self, row: Row, is_json: bool) -> bytes:
+        times = [row[name] for name in self.times if row[name] is not None]
+        row = row | {name: format_time(row[name]) for name in self.times if row[name] is not None}
+        if is_json:
+            line = b",\n" * bool(self.entry.count) + json.dumps({name: row[name] for name in self.fields}).encode()
+        else:
+            line = b",".join(csvtable.cell(row[name]) for name in self.fields) + b"\n"
+        return self.count(line, 1, min(times, default=None), max(times, default=None))

@@ -1,0 +1,46 @@
+"""The latest value of each of some parameters, however old."""
+
+from collections.abc import Iterator
+
+from dds_server.archive.query.answers import Listing, Row
+from dds_server.archive.query.samples import Bundle, Samples, bundles, in_a_row
+from dds_server.config.parametersources import named_by
+from dds_server.formats.times import LATEST
+from dds_server.model.filters import Field, bounds
+from dds_server.parameters.limits import Persistence, State
+from dds_server.parameters.periods import Versions
+
+
+class Latest(Listing):
+    """A name with no sample has a row too, with no time."""
+
+    fields = ("name", "time", "value", "raw", "unit", "limit")
+    times = ("time",)
+
+    def rows(self) -> Iterator[Row]:
+        named = named_by(self.periods, self.query.source)
+        since, until = bounds(self.query.filter, Field.TIME)
+        found: dict[str, Samples] = {}
+        for bundle in bundles(self, named):
+            found |= _last_samples(bundle, min(until + 1, LATEST))
+        for name, versions in named.items():
+            samples = found.get(name)
+            yield {"name": name} | self._row(versions, samples if samples and samples.times[-1] >= since else None)
+
+    def _row(self, versions: Versions, samples: Samples | None) -> Row:
+        time = int(samples.times[-1]) if samples else None
+        parameter = self.periods.version_at(versions, LATEST if time is None else time)
+        state = State.UNKNOWN if parameter.limits or parameter.limits_fault else State.NONE
+        if samples and samples.states.known[-1]:
+            state = State(Persistence(in_a_row(versions)).confirm(samples.valid().states.data)[-1])
+        value, raw = samples.values_at(len(samples) - 1) if samples else (None, None)
+        return {"time": time, "value": value, "raw": raw, "unit": parameter.unit, "limit": state.word}
+
+
+def _last_samples(bundle: Bundle, before: int) -> dict[str, Samples]:
+    """Earlier samples are looked for only where the last is outside its limits, and may not yet count."""
+    found = bundle.last_before(before, dict.fromkeys(bundle.named, 0))
+    are_outside = (name for name, own in found.items() if own.states.known[-1] and own.states.data[-1] >= State.SOFT)
+    wanted = {name: count for name in are_outside if (count := in_a_row(bundle.named[name])) > 1}
+    more = bundle.last_before(before, wanted)
+    return found | {name: more[name] for name in wanted}

@@ -1,0 +1,122 @@
+"""The samples of single parameters with their limit states, forwards through a window or backwards from a time."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from dds_server.archive.query.answers import Answer
+from dds_server.archive.query.explaining import plain
+from dds_server.archive.query.question import Query
+from dds_server.formats.columns import Integers
+from dds_server.formats.times import DAY, EARLIEST, LATEST, SECOND
+from dds_server.model.filters import window
+from dds_server.parameters.blocks import Block
+from dds_server.parameters.periods import Versions, apids_of
+from dds_server.parameters.tables import Column, Table
+from dds_server.parameters.values import Values, joined
+
+_FORMS = ("presence", "engineering", "raw", "limit", "excess")
+_NAMES_AT_ONCE = 100
+_FIRST_REACH, _LONGEST_REACH = 10 * SECOND, 30 * DAY
+
+
+@dataclass(frozen=True)
+class Samples:
+    """Of one parameter, in time order."""
+
+    times: Integers
+    value: Values
+    raw: Values
+    states: Values
+    """Of each sample by itself; missing where it is invalid."""
+    excess: Values
+
+    def __len__(self) -> int:
+        return len(self.times)
+
+    def _columns(self) -> list[Values]:
+        return [self.value, self.raw, self.states, self.excess]
+
+    def __getitem__(self, which: Integers | slice) -> "Samples":
+        return Samples(self.times[which], *(values[which] for values in self._columns()))
+
+    def __add__(self, later: "Samples") -> "Samples":
+        pairs = zip(self._columns(), later._columns(), strict=True)
+        return Samples(np.append(self.times, later.times), *(joined(list(pair)) for pair in pairs))
+
+    def valid(self) -> "Samples":
+        return self[np.flatnonzero(self.states.known)]
+
+    def last(self, valid: int) -> "Samples":
+        """Keep the very last sample, and the last so many valid ones."""
+        return self[np.union1d(np.flatnonzero(self.states.known)[-valid:], np.arange(len(self))[-1:])]
+
+    def values_at(self, place: int) -> tuple[Any, Any]:
+        """Return the engineering value and the raw one, as JSON can have them."""
+        return plain(self.value, place), plain(self.raw, place)
+
+
+def in_a_row(versions: Versions) -> int:
+    """Say how many valid samples in a row must be outside a parameter's limits."""
+    return max((parameter.limits.samples for parameter in versions.values() if parameter.limits), default=1)
+
+
+class Bundle:
+    """Some parameters that come in the same APIDs, and so are read together."""
+
+    def __init__(self, answer: Answer, named: Mapping[str, Versions]) -> None:
+        self._answer = answer
+        self.named = named
+        self.table = Table(answer.periods, [Column(name, named[name], form) for name in named for form in _FORMS])
+        apids = {apid for versions in named.values() for apid in apids_of(versions)}
+        self._source = replace(
+            answer.query.source, streams=tuple(sorted(apids.intersection(answer.query.source.streams)))
+        )
+        answer.tables.append(self.table)
+
+    def samples(self, query: Query) -> Iterator[tuple[str, Samples]]:
+        """Give each name with its next samples, again and again."""
+        for block in self._answer.reader.blocks(self.table, replace(query, source=self._source)):
+            for number, name in enumerate(self.named):
+                is_sample, *columns = block.columns[number * len(_FORMS) : (number + 1) * len(_FORMS)]
+                own = Block(block.times, columns)[np.flatnonzero(is_sample.known)]
+                if len(own):
+                    yield name, Samples(own.times, *own.columns)
+
+    def last_before(self, time: int, valid: Mapping[str, int]) -> dict[str, Samples]:
+        """Find these names' last samples before a time: the very last, and so many valid ones, if there are any.
+
+        It reads ever longer spans backwards, and skips the times that have no packet.
+        """
+        found: dict[str, Samples] = {}
+        reach = _FIRST_REACH
+        while self._lacks(found, valid) and (last := self._last_packet(time)) is not None:
+            since = min(last + self.table.earliest, time - 1) - reach
+            earlier: dict[str, Samples] = {}
+            for name, samples in self.samples(Query(self._source, window(since, time))):
+                earlier[name] = (earlier[name] + samples if name in earlier else samples).last(valid.get(name, 1) or 1)
+            for name, samples in earlier.items():
+                found[name] = (samples + found[name] if name in found else samples).last(valid.get(name, 1) or 1)
+            time, reach = since, min(4 * reach, _LONGEST_REACH)
+        return found
+
+    def _last_packet(self, time: int) -> int | None:
+        """Return the time of the last packet that may have a sample before this time."""
+        bound = min(time - self.table.earliest, LATEST)
+        return self._answer.view.before(self._source.streams, bound) if bound > EARLIEST else None
+
+    @staticmethod
+    def _lacks(found: Mapping[str, Samples], valid: Mapping[str, int]) -> bool:
+        return any(name not in found or len(found[name].valid()) < count for name, count in valid.items())
+
+
+def bundles(answer: Answer, named: Mapping[str, Versions]) -> Iterator[Bundle]:
+    by_apids = defaultdict(list)
+    for name, versions in named.items():
+        by_apids[tuple(apids_of(versions))].append(name)
+    for names in by_apids.values():
+        for first in range(0, len(names), _NAMES_AT_ONCE):
+            yield Bundle(answer, {name: named[name] for name in names[first : first + _NAMES_AT_ONCE]})

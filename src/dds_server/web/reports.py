@@ -1,0 +1,74 @@
+"""Latest values, limit reports and events on the API."""
+
+from dataclasses import replace
+from typing import Annotated, Any
+
+from fastapi import APIRouter, Query, Request, Response
+
+from dds_server.dialects.form import FIELDS
+from dds_server.model.filters import Compare
+from dds_server.model.request import Form, Submission
+from dds_server.model.source import EVENTS, LATEST_VALUES, LIMITS
+from dds_server.service.core import Service
+from dds_server.web import openapi
+from dds_server.web.arguments import Before, Since, arguments, only_these
+from dds_server.web.downloads import at_once
+from dds_server.web.identity import ApiCaller, Core
+from dds_server.web.parameters import Names
+from dds_server.web.submitting import as_submission, shaped
+
+api = APIRouter(prefix="/api/v1", responses=openapi.ERRORS)
+
+Rows = list[dict[str, Any]]
+
+
+def _asked(request: Request, service: Service, data_type: str, source_key: str, *fields: str) -> Submission:
+    given = arguments(request)
+    only_these(given, source_key, *fields)
+    source = given.pop(source_key, "*")
+    submission = as_submission(service, given | {"data_type": data_type, "source": source, "sfdu": False})
+    return shaped(submission, Form.JSON, empty_ok=True)
+
+
+@api.get("/parameters/latest", response_model=Rows)
+def latest_values(
+    request: Request,
+    service: Core,
+    caller: ApiCaller,
+    name: Names,
+    before: Annotated[str | None, Query(description="UTC, inclusive.")] = None,
+) -> Response:
+    """Each parameter's last value, however old, with its time, unit and limit state."""
+    submission = _asked(request, service, LATEST_VALUES, "name", "before")
+    if isinstance(end := submission.request.filter, Compare):
+        submission = replace(submission, request=replace(submission.request, filter=replace(end, operator="<=")))
+    return at_once(service, caller, submission)
+
+
+@api.get("/limits", response_model=Rows)
+def limit_report(
+    request: Request,
+    service: Core,
+    caller: ApiCaller,
+    name: Annotated[list[str] | None, Query(description="Parameters or patterns; else all that have limits.")] = None,
+    since: Since = None,
+    before: Before = None,
+) -> Response:
+    """The spans in which a value was outside its limits. X-DDS-Notes says what could not be judged."""
+    return at_once(service, caller, _asked(request, service, LIMITS, "name", "since", "before"), with_gaps=True)
+
+
+@api.get("/events", response_model=Rows)
+def list_events(
+    request: Request,
+    service: Core,
+    caller: ApiCaller,
+    source: Annotated[list[str] | None, Query(description="APIDs; else all that the caller is granted.")] = None,
+    since: Since = None,
+    before: Before = None,
+    severity: Annotated[int | None, Query(ge=1, le=4, description=FIELDS["severity"])] = None,
+    search: Annotated[str | None, Query(max_length=200, description=FIELDS["search"])] = None,
+) -> Response:
+    """The events that packets report, with their values."""
+    submission = _asked(request, service, EVENTS, "source", "since", "before", "severity", "search")
+    return at_once(service, caller, submission, with_gaps=True)
