@@ -264,10 +264,10 @@ def test_the_page_finds_plots_zooms_and_downloads(site, server, page):
     assert (reduced["max"][3], reduced["break"]) == (1000, [0, 0, 0, 0, 0, 0, 1, 0, 0])
     expect(page.locator("[aria-busy]")).to_have_count(0)
     page.wait_for_timeout(500)  # the plots are drawn anew for the last width
-    drag(page, temperature.locator(".u-over"), 0.1, 0.2)
+    drag(page, temperature.locator(".over"), 0.1, 0.2)
     expect(page).not_to_have_url(whole)
     expect(page.locator("[aria-busy]")).to_have_count(0)
-    temperature.locator(".u-over").hover()
+    temperature.locator(".over").hover()
     expect(temperature.locator(".readout")).to_contain_text("2014-11-12 00:02:")
     expect(page.locator(".panel .readout").last).to_contain_text(re.compile("=OFF|<img"))
     since = page.get_by_label("From (UTC)").input_value()

@@ -136,9 +136,22 @@ class Ftp(Listener):
         return self
 
 
+def _origins(texts: tuple[str, ...]) -> tuple[str, ...]:
+    """Write each as a browser does: in lower case, with no path and no usual port."""
+    found = []
+    for text in texts:
+        match = re.fullmatch(r"(https?)://([a-z0-9._-]+|\[[0-9a-f:]+\])(:[0-9]+)?/?", text.lower())
+        if not match:
+            raise ValueError(f'{quote(text)} is not an origin, such as "https://dashboards.example"')
+        is_usual = (match[1], match[3]) in (("http", ":80"), ("https", ":443"))
+        found.append(f"{match[1]}://{match[2]}{'' if is_usual else match[3] or ''}")
+    return tuple(found)
+
+
 class Web(Listener):
     listen: Address = ("127.0.0.1", 8080)
     trusted_proxies: Words = ()
+    allowed_origins: Annotated[Words, AfterValidator(_origins)] = ()
     hapi_account: Text | None = None
 
 

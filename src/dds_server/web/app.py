@@ -34,6 +34,7 @@ from dds_server.web.arguments import refuse_contradictions
 from dds_server.web.following import Followers
 from dds_server.web.guards import Guards
 from dds_server.web.identity import Gate
+from dds_server.web.origins import AllowedOrigins
 
 
 def create_app(service: Service) -> FastAPI:
@@ -41,6 +42,7 @@ def create_app(service: Service) -> FastAPI:
     app = FastAPI(title="DDS", version=__version__, docs_url=None, redoc_url=None)
     app.state.service, app.state.gate = service, Gate(service)
     app.state.followers = Followers(service.store.journal_dir)
+    app.add_middleware(AllowedOrigins, service=service)
     app.add_middleware(Guards)
     faults.install(app)
     checks = [Depends(refuse_contradictions)]
@@ -56,7 +58,6 @@ def create_app(service: Service) -> FastAPI:
     ):
         app.include_router(pages, dependencies=checks, include_in_schema=False)
     app.include_router(hapi.router, include_in_schema=False)
-    app.mount("/static/uplot", StaticFiles(packages=[("uplot", "static")]))
     app.mount("/static", StaticFiles(directory=Path(__file__).parent / "static"))
     return app
 

@@ -124,8 +124,8 @@ def search_parameters(service: Core, visitor: Visitor, search: Search = "") -> d
 
 
 @pages.get("/span.json")
-def first_span(service: Core, visitor: Visitor, name: Names) -> dict[str, Any]:
-    return browsing.first_span(service, visitor.name, ",".join(name))
+def first_span(service: Core, visitor: Visitor, name: Names, whole: bool = False) -> dict[str, Any]:
+    return browsing.first_span(service, visitor.name, ",".join(name), whole)
 
 
 @pages.get("/plot.json")

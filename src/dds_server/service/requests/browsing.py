@@ -41,15 +41,18 @@ def pay(service: Service, account: str, size: int) -> None:
     meter.settle(service.config())
 
 
-def first_span(service: Service, account: str, names: str) -> dict[str, Any]:
+def first_span(service: Service, account: str, names: str, whole: bool = False) -> dict[str, Any]:
+    """Find the span of these parameters' packets: the whole, or as much of its end as is quick to plot."""
     source = open_source(service, account, PARAMETERS, names)
     with up_to_date(service.store, service.config()) as view:
         held = view.totals(Selection(source.streams))
     if held.first is None or held.last is None:
         raise Refusal(Reason.NO_DATA, "the archive has none of the packets that hold these parameters")
-    length = int((held.last - held.first) * min(1, FIRST_PLOTTED / held.count))
+    part = 1 if whole else min(1, FIRST_PLOTTED / held.count)
+    length = int((held.last - held.first) * part)
     margin = max(length // 100, SECOND)
-    return {"since": format_time(held.last - length - margin), "before": format_time(held.last + margin)}
+    since, before = held.last - length - margin, held.last + margin
+    return {"since": format_time(since), "before": format_time(before), "is_whole": part == 1}
 
 
 def plot(service: Service, account: str, name: str, since: int, before: int, pixels: int) -> bytes:

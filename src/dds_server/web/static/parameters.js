@@ -9,6 +9,7 @@ const MOST = 12;
 const plots = new Map();
 const view = new View({ shortest: 10, moved, rested: () => plots.forEach(load), all: () => showAll(true) });
 const asPairs = (names) => names.map((name) => ["name", name]);
+const pointed = (time) => plots.forEach((plot) => plot.point(time));
 
 function tell(problem) {
   byId("problem").textContent = problem ?? "";
@@ -16,6 +17,7 @@ function tell(problem) {
 }
 
 function moved() {
+  byId("part").hidden = true;
   byId("since").value = iso(view.since);
   byId("before").value = iso(view.before);
   byId("table").href = `/parameters/table.csv?${new URLSearchParams([...asPairs([...plots.keys()]), ...Object.entries(view.query)])}`;
@@ -35,10 +37,13 @@ async function load(plot) {
   plot.show(found);
 }
 
-async function showAll(step) {
-  const found = await ask("/parameters/span.json", asPairs([...plots.keys()]));
+// Unless the whole is asked for, a long archive shows its end, which is quicker.
+async function showAll(whole) {
+  const found = await ask("/parameters/span.json", [...asPairs([...plots.keys()]), ["whole", whole]]);
   tell(found.error);
-  if (!found.error) view.show(Date.parse(found.since), Date.parse(found.before), step);
+  if (found.error) return;
+  view.show(Date.parse(found.since), Date.parse(found.before), whole);
+  byId("part").hidden = found.is_whole;
 }
 
 function choose(name, wanted) {
@@ -52,8 +57,7 @@ function choose(name, wanted) {
 function takeFromUrl() {
   const names = [...new Set(inUrl().getAll("name"))].slice(0, MOST), earlier = new Map(plots);
   plots.clear();
-  for (const name of names) plots.set(name, earlier.get(name) ?? new Plot(name, view, () => choose(name, false)));
-  earlier.forEach((plot, name) => plots.has(name) || plot.chart?.destroy());
+  for (const name of names) plots.set(name, earlier.get(name) ?? new Plot(name, view, { remove: () => choose(name, false), pointed }));
   byId("plots").replaceChildren(...[...plots.values()].map((plot) => plot.element));
   byId("nothing").hidden = names.length > 0;
   byId("chosen").hidden = !names.length;

@@ -1,0 +1,25 @@
+"""Lets the pages of other sites, such as dashboards, use the API with a token (CORS)."""
+
+from starlette.middleware.cors import CORSMiddleware
+from starlette.types import ASGIApp, Receive, Scope, Send
+
+from dds_server.service.core import Service
+
+_READABLE = [f"x-dds-{name}" for name in ("request", "count", "volume", "length", "notes", "database", "types")]
+
+
+class AllowedOrigins(CORSMiddleware):
+    """It never allows credentials, so a browser sends no session and no remembered password."""
+
+    def __init__(self, app: ASGIApp, service: Service) -> None:
+        super().__init__(
+            app, allow_methods=["GET", "POST", "DELETE"], allow_headers=["authorization"], expose_headers=_READABLE
+        )
+        self._inner, self._service = app, service
+
+    def is_allowed_origin(self, origin: str) -> bool:
+        return origin in self._service.config().settings.web.allowed_origins
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        app = super().__call__ if scope["path"].startswith("/api/") else self._inner
+        await app(scope, receive, send)
