@@ -40,6 +40,7 @@ def page(request: Request, visitor: Caller | None, template: str, status: int = 
         "visitor": visitor,
         "mission": profile.name,
         "has_parameters": bool(profile.parameters),
+        "has_events": bool(profile.packets.services),
         "path": request.url.path,
         "csrf": csrf_token(request.cookies.get(COOKIE, "")),
     }

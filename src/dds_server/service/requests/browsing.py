@@ -9,13 +9,14 @@ import numpy as np
 from dds_server.archive.query.recent import up_to_date
 from dds_server.archive.storage.scan import Selection
 from dds_server.formats.times import SECOND, format_time
-from dds_server.model.filters import window
+from dds_server.model.filters import Filter, window
 from dds_server.model.refusal import Reason, Refusal
-from dds_server.model.request import Request
+from dds_server.model.request import Request, Shape
 from dds_server.model.source import PARAMETERS, Source
 from dds_server.service.core import Service
 from dds_server.service.queue.meter import Meter
 from dds_server.service.requests import rules
+from dds_server.service.requests.answer import answer, query_of
 
 MAX_PLOTTED = 50_000_000
 """The packets that one plot may read."""
@@ -68,3 +69,19 @@ def plot(service: Service, account: str, name: str, since: int, before: int, pix
         found = json.dumps(parameters.plot(view, config, source, since, before, pixels), separators=(",", ":")).encode()
     pay(service, account, len(found))
     return found
+
+
+def listing(
+    service: Service,
+    account: str,
+    data_type: str,
+    name: str,
+    shape: Shape,
+    tree: Filter | None = None,
+    volume: int | None = None,
+) -> tuple[bytes, tuple[str, ...]]:
+    """Give a list of events or latest values, and its notes. The caller pays for what it shows."""
+    config, source = service.config(), open_source(service, account, data_type, name)
+    request = Request(config.profile.dialect, data_type, name, filter=tree, volume=volume, shape=shape)
+    with answer(service.store, config, request, query_of(request, source, service.clock())) as result:
+        return b"".join(result.payload.chunks()), result.notes[1:]

@@ -1,0 +1,59 @@
+"""The page of events, and the page of latest values."""
+
+import hashlib
+import json
+from typing import Annotated, Any
+
+from fastapi import APIRouter, Query, Request, Response
+
+from dds_server.formats.times import format_time
+from dds_server.model.filters import window
+from dds_server.model.request import Form, Shape
+from dds_server.model.source import EVENTS, LATEST_VALUES
+from dds_server.service.requests import browsing
+from dds_server.web.arguments import joined, span
+from dds_server.web.identity import Core, Visitor
+from dds_server.web.parameters import Names, Search
+from dds_server.web.rendering import page
+
+router = APIRouter()
+
+_EVENTS_SHOWN = 100_000
+"""Octets of JSON."""
+_SEVERITIES = {1: "normal", 2: "low", 3: "medium", 4: "high"}
+
+
+@router.get("/events")
+def events_page(
+    request: Request,
+    service: Core,
+    visitor: Visitor,
+    source: str = "",
+    since: str = "",
+    before: str = "",
+    severity: Annotated[int, Query(ge=1, le=4)] = 1,
+    search: Search = "",
+) -> Response:
+    shape = Shape(Form.JSON, empty_ok=True, severity=severity, search=search)
+    tree = window(*span(since, before))
+    data, notes = browsing.listing(service, visitor.name, EVENTS, source.strip() or "*", shape, tree, _EVENTS_SHOWN)
+    browsing.pay(service, visitor.name, len(data))
+    asked = {"source": source, "since": since, "before": before, "severity": severity, "search": search}
+    found = {"events": json.loads(data), "notes": notes, "is_cut": len(data) >= _EVENTS_SHOWN}
+    return page(request, visitor, "events.html", asked=asked, severities=_SEVERITIES, **found)
+
+
+@router.get("/live")
+def live_page(request: Request, visitor: Visitor) -> Response:
+    return page(request, visitor, "latest.html")
+
+
+@router.get("/parameters/latest.json")
+def latest_values(service: Core, visitor: Visitor, name: Names, seen: str = "") -> dict[str, Any]:
+    """Values that the page has `seen` are neither sent nor charged again."""
+    data, notes = browsing.listing(service, visitor.name, LATEST_VALUES, joined(name), Shape(Form.JSON, empty_ok=True))
+    found = {"now": format_time(service.clock()), "seen": hashlib.sha256(data).hexdigest()[:16], "notes": notes}
+    if found["seen"] == seen:
+        return found
+    browsing.pay(service, visitor.name, len(data))
+    return found | {"values": json.loads(data, parse_int=str)}  # a browser would round a long whole number

@@ -1,0 +1,46 @@
+"""The pages of events and of latest values, in a browser."""
+
+import time
+
+from playwright.sync_api import expect
+
+from tests.acceptance.test_answers import with_limits
+from tests.support import wire
+from tests.support.browser import MARKUP, look, sign_in
+from tests.support.databases import packets, pcf, write_mib
+from tests.support.wire import DAY_START
+
+
+def test_the_live_page_follows_a_value_and_shows_when_it_is_stale(site, page):
+    with_limits(site)
+    site.ingest(packets([20]))
+    server = site.serve()
+    sign_in(page, f"{server.url}/live?name=DET_*&stale=3600")
+    temperature, volts = (page.locator("tr", has_text=name) for name in ("DET_TEMP", "DET_VOLT"))
+    expect(temperature).to_contain_text("20 degC")
+    expect(temperature).to_contain_text(" d, stale")
+    expect(volts).to_contain_text("no sample")
+    site.ingest(packets([60], start=int(time.time())), name="now.bin")
+    expect(temperature).to_contain_text("hard-high")
+    expect(temperature).not_to_contain_text("stale")
+    look(page, "live")
+    assert site.requests() == []
+    server.kill()
+    expect(page.get_by_role("alert")).to_have_text("the server did not answer")
+
+
+def test_the_page_of_events_searches_and_goes_on_where_it_stopped(site, page):
+    kinds = [[5, 1, 820, 1, 0, 1, "All is well"], [5, 4, 820, 2, 0, 2, f"Too hot {MARKUP}"]]
+    places = [[5, subtype, 16, 16, -1, 0] for subtype in (1, 4)]
+    write_mib(site, pcf=[pcf("DET_TEMP")], plf=[["DET_TEMP", 2, 18, 0]], pid=kinds, pic=places)
+    usual = wire.series(820, 1000, kind=5, subtype=1)
+    site.ingest([*usual, wire.packet(820, 1000, DAY_START + 1000, 5, 4, p1=2, data=b"\x3c")])
+    sign_in(page, f"{site.serve().url}/events")
+    expect(page.locator("tbody")).not_to_contain_text("Too hot")
+    page.get_by_role("link", name="Go on from").click()
+    expect(page.locator("tbody tr").last).to_contain_text(f"Too hot {MARKUP}")
+    page.get_by_label("Words").fill("hot")
+    page.get_by_role("button", name="Show").click()
+    expect(page.locator("tbody tr")).to_have_count(1)
+    expect(page.locator("tbody")).to_contain_text("DET_TEMP: 60")
+    look(page, "events")
