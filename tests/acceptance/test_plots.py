@@ -1,5 +1,6 @@
 """What a browser gets: plots of awkward numbers, and the API from another site's page."""
 
+import json
 import struct
 
 import httpx
@@ -53,6 +54,25 @@ def test_a_first_span_says_if_it_is_a_part_and_the_whole_can_be_had(site, awkwar
     monkeypatch.setattr(browsing, "FIRST_PLOTTED", 1)
     part, whole = (browsing.first_span(site.service, "ALICE", "TINY", whole) for whole in (False, True))
     assert (part["is_whole"], whole["is_whole"], whole["since"]) == (False, True, iso(DAY_START - 1))
+
+
+@pytest.mark.parametrize(
+    ("terms", "condition", "bands"),
+    [
+        ([100, -2, 0], "", [{"level": "soft", "low": 40, "high": 80}]),
+        ([0, 0, 1], "", [{"level": "soft", "low": 100, "high": 900}]),
+        ([400, -40, 1], "", []),
+        ([0, 1, 0], "A", []),
+    ],
+    ids=["falling", "rising", "turning", "conditional"],
+)
+def test_raw_limits_are_calibrated_for_a_plot_or_else_named(site, terms, condition, bands):
+    limits = {"ocf": [["A", 1, 1, "U", "I"]], "ocp": [["A", 1, "S", 10, 30, condition]]}
+    write_mib(site, pcf=[pcf("A", curve="C")], plf=[["A", 1, 18, 0]], mcf=[["C", "", *terms]], **limits)
+    site.ingest(packets([20]))
+    found = json.loads(browsing.plot(site.service, "ALICE", "A", DAY_START * 10**6, (DAY_START + 1) * 10**6, 10))
+    assert found["bands"] == bands
+    assert any("limits can be drawn" in note for note in found["notes"]) == (not bands)
 
 
 def test_an_allowed_origin_may_use_a_token_and_nothing_else(site):

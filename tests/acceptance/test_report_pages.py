@@ -25,6 +25,11 @@ def test_the_live_page_follows_a_value_and_shows_when_it_is_stale(site, page):
     expect(temperature).not_to_contain_text("stale")
     look(page, "live")
     assert site.requests() == []
+    temperature.get_by_role("link").click()
+    expect(page.locator(".panel")).to_contain_text("from 20 degC to 60 degC")
+    look(page, "limits")
+    page.go_back()
+    expect(temperature).to_contain_text("hard-high")
     server.kill()
     expect(page.get_by_role("alert")).to_have_text("the server did not answer")
 

@@ -20,7 +20,8 @@ from dds_server.model.filters import window
 from dds_server.model.refusal import Reason, Refusal
 from dds_server.model.result import Entry, Result
 from dds_server.model.source import APIDS, EVENTS, LATEST_VALUES, LIMITS, PARAMETERS, Source
-from dds_server.parameters.periods import versions_of
+from dds_server.parameters.bands import bands_of
+from dds_server.parameters.periods import decoded, versions_of
 from dds_server.parameters.plots import Series
 
 EXACT_UP_TO = 2_000_000
@@ -81,5 +82,10 @@ def plot(view: Snapshot, config: Config, source: Source, since: int, before: int
     parameter = column.versions.get(used[-1], column.parameter)
     about = {"name": source.name, "description": parameter.description, "unit": parameter.unit}
     span = {"since": format_time(since), "before": format_time(before), "database": versions_of(used)}
-    notes = {"notes": answer.notes(), "is_time": answer.table.kinds[0].kind == "M"}
-    return about | span | notes | series.summary()
+    each = [
+        bands_of(one, database.width(one)) for database, one in decoded(column.versions).items() if database in used
+    ]
+    bands, is_all = each[0] if each and all(own == each[0] for own in each) else ([], not each)
+    undrawn = [] if is_all else ["not all of its limits can be drawn as bands; the limit report has them"]
+    more = {"notes": answer.notes() + undrawn, "bands": bands, "is_time": answer.table.kinds[0].kind == "M"}
+    return about | span | more | series.summary()

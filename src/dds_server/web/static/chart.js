@@ -6,6 +6,7 @@ import { readable, ticks } from "./times.js";
 export const LEFT = 84, RIGHT = 40;
 const TOP = 18, BOTTOM = 26, STATE_HEIGHT = 22, LINE_HEIGHT = 160;
 const STATE_COLOURS = ["#4a8bd6", "#e08a1e", "#3d9c62", "#c2569b", "#8a6fd1", "#2aa5ad", "#a8883a"];
+const LIMIT_COLOURS = { soft: "#f5b83d38", hard: "#e2574c38" };
 const FEW = 0.1; // samples to a pixel, up to which each has a dot
 
 const colour = (name) => getComputedStyle(document.documentElement).getPropertyValue(name);
@@ -41,7 +42,10 @@ export class Chart {
     pen.rect(0, 0, this.width, this.height);
     pen.clip();
     if (this.found.states) this.drawStates();
-    else if (this.scale) this.drawLine();
+    else if (this.scale) {
+      this.drawLimits();
+      this.drawLine();
+    }
     pen.restore();
   }
 
@@ -68,6 +72,16 @@ export class Chart {
       write(labels[number], -6, this.y(value), "right", LEFT - 8);
     });
     write(base, 6 - LEFT, -TOP / 2, "left");
+  }
+
+  // What is outside a limit is shaded.
+  drawLimits() {
+    const { pen, height, width } = this, edge = (value) => Math.max(0, Math.min(height, this.y(value)));
+    for (const { level, low, high } of this.found.bands) {
+      pen.fillStyle = LIMIT_COLOURS[level];
+      if (high !== null) pen.fillRect(0, 0, width, edge(high));
+      if (low !== null) pen.fillRect(0, edge(low), width, height);
+    }
   }
 
   drawLine() {

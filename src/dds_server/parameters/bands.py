@@ -1,0 +1,59 @@
+"""A parameter's limits as bands on a plot of its engineering value."""
+
+from typing import Any
+
+import numpy as np
+
+from dds_server.parameters.calibrations import Curve, Logarithmic, Polynomial
+from dds_server.parameters.model import Coding, Limit, Parameter, references
+from dds_server.parameters.values import Values
+
+_WIDEST_TRIED = 16
+"""Bits. A calibration of a wider field is known to keep the order only if it is linear."""
+
+Ends = tuple[float | None, float | None]
+
+
+def bands_of(parameter: Parameter, width: int) -> tuple[list[dict[str, Any]], bool]:
+    """List the limits that hold for every sample, and say whether those are all."""
+    rows = parameter.limits.rows if parameter.limits else ()
+    found, is_all = [], not parameter.limits_fault
+    for level, is_hard in (("soft", False), ("hard", True)):
+        limit = next((row for row in rows if row.is_hard == is_hard), None)
+        if limit and (ends := _engineering_ends(parameter, width, limit)):
+            found.append({"level": level, "low": ends[0], "high": ends[1]})
+        elif limit:
+            is_all = False
+    return found, is_all
+
+
+def _engineering_ends(parameter: Parameter, width: int, limit: Limit) -> Ends | None:
+    if limit.applies is not None or limit.allowed is not None:
+        return None
+    low, high = (None if end is None or np.isinf(float(end)) else end for end in (limit.low, limit.high))
+    if limit.calibrated or not parameter.calibrations:
+        return low, high
+    condition, calibration = parameter.calibrations[0]
+    if any(references(condition)) or not isinstance(calibration, Curve | Logarithmic | Polynomial):
+        return None
+    with np.errstate(all="ignore"):
+        direction = _direction(calibration, parameter, width)
+        ends = calibration.apply(Values(np.array([low or 0, high or 0], np.float64), np.ones(2, bool)))
+    is_given = np.array([low is not None, high is not None])
+    if not direction or not ends.known[is_given].all():
+        return None
+    lower, upper = (float(end) if given else None for end, given in zip(ends.data, is_given, strict=True))
+    return (lower, upper) if direction > 0 else (upper, lower)
+
+
+def _direction(calibration: Curve | Logarithmic | Polynomial, parameter: Parameter, width: int) -> int:
+    """Return 1 if a calibration always rises, -1 if it always falls, and 0 if neither is known."""
+    if isinstance(calibration, Polynomial) and all(power <= 1 for power, factor in calibration.terms if factor):
+        raw = np.array([0, 1 << 32])
+    elif parameter.encoding.coding == Coding.UNSIGNED and 0 < width <= _WIDEST_TRIED:
+        raw = np.arange(1 << width)
+    else:
+        return 0
+    values = calibration.apply(Values(raw, np.ones(len(raw), bool)))
+    steps = np.unique(np.sign(np.diff(values.data[values.known])))
+    return int(steps[0]) if len(steps) == 1 else 0
