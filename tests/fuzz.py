@@ -5,6 +5,7 @@ A refusal is fine. Any other exception, a hang or memory without bound is a faul
 
 import argparse
 import io
+import logging
 import random
 import re
 import resource
@@ -43,7 +44,7 @@ from tests.integration.archive import (
     test_wrappers,
 )
 from tests.integration.parameters import test_sheets
-from tests.support import wire
+from tests.support import baddatabases, wire
 from tests.support.link import Link, data_unit, ethernet, fragments, in_pieces, ipv4, pcap, udp
 from tests.support.site import Site
 from tests.support.stations import Station
@@ -121,8 +122,12 @@ SEEDS = {
     "edds": [test_edds.packet_xml(test_edds.HEADED[:20]).encode(), test_edds.command_report().encode()],
     "sheets": [text.encode() for text in test_sheets.TABLES.values()],
     "formulas": [text.encode() for text in FORMULAS],
+    "xtce": baddatabases.XTCE,
+    "mib": baddatabases.MIB,
 }
 PROFILES = {"prefixed": "[packets]\nprefix = 4", "frames": Link().table}
+PROFILES |= {"xtce": '[parameters]\nxtce = "database.xml"', "mib": '[parameters]\nmib = "mib"'}
+ODD_DATABASES = {"xtce": baddatabases.odd_xtce, "mib": baddatabases.odd_mib}
 
 
 def damaged(data, generator):
@@ -216,12 +221,16 @@ def fuzz(kind, seconds, seed, folder):
         data, tries = damaged(generator.choice(SEEDS[kind]), generator), tries + 1
         if kind in ("sheets", "formulas") and tries % 4:
             data = rearranged(generator.choice(SEEDS[kind]), generator, kind)
+        if kind in ODD_DATABASES:
+            data = ODD_DATABASES[kind](generator.choice(SEEDS[kind]), generator)
         signal.alarm(LONGEST_TRY)
         try:
             if kind == "sheets":
                 attempt_sheet(sites[0], data, generator)
             elif kind == "formulas":
                 attempt_formula(data, generator)
+            elif kind in ODD_DATABASES:
+                baddatabases.attempt(sites[1], kind, data, generator)
             elif kind == "links":
                 attempt_links(data, generator)
             elif kind == "datagrams":
@@ -242,6 +251,7 @@ def fuzz(kind, seconds, seed, folder):
 
 
 def main():
+    logging.disable(logging.WARNING)
     parser = argparse.ArgumentParser("python -m tests.fuzz", description=__doc__)
     parser.add_argument("--only", nargs="+", choices=SEEDS, default=SEEDS)
     parser.add_argument("--seconds", type=float, default=600, help="of processor time, for each format")
