@@ -238,3 +238,63 @@ def test_a_location_counts_from_the_start_of_its_repeat(site):
     site.ingest(packets("02 0102 0304 0d"))
     assert values(site, "B", "C") == [("0", "2", "1"), ("1", "4", "3")]
     assert exported(site, "D")[0]["D"] == "13"
+
+
+@pytest.mark.parametrize(
+    ("inside", "data"),
+    [
+        ([entry("A"), entry("BLOB"), entry("B", at(0))], ["02 eeee 0d", "00 0d"]),
+        ([entry("A"), entry("C", repeat(dynamic("A"))), entry("B", at(0))], ["02 eeee 0d", "00 0d"]),
+        ([entry("A"), entry("C", only_if(comparison("A", 2))), entry("B", at(0))], ["02 ee 0d", "00 0d"]),
+        ([entry("C", at(16)), entry("A", at(0)), entry("B", only_if(comparison("A", 2)))], ["02eeee 0d", "00eeee 0d"]),
+        ([entry("A"), *(entry("BC"[n], at(8) + only_if(comparison("A", n))) for n in (0, 1))], ["01 ee 0d", "02 0d"]),
+    ],
+    ids=["size", "repeat", "condition", "condition last", "union"],
+)
+def test_an_included_container_ends_with_the_entry_that_reaches_furthest(site, inside, data):
+    containers = [container("Part", inside, base=None), container("P", [include("Part"), entry("D")])]
+    write_xtce(site, space_system([*OCTETS, binary_type("BLOB", dynamic("A", 8))], containers))
+    site.ingest(packets(*data))
+    assert values(site, "D") == [("13",), ("13",)]
+
+
+def test_an_end_that_may_be_either_of_two_is_refused(site):
+    part = container("Part", [entry("A"), entry("BLOB"), entry("B", at(16))], base=None)
+    containers = [part, container("P", [include("Part"), entry("D")])]
+    write_xtce(site, space_system([*OCTETS, binary_type("BLOB", dynamic("A", 8))], containers))
+    assert "the entry that ends last varies" in refusal(site, "D")
+
+
+def sized(text, size):
+    return text.replace("<EntryList>", nested("BinaryEncoding/SizeInBits", size) + "<EntryList>") if size else text
+
+
+def write_records(site, size_of_base, size_of_derived):
+    containers = [
+        sized(container("Record", [entry("A")], base=None, more='abstract="true"'), size_of_base),
+        sized(container("Two", [entry("B")], "Record", comparison("A", 2)), size_of_derived),
+        container("P", [include("Record"), entry("D")]),
+    ]
+    write_xtce(site, space_system(OCTETS, containers))
+
+
+@pytest.mark.parametrize(
+    ("of_base", "of_derived", "data"),
+    [
+        (fixed(32), None, ["02 0b eeee 0d", "01 eeeeee 0d"]),
+        (dynamic("A", 8, 8), None, ["02 0b ee 0d", "01 ee 0d"]),
+        (fixed(8), fixed(8), ["02 0b 0d", "01 0d"]),
+        (None, fixed(16), ["02 0b 0d", "01 0d"]),
+        (fixed(0), fixed(-1), ["02 0b 0d", "01 0d"]),
+    ],
+    ids=["slot", "length field", "own entries", "with the base", "no size"],
+)
+def test_the_size_of_an_included_abstract_container_holds_for_those_derived_from_it(site, of_base, of_derived, data):
+    write_records(site, of_base, of_derived)
+    site.ingest(packets(*data))
+    assert values(site, "B", "D") == [("11", "13"), ("", "13")]
+
+
+def test_a_derived_container_with_room_to_spare_is_refused(site):
+    write_records(site, None, fixed(32))
+    assert "whose size is not that of its entries" in refusal(site, "D")

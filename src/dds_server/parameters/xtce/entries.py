@@ -6,8 +6,9 @@ from itertools import groupby
 
 from dds_server.formats.xmltree import Node
 from dds_server.parameters.model import ALWAYS, Bits, Condition, bits
+from dds_server.parameters.xtce.bounds import is_no_later
 from dds_server.parameters.xtce.choices import Option, lay_out_options
-from dds_server.parameters.xtce.cursor import Cursor, Position
+from dds_server.parameters.xtce.cursor import Cursor, Position, distance
 from dds_server.parameters.xtce.document import CONTAINERS, UNUSABLE, Named, NotDecodedError, fault, flag
 from dds_server.parameters.xtce.groups import Repeat, lay_out_group, lay_out_nested
 from dds_server.parameters.xtce.parameters import MAX_ELEMENTS, Item, dimensions_in, fixed_lengths
@@ -33,10 +34,8 @@ class Shared:
             raise OverflowError(f"{node.place}: the containers have more than {MAX_ENTRIES} entries")
 
 
-def _is_before(one: Position, other: Position) -> bool:
-    return (
-        isinstance(one, Bits) and isinstance(other, Bits) and one.varying == other.varying and one.fixed < other.fixed
-    )
+def _lies_between(size: Bits, start: Position, end: Position) -> bool:
+    return isinstance(start, Bits) and isinstance(end, Bits) and distance(start, end) == size
 
 
 @dataclass(kw_only=True)
@@ -46,6 +45,8 @@ class Walk(Cursor):
     shared: Shared
     within: tuple[Named, ...] = ()
     """The containers that are being included."""
+    turned_back: list[tuple[Bits, Condition | None]] = field(default_factory=list)
+    """Where an entry of the innermost of those may have gone back from, and in which packets."""
     has_little_bit_field: bool = False
 
     def branch(self, node: Node) -> "Walk":
@@ -56,20 +57,15 @@ class Walk(Cursor):
         node = container.node.find("BaseContainer/RestrictionCriteria")
         return self.criteria(container.system).of(node) if node and node.children else ALWAYS
 
-    def entries(self, container: Named, start: Position) -> Position:
-        """Lay out all entries, and return the end of the one that reaches furthest. containerStart is at `start`."""
-        furthest = self.at
+    def entries(self, container: Named, start: Position) -> None:
+        """Lay out all entries. containerStart is at `start`."""
         entries = [Named(container.system, node) for node in container.node.all("EntryList/*")]
         for are_optional, run in groupby(entries, lambda entry: bool(entry.node.find("IncludeCondition"))):
             if are_optional:
                 lay_out_options(self, [self._option(entry, start) for entry in run])
-                furthest = self.at
                 continue
             for entry in run:
                 self._entry(entry, start)
-                if not _is_before(self.at, furthest):
-                    furthest = self.at
-        return furthest
 
     def _option(self, entry: Named, start: Position) -> Option:
         node = next(entry.node.all("IncludeCondition"))
@@ -89,9 +85,12 @@ class Walk(Cursor):
         origin = node.get("referenceLocation", "previousEntry")
         if origin not in ("containerStart", "previousEntry"):
             raise NotDecodedError(node, f"a location from {origin}")
+        before = self.at
         if origin == "containerStart":
             self.at = start
         self.advance(node, self.criteria(entry.system).amount(node))
+        if self.within and isinstance(before, Bits) and isinstance(self.at, Bits) and not is_no_later(before, self.at):
+            self.turned_back.append((before, self.present))
 
     def _repeated(self, entry: Named, node: Node) -> None:
         lay_out = partial(self._content, entry)
@@ -124,31 +123,62 @@ class Walk(Cursor):
         if container.node.find("BaseContainer"):  # readers differ on whether its base's entries come with it
             self.at = str(NotDecodedError(node, "including a container that has a base"))
         start = self.at
-        self._with_derived(container, start)
-        if size := container.node.find("BinaryEncoding/SizeInBits"):
-            amount = self.criteria(container.system).amount(size)
-            if (amount.varying or amount.fixed >= 0) and not self._stands_for(container):
-                self.at = start
-                self.advance(size, amount)
+        end_of_own = self._with_derived(container, start)
+        size = self._stated_size(container)
+        # The size of an abstract container may be only that of its own entries, which derived ones go on from.
+        if size and not (self._stands_for(container) and _lies_between(size, start, end_of_own)):
+            self.at = start
+            self.advance(container.node, size)
+
+    def _stated_size(self, container: Named) -> Bits | None:
+        if (node := container.node.find("BinaryEncoding/SizeInBits")) is None:
+            return None
+        amount = self.criteria(container.system).amount(node)
+        return amount if amount.varying or amount.fixed > 0 else None
 
     def _stands_for(self, container: Named) -> list[Named]:
         """An abstract container that is included stands for whichever of those derived from it a packet matches."""
         derived = self.shared.derived.get(container, []) if flag(container.node, "abstract", False) else []
         return derived if len(self.within) < MAX_NESTING else []
 
-    def _with_derived(self, container: Named, start: Position) -> None:
-        outer = self.within
-        self.within = (*outer, container)
-        furthest = self.entries(container, start)
-        end_of_base = self.at
+    def _with_derived(self, container: Named, start: Position) -> Position:
+        """Leave the cursor at the end of whatever reaches furthest. Return the end of the container's own entries."""
+        outer = self.within, self.turned_back
+        self.within = (*self.within, container)
+        self.turned_back = []
+        self.entries(container, start)
+        end_of_last = self.at
+        for position, present in self.turned_back:
+            self._reach(container, position, present)
+        end_of_own = self.at
         with self.losing_track():
             options = [
-                Option(one.node, partial(self.restriction, one), partial(self._with_derived, one, start))
+                Option(one.node, partial(self.restriction, one), partial(self._derived, one, start))
                 for one in self._stands_for(container)
             ]
-            self.at = furthest
-            lay_out_options(self, options, end_of_base)
-        self.within = outer
+            lay_out_options(self, options, end_of_last)
+        if isinstance(end_of_own, Bits) and end_of_own != end_of_last:
+            self._reach(container, end_of_own, self.present)
+        self.within, self.turned_back = outer
+        return end_of_own
+
+    def _reach(self, container: Named, position: Bits, present: Condition | None) -> None:
+        """Move on to a position that an entry has reached in some packets, if that is further."""
+        if isinstance(self.at, str) or is_no_later(position, self.at):
+            return
+        if present is self.present and is_no_later(self.at, position):
+            self.at = position
+        else:
+            self.at = str(NotDecodedError(container.node, "a container in which the entry that ends last varies"))
+
+    def _derived(self, container: Named, start: Position) -> None:
+        end_of_base = self.at
+        end_of_own = self._with_derived(container, start)
+        with self.losing_track():
+            size = self._stated_size(container)
+            # Such a size may or may not include the base, and Yamcs ignores it.
+            if size and not any(_lies_between(size, first, end_of_own) for first in (start, end_of_base)):
+                raise NotDecodedError(container.node, "a derived container whose size is not that of its entries")
 
     def _parameter(self, item: Item, entry: Named) -> None:
         dimensions = dimensions_in(entry.node)
