@@ -298,3 +298,20 @@ def test_the_size_of_an_included_abstract_container_holds_for_those_derived_from
 def test_a_derived_container_with_room_to_spare_is_refused(site):
     write_records(site, None, fixed(32))
     assert "whose size is not that of its entries" in refusal(site, "D")
+
+
+@pytest.mark.parametrize("form", ["entries", "derived containers"])
+def test_in_a_fixed_repeat_a_value_is_in_the_row_of_its_identifier(site, form):
+    choices = {"B": comparison("A", 1), "C": comparison("A", 2)}
+    if form == "entries":
+        optional = [entry(name, only_if(condition)) for name, condition in choices.items()]
+        containers = [container("Item", [entry("A"), *optional], base=None)]
+    else:
+        containers = [container(name, [entry(name)], "Item", condition) for name, condition in choices.items()]
+        containers.append(container("Item", [entry("A")], base=None, more='abstract="true"'))
+    containers.append(container("Outer", [include("Item")], base=None))
+    containers.append(container("P", [include("Outer", repeat(fixed(100))), entry("D")]))
+    write_xtce(site, space_system(OCTETS, containers))
+    site.ingest(packets("020c 010b" + "00" * 98 + "0d"))
+    assert values(site, *"ABC")[:3] == [("0", "2", "", "12"), ("1", "1", "11", ""), ("2", "0", "", "")]
+    assert values(site, "D") == [("13",)]

@@ -26,6 +26,8 @@ class Shared:
     sizes: Sizes
     derived: dict[Named, list[Named]] = field(default_factory=dict)
     """By container, those that name it as their base."""
+    has_conditions: dict[Named, bool] = field(default_factory=dict)
+    """By container, whether a packet may lack some of what it holds."""
     entries: int = 0
 
     def count(self, node: Node, entries: int = 1) -> None:
@@ -100,11 +102,31 @@ class Walk(Cursor):
         except UNUSABLE as error:
             self.pass_over(lay_out, self.note(error))
             return
-        if repeat.count.varying or repeat.count.fixed > MAX_ELEMENTS or repeat.gap != bits(0):
+        # Without an index, a value that only a later repeat has would be in the row of the first.
+        is_uneven = repeat.count.fixed > 1 and self._includes_conditions(entry, 0)
+        if repeat.count.varying or repeat.count.fixed > MAX_ELEMENTS or repeat.gap != bits(0) or is_uneven:
             lay_out_group(self, repeat, lay_out)
             return
         for _ in range(repeat.count.fixed):
             lay_out()
+
+    def _includes_conditions(self, entry: Named, depth: int) -> bool:
+        if entry.node.tag != "ContainerRefEntry" or depth > MAX_NESTING:
+            return False
+        try:
+            container = self.parameters.documents.resolve(CONTAINERS, entry.system, entry.node, "containerRef")
+            has_derived = bool(self._stands_for(container))
+        except UNUSABLE:  # it is noted when the entry is laid out
+            return False
+        known = self.shared.has_conditions
+        if container not in known:
+            known[container] = False  # for one that holds itself
+            own = [Named(container.system, node) for node in container.node.all("EntryList/*")]
+            are_optional = (
+                one.node.find("IncludeCondition") or self._includes_conditions(one, depth + 1) for one in own
+            )
+            known[container] = has_derived or any(are_optional)
+        return known[container]
 
     def _content(self, entry: Named) -> None:
         node = entry.node
