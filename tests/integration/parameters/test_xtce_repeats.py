@@ -315,3 +315,21 @@ def test_in_a_fixed_repeat_a_value_is_in_the_row_of_its_identifier(site, form):
     site.ingest(packets("020c 010b" + "00" * 98 + "0d"))
     assert values(site, *"ABC")[:3] == [("0", "2", "", "12"), ("1", "1", "11", ""), ("2", "0", "", "")]
     assert values(site, "D") == [("13",)]
+
+
+@pytest.mark.parametrize(
+    ("its_entry", "words"),
+    [
+        (entry("A", repeat(fixed(-1))), "a count of -1"),
+        (
+            entry("A", repeat(fixed(2), fixed(1)).replace("<Offset ", '<Offset offsetSizeInBits="8"')),
+            "offsetSizeInBits",
+        ),
+        (nested("ArrayParameterRefEntry", nested("DimensionList/Size", fixed(2)), 'parameterRef="X"'), "Size"),
+    ],
+    ids=["negative count", "unit of the offset", "size for a dimension"],
+)
+def test_a_length_that_is_not_understood_is_refused(site, its_entry, words):
+    types = [*OCTETS, array_type("X", "A", dimensions(fixed(9)))]
+    write_xtce(site, space_system(types, [container("P", [its_entry, entry("B")])]))
+    assert words in refusal(site, "B")

@@ -19,7 +19,7 @@ from dds_server.parameters.model import (
 )
 from dds_server.parameters.xtce.criteria import Criteria
 from dds_server.parameters.xtce.cursor import Cursor, LayOut
-from dds_server.parameters.xtce.document import UNUSABLE, NotDecodedError, required
+from dds_server.parameters.xtce.document import UNUSABLE, NotDecodedError, number, required
 
 _NO_GAP = bits(0)
 _BEYOND_ANY_PACKET = 2 * LONGEST_PACKET
@@ -35,11 +35,17 @@ class Repeat:
     gap: Bits = _NO_GAP
     """Between one repeat and the next."""
 
+    def __post_init__(self) -> None:
+        if not self.count.varying and self.count.fixed < 0:
+            raise NotDecodedError(self.node, f"a count of {self.count.fixed}")
+
     @classmethod
     def of_entry(cls, node: Node, name: str, criteria: Criteria) -> "Repeat":
         count = criteria.amount(required(node, "Count"))
         offset = node.find("Offset")
         gap = criteria.amount(offset) if offset else bits(0)
+        if offset and number(offset, "offsetSizeInBits", 1) != 1:  # XTCE 1.1 has it, and does not say what it means
+            raise NotDecodedError(offset, "offsetSizeInBits")
         if not all(isinstance(term, Scaled) for term in gap.varying):
             raise NotDecodedError(node, "an offset from a list of lookups")
         if not 0 <= gap.fixed <= LONGEST_PACKET:
@@ -74,7 +80,7 @@ def lay_out_group(cursor: Cursor, repeat: Repeat, lay_out: LayOut) -> None:
     if isinstance(start, str):
         cursor.pass_over(lay_out, start)
         return
-    count = repeat.count if repeat.count.varying else bits(min(max(repeat.count.fixed, 0), _BEYOND_ANY_PACKET))
+    count = repeat.count if repeat.count.varying else bits(min(repeat.count.fixed, _BEYOND_ANY_PACKET))
     # Each repeat starts with the gap, so that the last one can end with the packet.
     back = _negative(repeat.gap)
     group = Group(repeat.name, cursor.group, start + back, count, present=cursor.present, order=first_field)

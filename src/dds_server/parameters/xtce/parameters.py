@@ -53,7 +53,7 @@ class Item:
 
 
 def dimensions_in(node: Node) -> list[Node]:
-    return list(node.all("DimensionList/Dimension"))
+    return list(node.all("DimensionList/*"))
 
 
 def elements_in(ranges: list[range]) -> int:
@@ -150,7 +150,7 @@ class Parameters:
         """Give an array a member for each fixed index, and one element for all its uses with another length."""
         # XTCE 1.1 gives an array's length where it is used, and not in its type.
         lengths = self._lengths.pop(item.path, [])
-        if dimensions := type.all("DimensionList/Dimension"):
+        if dimensions := type.all("DimensionList/*"):
             lengths = [fixed_lengths(dimensions), *lengths]
         if not lengths:
             raise NotDecodedError(type.node, "an array with no dimensions")
