@@ -4,6 +4,8 @@ import struct
 
 import pytest
 
+from dds_server.parameters.xtce import entries as laying_out
+from dds_server.parameters.xtce import parameters as naming
 from tests.integration.parameters.test_xtce import OCTETS, binary_type, refusal, values
 from tests.support.databases import (
     at,
@@ -333,3 +335,41 @@ def test_a_length_that_is_not_understood_is_refused(site, its_entry, words):
     types = [*OCTETS, array_type("X", "A", dimensions(fixed(9)))]
     write_xtce(site, space_system(types, [container("P", [its_entry, entry("B")])]))
     assert words in refusal(site, "B")
+
+
+def test_a_long_fixed_repeat_under_a_condition_takes_no_time_that_grows_with_its_square(site):
+    rows = container("Rows", [include("Row", repeat(fixed(200)))], base=None)
+    row = container("Row", [entry("B", repeat(fixed(200)))], base=None)
+    entries = [entry("A"), include("Rows", only_if(comparison("A", 1))), entry("C", only_if(comparison("B", 7)))]
+    write_xtce(site, space_system(OCTETS, [rows, row, container("P", entries)]))
+    site.ingest(packets([1, *bytes(200 * 200 - 1), 7, 12]))
+    assert values(site, "C") == [("12",)]
+
+
+def between(low, high):
+    return nested("ComparisonList", comparison("A", low, ">=") + comparison("A", high, "<"))
+
+
+@pytest.mark.parametrize(
+    "containers",
+    [
+        [container("Part", [entry("B", repeat(fixed(0)))] * 100, base=None)],
+        [container("Part", [entry("B", only_if(between(n, n + 1000))) for n in (0, 1000)], base=None)],
+        [
+            container("Part", [], base=None, more='abstract="true"'),
+            *(container(f"C{n}", [], "Part", comparison("A", n)) for n in range(100)),
+        ],
+    ],
+    ids=["repeats of nothing", "values of an identifier", "empty derived containers"],
+)
+def test_all_work_counts_towards_the_limit_of_entries(site, monkeypatch, containers):
+    monkeypatch.setattr(laying_out, "MAX_ENTRIES", 2000)
+    write_xtce(site, space_system(OCTETS, [*containers, container("P", [entry("A"), *[include("Part")] * 30])]))
+    assert "more than 2000 entries" in site.dds("check", status=2).err
+
+
+def test_members_with_one_name_each_count_towards_the_limit_of_parameters(site, monkeypatch):
+    monkeypatch.setattr(naming, "MAX_PARAMETERS", 2000)
+    pairs = [aggregate_type(f"L{n}", a=f"L{n + 1}", b=f"L{n + 1}").replace('"b"', '"a"') for n in range(40)]
+    write_xtce(site, space_system([*pairs, integer_type("L40")], []))
+    assert "more than 2000 parameters" in site.dds("check", status=2).err

@@ -30,6 +30,8 @@ MAX_VALUES = 1024
 
 _LOOKAHEAD = 32
 """So many parts decide which field is the identifier."""
+_VALUES_TO_AN_ENTRY = 4
+"""So many places in a table take about the memory of an entry."""
 _NEVER_KNOWN = Bits(0, (Either(AnyOf(()), bits(0), None),))
 
 
@@ -40,6 +42,8 @@ class Option:
     node: Node
     read_condition: Callable[[], Condition]
     lay_out: LayOut
+    count: Callable[[int], None]
+    """Counts so many more entries towards their limit."""
 
     def condition(self) -> Condition | None:
         """Read the condition at the cursor, or return None if it cannot be used there."""
@@ -139,6 +143,7 @@ class _Choice:
         cursor.latest = self._latest.new_child(case.latest)
         if (condition := option.condition()) is None:
             return False
+        option.count(len(case.values) // _VALUES_TO_AN_ENTRY)
         self._cases |= dict.fromkeys(case.values, case)
         cursor.at = case.end if self._common_start is None else self._common_start
         cursor.varying = case.varying

@@ -98,7 +98,8 @@ class Cursor:
         self.fields.append(found)
         earlier = (self.latest.get(parameter) or ()) if self.present else ()
         # Where a repeat lacks the field, the repeat before it may have had it. So a field outside cannot stand in.
-        self.latest[parameter] = (found, *(one for one in earlier if one.group is self.group))
+        in_group = (one for one in earlier if one.group is self.group)
+        self.latest[parameter] = (found, *(one for one in in_group if one.present is not self.present))
         if doubt := self.doubt_in(start):
             self.skipped.append((parameter, f"its position is not known in some packets, since {doubt}"))
 

@@ -71,7 +71,14 @@ class Walk(Cursor):
 
     def _option(self, entry: Named, start: Position) -> Option:
         node = next(entry.node.all("IncludeCondition"))
-        return Option(node, partial(self.criteria(entry.system).of, node), partial(self._entry, entry, start))
+        condition = partial(self.criteria(entry.system).of, node)
+        return Option(node, condition, partial(self._entry, entry, start), partial(self.shared.count, node))
+
+    def _derived_option(self, container: Named, start: Position) -> Option:
+        count = partial(self.shared.count, container.node)
+        count(1)
+        lay_out = partial(self._derived, container, start)
+        return Option(container.node, partial(self.restriction, container), lay_out, count)
 
     def _entry(self, entry: Named, start: Position) -> None:
         with self.losing_track():
@@ -95,6 +102,7 @@ class Walk(Cursor):
             self.turned_back.append((before, self.present))
 
     def _repeated(self, entry: Named, node: Node) -> None:
+        self.shared.count(node)
         lay_out = partial(self._content, entry)
         name = entry.node.get("parameterRef") or entry.node.get("containerRef")
         try:
@@ -174,10 +182,7 @@ class Walk(Cursor):
             self._reach(container, position, present)
         end_of_own = self.at
         with self.losing_track():
-            options = [
-                Option(one.node, partial(self.restriction, one), partial(self._derived, one, start))
-                for one in self._stands_for(container)
-            ]
+            options = [self._derived_option(one, start) for one in self._stands_for(container)]
             lay_out_options(self, options, end_of_last)
         if isinstance(end_of_own, Bits) and end_of_own != end_of_last:
             self._reach(container, end_of_own, self.present)

@@ -86,6 +86,8 @@ class Parameters:
         self.items: dict[str, Item] = {}
         """By path. A member's path ends in .name, and that of a fixed array's element in [index]."""
         self.full_names: dict[str, Parameter] = {}
+        self._made = 0
+        """Several items can have one path."""
         self._lengths = self._lengths_in_entries()
         self.tops = [(named, self._top(named)) for named in documents.things[PARAMETERS].values()]
         for path, name in shortest_names(self.full_names).items():
@@ -119,7 +121,8 @@ class Parameters:
         return self._item(named.path, named, "parameterTypeRef", description, 0)
 
     def _item(self, path: str, naming: Named, attribute: str, description: str, depth: int) -> Item:
-        if len(self.items) >= MAX_PARAMETERS:
+        self._made += 1
+        if self._made > MAX_PARAMETERS:
             raise OverflowError(f"{naming.node.place}: there are more than {MAX_PARAMETERS} parameters")
         item = self.items[path] = Item(path)
         parameter = Parameter(path, description)
