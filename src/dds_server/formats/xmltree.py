@@ -40,7 +40,7 @@ def read_text(data: bytes, strict: bool = False) -> str:
     """
     name = _declared(data)
     codec = _codec(name)
-    has_only_ascii_octets = codec.startswith("iso2022")
+    has_only_ascii_octets = codec.startswith("iso2022") and data.isascii()
     if not name or _READ_BY_GUESS.fullmatch(codec) or (_is_utf8(data) and not has_only_ascii_octets):
         return decode(data)
     try:

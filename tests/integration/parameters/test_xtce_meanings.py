@@ -231,6 +231,7 @@ def test_alarms_on_states():
         ("windows-1251", "cp1251", "Дж"),
         ("Shift_JIS", "shift_jis", "度"),
         ("ISO-2022-JP", "iso-2022-jp", "度"),
+        ("ISO-2022-JP", "utf-8", "度"),
         ("ISO-8859-1", "cp1252", "‰"),
     ],
 )
