@@ -4,8 +4,10 @@ import struct
 
 import pytest
 
+from dds_server.formats.xmltree import parse_tree
 from dds_server.parameters.xtce import entries as laying_out
 from dds_server.parameters.xtce import parameters as naming
+from dds_server.parameters.xtce.containers import load
 from tests.integration.parameters.test_xtce import OCTETS, binary_type, refusal, values
 from tests.support.databases import (
     at,
@@ -337,13 +339,12 @@ def test_a_length_that_is_not_understood_is_refused(site, its_entry, words):
     assert words in refusal(site, "B")
 
 
-def test_a_long_fixed_repeat_under_a_condition_takes_no_time_that_grows_with_its_square(site):
-    rows = container("Rows", [include("Row", repeat(fixed(200)))], base=None)
-    row = container("Row", [entry("B", repeat(fixed(200)))], base=None)
-    entries = [entry("A"), include("Rows", only_if(comparison("A", 1))), entry("C", only_if(comparison("B", 7)))]
-    write_xtce(site, space_system(OCTETS, [rows, row, container("P", entries)]))
-    site.ingest(packets([1, *bytes(200 * 200 - 1), 7, 12]))
-    assert values(site, "C") == [("12",)]
+def test_a_reference_keeps_only_the_last_of_the_repeats_under_one_condition():
+    """Keeping them all takes time that grows with their square."""
+    entries = [entry("A"), entry("B", only_if(comparison("A", 1)) + repeat(fixed(100))), entry("BLOB")]
+    text = space_system([*OCTETS, binary_type("BLOB", dynamic("B", 8))], [container("P", entries)])
+    *_, last, blob = load([parse_tree(text.encode(), "a.xml")], {}, {}).layouts[0].fields
+    assert blob.size.varying[0].value.fields == (last,)
 
 
 def between(low, high):
