@@ -374,3 +374,13 @@ def test_members_with_one_name_each_count_towards_the_limit_of_parameters(site, 
     pairs = [aggregate_type(f"L{n}", a=f"L{n + 1}", b=f"L{n + 1}").replace('"b"', '"a"') for n in range(40)]
     write_xtce(site, space_system([*pairs, integer_type("L40")], []))
     assert "more than 2000 parameters" in site.dds("check", status=2).err
+
+
+def test_an_included_container_has_no_known_end_if_one_of_its_entries_has_none(site):
+    part = container("Part", [entry("A"), entry("X"), entry("B", at(0))], base=None)
+    write_xtce(site, space_system([*OCTETS, PLUGGED_IN], [part, container("P", [include("Part"), entry("D")])]))
+    site.ingest(packets("03 ffff 0d"))
+    assert values(site, "B") == [("3",)]
+    assert "parameters.sizes" in refusal(site, "D")
+    state_sizes(site, "X = 16")
+    assert values(site, "D") == [("13",)]

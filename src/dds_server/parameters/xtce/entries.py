@@ -47,7 +47,7 @@ class Walk(Cursor):
     shared: Shared
     within: tuple[Named, ...] = ()
     """The containers that are being included."""
-    turned_back: list[tuple[Bits, Condition | None]] = field(default_factory=list)
+    turned_back: list[tuple[Position, Condition | None]] = field(default_factory=list)
     """Where an entry of the innermost of those may have gone back from, and in which packets."""
     has_little_bit_field: bool = False
 
@@ -98,7 +98,7 @@ class Walk(Cursor):
         if origin == "containerStart":
             self.at = start
         self.advance(node, self.criteria(entry.system).amount(node))
-        if self.within and isinstance(before, Bits) and isinstance(self.at, Bits) and not is_no_later(before, self.at):
+        if self.within and isinstance(self.at, Bits) and (isinstance(before, str) or not is_no_later(before, self.at)):
             self.turned_back.append((before, self.present))
 
     def _repeated(self, entry: Named, node: Node) -> None:
@@ -184,16 +184,16 @@ class Walk(Cursor):
         with self.losing_track():
             options = [self._derived_option(one, start) for one in self._stands_for(container)]
             lay_out_options(self, options, end_of_last)
-        if isinstance(end_of_own, Bits) and end_of_own != end_of_last:
+        if end_of_own != end_of_last:
             self._reach(container, end_of_own, self.present)
         self.within, self.turned_back = outer
         return end_of_own
 
-    def _reach(self, container: Named, position: Bits, present: Condition | None) -> None:
+    def _reach(self, container: Named, position: Position, present: Condition | None) -> None:
         """Move on to a position that an entry has reached in some packets, if that is further."""
-        if isinstance(self.at, str) or is_no_later(position, self.at):
+        if isinstance(self.at, str) or (isinstance(position, Bits) and is_no_later(position, self.at)):
             return
-        if present is self.present and is_no_later(self.at, position):
+        if isinstance(position, str) or (present is self.present and is_no_later(self.at, position)):
             self.at = position
         else:
             self.at = str(NotDecodedError(container.node, "a container in which the entry that ends last varies"))
