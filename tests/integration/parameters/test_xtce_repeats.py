@@ -4,6 +4,10 @@ import struct
 
 import pytest
 
+from dds_server.formats.xmltree import parse_tree
+from dds_server.parameters.xtce import entries as laying_out
+from dds_server.parameters.xtce import parameters as naming
+from dds_server.parameters.xtce.containers import load
 from tests.integration.parameters.test_xtce import OCTETS, binary_type, refusal, values
 from tests.support.databases import (
     at,
@@ -238,3 +242,145 @@ def test_a_location_counts_from_the_start_of_its_repeat(site):
     site.ingest(packets("02 0102 0304 0d"))
     assert values(site, "B", "C") == [("0", "2", "1"), ("1", "4", "3")]
     assert exported(site, "D")[0]["D"] == "13"
+
+
+@pytest.mark.parametrize(
+    ("inside", "data"),
+    [
+        ([entry("A"), entry("BLOB"), entry("B", at(0))], ["02 eeee 0d", "00 0d"]),
+        ([entry("A"), entry("C", repeat(dynamic("A"))), entry("B", at(0))], ["02 eeee 0d", "00 0d"]),
+        ([entry("A"), entry("C", only_if(comparison("A", 2))), entry("B", at(0))], ["02 ee 0d", "00 0d"]),
+        ([entry("C", at(16)), entry("A", at(0)), entry("B", only_if(comparison("A", 2)))], ["02eeee 0d", "00eeee 0d"]),
+        ([entry("A"), *(entry("BC"[n], at(8) + only_if(comparison("A", n))) for n in (0, 1))], ["01 ee 0d", "02 0d"]),
+    ],
+    ids=["size", "repeat", "condition", "condition last", "union"],
+)
+def test_an_included_container_ends_with_the_entry_that_reaches_furthest(site, inside, data):
+    containers = [container("Part", inside, base=None), container("P", [include("Part"), entry("D")])]
+    write_xtce(site, space_system([*OCTETS, binary_type("BLOB", dynamic("A", 8))], containers))
+    site.ingest(packets(*data))
+    assert values(site, "D") == [("13",), ("13",)]
+
+
+def test_an_end_that_may_be_either_of_two_is_refused(site):
+    part = container("Part", [entry("A"), entry("BLOB"), entry("B", at(16))], base=None)
+    containers = [part, container("P", [include("Part"), entry("D")])]
+    write_xtce(site, space_system([*OCTETS, binary_type("BLOB", dynamic("A", 8))], containers))
+    assert "the entry that ends last varies" in refusal(site, "D")
+
+
+def sized(text, size):
+    return text.replace("<EntryList>", nested("BinaryEncoding/SizeInBits", size) + "<EntryList>") if size else text
+
+
+def write_records(site, size_of_base, size_of_derived):
+    containers = [
+        sized(container("Record", [entry("A")], base=None, more='abstract="true"'), size_of_base),
+        sized(container("Two", [entry("B")], "Record", comparison("A", 2)), size_of_derived),
+        container("P", [include("Record"), entry("D")]),
+    ]
+    write_xtce(site, space_system(OCTETS, containers))
+
+
+@pytest.mark.parametrize(
+    ("of_base", "of_derived", "data"),
+    [
+        (fixed(32), None, ["02 0b eeee 0d", "01 eeeeee 0d"]),
+        (dynamic("A", 8, 8), None, ["02 0b ee 0d", "01 ee 0d"]),
+        (fixed(8), fixed(8), ["02 0b 0d", "01 0d"]),
+        (None, fixed(16), ["02 0b 0d", "01 0d"]),
+        (fixed(0), fixed(-1), ["02 0b 0d", "01 0d"]),
+    ],
+    ids=["slot", "length field", "own entries", "with the base", "no size"],
+)
+def test_the_size_of_an_included_abstract_container_holds_for_those_derived_from_it(site, of_base, of_derived, data):
+    write_records(site, of_base, of_derived)
+    site.ingest(packets(*data))
+    assert values(site, "B", "D") == [("11", "13"), ("", "13")]
+
+
+def test_a_derived_container_with_room_to_spare_is_refused(site):
+    write_records(site, None, fixed(32))
+    assert "whose size is not that of its entries" in refusal(site, "D")
+
+
+@pytest.mark.parametrize("form", ["entries", "derived containers"])
+def test_in_a_fixed_repeat_a_value_is_in_the_row_of_its_identifier(site, form):
+    choices = {"B": comparison("A", 1), "C": comparison("A", 2)}
+    if form == "entries":
+        optional = [entry(name, only_if(condition)) for name, condition in choices.items()]
+        containers = [container("Item", [entry("A"), *optional], base=None)]
+    else:
+        containers = [container(name, [entry(name)], "Item", condition) for name, condition in choices.items()]
+        containers.append(container("Item", [entry("A")], base=None, more='abstract="true"'))
+    containers.append(container("Outer", [include("Item")], base=None))
+    containers.append(container("P", [include("Outer", repeat(fixed(100))), entry("D")]))
+    write_xtce(site, space_system(OCTETS, containers))
+    site.ingest(packets("020c 010b" + "00" * 98 + "0d"))
+    assert values(site, *"ABC")[:3] == [("0", "2", "", "12"), ("1", "1", "11", ""), ("2", "0", "", "")]
+    assert values(site, "D") == [("13",)]
+
+
+@pytest.mark.parametrize(
+    ("its_entry", "words"),
+    [
+        (entry("A", repeat(fixed(-1))), "a count of -1"),
+        (
+            entry("A", repeat(fixed(2), fixed(1)).replace("<Offset ", '<Offset offsetSizeInBits="8"')),
+            "offsetSizeInBits",
+        ),
+        (nested("ArrayParameterRefEntry", nested("DimensionList/Size", fixed(2)), 'parameterRef="X"'), "Size"),
+    ],
+    ids=["negative count", "unit of the offset", "size for a dimension"],
+)
+def test_a_length_that_is_not_understood_is_refused(site, its_entry, words):
+    types = [*OCTETS, array_type("X", "A", dimensions(fixed(9)))]
+    write_xtce(site, space_system(types, [container("P", [its_entry, entry("B")])]))
+    assert words in refusal(site, "B")
+
+
+def test_a_reference_keeps_only_the_last_of_the_repeats_under_one_condition():
+    """Keeping them all takes time that grows with their square."""
+    entries = [entry("A"), entry("B", only_if(comparison("A", 1)) + repeat(fixed(100))), entry("BLOB")]
+    text = space_system([*OCTETS, binary_type("BLOB", dynamic("B", 8))], [container("P", entries)])
+    *_, last, blob = load([parse_tree(text.encode(), "a.xml")], {}, {}).layouts[0].fields
+    assert blob.size.varying[0].value.fields == (last,)
+
+
+def between(low, high):
+    return nested("ComparisonList", comparison("A", low, ">=") + comparison("A", high, "<"))
+
+
+@pytest.mark.parametrize(
+    "containers",
+    [
+        [container("Part", [entry("B", repeat(fixed(0)))] * 100, base=None)],
+        [container("Part", [entry("B", only_if(between(n, n + 1000))) for n in (0, 1000)], base=None)],
+        [
+            container("Part", [], base=None, more='abstract="true"'),
+            *(container(f"C{n}", [], "Part", comparison("A", n)) for n in range(100)),
+        ],
+    ],
+    ids=["repeats of nothing", "values of an identifier", "empty derived containers"],
+)
+def test_all_work_counts_towards_the_limit_of_entries(site, monkeypatch, containers):
+    monkeypatch.setattr(laying_out, "MAX_ENTRIES", 2000)
+    write_xtce(site, space_system(OCTETS, [*containers, container("P", [entry("A"), *[include("Part")] * 30])]))
+    assert "more than 2000 entries" in site.dds("check", status=2).err
+
+
+def test_members_with_one_name_each_count_towards_the_limit_of_parameters(site, monkeypatch):
+    monkeypatch.setattr(naming, "MAX_PARAMETERS", 2000)
+    pairs = [aggregate_type(f"L{n}", a=f"L{n + 1}", b=f"L{n + 1}").replace('"b"', '"a"') for n in range(40)]
+    write_xtce(site, space_system([*pairs, integer_type("L40")], []))
+    assert "more than 2000 parameters" in site.dds("check", status=2).err
+
+
+def test_an_included_container_has_no_known_end_if_one_of_its_entries_has_none(site):
+    part = container("Part", [entry("A"), entry("X"), entry("B", at(0))], base=None)
+    write_xtce(site, space_system([*OCTETS, PLUGGED_IN], [part, container("P", [include("Part"), entry("D")])]))
+    site.ingest(packets("03 ffff 0d"))
+    assert values(site, "B") == [("3",)]
+    assert "parameters.sizes" in refusal(site, "D")
+    state_sizes(site, "X = 16")
+    assert values(site, "D") == [("13",)]
