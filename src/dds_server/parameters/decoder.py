@@ -248,15 +248,17 @@ class Decoder:
             read = self.engineering if reference.calibrated else self.raw
             return self._first_present([(one, 0) for one in reference.fields], read)
         if parameter not in self.fields:
-            delay = delay_of(beside) if beside else 0
-            return self._once((parameter, reference.calibrated, delay), lambda: self._from_outside(reference, delay))
+            return self._last_received(reference, beside)
         within_reach = list(filter(self._reaches, self.fields[parameter]))
         if not within_reach:
             why = "is repeated in another part of it" if self.fields[parameter] else "is not decoded"
             self.surroundings.remark(f"some values are empty, since their packet's {parameter.name} {why}")
             return self._missing()
+        samples = nearest_first(within_reach, beside)
+        if beside and beside[0].parameter.formula and delay_of(samples[0]) > delay_of(beside):
+            return self._last_received(reference, beside)  # this packet's samples of it are yet to be taken
         read = self.engineering if reference.calibrated else self.valid_raw
-        found = self._first_present(nearest_first(within_reach, beside), read)
+        found = self._first_present(samples, read)
         return self._or_constant(found, reference) if parameter.formula else found
 
     def _first_present(self, samples: Sequence[Sample], read: Callable[[Field, int], Values]) -> Values:
@@ -271,6 +273,11 @@ class Decoder:
             truth = self.truth(one.present)[undecided]
             undecided = undecided[truth.known & ~truth.data]
         return found
+
+    def _last_received(self, reference: Reference, beside: Sample | None) -> Values:
+        delay = delay_of(beside) if beside else 0
+        key = reference.parameter, reference.calibrated, delay
+        return self._once(key, lambda: self._from_outside(reference, delay))
 
     def _from_outside(self, reference: Reference, delay: int) -> Values:
         found = self.surroundings.last(reference, self.packets.times + delay, self._constant(reference))

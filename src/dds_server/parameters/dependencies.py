@@ -1,6 +1,5 @@
 """Following what each value depends on, once a database is loaded. The decoder can then trust every reference."""
 
-from collections import Counter
 from dataclasses import replace
 
 from dds_server.errors import FormatError
@@ -9,7 +8,7 @@ from dds_server.parameters.calibrations import States
 from dds_server.parameters.database import ParameterDatabase, some_of
 from dds_server.parameters.kinds import engineering_kind, raw_kind
 from dds_server.parameters.model import ALWAYS, Computed, Field, Layout, Parameter, Reference, bits, needs
-from dds_server.parameters.samples import delay_of
+from dds_server.parameters.samples import covering
 
 MAX_DEPENDENCIES = 30
 """The longest chain of parameters that each depend on the next."""
@@ -140,22 +139,5 @@ class _Resolver:
             for layout, fields in self._holders.get(source, {}).items():
                 by_layout.setdefault(layout, []).append(fields)
         for layout, of_sources in by_layout.items():
-            for field in _covering(of_sources):
+            for field in covering(of_sources):
                 layout.derived.append(replace(field, parameter=parameter, size=bits(0), selector=None))
-
-
-def _covering(of_sources: list[list[Field]]) -> list[Field]:
-    """Choose, among each source's fields in one packet, few that have a sample whenever any of them has."""
-
-    def moments(fields: list[Field]) -> Counter[object]:
-        samples = ((field, number) for field in fields for number in range(field.samples.count))
-        return Counter((field.group, field.present, delay_of((field, number))) for field, number in samples)
-
-    chosen: list[Field] = []
-    always_there_first = sorted(of_sources, key=lambda fields: (bool(fields[0].present), -moments(fields).total()))
-    for fields in always_there_first:
-        if len(fields) == 1 and fields[0].present and moments([replace(fields[0], present=None)]) <= moments(chosen):
-            continue
-        if not moments(fields) <= moments(chosen):
-            chosen += fields
-    return chosen

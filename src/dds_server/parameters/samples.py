@@ -1,10 +1,13 @@
 """Which sample of a repeated parameter goes with a sample of another in the same packet."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
-from dds_server.parameters.model import Field
+from dds_server.parameters.model import Condition, Field, Group, Samples, bits
 
 Sample = tuple[Field, int]
+_Moment = tuple[Group | None, Condition | None, int]
+"""What samples that are taken together share: their group, the condition for having them, and their delay."""
 
 
 def delay_of(sample: Sample) -> int:
@@ -36,3 +39,55 @@ def nearest_first(fields: Sequence[Field], asker: Sample | None) -> list[Sample]
         return later > 0, abs(later), is_behind, [part if is_behind else -part for part in _place(sample)]
 
     return sorted((_candidate(field, asker) for field in fields), key=distance)
+
+
+def covering(of_inputs: Sequence[Sequence[Field]]) -> list[Field]:
+    """Choose where a formula is worked out, given each input's fields in one packet: once whenever any has a sample.
+
+    Where inputs come several times in one moment, the one that lies last is followed. The others are then before it.
+    """
+    chosen: dict[_Moment, list[Sample]] = {}
+    moments = sorted(map(_by_moment, _within_reach(of_inputs)), key=len, reverse=True)
+    for own in moments:
+        for moment, samples in own.items():
+            chosen[moment] = max(chosen.get(moment, samples), samples, key=_precedence)
+    numbers: dict[Field, list[int]] = {}
+    for (group, present, delay), samples in chosen.items():
+        if not present or (group, None, delay) not in chosen:
+            for field, number in samples:
+                numbers.setdefault(field, []).append(number)
+    return [part for field, own in numbers.items() for part in _only(field, own)]
+
+
+def _within_reach(of_inputs: Sequence[Sequence[Field]]) -> Sequence[Sequence[Field]]:
+    """Leave out the fields that lie outside a group whose repeats hold another input, unless none would remain."""
+    groups = [{field.group for field in fields} for fields in of_inputs]
+
+    def reaches_all(field: Field) -> bool:
+        around = {None, *(field.group.lineage if field.group else ())}
+        return all(around & own for own in groups)
+
+    found = [list(filter(reaches_all, fields)) for fields in of_inputs]
+    return found if any(found) else of_inputs
+
+
+def _by_moment(fields: Sequence[Field]) -> dict[_Moment, list[Sample]]:
+    found: dict[_Moment, list[Sample]] = {}
+    for field in fields:
+        for number in range(field.samples.count):
+            found.setdefault((field.group, field.present, delay_of((field, number))), []).append((field, number))
+    return found
+
+
+def _precedence(samples: Sequence[Sample]) -> tuple[int, tuple[int, int]]:
+    return len(samples), max(map(_place, samples)) if len(samples) > 1 else (0, 0)
+
+
+def _only(field: Field, numbers: Sequence[int]) -> Iterator[Field]:
+    """Give fields that have just these samples of a field."""
+    if len(numbers) == field.samples.count:
+        yield field
+        return
+    for number in numbers:
+        start = field.start + bits(number * field.samples.step)
+        yield replace(field, start=start, samples=Samples(delay=delay_of((field, number))))

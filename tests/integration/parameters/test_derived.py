@@ -8,7 +8,7 @@ import pytest
 from dds_server.config.loading import load
 from dds_server.config.parametersources import database_of
 from dds_server.parameters.model import Event, Limit
-from tests.integration.parameters.test_variable import cells, notes
+from tests.integration.parameters.test_variable import PID, cells, notes, vpd
 from tests.support.databases import column, exported, packets, pcf, write_mib
 from tests.support.site import PASSWORD
 from tests.support.wire import DAY_START, iso
@@ -35,6 +35,36 @@ def test_a_formula_is_worked_out_at_each_sample_of_any_input(site):
     assert {"name": "Power", "unit": "W", "apids": [820, 821]}.items() <= site.dds(
         "parameters", "list", "power", "--json"
     ).json[0].items()
+
+
+SUMS = 'derived = { AB = { formula = "A + B" }, BA = { formula = "B + A" }, TWICE = { formula = "AB + A + B" } }'
+
+
+def test_inputs_that_a_packet_has_twice_are_taken_in_their_pairs(site):
+    write_mib(site, SUMS, pid=PID, pcf=[pcf("A"), pcf("B")], vpd=vpd("A", "B", "A", "B"))
+    site.ingest(packets([1, 10, 2, 20]))
+    assert cells(exported(site, "AB", "BA", "TWICE")) == [("11", "11", "22"), ("22", "22", "44")]
+
+
+def test_inputs_at_different_rates_give_one_result_for_each_time(site):
+    plf = [["A", 1, 18, 0, 2, 8, 0, 1000], ["B", 1, 20, 0, 2, 8, 0, 500]]
+    write_mib(site, SUMS, pcf=[pcf("A"), pcf("B")], plf=plf)
+    site.ingest(packets([1, 2, 10, 20]))
+    assert cells(exported(site, "AB", "BA", "TWICE")) == [("11", "11", "22"), ("21", "21", "42"), ("22", "22", "44")]
+
+
+def test_a_formula_takes_no_sample_from_after_its_own_time(site):
+    write_mib(site, SUMS, pcf=[pcf("A"), pcf("B")], plf=[["A", 1, 18, 0], ["B", 1, 19, 0, 1, 0, 500]])
+    site.ingest(packets([1, 10], [2, 20]))
+    assert cells(exported(site, "AB", "TWICE")) == [("", ""), ("11", "22"), ("12", "24"), ("22", "44")]
+
+
+def test_an_input_from_before_a_group_serves_each_repeat(site):
+    rows = vpd("A", ("N", {"group": 1}), "B")
+    write_mib(site, SUMS, pid=PID, pcf=[pcf("A"), pcf("N"), pcf("B")], vpd=rows)
+    site.ingest(packets([1, 2, 10, 20]))
+    assert cells(exported(site, "AB", "TWICE")) == [("0", "11", "22"), ("1", "21", "42")]
+    assert notes(site, "AB") == []
 
 
 def test_an_account_needs_grants_for_all_inputs(site):
