@@ -14,6 +14,8 @@ MAX_CELLS = 400_000
 """About so many are worked on at once."""
 NO_REPEAT = -1
 
+_BITS_TO_A_CELL = 128
+
 
 @dataclass(frozen=True)
 class Block:
@@ -45,10 +47,12 @@ class Assembler:
     """For each column, the decoder's method that reads it."""
     kinds: Sequence[Kind]
     depth: int
+    widest: int = 0
+    """The bits that the cells of one row can come from. Long texts may overlap, and so outgrow their packets."""
 
     @property
     def _rows_at_once(self) -> int:
-        return max(MAX_CELLS // (len(self.kinds) + 2), 1)
+        return max(MAX_CELLS // (len(self.kinds) + 2 + self.widest // _BITS_TO_A_CELL), 1)
 
     def blocks(self, parts: list[Part], times: Integers) -> Iterator[Block]:
         """Give the rows by time, then by packet, then as they lie in the packet. `times` are those of the packets."""

@@ -79,7 +79,8 @@ class Table:
         self.kinds = [_kind(column, in_span) for column in columns]
         self.depth = max((plan.depth for plan in plans), default=0)
         """How many numbers the longest index has. Without repeats it is 0, and the table has no index."""
-        self._assembler = Assembler([column.form for column in columns], self.kinds, self.depth)
+        widest = sum(_text_width(column) for column in columns) if self.depth else 0
+        self._assembler = Assembler([column.form for column in columns], self.kinds, self.depth, widest)
         cells = max((plan.most_rows for plan in self._plans), default=1) * (len(columns) + 2)
         self.packets_at_once = max(1, MAX_CELLS // max(cells, 1))
         self._packets_that_fit = self.packets_at_once
@@ -175,6 +176,11 @@ class Table:
 def _kind(column: Column, in_span: list[ParameterDatabase]) -> Kind:
     databases = list(decoded(column.versions))
     return common_kind(map(column.kind_in, [one for one in databases if one in in_span] or databases))
+
+
+def _text_width(column: Column) -> int:
+    kinds = map(column.kind_in, decoded(column.versions))
+    return max((width for kind, width in kinds if kind.kind == "O"), default=0)
 
 
 def _parts(

@@ -67,6 +67,17 @@ def test_an_input_from_before_a_group_serves_each_repeat(site):
     assert notes(site, "AB") == []
 
 
+def test_last_values_are_right_where_there_are_too_many_to_keep(site, monkeypatch):
+    monkeypatch.setattr("dds_server.archive.query.values.MAX_HELD", 3)
+    monkeypatch.setattr("dds_server.parameters.tables.MAX_CELLS", 12)
+    parameters = [pcf("ON"), pcf("X", valid="ON")]
+    write_mib(site, pcf=parameters, plf=[["ON", 1, 18, 0], ["X", 2, 18, 0], ["X", 3, 18, 0]])
+    sent = packets(*([second % 2] for second in range(100)))
+    sent += packets(*([second] for second in range(0, 100, 25)), apid=821, step=25)
+    site.ingest(sent + packets([10], [41], sid=2, start=DAY_START + 10, step=31))
+    assert column(exported(site, "X"), "X") == ["", "", "25", "41", "", "75"]
+
+
 def test_an_account_needs_grants_for_all_inputs(site):
     two_packets(site)
     site.alice(sources=["820"])

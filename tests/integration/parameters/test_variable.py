@@ -11,6 +11,7 @@ from benchmarks import rig
 from tests.integration.parameters.test_random_layouts import bits_of
 from tests.support import wire
 from tests.support.databases import DATA_START, column, exported, packets, pcf, write_mib
+from tests.support.databases import rows as rows_of
 from tests.support.machine import seeds
 from tests.support.wire import DAY_START
 
@@ -182,3 +183,25 @@ def test_no_count_takes_more_than_300_mb(site):
     command = ["parameters", "export", *names, "--out", site.folder / "out", "--json", "--config", site.path]
     _, peak, report = rig.timed([sys.executable, "-m", "dds_server", *command])
     assert (peak < 300e6, '"count": 580000' in report, "more than 300000 repeats" in report) == (True, True, True)
+
+
+def peak_of(site, name):
+    command = ["parameters", "export", name, "--out", site.folder / "out", "--config", site.path]
+    return rig.timed([sys.executable, "-m", "dds_server", *command])[1]
+
+
+def test_depending_on_a_value_with_millions_of_repeats_needs_little_memory(site):
+    parameters = [pcf("N", 3, 12), pcf("A"), pcf("X", valid="A")]
+    pid = [*PID, [3, 25, 821, 1, 0, 3]]
+    write_mib(site, pid=pid, pcf=parameters, vpd=vpd(("N", {"group": 1}), "A"), plf=[["X", 3, 18, 0]])
+    site.ingest(packets(*[(60000).to_bytes(2) + b"\0\1" * 30000] * 150) + packets([1], [2], apid=821, step=150))
+    assert peak_of(site, "X") < 300e6
+    assert column(rows_of((site.folder / "out").read_bytes()), "X") == ["1", "2"]
+
+
+def test_long_texts_that_overlap_need_little_memory(site):
+    rows = vpd(("N", {"group": 2}), "A", ("B", {"offset": -8 * 20000}))
+    write_mib(site, pid=PID, pcf=[pcf("N", 3, 12), pcf("A", 7, 20000), pcf("B")], vpd=rows)
+    site.ingest(packets((2000).to_bytes(2) + bytes(22000)))
+    assert peak_of(site, "A") < 300e6
+    assert (site.folder / "out").read_bytes().count(b",0x" + b"00" * 20000 + b"\n") == 2000

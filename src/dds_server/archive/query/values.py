@@ -32,6 +32,8 @@ from dds_server.parameters.values import Values
 
 HOLDS_FOR = DAY
 """How long the last value of a parameter counts for others that depend on it."""
+MAX_HELD = 200_000
+"""The samples of one such parameter that are kept for later questions."""
 
 
 class Clock(Surroundings):
@@ -140,7 +142,7 @@ class Reader(Clock):
         since, until = int(times.min()), int(times.max())
         if key not in self._found or not self._found[key][0] <= since <= until <= self._found[key][1]:
             since, until = min(since, self._in_hand[0]), max(until, self._in_hand[1])
-            self._found[key] = since, until, self._changes(key, since, until)
+            self._found[key] = self._changes(key, since, until, times)
         samples = self._found[key][2]
         if not len(samples):
             latest, is_fresh = super().last(reference, times), np.zeros(len(times), bool)
@@ -169,25 +171,38 @@ class Reader(Clock):
             self._tables[key] = Table(self._periods, [Column("", alike, form)]) if alike else None
         return self._tables[key]
 
-    def _changes(self, key: tuple[Parameter, bool], since: int, until: int) -> Block:
-        """Its samples in a span, after the last one before it. Most of those that only repeat a value are left out."""
+    def _changes(self, key: tuple[Parameter, bool], since: int, until: int, times: Integers) -> tuple[int, int, Block]:
+        """Find its samples in a span, after the last one before it, and return them with the span that they serve.
+
+        If they are too many, only those that count at `times` are kept, and they serve no other question.
+        """
         table, reach = self._table(key), MINUTE
         assert table
-        while not len(found := self._thinned(table, since - reach, since)) and reach < HOLDS_FOR:
-            reach = min(16 * reach, HOLDS_FOR)
-        return found[-1:] + self._thinned(table, since + 1, until)
+        found = Block(np.zeros(0, np.int64), [Values.missing(0, table.kinds[0])])
+        while not len(found) and reach < 16 * HOLDS_FOR:
+            for block in self._thinned(table, since - min(reach, HOLDS_FOR), since):
+                found = block[-1:]
+            reach *= 16
+        served = since, until
+        for block in self._thinned(table, since + 1, until):
+            if len(found) > MAX_HELD:
+                places = np.searchsorted(found.times, np.append(times, LATEST), "right") - 1
+                found = found[np.unique(places[places >= 0])]
+                served = LATEST, EARLIEST
+            found += block
+        return *served, found
 
-    def _thinned(self, table: Table, since: int, until: int) -> Block:
+    def _thinned(self, table: Table, since: int, until: int) -> Iterator[Block]:
+        """Give the last sample of each time in a span. Most of those that only repeat a value are left out."""
         streams = tuple(apids_of(table.columns[0].versions))
         query = Query(
             Source(PARAMETERS, "", Kind.PARAMETERS, "", streams=streams), filters.window(since, min(until + 1, LATEST))
         )
-        found = Block(np.zeros(0, np.int64), [Values.missing(0, table.kinds[0])])
         before = self.packets_read, self._in_hand
-        for block in self.blocks(table, query):
+        for whole in self.blocks(table, query):
+            block = whole[np.flatnonzero(np.diff(whole.times, append=LATEST + 1))]
             (values,) = block.columns
             changes = (values.data[1:] != values.data[:-1]) | (values.known[1:] != values.known[:-1])
             changes |= np.diff(block.times // (HOLDS_FOR // 2)) > 0
-            found += block[np.flatnonzero(np.append(True, changes) | np.append(changes, True))]
+            yield block[np.flatnonzero(np.append(True, changes) | np.append(changes, True))]
         self.packets_read, self._in_hand = before
-        return found
