@@ -140,6 +140,12 @@ def _apid(row: Row, above: int) -> int:
         raise FormatError(f"line {row.line}, column {quote(row.sheet.heading('apid'))}: {error}") from None
 
 
+def _has_own_places(sheet: Sheet) -> bool:
+    """Whether the columns that are used place the fields. Bits that start again and again are those of words."""
+    starts = [row.text("bit_offset") for row in sheet.rows if row.text("bit_offset")]
+    return "byte_offset" in sheet.places or 0 < len(starts) == len(set(starts))
+
+
 def check_unused(sheet: Sheet) -> None:
     """Name the columns that hold something and are not used. Raises FormatError if one could move the fields."""
     ignored = set(map(headings.plain, sheet.keys.ignore))
@@ -148,7 +154,8 @@ def check_unused(sheet: Sheet) -> None:
         if place in sheet.places.values() or (heading and headings.plain(heading) in ignored):
             continue
         cells = [row.cell(place) for row in sheet.rows if not is_blank(row.cell(place))]
-        if cells and headings.could_move_fields(heading):
+        could_place = headings.could_place_fields(heading) and not _has_own_places(sheet)
+        if cells and (could_place or headings.could_move_fields(heading)):
             raise FormatError(f"{sheet.file}: the column {quote(heading)} could change how fields are read; {advice}")
         if headings.could_convert_values(heading) and not all(map(converts_nothing, cells)):
             sheet.doubtful.append(place)

@@ -66,6 +66,7 @@ _HEADINGS: dict[str, tuple[str, ...]] = {
 _OF_THE_LAYOUT = re.compile(
     r"endian|byteorder|bitorder|mask|shift|swap|repeat|array|^(count|dims?|dimensions?|sign(ed)?)$"
 )
+_OF_THE_START = re.compile(rf"({_FIELD}|start|first|data)?(word|addr|address|byte|loc|location)(no|nr|num|{_PLACE})?")
 _OF_THE_VALUE = re.compile(
     r"scal|gain|slope|factor|coef|calib|conver|poly|formula|equation|divis|^(bias|lsb|resolution)"
 )
@@ -82,6 +83,10 @@ def plain(heading: str) -> str:
 
 def could_move_fields(heading: str) -> bool:
     return bool(_OF_THE_LAYOUT.search(plain(heading)))
+
+
+def could_place_fields(heading: str) -> bool:
+    return bool(_OF_THE_START.fullmatch(plain(heading)))
 
 
 def could_convert_values(heading: str) -> bool:
