@@ -78,6 +78,13 @@ def test_last_values_are_right_where_there_are_too_many_to_keep(site, monkeypatc
     assert column(exported(site, "X"), "X") == ["", "", "25", "41", "", "75"]
 
 
+def test_a_difference_or_remainder_of_64_bit_counts_has_its_last_digits(site):
+    derived = 'derived = { D = { formula = "B - A" }, R = { formula = "A % 10" }, Z = { formula = "A % 0" } }'
+    write_mib(site, derived, pcf=[pcf("A", 3, 16), pcf("B", 3, 16)], plf=[["A", 1, 18, 0], ["B", 1, 26, 0]])
+    site.ingest(packets((10**18 + 7).to_bytes(8) + (10**18 + 4).to_bytes(8)))
+    assert cells(exported(site, "D", "R", "Z")) == [("-3", "7", "")]
+
+
 def test_an_account_needs_grants_for_all_inputs(site):
     two_packets(site)
     site.alice(sources=["820"])

@@ -25,6 +25,28 @@ def _on_floats(operands: int, function: Callable[..., Array]) -> Operation:
     return Operation(operands, lambda *columns: function(*(column.astype(np.float64) for column in columns)))
 
 
+def _exactly(function: Callable[[Array, Array], Array]) -> Operation:
+    """Make an operation in which every digit counts. Whole numbers that no float holds are rounded only after it."""
+
+    def apply(left: Array, right: Array) -> Array:
+        result = function(left.astype(np.float64), right.astype(np.float64))
+        if left.dtype.kind in "iu" and right.dtype.kind in "iu":
+            wide = np.flatnonzero((_is_wide(left) | _is_wide(right)) & np.isfinite(result))
+            result[wide] = function(left[wide].astype(object), right[wide].astype(object))
+        return result
+
+    return Operation(2, apply)
+
+
+def _is_wide(column: Array) -> Array:
+    return np.asarray(np.abs(column.astype(np.float64)) >= _EXACT)
+
+
+def _remainder(left: Array, right: Array) -> Array:
+    """Give what is left of a division, with the sign of the number that is divided."""
+    return np.asarray(np.sign(left) * (np.abs(left) % np.abs(right)))
+
+
 def _as_truth(operands: int, function: Callable[..., Array]) -> Operation:
     return Operation(operands, lambda *columns: np.asarray(function(*columns), bool).astype(np.int64))
 
@@ -74,11 +96,11 @@ LOGIC = {
     "lnot": _as_truth(1, np.logical_not),
 }
 OPERATORS = {
-    "+": _on_floats(2, np.add),
-    "-": _on_floats(2, np.subtract),
+    "+": _exactly(np.add),
+    "-": _exactly(np.subtract),
     "*": _on_floats(2, np.multiply),
     "/": _on_floats(2, np.divide),
-    "%": _on_floats(2, np.fmod),
+    "%": _exactly(_remainder),
     "**": _on_floats(2, np.power),
     "negative": _on_floats(1, np.negative),
     "and": _on_bits(np.bitwise_and),
