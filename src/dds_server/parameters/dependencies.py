@@ -1,5 +1,6 @@
 """Following what each value depends on, once a database is loaded. The decoder can then trust every reference."""
 
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 from dds_server.errors import FormatError
@@ -45,6 +46,26 @@ def sources_of(parameter: Parameter, with_calibrations: bool = False) -> list[Pa
     return [one for one in found if not one.formula and one is not parameter]
 
 
+def _may_depend(parameter: Parameter) -> bool:
+    return bool(parameter.formula or parameter.validity or parameter.calibrations)
+
+
+def _inputs_first(parameters: Iterable[Parameter]) -> Iterator[Parameter]:
+    """Give each after those that it depends on, so that a chain that is too long costs only its far end."""
+    seen: set[Parameter] = set()
+    for first in parameters:
+        waiting = [(first, False)]
+        while waiting:
+            one, is_ready = waiting.pop()
+            if is_ready:
+                yield one
+            elif one not in seen:
+                seen.add(one)
+                waiting.append((one, True))
+                references = [*needs(one), *(one.formula.references if one.formula else ())]
+                waiting += ((reference.parameter, False) for reference in references)
+
+
 class _Resolver:
     def __init__(self, database: ParameterDatabase, holders: dict[Parameter, dict[Layout, list[Field]]]) -> None:
         self._database = database
@@ -54,7 +75,7 @@ class _Resolver:
         self._asking: list[Need] = []
 
     def run(self) -> None:
-        for parameter in self._database.parameters.values():
+        for parameter in _inputs_first(filter(_may_depend, self._database.parameters.values())):
             is_conditional = parameter.validity or any(one is not ALWAYS for one, _ in parameter.calibrations)
             if parameter.formula:
                 self._fault_of((parameter, False))

@@ -125,6 +125,13 @@ def test_a_formula_that_cannot_be_worked_out_is_refused_and_listed(site, formula
     assert column(exported(site, "CURRENT"), "CURRENT") == ["2", "3"]
 
 
+def test_a_chain_that_is_too_long_costs_only_its_far_end(site):
+    links = "".join(f'D{number}.formula = "D{number - 1} + 1"\n' for number in range(40, 0, -1))
+    two_packets(site, f'[parameters.derived]\n{links}D0.formula = "CURRENT"')
+    assert column(exported(site, "D25"), "D25") == ["27", "28"]
+    assert "more than 30 others in a row" in refusal(site, "D35")
+
+
 @pytest.fixture
 def periods(site):
     """The first database holds again from second 4. In the second, X has moved and has a curve, and OLD is gone."""
