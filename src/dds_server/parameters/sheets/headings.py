@@ -64,11 +64,13 @@ _HEADINGS: dict[str, tuple[str, ...]] = {
 """For each column, patterns for its usual headings. A later one counts only if no heading fits an earlier one."""
 
 _OF_THE_LAYOUT = re.compile(
-    r"endian|byteorder|bitorder|mask|shift|swap|repeat|array|^(count|dims?|dimensions?|sign(ed)?)$"
+    r"endian|byteorder|bitorder|mask|shift|swap|repeat|array|^(count|dims?|dimensions?|(is)?(un)?sign(ed|edness)?)$"
 )
-_OF_THE_START = re.compile(rf"({_FIELD}|start|first|data)?(word|addr|address|byte|loc|location)(no|nr|num|{_PLACE})?")
+_OF_THE_START = re.compile(
+    rf"({_FIELD}|start|first|data)?(word|addr|address|byte|loc|location)(no|nr|num|{_PLACE})?|(bit|byte)range|msb"
+)
 _OF_THE_VALUE = re.compile(
-    r"scal|gain|slope|factor|coef|calib|conver|poly|formula|equation|divis|^(bias|lsb|resolution)"
+    r"scal|gain|slope|factor|coef|calib|conver|poly|formula|equation|divi[sd]|multipl|^(m$|bias|lsb|resolution)"
 )
 
 
