@@ -147,10 +147,18 @@ class Decoder:
         if field.size.varying:
             length = self.amount(field.size)
             size, known = length.data, known & length.known
-        there = self._fits(field, first + size) & (known & (first >= 0) & (size >= 0))
+        is_expected = known & (first >= 0) & (size >= 0)
         if field.present:
-            there &= self.is_true(field.present)
-        return self.packets.first_bits + (first if there.all() else first * there), size, there
+            is_expected &= self.is_true(field.present)
+        there = self._fits(field, first + size) & is_expected
+        if there.all():
+            return self.packets.first_bits + first, size, there
+        if not field.group and (is_expected & ~there & (first + size <= 8 * self.packets.sizes)).any():
+            self._remark_crc(field.parameter)
+        return self.packets.first_bits + first * there, size, there
+
+    def _remark_crc(self, parameter: Parameter) -> None:
+        self.surroundings.remark(f"some values of {parameter.name} are empty, since the packet's CRC lies there")
 
     def _fits(self, field: Field, end: int | Integers) -> Mask:
         """In a packet that is too short, the CRC lies where a field should. It is not taken for that field."""

@@ -264,3 +264,13 @@ def test_one_table_for_two_units(site):
     site.ingest([*packets("0102"), *packets("0304", apid=821, start=wire.DAY_START + 1)])
     table = exported(site, "U820_B", "U821_B")
     assert (column(table, "U820_B"), column(table, "U821_B")) == (["3", ""], ["", "7"])
+
+
+def test_a_field_that_lies_on_the_crc_is_empty_with_a_note(site):
+    site.file("hk.csv", "name,type\nA,u8\nB,u16\n")
+    table = '{ file = "hk.csv", apid = 820, count_from = 18 }'
+    site.profile(f'extends = "rosetta"\n[packets]\ncrc = true\n[parameters]\ntables = [{table}]')
+    site.ingest([wire.packet(820, 0, wire.DAY_START, data=b"\1", crc=True)])
+    assert column(exported(site, "A", "B"), "B") == [""]
+    report = site.dds("parameters", "export", "A", "B", "--out", site.folder / "out", "--json").json
+    assert report["notes"] == ["some values of B are empty, since the packet's CRC lies there"]
