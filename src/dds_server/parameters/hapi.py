@@ -31,7 +31,8 @@ class Form:
 
     def fits(self, other: "Form") -> bool:
         """Whether values of this form can be sent as the other."""
-        return self.type == other.type and (self.length or 0) <= (other.length or 0)
+        is_held = self.type == other.type or (self.type, other.type) == ("integer", "double")
+        return is_held and (self.length or 0) <= (other.length or 0)
 
     @property
     def binary(self) -> str:

@@ -172,6 +172,17 @@ def test_a_response_names_only_the_databases_that_it_used(periods):
     assert "Packets from 2014-11-12T00:00:02" in periods.dds("check").out
 
 
+def test_hapi_keeps_the_whole_numbers_of_an_earlier_period_where_a_later_has_floats(periods):
+    periods.file("mib/pcf.dat", "\t".join(map(str, pcf("X", unit="mV", curve="C"))))
+    periods.file("mib/mcf.dat", "C\t\t0\t0.5\n")
+    periods.file("mib-2/pcf.dat", "\t".join(map(str, pcf("X", unit="mV"))))
+    periods.configure(web={"hapi_account": "ALICE"})
+    asked = {"dataset": "1", "start": iso(DAY_START), "stop": iso(DAY_START + 5)}
+    with httpx.Client(base_url=periods.serve().url) as web:
+        lines = web.get("/hapi/data", params=asked).text.split()
+    assert [line.partition(",")[2] for line in lines] == ["0", "0.5", "11", "11", "2"]
+
+
 def test_a_backup_has_the_files_of_all_periods_and_the_formulas(periods, tmp_path):
     periods.file("mib-2/synthetic/S", "X")
     periods.dds("backup", tmp_path / "backup")
