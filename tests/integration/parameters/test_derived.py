@@ -8,7 +8,7 @@ import pytest
 from dds_server.config.loading import load
 from dds_server.config.parametersources import database_of
 from dds_server.parameters.model import Event, Limit
-from tests.integration.parameters.test_variable import cells, notes
+from tests.integration.parameters.test_variable import PID, cells, notes, vpd
 from tests.support.databases import column, exported, packets, pcf, write_mib
 from tests.support.site import PASSWORD
 from tests.support.wire import DAY_START, iso
@@ -35,6 +35,54 @@ def test_a_formula_is_worked_out_at_each_sample_of_any_input(site):
     assert {"name": "Power", "unit": "W", "apids": [820, 821]}.items() <= site.dds(
         "parameters", "list", "power", "--json"
     ).json[0].items()
+
+
+SUMS = 'derived = { AB = { formula = "A + B" }, BA = { formula = "B + A" }, TWICE = { formula = "AB + A + B" } }'
+
+
+def test_inputs_that_a_packet_has_twice_are_taken_in_their_pairs(site):
+    write_mib(site, SUMS, pid=PID, pcf=[pcf("A"), pcf("B")], vpd=vpd("A", "B", "A", "B"))
+    site.ingest(packets([1, 10, 2, 20]))
+    assert cells(exported(site, "AB", "BA", "TWICE")) == [("11", "11", "22"), ("22", "22", "44")]
+
+
+def test_inputs_at_different_rates_give_one_result_for_each_time(site):
+    plf = [["A", 1, 18, 0, 2, 8, 0, 1000], ["B", 1, 20, 0, 2, 8, 0, 500]]
+    write_mib(site, SUMS, pcf=[pcf("A"), pcf("B")], plf=plf)
+    site.ingest(packets([1, 2, 10, 20]))
+    assert cells(exported(site, "AB", "BA", "TWICE")) == [("11", "11", "22"), ("21", "21", "42"), ("22", "22", "44")]
+
+
+def test_a_formula_takes_no_sample_from_after_its_own_time(site):
+    write_mib(site, SUMS, pcf=[pcf("A"), pcf("B")], plf=[["A", 1, 18, 0], ["B", 1, 19, 0, 1, 0, 500]])
+    site.ingest(packets([1, 10], [2, 20]))
+    assert cells(exported(site, "AB", "TWICE")) == [("", ""), ("11", "22"), ("12", "24"), ("22", "44")]
+
+
+def test_an_input_from_before_a_group_serves_each_repeat(site):
+    rows = vpd("A", ("N", {"group": 1}), "B")
+    write_mib(site, SUMS, pid=PID, pcf=[pcf("A"), pcf("N"), pcf("B")], vpd=rows)
+    site.ingest(packets([1, 2, 10, 20]))
+    assert cells(exported(site, "AB", "TWICE")) == [("0", "11", "22"), ("1", "21", "42")]
+    assert notes(site, "AB") == []
+
+
+def test_last_values_are_right_where_there_are_too_many_to_keep(site, monkeypatch):
+    monkeypatch.setattr("dds_server.archive.query.values.MAX_HELD", 3)
+    monkeypatch.setattr("dds_server.parameters.tables.MAX_CELLS", 12)
+    parameters = [pcf("ON"), pcf("X", valid="ON")]
+    write_mib(site, pcf=parameters, plf=[["ON", 1, 18, 0], ["X", 2, 18, 0], ["X", 3, 18, 0]])
+    sent = packets(*([second % 2] for second in range(100)))
+    sent += packets(*([second] for second in range(0, 100, 25)), apid=821, step=25)
+    site.ingest(sent + packets([10], [41], sid=2, start=DAY_START + 10, step=31))
+    assert column(exported(site, "X"), "X") == ["", "", "25", "41", "", "75"]
+
+
+def test_a_difference_or_remainder_of_64_bit_counts_has_its_last_digits(site):
+    derived = 'derived = { D = { formula = "B - A" }, R = { formula = "A % 10" }, Z = { formula = "A % 0" } }'
+    write_mib(site, derived, pcf=[pcf("A", 3, 16), pcf("B", 3, 16)], plf=[["A", 1, 18, 0], ["B", 1, 26, 0]])
+    site.ingest(packets((10**18 + 7).to_bytes(8) + (10**18 + 4).to_bytes(8)))
+    assert cells(exported(site, "D", "R", "Z")) == [("-3", "7", "")]
 
 
 def test_an_account_needs_grants_for_all_inputs(site):
@@ -77,6 +125,13 @@ def test_a_formula_that_cannot_be_worked_out_is_refused_and_listed(site, formula
     assert column(exported(site, "CURRENT"), "CURRENT") == ["2", "3"]
 
 
+def test_a_chain_that_is_too_long_costs_only_its_far_end(site):
+    links = "".join(f'D{number}.formula = "D{number - 1} + 1"\n' for number in range(40, 0, -1))
+    two_packets(site, f'[parameters.derived]\n{links}D0.formula = "CURRENT"')
+    assert column(exported(site, "D25"), "D25") == ["27", "28"]
+    assert "more than 30 others in a row" in refusal(site, "D35")
+
+
 @pytest.fixture
 def periods(site):
     """The first database holds again from second 4. In the second, X has moved and has a curve, and OLD is gone."""
@@ -115,6 +170,17 @@ def test_a_response_names_only_the_databases_that_it_used(periods):
     assert named()[0] == ["TEST_7", "SECOND"]
     assert named("--since", iso(DAY_START + 2), "--before", iso(DAY_START + 4)) == (["SECOND"], [])
     assert "Packets from 2014-11-12T00:00:02" in periods.dds("check").out
+
+
+def test_hapi_keeps_the_whole_numbers_of_an_earlier_period_where_a_later_has_floats(periods):
+    periods.file("mib/pcf.dat", "\t".join(map(str, pcf("X", unit="mV", curve="C"))))
+    periods.file("mib/mcf.dat", "C\t\t0\t0.5\n")
+    periods.file("mib-2/pcf.dat", "\t".join(map(str, pcf("X", unit="mV"))))
+    periods.configure(web={"hapi_account": "ALICE"})
+    asked = {"dataset": "1", "start": iso(DAY_START), "stop": iso(DAY_START + 5)}
+    with httpx.Client(base_url=periods.serve().url) as web:
+        lines = web.get("/hapi/data", params=asked).text.split()
+    assert [line.partition(",")[2] for line in lines] == ["0", "0.5", "11", "11", "2"]
 
 
 def test_a_backup_has_the_files_of_all_periods_and_the_formulas(periods, tmp_path):

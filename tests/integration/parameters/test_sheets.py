@@ -170,6 +170,14 @@ def test_ways_to_write_states(load, text):
         ("name,type,size\nA,uint8,1\nB,uint8,1", "'size' could count bits or octets"),
         ("name,type,byte\nA,u32,0", "say what positions count from"),
         ("name,type,mask\nA,u8,0x0f", "'mask' could change how fields are read"),
+        ("word,name,type\n9,A,u16\n12,B,u16", "'word' could change how fields are read"),
+        ("Word No.,Bit,Name,Type\n0,0,A,u16\n1,0,B,u16", "'Word No.' could change how fields are read"),
+        ("Address,Name,Type\n0x10,A,u16", "'Address' could change how fields are read"),
+        ("Name,Type,Bits,Bit Range\nA,uint,4,3:0\nB,uint,4,7:4", "'Bit Range' could change how fields are read"),
+        ("Name,Type,Bits,MSB,LSB\nA,uint,4,3,0\nB,uint,4,7,4", "'MSB' could change how fields are read"),
+        ("Name,Type,Bits,Is Signed\nA,int,8,no", "'Is Signed' could change how fields are read"),
+        ("Name,Type,Multiply by\nA,u8,2", "'Multiply by' could change values"),
+        ("Name,Type,m,b\nA,u8,2,1", "'m' could change values"),
         ("name,type,cal divisor\nA,u8,10", "'cal divisor' could change values"),
         ("name,type,unit,units\nA,u8,V,mV", "could both be the unit"),
         ("name,type\nA,U12", "digits could count bits or octets"),
@@ -256,3 +264,13 @@ def test_one_table_for_two_units(site):
     site.ingest([*packets("0102"), *packets("0304", apid=821, start=wire.DAY_START + 1)])
     table = exported(site, "U820_B", "U821_B")
     assert (column(table, "U820_B"), column(table, "U821_B")) == (["3", ""], ["", "7"])
+
+
+def test_a_field_that_lies_on_the_crc_is_empty_with_a_note(site):
+    site.file("hk.csv", "name,type\nA,u8\nB,u16\n")
+    table = '{ file = "hk.csv", apid = 820, count_from = 18 }'
+    site.profile(f'extends = "rosetta"\n[packets]\ncrc = true\n[parameters]\ntables = [{table}]')
+    site.ingest([wire.packet(820, 0, wire.DAY_START, data=b"\1", crc=True)])
+    assert column(exported(site, "A", "B"), "B") == [""]
+    report = site.dds("parameters", "export", "A", "B", "--out", site.folder / "out", "--json").json
+    assert report["notes"] == ["some values of B are empty, since the packet's CRC lies there"]
