@@ -121,3 +121,19 @@ def test_random_arithmetic_is_as_pythons(seed):
         except ZeroDivisionError:
             expected = None
         assert result(text, x=1.75) == (None if expected is None else pytest.approx(expected, rel=1e-12)), text
+
+
+@pytest.mark.parametrize(
+    ("text", "value"),
+    [
+        ("x >> 32", 0xF0000001),
+        ("x % 256", 7),
+        ("x % 256.0", 7),
+        ("x and 15", 7),
+        ("x >> 70", 0),
+        ("x or 1", None),
+        ("x << 1", None),
+    ],
+)
+def test_a_count_of_64_bits_gives_an_exact_result_or_none(text, value):
+    assert result(text, x=0xF000000100000007) == value

@@ -156,8 +156,11 @@ class Decoder:
             length = self.amount(field.size)
             size, known = length.data, known & length.known
         is_expected = known & (first >= 0) & (size >= 0)
-        if field.present:
-            is_expected &= self.is_true(field.present)
+        is_present = self.is_true(field.present) if field.present else np.True_
+        if (is_present & ~np.asarray(is_expected)).any() and not self.is_measuring:
+            name = field.parameter.name
+            self.surroundings.remark(f"some values of {name} are empty, since the packet does not tell where they lie")
+        is_expected &= is_present
         there = self._fits(field, first + size) & is_expected
         if there.all():
             return self.packets.first_bits + first, size, there

@@ -9,6 +9,7 @@ from dds_server.parameters.xtce import entries as laying_out
 from dds_server.parameters.xtce import parameters as naming
 from dds_server.parameters.xtce.containers import load
 from tests.integration.parameters.test_xtce import OCTETS, binary_type, refusal, values
+from tests.support import wire
 from tests.support.databases import (
     at,
     comparison,
@@ -384,3 +385,12 @@ def test_an_included_container_has_no_known_end_if_one_of_its_entries_has_none(s
     assert "parameters.sizes" in refusal(site, "D")
     state_sizes(site, "X = 16")
     assert values(site, "D") == [("13",)]
+
+
+def test_a_note_says_when_a_packet_does_not_tell_where_a_field_lies(site):
+    entries = [entry("A"), entry("B", only_if(comparison("A", 1))), entry("C", only_if(comparison("B", 2))), entry("D")]
+    write_xtce(site, space_system(map(integer_type, "ABCD"), [container("P", entries)]))
+    site.ingest(packets("01 02 03 04"))
+    assert "does not tell" not in notes(site, "D")
+    site.ingest(packets("00 04", start=wire.DAY_START + 9), name="more.bin")
+    assert "some values of D are empty, since the packet does not tell where they lie" in notes(site, "D")

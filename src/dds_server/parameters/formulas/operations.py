@@ -30,12 +30,21 @@ def _exactly(function: Callable[[Array, Array], Array]) -> Operation:
 
     def apply(left: Array, right: Array) -> Array:
         result = function(left.astype(np.float64), right.astype(np.float64))
-        if left.dtype.kind in "iu" and right.dtype.kind in "iu":
-            wide = np.flatnonzero((_is_wide(left) | _is_wide(right)) & np.isfinite(result))
-            result[wide] = function(left[wide].astype(object), right[wide].astype(object))
+        wide = np.flatnonzero(_need_all_digits(left, right) & np.isfinite(result))
+        result[wide] = function(_unbounded(left[wide]), _unbounded(right[wide]))
         return result
 
     return Operation(2, apply)
+
+
+def _need_all_digits(left: Array, right: Array) -> Array:
+    """Say where both are whole numbers, and a float cannot hold one of them."""
+    is_wide = _is_wide(left) | _is_wide(right)
+    return np.asarray(is_wide & _is_whole(left) & _is_whole(right) if is_wide.any() else is_wide)
+
+
+def _unbounded(whole_numbers: Array) -> Array:
+    return np.array([int(number) for number in whole_numbers.tolist()], object)
 
 
 def _is_wide(column: Array) -> Array:
@@ -56,6 +65,8 @@ def _on_bits(function: Callable[[Array, Array], Array]) -> Operation:
 
     def apply(left: Array, right: Array) -> Array:
         result = function(left.astype(np.int64), right.astype(np.int64)).astype(np.float64)
+        wide = np.flatnonzero(_need_all_digits(left, right))
+        result[wide] = function(_unbounded(left[wide]), _unbounded(right[wide]))
         return np.where(_is_whole(left) & _is_whole(right) & (np.abs(result) < _EXACT), result, np.nan)
 
     return Operation(2, apply)
@@ -68,11 +79,11 @@ def _is_whole(column: Array) -> Array:
 
 
 def _shifted_left(numbers: Array, places: Array) -> Array:
-    return np.where(places >= 0, numbers * 2.0**places, np.nan)
+    return np.where(places >= 0, numbers * 2.0 ** places.astype(np.float64), np.nan)
 
 
 def _shifted_right(numbers: Array, places: Array) -> Array:
-    return np.where(places >= 0, numbers >> np.clip(places, 0, 63), np.nan)
+    return np.where(places >= 0, numbers >> np.clip(places, 0, 64), np.nan)
 
 
 def _rounded(numbers: Array) -> Array:
