@@ -1,6 +1,6 @@
 """Whether samples are within their limits."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum
 
 import numpy as np
@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from dds_server.formats.columns import Integers, Mask
 from dds_server.parameters.decoder import Decoder
-from dds_server.parameters.model import Field, Limit, references
+from dds_server.parameters.model import Coding, Field, Limit, references
 from dds_server.parameters.values import Values
 
 
@@ -74,7 +74,7 @@ def _at_level(decoder: Decoder, field: Field, sample: int, is_hard: bool) -> _Ve
         found.states[undecided & ~applies.known] = State.UNKNOWN
         chosen = undecided & applies.known & applies.data
         if chosen.any():
-            own = _against(limit, _checked_value(decoder, limit, field, sample)[chosen])
+            own = _against(_as_stored(limit, field), _checked_value(decoder, limit, field, sample)[chosen])
             found.states[chosen], found.excess[chosen] = own.states, own.excess
         undecided &= applies.known & ~applies.data
     return found
@@ -97,6 +97,24 @@ def _checked_value(decoder: Decoder, limit: Limit, field: Field, sample: int) ->
     return decoder.valid_raw(field, sample)
 
 
+def _as_stored(limit: Limit, field: Field) -> Limit:
+    """A float of 32 bits cannot be 0.1, so it is at that limit when it is the nearest that it can be."""
+    parameter = field.parameter
+    is_single = parameter.encoding.coding == Coding.IEEE_754 and field.size.fixed == 32
+    if not is_single or (limit.calibrated and parameter.calibrations):
+        return limit
+    return replace(limit, low=_as_single(limit.low), high=_as_single(limit.high))
+
+
+def _as_single(end: float | None) -> float | None:
+    """An end with more digits than such a float has is left as it is, since it may stand for an exclusive one."""
+    if end is None:
+        return None
+    with np.errstate(over="ignore"):
+        single = np.float32(end)
+    return float(single) if float(str(single)) == end else end
+
+
 def _against(limit: Limit, values: Values) -> _Verdicts:
     """A number that is NaN is unknown, and so is a text against numbers."""
     outside = State.HARD if limit.is_hard else State.SOFT
@@ -111,7 +129,7 @@ def _against(limit: Limit, values: Values) -> _Verdicts:
                 is_beyond = values.data < end if sign < 0 else values.data > end
                 found.states[is_beyond] = state
                 found.excess[is_beyond] = sign * (values.data[is_beyond].astype(np.float64) - end)
-    else:
+    elif limit.low is not None or limit.high is not None:
         known = np.zeros(len(known), bool)
     found.states[~known] = State.UNKNOWN
     return found
@@ -120,19 +138,21 @@ def _against(limit: Limit, values: Values) -> _Verdicts:
 class Persistence:
     """Holds a state back until so many valid samples in a row are outside. It takes them in time order."""
 
-    def __init__(self, samples: int) -> None:
-        self._samples = samples
+    def __init__(self) -> None:
         self._outside = self._not_inside = 0
 
-    def confirm(self, found: Integers) -> Integers:
-        """Turn a sample that is outside too early into inside; or into unknown, if unknown ones came just before."""
-        if self._samples == 1 or not len(found):
+    def confirm(self, found: Integers, needed: Integers) -> Integers:
+        """Turn a sample that is outside too early into inside; or into unknown, if unknown ones came just before.
+
+        `needed` says for each sample how many in a row its database wants.
+        """
+        if not len(found):
             return found
         outside = _run_lengths(found >= State.SOFT, self._outside)
         not_inside = _run_lengths(found >= State.UNKNOWN, self._not_inside)
         self._outside, self._not_inside = int(outside[-1]), int(not_inside[-1])
-        too_early = np.where(not_inside >= self._samples, State.UNKNOWN, State.INSIDE)
-        return np.where((outside > 0) & (outside < self._samples), too_early, found)
+        too_early = np.where(not_inside >= needed, State.UNKNOWN, State.INSIDE)
+        return np.where((outside > 0) & (outside < needed), too_early, found)
 
 
 def _run_lengths(holds: Mask, before: int) -> Integers:

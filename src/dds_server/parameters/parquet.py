@@ -13,6 +13,8 @@ from dds_server.parameters.writers import Heading, Writer, typed_columns
 _TYPES = {"i": pa.int64(), "u": pa.uint64(), "f": pa.float64(), "O": pa.string(), "M": pa.timestamp("us", "UTC")}
 _GROUP_SIZE = 16 << 20
 """Octets of values that make a row group."""
+_ARRAY_SIZE = 100
+"""What an array is counted as beside its values, so that many short ones make a group too."""
 
 
 class _Sink(io.RawIOBase):
@@ -40,6 +42,7 @@ class ParquetWriter(Writer):
         self._schema = pa.schema([(title, _TYPES[kind]) for title, kind in zip(whole.titles, whole.kinds, strict=True)])
         self._sink = _Sink()
         self._waiting: list[pa.RecordBatch] = []
+        self._waiting_size = 0
         texts = [title for title, kind in zip(whole.titles, whole.kinds, strict=True) if kind == "O"]
         # Arrow's own copy of the schema would hide the metadata that is added at the end.
         self._file = pq.ParquetWriter(
@@ -53,7 +56,8 @@ class ParquetWriter(Writer):
         columns = zip(typed_columns(block, self.heading), self._schema.types, strict=True)
         arrays = [pa.array(values.data, kind, mask=~values.known) for values, kind in columns]
         self._waiting.append(pa.record_batch(arrays, self._schema))
-        if sum(batch.nbytes for batch in self._waiting) >= _GROUP_SIZE:
+        self._waiting_size += self._waiting[-1].nbytes + _ARRAY_SIZE * len(arrays)
+        if self._waiting_size >= _GROUP_SIZE:
             self._write_group()
         return self._sink.take()
 
@@ -61,6 +65,7 @@ class ParquetWriter(Writer):
         if self._waiting:
             self._file.write_table(pa.Table.from_batches(self._waiting))
         self._waiting = []
+        self._waiting_size = 0
 
     def ending(self, database: str, notes: Sequence[str]) -> bytes:
         self._write_group()

@@ -3,9 +3,11 @@
 import json
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from itertools import islice, takewhile
+from dataclasses import replace
+from itertools import takewhile
 from typing import Any
 
+from dds_server.archive.query import telemetry
 from dds_server.archive.query.question import Query
 from dds_server.archive.query.values import Reader
 from dds_server.archive.storage.snapshot import Snapshot
@@ -25,7 +27,7 @@ MAX_NOTES = 20
 
 Row = dict[str, Any]
 
-_ROWS_AT_ONCE = 2000
+_CHUNK_SIZE = 256 << 10
 
 
 class Answer(ABC):
@@ -39,6 +41,11 @@ class Answer(ABC):
         self.entry = Entry(query.source, 0, 0)
         self.tables: list[Table] = []
         """Those that it is made from."""
+        self.warnings: list[str] = []
+        """The notes that come first, and so are never only counted."""
+        self.with_gaps = False
+        """Whether its notes are to name the gaps in its packets."""
+        self._gaps: tuple[str, ...] | None = None
 
     @abstractmethod
     def chunks(self) -> Iterator[bytes]: ...
@@ -77,8 +84,22 @@ class Answer(ABC):
                 found[f"{some_of(names)}: left out, since they are not decoded; `dds check` says why"] = None
         listed = list(found)
         if len(listed) > MAX_NOTES:
-            return [*listed[:MAX_NOTES], f"and {len(listed) - MAX_NOTES} more notes"]
-        return listed
+            listed = [*listed[:MAX_NOTES], f"and {len(listed) - MAX_NOTES} more notes"]
+        return self.warnings + listed
+
+    def gap_notes(self) -> tuple[str, ...]:
+        if self._gaps is None:
+            self._gaps = self._find_gaps() if self.with_gaps and self.reader.packets_read else ()
+        return self._gaps
+
+    def _find_gaps(self) -> tuple[str, ...]:
+        source = replace(self.query.source, streams=self.held_streams())
+        query = replace(self.query, source=source)
+        return telemetry.gap_notes(self.view, query, self.entry, self.reader.layout.counters)
+
+    def held_streams(self) -> tuple[int, ...]:
+        """List the source's APIDs that have packets in the archive."""
+        return tuple(sorted(set(self.query.source.streams).intersection(self.view.streams())))
 
 
 class Listing(Answer):
@@ -96,9 +117,13 @@ class Listing(Answer):
         is_json = self.query.shape.form == Form.JSON
         yield self.count(b"[" if is_json else ",".join(self.fields).encode() + b"\n")
         rows = takewhile(lambda row: not (self.entry.count and self.is_full), self.rows())
-        lines = (self._line(row, is_json) for row in rows)
-        while chunk := b"".join(islice(lines, _ROWS_AT_ONCE)):
-            yield chunk
+        chunk = bytearray()
+        for row in rows:
+            chunk += self._line(row, is_json)
+            if len(chunk) >= _CHUNK_SIZE:
+                yield bytes(chunk)
+                chunk.clear()
+        yield bytes(chunk)
         if is_json:
             yield self.count(b"]\n")
 

@@ -3,11 +3,12 @@
 from collections.abc import Iterator
 
 from dds_server.archive.query.answers import Listing, Row
-from dds_server.archive.query.samples import Bundle, Samples, bundles, in_a_row
+from dds_server.archive.query.samples import Bundle, Check, Samples, bundles, in_a_row, remark_unchecked
+from dds_server.archive.storage.scan import Selection
 from dds_server.config.parametersources import named_by
 from dds_server.formats.times import LATEST
 from dds_server.model.filters import Field, bounds
-from dds_server.parameters.limits import Persistence, State
+from dds_server.parameters.limits import State
 from dds_server.parameters.periods import Versions
 
 
@@ -18,7 +19,10 @@ class Latest(Listing):
     times = ("time",)
 
     def rows(self) -> Iterator[Row]:
+        if self._has_nothing_new():
+            return
         named = named_by(self.periods, self.query.source)
+        remark_unchecked(self, named)
         since, until = bounds(self.query.filter, Field.TIME)
         found: dict[str, Samples] = {}
         for bundle in bundles(self, named):
@@ -27,12 +31,22 @@ class Latest(Listing):
             samples = found.get(name)
             yield {"name": name} | self._row(versions, samples if samples and samples.times[-1] >= since else None)
 
+    def gap_notes(self) -> tuple[str, ...]:
+        return ()
+
+    def _has_nothing_new(self) -> bool:
+        """Whether it is for a schedule that goes by ingests, and those have brought none of its packets."""
+        query = self.query
+        if query.arrivals == (0, LATEST):
+            return False
+        return not self.view.totals(Selection(query.source.streams, query.filter, query.arrivals)).count
+
     def _row(self, versions: Versions, samples: Samples | None) -> Row:
         time = int(samples.times[-1]) if samples else None
         parameter = self.periods.version_at(versions, LATEST if time is None else time)
         state = State.UNKNOWN if parameter.limits or parameter.limits_fault else State.NONE
         if samples and samples.states.known[-1]:
-            state = State(Persistence(in_a_row(versions)).confirm(samples.valid().states.data)[-1])
+            state = State(Check(self.periods, versions).states(samples.valid())[-1])
         value, raw = samples.values_at(len(samples) - 1) if samples else (None, None)
         return {"time": time, "value": value, "raw": raw, "unit": parameter.unit, "limit": state.word}
 

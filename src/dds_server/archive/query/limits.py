@@ -1,21 +1,21 @@
 """The spans in which values were outside their limits."""
 
 from collections import Counter
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from dds_server.archive.query.answers import Listing, Row
-from dds_server.archive.query.samples import Bundle, Samples, bundles, in_a_row
+from dds_server.archive.query.samples import Bundle, Check, Samples, bundles, in_a_row, remark_unchecked
 from dds_server.config.parametersources import named_by
-from dds_server.formats.times import EARLIEST
-from dds_server.model.filters import Field, bounds
+from dds_server.formats.columns import Integers
 from dds_server.model.refusal import Reason, Refusal
 from dds_server.parameters.database import some_of
-from dds_server.parameters.limits import Persistence, State
+from dds_server.parameters.limits import State
+from dds_server.parameters.periods import Versions
 
 MAX_SPANS = 200_000
 
@@ -31,6 +31,7 @@ class _Span:
     samples: int = 0
     excess: float = -1
     worst: tuple[Any, Any] = None, None
+    worst_time: int = 0
 
     def add(self, samples: Samples, start: int, stop: int) -> None:
         self.last = int(samples.times[stop - 1])
@@ -39,6 +40,31 @@ class _Span:
         if samples.excess.data[worst] > self.excess:
             self.excess = samples.excess.data[worst]
             self.worst = samples.values_at(worst)
+            self.worst_time = int(samples.times[worst])
+
+
+@dataclass
+class _Counts:
+    """Of samples, by name."""
+
+    valid: Counter[str] = field(default_factory=Counter)
+    judged: Counter[str] = field(default_factory=Counter)
+    """Those to which a limit applies, or may."""
+    unknown: Counter[str] = field(default_factory=Counter)
+
+    def add(self, name: str, states: Integers) -> None:
+        self.valid[name] += len(states)
+        self.judged[name] += int((states != State.NONE).sum())
+        self.unknown[name] += int((states == State.UNKNOWN).sum())
+
+    def warnings(self, named: Mapping[str, Versions]) -> Iterator[str]:
+        """Say where having no span does not mean that all was inside."""
+        if unknown := +self.unknown:
+            yield f"it is not known whether {unknown.total()} samples are inside: of {some_of(unknown)}"
+        if absent := [name for name in named if not self.valid[name]]:
+            yield f"there is no valid sample to judge of {some_of(absent)}"
+        if free := [name for name in named if self.valid[name] and not self.judged[name]]:
+            yield f"no limit applies to any sample of {some_of(free)}"
 
 
 class LimitReport(Listing):
@@ -46,42 +72,38 @@ class LimitReport(Listing):
 
     fields = ("name", "first", "last", "samples", "level", "worst", "worst_raw", "unit")
     times = ("first", "last")
-    _judged = 0
+    _has_samples = False
 
     @property
     def may_be_empty(self) -> bool:
-        return super().may_be_empty or self._judged > 0
+        return super().may_be_empty or self._has_samples
 
     def rows(self) -> Iterator[Row]:
         named = named_by(self.periods, self.query.source)
         spans: list[_Span] = []
-        unknown = Counter[str]()
+        counts = _Counts()
         for bundle in bundles(self, named):
-            self._find_spans(bundle, spans, unknown)
-        if not self._judged:
-            self.reader.remark("there is no valid sample to judge")
-        if unknown:
-            self.reader.remark(f"it is not known whether {unknown.total()} samples are inside: of {some_of(unknown)}")
-        if partly := [name for name, versions in named.items() if any(one.limits_fault for one in versions.values())]:
-            self.reader.remark(f"some limits of {some_of(partly)} are not checked; `dds check` says why")
+            self._find_spans(bundle, spans, counts)
+        self._has_samples = bool(counts.valid)
+        self.warnings += counts.warnings(named)
+        remark_unchecked(self, named)
         for span in sorted(spans, key=lambda span: (span.first, span.name)):
             versions, (value, raw) = named[span.name], span.worst
-            unit = self.periods.version_at(versions, span.first).unit
+            unit = self.periods.version_at(versions, span.worst_time).unit
             worst = {"worst": raw if value is None else value, "worst_raw": raw, "unit": "" if value is None else unit}
             extent = {"name": span.name, "first": span.first, "last": span.last, "samples": span.samples}
             yield extent | {"level": State(span.state).word} | worst
 
-    def _find_spans(self, bundle: Bundle, spans: list[_Span], unknown: Counter[str]) -> None:
-        checks: dict[str, Persistence] = {}
+    def _find_spans(self, bundle: Bundle, spans: list[_Span], counts: _Counts) -> None:
+        checks: dict[str, Check] = {}
         going_on: dict[str, _Span] = {}
         for name, samples in bundle.samples(self.query):
             if not len(samples := samples.valid()):
                 continue
             if name not in checks:
-                checks[name] = self._primed(bundle, name, State(samples.states.data[0]))
-            states = checks[name].confirm(samples.states.data)
-            self._judged += len(states)
-            unknown += Counter({name: int((states == State.UNKNOWN).sum())})
+                checks[name] = self._primed(bundle, name, samples)
+            states = checks[name].states(samples)
+            counts.add(name, states)
             for start, stop in pairwise([0, *(np.flatnonzero(np.diff(states)) + 1).tolist(), len(states)]):
                 span = going_on.pop(name, None)
                 if states[start] >= State.SOFT:
@@ -93,12 +115,13 @@ class LimitReport(Listing):
             if len(spans) > MAX_SPANS:
                 raise Refusal(Reason.BAD_AMOUNT, f"there are over {MAX_SPANS} spans; ask for fewer names or less time")
 
-    def _primed(self, bundle: Bundle, name: str, first_state: State) -> Persistence:
-        """Make a parameter's check, which has seen the samples before the window if those can matter."""
-        needed, (since, _) = in_a_row(bundle.named[name]), bounds(self.query.filter, Field.TIME)
-        check = Persistence(needed)
-        if needed > 1 and first_state >= State.UNKNOWN and since > EARLIEST:
-            alone = Bundle(self, {name: bundle.named[name]})
-            if before := alone.last_before(since, {name: needed - 1}).get(name):
-                check.confirm(before.valid().states.data)
+    def _primed(self, bundle: Bundle, name: str, first: Samples) -> Check:
+        """Make a parameter's check, which has seen the samples before the first ones if those can matter."""
+        versions = bundle.named[name]
+        check, needed = Check(self.periods, versions), in_a_row(versions)
+        may_have_earlier = self.query.filter is not None or self.query.arrivals[0] > 0
+        if needed > 1 and first.states.data[0] >= State.UNKNOWN and may_have_earlier:
+            alone = Bundle(self, {name: versions})
+            if before := alone.last_before(int(first.times[0]), {name: needed - 1}).get(name):
+                check.states(before.valid())
         return check

@@ -48,6 +48,7 @@ def entries(view: Snapshot, query: Query, config: Config) -> list[Entry]:
 def result(view: Snapshot, query: Query, config: Config, scratch: Scratch, with_gaps: bool) -> Result:
     """Its size must be known before it leaves, so it is made in a scratch file."""
     answer, file = _ANSWERS[query.source.data_type](view, query, config), scratch(0)
+    answer.with_gaps = with_gaps
     for chunk in answer.chunks():
         if query.ceiling is not None and answer.entry.size > query.ceiling:
             raise OverCeilingError(answer.entry.size)
@@ -56,10 +57,7 @@ def result(view: Snapshot, query: Query, config: Config, scratch: Scratch, with_
     if not answer.entry.count and not answer.may_be_empty:
         raise Refusal(Reason.NO_DATA, _why_nothing(answer))
     facts = answer.facts()
-    notes = [f"parameter database: {facts.database}", *answer.notes()]
-    if with_gaps and answer.reader.packets_read and not isinstance(answer, Latest):
-        held = replace(query.source, streams=tuple(sorted(set(query.source.streams).intersection(view.streams()))))
-        notes += telemetry.gap_notes(view, replace(query, source=held), answer.entry, config.profile.packets.counters)
+    notes = [f"parameter database: {facts.database}", *answer.notes(), *answer.gap_notes()]
     return Result(query.source, (answer.entry,), spooled(file), tuple(notes), table=facts)
 
 
@@ -75,6 +73,8 @@ def _why_nothing(answer: Answer) -> str:
 def plot(view: Snapshot, config: Config, source: Source, since: int, before: int, pixels: int) -> dict[str, Any]:
     """Reduce one parameter's samples to so many pixels."""
     answer, series = ValueTable(view, Query(source, window(since, before)), config), Series(since, before, pixels)
+    if len(answer.table.columns) > 1:
+        raise Refusal(Reason.MALFORMED, "a plot is of one parameter, and the pattern matches more")
     for block in answer.blocks():
         series.add(block.times, block.columns[0])
     used, column = answer.databases(), answer.table.columns[0]

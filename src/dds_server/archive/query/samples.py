@@ -14,7 +14,9 @@ from dds_server.formats.columns import Integers
 from dds_server.formats.times import DAY, EARLIEST, LATEST, SECOND
 from dds_server.model.filters import window
 from dds_server.parameters.blocks import Block
-from dds_server.parameters.periods import Versions, apids_of
+from dds_server.parameters.database import some_of
+from dds_server.parameters.limits import Persistence
+from dds_server.parameters.periods import Periods, Versions, apids_of
 from dds_server.parameters.tables import Column, Table
 from dds_server.parameters.values import Values, joined
 
@@ -60,8 +62,29 @@ class Samples:
 
 
 def in_a_row(versions: Versions) -> int:
-    """Say how many valid samples in a row must be outside a parameter's limits."""
+    """Say how many valid samples in a row must be outside a parameter's limits, by the database that wants most."""
     return max((parameter.limits.samples for parameter in versions.values() if parameter.limits), default=1)
+
+
+class Check:
+    """Gives the states that count, of one parameter's valid samples in time order."""
+
+    def __init__(self, periods: Periods, versions: Versions) -> None:
+        self._periods = periods
+        self._persistence = Persistence()
+        in_force = (versions.get(database) for database in periods.in_force)
+        self._needed = np.array([one.limits.samples if one and one.limits else 1 for one in in_force])
+        """For each period, how many samples in a row must be outside."""
+
+    def states(self, samples: Samples) -> Integers:
+        numbers = np.maximum(self._periods.numbers_at(samples.times), 0)
+        return self._persistence.confirm(samples.states.data, self._needed[numbers])
+
+
+def remark_unchecked(answer: Answer, named: Mapping[str, Versions]) -> None:
+    """Name the parameters that may be outside a limit though they are given as inside."""
+    if partly := [name for name, versions in named.items() if any(one.limits_fault for one in versions.values())]:
+        answer.warnings.append(f"some limits of {some_of(partly)} are not checked; `dds check` says why")
 
 
 class Bundle:

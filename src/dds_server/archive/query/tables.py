@@ -85,7 +85,7 @@ class ValueTable(Answer):
             yield self.count(data, len(block), int(block.times[0]), int(block.times[-1]))
             if self.is_full:
                 break
-        yield self.count(writer.ending(self.facts().database, self.notes()))
+        yield self.count(writer.ending(self.facts().database, [*self.notes(), *self.gap_notes()]))
 
     def facts(self) -> TableFacts:
         return replace(super().facts(), kinds=self.heading.whole().kinds[1:])
