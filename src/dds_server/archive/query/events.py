@@ -1,6 +1,6 @@
 """The events that packets report, in one list across APIDs."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from functools import cached_property
 from typing import Any
 
@@ -9,12 +9,15 @@ import numpy as np
 from dds_server.archive.ingest.dating.describing import describe
 from dds_server.archive.query.answers import Listing, Row
 from dds_server.archive.query.explaining import plain
+from dds_server.config.parametersources import why_withheld
 from dds_server.formats.columns import Integers, Mask
+from dds_server.formats.text import format_numbers
 from dds_server.model.records import Rows
 from dds_server.model.refusal import Reason, Refusal
-from dds_server.parameters.database import ParameterDatabase
+from dds_server.parameters.database import ParameterDatabase, some_of
 from dds_server.parameters.decoder import Decoder
-from dds_server.parameters.model import Group
+from dds_server.parameters.dependencies import sources_of
+from dds_server.parameters.model import AnyOf, Field, Group, Layout, Parameter
 from dds_server.parameters.packets import Packets
 from dds_server.parameters.periods import Periods
 from dds_server.parameters.plans import Plan, Scope
@@ -25,8 +28,8 @@ SERVICE = 5
 SEVERITIES = range(1, 5)
 """The subtypes that are events (ECSS-E-70-41A and ECSS-E-ST-70-41C)."""
 
-_AT_ONCE = 1000
-"""Events whose values are held at once."""
+_OCTETS_AT_ONCE = 1 << 16
+"""Of the events whose values are held at once."""
 
 
 class _EventTable(Table):
@@ -36,11 +39,33 @@ class _EventTable(Table):
         super().__init__(periods, list[Column]())
 
     def _plans_in(self, database: ParameterDatabase, dataset: str | None) -> list[Plan]:
-        """A layout that does not say which service it has may be an event's."""
-        return [Plan(database, layout, []) for layout in database.layouts if layout.event or not layout.services]
+        return [Plan(database, layout, []) for layout in database.layouts if _may_be_event(layout)]
 
     def may_hold(self, rows: Rows) -> Mask:
         return np.isin(rows["type"], (0, SERVICE))
+
+
+def _may_be_event(layout: Layout) -> bool:
+    """A layout that does not say which service it has may be an event's."""
+    return not layout.services or any(kind == SERVICE and subtype in SEVERITIES for kind, subtype in layout.services)
+
+
+def _text_of(layout: Layout) -> str:
+    """A layout that several events share has the title of only one of them."""
+    is_shared = layout.services and not layout.event and isinstance(layout.criteria, AnyOf)
+    return "" if is_shared else layout.title
+
+
+def _portions(packets: Packets, chosen: Integers) -> list[Integers]:
+    numbers = np.cumsum(packets.sizes[chosen]) // _OCTETS_AT_ONCE
+    return np.split(chosen, np.flatnonzero(np.diff(numbers)) + 1) if len(chosen) else []
+
+
+def _searched_text(event: Row) -> str:
+    parts = [event["number"], event["text"]]
+    for name, value in event["values"].items():
+        parts += name, *(value if isinstance(value, list) else [value])
+    return " ".join(str(part) for part in parts if part is not None).lower()
 
 
 class EventList(Listing):
@@ -65,14 +90,16 @@ class EventList(Listing):
         if not self.reader.layout.services.keys() & set(self.query.source.streams):
             detail = "events are packets of service 5, and the profile does not say where packets have their service"
             raise Refusal(Reason.NOT_SERVED, detail, "source")
+        if unread := set(self.held_streams()).difference(self.reader.layout.services):
+            why = "the profile does not say where its packets have their service"
+            self.warnings.append(f"APID {format_numbers(unread)} is left out, since {why}")
         words = (self.query.shape.search or "").lower().split()
         for rows, packets in self.reader.batches(self._table, self.reader.scan(self._table, self.query)):
             severities = self._severities(packets)
             chosen = np.flatnonzero(severities >= max(self.query.shape.severity or 1, 1))
-            for first in range(0, len(chosen), _AT_ONCE):
-                some = chosen[first : first + _AT_ONCE]
+            for some in _portions(packets, chosen):
                 for event in self._events(rows.take(some), packets[some], severities[some]):
-                    text = f"{event['number']} {event['text']} {event['values']}".lower()
+                    text = _searched_text(event) if words else ""
                     if all(word in text for word in words):
                         yield event
 
@@ -92,7 +119,8 @@ class EventList(Listing):
         for plan, chosen in self._table.matching(rows, packets):
             event = plan.layout.event
             for place, values in zip(chosen.tolist(), self._details(plan, packets[chosen]), strict=True):
-                found[place] |= {"text": plan.layout.title, "values": values}
+                found[place]["text"] = _text_of(plan.layout)
+                found[place]["values"] |= values
                 if event and (event.number or found[place]["number"] is None):
                     found[place]["number"] = event.number
         return found
@@ -110,22 +138,50 @@ class EventList(Listing):
         ]
 
     def _details(self, plan: Plan, packets: Packets) -> list[dict[str, Any]]:
+        if undecoded := [parameter.name for parameter, fields in plan.fields.items() if not fields]:
+            self.reader.remark(f"{some_of(undecoded)}: left out, since they are not decoded; `dds check` says why")
         try:
-            return _values_by_name(plan, Decoder(packets, plan.fields, self.reader))
+            return _values_by_name(plan, Decoder(packets, plan.fields, self.reader), self._withheld(plan))
         except TooManyRepeatsError as error:
             if len(packets) > 1:
                 return [self._details(plan, packets[place : place + 1])[0] for place in range(len(packets))]
             self.reader.remark(f"the values of an event are left out: {error}")
             return [{}]
 
+    def _withheld(self, plan: Plan) -> set[Parameter]:
+        """Find the values that are worked out from packets which the account is not granted."""
+        found: set[Parameter] = set()
+        granted = self.query.source.granted or self.query.source.streams
+        for parameter in plan.fields:
+            has_inputs = not parameter.formula and sources_of(parameter, with_calibrations=True)
+            if has_inputs and (why := why_withheld(parameter.name, {plan.database: parameter}, granted)):
+                self.reader.remark(f"{parameter.name} is left out: {why}")
+                found.add(parameter)
+        return found
 
-def _values_by_name(plan: Plan, decoder: Decoder) -> list[dict[str, Any]]:
-    """Give each packet's engineering values; the raw one where only that can be had. A name that repeats has a list."""
+
+def _shown(decoder: Decoder, field: Field, sample: int) -> list[Any]:
+    """List a sample's engineering value at each place. A raw number stands in only for a state that has no name."""
+    parameter = field.parameter
+    raw, value = decoder.raw(field, sample), decoder.engineering(field, sample)
+    lacking = raw.known & ~value.known
+    if lacking.any() and parameter.validity and not parameter.calibration_fault:
+        validity = decoder.truth(parameter.validity, (field, sample))
+        lacking &= validity.known & validity.data
+    has_states = value.data.dtype.kind == "O" and not (parameter.calibration_fault or parameter.stands_for)
+    if lacking.any() and not has_states:
+        decoder.surroundings.remark(f"some values of {parameter.name} are empty, since they have only a raw value")
+        lacking = np.zeros(len(lacking), bool)
+    return [plain(raw if lacking[place] else value, place) for place in range(len(lacking))]
+
+
+def _values_by_name(plan: Plan, decoder: Decoder, withheld: Collection[Parameter]) -> list[dict[str, Any]]:
+    """Give each packet's engineering values. A name that repeats has a list."""
     count = len(decoder.packets)
     scopes: dict[Group | None, Scope] = {None: Scope(decoder, np.arange(count))}
     found: list[dict[str, Any]] = [{} for _ in range(count)]
     for parameter, fields in plan.fields.items():
-        if parameter.formula:
+        if parameter.formula or parameter in withheld:
             continue
         is_repeated = len(fields) > 1 or any(field.group or field.samples.count > 1 for field in fields)
         for field in fields:
@@ -134,13 +190,11 @@ def _values_by_name(plan: Plan, decoder: Decoder) -> list[dict[str, Any]]:
                     scopes[group] = scopes[group.parent].repeats_of(group)
             scope = scopes[field.group]
             for sample in range(field.samples.count):
-                raw, value = scope.decoder.raw(field, sample), scope.decoder.engineering(field, sample)
-                is_valid: Mask = value.known | ~np.asarray(bool(parameter.validity))
-                for place in np.flatnonzero(raw.known).tolist():
-                    shown = plain(value if value.known[place] or not is_valid[place] else raw, place)
+                shown = _shown(scope.decoder, field, sample)
+                for place in np.flatnonzero(scope.decoder.raw(field, sample).known).tolist():
                     own = found[scope.packets[place]]
                     if is_repeated:
-                        own.setdefault(parameter.name, []).append(shown)
+                        own.setdefault(parameter.name, []).append(shown[place])
                     else:
-                        own[parameter.name] = shown
+                        own[parameter.name] = shown[place]
     return found

@@ -142,7 +142,7 @@ def _granted_events(config: Config, account: Account, source: Source) -> Source:
     if not streams or (source.name != ANY and streams != source.streams):
         detail = f"the account is granted {', '.join(account.sources) or 'no packets'}, not {source.label}"
         raise Refusal(Reason.NO_ACCESS, detail, "source")
-    return replace(source, streams=streams)
+    return replace(source, streams=streams, granted=frozenset(granted))
 
 
 def _check_window(tree: filters.Filter | None) -> None:
