@@ -145,7 +145,9 @@ def passed_over(periods: Periods, source: Source, raw: bool = True) -> list[str]
     matching = {name: own for pattern in patterns for name, own in periods.matching(pattern).items()}
     if source.data_type == LIMITS:
         matching = {name: own for name, own in matching.items() if any(one.limits for one in own.values())}
-    return [name for name, own in matching.items() if _why_not_served(name, own, raw, with_limits=False)]
+    unserved = {name: own for name, own in matching.items() if _why_not_served(name, own, raw, with_limits=False)}
+    granted = source.granted
+    return [name for name, own in unserved.items() if granted is None or not why_withheld(name, own, granted)]
 
 
 def datasets_named(periods: Periods, name: str) -> dict[ParameterDatabase, Layout]:

@@ -33,7 +33,7 @@ from dds_server.model.request import (
     safe_filename,
     severity,
 )
-from dds_server.model.source import PARAMETERS
+from dds_server.model.source import DECODED
 
 _UNSUPPORTED = {
     "general/destInfo/RDM": "delivery on media cannot be requested; the operator builds volumes",
@@ -72,7 +72,7 @@ def _outline(root: Element, spellings: set[str]) -> Request:
     for element in root.iterfind("general/formatInfo/missionFormat"):
         echo["missionFormat"] = etree.tostring(element, encoding="unicode", with_tail=False)
     formats = ["".join(one.itertext()).strip().upper() for one in root.iter("missionFormat")]
-    of_table = " ".join(formats).split() if root.findtext("item/dataType") == PARAMETERS else []
+    of_table = " ".join(formats).split() if root.findtext("item/dataType", "").upper() in DECODED else []
     destination = None
     for ftp in root.iterfind("general/destInfo/FTP"):
         destination = Destination(ftp.findtext("filename", ""), ftp.findtext("directory", ""), ftp.findtext("target"))
