@@ -4,10 +4,12 @@ import time
 
 from playwright.sync_api import expect
 
+from dds_server.client import Client, build_request
 from tests.acceptance.test_answers import with_limits
 from tests.support import wire
 from tests.support.browser import MARKUP, look, sign_in
 from tests.support.databases import packets, pcf, write_mib
+from tests.support.site import PASSWORD
 from tests.support.wire import DAY_START
 
 
@@ -49,3 +51,16 @@ def test_the_page_of_events_searches_and_goes_on_where_it_stopped(site, page):
     expect(page.locator("tbody tr")).to_have_count(1)
     expect(page.locator("tbody")).to_contain_text("DET_TEMP: 60")
     look(page, "events")
+
+
+def test_repeating_a_request_keeps_the_options_of_its_table(site, page):
+    with_limits(site)
+    site.ingest(packets([20]))
+    url = site.serve().url
+    with Client(url, "ALICE", PASSWORD) as client:
+        client.fetch(build_request("DET_TEMP.PAR", every="1h", parquet=True)).close()
+    sign_in(page, f"{url}/requests/1")
+    page.get_by_role("link", name="Repeat").click()
+    expect(page.get_by_label("Statistics for each")).to_have_value("PT3600S")
+    expect(page.locator("[name=parquet]")).to_have_value("true")
+    look(page, "table-options")
