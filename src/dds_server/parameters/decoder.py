@@ -155,12 +155,12 @@ class Decoder:
         if field.size.varying:
             length = self.amount(field.size)
             size, known = length.data, known & length.known
-        is_expected = known & (first >= 0) & (size >= 0)
+        is_placed = np.asarray(known & (first >= 0) & (size >= 0))
         is_present = self.is_true(field.present) if field.present else np.True_
-        if (is_present & ~np.asarray(is_expected)).any() and not self.is_measuring:
+        if (is_present & ~is_placed).any() and not self.is_measuring:
             name = field.parameter.name
             self.surroundings.remark(f"some values of {name} are empty, since the packet does not tell where they lie")
-        is_expected &= is_present
+        is_expected = is_placed & is_present
         there = self._fits(field, first + size) & is_expected
         if there.all():
             return self.packets.first_bits + first, size, there

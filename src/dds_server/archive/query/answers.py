@@ -68,8 +68,11 @@ class Answer(ABC):
         return self.query.shape.empty_ok
 
     def databases(self) -> list[ParameterDatabase]:
+        """List those that were used, in the order of their first packets."""
         used = {one for table in self.tables for one in databases_used(table, self.reader.periods_met[table])}
-        return [one for one in self.periods.databases if one in used] or self.periods.databases[-1:]
+        met = sorted(number for table in self.tables for number in self.reader.periods_met[table] if number >= 0)
+        in_order = dict.fromkeys([*(self.periods.in_force[number] for number in met), *self.periods.databases])
+        return [one for one in in_order if one in used] or self.periods.databases[-1:]
 
     def facts(self) -> TableFacts:
         return TableFacts(versions_of(self.databases()) or "none", "")
