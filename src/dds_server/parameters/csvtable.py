@@ -87,11 +87,16 @@ def _number(value: float | Decimal) -> bytes:
 def _one_by_one(column: Values, fill: bytes, text: Callable[[str], bytes]) -> list[bytes]:
     if column.data.dtype == TIME:
         return [b"," + cell for cell in np.where(column.known, time_texts(column.data.view(np.int64)), fill).tolist()]
+    values = column.data.tolist()
+    cells = zip(values, column.known.tolist(), strict=True)
+    if column.data.dtype.kind == "O" and set(map(type, distinct := set(values))) == {str}:
+        written = {value: b"," + text(value) for value in distinct}  # states are few, and come again and again
+        empty = b"," + fill
+        return [written[value] if known else empty for value, known in cells]
 
     def write(value: str | float) -> bytes:
         return text(value) if isinstance(value, str) else _number(value)
 
-    cells = zip(column.data.tolist(), column.known.tolist(), strict=True)
     return [b"," + (write(value) if known else fill) for value, known in cells]
 
 
