@@ -172,6 +172,14 @@ def test_a_dashboard_can_have_an_empty_table_and_parquet(site, bench):
     assert pd.read_parquet(io.BytesIO(get(format="parquet").content))["DET_TEMP"].tolist() == TEMPERATURES
 
 
+def test_hapi_writes_nan_as_its_fill(site):
+    write_mib(site, pcf=[pcf("X", 5, 1)], plf=[["X", 1, 18, 0]])
+    site.ingest(packets("7fc00000", "3fc00000"))
+    site.configure(web={"hapi_account": "ALICE"})
+    table = httpx.get(f"{site.serve().url}/hapi/data?dataset=1&start=2014&stop=2015").text
+    assert [line.split(",")[1] for line in table.splitlines()] == ["NaN", "1.5"]
+
+
 def test_reports_and_statistics_come_through_the_drop_box(site, bench, receiver):
     server = site.serve()
     server.send(wire.request_xml("*", data_type="OOL"))

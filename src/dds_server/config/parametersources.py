@@ -180,14 +180,17 @@ def source_of(profile: Profile, names: str, dataset: str | None = None, data_typ
 
 
 def why_withheld(name: str, versions: Versions, granted: Collection[int]) -> str | None:
-    """Say why an account cannot have a parameter. It needs one of its APIDs, and so for each input of its formula."""
-    needed = {name: apids_of(versions)}
+    """Say why an account cannot have a parameter.
+
+    It needs one of its APIDs, and all those of each input of its formula, whose last value may come from any.
+    """
+    if (apids := apids_of(versions)) and not any(apid in granted for apid in apids):
+        return f"{name} is in APID {format_numbers(apids)}, which the account is not granted"
     for database, parameter in decoded(versions).items():
         for one in sources_of(parameter, with_calibrations=True):
-            needed.setdefault(f"{one.name}, an input of {name},", []).extend(database.apids(one))
-    for what, apids in needed.items():
-        if apids and not any(apid in granted for apid in apids):
-            return f"{what} is in APID {format_numbers(apids)}, which the account is not granted"
+            if lacking := [apid for apid in database.apids(one) if apid not in granted]:
+                place = f"APID {format_numbers(lacking)}"
+                return f"{one.name}, an input of {name}, is in {place}, which the account is not granted"
     return None
 
 
@@ -198,7 +201,12 @@ def within_grants(profile: Profile, source: Source, granted: Collection[int], da
         detail = f"the dataset {dataset} is in APID {format_numbers(source.streams)}, which the account is not granted"
         raise Refusal(Reason.NO_ACCESS, detail, "source")
     source = replace(source, streams=streams, granted=frozenset(granted))
-    for name, versions in () if dataset else named_by(periods_of(profile), source).items():
+    if dataset:
+        columns = _dataset_columns(periods_of(profile), dataset, list(filter(None, source.name.split(","))))
+        named = {column.title: column.versions for column in columns}
+    else:
+        named = named_by(periods_of(profile), source)
+    for name, versions in named.items():
         if why := why_withheld(name, versions, granted):
             raise Refusal(Reason.NO_ACCESS, why, "source")
     return source

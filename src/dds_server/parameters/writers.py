@@ -60,7 +60,13 @@ class HapiWriter(Writer):
     def rows(self, block: Block) -> bytes:
         if self._is_binary:
             return hapi.records(block, self._forms)
+        block = Block(block.times, [_without_nan(values) for values in block.columns])
         return csvtable.lines(block, [form.fill.encode() for form in self._forms])
+
+
+def _without_nan(values: Values) -> Values:
+    """Make NaN missing, so that it is written as HAPI's fill is."""
+    return values.only(~np.isnan(values.data)) if values.data.dtype.kind == "f" else values
 
 
 class ColumnWriter(Writer):

@@ -93,6 +93,27 @@ def test_an_account_needs_grants_for_all_inputs(site):
         assert [one["name"] for one in web.get(str(web.base_url).rstrip("/")).json()] == ["VOLTAGE", "ON"]
 
 
+def test_an_input_that_is_also_in_an_apid_without_a_grant_is_withheld(site):
+    two_packets(site, plf=[["CURRENT", 2, 18, 0]])
+    site.alice(sources=["820"])
+    reply = httpx.get(f"{site.serve().url}/api/v1/parameters/values?name=Power", auth=("ALICE", PASSWORD))
+    assert "CURRENT, an input of Power, is in APID 821" in reply.text
+
+
+def test_hapi_withholds_a_value_whose_calibration_uses_an_apid_without_a_grant(site):
+    site.file("a.csv", "name,data_type,bit_length,formula\nPLAIN,uint,8,\nX,uint,8,x * B\n")
+    site.file("b.csv", "name,data_type,bit_length\nB,uint,8\n")
+    tables = 'tables = [{ file = "a.csv", apid = 820 }, { file = "b.csv", apid = 821 }]'
+    site.profile(f'extends = "rosetta"\n[parameters]\n{tables}')
+    site.ingest(packets([1], apid=821) + packets([1], start=DAY_START + 1))
+    site.configure(web={"hapi_account": "ALICE"}, accounts={"ALICE": {"sources": ["820"]}})
+    with httpx.Client(base_url=f"{site.serve().url}/hapi") as web:
+        (dataset,) = web.get("/catalog").json()["catalog"]
+        span = {"dataset": dataset["id"], "start": "2014", "stop": "2015"}
+        assert web.get("/data", params=span | {"parameters": "PLAIN"}).is_success
+        assert "No access" in web.get("/data", params=span | {"parameters": "X"}).text
+
+
 def test_a_synthetic_parameter_decides_validity_and_is_calibrated(site):
     site.file("mib/synthetic/HIGH", "VOLTAGE.raw > 15;")
     site.file("mib/synthetic/third", "HIGH * CURRENT / 2")
