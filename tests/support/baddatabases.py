@@ -49,7 +49,8 @@ def odd_xtce(data, generator):
     """Change some attributes and texts, and move, copy or drop some elements."""
     root = etree.fromstring(data)
     for _ in range(generator.choice([1, 1, 2, 4])):
-        elements = list(root.iter())[1:]
+        if not (elements := list(root.iter())[1:]):
+            break
         one, other, way = generator.choice(elements), generator.choice(elements), generator.randrange(5)
         if way == 0:
             one.getparent().remove(one)
