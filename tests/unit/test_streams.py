@@ -14,6 +14,7 @@ from dds_server.links import decoding
 from dds_server.links.plan import Plan
 from tests.support import wire
 from tests.support.link import Link, data_unit, in_pieces, kiss
+from tests.support.machine import sample
 from tests.unit.test_framing import RUBBISH, traffic
 
 NOW = (wire.DAY_START + 5000) * 10**6
@@ -85,6 +86,16 @@ def test_a_clean_stream_gives_its_packets_however_it_is_cut(kind, pause):
         sent = traffic(noise, 40)
         bench = Bench(plan).send(*in_pieces(write(sent), noise), pause=pause).wait(0.3).wait(0.3)
         assert (bench.packets, bench.rejected) == (sent, []), seed
+
+
+@pytest.mark.parametrize("size", [1113, 9001, 60_000])
+def test_heras_frames_give_all_its_packets_wherever_the_stream_is_cut(size):
+    """One of them is followed by the first segment of a new APID, which runs into a lost frame."""
+    data = sample("frames/hera.frames").read_bytes()
+    bench = Bench(replace(TCP, format="frames", frames=Layout(1113)))
+    bench.send(*(data[at : at + size] for at in range(0, len(data), size))).wait(0, closed=True)
+    sent = [one for one in wire.split(sample("hera/hera.pkts").read_bytes()) if one[:2] != b"\x07\xff"]
+    assert (sorted(bench.packets), bench.rejected) == (sorted(sent), [])
 
 
 def test_odd_packets_of_kinds_never_seen_before_come_through_a_slow_stream():

@@ -19,6 +19,7 @@ from dds_server.formats.columns import Integers, Mask, Octets, unsigned
 _HEADER_SIZES = {0: HEADER_SIZE, 7: LONGEST_HEADER}
 """By the version number of a packet."""
 _MANY_LINKS = 8
+_MODEST_LENGTH = 4096
 _PACKETS_TO_A_GAP = 4
 """An APID that has several gaps, and fewer packets than this to each, keeps skipping."""
 _PLAIN_FILL = 8
@@ -224,6 +225,8 @@ class Unpacker:
         is_known &= chains.starts + 2 <= goal[owners]
         # Before a lost frame nothing speaks for damage, so the usual flags are enough.
         is_usual = (chains.heads >> 44 == 0) & (chains.heads >> 30 & 3 == 3)
+        # A segment has other flags. Its secondary header and a modest length are as unlikely to come by chance.
+        is_usual |= (chains.heads >> 43 == 1) & (chains.heads & 0xFFFF < _MODEST_LENGTH)
         is_usual |= chains.are_encapsulation_packets & self._has_encapsulation
         is_real = is_known | (is_lenient[owners] & (is_usual | is_cut_off))
         if self._is_checked:
