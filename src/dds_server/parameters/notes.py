@@ -12,13 +12,9 @@ from dds_server.parameters.tables import Column, Table
 
 def databases_used(table: Table, periods_met: Collection[int]) -> list[ParameterDatabase]:
     """List the databases that decoded any column, given the numbers of the periods whose packets were read."""
-    met = _databases(table, periods_met)
+    met = table.periods.databases_of(periods_met)
     used = [one for one in met if any(one in decoded(column.versions) for column in table.columns)]
     return used or met or table.periods.databases[-1:]
-
-
-def _databases(table: Table, periods_met: Collection[int]) -> list[ParameterDatabase]:
-    return list(dict.fromkeys(table.periods.in_force[number] for number in sorted(periods_met) if number >= 0))
 
 
 def notes_on(table: Table, periods_met: Collection[int], granted: Collection[int]) -> list[str]:
@@ -26,7 +22,7 @@ def notes_on(table: Table, periods_met: Collection[int], granted: Collection[int
     notes = []
     if -1 in periods_met:
         notes.append(f"no database describes the packets before {format_time(table.periods.starts[0])}")
-    met = _databases(table, periods_met) or table.periods.databases[-1:]
+    met = table.periods.databases_of(periods_met) or table.periods.databases[-1:]
     for column in table.columns:
         if column.form == "engineering":
             for database in met:

@@ -2,7 +2,7 @@
 
 import fnmatch
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -33,6 +33,10 @@ class Periods:
     @property
     def version(self) -> str:
         return versions_of(self.databases)
+
+    def databases_of(self, numbers: Iterable[int]) -> list[ParameterDatabase]:
+        """List the databases of these periods, each once, in the order of its first. -1 is no period."""
+        return list(dict.fromkeys(self.in_force[number] for number in sorted(numbers) if number >= 0))
 
     def numbers_at(self, times: Integers) -> Integers:
         """Return the number of each time's period, or -1."""

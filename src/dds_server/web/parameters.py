@@ -26,7 +26,7 @@ Names = Annotated[list[str], Query(description="A parameter, or a pattern such a
 Search = Annotated[str, Query(max_length=200, description="Words of a name or a description; * matches anything.")]
 Format = Literal["csv", "sfdu", "parquet"]
 
-_FIELDS: tuple[str, ...] = (
+_FIELDS = (
     "since",
     "before",
     "raw",
@@ -37,8 +37,10 @@ _FIELDS: tuple[str, ...] = (
     "subtype",
     "p1",
     "p2",
+    "every",
+    "fill",
+    "changes",
 )
-_FIELDS += ("every", "fill", "changes")
 _FOUND_AT_ONCE = 50
 
 

@@ -70,8 +70,8 @@ class Answer(ABC):
     def databases(self) -> list[ParameterDatabase]:
         """List those that were used, in the order of their first packets."""
         used = {one for table in self.tables for one in databases_used(table, self.reader.periods_met[table])}
-        met = sorted(number for table in self.tables for number in self.reader.periods_met[table] if number >= 0)
-        in_order = dict.fromkeys([*(self.periods.in_force[number] for number in met), *self.periods.databases])
+        met = self.periods.databases_of(number for table in self.tables for number in self.reader.periods_met[table])
+        in_order = dict.fromkeys([*met, *self.periods.databases])
         return [one for one in in_order if one in used] or self.periods.databases[-1:]
 
     def facts(self) -> TableFacts:

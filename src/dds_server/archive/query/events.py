@@ -83,8 +83,7 @@ class EventList(Listing):
         return _EventTable(self.periods)
 
     def databases(self) -> list[ParameterDatabase]:
-        met = sorted(number for number in self.reader.periods_met[self._table] if number >= 0)
-        return list(dict.fromkeys(self.periods.in_force[number] for number in met)) or self.periods.databases[-1:]
+        return self.periods.databases_of(self.reader.periods_met[self._table]) or self.periods.databases[-1:]
 
     def rows(self) -> Iterator[Row]:
         if not self.reader.layout.services.keys() & set(self.query.source.streams):
