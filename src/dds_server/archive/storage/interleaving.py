@@ -4,6 +4,7 @@ A segment is in delivery order already. So if a stream's segments follow one ano
 and all that is left to do is to interleave the streams by time.
 """
 
+import io
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import pairwise
@@ -11,7 +12,7 @@ from itertools import pairwise
 import numpy as np
 
 from dds_server.archive.storage.segment import Segment
-from dds_server.formats.columns import Integers, Octets, copy_equal_ranges, copy_ranges
+from dds_server.formats.columns import Integers, Octets, as_octets, copy_equal_ranges, copy_ranges
 
 MAX_STREAMS = 32
 PAGES_AT_ONCE = 8
@@ -120,11 +121,11 @@ def _merged(runs: list[Run], skip: int, most: int) -> Iterator[bytes]:
     width = int(lengths[0]) if lengths.min() == lengths.max() else None
     for number, (start, end) in enumerate(pairwise(cuts)):
         parts = (slice(*own[number : number + 2]) for own in cuts_of_runs)
-        chunk = np.empty(end - start, np.uint8)
+        chunk = io.BytesIO(bytes(end - start))  # it gives up what is written into it without a copy
         for run, own, part in zip(runs, places_of_runs, parts, strict=True):
             if part.stop > part.start:
-                _copy(run[part], skip, width, chunk, own[part] - start)
-        yield chunk.tobytes()
+                _copy(run[part], skip, width, as_octets(chunk.getbuffer()), own[part] - start)
+        yield chunk.getvalue()
 
 
 def _copy(run: Run, skip: int, width: int | None, chunk: Octets, places: Integers) -> None:
