@@ -29,6 +29,7 @@ MEASURES = (
     "auxiliary",
     "full_queues",
     "parameters",
+    "month",
     "variable_packets",
     "client_table",
 )

@@ -11,10 +11,12 @@ import numpy as np
 
 from benchmarks import rig, yamcs
 from benchmarks.growth import SAMPLES, GrowthBench
-from benchmarks.measures import faster, in_turn
+from benchmarks.measures import at_most, faster, in_turn
 from benchmarks.rig import require
+from dds_server.client import Client
 
 COUNT = 1_000_000
+MONTH = 30 * 86400
 VARIABLE = 2000
 FOR_PEERS = 50_000
 """They are timed on fewer, at their steady rate."""
@@ -123,6 +125,42 @@ class ParameterBench(GrowthBench):
         site = self._site_with("rosetta", f"mib = '{SAMPLES / 'rosetta/mib'}'")
         (seconds,) = in_turn(self.rounds, lambda n: _script(_LOAD, site.config, giving=33181))
         yield "Loading Rosetta's MIB of 33,181 parameters", f"{seconds:.2f} s", "under 2 s", seconds < 2
+
+    def month(self):
+        """A packed month of JPSS-1's packets, through the client."""
+        if not SAMPLES.is_dir():
+            yield "A month of values", "not run: the real samples are missing", "", None
+            return
+        site = self._site_with(SAMPLES / "jpss/mission.toml", f"xtce = '{SAMPLES / 'jpss/xtce.xml'}'")
+        _jpss_packets(MONTH).tofile(self.out)
+        site.ingest(self.out, stored=MONTH)
+        site.run("archive", "pack")
+        listed = json.loads(site.run("parameters", "list", "--json")[1])
+        names = [one["name"] for one in listed if one["name"].startswith("AD")][:17]
+        require(len(names) == 17, names)
+        with site.serving() as server, Client(f"http://127.0.0.1:{site.ports['web']}", "A0", rig.PASSWORD) as client:
+
+            def download():
+                with client.packets(listed[0]["apids"]) as response:
+                    return sum(map(len, response.chunks()))
+
+            def table():
+                return len(client.parameters(names)["time"])
+
+            def statistics():
+                return int(client.parameters("ADGPSPOSX", every="1h")["ADGPSPOSX_count"].sum())
+
+            packets, fields, hourly = in_turn(
+                self.rounds,
+                lambda n: rig.seconds_for(download, giving=MONTH * (18 + 71)),
+                lambda n: rig.seconds_for(table, giving=MONTH),
+                lambda n: rig.seconds_for(statistics, giving=MONTH),
+            )
+            peak = rig.peak_of(server)
+        yield at_most("A packed month: 17 fields in the client", fields, packets, "its packets", 3)
+        yield at_most("A packed month: hourly statistics of one field", hourly, packets, "its packets", 1.5)
+        yield "A packed month: the server's memory", f"{peak / 1e6:.0f} MB", "under 300 MB", peak < 300e6
+        shutil.rmtree(site.folder)
 
     def variable_packets(self):
         """STIX's science packet with groups three deep, again and again with counts and times that go on."""

@@ -44,10 +44,14 @@ def with_limits(site, in_a_row=1):
     )
 
 
-@pytest.fixture
-def bench(site):
+def with_readings(site):
     with_limits(site)
     site.ingest(packets(*([value] for value in TEMPERATURES)) + packets([1], [1], [2], apid=821, start=DAY_START + 2))
+
+
+@pytest.fixture
+def bench(site):
+    with_readings(site)
 
 
 def spans(found):

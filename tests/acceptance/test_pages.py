@@ -190,9 +190,16 @@ def test_the_kept_demo_prints_a_url_and_login_that_work(page):
             sign_in(page, f"{url}archive", name, password)
             expect(page.get_by_label("Timeline of 1476").locator(".gap[d^=M]").first).to_be_attached()
             look(page, "demo")
-            page.goto(re.search(r"^To plot its housekeeping: (\S+)", said, re.M)[1])
+            page.goto(re.search(r"^To plot the simulated day: (\S+)", said, re.M)[1])
             expect(page.locator(".panel").nth(1)).to_contain_text("to 900 mA")
             look(page, "demo-plots")
+            page.goto(re.search(r"\S+/live\?\S+", said)[0])
+            temperature = page.locator("tr", has_text="DET_TEMP")
+            expect(temperature).to_contain_text(re.compile("(soft|hard)-high"), timeout=60_000)
+            expect(temperature).not_to_contain_text("stale")
+            page.goto(f"{url}events?severity=3")
+            expect(page.locator("tbody")).to_contain_text("Over-current")
+            expect(page.locator("tbody")).to_contain_text("Detector too hot")
         finally:
             demo.terminate()
     assert demo.returncode == 0

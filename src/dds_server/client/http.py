@@ -1,5 +1,6 @@
 """The HTTP API."""
 
+import io
 import json
 import os
 import tempfile
@@ -15,9 +16,9 @@ from dds_server.client.headers import Services, services_in
 from dds_server.client.requests import Sources, as_fields
 from dds_server.client.responses import Packet, RequestError, Response
 from dds_server.client.times import Moment
-from dds_server.client.values import Values, read_columns, read_values
+from dds_server.client.values import Values, read_columns, read_rows, read_values
 from dds_server.dialects.form import write_form
-from dds_server.errors import DdsError, UsageError, explain
+from dds_server.errors import DdsError, FormatError, UsageError, explain
 from dds_server.formats.esa.ddsheader import TelemetryHeader
 from dds_server.model.request import Request
 
@@ -201,19 +202,44 @@ class Client:
 
         `filters` are `time_field`, `type`, `subtype`, `p1` and `p2`. It raises when the server ends the flow.
         """
+        query = {"source": source, "since": since} | filters
+        with self._following("/packets", query) as reply:
+            yield from _records_in(reply.iter_bytes(), services_in(reply.headers.get("x-dds-service")))
+
+    def follow_parameters(
+        self,
+        names: str | Iterable[str],
+        since: Moment = None,
+        *,
+        raw: bool = False,
+        fill: bool = False,
+        changes: bool = False,
+        **filters: Any,
+    ) -> Generator[dict[str, Any], None, None]:
+        """The rows that the archive has from `since` on, then those of each packet as it comes.
+
+        A row has `time` and a value for each name, which is None if it is missing. Notes are raised as warnings.
+        """
+        query = {"name": _listed(names), "since": since, "raw": raw, "fill": fill or None, "changes": changes or None}
+        with self._following("/parameters/values", query | filters, headers={"accept": _COLUMNS}) as reply:
+            _warn_of_notes(reply.headers)
+            yield from read_rows(io.BufferedReader(_Arriving(reply.iter_bytes())), warnings.warn)
+
+    @contextmanager
+    def _following(self, path: str, query: dict[str, Any], **options: Any) -> Iterator["httpx.Response"]:
+        """Open a reply that has no end. If it does end, raise the reason, which the request's own record has."""
         import httpx
 
-        query = {"source": source, "since": since, "follow": "true"} | filters
         timeout = httpx.Timeout(self._http.timeout.connect, read=None)
-        with self._open("GET", "/packets", query, timeout=timeout) as reply:
-            with suppress(httpx.HTTPError):  # the request's own record says why
-                yield from _records_in(reply.iter_bytes(), services_in(reply.headers.get("x-dds-service")))
+        with self._open("GET", path, query | {"follow": "true"}, timeout=timeout, **options) as reply:
+            with suppress(httpx.HTTPError, FormatError):
+                yield reply
             number = reply.headers.get("x-dds-request", "")
         fault = None
         with suppress(DdsError):
             error = self.status(int(number))["error"] if number.isdecimal() else None
             fault = error and RequestError(error["number"], error["message"], error["detail"])
-        raise fault or DdsError(f"{self._http.base_url.host}: the flow of packets was cut")
+        raise fault or DdsError(f"{self._http.base_url.host}: the flow was cut")
 
     def submit(self, request: Request | bytes) -> int:
         """Queue a request, or the text of a request file. Returns its ID."""
@@ -274,6 +300,24 @@ class Client:
 
     def __exit__(self, *exception: object) -> None:
         self.close()
+
+
+class _Arriving(io.RawIOBase):
+    """A body as a file."""
+
+    def __init__(self, chunks: Iterator[bytes]) -> None:
+        self._chunks = filter(None, chunks)
+        self._rest = memoryview(b"")
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        self._rest = self._rest or memoryview(next(self._chunks, b""))
+        size = min(len(buffer), len(self._rest))
+        buffer[:size] = self._rest[:size]
+        self._rest = self._rest[size:]
+        return size
 
 
 def _listed(names: str | Iterable[str]) -> str:

@@ -2,7 +2,7 @@
 
 import csv
 import io
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from itertools import islice
 from types import MappingProxyType
 from typing import IO, Any
@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from dds_server.formats import columnstream
 from dds_server.formats.columns import Mask
 from dds_server.formats.spreadsheet import from_text
+from dds_server.formats.times import to_datetime
 
 _ROWS_AT_ONCE = 20_000
 _EXACT = 1 << 53
@@ -118,3 +119,26 @@ def read_columns(file: IO[bytes]) -> Values:
     found = Values({title: _joined(parts.pop(0), kind) for title, kind in zip(titles, kinds, strict=True)})
     found.units = {title: unit for title, unit in zip(titles, opening["units"], strict=True) if unit}
     return found
+
+
+def read_rows(file: IO[bytes], take_note: Callable[[str], None]) -> Iterator[dict[str, Any]]:
+    """Read a table of binary columns a row at a time, as it comes."""
+    opening = columnstream.read_opening(file)
+    titles, kinds = opening["titles"], opening["kinds"]
+    for block in columnstream.read_blocks(file, len(kinds), take_note):
+        columns = [_cells(values, known, kind) for (values, known), kind in zip(block, kinds, strict=True)]
+        for cells in zip(*columns, strict=True):
+            yield dict(zip(titles, cells, strict=True))
+
+
+def _cells(values: NDArray[Any], known: Mask | None, kind: str) -> list[Any]:
+    """List some rows of a binary column as Python's own values, with None for those that are missing."""
+    cells = values.tolist()
+    if kind == "M":
+        cells = [to_datetime(time) for time in cells]
+    elif kind == "f":
+        cells = [float(number) for number in cells]
+    if known is None:
+        return list(cells)
+    present = iter(cells)
+    return [next(present) if is_there else None for is_there in known.tolist()]

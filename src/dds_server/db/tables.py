@@ -184,9 +184,12 @@ requests = Table(
     *_optional(Text, "account", "reason", "detail", "notes", "files", "schedule", "receipt"),
     *_optional(BigInteger, "started_at", "finished_at", "lease_until", "size", "count", "receipt_due"),
     # What makes a submission happen once: the drop-box file's key, or the schedule and its nominal time.
+    # Of polls, it is the question that they share.
     Column("once", Text, unique=True),
     # The last ingest that its answer could see.
     Column("seen_arrival", BigInteger),
+    # Of a question that is asked again and again: how many askings the entry stands for.
+    Column("polls", BigInteger),
     Index(None, "state", "due_at"),
     Index(None, "account", "id"),
     Index(None, "account", "state"),

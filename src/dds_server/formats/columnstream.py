@@ -2,7 +2,7 @@
 
 import json
 import struct
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import IO, Any
 
 import numpy as np
@@ -19,6 +19,8 @@ Column = tuple[NDArray[Any], Mask]
 _SIZE = struct.Struct("<I")
 _PIECE = struct.Struct("<3s?I")
 """The type, whether any value is missing, and the size of the values."""
+_NOTES = 0xFFFFFFFF
+"""In place of a number of rows."""
 _TEXT = b"txt"
 _STORED = {f"<{kind}{size}".encode() for kind in "iu" for size in (2, 4, 8)} | {b"|i1", b"|u1", b"<f4", b"<f8"}
 
@@ -46,6 +48,12 @@ def block(columns: Sequence[Column]) -> bytes:
         kind, data = _packed(values[known] if lacks else values)
         parts += _PIECE.pack(kind, lacks, len(data)), np.packbits(known).data if lacks else b"", data
     return b"".join(parts)
+
+
+def notes(texts: Sequence[str]) -> bytes:
+    """Write notes between blocks, for a table that has no end."""
+    text = json.dumps(texts).encode()
+    return _SIZE.pack(_NOTES) + _SIZE.pack(len(text)) + text
 
 
 ENDING = _SIZE.pack(0)
@@ -77,13 +85,24 @@ def _take(file: IO[bytes], size: int) -> bytes:
 def read_opening(file: IO[bytes]) -> dict[str, Any]:
     if file.read(len(MAGIC)) != MAGIC:
         raise FormatError("it is no table of binary columns")
-    return dict(json.loads(_take(file, *_SIZE.unpack(_take(file, _SIZE.size)))))
+    return dict(_read_json(file))
 
 
-def read_blocks(file: IO[bytes], columns: int) -> Iterator[list[tuple[NDArray[Any], Mask | None]]]:
+def _read_json(file: IO[bytes]) -> Any:
+    (size,) = _SIZE.unpack(_take(file, _SIZE.size))
+    return json.loads(_take(file, size))
+
+
+def read_blocks(
+    file: IO[bytes], columns: int, take_note: Callable[[str], None] = lambda note: None
+) -> Iterator[list[tuple[NDArray[Any], Mask | None]]]:
     """Give each column's values that are there, and which rows those are; None means all."""
     while rows := _SIZE.unpack(_take(file, _SIZE.size))[0]:
-        yield [_read_piece(file, rows) for _ in range(columns)]
+        if rows == _NOTES:
+            for note in _read_json(file):
+                take_note(note)
+        else:
+            yield [_read_piece(file, rows) for _ in range(columns)]
 
 
 def _read_piece(file: IO[bytes], rows: int) -> tuple[NDArray[Any], Mask | None]:

@@ -9,24 +9,31 @@ from dds_server.parameters.blocks import Block
 from dds_server.parameters.values import Values, joined
 
 
-def held(blocks: Iterable[Block], fill: bool, changes: bool) -> Iterator[Block]:
-    """Fill empty cells with the last sample, or keep only the rows in which a sample differs from the last, or both.
+class Holder:
+    """Fills empty cells with the last sample, or keeps only the rows in which a sample differs from the last, or both.
 
     The second half of the columns says which rows have a sample of each in the first half, and is left out. An invalid
     sample is a sample too, so nothing older is filled in after it.
     """
-    last: list[Values] = []
-    for block in blocks:
-        count = len(block.columns) // 2
-        columns = block.columns[:count]
-        last = last or [Values.missing(1, values.data.dtype) for values in columns]
-        filled = [_filled(*three) for three in zip(last, columns, block.columns[count:], strict=True)]
-        last = [values[-1:] for values in filled]
-        found = Block(block.times, [values[1:] for values in filled] if fill else columns, block.index)
-        if changes:
-            found = found[np.flatnonzero(np.logical_or.reduce([_differs(values) for values in filled]))]
-        if len(found):
-            yield found
+
+    def __init__(self, fill: bool, changes: bool) -> None:
+        self._fill = fill
+        self._changes = changes
+        self._last: list[Values] = []
+
+    def held(self, blocks: Iterable[Block]) -> Iterator[Block]:
+        """Go on from the last block that it was given."""
+        for block in blocks:
+            count = len(block.columns) // 2
+            columns = block.columns[:count]
+            last = self._last or [Values.missing(1, values.data.dtype) for values in columns]
+            filled = [_filled(*three) for three in zip(last, columns, block.columns[count:], strict=True)]
+            self._last = [values[-1:] for values in filled]
+            found = Block(block.times, [values[1:] for values in filled] if self._fill else columns, block.index)
+            if self._changes:
+                found = found[np.flatnonzero(np.logical_or.reduce([_differs(values) for values in filled]))]
+            if len(found):
+                yield found
 
 
 def _filled(before: Values, values: Values, is_sample: Values) -> Values:

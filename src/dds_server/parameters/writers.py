@@ -44,6 +44,10 @@ class Writer:
     def rows(self, block: Block) -> bytes:
         return csvtable.lines(block)
 
+    def notes(self, notes: Sequence[str]) -> bytes:
+        """Write notes between rows, if the form has room for them."""
+        return b""
+
     def ending(self, database: str, notes: Sequence[str]) -> bytes:
         return b""
 
@@ -76,6 +80,9 @@ class ColumnWriter(Writer):
 
     def rows(self, block: Block) -> bytes:
         return columnstream.block([(values.data, values.known) for values in typed_columns(block, self.heading)])
+
+    def notes(self, notes: Sequence[str]) -> bytes:
+        return columnstream.notes(notes)
 
     def ending(self, database: str, notes: Sequence[str]) -> bytes:
         return columnstream.ENDING

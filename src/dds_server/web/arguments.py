@@ -15,6 +15,9 @@ Source = Annotated[list[str], Query(description=f"{FIELDS['source']} Several are
 Since = Annotated[str | None, Query(description="UTC, inclusive.")]
 Before = Annotated[str | None, Query(description="UTC, exclusive.")]
 
+_ROUTES_OF_PARAMETERS = "/parameters", "/limits", "/live"
+"""Elsewhere `name` is that of an auxiliary file."""
+
 
 def span(since: str | None, before: str | None) -> tuple[int | None, int | None]:
     times = []
@@ -42,10 +45,11 @@ def joined(values: Iterable[str]) -> str:
 def arguments(request: Request) -> dict[str, str]:
     """Sources and parameters may be repeated, and are joined. Any other argument must not disagree with itself."""
     found = {}
-    lists = ["name"] if request.url.path.removeprefix("/api/v1").startswith(("/parameters", "/limits")) else ["source"]
+    is_of_parameters = request.url.path.removeprefix("/api/v1").startswith(_ROUTES_OF_PARAMETERS)
+    repeatable = "name" if is_of_parameters else "source"
     for key in request.query_params:
         values = list(dict.fromkeys(request.query_params.getlist(key)))
-        if len(values) > 1 and key not in lists:
+        if len(values) > 1 and key != repeatable:
             raise Refusal(Reason.MALFORMED, f"{key[:80]} is given as {quote(values[0])} and as {quote(values[1])}", key)
         found[key] = joined(values)
     return found

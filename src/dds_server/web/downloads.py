@@ -19,7 +19,8 @@ from dds_server.dialects.envelope import delivered_name
 from dds_server.errors import DdsError, explain
 from dds_server.formats.text import list_numbers
 from dds_server.model.refusal import Refusal
-from dds_server.model.request import Form, Submission
+from dds_server.model.request import Form, Request, Submission
+from dds_server.model.result import TableFacts
 from dds_server.service.core import Service
 from dds_server.service.queue.ticket import OUTSTANDING, State, Ticket
 from dds_server.service.requests import direct, rules
@@ -193,9 +194,17 @@ def at_once(
     started = cast(direct.Started, next(chunks))
     headers = {"x-dds-request": str(started.id), "x-dds-count": str(started.count), "x-dds-volume": str(started.size)}
     headers |= length_headers(started.length) | attachment(delivered_name(submission.request))
-    headers |= _notes_header(started.notes) | service_header(service)
-    if table := started.table:
-        headers |= {"x-dds-database": json.dumps(table.database)[1:-1], "x-dds-types": table.kinds}
-        if not (submission.request.envelope or submission.request.binary):
-            headers["content-type"] = CONTENT_TYPES[submission.request.shape.form]
+    headers |= describing_headers(service, submission.request, started.notes, started.table)
     return Stream(cast(Generator[bytes, None, None], chunks), headers)
+
+
+def describing_headers(
+    service: Service, request: Request, notes: tuple[str, ...], table: TableFacts | None
+) -> dict[str, str]:
+    """Say what a stream holds."""
+    headers = _notes_header(notes) | service_header(service)
+    if table:
+        headers |= {"x-dds-database": json.dumps(table.database)[1:-1], "x-dds-types": table.kinds}
+        if not (request.envelope or request.binary):
+            headers["content-type"] = CONTENT_TYPES[request.shape.form]
+    return headers

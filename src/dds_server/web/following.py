@@ -1,4 +1,4 @@
-"""Followers of packets. One that has nothing to take holds no thread."""
+"""Followers of packets or values. One that has nothing to take holds no thread."""
 
 import os
 import threading
@@ -16,7 +16,7 @@ from dds_server.model.refusal import Reason, Refusal
 from dds_server.model.request import Submission
 from dds_server.service.core import Service
 from dds_server.service.requests.follow import Following, follow
-from dds_server.web.downloads import Stream
+from dds_server.web.downloads import Stream, describing_headers
 from dds_server.web.identity import Caller
 
 MAX_FOLLOWERS = 64
@@ -78,7 +78,9 @@ def following(service: Service, followers: Followers, caller: Caller, submission
 
     try:
         chunks = follow(service, caller.name, submission, bare, check)
-        headers = {"x-dds-request": str(cast(Following, next(chunks)).id), "x-accel-buffering": "no"}
+        started = cast(Following, next(chunks))
+        headers = {"x-dds-request": str(started.id), "x-accel-buffering": "no"}
+        headers |= describing_headers(service, submission.request, started.notes, started.table)
         response = _Endless(cast(Generator[bytes, None, None], chunks), headers, ahead=1)
     except BaseException:
         followers.places.release()

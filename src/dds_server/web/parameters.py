@@ -8,13 +8,15 @@ from fastapi import APIRouter, Query, Request, Response
 from pydantic import BaseModel
 
 from dds_server.dialects.form import FIELDS
-from dds_server.model.request import Form
+from dds_server.model.refusal import Reason, Refusal
+from dds_server.model.request import Form, Submission
 from dds_server.model.source import PARAMETERS
 from dds_server.service.core import Service
 from dds_server.service.requests import browsing
 from dds_server.web import openapi
 from dds_server.web.arguments import Before, Since, arguments, closed_span, only_these
 from dds_server.web.downloads import CONTENT_TYPES, at_once
+from dds_server.web.following import following
 from dds_server.web.identity import ApiCaller, Caller, Core, Visitor
 from dds_server.web.rendering import page
 from dds_server.web.submitting import as_submission, shaped
@@ -51,22 +53,27 @@ def _search(service: Service, caller: Caller, pattern: str, limit: int | None) -
     return list(islice(search(config, pattern, config.sources.granted_apids(caller.account.sources)), limit))
 
 
-def _table(
-    given: Mapping[str, str], service: Service, caller: Caller, form: Form = Form.CSV, with_gaps: bool = False
-) -> Response:
-    only_these(given, "name", "format", "notes", "empty", *_FIELDS)
+def _asked(given: Mapping[str, str], service: Service, form: Form = Form.CSV) -> Submission:
+    only_these(given, "name", "format", "notes", "empty", "follow", *_FIELDS)
     values = {key: given[key] for key in _FIELDS if key in given}
     values |= {"data_type": PARAMETERS, "source": given["name"]}
     submission = as_submission(
         service, values | {"sfdu": given.get("format") == "sfdu", "parquet": form == Form.PARQUET}
     )
-    return at_once(service, caller, shaped(submission, form, given.get("empty") == "ok"), with_gaps=with_gaps)
+    return shaped(submission, form, given.get("empty") == "ok")
 
 
-def _values(request: Request, given: Mapping[str, str], service: Service, caller: Caller, notes: bool) -> Response:
+def _values(
+    request: Request, given: Mapping[str, str], service: Service, caller: Caller, notes: bool, follow: bool
+) -> Response:
     wants_columns = "format" not in given and request.headers.get("accept") == CONTENT_TYPES[Form.COLUMNS]
     form = Form.PARQUET if given.get("format") == "parquet" else Form.COLUMNS if wants_columns else Form.CSV
-    return _table(given, service, caller, form, notes)
+    submission = _asked(given, service, form)
+    if not follow:
+        return at_once(service, caller, submission, with_gaps=notes)
+    if given.get("before") or given.get("format", "csv") != "csv":
+        raise Refusal(Reason.MALFORMED, "following has no end, so it takes no before, and the format is csv")
+    return following(service, request.app.state.followers, caller, submission, bare=False)
 
 
 @api.get("")
@@ -93,9 +100,10 @@ def stream_values(
     format: Format = "csv",
     empty: Annotated[Literal["ok"] | None, Query(description="A table with no rows in place of error 52.")] = None,
     notes: Annotated[bool, Query(description="Name the gaps in the window too, in the header X-DDS-Notes.")] = True,
+    follow: Annotated[bool, Query(description="After what the archive has, the rows of each new packet.")] = False,
 ) -> Response:
     """A table of values. X-DDS-Database names the database's version, and X-DDS-Notes says what the table lacks."""
-    return _values(request, arguments(request), service, caller, notes)
+    return _values(request, arguments(request), service, caller, notes, follow)
 
 
 class _Wanted(BaseModel, extra="allow"):
@@ -106,12 +114,14 @@ class _Wanted(BaseModel, extra="allow"):
     format: Format | None = None
     empty: Literal["ok"] | None = None
     notes: bool = True
+    follow: bool = False
 
 
 @api.post("/values", response_class=Response, responses=openapi.DATA)
 def stream_many_values(request: Request, service: Core, caller: ApiCaller, wanted: _Wanted) -> Response:
     """The same table, for a list of names that is too long for an address."""
-    return _values(request, wanted.model_dump(exclude_none=True, exclude={"notes"}), service, caller, wanted.notes)
+    given = wanted.model_dump(exclude_none=True, exclude={"notes", "follow"})
+    return _values(request, given, service, caller, wanted.notes, wanted.follow)
 
 
 @pages.get("")
@@ -140,4 +150,4 @@ def plot(
 
 @pages.get("/table.csv")
 def download_table(request: Request, service: Core, visitor: Visitor, name: Names) -> Response:
-    return _table(arguments(request), service, visitor)
+    return at_once(service, visitor, _asked(arguments(request), service))

@@ -13,7 +13,7 @@ from dds_server.model.request import Form
 from dds_server.model.result import TableFacts
 from dds_server.parameters import statistics
 from dds_server.parameters.blocks import Block
-from dds_server.parameters.holding import held
+from dds_server.parameters.holding import Holder
 from dds_server.parameters.tables import Table
 from dds_server.parameters.writers import ColumnWriter, HapiWriter, Heading, Writer
 
@@ -24,7 +24,9 @@ class ValueTable(Answer):
         span = bounds(query.filter, Field.TIME)
         self.table = table_of(self.periods, query.source, query.raw, query.dataset, span)
         self.heading = self._heading()
+        self.holder: Holder | None = None
         if query.shape.fill or query.shape.changes:
+            self.holder = Holder(query.shape.fill, query.shape.changes)
             samples = [replace(column, form="presence") for column in self.table.columns]
             self.table = Table(self.periods, [*self.table.columns, *samples], span)
         self.tables = [self.table]
@@ -49,7 +51,7 @@ class ValueTable(Answer):
     def may_be_empty(self) -> bool:
         return super().may_be_empty or bool(self.query.dataset)
 
-    def _writer(self) -> Writer:
+    def writer(self) -> Writer:
         if self.query.dataset:
             offered = dataset_forms(self.periods, self.query.dataset)
             forms = [offered[column.parameter] for column in self.table.columns]
@@ -62,8 +64,8 @@ class ValueTable(Answer):
 
     def blocks(self) -> Iterator[Block]:
         shape, found = self.query.shape, self.reader.blocks(self.table, self.query)
-        if shape.fill or shape.changes:
-            found = held(found, shape.fill, shape.changes)
+        if self.holder:
+            found = self.holder.held(found)
         if shape.every:
             found = statistics.in_intervals((self._as_floats(block) for block in found), shape.every)
         return found
@@ -75,7 +77,7 @@ class ValueTable(Answer):
 
     def chunks(self) -> Iterator[bytes]:
         """The row that reaches the query's volume is the last. Only CSV can have a volume."""
-        writer, volume = self._writer(), self.query.volume
+        writer, volume = self.writer(), self.query.volume
         yield self.count(writer.opening())
         for block in self.blocks():
             data = writer.rows(block)

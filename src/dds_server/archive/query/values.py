@@ -19,7 +19,7 @@ from dds_server.formats.esa.correlation import Correlation
 from dds_server.formats.times import DAY, EARLIEST, LATEST, MINUTE, SECOND
 from dds_server.model import filters
 from dds_server.model.filters import Compare, Field
-from dds_server.model.records import NO_CLOCK, Rows, by_stream
+from dds_server.model.records import NO_CLOCK, Records, Rows, by_stream
 from dds_server.model.source import PARAMETERS, Kind, Source
 from dds_server.parameters.calibrations import Instant
 from dds_server.parameters.kinds import engineering_kind, raw_kind
@@ -27,7 +27,7 @@ from dds_server.parameters.model import Parameter, Reference
 from dds_server.parameters.packets import Packets, Surroundings
 from dds_server.parameters.periods import Periods, apids_of, decoded
 from dds_server.parameters.raw import PADDING
-from dds_server.parameters.tables import Block, Column, Table
+from dds_server.parameters.tables import Block, Choice, Column, Table
 from dds_server.parameters.values import Values
 
 HOLDS_FOR = DAY
@@ -66,6 +66,24 @@ class Clock(Surroundings):
         return Values(dates.utc, dates.usable)
 
 
+def selection_for(table: Table, query: Query) -> Selection:
+    """Select a table's packets in time order, widely enough for samples that are earlier or later than their packet."""
+    since, until = filters.bounds(query.filter, Field.TIME)
+    tree = query.filter
+    if table.earliest or table.latest:
+        others = [part for part in filters.conjuncts(tree) if Field.TIME not in filters.fields(part)]
+        tree = filters.all_of(filters.window(since - table.latest, until - table.earliest + 1), *others)
+    if Field.RECEIVED in filters.fields(tree):
+        tree = filters.all_of(tree, Compare(Field.TIME, ">=", EARLIEST))
+    return Selection(query.source.streams, tree, query.arrivals)
+
+
+def _choice(table: Table, query: Query) -> Choice | None:
+    """Where samples have times of their own, the filter applies to those."""
+    is_shifted = (table.earliest or table.latest) and query.filter
+    return Selection((), query.filter).passing if is_shifted else None
+
+
 class Reader(Clock):
     """Reads tables from one view of the archive, and finds there what their packets do not hold."""
 
@@ -73,6 +91,7 @@ class Reader(Clock):
         super().__init__(layout, lambda: in_force(view.store))
         self._view = view
         self._periods = periods
+        self._with_crc = np.array(sorted(layout.with_crc), np.int64)
         self._tables: dict[tuple[Parameter, bool], Table | None] = {}
         self._found: dict[tuple[Parameter, bool], tuple[int, int, Block]] = {}
         """By parameter, the span that was last looked at and the samples that count in it."""
@@ -97,45 +116,49 @@ class Reader(Clock):
         return found
 
     def scan(self, table: Table, query: Query) -> Scan:
-        """In time order, and wide enough for the samples that are earlier or later than their packet."""
-        since, until = filters.bounds(query.filter, Field.TIME)
-        tree = query.filter
-        if table.earliest or table.latest:
-            others = [part for part in filters.conjuncts(tree) if Field.TIME not in filters.fields(part)]
-            tree = filters.all_of(filters.window(since - table.latest, until - table.earliest + 1), *others)
-        if Field.RECEIVED in filters.fields(tree):
-            tree = filters.all_of(tree, Compare(Field.TIME, ">=", EARLIEST))
-        return self._view.scan(Selection(query.source.streams, tree, query.arrivals))
+        return self._view.scan(selection_for(table, query))
 
     def blocks(self, table: Table, query: Query) -> Iterator[Block]:
-        is_shifted = (table.earliest or table.latest) and query.filter
-        choice = Selection((), query.filter).passing if is_shifted else None
-        return table.blocks(self.batches(table, self.scan(table, query)), self, choice, query.sample_rate)
+        batches = self.batches(table, self.scan(table, query))
+        return table.blocks(batches, self, _choice(table, query), query.sample_rate)
+
+    def blocks_in(self, records: Records, table: Table, query: Query) -> Iterator[Block]:
+        """Decode records that are in hand, in whatever order they came."""
+        rows, packets = self._packets_in(records)
+        order = np.argsort(rows["time"], kind="stable")
+        parts = [order[first : first + table.packets_at_once] for first in range(0, len(order), table.packets_at_once)]
+        self._note_periods(table, rows.take(order))
+        return table.blocks(((rows.take(part), packets[part]) for part in parts), self, _choice(table, query))
+
+    def _note_periods(self, table: Table, rows: Rows) -> None:
+        """Note which periods these packets lie in."""
+        numbers = self._periods.numbers_at(rows["time"])
+        self.periods_met[table].update(numbers[np.flatnonzero(np.diff(numbers, prepend=-2))].tolist())
 
     def batches(self, table: Table, scan: Scan) -> Iterator[tuple[Rows, Packets]]:
         """Read the packets that may hold a table's columns."""
 
         def candidates() -> Iterator[Rows]:
             for rows in scan.rows():
-                numbers = self._periods.numbers_at(rows["time"])
-                self.periods_met[table].update(numbers[np.flatnonzero(np.diff(numbers, prepend=-2))].tolist())
+                self._note_periods(table, rows)
                 for first in range(0, len(rows), table.packets_at_once):
                     some = rows[first : first + table.packets_at_once]
                     self.packets_read += len(some)
                     if (wanted := self._may_hold(table, some)).any():
                         yield some if wanted.all() else some.compress(wanted)
 
-        with_crc = np.array(sorted(self.layout.with_crc), np.int64)
         for records in scan.records(candidates()):
-            rows, lengths = records.rows, records.rows["length"].astype(np.int64)
-            if len(rows):
-                starts, sizes = starts_of(lengths) + records.header_size, lengths - records.header_size
-                has_crc = np.isin(rows["stream"], with_crc)
-                self._in_hand = int(rows["time"][0]), int(rows["time"][-1])
-                yield (
-                    rows,
-                    Packets(as_octets(records.data + PADDING), starts, sizes, rows["time"], rows["received"], has_crc),
-                )
+            if len(records.rows):
+                yield self._packets_in(records)
+
+    def _packets_in(self, records: Records) -> tuple[Rows, Packets]:
+        rows = records.rows
+        lengths = rows["length"].astype(np.int64)
+        starts = starts_of(lengths) + records.header_size
+        sizes = lengths - records.header_size
+        has_crc = np.isin(rows["stream"], self._with_crc)
+        self._in_hand = int(rows["time"].min()), int(rows["time"].max())
+        return rows, Packets(as_octets(records.data + PADDING), starts, sizes, rows["time"], rows["received"], has_crc)
 
     def last(self, reference: Reference, times: Integers, otherwise: Values | None = None) -> Values:
         parameter, key = reference.parameter, (reference.parameter, reference.calibrated)

@@ -1,32 +1,58 @@
-"""A simulated instrument, in Rosetta's packet layout, and a MIB that describes its housekeeping."""
+"""A simulated instrument, in Rosetta's packet layout, and a MIB that describes its housekeeping and events."""
 
+import itertools
 import math
 import random
 import struct
 from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 from dds_server.formats.ccsds.spacepacket import COUNTS, PrimaryHeader
 from dds_server.formats.times import SECOND, parse_time
 
 APID = 1476
+EVENT_APID = 1479
 EPOCH, START = parse_time("2003-01-01"), parse_time("2014-11-12")
 DAY = 24 * 3600
 KINDS = {  # APID: type, subtype, seconds between packets, octets of data
     APID: (3, 25, 8, 40),
-    1479: (5, 1, 900, 8),
+    EVENT_APID: (5, 1, 900, 8),
     1484: (20, 3, 30, 500),
     1076: (3, 25, 16, 64),
 }
 
 _OUTAGE = range(15 * 3600, 15 * 3600 + 2400)
-_LATCH_UP = 5 * 3600 + 1200
+_LATCH_UP = 5 * 3600 + 1800
 _ORBIT = 6 * 3600
 _STANDBY, _WARM_UP, _OBSERVING, _SAFE = range(4)
+_CURRENTS = (480, 1100, 860, 200)
+"""Raw, by mode."""
+_SPIKE = 3600
+_LIVE_CYCLE = 40
+"""Seconds in which the live detector gets too hot and cools again."""
+_HOT = 1225
+"""The thermistor's raw value at the soft limit of 30 degC. It falls as the temperature rises."""
+
+
+class Event(NamedTuple):
+    severity: int
+    number: int
+    text: str
+
+
+_SELF_TEST = Event(1, 1, "Self-test passed")
+_OVER_CURRENT = Event(4, 2, "Over-current, going to safe mode")
+_TOO_HOT = Event(3, 3, "Detector too hot")
+_COOLED = Event(1, 4, "Detector has cooled")
+_EVENTS = _SELF_TEST, _OVER_CURRENT, _TOO_HOT, _COOLED
 _MIB = {
     "vdf": ["DEMO_1"],
-    "pic": ["3|25|17|8|-1|0"],
-    "pid": [f"3|25|{APID}|1|0|1|Spectrograph housekeeping"],
+    "pic": ["3|25|17|8|-1|0", *(f"5|{severity}|16|16|-1|0" for severity in range(1, 5))],
+    "pid": [
+        f"3|25|{APID}|1|0|1|Spectrograph housekeeping",
+        *(f"5|{one.severity}|{EVENT_APID}|{one.number}|0|{100 + one.number}|{one.text}" for one in _EVENTS),
+    ],
     "pcf": [
         "MODE|Instrument mode|||2|8||||S|R|MODES",
         "HV_ON|High voltage switch|||1|0||||S|R|SWITCH",
@@ -34,6 +60,8 @@ _MIB = {
         "CURRENT|Supply current||mA|3|12||||N|R|AMMETER",
         "HV|High voltage||V|3|12||HV_ON||N|R|VOLTMETER",
         "COUNTS|Photon count rate||1/s|3|12||||N|R",
+        "TRIP_CURRENT|Current at the trip||mA|3|12||||N|R|AMMETER",
+        "ALARM_TEMP|Temperature at the alarm||degC|3|12||||N|R|THERMISTOR",
     ],
     "plf": [
         "MODE|1|18|0",
@@ -42,7 +70,11 @@ _MIB = {
         "CURRENT|1|22|0",
         "HV|1|24|0",
         "COUNTS|1|26|0|4|16|0|2000",
+        "TRIP_CURRENT|102|18|0",
+        "ALARM_TEMP|103|18|0",
     ],
+    "ocf": ["DET_TEMP|1|2|C|R", "CURRENT|1|2|C|R"],
+    "ocp": ["DET_TEMP|1|S|-20|30", "DET_TEMP|2|H|-30|45", "CURRENT|1|S|20|400", "CURRENT|2|H|0|600"],
     "caf": ["THERMISTOR|Thermistor|R|U|D|degC"],
     "cap": ["THERMISTOR|400|60", "THERMISTOR|1500|20", "THERMISTOR|2600|-5", "THERMISTOR|3700|-40"],
     "mcf": ["AMMETER|Ammeter|0|0.25", "VOLTMETER|Voltmeter|0|-1.25"],
@@ -71,22 +103,40 @@ def _mode(second: int) -> int:
     return _STANDBY if phase < 0.2 else _WARM_UP if phase < 0.3 else _OBSERVING
 
 
-def _housekeeping(second: int, noise: random.Random) -> bytes:
-    mode, angle = _mode(second), 2 * math.pi * second / _ORBIT
+def _housekeeping(mode: int, thermistor: float, current: float, star: float, noise: random.Random) -> bytes:
     is_on = mode == _OBSERVING
-    thermistor = 2100 + 450 * math.cos(angle - 0.8) + 120 * math.sin(angle / 4) + noise.gauss(0, 6)
-    current = 3600 if second == _LATCH_UP else (480, 1100, 860, 200)[mode] + noise.gauss(0, 12)
-    star = 5200 * math.exp(-(((second % _ORBIT / _ORBIT - 0.6) * 14) ** 2))
     counts = [max(0, noise.gauss(900 + star, 40 + star / 30)) * is_on for _ in range(4)]
     words = (thermistor, current, (3200 + noise.gauss(0, 2)) * is_on, *counts)
     return struct.pack(">BB7H", mode, is_on, *map(round, words))
 
 
-def packet(apid: int, count: int, second: int, noise: random.Random) -> bytes:
+def _days_housekeeping(second: int, noise: random.Random) -> bytes:
+    mode = _mode(second)
+    angle = 2 * math.pi * second / _ORBIT
+    thermistor = 2100 + 450 * math.cos(angle - 0.8) + 120 * math.sin(angle / 4) + noise.gauss(0, 6)
+    current = _SPIKE if second == _LATCH_UP else _CURRENTS[mode] + noise.gauss(0, 12)
+    star = 5200 * math.exp(-(((second % _ORBIT / _ORBIT - 0.6) * 14) ** 2))
+    return _housekeeping(mode, thermistor, current, star, noise)
+
+
+def _packed(apid: int, count: int, second: int, content: bytes, event: Event | None = None) -> bytes:
     kind, subtype, _, size = KINDS[apid]
-    content = _housekeeping(second, noise).ljust(size, b"\0") if apid == APID else noise.randbytes(size)
-    data = struct.pack(">IH4BH", (START - EPOCH) // SECOND + second, 0, 0, kind, subtype, 0, 1) + content
+    identifier = 1
+    if event:
+        subtype = event.severity
+        identifier = event.number
+    header = struct.pack(">IH4BH", (START - EPOCH) // SECOND + second, 0, 0, kind, subtype, 0, identifier)
+    data = header + content.ljust(size, b"\0")
     return PrimaryHeader(apid, count % COUNTS, 6 + len(data)).pack() + data
+
+
+def packet(apid: int, count: int, second: int, noise: random.Random) -> bytes:
+    """Make a packet of the simulated day."""
+    if apid == APID:
+        return _packed(apid, count, second, _days_housekeeping(second, noise))
+    if apid == EVENT_APID and second == _LATCH_UP:
+        return _packed(apid, count, second, _SPIKE.to_bytes(2), _OVER_CURRENT)
+    return _packed(apid, count, second, noise.randbytes(KINDS[apid][3]))
 
 
 def simulate() -> Iterator[tuple[int, int, bytes]]:
@@ -96,3 +146,21 @@ def simulate() -> Iterator[tuple[int, int, bytes]]:
         for apid, (_, _, period, _) in KINDS.items():
             if second % period == 0 and second not in _OUTAGE:
                 yield START + second * SECOND, apid, packet(apid, second // period, second, noise)
+
+
+def live(start: int) -> Iterator[list[bytes]]:
+    """Give the packets of each second from a time on. The detector gets too hot again and again, and reports it."""
+    noise = random.Random(68)
+    counts = {apid: itertools.count(DAY // period) for apid, (_, _, period, _) in KINDS.items()}
+    was_hot = False
+    for step in itertools.count():
+        second = (start - START) // SECOND + step
+        thermistor = round(1150 + 500 * math.cos(2 * math.pi * (step / _LIVE_CYCLE + 0.1)) + noise.gauss(0, 6))
+        content = _housekeeping(_OBSERVING, thermistor, _CURRENTS[_OBSERVING] + noise.gauss(0, 12), 0, noise)
+        packets = [_packed(APID, next(counts[APID]), second, content)]
+        is_hot = thermistor < _HOT
+        if is_hot != was_hot:
+            event = _TOO_HOT if is_hot else _COOLED
+            packets.append(_packed(EVENT_APID, next(counts[EVENT_APID]), second, thermistor.to_bytes(2), event))
+        was_hot = is_hot
+        yield packets

@@ -2,9 +2,7 @@
 
 import ftplib
 import io
-import itertools
 import logging
-import random
 import secrets
 import socket
 import tempfile
@@ -21,7 +19,7 @@ from pyftpdlib.servers import FTPServer
 
 from dds_server.archive.ingest.pipeline import ingest
 from dds_server.archive.ingest.sources.inputs import Input
-from dds_server.cli.demo.simulation import APID, DAY, KINDS, START, packet, simulate, write_mib
+from dds_server.cli.demo.simulation import APID, START, live, simulate, write_mib
 from dds_server.cli.inspect.files import explain_response
 from dds_server.cli.output import fields, say
 from dds_server.cli.serve.daemon import serving, stop_signals
@@ -30,7 +28,7 @@ from dds_server.config.loading import load
 from dds_server.config.passwords import hash_password
 from dds_server.dialects.gdds.writing import write_request
 from dds_server.errors import DdsError
-from dds_server.formats.times import HOUR
+from dds_server.formats.times import HOUR, SECOND
 from dds_server.model.filters import window
 from dds_server.model.request import Destination, Request
 from dds_server.service import loglines
@@ -38,6 +36,7 @@ from dds_server.service.core import Service
 
 ACCOUNT = "RO_ALICE"
 SINCE, BEFORE = START + 8 * HOUR, START + 12 * HOUR
+_THE_DAY = "since=2014-11-12T00:00:00Z&before=2014-11-13T00:00:00Z"
 _PROFILE = """\
 extends = "rosetta"
 [parameters]
@@ -67,14 +66,14 @@ listen = "udp://127.0.0.1:0"
 
 
 def _go_on_live(link: tuple[str, int], stop: threading.Event) -> None:
-    """The next day, as it happens: a packet of each APID every second."""
-    noise = random.Random(68)
+    """Send each second's packets when that second comes."""
+    start = int(time.time())
     with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as sender:
-        for second in itertools.count():
-            for apid, (_, _, period, _) in KINDS.items():
-                sender.sendto(packet(apid, DAY // period + second, DAY + second, noise), link)
-            if stop.wait(1):
+        for second, packets in enumerate(live(start * SECOND), start):
+            if stop.wait(min(max(second - time.time(), 0), 1)):
                 return
+            for packet in packets:
+                sender.sendto(packet, link)
 
 
 @contextmanager
@@ -157,11 +156,10 @@ def _show_the_way_in(addresses: dict[str, tuple[str, int]], password: str, folde
     say(f"Login: {ACCOUNT}")
     say(f"Password: {password}")
     say(f"Deliveries land in {folder / 'team'}; operator commands take --config {folder / 'dds.toml'}")
-    say(
-        "A simulated link sends the next day as it happens, to udp://{}:{}. To follow it:".format(
-            *addresses["link simulator"]
-        )
-    )
+    say(f"To plot the simulated day: {url}parameters?name=DET_TEMP&name=CURRENT&name=COUNTS&name=MODE&{_THE_DAY}")
+    say("A simulated instrument sends live to udp://{}:{}.".format(*addresses["link simulator"]))
+    say("Its detector crosses a limit every 40 s, and reports that as an event:")
+    say(f"  {url}parameters?name=DET_TEMP&name=CURRENT&last=300")
+    say(f"  {url}live?name=DET_TEMP&name=CURRENT&name=MODE")
     say(f"  dds fetch {APID} --follow --since 2014-11-13 --url {url} --account {ACCOUNT} --out live.dds")
-    say(f"To plot its housekeeping: {url}parameters?name=DET_TEMP&name=CURRENT&name=COUNTS&name=MODE")
     say("Ctrl-C stops the demo and removes its files.")

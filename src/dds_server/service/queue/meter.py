@@ -1,6 +1,7 @@
 """Charging a flow whose size is not known beforehand."""
 
 import threading
+from dataclasses import replace
 
 import numpy as np
 from sqlalchemy import delete, insert, select
@@ -34,6 +35,19 @@ class Meter:
             size = int(ends[count - 1]) if count else 0
             self.unsettled, self.total, self.count = self.unsettled + size, self.total + size, self.count + count
             return count
+
+    def take_whole(self, size: int, items: int) -> None:
+        """Count octets that cannot be divided. Raises the Refusal if the quota has no room for them."""
+        with self._lock:
+            self.require(size)
+            self.unsettled += size
+            self.total += size
+            self.count += items
+
+    def require(self, size: int) -> None:
+        """Raise the Refusal if the quota has no room for so many octets more."""
+        left = self.left
+        replace(left, used=left.used + self.unsettled, system_used=left.system_used + self.unsettled).require(size)
 
     def give_back(self, sizes: Integers) -> None:
         """Of records that were taken, and could not be sent."""

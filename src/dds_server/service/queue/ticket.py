@@ -57,6 +57,7 @@ class Ticket:
     receipt: str | None
     receipt_due: int | None
     seen_arrival: int | None
+    polls: int | None
 
     @classmethod
     def of(cls, row: Any) -> "Ticket":

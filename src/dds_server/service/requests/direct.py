@@ -11,8 +11,9 @@ from dds_server.model.request import Submission
 from dds_server.model.result import ResponseFile, TableFacts
 from dds_server.service.core import Service
 from dds_server.service.loglines import about
+from dds_server.service.queue import polls
 from dds_server.service.queue.leases import Claim, LeaseLostError
-from dds_server.service.queue.ticket import STREAM, State, refusal_columns
+from dds_server.service.queue.ticket import STREAM, State, Ticket, refusal_columns
 from dds_server.service.requests import admission
 from dds_server.service.requests.answer import as_refusal
 from dds_server.service.requests.worker import guarded, prepared
@@ -31,6 +32,13 @@ class Started:
     table: TableFacts | None = None
 
 
+def _joins_earlier_poll(service: Service, ticket: Ticket) -> bool:
+    """Enter a finished poll together with the one before it, if there was one."""
+    if not polls.is_poll(ticket.request):
+        return False
+    return service.database.rounds.make(lambda connection: polls.absorb_earlier(connection, ticket.id))
+
+
 def start(service: Service, account: str, submission: Submission) -> Claim:
     """Enter it in the log as running. Raises its Refusal."""
     config, now = service.config(), service.clock()
@@ -39,7 +47,12 @@ def start(service: Service, account: str, submission: Submission) -> Claim:
     with service.database.write() as connection:
         (ticket,) = admission.record(connection, config, [verdict], sender, now)
         claim = None if ticket.refusal else service.queue.start(connection, ticket.id)
-    admission.announce(service, [ticket])
+        is_repeat = (
+            bool(ticket.refusal) and polls.is_poll(ticket.request) and polls.absorb_earlier(connection, ticket.id)
+        )
+    is_quiet = is_repeat if ticket.refusal else polls.is_poll(ticket.request)
+    if not is_quiet:
+        admission.announce(service, [ticket])
     if claim is None:
         assert ticket.refusal
         raise ticket.refusal
@@ -75,8 +88,9 @@ def stream(
                     sent += len(chunk)
                     yield chunk
             queue.finish(claim, State.DELIVERED)
-            with about(ticket.id):
-                log.info("streamed %d items, %d octets", result.count, result.payload.size)
+            if not _joins_earlier_poll(service, ticket):
+                with about(ticket.id):
+                    log.info("streamed %d items, %d octets to %s", result.count, result.payload.size, account)
         except GeneratorExit:
             queue.finish(claim, State.CANCELLED, "the caller went away", taken=sent)
             raise
@@ -86,4 +100,5 @@ def stream(
             with about(ticket.id):
                 refusal = as_refusal(error)
             queue.finish(claim, State.ERROR, size=None, count=None, **refusal_columns(refusal))
+            _joins_earlier_poll(service, ticket)
             raise refusal from None

@@ -1,31 +1,41 @@
-"""A request that goes on for as long as its caller stays: the archive, and then each packet as it comes."""
+"""A request that goes on for as long as its caller stays: the archive, and then packets or values as they come."""
 
 import logging
 import time
 from collections.abc import Callable, Generator, Iterator
 from contextlib import closing
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 from sqlalchemy.exc import DBAPIError
 
 from dds_server.archive.query.following import Follower
+from dds_server.archive.query.recent import up_to_date
 from dds_server.archive.storage.scan import Selection
-from dds_server.model import filters
+from dds_server.config.loading import Config
+from dds_server.formats.text import format_numbers
 from dds_server.model.records import Records
 from dds_server.model.refusal import Reason, Refusal
 from dds_server.model.request import Submission
-from dds_server.model.source import APIDS
+from dds_server.model.result import TableFacts
+from dds_server.model.source import APIDS, PARAMETERS, Source
 from dds_server.service.core import Service
 from dds_server.service.loglines import about
 from dds_server.service.queue.leases import Claim, LeaseLostError
 from dds_server.service.queue.meter import Meter
 from dds_server.service.queue.ticket import State, refusal_columns
 from dds_server.service.requests import direct, rules
-from dds_server.service.requests.answer import as_refusal
+from dds_server.service.requests.answer import as_refusal, query_of
+
+if TYPE_CHECKING:
+    from dds_server.archive.query.followedvalues import FollowedTable
+    from dds_server.parameters.writers import Writer
 
 SETTLE_EVERY = 0.5
 SETTLE_AT = 256 << 10
 """The quota is charged after so many seconds, or octets."""
+_LONGEST_SILENCE = 2.0
+"""Seconds of packets that give no row, after which the caller is told so, and can end the flow."""
 
 log = logging.getLogger(__name__)
 
@@ -33,17 +43,23 @@ log = logging.getLogger(__name__)
 @dataclass(frozen=True)
 class Following:
     id: int
+    notes: tuple[str, ...] = ()
+    table: TableFacts | None = None
 
 
 def _checked(service: Service, submission: Submission) -> Submission:
+    """Refuse what cannot be followed."""
     request = submission.request
     if submission.refusal:
         return submission
-    source = service.config().sources.resolve(request.data_type, request.source, request.spacecraft)
-    if request.catalogue or not rules.holds_packets(source):
-        fault = f"only space packets can be followed, which {source.label} does not hold"
+    is_table = request.data_type == PARAMETERS
+    source = None if is_table else service.config().sources.of_request(request)
+    if request.catalogue or (source and not rules.holds_packets(source)):
+        fault = f"only space packets can be followed, which {source.label if source else 'a catalogue'} does not hold"
     elif request.volume or request.sample_rate not in (None, 1):
         fault = "volume and sample_rate do not apply to following"
+    elif request.shape.every:
+        fault = "statistics cannot be followed; ask for them again instead"
     else:
         return submission
     return replace(submission, refusal=Refusal(Reason.WRONG_COMBINATION, fault))
@@ -52,20 +68,20 @@ def _checked(service: Service, submission: Submission) -> Submission:
 def follow(
     service: Service, account: str, submission: Submission, bare: bool, check_login: Callable[[], None] = lambda: None
 ) -> Generator[bytes | Following, None, None]:
-    """Gives a Following, then octets; none while there is nothing new. Only a Refusal, or closing it, ends it."""
+    """Give a Following, then octets; none while there is nothing new. Only a Refusal, or closing it, ends it."""
     claim, queue = direct.start(service, account, _checked(service, submission)), service.queue
     meter = Meter(service.database, service.clock, account, claim.ticket.id)
     with queue.holding(claim):
         try:
-            yield Following(claim.ticket.id)
-            for records in _metered(service, claim, meter):
+            flow = _Flow(service, claim, meter)
+            for chunk in flow.values() if submission.request.data_type == PARAMETERS else flow.packets(bare):
                 check_login()
-                yield b"" if records is None else records.bodies.end_to_end() if bare else records.data
+                yield chunk
         except GeneratorExit:
             meter.settle(service.config())
             queue.finish(claim, State.DELIVERED, size=meter.total, count=meter.count)
             with about(claim.ticket.id):
-                log.info("followed %d packets, %d octets", meter.count, meter.total)
+                log.info("followed %d items, %d octets", meter.count, meter.total)
             raise
         except (LeaseLostError, DBAPIError):
             raise
@@ -78,32 +94,91 @@ def follow(
             raise refusal from None
 
 
-def _metered(service: Service, claim: Claim, meter: Meter) -> Iterator[Records | None]:
-    request, account, config = claim.ticket.request, claim.ticket.account or "", service.config()
-    source = config.sources.resolve(request.data_type, request.source, request.spacecraft)
-    apids = tuple(stream for stream in source.streams if stream in APIDS)
-    follower = Follower(
-        service.store, service.config, Selection(apids, filters.anchor(request.filter, service.clock()))
-    )
-    checked, settled = None, 0.0
-    with closing(follower.records()) as flow:
-        for records in flow:
-            if (config := service.config()) is not checked:
-                rules.check_right(checked := config, account, request)
-                rules.check_service(config, config.settings.accounts[account])
-            if claim.lost.is_set():
-                raise LeaseLostError("the request was cancelled")
-            is_late = time.monotonic() > settled + SETTLE_EVERY
-            if (is_late and (records or meter.unsettled)) or meter.unsettled > SETTLE_AT:
-                meter.settle(config)
-                settled = time.monotonic()
+class _Flow:
+    """What one follower is sent, for as long as its rights and its quota last."""
+
+    def __init__(self, service: Service, claim: Claim, meter: Meter) -> None:
+        self._service = service
+        self._claim = claim
+        self._meter = meter
+        self._config = service.config()
+        """The configuration under which its rights were last checked."""
+        source = self._granted(self._config)
+        apids = tuple(stream for stream in source.streams if stream in APIDS)
+        self._query = query_of(claim.ticket.request, replace(source, streams=apids), service.clock())
+        meter.settle(self._config)
+
+    def packets(self, bare: bool) -> Iterator[bytes | Following]:
+        yield Following(self._claim.ticket.id)
+        for records in self._records(Selection(self._query.source.streams, self._query.filter)):
             if records is None:
-                yield None
+                yield b""
                 continue
             lengths = records.rows["length"]
-            if count := meter.take(lengths):
-                yield Records(records.rows[:count], records.data[: int(lengths[:count].sum())], records.header_size)
+            if count := self._meter.take(lengths):
+                paid = Records(records.rows[:count], records.data[: int(lengths[:count].sum())], records.header_size)
+                yield paid.bodies.end_to_end() if bare else paid.data
             if count < len(lengths):
-                left = meter.left
-                used = replace(left, used=left.used + meter.unsettled, system_used=left.system_used + meter.unsettled)
-                used.require(int(lengths[count]))
+                self._meter.require(int(lengths[count]))
+
+    def values(self) -> Iterator[bytes | Following]:
+        from dds_server.archive.query.followedvalues import FollowedTable  # it loads all that decodes
+
+        with up_to_date(self._service.store, self._config) as view:
+            table = FollowedTable(view, self._query, self._config)
+        writer = table.writer()
+        opening = self._paid(writer.opening())
+        facts = replace(table.facts(), database=table.periods.version)
+        naming = f"parameter database: {facts.database}"
+        self._record_notes([naming, *table.new_notes()])
+        yield Following(self._claim.ticket.id, (naming, *table.noted), facts)
+        yield opening
+        last_given = time.monotonic()
+        for records in self._records(table.selection):
+            for block in table.blocks_in(records, self._config) if records else ():
+                yield self._paid(self._news(table, writer, naming) + writer.rows(block), len(block))
+                last_given = time.monotonic()
+            news = self._news(table, writer, naming) if records else b""
+            if news or not records or time.monotonic() > last_given + _LONGEST_SILENCE:
+                yield self._paid(news)
+                last_given = time.monotonic()
+
+    def _news(self, table: "FollowedTable", writer: "Writer", naming: str) -> bytes:
+        """Enter a table's new notes in the request log, and write them for its reader."""
+        if not (notes := table.new_notes()):
+            return b""
+        self._record_notes([naming, *table.noted])
+        return writer.notes(notes)
+
+    def _record_notes(self, notes: list[str]) -> None:
+        self._service.queue.change(self._claim, lambda connection: None, notes="\n".join(notes))
+
+    def _paid(self, data: bytes, rows: int = 0) -> bytes:
+        self._meter.take_whole(len(data), rows)
+        return data
+
+    def _records(self, selection: Selection) -> Iterator[Records | None]:
+        meter, settled = self._meter, time.monotonic()
+        with closing(Follower(self._service.store, self._service.config, selection).records()) as flow:
+            for records in flow:
+                self._check_rights()
+                is_late = time.monotonic() > settled + SETTLE_EVERY
+                if (is_late and (records or meter.unsettled)) or meter.unsettled > SETTLE_AT:
+                    meter.settle(self._config)
+                    settled = time.monotonic()
+                yield records
+
+    def _check_rights(self) -> None:
+        if (config := self._service.config()) is not self._config:
+            self._config = config
+            if withdrawn := set(self._query.source.streams).difference(self._granted(config).streams):
+                raise Refusal(Reason.NO_ACCESS, f"the account is no longer granted APID {format_numbers(withdrawn)}")
+            self._meter.settle(config)
+        if self._claim.lost.is_set():
+            raise LeaseLostError("the request was cancelled")
+
+    def _granted(self, config: Config) -> Source:
+        ticket = self._claim.ticket
+        source = rules.check_right(config, ticket.account or "", ticket.request)
+        rules.check_service(config, config.settings.accounts[ticket.account or ""])
+        return source

@@ -160,6 +160,7 @@ def describe(service: Service, found: Ticket, with_attempts: bool = False) -> di
         "files": list(found.files),
         "count": found.count,
         "size": found.size,
+        "polls": found.polls,
         "notes": list(found.notes),
         "error": error,
         "fault": _last_fault(service, found),

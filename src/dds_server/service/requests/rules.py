@@ -106,12 +106,12 @@ def holds_packets(source: Source) -> bool:
     return source.kind == Kind.RECORDS and any(stream in APIDS for stream in source.streams)
 
 
-def check_right(config: Config, account_name: str, request: Request) -> None:
-    """Whether an account may still have what was planned for it, under the configuration of this moment."""
+def check_right(config: Config, account_name: str, request: Request) -> Source:
+    """Check that an account may still have what was planned for it, under the configuration of this moment."""
     account = config.account(account_name)
     if account is None or not account.enabled:
         raise Refusal(Reason.DISABLED, "the account is disabled; ask the operator")
-    check_grant(config, account, request)
+    return check_grant(config, account, request)
 
 
 def check_grant(config: Config, account: Account, request: Request) -> Source:
