@@ -202,7 +202,7 @@ def within_grants(profile: Profile, source: Source, granted: Collection[int], da
         raise Refusal(Reason.NO_ACCESS, detail, "source")
     source = replace(source, streams=streams, granted=frozenset(granted))
     if dataset:
-        columns = _dataset_columns(periods_of(profile), dataset, list(filter(None, source.name.split(","))))
+        columns = dataset_columns(periods_of(profile), dataset, list(filter(None, source.name.split(","))))
         named = {column.title: column.versions for column in columns}
     else:
         named = named_by(periods_of(profile), source)
@@ -212,7 +212,7 @@ def within_grants(profile: Profile, source: Source, granted: Collection[int], da
     return source
 
 
-def _dataset_columns(periods: Periods, dataset: str, names: list[str]) -> list[Column]:
+def dataset_columns(periods: Periods, dataset: str, names: list[str]) -> list[Column]:
     """An earlier database fills a column only if it gives it the same type and unit, since HAPI states one."""
     latest = {form.name: (parameter, form) for parameter, form in dataset_forms(periods, dataset).items()}
     if not latest.keys() >= set(names):
@@ -230,7 +230,7 @@ def table_of(
 ) -> Table:
     if dataset:
         names = [name for name in source.name.split(",") if name]
-        return Table(periods, _dataset_columns(periods, dataset, names), span, dataset)
+        return Table(periods, dataset_columns(periods, dataset, names), span, dataset)
     columns = []
     for name, versions in named_by(periods, source, raw).items():
         columns.append(Column(name, versions))

@@ -1,14 +1,18 @@
 """The Heliophysics API, version 3.3. It has no login: all callers are the account that the operator has named."""
 
 import json
+import logging
 import re
 from collections.abc import Callable, Collection
 from typing import Any
 
 from fastapi import APIRouter, HTTPException, Request, Response
 from fastapi.responses import JSONResponse
+from sqlalchemy.exc import DBAPIError
+from starlette.middleware.gzip import GZipMiddleware
+from starlette.types import Receive, Scope, Send
 
-from dds_server.errors import DdsError, FormatError
+from dds_server.errors import DdsError, FormatError, explain
 from dds_server.formats.times import DAY, parse_time
 from dds_server.model import request as model
 from dds_server.model.filters import window
@@ -16,7 +20,8 @@ from dds_server.model.refusal import Reason, Refusal
 from dds_server.model.source import PARAMETERS
 from dds_server.service.core import Service
 from dds_server.service.requests import rules
-from dds_server.web.downloads import at_once, length_headers
+from dds_server.service.requests.answer import as_refusal
+from dds_server.web.downloads import CSV, OCTETS, at_once, length_headers
 from dds_server.web.faults import status_of
 from dds_server.web.identity import Caller, Core
 from dds_server.web.rendering import page
@@ -42,10 +47,19 @@ _MESSAGES = {
     1500: "Internal server error",
 }
 _FORMER_NAMES = {"id": "dataset", "time.min": "start", "time.max": "stop"}
-_FORMATS = ("csv", "binary")
+_CONTENT_TYPES = {"csv": CSV, "binary": OCTETS}
+_FORMATS = tuple(_CONTENT_TYPES)
 _TIME = re.compile(r"(\d{4}(?:-\d{3}|(?:-\d\d){0,2}))(?:T(\d\d(?::\d\d){0,2})(?:\.(\d{0,9}))?)?Z?", re.ASCII)
-_ANYONE = {"access-control-allow-origin": "*", "access-control-allow-methods": "GET"}
+_GZIP = re.compile(r"\s*gzip\s*(?:;\s*[qQ]=(?:1|0\.0*[1-9])[\d.]*\s*)?", re.ASCII)
+"""An entry of Accept-Encoding, with a weight above zero (RFC 9110, 12.5.3)."""
+_ANYONE = {
+    "access-control-allow-origin": "*",
+    "access-control-allow-methods": "GET",
+    "access-control-allow-headers": "Content-Type",
+}
 _TOO_MUCH = (Reason.QUOTA_EXCEEDED, Reason.SYSTEM_QUOTA_EXCEEDED)
+
+log = logging.getLogger(__name__)
 
 
 class HapiError(DdsError):
@@ -56,8 +70,31 @@ class HapiError(DdsError):
         self.code, self.status = code, status or (404 if code in (1406, 1407) else 400)
 
 
+class _Gzipped(Response):
+    """Compresses a response as it leaves. One that is cut gets neither gzip's ending nor HTTP's last chunk."""
+
+    def __init__(self, plain: Response) -> None:
+        super().__init__()
+        self._compressing = GZipMiddleware(plain, minimum_size=1, compresslevel=1)
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        await self._compressing(scope, receive, send)
+
+
+def _takes_gzip(request: Request) -> bool:
+    """Whether the caller accepts gzip, and can tell a cut answer without its length, which HTTP/1.0 cannot."""
+    entries = request.headers.get("accept-encoding", "").split(",")
+    return request.scope["http_version"] != "1.0" and any(map(_GZIP.fullmatch, entries))
+
+
 def _status(code: int, detail: str = "") -> dict[str, Any]:
-    return {"HAPI": "3.3", "status": {"code": code, "message": "; ".join(filter(None, (_MESSAGES[code], detail)))}}
+    """Give the standard's text for a code, then our cause. An error also names its code, for clients that show text."""
+    message = _MESSAGES[code]
+    if detail:
+        message += f"; {detail}"
+    if code >= 1400:
+        message += f" (HAPI error {code})"
+    return {"HAPI": "3.3", "status": {"code": code, "message": message}}
 
 
 def _given(request: Request, known: Collection[str]) -> dict[str, str]:
@@ -111,37 +148,42 @@ def _catalog(request: Request, service: Service, caller: Caller) -> Response:
     return JSONResponse(_status(1200) | {"catalog": datasets.catalog(service, caller.account)})
 
 
-def _described(service: Service, caller: Caller, given: dict[str, str]) -> dict[str, Any]:
+def _described(service: Service, caller: Caller, given: dict[str, str], with_dates: bool) -> dict[str, Any]:
     from dds_server.service.requests import datasets
 
     if "dataset" not in given:
         raise HapiError(1400, "dataset is needed")
-    if (info := datasets.info(service, caller.account, given["dataset"])) is None:
-        raise HapiError(1406)
+    if (info := datasets.info(service, caller.account, given["dataset"], with_dates)) is None:
+        raise HapiError(1406, "the catalog lists the kinds of packet that the archive holds")
     if asked := given.get("parameters"):
         places = {parameter["name"]: place for place, parameter in enumerate(info["parameters"])}
         if not places.keys() >= set(asked.split(",")):
-            raise HapiError(1407)
+            raise HapiError(1407, "info lists the parameters that are served")
         chosen = [places[name] for name in asked.split(",")]
         if chosen != sorted(set(chosen)):
-            raise HapiError(1411)
+            raise HapiError(1411, "give each once, in the order that info has")
         info["parameters"] = [info["parameters"][place] for place in sorted({0, *chosen})]
     return info
 
 
 def _info(request: Request, service: Service, caller: Caller) -> Response:
     given = _given(request, ("dataset", "parameters", "resolve_references"))
-    return JSONResponse(_status(1200) | _described(service, caller, given))
+    return JSONResponse(_status(1200) | _described(service, caller, given, with_dates=True))
 
 
 def _data(request: Request, service: Service, caller: Caller) -> Response:
     given = _given(request, ("dataset", "parameters", "start", "stop", "format", "include", "resolve_references"))
-    info, format = _described(service, caller, given), given.get("format", "csv")
+    info = _described(service, caller, given, with_dates="include" in given)
+    format = given.get("format", "csv")
     if "start" not in given or "stop" not in given:
         raise HapiError(1400, "start and stop are needed")
     since, before = _time(given["start"], 1402), _time(given["stop"], 1403)
     if since >= before:
         raise HapiError(1404)
+    if request.method == "HEAD":
+        headers_only = Response(media_type=_CONTENT_TYPES[format])
+        del headers_only.headers["content-length"]  # only making the data would tell it
+        return headers_only
     asked = model.Request(
         service.config().profile.dialect,
         PARAMETERS,
@@ -182,14 +224,28 @@ def _answer(request: Request, service: Service, name: str, endpoint: str) -> Res
         if endpoint not in _ENDPOINTS:
             raise HapiError(1400, "there is no such endpoint")
         return _ENDPOINTS[endpoint](request, service, caller)
-    except Refusal as refusal:
-        if refusal.reason in (*_TOO_MUCH, Reason.QUEUE_FULL):
-            raise HapiError(1408, refusal.detail, 400 if refusal.reason in _TOO_MUCH else 429) from None
-        raise HapiError(1500, service.dialect.error(refusal.reason)[1], max(500, status_of(refusal))) from None
+    except HapiError:
+        raise
+    except DBAPIError as error:
+        log.error("the database is not available: %s", explain(error))
+        raise HapiError(1500, "the database is not available", 503) from None
+    except (DdsError, OSError) as error:
+        raise _as_error(service, as_refusal(error)) from None
 
 
-@router.get("")
-@router.get("/{endpoint:path}")
+def _as_error(service: Service, refusal: Refusal) -> HapiError:
+    """Put a refusal in HAPI's terms. Anyone may call, so a fault's details, which can name files, are left out."""
+    if refusal.reason in _TOO_MUCH:
+        return HapiError(1408, refusal.detail)
+    if refusal.reason == Reason.QUEUE_FULL:
+        return HapiError(1408, refusal.detail, 429)
+    if refusal.reason == Reason.UNAVAILABLE:
+        return HapiError(1500, refusal.detail, 503)
+    return HapiError(1500, service.dialect.error(refusal.reason)[1], max(500, status_of(refusal)))
+
+
+@router.api_route("", methods=["GET", "HEAD"])
+@router.api_route("/{endpoint:path}", methods=["GET", "HEAD"])
 def serve(request: Request, service: Core) -> Response:
     config = service.config()
     if (name := config.account_name(config.settings.web.hapi_account or "")) is None:
@@ -199,4 +255,7 @@ def serve(request: Request, service: Core) -> Response:
     except HapiError as error:
         response = JSONResponse(_status(error.code, str(error)), error.status)
     response.headers.update(_ANYONE)
+    if _takes_gzip(request):
+        return _Gzipped(response)
+    response.headers.add_vary_header("Accept-Encoding")
     return response

@@ -111,7 +111,10 @@ def test_hapi_withholds_a_value_whose_calibration_uses_an_apid_without_a_grant(s
         (dataset,) = web.get("/catalog").json()["catalog"]
         span = {"dataset": dataset["id"], "start": "2014", "stop": "2015"}
         assert web.get("/data", params=span | {"parameters": "PLAIN"}).is_success
-        assert "No access" in web.get("/data", params=span | {"parameters": "X"}).text
+        assert web.get("/data", params=span | {"parameters": "X"}).json()["status"]["code"] == 1407
+        offered = web.get("/info", params={"dataset": dataset["id"]}).json()["parameters"]
+        assert column(offered, "name") == ["Time", "PLAIN"]
+        assert web.get("/data", params=span).text == web.get("/data", params=span | {"parameters": "PLAIN"}).text
 
 
 def test_a_synthetic_parameter_decides_validity_and_is_calibrated(site):

@@ -1,66 +1,189 @@
 """The kinds of packet that an account can have, as HAPI's datasets."""
 
-from collections.abc import Collection
-from typing import Any
+import logging
+import threading
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+from weakref import WeakKeyDictionary
 
+from sqlalchemy.exc import DBAPIError
+
+from dds_server.archive.query.census import Census, Memory, UnfinishedError
 from dds_server.archive.query.recent import up_to_date
-from dds_server.archive.storage.scan import Selection
-from dds_server.config.parametersources import periods_of
+from dds_server.config.loading import Config
+from dds_server.config.parametersources import dataset_columns, datasets_named, periods_of, why_withheld
 from dds_server.config.settings import Account
+from dds_server.errors import DdsError, explain
 from dds_server.formats.times import SECOND, format_seconds
+from dds_server.model.refusal import Reason, Refusal
 from dds_server.parameters.csvtable import TIME_LENGTH
-from dds_server.parameters.hapi import TIME_NAME, forms_of
-from dds_server.parameters.model import Layout
-from dds_server.parameters.periods import Periods
+from dds_server.parameters.hapi import TIME_NAME, Form, forms_of
+from dds_server.parameters.model import Layout, Parameter
+from dds_server.parameters.periods import Periods, decoded
+from dds_server.parameters.plans import Plan
 from dds_server.service.core import Service
+
+PATIENCE = 20.0
+"""Seconds for which a caller waits while the archive is searched. The search then goes on without it."""
 
 _TIME = {"name": TIME_NAME, "type": "isotime", "units": "UTC", "fill": None, "length": TIME_LENGTH}
 
+_Found = TypeVar("_Found")
 
-def _among(layout: Layout, apids: Collection[int]) -> tuple[int, ...]:
-    return tuple(apid for apid in layout.apids if apid in apids)
+log = logging.getLogger(__name__)
 
 
-def _latest_layouts(periods: Periods) -> dict[str, Layout]:
-    return {layout.id: layout for database in periods.databases for layout in database.layouts}
+@dataclass(frozen=True)
+class _Dataset:
+    """As one account has it."""
+
+    title: str
+    forms: dict[Parameter, Form]
+    delays: dict[Layout, set[int]]
+    """Its kind of packet in each database that gives it rows, with the rows' times from their packet's."""
+
+
+@dataclass
+class _Searches:
+    """What a service keeps from one search of its archive to the next."""
+
+    memory: Memory | None = None
+    unattended: threading.Lock = field(default_factory=threading.Lock)
+    """Is held while a search goes on that nobody waits for."""
+
+
+_searches: WeakKeyDictionary[Service, _Searches] = WeakKeyDictionary()
 
 
 def catalog(service: Service, account: Account) -> list[dict[str, str]]:
-    """Those of which the archive has the APID."""
-    config = service.config()
-    with up_to_date(service.store, config) as view:
-        apids = config.sources.granted_apids(account.sources).intersection(view.streams())
-    return [
-        {"id": layout.id, "title": layout.title or layout.id}
-        for layout in _latest_layouts(periods_of(config.profile)).values()
-        if _among(layout, apids) and forms_of(layout)
-    ]
-
-
-def info(service: Service, account: Account, dataset: str) -> dict[str, Any] | None:
-    """Its dates are those of its APID."""
+    """List the datasets of which the archive holds packets."""
     config = service.config()
     periods = periods_of(config.profile)
-    layout = _latest_layouts(periods).get(dataset)
-    if layout is None or not (forms := forms_of(layout)):
+    granted = config.sources.granted_apids(account.sources)
+    apids = _held_apids(service, config, granted)
+    layouts = [layout for database in periods.databases for layout in database.layouts]
+    wanted = {layout for layout in layouts if not apids.isdisjoint(layout.apids) and forms_of(layout)}
+    held = _search(service, config, periods, apids, lambda census: census.held(wanted))
+    entries = []
+    for name in dict.fromkeys(layout.id for layout in layouts if layout in held):
+        dataset = _dataset(periods, name, granted)
+        if dataset and not held.isdisjoint(dataset.delays):
+            entries.append({"id": name, "title": dataset.title})
+    return entries
+
+
+def info(service: Service, account: Account, dataset: str, with_dates: bool = True) -> dict[str, Any] | None:
+    """Describe a dataset, if the archive holds packets of it. Without its dates, packets of its APID are enough."""
+    config = service.config()
+    periods = periods_of(config.profile)
+    granted = config.sources.granted_apids(account.sources)
+    apids = _held_apids(service, config, granted)
+    found = _dataset(periods, dataset, granted)
+    if found is None or all(apids.isdisjoint(layout.apids) for layout in found.delays):
         return None
-    with up_to_date(service.store, config) as view:
-        held = view.totals(Selection(_among(layout, config.sources.granted_apids(account.sources))))
-    if held.first is None or held.last is None:
-        return None
-    samples = [field.samples for field in layout.fields]
-    delays = [delay for one in samples for delay in (one.delay, one.delay + (one.count - 1) * one.period)]
-    parameters = [
-        {"name": form.name, "type": form.type, "units": parameter.unit or None, "fill": form.fill or None}
-        | ({"units": "UTC"} if form.type == "isotime" else {})
-        | ({"length": form.length} if form.length else {})
-        | ({"description": parameter.description} if parameter.description else {})
-        for parameter, form in forms.items()
-    ]
-    return {
-        "startDate": format_seconds(held.first + min(delays)),
-        "stopDate": format_seconds(held.last + max(delays) + SECOND),
-        "description": layout.title or layout.id,
+    described = {
+        "description": found.title,
         "x_database": periods.version,
-        "parameters": [_TIME, *parameters],
+        "parameters": [_TIME, *(_described(parameter, form) for parameter, form in found.forms.items())],
     }
+    if not with_dates:
+        return described
+    dates = _search(service, config, periods, apids, lambda census: _dates(census, found))
+    return dates | described if dates else None
+
+
+def _held_apids(service: Service, config: Config, granted: Collection[int]) -> frozenset[int]:
+    with up_to_date(service.store, config) as view:
+        return frozenset(granted).intersection(view.streams())
+
+
+def _dataset(periods: Periods, name: str, granted: Collection[int]) -> _Dataset | None:
+    """Find a dataset, with only the parameters that these APIDs are enough for."""
+    try:
+        layouts = datasets_named(periods, name)
+    except Refusal:
+        return None
+    latest = list(layouts.values())[-1]
+    forms = forms_of(latest)
+    columns = dataset_columns(periods, name, [form.name for form in forms.values()])
+    columns = [column for column in columns if not why_withheld(column.title, column.versions, granted)]
+    if not columns:
+        return None
+    delays = {}
+    for database, layout in layouts.items():
+        plan = Plan(database, layout, [decoded(column.versions).get(database) for column in columns])
+        if plan.delays:
+            delays[layout] = plan.delays
+    offered = {column.parameter: forms[column.parameter] for column in columns}
+    return _Dataset(latest.title or name, offered, delays)
+
+
+def _described(parameter: Parameter, form: Form) -> dict[str, Any]:
+    found: dict[str, Any] = {"name": form.name, "type": form.type, "units": parameter.unit or None}
+    found["fill"] = form.fill or None
+    if form.type == "isotime":
+        found["units"] = "UTC"
+    if form.length:
+        found["length"] = form.length
+    if parameter.description:
+        found["description"] = parameter.description
+    return found
+
+
+def _dates(census: Census, dataset: _Dataset) -> dict[str, str] | None:
+    """Give the whole seconds around all of a dataset's rows, and around those of its last few packets."""
+    starts = []
+    endings = []
+    for layout, delays in dataset.delays.items():
+        if extent := census.extent(layout):
+            starts.append(extent.first + min(delays))
+            endings.append((extent.last + max(delays), extent.recent + min(delays)))
+    if not starts:
+        return None
+    last, recent = max(endings)
+    stop = format_seconds(last + SECOND)  # a request's stop is exclusive
+    return {
+        "startDate": format_seconds(min(starts)),
+        "stopDate": stop,
+        "sampleStartDate": format_seconds(recent),
+        "sampleStopDate": stop,
+    }
+
+
+def _search(
+    service: Service, config: Config, periods: Periods, apids: Collection[int], ask: Callable[[Census], _Found]
+) -> _Found:
+    """Put a question to a census. If that takes too long it raises a Refusal, and goes on in a thread of its own."""
+    searches = _searches.setdefault(service, _Searches())
+    memory = searches.memory
+    if memory is None or not memory.is_for(periods, config.profile.packets):
+        memory = searches.memory = Memory(periods, config.profile.packets)
+
+    def attempt() -> _Found:
+        with up_to_date(service.store, config) as view:
+            return ask(Census(view, memory, apids, PATIENCE))
+
+    def go_on() -> None:
+        try:
+            while searches.memory is memory and not _finishes(attempt):
+                continue  # each attempt has a new view, so replaced segments can be removed meanwhile
+        except (DdsError, DBAPIError, OSError) as error:
+            log.warning("the search for HAPI's datasets has stopped: %s", explain(error))
+        finally:
+            searches.unattended.release()
+
+    try:
+        return attempt()
+    except UnfinishedError as error:
+        if searches.unattended.acquire(blocking=False):
+            threading.Thread(target=go_on, name="census", daemon=True).start()
+        raise Refusal(Reason.UNAVAILABLE, str(error)) from None
+
+
+def _finishes(attempt: Callable[[], object]) -> bool:
+    try:
+        attempt()
+    except UnfinishedError:
+        return False
+    return True
