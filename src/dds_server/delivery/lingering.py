@@ -13,6 +13,8 @@ LINGER = 1.0
 """Seconds."""
 LONGEST_USE = 60.0
 """Seconds. After them the login is made again, so a password or host key that was withdrawn stops working."""
+LOGOUT_NOTICED = 1.0
+"""Seconds for which a host may still count a connection that we have closed."""
 
 
 @dataclass(eq=False)
@@ -36,11 +38,12 @@ class Lingering:
         self._linger = linger
         self._lock = threading.Lock()
         self._until: dict[Session, float] = {}
+        self._last_logouts: dict[str, float] = {}
 
     def keep(self, session: Session) -> None:
         now = time.monotonic()
         if now > session.opened_at + LONGEST_USE:
-            session.close()
+            self._log_out(session)
             return
         with self._lock:
             self._until[session] = now + self._linger
@@ -54,7 +57,7 @@ class Lingering:
             with suppress(*session.transport.faults):
                 session.transport.rewind()
                 return session
-            session.close()
+            self._log_out(session)
         self._close(lambda session, _: session.target.host == target.host)
         return None
 
@@ -65,6 +68,14 @@ class Lingering:
                     del self._until[session]
                     return session
         return None
+
+    def wait_for_logout(self, host: str) -> bool:
+        """Wait while the host may still count a session that was closed here. Returns whether there was one."""
+        if host not in self._last_logouts:
+            return False
+        left = self._last_logouts[host] + LOGOUT_NOTICED - time.monotonic()
+        time.sleep(max(left, 0))
+        return left > 0
 
     def close_idle(self) -> None:
         now = time.monotonic()
@@ -79,4 +90,8 @@ class Lingering:
             for session in over:
                 del self._until[session]
         for session in over:
-            session.close()
+            self._log_out(session)
+
+    def _log_out(self, session: Session) -> None:
+        self._last_logouts[session.target.host] = time.monotonic()
+        session.close()

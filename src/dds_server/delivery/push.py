@@ -51,12 +51,22 @@ def _open(target: Target, timeout: float) -> Session:
     return Session(target, timeout, transport)
 
 
+def _kept_or_new(target: Target, timeout: float, lingering: Lingering) -> Session:
+    """Take a kept session, or open one. A host that limits connections may refuse while it still counts our last."""
+    try:
+        return lingering.take(target, timeout) or _open(target, timeout)
+    except DeliveryError:
+        if not lingering.wait_for_logout(target.host):
+            raise
+    return _open(target, timeout)
+
+
 @contextmanager
 def _connected(
     target: Target, folders: Sequence[str], timeout: float, lingering: Lingering | None = None
 ) -> Iterator[Transport]:
     """Give a transport in the folder. It lingers only after a block that ended with no fault."""
-    session = (lingering and lingering.take(target, timeout)) or _open(target, timeout)
+    session = _kept_or_new(target, timeout, lingering) if lingering else _open(target, timeout)
     with ExitStack() as closing:
         closing.callback(session.close)
         for folder in filter(None, [target.folder, *folders]):

@@ -110,6 +110,24 @@ def test_another_password_gets_no_open_login_and_ends_it(lingering, receiver):
     assert (receiver.names(), count(receiver, "QUIT")) == (["first"], 1)
 
 
+def test_a_host_that_still_counts_the_kept_connection_is_no_failure(lingering, receiver):
+    def too_many(handler, argument):
+        del receiver.on["USER"]
+        handler.respond("421 There are too many connections from your internet address.")
+        return True
+
+    send(lingering, receiver.target, "first")
+    receiver.on["USER"] = too_many
+    send(lingering, receiver.target | {"url": receiver.target["url"] + "other"}, "second")
+    assert receiver.names() == ["first", "other/second"]
+
+
+def test_a_refused_login_is_tried_once_if_no_connection_was_kept(lingering, receiver):
+    with pytest.raises(DeliveryError, match="530"):
+        send(lingering, receiver.target | {"password": "wrong"}, "first")
+    assert count(receiver, "PASS") == 1
+
+
 def test_an_old_login_is_made_again(lingering, receiver, monkeypatch):
     monkeypatch.setattr(module, "LONGEST_USE", 0)
     send(lingering, receiver.target, "first")
