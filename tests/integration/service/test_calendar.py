@@ -3,7 +3,9 @@
 from datetime import UTC, datetime, timedelta
 
 import pytest
+from sqlalchemy import update
 
+from dds_server.db.tables import schedules
 from dds_server.service.schedules import firing, progress
 from tests.integration.service.test_clock_steps import PACKETS, Mission
 from tests.support.wire import DAY_START, bodies, request_xml, series
@@ -174,16 +176,30 @@ def test_a_schedule_that_was_added_while_the_clock_was_ahead_does_not_wait_for_t
     assert mission.received() == PACKETS[:18]
 
 
-def test_windows_join_those_that_had_offsets(site, receiver):
+@pytest.mark.parametrize("by_an_earlier_release", [False, True])
+def test_windows_join_those_that_had_offsets(site, receiver, by_an_earlier_release):
     site.ingest(PACKETS)
     mission = mission_at(
         site, receiver, "2014-11-12T01:00:01", every="2h", window=["-3h", "-1h"], start="2014-11-12T01:00"
     )
     mission.step(4 * HOUR)
+    if by_an_earlier_release:
+        with site.service.database.write() as connection:
+            connection.execute(update(schedules).values(window_end=None))
     site.configure(schedules={"hk": JOINED | {"cron": "@hourly"}})
     mission.step(0)
     mission.step(HOUR)
     assert mission.received() == PACKETS[: 6 * 6]
+
+
+def test_a_schedule_that_is_added_again_does_not_join_its_old_windows(site, receiver):
+    site.ingest(PACKETS)
+    mission_at(site, receiver, "2014-11-12T00:00:01", cron="@hourly").step(HOUR)
+    site.configure(schedules=None)
+    progress.register(site.service)
+    mission = mission_at(site, receiver, "2014-11-12T05:00:01", cron="@hourly")
+    mission.step(HOUR)
+    assert mission.received() == PACKETS[:6] + PACKETS[30:36]
 
 
 def test_windows_do_not_go_back_over_what_went_as_new(site, receiver):

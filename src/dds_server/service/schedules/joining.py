@@ -16,7 +16,10 @@ from sqlalchemy import select
 from dds_server.db.tables import requests
 from dds_server.errors import DamagedArchiveError
 from dds_server.formats.times import LATEST
+from dds_server.model import filters
 from dds_server.model.refusal import Refusal
+from dds_server.model.request import Request
+from dds_server.model.source import MAIN_TIME
 from dds_server.service.queue.quota import allowance
 from dds_server.service.requests import history
 from dds_server.service.schedules import clocksteps
@@ -55,11 +58,27 @@ def _start(run: Run, nominal: int) -> int:
     assert run.timetable
     reached = run.progress.fired_until
     end: int | None = run.progress.window_end
+    if end is None and run.progress.last_run is not None:
+        end = _end_of_last_request(run)
     if end is not None and end > reached:
         sent = _sent(run)
         if any(window.since <= reached < window.until for window in sent):
             return max(edge for window in sent for edge in (window.since, window.until) if edge <= reached)
     return end if end is not None and end < nominal else run.timetable.before(nominal)
+
+
+def _end_of_last_request(run: Run) -> int | None:
+    """Read the last window's end from the log of requests, since an earlier release did not keep it as progress."""
+    row = requests.c
+    query = select(row.request).where(row.schedule == run.name).order_by(row.id.desc()).limit(1)
+    with run.service.database.read() as connection:
+        stored = connection.scalar(query)
+    if stored is None:
+        return None
+    match filters.conjuncts(Request.from_json(stored).filter):  # a firing adds its window to the end of the filter
+        case [*_, filters.Compare(field, "<", int(end))] if field in MAIN_TIME.values():
+            return end
+    return None
 
 
 def _sent(run: Run) -> list[_Window]:
