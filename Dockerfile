@@ -1,6 +1,7 @@
 FROM python:3.11-slim AS build
 COPY pyproject.toml README.md LICENSE /source/
 COPY src /source/src
+COPY deploy /source/deploy
 COPY config /source/config
 COPY schemas /source/schemas
 RUN python -m venv /opt/dds && /opt/dds/bin/pip install --no-cache-dir '/source[postgresql,s3]'

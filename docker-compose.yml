@@ -26,8 +26,8 @@ services:
 
   front:
     <<: *node
-    command: ["dds", "serve", "--role", "ftp,web,scheduler"]
-    ports:
+    command: ["dds", "serve", "--role", "ftp,web,scheduler,link"]
+    ports:  # add that of each link or feed that listens
       - "127.0.0.1:2121:2121"
       - "127.0.0.1:8080:8080"
       - "127.0.0.1:50000-50019:50000-50019"

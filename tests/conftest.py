@@ -1,4 +1,5 @@
 import gc
+import os
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -38,6 +39,8 @@ def pytest_generate_tests(metafunc):
 def _no_ambient_configuration(monkeypatch):
     for name in ("CONFIG", "URL", "ACCOUNT", "PASSWORD", "TOKEN", "CA_FILE"):
         monkeypatch.delenv(f"DDS_{name}", raising=False)
+    for name in [name for name in os.environ if name.startswith("AWS_")]:
+        monkeypatch.delenv(name)
 
 
 @pytest.fixture(scope="session")

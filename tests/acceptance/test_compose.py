@@ -61,3 +61,6 @@ def test_the_composed_services_deliver(postgresql, tmp_path):
         with box.fetch(build_request(820), timeout=60) as response:
             assert [packet.data for packet in response] == wire.series(820, 10)
         assert run(*health).returncode == 0
+        with (tmp_path / "dds.toml").open("a") as settings:
+            settings.write('[links.bench]\nlisten = "udp://127.0.0.1:0"\n')
+        assert json.loads(run("dds", "status", "--json").stdout)["missing_roles"] == []

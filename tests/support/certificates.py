@@ -12,7 +12,7 @@ def _key(name):
     return rsa.generate_private_key(65537, 2048)
 
 
-def self_signed(path, address="127.0.0.1"):
+def self_signed(path, address="127.0.0.1", days=(-1, 90)):
     """A certificate and its key in one file."""
     key, now = _key(path.stem), datetime.datetime.now(datetime.UTC)
     name = x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, path.stem)])
@@ -21,8 +21,8 @@ def self_signed(path, address="127.0.0.1"):
         name,
         key.public_key(),
         x509.random_serial_number(),
-        now - datetime.timedelta(1),
-        now + datetime.timedelta(1),
+        now + datetime.timedelta(days[0]),
+        now + datetime.timedelta(days[1]),
     ).add_extension(x509.SubjectAlternativeName([x509.IPAddress(ipaddress.ip_address(address))]), False)
     pem = serialization.Encoding.PEM
     secret = key.private_bytes(pem, serialization.PrivateFormat.PKCS8, serialization.NoEncryption())

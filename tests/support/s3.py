@@ -92,5 +92,11 @@ class Bucket:
             found += self.names(f"{name}/") if entry["Mode"] >> 31 else [name]
         return sorted(found)
 
+    def write(self, name, content):
+        self.server.filer.put(quote(f"{self.name}/{name}"), content=content).raise_for_status()
+
+    def delete(self, name):
+        self.server.filer.delete(quote(f"{self.name}/{name}")).raise_for_status()
+
     def read(self, name):
         return self.server.filer.get(quote(f"{self.name}/{name}")).raise_for_status().content

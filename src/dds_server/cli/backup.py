@@ -1,72 +1,194 @@
 """`dds backup` and `dds restore`."""
 
+import os
+import shutil
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from dds_server.cli.options import ConfigFile, Json, chosen, open_service
+from dds_server.cli.options import ConfigFile, Json, chosen, load_config, open_service
 from dds_server.cli.output import PARTLY, as_json, say, warn
+from dds_server.errors import UsageError
+
+if TYPE_CHECKING:
+    from dds_server.config.loading import Config
+    from dds_server.service.backups.buckets import BucketSeries
+    from dds_server.service.backups.checking import BackupCheck
+    from dds_server.service.backups.restoring import Restoring
+    from dds_server.service.backups.series import Tell
+    from dds_server.service.core import Service
 
 app = typer.Typer()
+
+_NO_PLACE = "name a folder or s3://BUCKET/PREFIX, or add [backup] to the configuration"
+_VARIABLES = {
+    "access_key_id": ["AWS_ACCESS_KEY_ID"],
+    "password": ["AWS_SECRET_ACCESS_KEY"],
+    "endpoint": ["AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL"],
+    "region": ["AWS_REGION", "AWS_DEFAULT_REGION"],
+    "ca_file": ["AWS_CA_BUNDLE"],
+}
+"""Where the keys of a bucket come from, if `[backup]` does not have them."""
 
 
 @app.command()
 def backup(
     folder: Annotated[
-        Path,
+        str | None,
         typer.Argument(
-            metavar="DIR",
-            help="New or empty; it is made private. Beside an earlier backup, only what is new is copied.",
+            metavar="[DIR]",
+            help="A new or empty folder, or s3://BUCKET/PREFIX. Without it, the next backup of dds.toml's table"
+            " `backup` is made now. Only what earlier backups lack is copied.",
         ),
-    ],
+    ] = None,
     config: ConfigFile = None,
     verify: Annotated[bool, typer.Option("--verify", help="Check the backup in DIR, without restoring it.")] = False,
     json: Json = False,
 ) -> None:
     """Copy the archive, the request log and the configuration. The server may be running."""
-    if verify:
-        _verify(folder, json)
-    from dds_server.service.backups.making import back_up
-
     notes: list[str] = []
+    if verify:
+        _report_check(_check(folder, config, notes.append), notes, json)
     with open_service(config) as service:
-        files, faults = back_up(service, folder, notes.append)
+        address, files, faults = _make(service, folder and str(folder), notes.append)
     for fault in faults:
         warn(fault)
     if json:
-        as_json({"files": files, "faults": faults, "notes": notes})
+        as_json({"files": files, "faults": faults, "notes": notes, "backup": address})
     else:
-        for line in (*notes, f"Wrote {files} files to {folder}."):
+        for line in (*notes, f"Wrote {files} files to {address}."):
             say(line)
     raise typer.Exit(PARTLY if faults else 0)
 
 
-def _verify(folder: Path, json: bool) -> None:
-    from dds_server.service.backups.checking import check_backup
+def _make(service: "Service", place: str | None, tell: "Tell") -> tuple[str, int, list[str]]:
+    """Make a backup. Returns its address, its number of files and its faults."""
+    from dds_server.config.settings import is_bucket
+    from dds_server.service.backups import record, routine
+    from dds_server.service.backups.making import back_up
 
-    found = check_backup(folder)
+    config = service.config()
+    settings = config.settings.backup
+    if settings and _is_configured(config, place):
+        made = routine.add_by_hand(service, routine.configured_series(config), settings.to, settings.keep, tell)
+    elif place is None:
+        raise UsageError(_NO_PLACE)
+    elif is_bucket(place):
+        made = routine.add_by_hand(service, _bucket(place, config), record.ELSEWHERE, None, tell)
+    else:
+        started = service.clock()
+        files, faults = back_up(service, Path(place), tell)
+        record.note_made(service, record.ELSEWHERE, started, str(Path(place).absolute()), faults)
+        return place, files, faults
+    return made.address, len(made.manifest.files), made.manifest.faults
+
+
+def _is_configured(config: "Config", place: str | None) -> bool:
+    """Say whether a place on the command line is that of `[backup]`."""
+    from dds_server.config.settings import is_bucket
+
+    assert config.settings.backup
+    if place is None:
+        return True
+    if is_bucket(place):
+        return place.rstrip("/") == config.settings.backup.to.rstrip("/")
+    return Path(place).resolve() == config.backup_folder.resolve()
+
+
+def _bucket(url: str, config: "Config | None") -> "BucketSeries":
+    """Open a bucket with the keys of `[backup]` if that names the same one, or else with those of the environment."""
+    from dds_server.config.settings import bucket_at, is_bucket
+
+    settings = config and config.settings.backup
+    keys: dict[str, Any]
+    if settings and is_bucket(settings.to) and settings.to.split("/")[2] == url.split("/")[2]:
+        keys = settings.bucket_keys
+    else:
+        keys = {key: os.environ[name] for key, names in _VARIABLES.items() for name in names[::-1] if os.getenv(name)}
+        if not ({"access_key_id", "password"} <= keys.keys() and keys.keys() & {"endpoint", "region"}):
+            raise UsageError(
+                f"{url}: set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, and AWS_ENDPOINT_URL or AWS_REGION"
+            )
+    try:
+        target = bucket_at(url, **keys)
+    except ValueError as error:
+        raise UsageError(str(error)) from None
+    from dds_server.service.backups.buckets import BucketSeries  # only now is it known that its extra is there
+
+    return BucketSeries(target)
+
+
+def _config_if_any(given: Path | None) -> "Config | None":
+    """A new machine has none, and after a disaster it may be broken."""
+    from dds_server.config.loading import load, named_path
+    from dds_server.errors import ConfigError
+
+    try:
+        return load(named_path(given or chosen["config"]))
+    except ConfigError:
+        return None
+
+
+def _one_backup(folder: Path, tell: "Tell") -> Path:
+    """Return the folder itself; or, if it holds a series of backups, the newest."""
+    from dds_server.service.backups.manifest import MANIFEST
+    from dds_server.service.backups.series import FolderSeries, choose
+
+    members = [] if (folder / MANIFEST).exists() else FolderSeries(folder).members()
+    return Path(choose(members, str(folder), tell).address) if members else folder
+
+
+def _check(place: str | None, config: Path | None, tell: "Tell") -> "BackupCheck":
+    from dds_server.config.settings import is_bucket
+    from dds_server.service.backups.checking import check_backup
+    from dds_server.service.backups.series import choose
+
+    if place is None:
+        loaded = load_config(config)
+        if not (settings := loaded.settings.backup):
+            raise UsageError(_NO_PLACE)
+        place = settings.to if is_bucket(settings.to) else str(loaded.backup_folder)
+    if not is_bucket(str(place)):
+        return check_backup(_one_backup(Path(place), tell))
+    series = _bucket(place, _config_if_any(config))
+    return series.check(choose(series.members(), place, tell))
+
+
+def _report_check(found: "BackupCheck", notes: list[str], json: bool) -> None:
     for fault in found.faults:
         warn(fault)
     if json:
-        as_json(vars(found))
+        as_json(vars(found) | {"notes": notes})
     else:
+        for note in notes:
+            say(note)
         say(f"{found.files} files checked, with {found.records} sound records; {len(found.faults)} faults")
     raise typer.Exit(int(bool(found.faults)))
 
 
 @app.command()
 def restore(
-    folder: Annotated[Path, typer.Argument(metavar="DIR", help="Written by `dds backup`.")],
+    folder: Annotated[
+        str,
+        typer.Argument(
+            metavar="DIR",
+            help="A backup. Of a folder or s3://BUCKET/PREFIX with several, the newest is taken.",
+        ),
+    ],
     config: ConfigFile = None,
     json: Json = False,
 ) -> None:
     """Bring a backup into an empty installation. Its dds.toml comes too, if there is none."""
     from dds_server.config.loading import named_path
+    from dds_server.config.settings import is_bucket
     from dds_server.service.backups.restoring import restore_backup
 
     path = named_path(config or chosen["config"])
-    done = restore_backup(folder, path)
+    if is_bucket(str(folder)):
+        done = _restore_from_bucket(folder, path)
+    else:
+        done = restore_backup(_one_backup(Path(folder), warn), path)
     for line in (*done.faults, *done.warnings):
         warn(line)
     if json:
@@ -78,3 +200,20 @@ def restore(
         if done.rebuilt and done.kept_the_folder:
             say(f"The data folder held an archive, and all of it is taken in: {done.rebuilt.records} records in all.")
     raise typer.Exit(PARTLY if done.faults else 0)
+
+
+def _restore_from_bucket(url: str, config: Path) -> "Restoring":
+    """Download the backup beside the configuration, and restore that. A second try downloads only what is lacking."""
+    from dds_server.service.backups.restoring import restore_backup
+    from dds_server.service.backups.series import choose
+
+    series = _bucket(url, _config_if_any(config))
+    member = choose(series.members(), url, warn)
+    folder = config.absolute().parent / "-".join(["downloaded", *member.address.split("/")[-2:]])
+    series.download(member, folder)
+    done = restore_backup(folder, config)
+    if done.faults or any(str(folder) in warning for warning in done.warnings):
+        done.warnings.append(f"the downloaded backup is kept as {folder}; delete it when you no longer need it")
+    else:
+        shutil.rmtree(folder)
+    return done

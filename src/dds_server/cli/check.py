@@ -1,6 +1,7 @@
 """`dds check`: the faults of a configuration and of its targets."""
 
 import re
+from collections.abc import Iterator
 from datetime import datetime
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -12,6 +13,7 @@ from dds_server.errors import ConfigError, DeliveryError
 
 if TYPE_CHECKING:
     from dds_server.config.loading import Config
+    from dds_server.config.settings import Target
 
 app = typer.Typer()
 
@@ -62,32 +64,41 @@ def _tell_parameters(report: dict[str, Any], everything: bool) -> None:
         say("  `dds check --all` names them all.")
 
 
-def _next_times(config: "Config") -> list[dict[str, Any]]:
-    """For each schedule that goes by the clock, in UTC and in its own zone."""
+def _in_both_zones(times: list[int], zone: str) -> dict[str, Any]:
     from zoneinfo import ZoneInfo
 
-    from dds_server.archive.storage.store import system_clock
     from dds_server.formats.times import format_time, to_datetime
+
+    local = [to_datetime(time).astimezone(ZoneInfo(zone)).isoformat() for time in times]
+    return {"timezone": zone, "next": [format_time(time) for time in times], "next_local": local}
+
+
+def _next_times(config: "Config") -> list[dict[str, Any]]:
+    """List the next times of each schedule that goes by the clock."""
+    from dds_server.archive.storage.store import system_clock
     from dds_server.service.schedules.progress import next_times
 
     found = []
     for name, schedule in config.settings.schedules.items():
         if times := next_times(config, schedule, system_clock(), _TIMES_SHOWN):
-            local = [to_datetime(time).astimezone(ZoneInfo(schedule.timezone)) for time in times]
-            found.append(
-                {
-                    "name": name,
-                    "enabled": schedule.enabled,
-                    "timezone": schedule.timezone,
-                    "next": [format_time(time) for time in times],
-                    "next_local": [time.isoformat() for time in local],
-                }
-            )
+            found.append({"name": name, "enabled": schedule.enabled} | _in_both_zones(times, schedule.timezone))
     return found
 
 
-def _tell_times(schedule: dict[str, Any]) -> None:
-    say(f"schedules.{schedule['name']}: {'next' if schedule['enabled'] else 'disabled; else next'} at")
+def _next_backups(config: "Config") -> dict[str, Any] | None:
+    from dds_server.archive.storage.store import system_clock
+    from dds_server.service.schedules.timetable import calendar
+
+    if not (settings := config.settings.backup):
+        return None
+    times = [system_clock()]
+    for _ in range(_TIMES_SHOWN):
+        times.append(calendar(settings.cron, settings.timezone).after(times[-1]))
+    return {"enabled": True} | _in_both_zones(times[1:], settings.timezone)
+
+
+def _tell_times(key: str, schedule: dict[str, Any]) -> None:
+    say(f"{key}: {'next' if schedule['enabled'] else 'disabled; else next'} at")
     for time, local in zip(schedule["next"], schedule["next_local"], strict=True):
         say(f"  {time} ({datetime.fromisoformat(local):%A %H:%M} {schedule['timezone']})")
 
@@ -104,12 +115,11 @@ def check(
     ] = False,
 ) -> None:
     """Check the configuration and the parameter database, and name each fault."""
-    import secrets
-
+    from dds_server.archive.storage.store import system_clock
+    from dds_server.config.certificates import certificates
     from dds_server.config.loading import load
-    from dds_server.delivery.push import probe
-    from dds_server.formats.times import SECOND
     from dds_server.service.schedules.templates import check_schedules
+    from dds_server.service.upkeep.needs import missing_passwords
 
     try:
         loaded = load(config_path(config))
@@ -119,36 +129,64 @@ def check(
         if json:
             as_json({"faults": error.faults, "warnings": [], "targets": []})
         raise
-    settings, tried = loaded.settings, []
-    for warning in loaded.warnings:
+    served = certificates(loaded, system_clock())
+    warnings = [*loaded.warnings, *(one.warning for one in served if one.warning), *missing_passwords(loaded.settings)]
+    for warning in warnings:
         warn(f"{loaded.path}: warning: {warning}")
-    faults = parameters["faults"] if parameters else []
+    unusable = [f"{loaded.path}: {one.fault}" for one in served if one.fault]
+    of_database = parameters["faults"] if parameters else []
     schedules = _next_times(loaded)
+    backup = _next_backups(loaded)
     if not json:
-        say(
-            f"{loaded.path} is valid: {loaded.profile.name};"
-            f" accounts: {len(settings.accounts)}, schedules: {len(settings.schedules)}"
-        )
+        if not unusable:
+            counts = f"accounts: {len(loaded.settings.accounts)}, schedules: {len(loaded.settings.schedules)}"
+            say(f"{loaded.path} is valid: {loaded.profile.name}; {counts}")
         for schedule in schedules:
-            _tell_times(schedule)
+            _tell_times(f"schedules.{schedule['name']}", schedule)
+        if backup:
+            _tell_times("backup", backup)
         if parameters:
             _tell_periods(parameters["periods"])
             for of_one in (*parameters["earlier"], parameters):
                 _tell_parameters(of_one, everything)
-    for name, account in settings.accounts.items() if targets else ():
-        for target_name, target in account.targets.items():
-            fault = None
-            try:
-                probe(target, secrets.token_hex(4), min(settings.delivery.timeout / SECOND, 20))
-            except DeliveryError as error:
-                fault = str(error)
-            tried.append({"account": name, "target": target_name, "url": target.url, "fault": fault})
-            if not json:
-                say(f"accounts.{name}.targets.{target_name} ({target.url}): {fault or 'works'}")
+    tried = list(_try_targets(loaded, is_quiet=json)) if targets else []
     if json:
-        findings = {"targets": tried, "parameters": parameters, "schedules": schedules}
-        as_json({"faults": faults, "warnings": loaded.warnings, **findings})
-    if faults:
-        shown = faults if everything else faults[:_SHOWN]
-        raise ConfigError(*shown, f"Faults in the parameter database: {len(faults)}. What they do not touch is served.")
+        findings = {"targets": tried, "parameters": parameters, "schedules": schedules, "backup": backup}
+        as_json({"faults": unusable + of_database, "warnings": warnings, **findings})
+    if of_database:
+        shown = of_database if everything else of_database[:_SHOWN]
+        summary = f"Faults in the parameter database: {len(of_database)}. What they do not touch is served."
+        raise ConfigError(*unusable, *shown, summary)
+    if unusable:
+        raise ConfigError(*unusable)
     raise typer.Exit(int(any(entry["fault"] for entry in tried)))
+
+
+def _try_targets(config: "Config", is_quiet: bool) -> Iterator[dict[str, Any]]:
+    """Deliver a small file to each target, and to the bucket of the backups."""
+    import secrets
+
+    from dds_server.delivery.push import probe
+    from dds_server.formats.times import SECOND
+    from dds_server.service.backups.routine import configured_series
+
+    settings = config.settings
+    targets: list[tuple[str | None, str, Target]] = [
+        (account_name, name, target)
+        for account_name, account in settings.accounts.items()
+        for name, target in account.targets.items()
+    ]
+    if settings.backup and settings.backup.bucket:
+        targets.append((None, "backup", settings.backup.bucket))
+    for account, name, target in targets:
+        fault = None
+        try:
+            probe(target, secrets.token_hex(4), min(settings.delivery.timeout / SECOND, 20))
+            if account is None:
+                configured_series(config).members()  # a backup needs more rights than a delivery
+        except DeliveryError as error:
+            fault = str(error)
+        if not is_quiet:
+            key = f"accounts.{account}.targets.{name}" if account else name
+            say(f"{key} ({target.url}): {fault or 'works'}")
+        yield {"account": account, "target": name, "url": target.url, "fault": fault}

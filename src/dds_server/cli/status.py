@@ -35,6 +35,7 @@ def status(
         running = "; ".join(f"{node['name']} ({', '.join(node['roles'])})" for node in report["nodes"])
         say(f"{report['mission']}: {f'served by {running}' if running else 'no server is running'}")
         say(f"Today: {format_size(report['used'])} of {format_size(report['quota'])} delivered")
+        say(report["backup"]["summary"])
         table(
             report["accounts"],
             ["account", "enabled", "used", "quota", "queued", "running", "retrying", "failed"],

@@ -1,8 +1,10 @@
 """Changes to dds.toml that keep its comments and never leave it broken."""
 
+import fcntl
 import json
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -37,6 +39,23 @@ def write_new(folder: Path, mission: str) -> Path:
 
 
 def _edit(path: Path, change: Callable[[Any], None], dry_run: bool = False) -> None:
+    with _one_at_a_time(path):
+        _rewrite(path, change, dry_run)
+
+
+@contextmanager
+def _one_at_a_time(path: Path) -> Iterator[None]:
+    """Keep two edits from undoing each other. The lock is on the folder, since the file is replaced."""
+    folder = os.open(path.resolve().parent, os.O_RDONLY)
+    try:
+        with suppress(OSError):  # some file systems have no locks
+            fcntl.flock(folder, fcntl.LOCK_EX)
+        yield
+    finally:
+        os.close(folder)
+
+
+def _rewrite(path: Path, change: Callable[[Any], None], dry_run: bool) -> None:
     original = read_text(path)
     parse_toml(original, path)
     document = tomlkit.parse(original)

@@ -45,6 +45,12 @@ class Config:
         return self.settings.server.inbox or self.data_dir / "inbox"
 
     @property
+    def backup_folder(self) -> Path:
+        """Where `[backup]` goes, unless that is a bucket."""
+        assert self.settings.backup
+        return self.path.absolute().parent / Path(self.settings.backup.to).expanduser()
+
+    @property
     def warnings(self) -> list[str]:
         """What is valid, but is unlikely to be meant."""
         periods = {kind: getattr(self.settings.retention, kind) for kind in ("telemetry", "commands", "auxiliary")}
@@ -146,6 +152,9 @@ def _cross_faults(config: Config) -> Iterator[str]:
         yield "web.hapi_account: HAPI serves parameters, and the profile has no [parameters] table"
     if config.profile.parameters and not config.sources.has_apids:
         yield f"server.mission: parameters come from space packets, which {config.profile.name} does not have"
+    backs_up_to_a_folder = settings.backup and not settings.backup.bucket
+    if backs_up_to_a_folder and config.backup_folder.resolve().is_relative_to(config.data_dir.resolve()):
+        yield "backup.to: lies in the data folder, and would be lost with it"
     yield from _live_faults(config)
 
 
@@ -173,6 +182,15 @@ def _live_faults(config: Config) -> Iterator[str]:
             yield f"feeds.{name}.sources: {refusal}"
 
 
+def stamp_of(path: Path) -> tuple[int, ...] | None:
+    """Return what changes when a file is written, replaced or given to another owner."""
+    try:
+        status = path.stat()
+    except OSError:
+        return None
+    return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
+
+
 class LiveConfig:
     """The last good configuration. Each look costs a stat for each of its files, so an edit applies at once."""
 
@@ -194,15 +212,16 @@ class LiveConfig:
         check(live._config)
         return live
 
-    def _stamp(self) -> list[tuple[int, int, int] | None]:
-        def of(path: Path) -> tuple[int, int, int] | None:
-            try:
-                status = path.stat()
-            except OSError:
-                return None
-            return status.st_ino, status.st_size, status.st_mtime_ns
+    def _stamp(self) -> list[tuple[int, ...] | None]:
+        return [stamp_of(path) for path in self._config.files]
 
-        return [of(path) for path in self._config.files]
+    def reload(self) -> None:
+        """Read the files again, whether or not they seem to have changed."""
+        with self._lock:
+            self._seen = self._stamp()
+            self.faults = ()  # so that they are logged again
+            self._reload()
+            self._current = self._seen, self._config
 
     @contextmanager
     def steady(self) -> Iterator[None]:

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 from urllib.parse import SplitResult, unquote, urlsplit
 
-from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, ValidationError, model_validator
 
 from dds_server.config.live import MAX_LINKS, Feed, Link
 from dds_server.config.values import (
@@ -353,6 +353,53 @@ class Schedule(Table):
         return f"{what} {when}" + (f", {window}" if window else "")
 
 
+class Backup(Table):
+    to: Text
+    cron: Cron = Field("30 2 * * *", validate_default=True)
+    timezone: Zone = "UTC"
+    keep: Positive = 7
+    endpoint: Annotated[Text, AfterValidator(_endpoint)] | None = None
+    region: Text | None = None
+    access_key_id: Text | None = None
+    password: str | None = Field(None, repr=False)
+    password_env: Text | None = None
+    password_file: Location | None = None
+    ca_file: Location | None = None
+
+    @model_validator(mode="after")
+    def _place_is_usable(self) -> Self:
+        if is_bucket(self.to):
+            bucket_at(self.to, **self.bucket_keys)
+        elif "://" in self.to:
+            raise ValueError("to must be a folder, or s3://BUCKET/PREFIX")
+        elif self.bucket_keys:
+            raise ValueError(f"{' and '.join(self.bucket_keys)}: only for s3://BUCKET/PREFIX, and to is a folder")
+        return self
+
+    @property
+    def bucket(self) -> Target | None:
+        return bucket_at(self.to, **self.bucket_keys) if is_bucket(self.to) else None
+
+    @property
+    def bucket_keys(self) -> dict[str, Any]:
+        """Those that it shares with a target."""
+        given = self.model_dump(include=set(Target.model_fields), exclude_none=True)
+        return {key: str(value) for key, value in given.items()}
+
+
+def is_bucket(place: str) -> bool:
+    return place.lower().startswith("s3://")
+
+
+def bucket_at(url: str, **keys: Any) -> Target:
+    """Make the target for a bucket. Raises ValueError, with the first fault."""
+    try:
+        return Target.model_validate({"url": url} | keys, context={"folder": Path()})
+    except ValidationError as error:
+        fault = error.errors()[0]
+        raise ValueError(": ".join([*map(str, fault["loc"]), fault["msg"].removeprefix("Value error, ")])) from None
+
+
 class Settings(Table):
     server: Server
     ftp: Ftp = Field(default_factory=Ftp)
@@ -361,6 +408,7 @@ class Settings(Table):
     delivery: Delivery = Field(default_factory=Delivery)
     retention: Retention = Field(default_factory=Retention)
     archive: Archive = Field(default_factory=Archive)
+    backup: Backup | None = None
     accounts: dict[Name, Account] = {}
     schedules: dict[Name, Schedule] = {}
     links: Annotated[dict[Name, Link], Field(max_length=MAX_LINKS)] = {}

@@ -10,11 +10,11 @@ from sqlalchemy import Connection, LargeBinary, Table, delete, func, select, tex
 from dds_server.db.backfills import BACKFILLS
 from dds_server.db.database import in_batches
 from dds_server.db.lines import as_misfit, read_line, write_line
-from dds_server.db.tables import REVISION, archive, metadata, nodes, troubles
+from dds_server.db.tables import REVISION, archive, backups, metadata, nodes, troubles
 
 Row = dict[str, Any]
 
-_PASSING = {archive, nodes, troubles}
+_PASSING = {archive, backups, nodes, troubles}
 """These say which installation this is and how it is doing, which is not true of a restored one."""
 
 

@@ -260,6 +260,16 @@ volumes = Table(
     *_required(Text, "digests"),
 )
 
+# How the last backup to each place went. Those that are made by hand elsewhere share the place "".
+backups = Table(
+    "backups",
+    metadata,
+    Column("place", Text, primary_key=True),
+    *_required(BigInteger, "tried_at"),
+    *_optional(BigInteger, "whole_at", "retry_at"),
+    *_optional(Text, "whole", "fault"),
+)
+
 troubles = Table(
     "troubles",
     metadata,

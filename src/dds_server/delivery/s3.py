@@ -34,9 +34,10 @@ _ENCRYPTION = "AWS_SERVER_SIDE_ENCRYPTION"
 
 
 class Bucket:
-    """Uses only the right to upload. Faults of the service are raised as DeliveryError."""
+    """Delivery needs only the right to upload. Faults of the service are raised as DeliveryError."""
 
-    def __init__(self, target: Target, timeout: float) -> None:
+    def __init__(self, target: Target, timeout: float, retries: int = 0) -> None:
+        self._retries = retries
         self._target = target
         self._timeout = timeout
         self._region = target.region or "us-east-1"
@@ -77,11 +78,34 @@ class Bucket:
             with suppress(*_FAULTS):
                 self._store(0).delete(self._key([_PROBE]))
 
+    def sizes(self, folder: Sequence[str]) -> dict[str, int]:
+        """List the objects below a folder, by their paths from there, with their sizes."""
+        prefix = self._key(folder)
+        with self._doing(f"listing {prefix or 'the bucket'}"):
+            pages = self._store(0).list(prefix or None, chunk_size=1000)
+            return {one["path"].removeprefix(prefix).lstrip("/"): one["size"] for page in pages for one in page}
+
+    def folders(self, folder: Sequence[str]) -> list[str]:
+        """List the names of a folder's own subfolders."""
+        prefix = self._key(folder)
+        with self._doing(f"listing {prefix or 'the bucket'}"):
+            found = self._store(0).list_with_delimiter(prefix or None)["common_prefixes"]
+        return [path.rpartition("/")[2] for path in found]
+
+    def get(self, path: Sequence[str], size: int) -> Iterator[bytes]:
+        """Download an object of about `size` octets."""
+        with self._doing(f"downloading {path[-1]}"):
+            yield from map(bytes, self._store(size).get(self._key(path)).stream(min_chunk_size=1 << 20))
+
+    def delete(self, path: Sequence[str]) -> None:
+        with self._doing(f"deleting {path[-1]}"):
+            self._store(0).delete(self._key(path))
+
     def _key(self, path: Sequence[str]) -> str:
         return "/".join(filter(None, [*self._target.folder.split("/"), *path]))
 
     def _store(self, octets: int) -> S3Store:
-        """A client for requests of up to so many octets. The queue makes the retries."""
+        """A client for requests of up to so many octets."""
         target = self._target
         secret = target.secret()
         if not (target.access_key_id and secret):  # the library would go and look for a key on the network
@@ -110,7 +134,7 @@ class Bucket:
             s3_express=False,
             disable_bulk_delete=True,
             client_options=options,
-            retry_config={"max_retries": 0},
+            retry_config={"max_retries": self._retries},
         )
 
     @contextmanager
@@ -121,7 +145,8 @@ class Bucket:
             is_panic = type(error).__name__ == "PanicException"  # Rust's; it is no Exception, and cannot be imported
             if not isinstance(error, _FAULTS) and not is_panic:
                 raise
-            raise DeliveryError(printable(f"{what} to {self._endpoint}: {_cause(error)}")[:500]) from None
+            place = f"{'to' if what.startswith('uploading') else 'at'} {self._endpoint}"
+            raise DeliveryError(printable(f"{what} {place}: {_cause(error)}")[:500]) from None
 
 
 class _Source:

@@ -9,7 +9,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import IO, Any, cast
+from typing import IO, Any
 
 from OpenSSL import SSL
 from pyftpdlib.exceptions import FilesystemError
@@ -18,11 +18,12 @@ from pyftpdlib.handlers import FTPHandler
 from pyftpdlib.ioloop import IOLoop
 from pyftpdlib.servers import ThreadedFTPServer
 
+from dds_server.config.certificates import Renewing, server_context
 from dds_server.dropbox.desk import Desk
 from dds_server.dropbox.intake import Intake
 from dds_server.dropbox.logins import Logins
 from dds_server.dropbox.transfers import Passive, Transfer
-from dds_server.errors import ConfigError, DdsError, explain
+from dds_server.errors import DdsError, FormatError, explain
 
 WITHDRAWAL = 0.2
 """Seconds in which an ABOR may follow an upload; a client cancels one by closing it as if it were whole."""
@@ -193,6 +194,21 @@ class _Server(ThreadedFTPServer):  # type: ignore[misc]
             handler.close()
 
 
+def _tls_context(certificate: Path, key: Path) -> SSL.Context:
+    from pyftpdlib.handlers import TLS_FTPHandler
+
+    server_context(certificate, key)  # it names a fault better, and never asks for a passphrase
+    handler: Any = type("Loading", (TLS_FTPHandler,), {"certfile": str(certificate), "keyfile": str(key)})
+    try:
+        context: SSL.Context = handler.get_ssl_context()
+        context.check_privatekey()
+    except (SSL.Error, OSError) as error:
+        raise FormatError(explain(error)) from None
+    # Sessions are resumed by ticket, and only with no cache can a connection do without those.
+    context.set_session_cache_mode(SSL.SESS_CACHE_OFF)
+    return context
+
+
 def _handler(intake: Intake) -> type:
     settings = intake.service.config().settings.ftp
     control: Any = _Control
@@ -206,8 +222,7 @@ def _handler(intake: Intake) -> type:
             type("Secure", (data, TLS_DTPHandler), {}),
         )
         options = {
-            "certfile": str(settings.certificate),
-            "keyfile": str(settings.private_key or settings.certificate),
+            "get_ssl_context": Renewing(intake.service.config, "ftp", _tls_context).current,  # once for each session
             "tls_control_required": settings.require_tls,
             "tls_data_required": settings.require_tls,
         }
@@ -224,24 +239,18 @@ def _handler(intake: Intake) -> type:
         "passive_ports": ports and list(range(ports[0], ports[1] + 1)),
         "masquerade_address": settings.advertised_address,
     }
-    handler: Any = type("Control", (control,), options)
-    if settings.certificate:  # sessions are resumed by ticket, and only with no cache can a connection do without those
-        handler.get_ssl_context().set_session_cache_mode(SSL.SESS_CACHE_OFF)
-    return cast(type, handler)
+    return type("Control", (control,), options)
 
 
 @contextmanager
 def listening(intake: Intake) -> Iterator[tuple[str, int]]:
-    config = intake.service.config()
-    settings = config.settings.ftp
+    settings = intake.service.config().settings.ftp
     try:
         server = _Server(settings.listen, _handler(intake), ioloop=IOLoop(), backlog=256)
     except OSError as error:
         raise DdsError(
             f"ftp.listen: cannot listen on {settings.listen[0]}:{settings.listen[1]}: {explain(error)}"
         ) from None
-    except Exception as error:  # OpenSSL's errors share no useful base
-        raise ConfigError(f"{config.path}: ftp.certificate: cannot be used with its key: {error}") from None
     server.max_cons, server.max_cons_per_ip = settings.max_connections, settings.max_connections_per_address
     server.poll_timeout = 0.5
     stopping = server._exit = threading.Event()  # the library shares one among all its servers

@@ -45,6 +45,7 @@ def _report(receiver: Receiver, lines: _Lines) -> None:
 def main() -> None:
     stop, lines = threading.Event(), _Lines()
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C reaches the server too, which ends its links in turn
+    signal.signal(signal.SIGHUP, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, lambda *_: stop.set())
     logging.basicConfig(level=logging.INFO, handlers=[lines])
     plans = os.fdopen(os.dup(sys.stdin.fileno()), "rb")  # Python would wait for its own at the end

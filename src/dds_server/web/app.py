@@ -14,8 +14,9 @@ from fastapi import Depends, FastAPI
 from fastapi.staticfiles import StaticFiles
 
 from dds_server import __version__
+from dds_server.config.certificates import Renewing, server_context
 from dds_server.config.settings import MAX_WEB_CONNECTIONS
-from dds_server.errors import ConfigError, DdsError, explain
+from dds_server.errors import DdsError, explain
 from dds_server.service.core import Service
 from dds_server.web import (
     account_pages,
@@ -26,6 +27,7 @@ from dds_server.web import (
     monitoring,
     operator_pages,
     parameters,
+    password_page,
     report_pages,
     reports,
     request_form,
@@ -51,6 +53,7 @@ def create_app(service: Service) -> FastAPI:
         app.include_router(routes, dependencies=checks)
     for pages in (
         account_pages.router,
+        password_page.router,
         archive_pages.router,
         parameters.pages,
         report_pages.router,
@@ -69,6 +72,18 @@ def _is_news(record: logging.LogRecord) -> bool:
     return "returned without completing response" not in str(record.msg)
 
 
+def _renewing_context(service: Service) -> ssl.SSLContext:
+    """Make the listener's context, which hands each connection on to that of the newest certificate."""
+    renewing = Renewing(service.config, "web", server_context)
+
+    def hand_on(connection: ssl.SSLSocket | ssl.SSLObject, name: str | None, first: object) -> None:
+        connection.context = renewing.current()
+
+    context = renewing.current()
+    context.sni_callback = hand_on  # it is called for a client that names no host, too
+    return context
+
+
 @contextmanager
 def listening(service: Service) -> Iterator[tuple[str, int]]:
     settings = service.config().settings.web
@@ -84,15 +99,12 @@ def listening(service: Service) -> Iterator[tuple[str, int]]:
         ws="none",
         proxy_headers=bool(settings.trusted_proxies),
         forwarded_allow_ips=list(settings.trusted_proxies),
-        ssl_certfile=settings.certificate,
-        ssl_keyfile=settings.private_key,
         limit_concurrency=MAX_WEB_CONNECTIONS,
         timeout_graceful_shutdown=2,
     )
-    try:
-        config.load()
-    except ssl.SSLError as error:
-        raise ConfigError(f"{service.config().path}: web.certificate: cannot be used with its key: {error}") from None
+    config.load()
+    if settings.certificate:
+        config.ssl = _renewing_context(service)
     try:
         listener = socket.create_server(
             (host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET, backlog=1024

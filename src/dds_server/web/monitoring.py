@@ -1,5 +1,6 @@
 """/healthz and /metrics. They need no login, so they name no account."""
 
+import math
 import os
 import tempfile
 from collections.abc import Callable, Iterator
@@ -14,14 +15,18 @@ from prometheus_client.registry import Collector
 from sqlalchemy import func, select
 from sqlalchemy.exc import DBAPIError
 
+from dds_server.config.certificates import WARN_AHEAD, certificates
 from dds_server.db.tables import ingests, requests, segments
 from dds_server.files import require_space
 from dds_server.formats.times import SECOND
+from dds_server.service.backups.record import backup_state
 from dds_server.service.core import Service
 from dds_server.service.queue.quota import use_today
 from dds_server.service.queue.ticket import OUTSTANDING, State
 from dds_server.service.upkeep import traffic
 from dds_server.service.upkeep.conditions import conditions
+from dds_server.service.upkeep.needs import missing_roles
+from dds_server.service.upkeep.status import running_roles
 from dds_server.web.identity import Core
 
 router = APIRouter()
@@ -29,6 +34,7 @@ router = APIRouter()
 _DELAYS = (0.1, 0.25, 1, 5, 30, 120, 900, 7200)
 
 
+@router.head("/healthz", include_in_schema=False)
 @router.get("/healthz", responses={503: {"description": "Something is wrong.", "content": {"application/json": {}}}})
 def health(service: Core) -> Response:
     """200 if the database answers, the data folder takes a file, and all listeners and loops live; else 503."""
@@ -84,8 +90,34 @@ class _Figures(Collector):
         for name, total in zip(("files", "records", "duplicates", "rejected_bytes"), totals, strict=True):
             yield CounterMetricFamily(f"dds_ingest_{name}", f"Ingested: {name.replace('_', ' ')}.", int(total or 0))
         yield from self._conditions()
+        yield from self._certificates()
+        yield from self._backups()
+        yield self._roles()
         for kind, rows in traffic.read(self._service.config()).items():
             yield from _of_traffic(kind[:-1], rows)
+
+    def _certificates(self) -> Iterator[Metric]:
+        found = certificates(self._service.config(), self._service.clock())
+        ends = GaugeMetricFamily("dds_certificate_expiry_timestamp_seconds", "When it expires.", labels=["listener"])
+        due = GaugeMetricFamily("dds_certificate_expiring", "1 if it has under 14 days left.", labels=["listener"])
+        bad = GaugeMetricFamily("dds_certificate_unusable", "1 if it has expired or is faulty.", labels=["listener"])
+        for one in found:
+            bad.add_metric([one.listener], bool(one.fault))
+            if one.expires is not None:
+                ends.add_metric([one.listener], one.expires / SECOND)
+                due.add_metric([one.listener], one.expires - self._service.clock() <= WARN_AHEAD)
+        yield from (family for family in (ends, due, bad) if family.samples)
+
+    def _backups(self) -> Iterator[Metric]:
+        state = backup_state(self._service)
+        age = math.inf if state.age_seconds is None else state.age_seconds
+        is_failing = bool(state.fault) or state.is_late
+        yield GaugeMetricFamily("dds_backup_age_seconds", "Of the last whole backup; +Inf if there is none.", age)
+        yield GaugeMetricFamily("dds_backup_failing", "1 if the last one had a fault, or one is overdue.", is_failing)
+
+    def _roles(self) -> Metric:
+        lacking = missing_roles(self._service.config().settings, running_roles(self._service))
+        return GaugeMetricFamily("dds_missing_roles", "Roles that are needed, and that no node has.", len(lacking))
 
     def _conditions(self) -> Iterator[Metric]:
         found = conditions(self._service)

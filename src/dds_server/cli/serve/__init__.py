@@ -1,5 +1,6 @@
 """`dds serve`."""
 
+import signal
 from typing import Annotated
 
 import typer
@@ -20,7 +21,8 @@ def serve(
     ] = None,
     config: ConfigFile = None,
 ) -> None:
-    """Run the server until SIGTERM or Ctrl-C. It logs `ready` once it listens."""
+    """Run the server until SIGTERM or Ctrl-C. It logs `ready` once it listens. SIGHUP reloads."""
+    signal.signal(signal.SIGHUP, signal.SIG_IGN)  # until the server can reload
     from dds_server.cli.serve.daemon import ROLES, run
 
     roles = [word.strip().lower() for words in role or ROLES for word in words.split(",")]

@@ -24,6 +24,7 @@ from dds_server.service.loops import Guarded
 from dds_server.service.queue.leases import LEASE
 from dds_server.service.requests.dispatch import running_workers
 from dds_server.service.schedules.templates import check_schedules
+from dds_server.service.upkeep.needs import Notices
 from dds_server.service.upkeep.status import SIGN_OF_LIFE, report_node
 from dds_server.service.upkeep.timers import scheduling
 
@@ -38,9 +39,10 @@ def serving(service: Service, roles: Sequence[str] = ROLES) -> Iterator[dict[str
     settings, addresses = service.config().settings, dict[str, tuple[str, int]]()
     service.dialect.prepare()
     with ExitStack() as stack:
+        notices = Notices(service, roles)
         stack.callback(Guarded("sign-off", lambda: report_node(service, None)))
         stack.enter_context(
-            service.parts.loop("sign of life", lambda: report_node(service, roles), SIGN_OF_LIFE / SECOND)
+            service.parts.loop("sign of life", lambda: report_node(service, roles, notices()), SIGN_OF_LIFE / SECOND)
         )
         stack.enter_context(service.parts.loop("configuration", service.config, 1))
         stack.enter_context(service.parts.loop("leases", service.queue.heartbeat, LEASE / SECOND / 5))
@@ -106,6 +108,8 @@ def run(config: Config, roles: Sequence[str]) -> None:
     _tune()
     loglines.set_up(config.settings.server.log_format)
     _allow_descriptors(config, roles)
+    reload = threading.Event()
+    signal.signal(signal.SIGHUP, lambda *_: reload.set())
     with (
         stop_signals() as stop,
         Service(live) as service,
@@ -116,5 +120,7 @@ def run(config: Config, roles: Sequence[str]) -> None:
         places = "".join(f", {name} on {host}:{port}" for name, (host, port) in addresses.items())
         log.info("ready: %s as %s%s", config.profile.name, "+".join(roles), places)
         while not stop.wait(0.5):  # a signal may reach another thread, and its handler runs only when this wakes
-            continue
+            if reload.is_set():
+                reload.clear()
+                Guarded("reloading", live.reload)()
         log.info("stopping")

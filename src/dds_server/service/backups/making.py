@@ -25,7 +25,7 @@ from dds_server.db import dump
 from dds_server.db.database import GONE_AFTER
 from dds_server.db.tables import auxiliary, nodes, segments
 from dds_server.errors import ArchiveMovedOnError, DamagedArchiveError, DdsError, UsageError, explain
-from dds_server.files import blocks, make_folder, sync
+from dds_server.files import BLOCK, blocks, make_folder, require_space, sync
 from dds_server.formats.times import format_time
 from dds_server.service.backups.checking import Contents, count_files
 from dds_server.service.backups.configuration import files_of
@@ -47,14 +47,24 @@ from dds_server.service.core import Service
 _TRIES = 5
 
 
-def back_up(service: Service, folder: Path, tell: Callable[[str], None] = lambda note: None) -> tuple[int, list[str]]:
-    """Copy the installation. Returns the number of files, and what is wrong with the archive that was copied."""
+def back_up(
+    service: Service,
+    folder: Path,
+    tell: Callable[[str], None] = lambda note: None,
+    *,
+    reserve: int = 0,
+    in_passing: bool = False,
+) -> tuple[int, list[str]]:
+    """Copy the installation. Returns the number of files, and what is wrong with the archive that was copied.
+
+    It leaves `reserve` octets free. A backup `in_passing` is on its way elsewhere, so it links the archive's own files.
+    """
     if folder.exists() and any(folder.iterdir()) and not _is_unfinished(folder):
         raise UsageError(f"{folder} is not empty; each backup needs a folder of its own")
     try:
-        with _marked_unfinished(folder):
-            _clear(folder)
-            copy = _Copy(service, folder, _newest_beside(folder))
+        with marked_unfinished(folder):
+            clear(folder)
+            copy = _Copy(service, folder, None if in_passing else _newest_beside(folder), reserve, in_passing)
             faults = copy.run()
     except (OSError, DBAPIError, ArchiveMovedOnError) as error:
         again = "the same command starts it afresh"
@@ -75,7 +85,7 @@ def _is_unfinished(folder: Path) -> bool:
 
 
 @contextmanager
-def _marked_unfinished(folder: Path) -> Iterator[None]:
+def marked_unfinished(folder: Path) -> Iterator[None]:
     """Mark the folder until the block succeeds. The mark is locked, since a second backup would clear the folder."""
     make_folder(folder).chmod(0o700)
     with (folder / UNFINISHED).open("a") as mark:
@@ -90,7 +100,8 @@ def _marked_unfinished(folder: Path) -> Iterator[None]:
     sync(folder)
 
 
-def _clear(folder: Path) -> None:
+def clear(folder: Path) -> None:
+    """Delete all of a backup but its mark."""
     (folder / MANIFEST).unlink(missing_ok=True)
     for path in folder.iterdir():
         if path.is_dir():
@@ -111,7 +122,9 @@ def _newest_beside(folder: Path) -> Backup | None:
 class _Copy:
     """Archive files never change, so those that an earlier backup has are shared with it by hard links."""
 
-    def __init__(self, service: Service, folder: Path, earlier: Backup | None) -> None:
+    def __init__(self, service: Service, folder: Path, earlier: Backup | None, reserve: int, in_passing: bool) -> None:
+        self._reserve = reserve
+        self._in_passing = in_passing
         self._service = service
         self._store = service.store
         self._folder = folder
@@ -140,6 +153,7 @@ class _Copy:
         now = self._service.clock()
         with self._service.database.read() as connection:
             living = connection.scalar(select(func.count()).where(nodes.c.seen_at > now - GONE_AFTER))
+        faults = found.faults + [loss.detail for loss in self._left_out]
         manifest = Manifest(
             self.digests,
             software=__version__,
@@ -150,13 +164,23 @@ class _Copy:
             was_serving=bool(living),
             missing_journals=lost_journals,
             doubts=[vars(loss) for loss in (*self._left_out, *map(_of_the_past, found.doubts))],
+            faults=faults,
         )
         for name in (f"{SPARE}/{MANIFEST}", MANIFEST):
             write_file(self._folder / name, [manifest.pack()])
-        return found.faults + [loss.detail for loss in self._left_out]
+        return faults
 
     def _copy(self, name: str, chunks: Iterator[bytes]) -> None:
-        self.digests[name] = write_file(self._folder / name, chunks)
+        self.digests[name] = write_file(self._folder / name, self._with_room(chunks) if self._reserve else chunks)
+
+    def _with_room(self, chunks: Iterator[bytes]) -> Iterator[bytes]:
+        unchecked = BLOCK
+        for chunk in chunks:
+            unchecked += len(chunk)
+            if unchecked >= BLOCK:
+                require_space(self._folder, len(chunk), self._reserve)
+                unchecked = 0
+            yield chunk
 
     def _copy_journals(self) -> None:
         for journal, offset in unfolded(self._store).items():
@@ -207,12 +231,22 @@ class _Copy:
 
     def _copy_checksummed(self, name: str, path: Path) -> None:
         """Copy a file of the archive, as far as the disk can read it."""
+        if self._in_passing and self._link(name, path):
+            return
         try:
             self._copy(name, blocks(path))
         except OSError as error:
             if not is_bad_sector(error):
                 raise
             self._copy(name, salvaged(path))
+
+    def _link(self, name: str, path: Path) -> bool:
+        with suppress(OSError):
+            if digest := digest_of(path):
+                make_folder((self._folder / name).parent)
+                (self._folder / name).hardlink_to(path)
+                self.digests[name] = digest
+        return name in self.digests
 
     def _share(self, name: str, file: Listed) -> bool:
         """Link the earlier backup's copy, if that is the same file and is sound. The installation's may not be."""

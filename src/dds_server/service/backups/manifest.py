@@ -64,6 +64,8 @@ class Manifest:
     """Those that the installation had lost already."""
     doubts: list[dict[str, Any]] = field(default_factory=list)
     """The installation's faults that the copy took over, and that nothing in it would show. Each is a Loss."""
+    faults: list[str] = field(default_factory=list)
+    """All that was wrong when it was made. Without any, the backup was whole."""
 
     def pack(self) -> bytes:
         return json.dumps(vars(self) | {"checksum": _checksum(vars(self))}, indent=1).encode()
@@ -75,18 +77,24 @@ def _checksum(fields: dict[str, Any]) -> str:
 
 def _parse(path: Path) -> Manifest | None:
     """None if it is missing or damaged."""
-    if not digest_of(path):
-        return None
     try:
-        fields = json.loads(path.read_bytes())
+        return unpack_manifest(path.read_bytes(), str(path.parent)) if digest_of(path) else None
+    except FileNotFoundError:
+        return None
+
+
+def unpack_manifest(content: bytes, backup: str) -> Manifest | None:
+    """Read the manifest of the backup with this address. None if it is damaged."""
+    try:
+        fields = json.loads(content)
         checksum = fields.pop("checksum", None)
         is_first_version = (fields["version"], checksum) == (1, None) and fields["schema"] in ("0001", "0002")
         if not is_first_version and checksum != _checksum(fields):
             return None
         if fields["version"] > VERSION or fields["schema"] > REVISION:
-            raise DdsError(f"{path.parent} is from a newer dds-server ({fields['software']}); upgrade this one")
+            raise DdsError(f"{backup} is from a newer dds-server ({fields['software']}); upgrade this one")
         manifest = Manifest(**fields)
-    except (FileNotFoundError, ValueError, KeyError, TypeError, AttributeError):
+    except (ValueError, KeyError, TypeError, AttributeError):
         return None
     leads_outside = any(name.startswith("/") or ".." in PurePosixPath(name).parts for name in manifest.files)
     return manifest if TABLES in manifest.files and not leads_outside else None

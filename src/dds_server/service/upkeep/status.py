@@ -7,10 +7,12 @@ from typing import Any
 
 from sqlalchemy import ColumnElement, delete, func, insert, select
 
+from dds_server.config.certificates import certificates
 from dds_server.db.database import GONE_AFTER
 from dds_server.db.tables import nodes, requests
-from dds_server.formats.times import SECOND
+from dds_server.formats.times import SECOND, moment
 from dds_server.model.refusal import Reason
+from dds_server.service.backups.record import backup_state
 from dds_server.service.core import Service
 from dds_server.service.queue.leases import NODE, SKEW, is_local
 from dds_server.service.queue.quota import use_today
@@ -18,6 +20,7 @@ from dds_server.service.queue.ticket import OUTSTANDING, State
 from dds_server.service.schedules import progress, receipts
 from dds_server.service.upkeep import traffic
 from dds_server.service.upkeep.conditions import conditions, in_words
+from dds_server.service.upkeep.needs import missing_roles
 
 SIGN_OF_LIFE = 10 * SECOND
 
@@ -26,7 +29,7 @@ def _is_alive(now: int) -> ColumnElement[bool]:
     return nodes.c.seen_at.between(now - GONE_AFTER, now + SKEW)
 
 
-def report_node(service: Service, roles: Sequence[str] | None) -> None:
+def report_node(service: Service, roles: Sequence[str] | None, notices: Sequence[str] = ()) -> None:
     """Tell the others that this process lives, and what is wrong with its configuration; or that it stops."""
     now = service.clock()
     service.config()
@@ -37,6 +40,7 @@ def report_node(service: Service, roles: Sequence[str] | None) -> None:
         "inbox": waiting,
         "dead": service.parts.dead(),
         "failing": failing,
+        "notices": list(notices),
     }
     with service.database.write() as connection:
         connection.execute(delete(nodes).where((nodes.c.name == NODE) | ~_is_alive(now)))
@@ -48,6 +52,12 @@ def report_node(service: Service, roles: Sequence[str] | None) -> None:
                 "seen_at": now,
             }
             connection.execute(insert(nodes), row)
+
+
+def running_roles(service: Service) -> set[str]:
+    with service.database.read() as connection:
+        lists = connection.scalars(select(nodes.c.roles).where(_is_alive(service.clock()))).all()
+    return {role for roles in lists for role in roles.split(",")}
 
 
 def status(service: Service, known_faults: Sequence[str] = ()) -> dict[str, Any]:
@@ -73,6 +83,13 @@ def status(service: Service, known_faults: Sequence[str] = ()) -> dict[str, Any]
     for node, of_node in reported.items():
         attention += [f"On {node}, {part} has died; restart the server." for part in of_node.get("dead", ())]
         attention += [f"On {node}, {job} is failing: {fault}" for job, fault in of_node.get("failing", {}).items()]
+        attention += [f"On {node}, {notice}." for notice in of_node.get("notices", ())]
+    lacking = missing_roles(config.settings, running_roles(service)) if alive else {}
+    attention += [f"No living node has the role {role}, so {effect}." for role, effect in lacking.items()]
+    served = certificates(config, now)
+    attention += [f"{line}." for one in served if (line := one.fault or one.warning)]
+    backup = backup_state(service)
+    attention += backup.in_words()
     attention += in_words(archive := conditions(service), service)
     live = traffic.described(config)
     attention += traffic.in_words(live, bool(alive))
@@ -94,6 +111,9 @@ def status(service: Service, known_faults: Sequence[str] = ()) -> dict[str, Any]
             }
             for node in alive
         ],
+        "missing_roles": list(lacking),
+        "certificates": [vars(one) | {"expires": moment(one.expires)} for one in served],
+        "backup": vars(backup) | {"summary": backup.summary},
         "configuration_faults": list(dict.fromkeys(faults)),
         "quota": config.settings.limits.daily_quota,
         "used": sum(used.values()),

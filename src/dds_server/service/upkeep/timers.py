@@ -12,6 +12,7 @@ from dds_server.archive.upkeep.retention import last_older_than
 from dds_server.db.database import BusyError
 from dds_server.formats.text import format_size
 from dds_server.formats.times import DAY, HOUR, SECOND, format_span
+from dds_server.service.backups import routine
 from dds_server.service.core import Service
 from dds_server.service.schedules import firing, progress, volumes
 from dds_server.service.upkeep import expiry
@@ -73,6 +74,7 @@ def scheduling(service: Service) -> Iterator[None]:
         "packing": (lambda: _pack(service), 7),
         "patrol": (Patrol(service.store).step, 10),
         "retention": (Expiring(service), 600),
+        "backups": (lambda: routine.tick(service), 2),
     }
     with ExitStack() as stack:
         for name, (job, seconds) in jobs.items():

@@ -1,4 +1,4 @@
-"""The archive's identity, a link's state from fold to fold, files of commands, losses, where windows end, and polls."""
+"""The archive's identity, links' states, files of commands, losses, where windows end, polls and backups."""
 
 import sqlalchemy as sa
 from alembic import op
@@ -31,6 +31,16 @@ def upgrade() -> None:
         sa.Column("count", sa.BigInteger, nullable=False),
         sa.Column("retired", sa.Boolean, nullable=False),
         sa.PrimaryKeyConstraint("path", name=op.f("pk_command_files")),
+    )
+    op.create_table(
+        "backups",
+        sa.Column("place", sa.Text, nullable=False),
+        sa.Column("tried_at", sa.BigInteger, nullable=False),
+        sa.Column("whole_at", sa.BigInteger),
+        sa.Column("retry_at", sa.BigInteger),
+        sa.Column("whole", sa.Text),
+        sa.Column("fault", sa.Text),
+        sa.PrimaryKeyConstraint("place", name=op.f("pk_backups")),
     )
     op.create_table(
         "losses",

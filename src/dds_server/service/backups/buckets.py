@@ -1,0 +1,206 @@
+"""Backups in an S3 bucket. Each file is stored once, under its digest, and a backup is a manifest that names them.
+
+docs/formats.md gives the layout.
+"""
+
+import hashlib
+import random
+import shutil
+import tempfile
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from dds_server.archive.storage.lists import SEGMENTS, folder_of
+from dds_server.config.settings import Target
+from dds_server.delivery.s3 import Bucket
+from dds_server.errors import DdsError
+from dds_server.files import blocks, make_folder, require_space
+from dds_server.formats.text import format_size
+from dds_server.service.backups.checking import BackupCheck, Contents
+from dds_server.service.backups.making import back_up
+from dds_server.service.backups.manifest import (
+    DATA,
+    MANIFEST,
+    SPARE,
+    TABLES,
+    Backup,
+    Manifest,
+    digest_of,
+    unpack_manifest,
+    write_file,
+)
+from dds_server.service.backups.series import NAME, Member, Tell
+from dds_server.service.core import Service
+
+OBJECTS = "objects"
+STAGE = "backup-stage"
+"""The subfolder of the data folder in which a backup is put together."""
+REREAD_AT_LEAST = 256 << 20
+REREAD_SHARE = 30
+"""Of the objects that it shares with earlier ones, a backup reads so many octets or one part in so many, at random."""
+
+_MANIFESTS = (SPARE, MANIFEST), (MANIFEST,)
+_TIMEOUT = 60
+_RETRIES = 3
+
+
+class BucketSeries:
+    """Below the prefix, each installation has a folder with its objects and its backups."""
+
+    def __init__(self, target: Target) -> None:
+        """The target's address may be that of the series, of one installation's folder, or of one backup."""
+        self._bucket = Bucket(target, _TIMEOUT, _RETRIES)
+        self._target = target
+        self._address = target.url.rstrip("/")
+
+    def members(self) -> list[Member]:
+        if NAME.fullmatch(self._address.rpartition("/")[2]):
+            places: list[tuple[str, ...]] = [()]
+        else:
+            folders = self._bucket.folders([])
+            owners = [()] if OBJECTS in folders else [(folder,) for folder in folders]
+            places = [(*owner, name) for owner in owners for name in self._names_in(owner)]
+        return [member for place in places if (member := self._member(place))]
+
+    def _names_in(self, owner: Sequence[str]) -> list[str]:
+        return [name for name in self._bucket.folders(owner) if NAME.fullmatch(name)]
+
+    def _member(self, place: Sequence[str]) -> Member | None:
+        address = "/".join([self._address, *place])
+        sizes = self._bucket.sizes(place)
+        for path in _MANIFESTS:
+            if size := sizes.get("/".join(path)):
+                manifest = unpack_manifest(b"".join(self._bucket.get([*place, *path], size)), address)
+                if manifest:
+                    return Member(address, manifest)
+        return None
+
+    def _folder_of(self, member: Member) -> "_Installation":
+        address = member.address.rpartition("/")[0]
+        return _Installation(self._target.model_copy(update={"url": address}))
+
+    def add(self, service: Service, name: str, tell: Tell) -> Member:
+        stage = service.data_dir / STAGE
+        shutil.rmtree(stage, ignore_errors=True)
+        try:
+            back_up(service, stage, tell, reserve=service.config().settings.limits.min_free_space, in_passing=True)
+            manifest = Backup(stage).manifest
+            member = Member(f"{self._address}/{manifest.identity}/{name}", manifest)
+            self._folder_of(member).upload(stage, name, manifest, tell)
+        finally:
+            shutil.rmtree(stage, ignore_errors=True)
+        return member
+
+    def remove(self, members: Sequence[Member], identity: str) -> None:
+        """The manifests go first. Then go the objects that no manifest names, such as those of a backup that failed."""
+        for member in members:
+            place = identity, member.name
+            for path in self._bucket.sizes(place):
+                self._bucket.delete([*place, path])
+        needed: set[str | None] = set()
+        for name in self._names_in([identity]):
+            if kept := self._member([identity, name]):
+                needed.update(kept.manifest.files.values())
+            elif self._bucket.sizes([identity, name]):
+                raise DdsError(f"{self._address}/{identity}/{name} has no sound manifest; delete that folder")
+        for digest in self._bucket.sizes([identity, OBJECTS]).keys() - needed if needed else ():
+            self._bucket.delete([identity, OBJECTS, digest])
+
+    def check(self, member: Member) -> BackupCheck:
+        return self._folder_of(member).check(member)
+
+    def download(self, member: Member, folder: Path) -> None:
+        self._folder_of(member).download(member.manifest, folder)
+
+
+class _Installation:
+    """One installation's folder in the bucket."""
+
+    def __init__(self, target: Target) -> None:
+        self._bucket = Bucket(target, _TIMEOUT, _RETRIES)
+        self._sizes = self._bucket.sizes([OBJECTS])
+        """By digest."""
+
+    def _content(self, digest: str) -> Iterator[bytes]:
+        return self._bucket.get([OBJECTS, digest], self._sizes[digest])
+
+    def _is_sound(self, digest: str) -> bool:
+        hasher = hashlib.sha256()
+        for chunk in self._content(digest) if digest in self._sizes else ():
+            hasher.update(chunk)
+        return digest in self._sizes and hasher.hexdigest() == digest
+
+    def upload(self, folder: Path, name: str, manifest: Manifest, tell: Tell) -> None:
+        """Upload what the bucket lacks of a backup, read that back, and then upload the manifest."""
+        if self._bucket.sizes([name]):
+            raise DdsError(f"there is a backup {name} already")
+        files = {digest: folder / path for path, digest in manifest.files.items() if digest}
+        shared = [digest for digest, path in files.items() if self._sizes.get(digest) == path.stat().st_size]
+        if damaged := self._damaged_among(shared):
+            tell(f"{len(damaged)} objects of earlier backups were damaged in the bucket, and are uploaded again.")
+        new = files.keys() - set(shared) | damaged
+        for digest in new:
+            self._sizes[digest] = files[digest].stat().st_size
+            self._bucket.put([OBJECTS, digest], blocks(files[digest]), lambda: None, self._sizes[digest])
+            if not self._is_sound(digest):
+                self._bucket.delete([OBJECTS, digest])
+                raise DdsError(f"{files[digest].relative_to(folder)} did not read back from the bucket as it was sent")
+        content = manifest.pack()
+        for path in _MANIFESTS:
+            self._bucket.put([name, *path], [content], lambda: None, len(content))
+            if b"".join(self._bucket.get([name, *path], len(content))) != content:
+                raise DdsError("the manifest did not read back from the bucket as it was sent")
+        size = format_size(sum(self._sizes[digest] for digest in new))
+        tell(f"Uploaded {len(new)} objects, {size}; {len(files) - len(new)} were there already.")
+
+    def _damaged_among(self, digests: list[str]) -> set[str]:
+        """Read some of these objects; and all of them, if one is damaged."""
+        to_read = max(REREAD_AT_LEAST, sum(self._sizes[digest] for digest in digests) // REREAD_SHARE)
+        damaged: set[str] = set()
+        for digest in random.sample(digests, len(digests)):
+            if to_read <= 0 and not damaged:
+                break
+            to_read -= self._sizes[digest]
+            if not self._is_sound(digest):
+                damaged.add(digest)
+        return damaged
+
+    def check(self, member: Member) -> BackupCheck:
+        """Read each object against its digest. What the files hold was checked before they were uploaded."""
+        files = {name: digest for name, digest in member.manifest.files.items() if digest}
+        unsound = {digest for digest in set(files.values()) if not self._is_sound(digest)}
+        faults = [
+            f"{name} is {'damaged' if digest in self._sizes else 'missing'}"
+            for name, digest in files.items()
+            if digest in unsound
+        ]
+        faults += self._faults_of_manifests(member)
+        faults += [f"when the backup was made, {fault}" for fault in member.manifest.faults]
+        listed = () if files[TABLES] in unsound else self._contents(files[TABLES]).files.values()
+        sound = {name for name, digest in files.items() if digest not in unsound}
+        segments = [file for file in listed if folder_of(file.name) == SEGMENTS and f"{DATA}/{file.path}" in sound]
+        return BackupCheck(len(files), sum(file.count for file in segments), faults)
+
+    def _faults_of_manifests(self, member: Member) -> Iterator[str]:
+        name = member.name
+        sizes = self._bucket.sizes([name])
+        for path in _MANIFESTS:
+            size = sizes.get("/".join(path))
+            if not size or not unpack_manifest(b"".join(self._bucket.get([name, *path], size)), member.address):
+                yield f"{'/'.join(path)} is damaged or missing"
+
+    def _contents(self, digest: str) -> Contents:
+        with tempfile.TemporaryDirectory(prefix="dds-") as folder:
+            write_file(Path(folder, TABLES), self._content(digest))
+            return Contents.of(Path(folder, TABLES))
+
+    def download(self, manifest: Manifest, folder: Path) -> None:
+        """Make a backup's folder, or complete it. What is damaged or missing stays so, for a restore to name."""
+        make_folder(folder).chmod(0o700)
+        held = {name: digest for name, digest in manifest.files.items() if digest and digest in self._sizes}
+        lacking = {name: digest for name, digest in held.items() if digest_of(folder / name) != digest}
+        require_space(folder, sum(self._sizes[digest] for digest in lacking.values()), 0)
+        for name, digest in lacking.items():
+            write_file(folder / name, self._content(digest))
+        for path in _MANIFESTS:
+            write_file(folder.joinpath(*path), [manifest.pack()])

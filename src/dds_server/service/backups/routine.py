@@ -1,0 +1,80 @@
+"""Backups by the calendar of `[backup]`."""
+
+import logging
+from contextlib import suppress
+
+from dds_server.config.loading import Config
+from dds_server.db.database import BusyError
+from dds_server.errors import DdsError, explain
+from dds_server.formats.times import MINUTE
+from dds_server.service.backups import record
+from dds_server.service.backups.series import FolderSeries, Member, Series, Tell, surplus, unused_name
+from dds_server.service.core import Service
+
+RETRY_AFTER = 30 * MINUTE
+_LOCK = "backup"
+
+log = logging.getLogger(__name__)
+
+
+def configured_series(config: Config) -> Series:
+    settings = config.settings.backup
+    assert settings
+    if not (bucket := settings.bucket):
+        return FolderSeries(config.backup_folder)
+    from dds_server.service.backups.buckets import BucketSeries  # it needs an extra
+
+    return BucketSeries(bucket)
+
+
+def add_by_hand(service: Service, series: Series, place: str, keep: int | None, tell: Tell) -> Member:
+    """Make a backup now. With `keep`, the older ones are then deleted."""
+    try:
+        with service.database.lock(_LOCK, wait=False):
+            return _add(service, series, place, keep, tell)
+    except BusyError:
+        raise DdsError("another backup is being made; try again when it has ended") from None
+
+
+def tick(service: Service) -> None:
+    """Make the backup if its time has come. Of several nodes, one does."""
+    config = service.config()
+    settings = config.settings.backup
+    if not settings or not record.is_due(service, settings):
+        return
+    with suppress(BusyError), service.database.lock(_LOCK, wait=False):
+        if not record.is_due(service, settings):
+            return
+        try:
+            made = _add(service, configured_series(config), settings.to, settings.keep, log.info)
+        except DdsError as error:
+            log.error("the backup failed: %s", error)
+        else:
+            log.info("backed up %d files to %s", len(made.manifest.files), made.address)
+            for fault in made.manifest.faults:
+                log.error("the backup is not whole: %s", fault)
+
+
+def _add(service: Service, series: Series, place: str, keep: int | None, tell: Tell) -> Member:
+    """Add a backup, delete the surplus, and record how it went."""
+    started = service.clock()
+    made = None
+    try:
+        earlier = series.members()
+        made = series.add(service, unused_name(started, earlier), tell)
+        record.note_made(service, place, started, made.address, made.manifest.faults)
+        if keep:
+            old = surplus(earlier, made, keep)
+            series.remove(old, made.manifest.identity or "")
+            for member in old:
+                tell(f"Deleted {member.address}.")
+    except Exception as error:
+        if made:
+            fault = f"{made.address} is made, but old backups could not be deleted: {explain(error)}"
+        else:
+            fault = explain(error)
+        record.note_failure(service, place, started, fault, None if made else service.clock() + RETRY_AFTER)
+        if isinstance(error, DdsError | OSError):
+            raise DdsError(fault) from None
+        raise
+    return made
