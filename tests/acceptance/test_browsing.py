@@ -3,11 +3,14 @@
 import re
 
 import httpx
+import pytest
 from playwright.sync_api import expect
 
+from dds_server.service.requests.packetlist import packet_list
+from tests.acceptance.test_answers import with_limits
 from tests.support import wire
 from tests.support.browser import PHONE, look, sign_in
-from tests.support.databases import pcf, write_mib
+from tests.support.databases import packets, pcf, write_mib
 from tests.support.site import PASSWORD, account
 from tests.support.wire import DAY_START, iso, series
 
@@ -100,3 +103,69 @@ def test_the_packet_list_pages_shows_one_in_full_and_obeys_grants_and_quota(site
     assert httpx.get(f"{server.url}/api/v1/quota", auth=("BOB", PASSWORD)).json()["used"] == 3 * 50 * 18 + 20
     assert page.reload().status == 429
     assert page.goto(f"{server.url}/archive/packets?source=820&source=821").status == 403
+
+
+def marks_in(site, count, name):
+    """The marks of a name's samples, in the first so many packets of APID 820."""
+    lists = (packet_list(site.service, "ALICE", "820", (None, None), 1, number + 1) for number in range(count))
+    lines = (line for found in lists for line in found["shown"]["decoded"]["parameters"])
+    return [line.get("limit") for line in lines if line["name"] == name]
+
+
+def reported(site):
+    """The level of each sample that the limit report has."""
+    return [span["level"] for span in site.dds("limits", "--json").json for _ in range(span["samples"])]
+
+
+def test_a_sample_is_marked_outside_once_enough_in_a_row_are(site):
+    with_limits(site, in_a_row=3)
+    site.ingest(packets([40], [40], [20], [40], [41], [60], [43], [30], step=1000))
+    early = ["unconfirmed"] * 2
+    assert marks_in(site, 8, "DET_TEMP") == [*early, "inside", *early, "hard-high", "soft-high", "inside"]
+    assert reported(site) == ["hard-high", "soft-high"]
+
+
+@pytest.mark.parametrize("period", [0, 100])
+def test_the_samples_of_one_packet_count_towards_a_run(site, period):
+    limits = {"ocf": [["A", 3, 1, "U", "I"]], "ocp": [["A", 1, "S", 10, 30]]}
+    write_mib(site, pcf=[pcf("A")], plf=[["A", 1, 18, 0, 3, 8, 0, period]], **limits)
+    site.ingest(packets([20, 20, 40], [40, 40, 40]))
+    assert marks_in(site, 2, "A") == ["inside", "inside", "unconfirmed", "unconfirmed", "soft-high", "soft-high"]
+    assert reported(site) == ["soft-high"] * 2
+
+
+def test_twin_packets_of_which_one_counts_are_not_marked_inside(site):
+    with_limits(site, in_a_row=2)
+    site.ingest(packets([40], [40], step=0))
+    assert marks_in(site, 2, "DET_TEMP") == ["unknown", "unknown"]
+
+
+def test_a_condition_from_another_packet_decides_a_mark_or_leaves_it_unknown(site):
+    fields = [pcf("A"), pcf("MODE"), pcf("STEPPED"), pcf("INVALID", valid="A")]
+    places = [["A", 1, 18, 0], ["MODE", 3, 18, 0], ["STEPPED", 1, 18, 0], ["INVALID", 1, 18, 0]]
+    checked = [[name, 1, 1, "U", "I"] for name in ("A", "STEPPED", "INVALID")]
+    pairs = [["A", 1, "S", 10, 30, "MODE", 1], ["INVALID", 1, "S", 10, 30]]
+    pairs += [["STEPPED", 1, "S", 0, 99], ["STEPPED", 2, "D", 0, 1]]
+    write_mib(site, pcf=fields, plf=places, ocf=checked, ocp=pairs)
+    modes = packets([1], [0], apid=821, start=DAY_START + 5, step=20)
+    site.ingest(packets([20], [20], [40], [40], step=10) + modes)
+    assert marks_in(site, 4, "A") == ["unknown", "inside", "soft-high", None]
+    assert marks_in(site, 1, "STEPPED") == ["unknown"]
+    assert marks_in(site, 1, "INVALID") == [None]
+    assert reported(site) == ["soft-high"]
+
+
+@pytest.mark.slow
+def test_the_packet_view_names_each_limit_state(site, page):
+    names = ["CALM", "EARLY", "FREE", "HOT"]
+    checked = [["CALM", 1, 1, "U", "I"], ["EARLY", 2, 1, "U", "I"], ["HOT", 1, 1, "U", "I"]]
+    pairs = [["CALM", 1, "S", 10, 30], ["EARLY", 1, "S", 10, 30], ["HOT", 1, "H", 10, 30]]
+    places = [[name, 1, 18 + place, 0] for place, name in enumerate(names)]
+    fields = [pcf(name, description="A temperature of the detector", unit="degC") for name in names]
+    write_mib(site, pcf=fields, plf=places, ocf=checked, ocp=pairs)
+    site.ingest(packets([20, 5, 0, 60]))
+    sign_in(page, f"{site.serve().url}/archive/packets?source=820&show=1")
+    early = "unconfirmed soft-low by itself, and 2 samples in a row must be outside"
+    expect(page.locator("td[data-label=Limit]")).to_have_text(["inside", early, "", "hard-high"])
+    expect(page.locator("#limits")).to_have_text("Limits: 1 hard-high, 1 inside, 1 unconfirmed")
+    look(page, "packet-limits")

@@ -10,6 +10,8 @@ from dds_server.parameters.values import TIME, Values
 MAX_STATES = 40
 GAP = 4
 """A pause is a gap if it is so many times the usual one, and so many times one of the pauses beside it."""
+OF_EACH_PIXEL = ("first", "last", "count", "break", "opening", "closing", "min", "max", "seen")
+"""The keys of a summary that have an item for each pixel."""
 
 _NONE = np.iinfo(np.int64).max
 
@@ -18,7 +20,9 @@ class Series:
     """Takes samples in time order, and keeps a few numbers for each pixel."""
 
     def __init__(self, since: int, before: int, pixels: int) -> None:
-        self._since, self._width, self._pixels = since, (before - since) / pixels, pixels
+        self._since = since
+        self._length = before - since
+        self._pixels = pixels
         self._first, self._last = np.full(pixels, _NONE), np.full(pixels, -_NONE)
         """The times of each pixel's first and last sample."""
         self._low, self._high = np.full(pixels, np.inf), np.full(pixels, -np.inf)
@@ -57,7 +61,8 @@ class Series:
             self._add_valid(times[valid], numbers[valid], follows_invalid)
 
     def _add_valid(self, times: Integers, numbers: np.ndarray, follows_invalid: Mask) -> None:
-        pixel = np.minimum((times - self._since) / self._width, self._pixels - 1).astype(np.int64)
+        places = (times - self._since) * float(self._pixels) / self._length  # in this order, a pixel's edge is exact
+        pixel = np.minimum(places, self._pixels - 1).astype(np.int64)
         starts = np.flatnonzero(np.diff(pixel, prepend=-1))
         ends, at = np.append(starts[1:], len(times)) - 1, pixel[starts]
         new = self._counts[at] == 0
@@ -98,5 +103,18 @@ class Series:
         }
         if not self._is_text:
             return found | {"min": self._low[filled].tolist(), "max": self._high[filled].tolist()}
-        states = [*self._states, *["(another)"] * bool(self._seen[:, MAX_STATES].any())]
-        return found | {"states": states, "seen": [np.flatnonzero(row).tolist() for row in self._seen[filled]]}
+        return found | self._states_in(filled)
+
+    def _states_in(self, filled: Integers) -> dict[str, Any]:
+        """Number the states by their names, so that they keep their rows while a plot moves."""
+        states = sorted(self._states, key=str)
+        numbers = np.full(MAX_STATES + 1, MAX_STATES)
+        numbers[[self._states[state] for state in states]] = np.arange(len(states))
+        if self._seen[:, MAX_STATES].any():
+            states.append("(another)")
+        return {
+            "states": states,
+            "opening": numbers[self._opening[filled].astype(np.int64)].tolist(),
+            "closing": numbers[self._closing[filled].astype(np.int64)].tolist(),
+            "seen": [sorted(numbers[row].tolist()) for row in self._seen[filled]],
+        }

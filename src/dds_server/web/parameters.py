@@ -5,13 +5,15 @@ from itertools import islice
 from typing import Annotated, Any, Literal
 
 from fastapi import APIRouter, Query, Request, Response
+from fastapi.responses import JSONResponse
 from pydantic import BaseModel
 
 from dds_server.dialects.form import FIELDS
+from dds_server.formats.times import format_time
 from dds_server.model.request import Form
 from dds_server.model.source import PARAMETERS
 from dds_server.service.core import Service
-from dds_server.service.requests import browsing
+from dds_server.service.requests import browsing, eventmarks, sliding
 from dds_server.web import openapi
 from dds_server.web.arguments import Before, Since, arguments, closed_span, only_these
 from dds_server.web.downloads import CONTENT_TYPES, at_once
@@ -42,6 +44,7 @@ _FIELDS = (
     "changes",
 )
 _FOUND_AT_ONCE = 50
+_Pixels = Annotated[int, Query(ge=1, le=4000)]
 
 
 def _search(service: Service, caller: Caller, pattern: str, limit: int | None) -> list[dict[str, Any]]:
@@ -131,11 +134,28 @@ def first_span(service: Core, visitor: Visitor, name: Names, whole: bool = False
 
 
 @pages.get("/plot.json")
-def plot(
-    service: Core, visitor: Visitor, name: str, since: str, before: str, pixels: Annotated[int, Query(ge=1, le=4000)]
-) -> Response:
+def plot(service: Core, visitor: Visitor, name: str, since: str, before: str, pixels: _Pixels) -> Response:
     found = browsing.plot(service, visitor.name, name, *closed_span(since, before), pixels)
     return Response(found, media_type="application/json")
+
+
+@pages.get("/clock.json")
+def server_clock(service: Core, visitor: Visitor) -> dict[str, Any]:
+    return {"now": format_time(service.clock()), "steps": sliding.STEPS}
+
+
+@pages.get("/sliding.json")
+def sliding_plot(
+    service: Core, visitor: Visitor, name: str, since: str, before: str, pixels: _Pixels, seen: str = ""
+) -> Response:
+    return JSONResponse(sliding.plot(service, visitor.name, name, *closed_span(since, before), pixels, seen.split(",")))
+
+
+@pages.get("/marks.json")
+def event_marks(
+    service: Core, visitor: Visitor, since: str, before: str, most: Annotated[int, Query(ge=1, le=200)], seen: str = ""
+) -> Response:
+    return JSONResponse(eventmarks.marks(service, visitor.name, *closed_span(since, before), most, seen.split(",")))
 
 
 @pages.get("/table.csv")

@@ -11,6 +11,7 @@ from dds_server.model.filters import window
 from dds_server.model.request import Form, Shape
 from dds_server.model.source import EVENTS, LATEST_VALUES
 from dds_server.service.requests import browsing
+from dds_server.service.requests.eventmarks import SEVERITIES
 from dds_server.web.arguments import joined, span
 from dds_server.web.identity import Core, Visitor
 from dds_server.web.parameters import Names, Search
@@ -20,7 +21,6 @@ router = APIRouter()
 
 _EVENTS_SHOWN = 100_000
 """Octets of JSON."""
-_SEVERITIES = {1: "normal", 2: "low", 3: "medium", 4: "high"}
 
 
 @router.get("/events")
@@ -40,7 +40,7 @@ def events_page(
     browsing.pay(service, visitor.name, len(data))
     asked = {"source": source, "since": since, "before": before, "severity": severity, "search": search}
     found = {"events": json.loads(data), "notes": notes, "is_cut": len(data) >= _EVENTS_SHOWN}
-    return page(request, visitor, "events.html", asked=asked, severities=_SEVERITIES, **found)
+    return page(request, visitor, "events.html", asked=asked, severities=SEVERITIES, **found)
 
 
 @router.get("/live")

@@ -1,8 +1,8 @@
 """All the values in one packet."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
 from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,18 +10,37 @@ from dds_server.archive.query.values import Clock
 from dds_server.formats.ccsds.spacepacket import HEADER_SIZE, PrimaryHeader, is_packet
 from dds_server.formats.columns import as_octets
 from dds_server.formats.times import LATEST, format_time
+from dds_server.parameters import limits
 from dds_server.parameters.database import fields_of
 from dds_server.parameters.decoder import Decoder
-from dds_server.parameters.model import Field, Group, Layout
+from dds_server.parameters.model import Field, Group, Layout, Parameter
 from dds_server.parameters.packets import Packets
 from dds_server.parameters.periods import Periods
 from dds_server.parameters.plans import Scope
 from dds_server.parameters.raw import PADDING
 from dds_server.parameters.repeats import TooManyRepeatsError
+from dds_server.parameters.samples import delay_of
 from dds_server.parameters.values import TIME, Values
 
 MAX_SAMPLES = 16
 """Of one parameter."""
+
+
+class Judged(NamedTuple):
+    """A valid sample, with the limit state that it has by itself."""
+
+    time: int
+    raw: Any
+    state: limits.State
+
+
+class Mark(NamedTuple):
+    limit: str | None = None
+    limit_remark: str = ""
+
+
+Marker = Callable[[Parameter, Sequence[Judged]], list[Mark]]
+"""Gives a mark for each of a packet's samples of one parameter."""
 
 
 def plain(values: Values, place: int = 0) -> Any:
@@ -37,7 +56,8 @@ def plain(values: Values, place: int = 0) -> Any:
 
 
 class _Packet:
-    def __init__(self, decoder: Decoder) -> None:
+    def __init__(self, decoder: Decoder, marker: Marker | None) -> None:
+        self._marker = marker
         self._scopes: dict[Group | None, Scope] = {None: Scope(decoder, np.zeros(1, np.int64))}
 
     def _scope(self, group: Group | None) -> Scope:
@@ -51,12 +71,14 @@ class _Packet:
             return np.flatnonzero(decoder.is_true(field.present, keep=False)).tolist()
         return range(len(decoder.packets))
 
-    def lines(self, fields: Sequence[Field]) -> Iterator[dict[str, Any]]:
+    def lines(self, fields: Sequence[Field]) -> list[dict[str, Any]]:
         """Give a line for each of a parameter's first samples."""
         parameter = fields[0].parameter
         places = {field: self._places(field) for field in fields}
         count = sum(field.samples.count * len(own) for field, own in places.items())
         samples = ((one, place, n) for one, own in places.items() for place in own for n in range(one.samples.count))
+        lines: list[dict[str, Any]] = []
+        judged: dict[int, Judged] = {}
         for number, (field, place, sample) in enumerate(islice(samples, MAX_SAMPLES), 1):
             scope = self._scope(field.group)
             decoder = scope.decoder.part(np.array([place])) if field.group else scope.decoder
@@ -67,11 +89,20 @@ class _Packet:
             if value is None:
                 remarks.append("not in the packet" if raw is None else "invalid or unknown")
             about = {"unit": parameter.unit, "description": parameter.description, "remark": "; ".join(remarks)}
-            yield {"name": parameter.name, "value": value, "raw": raw} | about
+            if self._marker and (state := limits.states(decoder, field, sample)).known[0]:
+                time = int(decoder.packets.times[0]) + delay_of((field, sample))
+                judged[len(lines)] = Judged(time, raw, limits.State(state.data[0]))
+            lines.append({"name": parameter.name, "value": value, "raw": raw} | about)
+        if self._marker and judged:
+            for place, mark in zip(judged, self._marker(parameter, list(judged.values())), strict=True):
+                lines[place] |= mark._asdict()
+        return lines
 
 
-def values_in(periods: Periods, clock: Clock, data: bytes, time: int, received: int = LATEST) -> dict[str, Any] | None:
-    """List what a packet holds; None if the database of its time does not describe it.
+def values_in(
+    periods: Periods, clock: Clock, data: bytes, time: int, received: int = LATEST, marker: Marker | None = None
+) -> dict[str, Any] | None:
+    """List what a packet holds; None if the database of its time does not describe it. A marker adds limit states.
 
     Results of formulas are left out, since they may tell of packets that the reader is not granted.
     """
@@ -88,7 +119,7 @@ def values_in(periods: Periods, clock: Clock, data: bytes, time: int, received: 
     if not matching:
         return None
     fields = {parameter: own for layout in matching for parameter, own in fields_of(layout).items()}
-    packet, kind = _Packet(Decoder(packets, fields, clock)), f"{matching[0].id} {matching[0].title}".strip()
+    packet, kind = _Packet(Decoder(packets, fields, clock), marker), f"{matching[0].id} {matching[0].title}".strip()
     held = [own for parameter, own in fields.items() if own and not parameter.formula]
     try:
         lines = [line for own in held for line in packet.lines(own)]

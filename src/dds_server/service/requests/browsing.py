@@ -8,6 +8,8 @@ import numpy as np
 
 from dds_server.archive.query.recent import up_to_date
 from dds_server.archive.storage.scan import Selection
+from dds_server.archive.storage.snapshot import Snapshot
+from dds_server.config.loading import Config
 from dds_server.formats.times import SECOND, format_time
 from dds_server.model.filters import Filter, window
 from dds_server.model.refusal import Reason, Refusal
@@ -56,17 +58,31 @@ def first_span(service: Service, account: str, names: str, whole: bool = False) 
     return {"since": format_time(since), "before": format_time(before), "is_whole": part == 1}
 
 
-def plot(service: Service, account: str, name: str, since: int, before: int, pixels: int) -> bytes:
-    """As JSON, whose octets are charged."""
-    from dds_server.archive.query import parameters  # only what needs a database pays for its loaders
-
+def open_plot(service: Service, account: str, name: str) -> Source:
     if "," in name:
         raise Refusal(Reason.MALFORMED, "a plot is of one parameter")
-    config, source = service.config(), open_source(service, account, PARAMETERS, name)
+    return open_source(service, account, PARAMETERS, name)
+
+
+def check_amount(view: Snapshot, source: Source, since: int, before: int) -> None:
+    if (count := view.totals(Selection(source.streams, window(since, before))).count) > MAX_PLOTTED:
+        raise Refusal(Reason.BAD_AMOUNT, f"the span has {count} packets, and a plot reads {MAX_PLOTTED}; zoom in")
+
+
+def reduced(view: Snapshot, config: Config, source: Source, since: int, before: int, pixels: int) -> dict[str, Any]:
+    """Reduce a parameter's samples to so many pixels. The caller pays for what it shows."""
+    from dds_server.archive.query import parameters  # only what needs a database pays for its loaders
+
+    check_amount(view, source, since, before)
+    return parameters.plot(view, config, source, since, before, pixels)
+
+
+def plot(service: Service, account: str, name: str, since: int, before: int, pixels: int) -> bytes:
+    """Give a plot as JSON, whose octets are charged."""
+    source = open_plot(service, account, name)
+    config = service.config()
     with up_to_date(service.store, config) as view:
-        if (count := view.totals(Selection(source.streams, window(since, before))).count) > MAX_PLOTTED:
-            raise Refusal(Reason.BAD_AMOUNT, f"the span has {count} packets, and a plot reads {MAX_PLOTTED}; zoom in")
-        found = json.dumps(parameters.plot(view, config, source, since, before, pixels), separators=(",", ":")).encode()
+        found = json.dumps(reduced(view, config, source, since, before, pixels), separators=(",", ":")).encode()
     pay(service, account, len(found))
     return found
 
@@ -79,9 +95,10 @@ def listing(
     shape: Shape,
     tree: Filter | None = None,
     volume: int | None = None,
+    with_gaps: bool = True,
 ) -> tuple[bytes, tuple[str, ...]]:
     """Give a list of events or latest values, and its notes. The caller pays for what it shows."""
     config, source = service.config(), open_source(service, account, data_type, name)
     request = Request(config.profile.dialect, data_type, name, filter=tree, volume=volume, shape=shape)
-    with answer(service.store, config, request, query_of(request, source, service.clock())) as result:
+    with answer(service.store, config, request, query_of(request, source, service.clock()), with_gaps) as result:
         return b"".join(result.payload.chunks()), result.notes[1:]

@@ -1,20 +1,22 @@
 """A page of packets, and one of them in full."""
 
 from collections.abc import Iterable, Iterator
+from functools import partial
 from typing import Any
 
 from dds_server.archive.query.kinds import rows_of
 from dds_server.archive.query.listing import packet_rows
+from dds_server.archive.query.question import Query
 from dds_server.archive.query.recent import up_to_date
 from dds_server.archive.storage.scan import Selection
 from dds_server.archive.storage.snapshot import Snapshot
-from dds_server.config.profile import Profile
+from dds_server.config.loading import Config
 from dds_server.formats.esa.ddsheader import ClusterHeader, TelemetryHeader
 from dds_server.formats.times import format_time
 from dds_server.model.filters import window
 from dds_server.model.records import Rows
 from dds_server.model.refusal import Reason, Refusal
-from dds_server.model.source import Kind
+from dds_server.model.source import LIMITS, Kind, Source
 from dds_server.service.core import Service
 from dds_server.service.requests.browsing import open_source, pay
 
@@ -33,16 +35,19 @@ def _page(batches: Iterable[Rows], first: int) -> Iterator[Rows]:
             return
 
 
-def _values(view: Snapshot, profile: Profile, data: bytes, row: Any) -> dict[str, Any] | None:
+def _values(view: Snapshot, config: Config, account: str, data: bytes, row: Any) -> dict[str, Any] | None:
+    """Decode a packet, with the limit states that the account's limit report would have."""
     from dds_server.archive.query.explaining import values_in  # only what needs a database pays for its loaders
-    from dds_server.archive.query.values import Reader
-    from dds_server.config.parametersources import periods_of
+    from dds_server.archive.query.limits import LimitReport
+    from dds_server.archive.query.marks import marks_of
 
+    granted = tuple(sorted(config.sources.granted_apids(config.settings.accounts[account].sources)))
     try:
-        periods = periods_of(profile)
+        report = LimitReport(view, Query(Source(LIMITS, "", Kind.PARAMETERS, "", streams=granted)), config)
     except Refusal:
         return {"kind": "The parameter database cannot be loaded; tell the operator", "parameters": []}
-    return values_in(periods, Reader(view, profile.packets, periods), data, int(row["time"]), int(row["received"]))
+    marker = partial(marks_of, report)
+    return values_in(report.periods, report.reader, data, int(row["time"]), int(row["received"]), marker)
 
 
 def packet_list(
@@ -71,7 +76,7 @@ def packet_list(
             line |= {"number": number, "p1": int(row["p1"]), "p2": int(row["p2"])}
             line |= {"quality": _QUALITIES.get(header.quality, str(header.quality))}
             if number == chosen:
-                values = _values(view, config.profile, body, row) if config.profile.parameters else None
+                values = _values(view, config, account, body, row) if config.profile.parameters else None
                 more = {"received": format_time(int(row["received"])), "header": vars(header), "decoded": values}
                 shown = line | more | {"octets": body}
     pay(service, account, len(lines) * kind.SIZE + sum(line["size"] for line in lines if line["number"] == chosen))

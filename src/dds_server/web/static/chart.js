@@ -32,7 +32,8 @@ export class Chart {
     return this.found.states ? (value + 0.5) * STATE_HEIGHT : (1 - this.scale.part(value)) * this.height;
   }
 
-  draw() {
+  // `events` each have a time and a severity.
+  draw(events) {
     const { pen } = this;
     pen.clearRect(-LEFT, -TOP, this.canvas.width, this.canvas.height);
     Object.assign(pen, { font: "12px system-ui, sans-serif", textBaseline: "middle", lineJoin: "round" });
@@ -46,7 +47,19 @@ export class Chart {
       this.drawLimits();
       this.drawLine();
     }
+    this.drawEvents(events);
     pen.restore();
+  }
+
+  drawEvents(events) {
+    const { pen } = this;
+    pen.setLineDash([3, 3]);
+    pen.lineWidth = 1;
+    for (const { time, severity } of events) {
+      const x = Math.round(this.x(time)) + 0.5;
+      pen.strokeStyle = colour(`--severity${severity}`);
+      pen.stroke(new Path2D(`M ${x} 0 v ${this.height}`));
+    }
   }
 
   valueMarks() {

@@ -1,31 +1,30 @@
 // The page of latest values. Their ages go on growing while the server does not answer.
 
-import { ask, byId, fromTemplate, inUrl } from "./page.js";
-import { DAY, HOUR, MINUTE, SECOND } from "./times.js";
+import { ask, byId, fromTemplate, inUrl, MOST_PLOTS, staleAfter } from "./page.js";
+import { SECOND, spoken } from "./times.js";
 
-const PAUSE = 400;
-const UNITS = [[DAY, "d"], [HOUR, "h"], [MINUTE, "min"], [SECOND, "s"]];
+const PAUSE = 400, FOLLOWED = 300;
 const names = inUrl().getAll("name").join(",");
-const staleAfter = Number(inUrl().get("stale")) > 0 ? Number(inUrl().get("stale")) : 10;
 const rows = new Map();
 let seen = "", serverAhead = 0;
 
-function spoken(age) {
-  const [unit, word] = UNITS.find(([size]) => Math.abs(age) >= 2 * size) ?? UNITS.at(-1);
-  return `${Math.trunc(Math.abs(age) / unit)} ${word}${age <= -SECOND ? " ahead" : ""}`;
+function plotOf(chosen) {
+  const query = new URLSearchParams([...chosen.map((name) => ["name", name]), ["last", FOLLOWED]]);
+  if (inUrl().has("stale")) query.set("stale", staleAfter());
+  return `/parameters?${query}`;
 }
 
 function showAges() {
   for (const { element, time } of rows.values()) {
-    const age = Date.now() + serverAhead - Date.parse(time), isStale = !(Math.abs(age) <= staleAfter * SECOND);
+    const age = Date.now() + serverAhead - Date.parse(time), isStale = !(Math.abs(age) <= staleAfter() * SECOND);
     element.classList.toggle("stale", isStale);
-    element.querySelector(".age").textContent = time ? `${spoken(age)}${isStale ? ", stale" : ""}` : "no sample";
+    element.querySelector(".age").textContent = time ? `${spoken(age)}${age <= -SECOND ? " ahead" : ""}${isStale ? ", stale" : ""}` : "no sample";
   }
 }
 
 function newRow(name) {
   const element = fromTemplate("row");
-  Object.assign(element.querySelector("a"), { textContent: name, href: `/parameters?${new URLSearchParams({ name })}` });
+  Object.assign(element.querySelector("a"), { textContent: name, href: plotOf([name]) });
   byId("values").append(element);
   return element;
 }
@@ -39,6 +38,8 @@ function show(values) {
     Object.assign(part(".state"), { textContent: limit, hidden: !limit, className: `state ${limit?.split("-")[0]}` });
   }
   byId("table").hidden = false;
+  Object.assign(byId("plot"), { href: plotOf([...rows.keys()].slice(0, MOST_PLOTS)), hidden: false });
+  if (rows.size > MOST_PLOTS) byId("plot").textContent = `Plot the last 5 min of the first ${MOST_PLOTS}`;
 }
 
 async function refresh() {
@@ -54,6 +55,6 @@ async function refresh() {
 }
 
 byId("name").value = names;
-byId("stale").value = staleAfter;
+byId("stale").value = staleAfter();
 setInterval(showAges, PAUSE);
 if (names) refresh();

@@ -3,6 +3,7 @@
 export const byId = (id) => document.getElementById(id);
 export const fromTemplate = (id) => byId(id).content.firstElementChild.cloneNode(true);
 export const count = (number) => number.toLocaleString("en").replaceAll(",", "\u202f");
+export const MOST_PLOTS = 12;
 
 // The reply, or an object with `error` and the words for it. A session that has ended leads to the sign-in page.
 export async function ask(path, query) {
@@ -26,6 +27,9 @@ export function settled(work, pause = 200) {
 }
 
 export const inUrl = () => new URLSearchParams(location.search);
+
+// The seconds after which a value is stale.
+export const staleAfter = () => (Number(inUrl().get("stale")) > 0 ? Number(inUrl().get("stale")) : 10);
 
 // Each value is a text, a list of them, or null to remove it. With `step`, Back returns to what was before.
 export function putInUrl(values, step = true) {

@@ -1,13 +1,17 @@
 // The page on which parameters are found, chosen and plotted.
 
-import { ask, byId, fromTemplate, inUrl, putInUrl, settled } from "./page.js";
+import { Follower, LONGEST } from "./follower.js";
+import { Marks } from "./marks.js";
+import { ask, byId, fromTemplate, inUrl, MOST_PLOTS, putInUrl, settled } from "./page.js";
 import { Plot } from "./plot.js";
 import { iso, parse } from "./times.js";
 import { View } from "./view.js";
 
-const MOST = 12;
 const plots = new Map();
-const view = new View({ shortest: 10, moved, rested: () => plots.forEach(load), all: () => showAll(true) });
+const view = new View({ shortest: 10, moved, rested: loadAll, all: () => showAll(true) });
+const follower = new Follower({ slide, aged: (now, failure) => plots.forEach((plot) => plot.showAge(now, failure)) });
+const marks = byId("events") && new Marks(view, () => plots.forEach((plot) => plot.follow()));
+const events = () => marks?.events ?? [];
 const asPairs = (names) => names.map((name) => ["name", name]);
 const pointed = (time) => plots.forEach((plot) => plot.point(time));
 
@@ -16,12 +20,51 @@ function tell(problem) {
   byId("problem").hidden = !problem;
 }
 
-function moved() {
+function showView() {
   byId("part").hidden = true;
-  byId("since").value = iso(view.since);
-  byId("before").value = iso(view.before);
+  if (!follower.seconds || !document.activeElement.matches("#span input, #go")) {
+    byId("since").value = iso(view.since);
+    byId("before").value = iso(view.before);
+  }
   byId("table").href = `/parameters/table.csv?${new URLSearchParams([...asPairs([...plots.keys()]), ...Object.entries(view.query)])}`;
+  marks?.place();
   plots.forEach((plot) => plot.follow());
+}
+
+// Whoever moves the view ends the following.
+function moved() {
+  follow(0);
+  showView();
+}
+
+// Follows the last so many seconds; with 0, it stops.
+function follow(seconds) {
+  const isOffered = [...byId("follow").options].some((option) => Number(option.value) === seconds);
+  Object.assign(byId("other-span"), { textContent: `Follow the last ${seconds} s`, hidden: isOffered });
+  byId("follow").value = isOffered ? seconds || "" : "other";
+  if (!seconds) plots.forEach((plot) => plot.hideAge());
+  follower.follow(seconds);
+}
+
+// One round of following. Its requests go one after the other, and end once `isWanted` says no.
+async function slide(span, isWanted) {
+  Object.assign(view, span);
+  showView();
+  for (const plot of [...plots.values()]) {
+    plot.asked = null;
+    const found = await plot.pieces.ask("/parameters/sliding.json", { name: plot.name, ...view.query, pixels: plot.pixels });
+    if (!isWanted()) return;
+    if (!found.error) byId("database").textContent = `Database: ${found.database}.`;
+    plot.element.removeAttribute("aria-busy");
+    plot.showPieces(found);
+  }
+  await marks?.load();
+}
+
+function loadAll() {
+  if (!plots.size) return;
+  plots.forEach(load);
+  marks?.load();
 }
 
 async function load(plot) {
@@ -39,7 +82,9 @@ async function load(plot) {
 
 // Unless the whole is asked for, a long archive shows its end, which is quicker.
 async function showAll(whole) {
+  const address = location.search;
   const found = await ask("/parameters/span.json", [...asPairs([...plots.keys()]), ["whole", whole]]);
+  if (address !== location.search) return;
   tell(found.error);
   if (found.error) return;
   view.show(Date.parse(found.since), Date.parse(found.before), whole);
@@ -48,23 +93,26 @@ async function showAll(whole) {
 
 function choose(name, wanted) {
   const others = [...plots.keys()].filter((other) => other !== name);
-  const isTooMany = wanted && others.length >= MOST;
+  const isTooMany = wanted && others.length >= MOST_PLOTS;
   if (!isTooMany) putInUrl({ name: wanted ? [...others, name] : others });
   takeFromUrl();
-  if (isTooMany) tell(`Up to ${MOST} parameters can be plotted at once.`);
+  if (isTooMany) tell(`Up to ${MOST_PLOTS} parameters can be plotted at once.`);
 }
 
 function takeFromUrl() {
-  const names = [...new Set(inUrl().getAll("name"))].slice(0, MOST), earlier = new Map(plots);
+  const names = [...new Set(inUrl().getAll("name"))].slice(0, MOST_PLOTS), earlier = new Map(plots);
   plots.clear();
-  for (const name of names) plots.set(name, earlier.get(name) ?? new Plot(name, view, { remove: () => choose(name, false), pointed }));
+  for (const name of names) plots.set(name, earlier.get(name) ?? new Plot(name, view, { remove: () => choose(name, false), pointed, events }));
   byId("plots").replaceChildren(...[...plots.values()].map((plot) => plot.element));
   byId("nothing").hidden = names.length > 0;
   byId("chosen").hidden = !names.length;
   for (const box of byId("found").querySelectorAll("input")) box.checked = plots.has(box.value);
   tell(null);
-  if (!names.length) return;
-  if (view.takeFromUrl()) plots.forEach(load);
+  const last = inUrl().get("last") ?? "", isUsable = /^\d+$/.test(last) && last >= 1 && last <= LONGEST;
+  follow(names.length && isUsable ? Number(last) : 0);
+  if (!names.length || isUsable) return;
+  if (last) tell(`In the address, "last" must be a number of seconds from 1 to ${LONGEST}.`);
+  else if (view.takeFromUrl()) loadAll();
   else showAll(false);
 }
 
@@ -90,7 +138,12 @@ byId("span").addEventListener("submit", (event) => {
   tell(since < before ? null : "Write both times as 2014-11-12 08:35:00, the earlier one first.");
   view.show(since, before);
 });
+byId("follow").addEventListener("change", ({ target }) => {
+  const fixed = view.length && !target.value ? view.query : { since: null, before: null };
+  putInUrl({ last: target.value || null, ...fixed });
+  takeFromUrl();
+});
 addEventListener("popstate", takeFromUrl);
-addEventListener("resize", settled(() => view.length && plots.forEach(load)));
+addEventListener("resize", settled(() => view.length && !follower.seconds && loadAll()));
 takeFromUrl();
 search();

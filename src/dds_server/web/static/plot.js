@@ -1,16 +1,17 @@
 // One parameter's panel: its plot, what the pointer is on, and zooming by a drag.
 
 import { Chart, LEFT, RIGHT } from "./chart.js";
-import { count, fromTemplate } from "./page.js";
+import { count, fromTemplate, inUrl, staleAfter } from "./page.js";
+import { Pieces } from "./pieces.js";
 import { written } from "./scale.js";
-import { readable } from "./times.js";
+import { iso, readable, SECOND, spoken } from "./times.js";
 
 const SHORTEST_DRAG = 4;
 
 export class Plot {
-  // `pointed` is given the time under the pointer, or null.
-  constructor(name, view, { remove, pointed }) {
-    Object.assign(this, { name, view, element: fromTemplate("panel") });
+  // `pointed` is given the time under the pointer, or null. `events` gives those that are marked.
+  constructor(name, view, { remove, pointed, events }) {
+    Object.assign(this, { name, view, events, pieces: new Pieces(), pointedPart: null, element: fromTemplate("panel") });
     this.part("h2").textContent = name;
     this.part(".remove").setAttribute("aria-label", `Remove ${name}`);
     this.part(".remove").addEventListener("click", remove);
@@ -58,7 +59,7 @@ export class Plot {
 
   // Until new data comes, what there is follows the view.
   follow() {
-    this.chart?.draw();
+    this.chart?.draw(this.events());
   }
 
   show(found) {
@@ -68,7 +69,53 @@ export class Plot {
     this.part(".notes").textContent = found.error ?? found.notes.join(". ");
     if (this.found) this.part(".about").textContent = found.description + (found.unit ? ` (${found.unit})` : "");
     this.follow();
-    this.point(null);
+    this.point(this.pointedPart === null ? null : this.view.since + this.pointedPart * this.view.length);
+  }
+
+  // Takes a reply whose pixels are in pieces. After a failure, the picture stays as it was.
+  showPieces(reply) {
+    this.failure = reply.error;
+    if (reply.error) return;
+    const pixels = reply.pieces.flat();
+    const columns = reply.columns.map((key, place) => [key, pixels.map((pixel) => pixel[place])]);
+    this.show({ ...reply, ...Object.fromEntries(columns) });
+  }
+
+  // Says how old the last sample is at `now` on the server's clock, and why the plot is not brought up to date.
+  showAge(now, failure) {
+    const followed = this.found?.pieces ? this.found : {};
+    const last = followed.last?.at(-1), isStale = !(now - last <= staleAfter() * SECOND), sentences = [];
+    failure ??= this.failure;
+    if (failure) sentences.push(`Not up to date: ${failure}.`);
+    if (last !== undefined) {
+      const age = now - last > -SECOND ? `${spoken(now - last)} old` : `${spoken(now - last)} ahead`;
+      sentences.push(`The last ${followed.invalid ? "valid " : ""}sample is ${age}${isStale ? ", stale" : ""}.`);
+    } else if (followed.newest === null) sentences.push("Waiting for its first packet.");
+    this.element.classList.toggle("stale", isStale || Boolean(failure));
+    Object.assign(this.part(".age"), { textContent: sentences.join(" "), hidden: !sentences.length });
+    this.showHint(now, followed);
+  }
+
+  // Says where the packets are, if they are not in view.
+  showHint(now, { newest, samples }) {
+    const { view } = this;
+    const isAhead = newest?.time >= Math.max(view.before, now + 2 * SECOND);
+    const isElsewhere = samples ? isAhead && newest.has_just_come : isAhead || newest?.time < view.since;
+    this.part(".hint").hidden = !isElsewhere;
+    if (!isElsewhere) return;
+    const which = newest.has_just_come ? "Packets arrive, but the newest is dated" : "The newest packet of its APIDs is dated";
+    const distance = `${spoken(now - newest.time)} ${isAhead ? "ahead of" : "behind"} the server's clock`;
+    this.part(".hint span").textContent = `${which} ${readable(Math.floor(newest.time / SECOND) * SECOND)}, ${distance}.`;
+    const query = inUrl(), before = newest.time + view.length / 20;
+    query.delete("last");
+    query.set("since", iso(before - view.length));
+    query.set("before", iso(before));
+    this.part(".hint a").href = `?${query}`;
+  }
+
+  hideAge() {
+    this.element.classList.remove("stale");
+    this.part(".age").hidden = this.part(".hint").hidden = true;
   }
 
   text(value) {
@@ -96,6 +143,7 @@ export class Plot {
   }
 
   point(time) {
+    this.pointedPart = time === null ? null : (time - this.view.since) / this.view.length;
     this.mark(".cursor", time);
     const text = this.found && (time !== null && this.found.samples ? this.near(time) : this.summary());
     this.part(".readout").textContent = text ?? "";

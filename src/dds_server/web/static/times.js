@@ -9,6 +9,13 @@ const STEPS = [
   ...[1, 2, 7, 14].map((n) => n * DAY),
 ].sort((a, b) => a - b);
 const MONTH_STEPS = [1, 3, 6, ...[1, 2, 5, 10, 20, 50, 100, 500].map((years) => 12 * years)];
+const UNITS = [[DAY, "d"], [HOUR, "h"], [MINUTE, "min"], [SECOND, "s"]];
+
+// A length of time, in the largest unit of which it has two.
+export function spoken(length) {
+  const [unit, word] = UNITS.find(([size]) => Math.abs(length) >= 2 * size) ?? UNITS.at(-1);
+  return `${Math.trunc(Math.abs(length) / unit)} ${word}`;
+}
 
 export const iso = (time) => new Date(time).toISOString().replace(".000", "");
 export const readable = (time) => iso(time).replace("T", " ").replace("Z", "");

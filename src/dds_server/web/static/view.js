@@ -46,7 +46,7 @@ export class View {
   }
 
   rest(step = true) {
-    putInUrl(this.query, step);
+    putInUrl({ ...this.query, last: null }, step);
     this.rested();
   }
 
@@ -74,6 +74,7 @@ export class View {
   // The wheel zooms about the pointer, and sideways it pans. Many turns are one step in the history.
   takeWheel(element) {
     const onWheel = (event) => {
+      if (!this.length) return;
       event.preventDefault();
       const scale = (event.deltaMode ? 30 : 1) / 400, turn = Math.max(-1, Math.min(1, event.deltaY * scale));
       const shift = this.length * event.deltaX * scale * 0.5;

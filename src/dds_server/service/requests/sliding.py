@@ -1,0 +1,45 @@
+"""A plot of the last minutes, which its page asks for again and again."""
+
+from collections.abc import Collection
+from itertools import groupby
+from typing import Any
+
+from dds_server.archive.query.recent import up_to_date
+from dds_server.archive.storage.scan import Selection
+from dds_server.archive.storage.snapshot import Snapshot, totals
+from dds_server.formats.times import EARLIEST, LATEST
+from dds_server.model.filters import Field, all_of, window
+from dds_server.model.source import Source
+from dds_server.parameters.plots import OF_EACH_PIXEL
+from dds_server.service.core import Service
+from dds_server.service.requests import browsing, pieces
+
+STEPS = 60
+"""The span has so many equal steps, and moves on by whole ones. So the piece for a step changes only with its data."""
+
+
+def plot(
+    service: Service, account: str, name: str, since: int, before: int, pixels: int, seen: Collection[str]
+) -> dict[str, Any]:
+    """Give a plot whose pixels are pieces, and say where the newest packets lie, which may be outside it."""
+    source = browsing.open_plot(service, account, name)
+    config = service.config()
+    with up_to_date(service.store, config) as view:
+        found = browsing.reduced(view, config, source, since, before, STEPS * max(pixels // STEPS, 1))
+        newest = _newest(view, source, since)
+    columns = [key for key in OF_EACH_PIXEL if key in found]
+    times = found["first"]
+    rows = zip(times, zip(*(found.pop(key) for key in columns), strict=True), strict=True)
+    steps = groupby(rows, lambda row: (round(row[0] * 1000) - since) * STEPS // (before - since))
+    sold = pieces.sell(service, account, ([pixel for _, pixel in own] for _, own in steps), seen)
+    return found | sold | {"columns": columns, "newest": newest}
+
+
+def _newest(view: Snapshot, source: Source, since: int) -> dict[str, Any] | None:
+    """Find the latest time, in milliseconds, of the packets that were received since then, or else of all."""
+    received = all_of(window(since, None, Field.RECEIVED), window(EARLIEST, None))
+    if (time := totals(view.scan(Selection(source.streams, received))).last) is not None:
+        return {"time": time / 1000, "has_just_come": True}
+    if (time := view.before(source.streams, LATEST)) is not None:
+        return {"time": time / 1000, "has_just_come": False}
+    return None
