@@ -8,9 +8,12 @@ from playwright.sync_api import expect
 
 from dds_server.service.requests.packetlist import packet_list
 from tests.acceptance.test_answers import with_limits
+from tests.acceptance.test_parameters import with_database
+from tests.acceptance.test_real_databases import expected, stix_packet
 from tests.support import wire
 from tests.support.browser import PHONE, look, sign_in
 from tests.support.databases import packets, pcf, write_mib
+from tests.support.machine import sample
 from tests.support.site import PASSWORD, account
 from tests.support.wire import DAY_START, iso, series
 
@@ -153,6 +156,22 @@ def test_a_condition_from_another_packet_decides_a_mark_or_leaves_it_unknown(sit
     assert marks_in(site, 1, "STEPPED") == ["unknown"]
     assert marks_in(site, 1, "INVALID") == [None]
     assert reported(site) == ["soft-high"]
+
+
+@pytest.mark.parametrize("file", ["3_25_1.hex", "3_25_2.hex"])
+def test_the_marks_of_stixs_packets_are_its_limit_checks(site, file):
+    with_database(site, "solar-orbiter", f"mib = '{sample('solar-orbiter/mib')}'")
+    packet = stix_packet(file, 0)
+    site.ingest([packet])
+    shown = packet_list(site.service, "ALICE", str(int.from_bytes(packet[:2]) & 2047), (None, None), 1, 1)["shown"]
+    marks = {line["name"]: line.get("limit") for line in shown["decoded"]["parameters"]}
+    readings = {
+        one["name"]: one["own_reading"] for one in expected("solar-orbiter/expected/limits.csv") if file in one["file"]
+    }
+    words = {"in": "inside", "in (soft limit unknown)": "unknown"}
+    assert readings
+    for name, text in readings.items():
+        assert marks[name] == (words.get(text) or text.partition(" (")[0].replace(" ", "-")), name
 
 
 @pytest.mark.slow

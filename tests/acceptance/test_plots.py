@@ -17,7 +17,7 @@ from tests.acceptance.test_answers import with_limits
 from tests.acceptance.test_live import UDP, send_datagrams
 from tests.support import wire
 from tests.support.browser import MARKUP, drag, look, sign_in
-from tests.support.databases import packets, pcf, write_mib
+from tests.support.databases import container, entry, integer_type, packets, pcf, space_system, write_mib
 from tests.support.site import PASSWORD
 from tests.support.wire import DAY_START, iso
 
@@ -174,7 +174,7 @@ def test_a_following_plot_says_where_the_packets_of_a_wrong_clock_are(bench, pag
     sign_in(page, f"{bench.url}/parameters?name=DET_TEMP&last=300")
     send(bench, 20, 25, ago=ago)
     panel = page.locator(".panel")
-    expect(panel).to_contain_text(re.compile(f"Packets arrive, but the newest is dated .*, {words} the server's clock"))
+    expect(panel).to_contain_text(re.compile(f"have arrived, but the newest is dated .*, {words} the server's clock"))
     look(page, "wrong-clock")
     page.get_by_role("link", name="Show that time").click()
     expect(panel).to_contain_text("2 samples, from 20 degC to 25 degC")
@@ -259,6 +259,19 @@ def test_marks_that_could_not_be_had_are_not_taken_for_none(site, eventful, page
     page.reload()
     expect(page.locator("#marks-note")).to_contain_text("Events could not be had")
     expect(page.locator(".panel")).to_contain_text("samples")
+
+
+@pytest.mark.slow
+def test_a_mission_with_no_services_has_plots_with_no_marks(site, page):
+    site.file("0.xml", space_system([integer_type("A")], [container("Only", [entry("A")])]))
+    site.profile('extends = "ccsds"\n[parameters]\nxtce = ["0.xml"]')
+    site.configure(links={"bench": UDP})
+    server = site.serve()
+    sign_in(page, f"{server.url}/parameters?name=A&last=60")
+    send_datagrams(server.ports["bench"], wire.space_packet(820, 0, bytes(12) + b"\x07", secondary=False))
+    expect(page.locator(".panel")).to_contain_text("1 samples, from 7 to 7")
+    expect(page.locator("#events, #marks-note")).to_have_count(0)
+    expect(page.locator("#marks-key")).to_be_hidden()
 
 
 def test_of_too_many_events_the_most_severe_are_marked(site, eventful, monkeypatch):

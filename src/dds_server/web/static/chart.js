@@ -76,7 +76,7 @@ export class Chart {
     const { pen, view } = this, { base, values, labels } = this.valueMarks();
     const write = (text, x, y, textAlign, room) => Object.assign(pen, { fillStyle: colour("--quiet"), textAlign }).fillText(text, x, y, room);
     const rule = (...box) => Object.assign(pen, { fillStyle: colour("--line") }).fillRect(...box.map(Math.round));
-    for (const { time, label } of ticks(view.since, view.before, this.width / 95)) {
+    for (const { time, label } of ticks(view.since, view.before, this.width / 80)) {
       rule(this.x(time), 0, 1, this.height);
       write(label, this.x(time), this.height + BOTTOM / 2, "center");
     }
@@ -118,11 +118,11 @@ export class Chart {
 
   // A state holds until the next sample, unless a gap comes first.
   drawStates() {
-    const { pen, found } = this, height = 0.7 * STATE_HEIGHT;
+    const { pen, found } = this, height = Math.round(0.7 * STATE_HEIGHT);
     const band = (state, from, to) => {
       const [left, right] = [this.x(from), this.x(to)];
       pen.fillStyle = STATE_COLOURS[state % STATE_COLOURS.length];
-      pen.fillRect(Math.floor(left), this.y(state) - height / 2, Math.max(Math.ceil(right - left) + 1, 2), height);
+      pen.fillRect(Math.floor(left), Math.round(this.y(state) - height / 2), Math.max(Math.ceil(right - left) + 1, 2), height);
     };
     found.seen.forEach((states, pixel) => {
       for (const state of states) band(state, found.first[pixel], found.last[pixel]);

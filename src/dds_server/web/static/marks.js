@@ -23,17 +23,14 @@ export class Marks {
   // `changed` is called when there are new marks.
   constructor(view, changed) {
     Object.assign(this, { view, changed });
+    Object.assign(byId("marks").style, { left: `${LEFT}px`, right: `${RIGHT}px` });
     const row = byId("events");
     for (const type of ["pointerover", "pointerleave", "focusin", "focusout"]) row.addEventListener(type, () => this.explain());
     addEventListener("keydown", ({ key }) => key === "Escape" && (byId("mark-text").hidden = true));
   }
 
-  get plot() {
-    return byId("plots").querySelector(".plot");
-  }
-
   get width() {
-    return Math.max((this.plot?.clientWidth ?? 0) - LEFT - RIGHT, ROOM);
+    return Math.max((byId("plots").querySelector(".plot")?.clientWidth ?? 0) - LEFT - RIGHT, ROOM);
   }
 
   async load() {
@@ -72,11 +69,10 @@ export class Marks {
   place() {
     const { view, width } = this;
     let free = 0;
-    byId("marks").style.left = `${(this.plot?.offsetLeft ?? 0) - byId("events").offsetLeft + LEFT}px`;
     for (const { link, time } of this.events) {
       const x = Math.max(((time - view.since) / view.length) * width, free);
       link.hidden = time < view.since || time >= view.before || x > width + ROOM;
-      link.style.left = `${x}px`;
+      link.style.left = `${(100 * x) / width}%`;
       if (!link.hidden) free = x + ROOM;
     }
   }

@@ -61,6 +61,13 @@ async function slide(span, isWanted) {
   await marks?.load();
 }
 
+function resized() {
+  if (!view.length) return;
+  plots.forEach((plot) => plot.found && plot.show(plot.found));
+  marks?.place();
+  if (!follower.seconds) loadAll();
+}
+
 function loadAll() {
   if (!plots.size) return;
   plots.forEach(load);
@@ -144,6 +151,6 @@ byId("follow").addEventListener("change", ({ target }) => {
   takeFromUrl();
 });
 addEventListener("popstate", takeFromUrl);
-addEventListener("resize", settled(() => view.length && !follower.seconds && loadAll()));
+addEventListener("resize", settled(resized));
 takeFromUrl();
 search();

@@ -103,7 +103,7 @@ export class Plot {
     const isElsewhere = samples ? isAhead && newest.has_just_come : isAhead || newest?.time < view.since;
     this.part(".hint").hidden = !isElsewhere;
     if (!isElsewhere) return;
-    const which = newest.has_just_come ? "Packets arrive, but the newest is dated" : "The newest packet of its APIDs is dated";
+    const which = newest.has_just_come ? "Packets have arrived, but the newest is dated" : "The newest packet of its APIDs is dated";
     const distance = `${spoken(now - newest.time)} ${isAhead ? "ahead of" : "behind"} the server's clock`;
     this.part(".hint span").textContent = `${which} ${readable(Math.floor(newest.time / SECOND) * SECOND)}, ${distance}.`;
     const query = inUrl(), before = newest.time + view.length / 20;
