@@ -4,7 +4,7 @@ import { Scale } from "./scale.js";
 import { readable, ticks } from "./times.js";
 
 export const LEFT = 84, RIGHT = 40;
-const TOP = 18, BOTTOM = 26, STATE_HEIGHT = 22, LINE_HEIGHT = 160;
+const TOP = 18, BOTTOM = 26, STATE_HEIGHT = 22, LINE_HEIGHT = 160, SHORT_LINE = 9;
 const STATE_COLOURS = ["#4a8bd6", "#e08a1e", "#3d9c62", "#c2569b", "#8a6fd1", "#2aa5ad", "#a8883a"];
 const LIMIT_COLOURS = { soft: "#f5b83d38", hard: "#e2574c38" };
 const FEW = 0.1; // samples to a pixel, up to which each has a dot
@@ -51,6 +51,7 @@ export class Chart {
     pen.restore();
   }
 
+  // Normal events are common, so their lines are short.
   drawEvents(events) {
     const { pen } = this;
     pen.setLineDash([3, 3]);
@@ -58,7 +59,7 @@ export class Chart {
     for (const { time, severity } of events) {
       const x = Math.round(this.x(time)) + 0.5;
       pen.strokeStyle = colour(`--severity${severity}`);
-      pen.stroke(new Path2D(`M ${x} 0 v ${this.height}`));
+      pen.stroke(new Path2D(`M ${x} 0 v ${severity > 1 ? this.height : SHORT_LINE}`));
     }
   }
 
