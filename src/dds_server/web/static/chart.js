@@ -4,7 +4,7 @@ import { Scale } from "./scale.js";
 import { readable, ticks } from "./times.js";
 
 export const LEFT = 84, RIGHT = 40;
-const TOP = 18, BOTTOM = 26, STATE_HEIGHT = 22, LINE_HEIGHT = 160;
+const TOP = 18, BOTTOM = 26, STATE_HEIGHT = 22, LINE_HEIGHT = 160, SHORT_LINE = 9;
 const STATE_COLOURS = ["#4a8bd6", "#e08a1e", "#3d9c62", "#c2569b", "#8a6fd1", "#2aa5ad", "#a8883a"];
 const LIMIT_COLOURS = { soft: "#f5b83d38", hard: "#e2574c38" };
 const FEW = 0.1; // samples to a pixel, up to which each has a dot
@@ -32,7 +32,8 @@ export class Chart {
     return this.found.states ? (value + 0.5) * STATE_HEIGHT : (1 - this.scale.part(value)) * this.height;
   }
 
-  draw() {
+  // `events` each have a time and a severity.
+  draw(events) {
     const { pen } = this;
     pen.clearRect(-LEFT, -TOP, this.canvas.width, this.canvas.height);
     Object.assign(pen, { font: "12px system-ui, sans-serif", textBaseline: "middle", lineJoin: "round" });
@@ -46,7 +47,20 @@ export class Chart {
       this.drawLimits();
       this.drawLine();
     }
+    this.drawEvents(events);
     pen.restore();
+  }
+
+  // Normal events are common, so their lines are short.
+  drawEvents(events) {
+    const { pen } = this;
+    pen.setLineDash([3, 3]);
+    pen.lineWidth = 1;
+    for (const { time, severity } of events) {
+      const x = Math.round(this.x(time)) + 0.5;
+      pen.strokeStyle = colour(`--severity${severity}`);
+      pen.stroke(new Path2D(`M ${x} 0 v ${severity > 1 ? this.height : SHORT_LINE}`));
+    }
   }
 
   valueMarks() {
@@ -63,7 +77,7 @@ export class Chart {
     const { pen, view } = this, { base, values, labels } = this.valueMarks();
     const write = (text, x, y, textAlign, room) => Object.assign(pen, { fillStyle: colour("--quiet"), textAlign }).fillText(text, x, y, room);
     const rule = (...box) => Object.assign(pen, { fillStyle: colour("--line") }).fillRect(...box.map(Math.round));
-    for (const { time, label } of ticks(view.since, view.before, this.width / 95)) {
+    for (const { time, label } of ticks(view.since, view.before, this.width / 80)) {
       rule(this.x(time), 0, 1, this.height);
       write(label, this.x(time), this.height + BOTTOM / 2, "center");
     }
@@ -105,11 +119,11 @@ export class Chart {
 
   // A state holds until the next sample, unless a gap comes first.
   drawStates() {
-    const { pen, found } = this, height = 0.7 * STATE_HEIGHT;
+    const { pen, found } = this, height = Math.round(0.7 * STATE_HEIGHT);
     const band = (state, from, to) => {
       const [left, right] = [this.x(from), this.x(to)];
       pen.fillStyle = STATE_COLOURS[state % STATE_COLOURS.length];
-      pen.fillRect(Math.floor(left), this.y(state) - height / 2, Math.max(Math.ceil(right - left) + 1, 2), height);
+      pen.fillRect(Math.floor(left), Math.round(this.y(state) - height / 2), Math.max(Math.ceil(right - left) + 1, 2), height);
     };
     found.seen.forEach((states, pixel) => {
       for (const state of states) band(state, found.first[pixel], found.last[pixel]);
