@@ -26,6 +26,8 @@ COOKIE = "dds_session"
 _TOKEN_RECHECK = 0.2
 """Seconds between two looks at the database."""
 _CHALLENGE = {"www-authenticate": 'Basic realm="DDS", charset="UTF-8"'}
+_TOKEN_CHALLENGE = {"www-authenticate": 'Bearer realm="DDS"'}
+"""For another site's page. At the other challenge, a browser would stop to ask its user for a password."""
 
 
 class NotSignedInError(DdsError):
@@ -111,7 +113,8 @@ async def _api_caller(
     # A browser remembers a Basic password and would send it for another site's form or link.
     origin = request.headers.get("origin")  # "null" is a sandboxed page's, or a file's
     foreign = origin is not None and origin.partition("://")[2] != request.headers.get("host")
-    if basic and (foreign or request.headers.get("sec-fetch-site", "none") not in ("none", "same-origin")):
+    foreign = foreign or request.headers.get("sec-fetch-site", "none") not in ("none", "same-origin")
+    if basic and foreign:
         raise HTTPException(403, "The API does not take a password from another site's page.")
     if bearer and (name := await to_thread.run_sync(tokens.holder, request.app.state.service, bearer, tokens.API)):
         return gate.admit(name, (bearer, tokens.API))
@@ -120,9 +123,8 @@ async def _api_caller(
     except (binascii.Error, ValueError):
         typed = ""
     if not typed:
-        raise HTTPException(
-            401, "The token is not valid." if bearer else "Give an account and password, or a token.", _CHALLENGE
-        )
+        message = "The token is not valid." if bearer else "Give an account and password, or a token."
+        raise HTTPException(401, message, _TOKEN_CHALLENGE if foreign else _CHALLENGE)
     return await gate.by_password(request, typed, password)
 
 

@@ -5,17 +5,19 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 
 from dds_server.service.core import Service
 
-_READABLE = [f"x-dds-{name}" for name in ("request", "count", "volume", "length", "notes", "database", "types")]
-
 
 class AllowedOrigins(CORSMiddleware):
     """It never allows credentials, so a browser sends no session and no remembered password."""
 
     def __init__(self, app: ASGIApp, service: Service) -> None:
         super().__init__(
-            app, allow_methods=["GET", "POST", "DELETE"], allow_headers=["authorization"], expose_headers=_READABLE
+            app,
+            allow_methods=["GET", "POST", "DELETE"],
+            allow_headers=["authorization", "range", "if-range"],
+            expose_headers=["*"],  # browsers honour it only in requests without credentials
         )
-        self._inner, self._service = app, service
+        self._inner = app
+        self._service = service
 
     def is_allowed_origin(self, origin: str) -> bool:
         return origin in self._service.config().settings.web.allowed_origins
