@@ -124,6 +124,14 @@ web.request_pages            web.request_pages web.request_form
 MOVES = {_ROOT + old: [_ROOT + name for name in new] for old, *new in map(str.split, _TABLE.strip().splitlines())}
 """Each old module, and the one or more that hold what it held."""
 
+RENAMED = {
+    "Arrival": ("archive.storage.store", "Turn"),
+    "Folder": ("links.pacing", "FoldPacer"),
+    "Frames": ("formats.framing.chunks", "Slices"),
+    "frames": ("formats.framing.chunks", "read_slices"),
+}
+"""Old names of classes and functions, each with its module and its name today. That module has `former_names` too."""
+
 _STILL_IN_USE = (
     "archive.ingest",
     "archive.ingest.correlations",
@@ -147,9 +155,11 @@ def former_names(old: str) -> Callable[[str], Any]:
     def find(name: str) -> Any:
         # Python asks here before it imports a package's own module, and that must not load the successors.
         if not name.startswith("__") and not _is_module(old, name):
-            for successor in map(import_module, MOVES[old]):
+            for successor in map(import_module, MOVES.get(old, [old])):
                 if name in vars(successor):
                     return vars(successor)[name]
+                if name in RENAMED and successor.__name__ == _ROOT + RENAMED[name][0]:
+                    return vars(successor)[RENAMED[name][1]]
         raise AttributeError(f"module {old!r} has no attribute {name!r}")
 
     return find

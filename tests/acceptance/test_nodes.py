@@ -126,13 +126,13 @@ def test_all_roles_ride_out_a_crash_of_the_database(site, receiver, postgresql):
 
 
 def test_an_ingest_that_lost_its_lock_publishes_nothing(site, postgresql):
-    with pytest.raises(DBAPIError), site.service.store.arrival() as arrival:
+    with pytest.raises(DBAPIError), site.service.store.turn() as turn:
         postgresql.stop()
         postgresql.start()
         site.ingest(PACKETS)
-        with arrival.publish() as connection:
-            arrival.number += 1
-            arrival.log(connection, "late", "raw")
+        with turn.publish() as connection:
+            turn.number += 1
+            turn.log(connection, "late", "raw")
     assert bodies(site.export(820)) == PACKETS
 
 

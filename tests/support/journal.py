@@ -4,7 +4,7 @@ import numpy as np
 
 from dds_server.archive.ingest.folding import fold
 from dds_server.formats.columns import starts_of
-from dds_server.formats.framing.chunks import Frames
+from dds_server.formats.framing.chunks import Slices
 from dds_server.links.writing import JournalWriter
 from tests.support.wire import DAY_START
 
@@ -21,7 +21,7 @@ class Traffic:
         lengths = np.array(list(map(len, packets)))
         times = self.received + 1000 * np.arange(len(packets))
         self.writer.add_packets(
-            Frames(b"".join(packets), starts_of(lengths), lengths), times, np.full(len(times), channel)
+            Slices(b"".join(packets), starts_of(lengths), lengths), times, np.full(len(times), channel)
         )
         self.received += 1000 * len(packets)
         return self

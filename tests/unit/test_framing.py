@@ -14,7 +14,7 @@ from tests.support.machine import sample
 
 def cut(data, framer=None, crc=False):
     damage = []
-    found = chunks.frames(
+    found = chunks.read_slices(
         io.BytesIO(data).read,
         framer or PacketFramer(crc, 6),
         lambda offset, octets, cause: damage.append((offset, len(octets), cause)),

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from dds_server.moved import MOVES
+from dds_server.moved import MOVES, RENAMED
 
 RELEASED = {
     module: names
@@ -20,8 +20,8 @@ def test_a_released_module_gives_the_objects_of_today(module):
     old = import_module(module)
     for name in RELEASED[module]:
         found = getattr(old, name)
-        assert found.__name__ == name
-        assert found is getattr(sys.modules[found.__module__], name)
+        assert found.__name__ == (RENAMED[name][1] if name in RENAMED else name)
+        assert found is getattr(sys.modules[found.__module__], found.__name__)
 
 
 def test_the_table_names_only_released_modules():

@@ -14,7 +14,7 @@ from zlib_ng import gzip_ng
 
 from dds_server.errors import FormatError
 from dds_server.formats.columns import Integers, Octets, starts_of
-from dds_server.formats.framing.chunks import Frames
+from dds_server.formats.framing.chunks import Slices
 
 MAGIC = b"DDSUNDONE1\n"
 BARE = 255
@@ -38,7 +38,7 @@ class Preface:
 
 @dataclass(frozen=True)
 class Block:
-    records: Frames
+    records: Slices
     received: Integers
 
 
@@ -85,4 +85,4 @@ def read_blocks(read: Callable[[int], bytes], header_size: int) -> Iterator[Bloc
         received = np.frombuffer(exactly(8 * count), "<i8").astype(np.int64)
         if lengths.sum() != size or lengths.min() < header_size:
             raise FormatError("the saved file is damaged: its lengths do not add up")
-        yield Block(Frames(exactly(size), starts_of(lengths), lengths), received)
+        yield Block(Slices(exactly(size), starts_of(lengths), lengths), received)

@@ -7,7 +7,7 @@ import numpy as np
 
 from dds_server.formats.ccsds.spacepacket import HEADER_SIZE
 from dds_server.formats.columns import Integers, starts_of
-from dds_server.formats.framing.chunks import Frames
+from dds_server.formats.framing.chunks import Slices
 from dds_server.formats.framing.datagrams import packets_in
 from dds_server.formats.framing.pacing import Pace
 from dds_server.formats.framing.prefixed import PrefixedFramer, Wrapping
@@ -104,7 +104,7 @@ class StreamDecoder(Decoder):
         if len(found.starts):
             self._unwrap(found, received)
 
-    def _unwrap(self, found: Frames, received: Integers) -> None:
+    def _unwrap(self, found: Slices, received: Integers) -> None:
         if isinstance(self._cutter, FrameCutter) and self._cutter.recording:
             self._frames.take(self._cutter.recording, found, received, time.monotonic())
         elif self._plan.format == "edu":
@@ -143,7 +143,7 @@ class DatagramDecoder(Decoder):
             base += len(data)
         if places:
             starts, lengths, times = np.array(places, np.int64).T
-            self._sink.accept(Frames(b"".join(data for data, _ in pieces), starts, lengths), times, None)
+            self._sink.accept(Slices(b"".join(data for data, _ in pieces), starts, lengths), times, None)
         return others
 
     def _of_units(self, pieces: list[tuple[bytes, int]]) -> None:
@@ -163,7 +163,7 @@ class DatagramDecoder(Decoder):
                     units.append(unit)
         if units:
             lengths = np.array(list(map(len, units)), np.int64)
-            self._sink.accept(*dataunits.unwrap(Frames(b"".join(units), starts_of(lengths), lengths), pieces[0][1]))
+            self._sink.accept(*dataunits.unwrap(Slices(b"".join(units), starts_of(lengths), lengths), pieces[0][1]))
 
 
 class KissDecoder(DatagramDecoder):

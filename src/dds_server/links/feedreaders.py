@@ -9,7 +9,7 @@ from dds_server.archive.ingest.live import LinkStates, after_last_folds
 from dds_server.archive.storage.journal import Journal, Tail, Taken, journals
 from dds_server.config.loading import Config
 from dds_server.formats.columns import as_octets, starts_of, unsigned
-from dds_server.formats.framing.chunks import Frames
+from dds_server.formats.framing.chunks import Slices
 from dds_server.formats.nasa.dataunits import UnitWriter
 from dds_server.service.core import Service
 
@@ -51,21 +51,21 @@ class FeedReader:
                 self._states.of(journal.name).date(taken, calendar)
         return bool(found)
 
-    def read(self, config: Config, calendar: Calendar) -> tuple[list[Frames], bool]:
+    def read(self, config: Config, calendar: Calendar) -> tuple[list[Slices], bool]:
         """The next records, end to end; and whether it has caught up."""
         found = self._tail.read(_AT_ONCE)
         records = [self._encode(journal, taken, config, calendar) for journal, taken in found if taken.count]
         return records, all(taken.end >= journal.size for journal, taken in found)
 
-    def _encode(self, journal: Journal, taken: Taken, config: Config, calendar: Calendar) -> Frames:
+    def _encode(self, journal: Journal, taken: Taken, config: Config, calendar: Calendar) -> Slices:
         wanted = np.isin(unsigned(as_octets(taken.packets.data), taken.packets.starts, 2) & 0x7FF, self._apids)
         if self._format == "dds":
             batch = self._states.of(journal.name).date(taken, calendar).only(wanted)
             lengths = batch.rows["length"].astype(np.int64)
-            return Frames(batch.records().tobytes(), starts_of(lengths), lengths)
+            return Slices(batch.records().tobytes(), starts_of(lengths), lengths)
         packets = taken.packets.only(wanted)
         if self._format == "edu":
             if not self._units or self._units[0].profile != config.profile:
                 self._units = config, UnitWriter(config.profile.spacecraft_id, config.profile.packets.playback_channels)
             return self._units[1].wrap(packets, taken.received[wanted], taken.channels[wanted])
-        return Frames(packets.end_to_end(), starts_of(packets.lengths), packets.lengths)
+        return Slices(packets.end_to_end(), starts_of(packets.lengths), packets.lengths)

@@ -24,7 +24,7 @@ from dds_server.errors import DdsError, explain
 from dds_server.formats.addresses import is_allowed
 from dds_server.formats.columns import Integers, Mask, slices
 from dds_server.formats.esa.ddsheader import TelemetryHeader
-from dds_server.formats.framing.chunks import Frames
+from dds_server.formats.framing.chunks import Slices
 from dds_server.formats.nasa.dataunits import HEADER_SIZE
 from dds_server.links import sockets
 from dds_server.links.feedreaders import FeedReader
@@ -140,7 +140,7 @@ class RunningFeed:
             return f"{self._account}: {refusal.detail}"
         return None
 
-    def _pump(self, reader: FeedReader, send: Callable[[Frames], Mask]) -> bool:
+    def _pump(self, reader: FeedReader, send: Callable[[Slices], Mask]) -> bool:
         """Whether it has caught up. `send` says which records went."""
         found, has_caught_up = reader.read(self._service.config(), self._calendar)
         for records in found:
@@ -148,7 +148,7 @@ class RunningFeed:
             went = 0
             if count := 0 if (barred := self._barred()) else self._meter.take(charged):
                 lengths = records.lengths[:count]
-                sent = send(Frames(records.data[: int(lengths.sum())], records.starts[:count], lengths))
+                sent = send(Slices(records.data[: int(lengths.sum())], records.starts[:count], lengths))
                 self._meter.give_back(charged[:count][~sent])
                 went = self._count(lengths[sent])
             self._figures.unsent += len(charged) - went
@@ -164,7 +164,7 @@ class RunningFeed:
         return len(lengths)
 
     def _send(self) -> None:
-        def datagrams(records: Frames) -> Mask:
+        def datagrams(records: Slices) -> Mask:
             sent = np.ones(len(records.starts), bool)
             for index, record in enumerate(slices(records.data, records.starts, records.lengths)):
                 try:
@@ -231,7 +231,7 @@ class RunningFeed:
             connection.close()
 
     def _stream(self, connection: socket.socket, reader: FeedReader) -> None:
-        def send(records: Frames) -> Mask:
+        def send(records: Slices) -> Mask:
             rest = memoryview(records.data)
             while rest:
                 rest = rest[connection.send(rest) :]

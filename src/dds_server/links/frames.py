@@ -8,7 +8,7 @@ import numpy as np
 from dds_server.formats.ccsds.reassembly import Carried, Reassembler
 from dds_server.formats.ccsds.transferframes import SHORTEST, Layout
 from dds_server.formats.columns import Integers, as_octets, starts_of
-from dds_server.formats.framing.chunks import Frames
+from dds_server.formats.framing.chunks import Slices
 from dds_server.formats.framing.datagrams import Traffic, units_in
 from dds_server.formats.framing.pacing import Pace
 from dds_server.formats.framing.reordering import Copies, Reorderer
@@ -39,7 +39,7 @@ class FrameSink:
         self._last_received = 0
         self._last_taken = math.inf
 
-    def take(self, recording: Recording, units: Frames, received: Integers, now: float) -> None:
+    def take(self, recording: Recording, units: Slices, received: Integers, now: float) -> None:
         reading = recording.identity, recording.varies, recording.layout.trailer
         if not self._reassembler or reading != self._reading:
             self.rest(now, closed=True)
@@ -158,6 +158,6 @@ class FrameDatagrams:
             self._reject(data, f"{len(data)} octets that are no whole frames of this link's spacecraft")
 
 
-def _joined(units: list[Piece]) -> Frames:
+def _joined(units: list[Piece]) -> Slices:
     lengths = np.array([len(data) for data, _ in units], np.int64)
-    return Frames(b"".join(data for data, _ in units), starts_of(lengths), lengths)
+    return Slices(b"".join(data for data, _ in units), starts_of(lengths), lengths)

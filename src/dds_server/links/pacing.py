@@ -8,12 +8,14 @@ from contextlib import suppress
 from dds_server.archive.ingest.folding import fold, remove_folded, unfolded
 from dds_server.archive.storage.journal import Journal
 from dds_server.db.database import BusyError
+from dds_server.moved import former_names
 from dds_server.service.core import Service
 
 SHORTEST_WAIT, LONGEST_WAIT = 3, 300
 """Seconds. Between these, packets wait as long as their contact had lasted when they came."""
 
 log = logging.getLogger(__name__)
+__getattr__ = former_names(__name__)
 
 
 class FoldPacer:
@@ -49,7 +51,3 @@ class FoldPacer:
             self._contacts[journal.link] = journal.contact, now
             self._warned.discard(f"link {journal.link}")
         return min(max(now - self._contacts[journal.link][1], SHORTEST_WAIT), LONGEST_WAIT)
-
-
-Folder = FoldPacer
-"""Its name in earlier releases."""

@@ -12,7 +12,7 @@ import numpy as np
 from dds_server.errors import explain
 from dds_server.formats.ccsds.spacepacket import IDLE_APID
 from dds_server.formats.columns import Integers, as_octets, slices, unsigned
-from dds_server.formats.framing.chunks import Frames
+from dds_server.formats.framing.chunks import Slices
 from dds_server.formats.framing.peeking import good_crcs
 from dds_server.links.plan import Plan
 from dds_server.links.writing import JournalWriter
@@ -65,7 +65,7 @@ class Recorder:
         self._plan = plan
         self.writer.change(plan.station, plan.silence, plan.reserve)
 
-    def accept(self, packets: Frames, received: Integers, channels: Integers | None, checked: bool = False) -> None:
+    def accept(self, packets: Slices, received: Integers, channels: Integers | None, checked: bool = False) -> None:
         plan, figures = self._plan, self._figures
         good = good_crcs(packets, () if checked else plan.with_crc)
         for octets in slices(packets.data, packets.starts[~good], packets.lengths[~good]):
@@ -79,10 +79,10 @@ class Recorder:
         chosen = np.flatnonzero(good)
         for first in range(0, len(chosen), _BLOCK_PACKETS):
             some = chosen[first : first + _BLOCK_PACKETS]
-            part = Frames(packets.data, packets.starts[some], packets.lengths[some])
+            part = Slices(packets.data, packets.starts[some], packets.lengths[some])
             self._unwritten.append(partial(self._write, part, received[some], channels[some]))
 
-    def _write(self, packets: Frames, received: Integers, channels: Integers) -> None:
+    def _write(self, packets: Slices, received: Integers, channels: Integers) -> None:
         self.writer.add_packets(packets, received, channels)
         self._figures.packets += len(received)
         self._figures.octets += int(packets.lengths.sum())

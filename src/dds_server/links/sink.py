@@ -3,11 +3,11 @@
 from typing import Protocol
 
 from dds_server.formats.columns import Integers
-from dds_server.formats.framing.chunks import Frames
+from dds_server.formats.framing.chunks import Slices
 
 
 class Sink(Protocol):
-    def accept(self, packets: Frames, received: Integers, channels: Integers | None, checked: bool = False) -> None:
+    def accept(self, packets: Slices, received: Integers, channels: Integers | None, checked: bool = False) -> None:
         """`checked` says that their CRCs have been."""
 
     def reject(self, octets: bytes, cause: str) -> None: ...

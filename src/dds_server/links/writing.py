@@ -10,7 +10,7 @@ from pathlib import Path
 from dds_server.archive.storage.journal import MARKS, Kind, damage_block, journal_name, name_card, packets_block
 from dds_server.files import make_folder, require_space, sync
 from dds_server.formats.columns import Integers
-from dds_server.formats.framing.chunks import Frames
+from dds_server.formats.framing.chunks import Slices
 
 FULL_AT_OCTETS = 12 << 20
 FULL_AT_PACKETS = 50_000
@@ -39,7 +39,7 @@ class JournalWriter:
         self._number = self._size = self._packets = self._blocks = 0
         self._contact_began = self._last_written = 0.0
 
-    def add_packets(self, packets: Frames, received: Integers, channels: Integers) -> None:
+    def add_packets(self, packets: Slices, received: Integers, channels: Integers) -> None:
         """Raises OSError, and has then added nothing."""
         self._require_space(int(packets.lengths.sum()) + _INDEX_ROOM * len(received))
         if not self._is_named_for_a_packet:  # and not for rubbish before that

@@ -11,7 +11,7 @@ from dds_server.archive.ingest.report import Report
 from dds_server.archive.ingest.sources.inputs import Input
 from dds_server.archive.storage.store import Store
 from dds_server.config.loading import Config
-from dds_server.formats.framing.chunks import Framer, frames
+from dds_server.formats.framing.chunks import Framer, read_slices
 from dds_server.formats.framing.records import cluster_framer, command_framer, telemetry_framer
 from dds_server.formats.times import parse_time
 from dds_server.media.contents import VOLDESC
@@ -39,7 +39,7 @@ def _record_faults(file: Input, format: str, expected: str) -> list[str]:
         faults[:] = faults or [f"offset {offset}: {cause}"]
 
     with file.open() as opened:
-        count = sum(len(part.starts) for part in frames(opened.read, _FRAMERS[format](), reject))
+        count = sum(len(part.starts) for part in read_slices(opened.read, _FRAMERS[format](), reject))
     return faults + [f"it holds {count} records, but its catalogue entry says {expected}"] * (str(count) != expected)
 
 

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from dds_server.formats.ccsds.spacepacket import COUNTS
 from dds_server.formats.columns import Integers, Mask, slices, starts_of
-from dds_server.formats.framing.chunks import Frames
+from dds_server.formats.framing.chunks import Slices
 
 ROW = np.dtype(
     [
@@ -143,10 +143,10 @@ class Records:
     header_size: int
 
     @property
-    def bodies(self) -> Frames:
+    def bodies(self) -> Slices:
         """Without their DDS headers."""
         lengths = self.rows["length"].astype(np.int64)
-        return Frames(self.data, starts_of(lengths) + self.header_size, lengths - self.header_size)
+        return Slices(self.data, starts_of(lengths) + self.header_size, lengths - self.header_size)
 
     def each(self) -> list[bytes]:
         """Each record with its DDS header."""

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from sqlalchemy import delete
 
 from dds_server.archive.ingest.keeping.keeper import Keeper
-from dds_server.archive.storage.store import Arrival
+from dds_server.archive.storage.store import Turn
 from dds_server.archive.upkeep.replaying import Replay
 from dds_server.db.tables import ingests
 from dds_server.errors import UnbalancedError
@@ -61,12 +61,12 @@ def changing_a_header(rows, data):
 
 
 def planted(fault):
-    write = Arrival.write
+    write = Turn.write
 
     def faulty(arrival, rows, data, *others, **options):
         write(arrival, *fault(rows, data), *others, **options)
 
-    return mock.patch.object(Arrival, "write", faulty)
+    return mock.patch.object(Turn, "write", faulty)
 
 
 @pytest.mark.parametrize("fault", [losing_a_record, changing_an_octet, changing_a_header])

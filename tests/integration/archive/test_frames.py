@@ -10,7 +10,7 @@ import pytest
 from dds_server.formats.ccsds.reassembly import Reassembler
 from dds_server.formats.ccsds.transferframes import Layout
 from dds_server.formats.columns import as_octets, slices
-from dds_server.formats.framing.chunks import frames, ignore
+from dds_server.formats.framing.chunks import ignore, read_slices
 from dds_server.formats.framing.framelayout import find_frames
 from dds_server.formats.framing.transferframes import TransferFramer
 from tests.support.link import PSEUDO_RANDOM, Link
@@ -67,7 +67,7 @@ def test_any_layout_is_found_and_gives_exactly_the_whole_packets(seed):
     assert found.recording.layout == Layout(**tomllib.loads(link.table)["frames"])
     recording, got = found.recording, {channel: [] for channel in sent}
     reassembler, step = Reassembler(recording.layout, recording.aos, ignore), generator.choice([1, 7, 10_000])
-    for units in frames(io.BytesIO(data).read, TransferFramer(recording), ignore):
+    for units in read_slices(io.BytesIO(data).read, TransferFramer(recording), ignore):
         for starts in (units.starts[at : at + step] for at in range(0, len(units.starts), step)):
             carried = reassembler.take(recording.frames(as_octets(units.data), starts), starts)
             octets = slices(carried.packets.data, carried.packets.starts, carried.packets.lengths)

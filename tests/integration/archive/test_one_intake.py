@@ -445,7 +445,7 @@ def test_an_unreadable_journal_stops_the_folds_of_no_other_link(site):
 )
 def test_packets_that_cannot_be_read_do_not_pass_for_dated_by_todays_profile(site, fault):
     site.ingest(series(820, 5))
-    with site.service.store.arrival() as arrival, arrival.publish(revises=True) as connection:
+    with site.service.store.turn() as turn, turn.publish(revises=True) as connection:
         connection.execute(update(ingests).values(clock_layout=layouts.UNKNOWN, layout=None))  # as a rebuild leaves it
     site.profile('extends = "rosetta"\n[packets]\ntime = { offset = 5 }')
     traffic = Traffic(site).send([BEAT])

@@ -69,7 +69,7 @@ def test_a_view_is_not_changed_by_a_fold_that_comes_while_it_is_open(site):
 
 
 def test_answers_go_on_while_an_ingest_holds_the_archive(site):
-    with site.service.store.arrival():
+    with site.service.store.turn():
         Traffic(site).send(sent := series(820, 30))
         assert bodies(site.export(820)) == sent
 

@@ -182,8 +182,8 @@ def test_a_backup_of_a_plain_copy_that_went_its_own_way_is_refused(filled, tmp_p
 def age_by_idle_changes(site):
     """Raise the number of changes with no ingest, as a server's upkeep does."""
     for _ in range(3):
-        with site.service.store.arrival() as arrival:
-            arrival.commit()
+        with site.service.store.turn() as turn:
+            turn.commit()
 
 
 @pytest.mark.parametrize("is_undo", [False, True])

@@ -62,8 +62,8 @@ def _add(store: Store, config: Config, file: Input, facts: Facts, report: Report
     if facts.valid_until is not None and facts.valid_until <= valid_from:
         raise FormatError("its validity ends before it starts")
     require_space(store.auxiliary_dir, file.size, config.settings.limits.min_free_space)
-    with nullcontext() if dry_run else store.arrival() as arrival:
-        digest, size = _copy(file, store.auxiliary_dir / arrival.marker.name if arrival else None)
+    with nullcontext() if dry_run else store.turn() as turn:
+        digest, size = _copy(file, store.auxiliary_dir / turn.marker.name if turn else None)
         with store.database.read() as connection:
             versions = _versions(connection, source.name, name)
         stated = {key: value for key, value in vars(facts).items() if value is not None and key != "source"}
@@ -77,21 +77,21 @@ def _add(store: Store, config: Config, file: Input, facts: Facts, report: Report
             valid_from = versions[-1].valid_from
         report.stored, report.duplicates = int(same is None), int(same is not None)
         report.saw(facts.valid_from or valid_from, facts.valid_until or facts.valid_from or valid_from)
-        if arrival is None:
+        if turn is None:
             return
-        report.arrival = arrival.number
+        report.arrival = turn.number
         release = facts.release or max(dict.fromkeys(row.release for row in versions), key=version_key, default="1")
         issues = [int(row.issue) for row in versions if row.release == release and row.issue.isdecimal()]
-        values = {"source": source.name, "size": size, "created": file.modified, "arrival": arrival.number}
+        values = {"source": source.name, "size": size, "created": file.modified, "arrival": turn.number}
         values |= {
             "valid_from": valid_from,
             "release": release,
             "issue": named.issue or str(max(issues, default=0) + 1),
         }
-        (store.auxiliary_dir / arrival.marker.name).replace(store.auxiliary_dir / digest)  # mends a damaged copy too
+        (store.auxiliary_dir / turn.marker.name).replace(store.auxiliary_dir / digest)  # mends a damaged copy too
         sync(store.auxiliary_dir)
-        with arrival.publish() as connection:
-            arrival.log(connection, file.name, "aux", **report.columns(), same_as=same, fallback_time=file.modified)
+        with turn.publish() as connection:
+            turn.log(connection, file.name, "aux", **report.columns(), same_as=same, fallback_time=file.modified)
             connection.execute(delete(troubles).where(troubles.c.subject == f"auxiliary/{digest}"))
             if report.stored:
                 connection.execute(insert(auxiliary), values | stated)

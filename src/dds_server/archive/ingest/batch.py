@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from dds_server.archive.storage.balance import Tallies
-from dds_server.archive.storage.store import Arrival
+from dds_server.archive.storage.store import Turn
 from dds_server.formats.columns import Integers, Mask, Octets, as_octets, copy_ranges, starts_of, table
-from dds_server.formats.framing.chunks import Frames
+from dds_server.formats.framing.chunks import Slices
 from dds_server.model.records import Rows, by_stream, delivery_order, in_order, join
 
 
@@ -34,8 +34,8 @@ class Batch:
         return int(self.headers.shape[1])
 
     @property
-    def bodies(self) -> Frames:
-        return Frames(self.data, self.starts, self.rows["length"].astype(np.int64) - self.header_size)
+    def bodies(self) -> Slices:
+        return Slices(self.data, self.starts, self.rows["length"].astype(np.int64) - self.header_size)
 
     @property
     def marked(self) -> Integers:
@@ -91,7 +91,7 @@ def in_delivery_order(batch: Batch) -> Batch:
     return batch if in_order(batch.rows) else batch.take(delivery_order(batch.rows))
 
 
-def store_batch(arrival: Arrival, batch: Batch) -> None:
+def store_batch(turn: Turn, batch: Batch) -> None:
     """Write the records of one stream as a segment."""
     batch = in_delivery_order(batch)
-    arrival.write(batch.rows, batch.records(), batch.header_size)
+    turn.write(batch.rows, batch.records(), batch.header_size)

@@ -40,16 +40,16 @@ def add_correlation(store: Store, entry: Correlation) -> bool:
     rows = np.zeros(1, ROW)
     mark_correlations(rows, np.ones(1, bool))
     header = TelemetryHeader(entry.valid_from, Correlation.SIZE).pack()
-    with store.arrival() as arrival:
-        rows["time"], rows["received"], rows["timing"] = entry.valid_from, arrival.at, Timing.HEADER
-        rows["arrival"], rows["length"] = arrival.number, len(header) + Correlation.SIZE
+    with store.turn() as turn:
+        rows["time"], rows["received"], rows["timing"] = entry.valid_from, turn.at, Timing.HEADER
+        rows["arrival"], rows["length"] = turn.number, len(header) + Correlation.SIZE
         batch = Batch(rows, as_octets(header).reshape(1, -1), entry.pack(), np.zeros(1, np.int64))
-        keeper = Keeper(arrival)
-        verdict = Judge(keeper.shelf, Provenance.of_file(arrival.number)).judge(batch)
+        keeper = Keeper(turn)
+        verdict = Judge(keeper.shelf, Provenance.of_file(turn.number)).judge(batch)
         keeper.keep(verdict)
         keeper.flush()
         stored = int(verdict.is_new.sum())
         span = {"first_time": entry.valid_from, "last_time": entry.valid_from}
-        with arrival.publish() as connection:
-            arrival.log(connection, "time correlation", "correlation", stored=stored, duplicates=1 - stored, **span)
+        with turn.publish() as connection:
+            turn.log(connection, "time correlation", "correlation", stored=stored, duplicates=1 - stored, **span)
     return bool(stored)

@@ -18,7 +18,7 @@ from dds_server.archive.ingest.report import Report
 from dds_server.archive.storage.contacts import contact_of, folded
 from dds_server.archive.storage.journal import Journal, Kind, Taken, journals
 from dds_server.archive.storage.losses import damaged_journal, note_losses
-from dds_server.archive.storage.store import Arrival, Store
+from dds_server.archive.storage.store import Store, Turn
 from dds_server.config.loading import Config
 from dds_server.db.database import BusyError
 from dds_server.errors import DdsError
@@ -76,20 +76,20 @@ def _fold_some(store: Store, config: Config, journal: Journal, wait: bool) -> tu
     """Fold a journal as far as it can be read in one piece, and say how far that is. None if there was nothing."""
     limits = config.settings.limits
     # A link stops at min_free_space. Folding goes a little further, since the journal's room is freed by it.
-    with store.arrival(wait, limits.min_free_space // 2) as arrival:
+    with store.turn(wait, limits.min_free_space // 2) as turn:
         with store.database.read() as connection:
             taken = journal.read(folded(connection, [journal])[journal.name].end)
             if not (taken.count or taken.damage):
                 return None
             facts = Facts(contact=contact_of(connection, journal), journal=journal.name, journal_end=taken.end)
         report = Report(f"link {journal.link}", "link")
-        quarantine = Quarantine(store.quarantine_dir, arrival.number, report, limits)
+        quarantine = Quarantine(store.quarantine_dir, turn.number, report, limits)
         state = LinkStates(partial(last_fold, store)).of(journal.name)
         try:
             for octets, cause in taken.damage:
                 quarantine.reject(-1, octets, cause)
-            survey = _take_in(arrival, config, taken, state, report) if taken.count else None
-            arrival.wait_for_writes()
+            survey = _take_in(turn, config, taken, state, report) if taken.count else None
+            turn.wait_for_writes()
             quarantine.keep()
         except BaseException:
             quarantine.discard()
@@ -98,29 +98,29 @@ def _fold_some(store: Store, config: Config, journal: Journal, wait: bool) -> tu
         facts.link_state = state.as_json()
         facts.open_groups = state.dating.groups.as_json()
         lost = [damaged_journal(journal, taken.unreadable)] if taken.unreadable else []
-        with arrival.publish(revises=bool(lost or (survey and survey.has_learnt))) as connection:
+        with turn.publish(revises=bool(lost or (survey and survey.has_learnt))) as connection:
             note_losses(connection, lost)
             if survey:
                 survey.record(connection)
                 facts.clock_layout, facts.layout = survey.today
                 facts.fallback_time = AT_RECEPTION
                 facts.reception_stated = True
-            log_ingest(connection, arrival, report, facts)
+            log_ingest(connection, turn, report, facts)
     return report, taken.end
 
 
-def _take_in(arrival: Arrival, config: Config, taken: Taken, state: LinkState, report: Report) -> Survey:
+def _take_in(turn: Turn, config: Config, taken: Taken, state: LinkState, report: Report) -> Survey:
     """Date, judge and write a stretch of a journal. Times that scatter are only warned of: a link cannot send again."""
-    calendar = calendar_for_links(arrival.store, config.profile.packets)
+    calendar = calendar_for_links(turn.store, config.profile.packets)
     watch = TimeWatch(calendar.layout)
-    intake = Intake(arrival, report, calendar, state.provenance, trail=state.trail)
+    intake = Intake(turn, report, calendar, state.provenance, trail=state.trail)
     intake.add(state.date(taken, calendar, watch))
     report.warnings += watch.warnings()
     report.forced = watch.scatters
     intake.finish()
     packets = taken.packets  # they are counted last, while the disk is busy
-    arrival.balance.dates_records = True
-    arrival.balance.before.add_packets(unsigned(as_octets(packets.data), packets.starts, 2) & IDLE_APID, packets)
+    turn.balance.dates_records = True
+    turn.balance.before.add_packets(unsigned(as_octets(packets.data), packets.starts, 2) & IDLE_APID, packets)
     return intake.survey
 
 

@@ -15,7 +15,7 @@ from dds_server.archive.ingest.keeping.keeper import Keeper
 from dds_server.archive.ingest.keeping.provenance import Provenance
 from dds_server.archive.ingest.keeping.stretches import Trail
 from dds_server.archive.ingest.report import Report
-from dds_server.archive.storage.store import Arrival
+from dds_server.archive.storage.store import Turn
 from dds_server.formats.ccsds.spacepacket import IDLE_APID
 from dds_server.formats.text import format_numbers
 from dds_server.formats.times import LATEST
@@ -50,29 +50,29 @@ class Intake:
 
     def __init__(
         self,
-        arrival: Arrival,
+        turn: Turn,
         report: Report,
         calendar: Calendar,
         provenance: Provenance,
         patient: bool = False,
         trail: Trail | None = None,
     ) -> None:
-        self._arrival = arrival
+        self._turn = turn
         self._report = report
         self._is_fold = provenance.is_live
         self._keeps_idle = calendar.layout.keep_idle or provenance.is_live  # a link has left them out already
-        self.survey = Survey(arrival.store, calendar)
+        self.survey = Survey(turn.store, calendar)
         self.twins: dict[str, bool] = {}
         """See `Stretches`. They are known by the time that the first bare packet is dated."""
         self.first_received: int | None = None
-        self._keeper = Keeper(arrival, spares_damage=provenance.is_live)
+        self._keeper = Keeper(turn, spares_damage=provenance.is_live)
         dated_by = DatedBy(calendar, self.survey.stale, patient)
         self._judge = Judge(self._keeper.shelf, provenance, dated_by, trail, self.twins)
 
     def add(self, batch: Batch) -> None:
         """The rows have their positions."""
         report = self._report
-        batch.rows["arrival"] = self._arrival.number
+        batch.rows["arrival"] = self._turn.number
         is_idle = batch.rows["stream"] == IDLE_APID
         report.borrowed_times += int(np.count_nonzero(has_borrowed(batch.rows) & ~is_idle))
         if not self._keeps_idle:
@@ -94,14 +94,14 @@ class Intake:
     def _keep(self, verdict: Verdict) -> None:
         self._keeper.keep(verdict)
         if self._is_fold:
-            verdict.batch.enter_in(self._arrival.balance.merged, ~verdict.is_new)
+            verdict.batch.enter_in(self._turn.balance.merged, ~verdict.is_new)
         duplicates = int((~verdict.is_new).sum())
         self._report.stored -= duplicates
         self._report.duplicates += duplicates
 
     def _warnings(self) -> Iterator[str]:
         doubts = self._judge.doubts
-        with self._arrival.store.database.read() as connection:
+        with self._turn.store.database.read() as connection:
             others = self.survey.others(connection)
         if others:
             yield f"another profile dated ingest {format_numbers(others)}; {_REDATE}"
@@ -123,6 +123,6 @@ class Intake:
             yield f"{fault}, so packets that it may have are stored again; run `dds archive verify`"
 
 
-def log_ingest(connection: Connection, arrival: Arrival, report: Report, facts: Facts) -> None:
-    report.arrival = arrival.number
-    arrival.log(connection, report.name, report.format, **report.columns(), **vars(facts))
+def log_ingest(connection: Connection, turn: Turn, report: Report, facts: Facts) -> None:
+    report.arrival = turn.number
+    turn.log(connection, report.name, report.format, **report.columns(), **vars(facts))

@@ -18,11 +18,11 @@ from dds_server.archive.ingest.quarantine import Quarantine
 from dds_server.archive.ingest.report import Report
 from dds_server.archive.ingest.sources.inputs import Input, Progress, framed, reading
 from dds_server.archive.storage.contacts import new_contact
-from dds_server.archive.storage.store import Arrival, Store
+from dds_server.archive.storage.store import Store, Turn
 from dds_server.config.loading import Config
 from dds_server.errors import FormatError
 from dds_server.formats.ccsds.sfdu import data_offset
-from dds_server.formats.framing.chunks import Framer, Frames
+from dds_server.formats.framing.chunks import Framer, Slices
 
 FORCE = "--force stores it all the same"
 
@@ -31,7 +31,7 @@ FORCE = "--force stores it all the same"
 class Rehearsal:
     """A dry run of one or more files. Each finds in the archive what those before it would have stored."""
 
-    arrival: Arrival
+    turn: Turn
     commands: History
     done: list[tuple[int, Facts, int]] = field(default_factory=list)
     """What the files so far would have left in the log of ingests: each one's number, facts and duplicates."""
@@ -58,7 +58,7 @@ class Job:
     config: Config
     source: Input
     options: Options
-    arrival: Arrival
+    turn: Turn
     report: Report
     quarantine: Quarantine
     progress: Progress
@@ -72,13 +72,13 @@ class Job:
 
     @property
     def received(self) -> int:
-        return self.arrival.at if self.options.received is None else self.options.received
+        return self.turn.at if self.options.received is None else self.options.received
 
     @cached_property
     def calendar(self) -> Calendar:
         return Calendar(self.config.profile.packets, in_force(self.store))
 
-    def frames(self, framer: Framer, source: Input | None = None) -> Iterator[Frames]:
+    def slices(self, framer: Framer, source: Input | None = None) -> Iterator[Slices]:
         """Cut the input into records, or another file that it names. The rest goes to quarantine."""
         where = f"in {Path(source.name).name}: " if source else ""
 
@@ -93,8 +93,8 @@ class Job:
 
     def open_intake(self) -> Intake:
         if not self.intake:
-            provenance = Provenance.of_file(self.arrival.number, self.facts.epoch)
-            self.intake = Intake(self.arrival, self.report, self.calendar, provenance, self.options.force)
+            provenance = Provenance.of_file(self.turn.number, self.facts.epoch)
+            self.intake = Intake(self.turn, self.report, self.calendar, provenance, self.options.force)
         return self.intake
 
     def add(self, batch: Batch) -> None:
@@ -121,19 +121,19 @@ class Job:
 
     def forget(self) -> None:
         """For a file that is refused: nothing of it is to be stored."""
-        self.arrival.abandon(since=self.arrival.number)
+        self.turn.abandon(since=self.turn.number)
         self.facts = Facts()
         self.intake = self.commands = None
 
     def commit(self) -> None:
         if self.commands:
             self.facts.tolerance = self.commands.history.tolerance
-            of_ingest = {"arrival": self.arrival.number, "format": self.report.format, "repeats_noted": True}
-            self.arrival.write_statements(of_ingest | vars(self.facts), rows_of(self.commands.entries))
-        with self.arrival.publish(revises=bool(self.intake and self.intake.survey.has_learnt)) as connection:
+            of_ingest = {"arrival": self.turn.number, "format": self.report.format, "repeats_noted": True}
+            self.turn.write_statements(of_ingest | vars(self.facts), rows_of(self.commands.entries))
+        with self.turn.publish(revises=bool(self.intake and self.intake.survey.has_learnt)) as connection:
             if self.commands:
                 self.commands.write(connection)
             if self.intake and self.intake.first_received is not None:
                 self.intake.survey.record(connection)
                 self.facts.contact = new_contact(connection, self.intake.first_received)
-            log_ingest(connection, self.arrival, self.report, self.facts)
+            log_ingest(connection, self.turn, self.report, self.facts)

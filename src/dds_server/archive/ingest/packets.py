@@ -21,7 +21,7 @@ from dds_server.errors import NotDatableError
 from dds_server.formats.ccsds.spacepacket import IDLE_APID
 from dds_server.formats.columns import Integers, as_octets, gather, unsigned
 from dds_server.formats.esa.ddsheader import END_OF_TIME
-from dds_server.formats.framing.chunks import Frames
+from dds_server.formats.framing.chunks import Slices
 from dds_server.model.records import NO_CLOCK
 
 
@@ -38,7 +38,7 @@ def by_source(twins: Iterable[Twin]) -> dict[str, bool]:
     return {Provenance.of_file(twin.arrival).source: twin.duplicates > 0 for twin in twins}
 
 
-def packets_digest(parts: Iterable[Frames]) -> str:
+def packets_digest(parts: Iterable[Slices]) -> str:
     """What a file with no times is known again by. Idle packets do not count, since they are not always kept."""
     hasher = hashlib.sha256()
     for part in parts:
@@ -67,7 +67,7 @@ def groups_left_open(store: Store) -> list[str]:
         return list(connection.scalars(query.order_by(column.arrival.desc()).limit(INGESTS_SEARCHED)))
 
 
-def first_timed(dater: Dater, parts: Iterable[Frames], reception: Reception) -> tuple[Lender | None, int | None]:
+def first_timed(dater: Dater, parts: Iterable[Slices], reception: Reception) -> tuple[Lender | None, int | None]:
     """A file's first packet with a time; or else a clock in it that cannot be dated. `reception` is its first's."""
     at_start = replace(reception, time=int(np.ravel(reception.time)[0]))
     undatable = None
@@ -83,7 +83,7 @@ class PacketIngest:
     """Takes a file's packets in order. `again` reads them from the start, to find the first with a time."""
 
     def __init__(
-        self, job: Job, again: Callable[[], Iterator[Frames]], file_time: int | None = None, epoch: int | None = None
+        self, job: Job, again: Callable[[], Iterator[Slices]], file_time: int | None = None, epoch: int | None = None
     ) -> None:
         self._job = job
         self._again = again
@@ -103,7 +103,7 @@ class PacketIngest:
         stated = options.received is not None or times is not None
         return Reception(time, options.station, options.channel if channels is None else channels, stated=stated)
 
-    def add(self, packets: Frames, reception: Reception | None = None) -> None:
+    def add(self, packets: Slices, reception: Reception | None = None) -> None:
         job, reception = self._job, reception or self.reception()
         reception = replace(reception, sle=job.options.sle or reception.sle)
         self._first_reception = self._first_reception or reception

@@ -76,9 +76,9 @@ def _after_the_links(store: Store, config: Config) -> None:
 def rehearsing(store: Store, config: Config) -> Iterator[Rehearsal]:
     """For `Options.rehearsal`. It does all the work, so that its report is the true one, and then takes it back."""
     _after_the_links(store, config)
-    with store.arrival(reserve=config.settings.limits.min_free_space) as arrival:
-        yield Rehearsal(arrival, History(config.profile.commands.tolerance))
-        arrival.abandon()
+    with store.turn(reserve=config.settings.limits.min_free_space) as turn:
+        yield Rehearsal(turn, History(config.profile.commands.tolerance))
+        turn.abandon()
 
 
 def ingest(
@@ -92,12 +92,12 @@ def ingest(
     if options.format and options.format not in formats_for(config):
         raise UsageError(f"{config.profile.name} takes the formats {', '.join(formats_for(config))}")
     report, limits, dry = Report(source.name), config.settings.limits, options.rehearsal
-    with nullcontext(dry.arrival) if dry else store.arrival(reserve=limits.min_free_space) as arrival:
-        quarantine = Quarantine(store.quarantine_dir, arrival.number, report, None if dry else limits)
-        job = Job(store, config, source, options, arrival, report, quarantine, progress)
+    with nullcontext(dry.turn) if dry else store.turn(reserve=limits.min_free_space) as turn:
+        quarantine = Quarantine(store.quarantine_dir, turn.number, report, None if dry else limits)
+        job = Job(store, config, source, options, turn, report, quarantine, progress)
         try:
             _read(job)
-            arrival.wait_for_writes()
+            turn.wait_for_writes()
             quarantine.keep()
         except BaseException as error:
             quarantine.discard()
@@ -108,8 +108,8 @@ def ingest(
             _refuse(job, error)
         finally:
             if dry:
-                dry.done.append((arrival.number, job.facts, report.duplicates))
-                arrival.number += 1
+                dry.done.append((turn.number, job.facts, report.duplicates))
+                turn.number += 1
         if not dry:
             job.commit()
     return report
@@ -146,7 +146,7 @@ def _read(job: Job) -> None:
     _check_readable(job)
     job.finish()
     dated_here = job.watch is not None
-    report.warnings += calendar_warnings(job.config.profile.packets, report.last, job.arrival.at, dated_here)
+    report.warnings += calendar_warnings(job.config.profile.packets, report.last, job.turn.at, dated_here)
 
 
 def _refuse(job: Job, error: DdsError) -> None:

@@ -16,7 +16,7 @@ from dds_server.archive.storage.segment import Segment
 from dds_server.errors import UnbalancedError
 from dds_server.formats.checksums import Checksums, mixed, of_ranges, of_rows
 from dds_server.formats.columns import Integers, Octets, as_octets, table
-from dds_server.formats.framing.chunks import Frames
+from dds_server.formats.framing.chunks import Slices
 from dds_server.model.records import ROW, Rows
 
 Stream = int | str
@@ -52,12 +52,12 @@ class Tallies:
         for stream, tally in other.streams.items():
             self.add(stream, tally)
 
-    def add_packets(self, streams: Integers, packets: Frames) -> None:
+    def add_packets(self, streams: Integers, packets: Slices) -> None:
         """Enter packets that have no header or index row yet."""
         checksums = of_ranges(as_octets(packets.data), packets.starts, packets.lengths)
         self._add_each(streams, checksums, np.zeros_like(checksums))
 
-    def add_records(self, rows: Rows, headers: Octets, bodies: Frames) -> None:
+    def add_records(self, rows: Rows, headers: Octets, bodies: Slices) -> None:
         checksums = of_ranges(as_octets(bodies.data), bodies.starts, bodies.lengths)
         self._add_each(rows["stream"], checksums, _labels(rows, headers, checksums))
 

@@ -16,7 +16,7 @@ import numpy as np
 from zlib_ng.zlib_ng import crc32
 
 from dds_server.formats.columns import Integers, starts_of
-from dds_server.formats.framing.chunks import Frames
+from dds_server.formats.framing.chunks import Slices
 
 MAGIC = b"DDJ1"
 LARGEST_BLOCK = 8 << 20
@@ -49,7 +49,7 @@ def _block(kind: Kind, station: int = 0, first: int = 0, count: int = 0, content
 MARKS = {kind: _block(kind) for kind in (Kind.GOES_ON, Kind.CONTACT_ENDS)}
 
 
-def packets_block(packets: Frames, received: Integers, channels: Integers, station: int, first: int) -> bytes:
+def packets_block(packets: Slices, received: Integers, channels: Integers, station: int, first: int) -> bytes:
     index = np.empty(len(received), _INDEX)
     index["received"], index["length"], index["channel"] = received, packets.lengths, channels
     return _block(Kind.PACKETS, station, first, len(index), index.tobytes() + packets.end_to_end())
@@ -89,7 +89,7 @@ class JournalName:
 class Taken:
     """A stretch of one journal."""
 
-    packets: Frames
+    packets: Slices
     received: Integers
     channels: Integers
     stations: Integers
@@ -163,7 +163,7 @@ class Journal(JournalName):
                 damage.append((bytes(content[count:]), bytes(content[:count]).decode(errors="replace")))
         index = np.frombuffer(b"".join(indexes), _INDEX)
         lengths, channels = index["length"].astype(np.int64), index["channel"].astype(np.int64)
-        packets = Frames(b"".join(pieces), starts_of(lengths), lengths)
+        packets = Slices(b"".join(pieces), starts_of(lengths), lengths)
         of_each = np.repeat(*np.array(stations, np.int64).reshape(-1, 2).T)
         return Taken(packets, index["received"].copy(), channels, of_each, first or 0, offset + at, damage, unreadable)
 

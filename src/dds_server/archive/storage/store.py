@@ -42,6 +42,7 @@ from dds_server.errors import DamagedArchiveError, DdsError, LostDatabaseError, 
 from dds_server.files import create, make_folder, require_space, sync
 from dds_server.formats.columns import Octets
 from dds_server.model.records import Rows
+from dds_server.moved import former_names
 
 READING = "readers"
 """The lock shared by all who may still open a replaced file."""
@@ -58,6 +59,7 @@ _COUNT_CHANGE = update(archive).values(
 INFO = [segments.c[column.name] for column in fields(SegmentInfo)]
 
 log = logging.getLogger(__name__)
+__getattr__ = former_names(__name__)
 
 
 def system_clock() -> int:
@@ -84,7 +86,7 @@ def damaged_database(fault: str) -> LostDatabaseError:
 
 
 @dataclass
-class Arrival:
+class Turn:
     """One turn at changing the archive. All of it becomes visible at once, or none of it."""
 
     store: "Store"
@@ -286,7 +288,7 @@ class Store:
         self._connections_checked: int | None = None
 
     @contextmanager
-    def arrival(self, wait: bool = True, reserve: int = 0, sweep: bool = True) -> Iterator[Arrival]:
+    def turn(self, wait: bool = True, reserve: int = 0, sweep: bool = True) -> Iterator[Turn]:
         """Take the archive's lock, so that arrival numbers rise in the order of their commits.
 
         Sweeping trusts the database, so whoever is about to mend the database does without.
@@ -294,7 +296,7 @@ class Store:
         with self.database.lock(WRITING, wait=wait) as transaction:
             if sweep:
                 self._clear_up(transaction)
-            with self.turn(transaction, reserve) as turn:
+            with self.turn_within(transaction, reserve) as turn:
                 turn.trusts_tables = sweep
                 try:
                     yield turn
@@ -304,14 +306,14 @@ class Store:
                     raise
 
     @contextmanager
-    def turn(self, transaction: Transaction, reserve: int = 0) -> Iterator[Arrival]:
+    def turn_within(self, transaction: Transaction, reserve: int = 0) -> Iterator[Turn]:
         """A turn for one who holds the archive's lock already."""
         self._make_folders()
         with self.database.read() as connection:
             number = last_arrival(connection) + 1
         marker = self.pending_dir / f"{number:08d}-{secrets.token_hex(6)}"
         marker.touch()
-        turn = Arrival(self, number, self.clock(), transaction, marker, ThreadPoolExecutor(2), reserve)
+        turn = Turn(self, number, self.clock(), transaction, marker, ThreadPoolExecutor(2), reserve)
         try:
             with turn.writer:
                 yield turn
@@ -426,7 +428,7 @@ class Store:
             is_recorded = self.update_ledger()
         else:
             try:
-                with self.turn(transaction) as turn:
+                with self.turn_within(transaction) as turn:
                     turn.pair(identity or new_identity())
                 is_recorded = not turn.ledger_behind
             except OSError as error:  # retention must still be able to make room

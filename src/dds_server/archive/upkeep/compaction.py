@@ -9,7 +9,7 @@ from sqlalchemy import delete, func, select
 from dds_server.archive.storage.lists import AUXILIARY, PATTERNS, TABLES
 from dds_server.archive.storage.scan import Scan, Selection
 from dds_server.archive.storage.segment import SegmentInfo
-from dds_server.archive.storage.store import READING, WRITING, Arrival, Store, live_segments
+from dds_server.archive.storage.store import READING, WRITING, Store, Turn, live_segments
 from dds_server.archive.storage.troubles import COMPACTION, set_trouble
 from dds_server.db.database import BusyError
 from dds_server.db.tables import auxiliary, segments
@@ -29,7 +29,7 @@ _PATIENCE = 3.0
 """Seconds."""
 
 
-def rewrite(store: Store, arrival: Arrival, old: list[SegmentInfo], keep: Callable[[Rows], Mask] | None = None) -> None:
+def rewrite(store: Store, turn: Turn, old: list[SegmentInfo], keep: Callable[[Rows], Mask] | None = None) -> None:
     """Replace segments of one stream by one, once the turn is published. `keep` chooses among their records.
 
     Each record keeps its arrival number and its place in its file.
@@ -41,8 +41,8 @@ def rewrite(store: Store, arrival: Arrival, old: list[SegmentInfo], keep: Callab
     if len(rows):
         if keep and not in_order(rows):  # the order at one instant depends on which counts are left
             rows = rows.take(delivery_order(rows))
-        arrival.write(rows.copy(), as_octets(scan.octets(rows, bare=False)), scan.segment(0).header_size)
-    arrival.retired |= {info.path for info in old}
+        turn.write(rows.copy(), as_octets(scan.octets(rows, bare=False)), scan.segment(0).header_size)
+    turn.retired |= {info.path for info in old}
 
 
 def _groups(small: list[SegmentInfo], least: int) -> Iterator[list[SegmentInfo]]:
@@ -119,13 +119,13 @@ def _merge_in_turn(store: Store, group: list[SegmentInfo], wait: bool, reserve: 
 
 def _merge(store: Store, group: list[SegmentInfo], wait: bool, reserve: int) -> int:
     require_space(store.data_dir, sum(info.size for info in group), reserve)  # before the work of reading them
-    with store.arrival(wait, reserve) as arrival:
+    with store.turn(wait, reserve) as turn:
         with store.database.read() as connection:
             still = live_segments(connection, segments.c.path.in_([info.path for info in group]))
         if len(still) < 2:
             return 0
-        rewrite(store, arrival, still)
-        arrival.commit()
+        rewrite(store, turn, still)
+        turn.commit()
     return len(still)
 
 

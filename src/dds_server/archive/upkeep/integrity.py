@@ -118,7 +118,7 @@ def set_aside(store: Store, damaged: Sequence[Listed]) -> None:
     Damaged files go to quarantine, and losses are forgotten. The ledger and files of commands are written afresh from
     the tables.
     """
-    with store.arrival() as arrival:
+    with store.turn() as turn:
         names = [file.name for file in damaged]
         with store.database.read() as connection:
             of_commands = [name for name in names if folder_of(name) == COMMANDS]
@@ -126,12 +126,12 @@ def set_aside(store: Store, damaged: Sequence[Listed]) -> None:
                 command_files.c.path.in_(of_commands), ~command_files.c.retired
             )
             for ingest in connection.execute(select(ingests).where(ingests.c.arrival.in_(numbers))).all():
-                arrival.write_statements(ingest._asdict(), stated_by(connection, ingest.arrival))
+                turn.write_statements(ingest._asdict(), stated_by(connection, ingest.arrival))
         for file in damaged:
             with suppress(FileNotFoundError):
                 (store.data_dir / file.path).rename(make_folder(store.quarantine_dir) / file.name.replace("/", "-"))
-        arrival.discarded.update(names)
-        with arrival.publish(revises=True) as connection:
+        turn.discarded.update(names)
+        with turn.publish(revises=True) as connection:
             for name in names:
                 with_lost_list = select(repeats.c.arrival).where(repeats.c.path == name)
                 connection.execute(

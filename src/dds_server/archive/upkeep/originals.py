@@ -17,7 +17,7 @@ from dds_server.archive.ingest.keeping.stretches import NEW
 from dds_server.archive.storage.repeats import REPEAT, Repeats, live_repeats, read_repeats, squeeze, unsqueeze
 from dds_server.archive.storage.scan import Scan, Selection
 from dds_server.archive.storage.segment import Segment, SegmentInfo
-from dds_server.archive.storage.store import INFO, Arrival, Store
+from dds_server.archive.storage.store import INFO, Store, Turn
 from dds_server.db.tables import repeats, segments
 from dds_server.formats.columns import Integers
 from dds_server.model.records import ROW, Rows, has_borrowed, is_self_dated, join, origins
@@ -186,13 +186,13 @@ def _by_block(places: Integers) -> Iterator[tuple[int, Integers]]:
 
 
 @contextmanager
-def scratch_database(arrival: Arrival) -> Iterator[sqlite3.Connection]:
+def scratch_database(turn: Turn) -> Iterator[sqlite3.Connection]:
     """A file that lasts as long as the block."""
     try:
-        with closing(sqlite3.connect(arrival.scratch, isolation_level=None)) as scratch:
+        with closing(sqlite3.connect(turn.scratch, isolation_level=None)) as scratch:
             scratch.executescript("PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF; BEGIN")
             yield scratch
     except sqlite3.OperationalError as error:
-        raise OSError(errno.EIO, f"a scratch file: {error}", str(arrival.store.data_dir)) from None
+        raise OSError(errno.EIO, f"a scratch file: {error}", str(turn.store.data_dir)) from None
     finally:
-        arrival.scratch.unlink(missing_ok=True)
+        turn.scratch.unlink(missing_ok=True)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from sqlalchemy import select
 
 from dds_server.archive.storage.segment import Segment, SegmentInfo
-from dds_server.archive.storage.store import INFO, Arrival, Store, live_segments
+from dds_server.archive.storage.store import INFO, Store, Turn, live_segments
 from dds_server.archive.storage.troubles import DAMAGE, note_damage
 from dds_server.archive.upkeep.compaction import purge
 from dds_server.db.tables import segments, troubles
@@ -42,32 +42,32 @@ def pack(
         due = [SegmentInfo(*row) for row in connection.execute(query.limit(None if wait else 10 * _A_TURN_SEGMENTS))]
     due = [info for info in due if wait or f"segments/{info.path}" not in damaged]
     while due:
-        turn = [due.pop()]
-        while due and len(turn) < _A_TURN_SEGMENTS and sum(info.size for info in turn) + due[-1].size <= _A_TURN_OCTETS:
-            turn.append(due.pop())
-        with store.arrival(wait, reserve) as arrival:
+        some = [due.pop()]
+        while due and len(some) < _A_TURN_SEGMENTS and sum(info.size for info in some) + due[-1].size <= _A_TURN_OCTETS:
+            some.append(due.pop())
+        with store.turn(wait, reserve) as turn:
             with store.database.read() as connection:
-                still = live_segments(connection, column.path.in_([info.path for info in turn]))
-            _pack_all(arrival, still, outcome)
-            arrival.abandon() if dry_run else arrival.commit()
+                still = live_segments(connection, column.path.in_([info.path for info in some]))
+            _pack_all(turn, still, outcome)
+            turn.abandon() if dry_run else turn.commit()
         purge(store)
         progress(outcome.before)
     return outcome
 
 
-def _pack_all(arrival: Arrival, infos: list[SegmentInfo], outcome: Packing) -> None:
-    root = arrival.store.segment_dir
+def _pack_all(turn: Turn, infos: list[SegmentInfo], outcome: Packing) -> None:
+    root = turn.store.segment_dir
     for info in infos:
         try:
             old = Segment(root, info)
             rows, data = old.rows(), old.octets(0, old.size)
         except DamagedArchiveError as error:
-            note_damage(arrival.store.database, error, arrival.at)
+            note_damage(turn.store.database, error, turn.at)
             outcome.faults.append(f"{error}; run `dds archive verify`")
             continue
-        arrival.write(rows.copy(), as_octets(data), old.header_size, packed=True)
-        arrival.retired.add(info.path)
+        turn.write(rows.copy(), as_octets(data), old.header_size, packed=True)
+        turn.retired.add(info.path)
         outcome.segments += 1
         outcome.before += (root / info.path).stat().st_size
-    arrival.wait_for_writes()
-    outcome.after += sum((root / packed.path).stat().st_size for packed in arrival.segments)
+    turn.wait_for_writes()
+    outcome.after += sum((root / packed.path).stat().st_size for packed in turn.segments)

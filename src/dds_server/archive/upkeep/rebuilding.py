@@ -13,7 +13,7 @@ from dds_server.archive.storage.ledger import Entries, Stamp, entries_of_tables,
 from dds_server.archive.storage.lists import COMMANDS, PATTERNS, TABLES, Listed
 from dds_server.archive.storage.losses import Loss, note_losses
 from dds_server.archive.storage.presence import Standing, mismatch, new_identity, require_no_restore, standing
-from dds_server.archive.storage.store import WRITING, Arrival, Store
+from dds_server.archive.storage.store import WRITING, Store, Turn
 from dds_server.archive.storage.troubles import DAMAGE, set_trouble
 from dds_server.archive.upkeep.compaction import purge
 from dds_server.archive.upkeep.integrity import journal_faults
@@ -59,19 +59,19 @@ class Rebuild:
     """
 
     def __init__(
-        self, arrival: Arrival, known: Entries, lost: Sequence[Loss] = (), causes: Mapping[str, str] | None = None
+        self, turn: Turn, known: Entries, lost: Sequence[Loss] = (), causes: Mapping[str, str] | None = None
     ) -> None:
-        self._arrival = arrival
-        self._store = arrival.store
+        self._turn = turn
+        self._store = turn.store
         self._known = known
-        self._stock = Stock(arrival, known, causes or {})
+        self._stock = Stock(turn, known, causes or {})
         self._stock.losses.update({loss.subject: loss for loss in lost})
         self._rows = {number: dict(row) for number, row in known.ingests.items()}
         self._warnings = self._stock.warnings
 
     def survey(self, progress: Callable[[int], None]) -> Rebuilding:
         """Work out the new tables, and say what they will have."""
-        arrival, stock = self._arrival, self._stock
+        arrival, stock = self._turn, self._stock
         stock.take(progress)
         stock.require_balance()
         self._enter_unknown_ingests()
@@ -90,7 +90,7 @@ class Rebuild:
         )
 
     def _command_files(self) -> list[CommandFileInfo]:
-        found = filter(self._stock.is_standing, [*self._stock.command_files, *self._arrival.command_files])
+        found = filter(self._stock.is_standing, [*self._stock.command_files, *self._turn.command_files])
         return sorted(found, key=lambda info: info.arrival)
 
     def _losses(self) -> list[Loss]:
@@ -104,7 +104,7 @@ class Rebuild:
     def _enter_unknown_ingests(self) -> None:
         """Give each ingest that has records a standing row. Redating and undoing go by the rows."""
         stock = self._stock
-        stand_in = {"at": self._arrival.at, "name": NOT_KNOWN, "duplicates": 0, "rejected_bytes": 0, "stored": 0}
+        stand_in = {"at": self._turn.at, "name": NOT_KNOWN, "duplicates": 0, "rejected_bytes": 0, "stored": 0}
         of_packets = {"format": "rebuilt", "clock_layout": layouts.UNKNOWN, "reception_stated": False}
         with_repeats = {info.arrival for info in stock.repeats if stock.is_standing(info)}
         unknown = sorted((stock.held.keys() | with_repeats) - self._rows.keys())
@@ -134,7 +134,7 @@ class Rebuild:
                 continue
             row["report"] = old.report
             if old.arrival in unsaved and row["format"] in COMMAND_FORMATS and not row.get("undone_at"):
-                self._arrival.write_statements(row, stated_by(connection, old.arrival))
+                self._turn.write_statements(row, stated_by(connection, old.arrival))
                 files = select(command_files.c.path).where(command_files.c.arrival == old.arrival)
                 for path in connection.scalars(files):
                     self._stock.losses.pop(f"{COMMANDS}/{path}", None)
@@ -152,7 +152,7 @@ class Rebuild:
             self._stock.losses[COMMANDS] = Loss(COMMANDS, detail, COMMANDS)
 
     def commit(self, config: Config, identity: str) -> None:
-        arrival, stock, store = self._arrival, self._stock, self._store
+        arrival, stock, store = self._turn, self._stock, self._store
         _quarantine(store, stock.uncommitted)
         listed = {
             tables.segments: [*stock.segments, *arrival.segments],
@@ -267,15 +267,15 @@ def rebuild(
     with store.database.lock(WRITING) as transaction:
         require_no_restore(store.data_dir)
         known, lost = _best_account(store)
-        with store.turn(transaction, config.settings.limits.min_free_space) as arrival:
-            work = Rebuild(arrival, known, lost)
+        with store.turn_within(transaction, config.settings.limits.min_free_space) as turn:
+            work = Rebuild(turn, known, lost)
             outcome = work.survey(progress)
             if known.unchecked:
                 outcome.warnings.append("the ledger is of a version with no checksums, so damage to it may be unseen")
             if known.is_outdated and not store.ledger.path.exists():
                 outcome.warnings.append("the folder has no ledger, so it is not known whether any file is missing")
             if dry_run:
-                arrival.abandon()
+                turn.abandon()
                 return outcome
             work.commit(config, known.stamp.identity or new_identity())
     finish(store)

@@ -35,7 +35,7 @@ from dds_server.archive.ingest.keeping.provenance import Provenance
 from dds_server.archive.ingest.keeping.stretches import NEW
 from dds_server.archive.ingest.live import LinkStates
 from dds_server.archive.ingest.packets import Twin, by_source, first_timed, packets_digest
-from dds_server.archive.storage.store import Arrival, Store
+from dds_server.archive.storage.store import Store, Turn
 from dds_server.archive.upkeep.compaction import purge
 from dds_server.archive.upkeep.originals import scratch_database
 from dds_server.archive.upkeep.replaying import Replay
@@ -82,16 +82,16 @@ class _Redate:
     """Takes the ingests in their order, and remembers what each means for those after it."""
 
     def __init__(
-        self, arrival: Arrival, scratch: sqlite3.Connection, calendar: Calendar, streams: set[int], force: bool
+        self, turn: Turn, scratch: sqlite3.Connection, calendar: Calendar, streams: set[int], force: bool
     ) -> None:
-        self.replay = Replay(arrival, scratch)
+        self.replay = Replay(turn, scratch)
         self.replay.keeper.shelf.hidden.streams = frozenset(streams)
-        self.balance = arrival.balance
+        self.balance = turn.balance
         self.balance.dates_records = True
         self.calendar = calendar
         self.streams = np.array(sorted(streams))
         self.force = force
-        self.survey = layouts.Survey(arrival.store, calendar)
+        self.survey = layouts.Survey(turn.store, calendar)
         self.outcome = Redating()
         self.differs = False
         self.links = LinkStates()
@@ -350,7 +350,7 @@ def redate(
     reserve = config.settings.limits.min_free_space
     chosen = set(APIDS).intersection(APIDS if streams is None else streams)
     purge(store)
-    with store.arrival(reserve=reserve) as arrival, scratch_database(arrival) as scratch:
+    with store.turn(reserve=reserve) as turn, scratch_database(turn) as scratch:
         sizes = _sizes(store)
         if (needed := sum(size for stream, size in sizes.items() if stream in chosen)) > spare_room(
             store.data_dir, reserve
@@ -365,7 +365,7 @@ def redate(
             nonlocal done
             progress(done := done + octets, total)
 
-        work = _Redate(arrival, scratch, Calendar(config.profile.packets, in_force(store)), chosen, force)
+        work = _Redate(turn, scratch, Calendar(config.profile.packets, in_force(store)), chosen, force)
         work.replay.originals.load_all()
         for row in work.replay.rows():
             if row.undone_at is None:
@@ -373,13 +373,13 @@ def redate(
             elif row.journal:
                 work.replay.pass_fold(row, work.links.of(row.journal))
         work.replay.keeper.flush()
-        arrival.retired_streams = chosen
+        turn.retired_streams = chosen
         try:
             if dry_run or not work.differs:
-                arrival.require_balance()
-                arrival.abandon()
+                turn.require_balance()
+                turn.abandon()
             if not dry_run:
-                with arrival.publish(revises=True) as connection:
+                with turn.publish(revises=True) as connection:
                     work.replay.write_changes(connection)
         except UnbalancedError as error:
             advice = "If the log of ingests lacks some, `dds archive rebuild` enters them"

@@ -16,7 +16,7 @@ from dds_server.archive.ingest.keeping.keeper import Keeper
 from dds_server.archive.ingest.keeping.provenance import Provenance
 from dds_server.archive.ingest.live import LinkState
 from dds_server.archive.storage.repeats import live_repeats
-from dds_server.archive.storage.store import Arrival
+from dds_server.archive.storage.store import Turn
 from dds_server.archive.upkeep.originals import Originals
 from dds_server.db.tables import ingests, repeats
 from dds_server.model.records import origins
@@ -28,18 +28,18 @@ _COLUMNS = [column for column in ingests.c if column.name != "report"]
 class Replay:
     """Within one turn. What grows with the number of ingests is kept in the scratch database."""
 
-    def __init__(self, arrival: Arrival, scratch: sqlite3.Connection) -> None:
-        self._arrival = arrival
+    def __init__(self, turn: Turn, scratch: sqlite3.Connection) -> None:
+        self._turn = turn
         self._scratch = scratch
-        self.originals = Originals(arrival.store, scratch)
-        self.keeper = Keeper(arrival)
+        self.originals = Originals(turn.store, scratch)
+        self.keeper = Keeper(turn)
         scratch.execute("CREATE TABLE changes (arrival INTEGER, columns TEXT)")
 
     def rows(self, *conditions: ColumnElement[bool], after: int = 0) -> Iterator[Any]:
         """The log of ingests, in order."""
         query = select(*_COLUMNS).where(*conditions).order_by(ingests.c.arrival).limit(_ROWS_AT_ONCE)
         while True:
-            with self._arrival.store.database.read() as connection:
+            with self._turn.store.database.read() as connection:
                 rows = connection.execute(query.where(ingests.c.arrival > after)).all()
             if not rows:
                 return
@@ -56,8 +56,8 @@ class Replay:
             yield last
         if shelf.provenances.unlisted.get(row.arrival) == Provenance.of_row(row):
             del shelf.provenances.unlisted[row.arrival]
-        with self._arrival.store.database.read() as connection:
-            self._arrival.retired |= {info.path for info in live_repeats(connection, repeats.c.arrival == row.arrival)}
+        with self._turn.store.database.read() as connection:
+            self._turn.retired |= {info.path for info in live_repeats(connection, repeats.c.arrival == row.arrival)}
 
     def change(self, row: Any, **columns: Any) -> None:
         """Note new values for an ingest's row."""

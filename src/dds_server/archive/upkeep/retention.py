@@ -8,7 +8,7 @@ from dds_server.archive.storage.repeats import live_repeats
 from dds_server.archive.storage.scan import Scan, Selection
 from dds_server.archive.storage.segment import SegmentInfo
 from dds_server.archive.storage.snapshot import totals
-from dds_server.archive.storage.store import Arrival, Store, last_arrival, live_segments
+from dds_server.archive.storage.store import Store, Turn, last_arrival, live_segments
 from dds_server.archive.upkeep.compaction import purge, rewrite
 from dds_server.archive.upkeep.crosschecks import require_commands_as_saved
 from dds_server.config.settings import Retention
@@ -32,7 +32,7 @@ def prune(store: Store, retention: Retention, dry_run: bool, reserve: int = 0) -
     last = {kind: last_older_than(store, getattr(retention, kind)) for kind in removed}
     if not any(last.values()):
         return removed
-    with store.arrival(reserve=reserve) as arrival:
+    with store.turn(reserve=reserve) as turn:
         old_commands = commands.c.arrival <= last["commands"]
         old_statements = (statements.c.arrival <= last["commands"]) & ~_is_of_a_command_after(last["commands"])
         old_files = (auxiliary.c.arrival <= last["auxiliary"]) & ~auxiliary.c.retired
@@ -55,10 +55,10 @@ def prune(store: Store, retention: Retention, dry_run: bool, reserve: int = 0) -
         if dry_run:
             return removed
         # Whole segments first, since they need no room and make some.
-        arrival.discarded |= {info.path for info in old if info.last_arrival <= last["telemetry"]}
-        arrival.discarded |= {info.path for info in lists}
-        _thin_command_files(arrival, old_statements)
-        with arrival.publish(revises=bool(removed["auxiliary"])) as connection:
+        turn.discarded |= {info.path for info in old if info.last_arrival <= last["telemetry"]}
+        turn.discarded |= {info.path for info in lists}
+        _thin_command_files(turn, old_statements)
+        with turn.publish(revises=bool(removed["auxiliary"])) as connection:
             connection.execute(delete(statements).where(old_statements))
             connection.execute(delete(commands).where(old_commands))
             connection.execute(update(auxiliary).where(old_files).values(retired=True))
@@ -79,26 +79,26 @@ def _is_of_a_command_after(arrival: int) -> ColumnElement[bool]:
     return is_first | staying.where(commands.c.digest == statements.c.digest, is_near).exists()
 
 
-def _thin_command_files(arrival: Arrival, is_expired: ColumnElement[bool]) -> None:
+def _thin_command_files(turn: Turn, is_expired: ColumnElement[bool]) -> None:
     """Replace the files that have expired statements by files of the others."""
-    with arrival.store.database.read() as connection:
+    with turn.store.database.read() as connection:
         for number in connection.scalars(select(statements.c.arrival).where(is_expired).distinct()).all():
             files = select(command_files.c.path).where(command_files.c.arrival == number)
-            arrival.discarded.update(connection.scalars(files))
+            turn.discarded.update(connection.scalars(files))
             if connection.scalar(select(statements.c.id).where(statements.c.arrival == number, ~is_expired).limit(1)):
                 ingest = connection.execute(select(ingests).where(ingests.c.arrival == number)).one()
-                arrival.write_statements(ingest._asdict(), stated_by(connection, number, ~is_expired))
+                turn.write_statements(ingest._asdict(), stated_by(connection, number, ~is_expired))
 
 
 def _thin(store: Store, info: SegmentInfo, last_expired: int, reserve: int) -> None:
-    with store.arrival(reserve=reserve) as arrival:
+    with store.turn(reserve=reserve) as turn:
         with store.database.read() as connection:
             still = live_segments(connection, segments.c.path == info.path)
         if still:  # else compaction has taken it, and the next run finds its records
             expired = Scan(store.segment_dir, still, Selection((info.stream,), arrivals=(0, last_expired)))
             for records in expired.records():
                 batch = Batch.of_records(records.rows, records.data, records.header_size)
-                arrival.balance.removed.add_records(batch.rows, batch.headers, batch.bodies)
-            rewrite(store, arrival, still, lambda rows: rows["arrival"] > last_expired)
-            arrival.commit()
+                turn.balance.removed.add_records(batch.rows, batch.headers, batch.bodies)
+            rewrite(store, turn, still, lambda rows: rows["arrival"] > last_expired)
+            turn.commit()
     purge(store)

@@ -15,7 +15,7 @@ from dds_server.archive.storage.losses import Loss
 from dds_server.archive.storage.repeats import RepeatsInfo, describe_repeats, read_repeats
 from dds_server.archive.storage.sectors import naming_bad_sectors
 from dds_server.archive.storage.segment import Segment, SegmentInfo, recover_info
-from dds_server.archive.storage.store import Arrival
+from dds_server.archive.storage.store import Turn
 from dds_server.archive.upkeep.strays import Strays
 from dds_server.db.dump import Row
 from dds_server.errors import DamagedArchiveError
@@ -28,12 +28,12 @@ _NOUNS = {"segments": "segment", "repeats": "list of duplicates", "commands": "f
 class Stock:
     """What is there, what is damaged and what is lost. `causes` says by path why some files are missing, if known."""
 
-    def __init__(self, arrival: Arrival, known: Entries, causes: Mapping[str, str]) -> None:
-        self._arrival = arrival
-        self._store = arrival.store
+    def __init__(self, turn: Turn, known: Entries, causes: Mapping[str, str]) -> None:
+        self._turn = turn
+        self._store = turn.store
         self._known = known
         self._causes = causes
-        self._unfinished = {marker.name for marker in self._store.pending_dir.iterdir()} - {arrival.marker.name}
+        self._unfinished = {marker.name for marker in self._store.pending_dir.iterdir()} - {turn.marker.name}
         # If lines are damaged, a file that nothing lists is most likely one of theirs, and keeps its ingests' numbers.
         self._shift = 0 if known.unreadable else max(known.ingests, default=0)
         self.segments: list[SegmentInfo] = []
@@ -61,13 +61,13 @@ class Stock:
         self._name_the_missing()
 
     def is_standing(self, info: Info) -> bool:
-        return info.path not in self._arrival.retired and info.path not in self._arrival.discarded
+        return info.path not in self._turn.retired and info.path not in self._turn.discarded
 
     def _describe(self, name: str, describe: Callable[[Path, str], Info]) -> Info | None:
         """A file's description; or None if it is unreadable, is not the listed one, or was never committed."""
         known, root = self._known, self._store.data_dir / folder_of(name)
         if name in known.retired:
-            self._arrival.discarded.add(name)
+            self._turn.discarded.add(name)
         elif known.ingests and not known.unreadable and name not in known.live and turn_of(name) in self._unfinished:
             self.uncommitted.append(root / name)
             warning = f"the files of an unfinished change, {turn_of(name)}, go to quarantine; make that change again"
@@ -93,7 +93,7 @@ class Stock:
 
     def _find_segments(self, progress: Callable[[int], None]) -> None:
         read = 0
-        strays = Strays(self._arrival, self._shift)
+        strays = Strays(self._turn, self._shift)
         for folder in sorted(path for path in self._store.segment_dir.iterdir() if path.is_dir()):
             infos = []
             for path in sorted(folder.glob("*.seg")):
@@ -104,8 +104,8 @@ class Stock:
             infos = [info for info in infos if not self.is_standing(info) or self._can_stay(info)]
             self.segments += infos
             self._take_strays(strays, [info for info in infos if self.is_standing(info)])
-        self._arrival.wait_for_writes()
-        for info in filter(self.is_standing, [*self.segments, *self._arrival.segments]):
+        self._turn.wait_for_writes()
+        for info in filter(self.is_standing, [*self.segments, *self._turn.segments]):
             numbers, counts = np.unique(Segment(self._store.segment_dir, info).rows()["arrival"], return_counts=True)
             self.held.update(dict(zip(numbers.tolist(), counts.tolist(), strict=True)))
 
@@ -140,7 +140,7 @@ class Stock:
             if info := self._describe(path.name, lambda root, name: describe_repeats(name, read_repeats(root, name))):
                 self.repeats.append(info)
                 if self._shift and path.name not in self._known.live:
-                    self._arrival.discarded.add(path.name)
+                    self._turn.discarded.add(path.name)
 
     def _find_command_files(self) -> None:
         """An ingest has one. The listed ones come first, and then the newest."""
@@ -157,12 +157,12 @@ class Stock:
                 ingest["arrival"] += self._shift
             is_undone = self._known.ingests.get(ingest["arrival"], {}).get("undone_at")
             if is_undone or ingest["arrival"] in self.of_commands:
-                self._arrival.discarded.add(info.path)
+                self._turn.discarded.add(info.path)
                 continue
             self.of_commands[ingest["arrival"]] = ingest
             if ingest["arrival"] != info.arrival:
-                self._arrival.write_statements(ingest, read_statements(root, info))
-                self._arrival.discarded.add(info.path)
+                self._turn.write_statements(ingest, read_statements(root, info))
+                self._turn.discarded.add(info.path)
 
     def _find_auxiliary_files(self) -> None:
         folder = self._store.auxiliary_dir

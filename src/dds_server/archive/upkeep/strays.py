@@ -8,7 +8,7 @@ import numpy as np
 from dds_server.archive.ingest.batch import Batch
 from dds_server.archive.storage.scan import Scan, Selection
 from dds_server.archive.storage.segment import Segment, SegmentInfo
-from dds_server.archive.storage.store import Arrival
+from dds_server.archive.storage.store import Turn
 from dds_server.formats.columns import Mask, as_octets
 from dds_server.model.records import Rows, origins
 
@@ -26,11 +26,11 @@ class Strays:
     Their ingests' numbers are raised by `shift`, so that they meet none of those that are known.
     """
 
-    def __init__(self, arrival: Arrival, shift: int) -> None:
-        self._arrival = arrival
-        self._root = arrival.store.segment_dir
+    def __init__(self, turn: Turn, shift: int) -> None:
+        self._turn = turn
+        self._root = turn.store.segment_dir
         self._shift = shift
-        arrival.balance.dates_records = bool(shift)
+        turn.balance.dates_records = bool(shift)
 
     def _kept(self, info: SegmentInfo) -> _Kept:
         places = origins(Segment(self._root, info).rows())
@@ -56,13 +56,13 @@ class Strays:
         if len(rows):
             scan = Scan(self._root, [info], Selection(()))
             batch = Batch.of_records(rows, scan.octets(rows, bare=False), scan.segment(0).header_size)
-            self._arrival.balance.merged.add_records(rows, batch.headers, batch.bodies)
+            self._turn.balance.merged.add_records(rows, batch.headers, batch.bodies)
 
     def _replace(self, info: SegmentInfo, rows: Rows) -> None:
         if len(rows):
             scan = Scan(self._root, [info], Selection(()))
-            self._arrival.write(rows, as_octets(scan.octets(rows, bare=False)), scan.segment(0).header_size)
-        self._arrival.retired.add(info.path)
+            self._turn.write(rows, as_octets(scan.octets(rows, bare=False)), scan.segment(0).header_size)
+        self._turn.retired.add(info.path)
 
     def _copies(self, info: SegmentInfo, rows: Rows, other: SegmentInfo) -> Mask:
         """Which rows are in the other segment too: the same ingest and place in its file, and the same octets."""

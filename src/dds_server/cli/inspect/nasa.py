@@ -9,7 +9,7 @@ from dds_server.archive.storage.store import system_clock
 from dds_server.formats.ccsds import pvl
 from dds_server.formats.ccsds.sfdu import Label
 from dds_server.formats.columns import as_octets, unsigned
-from dds_server.formats.framing.chunks import frames
+from dds_server.formats.framing.chunks import read_slices
 from dds_server.formats.nasa import chdo, construction, dataunits, edosmessages
 from dds_server.formats.times import format_time
 
@@ -79,7 +79,7 @@ def _units(path: Path, listed: int) -> dict[str, Any]:
         damage.extend([f"offset {offset}: {cause}"][: _DAMAGE_SHOWN - len(damage)])
 
     with path.open("rb") as file:
-        for part in frames(file.read, dataunits.unit_framer(), reject):
+        for part in read_slices(file.read, dataunits.unit_framer(), reject):
             packets, times, channels = dataunits.unwrap(part, system_clock())
             heads = unsigned(as_octets(part.data), packets.starts, 4)
             apids.update((heads >> 16 & 0x7FF).tolist())
@@ -98,7 +98,7 @@ def _chdo(path: Path, listed: int) -> dict[str, Any]:
         damage.extend([f"offset {offset}: {cause}"][: _DAMAGE_SHOWN - len(damage)])
 
     with path.open("rb") as file:
-        for part in frames(file.read, chdo.chdo_framer(), reject):
+        for part in read_slices(file.read, chdo.chdo_framer(), reject):
             for start, length in zip(part.starts.tolist(), part.lengths.tolist(), strict=True):
                 found = list(chdo.objects(part.data, start + Label.SIZE, start + length))
                 primary = next((part.data[item.value] for item in found if item.type == chdo.PRIMARY), b"")

@@ -15,7 +15,7 @@ from dds_server.formats.ccsds.framecounts import Tally as Tally
 from dds_server.formats.ccsds.transferframes import NOWHERE, Headers, Layout, passes_fecf, read_headers, stated_lengths
 from dds_server.formats.ccsds.zones import Proof, Unpacker, Zones
 from dds_server.formats.columns import Integers, Mask, Octets, gather, starts_of
-from dds_server.formats.framing.chunks import CHUNK, MAX_RECORDS, Frames, Reject
+from dds_server.formats.framing.chunks import CHUNK, MAX_RECORDS, Reject, Slices
 
 
 @dataclass
@@ -47,7 +47,7 @@ class _Channel:
 class Carried:
     """Packets in the order in which frames completed them."""
 
-    packets: Frames
+    packets: Slices
     channels: Integers
     completed_at: Integers
     """The offset of the frame that held each one's last octet."""
@@ -69,7 +69,7 @@ class _Gathering:
         starts, sizes, completed_at, channels = np.concatenate(self._columns, axis=1)
         order = np.argsort(completed_at, kind="stable") if len(self._pieces) > 1 else slice(None)
         data = b"".join(piece.data for piece in self._pieces)
-        return Carried(Frames(data, starts[order], sizes[order]), channels[order], completed_at[order])
+        return Carried(Slices(data, starts[order], sizes[order]), channels[order], completed_at[order])
 
 
 class Reassembler:
@@ -214,7 +214,7 @@ def in_batches(parts: Iterable[Carried]) -> Iterator[Carried]:
             columns = np.vstack([np.concatenate(starts), np.concatenate(others, axis=1)])
             data, waiting = b"".join(one.packets.data for one in waiting), []
             for some in np.array_split(columns, -(-count // MAX_RECORDS), axis=1):
-                yield Carried(Frames(data, some[0], some[1]), some[2], some[3])
+                yield Carried(Slices(data, some[0], some[1]), some[2], some[3])
 
 
 def _without_repeats(channel: _Channel, frames: Octets, headers: Headers, chosen: Integers) -> Integers:

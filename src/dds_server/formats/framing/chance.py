@@ -9,7 +9,7 @@ import numpy as np
 
 from dds_server.formats.ccsds.spacepacket import COUNTS, HEADER_SIZE, IDLE_APID
 from dds_server.formats.columns import Integers, Mask, as_octets, unsigned
-from dds_server.formats.framing.chunks import Frames
+from dds_server.formats.framing.chunks import Slices
 
 _FIRST, _LAST, _UNSEGMENTED = 1, 2, 3
 _LONGEST_STRIDE = 16
@@ -41,7 +41,7 @@ class Evidence:
         self._longest_chain = 0
         """Of packets that lie end to end anywhere, and are longer than a row of a table."""
 
-    def add(self, packets: Frames) -> None:
+    def add(self, packets: Slices) -> None:
         self._octets += int(packets.lengths.sum())
         if max(self._in_step, self._proven) >= _BEYOND_DOUBT:
             return

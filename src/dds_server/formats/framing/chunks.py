@@ -8,6 +8,9 @@ from typing import Protocol
 import numpy as np
 
 from dds_server.formats.columns import Integers, Mask, as_octets, gather
+from dds_server.moved import former_names
+
+__getattr__ = former_names(__name__)
 
 CHUNK = 24 << 20
 MAX_RUN = 32768
@@ -44,22 +47,24 @@ class Framer(Protocol):
 
 
 @dataclass(frozen=True)
-class Frames:
+class Slices:
+    """Packets, records or transfer frames, by where they lie in one buffer."""
+
     data: bytes
     starts: Integers
     lengths: Integers
     offset: int = 0
     """Of `data` in its file."""
 
-    def only(self, chosen: Mask) -> "Frames":
-        return Frames(self.data, self.starts[chosen], self.lengths[chosen], self.offset)
+    def only(self, chosen: Mask) -> "Slices":
+        return Slices(self.data, self.starts[chosen], self.lengths[chosen], self.offset)
 
     def end_to_end(self) -> bytes:
         return gather(as_octets(self.data), self.starts, self.lengths).tobytes()
 
 
-def frames(read: Callable[[int], bytes], framer: Framer, reject: Reject, offset: int = 0) -> Iterator[Frames]:
-    """`read` returns less than was asked for only at the end of the file. It starts at `offset`."""
+def read_slices(read: Callable[[int], bytes], framer: Framer, reject: Reject, offset: int = 0) -> Iterator[Slices]:
+    """Cut a file into its records, from `offset` on. `read` returns less than was asked for only at the end."""
     data, wanted = b"", CHUNK + framer.margin
     while True:
         data += read(wanted - len(data))
@@ -78,7 +83,7 @@ def frames(read: Callable[[int], bytes], framer: Framer, reject: Reject, offset:
                     count += len(step.starts)
                 position = step.resume
             if count:
-                yield Frames(data, np.concatenate(starts), np.concatenate(lengths), offset)
+                yield Slices(data, np.concatenate(starts), np.concatenate(lengths), offset)
         if final:
             return
         data, offset = data[position:], offset + position

@@ -27,7 +27,7 @@ from dds_server.formats.ccsds.zones import Proof
 from dds_server.formats.columns import Integers, as_octets, unsigned
 from dds_server.formats.framing import framesearch
 from dds_server.formats.framing.chance import has_chain
-from dds_server.formats.framing.chunks import Frames, frames, ignore
+from dds_server.formats.framing.chunks import Slices, ignore, read_slices
 from dds_server.formats.framing.framesearch import FRAMES_READ, LONGEST_SURROUNDINGS, Candidate
 from dds_server.formats.framing.framezones import ENOUGH_LINKS, find_layout
 from dds_server.formats.framing.transferframes import Recording, pointers_at_packets
@@ -99,7 +99,7 @@ def zones_of(recording: Recording) -> tuple[object, ...]:
 def try_out(recording: Recording, sample: bytes, start: int) -> Finding:
     """Read the frames from `start` on as an ingest would."""
     data = _part_tried(recording, sample, start, FRAMES_READ)
-    parts = [part.starts for part in frames(io.BytesIO(data).read, recording.framer(), ignore)]
+    parts = [part.starts for part in read_slices(io.BytesIO(data).read, recording.framer(), ignore)]
     return _judge(recording, sample, start + np.concatenate(parts)) if parts else Finding(recording, start)
 
 
@@ -144,7 +144,7 @@ def _judge(recording: Recording, sample: bytes, places: Integers, number: int = 
     )
 
 
-def _count_on(packets: Frames) -> bool:
+def _count_on(packets: Slices) -> bool:
     """Whether most of these packets have the next count of their APID."""
     heads = unsigned(as_octets(packets.data), packets.starts, 4)
     heads = heads[heads >> 16 != IDLE_APID]

@@ -6,7 +6,7 @@ import numpy as np
 
 from dds_server.formats.ccsds.spacepacket import COUNTS, HEADER_SIZE, IDLE_APID, crc
 from dds_server.formats.columns import Mask
-from dds_server.formats.framing.chunks import Frames
+from dds_server.formats.framing.chunks import Slices
 
 ZEROS = bytes(HEADER_SIZE)
 
@@ -53,7 +53,7 @@ def chain_to(data: bytes, at: int, boundary: int) -> list[int]:
     return chain
 
 
-def good_crcs(packets: Frames, apids: Collection[int]) -> Mask:
+def good_crcs(packets: Slices, apids: Collection[int]) -> Mask:
     """Which packets have a right CRC, or need none. For those that something else than their own chain has framed."""
     good = np.ones(len(packets.starts), bool)
     if apids:

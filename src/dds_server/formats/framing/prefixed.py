@@ -9,7 +9,16 @@ import numpy as np
 from dds_server.formats.ccsds.spacepacket import COUNTS, HEADER_SIZE, MAX_SIZE
 from dds_server.formats.columns import as_octets, unsigned
 from dds_server.formats.framing.chance import has_chain
-from dds_server.formats.framing.chunks import CUT_OFF, CUT_SHORT, MAX_RUN, PADDING, Frames, Step, frames, is_padding
+from dds_server.formats.framing.chunks import (
+    CUT_OFF,
+    CUT_SHORT,
+    MAX_RUN,
+    PADDING,
+    Slices,
+    Step,
+    is_padding,
+    read_slices,
+)
 from dds_server.formats.framing.peeking import is_ordinary
 from dds_server.formats.framing.wholeness import NOT_PROVEN, Witnesses
 
@@ -37,8 +46,8 @@ class Wrapping:
     def __str__(self) -> str:
         return " and ".join(f"{key} = {size}" for key, size in vars(self).items() if size)
 
-    def unwrap(self, records: Frames) -> Frames:
-        return Frames(records.data, records.starts + self.prefix, records.lengths - self.size, records.offset)
+    def unwrap(self, records: Slices) -> Slices:
+        return Slices(records.data, records.starts + self.prefix, records.lengths - self.size, records.offset)
 
     def measure(self, data: bytes, at: int) -> int:
         """The length of the record that starts here; 0 if it has no packet header."""
@@ -63,7 +72,7 @@ def _chain(sample: bytes, wrapping: Wrapping, is_whole: bool) -> list[int]:
 def _past_damage(sample: bytes, wrapping: Wrapping) -> list[int]:
     """Where the packets start, if most of the sample's first part is such records, and few of them are damaged."""
     part, breaks = sample[:_SEARCHED], []
-    found = list(frames(io.BytesIO(part).read, PrefixedFramer(wrapping), lambda *damage: breaks.append(damage)))
+    found = list(read_slices(io.BytesIO(part).read, PrefixedFramer(wrapping), lambda *damage: breaks.append(damage)))
     starts = [start + wrapping.prefix for records in found for start in records.starts.tolist()]
     is_most = 4 * sum(int(records.lengths.sum()) for records in found) >= 3 * len(part)
     return starts[:_ENOUGH_PACKETS] if is_most and _FOR_EACH_BREAK * max(len(breaks), 1) <= len(starts) else []

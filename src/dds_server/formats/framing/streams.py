@@ -16,7 +16,7 @@ from dds_server.formats.ccsds.transferframes import MARKER, Layout
 from dds_server.formats.columns import as_octets, unsigned
 from dds_server.formats.framing.acquaintance import CERTAIN, TO_OVERRULE
 from dds_server.formats.framing.chance import are_usual
-from dds_server.formats.framing.chunks import Framer, Frames, Reject
+from dds_server.formats.framing.chunks import Framer, Reject, Slices
 from dds_server.formats.framing.datagrams import units_in
 from dds_server.formats.framing.framelayout import Finding, find_under
 from dds_server.formats.framing.framesearch import LONGEST_SURROUNDINGS
@@ -76,7 +76,7 @@ class Cutter(ABC):
         """Whether there is anything to judge in octets that are in doubt."""
         return True
 
-    def cut(self, more: bytes, urge: Urge) -> Frames:
+    def cut(self, more: bytes, urge: Urge) -> Slices:
         data = self._rest + more
         plain, is_sure = self._plain(data)
         is_pressed = urge != Urge.NONE or len(data) - plain > MAX_IN_DOUBT
@@ -101,7 +101,7 @@ class Cutter(ABC):
             return len(data)
         return max(good, len(data) - _LONGEST_RECORD)
 
-    def _frame(self, data: bytes) -> tuple[Frames, list[tuple[int, int, str]]]:
+    def _frame(self, data: bytes) -> tuple[Slices, list[tuple[int, int, str]]]:
         starts, lengths = [np.empty(0, np.int64)], [np.empty(0, np.int64)]
         framer = self._framer(data) if data else None
         position, damage = 0, [] if framer or not data else [(0, len(data), "octets in which no frame is found")]
@@ -112,7 +112,7 @@ class Cutter(ABC):
             if step.resume > step.end:
                 damage.append((step.end, step.resume, step.cause))
             position = step.resume
-        return Frames(data, np.concatenate(starts), np.concatenate(lengths), self.offset), damage
+        return Slices(data, np.concatenate(starts), np.concatenate(lengths), self.offset), damage
 
 
 class PacketCutter(Cutter):
@@ -148,7 +148,7 @@ class PacketCutter(Cutter):
             return known.count_goes_on(data, at, COUNTS // 2) and known.evidence(data, at) >= TO_OVERRULE
         return known.evidence(data, at) >= (TO_OVERRULE if known.is_checked(data, at) else CERTAIN)
 
-    def _frame(self, data: bytes) -> tuple[Frames, list[tuple[int, int, str]]]:
+    def _frame(self, data: bytes) -> tuple[Slices, list[tuple[int, int, str]]]:
         """Noise is judged again and again as it grows, and sooner or later a chance header ends just where it does."""
         known = self._packets.known
         kinds_before = known.kinds()
@@ -247,7 +247,7 @@ class FrameCutter(Cutter):
         self._is_proven = self._is_closing = False
         self.recording: Recording | None = None
 
-    def cut(self, more: bytes, urge: Urge) -> Frames:
+    def cut(self, more: bytes, urge: Urge) -> Slices:
         self._is_closing = urge == Urge.CLOSED
         return super().cut(more, urge)
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from dds_server.formats.ccsds.spacepacket import COUNTS, MAX_SIZE
 from dds_server.formats.columns import Integers, Mask, as_octets, copy_ranges, starts_of, unsigned
-from dds_server.formats.framing.chunks import Frames, HeadedFramer
+from dds_server.formats.framing.chunks import HeadedFramer, Slices
 from dds_server.formats.nasa import pb5
 from dds_server.formats.times import DAY
 
@@ -38,14 +38,14 @@ def unit_framer() -> HeadedFramer:
     return HeadedFramer("EDOS data unit", _HEADER, HEADER_SIZE + MAX_SIZE, measure_unit, unit_fault)
 
 
-def unwrap(units: Frames, now: int) -> tuple[Frames, Integers, Integers]:
+def unwrap(units: Slices, now: int) -> tuple[Slices, Integers, Integers]:
     """The packets, their times of receipt and their channels.
 
     A header's day is taken to lie in the 26 years before `now`, or the one after. One that has no time gets `now`.
     """
     data = as_octets(units.data)
     times = pb5.unpack_many(unsigned(data, units.starts + 1, pb5.SIZE), now - _MIDDLE_OF_THE_PAST)
-    packets = Frames(units.data, units.starts + HEADER_SIZE, units.lengths - HEADER_SIZE, units.offset)
+    packets = Slices(units.data, units.starts + HEADER_SIZE, units.lengths - HEADER_SIZE, units.offset)
     return packets, np.where(times < 0, now, times), unsigned(data, units.starts + 11, 1) & 0x3F
 
 
@@ -57,7 +57,7 @@ class UnitWriter:
         self._playback_channels = list(playback_channels)
         self._last_count = np.full(2048, -1, np.int64)
 
-    def wrap(self, packets: Frames, received: Integers, channels: Integers) -> Frames:
+    def wrap(self, packets: Slices, received: Integers, channels: Integers) -> Slices:
         """The units, end to end."""
         source, count = as_octets(packets.data), len(packets.starts)
         headers = np.zeros((count, HEADER_SIZE), np.uint8)
@@ -69,7 +69,7 @@ class UnitWriter:
         data, starts = np.empty(int(lengths.sum()), np.uint8), starts_of(lengths)
         copy_ranges(data, starts, headers.reshape(-1), np.arange(count) * HEADER_SIZE, np.full(count, HEADER_SIZE))
         copy_ranges(data, starts + HEADER_SIZE, source, packets.starts, packets.lengths)
-        return Frames(data.tobytes(), starts, lengths)
+        return Slices(data.tobytes(), starts, lengths)
 
     def _breaks(self, heads: Integers) -> Mask:
         order = np.argsort(heads >> 16 & 0x7FF, kind="stable")

@@ -9,7 +9,7 @@ import numpy as np
 from dds_server.errors import FormatError
 from dds_server.formats.cursor import Cursor
 from dds_server.formats.esa.ddsheader import END_OF_TIME
-from dds_server.formats.framing.chunks import CUT_OFF, MAX_RUN, PADDING, Reject, Step, frames, is_padding
+from dds_server.formats.framing.chunks import CUT_OFF, MAX_RUN, PADDING, Reject, Step, is_padding, read_slices
 from dds_server.formats.wrappers.captures import Datagram, Read
 
 MAGIC = b"COSMOS5_"
@@ -147,7 +147,7 @@ def _check_header(header: bytes) -> None:
 
 def _entries(read: Read, reject: Reject) -> Iterator[tuple[int, bytes]]:
     _check_header(read(len(MAGIC)))
-    for part in frames(read, _EntryFramer(), reject, len(MAGIC)):
+    for part in read_slices(read, _EntryFramer(), reject, len(MAGIC)):
         for start, length in zip(part.starts.tolist(), part.lengths.tolist(), strict=True):
             if not part.data.startswith(MAGIC, start):
                 yield part.offset + start, part.data[start : start + length]

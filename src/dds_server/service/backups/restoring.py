@@ -13,7 +13,7 @@ from dds_server.archive.storage.ledger import Entries, Stamp, entries_of_tables
 from dds_server.archive.storage.lists import COMMANDS, SEGMENTS, folder_of, listed_files
 from dds_server.archive.storage.losses import ANY_APID, Loss, current_losses, missing_journal
 from dds_server.archive.storage.presence import new_identity
-from dds_server.archive.storage.store import WRITING, Arrival, Store
+from dds_server.archive.storage.store import WRITING, Store, Turn
 from dds_server.archive.upkeep.integrity import journal_faults
 from dds_server.archive.upkeep.rebuilding import Rebuild, Rebuilding, finish, from_the_ledger
 from dds_server.archive.upkeep.undo.commands import COMMAND_FORMATS
@@ -80,8 +80,8 @@ def restore_backup(folder: Path, config_path: Path) -> Restoring:
                 mark, ledger = _begin(backup, store, outcome)
                 if settings is not None:
                     write_file(config_path, [settings])
-                with store.turn(transaction) as arrival:
-                    _Restore(service, backup, arrival, mark, ledger, outcome).run()
+                with store.turn_within(transaction) as turn:
+                    _Restore(service, backup, turn, mark, ledger, outcome).run()
                 remove_mark(store)
             finish(store)
             outcome.faults += [fault for fault in journal_faults(store) if fault not in outcome.faults]
@@ -145,12 +145,12 @@ class _Restore:
     """The turn that brings back the tables and the data folder."""
 
     def __init__(
-        self, service: Service, backup: Backup, arrival: Arrival, mark: Mark, ledger: Entries, outcome: Restoring
+        self, service: Service, backup: Backup, turn: Turn, mark: Mark, ledger: Entries, outcome: Restoring
     ) -> None:
         self._service = service
         self._store = service.store
         self._backup = backup
-        self._arrival = arrival
+        self._turn = turn
         self._mark = mark
         self._ledger = ledger
         self._has_lost_its_ledger = mark.is_over_an_archive and not ledger.ingests
@@ -178,14 +178,14 @@ class _Restore:
         identity = self._ledger.stamp.identity if self._ledger.ingests else None
         identity = identity or new_identity(self._backup.manifest.identity)
         if outcome.kept_the_folder or self._ledger.ingests or self._lost or self._fetcher.causes or store.unlisted():
-            work = Rebuild(self._arrival, known, self._lost, self._fetcher.causes)
+            work = Rebuild(self._turn, known, self._lost, self._fetcher.causes)
             outcome.rebuilt = work.survey(lambda octets: None)
             work.commit(self._service.config(), identity)
             outcome.faults += outcome.rebuilt.faults
             outcome.warnings += outcome.rebuilt.warnings
         else:
             _require_balance(store, contents)
-            self._arrival.pair(identity)
+            self._turn.pair(identity)
             with store.database.read() as connection:
                 outcome.faults += [f"before the backup was made, {loss.detail}" for loss in current_losses(connection)]
         outcome.warnings += self._fetcher.warnings
@@ -199,11 +199,11 @@ class _Restore:
             contents.unreadable = max(contents.unreadable, 1)
             self._lost.append(Loss(TABLES, _fault_of_tables(backup, tables)))
         with (
-            self._arrival.publish(revises=True, in_ledger=False) as connection,
+            self._turn.publish(revises=True, in_ledger=False) as connection,
             tables.open("rb") if tables else BytesIO() as lines,
         ):
             dump.load(connection, lines, backup.manifest.schema)
-            self._mark.claim_tables(connection, self._arrival.at)
+            self._mark.claim_tables(connection, self._turn.at)
             skip_request_numbers(connection, self._service.response_dir)
         return contents
 

@@ -18,7 +18,7 @@ from dds_server.formats.ccsds.spacepacket import HEADER_SIZE, IDLE_APID
 from dds_server.formats.columns import Integers, Mask, Octets, as_octets, unsigned
 from dds_server.formats.esa.correlation import Correlation
 from dds_server.formats.esa.ddsheader import TELEMETRY_COLUMNS, TelemetryHeader
-from dds_server.formats.framing.chunks import Frames
+from dds_server.formats.framing.chunks import Slices
 from dds_server.formats.times import SECOND
 from dds_server.model.records import NO_CLOCK, Rows, Timing
 
@@ -96,7 +96,7 @@ class Dater:
         self._watch = watch
         self._run: int | None = None
 
-    def choose_run(self, parts: Callable[[], Iterable[Frames]], reception: Reception) -> None:
+    def choose_run(self, parts: Callable[[], Iterable[Slices]], reception: Reception) -> None:
         """Look ahead for the run of the clock of a file whose reception is not known. `parts` reads all of it.
 
         It is the earliest that more than a stray few of its packets need, so as not to be after their own ingest.
@@ -111,7 +111,7 @@ class Dater:
         telling = (run for run, count in needing.items() if count > needing.total() * _STRAY_SHARE)
         self._run = min(telling, default=int(self._calendar.run_at(ingested)))
 
-    def date(self, packets: Frames, reception: Reception, first_lender: Callable[[], Lender] | None = None) -> Batch:
+    def date(self, packets: Slices, reception: Reception, first_lender: Callable[[], Lender] | None = None) -> Batch:
         """`first_lender` is for packets that come before any with a time. Without it, they take their reception."""
         rows, dates, over_range = self._read(packets, reception)
         timed = dates.usable
@@ -136,14 +136,14 @@ class Dater:
         quality = np.where(timed, BAD * too_late, np.where(is_playback | dates.undatable, BAD, INACCURATE))
         return _with_new_headers(rows, packets, reception, quality)
 
-    def first_timed(self, packets: Frames, reception: Reception) -> tuple[Lender | None, int | None]:
+    def first_timed(self, packets: Slices, reception: Reception) -> tuple[Lender | None, int | None]:
         """A look ahead: the first of these packets that has a time, and the first clock that cannot be dated."""
         rows, dates, _ = self._read(packets, reception)
         lender = _lender(rows, _first_of(dates.usable)) if dates.usable.any() else None
         undatable = int(rows["clock"][_first_of(dates.undatable)]) if dates.undatable.any() else None
         return lender, undatable
 
-    def _read(self, packets: Frames, reception: Reception) -> tuple[Rows, Dates, Mask | None]:
+    def _read(self, packets: Slices, reception: Reception) -> tuple[Rows, Dates, Mask | None]:
         """The rows with the packets' own times, and which of those have a part out of range."""
         calendar = self._calendar
         rows, times = describe(self._layout, as_octets(packets.data), packets.starts, packets.lengths, self._epoch)
@@ -177,7 +177,7 @@ def _borrow(rows: Rows, timed: Mask, borrows: Mask, before: Lender) -> None:
     rows["timing"][borrows] = Timing.BORROWED
 
 
-def _with_new_headers(rows: Rows, packets: Frames, reception: Reception, quality: Integers) -> Batch:
+def _with_new_headers(rows: Rows, packets: Slices, reception: Reception, quality: Integers) -> Batch:
     rows["received"] = reception.time
     rows["channel"] = reception.channel
     rows["sle"] = reception.sle
@@ -192,7 +192,7 @@ def _with_new_headers(rows: Rows, packets: Frames, reception: Reception, quality
     return Batch(rows, headers.view(np.uint8).reshape(len(rows), -1), packets.data, packets.starts)
 
 
-def with_own_headers(layout: Packets, bodies: Frames, headers: Octets, received: int | Integers) -> Batch:
+def with_own_headers(layout: Packets, bodies: Slices, headers: Octets, received: int | Integers) -> Batch:
     """Telemetry records keep their DDS header, octet for octet, and so the time in it."""
     data, fields = as_octets(bodies.data), header_fields(headers)
     rows, _ = describe(layout, data, bodies.starts, bodies.lengths)

@@ -13,7 +13,7 @@ from dds_server.archive.ingest.guessing.specimens import Specimens
 from dds_server.config.profile import Packets, load_profile
 from dds_server.formats.ccsds.spacepacket import COUNTS
 from dds_server.formats.columns import Integers
-from dds_server.formats.framing.chunks import Frames
+from dds_server.formats.framing.chunks import Slices
 from dds_server.formats.text import format_numbers
 from dds_server.formats.times import SECOND
 from dds_server.model.records import Timing
@@ -38,7 +38,7 @@ def try_profile(text: str, packets: Specimens) -> Failure | None:
     layout = _parsed(text)
     watch = TimeWatch(layout)
     dater = Dater(Calendar(layout, []), DatingState(), watch=watch)
-    frames = Frames(packets.data.tobytes(), packets.starts, packets.sizes)
+    frames = Slices(packets.data.tobytes(), packets.starts, packets.sizes)
     rows = dater.date(frames, Reception(0, 0, 0, stated=False)).rows
     timed = rows["timing"] == Timing.OWN
     if layout.is_timed and not timed.any():

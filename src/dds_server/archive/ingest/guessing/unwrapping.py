@@ -22,7 +22,7 @@ from dds_server.formats.columns import as_octets, slices
 from dds_server.formats.esa import edds
 from dds_server.formats.esa.ddsheader import TelemetryHeader
 from dds_server.formats.framing.chance import Evidence
-from dds_server.formats.framing.chunks import Framer, Frames, frames, ignore
+from dds_server.formats.framing.chunks import Framer, Slices, ignore, read_slices
 from dds_server.formats.framing.datagrams import Traffic, foreign_ports, packets_in, units_in
 from dds_server.formats.framing.framelayout import Finding, describe
 from dds_server.formats.framing.packets import PacketFramer
@@ -88,11 +88,11 @@ def _start_of(pieces: Iterable[bytes]) -> IO[bytes]:
     return start
 
 
-def _cut(data: bytes, framer: Framer) -> Iterator[Frames]:
-    return frames(io.BytesIO(data).read, framer, ignore)
+def _cut(data: bytes, framer: Framer) -> Iterator[Slices]:
+    return read_slices(io.BytesIO(data).read, framer, ignore)
 
 
-def _each(parts: Iterable[Frames]) -> list[bytes]:
+def _each(parts: Iterable[Slices]) -> list[bytes]:
     found = (one for part in parts for one in slices(part.data, part.starts, part.lengths))
     return list(islice((one for one in found if int.from_bytes(one[:2]) & 0x7FF != IDLE_APID), MAX_PACKETS))
 

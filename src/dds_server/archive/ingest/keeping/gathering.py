@@ -9,7 +9,7 @@ import numpy as np
 
 from dds_server.archive.ingest.batch import Batch, store_batch
 from dds_server.archive.ingest.keeping.shelf import Content, Extent, Lot
-from dds_server.archive.storage.store import Arrival
+from dds_server.archive.storage.store import Turn
 from dds_server.files import require_space
 from dds_server.model.records import ROW, Rows, join
 
@@ -41,8 +41,8 @@ class Gathered:
 
 
 class Gatherer:
-    def __init__(self, arrival: Arrival) -> None:
-        self._arrival = arrival
+    def __init__(self, turn: Turn) -> None:
+        self._turn = turn
         self._file: tempfile.SpooledTemporaryFile[bytes] | None = None
         self._end = 0
         self._waiting: dict[int, Gathered] = {}
@@ -89,15 +89,15 @@ class Gatherer:
     def _write(self, stream: int) -> None:
         held = self._waiting.pop(stream)
         pieces = [piece for piece, _ in held.joined] + held.loose
-        store_batch(self._arrival, self._get(pieces, held.header_size))
+        store_batch(self._turn, self._get(pieces, held.header_size))
 
     def _put(self, rows: Rows, records: bytes | memoryview) -> _Piece:
-        folder = self._arrival.store.data_dir
+        folder = self._turn.store.data_dir
         self._file = self._file or tempfile.SpooledTemporaryFile(_IN_MEMORY, dir=str(folder))  # noqa: SIM115
         piece = _Piece(self._end, rows.nbytes, len(records))
         self._end = sum(piece)
         if piece.start // _IN_MEMORY != self._end // _IN_MEMORY:
-            require_space(folder, 2 * _IN_MEMORY, self._arrival.reserve)
+            require_space(folder, 2 * _IN_MEMORY, self._turn.reserve)
         self._file.seek(piece.start)
         self._file.write(rows.tobytes())
         self._file.write(records)

@@ -11,19 +11,19 @@ from dds_server.archive.ingest.keeping.gathering import SMALL, Gatherer
 from dds_server.archive.ingest.keeping.shelf import Content, Extent, Lot, Shelf
 from dds_server.archive.storage.repeats import make_repeats
 from dds_server.archive.storage.segment import SegmentInfo
-from dds_server.archive.storage.store import Arrival
+from dds_server.archive.storage.store import Turn
 from dds_server.formats.columns import Mask
 
 
 class Keeper:
     """Writes within one turn, for any number of ingests. Small pieces of a stream share segments, until `flush`."""
 
-    def __init__(self, arrival: Arrival, spares_damage: bool = False) -> None:
-        self._arrival = arrival
-        self._gatherer = Gatherer(arrival)
+    def __init__(self, turn: Turn, spares_damage: bool = False) -> None:
+        self._turn = turn
+        self._gatherer = Gatherer(turn)
         self._written: dict[int, list[Lot]] = defaultdict(list)
         self._segments_seen = 0
-        self.shelf = Shelf(arrival.store, self._of_this_turn, spares_damage)
+        self.shelf = Shelf(turn.store, self._of_this_turn, spares_damage)
         """The archive with all that this turn has kept so far."""
 
     def keep(self, verdict: Verdict) -> None:
@@ -34,7 +34,7 @@ class Keeper:
         for stream, numbers in batch.streams.items():
             new = batch.take(numbers[chosen[numbers]])
             if new.rows["length"].sum() >= SMALL:
-                store_batch(self._arrival, new)
+                store_batch(self._turn, new)
             elif len(new.rows):
                 self._gatherer.add(stream, new)
 
@@ -44,18 +44,18 @@ class Keeper:
             order = np.concatenate(list(batch.streams.values()))  # so that neighbours are alike, and deflate well
             again = order[~is_new[order]]
             found = make_repeats(batch.rows.take(again), verdict.holders[again], batch.headers[again])
-            self._arrival.write_repeats(found)
+            self._turn.write_repeats(found)
 
     def flush(self) -> None:
         self._gatherer.flush()
 
     def _of_this_turn(self, stream: int) -> list[Lot]:
-        for info in self._arrival.segments[self._segments_seen :]:
-            self._written[info.stream].append(Lot(Extent.of_segment(info), partial(_open, self._arrival, info)))
-        self._segments_seen = len(self._arrival.segments)
+        for info in self._turn.segments[self._segments_seen :]:
+            self._written[info.stream].append(Lot(Extent.of_segment(info), partial(_open, self._turn, info)))
+        self._segments_seen = len(self._turn.segments)
         return self._written[stream] + self._gatherer.lots(stream)
 
 
-def _open(arrival: Arrival, info: SegmentInfo) -> Content:
-    arrival.wait_for_writes()
-    return Content.of_segment(arrival.store, info)
+def _open(turn: Turn, info: SegmentInfo) -> Content:
+    turn.wait_for_writes()
+    return Content.of_segment(turn.store, info)

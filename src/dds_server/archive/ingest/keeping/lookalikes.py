@@ -16,7 +16,7 @@ from dds_server.archive.ingest.keeping.stretches import BORROWED_WITHIN, Copies,
 from dds_server.archive.ingest.keeping.timed import among, by_clock, come_twice, shapes
 from dds_server.formats.ccsds.spacepacket import HEADER_SIZE
 from dds_server.formats.columns import Integers, Mask, slices
-from dds_server.formats.framing.chunks import Frames
+from dds_server.formats.framing.chunks import Slices
 from dds_server.model.records import NO_CLOCK, Rows, Timing, has_exact_time, origins
 
 UNDATED_SEARCHED = 200_000
@@ -29,7 +29,7 @@ _COPIES_REMEMBERED, _WORTH_REMEMBERING = 250_000, 50
 class _Found:
     """The stored copies of some incoming packets, by their octets."""
 
-    def __init__(self, packets: Frames) -> None:
+    def __init__(self, packets: Slices) -> None:
         self._packets = packets
         self.copies: dict[bytes, list[Copy]] = defaultdict(list)
 

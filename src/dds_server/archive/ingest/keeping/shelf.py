@@ -21,7 +21,7 @@ from dds_server.db.tables import segments
 from dds_server.errors import DamagedArchiveError
 from dds_server.formats.checksums import of_ranges
 from dds_server.formats.columns import Integers, Mask, Octets, as_octets, slices
-from dds_server.formats.framing.chunks import Frames
+from dds_server.formats.framing.chunks import Slices
 from dds_server.formats.times import LATEST
 from dds_server.model.records import NO_CLOCK, Rows, origins
 
@@ -186,7 +186,7 @@ class Shelf:
                     latest = connection.scalar(_LATEST_CLOCK, {"stream": stream})
                     self._listed_clocks[stream] = NO_CLOCK if latest is None else latest
 
-    def may_hold(self, lot: Lot, bodies: Frames) -> Mask:
+    def may_hold(self, lot: Lot, bodies: Slices) -> Mask:
         """Which of these a lot may have. A link searches the same segments again and again, so those are indexed."""
         info = lot.listed
         if not info or len(bodies.starts) * _FEW > info.count:

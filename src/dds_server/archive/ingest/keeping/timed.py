@@ -13,7 +13,7 @@ from dds_server.archive.ingest.keeping.shelf import Content, Lot, Shelf, Spans
 from dds_server.archive.ingest.keeping.stretches import NEW
 from dds_server.formats.ccsds.spacepacket import COUNTS
 from dds_server.formats.columns import Integers, Mask, as_octets, gather, slices
-from dds_server.formats.framing.chunks import Frames
+from dds_server.formats.framing.chunks import Slices
 from dds_server.formats.times import MINUTE
 from dds_server.model.records import NO_CLOCK, Rows, Timing, has_exact_time, is_self_dated, origins
 
@@ -226,7 +226,7 @@ def _clashing(rows: Rows, old: Rows) -> Mask:
     return among(rows["clock"] // near * COUNTS + rows["count"], old["clock"] // near * COUNTS + old["count"])
 
 
-def _identical(content: Content, old: Rows, bodies: Frames, chosen: Integers) -> bool:
+def _identical(content: Content, old: Rows, bodies: Slices, chosen: Integers) -> bool:
     lengths = bodies.lengths[chosen]
     if not np.array_equal(old["length"] - content.header_size, lengths):
         return False

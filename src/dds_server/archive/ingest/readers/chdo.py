@@ -13,7 +13,7 @@ from dds_server.config.profile import Profile
 from dds_server.formats.ccsds.sfdu import Label
 from dds_server.formats.ccsds.spacepacket import HEADER_SIZE, crc
 from dds_server.formats.ccsds.timecodes import unpack_cds
-from dds_server.formats.framing.chunks import Frames, Reject
+from dds_server.formats.framing.chunks import Reject, Slices
 from dds_server.formats.framing.peeking import crc_expected
 from dds_server.formats.nasa import chdo
 
@@ -38,7 +38,7 @@ def _split(value: bytes, has_crc: Callable[[bytes, int], bool]) -> tuple[list[tu
     return places, at, ""
 
 
-def _packets(records: Frames, profile: Profile, skipped: Counter[str], reject: Reject) -> tuple[Frames, Reception]:
+def _packets(records: Slices, profile: Profile, skipped: Counter[str], reject: Reject) -> tuple[Slices, Reception]:
     data, found = records.data, []
     for start, length in zip(records.starts.tolist(), records.lengths.tolist(), strict=True):
         parts = list(chdo.objects(data, start + Label.SIZE, start + length))
@@ -67,13 +67,13 @@ def _packets(records: Frames, profile: Profile, skipped: Counter[str], reject: R
                 first = body.value.start + end if places else start
                 reject(records.offset + first, memoryview(data)[first : start + length], fault)
     starts, sizes, received, station, channel = np.array(found, np.int64).reshape(-1, 5).T
-    return Frames(data, starts, sizes), Reception(received, station, channel)
+    return Slices(data, starts, sizes), Reception(received, station, channel)
 
 
 def read_chdo(job: Job) -> None:
     profile = job.config.profile
 
-    def again() -> Iterator[Frames]:
+    def again() -> Iterator[Slices]:
         found = (
             _packets(records, profile, Counter(), lambda *damage: None)[0]
             for records in quietly(job.source, chdo.chdo_framer())
@@ -81,7 +81,7 @@ def read_chdo(job: Job) -> None:
         return (packets for packets in found if len(packets.starts))
 
     ingest = PacketIngest(job, again)
-    for records in job.frames(chdo.chdo_framer()):
+    for records in job.slices(chdo.chdo_framer()):
         packets, reception = _packets(records, profile, job.report.skipped, job.quarantine.reject)
         if len(packets.starts):
             ingest.add(packets, reception)

@@ -25,7 +25,7 @@ MAX_COMMANDS = 100_000
 
 
 def read_dds_tc(job: Job) -> None:
-    found = job.frames(command_framer())
+    found = job.slices(command_framer())
     stage(job, (Command.unpack(record) for part in found for record in slices(part.data, part.starts, part.lengths)))
 
 
@@ -61,7 +61,7 @@ def stage(job: Job, found: Iterable[Command]) -> None:
     last = max(last, history.last_number)
     staged = []
     for number, command in enumerate(islice(found, MAX_COMMANDS + 1), last + 1):
-        staged.append(Entry.of(command, number, job.arrival.number))
+        staged.append(Entry.of(command, number, job.turn.number))
         job.report.saw(command.execution, command.execution)
     if len(staged) > MAX_COMMANDS:
         raise FormatError(f"a file may hold {MAX_COMMANDS} commands at most; split it")

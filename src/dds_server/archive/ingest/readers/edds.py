@@ -18,7 +18,7 @@ from dds_server.formats.columns import Mask, as_octets, starts_of, table, unsign
 from dds_server.formats.esa import edds
 from dds_server.formats.esa.command import Command
 from dds_server.formats.esa.ddsheader import OFF_LINE, TELEMETRY_COLUMNS
-from dds_server.formats.framing.chunks import MAX_RECORDS, Frames, ignore
+from dds_server.formats.framing.chunks import MAX_RECORDS, Slices, ignore
 from dds_server.formats.times import SECOND
 from dds_server.model.records import Rows
 
@@ -36,7 +36,7 @@ def _records(text: Input, reject: Callable[[str, str], None], note: Callable[[st
                 reject(etree.tostring(element, encoding="unicode"), f"line {element.sourceline}: {error}")
 
 
-def _batches(records: Iterator[bytes]) -> Iterator[Frames]:
+def _batches(records: Iterator[bytes]) -> Iterator[Slices]:
     """The packets; each has its header before it."""
     while True:
         found, size = list[bytes](), 0
@@ -46,10 +46,10 @@ def _batches(records: Iterator[bytes]) -> Iterator[Frames]:
         if not found:
             return
         lengths = np.array(list(map(len, found)), np.int64)
-        yield Frames(b"".join(found), starts_of(lengths) + edds.HEADER_SIZE, lengths - edds.HEADER_SIZE, -1 - size)
+        yield Slices(b"".join(found), starts_of(lengths) + edds.HEADER_SIZE, lengths - edds.HEADER_SIZE, -1 - size)
 
 
-def _headers(packets: Frames) -> tuple[Rows, Mask]:
+def _headers(packets: Slices) -> tuple[Rows, Mask]:
     """And which are their packet's. The size tells an old, little-endian header."""
     data, sizes = as_octets(packets.data), packets.lengths + edds.HEADER_SIZE
     octets = table(data, packets.starts - edds.HEADER_SIZE, edds.HEADER_SIZE)
@@ -63,7 +63,7 @@ def _headers(packets: Frames) -> tuple[Rows, Mask]:
     return headers, (headers["size"] == sizes) & is_named & has_time
 
 
-def _add_with_headers(job: Job, packets: Frames, theirs: Rows) -> None:
+def _add_with_headers(job: Job, packets: Slices, theirs: Rows) -> None:
     ours = np.zeros(len(theirs), TELEMETRY_COLUMNS)
     for name in ("seconds", "micros", "station"):
         ours[name] = theirs[name]
@@ -76,7 +76,7 @@ def _add_with_headers(job: Job, packets: Frames, theirs: Rows) -> None:
 
 
 def _read_packets(job: Job, text: Input) -> None:
-    def strays_again() -> Iterator[Frames]:
+    def strays_again() -> Iterator[Slices]:
         for batch in _batches(_records(text, lambda text, cause: None, lambda cause: None)):
             packets, _ = with_good_crc(job, batch, ignore)
             if len((strays := packets.only(~_headers(packets)[1])).starts):

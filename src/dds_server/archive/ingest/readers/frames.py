@@ -13,7 +13,7 @@ from dds_server.errors import FormatError, ProfileNeededError
 from dds_server.formats.ccsds.reassembly import Carried, Reassembler, Tally, in_batches
 from dds_server.formats.ccsds.transferframes import Layout
 from dds_server.formats.columns import Integers, as_octets
-from dds_server.formats.framing.chunks import Frames, ignore
+from dds_server.formats.framing.chunks import Slices, ignore
 from dds_server.formats.framing.framelayout import Finding, describe, find_under, zones_of
 from dds_server.formats.framing.framezones import ENOUGH_LINKS
 from dds_server.formats.framing.transferframes import Recording
@@ -72,7 +72,7 @@ def _table_needed(found: Finding | None) -> ProfileNeededError:
     return ProfileNeededError(f"{seen} {advice}", (found.recording.layout if found else Layout(1115)).as_toml())
 
 
-def _carried(found: Iterable[Frames], recording: Recording, reassembler: Reassembler) -> Iterator[Carried]:
+def _carried(found: Iterable[Slices], recording: Recording, reassembler: Reassembler) -> Iterator[Carried]:
     for units in found:
         step = max(_AT_ONCE // int(units.lengths.max(initial=1)), 1)
         for first in range(0, len(units.starts), step):
@@ -84,13 +84,13 @@ def _carried(found: Iterable[Frames], recording: Recording, reassembler: Reassem
 def ingest_frames(
     job: Job,
     recording: Recording,
-    units: Iterable[Frames],
-    again: Callable[[], Iterable[Frames]],
+    units: Iterable[Slices],
+    again: Callable[[], Iterable[Slices]],
     received_at: Callable[[Integers], Integers] | None = None,
 ) -> None:
     """`received_at` gives the reception times of the frames at some offsets, if the input has them."""
 
-    def packets_again() -> Iterator[Frames]:
+    def packets_again() -> Iterator[Slices]:
         for carried in _carried(again(), recording, recording.reassembler(ignore)):
             if len((packets := with_good_crc(job, carried.packets, ignore)[0]).starts):
                 yield packets
@@ -131,4 +131,4 @@ def _report(job: Job, tallies: dict[int, Tally]) -> None:
 
 def read_frames(job: Job) -> None:
     recording = choose_recording(job, job.source.sample.long_head, job.source.sample.frames)
-    ingest_frames(job, recording, job.frames(recording.framer()), lambda: quietly(job.source, recording.framer()))
+    ingest_frames(job, recording, job.slices(recording.framer()), lambda: quietly(job.source, recording.framer()))

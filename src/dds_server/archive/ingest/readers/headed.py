@@ -9,7 +9,7 @@ from dds_server.config.sources import Sources
 from dds_server.formats.ccsds.timecodes import EPOCH_1958
 from dds_server.formats.columns import Integers, as_octets, table, unsigned
 from dds_server.formats.esa.ddsheader import ClusterHeader, TelemetryHeader
-from dds_server.formats.framing.chunks import Frames, HeadedFramer
+from dds_server.formats.framing.chunks import HeadedFramer, Slices
 from dds_server.formats.framing.records import cluster_framer, telemetry_framer
 from dds_server.formats.times import DAY
 from dds_server.model.records import NO_CLOCK, ROW, Timing
@@ -18,8 +18,8 @@ from dds_server.model.source import CONTROL_SYSTEM
 
 def read_dds(job: Job) -> None:
     layout, size, others = job.config.profile.packets, TelemetryHeader.SIZE, 0
-    for found in job.frames(telemetry_framer(layout.with_crc)):
-        bodies = Frames(found.data, found.starts + size, found.lengths - size)
+    for found in job.slices(telemetry_framer(layout.with_crc)):
+        bodies = Slices(found.data, found.starts + size, found.lengths - size)
         batch = with_own_headers(layout, bodies, table(as_octets(found.data), found.starts, size), job.received)
         others += int((batch.rows["stream"] == CONTROL_SYSTEM).sum())
         job.add(batch)
@@ -33,7 +33,7 @@ def stream_framer(sources: Sources) -> HeadedFramer:
     return cluster_framer({divmod(stream, 1 << 16) for stream in sources.by_stream})
 
 
-def cluster_batch(found: Frames, received: int | Integers) -> Batch:
+def cluster_batch(found: Slices, received: int | Integers) -> Batch:
     data = as_octets(found.data)
     headers = table(data, found.starts, ClusterHeader.SIZE)
     day, millis, micros = (unsigned(data, found.starts + at, width) for at, width in ((0, 2), (2, 4), (6, 2)))
@@ -46,5 +46,5 @@ def cluster_batch(found: Frames, received: int | Integers) -> Batch:
 
 
 def read_cluster(job: Job) -> None:
-    for found in job.frames(stream_framer(job.config.sources)):
+    for found in job.slices(stream_framer(job.config.sources)):
         job.add(cluster_batch(found, job.received))

@@ -18,7 +18,7 @@ from dds_server.archive.ingest.sources.inputs import reading
 from dds_server.errors import FormatError
 from dds_server.formats.columns import Integers
 from dds_server.formats.esa.ddsheader import END_OF_TIME
-from dds_server.formats.framing.chunks import MAX_RECORDS, Frames, Reject, ignore
+from dds_server.formats.framing.chunks import MAX_RECORDS, Reject, Slices, ignore
 from dds_server.formats.framing.datagrams import Traffic, foreign_ports, packets_in, units_in
 from dds_server.formats.framing.framelayout import SAMPLE
 from dds_server.formats.framing.prefixed import Wrapping
@@ -73,15 +73,15 @@ def _datagrams(job: Job, carrier: Carrier, reporting: bool) -> Iterator[Datagram
             note("what follows the damage is not read")
 
 
-def _batches(job: Job, carrier: Carrier, cut: Cut, reporting: bool) -> Iterator[tuple[Frames, Integers]]:
+def _batches(job: Job, carrier: Carrier, cut: Cut, reporting: bool) -> Iterator[tuple[Slices, Integers]]:
     """Records and their times. Other traffic is counted; on a port that has carried records, it is damage."""
     skipped, reject = (job.report.skipped, job.quarantine.reject) if reporting else (Counter[str](), ignore)
     data, places, ports, offset = bytearray(), list[tuple[int, int, int]](), set[int](), 0
     others = PassedOver()
 
-    def batch() -> tuple[Frames, Integers]:
+    def batch() -> tuple[Slices, Integers]:
         starts, lengths, times = np.array(places, np.int64).T
-        return Frames(bytes(data), starts, lengths, offset), times
+        return Slices(bytes(data), starts, lengths, offset), times
 
     for datagram in _datagrams(job, carrier, reporting):
         if records := cut(datagram.payload):
@@ -132,7 +132,7 @@ def _without_chance(carrier: Carrier, opening: list[Datagram], wrapping: Wrappin
 
 
 def _read_packets(job: Job, carrier: Carrier, wrapping: Wrapping) -> None:
-    def packets(reporting: bool) -> Iterator[tuple[Frames, Integers]]:
+    def packets(reporting: bool) -> Iterator[tuple[Slices, Integers]]:
         reject = job.quarantine.reject if reporting else ignore
         for part, times in _batches(job, carrier, partial(packets_in, wrapping=wrapping), reporting):
             part, good = with_good_crc(job, part, reject)
@@ -149,7 +149,7 @@ def _read_frames(job: Job, carrier: Carrier, recording: Recording) -> None:
     recent: list[tuple[Integers, Integers]] = []
     cut = partial(units_in, recording=recording)
 
-    def units() -> Iterator[Frames]:
+    def units() -> Iterator[Slices]:
         for part, times in _batches(job, carrier, cut, True):
             recent.append((part.starts + part.offset, times))
             yield part
@@ -159,7 +159,7 @@ def _read_frames(job: Job, carrier: Carrier, recording: Recording) -> None:
         recent[:] = [one for one in recent if one[0][-1] >= offsets.max(initial=0)]
         return np.asarray(times.take(np.searchsorted(places, offsets), mode="clip"))
 
-    def again() -> Iterator[Frames]:
+    def again() -> Iterator[Slices]:
         return (part for part, _ in _batches(job, carrier, cut, False))
 
     ingest_frames(job, recording, units(), again, received_at if carrier.is_timed else None)

@@ -39,7 +39,7 @@ def read_pds(job: Job) -> None:
         channels[account.apid] = options.channel or (account.channels[0] if len(account.channels) == 1 else 0)
     packets, octets = Counter[int](), Counter[int]()
     for file in files:
-        for part in job.frames(packet_framer(layout), file):
+        for part in job.slices(packet_framer(layout), file):
             apids = unsigned(as_octets(part.data), part.starts, 2) & 0x7FF
             ingest.add(part, Reception(options.received or received[apids], options.station, channels[apids]))
             for apid in np.unique(apids).tolist():

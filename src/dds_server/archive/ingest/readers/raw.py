@@ -12,7 +12,7 @@ from dds_server.config.profile import Packets
 from dds_server.errors import FormatError
 from dds_server.formats.columns import Integers, Mask
 from dds_server.formats.framing.chance import Evidence
-from dds_server.formats.framing.chunks import CUT_OFF, PADDING, Framer, Frames, Reject, ignore
+from dds_server.formats.framing.chunks import CUT_OFF, PADDING, Framer, Reject, Slices, ignore
 from dds_server.formats.framing.packets import PacketFramer
 from dds_server.formats.framing.peeking import good_crcs
 from dds_server.formats.framing.prefixed import PrefixedFramer, Wrapping, explains
@@ -26,13 +26,13 @@ def packet_framer(layout: Packets, is_trusting: bool = False) -> PacketFramer:
     return PacketFramer(layout.with_crc, None if layout.time.code == "none" else layout.time.offset, is_trusting)
 
 
-def quietly(source: Input, framer: Framer) -> Iterator[Frames]:
+def quietly(source: Input, framer: Framer) -> Iterator[Slices]:
     """A look ahead."""
     with reading(source) as reader:
         yield from framed(reader, framer, ignore)
 
 
-def with_good_crc(job: Job, packets: Frames, reject: Reject, offsets: Integers | None = None) -> tuple[Frames, Mask]:
+def with_good_crc(job: Job, packets: Slices, reject: Reject, offsets: Integers | None = None) -> tuple[Slices, Mask]:
     """For packets that something else than their own chain has framed. `offsets` are their places in the input."""
     good = good_crcs(packets, job.config.profile.packets.with_crc)
     if good.all():
@@ -108,7 +108,7 @@ def read_raw(job: Job) -> None:
         framer.witnesses.keeps_doubtful = keeps_doubtful
         return framer
 
-    def unwrapped(records: Iterator[Frames], reject: Reject) -> Iterator[Frames]:
+    def unwrapped(records: Iterator[Slices], reject: Reject) -> Iterator[Slices]:
         if not wrapping:
             return records
         found = (with_good_crc(job, wrapping.unwrap(part), reject)[0] for part in records)
@@ -116,7 +116,7 @@ def read_raw(job: Job) -> None:
 
     framer = new_framer()
     ingest = PacketIngest(job, lambda: unwrapped(quietly(job.source, new_framer()), ignore))
-    for packets in unwrapped(job.frames(framer), job.quarantine.reject):
+    for packets in unwrapped(job.slices(framer), job.quarantine.reject):
         if isinstance(framer, PacketFramer):
             _refuse_structure(job, framer.breaks.structure)
         evidence.add(packets)

@@ -13,11 +13,11 @@ from dds_server.archive.ingest.sources.inputs import reading
 from dds_server.errors import FormatError
 from dds_server.formats.columns import Mask, as_octets, table
 from dds_server.formats.esa.ddsheader import ClusterHeader, TelemetryHeader
-from dds_server.formats.framing.chunks import Frames
+from dds_server.formats.framing.chunks import Slices
 from dds_server.formats.undone import BARE, Block, Preface, read_blocks, read_preface
 
 
-def _bodies(block: Block) -> Frames:
+def _bodies(block: Block) -> Slices:
     records = block.records
     return replace(
         records, starts=records.starts + TelemetryHeader.SIZE, lengths=records.lengths - TelemetryHeader.SIZE
@@ -43,7 +43,7 @@ def read_undone(job: Job) -> None:
             read_preface(reader.read)
             yield from read_blocks(reader.read, preface.header_size + has_apids)
 
-    def bare_packets() -> Iterator[Frames]:
+    def bare_packets() -> Iterator[Slices]:
         found = (_bodies(block).only(_is_bare(preface, block)) for block in blocks())
         return (packets for packets in found if len(packets.starts))
 

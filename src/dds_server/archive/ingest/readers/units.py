@@ -7,21 +7,21 @@ from dds_server.archive.ingest.job import Job
 from dds_server.archive.ingest.packets import PacketIngest
 from dds_server.archive.ingest.readers.raw import quietly, with_good_crc
 from dds_server.formats.columns import Integers
-from dds_server.formats.framing.chunks import Frames, Reject, ignore
+from dds_server.formats.framing.chunks import Reject, Slices, ignore
 from dds_server.formats.nasa.dataunits import unit_framer, unwrap
 
 
 def read_units(job: Job) -> None:
-    def unwrapped(found: Iterable[Frames], reject: Reject) -> Iterator[tuple[Frames, Integers, Integers]]:
+    def unwrapped(found: Iterable[Slices], reject: Reject) -> Iterator[tuple[Slices, Integers, Integers]]:
         for units in found:
             packets, times, channels = unwrap(units, job.received)
             packets, good = with_good_crc(job, packets, reject)
             if good.any():
                 yield packets, times[good], channels[good]
 
-    def again() -> Iterator[tuple[Frames, Integers, Integers]]:
+    def again() -> Iterator[tuple[Slices, Integers, Integers]]:
         return unwrapped(quietly(job.source, unit_framer()), ignore)
 
     ingest = PacketIngest(job, lambda: (packets for packets, _, _ in again()), AT_RECEPTION)
-    for packets, times, channels in unwrapped(job.frames(unit_framer()), job.quarantine.reject):
+    for packets, times, channels in unwrapped(job.slices(unit_framer()), job.quarantine.reject):
         ingest.add(packets, ingest.reception(times, channels))

@@ -13,7 +13,7 @@ from typing import IO, Any
 from dds_server.archive.ingest.sources.sample import Sample
 from dds_server.errors import FormatError
 from dds_server.files import BLOCK
-from dds_server.formats.framing.chunks import Framer, Frames, Reject, frames
+from dds_server.formats.framing.chunks import Framer, Reject, Slices, read_slices
 from dds_server.formats.text import printable
 from dds_server.formats.wrappers import gzipmembers
 
@@ -133,11 +133,11 @@ def reading(source: Input, progress: Progress = lambda position: None) -> Iterat
         yield reader
 
 
-def framed(reader: Reader, framer: Framer, reject: Reject) -> Iterator[Frames]:
+def framed(reader: Reader, framer: Framer, reject: Reject) -> Iterator[Slices]:
     """Each stretch is cut up by itself, so that no record is made of the octets on both sides of a hole."""
     more = True
     while more:
-        yield from frames(reader.read, framer, reject, reader.position)
+        yield from read_slices(reader.read, framer, reject, reader.position)
         more = reader.next_stretch()
 
 

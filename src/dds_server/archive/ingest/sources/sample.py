@@ -7,7 +7,7 @@ from functools import cached_property
 
 from dds_server.formats.ccsds import sfdu
 from dds_server.formats.framing import framelayout, prefixed
-from dds_server.formats.framing.chunks import Framer, frames, is_padding
+from dds_server.formats.framing.chunks import Framer, is_padding, read_slices
 from dds_server.formats.framing.peeking import chain_to, size_at
 from dds_server.formats.text import wide_encoding
 
@@ -85,7 +85,7 @@ class Sample:
         Other data imitates one header now and then, so a record counts only beside another one or at the end.
         """
         head = self.head[sfdu.data_offset(self.head) :]
-        found = frames(io.BytesIO(head).read, framer, lambda offset, octets, cause: None)
+        found = read_slices(io.BytesIO(head).read, framer, lambda offset, octets, cause: None)
         lengths = {at: n for part in found for at, n in zip(part.starts.tolist(), part.lengths.tolist(), strict=True)}
         ends, filled = {start + length for start, length in lengths.items()}, len(head.rstrip(b"\0"))
         sure = (n for start, n in lengths.items() if start in ends or start + n in lengths or start + n >= filled)

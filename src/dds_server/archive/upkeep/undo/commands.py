@@ -21,11 +21,11 @@ class CommandUndoing:
         self._undoing = undoing
         self._numbers = list(undoing.rows)
         self._history = History(undoing.config.profile.commands.tolerance)
-        with undoing.arrival.store.database.read() as connection:
+        with undoing.turn.store.database.read() as connection:
             spoken_of = select(statements.c.digest).where(statements.c.arrival.in_(self._numbers)).distinct()
             self._digests = list(connection.scalars(spoken_of))
             files = select(command_files.c.path).where(command_files.c.arrival.in_(self._numbers))
-            undoing.arrival.retired.update(connection.scalars(files))
+            undoing.turn.retired.update(connection.scalars(files))
             if self._digests:
                 for number in self._numbers:
                     self._save(connection, number)

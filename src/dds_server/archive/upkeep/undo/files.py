@@ -13,7 +13,7 @@ from dds_server.formats.times import format_time
 
 def undo_files(undoing: Undoing) -> None:
     numbers, column = list(undoing.rows), ingests.c
-    with undoing.arrival.store.database.read() as connection:
+    with undoing.turn.store.database.read() as connection:
         for file in connection.execute(
             select(auxiliary).where(auxiliary.c.arrival.in_(numbers), ~auxiliary.c.retired)
         ).all():
@@ -36,7 +36,7 @@ def _save(undoing: Undoing, file: Any) -> None:
     """Under its own name and date, which say what it is."""
     outcome = undoing.outcomes[file.arrival]
     with undoing.saving(file.arrival, f"{file.arrival:08d}/{file.name}", file.size) as copy:
-        copy.writelines(content(undoing.arrival.store, file.name, file.digest))
+        copy.writelines(content(undoing.turn.store, file.name, file.digest))
         copy.flush()
         os.utime(copy.fileno(), ns=(file.created * 1000, file.created * 1000))
     facts = ["--source", file.source, "--valid-from", format_time(file.valid_from)]

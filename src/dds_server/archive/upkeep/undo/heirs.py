@@ -30,7 +30,7 @@ class HandOver:
     def __init__(self, undoing: Undoing, replay: Replay) -> None:
         self._undoing = undoing
         self._replay = replay
-        self._store = undoing.arrival.store
+        self._store = undoing.turn.store
         self._hidden = replay.keeper.shelf.hidden
         self._hidden.ingests = list(undoing.rows)
         self._calendar = calendar_for_links(self._store, undoing.config.profile.packets)
@@ -93,7 +93,7 @@ class HandOver:
         keeper, twins = self._replay.keeper, self._twins(row)
         dated_by = DatedBy(self._calendar, self._stale_beside(row), patient=True)
         judge = Judge(keeper.shelf, Provenance.of_row(row), dated_by, state.trail if state else None, by_source(twins))
-        assumed_time, balance = self._assumed_time(row), self._undoing.arrival.balance
+        assumed_time, balance = self._assumed_time(row), self._undoing.turn.balance
         for batch, holders in self._replay.verdicts(row, judge, self._batches(row, assumed_time)):
             before = batch.marked
             if self._pointing_ahead:  # whatever such a repeat rests on has to stay, and so may the repeat

@@ -8,7 +8,7 @@ from typing import IO, Any
 
 from sqlalchemy import Executable
 
-from dds_server.archive.storage.store import Arrival
+from dds_server.archive.storage.store import Turn
 from dds_server.config.loading import Config
 from dds_server.files import make_folder, replacing, require_space
 from dds_server.model.request import safe_filename
@@ -36,7 +36,7 @@ class Undone:
 class Undoing:
     """One turn that undoes some ingests."""
 
-    arrival: Arrival
+    turn: Turn
     config: Config
     rows: dict[int, Any]
     outcomes: dict[int, Undone]
@@ -53,8 +53,8 @@ class Undoing:
         """The file is whole and on the disk before anything is removed."""
         assert self.folder
         path = self.folder.absolute() / name
-        require_space(make_folder(path.parent), size, self.arrival.reserve)
-        with replacing(path, temporary=self.folder / self.arrival.marker.name) as file:
+        require_space(make_folder(path.parent), size, self.turn.reserve)
+        with replacing(path, temporary=self.folder / self.turn.marker.name) as file:
             yield file
         self.outcomes[number].saved = str(path)
         self.outcomes[number].restore = ["dds", "ingest", str(path)]

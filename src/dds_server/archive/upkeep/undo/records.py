@@ -24,15 +24,15 @@ from dds_server.model.source import CORRELATIONS
 def _segments_with(undoing: Undoing, arrivals: set[int]) -> list[SegmentInfo]:
     """Those that may hold records of these ingests."""
     column, ascending = segments.c, np.array(sorted(arrivals))
-    with undoing.arrival.store.database.read() as connection:
+    with undoing.turn.store.database.read() as connection:
         infos = live_segments(connection, column.last_arrival >= min(arrivals), column.first_arrival <= max(arrivals))
     return [info for info in infos if ascending[np.searchsorted(ascending, info.first_arrival)] <= info.last_arrival]
 
 
 def undo_records(undoing: Undoing, replay: Replay) -> None:
-    arrival, numbers = undoing.arrival, list(undoing.rows)
-    with arrival.store.database.read() as connection:
-        arrival.retired |= {info.path for info in live_repeats(connection, repeats.c.arrival.in_(numbers))}
+    turn, numbers = undoing.turn, list(undoing.rows)
+    with turn.store.database.read() as connection:
+        turn.retired |= {info.path for info in live_repeats(connection, repeats.c.arrival.in_(numbers))}
     for number in numbers:
         _save(undoing, replay.originals, number)
     merged = HandOver(undoing, replay).run()
@@ -41,7 +41,7 @@ def undo_records(undoing: Undoing, replay: Replay) -> None:
         return np.asarray(~np.isin(rows["arrival"], numbers) & ~np.isin(origins(rows), merged))
 
     for segment in _segments_with(undoing, {*numbers, *np.unique(merged >> 32).tolist()}):
-        rewrite(arrival.store, arrival, [segment], stays)
+        rewrite(turn.store, turn, [segment], stays)
 
 
 def _save(undoing: Undoing, found: Originals, number: int) -> None:
@@ -56,7 +56,7 @@ def _save(undoing: Undoing, found: Originals, number: int) -> None:
         if (batch.rows["stream"][is_stored] == CORRELATIONS).any() and not outcome.warnings:
             outcome.warnings.append("packets that its correlation dated keep their times until `dds archive redate`")
         if undoing.folder is None:
-            batch.enter_in(undoing.arrival.balance.removed, is_stored)
+            batch.enter_in(undoing.turn.balance.removed, is_stored)
     if first is None or undoing.folder is None:
         return
     rows, header_size = first
@@ -67,7 +67,7 @@ def _save(undoing: Undoing, found: Originals, number: int) -> None:
 
     def blocks() -> Iterator[tuple[Octets, Integers, Integers]]:
         for batch in found.of(number):
-            batch.enter_in(undoing.arrival.balance.removed, batch.marked == NEW)  # so only what is saved may go
+            batch.enter_in(undoing.turn.balance.removed, batch.marked == NEW)  # so only what is saved may go
             if preface.mixed:
                 header_fields(batch.headers)["quality"][is_self_dated(batch.rows)] = BARE
             yield batch.records(), batch.rows["length"], batch.rows["received"]

@@ -79,18 +79,18 @@ def undo(
     store: Store, config: Config, numbers: Collection[int], dry_run: bool = False, save_to: Path | None = None
 ) -> list[Undone]:
     with (
-        store.arrival(reserve=0 if save_to else config.settings.limits.min_free_space) as arrival,
-        scratch_database(arrival) as scratch,
+        store.turn(reserve=0 if save_to else config.settings.limits.min_free_space) as turn,
+        scratch_database(turn) as scratch,
     ):
-        replay = Replay(arrival, scratch)
+        replay = Replay(turn, scratch)
         rows = standing(store, numbers)
         outcomes = {number: Undone(number, row.name, row.format) for number, row in rows.items()}
-        undoing = Undoing(arrival, config, rows, outcomes, None if dry_run else save_to or store.undone_dir)
+        undoing = Undoing(turn, config, rows, outcomes, None if dry_run else save_to or store.undone_dir)
         try:
             undo_records(undoing, replay)
             undo_files(undoing)
             commands = CommandUndoing(undoing)
-            arrival.wait_for_writes()
+            turn.wait_for_writes()
         except BaseException:  # the data is still in the archive, and the disk may be full
             for saved in filter(None, (outcome.saved for outcome in outcomes.values())):
                 Path(saved).unlink(missing_ok=True)
@@ -101,16 +101,16 @@ def undo(
                 outcome.saved and json.loads(rows[number].report or "{}").get("forced")
             )
         if dry_run:
-            arrival.require_balance()
-            arrival.abandon()
+            turn.require_balance()
+            turn.abandon()
             return list(outcomes.values())
-        with arrival.publish(revises=True) as connection:
+        with turn.publish(revises=True) as connection:
             commands.write(connection)
             replay.write_changes(connection)
             for statement in undoing.statements:
                 connection.execute(statement)
             for number, outcome in outcomes.items():
-                done = {"undone_at": arrival.at, "saved": outcome.saved}
+                done = {"undone_at": turn.at, "saved": outcome.saved}
                 connection.execute(update(ingests).where(ingests.c.arrival == number).values(done))
             _let_repeat(connection, outcomes.values())
     purge(store)
