@@ -190,7 +190,7 @@ def test_the_examples_of_settings_profiles_and_tables_load(site, receiver):
     for name in ("alice", "alice-new"):
         site.file(f"requests/{name}.xml", wire.request_xml(user="RO_ALICE"))
     site.configure(accounts=dict.fromkeys(["RO_ALICE", "PUBLIC"], site.settings["accounts"]["ALICE"]))
-    for page in ("configuration", "operating", "nasa", "cluster-and-volumes"):
+    for page in ("configuration", "schedules", "nasa", "cluster-and-volumes"):
         site.configure(**tomllib.loads(blocks(f"docs/{page}.md", "toml")[0]))
     more = (
         blocks("docs/nasa.md", "toml")[1] + blocks("docs/live.md", "toml")[0] + blocks("docs/parameters.md", "toml")[3]
