@@ -5,8 +5,9 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, PlainValidator, model_validator
 
-from dds_server.config.values import Integer, Lower, Period, Table, Text, as_list
+from dds_server.config.values import Integer, Lower, Period, Table, Text, as_list, lasting
 from dds_server.formats.addresses import Endpoint, Network, parse_endpoint, parse_network
+from dds_server.formats.text import quote
 from dds_server.formats.times import HOUR, MINUTE
 
 MAX_LINKS = 32
@@ -17,6 +18,13 @@ def _networks(value: Any) -> tuple[Network, ...]:
     return tuple(map(parse_network, as_list(value)))
 
 
+def _interface(value: Any) -> str:
+    try:
+        return str(IPv4Address(str(value).strip()))
+    except ValueError:
+        raise ValueError(f'{quote(str(value))} is no IPv4 address, such as "192.0.2.1"') from None
+
+
 Place = Annotated[Endpoint, BeforeValidator(lambda value: parse_endpoint(str(value)))]
 Networks = Annotated[Any, PlainValidator(_networks)]
 Number = Annotated[Integer, Field(ge=0, le=65535)]
@@ -25,7 +33,7 @@ Number = Annotated[Integer, Field(ge=0, le=65535)]
 class _Socket(Table):
     listen: Place | None = None
     allow: Networks = ()
-    interface: Annotated[str, BeforeValidator(lambda value: str(IPv4Address(str(value).strip())))] | None = None
+    interface: Annotated[str, BeforeValidator(_interface)] | None = None
     enabled: bool = True
 
     def _check(self, key: str, scheme: str, peer: Endpoint | None) -> None:
@@ -46,7 +54,7 @@ class Link(_Socket):
     format: Annotated[Literal["raw", "frames", "kiss", "edu"], Lower] = "raw"
     station: Number = 0
     channel: Number = 0
-    silence: Annotated[Period, Field(le=HOUR)] = MINUTE
+    silence: Annotated[Period, lasting(most=HOUR)] = MINUTE
 
     @model_validator(mode="after")
     def _has_one_place(self) -> Self:

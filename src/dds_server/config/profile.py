@@ -22,6 +22,7 @@ from dds_server.config.values import (
     Table,
     Text,
     Upper,
+    lasting,
     locate,
     parse_apids,
     shaped,
@@ -270,7 +271,7 @@ class Stream(Availability):
 
 
 class Media(Table):
-    period: Annotated[Span, Field(multiple_of=DAY)] = 7 * DAY
+    period: Annotated[Span, lasting(unit=DAY)] = 7 * DAY
     capacity: Size = 4_500_000_000
     prepared_by: Text = "dds-server"
     descriptions: Location | None = None

@@ -5,11 +5,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
-from typing import Any, TypeVar, get_args
+from typing import Any, TypeVar
 
 from pydantic import ValidationError
 
 from dds_server.config.values import Table
+from dds_server.config.wording import reword
 from dds_server.errors import ConfigError, FormatError, explain
 from dds_server.formats.text import decode
 from dds_server.formats.text import suggest as suggest
@@ -22,13 +23,6 @@ _PASTED = {
     "\u201c": "typographic quotes, and TOML needs straight ones",
     "\xa0": "no-break spaces, and TOML needs plain ones",
     ":\\": "a backslash, which TOML needs doubled",
-}
-_WORDING = {
-    "missing": "this key is required",
-    "model_type": "must be a table",
-    "dict_type": "must be a table",
-    "tuple_type": "must be a list",
-    "string_type": "must be text in quotes",
 }
 
 
@@ -76,30 +70,5 @@ def validate(model: type[T], data: dict[str, Any], path: Path) -> T:
     try:
         return model.model_validate(data, context={"folder": path.absolute().parent})
     except ValidationError as error:
-        faults = []
-        for fault in error.errors():
-            keys = [str(key) for key in fault["loc"] if key != "[key]"]
-            if fault["type"] == "extra_forbidden":
-                message = "unknown key" + suggest(keys[-1], _keys_at(model, keys[:-1]))
-            else:
-                message = fault["msg"].removeprefix("Value error, ").replace("Input should", "must")
-                message = _WORDING.get(fault["type"], message)
-            faults.append(": ".join(filter(None, [str(path), ".".join(keys), message])))
+        faults = [": ".join(filter(None, [str(path), key, message])) for key, message in reword(model, error.errors())]
         raise ConfigError(*faults) from None
-
-
-def _keys_at(model: type[Table], keys: list[str]) -> list[str]:
-    """The keys of the table that `keys` lead to."""
-    while keys:
-        key, *keys = keys
-        annotation = model.model_fields[key].annotation
-        if getattr(annotation, "__origin__", None) in (dict, tuple):
-            keys = keys[1:]
-        model = _table_in(annotation) or model
-    return list(model.model_fields)
-
-
-def _table_in(annotation: Any) -> type[Table] | None:
-    if isinstance(annotation, type) and issubclass(annotation, Table):
-        return annotation
-    return next(filter(None, map(_table_in, get_args(annotation))), None)

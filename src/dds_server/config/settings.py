@@ -27,6 +27,7 @@ from dds_server.config.values import (
     Time,
     Zone,
     as_list,
+    lasting,
     shaped,
 )
 from dds_server.errors import DeliveryError, explain
@@ -175,7 +176,7 @@ class Retention(Table):
     commands: Kept | None = None
     auxiliary: Kept | None = None
     responses: Kept = 7 * DAY
-    request_log: Annotated[Kept, Field(ge=2 * DAY)] = 365 * DAY
+    request_log: Annotated[Kept, lasting(least=2 * DAY)] = 365 * DAY
 
 
 def _pack_after(value: Any) -> int | None:
@@ -317,7 +318,7 @@ class Schedule(Table):
     cron: Cron | None = None
     timezone: Zone = "UTC"
     window: Annotated[Any, BeforeValidator(_window)] = None
-    delay: Annotated[Offset, Field(ge=0)] = 6 * DAY
+    delay: Annotated[Offset, lasting(least=0)] = 6 * DAY
     target: Text | None = None
     directory: Text = ""
     catch_up: Positive = 100

@@ -11,7 +11,7 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Val
 from dds_server.errors import FormatError
 from dds_server.formats.crontab import parse_crontab
 from dds_server.formats.text import parse_integer, parse_size, quote
-from dds_server.formats.times import SECOND, from_datetime, parse_retention, parse_span, parse_time
+from dds_server.formats.times import SECOND, format_span, from_datetime, parse_retention, parse_span, parse_time
 from dds_server.model.source import APIDS
 
 
@@ -63,10 +63,19 @@ def _positive(value: int) -> int:
     return value
 
 
-def _period(value: int) -> int:
-    if value < SECOND:
-        raise ValueError("must be at least 1s")
-    return value
+def lasting(least: int = 0, most: int | None = None, unit: int = 1) -> AfterValidator:
+    """Bounds for a span. A `Field` would state them in microseconds."""
+
+    def check(span: int) -> int:
+        if span < least:
+            raise ValueError(f"must be at least {format_span(least)}")
+        if most is not None and span > most:
+            raise ValueError(f"must be at most {format_span(most)}")
+        if span % unit:
+            raise ValueError(f"must be a multiple of {format_span(unit)}")
+        return span
+
+    return AfterValidator(check)
 
 
 def _time(value: Any) -> int:
@@ -134,7 +143,7 @@ Size = Annotated[int, BeforeValidator(_size)]
 Offset = Annotated[int, BeforeValidator(_span)]
 Span = Annotated[Offset, AfterValidator(_positive)]
 Kept = Annotated[int, BeforeValidator(lambda value: parse_retention(str(value))), AfterValidator(_positive)]
-Period = Annotated[Offset, AfterValidator(_period)]
+Period = Annotated[Offset, lasting(least=SECOND)]
 Time = Annotated[int, BeforeValidator(_time)]
 Cron = Annotated[Text, AfterValidator(_cron)]
 Zone = Annotated[Text, AfterValidator(_zone)]
