@@ -6,16 +6,15 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from pathlib import Path
 
 import paramiko
 from paramiko.ssh_exception import IncompatiblePeer
 
 from dds_server.config.settings import Target
 from dds_server.delivery.knownhosts import KnownKeys, known_keys
+from dds_server.delivery.sshkeys import load_key
 from dds_server.errors import DeliveryError
 
-_KEY_KINDS = (paramiko.Ed25519Key, paramiko.ECDSAKey, paramiko.RSAKey)
 _SIGNATURES = {"ssh-rsa": ("rsa-sha2-512", "rsa-sha2-256")}
 _ONLY_OLD = "; it may offer only SHA-1 or other retired algorithms, which its operator has to replace"
 
@@ -55,26 +54,6 @@ class Watchdog:
             self._deadline = None
 
 
-def _add_certificate(key: paramiko.PKey, path: Path) -> None:
-    try:
-        if path.is_file():
-            key.load_certificate(str(path))
-    except (paramiko.SSHException, ValueError, TypeError, IndexError):
-        raise DeliveryError(f"{path} is no OpenSSH certificate; mend it or remove it") from None
-
-
-def _load_key(path: Path, passphrase: str | None) -> tuple[paramiko.PKey, bool]:
-    """The key, with its certificate if one lies beside it; and whether it needed the passphrase."""
-    for secret in dict.fromkeys([None, passphrase]):
-        for kind in _KEY_KINDS:
-            with suppress(paramiko.SSHException, ValueError, TypeError, IndexError):
-                key = kind.from_private_key_file(str(path), secret)
-                _add_certificate(key, Path(f"{path}-cert.pub"))
-                return key, secret is not None
-    need = "or the passphrase is wrong" if passphrase else "or it needs a passphrase"
-    raise DeliveryError(f"{path} is no Ed25519, ECDSA or RSA private key, {need}")
-
-
 def _prefer(transport: paramiko.Transport, known: KnownKeys) -> None:
     """A host with several keys shows the first kind that we ask for."""
     wanted = {name for kind in known.trusted.values() for name in _SIGNATURES.get(kind, (kind,))}
@@ -86,7 +65,7 @@ class Ssh:
     def __init__(self, target: Target, timeout: float) -> None:
         self._target = target
         self._known = known_keys(target)
-        self._key = _load_key(target.private_key, target.secret()) if target.private_key else None
+        self._key = load_key(target.private_key, target.secret()) if target.private_key else None
         self._socket = socket.create_connection((target.host, target.port), timeout)
         self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self._transport = paramiko.Transport(self._socket)
