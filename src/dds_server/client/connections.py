@@ -8,8 +8,10 @@ import ssl
 from collections.abc import Iterable
 from contextlib import suppress
 
-_KEEPALIVE = {"TCP_KEEPIDLE": 20, "TCP_KEEPALIVE": 20, "TCP_KEEPINTVL": 10, "TCP_KEEPCNT": 30}
-"""Seconds, seconds and probes. Linux and macOS have different names for the first."""
+from dds_server.sockets import watch_peer
+
+_CONTROL_PATIENCE = 320
+"""Seconds. The control connection is silent during an upload, which may crowd out many of its probes."""
 _REASON_WITHIN = 3.0
 _HANGING_UP = "421"
 
@@ -52,7 +54,7 @@ def log_in(
         ftp.connect(*address, timeout=timeout)
         assert ftp.sock
         ftp.sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        _keep_alive(ftp.sock)
+        watch_peer(ftp.sock, _CONTROL_PATIENCE)
         ftp.login(wire(user), wire(password))
         if isinstance(ftp, _Secure):
             ftp.prot_p()
@@ -61,14 +63,6 @@ def log_in(
         ftp.close()
         raise
     return ftp
-
-
-def _keep_alive(control: socket.socket) -> None:
-    """It is silent during an upload, and firewalls forget silent connections."""
-    control.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
-    for name, value in _KEEPALIVE.items():
-        if hasattr(socket, name):
-            control.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), value)
 
 
 def log_out(ftp: ftplib.FTP) -> None:

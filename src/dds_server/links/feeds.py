@@ -33,6 +33,7 @@ from dds_server.model.request import Request
 from dds_server.service.core import Service
 from dds_server.service.queue.meter import Meter
 from dds_server.service.requests import rules
+from dds_server.sockets import VANISHED_AFTER, watch_peer
 
 MAX_READERS = 16
 STALL = 10
@@ -41,6 +42,7 @@ MAX_LAG = 30
 """Seconds for which a reader may be behind without once catching up."""
 
 _POLL = 0.01
+_NO_ANSWER = f"it has not answered, or has had no room, for {VANISHED_AFTER} s"
 _HEADER_SIZES = {"raw": 0, "dds": TelemetryHeader.SIZE, "edu": HEADER_SIZE}
 
 log = logging.getLogger(__name__)
@@ -67,6 +69,16 @@ class _TooSlowError(DdsError):
     pass
 
 
+def _send_some(connection: socket.socket, data: memoryview) -> int:
+    """Send what there is room for, and return how much that was."""
+    try:
+        return connection.send(data)
+    except TimeoutError as error:
+        if error.errno:  # the system has given the peer up; the socket's own time-out has no number
+            raise
+        raise _TooSlowError(f"it took nothing for {STALL} s") from None
+
+
 class RunningFeed:
     """Its threads never wait for the database: `settle` is for another thread to call."""
 
@@ -85,6 +97,8 @@ class RunningFeed:
         """The size of the packet that the quota last had no room for."""
         self._stop = threading.Event()
         self._readers: set[socket.socket] = set()
+        self._maybe_gone: dict[socket.socket, None] = {}
+        """Readers that have closed their sending side. Only the next packet will show whether they still read."""
         self.settle()
         self._reader = FeedReader.at_the_end(service, feed.format, apids, self._calendar)
         if feed.listen:
@@ -204,6 +218,9 @@ class RunningFeed:
 
     def _admit(self, connection: socket.socket, host: str, port: int) -> None:
         why = self._barred() if is_allowed(host, self._feed.allow) else "not in allow"
+        if not why and len(self._readers) >= MAX_READERS:
+            with suppress(KeyError):  # the latest gives way, since the system finds out older ones that have gone
+                self._readers.discard(self._maybe_gone.popitem()[0])
         if why := why or (f"it has {MAX_READERS} readers" if len(self._readers) >= MAX_READERS else None):
             self._figures.refused += 1
             if self._figures.refused.bit_count() == 1:  # ever more seldom
@@ -218,36 +235,45 @@ class RunningFeed:
     def _serve(self, connection: socket.socket, peer: str, reader: FeedReader) -> None:
         log.info("feed %s: %s has connected", self._name, peer)
         try:
-            self._stream(connection, reader)
+            with suppress(BrokenPipeError):  # it had closed both sides
+                self._stream(connection, reader)
             log.info("feed %s: %s has gone", self._name, peer)
-        except (_TooSlowError, TimeoutError) as error:
+        except _TooSlowError as error:
             self._figures.too_slow += 1
-            why = error if isinstance(error, _TooSlowError) else f"it took nothing for {STALL} s"
-            log.warning("feed %s: %s is too slow, and is disconnected: %s", self._name, peer, why)
+            log.warning("feed %s: %s is too slow, and is disconnected: %s", self._name, peer, error)
+        except TimeoutError:
+            log.warning("feed %s: %s is disconnected: %s", self._name, peer, _NO_ANSWER)
         except (DdsError, OSError) as error:
             log.warning("feed %s: %s is disconnected: %s", self._name, peer, explain(error))
         finally:
             self._readers.discard(connection)
+            self._maybe_gone.pop(connection, None)
             connection.close()
 
     def _stream(self, connection: socket.socket, reader: FeedReader) -> None:
         def send(records: Frames) -> Mask:
+            self._maybe_gone.pop(connection, None)
             rest = memoryview(records.data)
             while rest:
-                rest = rest[connection.send(rest) :]
+                rest = rest[_send_some(connection, rest) :]
                 if time.monotonic() > caught_up + MAX_LAG:
                     raise _TooSlowError(f"it has been behind for {MAX_LAG} s")
             return np.ones(len(records.starts), bool)
 
-        sockets.watch_peer(connection)
+        watch_peer(connection)
         connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         connection.settimeout(STALL)
         incoming, caught_up = select.poll(), time.monotonic()
         incoming.register(connection, select.POLLIN)
-        while not self._stop.is_set():
+        is_half_closed = False
+        while connection in self._readers and not self._stop.is_set():
             is_idle = self._pump(reader, send)
             if why := self._barred():
                 raise Refusal(Reason.NO_ACCESS, why)
             caught_up = time.monotonic() if is_idle else caught_up
-            if incoming.poll(1000 * _POLL * is_idle) and not connection.recv(65536):  # what it says is ignored
-                return
+            if is_half_closed:
+                self._stop.wait(_POLL * is_idle)
+                sockets.raise_pending_error(connection)
+            elif incoming.poll(1000 * _POLL * is_idle) and not connection.recv(65536):  # what it says is ignored
+                is_half_closed = True
+                self._maybe_gone[connection] = None

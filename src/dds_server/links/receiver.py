@@ -11,6 +11,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache, partial
+from typing import Any
 
 from dds_server.errors import explain
 from dds_server.formats.addresses import is_allowed
@@ -18,6 +19,7 @@ from dds_server.links import sockets
 from dds_server.links.decoding import Decoder, new_decoder
 from dds_server.links.plan import Plan
 from dds_server.links.recorder import Figures, Recorder
+from dds_server.sockets import watch_peer
 
 MAX_CONNECTIONS = 16
 IDLE = 60
@@ -27,6 +29,7 @@ TICK = 0.01
 AT_ONCE = 1 << 20
 RETRY = 1.0
 CONNECT_WITHIN = 10
+"""Seconds, for each address of a name."""
 
 _DATAGRAMS_AT_ONCE = 500
 _RESTING_TICK = 0.1
@@ -45,6 +48,29 @@ class _Peer:
     last_heard: float
 
 
+class _Attempt:
+    """One try to connect, which goes through the addresses of a name in turn."""
+
+    def __init__(self, addresses: list[tuple[socket.AddressFamily, Any]]) -> None:
+        self.untried = addresses
+        """The first is being tried."""
+        self.deadline = math.inf
+        self._causes: dict[str, str] = {}
+
+    def pass_over(self, cause: str) -> None:
+        """Note why the present address has failed, and go on to the next."""
+        _, (host, *_) = self.untried.pop(0)
+        self._causes[host] = cause
+
+    @property
+    def fault(self) -> str:
+        """Why all have failed. It is sorted, since a name server may change the order each time."""
+        causes = set(self._causes.values())
+        if len(causes) == 1:
+            return causes.pop()
+        return "; ".join(f"{host}: {cause}" for host, cause in sorted(self._causes.items()))
+
+
 class Receiver:
     def __init__(self, plan: Plan) -> None:
         self._plan = plan
@@ -53,6 +79,7 @@ class Receiver:
         self._selector = selectors.DefaultSelector()
         self._own: socket.socket | None = None
         """The listener, or the connection that is being made."""
+        self._attempt = _Attempt([])
         self._peers: dict[socket.socket, _Peer] = {}
         self._datagrams = new_decoder(plan, self.recorder) if plan.endpoint.scheme == "udp" else None
         self._allows = lru_cache(1024)(partial(is_allowed, networks=plan.allow))
@@ -126,8 +153,9 @@ class Receiver:
 
     def _open(self) -> None:
         plan, now = self._plan, time.monotonic()
-        if plan.connects and self._own and now > self._next_try + CONNECT_WITHIN:
-            self._fail(f"cannot connect to {plan.endpoint}: no answer in {CONNECT_WITHIN} s")
+        if plan.connects and self._own and now > self._attempt.deadline:
+            self._attempt.pass_over(f"no answer in {CONNECT_WITHIN} s")
+            self._try_addresses()
         if self._own or (plan.connects and self._peers) or now < self._next_try:
             return
         self._next_try = now + RETRY
@@ -143,11 +171,27 @@ class Receiver:
         log.info("listens on %s", self.figures.address)
 
     def _connect(self) -> None:
-        family, address = sockets.resolve(self._plan.endpoint)
+        self._attempt = _Attempt(sockets.addresses(self._plan.endpoint))
+        self._try_addresses()
+
+    def _try_addresses(self) -> None:
+        """Start to connect to the next address that does not fail at once."""
+        while self._attempt.untried:
+            self._close_own()
+            try:
+                self._start_connecting(*self._attempt.untried[0])
+            except OSError as error:
+                self._attempt.pass_over(explain(error))
+            else:
+                return
+        self._fail(f"cannot connect to {self._plan.endpoint}: {self._attempt.fault}")
+
+    def _start_connecting(self, family: socket.AddressFamily, address: Any) -> None:
         self._own = socket.socket(family)
         self._own.setblocking(False)
-        if (code := self._own.connect_ex(address)) not in (0, errno.EINPROGRESS):
-            raise OSError(code, os.strerror(code))
+        with suppress(BlockingIOError):
+            self._own.connect(address)
+        self._attempt.deadline = time.monotonic() + CONNECT_WITHIN
         self._watch(self._own, selectors.EVENT_WRITE, self._connected)
 
     def _connected(self) -> None:
@@ -156,7 +200,8 @@ class Receiver:
         with suppress(OSError):  # with nobody at a port of this machine, TCP can connect a socket to itself
             code = errno.ECONNREFUSED if self._own.getsockname() == self._own.getpeername() else code
         if code:
-            self._fail(f"cannot connect to {self._plan.endpoint}: {os.strerror(code)}")
+            self._attempt.pass_over(os.strerror(code))
+            self._try_addresses()
             return
         connection, self._own, self._fault = self._own, None, None
         self._selector.unregister(connection)
@@ -200,8 +245,7 @@ class Receiver:
         connection.close()
 
     def _add(self, connection: socket.socket, name: str) -> None:
-        with suppress(OSError):  # reading will show that it is gone
-            sockets.watch_peer(connection)
+        watch_peer(connection)
         self._peers[connection] = _Peer(name, new_decoder(self._plan, self.recorder), time.monotonic())
         self._watch(connection, selectors.EVENT_READ, partial(self._read_stream, connection))
         log.info("connected with %s", name)

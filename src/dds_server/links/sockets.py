@@ -1,25 +1,31 @@
 """Sockets as links and feeds need them."""
 
+import os
 import socket
 import struct
 from contextlib import suppress
 from typing import Any
 
 from dds_server.formats.addresses import Endpoint
+from dds_server.sockets import watch_peer as watch_peer
 
 RECEIVE_BUFFER = 16 << 20
 """What is asked of the kernel for UDP. Without privileges, net.core.rmem_max caps it."""
 
-_KEEPALIVE = {"TCP_KEEPIDLE": 15, "TCP_KEEPINTVL": 5, "TCP_KEEPCNT": 3}
 _SO_RCVBUFFORCE, _SO_MEMINFO = 33, 55
 _MEMINFO = struct.Struct("9I")
 
 
-def resolve(endpoint: Endpoint) -> tuple[socket.AddressFamily, Any]:
-    """IPv4 if the name has both."""
+def addresses(endpoint: Endpoint) -> list[tuple[socket.AddressFamily, Any]]:
+    """All addresses of a name, with those of IPv4 first."""
     found = socket.getaddrinfo(endpoint.host, endpoint.port, type=socket.SOCK_STREAM)
-    family, *_, address = min(found, key=lambda one: one[0] != socket.AF_INET)
-    return family, address
+    distinct = dict.fromkeys((family, address) for family, *_, address in found)
+    return sorted(distinct, key=lambda one: one[0] != socket.AF_INET)
+
+
+def resolve(endpoint: Endpoint) -> tuple[socket.AddressFamily, Any]:
+    """The first address of a name."""
+    return addresses(endpoint)[0]
 
 
 def listen(endpoint: Endpoint, interface: str | None = None) -> socket.socket:
@@ -28,9 +34,7 @@ def listen(endpoint: Endpoint, interface: str | None = None) -> socket.socket:
         return socket.create_server(address, family=family)
     listener = socket.socket(family, socket.SOCK_DGRAM)
     try:
-        listener.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, RECEIVE_BUFFER)
-        with suppress(OSError):
-            listener.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, RECEIVE_BUFFER)
+        _enlarge_buffer(listener)
         if endpoint.is_multicast:
             listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
             group = socket.inet_aton(endpoint.host) + socket.inet_aton(interface or "0.0.0.0")
@@ -40,6 +44,18 @@ def listen(endpoint: Endpoint, interface: str | None = None) -> socket.socket:
         listener.close()
         raise
     return listener
+
+
+def _enlarge_buffer(listener: socket.socket) -> None:
+    """Take as large a buffer as the system gives. Linux caps a size that is too large, but macOS and BSD refuse it."""
+    usual = listener.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF)
+    size = RECEIVE_BUFFER
+    while size > usual:
+        for option in (_SO_RCVBUFFORCE, socket.SO_RCVBUF):
+            with suppress(OSError):
+                listener.setsockopt(socket.SOL_SOCKET, option, size)
+                return
+        size //= 2
 
 
 def sender(endpoint: Endpoint, interface: str | None, ttl: int) -> tuple[socket.socket, Any]:
@@ -52,12 +68,10 @@ def sender(endpoint: Endpoint, interface: str | None, ttl: int) -> tuple[socket.
     return made, address
 
 
-def watch_peer(connection: socket.socket) -> None:
-    """A peer that has vanished is noticed in half a minute."""
-    connection.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
-    for name, value in _KEEPALIVE.items():
-        if hasattr(socket, name):
-            connection.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), value)
+def raise_pending_error(connection: socket.socket) -> None:
+    """Raise the fault that a connection has met since the last call on it, if there is one."""
+    if code := connection.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR):
+        raise OSError(code, os.strerror(code))
 
 
 def kernel_drops(listener: socket.socket) -> int | None:

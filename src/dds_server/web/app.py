@@ -17,6 +17,7 @@ from dds_server import __version__
 from dds_server.config.settings import MAX_WEB_CONNECTIONS
 from dds_server.errors import ConfigError, DdsError, explain
 from dds_server.service.core import Service
+from dds_server.sockets import watch_peer
 from dds_server.web import (
     account_pages,
     api,
@@ -32,6 +33,7 @@ from dds_server.web import (
     request_pages,
 )
 from dds_server.web.arguments import refuse_contradictions
+from dds_server.web.downloads import STALL
 from dds_server.web.following import Followers
 from dds_server.web.guards import Guards
 from dds_server.web.identity import Gate
@@ -100,6 +102,7 @@ def listening(service: Service) -> Iterator[tuple[str, int]]:
     except OSError as error:
         raise DdsError(f"web.listen: cannot listen on {host}:{port}: {explain(error)}") from None
     listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    watch_peer(listener, STALL)  # any less would end callers that pause for as long as they may
     server = uvicorn.Server(config)
     thread = threading.Thread(target=server.run, args=[[listener]], name="web", daemon=True)
     thread.start()
