@@ -9,6 +9,7 @@ import pytest
 from dds_server.client import Client, RequestError
 from dds_server.client.values import read_values
 from dds_server.config import parametersources
+from dds_server.dialects.form import read_form
 from tests.support import wire
 from tests.support.databases import packets, pcf, write_mib
 from tests.support.site import PASSWORD, dds
@@ -96,3 +97,9 @@ def test_a_parameter_given_as_a_grant_is_named(site, with_a_gap):
 def test_a_known_source_loads_no_database(site, with_a_gap, monkeypatch):
     monkeypatch.setattr(parametersources, "periods_of", None)
     assert len(wire.bodies(site.export(820, "--p1", 1))) == 8
+
+
+def test_only_the_source_may_be_as_long_as_a_list_of_names(site):
+    long = ",".join(["820"] * 3000)
+    _, faults = read_form({"source": long, "comment": long}, "gdds", site.service.config().sources.find)
+    assert [(fault.field, "10000 characters" in fault.detail) for fault in faults] == [("comment", True)]

@@ -72,17 +72,19 @@ _REASONS = {
     "sample_rate": Reason.BAD_SAMPLE_RATE,
     "volume": Reason.BAD_AMOUNT,
 }
-_MAX_TEXT = 60_000
+_MAX_TEXT = 10_000
+_MAX_LIST = 60_000
+"""Characters of a source, which may name 2,000 parameters."""
 
 
-def _text(value: Any) -> str:
-    if isinstance(value, list | dict) or len(text := str(value).strip()) > _MAX_TEXT:
-        raise FormatError(f"must be a single value of up to {_MAX_TEXT} characters")
+def _text(value: Any, longest: int = _MAX_TEXT) -> str:
+    if isinstance(value, list | dict) or len(text := str(value).strip()) > longest:
+        raise FormatError(f"must be a single value of up to {longest} characters")
     return text.replace("\0", "").encode(errors="replace").decode()
 
 
 def _listed(value: Any) -> str:
-    return _text(",".join(map(_text, value)) if isinstance(value, list) else value)
+    return _text(",".join(map(_text, value)) if isinstance(value, list) else value, _MAX_LIST)
 
 
 def _filename(value: Any) -> str:
