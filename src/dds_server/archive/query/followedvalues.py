@@ -12,6 +12,7 @@ from dds_server.config.parametersources import periods_of
 from dds_server.model.records import Records
 from dds_server.model.refusal import Reason, Refusal
 from dds_server.parameters.blocks import Block
+from dds_server.parameters.holding import LateHolder
 
 MAX_NOTES = 100
 _ENOUGH = "there may be more notes, which are not given"
@@ -23,6 +24,8 @@ class FollowedTable(ValueTable):
     def __init__(self, view: Snapshot, query: Query, config: Config) -> None:
         super().__init__(view, query, config)
         self.selection = selection_for(self.table, query)
+        if self.holder:
+            self.holder = LateHolder(query.shape.fill, query.shape.changes, lambda text: self.reader.remark(text))
         self.noted: list[str] = []
         """All the notes that it has given."""
 
