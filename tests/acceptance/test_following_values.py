@@ -4,17 +4,20 @@ import csv
 from contextlib import closing
 from datetime import UTC, datetime
 from itertools import islice
+from time import time_ns
 
 import httpx
 import pytest
 
 from dds_server.client import Client, RequestError
+from dds_server.model.refusal import Refusal
 from dds_server.model.request import Form
 from dds_server.service.requests import direct
 from dds_server.web.submitting import as_submission, shaped
 from tests.acceptance.test_answers import TEMPERATURES, at, with_limits, with_readings
 from tests.acceptance.test_live import TCP, connect
 from tests.support.databases import packets, pcf, write_mib
+from tests.support.journal import Traffic
 from tests.support.site import PASSWORD
 from tests.support.wire import DAY_START
 
@@ -140,13 +143,66 @@ def test_polling_has_one_entry_that_covers_all_and_is_charged_for_all(site, benc
     assert len(server.log.splitlines()) < 20
 
 
+def a_poll(site, name="DET_TEMP"):
+    asked = as_submission(site.service, {"data_type": "PAR", "source": name, "sfdu": False})
+    return direct.stream(site.service, "ALICE", shaped(asked, Form.CSV, empty_ok=True), bare=False)
+
+
 def test_polling_starts_a_new_entry_after_a_pause_and_at_midnight(site, bench):
     def poll_after(seconds):
         site.clock.advance(seconds)
-        asked = as_submission(site.service, {"data_type": "PAR", "source": "DET_TEMP", "sfdu": False})
-        list(direct.stream(site.service, "ALICE", shaped(asked, Form.CSV, empty_ok=True), bare=False))
+        list(a_poll(site))
 
     to_midnight = 86400 - site.clock() // 10**6 % 86400
     for seconds in (0, 900, 901, 1, to_midnight - 1803, 1, 1):
         poll_after(seconds)
     assert [one["polls"] for one in site.requests()] == [2, 2, None, 2]
+
+
+def had_the_last_ingest(site):
+    number = max(one["arrival"] for one in site.dds("ingests", "list", "--json").json)
+    (report,) = site.undo(number, "--dry-run")["ingests"]
+    return [request for sent in report["sent"] for request in sent["requests"]]
+
+
+@pytest.mark.both_engines
+def test_undoing_names_a_follower_however_it_ends(site, bench):
+    with Client(site.serve().url, "ALICE", PASSWORD) as client:
+        flow = client.follow_parameters("DET_TEMP", at(100))
+        site.ingest([temperature(42, 100)])
+        assert next(flow)["DET_TEMP"] == 42
+        assert had_the_last_ingest(site) == [1]
+        site.ingest([temperature(43, 101)])
+        assert next(flow)["DET_TEMP"] == 43
+        site.alice(sources=["821"])
+        with pytest.raises(RequestError):
+            next(flow)
+        assert had_the_last_ingest(site) == [1]
+        site.ingest([temperature(44, 102)])
+        assert had_the_last_ingest(site) == []
+
+
+def test_undoing_names_a_stream_that_was_cut_and_none_that_was_refused(site, bench):
+    site.ingest([temperature(42, 100)])
+    with closing(a_poll(site)) as chunks:
+        assert b",42" in list(islice(chunks, 2))[1]
+    site.alice(daily_quota=1)
+    site.forget_service()
+    with pytest.raises(Refusal):
+        list(a_poll(site))
+    assert [one["state"] for one in site.requests()] == ["cancelled", "error"]
+    assert had_the_last_ingest(site) == [1]
+
+
+def test_undoing_a_fold_names_who_had_its_packets_before_it(site, bench):
+    with Client(site.serve().url, "ALICE", PASSWORD) as client:
+        client.latest("DET_TEMP")
+    site.servers[0].stop()
+    site.clock.now = time_ns() // 1000
+    link = Traffic(site, received=site.clock())
+    link.send([temperature(42, 100)]).writer.sync()
+    site.clock.advance(1)
+    assert b",42" in b"".join(list(a_poll(site))[1:])
+    site.clock.advance(1)
+    link.end().fold()
+    assert had_the_last_ingest(site) == [2]

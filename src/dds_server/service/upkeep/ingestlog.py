@@ -5,11 +5,12 @@ from collections.abc import Collection, Iterator
 from dataclasses import replace
 from typing import Any
 
-from sqlalchemy import select
+from sqlalchemy import Connection, func, select
 
 from dds_server.archive.query import retrieval
 from dds_server.archive.query.question import Query
 from dds_server.archive.query.recent import as_stored
+from dds_server.archive.storage.journal import JournalName
 from dds_server.archive.storage.snapshot import Snapshot, snapshot
 from dds_server.archive.upkeep.undo.whole import find_ingest
 from dds_server.config.loading import Config
@@ -20,7 +21,7 @@ from dds_server.formats.times import LATEST, moment
 from dds_server.model.refusal import Refusal
 from dds_server.model.source import Kind
 from dds_server.service.core import Service
-from dds_server.service.queue.ticket import State, Ticket
+from dds_server.service.queue.ticket import STREAM, State, Ticket
 from dds_server.service.requests.answer import query_of
 from dds_server.service.requests.holdings import describe_entry
 from dds_server.service.schedules.templates import source_of
@@ -90,12 +91,26 @@ def who_has(service: Service, numbers: Collection[int]) -> dict[int, list[dict[s
 
 
 def _answered_since(service: Service, number: int) -> Iterator[Ticket]:
+    """Give the requests that could see an ingest's data, and have sent something. A stream may have been cut."""
     row = requests.c
+    is_stream = row.origin == STREAM
+    had_begun = (row.state == State.CANCELLED) | row.seen_arrival.is_not(None) | (row.count > 0)
+    has_sent = row.state.in_([State.DELIVERED, State.RUNNING]) | (is_stream & had_begun)
     with service.database.read() as connection:
-        at = find_ingest(connection, number).at
-        could_see = (row.seen_arrival >= number) | (row.seen_arrival.is_(None) & (row.finished_at >= at))
-        query = select(requests).where(row.state.in_([State.DELIVERED, State.RUNNING]), could_see).order_by(row.id)
+        ingest = find_ingest(connection, number)
+        lasted = (row.finished_at >= _visible_since(connection, ingest)) | (is_stream & row.finished_at.is_(None))
+        could_see = (row.seen_arrival >= number) | (lasted if ingest.journal else row.seen_arrival.is_(None) & lasted)
+        query = select(requests).where(has_sent, could_see).order_by(row.id)
         yield from map(Ticket.of, connection.execute(query.execution_options(yield_per=500)))
+
+
+def _visible_since(connection: Connection, ingest: Any) -> int:
+    """Say from when an ingest's data may have been served. A link's packets are served before their fold."""
+    if not ingest.journal:
+        return int(ingest.at)
+    column = ingests.c
+    last_fold = select(func.max(column.at)).where(column.journal == ingest.journal, column.arrival < ingest.arrival)
+    return connection.scalar(last_fold) or JournalName.parse(ingest.journal).started
 
 
 def _carried(view: Snapshot, config: Config, ticket: Ticket, number: int) -> bool:
