@@ -187,13 +187,19 @@ def test_an_event_never_gives_a_raw_number_as_a_calibrated_one(site):
     assert site.dds("events", "--search", "none", "--json").json == []
 
 
-def test_events_that_share_a_layout_have_its_values(site):
+def test_events_that_share_a_layout_have_its_values_and_their_own_texts(site):
     pid = [[5, 1, 820, 1, 0, 1, "Heater on"], [5, 1, 820, 2, 0, 1, "Heater off"]]
     event_mib(site, pid, pcf=[pcf("HEATER")], plf=[["HEATER", 1, 18, 0]])
-    site.ingest([event(0, 2, b"\x07")])
-    (found,) = site.dds("events", "--json").json
-    assert (found["number"], found["values"]) == (2, {"HEATER": 7})
-    assert found["text"] != "Heater on"
+    site.ingest([event(0, 2, b"\x07"), event(1, 1, b"\x08")])
+    found = [(one["number"], one["text"], one["values"]) for one in site.dds("events", "--json").json]
+    assert found == [(2, "Heater off", {"HEATER": 7}), (1, "Heater on", {"HEATER": 8})]
+    assert column(site.dds("events", "--search", "off", "--json").json, "number") == [2]
+
+
+def test_one_event_of_two_apids_has_each_ones_text(site):
+    event_mib(site, [[5, 1, 820, 1, 0, 1, "Main unit on"], [5, 1, 821, 1, 0, 1, "Spare unit on"]], pcf=[], plf=[])
+    site.ingest([wire.packet(apid, 0, DAY_START + apid, 5, 1, p1=1) for apid in (820, 821)])
+    assert column(site.dds("events", "--json").json, "text") == ["Main unit on", "Spare unit on"]
 
 
 def test_a_table_of_fields_describes_an_event(site):

@@ -201,12 +201,14 @@ class Limits:
 
 @dataclass(frozen=True, slots=True)
 class Event:
-    """What a kind of packet reports. Its fields are the details."""
+    """What some packets of one kind report. The kind's fields are the details."""
 
     number: int
     severity: int
     """From 1 to 4."""
     text: str
+    criteria: Condition
+    """What tells its packets from the others of their kind."""
 
 
 @dataclass(eq=False, slots=True)
@@ -277,7 +279,7 @@ class Layout:
     """What it holds besides its fields."""
     derived: list[Field] = field(default_factory=list)
     """Where a parameter with a formula is worked out: at each sample of an input."""
-    event: Event | None = None
+    events: tuple[Event, ...] = ()
     size: int | None = None
     """The octets that its packets should have, with or without a CRC. Others are decoded too, with a note."""
 

@@ -7,7 +7,7 @@ import pytest
 
 from dds_server.config.loading import load
 from dds_server.config.parametersources import database_of
-from dds_server.parameters.model import Event, Limit
+from dds_server.parameters.model import Limit
 from tests.integration.parameters.test_variable import PID, cells, notes, vpd
 from tests.support.databases import column, exported, packets, pcf, write_mib
 from tests.support.site import PASSWORD
@@ -225,7 +225,8 @@ def test_limits_and_events_are_loaded_and_what_is_not_checked_is_named(site):
     assert voltage.rows == (Limit(False, 5, 25, calibrated=False), Limit(True, 0, 50, calibrated=False))
     assert (voltage.samples, on.rows) == (3, (Limit(False, allowed=frozenset("AB")),))
     assert current.rows == (Limit(True, -1, 9.5), Limit(False, 1, 2, calibrated=False))
-    assert [layout.event for layout in database.layouts] == [None, None, Event(0, 3, "Too hot"), None]
+    events = [[(one.number, one.severity, one.text) for one in layout.events] for layout in database.layouts]
+    assert events == [[], [], [(0, 3, "Too hot")], []]
     assert "Limits not used: VOLTAGE: a check of type D" in site.dds("check").out
 
 

@@ -17,7 +17,7 @@ from dds_server.model.refusal import Reason, Refusal
 from dds_server.parameters.database import ParameterDatabase, some_of
 from dds_server.parameters.decoder import Decoder
 from dds_server.parameters.dependencies import sources_of
-from dds_server.parameters.model import AnyOf, Field, Group, Layout, Parameter
+from dds_server.parameters.model import Event, Field, Group, Layout, Parameter
 from dds_server.parameters.packets import Packets
 from dds_server.parameters.periods import Periods
 from dds_server.parameters.plans import Plan, Scope
@@ -50,10 +50,14 @@ def _may_be_event(layout: Layout) -> bool:
     return not layout.services or any(kind == SERVICE and subtype in SEVERITIES for kind, subtype in layout.services)
 
 
-def _text_of(layout: Layout) -> str:
-    """A layout that several events share has the title of only one of them."""
-    is_shared = layout.services and not layout.event and isinstance(layout.criteria, AnyOf)
-    return "" if is_shared else layout.title
+def _events_in(layout: Layout, packets: Packets) -> list[Event | None]:
+    """Say which of a layout's events each packet is, if the database names any."""
+    found: list[Event | None] = [None] * len(packets)
+    judge = Decoder(packets)
+    for event in layout.events:
+        for place in np.flatnonzero(judge.is_true(event.criteria)).tolist():
+            found[place] = event
+    return found
 
 
 def _portions(packets: Packets, chosen: Integers) -> list[Integers]:
@@ -116,9 +120,10 @@ class EventList(Listing):
             )
         ]
         for plan, chosen in self._table.matching(rows, packets):
-            event = plan.layout.event
-            for place, values in zip(chosen.tolist(), self._details(plan, packets[chosen]), strict=True):
-                found[place]["text"] = _text_of(plan.layout)
+            own = packets[chosen]
+            events = _events_in(plan.layout, own)
+            for place, event, values in zip(chosen.tolist(), events, self._details(plan, own), strict=True):
+                found[place]["text"] = event.text if event else plan.layout.title
                 found[place]["values"] |= values
                 if event and (event.number or found[place]["number"] is None):
                     found[place]["number"] = event.number

@@ -122,13 +122,16 @@ class _Packets:
             for number, value in enumerate((key.p1, key.p2)):
                 if value:
                     self._identified.add((*key[:3], number))
-        keys = defaultdict(list)
-        for key, (spid, _) in rows.items():
-            keys[spid].append(key)
-        for spid, own in keys.items():
-            self._add_layout(spid, rows[own[0]][1], own, with_services)
+        titles: dict[int, dict[Key, str]] = defaultdict(dict)
+        for key, (spid, title) in rows.items():
+            titles[spid][key] = title
+        for spid, own in titles.items():
+            self._add_layout(spid, own, with_services)
 
-    def _add_layout(self, spid: int, title: str, keys: list[Key], with_services: set[int]) -> None:
+    def _add_layout(self, spid: int, titles: dict[Key, str], with_services: set[int]) -> None:
+        """Add the layout that some rows of pid share. It has the first one's title."""
+        keys = list(titles)
+        title = titles[keys[0]]
         ways = []
         for key in keys:
             found = self._criteria(key, key.apid in with_services)
@@ -139,8 +142,11 @@ class _Packets:
         apids, services = tuple(sorted({key.apid for key in keys})), tuple({key[1:3] for key in keys})
         criteria = ways[0] if len(ways) == 1 else AnyOf(tuple(ways))
         self.layouts[spid] = Layout(str(spid), title, apids, criteria, services=() if (0, 0) in services else services)
-        if len({key[1:4] for key in keys}) == 1 and keys[0].type == _EVENT_SERVICE and keys[0].subtype in _SEVERITIES:
-            self.layouts[spid].event = Event(keys[0].p1, keys[0].subtype, title)
+        self.layouts[spid].events = tuple(
+            Event(key.p1, key.subtype, titles[key], way)
+            for key, way in zip(keys, ways, strict=True)
+            if key.type == _EVENT_SERVICE and key.subtype in _SEVERITIES
+        )
 
     def _criteria(self, key: Key, apid_has_services: bool) -> Condition | str:
         spots = self._spots.get((*key[1:3], key.apid)) or self._spots.get((*key[1:3], _ANY_APID)) or (None, None)

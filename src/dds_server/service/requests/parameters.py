@@ -77,7 +77,7 @@ def _report(database: ParameterDatabase) -> dict[str, Any]:
         "parameters": len(database.parameters),
         "decoded": len(database.parameters) - len(omitted["not_decoded"]),
         "with_limits": sum(parameter.limits is not None for parameter in database.parameters.values()),
-        "events": sum(layout.event is not None for layout in database.layouts),
+        "events": sum(len(layout.events) for layout in database.layouts),
         "remarks": list(database.findings.remarks),
     } | omitted
 
