@@ -45,9 +45,9 @@ def create_app(service: Service) -> FastAPI:
     app = FastAPI(title="DDS", version=__version__, docs_url=None, redoc_url=None)
     app.state.service, app.state.gate = service, Gate(service)
     app.state.followers = Followers(service.store.journal_dir)
+    faults.install(app)
     app.add_middleware(Guards)
     app.add_middleware(AllowedOrigins, service=service)  # outermost, so that a page can read the guards' refusals too
-    faults.install(app)
     checks = [Depends(refuse_contradictions)]
     for routes in (api.router, parameters.api, reports.api, monitoring.router):
         app.include_router(routes, dependencies=checks)

@@ -10,6 +10,7 @@ from fastapi.exceptions import RequestValidationError
 from fastapi.responses import JSONResponse, RedirectResponse
 from sqlalchemy.exc import DBAPIError
 from starlette.exceptions import HTTPException
+from starlette.middleware.errors import ServerErrorMiddleware
 from starlette.requests import ClientDisconnect
 
 from dds_server.dialects.protocol import error_message
@@ -83,6 +84,13 @@ async def _handle(request: Request, error: Exception) -> Response:
     return _reply(request, status_of(refusal), message, number=number, reason=refusal.reason, detail=refusal.detail)
 
 
+async def _handle_unexpected(request: Request, error: Exception) -> Response:
+    """Reply without the fault's own words. It is raised on afterwards, and so reaches the log."""
+    return await _handle(request, Refusal(Reason.SYSTEM_ERROR, "an unexpected fault; the server's log has its cause"))
+
+
 def install(app: FastAPI) -> None:
+    """Call it before adding middleware, so that every error passes through that and gets its headers."""
+    app.add_middleware(ServerErrorMiddleware, handler=_handle_unexpected)
     for kind in (HTTPException, RequestValidationError, ClientDisconnect, DdsError, DBAPIError, OSError):
         app.add_exception_handler(kind, _handle)

@@ -229,7 +229,7 @@ def _answer(request: Request, service: Service, name: str, endpoint: str) -> Res
     except DBAPIError as error:
         log.error("the database is not available: %s", explain(error))
         raise HapiError(1500, "the database is not available", 503) from None
-    except (DdsError, OSError) as error:
+    except Exception as error:
         raise _as_error(service, as_refusal(error)) from None
 
 
