@@ -12,6 +12,7 @@ import pytest
 from dds_server.client import Client, RequestError
 from dds_server.model.refusal import Refusal
 from dds_server.model.request import Form
+from dds_server.service.queue.quota import use_today
 from dds_server.service.requests import direct
 from dds_server.web.submitting import as_submission, shaped
 from tests.acceptance.test_answers import TEMPERATURES, at, with_limits, with_readings
@@ -157,6 +158,17 @@ def test_polling_starts_a_new_entry_after_a_pause_and_at_midnight(site, bench):
     for seconds in (0, 900, 901, 1, to_midnight - 1803, 1, 1):
         poll_after(seconds)
     assert [one["polls"] for one in site.requests()] == [2, 2, None, 2]
+
+
+def test_a_slow_poll_from_before_midnight_takes_no_charge_off_the_new_day(site, bench):
+    site.clock.advance(86399 - site.clock() // 10**6 % 86400)
+    slow = a_poll(site)
+    next(slow)
+    site.clock.advance(2)
+    started, *_ = a_poll(site)
+    list(slow)
+    with site.service.database.read() as connection:
+        assert use_today(connection, site.clock()) == {"ALICE": started.size}
 
 
 def had_the_last_ingest(site):

@@ -52,9 +52,10 @@ def _question(ticket: Ticket) -> str:
 
 
 def _is_close(earlier: Ticket, later: Ticket) -> bool:
-    """An entry stays within one day, as the quota does."""
+    """An entry stays within one day, as the quota does. The one that ended later may have begun first."""
     pause = abs(later.submitted_at - earlier.submitted_at)
-    return pause <= LONGEST_PAUSE and earlier.submitted_at // DAY == (later.finished_at or 0) // DAY
+    days = {(time or 0) // DAY for one in (earlier, later) for time in (one.submitted_at, one.finished_at)}
+    return pause <= LONGEST_PAUSE and len(days) == 1
 
 
 def _both(earlier: Ticket, later: Ticket) -> dict[str, object]:
