@@ -201,15 +201,27 @@ def within_grants(profile: Profile, source: Source, granted: Collection[int], da
         detail = f"the dataset {dataset} is in APID {format_numbers(source.streams)}, which the account is not granted"
         raise Refusal(Reason.NO_ACCESS, detail, "source")
     source = replace(source, streams=streams, granted=frozenset(granted))
-    if dataset:
-        columns = dataset_columns(periods_of(profile), dataset, list(filter(None, source.name.split(","))))
-        named = {column.title: column.versions for column in columns}
-    else:
-        named = named_by(periods_of(profile), source)
-    for name, versions in named.items():
+    for name, versions in _parameters_of(periods_of(profile), source, dataset).items():
         if why := why_withheld(name, versions, granted):
             raise Refusal(Reason.NO_ACCESS, why, "source")
     return source
+
+
+def _parameters_of(periods: Periods, source: Source, dataset: str | None) -> dict[str, Versions]:
+    if not dataset:
+        return named_by(periods, source)
+    columns = dataset_columns(periods, dataset, list(filter(None, source.name.split(","))))
+    return {column.title: column.versions for column in columns}
+
+
+def apids_of_inputs(profile: Profile, source: Source, dataset: str | None = None) -> set[int]:
+    """List the APIDs that hold the inputs of a source's formulas."""
+    found: set[int] = set()
+    for versions in _parameters_of(periods_of(profile), source, dataset).values():
+        for database, parameter in decoded(versions).items():
+            for one in sources_of(parameter, with_calibrations=True):
+                found.update(database.apids(one))
+    return found
 
 
 def dataset_columns(periods: Periods, dataset: str, names: list[str]) -> list[Column]:

@@ -188,6 +188,8 @@ requests = Table(
     Column("once", Text, unique=True),
     # The last ingest that its answer could see.
     Column("seen_arrival", BigInteger),
+    # Of an answer about parameters: the APIDs that it may tell of, as "1-3,7". A grant decides what a pattern matches.
+    Column("apids", Text),
     # Of a question that is asked again and again: how many askings the entry stands for.
     Column("polls", BigInteger),
     Index(None, "state", "due_at"),

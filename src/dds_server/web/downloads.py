@@ -56,7 +56,7 @@ def length_headers(length: int | None) -> dict[str, str]:
 
 def is_downloadable(service: Service, ticket: Ticket) -> bool:
     try:
-        rules.check_right(service.config(), ticket.account or "", ticket.request)
+        rules.check_right(service.config(), ticket.account or "", ticket.request, ticket.apids)
     except Refusal:
         return False
     return ticket.state == State.DELIVERED and service.response_path(ticket.id).is_file()
@@ -84,7 +84,7 @@ def stored_response(service: Service, ticket: Ticket, caller: Caller, name: str 
     check_login = caller.login_check(service)
 
     def check() -> None:
-        rules.check_right(service.config(), ticket.account or "", ticket.request)
+        rules.check_right(service.config(), ticket.account or "", ticket.request, ticket.apids)
         check_login()
 
     if ticket.refusal:

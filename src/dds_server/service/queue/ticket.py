@@ -57,6 +57,7 @@ class Ticket:
     receipt: str | None
     receipt_due: int | None
     seen_arrival: int | None
+    apids: str | None
     polls: int | None
 
     @classmethod

@@ -7,8 +7,9 @@ from importlib.util import find_spec
 from dds_server.config.loading import Config
 from dds_server.config.settings import Account
 from dds_server.config.sources import ANY
+from dds_server.config.values import parse_apids
 from dds_server.dialects import dialect
-from dds_server.formats.text import format_numbers
+from dds_server.formats.text import format_numbers, list_numbers
 from dds_server.formats.times import format_time
 from dds_server.model import filters
 from dds_server.model.filters import TIME_FIELDS, WINDOW_FIELDS, Compare
@@ -106,12 +107,29 @@ def holds_packets(source: Source) -> bool:
     return source.kind == Kind.RECORDS and any(stream in APIDS for stream in source.streams)
 
 
-def check_right(config: Config, account_name: str, request: Request) -> Source:
-    """Check that an account may still have what was planned for it, under the configuration of this moment."""
+def apids_told_of(config: Config, request: Request, source: Source) -> str | None:
+    """List the APIDs that an answer about parameters draws on. Its request does not say, since grants shape it."""
+    if source.kind != Kind.PARAMETERS:
+        return None
+    if source.data_type == EVENTS:  # their values may be worked out from any APID that is granted
+        return list_numbers(source.granted or source.streams)
+    from dds_server.config.parametersources import apids_of_inputs
+
+    return list_numbers(apids_of_inputs(config.profile, source, request.dataset).union(source.streams))
+
+
+def check_right(config: Config, account_name: str, request: Request, apids: str | None = None) -> Source:
+    """Check that an account may still have what was planned for it, under the configuration of this moment.
+
+    `apids` are those that the planned answer tells of.
+    """
     account = config.account(account_name)
     if account is None or not account.enabled:
         raise Refusal(Reason.DISABLED, "the account is disabled; ask the operator")
-    return check_grant(config, account, request)
+    source = check_grant(config, account, request)
+    if apids and (withdrawn := set(parse_apids(apids)) - config.sources.granted_apids(account.sources)):
+        raise Refusal(Reason.NO_ACCESS, f"the account is no longer granted APID {format_numbers(withdrawn)}")
+    return source
 
 
 def check_grant(config: Config, account: Account, request: Request) -> Source:

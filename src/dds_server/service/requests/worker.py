@@ -128,6 +128,7 @@ def prepared(
         with BATON.held(), service.config.steady():
             result, files = _plan(service, config, claim, context, with_gaps, reading)
         size = result.payload.size
+        apids = rules.apids_told_of(config, ticket.request, result.source)
 
         def charge(connection: Connection) -> None:
             quota.charge(connection, config, context.account_name, ticket.id, size, service.clock())
@@ -140,10 +141,11 @@ def prepared(
             notes="\n".join(result.notes),
             files="\n".join(file.name for file in files),
             seen_arrival=result.arrival,
+            apids=apids,
             # Awaited from now, since a quick receiver may answer before the delivery is recorded.
             receipt=AWAITED if files[-1].receipt_within else None,
         )
-        yield result, [guarded(service, file, claim) for file in files]
+        yield result, [guarded(service, file, claim, apids) for file in files]
 
 
 def _plan(
@@ -175,14 +177,14 @@ def _plan(
     return result, dialect(request.dialect).respond(request, sent, context)
 
 
-def guarded(service: Service, file: ResponseFile, claim: Claim) -> ResponseFile:
+def guarded(service: Service, file: ResponseFile, claim: Claim, apids: str | None = None) -> ResponseFile:
     """The same file, which breaks off when the claim or the account's right to it ends."""
 
     def chunks() -> Iterator[bytes]:
         checked = None
         for chunk in file.chunks():
             if (config := service.config()) is not checked:
-                rules.check_right(checked := config, claim.ticket.account or "", claim.ticket.request)
+                rules.check_right(checked := config, claim.ticket.account or "", claim.ticket.request, apids)
             if claim.lost.is_set():
                 raise LeaseLostError("the request was cancelled or handed on")
             yield chunk

@@ -12,6 +12,7 @@ def upgrade() -> None:
     op.add_column("ingests", sa.Column("tolerance", sa.BigInteger))
     op.add_column("segments", sa.Column("undated", sa.BigInteger))
     op.add_column("schedules", sa.Column("window_end", sa.BigInteger))
+    op.add_column("requests", sa.Column("apids", sa.Text))
     op.add_column("requests", sa.Column("polls", sa.BigInteger))
     some = sa.text("undated > 0")
     op.create_index("ix_segments_undated", "segments", ["undated"], sqlite_where=some, postgresql_where=some)
