@@ -1,18 +1,20 @@
 """All the values in one packet."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from dds_server.archive.query.values import Clock
+from dds_server.config.parametersources import why_withheld
 from dds_server.formats.ccsds.spacepacket import HEADER_SIZE, PrimaryHeader, is_packet
 from dds_server.formats.columns import as_octets
 from dds_server.formats.times import LATEST, format_time
 from dds_server.parameters import limits
-from dds_server.parameters.database import fields_of
+from dds_server.parameters.database import ParameterDatabase, fields_of
 from dds_server.parameters.decoder import Decoder
+from dds_server.parameters.dependencies import sources_of
 from dds_server.parameters.model import Field, Group, Layout, Parameter
 from dds_server.parameters.packets import Packets
 from dds_server.parameters.periods import Periods
@@ -71,8 +73,8 @@ class _Packet:
             return np.flatnonzero(decoder.is_true(field.present, keep=False)).tolist()
         return range(len(decoder.packets))
 
-    def lines(self, fields: Sequence[Field]) -> list[dict[str, Any]]:
-        """Give a line for each of a parameter's first samples."""
+    def lines(self, fields: Sequence[Field], withheld: str | None) -> list[dict[str, Any]]:
+        """Give a line for each of a parameter's first samples. `withheld` says why only raw values are given."""
         parameter = fields[0].parameter
         places = {field: self._places(field) for field in fields}
         count = sum(field.samples.count * len(own) for field, own in places.items())
@@ -82,14 +84,18 @@ class _Packet:
         for number, (field, place, sample) in enumerate(islice(samples, MAX_SAMPLES), 1):
             scope = self._scope(field.group)
             decoder = scope.decoder.part(np.array([place])) if field.group else scope.decoder
-            raw, value = plain(decoder.raw(field, sample)), plain(decoder.engineering(field, sample))
+            raw = plain(decoder.raw(field, sample))
+            value = None if withheld else plain(decoder.engineering(field, sample))
             remarks = [f"sample {number} of {count}"] if count > 1 else []
             if field.group:
                 remarks.append(f"index {'.'.join(str(numbers[place]) for numbers in scope.path)}")
             if value is None:
-                remarks.append("not in the packet" if raw is None else "invalid or unknown")
-            about = {"unit": parameter.unit, "description": parameter.description, "remark": "; ".join(remarks)}
-            if self._marker and (state := limits.states(decoder, field, sample)).known[0]:
+                remarks.append("not in the packet" if raw is None else withheld or "invalid or unknown")
+            about: dict[str, Any] = {"unit": parameter.unit, "description": parameter.description}
+            about["remark"] = "; ".join(remarks)
+            if withheld and parameter.limits:
+                about |= Mark(limits.State.UNKNOWN.word)._asdict()
+            elif self._marker and (state := limits.states(decoder, field, sample)).known[0]:
                 time = int(decoder.packets.times[0]) + delay_of((field, sample))
                 judged[len(lines)] = Judged(time, raw, limits.State(state.data[0]))
             lines.append({"name": parameter.name, "value": value, "raw": raw} | about)
@@ -99,8 +105,21 @@ class _Packet:
         return lines
 
 
+def _withheld(database: ParameterDatabase, parameter: Parameter, granted: Collection[int] | None) -> str | None:
+    """Say why a value is kept from the reader: its calibration uses packets that are not granted."""
+    if granted is None or not sources_of(parameter, with_calibrations=True):
+        return None
+    return why_withheld(parameter.name, {database: parameter}, granted)
+
+
 def values_in(
-    periods: Periods, clock: Clock, data: bytes, time: int, received: int = LATEST, marker: Marker | None = None
+    periods: Periods,
+    clock: Clock,
+    data: bytes,
+    time: int,
+    received: int = LATEST,
+    marker: Marker | None = None,
+    granted: Collection[int] | None = None,
 ) -> dict[str, Any] | None:
     """List what a packet holds; None if the database of its time does not describe it. A marker adds limit states.
 
@@ -122,7 +141,7 @@ def values_in(
     packet, kind = _Packet(Decoder(packets, fields, clock), marker), f"{matching[0].id} {matching[0].title}".strip()
     held = [own for parameter, own in fields.items() if own and not parameter.formula]
     try:
-        lines = [line for own in held for line in packet.lines(own)]
+        lines = [line for own in held for line in packet.lines(own, _withheld(database, own[0].parameter, granted))]
     except TooManyRepeatsError as error:
         kind, lines = f"{kind}; {error}", []
     return {"kind": kind, "database": database.version, "parameters": lines}

@@ -47,7 +47,7 @@ def _values(view: Snapshot, config: Config, account: str, data: bytes, row: Any)
     except Refusal:
         return {"kind": "The parameter database cannot be loaded; tell the operator", "parameters": []}
     marker = partial(marks_of, report)
-    return values_in(report.periods, report.reader, data, int(row["time"]), int(row["received"]), marker)
+    return values_in(report.periods, report.reader, data, int(row["time"]), int(row["received"]), marker, granted)
 
 
 def packet_list(
