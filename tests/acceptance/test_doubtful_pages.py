@@ -1,7 +1,11 @@
 """Cases in which a page could mislead, hide data, or give away what is not granted or paid for."""
 
+import pytest
+from playwright.sync_api import expect
+
 from dds_server.service.requests.packetlist import packet_list
-from tests.support.databases import packets
+from tests.support.browser import sign_in
+from tests.support.databases import packets, pcf, write_mib
 from tests.support.wire import DAY_START
 
 
@@ -21,3 +25,13 @@ def test_the_packet_view_withholds_a_value_that_is_worked_out_from_an_apid_witho
     withheld, plain = values()
     assert (withheld["value"], withheld["raw"], withheld["limit"], plain["value"]) == (None, 2, "unknown", 5)
     assert "B, an input of X, is in APID 821" in withheld["remark"]
+
+
+@pytest.mark.slow
+def test_the_packet_view_says_that_samples_which_it_does_not_list_are_not_checked(site, page):
+    limits = {"ocf": [["A", 1, 1, "U", "I"]], "ocp": [["A", 1, "H", 10, 30]]}
+    write_mib(site, pcf=[pcf("A"), pcf("FREE")], plf=[[name, 1, 18, 0, 20, 8] for name in ("A", "FREE")], **limits)
+    site.ingest(packets([20] * 19 + [99]))
+    sign_in(page, f"{site.serve().url}/archive/packets?source=820&show=1")
+    expect(page.locator("#limits")).to_contain_text("16 inside")
+    expect(page.locator("#unchecked")).to_contain_text("4 more samples have limits", timeout=1000)

@@ -102,6 +102,8 @@ class _Packet:
         if self._marker and judged:
             for place, mark in zip(judged, self._marker(parameter, list(judged.values())), strict=True):
                 lines[place] |= mark._asdict()
+        if self._marker and count > MAX_SAMPLES and (parameter.limits or parameter.limits_fault):
+            lines[-1]["unchecked"] = count - MAX_SAMPLES
         return lines
 
 
