@@ -1,8 +1,13 @@
 """Cases in which a page could mislead, hide data, or give away what is not granted or paid for."""
 
+import json
+import math
+import struct
+
 import pytest
 from playwright.sync_api import expect
 
+from dds_server.service.requests import browsing
 from dds_server.service.requests.packetlist import packet_list
 from tests.support.browser import sign_in
 from tests.support.databases import packets, pcf, write_mib
@@ -35,3 +40,25 @@ def test_the_packet_view_says_that_samples_which_it_does_not_list_are_not_checke
     sign_in(page, f"{site.serve().url}/archive/packets?source=820&show=1")
     expect(page.locator("#limits")).to_contain_text("16 inside")
     expect(page.locator("#unchecked")).to_contain_text("4 more samples have limits", timeout=1000)
+
+
+def plotted(site, name="A"):
+    return json.loads(browsing.plot(site.service, "ALICE", name, DAY_START * 10**6, (DAY_START + 10) * 10**6, 10))
+
+
+def test_a_plot_tells_infinite_samples_from_invalid_ones(site):
+    write_mib(site, "limits = { A = { hard = [0, 30] } }", pcf=[pcf("A", 5, 2)], plf=[["A", 1, 18, 0]])
+    site.ingest(packets(*(struct.pack(">d", one) for one in (20, math.inf, math.nan, -math.inf, 21))))
+    assert [span["level"] for span in site.dds("limits", "--json").json] == ["hard-high", "hard-low"]
+    found = plotted(site)
+    assert (found["max"], found["invalid"]) == ([20, 21], 3)
+    assert found["notes"] == ["2 samples are infinite, and so are not drawn but counted as invalid"]
+
+
+@pytest.mark.parametrize(("first", "is_rounded"), [(2**53 - 2, False), (2**63, True), (-(2**62), True)])
+def test_a_plot_says_if_it_rounds_whole_numbers(site, first, is_rounded):
+    write_mib(site, pcf=[pcf("A", 4 if first < 0 else 3, 16)], plf=[["A", 1, 18, 0]])
+    site.ingest(packets(*((first + step).to_bytes(8, signed=first < 0) for step in range(2))))
+    found = plotted(site)
+    assert (len(set(found["max"])) == 1) == is_rounded
+    assert any("are rounded" in note for note in found["notes"]) == is_rounded

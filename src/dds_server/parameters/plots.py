@@ -14,6 +14,8 @@ OF_EACH_PIXEL = ("first", "last", "count", "break", "opening", "closing", "min",
 """The keys of a summary that have an item for each pixel."""
 
 _NONE = np.iinfo(np.int64).max
+_LARGEST_EXACT = 2**53
+"""Up to it, a float can be any whole number."""
 
 
 class Series:
@@ -36,6 +38,8 @@ class Series:
         self._seen = np.zeros((pixels, MAX_STATES + 1), bool)
         self._is_text = False
         self.invalid = 0
+        self._infinite = 0
+        self._is_rounded = False
 
     def _numbers(self, values: Values) -> np.ndarray:
         """A state is its number, and a time its seconds."""
@@ -52,6 +56,10 @@ class Series:
     def add(self, times: Integers, values: Values) -> None:
         numbers = self._numbers(values)
         valid = values.known & np.isfinite(numbers)
+        self._infinite += int((values.known & np.isinf(numbers)).sum())
+        if values.data.dtype.kind in "iu":
+            is_large = (values.data > _LARGEST_EXACT) | (values.data < -_LARGEST_EXACT)
+            self._is_rounded |= bool((is_large & valid).any())
         follows_invalid = np.append(self._was_invalid, ~valid[:-1])[valid]
         self.invalid, self._was_invalid = self.invalid + int((~valid).sum()), not valid[-1]
         pauses = np.diff(times)
@@ -87,6 +95,15 @@ class Series:
         later = np.where(counts[1:] > 1, within[1:], np.append(pauses, np.inf)[1:])
         is_gap = pauses > GAP * np.maximum(usual, np.minimum(earlier, later))
         return np.asarray(np.append(False, is_gap)[: len(filled)] | self._after_invalid[filled])
+
+    def notes(self) -> list[str]:
+        """Say which samples the plot does not show as they are."""
+        found = []
+        if self._infinite:
+            found.append(f"{self._infinite} samples are infinite, and so are not drawn but counted as invalid")
+        if self._is_rounded:
+            found.append("whole numbers beyond 2^53 are rounded, which may hide changes; the table has all digits")
+        return found
 
     def summary(self) -> dict[str, Any]:
         """For each pixel that has a sample. Times are milliseconds since 1970."""

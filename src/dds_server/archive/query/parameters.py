@@ -87,5 +87,6 @@ def plot(view: Snapshot, config: Config, source: Source, since: int, before: int
     ]
     bands, is_all = each[0] if each and all(own == each[0] for own in each) else ([], not each)
     undrawn = [] if is_all else ["not all of its limits can be drawn as bands; the limit report has them"]
-    more = {"notes": answer.notes() + undrawn, "bands": bands, "is_time": answer.table.kinds[0].kind == "M"}
+    notes = answer.notes() + series.notes() + undrawn
+    more = {"notes": notes, "bands": bands, "is_time": answer.table.kinds[0].kind == "M"}
     return about | span | more | series.summary()
