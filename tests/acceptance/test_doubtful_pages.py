@@ -62,3 +62,15 @@ def test_a_plot_says_if_it_rounds_whole_numbers(site, first, is_rounded):
     found = plotted(site)
     assert (len(set(found["max"])) == 1) == is_rounded
     assert any("are rounded" in note for note in found["notes"]) == is_rounded
+
+
+@pytest.mark.parametrize(("terms", "low", "high"), [([0, 600, -1], 10, 1000), ([0, 0, 1], -100, 200)])
+def test_a_raw_limit_beyond_its_field_does_not_shade_what_is_inside(site, terms, low, high):
+    """Each calibration rises from 0 to 255, and turns before it reaches the limit."""
+    limits = {"ocf": [["A", 1, 1, "U", "I"]], "ocp": [["A", 1, "S", low, high]]}
+    write_mib(site, pcf=[pcf("A", curve="C")], plf=[["A", 1, 18, 0]], mcf=[["C", "", *terms]], **limits)
+    site.ingest(packets([20]))
+    assert site.dds("limits", "--json").json == []
+    found = plotted(site)
+    assert found["bands"] == []
+    assert any("limits can be drawn" in note for note in found["notes"])

@@ -37,7 +37,7 @@ def _engineering_ends(parameter: Parameter, width: int, limit: Limit) -> Ends | 
     if any(references(condition)) or not isinstance(calibration, Curve | Logarithmic | Polynomial):
         return None
     with np.errstate(all="ignore"):
-        direction = _direction(calibration, parameter, width)
+        direction = _direction(calibration, parameter, width, [end for end in (low, high) if end is not None])
         ends = calibration.apply(Values(np.array([low or 0, high or 0], np.float64), np.ones(2, bool)))
     is_given = np.array([low is not None, high is not None])
     if not direction or not ends.known[is_given].all():
@@ -46,12 +46,17 @@ def _engineering_ends(parameter: Parameter, width: int, limit: Limit) -> Ends | 
     return (lower, upper) if direction > 0 else (upper, lower)
 
 
-def _direction(calibration: Curve | Logarithmic | Polynomial, parameter: Parameter, width: int) -> int:
-    """Return 1 if a calibration always rises, -1 if it always falls, and 0 if neither is known."""
+def _direction(
+    calibration: Curve | Logarithmic | Polynomial, parameter: Parameter, width: int, ends: list[float]
+) -> int:
+    """Return 1 if a calibration always rises, -1 if it always falls, and 0 if neither is known.
+
+    The ends of the limit are tried too, since they may lie beyond the field's values.
+    """
     if isinstance(calibration, Polynomial) and all(power <= 1 for power, factor in calibration.terms if factor):
         raw = np.array([0, 1 << 32])
     elif parameter.encoding.coding == Coding.UNSIGNED and 0 < width <= _WIDEST_TRIED:
-        raw = np.arange(1 << width)
+        raw = np.union1d(np.arange(1 << width), ends)
     else:
         return 0
     values = calibration.apply(Values(raw, np.ones(len(raw), bool)))
