@@ -9,6 +9,7 @@ from playwright.sync_api import expect
 
 from dds_server.service.requests import browsing
 from dds_server.service.requests.packetlist import packet_list
+from tests.acceptance.test_answers import with_limits
 from tests.support.browser import sign_in
 from tests.support.databases import packets, pcf, write_mib
 from tests.support.wire import DAY_START
@@ -74,3 +75,18 @@ def test_a_raw_limit_beyond_its_field_does_not_shade_what_is_inside(site, terms,
     found = plotted(site)
     assert found["bands"] == []
     assert any("limits can be drawn" in note for note in found["notes"])
+
+
+@pytest.mark.slow
+def test_asking_for_the_same_span_again_shows_late_packets_and_undone_ingests(site, page):
+    with_limits(site)
+    site.ingest(packets([20], [21], step=100))
+    sign_in(page, f"{site.serve().url}/parameters?name=DET_TEMP")
+    readout = page.locator(".readout")
+    expect(readout).to_have_text("2 samples, from 20 degC to 21 degC.")
+    site.ingest(packets([60], start=DAY_START + 50), name="late.bin")
+    page.get_by_role("button", name="Show all").click()
+    expect(readout).to_have_text("3 samples, from 20 degC to 60 degC.")
+    site.undo(2)
+    page.get_by_role("button", name="Show span").click()
+    expect(readout).to_have_text("2 samples, from 20 degC to 21 degC.")

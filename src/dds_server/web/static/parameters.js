@@ -8,7 +8,7 @@ import { iso, parse } from "./times.js";
 import { View } from "./view.js";
 
 const plots = new Map();
-const view = new View({ shortest: 10, moved, rested: loadAll, all: () => showAll(true) });
+const view = new View({ shortest: 10, moved, rested: loadAfresh, all: () => showAll(true) });
 const follower = new Follower({ slide, aged: (now, failure) => plots.forEach((plot) => plot.showAge(now, failure)) });
 const marks = byId("events") && new Marks(view, () => plots.forEach((plot) => plot.follow()));
 const events = () => marks?.events ?? [];
@@ -72,6 +72,12 @@ function loadAll() {
   if (!plots.size) return;
   plots.forEach(load);
   marks?.load();
+}
+
+// Whoever asks for a span gets what the archive holds now, even if that span is shown already.
+function loadAfresh() {
+  plots.forEach((plot) => (plot.asked = null));
+  loadAll();
 }
 
 async function load(plot) {
