@@ -90,3 +90,22 @@ def test_asking_for_the_same_span_again_shows_late_packets_and_undone_ingests(si
     site.undo(2)
     page.get_by_role("button", name="Show span").click()
     expect(readout).to_have_text("2 samples, from 20 degC to 21 degC.")
+
+
+@pytest.mark.slow
+def test_the_live_page_drops_a_name_that_it_no_longer_gets_and_says_so(site, page):
+    with_limits(site)
+    site.ingest(packets([20]) + packets([7], apid=821))
+    sign_in(page, f"{site.serve().url}/live?name=DET_*&stale=1000000000")
+    names = page.locator("#values a")
+    expect(names).to_have_text(["DET_TEMP", "DET_VOLT"])
+    site.alice(sources=["821"])
+    expect(names).to_have_text(["DET_VOLT"])
+    expect(page.locator("#gone")).to_contain_text("DET_TEMP")
+    site.alice(sources=["*"])
+    expect(names).to_have_text(["DET_TEMP", "DET_VOLT"])
+    expect(page.locator("#gone")).to_be_hidden()
+    expect(page.locator("#values .stale")).to_have_count(0)
+    site.alice(sources=["822"])
+    expect(page.get_by_role("alert")).to_contain_text("granted nothing")
+    expect(page.locator("#values .stale")).to_have_count(2)

@@ -5,8 +5,8 @@ import { SECOND, spoken } from "./times.js";
 
 const PAUSE = 400, FOLLOWED = 300;
 const names = inUrl().getAll("name").join(",");
-const rows = new Map();
-let seen = "", serverAhead = 0;
+const rows = new Map(), everShown = new Set();
+let seen = "", serverAhead = 0, hasFailed = false;
 
 function plotOf(chosen) {
   const query = new URLSearchParams([...chosen.map((name) => ["name", name]), ["last", FOLLOWED]]);
@@ -16,7 +16,7 @@ function plotOf(chosen) {
 
 function showAges() {
   for (const { element, time } of rows.values()) {
-    const age = Date.now() + serverAhead - Date.parse(time), isStale = !(Math.abs(age) <= staleAfter() * SECOND);
+    const age = Date.now() + serverAhead - Date.parse(time), isStale = hasFailed || !(Math.abs(age) <= staleAfter() * SECOND);
     element.classList.toggle("stale", isStale);
     element.querySelector(".age").textContent = time ? `${spoken(age)}${age <= -SECOND ? " ahead" : ""}${isStale ? ", stale" : ""}` : "no sample";
   }
@@ -25,13 +25,26 @@ function showAges() {
 function newRow(name) {
   const element = fromTemplate("row");
   Object.assign(element.querySelector("a"), { textContent: name, href: plotOf([name]) });
-  byId("values").append(element);
   return element;
 }
 
+// Gives the table a row for each of these names and no other. A pattern's names change with grants and the database.
+function arrange(listed) {
+  if (listed.join() === [...rows.keys()].join()) return;
+  rows.clear();
+  for (const name of listed) {
+    rows.set(name, { element: newRow(name) });
+    everShown.add(name);
+  }
+  byId("values").replaceChildren(...[...rows.values()].map((row) => row.element));
+  const gone = [...everShown].filter((name) => !rows.has(name));
+  Object.assign(byId("gone"), { textContent: `No longer granted, or no longer in the database: ${gone.join(", ")}.`, hidden: !gone.length });
+}
+
 function show(values) {
+  arrange(values.map((value) => value.name));
   for (const { name, time, value, raw, unit, limit } of values) {
-    const element = rows.get(name)?.element ?? newRow(name), part = (selector) => element.querySelector(selector);
+    const { element } = rows.get(name), part = (selector) => element.querySelector(selector);
     rows.set(name, { element, time });
     part(".value").textContent = value !== null ? `${value} ${unit}` : time ? `invalid or unknown (raw ${raw})` : "";
     part(".time").textContent = time;
@@ -39,7 +52,7 @@ function show(values) {
   }
   byId("table").hidden = false;
   Object.assign(byId("plot"), { href: plotOf([...rows.keys()].slice(0, MOST_PLOTS)), hidden: false });
-  if (rows.size > MOST_PLOTS) byId("plot").textContent = `Plot the last 5 min of the first ${MOST_PLOTS}`;
+  byId("plot").textContent = `Plot the last 5 min${rows.size > MOST_PLOTS ? ` of the first ${MOST_PLOTS}` : ""}`;
 }
 
 async function refresh() {
@@ -47,7 +60,8 @@ async function refresh() {
   setTimeout(refresh, found?.error ? 5 * PAUSE : PAUSE);
   if (!found) return;
   Object.assign(byId("problem"), { textContent: found.error ?? "", hidden: !found.error });
-  if (found.error) return;
+  hasFailed = Boolean(found.error);
+  if (hasFailed) return;
   [seen, serverAhead] = [found.seen, Date.parse(found.now) - Date.now()];
   byId("notes").textContent = found.notes.join(". ");
   if (found.values) show(found.values);
