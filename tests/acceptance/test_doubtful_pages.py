@@ -10,6 +10,7 @@ from playwright.sync_api import expect
 from dds_server.service.requests import browsing
 from dds_server.service.requests.packetlist import packet_list
 from tests.acceptance.test_answers import with_limits
+from tests.support import wire
 from tests.support.browser import sign_in
 from tests.support.databases import packets, pcf, write_mib
 from tests.support.wire import DAY_START
@@ -109,3 +110,14 @@ def test_the_live_page_drops_a_name_that_it_no_longer_gets_and_says_so(site, pag
     site.alice(sources=["822"])
     expect(page.get_by_role("alert")).to_contain_text("granted nothing")
     expect(page.locator("#values .stale")).to_have_count(2)
+
+
+@pytest.mark.slow
+def test_the_list_of_events_gets_past_a_time_that_has_more_than_fit(site, page):
+    stuck = [wire.packet(820, count, DAY_START, 5, 1) for count in range(1200)]
+    site.ingest([*stuck, wire.packet(820, 1200, DAY_START + 1, 5, 4)])
+    sign_in(page, f"{site.serve().url}/events")
+    text = page.locator("main").inner_text()
+    page.get_by_role("link", name="Go on").click()
+    expect(page.locator("tbody .state")).to_have_text(["high"])
+    assert "More events may have this same time" in text

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 from fastapi import APIRouter, Query, Request, Response
 
-from dds_server.formats.times import format_time
+from dds_server.formats.times import format_time, parse_time
 from dds_server.model.filters import window
 from dds_server.model.request import Form, Shape
 from dds_server.model.source import EVENTS, LATEST_VALUES
@@ -21,6 +21,14 @@ router = APIRouter()
 
 _EVENTS_SHOWN = 100_000
 """Octets of JSON."""
+
+
+def _next_since(events: list[dict[str, Any]]) -> str:
+    """Find where a list that was cut goes on: at its last time, or just after if that time fills a whole page."""
+    last = parse_time(events[-1]["time"])
+    if last == parse_time(events[0]["time"]):
+        return format_time(last + 1)
+    return format_time(last)
 
 
 @router.get("/events")
@@ -39,7 +47,12 @@ def events_page(
     data, notes = browsing.listing(service, visitor.name, EVENTS, source.strip() or "*", shape, tree, _EVENTS_SHOWN)
     browsing.pay(service, visitor.name, len(data))
     asked = {"source": source, "since": since, "before": before, "severity": severity, "search": search}
-    found = {"events": json.loads(data), "notes": notes, "is_cut": len(data) >= _EVENTS_SHOWN}
+    events = json.loads(data)
+    found = {
+        "events": events,
+        "notes": notes,
+        "next_since": _next_since(events) if len(data) >= _EVENTS_SHOWN else None,
+    }
     return page(request, visitor, "events.html", asked=asked, severities=SEVERITIES, **found)
 
 
