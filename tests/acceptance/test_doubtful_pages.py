@@ -7,7 +7,8 @@ import struct
 import pytest
 from playwright.sync_api import expect
 
-from dds_server.service.requests import browsing
+from dds_server.service.queue.quota import allowance
+from dds_server.service.requests import browsing, sliding
 from dds_server.service.requests.packetlist import packet_list
 from tests.acceptance.test_answers import with_limits
 from tests.support import wire
@@ -121,3 +122,16 @@ def test_the_list_of_events_gets_past_a_time_that_has_more_than_fit(site, page):
     page.get_by_role("link", name="Go on").click()
     expect(page.locator("tbody .state")).to_have_text(["high"])
     assert "More events may have this same time" in text
+
+
+def test_a_sliding_plot_is_charged_for_the_texts_that_it_sends(site):
+    def used():
+        with site.service.database.read() as connection:
+            return allowance(connection, site.service.config(), "ALICE", site.clock()).used
+
+    write_mib(site, pcf=[pcf("TEXT", 8, 200)], plf=[["TEXT", 1, 18, 0]])
+    texts = [letter * 200 for letter in "abcdefghij"]
+    site.ingest(packets(*(text.encode() for text in texts)))
+    sent = json.dumps(sliding.plot(site.service, "ALICE", "TEXT", DAY_START * 10**6, (DAY_START + 60) * 10**6, 60, []))
+    assert all(text in sent for text in texts)
+    assert 2000 < used() < len(sent)

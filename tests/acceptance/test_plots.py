@@ -202,10 +202,11 @@ def test_a_sliding_plot_equals_a_fixed_one_and_is_charged_only_for_its_news(site
     assert used() == whole
     later = sliding.plot(site.service, "ALICE", name, *span(5), 780, first["order"])
     assert len(later["fresh"]) == 1 and 0 < used() - whole < whole / 50
-    pixels = [pixel for digest in later["order"] for pixel in (first["fresh"] | later["fresh"])[digest]]
+    legend, *steps = ((first["fresh"] | later["fresh"])[digest] for digest in later["order"])
+    pixels = [pixel for step in steps for pixel in step]
     columns = dict(zip(later["columns"], map(list, zip(*pixels, strict=True)), strict=True))
     fixed = json.loads(browsing.plot(site.service, "ALICE", name, *span(5), 780))
-    assert {key: (later | columns)[key] for key in fixed} == fixed
+    assert {key: (later | legend | columns)[key] for key in fixed} == fixed
     if name == "MODE":
         assert [fixed["states"][number] for number in fixed["closing"][:2]] == ["OFF", "ON"]
         assert fixed["seen"][:2] == [[number] for number in fixed["closing"][:2]]

@@ -21,7 +21,10 @@ STEPS = 60
 def plot(
     service: Service, account: str, name: str, since: int, before: int, pixels: int, seen: Collection[str]
 ) -> dict[str, Any]:
-    """Give a plot whose pixels are pieces, and say where the newest packets lie, which may be outside it."""
+    """Give a plot in pieces, and say where the newest packets lie, which may be outside it.
+
+    The first piece has the texts of its states, if any. Each other has the pixels of one step.
+    """
     source = browsing.open_plot(service, account, name)
     config = service.config()
     with up_to_date(service.store, config) as view:
@@ -31,7 +34,8 @@ def plot(
     times = found["first"]
     rows = zip(times, zip(*(found.pop(key) for key in columns), strict=True), strict=True)
     steps = groupby(rows, lambda row: (round(row[0] * 1000) - since) * STEPS // (before - since))
-    sold = pieces.sell(service, account, ([pixel for _, pixel in own] for _, own in steps), seen)
+    legend = {"states": found.pop("states")} if "states" in found else {}
+    sold = pieces.sell(service, account, [legend, *([pixel for _, pixel in own] for _, own in steps)], seen)
     return found | sold | {"columns": columns, "newest": newest}
 
 

@@ -76,9 +76,9 @@ export class Plot {
   showPieces(reply) {
     this.failure = reply.error;
     if (reply.error) return;
-    const pixels = reply.pieces.flat();
+    const [legend, ...steps] = reply.pieces, pixels = steps.flat();
     const columns = reply.columns.map((key, place) => [key, pixels.map((pixel) => pixel[place])]);
-    this.show({ ...reply, ...Object.fromEntries(columns) });
+    this.show({ ...reply, ...legend, ...Object.fromEntries(columns) });
   }
 
   // Says how old the last sample is at `now` on the server's clock, and why the plot is not brought up to date.
