@@ -135,3 +135,17 @@ def test_a_sliding_plot_is_charged_for_the_texts_that_it_sends(site):
     sent = json.dumps(sliding.plot(site.service, "ALICE", "TEXT", DAY_START * 10**6, (DAY_START + 60) * 10**6, 60, []))
     assert all(text in sent for text in texts)
     assert 2000 < used() < len(sent)
+
+
+@pytest.mark.slow
+def test_the_page_of_plots_names_what_it_cannot_use_of_its_address(site, page):
+    names = [f"P{number}" for number in range(14)]
+    write_mib(site, pcf=[pcf(name) for name in names], plf=[[name, 1, 18, 0] for name in names])
+    site.ingest(packets([20]))
+    url = f"{site.serve().url}/parameters?"
+    sign_in(page, url + "&".join(f"name={name}" for name in names))
+    expect(page.locator(".readout")).to_contain_text(["1 samples"] * 12)
+    expect(page.get_by_role("alert")).to_contain_text("P12, P13")
+    page.goto(f"{url}name=P0&since=2014-11-31&before=2014-12-02")
+    expect(page.locator(".readout")).to_contain_text("1 samples")
+    expect(page.get_by_role("alert")).to_contain_text("The span in the address")

@@ -7,6 +7,8 @@ import { Plot } from "./plot.js";
 import { iso, parse } from "./times.js";
 import { View } from "./view.js";
 
+const TOO_MANY = `Up to ${MOST_PLOTS} parameters can be plotted at once.`;
+const HOW_TO_WRITE = "Write both times as 2014-11-12 08:35:00, the earlier one first.";
 const plots = new Map();
 const view = new View({ shortest: 10, moved, rested: loadAfresh, all: () => showAll(true) });
 const follower = new Follower({ slide, aged: (now, failure) => plots.forEach((plot) => plot.showAge(now, failure)) });
@@ -98,7 +100,7 @@ async function showAll(whole) {
   const address = location.search;
   const found = await ask("/parameters/span.json", [...asPairs([...plots.keys()]), ["whole", whole]]);
   if (address !== location.search) return;
-  tell(found.error);
+  if (found.error || whole) tell(found.error);
   if (found.error) return;
   view.show(Date.parse(found.since), Date.parse(found.before), whole);
   byId("part").hidden = found.is_whole;
@@ -109,24 +111,27 @@ function choose(name, wanted) {
   const isTooMany = wanted && others.length >= MOST_PLOTS;
   if (!isTooMany) putInUrl({ name: wanted ? [...others, name] : others });
   takeFromUrl();
-  if (isTooMany) tell(`Up to ${MOST_PLOTS} parameters can be plotted at once.`);
+  if (isTooMany) tell(TOO_MANY);
 }
 
 function takeFromUrl() {
-  const names = [...new Set(inUrl().getAll("name"))].slice(0, MOST_PLOTS), earlier = new Map(plots);
+  const asked = [...new Set(inUrl().getAll("name"))], names = asked.slice(0, MOST_PLOTS), earlier = new Map(plots);
   plots.clear();
   for (const name of names) plots.set(name, earlier.get(name) ?? new Plot(name, view, { remove: () => choose(name, false), pointed, events }));
   byId("plots").replaceChildren(...[...plots.values()].map((plot) => plot.element));
   byId("nothing").hidden = names.length > 0;
   byId("chosen").hidden = !names.length;
   for (const box of byId("found").querySelectorAll("input")) box.checked = plots.has(box.value);
-  tell(null);
+  tell(asked.length > MOST_PLOTS ? `${TOO_MANY} These are left out: ${asked.slice(MOST_PLOTS).join(", ")}.` : null);
   const last = inUrl().get("last") ?? "", isUsable = /^\d+$/.test(last) && last >= 1 && last <= LONGEST;
   follow(names.length && isUsable ? Number(last) : 0);
   if (!names.length || isUsable) return;
   if (last) tell(`In the address, "last" must be a number of seconds from 1 to ${LONGEST}.`);
   else if (view.takeFromUrl()) loadAll();
-  else showAll(false);
+  else {
+    if (inUrl().has("since") || inUrl().has("before")) tell(`The span in the address cannot be read, so another is shown. ${HOW_TO_WRITE}`);
+    showAll(false);
+  }
 }
 
 async function search() {
@@ -148,7 +153,7 @@ byId("search").addEventListener("input", settled(search));
 byId("span").addEventListener("submit", (event) => {
   event.preventDefault();
   const [since, before] = ["since", "before"].map((id) => parse(byId(id).value));
-  tell(since < before ? null : "Write both times as 2014-11-12 08:35:00, the earlier one first.");
+  tell(since < before ? null : HOW_TO_WRITE);
   view.show(since, before);
 });
 byId("follow").addEventListener("change", ({ target }) => {
