@@ -7,6 +7,7 @@ import struct
 import pytest
 from playwright.sync_api import expect
 
+from dds_server.formats.times import parse_time
 from dds_server.service.queue.quota import allowance
 from dds_server.service.requests import browsing, sliding
 from dds_server.service.requests.packetlist import packet_list
@@ -149,3 +150,13 @@ def test_the_page_of_plots_names_what_it_cannot_use_of_its_address(site, page):
     page.goto(f"{url}name=P0&since=2014-11-31&before=2014-12-02")
     expect(page.locator(".readout")).to_contain_text("1 samples")
     expect(page.get_by_role("alert")).to_contain_text("The span in the address")
+
+
+def test_the_whole_span_has_the_samples_that_are_earlier_or_later_than_their_packets(site):
+    write_mib(site, pcf=[pcf("A")], plf=[["A", 1, 18, 0, 3, 8, -20_000, 20_000]])
+    site.ingest(packets([99, 1, 2], [3, 4, 0], step=60))
+    span = browsing.first_span(site.service, "ALICE", "A", whole=True)
+    found = json.loads(
+        browsing.plot(site.service, "ALICE", "A", parse_time(span["since"]), parse_time(span["before"]), 99)
+    )
+    assert found["max"] == [99, 1, 2, 3, 4, 0]

@@ -13,6 +13,7 @@ from dds_server.archive.query.question import OverCeilingError, Query, Scratch, 
 from dds_server.archive.query.tables import ValueTable
 from dds_server.archive.storage.snapshot import Snapshot, totals
 from dds_server.config.loading import Config
+from dds_server.config.parametersources import named_by, periods_of
 from dds_server.files import require_space
 from dds_server.formats.text import format_numbers
 from dds_server.formats.times import format_time
@@ -23,6 +24,7 @@ from dds_server.model.source import APIDS, EVENTS, LATEST_VALUES, LIMITS, PARAME
 from dds_server.parameters.bands import bands_of
 from dds_server.parameters.periods import decoded, versions_of
 from dds_server.parameters.plots import Series
+from dds_server.parameters.tables import Column, Table
 
 EXACT_UP_TO = 2_000_000
 """The octets of a table that an estimate works out. The rest is taken to be alike."""
@@ -69,6 +71,13 @@ def _why_nothing(answer: Answer) -> str:
         nothing = f"none of the {read} packets of {label} in this span holds these parameters"
         return "; ".join([nothing, *answer.notes()[:3]])
     return telemetry.why_nothing(answer.view, replace(query, source=replace(query.source, name=label)))
+
+
+def delays(config: Config, source: Source) -> tuple[int, int]:
+    """Give the range of the samples' times, counted from their packet's."""
+    periods = periods_of(config.profile)
+    table = Table(periods, [Column(name, own, "presence") for name, own in named_by(periods, source).items()])
+    return table.earliest, table.latest
 
 
 def plot(view: Snapshot, config: Config, source: Source, since: int, before: int, pixels: int) -> dict[str, Any]:

@@ -45,16 +45,21 @@ def pay(service: Service, account: str, size: int) -> None:
 
 
 def first_span(service: Service, account: str, names: str, whole: bool = False) -> dict[str, Any]:
-    """Find the span of these parameters' packets: the whole, or as much of its end as is quick to plot."""
+    """Find the span of these parameters' samples: the whole, or as much of its end as is quick to plot."""
+    from dds_server.archive.query import parameters  # only what needs a database pays for its loaders
+
     source = open_source(service, account, PARAMETERS, names)
-    with up_to_date(service.store, service.config()) as view:
+    config = service.config()
+    with up_to_date(service.store, config) as view:
         held = view.totals(Selection(source.streams))
     if held.first is None or held.last is None:
         raise Refusal(Reason.NO_DATA, "the archive has none of the packets that hold these parameters")
     part = 1 if whole else min(1, FIRST_PLOTTED / held.count)
     length = int((held.last - held.first) * part)
     margin = max(length // 100, SECOND)
-    since, before = held.last - length - margin, held.last + margin
+    earliest, latest = parameters.delays(config, source)
+    since = held.last - length + earliest - margin
+    before = held.last + latest + margin
     return {"since": format_time(since), "before": format_time(before), "is_whole": part == 1}
 
 
