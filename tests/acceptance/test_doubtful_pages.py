@@ -13,7 +13,7 @@ from dds_server.service.requests import browsing, sliding
 from dds_server.service.requests.packetlist import packet_list
 from tests.acceptance.test_answers import with_limits
 from tests.support import wire
-from tests.support.browser import sign_in
+from tests.support.browser import MARKUP, look, sign_in
 from tests.support.databases import packets, pcf, write_mib
 from tests.support.wire import DAY_START
 
@@ -160,3 +160,14 @@ def test_the_whole_span_has_the_samples_that_are_earlier_or_later_than_their_pac
         browsing.plot(site.service, "ALICE", "A", parse_time(span["since"]), parse_time(span["before"]), 99)
     )
     assert found["max"] == [99, 1, 2, 3, 4, 0]
+
+
+@pytest.mark.slow
+def test_states_whose_labels_are_cut_are_named_in_full(site, page):
+    names = ["CALIBRATION_A", "CALIBRATION_B", MARKUP]
+    states = {"txf": [["T", "", "U", 3]], "txp": [["T", raw, raw, name] for raw, name in enumerate(names)]}
+    write_mib(site, pcf=[pcf("MODE", category="S", curve="T", description=MARKUP)], plf=[["MODE", 1, 18, 0]], **states)
+    site.ingest(packets([0], [1], [2]))
+    sign_in(page, f"{site.serve().url}/parameters?name=MODE")
+    expect(page.locator(".panel")).to_contain_text(f"From the top: {MARKUP} · CALIBRATION_A · CALIBRATION_B")
+    look(page, "long-states")

@@ -10,7 +10,7 @@ const LIMIT_COLOURS = { soft: "#f5b83d38", hard: "#e2574c38" };
 const FEW = 0.1; // samples to a pixel, up to which each has a dot
 
 const colour = (name) => getComputedStyle(document.documentElement).getPropertyValue(name);
-const clipped = (text) => (text.length > 11 ? `${text.slice(0, 10)}…` : text);
+export const clipped = (text) => (text.length > 11 ? `${text.slice(0, 10)}…` : text);
 
 export class Chart {
   constructor(canvas, view, found, width) {

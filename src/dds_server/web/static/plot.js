@@ -1,6 +1,6 @@
 // One parameter's panel: its plot, what the pointer is on, and zooming by a drag.
 
-import { Chart, LEFT, RIGHT } from "./chart.js";
+import { Chart, clipped, LEFT, RIGHT } from "./chart.js";
 import { count, fromTemplate, inUrl, staleAfter } from "./page.js";
 import { Pieces } from "./pieces.js";
 import { written } from "./scale.js";
@@ -68,8 +68,15 @@ export class Plot {
     this.part("canvas").hidden = !this.found;
     this.part(".notes").textContent = found.error ?? found.notes.join(". ");
     if (this.found) this.part(".about").textContent = found.description + (found.unit ? ` (${found.unit})` : "");
+    this.nameStates(found.states ?? []);
     this.follow();
     this.point(this.pointedPart === null ? null : this.view.since + this.pointedPart * this.view.length);
+  }
+
+  // Names the states in full, if two of them have the same label on the axis.
+  nameStates(states) {
+    const areApart = new Set(states.map(clipped)).size === states.length;
+    Object.assign(this.part(".states"), { textContent: areApart ? "" : `From the top: ${states.join(" · ")}`, hidden: areApart });
   }
 
   // Takes a reply whose pixels are in pieces. After a failure, the picture stays as it was.
