@@ -15,7 +15,7 @@ from tests.acceptance.test_answers import with_limits
 from tests.support import wire
 from tests.support.browser import MARKUP, look, sign_in
 from tests.support.databases import packets, pcf, write_mib
-from tests.support.wire import DAY_START
+from tests.support.wire import DAY_START, iso
 
 
 def test_the_packet_view_withholds_a_value_that_is_worked_out_from_an_apid_without_a_grant(site):
@@ -171,3 +171,15 @@ def test_states_whose_labels_are_cut_are_named_in_full(site, page):
     sign_in(page, f"{site.serve().url}/parameters?name=MODE")
     expect(page.locator(".panel")).to_contain_text(f"From the top: {MARKUP} · CALIBRATION_A · CALIBRATION_B")
     look(page, "long-states")
+
+
+def test_a_plot_names_no_unit_if_its_samples_have_two(site):
+    write_mib(site, pcf=[pcf("A", unit="V")], plf=[["A", 1, 18, 0]])
+    (site.folder / "mib").rename(site.folder / "older")
+    write_mib(site, pcf=[pcf("A", unit="mV")], plf=[["A", 1, 18, 0]])
+    period = f'[[parameters.periods]]\nsince = {iso(DAY_START + 1)}\nmib = "mib"'
+    site.profile(f'extends = "rosetta"\n[parameters]\nmib = "older"\n{period}')
+    site.ingest(packets([1], [2]))
+    found = plotted(site)
+    assert found["unit"] == ""
+    assert any("mV" in note for note in found["notes"])

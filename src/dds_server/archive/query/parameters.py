@@ -89,7 +89,7 @@ def plot(view: Snapshot, config: Config, source: Source, since: int, before: int
         series.add(block.times, block.columns[0])
     used, column = answer.databases(), answer.table.columns[0]
     parameter = column.versions.get(used[-1], column.parameter)
-    about = {"name": source.name, "description": parameter.description, "unit": parameter.unit}
+    about = {"name": source.name, "description": parameter.description, "unit": answer.table.unit_of(column)}
     span = {"since": format_time(since), "before": format_time(before), "database": versions_of(used)}
     each = [
         bands_of(one, database.width(one)) for database, one in decoded(column.versions).items() if database in used
