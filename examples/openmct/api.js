@@ -46,6 +46,11 @@ function exactly(key, value, context) {
   return value;
 }
 
+/** Lists each name once, as a table does. Two views of one parameter may each have a subscription. */
+function namesOf(parameters) {
+  return [...new Set(parameters.map((parameter) => parameter.name))];
+}
+
 function faultOf(reply, text) {
   if (reply.headers.get("content-type") !== "application/json") {
     return new Error(`The server answered with status ${reply.status}.`);
@@ -90,9 +95,11 @@ export class Api {
       throw new TooManySamples("There are too many samples to list. Choose a shorter span, or a plot.");
     }
     // The columns count from the right, since a column `index` may follow the time.
-    return parameters.map((parameter, place) =>
-      rows.map((row) => ({ utc: toUtc(row[0]), value: toValue(parameter, row.at(place - parameters.length)) })),
-    );
+    const names = namesOf(parameters);
+    return parameters.map((parameter) => {
+      const column = names.indexOf(parameter.name) - names.length;
+      return rows.map((row) => ({ utc: toUtc(row[0]), value: toValue(parameter, row.at(column)) }));
+    });
   }
 
   /** Gives { utc, min, max, first, last } for each interval of `every` milliseconds that has samples. */
@@ -114,7 +121,7 @@ export class Api {
 
   async #get(route, parameters, query, signal) {
     const search = new URLSearchParams(query);
-    parameters.forEach((parameter) => search.append("name", parameter.name));
+    namesOf(parameters).forEach((name) => search.append("name", name));
     const { reply, body } = await this.#fetch(`${this.#url}/api/v1/${route}?${search}`, signal);
     const text = await body.text();
     if (!reply.ok) {

@@ -388,6 +388,28 @@ def test_open_mct_follows_live_values_and_catches_up_after_an_outage(site, examp
 
 
 @pytest.mark.slow
+def test_open_mct_gives_each_view_its_own_values_when_two_show_one_parameter(site, example, token, dashboard):
+    """A plot subscribes to batches, and a display of the latest value subscribes apart from it."""
+    subscribe = """async views => {
+        window.got = views.map(() => []);
+        for (const [place, [name, strategy]] of views.entries()) {
+            const object = await openmct.objects.get(`dds:parameter.${name}`);
+            const take = points => got[place].push(...[points].flat().map(point => point.value));
+            openmct.telemetry.subscribe(object, take, { strategy });
+            await openmct.telemetry.request(object, { strategy: "latest" });
+        }
+    }"""
+    start = int(time.time()) - 120
+    site.ingest([housekeeping(0, start, 20.5)])
+    connect(dashboard, example, site.serve().url, token)
+    show_span(dashboard, 0, 10)
+    dashboard.evaluate(subscribe, [["DET_TEMP", "batch"], ["ON", "batch"], ["DET_TEMP", "latest"]])
+    site.ingest([housekeeping(1, start + 1, 22), housekeeping(2, start + 2, 23)])
+    eventually(lambda: all(dashboard.evaluate("got")), "the values")
+    assert dashboard.evaluate("got") == [[22, 23], [1, 1], [23]]
+
+
+@pytest.mark.slow
 def test_open_mct_shows_why_it_has_no_values(site, example, token, dashboard, url):
     connect(dashboard, example, url, "not-a-token")
     expect(dashboard.get_by_role("alert")).to_have_text("The token is not valid.")
