@@ -3,6 +3,7 @@
 import json
 import math
 import struct
+import time
 
 import pytest
 from playwright.sync_api import expect
@@ -183,3 +184,17 @@ def test_a_plot_names_no_unit_if_its_samples_have_two(site):
     found = plotted(site)
     assert found["unit"] == ""
     assert any("mV" in note for note in found["notes"])
+
+
+@pytest.mark.slow
+def test_a_packet_dated_far_ahead_does_not_hide_the_present_value_on_the_live_page(site, page):
+    now = int(time.time())
+    with_limits(site)
+    site.ingest(packets([20], start=now + 400 * 86400) + packets([21], start=now - 5) + packets([7], apid=821))
+    sign_in(page, f"{site.serve().url}/live?name=DET_*")
+    temperature, volts = (page.locator("tr", has_text=name) for name in ("DET_TEMP", "DET_VOLT"))
+    expect(temperature).to_contain_text("399 d ahead, stale")
+    site.ingest(packets([70], start=now - 1), name="now.bin")
+    expect(temperature).to_contain_text(f"Up to the present: 70 degC, hard-high, at {iso(now - 1)}")
+    expect(volts).not_to_contain_text("Up to the present")
+    look(page, "live-ahead")

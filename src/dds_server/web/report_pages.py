@@ -6,10 +6,11 @@ from typing import Annotated, Any
 
 from fastapi import APIRouter, Query, Request, Response
 
-from dds_server.formats.times import format_time, parse_time
+from dds_server.formats.times import MINUTE, format_time, parse_time
 from dds_server.model.filters import window
 from dds_server.model.request import Form, Shape
 from dds_server.model.source import EVENTS, LATEST_VALUES
+from dds_server.service.core import Service
 from dds_server.service.requests import browsing
 from dds_server.service.requests.eventmarks import SEVERITIES
 from dds_server.web.arguments import joined, span
@@ -61,10 +62,26 @@ def live_page(request: Request, visitor: Visitor) -> Response:
     return page(request, visitor, "latest.html")
 
 
+def _latest(service: Service, account: str, names: str) -> tuple[bytes, tuple[str, ...]]:
+    """List the latest values. One that is dated ahead also has, as `present`, the last one before now."""
+    shape = Shape(Form.JSON, empty_ok=True)
+    data, notes = browsing.listing(service, account, LATEST_VALUES, names, shape)
+    values = json.loads(data)
+    now = service.clock()
+    ahead = {one["name"]: one for one in values if one["time"] and parse_time(one["time"]) > now + MINUTE}
+    if not ahead:
+        return data, notes
+    earlier, _ = browsing.listing(service, account, LATEST_VALUES, names, shape, window(None, now))
+    for one in json.loads(earlier):
+        if one["name"] in ahead and one["time"]:
+            ahead[one["name"]]["present"] = one
+    return json.dumps(values).encode(), notes
+
+
 @router.get("/parameters/latest.json")
 def latest_values(service: Core, visitor: Visitor, name: Names, seen: str = "") -> dict[str, Any]:
     """Values that the page has `seen` are neither sent nor charged again."""
-    data, notes = browsing.listing(service, visitor.name, LATEST_VALUES, joined(name), Shape(Form.JSON, empty_ok=True))
+    data, notes = _latest(service, visitor.name, joined(name))
     found = {"now": format_time(service.clock()), "seen": hashlib.sha256(data).hexdigest()[:16], "notes": notes}
     if found["seen"] == seen:
         return found

@@ -41,12 +41,22 @@ function arrange(listed) {
   Object.assign(byId("gone"), { textContent: `No longer granted, or no longer in the database: ${gone.join(", ")}.`, hidden: !gone.length });
 }
 
+function inWords({ time, value, raw, unit }) {
+  if (value !== null) return `${value} ${unit}`.trim();
+  return time ? `invalid or unknown (raw ${raw})` : "";
+}
+
 function show(values) {
   arrange(values.map((value) => value.name));
-  for (const { name, time, value, raw, unit, limit } of values) {
+  for (const latest of values) {
+    const { name, time, limit, present } = latest;
     const { element } = rows.get(name), part = (selector) => element.querySelector(selector);
     rows.set(name, { element, time });
-    part(".value").textContent = value !== null ? `${value} ${unit}` : time ? `invalid or unknown (raw ${raw})` : "";
+    part(".value").textContent = inWords(latest);
+    if (present) {
+      const words = [inWords(present), present.limit, `at ${present.time}`].filter(Boolean).join(", ");
+      part(".value").append(Object.assign(document.createElement("small"), { className: "fault", textContent: `Up to the present: ${words}` }));
+    }
     part(".time").textContent = time;
     Object.assign(part(".state"), { textContent: limit, hidden: !limit, className: `state ${limit?.split("-")[0]}` });
   }
