@@ -107,6 +107,9 @@ export class Api {
     const { rows } = await this.#table([parameter], start, end, { every: `${every}ms` }, signal);
     return rows.map(([time, ...cells]) => {
       const [, min, max, , first, last] = cells.map((cell) => toValue(parameter, cell));
+      if (min === "-inf" || max === "inf") {
+        this.onNote(`${parameter.name} has infinite values. A plot shows neither them nor the extremes of their pixels.`);
+      }
       return { utc: toUtc(time), min, max, first, last };
     });
   }

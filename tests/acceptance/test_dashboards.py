@@ -410,6 +410,17 @@ def test_open_mct_gives_each_view_its_own_values_when_two_show_one_parameter(sit
 
 
 @pytest.mark.slow
+def test_open_mct_plots_a_huge_value_and_says_that_it_cannot_plot_an_infinite_one(site, example, token, dashboard):
+    temperatures = [20.5, 2.0**70, float("inf"), 21.5]
+    site.ingest([housekeeping(second, DAY_START + second, one) for second, one in enumerate(temperatures)])
+    connect(dashboard, example, site.serve().url, token)
+    show_span(dashboard, 0, 10)
+    open_plot(dashboard)
+    expect_extremes(dashboard, "20.5", str(2**70))
+    assert "DET_TEMP has infinite values" in notifications(dashboard)
+
+
+@pytest.mark.slow
 def test_open_mct_shows_why_it_has_no_values(site, example, token, dashboard, url):
     connect(dashboard, example, url, "not-a-token")
     expect(dashboard.get_by_role("alert")).to_have_text("The token is not valid.")
