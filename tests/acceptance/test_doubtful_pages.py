@@ -120,10 +120,9 @@ def test_the_list_of_events_gets_past_a_time_that_has_more_than_fit(site, page):
     stuck = [wire.packet(820, count, DAY_START, 5, 1) for count in range(1200)]
     site.ingest([*stuck, wire.packet(820, 1200, DAY_START + 1, 5, 4)])
     sign_in(page, f"{site.serve().url}/events")
-    text = page.locator("main").inner_text()
+    expect(page.locator("p.fault")).to_contain_text("More events may have this same time")
     page.get_by_role("link", name="Go on").click()
     expect(page.locator("tbody .state")).to_have_text(["high"])
-    assert "More events may have this same time" in text
 
 
 def test_a_sliding_plot_is_charged_for_the_texts_that_it_sends(site):
