@@ -13,6 +13,7 @@ from dds_server.archive.query.question import OverCeilingError, Query, Scratch, 
 from dds_server.archive.query.tables import ValueTable
 from dds_server.archive.storage.snapshot import Snapshot, totals
 from dds_server.config.loading import Config
+from dds_server.config.parametersources import named_by, periods_of
 from dds_server.files import require_space
 from dds_server.formats.text import format_numbers
 from dds_server.formats.times import format_time
@@ -23,6 +24,7 @@ from dds_server.model.source import APIDS, EVENTS, LATEST_VALUES, LIMITS, PARAME
 from dds_server.parameters.bands import bands_of
 from dds_server.parameters.periods import decoded, versions_of
 from dds_server.parameters.plots import Series
+from dds_server.parameters.tables import Column, Table
 
 EXACT_UP_TO = 2_000_000
 """The octets of a table that an estimate works out. The rest is taken to be alike."""
@@ -71,6 +73,13 @@ def _why_nothing(answer: Answer) -> str:
     return telemetry.why_nothing(answer.view, replace(query, source=replace(query.source, name=label)))
 
 
+def delays(config: Config, source: Source) -> tuple[int, int]:
+    """Give the range of the samples' times, counted from their packet's."""
+    periods = periods_of(config.profile)
+    table = Table(periods, [Column(name, own, "presence") for name, own in named_by(periods, source).items()])
+    return table.earliest, table.latest
+
+
 def plot(view: Snapshot, config: Config, source: Source, since: int, before: int, pixels: int) -> dict[str, Any]:
     """Reduce one parameter's samples to so many pixels."""
     answer, series = ValueTable(view, Query(source, window(since, before)), config), Series(since, before, pixels)
@@ -80,12 +89,13 @@ def plot(view: Snapshot, config: Config, source: Source, since: int, before: int
         series.add(block.times, block.columns[0])
     used, column = answer.databases(), answer.table.columns[0]
     parameter = column.versions.get(used[-1], column.parameter)
-    about = {"name": source.name, "description": parameter.description, "unit": parameter.unit}
+    about = {"name": source.name, "description": parameter.description, "unit": answer.table.unit_of(column)}
     span = {"since": format_time(since), "before": format_time(before), "database": versions_of(used)}
     each = [
         bands_of(one, database.width(one)) for database, one in decoded(column.versions).items() if database in used
     ]
     bands, is_all = each[0] if each and all(own == each[0] for own in each) else ([], not each)
     undrawn = [] if is_all else ["not all of its limits can be drawn as bands; the limit report has them"]
-    more = {"notes": answer.notes() + undrawn, "bands": bands, "is_time": answer.table.kinds[0].kind == "M"}
+    notes = answer.notes() + series.notes() + undrawn
+    more = {"notes": notes, "bands": bands, "is_time": answer.table.kinds[0].kind == "M"}
     return about | span | more | series.summary()
