@@ -123,6 +123,9 @@ def fetch(
     name: filters.Name = None,
     release: filters.Release = None,
     issue: filters.Issue = None,
+    reconnect: Annotated[
+        bool, typer.Option("--reconnect", help="With --follow, go on after a cut, with no hole or repeat.")
+    ] = False,
 ) -> None:
     """Get data from a server.
 
@@ -143,6 +146,8 @@ def fetch(
         raise UsageError("with FTP, --arrivals must name the folder that the response is delivered to")
     if follow and (by_ftp or before or sample_rate or volume or format not in ("dds", "raw")):
         raise UsageError("--follow needs an http or https URL, dds or raw, and no --before, --sample-rate or --volume")
+    if reconnect and not follow:
+        raise UsageError("--reconnect needs --follow")
     password = "" if token and not by_ftp else _secret("DDS_PASSWORD", "Password")
     try:
         if by_ftp and account and arrivals:
@@ -152,7 +157,8 @@ def fetch(
             return
         with Client(url, account, password, token=token, ca_file=ca_file) as client:
             if follow:
-                count, size = _follow(client.follow(source, since, **chosen), out, format == "raw")
+                packets = client.follow(source, since, reconnect=reconnect, **chosen)
+                count, size = _follow(packets, out, format == "raw")
                 _tell(out, size, {"count": count}, json)
                 return
             with progress(out.name, None) as advance:

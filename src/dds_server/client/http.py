@@ -1,25 +1,21 @@
-"""The HTTP API."""
+"""The calls of the HTTP API."""
 
-import io
 import json
 import os
-import tempfile
 import time
 import warnings
-from collections.abc import Callable, Generator, Iterable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Generator, Iterable
 from datetime import timedelta
-from typing import IO, TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
-from dds_server.client.connections import trusting
-from dds_server.client.headers import Services, services_in
-from dds_server.client.requests import Sources, as_fields
+from dds_server.client.following import Reconnecting, as_file, following, packets_in
+from dds_server.client.headers import services_in
+from dds_server.client.requests import Sources
 from dds_server.client.responses import Packet, RequestError, Response
 from dds_server.client.times import Moment
 from dds_server.client.values import Values, read_columns, read_rows, read_values
 from dds_server.dialects.form import write_form
-from dds_server.errors import DdsError, FormatError, UsageError, explain
-from dds_server.formats.esa.ddsheader import TelemetryHeader
+from dds_server.errors import UsageError
 from dds_server.model.request import Request
 
 if TYPE_CHECKING:
@@ -29,8 +25,6 @@ Progress = Callable[[int, int], None]
 """Is given the octets received so far, and the total."""
 
 _COLUMNS = "application/vnd.dds.columns"
-_LONGEST_LIST = 20_000
-"""Characters of names that go into an address. More go into a body."""
 
 
 class Client:
@@ -50,7 +44,7 @@ class Client:
         ca_file: str | None = None,
         timeout: float = 120,
     ) -> None:
-        import httpx  # reading a response file does not need it
+        from dds_server.client.exchange import Exchange  # it loads httpx, which reading a response file does not need
 
         if not (url := url or os.environ.get("DDS_URL")):
             raise UsageError("give the server's address, or set $DDS_URL")
@@ -59,64 +53,11 @@ class Client:
         password = os.environ.get("DDS_PASSWORD") if password is None else password
         ca_file = ca_file or os.environ.get("DDS_CA_FILE")
         self._who = account if account and not token else "a token" if token else "nobody"
-        self._faults = httpx.HTTPError, httpx.InvalidURL
-        self._http = httpx.Client(
-            base_url=url.rstrip("/") + "/api/v1",
-            auth=(account, password or "") if account and not token else None,
-            headers={"Authorization": f"Bearer {token}"} if token else {},
-            verify=trusting(ca_file) if ca_file else True,
-            timeout=timeout,
-        )
-
-    @contextmanager
-    def _open(
-        self, method: str, path: str, query: dict[str, Any] | None = None, **options: Any
-    ) -> Iterator["httpx.Response"]:
-        fields = {key: value for key, value in as_fields(query or {}).items() if value is not None}
-        params = {
-            key: json.dumps(value, default=int) if key == "filter" else str(value) for key, value in fields.items()
-        }
-        if path == "/parameters/values" and len(params["name"]) > _LONGEST_LIST:
-            method, params, options = "POST", {}, options | {"json": params}
-        try:
-            with self._http.stream(method, path, params=params, **options) as reply:
-                if not reply.is_success:
-                    reply.read()
-                    raise _error_in(reply)
-                yield reply
-        except self._faults as error:
-            cause = "it does not speak TLS; try http://" if "WRONG_VERSION" in str(error) else explain(error)
-            raise DdsError(f"{self._http.base_url.host}: {cause}") from None
-
-    def _call(self, method: str, path: str, query: dict[str, Any] | None = None, **options: Any) -> Any:
-        with self._open(method, path, query, **options) as reply:
-            reply.read()
-            return reply.json()
-
-    def _fetched(
-        self, path: str, query: dict[str, Any] | None, progress: Progress | None, **options: Any
-    ) -> tuple[IO[bytes], "httpx.Headers"]:
-        """The whole body in a temporary file, which the caller closes."""
-        file = tempfile.TemporaryFile()  # noqa: SIM115
-        try:
-            with self._open("GET", path, query, **options) as reply:
-                length = _length(reply, is_bare_data=(query or {}).get("format") == "dds")
-                for chunk in reply.iter_bytes():
-                    file.write(chunk)
-                    if progress:
-                        progress(file.tell(), length or int(reply.headers.get("x-dds-volume", 0)))
-            if length not in (None, file.tell()):
-                raise DdsError(
-                    f"{self._http.base_url.host}: the response was cut: {file.tell()} of {length} octets came"
-                )
-        except BaseException:
-            file.close()
-            raise
-        file.seek(0)
-        return file, reply.headers
+        login = (account, password or "") if account and not token else None
+        self._exchange = Exchange(url, login, token, ca_file, timeout)
 
     def _download(self, path: str, query: dict[str, Any] | None, progress: Progress | None) -> Response:
-        file, headers = self._fetched(path, query, progress)
+        file, headers = self._exchange.fetch(path, query, progress)
         notes = json.loads(headers.get("x-dds-notes", "[]"))
         return Response(file, service=services_in(headers.get("x-dds-service")), notes=notes)
 
@@ -140,7 +81,7 @@ class Client:
         query = {"name": _listed(names), "since": since, "before": before, "raw": raw, "sample_rate": sample_rate}
         interval = f"PT{every.total_seconds():f}S" if isinstance(every, timedelta) else every
         query |= {"every": interval, "fill": fill or None, "changes": changes or None}
-        file, headers = self._fetched("/parameters/values", query, progress, headers={"accept": _COLUMNS})
+        file, headers = self._exchange.fetch("/parameters/values", query, progress, headers={"accept": _COLUMNS})
         with file:
             is_binary = headers.get("content-type") == _COLUMNS  # an earlier release sends CSV
             values = read_columns(file) if is_binary else read_values(file, headers["x-dds-types"])
@@ -149,7 +90,7 @@ class Client:
         return values
 
     def _listing(self, path: str, query: dict[str, Any]) -> list[dict[str, Any]]:
-        file, headers = self._fetched(path, query, None)
+        file, headers = self._exchange.fetch(path, query, None)
         with file:
             rows = list(json.load(file))
         _warn_of_notes(headers, depth=4)
@@ -180,7 +121,7 @@ class Client:
 
     def find_parameters(self, search: str = "") -> list[dict[str, Any]]:
         """Those that the account can have, by words of their names or descriptions."""
-        return list(self._call("GET", "/parameters", {"search": search}))
+        return list(self._exchange.call("GET", "/parameters", {"search": search}))
 
     def packets(
         self,
@@ -197,14 +138,20 @@ class Client:
         query["format"] = "sfdu" if sfdu else "dds"
         return self._download("/packets", query, progress)
 
-    def follow(self, source: Sources, since: Moment = None, **filters: Any) -> Generator[Packet, None, None]:
+    def follow(
+        self, source: Sources, since: Moment = None, *, reconnect: bool = False, **filters: Any
+    ) -> Generator[Packet, None, None]:
         """What the archive has from `since` on, then each packet as it comes. Stop by leaving the loop.
 
         `filters` are `time_field`, `type`, `subtype`, `p1` and `p2`. It raises when the server ends the flow.
+        With `reconnect` it outlasts a cut connection or a restart, with no hole and no repeat, or else raises.
         """
         query = {"source": source, "since": since} | filters
-        with self._following("/packets", query) as reply:
-            yield from _records_in(reply.iter_bytes(), services_in(reply.headers.get("x-dds-service")))
+        if reconnect:
+            yield from Reconnecting(self._exchange, query).packets()
+            return
+        with following(self._exchange, "/packets", query) as reply:
+            yield from packets_in(reply.iter_bytes(), services_in(reply.headers.get("x-dds-service")))
 
     def follow_parameters(
         self,
@@ -221,33 +168,17 @@ class Client:
         A row has `time` and a value for each name, which is None if it is missing. Notes are raised as warnings.
         """
         query = {"name": _listed(names), "since": since, "raw": raw, "fill": fill or None, "changes": changes or None}
-        with self._following("/parameters/values", query | filters, headers={"accept": _COLUMNS}) as reply:
+        with following(self._exchange, "/parameters/values", query | filters, headers={"accept": _COLUMNS}) as reply:
             _warn_of_notes(reply.headers)
-            yield from read_rows(io.BufferedReader(_Arriving(reply.iter_bytes())), warnings.warn)
-
-    @contextmanager
-    def _following(self, path: str, query: dict[str, Any], **options: Any) -> Iterator["httpx.Response"]:
-        """Open a reply that has no end. If it does end, raise the reason, which the request's own record has."""
-        import httpx
-
-        timeout = httpx.Timeout(self._http.timeout.connect, read=None)
-        with self._open("GET", path, query | {"follow": "true"}, timeout=timeout, **options) as reply:
-            with suppress(httpx.HTTPError, FormatError):
-                yield reply
-            number = reply.headers.get("x-dds-request", "")
-        fault = None
-        with suppress(DdsError):
-            error = self.status(int(number))["error"] if number.isdecimal() else None
-            fault = error and RequestError(error["number"], error["message"], error["detail"])
-        raise fault or DdsError(f"{self._http.base_url.host}: the flow was cut")
+            yield from read_rows(as_file(reply), warnings.warn)
 
     def submit(self, request: Request | bytes) -> int:
         """Queue a request, or the text of a request file. Returns its ID."""
         body = {"content": request} if isinstance(request, bytes) else {"json": write_form(request)}
-        return int(self._call("POST", "/requests", None, **body)["id"])
+        return int(self._exchange.call("POST", "/requests", None, **body)["id"])
 
     def status(self, request_id: int) -> dict[str, Any]:
-        return dict(self._call("GET", f"/requests/{request_id}"))
+        return dict(self._exchange.call("GET", f"/requests/{request_id}"))
 
     def wait(self, request_id: int, timeout: float = 7200) -> dict[str, Any]:
         """Its status, once it is delivered. Raises RequestError if it ends otherwise, or TimeoutError."""
@@ -271,53 +202,37 @@ class Client:
         return self.download(self.wait(self.submit(request), timeout)["id"], progress)
 
     def cancel(self, request_id: int) -> None:
-        self._call("DELETE", f"/requests/{request_id}")
+        self._exchange.call("DELETE", f"/requests/{request_id}")
 
     def estimate(self, source: Sources, since: Moment = None, before: Moment = None, **filters: Any) -> dict[str, Any]:
         """The count and size that a request would have; the nearest times with data, if it would have none."""
-        return dict(self._call("GET", "/estimate", {"source": source, "since": since, "before": before} | filters))
+        return dict(
+            self._exchange.call("GET", "/estimate", {"source": source, "since": since, "before": before} | filters)
+        )
 
     def catalogue(
         self, source: Sources | None = None, since: Moment = None, before: Moment = None
     ) -> list[dict[str, Any]]:
-        return list(self._call("GET", "/catalogue", {"source": source, "since": since, "before": before}))
+        return list(self._exchange.call("GET", "/catalogue", {"source": source, "since": since, "before": before}))
 
     def gaps(self, source: Sources, since: Moment = None, before: Moment = None) -> dict[str, Any]:
-        return dict(self._call("GET", "/gaps", {"source": source, "since": since, "before": before}))
+        return dict(self._exchange.call("GET", "/gaps", {"source": source, "since": since, "before": before}))
 
     def quota(self) -> dict[str, Any]:
-        return dict(self._call("GET", "/quota"))
+        return dict(self._exchange.call("GET", "/quota"))
 
     def __repr__(self) -> str:
-        url = self._http.base_url
+        url = self._exchange.url
         return f"<Client: {url.scheme}://{url.netloc.decode()}, as {self._who}>"
 
     def close(self) -> None:
-        self._http.close()
+        self._exchange.close()
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *exception: object) -> None:
         self.close()
-
-
-class _Arriving(io.RawIOBase):
-    """A body as a file."""
-
-    def __init__(self, chunks: Iterator[bytes]) -> None:
-        self._chunks = filter(None, chunks)
-        self._rest = memoryview(b"")
-
-    def readable(self) -> bool:
-        return True
-
-    def readinto(self, buffer: Any) -> int:
-        self._rest = self._rest or memoryview(next(self._chunks, b""))
-        size = min(len(buffer), len(self._rest))
-        buffer[:size] = self._rest[:size]
-        self._rest = self._rest[size:]
-        return size
 
 
 def _listed(names: str | Iterable[str]) -> str:
@@ -330,31 +245,3 @@ def _warn_of_notes(headers: "httpx.Headers", depth: int = 3) -> list[str]:
     for note in notes:
         warnings.warn(note, stacklevel=depth)
     return notes
-
-
-def _records_in(chunks: Iterable[bytes], services: Services | None) -> Iterator[Packet]:
-    data, size = b"", TelemetryHeader.SIZE
-    for chunk in chunks:
-        data, at = data + chunk, 0
-        while at + size <= len(data):
-            header = TelemetryHeader.unpack(data[at : at + size])
-            if at + size + header.length > len(data):
-                break
-            yield Packet(data[at + size : at + size + header.length], header, services)
-            at += size + header.length
-        data = data[at:]
-
-
-def _length(reply: "httpx.Response", is_bare_data: bool) -> int | None:
-    """What the server itself says that it sends. A proxy may have changed Content-Length to fit what it got."""
-    names = ["x-dds-length", *["x-dds-volume"] * is_bare_data]
-    names += ["content-length"] * ("content-encoding" not in reply.headers)
-    return next((int(reply.headers[name]) for name in names if name in reply.headers), None)
-
-
-def _error_in(reply: "httpx.Response") -> RequestError:
-    try:
-        error = reply.json()["error"]
-        return RequestError(error["number"], error["message"], error["detail"])
-    except (ValueError, KeyError, TypeError):
-        return RequestError(None, f"HTTP {reply.status_code} {reply.reason_phrase}", "is this a DDS server's address?")

@@ -29,11 +29,12 @@ def _optional(kind: Any, *names: str) -> list[Column[Any]]:
 
 
 # It has one row. The ledger has the same identity and number of changes. `revisions` counts only the changes to what
-# earlier ingests stored, such as undoing and redating.
+# earlier ingests stored, such as undoing and redating. `rewrites` counts those of them that replace or remove files,
+# other than by retention. `expired_to` is the last ingest whose packets retention has removed.
 archive = Table(
     "archive",
     metadata,
-    *_required(BigInteger, "changes", "revisions"),
+    *_required(BigInteger, "changes", "revisions", "rewrites", "expired_to"),
     Column("identity", Text),
 )
 

@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal
 from anyio import to_thread
 from fastapi import APIRouter, Query, Request, Response
 
+from dds_server.formats import resumable
 from dds_server.formats.times import DAY, format_time
 from dds_server.model.refusal import Reason, Refusal
 from dds_server.service.queue.quota import allowance
@@ -87,7 +88,10 @@ def stream_packets(
     if follow:
         if before or format not in ("dds", "raw"):
             raise Refusal(Reason.MALFORMED, "following has no end, so it takes no before, and the format is dds or raw")
-        return following(service, request.app.state.followers, caller, submission, format == "raw")
+        cursor = None
+        if request.headers.get("accept") == resumable.CONTENT_TYPE:
+            cursor = request.headers.get(resumable.CURSOR_HEADER, "")
+        return following(service, request.app.state.followers, caller, submission, format == "raw", cursor)
     return at_once(service, caller, submission, bare=format == "raw", with_gaps=notes)
 
 

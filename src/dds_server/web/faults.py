@@ -43,6 +43,16 @@ def status_of(refusal: Refusal) -> int:
     return _STATUS.get(refusal.reason, 422)
 
 
+def described(service: Service, refusal: Refusal) -> dict[str, Any]:
+    """Give the fields that the API has for an error."""
+    number: int | None = None
+    message = "Not authenticated."
+    if refusal.reason != Reason.NOT_AUTHENTICATED:
+        number = service.dialect.error(refusal.reason)[0]
+        message = error_message(service.dialect, service.config().profile, refusal.reason)
+    return {"number": number, "reason": refusal.reason, "message": message, "detail": refusal.detail}
+
+
 def error_json(status: int, message: str, headers: Mapping[str, str] | None = None, **more: Any) -> JSONResponse:
     return JSONResponse(
         {"error": {"number": None, "reason": None, "message": message, "detail": ""} | more}, status, headers
@@ -76,11 +86,7 @@ async def _handle(request: Request, error: Exception) -> Response:
         log.error("the database is not available: %s", explain(error))
         error = Refusal(Reason.UNAVAILABLE, "the database is not available")
     refusal = as_refusal(error)
-    if refusal.reason == Reason.NOT_AUTHENTICATED:
-        return _reply(request, 403, "Not authenticated.", reason=refusal.reason, detail=refusal.detail)
-    message = error_message(service.dialect, service.config().profile, refusal.reason)
-    number = service.dialect.error(refusal.reason)[0]
-    return _reply(request, status_of(refusal), message, number=number, reason=refusal.reason, detail=refusal.detail)
+    return _reply(request, status_of(refusal), **described(service, refusal))
 
 
 def install(app: FastAPI) -> None:

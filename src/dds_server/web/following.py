@@ -1,10 +1,11 @@
 """Followers of packets or values. One that has nothing to take holds no thread."""
 
+import json
 import os
 import threading
 import time
 from collections.abc import Generator
-from contextlib import suppress
+from contextlib import closing, suppress
 from pathlib import Path
 from typing import cast
 
@@ -12,11 +13,15 @@ import anyio
 from starlette.types import Receive, Scope, Send
 
 from dds_server.archive.query.following import LOOK_EVERY
+from dds_server.formats import resumable
 from dds_server.model.refusal import Reason, Refusal
 from dds_server.model.request import Submission
 from dds_server.service.core import Service
+from dds_server.service.queue.leases import LeaseLostError
+from dds_server.service.requests import history
 from dds_server.service.requests.follow import Following, follow
 from dds_server.web.downloads import Stream, describing_headers
+from dds_server.web.faults import described
 from dds_server.web.identity import Caller
 
 MAX_FOLLOWERS = 64
@@ -66,7 +71,39 @@ class _Endless(Stream):
             await self.followers.wait_for_news(seen)
 
 
-def following(service: Service, followers: Followers, caller: Caller, submission: Submission, bare: bool) -> Stream:
+def _was_cancelled(service: Service, number: int) -> bool:
+    """Whether a person ended the request. One whose server stalled or stopped has the same state, for another fault."""
+    status = history.describe(service, history.ticket(service, number), with_attempts=True)
+    return any(attempt["fault"] == "cancelled" for attempt in status["attempts"])
+
+
+def _with_last_word(
+    service: Service, number: int, pieces: Generator[bytes, None, None]
+) -> Generator[bytes, None, None]:
+    """End a resumable flow with the reason, so that its caller knows whether to come again."""
+    error: dict[str, object]
+    try:
+        with closing(pieces):
+            yield from pieces
+        return
+    except Refusal as refusal:
+        error = described(service, refusal)
+    except LeaseLostError:
+        if not _was_cancelled(service, number):
+            raise
+        error = {"number": None, "reason": None, "message": f"Request {number} was cancelled.", "detail": ""}
+    yield resumable.pack(resumable.Piece.ERROR, json.dumps({"error": error}).encode())
+
+
+def following(
+    service: Service,
+    followers: Followers,
+    caller: Caller,
+    submission: Submission,
+    bare: bool,
+    cursor: str | None = None,
+) -> Stream:
+    """Answer with a flow that has no end. With a cursor, even an empty one, it is resumable."""
     if not followers.places.acquire(blocking=False):
         raise Refusal(Reason.UNAVAILABLE, f"this server has {MAX_FOLLOWERS} followers, which is its limit")
     check_login = caller.login_check(service)
@@ -77,11 +114,15 @@ def following(service: Service, followers: Followers, caller: Caller, submission
         check_login()
 
     try:
-        chunks = follow(service, caller.name, submission, bare, check)
+        chunks = follow(service, caller.name, submission, bare, check, cursor)
         started = cast(Following, next(chunks))
         headers = {"x-dds-request": str(started.id), "x-accel-buffering": "no"}
         headers |= describing_headers(service, submission.request, started.notes, started.table)
-        response = _Endless(cast(Generator[bytes, None, None], chunks), headers, ahead=1)
+        body = cast(Generator[bytes, None, None], chunks)
+        if cursor is not None:
+            headers["content-type"] = resumable.CONTENT_TYPE
+            body = _with_last_word(service, started.id, body)
+        response = _Endless(body, headers, ahead=1)
     except BaseException:
         followers.places.release()
         raise

@@ -1,4 +1,4 @@
-"""What every exchange gets: a limit on its body, and the headers that restrain a browser."""
+"""What every exchange gets: a limit on its body, the headers that restrain a browser, and our mark."""
 
 from starlette.datastructures import Headers, MutableHeaders
 from starlette.exceptions import HTTPException
@@ -12,6 +12,7 @@ _HEADERS = {
     "content-security-policy": "default-src 'self'; base-uri 'none'; form-action 'self'; frame-ancestors 'none'",
     "x-content-type-options": "nosniff",
     "referrer-policy": "same-origin",
+    "x-dds-api": "1",  # by this the client tells our replies from a portal's
 }
 _TOO_LARGE = f"A request may have {MAX_REQUEST_SIZE} octets at most."
 

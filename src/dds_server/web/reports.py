@@ -1,9 +1,11 @@
 """Latest values, limit reports and events on the API."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Annotated, Any
 
 from fastapi import APIRouter, Query, Request, Response
+from pydantic import BaseModel
 
 from dds_server.dialects.form import FIELDS
 from dds_server.model.filters import Compare
@@ -13,7 +15,7 @@ from dds_server.service.core import Service
 from dds_server.web import openapi
 from dds_server.web.arguments import Before, Since, arguments, only_these
 from dds_server.web.downloads import at_once
-from dds_server.web.identity import ApiCaller, Core
+from dds_server.web.identity import ApiCaller, Caller, Core
 from dds_server.web.parameters import Names
 from dds_server.web.submitting import as_submission, shaped
 
@@ -22,12 +24,30 @@ api = APIRouter(prefix="/api/v1", responses=openapi.ERRORS)
 Rows = list[dict[str, Any]]
 
 
-def _asked(request: Request, service: Service, data_type: str, source_key: str, *fields: str) -> Submission:
-    given = arguments(request)
+class _Arguments(BaseModel, extra="allow"):
+    """The arguments, as texts. `name` has commas between the names."""
+
+    __pydantic_extra__: dict[str, str]
+    name: str
+
+
+def _asked(asked: Mapping[str, str], service: Service, data_type: str, source_key: str, *fields: str) -> Submission:
+    given = dict(asked)
     only_these(given, source_key, *fields)
     source = given.pop(source_key, "*")
     submission = as_submission(service, given | {"data_type": data_type, "source": source, "sfdu": False})
     return shaped(submission, Form.JSON, empty_ok=True)
+
+
+def _latest(given: Mapping[str, str], service: Service, caller: Caller) -> Response:
+    submission = _asked(given, service, LATEST_VALUES, "name", "before")
+    if isinstance(end := submission.request.filter, Compare):
+        submission = replace(submission, request=replace(submission.request, filter=replace(end, operator="<=")))
+    return at_once(service, caller, submission)
+
+
+def _limits(given: Mapping[str, str], service: Service, caller: Caller) -> Response:
+    return at_once(service, caller, _asked(given, service, LIMITS, "name", "since", "before"), with_gaps=True)
 
 
 @api.get("/parameters/latest", response_model=Rows)
@@ -39,10 +59,13 @@ def latest_values(
     before: Annotated[str | None, Query(description="UTC, inclusive.")] = None,
 ) -> Response:
     """Each parameter's last value, however old, with its time, unit and limit state."""
-    submission = _asked(request, service, LATEST_VALUES, "name", "before")
-    if isinstance(end := submission.request.filter, Compare):
-        submission = replace(submission, request=replace(submission.request, filter=replace(end, operator="<=")))
-    return at_once(service, caller, submission)
+    return _latest(arguments(request), service, caller)
+
+
+@api.post("/parameters/latest", response_model=Rows)
+def latest_of_many(service: Core, caller: ApiCaller, given: _Arguments) -> Response:
+    """The same values, for a list of names that is too long for an address."""
+    return _latest(given.model_dump(), service, caller)
 
 
 @api.get("/limits", response_model=Rows)
@@ -55,7 +78,13 @@ def limit_report(
     before: Before = None,
 ) -> Response:
     """The spans in which a value was outside its limits. X-DDS-Notes says what could not be judged."""
-    return at_once(service, caller, _asked(request, service, LIMITS, "name", "since", "before"), with_gaps=True)
+    return _limits(arguments(request), service, caller)
+
+
+@api.post("/limits", response_model=Rows)
+def limit_report_of_many(service: Core, caller: ApiCaller, given: _Arguments) -> Response:
+    """The same report, for a list of names that is too long for an address."""
+    return _limits(given.model_dump(), service, caller)
 
 
 @api.get("/events", response_model=Rows)
@@ -70,5 +99,5 @@ def list_events(
     search: Annotated[str | None, Query(max_length=200, description=FIELDS["search"])] = None,
 ) -> Response:
     """The events that packets report, with their values."""
-    submission = _asked(request, service, EVENTS, "source", "since", "before", "severity", "search")
+    submission = _asked(arguments(request), service, EVENTS, "source", "since", "before", "severity", "search")
     return at_once(service, caller, submission, with_gaps=True)

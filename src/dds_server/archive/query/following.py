@@ -5,10 +5,15 @@ packet is given from whichever is reached first. A follower that falls behind co
 
 A follower judges no duplicates itself. It leaves out those that the intake finds, and the holder of any packet that it
 has passed already: a file or another link may bring that packet again, and be stored first.
+
+So a follower can only be taken up at a place where it has given a copy of each packet that it has passed. There is none
+within one look at the journals, where it may pass a duplicate before it comes to the holder.
 """
 
 from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import closing
 from dataclasses import replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -16,14 +21,15 @@ from sqlalchemy import select
 
 from dds_server.archive.ingest.keeping.stretches import NEW
 from dds_server.archive.ingest.unfolded import OfJournal, Part, Unfolded, read_unfolded
+from dds_server.archive.query import places
 from dds_server.archive.query.kinds import require_known
+from dds_server.archive.query.places import Partway, Place
 from dds_server.archive.query.recent import as_stored
-from dds_server.archive.storage.contacts import folded
-from dds_server.archive.storage.journal import JournalName, journals
+from dds_server.archive.storage.journal import JournalName
 from dds_server.archive.storage.repeats import live_repeats, read_repeats
 from dds_server.archive.storage.scan import Selection
-from dds_server.archive.storage.snapshot import snapshot
-from dds_server.archive.storage.store import Store
+from dds_server.archive.storage.snapshot import Snapshot, snapshot
+from dds_server.archive.storage.store import Store, last_arrival
 from dds_server.config.loading import Config
 from dds_server.db.tables import ingests, repeats
 from dds_server.formats.columns import Integers, Mask
@@ -35,14 +41,35 @@ LOOK_EVERY = 0.25
 _AT_ONCE = 1 << 20
 
 
+def _start(store: Store) -> Place:
+    """Find the place of a new follower."""
+    with store.database.snapshot() as connection:
+        arrival = last_arrival(connection)
+        arrived_at = places.time_of_ingest(connection, arrival)
+        return Place(places.version_of(connection), arrival, arrived_at, is_in_archive=True, partway=None, ahead={})
+
+
 class Follower:
-    def __init__(self, store: Store, config: Callable[[], Config], selection: Selection) -> None:
+    def __init__(
+        self, store: Store, config: Callable[[], Config], selection: Selection, place: Place | None = None
+    ) -> None:
+        """With a place, it goes on where another follower of this selection was, or raises LostPlaceError."""
+        if place:
+            places.require_reachable(store, place)
+        else:
+            place = _start(store)
         self._store = store
         self._config = config
         self._selection = selection
         self._streams = np.array(selection.streams)
-        self._arrival = 0
-        self._passed: dict[str, int] = {}
+        self._version = place.version
+        self._arrival = place.arrival
+        self._arrived_at = place.arrived_at
+        self._is_in_archive = place.is_in_archive
+        self._partway: Partway | None = place.partway
+        self._ahead = dict(place.ahead)
+        """These six are its `Place`."""
+        self._passed = dict(place.ahead)
         """By journal, the number of the next packet."""
         self._basis: object = None
         self._had: Integers = np.empty(0, np.int64)
@@ -50,7 +77,14 @@ class Follower:
 
     def records(self) -> Generator[Records | None, None, None]:
         """None says that there is nothing at present. It never ends."""
-        yield from self._archive()
+        with closing(self.steps()) as steps:
+            yield from (step for step in steps if not isinstance(step, Place))
+
+    def steps(self) -> Generator[Records | Place | None, None, None]:
+        """Give the same as `records`, and between them each place from which another follower could go on."""
+        yield self._place()
+        if self._is_in_archive:
+            yield from self._archive()
         while True:
             recent = read_unfolded(self._store, self._config().profile.packets, _AT_ONCE)
             is_idle = not recent.is_behind or bool(recent.forgotten)
@@ -60,16 +94,33 @@ class Follower:
             for records in self._journals(recent) if recent.basis is self._basis else ():
                 is_idle = False
                 yield records
+            yield self._place()
             if is_idle:
                 yield None
 
-    def _archive(self) -> Iterator[Records]:
-        listed = journals(self._store.journal_dir)
+    def _place(self) -> Place:
+        return Place(
+            self._version, self._arrival, self._arrived_at, self._is_in_archive, self._partway, dict(self._ahead)
+        )
+
+    def _archive(self) -> Iterator[Records | Place]:
         with as_stored(self._store, self._config()) as view:
-            self._arrival = view.arrival
-            with self._store.database.read() as connection:
-                self._passed = {name: done.count for name, done in folded(connection, listed, view.arrival).items()}
-            yield from view.scan(self._selection).records()
+            yield from self._in_delivery_order(view, replace(self._selection, arrivals=(0, self._arrival)))
+        self._is_in_archive = False
+
+    def _in_delivery_order(self, view: Snapshot, selection: Selection) -> Iterator[Records | Place]:
+        """Give the rest of the archive, or of a file's ingest."""
+        scan = view.scan(places.from_instant(self._partway, selection))
+        for records in scan.records(places.not_yet_given(self._partway, scan.rows())):
+            is_due = self._are_due(records.rows, 0)
+            if is_due.all():
+                yield records
+            elif is_due.any():
+                data = b"".join(compress(records.each(), is_due))
+                yield Records(records.rows.compress(is_due), data, records.header_size)
+            self._partway = places.advanced(self._partway, records.rows, selection)
+            yield self._place()
+        self._partway = None
 
     def _is_judged_again(self, recent: Unfolded) -> bool:
         """Whether it is known what has become of each packet that it has passed, now that the archive has changed."""
@@ -84,11 +135,14 @@ class Follower:
         """Whether packets of the follower's own streams have had to make room in memory."""
         return not journal.forgotten_streams.isdisjoint(self._selection.streams)
 
-    def _ingests(self, recent: Unfolded) -> Iterator[Records]:
+    def _ingests(self, recent: Unfolded) -> Iterator[Records | Place]:
         column = ingests.c
-        query = select(column.arrival, column.stored, column.duplicates, column.journal, column.journal_count)
+        query = select(
+            column.arrival, column.at, column.stored, column.duplicates, column.journal, column.journal_count
+        )
         query = query.where(column.arrival > self._arrival, column.arrival <= recent.arrival).order_by(column.arrival)
         with self._store.database.read() as connection:
+            self._version = places.version_of(connection)
             rows = connection.execute(query).all()
         self._had = np.concatenate([np.empty(0, np.int64), *self._holders_in(recent), *self._holders_in_folds(rows)])
         for row in rows:
@@ -97,7 +151,10 @@ class Follower:
                 yield from self._ingest(row, passed)
             if row.journal:
                 self._passed[row.journal] = max(passed, row.journal_count)
-        self._arrival = recent.arrival
+                if self._ahead.get(row.journal, 0) <= row.journal_count:
+                    self._ahead.pop(row.journal, None)
+            self._arrival = row.arrival
+            self._arrived_at = row.at
         self._passed = {name: max(self._passed.get(name, 0), one.folded) for name, one in recent.journals.items()}
 
     def _holders_in(self, recent: Unfolded) -> Iterator[Integers]:
@@ -116,11 +173,18 @@ class Follower:
                     found = read_repeats(self._store.repeats_dir, info.path)
                     yield found["holder"][found["row"]["position"] < passed[info.arrival]]
 
-    def _ingest(self, row: Any, passed: int) -> Iterator[Records]:
+    def _ingest(self, row: Any, passed: int) -> Iterator[Records | Place]:
+        selection = replace(self._selection, arrivals=(row.arrival - 1, row.arrival))
         with as_stored(self._store, self._config()) as view:
-            scan = view.scan(replace(self._selection, arrivals=(row.arrival - 1, row.arrival)))
-            batches = scan.rows_as_they_came() if row.journal else scan.rows()
-            yield from scan.records(filter(len, (rows.compress(self._are_due(rows, passed)) for rows in batches)))
+            if not row.journal:
+                yield from self._in_delivery_order(view, selection)
+                return
+            scan = view.scan(selection)
+            due = (rows.compress(self._are_due(rows, passed)) for rows in scan.rows_as_they_came())
+            for records in scan.records(filter(len, due)):
+                yield records
+                self._ahead[row.journal] = int(records.rows["position"][-1]) + 1
+                yield self._place()
 
     def _journals(self, recent: Unfolded) -> Iterator[Records]:
         """If packets that it has not had are forgotten, their link waits for their fold."""
@@ -133,14 +197,16 @@ class Follower:
                 continue
             for part in journal.parts:
                 if part.end > passed:
-                    yield from self._part(part, passed)
+                    yield from self._part(name, part, passed)
             self._passed[name] = max(passed, journal.end)
 
-    def _part(self, part: Part, passed: int) -> Iterator[Records]:
+    def _part(self, journal: str, part: Part, passed: int) -> Iterator[Records]:
         batch, holders = part.verdict
         first = int(np.searchsorted(batch.rows["position"], passed))
         rows = batch.rows[first:]
         is_own = np.isin(rows["stream"], self._streams)
+        if is_own.any():
+            self._ahead[journal] = int(rows["position"][is_own][-1]) + 1
         if self._selection.goes_by_kind:
             require_known(self._config().profile.packets.doubts, rows.compress(is_own), self._selection)
         is_wanted = is_own & self._selection.passing(rows)

@@ -74,6 +74,10 @@ class JournalName:
     silence: int
 
     @staticmethod
+    def fits(name: str) -> bool:
+        return bool(_NAME.fullmatch(name))
+
+    @staticmethod
     def parse(name: str) -> "JournalName":
         parts = _NAME.fullmatch(name)
         assert parts

@@ -53,7 +53,9 @@ _COMMITTED = ".committed"
 _LAST_ARRIVAL = select(func.max(ingests.c.arrival))
 _EDITION = select(_LAST_ARRIVAL.scalar_subquery(), archive.c.revisions)
 _COUNT_CHANGE = update(archive).values(
-    changes=archive.c.changes + 1, revisions=archive.c.revisions + bindparam("revised")
+    changes=archive.c.changes + 1,
+    revisions=archive.c.revisions + bindparam("revised"),
+    rewrites=archive.c.rewrites + bindparam("rewritten"),
 )
 INFO = [segments.c[column.name] for column in fields(SegmentInfo)]
 
@@ -208,11 +210,11 @@ class Arrival:
                 term.add_all(found)
 
     @contextmanager
-    def publish(self, revises: bool = False, in_ledger: bool = True) -> Iterator[Connection]:
+    def publish(self, revises: bool = False, in_ledger: bool = True, expires: bool = False) -> Iterator[Connection]:
         """Commit the turn's files, and what the block does to the tables, if its balance adds up.
 
         `revises` says that earlier rows change, so that the whole ledger is written again. Only a restore leaves a step
-        out of the ledger, since that may know more than the backup.
+        out of the ledger, since that may know more than the backup. `expires` says that the turn is retention's.
         """
         self.require_balance()
         if revises and self.trusts_tables:
@@ -222,6 +224,7 @@ class Arrival:
         for parent in {(data_dir / folder / info.path).parent for folder in added for info in added[folder]}:
             sync(parent)
         removes = bool(self.discarded) or any(tally.records for tally in self.balance.removed.streams.values())
+        rewrites = revises and not expires and bool(retired or self.retired_streams)
         was_behind = self.ledger_behind
         self.ledger_behind = True
         with self.transaction() as connection:
@@ -234,7 +237,7 @@ class Arrival:
                 for some in in_batches(infos, 1000):
                     connection.execute(insert(table), [vars(info) for info in some])
             yield connection
-            connection.execute(_COUNT_CHANGE, {"revised": int(revises or removes)})
+            connection.execute(_COUNT_CHANGE, {"revised": int(revises or removes), "rewritten": int(rewrites)})
         new_files = [Listed.of_row(vars(info)) for infos in added.values() for info in infos]
         self.segments = []
         self.repeats = []

@@ -12,7 +12,7 @@ from dds_server.archive.storage.store import Arrival, Store, last_arrival, live_
 from dds_server.archive.upkeep.compaction import purge, rewrite
 from dds_server.archive.upkeep.crosschecks import require_commands_as_saved
 from dds_server.config.settings import Retention
-from dds_server.db.tables import auxiliary, command_files, commands, ingests, repeats, segments, statements
+from dds_server.db.tables import archive, auxiliary, command_files, commands, ingests, repeats, segments, statements
 from dds_server.formats.times import DAY
 from dds_server.model.source import CORRELATIONS
 
@@ -58,7 +58,10 @@ def prune(store: Store, retention: Retention, dry_run: bool, reserve: int = 0) -
         arrival.discarded |= {info.path for info in old if info.last_arrival <= last["telemetry"]}
         arrival.discarded |= {info.path for info in lists}
         _thin_command_files(arrival, old_statements)
-        with arrival.publish(revises=bool(removed["auxiliary"])) as connection:
+        with arrival.publish(revises=bool(removed["auxiliary"]), expires=True) as connection:
+            if old or lists:
+                is_further = archive.c.expired_to < last["telemetry"]
+                connection.execute(update(archive).where(is_further).values(expired_to=last["telemetry"]))
             connection.execute(delete(statements).where(old_statements))
             connection.execute(delete(commands).where(old_commands))
             connection.execute(update(auxiliary).where(old_files).values(retired=True))

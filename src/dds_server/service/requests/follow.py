@@ -5,14 +5,16 @@ import time
 from collections.abc import Callable, Generator, Iterator
 from contextlib import closing
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeVar
 
 from sqlalchemy.exc import DBAPIError
 
 from dds_server.archive.query.following import Follower
+from dds_server.archive.query.places import LostPlaceError, Place
 from dds_server.archive.query.recent import up_to_date
 from dds_server.archive.storage.scan import Selection
 from dds_server.config.loading import Config
+from dds_server.formats.resumable import Piece, pack
 from dds_server.formats.text import format_numbers
 from dds_server.model.records import Records
 from dds_server.model.refusal import Reason, Refusal
@@ -26,6 +28,7 @@ from dds_server.service.queue.meter import Meter
 from dds_server.service.queue.ticket import State, refusal_columns
 from dds_server.service.requests import direct, rules
 from dds_server.service.requests.answer import as_refusal, query_of
+from dds_server.service.requests.cursors import Cursor, fingerprint, read_cursor, write_cursor
 
 if TYPE_CHECKING:
     from dds_server.archive.query.followedvalues import FollowedTable
@@ -36,6 +39,10 @@ SETTLE_AT = 256 << 10
 """The quota is charged after so many seconds, or octets."""
 _LONGEST_SILENCE = 2.0
 """Seconds of packets that give no row, after which the caller is told so, and can end the flow."""
+_QUIET_CURSOR_EVERY = 1.0
+"""Seconds between cursors, while the place moves and there are no records."""
+
+_Step = TypeVar("_Step")
 
 log = logging.getLogger(__name__)
 
@@ -66,17 +73,32 @@ def _checked(service: Service, submission: Submission) -> Submission:
 
 
 def follow(
-    service: Service, account: str, submission: Submission, bare: bool, check_login: Callable[[], None] = lambda: None
+    service: Service,
+    account: str,
+    submission: Submission,
+    bare: bool,
+    check_login: Callable[[], None] = lambda: None,
+    cursor: str | None = None,
 ) -> Generator[bytes | Following, None, None]:
-    """Give a Following, then octets; none while there is nothing new. Only a Refusal, or closing it, ends it."""
+    """Give a Following, then octets; none while there is nothing new. Only a Refusal, or closing it, ends it.
+
+    With a cursor, packets come as the pieces of a resumable flow. An empty cursor asks for such a flow from its start.
+    """
     claim, queue = direct.start(service, account, _checked(service, submission)), service.queue
     meter = Meter(service.database, service.clock, account, claim.ticket.id)
     with queue.holding(claim):
         try:
-            flow = _Flow(service, claim, meter)
-            for chunk in flow.values() if submission.request.data_type == PARAMETERS else flow.packets(bare):
-                check_login()
-                yield chunk
+            flow = _Flow(service, claim, meter, cursor)
+            if submission.request.data_type == PARAMETERS:
+                chunks = flow.values()
+            elif cursor is None:
+                chunks = flow.packets(bare)
+            else:
+                chunks = flow.pieces(bare)
+            with closing(chunks):
+                for chunk in chunks:
+                    check_login()
+                    yield chunk
         except GeneratorExit:
             meter.settle(service.config())
             queue.finish(claim, State.DELIVERED, size=meter.total, count=meter.count)
@@ -97,31 +119,62 @@ def follow(
 class _Flow:
     """What one follower is sent, for as long as its rights and its quota last."""
 
-    def __init__(self, service: Service, claim: Claim, meter: Meter) -> None:
+    def __init__(self, service: Service, claim: Claim, meter: Meter, cursor: str | None) -> None:
         self._service = service
         self._claim = claim
         self._meter = meter
+        self._cursor_text = cursor or ""
+        self._cursor = read_cursor(cursor) if cursor else None
+        self._started = self._cursor.started if self._cursor else service.clock()
         self._config = service.config()
         """The configuration under which its rights were last checked."""
         source = self._granted(self._config)
         apids = tuple(stream for stream in source.streams if stream in APIDS)
-        self._query = query_of(claim.ticket.request, replace(source, streams=apids), service.clock())
+        self._query = query_of(claim.ticket.request, replace(source, streams=apids), self._started)
         meter.settle(self._config)
 
-    def packets(self, bare: bool) -> Iterator[bytes | Following]:
+    def packets(self, bare: bool) -> Generator[bytes | Following, None, None]:
         yield Following(self._claim.ticket.id)
         for records in self._records(Selection(self._query.source.streams, self._query.filter)):
             if records is None:
                 yield b""
-                continue
-            lengths = records.rows["length"]
-            if count := self._meter.take(lengths):
-                paid = Records(records.rows[:count], records.data[: int(lengths[:count].sum())], records.header_size)
-                yield paid.bodies.end_to_end() if bare else paid.data
-            if count < len(lengths):
-                self._meter.require(int(lengths[count]))
+            else:
+                yield from self._within_quota(records, bare)
 
-    def values(self) -> Iterator[bytes | Following]:
+    def pieces(self, bare: bool) -> Generator[bytes | Following, None, None]:
+        """Give the packets with a cursor before the first, and after each chunk."""
+        selection = Selection(self._query.source.streams, self._query.filter)
+        question = fingerprint(selection)
+        if self._cursor and self._cursor.question != question:
+            raise LostPlaceError("the request now selects other APIDs or packets")
+        place = self._cursor.place if self._cursor else None
+        follower = Follower(self._service.store, self._service.config, selection, place)
+        yield Following(self._claim.ticket.id)
+        if place:  # its own words show the caller that the cursor has arrived
+            yield pack(Piece.CURSOR, self._cursor_text.encode())
+        told: Place | None = place
+        next_due = 0.0
+        for step in self._supervised(follower.steps()):
+            if step is None:
+                yield b""
+            elif isinstance(step, Records):
+                yield from (pack(Piece.RECORDS, data) for data in self._within_quota(step, bare))
+                told = None
+            elif told is None or (step != told and time.monotonic() > next_due):
+                yield pack(Piece.CURSOR, write_cursor(Cursor(self._started, question, step)))
+                told = step
+                next_due = time.monotonic() + _QUIET_CURSOR_EVERY
+
+    def _within_quota(self, records: Records, bare: bool) -> Iterator[bytes]:
+        """Give as many as the quota has room for, and then raise its Refusal if those are not all."""
+        lengths = records.rows["length"]
+        if count := self._meter.take(lengths):
+            paid = Records(records.rows[:count], records.data[: int(lengths[:count].sum())], records.header_size)
+            yield paid.bodies.end_to_end() if bare else paid.data
+        if count < len(lengths):
+            self._meter.require(int(lengths[count]))
+
+    def values(self) -> Generator[bytes | Following, None, None]:
         from dds_server.archive.query.followedvalues import FollowedTable  # it loads all that decodes
 
         with up_to_date(self._service.store, self._config) as view:
@@ -158,15 +211,19 @@ class _Flow:
         return data
 
     def _records(self, selection: Selection) -> Iterator[Records | None]:
+        return self._supervised(Follower(self._service.store, self._service.config, selection).records())
+
+    def _supervised(self, steps: Generator[_Step, None, None]) -> Iterator[_Step]:
+        """Pass a follower's steps on, while checking the account's rights and charging its quota."""
         meter, settled = self._meter, time.monotonic()
-        with closing(Follower(self._service.store, self._service.config, selection).records()) as flow:
-            for records in flow:
+        with closing(steps):
+            for step in steps:
                 self._check_rights()
                 is_late = time.monotonic() > settled + SETTLE_EVERY
-                if (is_late and (records or meter.unsettled)) or meter.unsettled > SETTLE_AT:
+                if (is_late and (isinstance(step, Records) or meter.unsettled)) or meter.unsettled > SETTLE_AT:
                     meter.settle(self._config)
                     settled = time.monotonic()
-                yield records
+                yield step
 
     def _check_rights(self) -> None:
         if (config := self._service.config()) is not self._config:

@@ -21,9 +21,11 @@ def upgrade() -> None:
         "archive",
         sa.Column("changes", sa.BigInteger, nullable=False),
         sa.Column("revisions", sa.BigInteger, nullable=False),
+        sa.Column("rewrites", sa.BigInteger, nullable=False),
+        sa.Column("expired_to", sa.BigInteger, nullable=False),
         sa.Column("identity", sa.Text),
     )
-    op.execute("INSERT INTO archive (changes, revisions) VALUES (0, 0)")
+    op.execute("INSERT INTO archive (changes, revisions, rewrites, expired_to) VALUES (0, 0, 0, 0)")
     op.create_table(
         "command_files",
         sa.Column("path", sa.Text, nullable=False),

@@ -1,0 +1,140 @@
+"""Requests to the HTTP API and their replies. Every call of the client goes through `Exchange.open`."""
+
+import json
+import ssl
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from typing import IO, Any
+
+import httpx
+
+from dds_server.client.connections import trusting
+from dds_server.client.proxies import Proxy, proxy_for
+from dds_server.client.replies import ConnectionLostError, NoAnswerError, require_success
+from dds_server.client.requests import as_fields
+from dds_server.errors import DdsError, UsageError, explain
+from dds_server.sockets import vanishing_options
+
+_LONGEST_LIST = 20_000
+"""Characters of names that go into an address. More go into a body."""
+_TAKING_LISTS = ("/parameters/values", "/parameters/latest", "/limits")
+_LONGEST_SILENCE = 600
+"""Seconds for which the server's machine may answer no probe, however long the time-out is."""
+
+
+class Exchange:
+    """The way to one server, directly or through a proxy."""
+
+    def __init__(
+        self, url: str, login: tuple[str, str] | None, token: str | None, ca_file: str | None, timeout: float
+    ) -> None:
+        try:
+            self.url = httpx.URL(url.rstrip("/") + "/api/v1")
+        except httpx.InvalidURL:
+            raise UsageError("the server's address cannot be read; write it as http://host:8080") from None
+        self._proxy = proxy_for(self.url.scheme, self.url.host, self.url.port)
+        self.server = f"{self.url.host} through {self._proxy}" if self._proxy else self.url.host
+        """Its name in errors."""
+        self._socket_options = vanishing_options(min(timeout or _LONGEST_SILENCE, _LONGEST_SILENCE))
+        self._http = httpx.Client(
+            base_url=self.url,
+            auth=login,
+            headers={"Authorization": f"Bearer {token}"} if token else {},
+            transport=self._transport(self._proxy, trusting(ca_file) if ca_file else True),
+            timeout=timeout,
+        )
+        self.endless = httpx.Timeout(timeout, read=None)
+        """The time-out for a reply that may be silent for long. Keepalive then notices a server that is gone."""
+
+    def _transport(self, proxy: Proxy | None, verify: ssl.SSLContext | bool) -> httpx.HTTPTransport:
+        if not proxy:
+            return httpx.HTTPTransport(verify=verify, socket_options=self._socket_options)
+        advice = f"or add {self.url.host} to $NO_PROXY"
+        try:
+            return httpx.HTTPTransport(verify=verify, proxy=proxy.url)
+        except ImportError:
+            raise UsageError(f"{proxy} speaks SOCKS; run `pip install 'httpx[socks]'`, {advice}") from None
+        except (ValueError, httpx.InvalidURL):  # their words may have the password
+            raise UsageError(f"{proxy} cannot be used; write it as http://user:password@host:3128, {advice}") from None
+
+    def _watch_proxy(self, event: str, facts: dict[str, Any]) -> None:
+        """Set the socket options on a new connection to a proxy, for which httpcore drops them."""
+        if event.endswith(".connect_tcp.complete"):
+            for option in self._socket_options:
+                with suppress(OSError):
+                    facts["return_value"].get_extra_info("socket").setsockopt(*option)
+
+    @contextmanager
+    def open(
+        self, method: str, path: str, query: dict[str, Any] | None = None, **options: Any
+    ) -> Iterator[httpx.Response]:
+        """Give a DDS server's successful reply, whose body is still to be read. Anything else raises DdsError."""
+        fields = {key: value for key, value in as_fields(query or {}).items() if value is not None}
+        params = {
+            key: json.dumps(value, default=int) if key == "filter" else str(value) for key, value in fields.items()
+        }
+        if path in _TAKING_LISTS and len(params["name"]) > _LONGEST_LIST:
+            method = "POST"
+            options["json"] = params
+            params = {}
+        if self._proxy:
+            options["extensions"] = {"trace": self._watch_proxy}
+        try:
+            with self._http.stream(method, path, params=params, **options) as reply:
+                require_success(reply, self.server)
+                yield reply
+        except httpx.TransportError as error:
+            raise self._lost(error) from None
+        except (httpx.HTTPError, httpx.InvalidURL) as error:
+            raise DdsError(f"{self.server}: {explain(error)}") from None
+
+    def _lost(self, error: httpx.TransportError) -> ConnectionLostError:
+        cause = explain(error)
+        is_of_tls = "ssl" in cause.lower()
+        if "WRONG_VERSION" in cause:
+            cause = "it does not speak TLS; try http://"
+        elif self._proxy and isinstance(error, httpx.ConnectError | httpx.ConnectTimeout) and not is_of_tls:
+            cause = f"the proxy cannot be reached: {cause}"
+        elif isinstance(error, httpx.TimeoutException):
+            return NoAnswerError(f"{self.server}: it does not answer: {cause}")
+        return ConnectionLostError(f"{self.server}: {cause}")
+
+    def call(self, method: str, path: str, query: dict[str, Any] | None = None, **options: Any) -> Any:
+        """Give the JSON of a reply."""
+        with self.open(method, path, query, **options) as reply:
+            reply.read()
+        try:
+            return reply.json()
+        except ValueError:
+            raise DdsError(f"{self.server}: the reply is not the JSON that a DDS server sends") from None
+
+    def fetch(
+        self, path: str, query: dict[str, Any] | None, progress: Callable[[int, int], None] | None, **options: Any
+    ) -> tuple[IO[bytes], httpx.Headers]:
+        """Put the whole body of a reply in a temporary file, which the caller closes."""
+        file = tempfile.TemporaryFile()  # noqa: SIM115
+        try:
+            with self.open("GET", path, query, **options) as reply:
+                length = _length(reply, is_bare_data=(query or {}).get("format") == "dds")
+                for chunk in reply.iter_bytes():
+                    file.write(chunk)
+                    if progress:
+                        progress(file.tell(), length or int(reply.headers.get("x-dds-volume", 0)))
+            if length not in (None, file.tell()):
+                raise DdsError(f"{self.server}: the response was cut: {file.tell()} of {length} octets came")
+        except BaseException:
+            file.close()
+            raise
+        file.seek(0)
+        return file, reply.headers
+
+    def close(self) -> None:
+        self._http.close()
+
+
+def _length(reply: httpx.Response, is_bare_data: bool) -> int | None:
+    """What the server itself says that it sends. A proxy may have changed Content-Length to fit what it got."""
+    names = ["x-dds-length", *["x-dds-volume"] * is_bare_data]
+    names += ["content-length"] * ("content-encoding" not in reply.headers)
+    return next((int(reply.headers[name]) for name in names if name in reply.headers), None)

@@ -1,0 +1,47 @@
+"""Choosing the proxy for one server from the environment. httpx would fail on entries that are about other hosts."""
+
+import ipaddress
+from dataclasses import dataclass, field
+from urllib.request import getproxies
+
+_USUAL_PORTS = {"http": 80, "https": 443}
+
+
+@dataclass(frozen=True)
+class Proxy:
+    url: str = field(repr=False)
+    variable: str
+
+    def __str__(self) -> str:
+        """Name it without its password, even if that has characters which make the address unreadable."""
+        address = self.url.partition("://")[2].rpartition("@")[2].rstrip("/")
+        return f"the proxy {address} (${self.variable})"
+
+
+def proxy_for(scheme: str, host: str, port: int | None) -> Proxy | None:
+    """Find the proxy that the environment names for a server, unless $NO_PROXY exempts it."""
+    settings = getproxies()
+    for entry in settings.get("no", "").lower().replace(",", " ").split():
+        if _exempts(entry.removeprefix(f"{scheme}://").removeprefix("all://"), host, port or _USUAL_PORTS.get(scheme)):
+            return None
+    for key in (scheme, "all"):
+        if url := settings.get(key):
+            return Proxy(url if "://" in url else f"http://{url}", f"{key.upper()}_PROXY")
+    return None
+
+
+def _exempts(entry: str, host: str, port: int | None) -> bool:
+    """Whether an entry is `*`, a network with this host, or its name or domain. It may have a port."""
+    has_port = entry.count(":") == 1 or "]:" in entry
+    if has_port:
+        entry, _, own_port = entry.rpartition(":")
+        if own_port != str(port):
+            return False
+    if entry == "*":
+        return True
+    try:
+        network = ipaddress.ip_network(entry.replace("[", "").replace("]", ""), strict=False)
+        return ipaddress.ip_address(host) in network
+    except ValueError:
+        domain = entry.lstrip("*.")
+        return host == domain or host.endswith(f".{domain}")
