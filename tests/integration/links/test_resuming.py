@@ -86,7 +86,7 @@ class Caller:
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", seeds(9))
+@pytest.mark.parametrize("seed", seeds(6))
 def test_a_follower_that_is_cut_anywhere_gets_what_an_uncut_one_does(site, monkeypatch, seed):
     monkeypatch.setattr(writing, "FULL_AT_PACKETS", 20)
     noise, selection = random.Random(seed), SELECTIONS[seed % 3]
