@@ -1,5 +1,6 @@
 """The client behind a portal or a proxy."""
 
+import json
 import os
 import socket
 import threading
@@ -119,6 +120,20 @@ def test_replies_are_known_by_their_headers(site, keeps):
         assert (client.quota()["used"], len(client.packets(820))) == (0, 3)
         with pytest.raises(RequestError, match="ERROR-52"):
             client.packets(821)
+
+
+def test_packets_come_from_a_server_that_knows_no_notes(site):
+    site.ingest(series(820, 3))
+    url = site.serve().url
+
+    def first_release(request):
+        if "notes=" not in request.path:
+            return passed_on(url + request.path, request)
+        error = {"number": 11, "reason": "malformed", "message": "", "detail": "'notes' is no field of a request"}
+        return 422, JSON | {"x-dds-api": "1"}, json.dumps({"error": error}).encode()
+
+    with answering(first_release) as address, Client(f"http://{address}", "ALICE", PASSWORD) as client:
+        assert len(client.packets(820)) == 3
 
 
 def test_a_server_that_cannot_take_a_flow_up_again_is_not_followed_with_reconnect():

@@ -25,6 +25,8 @@ Progress = Callable[[int, int], None]
 """Is given the octets received so far, and the total."""
 
 _COLUMNS = "application/vnd.dds.columns"
+_OF_THE_FIRST_RELEASE = "'notes' is no field of a request"
+"""How that release refuses to name a window's gaps."""
 
 
 class Client:
@@ -136,7 +138,12 @@ class Client:
         """A time window, at once. It is kept in a temporary file. `filters` are those of `build_request`."""
         query = {"source": source, "since": since, "before": before, "notes": True} | filters
         query["format"] = "sfdu" if sfdu else "dds"
-        return self._download("/packets", query, progress)
+        try:
+            return self._download("/packets", query, progress)
+        except RequestError as error:
+            if error.detail != _OF_THE_FIRST_RELEASE:
+                raise
+        return self._download("/packets", query | {"notes": None}, progress)
 
     def follow(
         self, source: Sources, since: Moment = None, *, reconnect: bool = False, **filters: Any

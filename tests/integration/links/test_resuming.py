@@ -12,6 +12,7 @@ from itertools import takewhile
 
 import pytest
 
+from dds_server.archive.ingest.unfolded import read_unfolded
 from dds_server.archive.query.following import Follower
 from dds_server.archive.query.places import LostPlaceError, Place
 from dds_server.archive.storage import scan
@@ -29,7 +30,7 @@ from dds_server.service.core import Service
 from dds_server.service.requests.cursors import Cursor, read_cursor, write_cursor
 from tests.integration.links.test_journals import remove_folded
 from tests.support import wire
-from tests.support.journal import Traffic
+from tests.support.journal import RECEIVED, Traffic
 from tests.support.machine import seeds
 from tests.support.wire import DAY_START, bodies, packet, series
 
@@ -90,7 +91,8 @@ class Caller:
 def test_a_follower_that_is_cut_anywhere_gets_what_an_uncut_one_does(site, monkeypatch, seed):
     monkeypatch.setattr(writing, "FULL_AT_PACKETS", 20)
     noise, selection = random.Random(seed), SELECTIONS[seed % 3]
-    links, sent, uncut = [Traffic(site, name) for name in "abc"], [], []
+    links = [Traffic(site, name, received=RECEIVED + number) for number, name in enumerate("abc")]
+    sent, uncut = [], []
 
     def some():
         """New packets, five to a second, after some that have come before."""
@@ -101,12 +103,18 @@ def test_a_follower_that_is_cut_anywhere_gets_what_an_uncut_one_does(site, monke
     def send():
         untimed = wire.space_packet(821, len(sent), b"untimed", secondary=False)
         noise.choice(links).send([*some(), untimed])
+        if noise.random() < 0.7:  # another reader has the journals judged in the order of their traffic
+            read_unfolded(site.service.store, site.service.config().profile.packets)
 
     def restart():
         caller.cut()
         site.forget_service()
 
     def step_and_cut():
+        if noise.random() < 0.3:
+            caller.take_all()
+            send()
+            send()
         for _ in range(noise.randrange(1, 8)):
             caller.step()
         if noise.random() < 0.7:
@@ -138,7 +146,7 @@ def test_a_follower_that_is_cut_anywhere_gets_what_an_uncut_one_does(site, monke
             lambda: remove_folded(site): 1,
             lambda: compact(site.service.store, least=2): 1,
         }
-        for act in noise.choices(list(weights), list(weights.values()), k=90):
+        for act in noise.choices(list(weights), list(weights.values()), k=60):
             act()
         take_uncut()
     caller.take_all().take_all().cut()  # the first may only finish a look that began earlier
@@ -148,7 +156,7 @@ def test_a_follower_that_is_cut_anywhere_gets_what_an_uncut_one_does(site, monke
 
 
 def test_a_cut_between_a_duplicate_and_its_holder_leaves_no_hole(site):
-    first, second = Traffic(site, "a").send(series(822, 1)), Traffic(site, "b")
+    first, second = Traffic(site, "a").send(series(822, 1)), Traffic(site, "b", received=RECEIVED + 1)
     caller = Caller(site).take_all()
     second.send(series(820, 3))
     Caller(site).take_all().cut()  # so that the later journal is judged first
