@@ -4,6 +4,9 @@ import math
 import socket
 from contextlib import suppress
 
+VANISHED_AFTER = 30
+"""Seconds, for a link's peer and a feed's reader."""
+
 _LONGEST_SILENCE = 20
 """Seconds before the first probe. Firewalls forget connections that are silent for long."""
 _LONGEST_INTERVAL = 10
@@ -11,7 +14,7 @@ _MOST_PROBES = 127
 """Linux refuses more."""
 
 
-def watch_peer(connection: socket.socket, seconds: float) -> list[tuple[int, int, int]]:
+def watch_peer(connection: socket.socket, seconds: float = VANISHED_AFTER) -> list[tuple[int, int, int]]:
     """Make a connection fail with ETIMEDOUT when its peer has not answered for so long, and return the options set.
 
     Connections inherit this from their listener. An option that the system lacks or refuses is left out.
