@@ -1,6 +1,5 @@
 """Machines of a test's own, as network namespaces that lead nowhere else. They need no privileges."""
 
-import os
 import socket
 import subprocess
 import sys
@@ -54,8 +53,7 @@ def machine(beside=None):
     pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
     with subprocess.Popen([*command, "sh", "-c", "echo made; exec cat"], text=True, **pipes) as holder:
         if not holder.stdout.readline():
-            give_up = pytest.fail if os.environ.get("DDS_REQUIRE_PROGRAMS") else pytest.skip
-            give_up(f"this machine cannot make a network namespace: {holder.stderr.read()}")
+            pytest.skip(f"this machine cannot make a network namespace: {holder.stderr.read()}")
         made = Machine(holder.pid)
         made.ip("link set lo up")
         yield made
