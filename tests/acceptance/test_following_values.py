@@ -1,7 +1,8 @@
 """Values as they come, and questions that a dashboard asks again and again."""
 
 import csv
-from contextlib import closing
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, suppress
 from datetime import UTC, datetime
 from itertools import islice
 from time import time_ns
@@ -17,7 +18,17 @@ from dds_server.service.requests import direct
 from dds_server.web.submitting import as_submission, shaped
 from tests.acceptance.test_answers import TEMPERATURES, at, with_limits, with_readings
 from tests.acceptance.test_live import TCP, connect
-from tests.support.databases import packets, pcf, write_mib
+from tests.support.databases import (
+    comparison,
+    container,
+    entry,
+    integer_type,
+    packets,
+    pcf,
+    space_system,
+    write_mib,
+    write_xtce,
+)
 from tests.support.journal import Traffic
 from tests.support.site import PASSWORD
 from tests.support.wire import DAY_START
@@ -218,3 +229,37 @@ def test_undoing_a_fold_names_who_had_its_packets_before_it(site, bench):
     site.clock.advance(1)
     link.end().fold()
     assert had_the_last_ingest(site) == [2]
+
+
+@pytest.mark.slow
+def test_followers_of_a_large_table_share_the_quota(site):
+    write_mib(site, pcf=[pcf("T")], plf=[["T", 1, 18, 0, 200, 8, 0, 1]])
+    site.ingest(packets(*[bytes(200)] * 5000))
+    site.alice(daily_quota=10_000_000)
+    url = f"{site.serve().url}/api/v1/parameters/values?name=T&follow=true"
+
+    def octets_taken(number):
+        taken = 0
+        with suppress(httpx.HTTPError), httpx.stream("GET", url, auth=("ALICE", PASSWORD), timeout=60) as reply:
+            for chunk in reply.iter_bytes():
+                taken += len(chunk)
+        return taken
+
+    with ThreadPoolExecutor(4) as pool:
+        assert 0 < sum(pool.map(octets_taken, range(4))) <= 10_000_000
+
+
+def test_following_a_pattern_ends_with_the_grant_of_an_input(site):
+    operands = '<ThisParameterOperand/><ParameterInstanceRefOperand parameterRef="V"/><Operator>+</Operator>'
+    plus_v = f"<DefaultCalibrator><MathOperationCalibrator>{operands}</MathOperationCalibrator></DefaultCalibrator>"
+    types = [integer_type("X1", inside=plus_v, tag="FloatParameterType"), integer_type("X2"), integer_type("V")]
+    other = container("B", [entry("V")], criteria=comparison("APID", 821))
+    write_xtce(site, space_system(types, [container("A", [entry("X1"), entry("X2")]), other]))
+    site.ingest([volts(7, 100), *packets([1, 1], start=DAY_START + 101)])
+    with Client(site.serve().url, "ALICE", PASSWORD) as client:
+        flow = client.follow_parameters("X*", at(101))
+        assert next(flow)["X1"] == 8
+        site.alice(sources=["820"])
+        site.ingest([volts(50, 102), *packets([1, 1], start=DAY_START + 103)])
+        with pytest.raises(RequestError, match="no longer granted APID 821"):
+            next(flow)

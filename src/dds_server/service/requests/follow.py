@@ -128,7 +128,9 @@ class _Flow:
         self._started = self._cursor.started if self._cursor else service.clock()
         self._config = service.config()
         """The configuration under which its rights were last checked."""
+        self._told_of: str | None = None
         source = self._granted(self._config)
+        self._told_of = rules.apids_told_of(self._config, claim.ticket.request, source)
         apids = tuple(stream for stream in source.streams if stream in APIDS)
         self._query = query_of(claim.ticket.request, replace(source, streams=apids), self._started)
         meter.settle(self._config)
@@ -207,7 +209,14 @@ class _Flow:
         self._service.queue.change(self._claim, lambda connection: None, notes="\n".join(notes))
 
     def _paid(self, data: bytes, rows: int = 0) -> bytes:
+        """Count a part of a table. One batch of packets can give any number of rows, so much is charged at once."""
+        is_much = self._meter.unsettled + len(data) > SETTLE_AT
+        if is_much:
+            self._check_rights()
+            self._meter.settle(self._config)
         self._meter.take_whole(len(data), rows)
+        if is_much:
+            self._meter.settle(self._config)
         return data
 
     def _records(self, selection: Selection) -> Iterator[Records | None]:
@@ -236,6 +245,6 @@ class _Flow:
 
     def _granted(self, config: Config) -> Source:
         ticket = self._claim.ticket
-        source = rules.check_right(config, ticket.account or "", ticket.request)
+        source = rules.check_right(config, ticket.account or "", ticket.request, self._told_of)
         rules.check_service(config, config.settings.accounts[ticket.account or ""])
         return source
