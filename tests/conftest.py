@@ -5,6 +5,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from dds_server.db.database import Database
+from tests.support.backups import in_bucket, in_folder, place  # noqa: F401
 from tests.support.postgresql import Postgresql
 from tests.support.receivers import Receiver
 from tests.support.s3 import S3Server

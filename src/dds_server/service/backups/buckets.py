@@ -8,6 +8,7 @@ import random
 import shutil
 import tempfile
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from pathlib import Path
 
 from dds_server.archive.storage.lists import SEGMENTS, folder_of
@@ -25,11 +26,12 @@ from dds_server.service.backups.manifest import (
     TABLES,
     Backup,
     Manifest,
+    Succession,
     digest_of,
     unpack_manifest,
     write_file,
 )
-from dds_server.service.backups.series import NAME, Member, Tell
+from dds_server.service.backups.series import NAME, Member, Tell, names_from
 from dds_server.service.core import Service
 
 OBJECTS = "objects"
@@ -75,21 +77,26 @@ class BucketSeries:
                     return Member(address, manifest)
         return None
 
-    def _folder_of(self, member: Member) -> "_Installation":
-        address = member.address.rpartition("/")[0]
+    def _installation(self, address: str) -> "_Installation":
         return _Installation(self._target.model_copy(update={"url": address}))
 
-    def add(self, service: Service, name: str, tell: Tell) -> Member:
-        stage = service.data_dir / STAGE
-        shutil.rmtree(stage, ignore_errors=True)
+    def _folder_of(self, member: Member) -> "_Installation":
+        return self._installation(member.address.rpartition("/")[0])
+
+    def add(self, service: Service, time: int, succession: Succession, tell: Tell) -> Member:
+        shutil.rmtree(service.data_dir / STAGE, ignore_errors=True)
+        stage = service.data_dir / STAGE / succession.token  # a node that has lost its lock may still be at work
+        reserve = service.config().settings.limits.min_free_space
         try:
-            back_up(service, stage, tell, reserve=service.config().settings.limits.min_free_space, in_passing=True)
+            back_up(service, stage, tell, reserve=reserve, in_passing=True, succession=succession)
             manifest = Backup(stage).manifest
-            member = Member(f"{self._address}/{manifest.identity}/{name}", manifest)
-            self._folder_of(member).upload(stage, name, manifest, tell)
+            address = f"{self._address}/{manifest.identity}"
+            name = self._installation(address).upload(stage, time, manifest, tell)
         finally:
             shutil.rmtree(stage, ignore_errors=True)
-        return member
+            with suppress(OSError):
+                stage.parent.rmdir()
+        return Member(f"{address}/{name}", manifest)
 
     def remove(self, members: Sequence[Member], identity: str) -> None:
         """The manifests go first. Then go the objects that no manifest names, such as those of a backup that failed."""
@@ -130,10 +137,8 @@ class _Installation:
             hasher.update(chunk)
         return digest in self._sizes and hasher.hexdigest() == digest
 
-    def upload(self, folder: Path, name: str, manifest: Manifest, tell: Tell) -> None:
-        """Upload what the bucket lacks of a backup, read that back, and then upload the manifest."""
-        if self._bucket.sizes([name]):
-            raise DdsError(f"there is a backup {name} already")
+    def upload(self, folder: Path, time: int, manifest: Manifest, tell: Tell) -> str:
+        """Upload what the bucket lacks of a backup, read that back, and then upload the manifest. Returns its name."""
         files = {digest: folder / path for path, digest in manifest.files.items() if digest}
         shared = [digest for digest, path in files.items() if self._sizes.get(digest) == path.stat().st_size]
         if damaged := self._damaged_among(shared):
@@ -146,12 +151,14 @@ class _Installation:
                 self._bucket.delete([OBJECTS, digest])
                 raise DdsError(f"{files[digest].relative_to(folder)} did not read back from the bucket as it was sent")
         content = manifest.pack()
+        name = next(name for name in names_from(time) if not self._bucket.sizes([name]))
         for path in _MANIFESTS:
             self._bucket.put([name, *path], [content], lambda: None, len(content))
             if b"".join(self._bucket.get([name, *path], len(content))) != content:
                 raise DdsError("the manifest did not read back from the bucket as it was sent")
         size = format_size(sum(self._sizes[digest] for digest in new))
         tell(f"Uploaded {len(new)} objects, {size}; {len(files) - len(new)} were there already.")
+        return name
 
     def _damaged_among(self, digests: list[str]) -> set[str]:
         """Read some of these objects; and all of them, if one is damaged."""

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
+from typing import IO
 
 from sqlalchemy import Connection, func, select
 from sqlalchemy.exc import DBAPIError
@@ -39,6 +40,7 @@ from dds_server.service.backups.manifest import (
     UNFINISHED,
     Backup,
     Manifest,
+    Succession,
     digest_of,
     write_file,
 )
@@ -54,6 +56,7 @@ def back_up(
     *,
     reserve: int = 0,
     in_passing: bool = False,
+    succession: Succession | None = None,
 ) -> tuple[int, list[str]]:
     """Copy the installation. Returns the number of files, and what is wrong with the archive that was copied.
 
@@ -64,8 +67,9 @@ def back_up(
     try:
         with marked_unfinished(folder):
             clear(folder)
-            copy = _Copy(service, folder, None if in_passing else _newest_beside(folder), reserve, in_passing)
-            faults = copy.run()
+            earlier = None if in_passing else _newest_beside(folder, succession)
+            copy = _Copy(service, folder, earlier, reserve, in_passing)
+            faults = copy.run(succession)
     except (OSError, DBAPIError, ArchiveMovedOnError) as error:
         again = "the same command starts it afresh"
         raise DdsError(f"the backup to {folder} is not whole: {explain(error)}; {again}") from None
@@ -89,15 +93,22 @@ def marked_unfinished(folder: Path) -> Iterator[None]:
     """Mark the folder until the block succeeds. The mark is locked, since a second backup would clear the folder."""
     make_folder(folder).chmod(0o700)
     with (folder / UNFINISHED).open("a") as mark:
-        with suppress(OSError):  # some file systems have no locks
-            try:
-                fcntl.flock(mark, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                raise UsageError(f"another backup is being written to {folder}") from None
+        if not take_lock(mark):
+            raise UsageError(f"another backup is being written to {folder}")
         sync(folder)
         yield
         (folder / UNFINISHED).unlink()
     sync(folder)
+
+
+def take_lock(mark: IO[str]) -> bool:
+    """Lock a backup's mark. Returns False if someone else has."""
+    with suppress(OSError):  # some file systems have no locks
+        try:
+            fcntl.flock(mark, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            return False
+    return True
 
 
 def clear(folder: Path) -> None:
@@ -110,12 +121,16 @@ def clear(folder: Path) -> None:
             path.unlink()
 
 
-def _newest_beside(folder: Path) -> Backup | None:
+def _newest_beside(folder: Path, succession: Succession | None) -> Backup | None:
+    """Find the backup to share files with. In a series, that is the installation's last, if it has one."""
+    last = succession.follows[-1:] if succession else []
     with suppress(OSError):
         manifests = folder.absolute().parent.glob(f"*/{MANIFEST}")
         for manifest in sorted(manifests, key=lambda path: -path.stat().st_mtime_ns):
             with suppress(DdsError, OSError):
-                return Backup(manifest.parent)
+                backup = Backup(manifest.parent)
+                if not last or backup.manifest.token in last:
+                    return backup
     return None
 
 
@@ -136,7 +151,7 @@ class _Copy:
         self._left_out: list[Loss] = []
         """What else could not be read."""
 
-    def run(self) -> list[str]:
+    def run(self, succession: Succession | None) -> list[str]:
         lost_journals = [path.name for path in missing_journals(self._store.journal_dir)]
         self._copy_journals()  # before the tables, which then have whatever was folded meanwhile
         stamp, balance = self._copy_archive()
@@ -165,6 +180,7 @@ class _Copy:
             missing_journals=lost_journals,
             doubts=[vars(loss) for loss in (*self._left_out, *map(_of_the_past, found.doubts))],
             faults=faults,
+            **(vars(succession) if succession else {}),
         )
         for name in (f"{SPARE}/{MANIFEST}", MANIFEST):
             write_file(self._folder / name, [manifest.pack()])

@@ -46,6 +46,15 @@ def digest_of(path: Path) -> str | None:
 
 
 @dataclass(frozen=True)
+class Succession:
+    """A backup's place in a series."""
+
+    token: str
+    follows: list[str]
+    """The tokens of the installation's earlier backups that were there when it was made."""
+
+
+@dataclass(frozen=True)
 class Manifest:
     files: dict[str, str | None]
     """The SHA-256 of each. It is None where the manifest itself is lost."""
@@ -66,6 +75,9 @@ class Manifest:
     """The installation's faults that the copy took over, and that nothing in it would show. Each is a Loss."""
     faults: list[str] = field(default_factory=list)
     """All that was wrong when it was made. Without any, the backup was whole."""
+    token: str | None = None
+    follows: list[str] = field(default_factory=list)
+    """These two are its Succession, if it is of a series."""
 
     def pack(self) -> bytes:
         return json.dumps(vars(self) | {"checksum": _checksum(vars(self))}, indent=1).encode()

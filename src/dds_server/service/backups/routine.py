@@ -8,7 +8,8 @@ from dds_server.db.database import BusyError
 from dds_server.errors import DdsError, explain
 from dds_server.formats.times import MINUTE
 from dds_server.service.backups import record
-from dds_server.service.backups.series import FolderSeries, Member, Series, Tell, surplus, unused_name
+from dds_server.service.backups.ownership import claim_next, own_among
+from dds_server.service.backups.series import FolderSeries, Member, Series, Tell, surplus
 from dds_server.service.core import Service
 
 RETRY_AFTER = 30 * MINUTE
@@ -60,11 +61,11 @@ def _add(service: Service, series: Series, place: str, keep: int | None, tell: T
     started = service.clock()
     made = None
     try:
-        earlier = series.members()
-        made = series.add(service, unused_name(started, earlier), tell)
+        own = own_among(service, series.members())
+        made = series.add(service, started, claim_next(service, own), tell)
         record.note_made(service, place, started, made.address, made.manifest.faults)
         if keep:
-            old = surplus(earlier, made, keep)
+            old = surplus([*own, made], keep)
             series.remove(old, made.manifest.identity or "")
             for member in old:
                 tell(f"Deleted {member.address}.")

@@ -1,17 +1,19 @@
 """Backups that are made again and again in one place. Each is named by its time, and the old ones are deleted."""
 
+import os
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import count
 from pathlib import Path
 from typing import Protocol
 
 from dds_server.errors import DdsError, UsageError
 from dds_server.files import sync
-from dds_server.formats.times import SECOND, format_compact, parse_time
-from dds_server.service.backups.making import back_up, clear, marked_unfinished
-from dds_server.service.backups.manifest import UNFINISHED, Backup, Manifest
+from dds_server.formats.times import SECOND, format_compact
+from dds_server.service.backups.making import back_up, clear, take_lock
+from dds_server.service.backups.manifest import UNFINISHED, Backup, Manifest, Succession
 from dds_server.service.core import Service
 
 NAME = re.compile(r"\d{8}T\d{6}Z")
@@ -31,11 +33,6 @@ class Member:
     def name(self) -> str:
         return self.address.rpartition("/")[2]
 
-    @property
-    def age_rank(self) -> tuple[int, int]:
-        """Higher is newer. The archive's own count of changes comes first, since a clock may have been wrong."""
-        return self.manifest.change, parse_time(self.manifest.at) if self.manifest.at else 0
-
 
 class Series(Protocol):
     """A folder or a bucket. Several installations may share it, and each deletes only its own backups."""
@@ -43,42 +40,39 @@ class Series(Protocol):
     def members(self) -> list[Member]:
         """List the finished backups whose manifests can be read."""
 
-    def add(self, service: Service, name: str, tell: Tell) -> Member: ...
+    def add(self, service: Service, time: int, succession: Succession, tell: Tell) -> Member:
+        """Make a backup, under the first name for this time that is free."""
 
     def remove(self, members: Sequence[Member], identity: str) -> None:
         """Delete these backups of one installation, but nothing that others need."""
 
 
-def unused_name(time: int, members: Sequence[Member]) -> str:
-    """Name a backup by its time, or by the next second that has none."""
-    while (name := f"{format_compact(time)}Z") in {one.name for one in members}:
-        time += SECOND
-    return name
+def names_from(time: int) -> Iterator[str]:
+    """Give the name for a time, and then those of the following seconds."""
+    return (f"{format_compact(later)}Z" for later in count(time, SECOND))
 
 
-def surplus(earlier: Sequence[Member], latest: Member, keep: int) -> list[Member]:
-    """Choose the backups to delete, after `latest` was made. The newest whole one stays, however old it is."""
-    own = [one for one in earlier if one.manifest.identity == latest.manifest.identity]
-    newest_first = [latest, *sorted(own, key=lambda one: one.age_rank, reverse=True)]
-    newest_whole = next((one for one in newest_first if not one.manifest.faults), None)
-    return [one for one in newest_first[keep:] if one != newest_whole]
+def surplus(own: Sequence[Member], keep: int) -> list[Member]:
+    """Choose which to delete of an installation's backups, given from the oldest. The newest whole one stays."""
+    newest_whole = next((one for one in reversed(own) if not one.manifest.faults), None)
+    return [one for one in own[:-keep] if one is not newest_whole]
 
 
 def choose(members: Sequence[Member], place: str, tell: Tell) -> Member:
     """Choose the backup that a whole series stands for: its newest, if they are all of one installation."""
-    newest: dict[str | None, Member] = {}
-    for member in sorted(members, key=lambda one: one.age_rank):
-        newest[member.manifest.identity] = member
+    followed = {token for one in members for token in one.manifest.follows}
+    newest = [one for one in members if one.manifest.token not in followed]
     if not newest:
         raise DdsError(f"{place} has no finished backup")
     if len(newest) > 1:
-        each = (f"{one.address} (of {one.manifest.home}, at {one.manifest.at})" for one in newest.values())
+        each = (f"{one.address} (of {one.manifest.home}, at {one.manifest.at})" for one in newest)
         raise UsageError(f"{place} has backups of several installations; name one of their newest: {', '.join(each)}")
-    (chosen,) = newest.values()
+    (chosen,) = newest
     tell(f"The newest backup is {chosen.address}.")
-    whole = [one for one in members if not one.manifest.faults]
-    if chosen.manifest.faults and whole:
-        tell(f"It is not whole. The newest that is whole is {max(whole, key=lambda one: one.age_rank).address}.")
+    whole = {one.manifest.token: one.address for one in members if not one.manifest.faults}
+    earlier = [whole[token] for token in chosen.manifest.follows if token in whole]
+    if chosen.manifest.faults and earlier:
+        tell(f"It is not whole. The newest that is whole is {earlier[-1]}.")
     return chosen
 
 
@@ -101,14 +95,15 @@ class FolderSeries:
                     found.append(Member(str(folder), backup.manifest))
         return found
 
-    def add(self, service: Service, name: str, tell: Tell) -> Member:
+    def add(self, service: Service, time: int, succession: Succession, tell: Tell) -> Member:
         if not self._folder.parent.is_dir():
             raise DdsError(f"backup.to: there is no folder {self._folder.parent}; is it mounted?")
         self._folder.mkdir(0o700, exist_ok=True)
         self._remove_unfinished()
-        folder = self._folder / name
+        folder = next(filter(_is_made_now, (self._folder / name for name in names_from(time))))
+        reserve = service.config().settings.limits.min_free_space
         try:
-            back_up(service, folder, tell, reserve=service.config().settings.limits.min_free_space)
+            back_up(service, folder, tell, reserve=reserve, succession=succession)
         except DdsError:
             self._remove_unfinished()  # it may be on the archive's own disk, and have filled it
             raise
@@ -123,13 +118,27 @@ class FolderSeries:
 
     def _remove_unfinished(self) -> None:
         for folder in self._subfolders():
-            if (folder / UNFINISHED).exists():
-                _remove_marked(folder)
+            _remove_marked(folder)
+
+
+def _is_made_now(folder: Path) -> bool:
+    """Make a folder, unless its name is taken. Another installation may start a backup in the same second."""
+    try:
+        folder.mkdir(0o700)
+    except FileExistsError:
+        return False
+    sync(folder.parent)
+    return True
 
 
 def _remove_marked(folder: Path) -> None:
-    """Delete a backup that is marked as unfinished, unless it is being written. The mark goes last."""
-    with suppress(UsageError), marked_unfinished(folder):
-        clear(folder)
-    with suppress(OSError):
-        folder.rmdir()
+    """Delete a backup if it is marked as unfinished, and is not being written. The mark goes last."""
+    path = folder / UNFINISHED
+    if not os.access(path, os.W_OK):  # there is none, or it is another user's
+        return
+    with suppress(FileNotFoundError), path.open("r+") as mark:
+        if take_lock(mark) and path.exists():  # else its writer has finished meanwhile
+            clear(folder)
+            path.unlink()
+            with suppress(OSError):
+                folder.rmdir()

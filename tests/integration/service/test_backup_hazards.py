@@ -1,0 +1,80 @@
+"""What could make `keep` delete too much, or a backup pass for good: copies, clocks, neighbours and lost places."""
+
+import shutil
+from pathlib import Path
+
+from dds_server.service.backups import series as folders
+from dds_server.service.backups.making import marked_unfinished
+from dds_server.service.backups.record import backup_state
+from tests.support.backups import DAY, add_packets, night, restored
+from tests.support.site import dds
+
+
+def back_up(site):
+    return site.dds("backup", "--json").json["backup"]
+
+
+def test_a_plain_copy_deletes_no_backup_of_its_original(site, place, tmp_path):
+    sent = add_packets(site, 0)
+    before = back_up(site)
+    shutil.copytree(site.folder, tmp_path / "copy")
+    sent += add_packets(site, 1)
+    after = back_up(site)
+    copy = "--config", tmp_path / "copy/dds.toml"
+    dds(*copy, "ingests", "undo", 1)
+    for _ in range(3):
+        dds(*copy, "backup")
+    assert len(place.backups()) == 4 and {before, after} <= set(place.backups())
+    assert after in dds("--config", tmp_path / "new/dds.toml", "restore", place.address, status=2).err
+    assert restored(after, tmp_path / "new") == sent
+
+
+def test_a_return_to_a_snapshot_keeps_the_backups_that_were_made_since(site, in_folder, tmp_path):
+    sent = add_packets(site, 0)
+    back_up(site)
+    shutil.copytree(site.folder, tmp_path / "snapshot")
+    sent += add_packets(site, 1)
+    later = back_up(site)
+    shutil.rmtree(site.folder)
+    (tmp_path / "snapshot").rename(site.folder)
+    site.configure(backup={"keep": 1})
+    last = [back_up(site) for _ in range(3)][-1]
+    assert set(in_folder.backups()) == {later, last}
+    assert restored(later, tmp_path / "new") == sent
+
+
+def test_the_last_made_is_the_newest_though_the_archive_is_idle_and_the_clock_was_ahead(site, in_folder):
+    add_packets(site, 0)
+    for seconds in (100 * DAY, DAY, -101 * DAY, DAY, DAY):
+        night(site, seconds)
+    assert [Path(one).name[:8] for one in in_folder.backups()] == ["20231115", "20231116"]
+    assert backup_state(site.service).last_whole in site.dds("backup", "--verify").out
+
+
+def test_a_series_goes_on_after_a_lost_database(site, in_folder):
+    add_packets(site, 0)
+    first = back_up(site)
+    (site.data / "dds.sqlite").unlink()
+    site.dds("restore", in_folder.address)
+    site.configure(backup={"keep": 1})
+    assert [back_up(site)] == in_folder.backups() != [first]
+
+
+def test_a_neighbour_that_starts_in_the_same_second_costs_no_backup(site, in_folder):
+    with marked_unfinished(in_folder.folder / "20231115T221320Z"):
+        night(site)
+    assert Path(backup_state(site.service).last_whole).name == "20231115T221321Z"
+
+
+def test_a_backup_that_is_finished_just_as_it_is_to_be_cleared_away_stays(site, in_folder, monkeypatch):
+    mark = Path(back_up(site), "unfinished")
+    mark.touch()
+    take_lock = folders.take_lock
+
+    def after_its_writer(file):
+        mark.unlink()
+        return take_lock(file)
+
+    monkeypatch.setattr(folders, "take_lock", after_its_writer)
+    back_up(site)
+    site.dds("backup", "--verify", mark.parent)
