@@ -5,9 +5,9 @@ import os
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from datetime import timedelta
+from datetime import datetime, timedelta
 from itertools import chain
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 from obstore.exceptions import BaseError
 from obstore.store import S3Store
@@ -31,6 +31,14 @@ _FAULTS = (BaseError, OSError, ValueError)
 _RECEIPT = re.compile(r'"?[\da-f]{32}(-\d+)?"?', re.IGNORECASE)
 """The usual ETag of an object."""
 _ENCRYPTION = "AWS_SERVER_SIDE_ENCRYPTION"
+
+
+class Stored(NamedTuple):
+    path: str
+    """From the folder that was listed."""
+    size: int
+    modified: datetime
+    """By the service's clock."""
 
 
 class Bucket:
@@ -78,12 +86,15 @@ class Bucket:
             with suppress(*_FAULTS):
                 self._store(0).delete(self._key([_PROBE]))
 
-    def sizes(self, folder: Sequence[str]) -> dict[str, int]:
-        """List the objects below a folder, by their paths from there, with their sizes."""
+    def objects(self, folder: Sequence[str]) -> Iterator[Stored]:
+        """List the objects below a folder."""
         prefix = self._key(folder)
         with self._doing(f"listing {prefix or 'the bucket'}"):
-            pages = self._store(0).list(prefix or None, chunk_size=1000)
-            return {one["path"].removeprefix(prefix).lstrip("/"): one["size"] for page in pages for one in page}
+            for one in chain.from_iterable(self._store(0).list(prefix or None, chunk_size=1000)):
+                yield Stored(one["path"].removeprefix(prefix).lstrip("/"), one["size"], one["last_modified"])
+
+    def sizes(self, folder: Sequence[str]) -> dict[str, int]:
+        return {one.path: one.size for one in self.objects(folder)}
 
     def folders(self, folder: Sequence[str]) -> list[str]:
         """List the names of a folder's own subfolders."""

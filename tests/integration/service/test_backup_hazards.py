@@ -1,8 +1,13 @@
 """What could make `keep` delete too much, or a backup pass for good: copies, clocks, neighbours and lost places."""
 
 import shutil
+from datetime import timedelta
 from pathlib import Path
 
+import pytest
+
+from dds_server.delivery.s3 import Bucket
+from dds_server.service.backups import buckets
 from dds_server.service.backups import series as folders
 from dds_server.service.backups.making import marked_unfinished
 from dds_server.service.backups.record import backup_state
@@ -78,3 +83,55 @@ def test_a_backup_that_is_finished_just_as_it_is_to_be_cleared_away_stays(site, 
     monkeypatch.setattr(folders, "take_lock", after_its_writer)
     back_up(site)
     site.dds("backup", "--verify", mark.parent)
+
+
+def before_the_manifest(monkeypatch, step):
+    """Take a step once, when a backup has uploaded its objects and is about to upload its manifest."""
+    put = Bucket.put
+
+    def after_the_step(bucket, path, *arguments):
+        if path[-1] == "manifest.json":
+            monkeypatch.setattr(Bucket, "put", put)
+            step()
+        put(bucket, path, *arguments)
+
+    monkeypatch.setattr(Bucket, "put", after_the_step)
+
+
+@pytest.mark.slow
+def test_a_copy_that_backs_up_meanwhile_deletes_no_object_of_a_backup_under_way(site, in_bucket, tmp_path, monkeypatch):
+    sent = add_packets(site, 0)
+    shutil.copytree(site.folder, tmp_path / "copy")
+    sent += add_packets(site, 1)
+
+    def by_the_copy():
+        uploaded = in_bucket.objects().keys()
+        dds("--config", tmp_path / "copy/dds.toml", "backup")
+        assert uploaded <= in_bucket.objects().keys()
+
+    before_the_manifest(monkeypatch, by_the_copy)
+    assert restored(back_up(site), tmp_path / "new") == sent
+
+
+@pytest.mark.slow
+def test_objects_that_go_while_a_backup_is_made_are_uploaded_again(site, in_bucket, tmp_path, monkeypatch):
+    sent = add_packets(site, 0)
+    back_up(site)
+    before_the_manifest(monkeypatch, lambda: [in_bucket.bucket.delete(name) for name in in_bucket.objects()])
+    assert restored(back_up(site), tmp_path / "new") == sent
+
+
+@pytest.mark.slow
+def test_what_is_foreign_in_a_bucket_stays_and_what_a_failed_backup_left_goes_in_time(site, in_bucket, monkeypatch):
+    own = back_up(site).split("/", 3)[3]
+    folder = own.rpartition("/")[0]
+    foreign = {"site één/objects/photo.jpg", f"{folder}/objects/README", f"{own}/notes.txt"}
+    left = f"{folder}/objects/{'0' * 64}"
+    for name in (*foreign, left):
+        in_bucket.bucket.write(name, b"x")
+    back_up(site)
+    assert left in in_bucket.bucket.names()
+    monkeypatch.setattr(buckets, "ORPHANS_STAY", timedelta(0))
+    last = back_up(site)
+    assert set(in_bucket.bucket.names()) & {*foreign, left} == foreign
+    assert len(in_bucket.backups()) == 2 and last in site.dds("backup", "--verify").out

@@ -5,10 +5,12 @@ docs/formats.md gives the layout.
 
 import hashlib
 import random
+import re
 import shutil
 import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from datetime import timedelta
 from pathlib import Path
 
 from dds_server.archive.storage.lists import SEGMENTS, folder_of
@@ -40,7 +42,10 @@ STAGE = "backup-stage"
 REREAD_AT_LEAST = 256 << 20
 REREAD_SHARE = 30
 """Of the objects that it shares with earlier ones, a backup reads so many octets or one part in so many, at random."""
+ORPHANS_STAY = timedelta(days=7)
 
+_DIGEST = re.compile(r"[0-9a-f]{64}")
+_IDENTITY = re.compile(r"[0-9a-f]+-[0-9a-f]+")
 _MANIFESTS = (SPARE, MANIFEST), (MANIFEST,)
 _TIMEOUT = 60
 _RETRIES = 3
@@ -59,8 +64,7 @@ class BucketSeries:
         if NAME.fullmatch(self._address.rpartition("/")[2]):
             places: list[tuple[str, ...]] = [()]
         else:
-            folders = self._bucket.folders([])
-            owners = [()] if OBJECTS in folders else [(folder,) for folder in folders]
+            owners = [(), *((folder,) for folder in self._bucket.folders([]) if _IDENTITY.fullmatch(folder))]
             places = [(*owner, name) for owner in owners for name in self._names_in(owner)]
         return [member for place in places if (member := self._member(place))]
 
@@ -99,19 +103,36 @@ class BucketSeries:
         return Member(f"{address}/{name}", manifest)
 
     def remove(self, members: Sequence[Member], identity: str) -> None:
-        """The manifests go first. Then go the objects that no manifest names, such as those of a backup that failed."""
+        """Delete their manifests, and then the objects that only they have named.
+
+        An object that no manifest has named may be of a backup under way, by another node or by a copy of the
+        installation. It goes only when it is so old that its backup must have failed.
+        """
+        stored = [one for one in self._bucket.objects([identity, OBJECTS]) if _DIGEST.fullmatch(one.path)]
         for member in members:
-            place = identity, member.name
-            for path in self._bucket.sizes(place):
-                self._bucket.delete([*place, path])
+            for path in _MANIFESTS:
+                self._bucket.delete([identity, member.name, *path])
+        released = {digest for member in members for digest in member.manifest.files.values()}
+        needed = self._needed_by(identity)
+        if not (stored and needed):
+            return
+        newest = max(one.modified for one in stored)
+        for one in stored:
+            if one.path not in needed and (one.path in released or one.modified + ORPHANS_STAY <= newest):
+                self._bucket.delete([identity, OBJECTS, one.path])
+
+    def _needed_by(self, identity: str) -> set[str | None]:
         needed: set[str | None] = set()
         for name in self._names_in([identity]):
             if kept := self._member([identity, name]):
                 needed.update(kept.manifest.files.values())
-            elif self._bucket.sizes([identity, name]):
+            elif self._has_manifest([identity, name]):
                 raise DdsError(f"{self._address}/{identity}/{name} has no sound manifest; delete that folder")
-        for digest in self._bucket.sizes([identity, OBJECTS]).keys() - needed if needed else ():
-            self._bucket.delete([identity, OBJECTS, digest])
+        return needed
+
+    def _has_manifest(self, place: Sequence[str]) -> bool:
+        """Say whether it has one at all, sound or not."""
+        return not self._bucket.sizes(place).keys().isdisjoint("/".join(path) for path in _MANIFESTS)
 
     def check(self, member: Member) -> BackupCheck:
         return self._folder_of(member).check(member)
@@ -145,20 +166,25 @@ class _Installation:
             tell(f"{len(damaged)} objects of earlier backups were damaged in the bucket, and are uploaded again.")
         new = files.keys() - set(shared) | damaged
         for digest in new:
-            self._sizes[digest] = files[digest].stat().st_size
-            self._bucket.put([OBJECTS, digest], blocks(files[digest]), lambda: None, self._sizes[digest])
-            if not self._is_sound(digest):
-                self._bucket.delete([OBJECTS, digest])
-                raise DdsError(f"{files[digest].relative_to(folder)} did not read back from the bucket as it was sent")
+            self._put(digest, files[digest])
         content = manifest.pack()
         name = next(name for name in names_from(time) if not self._bucket.sizes([name]))
         for path in _MANIFESTS:
             self._bucket.put([name, *path], [content], lambda: None, len(content))
             if b"".join(self._bucket.get([name, *path], len(content))) != content:
                 raise DdsError("the manifest did not read back from the bucket as it was sent")
+        for digest in files.keys() - self._bucket.sizes([OBJECTS]).keys():  # another's `keep` took it meanwhile
+            self._put(digest, files[digest])
         size = format_size(sum(self._sizes[digest] for digest in new))
         tell(f"Uploaded {len(new)} objects, {size}; {len(files) - len(new)} were there already.")
         return name
+
+    def _put(self, digest: str, path: Path) -> None:
+        self._sizes[digest] = path.stat().st_size
+        self._bucket.put([OBJECTS, digest], blocks(path), lambda: None, self._sizes[digest])
+        if not self._is_sound(digest):
+            self._bucket.delete([OBJECTS, digest])
+            raise DdsError(f"{path.name} did not read back from the bucket as it was sent")
 
     def _damaged_among(self, digests: list[str]) -> set[str]:
         """Read some of these objects; and all of them, if one is damaged."""
