@@ -1,5 +1,7 @@
 """The two kinds of place for `[backup]`, as fixtures, and the steps of a test with them."""
 
+from pathlib import Path
+
 import pytest
 
 from dds_server.service.backups import routine
@@ -16,6 +18,9 @@ class InFolder:
     def backups(self):
         return sorted(str(path.parent) for path in self.folder.glob("*/manifest.json"))
 
+    def write(self, address, content):
+        Path(address).write_bytes(content)
+
     def octets(self):
         return sum({path.stat().st_ino: path.stat().st_size for path in self.folder.rglob("*.seg")}.values())
 
@@ -31,6 +36,9 @@ class InBucket:
     def backups(self):
         names = [name for name in self.bucket.names() if name.endswith("Z/manifest.json")]
         return [f"s3://{self.bucket.name}/{name.removesuffix('/manifest.json')}" for name in names]
+
+    def write(self, address, content):
+        self.bucket.write(address.split("/", 3)[3], content)
 
     def objects(self):
         return {name: self.bucket.read(name) for name in self.bucket.names() if "/objects/" in name}

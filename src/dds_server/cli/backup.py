@@ -135,8 +135,10 @@ def _one_backup(folder: Path, tell: "Tell") -> Path:
     from dds_server.service.backups.manifest import MANIFEST
     from dds_server.service.backups.series import FolderSeries, choose
 
-    members = [] if (folder / MANIFEST).exists() else FolderSeries(folder).members()
-    return Path(choose(members, str(folder), tell).address) if members else folder
+    listing = FolderSeries(folder).listing()
+    if (folder / MANIFEST).exists() or not (listing.members or listing.unreadable):
+        return folder
+    return Path(choose(listing, str(folder), tell).address)
 
 
 def _check(place: str | None, config: Path | None, tell: "Tell") -> "BackupCheck":
@@ -152,7 +154,7 @@ def _check(place: str | None, config: Path | None, tell: "Tell") -> "BackupCheck
     if not is_bucket(str(place)):
         return check_backup(_one_backup(Path(place), tell))
     series = _bucket(place, _config_if_any(config))
-    return series.check(choose(series.members(), place, tell))
+    return series.check(choose(series.listing(), place, tell))
 
 
 def _report_check(found: "BackupCheck", notes: list[str], json: bool) -> None:
@@ -208,7 +210,7 @@ def _restore_from_bucket(url: str, config: Path) -> "Restoring":
     from dds_server.service.backups.series import choose
 
     series = _bucket(url, _config_if_any(config))
-    member = choose(series.members(), url, warn)
+    member = choose(series.listing(), url, warn)
     folder = config.absolute().parent / "-".join(["downloaded", *member.address.split("/")[-2:]])
     series.download(member, folder)
     done = restore_backup(folder, config)

@@ -183,7 +183,7 @@ def _try_targets(config: "Config", is_quiet: bool) -> Iterator[dict[str, Any]]:
         try:
             probe(target, secrets.token_hex(4), min(settings.delivery.timeout / SECOND, 20))
             if account is None:
-                configured_series(config).members()  # a backup needs more rights than a delivery
+                configured_series(config).listing()  # a backup needs more rights than a delivery
         except DeliveryError as error:
             fault = str(error)
         if not is_quiet:

@@ -135,3 +135,16 @@ def test_what_is_foreign_in_a_bucket_stays_and_what_a_failed_backup_left_goes_in
     last = back_up(site)
     assert set(in_bucket.bucket.names()) & {*foreign, left} == foreign
     assert len(in_bucket.backups()) == 2 and last in site.dds("backup", "--verify").out
+
+
+def test_an_older_backup_does_not_pass_for_a_newest_that_cannot_be_read(site, place, tmp_path):
+    sent = add_packets(site, 0)
+    older = back_up(site)
+    add_packets(site, 1)
+    newest = back_up(site)
+    for name in ("manifest.json", "spare/manifest.json"):
+        place.write(f"{newest}/{name}", b"damaged")
+    for command in (["backup", "--verify"], ["restore"]):
+        refusal = dds("--config", tmp_path / "new/dds.toml", *command, place.address, status=1).err
+        assert f"{newest} has no sound manifest" in refusal and f"such as {older}" in refusal
+    assert restored(older, tmp_path / "new") == sent

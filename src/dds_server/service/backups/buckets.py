@@ -16,7 +16,7 @@ from pathlib import Path
 from dds_server.archive.storage.lists import SEGMENTS, folder_of
 from dds_server.config.settings import Target
 from dds_server.delivery.s3 import Bucket
-from dds_server.errors import DdsError
+from dds_server.errors import DdsError, DeliveryError
 from dds_server.files import blocks, make_folder, require_space
 from dds_server.formats.text import format_size
 from dds_server.service.backups.checking import BackupCheck, Contents
@@ -33,7 +33,7 @@ from dds_server.service.backups.manifest import (
     unpack_manifest,
     write_file,
 )
-from dds_server.service.backups.series import NAME, Member, Tell, names_from
+from dds_server.service.backups.series import NAME, Listing, Member, Tell, names_from
 from dds_server.service.core import Service
 
 OBJECTS = "objects"
@@ -60,25 +60,36 @@ class BucketSeries:
         self._target = target
         self._address = target.url.rstrip("/")
 
-    def members(self) -> list[Member]:
+    def listing(self) -> Listing:
         if NAME.fullmatch(self._address.rpartition("/")[2]):
             places: list[tuple[str, ...]] = [()]
         else:
             owners = [(), *((folder,) for folder in self._bucket.folders([]) if _IDENTITY.fullmatch(folder))]
             places = [(*owner, name) for owner in owners for name in self._names_in(owner)]
-        return [member for place in places if (member := self._member(place))]
+        found = Listing()
+        for place in places:
+            try:
+                if member := self._member(place):
+                    found.members.append(member)
+            except DeliveryError:
+                raise
+            except DdsError as error:
+                found.unreadable["/".join([self._address, *place])] = str(error)
+        return found
 
     def _names_in(self, owner: Sequence[str]) -> list[str]:
         return [name for name in self._bucket.folders(owner) if NAME.fullmatch(name)]
 
     def _member(self, place: Sequence[str]) -> Member | None:
+        """Read a backup's manifest. Returns None if there is none, and raises if none can be used."""
         address = "/".join([self._address, *place])
         sizes = self._bucket.sizes(place)
-        for path in _MANIFESTS:
-            if size := sizes.get("/".join(path)):
-                manifest = unpack_manifest(b"".join(self._bucket.get([*place, *path], size)), address)
-                if manifest:
-                    return Member(address, manifest)
+        present = [path for path in _MANIFESTS if "/".join(path) in sizes]
+        for path in present:
+            if manifest := unpack_manifest(b"".join(self._bucket.get([*place, *path], sizes["/".join(path)])), address):
+                return Member(address, manifest)
+        if present:
+            raise DdsError(f"{address} has no sound manifest; delete that folder")
         return None
 
     def _installation(self, address: str) -> "_Installation":
@@ -122,17 +133,8 @@ class BucketSeries:
                 self._bucket.delete([identity, OBJECTS, one.path])
 
     def _needed_by(self, identity: str) -> set[str | None]:
-        needed: set[str | None] = set()
-        for name in self._names_in([identity]):
-            if kept := self._member([identity, name]):
-                needed.update(kept.manifest.files.values())
-            elif self._has_manifest([identity, name]):
-                raise DdsError(f"{self._address}/{identity}/{name} has no sound manifest; delete that folder")
-        return needed
-
-    def _has_manifest(self, place: Sequence[str]) -> bool:
-        """Say whether it has one at all, sound or not."""
-        return not self._bucket.sizes(place).keys().isdisjoint("/".join(path) for path in _MANIFESTS)
+        kept = filter(None, (self._member([identity, name]) for name in self._names_in([identity])))
+        return {digest for member in kept for digest in member.manifest.files.values()}
 
     def check(self, member: Member) -> BackupCheck:
         return self._folder_of(member).check(member)

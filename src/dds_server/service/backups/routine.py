@@ -61,7 +61,7 @@ def _add(service: Service, series: Series, place: str, keep: int | None, tell: T
     started = service.clock()
     made = None
     try:
-        own = own_among(service, series.members())
+        own = own_among(service, series.listing().members)
         made = series.add(service, started, claim_next(service, own), tell)
         record.note_made(service, place, started, made.address, made.manifest.faults)
         if keep:

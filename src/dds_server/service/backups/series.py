@@ -4,12 +4,12 @@ import os
 import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import count
 from pathlib import Path
 from typing import Protocol
 
-from dds_server.errors import DdsError, UsageError
+from dds_server.errors import DdsError, UsageError, explain
 from dds_server.files import sync
 from dds_server.formats.times import SECOND, format_compact
 from dds_server.service.backups.making import back_up, clear, take_lock
@@ -34,11 +34,18 @@ class Member:
         return self.address.rpartition("/")[2]
 
 
+@dataclass(frozen=True)
+class Listing:
+    members: list[Member] = field(default_factory=list)
+    unreadable: dict[str, str] = field(default_factory=dict)
+    """By address, what keeps a finished backup from being one of the members."""
+
+
 class Series(Protocol):
     """A folder or a bucket. Several installations may share it, and each deletes only its own backups."""
 
-    def members(self) -> list[Member]:
-        """List the finished backups whose manifests can be read."""
+    def listing(self) -> Listing:
+        """List the finished backups."""
 
     def add(self, service: Service, time: int, succession: Succession, tell: Tell) -> Member:
         """Make a backup, under the first name for this time that is free."""
@@ -58,10 +65,15 @@ def surplus(own: Sequence[Member], keep: int) -> list[Member]:
     return [one for one in own[:-keep] if one is not newest_whole]
 
 
-def choose(members: Sequence[Member], place: str, tell: Tell) -> Member:
+def choose(listing: Listing, place: str, tell: Tell) -> Member:
     """Choose the backup that a whole series stands for: its newest, if they are all of one installation."""
+    members = listing.members
     followed = {token for one in members for token in one.manifest.follows}
     newest = [one for one in members if one.manifest.token not in followed]
+    last_name = max((one.name for one in newest), default="")
+    if later := [fault for address, fault in listing.unreadable.items() if address.rpartition("/")[2] >= last_name]:
+        others = "".join(f", such as {one.address}" for one in newest[:1])
+        raise DdsError(f"the newest backup cannot be read: {later[-1]}. Name the backup to use{others}")
     if not newest:
         raise DdsError(f"{place} has no finished backup")
     if len(newest) > 1:
@@ -86,13 +98,14 @@ class FolderSeries:
         found = self._folder.glob("*")
         return sorted(path for path in found if NAME.fullmatch(path.name) and path.is_dir() and not path.is_symlink())
 
-    def members(self) -> list[Member]:
-        found = []
+    def listing(self) -> Listing:
+        found = Listing()
         for folder in self._subfolders():
-            with suppress(DdsError, OSError):
-                backup = Backup(folder)
-                if backup.has_manifest and not (folder / UNFINISHED).exists():
-                    found.append(Member(str(folder), backup.manifest))
+            try:
+                if any(folder.iterdir()) and not (folder / UNFINISHED).exists():
+                    found.members.append(_member(folder))
+            except (DdsError, OSError) as error:
+                found.unreadable[str(folder)] = explain(error)
         return found
 
     def add(self, service: Service, time: int, succession: Succession, tell: Tell) -> Member:
@@ -119,6 +132,13 @@ class FolderSeries:
     def _remove_unfinished(self) -> None:
         for folder in self._subfolders():
             _remove_marked(folder)
+
+
+def _member(folder: Path) -> Member:
+    backup = Backup(folder)
+    if not backup.has_manifest:
+        raise DdsError(f"{folder} has no sound manifest")
+    return Member(str(folder), backup.manifest)
 
 
 def _is_made_now(folder: Path) -> bool:
