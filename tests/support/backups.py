@@ -1,10 +1,12 @@
 """The two kinds of place for `[backup]`, as fixtures, and the steps of a test with them."""
 
+from functools import lru_cache
 from pathlib import Path
 
 import pytest
 
 from dds_server.service.backups import routine
+from dds_server.service.backups.record import Alarm
 from tests.support.site import dds
 from tests.support.wire import DAY_START, bodies, series
 
@@ -69,10 +71,17 @@ def add_packets(site, day):
     return packets
 
 
+alarm_of = lru_cache(maxsize=2)(Alarm)
+
+
+def tick(service):
+    routine.tick(service, alarm_of(service))
+
+
 def night(site, seconds=DAY):
-    routine.tick(site.service)
+    tick(site.service)
     site.clock.advance(seconds)
-    routine.tick(site.service)
+    tick(site.service)
 
 
 def restored(address, folder, status=0):

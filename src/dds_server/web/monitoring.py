@@ -112,7 +112,7 @@ class _Figures(Collector):
         state = backup_state(self._service)
         age = math.inf if state.age_seconds is None else state.age_seconds
         is_failing = bool(state.fault) or state.is_late
-        yield GaugeMetricFamily("dds_backup_age_seconds", "Of the last whole backup; +Inf if there is none.", age)
+        yield GaugeMetricFamily("dds_backup_age_seconds", "Of the last whole backup; +Inf if none is known.", age)
         yield GaugeMetricFamily("dds_backup_failing", "1 if the last one had a fault, or one is overdue.", is_failing)
 
     def _roles(self) -> Metric:

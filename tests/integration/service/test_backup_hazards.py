@@ -6,12 +6,14 @@ from pathlib import Path
 
 import pytest
 
+from dds_server.config.loading import load
 from dds_server.delivery.s3 import Bucket
 from dds_server.service.backups import buckets
 from dds_server.service.backups import series as folders
 from dds_server.service.backups.making import marked_unfinished
 from dds_server.service.backups.record import backup_state
-from tests.support.backups import DAY, add_packets, night, restored
+from dds_server.service.core import Service
+from tests.support.backups import DAY, add_packets, night, restored, tick
 from tests.support.site import dds
 
 
@@ -148,3 +150,25 @@ def test_an_older_backup_does_not_pass_for_a_newest_that_cannot_be_read(site, pl
         refusal = dds("--config", tmp_path / "new/dds.toml", *command, place.address, status=1).err
         assert f"{newest} has no sound manifest" in refusal and f"such as {older}" in refusal
     assert restored(older, tmp_path / "new") == sent
+
+
+@pytest.mark.parametrize("behind", [600, 3 * DAY])
+def test_nodes_whose_clocks_differ_do_not_back_up_until_the_older_backups_are_gone(site, in_folder, behind):
+    site.configure(backup={"cron": "0 23 * * *", "keep": 50})
+    with Service(load(site.path), lambda: site.clock() - behind * 1_000_000) as slow:
+        night(site, 2800)  # from 22:13:20
+        for _ in range(5):
+            tick(slow)
+            night(site, 2)
+    assert [Path(one).name for one in in_folder.backups()] == ["20231114T230000Z"]
+
+
+def test_a_backup_from_the_future_has_no_age_until_the_next_is_made(site, in_folder):
+    night(site, 100 * DAY)
+    night(site, -90 * DAY)
+    state = backup_state(site.service)
+    assert (state.age_seconds, state.next_at) == (None, "2023-11-25T02:30:00Z")
+    assert "a clock is or was wrong" in state.in_words()[0]
+    night(site)
+    state = backup_state(site.service)
+    assert (state.age_seconds, state.in_words()) == (0, [])

@@ -25,6 +25,11 @@ def _write(service: Service, place: str, **columns: Any) -> None:
             connection.execute(insert(backups).values(place=place, **columns))
 
 
+def _row(service: Service, place: str) -> Any:
+    with service.database.read() as connection:
+        return connection.execute(select(backups).where(backups.c.place == place)).first()
+
+
 def note_made(service: Service, place: str, started: int, address: str, faults: Sequence[str]) -> None:
     if faults:
         note_failure(service, place, started, f"{address} is not whole: {faults[0]}", None)
@@ -41,15 +46,31 @@ def _next_time(settings: Backup, row: Any) -> int:
     return min(nominal, row.retry_at or nominal)
 
 
-def is_due(service: Service, settings: Backup) -> bool:
-    """Say whether a time has passed since the last try. A new place counts from now, as does a clock that went back."""
-    now = service.clock()
-    with service.database.read() as connection:
-        row = connection.execute(select(backups).where(backups.c.place == settings.to)).first()
-    if row is None or row.tried_at > now + SKEW:
-        _write(service, settings.to, tried_at=now, retry_at=now if row and row.retry_at else None)
-        return False
-    return _next_time(settings, row) <= now
+class Alarm:
+    """Says when one node should make a backup.
+
+    A last try that lies in the future means that a clock is or was wrong. The node then counts from when it first saw
+    that. It does not correct the record, since a node with a faster clock would then back up again and again.
+    """
+
+    def __init__(self, service: Service) -> None:
+        self._service = service
+        self._counts_from: int | None = None
+
+    def is_due(self, settings: Backup) -> bool:
+        """Say whether a time has passed since the last try. A new place counts from now."""
+        now = self._service.clock()
+        if (row := _row(self._service, settings.to)) is None:
+            _write(self._service, settings.to, tried_at=now)
+            return False
+        if row.tried_at <= now + SKEW:
+            self.reset()
+            return _next_time(settings, row) <= now
+        self._counts_from = min(self._counts_from or now, now)
+        return calendar(settings.cron, settings.timezone).after(self._counts_from) <= now
+
+    def reset(self) -> None:
+        self._counts_from = None
 
 
 @dataclass(frozen=True)
@@ -59,6 +80,7 @@ class BackupState:
     """The address of the newest whole backup: where `[backup]` says, if there is that table."""
     last_whole_at: str | None
     age_seconds: int | None
+    """None also if it was made in what is now the future."""
     next_at: str | None
     fault: str | None
     """Of the last try, where `[backup]` says."""
@@ -66,8 +88,10 @@ class BackupState:
 
     @property
     def summary(self) -> str:
-        if self.age_seconds is None:
+        if not self.last_whole:
             return "No whole backup is on record"
+        if self.age_seconds is None:
+            return f"The last whole backup is of unknown age: {self.last_whole}"
         age = max(self.age_seconds, 0) * SECOND
         unit = MINUTE if age < 2 * HOUR else HOUR
         text = format_span(age // unit * unit) if age >= MINUTE else "under a minute"
@@ -78,6 +102,8 @@ class BackupState:
         lines = [f"The last backup has a fault: {self.fault}."] if self.fault else []
         if self.is_late:
             lines.append(f"The backup that was due at {self.next_at} has not been made.")
+        if self.last_whole and self.age_seconds is None:
+            lines.append(f"The last whole backup is dated {self.last_whole_at}, so a clock is or was wrong.")
         if self.to and not self.last_whole:
             lines.append(f"There is no whole backup of this installation at {self.to} yet; `dds backup` makes one.")
         return lines
@@ -89,13 +115,15 @@ def backup_state(service: Service) -> BackupState:
         rows = [row for row in connection.execute(select(backups)) if not settings or row.place == settings.to]
     whole = max((row for row in rows if row.whole), key=lambda row: row.whole_at, default=None)
     next_time = None
-    if settings:
-        next_time = _next_time(settings, rows[0]) if rows else calendar(settings.cron, settings.timezone).after(now)
+    if settings and rows and rows[0].tried_at <= now + SKEW:
+        next_time = _next_time(settings, rows[0])
+    elif settings:
+        next_time = calendar(settings.cron, settings.timezone).after(now)
     return BackupState(
         to=settings.to if settings else None,
         last_whole=whole.whole if whole else None,
         last_whole_at=moment(whole.whole_at if whole else None),
-        age_seconds=(now - whole.whole_at) // SECOND if whole else None,
+        age_seconds=(now - whole.whole_at) // SECOND if whole and whole.whole_at <= now + SKEW else None,
         next_at=moment(next_time),
         fault=rows[0].fault if settings and rows else None,
         is_late=next_time is not None and now > next_time + LATE_AFTER,

@@ -37,15 +37,16 @@ def add_by_hand(service: Service, series: Series, place: str, keep: int | None, 
         raise DdsError("another backup is being made; try again when it has ended") from None
 
 
-def tick(service: Service) -> None:
+def tick(service: Service, alarm: record.Alarm) -> None:
     """Make the backup if its time has come. Of several nodes, one does."""
     config = service.config()
     settings = config.settings.backup
-    if not settings or not record.is_due(service, settings):
+    if not settings or not alarm.is_due(settings):
         return
     with suppress(BusyError), service.database.lock(_LOCK, wait=False):
-        if not record.is_due(service, settings):
+        if not alarm.is_due(settings):
             return
+        alarm.reset()
         try:
             made = _add(service, configured_series(config), settings.to, settings.keep, log.info)
         except DdsError as error:

@@ -13,6 +13,7 @@ from dds_server.db.database import BusyError
 from dds_server.formats.text import format_size
 from dds_server.formats.times import DAY, HOUR, SECOND, format_span
 from dds_server.service.backups import routine
+from dds_server.service.backups.record import Alarm
 from dds_server.service.core import Service
 from dds_server.service.schedules import firing, progress, volumes
 from dds_server.service.upkeep import expiry
@@ -67,6 +68,7 @@ class Expiring:
 def scheduling(service: Service) -> Iterator[None]:
     """Each job has a thread to itself, so a long one delays no other."""
     progress.register(service)
+    alarm = Alarm(service)
     jobs: dict[str, tuple[Callable[[], None], float]] = {
         "schedules": (lambda: firing.tick(service), 0.5),
         "volumes": (lambda: volumes.tick(service), 5),
@@ -74,7 +76,7 @@ def scheduling(service: Service) -> Iterator[None]:
         "packing": (lambda: _pack(service), 7),
         "patrol": (Patrol(service.store).step, 10),
         "retention": (Expiring(service), 600),
-        "backups": (lambda: routine.tick(service), 2),
+        "backups": (lambda: routine.tick(service, alarm), 2),
     }
     with ExitStack() as stack:
         for name, (job, seconds) in jobs.items():
