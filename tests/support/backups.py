@@ -23,6 +23,10 @@ class InFolder:
     def write(self, address, content):
         Path(address).write_bytes(content)
 
+    def delete_the_files(self):
+        for path in self.folder.rglob("*.seg"):
+            path.unlink()
+
     def octets(self):
         return sum({path.stat().st_ino: path.stat().st_size for path in self.folder.rglob("*.seg")}.values())
 
@@ -41,6 +45,10 @@ class InBucket:
 
     def write(self, address, content):
         self.bucket.write(address.split("/", 3)[3], content)
+
+    def delete_the_files(self):
+        for name in self.objects():
+            self.bucket.delete(name)
 
     def objects(self):
         return {name: self.bucket.read(name) for name in self.bucket.names() if "/objects/" in name}

@@ -2,6 +2,7 @@
 
 import os
 import shutil
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -9,7 +10,7 @@ import typer
 
 from dds_server.cli.options import ConfigFile, Json, chosen, load_config, open_service
 from dds_server.cli.output import PARTLY, as_json, say, warn
-from dds_server.errors import UsageError
+from dds_server.errors import DdsError, UsageError
 
 if TYPE_CHECKING:
     from dds_server.config.loading import Config
@@ -49,7 +50,9 @@ def backup(
     """Copy the archive, the request log and the configuration. The server may be running."""
     notes: list[str] = []
     if verify:
-        _report_check(_check(folder, config, notes.append), notes, json)
+        address, found = _check(folder, config, notes.append)
+        _record_check(config, address, found.faults)
+        _report_check(found, notes, json)
     with open_service(config) as service:
         address, files, faults = _make(service, folder and str(folder), notes.append)
     for fault in faults:
@@ -141,7 +144,8 @@ def _one_backup(folder: Path, tell: "Tell") -> Path:
     return Path(choose(listing, str(folder), tell).address)
 
 
-def _check(place: str | None, config: Path | None, tell: "Tell") -> "BackupCheck":
+def _check(place: str | None, config: Path | None, tell: "Tell") -> tuple[str, "BackupCheck"]:
+    """Read a backup. Returns its address, and what was found."""
     from dds_server.config.settings import is_bucket
     from dds_server.service.backups.checking import check_backup
     from dds_server.service.backups.series import choose
@@ -152,9 +156,28 @@ def _check(place: str | None, config: Path | None, tell: "Tell") -> "BackupCheck
             raise UsageError(_NO_PLACE)
         place = settings.to if is_bucket(settings.to) else str(loaded.backup_folder)
     if not is_bucket(str(place)):
-        return check_backup(_one_backup(Path(place), tell))
+        folder = _one_backup(Path(place), tell)
+        return str(folder), check_backup(folder)
     series = _bucket(place, _config_if_any(config))
-    return series.check(choose(series.listing(), place, tell))
+    member = choose(series.listing(), place, tell)
+    return member.address, series.check(member)
+
+
+def _record_check(given: Path | None, address: str, faults: list[str]) -> None:
+    """Let `dds status` know, if this is the last whole backup of `[backup]`. The installation may well be lost."""
+    from sqlalchemy.exc import DBAPIError
+
+    from dds_server.archive.storage.presence import holds_data
+    from dds_server.service.backups import record
+    from dds_server.service.core import Service
+
+    config = _config_if_any(given)
+    if not (config and config.settings.backup and holds_data(config.data_dir)):
+        return
+    with suppress(DdsError, DBAPIError, OSError), Service(config) as service:
+        last = record.last_whole(service, config.settings.backup.to)
+        if last and Path(last).resolve() == Path(address).resolve():
+            record.note_trouble(service, last, record.UNSOUND, next(iter(faults), None))
 
 
 def _report_check(found: "BackupCheck", notes: list[str], json: bool) -> None:

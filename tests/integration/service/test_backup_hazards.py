@@ -4,16 +4,18 @@ import shutil
 from datetime import timedelta
 from pathlib import Path
 
+import httpx
 import pytest
 
 from dds_server.config.loading import load
 from dds_server.delivery.s3 import Bucket
-from dds_server.service.backups import buckets
+from dds_server.service.backups import buckets, routine
 from dds_server.service.backups import series as folders
 from dds_server.service.backups.making import marked_unfinished
 from dds_server.service.backups.record import backup_state
 from dds_server.service.core import Service
 from tests.support.backups import DAY, add_packets, night, restored, tick
+from tests.support.machine import eventually
 from tests.support.site import dds
 
 
@@ -172,3 +174,51 @@ def test_a_backup_from_the_future_has_no_age_until_the_next_is_made(site, in_fol
     night(site)
     state = backup_state(site.service)
     assert (state.age_seconds, state.in_words()) == (0, [])
+
+
+def test_a_backup_that_has_lost_files_stops_counting(site, place):
+    add_packets(site, 0)
+    night(site)
+    routine.look_after(site.service)
+    assert backup_state(site.service).age_seconds == 0
+    place.delete_the_files()
+    routine.look_after(site.service)
+    state = backup_state(site.service)
+    assert (state.last_whole, state.age_seconds) == (None, None) and "files are missing" in state.fault
+    night(site)
+    assert backup_state(site.service).in_words() == []
+
+
+def test_the_server_notices_that_the_backups_are_gone(site, in_folder):
+    back_up(site)
+    shutil.rmtree(in_folder.folder)
+    server = site.serve()
+    eventually(lambda: "it is gone" in site.attention())
+    metrics = httpx.get(f"{server.url}/metrics").text
+    assert "dds_backup_age_seconds +Inf" in metrics and "dds_backup_failing 1.0" in metrics
+
+
+def test_no_backup_goes_into_a_bare_mount_point_unless_it_is_asked_for(site, in_folder, tmp_path):
+    night(site)
+    disk = in_folder.folder.rename(tmp_path / "disk")
+    in_folder.folder.mkdir()
+    night(site)
+    assert not in_folder.backups() and "is it mounted?" in site.attention()
+    disk.replace(in_folder.folder)
+    night(site, 1800)
+    assert len(in_folder.backups()) == 2 and backup_state(site.service).in_words() == []
+    shutil.rmtree(in_folder.folder)
+    assert [back_up(site)] == in_folder.backups()
+
+
+def test_a_backup_that_fails_its_check_stops_counting_until_it_passes(site, in_folder):
+    add_packets(site, 0)
+    (segment,) = Path(back_up(site)).rglob("*.seg")
+    sound = segment.read_bytes()
+    segment.write_bytes(sound[::-1])
+    site.dds("backup", "--verify", status=1)
+    routine.look_after(site.service)
+    assert "is no longer whole" in site.attention() and backup_state(site.service).age_seconds is None
+    segment.write_bytes(sound)
+    site.dds("backup", "--verify")
+    assert site.attention() == ""

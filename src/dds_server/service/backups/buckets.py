@@ -136,6 +136,13 @@ class BucketSeries:
         kept = filter(None, (self._member([identity, name]) for name in self._names_in([identity])))
         return {digest for member in kept for digest in member.manifest.files.values()}
 
+    def lacking(self, address: str) -> list[str]:
+        *_, identity, name = address.split("/")
+        if not (member := self._member([identity, name])):
+            raise DdsError("it is gone")
+        stored = self._bucket.sizes([identity, OBJECTS])
+        return [path for path, digest in member.manifest.files.items() if digest not in stored]
+
     def check(self, member: Member) -> BackupCheck:
         return self._folder_of(member).check(member)
 

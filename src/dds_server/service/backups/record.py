@@ -2,10 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 from sqlalchemy import insert, select, update
 
+from dds_server.archive.storage import troubles
 from dds_server.config.settings import Backup
 from dds_server.db.tables import backups
 from dds_server.formats.text import printable
@@ -17,6 +19,8 @@ from dds_server.service.schedules.timetable import calendar
 ELSEWHERE = ""
 """The place of the backups that are made by hand, and not where `[backup]` says."""
 LATE_AFTER = 6 * HOUR
+ABSENT, UNSOUND = "backup absent", "backup unsound"
+"""The kinds of trouble that a backup can prove to have later: a file is not there, or does not read as it should."""
 
 
 def _write(service: Service, place: str, **columns: Any) -> None:
@@ -33,8 +37,22 @@ def _row(service: Service, place: str) -> Any:
 def note_made(service: Service, place: str, started: int, address: str, faults: Sequence[str]) -> None:
     if faults:
         note_failure(service, place, started, f"{address} is not whole: {faults[0]}", None)
-    else:
-        _write(service, place, tried_at=started, whole_at=started, whole=printable(address), fault=None, retry_at=None)
+        return
+    past = {address, last_whole(service, place) or address}
+    _write(service, place, tried_at=started, whole_at=started, whole=printable(address), fault=None, retry_at=None)
+    for subject, kind in product(past, (ABSENT, UNSOUND)):
+        note_trouble(service, subject, kind, None)
+
+
+def last_whole(service: Service, place: str) -> str | None:
+    """Return the address of the last backup there that was whole when it was made."""
+    row = _row(service, place)
+    return row.whole if row else None
+
+
+def note_trouble(service: Service, address: str, kind: str, fault: str | None) -> None:
+    """Note what is wrong with a backup that was whole; or, with no fault, that this is over."""
+    troubles.set_trouble(service.database, kind, printable(address), fault and printable(fault), service.clock())
 
 
 def note_failure(service: Service, place: str, started: int, fault: str, retry_at: int | None) -> None:
@@ -83,7 +101,7 @@ class BackupState:
     """None also if it was made in what is now the future."""
     next_at: str | None
     fault: str | None
-    """Of the last try, where `[backup]` says."""
+    """Of the last try where `[backup]` says, and of the last whole backup if it has come to harm since."""
     is_late: bool
 
     @property
@@ -105,7 +123,7 @@ class BackupState:
         if self.last_whole and self.age_seconds is None:
             lines.append(f"The last whole backup is dated {self.last_whole_at}, so a clock is or was wrong.")
         if self.to and not self.last_whole:
-            lines.append(f"There is no whole backup of this installation at {self.to} yet; `dds backup` makes one.")
+            lines.append(f"There is no whole backup of this installation at {self.to}; `dds backup` makes one.")
         return lines
 
 
@@ -113,7 +131,11 @@ def backup_state(service: Service) -> BackupState:
     settings, now = service.config().settings.backup, service.clock()
     with service.database.read() as connection:
         rows = [row for row in connection.execute(select(backups)) if not settings or row.place == settings.to]
-    whole = max((row for row in rows if row.whole), key=lambda row: row.whole_at, default=None)
+        troubled = troubles.current(connection, UNSOUND) | troubles.current(connection, ABSENT)
+    faults = [f"{row.whole} is no longer whole: {troubled[row.whole]}" for row in rows if row.whole in troubled]
+    faults += [row.fault for row in rows if row.fault and settings]
+    sound = [row for row in rows if row.whole and row.whole not in troubled]
+    whole = max(sound, key=lambda row: row.whole_at, default=None)
     next_time = None
     if settings and rows and rows[0].tried_at <= now + SKEW:
         next_time = _next_time(settings, rows[0])
@@ -125,6 +147,6 @@ def backup_state(service: Service) -> BackupState:
         last_whole_at=moment(whole.whole_at if whole else None),
         age_seconds=(now - whole.whole_at) // SECOND if whole and whole.whole_at <= now + SKEW else None,
         next_at=moment(next_time),
-        fault=rows[0].fault if settings and rows else None,
+        fault="; ".join(faults) or None,
         is_late=next_time is not None and now > next_time + LATE_AFTER,
     )

@@ -1,7 +1,9 @@
 """Backups by the calendar of `[backup]`."""
 
 import logging
+from collections.abc import Sequence
 from contextlib import suppress
+from pathlib import Path
 
 from dds_server.config.loading import Config
 from dds_server.db.database import BusyError
@@ -32,7 +34,7 @@ def add_by_hand(service: Service, series: Series, place: str, keep: int | None, 
     """Make a backup now. With `keep`, the older ones are then deleted."""
     try:
         with service.database.lock(_LOCK, wait=False):
-            return _add(service, series, place, keep, tell)
+            return _add(service, series, place, keep, tell, is_attended=True)
     except BusyError:
         raise DdsError("another backup is being made; try again when it has ended") from None
 
@@ -48,7 +50,7 @@ def tick(service: Service, alarm: record.Alarm) -> None:
             return
         alarm.reset()
         try:
-            made = _add(service, configured_series(config), settings.to, settings.keep, log.info)
+            made = _add(service, configured_series(config), settings.to, settings.keep, log.info, is_attended=False)
         except DdsError as error:
             log.error("the backup failed: %s", error)
         else:
@@ -57,12 +59,38 @@ def tick(service: Service, alarm: record.Alarm) -> None:
                 log.error("the backup is not whole: %s", fault)
 
 
-def _add(service: Service, series: Series, place: str, keep: int | None, tell: Tell) -> Member:
+def look_after(service: Service) -> None:
+    """See that the last whole backup is still there, and record it if it is not."""
+    config = service.config()
+    settings = config.settings.backup
+    if not settings or not (address := record.last_whole(service, settings.to)):
+        return
+    fault = None
+    try:
+        if lacking := configured_series(config).lacking(address):
+            fault = f"{len(lacking)} of its files are missing, such as {lacking[0]}"
+    except (DdsError, OSError) as error:
+        fault = explain(error)
+    record.note_trouble(service, address, record.ABSENT, fault)
+
+
+def _require_the_same_disk(service: Service, place: str, own: Sequence[Member]) -> None:
+    """Raise if a folder has lost its backups. It may be a bare mount point, on the very disk that they are to guard."""
+    last = record.last_whole(service, place)
+    if last and not own and not Path(last).exists():
+        raise DdsError(
+            f"the earlier backups are gone from {place}; is it mounted? If so, `dds backup` starts afresh there"
+        )
+
+
+def _add(service: Service, series: Series, place: str, keep: int | None, tell: Tell, *, is_attended: bool) -> Member:
     """Add a backup, delete the surplus, and record how it went."""
     started = service.clock()
     made = None
     try:
         own = own_among(service, series.listing().members)
+        if isinstance(series, FolderSeries) and not is_attended:
+            _require_the_same_disk(service, place, own)
         made = series.add(service, started, claim_next(service, own), tell)
         record.note_made(service, place, started, made.address, made.manifest.faults)
         if keep:

@@ -53,6 +53,9 @@ class Series(Protocol):
     def remove(self, members: Sequence[Member], identity: str) -> None:
         """Delete these backups of one installation, but nothing that others need."""
 
+    def lacking(self, address: str) -> list[str]:
+        """Name the files of a backup that are not there. Only its manifest is read."""
+
 
 def names_from(time: int) -> Iterator[str]:
     """Give the name for a time, and then those of the following seconds."""
@@ -128,6 +131,12 @@ class FolderSeries:
             (folder / UNFINISHED).touch()
             sync(folder)
             _remove_marked(folder)
+
+    def lacking(self, address: str) -> list[str]:
+        folder = Path(address)
+        if not folder.is_dir():
+            raise DdsError("it is gone; is its disk mounted?")
+        return [name for name in _member(folder).manifest.files if not (folder / name).is_file()]
 
     def _remove_unfinished(self) -> None:
         for folder in self._subfolders():

@@ -77,6 +77,7 @@ def scheduling(service: Service) -> Iterator[None]:
         "patrol": (Patrol(service.store).step, 10),
         "retention": (Expiring(service), 600),
         "backups": (lambda: routine.tick(service, alarm), 2),
+        "last backup": (lambda: routine.look_after(service), 600),
     }
     with ExitStack() as stack:
         for name, (job, seconds) in jobs.items():
