@@ -18,6 +18,10 @@ from playwright.sync_api import expect
 
 from dds_server import __version__
 from dds_server.client import Client, RequestError
+from dds_server.config import certificates
+from dds_server.errors import FormatError
+from dds_server.service.upkeep.needs import Notices
+from dds_server.service.upkeep.status import report_node, status
 from tests.acceptance.test_examples import run
 from tests.acceptance.test_live import TCP, connect
 from tests.integration.test_stored import STORED, check
@@ -78,6 +82,42 @@ def test_a_renewed_certificate_is_served_at_once_and_half_of_one_never(site, rec
     assert gauges(server)['dds_certificate_unusable{listener="web"}'] == 0
     server.send(request_xml(820, sfdu=False))
     assert bodies(receiver.wait("out.dat")) == series(820, 5)
+
+
+@pytest.mark.parametrize("days", [(-9, -1), (1, 90)])
+def test_a_certificate_that_is_not_valid_now_does_not_replace_a_good_one(site, days):
+    good, _ = halves(with_tls(site))
+    server = site.serve()
+    Path(self_signed(site.folder / "renewed.pem", days=days)).replace(site.folder / "server.pem")
+    assert served(server) == {good}
+    assert "web.certificate: " in site.attention()
+
+
+def test_a_certificate_that_could_not_be_loaded_is_tried_again(site, monkeypatch):
+    path = with_tls(site)
+    faults = []
+
+    def make(certificate, key):
+        if faults:
+            raise faults.pop()
+        return certificate.read_text()
+
+    monkeypatch.setattr(certificates, "RETRY_AFTER", 0)
+    renewing = certificates.Renewing(site.service.config, "web", make)
+    old = path.read_text()
+    self_signed(path)
+    faults.append(FormatError("Too many open files"))
+    assert renewing.current() == old
+    assert renewing.current() == path.read_text() != old
+
+
+def test_status_names_a_certificate_that_only_the_server_cannot_read(site, monkeypatch):
+    with_tls(site)
+    notices = Notices(site.service, ["web"])
+    with monkeypatch.context() as as_the_server:
+        as_the_server.setattr(os, "access", lambda path, mode: False)  # root may read all
+        report_node(site.service, ["web"], notices())
+    assert "web.certificate: the server may not read" in "".join(status(site.service)["attention"])
 
 
 def test_a_session_goes_on_through_a_renewal(site):

@@ -1,8 +1,10 @@
 """The listeners' TLS certificates: whether they can be served, and for how long."""
 
 import logging
+import os
 import ssl
 import threading
+import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,6 +17,8 @@ from dds_server.formats.times import DAY, format_time, from_datetime
 
 WARN_AHEAD = 14 * DAY
 LISTENERS = "ftp", "web"
+RETRY_AFTER = 5
+"""Seconds, for a certificate that was refused. Its time may come, or the fault may pass."""
 
 T = TypeVar("T")
 
@@ -62,6 +66,13 @@ def certificates(config: Config, now: int) -> list[Certificate]:
     return [_examined(name, *pair, now) for name, pair in files.items() if pair]
 
 
+def unreadable_files(config: Config, name: str) -> list[Path]:
+    """List a listener's files that this process may not read. The operator's own command may have more rights."""
+    listener = getattr(config.settings, name)
+    files = _files_of(listener) if listener.enabled else None
+    return [path for path in dict.fromkeys(files or ()) if not os.access(path, os.R_OK)]
+
+
 def _examined(listener: str, certificate: Path, key: Path, now: int) -> Certificate:
     from cryptography import x509  # most commands do without it
 
@@ -86,7 +97,7 @@ def _examined(listener: str, certificate: Path, key: Path, now: int) -> Certific
 
 
 class Renewing(Generic[T]):
-    """A listener's TLS context, which is made again when its files change. One that cannot be made changes nothing."""
+    """A listener's TLS context, which is made again when its files change. One that no client could use is refused."""
 
     def __init__(self, config: Callable[[], Config], listener: str, make: Callable[[Path, Path], T]) -> None:
         """Raises ConfigError if there is no context to start with."""
@@ -94,31 +105,45 @@ class Renewing(Generic[T]):
         self._listener = listener
         self._make = make
         self._lock = threading.Lock()
-        self._seen: object = None
-        self._context: T | None = None
-        self._renew()
+        self._fault: str | None = None
+        self._tried = 0.0
+        files, self._seen = self._look()
+        assert files
+        try:
+            self._context = self._load(*files)
+        except FormatError as error:
+            raise ConfigError(f"{config().path}: {error}") from None
 
     def current(self) -> T:
         with self._lock:
-            try:
-                self._renew()
-            except ConfigError as error:
-                log.error("the last good certificate is still served: %s", error)
-            assert self._context is not None
+            files, seen = self._look()
+            is_retry_due = self._fault and time.monotonic() >= self._tried + RETRY_AFTER
+            if files and (seen != self._seen or is_retry_due):
+                self._seen = seen
+                self._tried = time.monotonic()
+                self._renew(*files)
             return self._context
 
-    def _renew(self) -> None:
-        config = self._config()
-        files = _files_of(getattr(config.settings, self._listener))
-        seen = files, [stamp_of(path) for path in files or ()]
-        if not files or seen == self._seen:
-            return
-        self._seen = seen
-        is_first = self._context is None
+    def _look(self) -> tuple[tuple[Path, Path] | None, object]:
+        """Return the listener's files, and what changes when they do."""
+        files = _files_of(getattr(self._config().settings, self._listener))
+        return files, [(path, stamp_of(path)) for path in files or ()]
+
+    def _load(self, certificate: Path, key: Path) -> T:
         try:
-            self._context = self._make(*files)
+            return self._make(certificate, key)
         except FormatError as error:
-            fault = f"{config.path}: {self._listener}.certificate: cannot be used with its key: {error}"
-            raise ConfigError(fault) from None
-        if not is_first:
+            raise FormatError(f"{self._listener}.certificate: cannot be used with its key: {error}") from None
+
+    def _renew(self, certificate: Path, key: Path) -> None:
+        try:
+            if fault := _examined(self._listener, certificate, key, time.time_ns() // 1000).fault:
+                raise FormatError(fault)
+            self._context = self._load(certificate, key)
+        except FormatError as error:
+            if str(error) != self._fault:
+                log.error("the last good certificate is still served: %s", error)
+            self._fault = str(error)
+        else:
+            self._fault = None
             log.info("%s.certificate: the new one is served", self._listener)
