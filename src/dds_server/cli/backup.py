@@ -10,7 +10,7 @@ import typer
 
 from dds_server.cli.options import ConfigFile, Json, chosen, load_config, open_service
 from dds_server.cli.output import PARTLY, as_json, say, warn
-from dds_server.errors import DdsError, UsageError
+from dds_server.errors import DdsError, UsageError, explain
 
 if TYPE_CHECKING:
     from dds_server.config.loading import Config
@@ -67,6 +67,8 @@ def backup(
 
 def _make(service: "Service", place: str | None, tell: "Tell") -> tuple[str, int, list[str]]:
     """Make a backup. Returns its address, its number of files and its faults."""
+    from sqlalchemy.exc import DBAPIError
+
     from dds_server.config.settings import is_bucket
     from dds_server.service.backups import record, routine
     from dds_server.service.backups.making import back_up
@@ -82,7 +84,10 @@ def _make(service: "Service", place: str | None, tell: "Tell") -> tuple[str, int
     else:
         started = service.clock()
         files, faults = back_up(service, Path(place), tell)
-        record.note_made(service, record.ELSEWHERE, started, str(Path(place).absolute()), faults)
+        try:
+            record.note_made(service, record.ELSEWHERE, started, str(Path(place).absolute()), faults)
+        except DBAPIError as error:  # a full disk is a good reason for a backup
+            tell(f"It is not on record for `dds status`: {explain(error)}.")
         return place, files, faults
     return made.address, len(made.manifest.files), made.manifest.faults
 

@@ -222,3 +222,13 @@ def test_a_backup_that_fails_its_check_stops_counting_until_it_passes(site, in_f
     segment.write_bytes(sound)
     site.dds("backup", "--verify")
     assert site.attention() == ""
+
+
+def test_a_backup_by_hand_is_good_though_the_database_cannot_record_it(site, tmp_path):
+    sent = add_packets(site, 0)
+    with site.service.database.write() as connection:
+        connection.exec_driver_sql(
+            "CREATE TRIGGER full BEFORE INSERT ON backups BEGIN SELECT RAISE(ABORT, 'full'); END"
+        )
+    assert "is not on record" in site.dds("backup", tmp_path / "rescue").out
+    assert restored(tmp_path / "rescue", tmp_path / "new") == sent
