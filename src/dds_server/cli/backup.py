@@ -106,18 +106,16 @@ def _is_configured(config: "Config", place: str | None) -> bool:
 
 def _bucket(url: str, config: "Config | None") -> "BucketSeries":
     """Open a bucket with the keys of `[backup]` if that names the same one, or else with those of the environment."""
-    from dds_server.config.settings import bucket_at, is_bucket
+    from dds_server.config.settings import bucket_at
 
-    settings = config and config.settings.backup
-    keys: dict[str, Any]
-    if settings and is_bucket(settings.to) and settings.to.split("/")[2] == url.split("/")[2]:
-        keys = settings.bucket_keys
-    else:
-        keys = {key: os.environ[name] for key, names in _VARIABLES.items() for name in names[::-1] if os.getenv(name)}
-        if not ({"access_key_id", "password"} <= keys.keys() and keys.keys() & {"endpoint", "region"}):
-            raise UsageError(
-                f"{url}: set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, and AWS_ENDPOINT_URL or AWS_REGION"
-            )
+    keys = {key: os.environ[name] for key, names in _VARIABLES.items() for name in names[::-1] if os.getenv(name)}
+    is_complete = {"access_key_id", "password"} <= keys.keys() and keys.keys() & {"endpoint", "region"}
+    try:
+        keys = _configured_keys(url, config)
+    except DdsError as error:
+        if not is_complete:
+            advice = "set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, and AWS_ENDPOINT_URL or AWS_REGION"
+            raise UsageError(f"{url}: {error}; {advice}") from None
     try:
         target = bucket_at(url, **keys)
     except ValueError as error:
@@ -125,6 +123,15 @@ def _bucket(url: str, config: "Config | None") -> "BucketSeries":
     from dds_server.service.backups.buckets import BucketSeries  # only now is it known that its extra is there
 
     return BucketSeries(target)
+
+
+def _configured_keys(url: str, config: "Config | None") -> dict[str, Any]:
+    """Return those of `[backup]`. Raises if it names another bucket, or if its secret is not to be had."""
+    settings = config.settings.backup if config else None
+    if not (settings and settings.bucket and settings.to.split("/")[2] == url.split("/")[2]):
+        raise DdsError("no [backup] table has a key for this bucket")
+    settings.bucket.secret()  # an interrupted restore has brought dds.toml back, but not the environment
+    return settings.bucket_keys
 
 
 def _config_if_any(given: Path | None) -> "Config | None":
@@ -241,9 +248,14 @@ def _restore_from_bucket(url: str, config: Path) -> "Restoring":
     member = choose(series.listing(), url, warn)
     folder = config.absolute().parent / "-".join(["downloaded", *member.address.split("/")[-2:]])
     series.download(member, folder)
-    done = restore_backup(folder, config)
+    kept = f"the downloaded backup is kept as {folder}; delete it when you no longer need it"
+    try:
+        done = restore_backup(folder, config)
+    except DdsError:
+        warn(kept)
+        raise
     if done.faults or any(str(folder) in warning for warning in done.warnings):
-        done.warnings.append(f"the downloaded backup is kept as {folder}; delete it when you no longer need it")
+        done.warnings.append(kept)
     else:
         shutil.rmtree(folder)
     return done

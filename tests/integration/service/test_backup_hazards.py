@@ -3,11 +3,13 @@
 import shutil
 from datetime import timedelta
 from pathlib import Path
+from unittest import mock
 
 import httpx
 import pytest
 
 from dds_server.config.loading import load
+from dds_server.db import dump
 from dds_server.delivery.s3 import Bucket
 from dds_server.service.backups import buckets, routine
 from dds_server.service.backups import series as folders
@@ -232,3 +234,19 @@ def test_a_backup_by_hand_is_good_though_the_database_cannot_record_it(site, tmp
         )
     assert "is not on record" in site.dds("backup", tmp_path / "rescue").out
     assert restored(tmp_path / "rescue", tmp_path / "new") == sent
+
+
+@pytest.mark.slow
+def test_an_interrupted_restore_from_a_bucket_is_repeated_by_the_same_command(site, in_bucket, tmp_path, monkeypatch):
+    site.configure(backup={"password": None, "password_env": "BUCKET_WORD"})
+    sent = add_packets(site, 0)
+    with monkeypatch.context() as on_the_lost_machine:
+        on_the_lost_machine.setenv("BUCKET_WORD", "admin-secret")
+        back_up(site)
+    config = tmp_path / "new/dds.toml"
+    with mock.patch.object(dump, "load", side_effect=OSError("interrupted")):
+        dds("--config", config, "restore", in_bucket.address, status=1)
+    assert config.exists()
+    assert restored(in_bucket.address, config.parent) == sent
+    refusal = dds("--config", config, "restore", in_bucket.address, status=2).err
+    assert str(*config.parent.glob("downloaded-*")) in refusal
