@@ -2,7 +2,9 @@
 
 import os
 import shutil
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -17,7 +19,7 @@ if TYPE_CHECKING:
     from dds_server.service.backups.buckets import BucketSeries
     from dds_server.service.backups.checking import BackupCheck
     from dds_server.service.backups.restoring import Restoring
-    from dds_server.service.backups.series import Tell
+    from dds_server.service.backups.series import Listing, Tell
     from dds_server.service.core import Service
 
 app = typer.Typer()
@@ -50,9 +52,7 @@ def backup(
     """Copy the archive, the request log and the configuration. The server may be running."""
     notes: list[str] = []
     if verify:
-        address, found = _check(folder, config, notes.append)
-        _record_check(config, address, found.faults)
-        _report_check(found, notes, json)
+        _report_check(_check(folder, config, notes.append), notes, json)
     with open_service(config) as service:
         address, files, faults = _make(service, folder and str(folder), notes.append)
     for fault in faults:
@@ -145,51 +145,73 @@ def _config_if_any(given: Path | None) -> "Config | None":
         return None
 
 
-def _one_backup(folder: Path, tell: "Tell") -> Path:
+def _of(owner: "Service | None", listing: "Listing", place: str) -> "Listing":
+    """Narrow a series down to one installation's backups, if one is given."""
+    from dds_server.service.backups.ownership import own_among
+
+    if not owner:
+        return listing
+    own = own_among(owner, listing.members)
+    if listing.members and not own:
+        raise DdsError(f"{place} has no backup of this installation; name that place to check the others")
+    return replace(listing, members=own)
+
+
+def _one_backup(folder: Path, tell: "Tell", owner: "Service | None" = None) -> Path:
     """Return the folder itself; or, if it holds a series of backups, the newest."""
     from dds_server.service.backups.manifest import MANIFEST
     from dds_server.service.backups.series import FolderSeries, choose
 
-    listing = FolderSeries(folder).listing()
+    listing = _of(owner, FolderSeries(folder).listing(), str(folder))
     if (folder / MANIFEST).exists() or not (listing.members or listing.unreadable):
         return folder
     return Path(choose(listing, str(folder), tell).address)
 
 
-def _check(place: str | None, config: Path | None, tell: "Tell") -> tuple[str, "BackupCheck"]:
-    """Read a backup. Returns its address, and what was found."""
+@contextmanager
+def _installation_if_any(config: "Config | None") -> Iterator["Service | None"]:
+    """Open an installation that has `[backup]`. Its backups can be checked all the same if it is lost."""
+    from sqlalchemy.exc import DBAPIError
+
+    from dds_server.archive.storage.ledger import Ledger
+    from dds_server.service.core import Service
+
+    service = None
+    with suppress(DdsError, DBAPIError, OSError):
+        if config and config.settings.backup and Ledger(config.data_dir).path.exists():
+            service = Service(config)
+    with service or nullcontext():
+        yield service
+
+
+def _configured_place(config: "Config") -> str:
+    if not (settings := config.settings.backup):
+        raise UsageError(_NO_PLACE)
+    return settings.to if settings.bucket else str(config.backup_folder)
+
+
+def _check(place: str | None, given: Path | None, tell: "Tell") -> "BackupCheck":
+    """Read a backup, and let `dds status` know if it is the last whole one."""
     from dds_server.config.settings import is_bucket
+    from dds_server.service.backups import record
     from dds_server.service.backups.checking import check_backup
     from dds_server.service.backups.series import choose
 
-    if place is None:
-        loaded = load_config(config)
-        if not (settings := loaded.settings.backup):
-            raise UsageError(_NO_PLACE)
-        place = settings.to if is_bucket(settings.to) else str(loaded.backup_folder)
-    if not is_bucket(str(place)):
-        folder = _one_backup(Path(place), tell)
-        return str(folder), check_backup(folder)
-    series = _bucket(place, _config_if_any(config))
-    member = choose(series.listing(), place, tell)
-    return member.address, series.check(member)
-
-
-def _record_check(given: Path | None, address: str, faults: list[str]) -> None:
-    """Let `dds status` know, if this is the last whole backup of `[backup]`. The installation may well be lost."""
-    from sqlalchemy.exc import DBAPIError
-
-    from dds_server.archive.storage.presence import holds_data
-    from dds_server.service.backups import record
-    from dds_server.service.core import Service
-
     config = _config_if_any(given)
-    if not (config and config.settings.backup and holds_data(config.data_dir)):
-        return
-    with suppress(DdsError, DBAPIError, OSError), Service(config) as service:
-        last = record.last_whole(service, config.settings.backup.to)
-        if last and Path(last).resolve() == Path(address).resolve():
-            record.note_trouble(service, last, record.UNSOUND, next(iter(faults), None))
+    with _installation_if_any(config) as service:
+        owner = service if place is None else None
+        place = _configured_place(load_config(given)) if place is None else str(place)
+        if is_bucket(place):
+            series = _bucket(place, config)
+            member = choose(_of(owner, series.listing(), place), place, tell)
+            address = member.address
+            found = series.check(member)
+        else:
+            address = str(_one_backup(Path(place), tell, owner))
+            found = check_backup(Path(address))
+        if service:
+            record.note_checked(service, address, found.faults)
+    return found
 
 
 def _report_check(found: "BackupCheck", notes: list[str], json: bool) -> None:

@@ -250,3 +250,14 @@ def test_an_interrupted_restore_from_a_bucket_is_repeated_by_the_same_command(si
     assert restored(in_bucket.address, config.parent) == sent
     refusal = dds("--config", config, "restore", in_bucket.address, status=2).err
     assert str(*config.parent.glob("downloaded-*")) in refusal
+
+
+def test_a_restored_installation_checks_its_own_newest_backup(site, place):
+    add_packets(site, 0)
+    back_up(site)
+    shutil.rmtree(site.data)
+    site.dds("backup", "--verify")
+    site.dds("restore", place.address)
+    assert "no backup of this installation" in site.dds("backup", "--verify", status=1).err
+    own = back_up(site)
+    assert f"The newest backup is {own}." in site.dds("backup", "--verify").out

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import product
+from pathlib import Path
 from typing import Any
 
 from sqlalchemy import insert, select, update
@@ -42,6 +43,14 @@ def note_made(service: Service, place: str, started: int, address: str, faults: 
     _write(service, place, tried_at=started, whole_at=started, whole=printable(address), fault=None, retry_at=None)
     for subject, kind in product(past, (ABSENT, UNSOUND)):
         note_trouble(service, subject, kind, None)
+
+
+def note_checked(service: Service, address: str, faults: Sequence[str]) -> None:
+    """Note what the reading of a backup has found, if that is the last whole one of `[backup]`."""
+    settings = service.config().settings.backup
+    last = settings and last_whole(service, settings.to)
+    if last and Path(last).resolve() == Path(address).resolve():
+        note_trouble(service, last, UNSOUND, next(iter(faults), None))
 
 
 def last_whole(service: Service, place: str) -> str | None:
