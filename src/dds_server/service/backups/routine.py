@@ -5,8 +5,10 @@ from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
+from sqlalchemy.exc import DBAPIError
+
 from dds_server.config.loading import Config
-from dds_server.db.database import BusyError
+from dds_server.db.database import BusyError, Transaction
 from dds_server.errors import DdsError, explain
 from dds_server.formats.times import MINUTE
 from dds_server.service.backups import record
@@ -33,8 +35,8 @@ def configured_series(config: Config) -> Series:
 def add_by_hand(service: Service, series: Series, place: str, keep: int | None, tell: Tell) -> Member:
     """Make a backup now. With `keep`, the older ones are then deleted."""
     try:
-        with service.database.lock(_LOCK, wait=False):
-            return _add(service, series, place, keep, tell, is_attended=True)
+        with service.database.lock(_LOCK, wait=False) as locked:
+            return _add(service, locked, series, place, keep, tell, is_attended=True)
     except BusyError:
         raise DdsError("another backup is being made; try again when it has ended") from None
 
@@ -45,12 +47,13 @@ def tick(service: Service, alarm: record.Alarm) -> None:
     settings = config.settings.backup
     if not settings or not alarm.is_due(settings):
         return
-    with suppress(BusyError), service.database.lock(_LOCK, wait=False):
+    with suppress(BusyError), service.database.lock(_LOCK, wait=False) as locked:
         if not alarm.is_due(settings):
             return
         alarm.reset()
         try:
-            made = _add(service, configured_series(config), settings.to, settings.keep, log.info, is_attended=False)
+            series = configured_series(config)
+            made = _add(service, locked, series, settings.to, settings.keep, log.info, is_attended=False)
         except DdsError as error:
             log.error("the backup failed: %s", error)
         else:
@@ -83,7 +86,25 @@ def _require_the_same_disk(service: Service, place: str, own: Sequence[Member]) 
         )
 
 
-def _add(service: Service, series: Series, place: str, keep: int | None, tell: Tell, *, is_attended: bool) -> Member:
+def _require_the_lock(locked: Transaction) -> None:
+    """Raise if it was lost with a connection. Another node may have made a backup since, and deleted this one."""
+    try:
+        with locked():
+            return
+    except (BusyError, DBAPIError):
+        raise DdsError("the connection to the database was lost during the backup") from None
+
+
+def _add(
+    service: Service,
+    locked: Transaction,
+    series: Series,
+    place: str,
+    keep: int | None,
+    tell: Tell,
+    *,
+    is_attended: bool,
+) -> Member:
     """Add a backup, delete the surplus, and record how it went."""
     started = service.clock()
     made = None
@@ -91,7 +112,9 @@ def _add(service: Service, series: Series, place: str, keep: int | None, tell: T
         own = own_among(service, series.listing().members)
         if isinstance(series, FolderSeries) and not is_attended:
             _require_the_same_disk(service, place, own)
-        made = series.add(service, started, claim_next(service, own), tell)
+        added = series.add(service, started, claim_next(service, own), tell)
+        _require_the_lock(locked)
+        made = added
         record.note_made(service, place, started, made.address, made.manifest.faults)
         if keep:
             old = surplus([*own, made], keep)
