@@ -2,6 +2,9 @@
 
 import os
 import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -9,14 +12,14 @@ import typer
 
 from dds_server.cli.options import ConfigFile, Json, chosen, load_config, open_service
 from dds_server.cli.output import PARTLY, as_json, say, warn
-from dds_server.errors import UsageError
+from dds_server.errors import DdsError, UsageError, explain
 
 if TYPE_CHECKING:
     from dds_server.config.loading import Config
     from dds_server.service.backups.buckets import BucketSeries
     from dds_server.service.backups.checking import BackupCheck
     from dds_server.service.backups.restoring import Restoring
-    from dds_server.service.backups.series import Tell
+    from dds_server.service.backups.series import Listing, Tell
     from dds_server.service.core import Service
 
 app = typer.Typer()
@@ -64,6 +67,8 @@ def backup(
 
 def _make(service: "Service", place: str | None, tell: "Tell") -> tuple[str, int, list[str]]:
     """Make a backup. Returns its address, its number of files and its faults."""
+    from sqlalchemy.exc import DBAPIError
+
     from dds_server.config.settings import is_bucket
     from dds_server.service.backups import record, routine
     from dds_server.service.backups.making import back_up
@@ -79,7 +84,10 @@ def _make(service: "Service", place: str | None, tell: "Tell") -> tuple[str, int
     else:
         started = service.clock()
         files, faults = back_up(service, Path(place), tell)
-        record.note_made(service, record.ELSEWHERE, started, str(Path(place).absolute()), faults)
+        try:
+            record.note_made(service, record.ELSEWHERE, started, str(Path(place).absolute()), faults)
+        except DBAPIError as error:  # a full disk is a good reason for a backup
+            tell(f"It is not on record for `dds status`: {explain(error)}.")
         return place, files, faults
     return made.address, len(made.manifest.files), made.manifest.faults
 
@@ -98,18 +106,16 @@ def _is_configured(config: "Config", place: str | None) -> bool:
 
 def _bucket(url: str, config: "Config | None") -> "BucketSeries":
     """Open a bucket with the keys of `[backup]` if that names the same one, or else with those of the environment."""
-    from dds_server.config.settings import bucket_at, is_bucket
+    from dds_server.config.settings import bucket_at
 
-    settings = config and config.settings.backup
-    keys: dict[str, Any]
-    if settings and is_bucket(settings.to) and settings.to.split("/")[2] == url.split("/")[2]:
-        keys = settings.bucket_keys
-    else:
-        keys = {key: os.environ[name] for key, names in _VARIABLES.items() for name in names[::-1] if os.getenv(name)}
-        if not ({"access_key_id", "password"} <= keys.keys() and keys.keys() & {"endpoint", "region"}):
-            raise UsageError(
-                f"{url}: set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, and AWS_ENDPOINT_URL or AWS_REGION"
-            )
+    keys = {key: os.environ[name] for key, names in _VARIABLES.items() for name in names[::-1] if os.getenv(name)}
+    is_complete = {"access_key_id", "password"} <= keys.keys() and keys.keys() & {"endpoint", "region"}
+    try:
+        keys = _configured_keys(url, config)
+    except DdsError as error:
+        if not is_complete:
+            advice = "set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, and AWS_ENDPOINT_URL or AWS_REGION"
+            raise UsageError(f"{url}: {error}; {advice}") from None
     try:
         target = bucket_at(url, **keys)
     except ValueError as error:
@@ -117,6 +123,15 @@ def _bucket(url: str, config: "Config | None") -> "BucketSeries":
     from dds_server.service.backups.buckets import BucketSeries  # only now is it known that its extra is there
 
     return BucketSeries(target)
+
+
+def _configured_keys(url: str, config: "Config | None") -> dict[str, Any]:
+    """Return those of `[backup]`. Raises if it names another bucket, or if its secret is not to be had."""
+    settings = config.settings.backup if config else None
+    if not (settings and settings.bucket and settings.to.split("/")[2] == url.split("/")[2]):
+        raise DdsError("no [backup] table has a key for this bucket")
+    settings.bucket.secret()  # an interrupted restore has brought dds.toml back, but not the environment
+    return settings.bucket_keys
 
 
 def _config_if_any(given: Path | None) -> "Config | None":
@@ -130,29 +145,73 @@ def _config_if_any(given: Path | None) -> "Config | None":
         return None
 
 
-def _one_backup(folder: Path, tell: "Tell") -> Path:
+def _of(owner: "Service | None", listing: "Listing", place: str) -> "Listing":
+    """Narrow a series down to one installation's backups, if one is given."""
+    from dds_server.service.backups.ownership import own_among
+
+    if not owner:
+        return listing
+    own = own_among(owner, listing.members)
+    if listing.members and not own:
+        raise DdsError(f"{place} has no backup of this installation; name that place to check the others")
+    return replace(listing, members=own)
+
+
+def _one_backup(folder: Path, tell: "Tell", owner: "Service | None" = None) -> Path:
     """Return the folder itself; or, if it holds a series of backups, the newest."""
     from dds_server.service.backups.manifest import MANIFEST
     from dds_server.service.backups.series import FolderSeries, choose
 
-    members = [] if (folder / MANIFEST).exists() else FolderSeries(folder).members()
-    return Path(choose(members, str(folder), tell).address) if members else folder
+    listing = _of(owner, FolderSeries(folder).listing(), str(folder))
+    if (folder / MANIFEST).exists() or not (listing.members or listing.unreadable):
+        return folder
+    return Path(choose(listing, str(folder), tell).address)
 
 
-def _check(place: str | None, config: Path | None, tell: "Tell") -> "BackupCheck":
+@contextmanager
+def _installation_if_any(config: "Config | None") -> Iterator["Service | None"]:
+    """Open an installation that has `[backup]`. Its backups can be checked all the same if it is lost."""
+    from sqlalchemy.exc import DBAPIError
+
+    from dds_server.archive.storage.ledger import Ledger
+    from dds_server.service.core import Service
+
+    service = None
+    with suppress(DdsError, DBAPIError, OSError):
+        if config and config.settings.backup and Ledger(config.data_dir).path.exists():
+            service = Service(config)
+    with service or nullcontext():
+        yield service
+
+
+def _configured_place(config: "Config") -> str:
+    if not (settings := config.settings.backup):
+        raise UsageError(_NO_PLACE)
+    return settings.to if settings.bucket else str(config.backup_folder)
+
+
+def _check(place: str | None, given: Path | None, tell: "Tell") -> "BackupCheck":
+    """Read a backup, and let `dds status` know if it is the last whole one."""
     from dds_server.config.settings import is_bucket
+    from dds_server.service.backups import record
     from dds_server.service.backups.checking import check_backup
     from dds_server.service.backups.series import choose
 
-    if place is None:
-        loaded = load_config(config)
-        if not (settings := loaded.settings.backup):
-            raise UsageError(_NO_PLACE)
-        place = settings.to if is_bucket(settings.to) else str(loaded.backup_folder)
-    if not is_bucket(str(place)):
-        return check_backup(_one_backup(Path(place), tell))
-    series = _bucket(place, _config_if_any(config))
-    return series.check(choose(series.members(), place, tell))
+    config = _config_if_any(given)
+    with _installation_if_any(config) as service:
+        owner = service if place is None else None
+        place = _configured_place(load_config(given)) if place is None else str(place)
+        if is_bucket(place):
+            series = _bucket(place, config)
+            member = choose(_of(owner, series.listing(), place), place, tell)
+            address = member.address
+            found = series.check(member)
+        else:
+            address = str(_one_backup(Path(place), tell, owner))
+            found = check_backup(Path(address))
+        if service:
+            record.note_checked(service, address, found.faults)
+    return found
 
 
 def _report_check(found: "BackupCheck", notes: list[str], json: bool) -> None:
@@ -208,12 +267,17 @@ def _restore_from_bucket(url: str, config: Path) -> "Restoring":
     from dds_server.service.backups.series import choose
 
     series = _bucket(url, _config_if_any(config))
-    member = choose(series.members(), url, warn)
+    member = choose(series.listing(), url, warn)
     folder = config.absolute().parent / "-".join(["downloaded", *member.address.split("/")[-2:]])
     series.download(member, folder)
-    done = restore_backup(folder, config)
+    kept = f"the downloaded backup is kept as {folder}; delete it when you no longer need it"
+    try:
+        done = restore_backup(folder, config)
+    except DdsError:
+        warn(kept)
+        raise
     if done.faults or any(str(folder) in warning for warning in done.warnings):
-        done.warnings.append(f"the downloaded backup is kept as {folder}; delete it when you no longer need it")
+        done.warnings.append(kept)
     else:
         shutil.rmtree(folder)
     return done

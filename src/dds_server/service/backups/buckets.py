@@ -5,15 +5,18 @@ docs/formats.md gives the layout.
 
 import hashlib
 import random
+import re
 import shutil
 import tempfile
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from datetime import timedelta
 from pathlib import Path
 
 from dds_server.archive.storage.lists import SEGMENTS, folder_of
 from dds_server.config.settings import Target
 from dds_server.delivery.s3 import Bucket
-from dds_server.errors import DdsError
+from dds_server.errors import DdsError, DeliveryError
 from dds_server.files import blocks, make_folder, require_space
 from dds_server.formats.text import format_size
 from dds_server.service.backups.checking import BackupCheck, Contents
@@ -25,11 +28,12 @@ from dds_server.service.backups.manifest import (
     TABLES,
     Backup,
     Manifest,
+    Succession,
     digest_of,
     unpack_manifest,
     write_file,
 )
-from dds_server.service.backups.series import NAME, Member, Tell
+from dds_server.service.backups.series import NAME, Listing, Member, Tell, names_from
 from dds_server.service.core import Service
 
 OBJECTS = "objects"
@@ -38,7 +42,10 @@ STAGE = "backup-stage"
 REREAD_AT_LEAST = 256 << 20
 REREAD_SHARE = 30
 """Of the objects that it shares with earlier ones, a backup reads so many octets or one part in so many, at random."""
+ORPHANS_STAY = timedelta(days=7)
 
+_DIGEST = re.compile(r"[0-9a-f]{64}")
+_IDENTITY = re.compile(r"[0-9a-f]+-[0-9a-f]+")
 _MANIFESTS = (SPARE, MANIFEST), (MANIFEST,)
 _TIMEOUT = 60
 _RETRIES = 3
@@ -53,58 +60,88 @@ class BucketSeries:
         self._target = target
         self._address = target.url.rstrip("/")
 
-    def members(self) -> list[Member]:
+    def listing(self) -> Listing:
         if NAME.fullmatch(self._address.rpartition("/")[2]):
             places: list[tuple[str, ...]] = [()]
         else:
-            folders = self._bucket.folders([])
-            owners = [()] if OBJECTS in folders else [(folder,) for folder in folders]
+            owners = [(), *((folder,) for folder in self._bucket.folders([]) if _IDENTITY.fullmatch(folder))]
             places = [(*owner, name) for owner in owners for name in self._names_in(owner)]
-        return [member for place in places if (member := self._member(place))]
+        found = Listing()
+        for place in places:
+            try:
+                if member := self._member(place):
+                    found.members.append(member)
+            except DeliveryError:
+                raise
+            except DdsError as error:
+                found.unreadable["/".join([self._address, *place])] = str(error)
+        return found
 
     def _names_in(self, owner: Sequence[str]) -> list[str]:
         return [name for name in self._bucket.folders(owner) if NAME.fullmatch(name)]
 
     def _member(self, place: Sequence[str]) -> Member | None:
+        """Read a backup's manifest. Returns None if there is none, and raises if none can be used."""
         address = "/".join([self._address, *place])
         sizes = self._bucket.sizes(place)
-        for path in _MANIFESTS:
-            if size := sizes.get("/".join(path)):
-                manifest = unpack_manifest(b"".join(self._bucket.get([*place, *path], size)), address)
-                if manifest:
-                    return Member(address, manifest)
+        present = [path for path in _MANIFESTS if "/".join(path) in sizes]
+        for path in present:
+            if manifest := unpack_manifest(b"".join(self._bucket.get([*place, *path], sizes["/".join(path)])), address):
+                return Member(address, manifest)
+        if present:
+            raise DdsError(f"{address} has no sound manifest; delete that folder")
         return None
 
-    def _folder_of(self, member: Member) -> "_Installation":
-        address = member.address.rpartition("/")[0]
+    def _installation(self, address: str) -> "_Installation":
         return _Installation(self._target.model_copy(update={"url": address}))
 
-    def add(self, service: Service, name: str, tell: Tell) -> Member:
-        stage = service.data_dir / STAGE
-        shutil.rmtree(stage, ignore_errors=True)
+    def _folder_of(self, member: Member) -> "_Installation":
+        return self._installation(member.address.rpartition("/")[0])
+
+    def add(self, service: Service, time: int, succession: Succession, tell: Tell) -> Member:
+        shutil.rmtree(service.data_dir / STAGE, ignore_errors=True)
+        stage = service.data_dir / STAGE / succession.token  # a node that has lost its lock may still be at work
+        reserve = service.config().settings.limits.min_free_space
         try:
-            back_up(service, stage, tell, reserve=service.config().settings.limits.min_free_space, in_passing=True)
+            back_up(service, stage, tell, reserve=reserve, in_passing=True, succession=succession)
             manifest = Backup(stage).manifest
-            member = Member(f"{self._address}/{manifest.identity}/{name}", manifest)
-            self._folder_of(member).upload(stage, name, manifest, tell)
+            address = f"{self._address}/{manifest.identity}"
+            name = self._installation(address).upload(stage, time, manifest, tell)
         finally:
             shutil.rmtree(stage, ignore_errors=True)
-        return member
+            with suppress(OSError):
+                stage.parent.rmdir()
+        return Member(f"{address}/{name}", manifest)
 
     def remove(self, members: Sequence[Member], identity: str) -> None:
-        """The manifests go first. Then go the objects that no manifest names, such as those of a backup that failed."""
+        """Delete their manifests, and then the objects that only they have named.
+
+        An object that no manifest has named may be of a backup under way, by another node or by a copy of the
+        installation. It goes only when it is so old that its backup must have failed.
+        """
+        stored = [one for one in self._bucket.objects([identity, OBJECTS]) if _DIGEST.fullmatch(one.path)]
         for member in members:
-            place = identity, member.name
-            for path in self._bucket.sizes(place):
-                self._bucket.delete([*place, path])
-        needed: set[str | None] = set()
-        for name in self._names_in([identity]):
-            if kept := self._member([identity, name]):
-                needed.update(kept.manifest.files.values())
-            elif self._bucket.sizes([identity, name]):
-                raise DdsError(f"{self._address}/{identity}/{name} has no sound manifest; delete that folder")
-        for digest in self._bucket.sizes([identity, OBJECTS]).keys() - needed if needed else ():
-            self._bucket.delete([identity, OBJECTS, digest])
+            for path in _MANIFESTS:
+                self._bucket.delete([identity, member.name, *path])
+        released = {digest for member in members for digest in member.manifest.files.values()}
+        needed = self._needed_by(identity)
+        if not (stored and needed):
+            return
+        newest = max(one.modified for one in stored)
+        for one in stored:
+            if one.path not in needed and (one.path in released or one.modified + ORPHANS_STAY <= newest):
+                self._bucket.delete([identity, OBJECTS, one.path])
+
+    def _needed_by(self, identity: str) -> set[str | None]:
+        kept = filter(None, (self._member([identity, name]) for name in self._names_in([identity])))
+        return {digest for member in kept for digest in member.manifest.files.values()}
+
+    def lacking(self, address: str) -> list[str]:
+        *_, identity, name = address.split("/")
+        if not (member := self._member([identity, name])):
+            raise DdsError("it is gone")
+        stored = self._bucket.sizes([identity, OBJECTS])
+        return [path for path, digest in member.manifest.files.items() if digest not in stored]
 
     def check(self, member: Member) -> BackupCheck:
         return self._folder_of(member).check(member)
@@ -130,28 +167,33 @@ class _Installation:
             hasher.update(chunk)
         return digest in self._sizes and hasher.hexdigest() == digest
 
-    def upload(self, folder: Path, name: str, manifest: Manifest, tell: Tell) -> None:
-        """Upload what the bucket lacks of a backup, read that back, and then upload the manifest."""
-        if self._bucket.sizes([name]):
-            raise DdsError(f"there is a backup {name} already")
+    def upload(self, folder: Path, time: int, manifest: Manifest, tell: Tell) -> str:
+        """Upload what the bucket lacks of a backup, read that back, and then upload the manifest. Returns its name."""
         files = {digest: folder / path for path, digest in manifest.files.items() if digest}
         shared = [digest for digest, path in files.items() if self._sizes.get(digest) == path.stat().st_size]
         if damaged := self._damaged_among(shared):
             tell(f"{len(damaged)} objects of earlier backups were damaged in the bucket, and are uploaded again.")
         new = files.keys() - set(shared) | damaged
         for digest in new:
-            self._sizes[digest] = files[digest].stat().st_size
-            self._bucket.put([OBJECTS, digest], blocks(files[digest]), lambda: None, self._sizes[digest])
-            if not self._is_sound(digest):
-                self._bucket.delete([OBJECTS, digest])
-                raise DdsError(f"{files[digest].relative_to(folder)} did not read back from the bucket as it was sent")
+            self._put(digest, files[digest])
         content = manifest.pack()
+        name = next(name for name in names_from(time) if not self._bucket.sizes([name]))
         for path in _MANIFESTS:
             self._bucket.put([name, *path], [content], lambda: None, len(content))
             if b"".join(self._bucket.get([name, *path], len(content))) != content:
                 raise DdsError("the manifest did not read back from the bucket as it was sent")
+        for digest in files.keys() - self._bucket.sizes([OBJECTS]).keys():  # another's `keep` took it meanwhile
+            self._put(digest, files[digest])
         size = format_size(sum(self._sizes[digest] for digest in new))
         tell(f"Uploaded {len(new)} objects, {size}; {len(files) - len(new)} were there already.")
+        return name
+
+    def _put(self, digest: str, path: Path) -> None:
+        self._sizes[digest] = path.stat().st_size
+        self._bucket.put([OBJECTS, digest], blocks(path), lambda: None, self._sizes[digest])
+        if not self._is_sound(digest):
+            self._bucket.delete([OBJECTS, digest])
+            raise DdsError(f"{path.name} did not read back from the bucket as it was sent")
 
     def _damaged_among(self, digests: list[str]) -> set[str]:
         """Read some of these objects; and all of them, if one is damaged."""

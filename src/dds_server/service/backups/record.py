@@ -2,10 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import product
+from pathlib import Path
 from typing import Any
 
 from sqlalchemy import insert, select, update
 
+from dds_server.archive.storage import troubles
 from dds_server.config.settings import Backup
 from dds_server.db.tables import backups
 from dds_server.formats.text import printable
@@ -17,6 +20,8 @@ from dds_server.service.schedules.timetable import calendar
 ELSEWHERE = ""
 """The place of the backups that are made by hand, and not where `[backup]` says."""
 LATE_AFTER = 6 * HOUR
+ABSENT, UNSOUND = "backup absent", "backup unsound"
+"""The kinds of trouble that a backup can prove to have later: a file is not there, or does not read as it should."""
 
 
 def _write(service: Service, place: str, **columns: Any) -> None:
@@ -25,11 +30,38 @@ def _write(service: Service, place: str, **columns: Any) -> None:
             connection.execute(insert(backups).values(place=place, **columns))
 
 
+def _row(service: Service, place: str) -> Any:
+    with service.database.read() as connection:
+        return connection.execute(select(backups).where(backups.c.place == place)).first()
+
+
 def note_made(service: Service, place: str, started: int, address: str, faults: Sequence[str]) -> None:
     if faults:
         note_failure(service, place, started, f"{address} is not whole: {faults[0]}", None)
-    else:
-        _write(service, place, tried_at=started, whole_at=started, whole=printable(address), fault=None, retry_at=None)
+        return
+    past = {address, last_whole(service, place) or address}
+    _write(service, place, tried_at=started, whole_at=started, whole=printable(address), fault=None, retry_at=None)
+    for subject, kind in product(past, (ABSENT, UNSOUND)):
+        note_trouble(service, subject, kind, None)
+
+
+def note_checked(service: Service, address: str, faults: Sequence[str]) -> None:
+    """Note what the reading of a backup has found, if that is the last whole one of `[backup]`."""
+    settings = service.config().settings.backup
+    last = settings and last_whole(service, settings.to)
+    if last and Path(last).resolve() == Path(address).resolve():
+        note_trouble(service, last, UNSOUND, next(iter(faults), None))
+
+
+def last_whole(service: Service, place: str) -> str | None:
+    """Return the address of the last backup there that was whole when it was made."""
+    row = _row(service, place)
+    return row.whole if row else None
+
+
+def note_trouble(service: Service, address: str, kind: str, fault: str | None) -> None:
+    """Note what is wrong with a backup that was whole; or, with no fault, that this is over."""
+    troubles.set_trouble(service.database, kind, printable(address), fault and printable(fault), service.clock())
 
 
 def note_failure(service: Service, place: str, started: int, fault: str, retry_at: int | None) -> None:
@@ -41,15 +73,31 @@ def _next_time(settings: Backup, row: Any) -> int:
     return min(nominal, row.retry_at or nominal)
 
 
-def is_due(service: Service, settings: Backup) -> bool:
-    """Say whether a time has passed since the last try. A new place counts from now, as does a clock that went back."""
-    now = service.clock()
-    with service.database.read() as connection:
-        row = connection.execute(select(backups).where(backups.c.place == settings.to)).first()
-    if row is None or row.tried_at > now + SKEW:
-        _write(service, settings.to, tried_at=now, retry_at=now if row and row.retry_at else None)
-        return False
-    return _next_time(settings, row) <= now
+class Alarm:
+    """Says when one node should make a backup.
+
+    A last try that lies in the future means that a clock is or was wrong. The node then counts from when it first saw
+    that. It does not correct the record, since a node with a faster clock would then back up again and again.
+    """
+
+    def __init__(self, service: Service) -> None:
+        self._service = service
+        self._counts_from: int | None = None
+
+    def is_due(self, settings: Backup) -> bool:
+        """Say whether a time has passed since the last try. A new place counts from now."""
+        now = self._service.clock()
+        if (row := _row(self._service, settings.to)) is None:
+            _write(self._service, settings.to, tried_at=now)
+            return False
+        if row.tried_at <= now + SKEW:
+            self.reset()
+            return _next_time(settings, row) <= now
+        self._counts_from = min(self._counts_from or now, now)
+        return calendar(settings.cron, settings.timezone).after(self._counts_from) <= now
+
+    def reset(self) -> None:
+        self._counts_from = None
 
 
 @dataclass(frozen=True)
@@ -59,15 +107,18 @@ class BackupState:
     """The address of the newest whole backup: where `[backup]` says, if there is that table."""
     last_whole_at: str | None
     age_seconds: int | None
+    """None also if it was made in what is now the future."""
     next_at: str | None
     fault: str | None
-    """Of the last try, where `[backup]` says."""
+    """Of the last try where `[backup]` says, and of the last whole backup if it has come to harm since."""
     is_late: bool
 
     @property
     def summary(self) -> str:
-        if self.age_seconds is None:
+        if not self.last_whole:
             return "No whole backup is on record"
+        if self.age_seconds is None:
+            return f"The last whole backup is of unknown age: {self.last_whole}"
         age = max(self.age_seconds, 0) * SECOND
         unit = MINUTE if age < 2 * HOUR else HOUR
         text = format_span(age // unit * unit) if age >= MINUTE else "under a minute"
@@ -78,8 +129,10 @@ class BackupState:
         lines = [f"The last backup has a fault: {self.fault}."] if self.fault else []
         if self.is_late:
             lines.append(f"The backup that was due at {self.next_at} has not been made.")
+        if self.last_whole and self.age_seconds is None:
+            lines.append(f"The last whole backup is dated {self.last_whole_at}, so a clock is or was wrong.")
         if self.to and not self.last_whole:
-            lines.append(f"There is no whole backup of this installation at {self.to} yet; `dds backup` makes one.")
+            lines.append(f"There is no whole backup of this installation at {self.to}; `dds backup` makes one.")
         return lines
 
 
@@ -87,16 +140,22 @@ def backup_state(service: Service) -> BackupState:
     settings, now = service.config().settings.backup, service.clock()
     with service.database.read() as connection:
         rows = [row for row in connection.execute(select(backups)) if not settings or row.place == settings.to]
-    whole = max((row for row in rows if row.whole), key=lambda row: row.whole_at, default=None)
+        troubled = troubles.current(connection, UNSOUND) | troubles.current(connection, ABSENT)
+    faults = [f"{row.whole} is no longer whole: {troubled[row.whole]}" for row in rows if row.whole in troubled]
+    faults += [row.fault for row in rows if row.fault and settings]
+    sound = [row for row in rows if row.whole and row.whole not in troubled]
+    whole = max(sound, key=lambda row: row.whole_at, default=None)
     next_time = None
-    if settings:
-        next_time = _next_time(settings, rows[0]) if rows else calendar(settings.cron, settings.timezone).after(now)
+    if settings and rows and rows[0].tried_at <= now + SKEW:
+        next_time = _next_time(settings, rows[0])
+    elif settings:
+        next_time = calendar(settings.cron, settings.timezone).after(now)
     return BackupState(
         to=settings.to if settings else None,
         last_whole=whole.whole if whole else None,
         last_whole_at=moment(whole.whole_at if whole else None),
-        age_seconds=(now - whole.whole_at) // SECOND if whole else None,
+        age_seconds=(now - whole.whole_at) // SECOND if whole and whole.whole_at <= now + SKEW else None,
         next_at=moment(next_time),
-        fault=rows[0].fault if settings and rows else None,
+        fault="; ".join(faults) or None,
         is_late=next_time is not None and now > next_time + LATE_AFTER,
     )
