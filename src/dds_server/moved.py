@@ -97,15 +97,21 @@ service.admission            service.requests.admission
 service.answer               service.requests.answer
 service.backup               service.backups.making service.backups.restoring service.backups.manifest
 service.direct               service.requests.direct
-service.estimate             service.requests.estimate service.requests.timelines
+service.estimate             service.requests.estimate service.exploring.timelines
 service.expiry               service.upkeep.expiry
 service.export               service.requests.export
-service.holdings             service.requests.holdings
+service.holdings             service.exploring.holdings
 service.log                  service.requests.history
 service.logs                 service.loglines
 service.queue                service.queue.leases
 service.quota                service.queue.quota
 service.receipts             service.schedules.receipts
+service.requests.browsing    service.exploring.browsing
+service.requests.datasets    service.exploring.datasets
+service.requests.holdings    service.exploring.holdings
+service.requests.packetlist  service.exploring.packetlist
+service.requests.parameters  service.exploring.parameters
+service.requests.timelines   service.exploring.timelines
 service.rules                service.requests.rules
 service.scheduler            service.upkeep.timers
 service.schedules            service.schedules.firing service.schedules.progress
@@ -119,7 +125,17 @@ service.upkeep.recovery      service.backups.recovery
 service.volumes              service.schedules.volumes
 service.worker               service.requests.worker
 service.workers              service.requests.dispatch
-web.request_pages            web.request_pages web.request_form
+web.account_pages            web.pages.account
+web.api                      web.api.packets
+web.archive_pages            web.pages.archive
+web.following                web.api.following
+web.hapi                     web.api.hapi
+web.monitoring               web.api.monitoring
+web.openapi                  web.api.openapi
+web.operator_pages           web.pages.operator
+web.parameters               web.api.parameters web.pages.parameters
+web.request_form             web.pages.request_form
+web.request_pages            web.pages.requests web.pages.request_form
 """
 MOVES = {_ROOT + old: [_ROOT + name for name in new] for old, *new in map(str.split, _TABLE.strip().splitlines())}
 """Each old module, and the one or more that hold what it held."""
@@ -144,7 +160,7 @@ _STILL_IN_USE = (
     "formats.framing",
     "service.queue",
     "service.schedules",
-    "web.request_pages",
+    "web.api",
 )
 """Old names that a package or another module has now. Each of these sets its `__getattr__` to `former_names`."""
 

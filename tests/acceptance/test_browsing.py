@@ -6,7 +6,7 @@ import httpx
 import pytest
 from playwright.sync_api import expect
 
-from dds_server.service.requests.packetlist import packet_list
+from dds_server.service.exploring.packetlist import packet_list
 from tests.acceptance.test_answers import with_limits
 from tests.acceptance.test_parameters import with_database
 from tests.acceptance.test_real_databases import expected, stix_packet

@@ -9,9 +9,9 @@ import pytest
 from playwright.sync_api import expect
 
 from dds_server.formats.times import parse_time
+from dds_server.service.exploring import browsing, sliding
+from dds_server.service.exploring.packetlist import packet_list
 from dds_server.service.queue.quota import allowance
-from dds_server.service.requests import browsing, sliding
-from dds_server.service.requests.packetlist import packet_list
 from tests.acceptance.test_answers import with_limits
 from tests.support import wire
 from tests.support.browser import MARKUP, look, sign_in

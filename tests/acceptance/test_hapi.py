@@ -16,7 +16,7 @@ import pytest
 import referencing.jsonschema
 
 from dds_server.model.refusal import Refusal
-from dds_server.service.requests import datasets
+from dds_server.service.exploring import datasets
 from tests.support import wire
 from tests.support.damage import flip
 from tests.support.databases import (

@@ -8,7 +8,7 @@ import pytest
 from dds_server.client import Client, RequestError
 from dds_server.config.loading import LiveConfig, load
 from dds_server.service.core import Service
-from dds_server.service.requests.packetlist import packet_list
+from dds_server.service.exploring.packetlist import packet_list
 from dds_server.service.schedules.progress import register
 from tests.support import wire
 from tests.support.databases import pcf, write_mib

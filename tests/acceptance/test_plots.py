@@ -11,8 +11,8 @@ import pytest
 from playwright.sync_api import expect
 
 from dds_server.service.access import tokens
+from dds_server.service.exploring import browsing, eventmarks, sliding
 from dds_server.service.queue.quota import allowance
-from dds_server.service.requests import browsing, eventmarks, sliding
 from tests.acceptance.test_answers import with_limits
 from tests.acceptance.test_live import UDP, send_datagrams
 from tests.support import wire

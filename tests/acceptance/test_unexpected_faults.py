@@ -4,7 +4,7 @@ import httpx
 import pytest
 
 from dds_server.service.access import tokens
-from dds_server.service.requests import datasets, parameters
+from dds_server.service.exploring import datasets, parameters
 from dds_server.web.app import listening
 from tests.support.databases import pcf, write_mib
 from tests.support.machine import eventually

@@ -72,7 +72,7 @@ def list_files(
 ) -> None:
     """List every version of the auxiliary files."""
     from dds_server.config.sources import AUXILIARY
-    from dds_server.service.requests.holdings import auxiliary_files
+    from dds_server.service.exploring.holdings import auxiliary_files
 
     with open_service(config) as service, refusals_as_usage():
         rows = auxiliary_files(service, service.config().sources.resolve(AUXILIARY, source or "*"))

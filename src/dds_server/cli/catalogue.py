@@ -32,7 +32,7 @@ def catalogue(
     json: Json = False,
 ) -> None:
     """Show what the archive holds, with exact counts and times."""
-    from dds_server.service.requests import holdings
+    from dds_server.service.exploring import holdings
 
     with open_service(config) as service:
         chosen = source_argument(service.config(), source) if source else None
@@ -61,7 +61,7 @@ def gaps(
     everything: Annotated[bool, typer.Option("--all", help="List every gap, however many they are.")] = False,
 ) -> None:
     """List missing packets, and how complete the data is."""
-    from dds_server.service.requests import holdings
+    from dds_server.service.exploring import holdings
 
     span = span_options(since, before)
     with open_service(config) as service:

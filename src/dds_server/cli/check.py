@@ -33,7 +33,7 @@ def _check_parameters(config: "Config") -> dict[str, Any] | None:
         return None
     from dds_server.config.parametersources import descriptions_of
     from dds_server.parameters.loading import load_periods
-    from dds_server.service.requests.parameters import report
+    from dds_server.service.exploring.parameters import report
 
     return report(load_periods(descriptions_of(config.profile)))
 

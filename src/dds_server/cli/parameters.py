@@ -39,7 +39,7 @@ def list_parameters(
 ) -> None:
     """List parameters with their descriptions, units and APIDs."""
     from dds_server.config.parametersources import periods_of
-    from dds_server.service.requests.parameters import faults_of, search
+    from dds_server.service.exploring.parameters import faults_of, search
 
     loaded = load_config(config)
     with refusals_as_usage():

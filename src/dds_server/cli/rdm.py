@@ -37,7 +37,7 @@ def build(
 ) -> None:
     """Write one period on up to four volumes. Building a period again is a reissue, with the next version letter."""
     from dds_server.media.build import Order, build
-    from dds_server.service.requests import holdings
+    from dds_server.service.exploring import holdings
 
     start = time_option("--since", since) or 0
     if start % DAY:

@@ -4,7 +4,7 @@ import pytest
 
 from dds_server.archive.ingest.dating.layouts import _of_schema_0002, fingerprints
 from dds_server.config.profile import Packets
-from dds_server.web.monitoring import metrics
+from dds_server.web.api.monitoring import metrics
 from tests.support.journal import Traffic
 from tests.support.wire import DAY_START, dds_record, series
 

@@ -21,9 +21,9 @@ from dds_server.formats.times import LATEST, moment
 from dds_server.model.refusal import Refusal
 from dds_server.model.source import Kind
 from dds_server.service.core import Service
+from dds_server.service.exploring.holdings import describe_entry
 from dds_server.service.queue.ticket import STREAM, State, Ticket
 from dds_server.service.requests.answer import query_of
-from dds_server.service.requests.holdings import describe_entry
 from dds_server.service.schedules.templates import source_of
 
 _REQUESTS_NAMED = 20

@@ -13,7 +13,7 @@ from dds_server.model.refusal import Reason, Refusal
 from dds_server.model.request import Form, Shape
 from dds_server.model.source import EVENTS
 from dds_server.service.core import Service
-from dds_server.service.requests import browsing, pieces
+from dds_server.service.exploring import browsing, pieces
 
 MAX_READ = 300_000
 """Octets of JSON, which are some thousands of events."""

@@ -11,7 +11,6 @@ from dds_server.client.responses import read_packets
 from dds_server.dialects import envelope
 from dds_server.errors import DdsError
 from dds_server.model.request import Submission
-from dds_server.moved import former_names
 from dds_server.service.core import Service
 from dds_server.service.queue.ticket import OUTSTANDING, State, Ticket
 from dds_server.service.requests import estimate, history
@@ -21,7 +20,6 @@ from dds_server.web.rendering import page
 from dds_server.web.submitting import submit
 
 router = APIRouter(prefix="/requests")
-__getattr__ = former_names(__name__)
 
 _PREVIEWED = 10
 

@@ -142,14 +142,14 @@ def _capabilities(request: Request, service: Service, caller: Caller) -> Respons
 
 
 def _catalog(request: Request, service: Service, caller: Caller) -> Response:
-    from dds_server.service.requests import datasets  # only what needs a database pays for its loaders
+    from dds_server.service.exploring import datasets  # only what needs a database pays for its loaders
 
     _given(request, ("depth", "resolve_references"))
     return JSONResponse(_status(1200) | {"catalog": datasets.catalog(service, caller.account)})
 
 
 def _described(service: Service, caller: Caller, given: dict[str, str], with_dates: bool) -> dict[str, Any]:
-    from dds_server.service.requests import datasets
+    from dds_server.service.exploring import datasets
 
     if "dataset" not in given:
         raise HapiError(1400, "dataset is needed")

@@ -15,7 +15,7 @@ from dds_server.formats.text import list_numbers
 from dds_server.model.result import Gap
 from dds_server.model.source import APIDS, Kind, Source
 from dds_server.service.core import Service
-from dds_server.service.requests import holdings
+from dds_server.service.exploring import holdings
 
 MAX_JUDGED = 2_000_000
 """A timeline that shows more packets than this marks no gaps until it is zoomed."""

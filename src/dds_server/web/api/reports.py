@@ -12,14 +12,14 @@ from dds_server.model.filters import Compare
 from dds_server.model.request import Form, Submission
 from dds_server.model.source import EVENTS, LATEST_VALUES, LIMITS
 from dds_server.service.core import Service
-from dds_server.web import openapi
+from dds_server.web.api import openapi
+from dds_server.web.api.parameters import Names
 from dds_server.web.arguments import Before, Since, arguments, only_these
 from dds_server.web.downloads import at_once
 from dds_server.web.identity import ApiCaller, Caller, Core
-from dds_server.web.parameters import Names
 from dds_server.web.submitting import as_submission, shaped
 
-api = APIRouter(prefix="/api/v1", responses=openapi.ERRORS)
+router = APIRouter(prefix="/api/v1", responses=openapi.ERRORS)
 
 Rows = list[dict[str, Any]]
 
@@ -50,7 +50,7 @@ def _limits(given: Mapping[str, str], service: Service, caller: Caller) -> Respo
     return at_once(service, caller, _asked(given, service, LIMITS, "name", "since", "before"), with_gaps=True)
 
 
-@api.get("/parameters/latest", response_model=Rows)
+@router.get("/parameters/latest", response_model=Rows)
 def latest_values(
     request: Request,
     service: Core,
@@ -62,13 +62,13 @@ def latest_values(
     return _latest(arguments(request), service, caller)
 
 
-@api.post("/parameters/latest", response_model=Rows)
+@router.post("/parameters/latest", response_model=Rows)
 def latest_of_many(service: Core, caller: ApiCaller, given: _Arguments) -> Response:
     """The same values, for a list of names that is too long for an address."""
     return _latest(given.model_dump(), service, caller)
 
 
-@api.get("/limits", response_model=Rows)
+@router.get("/limits", response_model=Rows)
 def limit_report(
     request: Request,
     service: Core,
@@ -81,13 +81,13 @@ def limit_report(
     return _limits(arguments(request), service, caller)
 
 
-@api.post("/limits", response_model=Rows)
+@router.post("/limits", response_model=Rows)
 def limit_report_of_many(service: Core, caller: ApiCaller, given: _Arguments) -> Response:
     """The same report, for a list of names that is too long for an address."""
     return _limits(given.model_dump(), service, caller)
 
 
-@api.get("/events", response_model=Rows)
+@router.get("/events", response_model=Rows)
 def list_events(
     request: Request,
     service: Core,

@@ -4,7 +4,7 @@ from typing import Annotated, Any
 
 from fastapi import APIRouter, Query, Request, Response
 
-from dds_server.service.requests import packetlist, timelines
+from dds_server.service.exploring import packetlist, timelines
 from dds_server.web.arguments import Source, closed_span, joined, span
 from dds_server.web.identity import Core, Visitor
 from dds_server.web.rendering import page

@@ -18,7 +18,7 @@ from dds_server.model.records import Rows
 from dds_server.model.refusal import Reason, Refusal
 from dds_server.model.source import LIMITS, Kind, Source
 from dds_server.service.core import Service
-from dds_server.service.requests.browsing import open_source, pay
+from dds_server.service.exploring.browsing import open_source, pay
 
 PAGE = 50
 MAX_PAGES = 100_000

@@ -12,7 +12,7 @@ from dds_server.model.filters import Field, all_of, window
 from dds_server.model.source import Source
 from dds_server.parameters.plots import OF_EACH_PIXEL
 from dds_server.service.core import Service
-from dds_server.service.requests import browsing, pieces
+from dds_server.service.exploring import browsing, pieces
 
 STEPS = 60
 """The span has so many equal steps, and moves on by whole ones. So the piece for a step changes only with its data."""

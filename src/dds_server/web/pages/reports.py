@@ -11,11 +11,11 @@ from dds_server.model.filters import window
 from dds_server.model.request import Form, Shape
 from dds_server.model.source import EVENTS, LATEST_VALUES
 from dds_server.service.core import Service
-from dds_server.service.requests import browsing
-from dds_server.service.requests.eventmarks import SEVERITIES
+from dds_server.service.exploring import browsing
+from dds_server.service.exploring.eventmarks import SEVERITIES
+from dds_server.web.api.parameters import Names, Search
 from dds_server.web.arguments import joined, span
 from dds_server.web.identity import Core, Visitor
-from dds_server.web.parameters import Names, Search
 from dds_server.web.rendering import page
 
 router = APIRouter()

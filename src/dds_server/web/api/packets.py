@@ -8,13 +8,14 @@ from fastapi import APIRouter, Query, Request, Response
 from dds_server.formats import resumable
 from dds_server.formats.times import DAY, format_time
 from dds_server.model.refusal import Reason, Refusal
+from dds_server.service.exploring import holdings
 from dds_server.service.queue.quota import allowance
 from dds_server.service.queue.ticket import State
-from dds_server.service.requests import estimate, history, holdings
-from dds_server.web import openapi
+from dds_server.service.requests import estimate, history
+from dds_server.web.api import openapi
+from dds_server.web.api.following import following
 from dds_server.web.arguments import Before, Since, Source, arguments, joined, span
 from dds_server.web.downloads import at_once, stored_response
-from dds_server.web.following import following
 from dds_server.web.identity import ApiCaller, Core
 from dds_server.web.submitting import as_submission, from_body, submit
 

@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterable
 from typing import Any
 
 from dds_server.service.core import Service
-from dds_server.service.requests.browsing import pay
+from dds_server.service.exploring.browsing import pay
 
 _DIGITS = 12
 

@@ -1,0 +1,5 @@
+"""What programs call: /api/v1, HAPI, and the routes for monitoring."""
+
+from dds_server.moved import former_names
+
+__getattr__ = former_names(__name__)
