@@ -116,14 +116,14 @@ def export_parameters(
     with Service(loaded) as service, refusals_as_usage():
         result = export_table(service, request, path)
     assert result.table
-    for note in result.notes[1:]:
+    for note in result.remarks:
         warn(note)
     size, version = result.payload.size, result.table.database
     if not path.is_file() or path != out:  # a report must not go into a pipe that carries the data
         return
     if json:
         as_json(
-            {"count": result.count, "size": size, "files": [str(out)], "database": version, "notes": result.notes[1:]}
+            {"count": result.count, "size": size, "files": [str(out)], "database": version, "notes": result.remarks}
         )
     else:
         say(f"Wrote {result.count} rows, {format_size(size)}, by the database {version}: {out}")

@@ -33,7 +33,7 @@ def listing(config: Path | None, data_type: str, source: str, tree: "Filter | No
         wanted = Shape(form=Form.JSON, empty_ok=True, **shape)
         request = Request(service.config().profile.dialect, data_type, source, filter=tree, shape=wanted)
         with operators_answer(service, request) as result:
-            for note in result.notes[1:]:
+            for note in result.remarks:
                 warn(note)
             return list(json_text.loads(b"".join(result.payload.chunks())))
 

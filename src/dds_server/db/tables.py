@@ -193,6 +193,8 @@ requests = Table(
     Column("apids", Text),
     # Of a question that is asked again and again: how many askings the entry stands for.
     Column("polls", BigInteger),
+    # The notes as a download's header has them.
+    Column("brief_notes", Text),
     Index(None, "state", "due_at"),
     Index(None, "account", "id"),
     Index(None, "account", "state"),

@@ -120,6 +120,11 @@ class Result:
     def count(self) -> int:
         return sum(entry.count for entry in self.entries)
 
+    @property
+    def remarks(self) -> tuple[str, ...]:
+        """The notes, without the first of a table, which only names its database."""
+        return self.notes[1:] if self.table else self.notes
+
 
 @dataclass(frozen=True)
 class ResponseFile:

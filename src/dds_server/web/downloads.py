@@ -2,7 +2,6 @@
 
 import json
 import logging
-import re
 from collections.abc import Callable, Generator
 from contextlib import suppress
 from itertools import islice
@@ -18,6 +17,7 @@ from starlette.types import Message, Receive, Scope, Send
 from dds_server.dialects.envelope import delivered_name
 from dds_server.errors import DdsError, explain
 from dds_server.formats.text import list_numbers
+from dds_server.model.notes import in_brief
 from dds_server.model.refusal import Refusal
 from dds_server.model.request import Form, Request, Submission
 from dds_server.model.result import TableFacts
@@ -38,7 +38,7 @@ STALL = 60
 """Seconds for which a caller may take nothing, before its stream is ended."""
 
 _PIECE = 1 << 19
-_LONGEST_NOTES, _LONGEST_SERVICE = 2000, 500
+_LONGEST_SERVICE = 500
 """A proxy has little room for headers."""
 
 log = logging.getLogger(__name__)
@@ -96,7 +96,9 @@ def stored_response(service: Service, ticket: Ticket, caller: Caller, name: str 
         raise HTTPException(410, "There is nothing to download: it was sent elsewhere, was cancelled, or has expired.")
     path = service.response_path(ticket.id)
     headers = attachment(name or delivered_name(ticket.request)) | {"x-dds-length": str(path.stat().st_size)}
-    headers |= _notes_header(ticket.notes) | service_header(service)
+    headers |= service_header(service)
+    if ticket.notes:
+        headers["x-dds-notes"] = ticket.brief_notes or in_brief(ticket.notes)  # an earlier release stored none
     response = _Download(path, media_type=OCTETS, headers=headers)
     response.check = check
     return response
@@ -168,24 +170,6 @@ def service_header(service: Service) -> dict[str, str]:
     return {"x-dds-service": text} if len(text := " ".join(places) or "none") < _LONGEST_SERVICE else {}
 
 
-def _notes_header(notes: tuple[str, ...]) -> dict[str, str]:
-    """A JSON list, which is ASCII on one line. Proxies limit its length, so the last notes may only be counted."""
-    kept = list(notes)
-    while len(json.dumps(kept)) > _LONGEST_NOTES:
-        kept.pop()
-    if left_out := notes[len(kept) :]:
-        kept.append(_summed_up(left_out))
-    return {"x-dds-notes": json.dumps(kept)} if notes else {}
-
-
-def _summed_up(notes: tuple[str, ...]) -> str:
-    """One of them may stand for many itself."""
-    sums = [re.fullmatch(r"and (\d+) more (gaps|notes)", note) for note in notes]
-    count = sum(int(found[1]) if found else 1 for found in sums)
-    are_gaps = all(note.startswith("gap in ") or note.endswith(" more gaps") for note in notes)
-    return f"and {count} more {'gaps' if are_gaps else 'notes'}"
-
-
 def at_once(
     service: Service, caller: Caller, submission: Submission, bare: bool = False, with_gaps: bool = False
 ) -> Stream:
@@ -202,7 +186,9 @@ def describing_headers(
     service: Service, request: Request, notes: tuple[str, ...], table: TableFacts | None
 ) -> dict[str, str]:
     """Say what a stream holds."""
-    headers = _notes_header(notes) | service_header(service)
+    headers = service_header(service)
+    if notes:
+        headers["x-dds-notes"] = in_brief(notes)
     if table:
         headers |= {"x-dds-database": json.dumps(table.database)[1:-1], "x-dds-types": table.kinds}
         if not (request.envelope or request.binary):

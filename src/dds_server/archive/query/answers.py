@@ -14,6 +14,7 @@ from dds_server.archive.storage.snapshot import Snapshot
 from dds_server.config.loading import Config
 from dds_server.config.parametersources import passed_over, periods_or_none
 from dds_server.formats.times import format_time
+from dds_server.model.notes import Note
 from dds_server.model.request import Form
 from dds_server.model.result import Entry, TableFacts
 from dds_server.model.source import PARAMETERS
@@ -87,7 +88,7 @@ class Answer(ABC):
                 found[f"{some_of(names)}: left out, since they are not decoded; `dds check` says why"] = None
         listed = list(found)
         if len(listed) > MAX_NOTES:
-            listed = [*listed[:MAX_NOTES], f"and {len(listed) - MAX_NOTES} more notes"]
+            listed = [*listed[:MAX_NOTES], Note.of_the_rest(len(listed) - MAX_NOTES)]
         return self.warnings + listed
 
     def gap_notes(self) -> tuple[str, ...]:

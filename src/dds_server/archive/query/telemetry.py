@@ -15,6 +15,7 @@ from dds_server.formats.esa.ddsheader import ClusterHeader, TelemetryHeader
 from dds_server.formats.times import EARLIEST, LATEST, format_time
 from dds_server.model import filters
 from dds_server.model.filters import Compare, Field, Filter, Join
+from dds_server.model.notes import Note
 from dds_server.model.records import Rows, join
 from dds_server.model.refusal import Reason, Refusal
 from dds_server.model.result import Entry, Gap, Index, Payload, Result
@@ -104,9 +105,9 @@ def _gap_notes(view: Snapshot, query: Query, entry: Entry, counters: Mapping[int
         found = totals(view.scan(Selection(query.source.streams, query.filter, query.arrivals)), "time")
         since, until = found.first or since, found.last or until
     gaps = judge_counts(view, query.source.streams, since, until, counters)
-    notes = [f"gap in {gap}" if isinstance(gap, Gap) else str(gap) for gap in islice(gaps, MAX_GAPS_TOLD)]
+    notes = [Note.of_gap(gap) if isinstance(gap, Gap) else str(gap) for gap in islice(gaps, MAX_GAPS_TOLD)]
     if more := sum(1 for _ in gaps):
-        notes.append(f"and {more} more gaps")
+        notes.append(Note.of_the_rest(more, are_gaps=True))
     return tuple(notes)
 
 

@@ -106,4 +106,4 @@ def listing(
     config, source = service.config(), open_source(service, account, data_type, name)
     request = Request(config.profile.dialect, data_type, name, filter=tree, volume=volume, shape=shape)
     with answer(service.store, config, request, query_of(request, source, service.clock()), with_gaps) as result:
-        return b"".join(result.payload.chunks()), result.notes[1:]
+        return b"".join(result.payload.chunks()), result.remarks

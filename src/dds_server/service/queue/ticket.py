@@ -59,6 +59,7 @@ class Ticket:
     seen_arrival: int | None
     apids: str | None
     polls: int | None
+    brief_notes: str | None
 
     @classmethod
     def of(cls, row: Any) -> "Ticket":

@@ -17,6 +17,7 @@ from dds_server.dialects.protocol import Context, error_message
 from dds_server.errors import ArchiveMovedOnError, DeliveryError, explain
 from dds_server.files import replacing, require_space
 from dds_server.formats.times import LATEST, SECOND, format_span
+from dds_server.model.notes import in_brief
 from dds_server.model.refusal import Reason, Refusal
 from dds_server.model.result import ResponseFile, Result
 from dds_server.model.source import Kind
@@ -139,6 +140,7 @@ def prepared(
             size=size,
             count=result.count,
             notes="\n".join(result.notes),
+            brief_notes=in_brief(result.notes) if result.notes else None,
             files="\n".join(file.name for file in files),
             seen_arrival=result.arrival,
             apids=apids,

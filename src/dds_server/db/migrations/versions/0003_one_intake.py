@@ -14,6 +14,7 @@ def upgrade() -> None:
     op.add_column("schedules", sa.Column("window_end", sa.BigInteger))
     op.add_column("requests", sa.Column("apids", sa.Text))
     op.add_column("requests", sa.Column("polls", sa.BigInteger))
+    op.add_column("requests", sa.Column("brief_notes", sa.Text))
     some = sa.text("undated > 0")
     op.create_index("ix_segments_undated", "segments", ["undated"], sqlite_where=some, postgresql_where=some)
     op.drop_index("ix_charges_day_account", "charges")
