@@ -97,6 +97,7 @@ class Receiver:
             for key, _ in self._selector.select(max(pause, 0)):
                 if self._waiting < AT_ONCE and self._selector.get_map().get(key.fd) is key:
                     key.data()
+            self._pass_over_silent_address()  # only now is it known that the connection has not been made
         if self._waiting >= AT_ONCE or time.monotonic() >= self._last_tick + (TICK if self._waiting else _RESTING_TICK):
             self._tick()
 
@@ -151,11 +152,13 @@ class Receiver:
         self.recorder.flush()
         self.recorder.writer.end_contact()
 
-    def _open(self) -> None:
-        plan, now = self._plan, time.monotonic()
-        if plan.connects and self._own and now > self._attempt.deadline:
+    def _pass_over_silent_address(self) -> None:
+        if self._plan.connects and self._own and time.monotonic() > self._attempt.deadline:
             self._attempt.pass_over(f"no answer in {CONNECT_WITHIN} s")
             self._try_addresses()
+
+    def _open(self) -> None:
+        plan, now = self._plan, time.monotonic()
         if self._own or (plan.connects and self._peers) or now < self._next_try:
             return
         self._next_try = now + RETRY
