@@ -45,6 +45,9 @@ _POLL = 0.01
 _NO_ANSWER = f"it has not answered, or has had no room, for {VANISHED_AFTER} s"
 _HEADER_SIZES = {"raw": 0, "dds": TelemetryHeader.SIZE, "edu": HEADER_SIZE}
 
+_Send = Callable[[Slices, Mask], None]
+"""Sends records, and marks in the mask each one that has gone, even if it then raises."""
+
 log = logging.getLogger(__name__)
 
 
@@ -154,22 +157,32 @@ class RunningFeed:
             return f"{self._account}: {refusal.detail}"
         return None
 
-    def _pump(self, reader: FeedReader, send: Callable[[Slices], Mask]) -> bool:
-        """Whether it has caught up. `send` says which records went."""
+    def _pump(self, reader: FeedReader, send: _Send) -> bool:
+        """Send the next records, and say whether the reader has caught up."""
         found, has_caught_up = reader.read(self._service.config(), self._calendar)
         for records in found:
-            charged = records.lengths - _HEADER_SIZES[self._feed.format] + TelemetryHeader.SIZE
-            went = 0
-            if count := 0 if (barred := self._barred()) else self._meter.take(charged):
-                lengths = records.lengths[:count]
-                sent = send(Slices(records.data[: int(lengths.sum())], records.starts[:count], lengths))
-                self._meter.give_back(charged[:count][~sent])
-                went = self._count(lengths[sent])
-            self._figures.unsent += len(charged) - went
-            if count < len(charged) and not barred:
-                self._short_of = int(charged[count])
-                log.warning("feed %s: %s", self._name, self._barred())
+            if self._barred():
+                self._figures.unsent += len(records.starts)
+            else:
+                self._send_within_quota(records, send)
         return has_caught_up
+
+    def _send_within_quota(self, records: Slices, send: _Send) -> None:
+        """Send as many records as the quota has room for. Only those that went whole stay charged."""
+        charges = records.lengths - _HEADER_SIZES[self._feed.format] + TelemetryHeader.SIZE
+        count = self._meter.take(charges)
+        lengths = records.lengths[:count]
+        sent = np.zeros(count, bool)
+        try:
+            if count:
+                send(Slices(records.data[: int(lengths.sum())], records.starts[:count], lengths), sent)
+        finally:
+            self._meter.give_back(charges[:count][~sent])
+            went = self._count(lengths[sent])
+            self._figures.unsent += len(charges) - went
+        if count < len(charges):
+            self._short_of = int(charges[count])
+            log.warning("feed %s: %s", self._name, self._barred())
 
     def _count(self, lengths: Integers) -> int:
         figures = self._figures
@@ -178,16 +191,15 @@ class RunningFeed:
         return len(lengths)
 
     def _send(self) -> None:
-        def datagrams(records: Slices) -> Mask:
-            sent = np.ones(len(records.starts), bool)
+        def datagrams(records: Slices, sent: Mask) -> None:
             for index, record in enumerate(slices(records.data, records.starts, records.lengths)):
                 try:
                     self._socket.sendto(record, self._peer)
+                    sent[index] = True
                 except OSError as error:
-                    sent[index] = False
                     self._note(f"cannot send a packet of {len(record)} octets: {explain(error)}")
-            self._fault = None if sent.all() else self._fault
-            return sent
+            if sent.all():
+                self._fault = None
 
         while not self._stop.is_set():
             try:
@@ -251,14 +263,16 @@ class RunningFeed:
             connection.close()
 
     def _stream(self, connection: socket.socket, reader: FeedReader) -> None:
-        def send(records: Slices) -> Mask:
+        def send(records: Slices, sent: Mask) -> None:
             self._maybe_gone.pop(connection, None)
             rest = memoryview(records.data)
-            while rest:
-                rest = rest[_send_some(connection, rest) :]
-                if time.monotonic() > caught_up + MAX_LAG:
-                    raise _TooSlowError(f"it has been behind for {MAX_LAG} s")
-            return np.ones(len(records.starts), bool)
+            try:
+                while rest:
+                    rest = rest[_send_some(connection, rest) :]
+                    if time.monotonic() > caught_up + MAX_LAG:
+                        raise _TooSlowError(f"it has been behind for {MAX_LAG} s")
+            finally:
+                sent[:] = records.starts + records.lengths <= len(records.data) - len(rest)
 
         watch_peer(connection)
         connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
