@@ -212,3 +212,10 @@ def test_damage_to_any_octet_gives_an_error_or_the_same_key(tmp_path, kind):
         except DeliveryError:
             refused += 1
     assert refused > 200
+
+
+def test_a_damaged_cost_of_scrypt_is_named_as_damage(tmp_path):
+    """The cost must be a power of two (RFC 7914, 2)."""
+    run(tmp_path, EC, f"openssl pkcs8 -topk8 -scrypt -scrypt_N 16384 -in plain {OUT}")
+    changed = rewritten(tmp_path / "key", lambda octets: octets.replace(b"\x02\x02\x40\x00", b"\x02\x02\x40\x01"))
+    assert "the key is damaged" in refusal(changed, PASSPHRASE)

@@ -12,7 +12,7 @@ from typing import Any
 
 import bcrypt
 import paramiko
-from cryptography.exceptions import UnsupportedAlgorithm
+from cryptography.exceptions import InternalError, UnsupportedAlgorithm
 from cryptography.hazmat.decrepit.ciphers.algorithms import TripleDES
 from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric import ec, ed25519, rsa
@@ -145,6 +145,8 @@ def _parse_openssl(load: Any, data: bytes, secret: bytes, unreadable: str) -> tu
         raise FormatError(f"{explain(error)}; {_USABLE}") from None
     except FormatError:
         raise
+    except InternalError:  # OpenSSL has refused the parameters of scrypt
+        raise FormatError(_DAMAGED) from None
     except ValueError as error:  # only its words tell the causes apart
         words = str(error).lower()
     if "unknown cipher" in words or "unknown key encryption" in words:
