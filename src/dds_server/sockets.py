@@ -32,7 +32,10 @@ def watch_peer(connection: socket.socket, seconds: float = VANISHED_AFTER) -> li
 
 
 def vanishing_options(seconds: float) -> list[tuple[int, int, int]]:
-    """What `watch_peer` sets on this system, as arguments of `setsockopt`, for a library that makes its own sockets."""
+    """Return what `watch_peer` sets on this system, as arguments of `setsockopt`.
+
+    It is for a library that makes its own sockets.
+    """
     with socket.socket() as trial:
         return watch_peer(trial, seconds)
 

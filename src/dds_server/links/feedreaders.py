@@ -14,6 +14,14 @@ from dds_server.formats.nasa.dataunits import UnitWriter
 from dds_server.service.core import Service
 
 _AT_ONCE = 256 << 10
+_APID_BITS = 0x7FF
+
+
+def _end_of(journal: Journal) -> int:
+    """Return where a journal's last whole block ends."""
+    if journal.mark():
+        return journal.size
+    return journal.read(0).end
 
 
 class FeedReader:
@@ -28,16 +36,21 @@ class FeedReader:
 
     @classmethod
     def at_the_end(cls, service: Service, format: str, apids: tuple[int, ...], calendar: Calendar) -> "FeedReader":
-        """To send times, it first reads on from the last folds, since a packet may borrow from an earlier one."""
+        """Make a reader that starts with the next packet.
+
+        To send times, it first reads on from the last folds, since a packet may borrow its time from an earlier one.
+        """
         store = service.store
-        tail, listed = Tail(store.journal_dir), journals(store.journal_dir)
+        tail = Tail(store.journal_dir)
+        listed = journals(store.journal_dir)
         if format != "dds":
-            tail.offsets = {one.name: one.size if one.mark() else one.read(0).end for one in listed}
+            tail.offsets = {journal.name: _end_of(journal) for journal in listed}
             return cls(format, apids, tail, LinkStates())
         tail.offsets, states = after_last_folds(store, listed, service.config().settings.links)
         reader = cls(format, apids, tail, states)
-        while any(tail.offsets.get(one.name, one.size) < one.size for one in listed) and reader.skip(calendar):
-            pass
+        while any(tail.offsets.get(journal.name, journal.size) < journal.size for journal in listed):
+            if not reader.skip(calendar):
+                break
         return reader
 
     def copy(self) -> "FeedReader":
@@ -52,20 +65,25 @@ class FeedReader:
         return bool(found)
 
     def read(self, config: Config, calendar: Calendar) -> tuple[list[Slices], bool]:
-        """The next records, end to end; and whether it has caught up."""
+        """Return the next records, end to end, and whether it has caught up."""
         found = self._tail.read(_AT_ONCE)
         records = [self._encode(journal, taken, config, calendar) for journal, taken in found if taken.count]
         return records, all(taken.end >= journal.size for journal, taken in found)
 
     def _encode(self, journal: Journal, taken: Taken, config: Config, calendar: Calendar) -> Slices:
-        wanted = np.isin(unsigned(as_octets(taken.packets.data), taken.packets.starts, 2) & 0x7FF, self._apids)
+        apids = unsigned(as_octets(taken.packets.data), taken.packets.starts, 2) & _APID_BITS
+        wanted = np.isin(apids, self._apids)
         if self._format == "dds":
             batch = self._states.of(journal.name).date(taken, calendar).only(wanted)
             lengths = batch.rows["length"].astype(np.int64)
             return Slices(batch.records().tobytes(), starts_of(lengths), lengths)
         packets = taken.packets.only(wanted)
         if self._format == "edu":
-            if not self._units or self._units[0].profile != config.profile:
-                self._units = config, UnitWriter(config.profile.spacecraft_id, config.profile.packets.playback_channels)
-            return self._units[1].wrap(packets, taken.received[wanted], taken.channels[wanted])
+            return self._unit_writer(config).wrap(packets, taken.received[wanted], taken.channels[wanted])
         return Slices(packets.end_to_end(), starts_of(packets.lengths), packets.lengths)
+
+    def _unit_writer(self, config: Config) -> UnitWriter:
+        """Return the same writer for as long as the profile stays the same."""
+        if not self._units or self._units[0].profile != config.profile:
+            self._units = config, UnitWriter(config.profile.spacecraft_id, config.profile.packets.playback_channels)
+        return self._units[1]

@@ -53,7 +53,7 @@ log = logging.getLogger(__name__)
 
 @dataclass
 class FeedFigures:
-    """Since the feed started. A packet counts once for each reader."""
+    """What a feed has done since it started. A packet counts once for each reader."""
 
     state: str = "starting"
     address: str = ""
@@ -83,18 +83,23 @@ def _send_some(connection: socket.socket, data: memoryview) -> int:
 
 
 class RunningFeed:
-    """Its threads never wait for the database: `settle` is for another thread to call."""
+    """One feed, with its socket and its threads.
+
+    They never wait for the database, so another thread has to call `refresh`.
+    """
 
     def __init__(self, service: Service, name: str, feed: Feed, apids: tuple[int, ...]) -> None:
         self.plan = feed, apids
-        self._service, self._name, self._feed = service, name, feed
+        self._service = service
+        self._name = name
+        self._feed = feed
         self._figures = FeedFigures(address=str(feed.endpoint))
         self._account = service.config().account_name(feed.account) or ""
-        self._meter = Meter(
-            service.database, service.clock, self._account, -1 - zlib.crc32(f"{name} {self._account}".encode())
-        )
+        ledger_key = -1 - zlib.crc32(f"{name} {self._account}".encode())  # negative, unlike a request's number
+        self._meter = Meter(service.database, service.clock, self._account, ledger_key)
         self._calendar = Calendar(service.config().profile.packets, None)
         self._checked: tuple[Config, str | None] | None = None
+        """The configuration that was last checked, and the right that the account lacks under it."""
         self._fault: str | None = None
         self._short_of = 0
         """The size of the packet that the quota last had no room for."""
@@ -102,14 +107,16 @@ class RunningFeed:
         self._readers: set[socket.socket] = set()
         self._maybe_gone: dict[socket.socket, None] = {}
         """Readers that have closed their sending side. Only the next packet will show whether they still read."""
-        self.settle()
+        self.refresh()
         self._reader = FeedReader.at_the_end(service, feed.format, apids, self._calendar)
         if feed.listen:
             self._socket = sockets.listen(feed.listen)
             self._figures.address = str(feed.listen._replace(port=self._socket.getsockname()[1]))
         else:
             self._socket, self._peer = sockets.sender(feed.endpoint, feed.interface, feed.ttl)
-        self._thread = threading.Thread(target=self._listen if feed.listen else self._send, name=name, daemon=True)
+        self._thread = threading.Thread(
+            target=self._listen if feed.listen else self._send_datagrams, name=name, daemon=True
+        )
         self._thread.start()
         log.info("feed %s: %s %s", name, "listens on" if feed.listen else "sends to", self._figures.address)
 
@@ -124,29 +131,38 @@ class RunningFeed:
         self._thread.join(3)
         self._socket.close()
 
-    def settle(self) -> None:
+    def refresh(self) -> None:
+        """Write the charges to the ledger, and read the quota and the time correlations again."""
         self._meter.settle(self._service.config())
         if self._feed.format == "dds":
             self._calendar = calendar_for_links(self._service.store, self._service.config().profile.packets)
 
     @property
     def figures(self) -> dict[str, Any]:
-        fault = self._barred() or self._fault
-        working = "sending" if self._feed.send else "connected" if self._readers else "listening"
-        return vars(self._figures) | {
-            "state": "failing" if fault else working,
-            "fault": fault,
-            "connections": len(self._readers),
-        }
+        fault = self._why_barred() or self._fault
+        if fault:
+            state = "failing"
+        elif self._feed.send:
+            state = "sending"
+        elif self._readers:
+            state = "connected"
+        else:
+            state = "listening"
+        return vars(self._figures) | {"state": state, "fault": fault, "connections": len(self._readers)}
 
-    def _barred(self) -> str | None:
-        """Why the account may not have the packets at present."""
+    def _why_barred(self) -> str | None:
+        """Say why the account may not have the packets at present, or return None if it may."""
         config = self._service.config()
         if not self._checked or self._checked[0] is not config:
             self._checked = config, self._lack_of_right(config)
         if self._meter.left.remaining - self._meter.unsettled >= self._short_of:
             self._short_of = 0
-        return self._checked[1] or (f"today's quota of {self._account} is used up" if self._short_of else None)
+        _, lack_of_right = self._checked
+        if lack_of_right:
+            return lack_of_right
+        if self._short_of:
+            return f"today's quota of {self._account} is used up"
+        return None
 
     def _lack_of_right(self, config: Config) -> str | None:
         try:
@@ -161,7 +177,7 @@ class RunningFeed:
         """Send the next records, and say whether the reader has caught up."""
         found, has_caught_up = reader.read(self._service.config(), self._calendar)
         for records in found:
-            if self._barred():
+            if self._why_barred():
                 self._figures.unsent += len(records.starts)
             else:
                 self._send_within_quota(records, send)
@@ -182,22 +198,25 @@ class RunningFeed:
             self._figures.unsent += len(charges) - went
         if count < len(charges):
             self._short_of = int(charges[count])
-            log.warning("feed %s: %s", self._name, self._barred())
+            log.warning("feed %s: %s", self._name, self._why_barred())
 
     def _count(self, lengths: Integers) -> int:
+        """Add sent packets to the figures, and return how many they are."""
         figures = self._figures
-        figures.packets, figures.octets = figures.packets + len(lengths), figures.octets + int(lengths.sum())
-        figures.last_packet = self._service.clock() if len(lengths) else figures.last_packet
+        figures.packets += len(lengths)
+        figures.octets += int(lengths.sum())
+        if len(lengths):
+            figures.last_packet = self._service.clock()
         return len(lengths)
 
-    def _send(self) -> None:
+    def _send_datagrams(self) -> None:
         def datagrams(records: Slices, sent: Mask) -> None:
             for index, record in enumerate(slices(records.data, records.starts, records.lengths)):
                 try:
                     self._socket.sendto(record, self._peer)
                     sent[index] = True
                 except OSError as error:
-                    self._note(f"cannot send a packet of {len(record)} octets: {explain(error)}")
+                    self._note_fault(f"cannot send a packet of {len(record)} octets: {explain(error)}")
             if sent.all():
                 self._fault = None
 
@@ -205,17 +224,18 @@ class RunningFeed:
             try:
                 is_idle = self._pump(self._reader, datagrams)
             except (DdsError, OSError) as error:
-                self._note(explain(error))
+                self._note_fault(explain(error))
                 is_idle = True
-            self._stop.wait(_POLL * is_idle)
+            if is_idle:
+                self._stop.wait(_POLL)
 
-    def _note(self, fault: str) -> None:
+    def _note_fault(self, fault: str) -> None:
         if not self._fault:
             log.warning("feed %s: %s", self._name, fault)
         self._fault = fault
 
     def _listen(self) -> None:
-        """It keeps its own reader at the end, so that a new reader starts from just before it connected."""
+        """Accept readers. Its own place is kept at the end, so a new reader starts from just before it connected."""
         self._socket.settimeout(_POLL)
         while not self._stop.is_set():
             try:
@@ -228,14 +248,24 @@ class RunningFeed:
             else:
                 self._admit(connection, host, port)
 
-    def _admit(self, connection: socket.socket, host: str, port: int) -> None:
-        why = self._barred() if is_allowed(host, self._feed.allow) else "not in allow"
-        if not why and len(self._readers) >= MAX_READERS:
+    def _why_refused(self, host: str) -> str | None:
+        """Say why a new reader is refused, or return None. At the limit, one that may have gone gives way to it."""
+        if not is_allowed(host, self._feed.allow):
+            return "not in allow"
+        if why := self._why_barred():
+            return why
+        if len(self._readers) >= MAX_READERS:
             with suppress(KeyError):  # the latest gives way, since the system finds out older ones that have gone
-                self._readers.discard(self._maybe_gone.popitem()[0])
-        if why := why or (f"it has {MAX_READERS} readers" if len(self._readers) >= MAX_READERS else None):
+                latest, _ = self._maybe_gone.popitem()
+                self._readers.discard(latest)
+        if len(self._readers) >= MAX_READERS:
+            return f"it has {MAX_READERS} readers"
+        return None
+
+    def _admit(self, connection: socket.socket, host: str, port: int) -> None:
+        if why := self._why_refused(host):
             self._figures.refused += 1
-            if self._figures.refused.bit_count() == 1:  # ever more seldom
+            if self._figures.refused.bit_count() == 1:  # the 1st, 2nd, 4th, 8th and so on
                 log.warning("feed %s: refused %s: %s", self._name, host, why)
             connection.close()
             return
@@ -245,6 +275,7 @@ class RunningFeed:
         ).start()
 
     def _serve(self, connection: socket.socket, peer: str, reader: FeedReader) -> None:
+        """Stream to one reader, and log why that has ended."""
         log.info("feed %s: %s has connected", self._name, peer)
         try:
             with suppress(BrokenPipeError):  # it had closed both sides
@@ -263,6 +294,8 @@ class RunningFeed:
             connection.close()
 
     def _stream(self, connection: socket.socket, reader: FeedReader) -> None:
+        """Send until the reader goes or gives way, or the feed stops."""
+
         def send(records: Slices, sent: Mask) -> None:
             self._maybe_gone.pop(connection, None)
             rest = memoryview(records.data)
@@ -277,17 +310,21 @@ class RunningFeed:
         watch_peer(connection)
         connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         connection.settimeout(STALL)
-        incoming, caught_up = select.poll(), time.monotonic()
+        caught_up = time.monotonic()
+        incoming = select.poll()
         incoming.register(connection, select.POLLIN)
         is_half_closed = False
         while connection in self._readers and not self._stop.is_set():
             is_idle = self._pump(reader, send)
-            if why := self._barred():
+            if why := self._why_barred():
                 raise Refusal(Reason.NO_ACCESS, why)
-            caught_up = time.monotonic() if is_idle else caught_up
+            pause = 0.0
+            if is_idle:
+                caught_up = time.monotonic()
+                pause = _POLL
             if is_half_closed:
-                self._stop.wait(_POLL * is_idle)
+                self._stop.wait(pause)
                 sockets.raise_pending_error(connection)
-            elif incoming.poll(1000 * _POLL * is_idle) and not connection.recv(65536):  # what it says is ignored
+            elif incoming.poll(1000 * pause) and not connection.recv(65536):  # what it says is ignored
                 is_half_closed = True
                 self._maybe_gone[connection] = None

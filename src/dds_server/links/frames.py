@@ -21,8 +21,9 @@ PROOF_WITHIN = 2.0
 
 _TO_SWITCH = 4
 """So many datagrams in a row of another spacecraft or coding show that it is the one that is meant."""
-_MOST_STRAYS, _STRAYS_KEPT_FOR = 32, 60.0
-"""Datagrams and seconds. Until it is known how frames lie in them, later ones may show that."""
+_MOST_STRAYS = 32
+_STRAYS_KEPT_FOR = 60.0
+"""Seconds. A stray is a datagram in which no frames are found yet. Later ones may show how they lie in it."""
 
 Piece = tuple[bytes, int]
 """Octets, and when they were received."""
@@ -35,7 +36,12 @@ class FrameSink:
         self._sink = sink
         self._reassembler: Reassembler | None = None
         self._reading: object = None
-        self._taken = self._lost = self._dropped = self._untold = 0
+        """How the present reassembler reads frames. Another way needs a new one."""
+        self._taken = 0
+        self._lost = self._dropped = 0
+        """The reassembler's counts when they were last read."""
+        self._untold = 0
+        """Dropped packets that `take_dropped` has not yet told of."""
         self._last_received = 0
         self._last_taken = math.inf
 
@@ -46,15 +52,17 @@ class FrameSink:
             self._reassembler = recording.reassembler(
                 lambda offset, octets, cause: self._sink.reject(bytes(octets), cause)
             )
-            self._reading, self._lost, self._dropped = reading, 0, 0
+            self._reading = reading
+            self._lost = self._dropped = 0
         numbers = self._taken + np.arange(len(units.starts))
         carried = self._reassembler.take(recording.frames(as_octets(units.data), units.starts), numbers)
         # A packet that an earlier batch completed has waited for its proof.
-        self._give(
-            carried, np.append(self._last_received, received)[np.maximum(carried.completed_at - self._taken + 1, 0)]
-        )
+        times = np.append(self._last_received, received)
+        completing = np.maximum(carried.completed_at - self._taken + 1, 0)
+        self._give(carried, times[completing])
         self._taken += len(numbers)
-        self._last_received, self._last_taken = int(received[-1]), now
+        self._last_received = int(received[-1])
+        self._last_taken = now
 
     def rest(self, now: float, closed: bool) -> None:
         """When no frame has come for a while, give the packets that wait for one. With `closed`, none will come."""
@@ -67,19 +75,23 @@ class FrameSink:
 
     def _give(self, carried: Carried, received: Integers) -> None:
         assert self._reassembler
-        lost, dropped = self._reassembler.lost, self._reassembler.dropped
+        lost = self._reassembler.lost
+        dropped = self._reassembler.dropped
         self._sink.lose_frames(lost - self._lost)
         self._untold += dropped - self._dropped
-        self._lost, self._dropped = lost, dropped
+        self._lost = lost
+        self._dropped = dropped
         self._sink.accept(carried.packets, received, carried.channels)
 
     def take_dropped(self) -> int:
-        untold, self._untold = self._untold, 0
+        """Count the packets that have been dropped since the last call."""
+        untold = self._untold
+        self._untold = 0
         return untold
 
 
 class FrameDatagrams:
-    """Each datagram is one unit or more. How they lie is found as it is for a capture."""
+    """Finds the frames in datagrams, each of which is one unit or more. How they lie is found as for a capture."""
 
     def __init__(self, layout: Layout, reject: Callable[[bytes, str], None], frames: FrameSink, pace: Pace) -> None:
         self._layout = layout
@@ -97,18 +109,22 @@ class FrameDatagrams:
         self._sort(pieces, now)
         if found := self._find(bool(pieces), closed):
             self._give(self._order.overdue(math.inf), now)
-            self._recording, self._order = found, Reorderer()
-            strays, self._strays = self._strays, []
+            self._recording = found
+            self._order = Reorderer()
+            strays = self._strays
+            self._strays = []
             self._sort(strays, now)
         self._give(self._order.overdue(math.inf if closed else now), now)
-        self._reject_strays(keeping=0 if closed or now > self._last_stray + _STRAYS_KEPT_FOR else _MOST_STRAYS)
+        is_over = closed or now > self._last_stray + _STRAYS_KEPT_FOR
+        self._reject_strays(keeping=0 if is_over else _MOST_STRAYS)
 
     def _find(self, has_news: bool, closed: bool) -> Recording | None:
-        """How frames lie in the strays, if there are enough to tell."""
+        """Find how frames lie in the strays, if there are enough to tell."""
         needed = _TO_SWITCH if self._recording else 1
         if self._are_strays_searched or len(self._strays) < needed:
             return None
-        self._are_strays_searched = may_search = closed or self._pace.allows()
+        may_search = closed or self._pace.allows()
+        self._are_strays_searched = may_search
         if not (may_search or has_news):
             return None
         payloads = [data for data, _ in self._strays[-_MOST_STRAYS:]]
@@ -116,14 +132,17 @@ class FrameDatagrams:
         if not found:
             return None
         fitting = [data for data in payloads if units_in(data, found.recording)]
-        is_enough = len(fitting) >= needed
-        return found.recording if is_enough and (found.is_proven or is_wholly(found, b"".join(fitting))) else None
+        if len(fitting) < needed:
+            return None
+        if found.is_proven or is_wholly(found, b"".join(fitting)):
+            return found.recording
+        return None
 
     def _sort(self, pieces: list[Piece], now: float) -> None:
-        """Pass on those that are made of the known units, and keep the others."""
+        """Pass on the datagrams that are made of the known units, and keep the others."""
         units: list[Piece] = []
         for data, received in pieces:
-            if places := self._recording and units_in(data, self._recording):
+            if self._recording and (places := units_in(data, self._recording)):
                 self._reject_strays(keeping=0)
                 units += [(data[at : at + size], received) for at, size in places]
             elif len(data) < SHORTEST:

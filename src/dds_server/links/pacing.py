@@ -11,7 +11,8 @@ from dds_server.db.database import BusyError
 from dds_server.moved import former_names
 from dds_server.service.core import Service
 
-SHORTEST_WAIT, LONGEST_WAIT = 3, 300
+SHORTEST_WAIT = 3
+LONGEST_WAIT = 300
 """Seconds. Between these, packets wait as long as their contact had lasted when they came."""
 
 log = logging.getLogger(__name__)
@@ -27,10 +28,12 @@ class FoldPacer:
         self._contacts: dict[str, tuple[str, float]] = {}
         """By link, its latest contact and when that was first seen."""
         self._due: dict[tuple[str, int], float] = {}
+        """When to fold, by a journal's name and the offset of its first unfolded block."""
         self._warned: set[str] = set()
 
     def __call__(self) -> None:
-        store, now = self._service.store, self._elapsed()
+        store = self._service.store
+        now = self._elapsed()
         waiting = unfolded(store)
         self._due = {
             (journal.name, start): self._due.get((journal.name, start)) or now + self._wait(journal, now)
@@ -40,14 +43,19 @@ class FoldPacer:
             one for one, start in waiting.items() if now >= self._due[one.name, start] or one.mark() or one.is_abandoned
         ]
         remove_folded(store)
+        if not chosen:
+            return
         with suppress(BusyError):
-            for report in fold(store, self._service.config(), wait=False, chosen=chosen) if chosen else ():
+            for report in fold(store, self._service.config(), wait=False, chosen=chosen):
                 if report.warnings and report.name not in self._warned:  # once a contact; each ingest's report has them
                     self._warned.add(report.name)
                     log.warning("%s, ingest %s: %s", report.name, report.arrival, "; ".join(report.warnings))
 
     def _wait(self, journal: Journal, now: float) -> float:
-        if self._contacts.get(journal.link, ("", 0))[0] != journal.contact:
+        """Return the seconds for which a journal's new packets wait, and note a new contact."""
+        contact, first_seen = self._contacts.get(journal.link, ("", now))
+        if contact != journal.contact:
+            first_seen = now
             self._contacts[journal.link] = journal.contact, now
             self._warned.discard(f"link {journal.link}")
-        return min(max(now - self._contacts[journal.link][1], SHORTEST_WAIT), LONGEST_WAIT)
+        return min(max(now - first_seen, SHORTEST_WAIT), LONGEST_WAIT)

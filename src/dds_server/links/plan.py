@@ -30,9 +30,10 @@ class Plan:
 
     @property
     def place(self) -> tuple[object, ...]:
-        """A running link can take any other change without letting go of its sockets."""
+        """What its sockets and journals depend on. A running link takes any other change without closing them."""
         return self.endpoint, self.connects, self.interface, self.folder
 
     @property
     def coding(self) -> tuple[object, ...]:
+        """What its decoders depend on. They are made anew when this changes."""
         return self.format, self.with_crc, self.time_offset, self.wrapping, self.frames

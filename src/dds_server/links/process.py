@@ -20,17 +20,17 @@ from dds_server.links.receiver import Receiver
 
 SYNC_EVERY = 0.2
 
-_LINES_A_TURN = 5
+_LINES_A_REPORT = 5
 
 log = logging.getLogger(__name__)
 
 
 class _Lines(logging.Handler):
-    """Keeps the latest few, so that neither a flood of events nor a server that does not listen holds the link up."""
+    """Keeps the latest few log lines, so that neither a flood of them nor a deaf server holds the link up."""
 
     def __init__(self) -> None:
         super().__init__()
-        self.waiting: deque[tuple[int, str]] = deque(maxlen=_LINES_A_TURN)
+        self.waiting: deque[tuple[int, str]] = deque(maxlen=_LINES_A_REPORT)
 
     def emit(self, record: logging.LogRecord) -> None:
         self.waiting.append((record.levelno, record.getMessage()))
@@ -43,13 +43,15 @@ def _report(receiver: Receiver, lines: _Lines) -> None:
 
 
 def main() -> None:
-    stop, lines = threading.Event(), _Lines()
+    stop = threading.Event()
+    lines = _Lines()
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C reaches the server too, which ends its links in turn
     signal.signal(signal.SIGHUP, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, lambda *_: stop.set())
     logging.basicConfig(level=logging.INFO, handlers=[lines])
     plans = os.fdopen(os.dup(sys.stdin.fileno()), "rb")  # Python would wait for its own at the end
-    receiver, changes = Receiver(pickle.load(plans)), deque[Plan]()
+    receiver = Receiver(pickle.load(plans))
+    changes: deque[Plan] = deque()
 
     def wait_for_the_server() -> None:
         with suppress(EOFError, pickle.UnpicklingError):

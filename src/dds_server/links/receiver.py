@@ -41,6 +41,11 @@ def _now() -> int:
     return time.time_ns() // 1000
 
 
+def _allow_check(plan: Plan) -> Callable[[str], bool]:
+    """Return a test of whether a host may send. It remembers its answers, since it is asked for each datagram."""
+    return lru_cache(1024)(partial(is_allowed, networks=plan.allow))
+
+
 @dataclass
 class _Peer:
     name: str
@@ -64,7 +69,7 @@ class _Attempt:
 
     @property
     def fault(self) -> str:
-        """Why all have failed. It is sorted, since a name server may change the order each time."""
+        """Say why all have failed. The causes are sorted, since a name server may change the order each time."""
         causes = set(self._causes.values())
         if len(causes) == 1:
             return causes.pop()
@@ -72,6 +77,8 @@ class _Attempt:
 
 
 class Receiver:
+    """Listens or connects as a link's plan says, and passes what comes to the link's decoders."""
+
     def __init__(self, plan: Plan) -> None:
         self._plan = plan
         self.figures = Figures(address=str(plan.endpoint))
@@ -82,27 +89,32 @@ class Receiver:
         self._attempt = _Attempt([])
         self._peers: dict[socket.socket, _Peer] = {}
         self._datagrams = new_decoder(plan, self.recorder) if plan.endpoint.scheme == "udp" else None
-        self._allows = lru_cache(1024)(partial(is_allowed, networks=plan.allow))
+        self._allows = _allow_check(plan)
         self._fault: str | None = None
         self._waiting = 0
+        """About how many octets have come since the last tick."""
         self._next_try = self._last_tick = 0.0
 
     def turn(self) -> None:
-        """Waits a tick at most."""
+        """Read what has come, waiting a tick at most, and decode and write it if a tick is due."""
         self._open()
         if self.recorder.fault:  # TCP then holds its sender back, and the kernel counts what UDP loses
             time.sleep(_RESTING_TICK)
         else:
-            pause = self._last_tick + (TICK if self._waiting else _RESTING_TICK) - time.monotonic()
+            pause = self._next_tick() - time.monotonic()
             for key, _ in self._selector.select(max(pause, 0)):
-                if self._waiting < AT_ONCE and self._selector.get_map().get(key.fd) is key:
+                is_still_watched = self._selector.get_map().get(key.fd) is key  # an earlier handler may have closed it
+                if self._waiting < AT_ONCE and is_still_watched:
                     key.data()
             self._pass_over_silent_address()  # only now is it known that the connection has not been made
-        if self._waiting >= AT_ONCE or time.monotonic() >= self._last_tick + (TICK if self._waiting else _RESTING_TICK):
+        if self._waiting >= AT_ONCE or time.monotonic() >= self._next_tick():
             self._tick()
 
+    def _next_tick(self) -> float:
+        return self._last_tick + (TICK if self._waiting else _RESTING_TICK)
+
     def change(self, plan: Plan) -> None:
-        """To another plan for the same place."""
+        """Take another plan for the same place."""
         self._tick()
         if plan.coding != self._plan.coding:
             for peer in self._peers.values():
@@ -112,18 +124,22 @@ class Receiver:
                 self._work(self._datagrams, closed=True)
                 self._datagrams = new_decoder(plan, self.recorder)
         self.recorder.change(plan)
-        self._plan, self._allows = plan, lru_cache(1024)(partial(is_allowed, networks=plan.allow))
+        self._plan = plan
+        self._allows = _allow_check(plan)
         for connection, peer in list(self._peers.items()):
             if not plan.connects and not self._allows(peer.name.rpartition(":")[0]):
                 self._drop(connection, "it is no longer in allow")
 
     def _tick(self) -> None:
+        """Decode and write what has come."""
         if self._waiting:
             self.recorder.writer.note_traffic()
-        self._waiting, self._last_tick = 0, time.monotonic()
-        for decoder in [peer.decoder for peer in self._peers.values()] + [self._datagrams]:
-            if decoder:
-                self._work(decoder)
+        self._waiting = 0
+        self._last_tick = time.monotonic()
+        for peer in self._peers.values():
+            self._work(peer.decoder)
+        if self._datagrams:
+            self._work(self._datagrams)
         self.recorder.flush()
         self.describe()
 
@@ -132,16 +148,29 @@ class Receiver:
         self.figures.dropped_packets += decoder.take_dropped()
 
     def describe(self) -> None:
+        """Bring the state, the fault and the counts of the sockets up to date in the figures."""
         figures = self.figures
         if self._datagrams and self._own:
             figures.kernel_drops = sockets.kernel_drops(self._own)
-        figures.connections, figures.fault = len(self._peers), self.recorder.fault or self._fault
-        without_peers = "connecting" if self._plan.connects else "listening" if self._own else "failing"
-        figures.state = "failing" if self.recorder.fault else "connected" if self._peers else without_peers
+        figures.connections = len(self._peers)
+        figures.fault = self.recorder.fault or self._fault
+        figures.state = self._state()
+
+    def _state(self) -> str:
+        if self.recorder.fault:
+            return "failing"
+        if self._peers:
+            return "connected"
+        if self._plan.connects:
+            return "connecting"
+        if self._own:
+            return "listening"
+        return "failing"
 
     def close(self) -> None:
-        """With what the kernel still holds."""
-        deadline, self._next_try = time.monotonic() + 1, math.inf
+        """Read for up to a second what the kernel still holds, write it, and close the sockets."""
+        deadline = time.monotonic() + 1
+        self._next_try = math.inf
         while time.monotonic() < deadline and not self.recorder.fault and self._selector.select(0):
             self.turn()
         for connection in list(self._peers):
@@ -158,19 +187,27 @@ class Receiver:
             self._try_addresses()
 
     def _open(self) -> None:
-        plan, now = self._plan, time.monotonic()
-        if self._own or (plan.connects and self._peers) or now < self._next_try:
+        """Start to listen or to connect, if that is needed and the next try is due."""
+        plan = self._plan
+        now = time.monotonic()
+        is_connected = plan.connects and self._peers
+        if self._own or is_connected or now < self._next_try:
             return
         self._next_try = now + RETRY
         try:
-            self._connect() if plan.connects else self._listen()
+            if plan.connects:
+                self._connect()
+            else:
+                self._listen()
         except OSError as error:
-            self._fail(f"cannot {'connect to' if plan.connects else 'listen on'} {plan.endpoint}: {explain(error)}")
+            action = "connect to" if plan.connects else "listen on"
+            self._fail(f"cannot {action} {plan.endpoint}: {explain(error)}")
 
     def _listen(self) -> None:
         self._own = sockets.listen(self._plan.endpoint, self._plan.interface)
         self._watch(self._own, selectors.EVENT_READ, self._read_datagrams if self._datagrams else self._accept)
-        self._fault, self.figures.address = None, str(self._plan.endpoint._replace(port=self._own.getsockname()[1]))
+        self._fault = None
+        self.figures.address = str(self._plan.endpoint._replace(port=self._own.getsockname()[1]))
         log.info("listens on %s", self.figures.address)
 
     def _connect(self) -> None:
@@ -198,15 +235,19 @@ class Receiver:
         self._watch(self._own, selectors.EVENT_WRITE, self._connected)
 
     def _connected(self) -> None:
+        """Take the connection that was being made, or go on to the next address if it has failed."""
         assert self._own
         code = self._own.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR)
         with suppress(OSError):  # with nobody at a port of this machine, TCP can connect a socket to itself
-            code = errno.ECONNREFUSED if self._own.getsockname() == self._own.getpeername() else code
+            if self._own.getsockname() == self._own.getpeername():
+                code = errno.ECONNREFUSED
         if code:
             self._attempt.pass_over(os.strerror(code))
             self._try_addresses()
             return
-        connection, self._own, self._fault = self._own, None, None
+        connection = self._own
+        self._own = None
+        self._fault = None
         self._selector.unregister(connection)
         self._add(connection, str(self._plan.endpoint))
 
@@ -234,17 +275,24 @@ class Receiver:
         except OSError:  # it went away again, or descriptors are short
             time.sleep(TICK)
             return
-        if self._allows(host) and len(self._peers) >= MAX_CONNECTIONS:
-            quietest = min(self._peers, key=lambda one: self._peers[one].last_heard)
-            if time.monotonic() - self._peers[quietest].last_heard > IDLE:
-                self._drop(quietest, "it is silent, and its place is needed")
-        if self._allows(host) and len(self._peers) < MAX_CONNECTIONS:
-            self._add(connection, f"{host}:{port}")
+        if not self._allows(host):
+            self._refuse(connection, host, "not in allow")
             return
+        if len(self._peers) >= MAX_CONNECTIONS:
+            self._drop_quietest_if_idle()
+        if len(self._peers) >= MAX_CONNECTIONS:
+            self._refuse(connection, host, f"it has {MAX_CONNECTIONS} connections")
+            return
+        self._add(connection, f"{host}:{port}")
+
+    def _drop_quietest_if_idle(self) -> None:
+        quietest = min(self._peers, key=lambda one: self._peers[one].last_heard)
+        if time.monotonic() - self._peers[quietest].last_heard > IDLE:
+            self._drop(quietest, "it is silent, and its place is needed")
+
+    def _refuse(self, connection: socket.socket, host: str, why: str) -> None:
         self.figures.refused += 1
-        log.warning(
-            "refused %s: %s", host, f"it has {MAX_CONNECTIONS} connections" if self._allows(host) else "not in allow"
-        )
+        log.warning("refused %s: %s", host, why)
         connection.close()
 
     def _add(self, connection: socket.socket, name: str) -> None:
@@ -258,7 +306,7 @@ class Receiver:
         self._selector.unregister(connection)
         connection.close()
         self._work(peer.decoder, closed=True)
-        self._waiting += 1
+        self._waiting += 1  # so that what its decoder has just given is written soon
         log.info("the connection with %s has ended: %s", peer.name, why)
 
     def _read_stream(self, connection: socket.socket) -> None:
@@ -274,7 +322,8 @@ class Receiver:
             return
         peer = self._peers[connection]
         peer.decoder.feed(data, _now())
-        peer.last_heard, self._waiting = time.monotonic(), self._waiting + len(data)
+        peer.last_heard = time.monotonic()
+        self._waiting += len(data)
 
     def _read_datagrams(self) -> None:
         assert self._own and self._datagrams
@@ -287,6 +336,6 @@ class Receiver:
                 self._datagrams.feed(data, _now())
             else:
                 self.figures.refused += 1
-            self._waiting += len(data) + 1
+            self._waiting += len(data) + 1  # an empty datagram is traffic too
             if self._waiting >= AT_ONCE:
                 return

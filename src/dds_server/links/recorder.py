@@ -20,7 +20,9 @@ from dds_server.links.writing import JournalWriter
 DAMAGE_KEPT = 1 << 20
 """Octets in a second. More than that is only counted."""
 
+_APID_BITS = 0x7FF
 _COST_OF_A_NOTE = 5000
+"""The least that one rejected piece takes from DAMAGE_KEPT."""
 _BLOCK_PACKETS = 20_000
 _LOGGED_EVERY = 10
 
@@ -29,7 +31,7 @@ log = logging.getLogger(__name__)
 
 @dataclass
 class Figures:
-    """Since the link started."""
+    """What a link has done since it started."""
 
     state: str = "starting"
     address: str = ""
@@ -45,19 +47,22 @@ class Figures:
     last_rejected: str | None = None
     lost_frames: int = 0
     dropped_packets: int = 0
-    """Those whose start came, and that are not stored: for a lost frame, a wrong length or a wrong CRC."""
+    """Packets whose start came, and that are not stored: for a lost frame, a wrong length or a wrong CRC."""
     refused: int = 0
     """Connections and datagrams from addresses that are not allowed, and connections beyond the limit."""
     kernel_drops: int | None = None
 
 
 class Recorder:
+    """A link's sink. It queues packets and damage for the journal, and `flush` writes them."""
+
     def __init__(self, plan: Plan, figures: Figures) -> None:
         self._plan = plan
         self._figures = figures
         self.writer = JournalWriter(plan.folder, plan.name, plan.station, plan.silence, plan.reserve)
         self._unwritten: deque[Callable[[], None]] = deque()
-        self._damage_room, self._room_renewed = 0, 0.0
+        self._damage_room = 0
+        self._room_renewed = 0.0
         self._next_logged = 0.0
         self.fault: str | None = None
 
@@ -66,16 +71,20 @@ class Recorder:
         self.writer.change(plan.station, plan.silence, plan.reserve)
 
     def accept(self, packets: Slices, received: Integers, channels: Integers | None, checked: bool = False) -> None:
-        plan, figures = self._plan, self._figures
+        """Queue the packets for writing, less those with a wrong CRC and idle ones that are not to be kept."""
+        plan = self._plan
+        figures = self._figures
         good = good_crcs(packets, () if checked else plan.with_crc)
         for octets in slices(packets.data, packets.starts[~good], packets.lengths[~good]):
             self.reject(octets, "a wrong CRC")
             figures.dropped_packets += 1
         if not plan.keep_idle:
-            idle = good & (unsigned(as_octets(packets.data), packets.starts, 2) & 0x7FF == IDLE_APID)
+            apids = unsigned(as_octets(packets.data), packets.starts, 2) & _APID_BITS
+            idle = good & (apids == IDLE_APID)
             figures.idle += int(idle.sum())
             good &= ~idle
-        channels = np.full(len(good), plan.channel) if channels is None else channels
+        if channels is None:
+            channels = np.full(len(good), plan.channel)
         chosen = np.flatnonzero(good)
         for first in range(0, len(chosen), _BLOCK_PACKETS):
             some = chosen[first : first + _BLOCK_PACKETS]
@@ -89,14 +98,18 @@ class Recorder:
         self._figures.last_packet = time.time_ns() // 1000
 
     def reject(self, octets: bytes, cause: str) -> None:
-        figures, now = self._figures, time.monotonic()
-        figures.rejected, figures.rejected_bytes = figures.rejected + 1, figures.rejected_bytes + len(octets)
+        """Count rejected octets, and queue as many for writing as this second has room for."""
+        figures = self._figures
+        now = time.monotonic()
+        figures.rejected += 1
+        figures.rejected_bytes += len(octets)
         figures.last_rejected = cause
         if now > self._next_logged:
             self._next_logged = now + _LOGGED_EVERY
             log.warning("rejected %d octets: %s", len(octets), cause)
         if now > self._room_renewed + 1:
-            self._damage_room, self._room_renewed = DAMAGE_KEPT, now
+            self._damage_room = DAMAGE_KEPT
+            self._room_renewed = now
         if self._damage_room > 0 and octets:
             self._unwritten.append(partial(self.writer.add_damage, octets[: self._damage_room], cause))
             self._damage_room -= max(len(octets), _COST_OF_A_NOTE)
@@ -105,7 +118,10 @@ class Recorder:
         self._figures.lost_frames += count
 
     def flush(self) -> bool:
-        """Whether all is written. What the disk refuses is kept for the next try."""
+        """Write what is queued, and say whether all of it is written.
+
+        What the disk refuses is kept for the next try.
+        """
         try:
             while self._unwritten:
                 self._unwritten[0]()

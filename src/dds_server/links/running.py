@@ -22,7 +22,9 @@ log = logging.getLogger(__name__)
 
 
 def plan_of(name: str, link: Link, config: Config) -> Plan:
-    packets, frames = config.profile.packets, config.profile.frames
+    """Gather from the configuration what a link's process needs to know."""
+    packets = config.profile.packets
+    frames = config.profile.frames
     return Plan(
         name=name,
         endpoint=link.endpoint,
@@ -32,7 +34,7 @@ def plan_of(name: str, link: Link, config: Config) -> Plan:
         format=link.format,
         station=link.station,
         channel=link.channel,
-        silence=-(-link.silence // SECOND),
+        silence=-(-link.silence // SECOND),  # rounded up
         folder=config.data_dir.absolute() / "journal",
         reserve=config.settings.limits.min_free_space,
         with_crc=packets.with_crc,
@@ -44,6 +46,8 @@ def plan_of(name: str, link: Link, config: Config) -> Plan:
 
 
 class RunningLink:
+    """Starts a link's process, tells it its plans, and takes in its figures and its log."""
+
     def __init__(self, plan: Plan) -> None:
         self.plan = plan
         self.figures: dict[str, Any] = vars(Figures(address=str(plan.endpoint)))
@@ -77,7 +81,7 @@ class RunningLink:
         return self._process.poll() is None
 
     def stop(self) -> None:
-        """It writes all that it has first."""
+        """End the process, which first writes all that it has. Kill it if that takes too long."""
         assert self._process.stdin
         with suppress(BrokenPipeError):
             self._process.stdin.close()

@@ -8,7 +8,7 @@ from dds_server.formats.framing.chunks import Slices
 
 class Sink(Protocol):
     def accept(self, packets: Slices, received: Integers, channels: Integers | None, checked: bool = False) -> None:
-        """`checked` says that their CRCs have been."""
+        """Take packets. `checked` says that their CRCs have been checked already."""
 
     def reject(self, octets: bytes, cause: str) -> None: ...
 

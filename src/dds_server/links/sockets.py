@@ -12,23 +12,26 @@ from dds_server.sockets import watch_peer as watch_peer
 RECEIVE_BUFFER = 16 << 20
 """What is asked of the kernel for UDP. Without privileges, net.core.rmem_max caps it."""
 
-_SO_RCVBUFFORCE, _SO_MEMINFO = 33, 55
+_SO_RCVBUFFORCE = 33
+_SO_MEMINFO = 55
+"""Options of Linux that Python has no names for."""
 _MEMINFO = struct.Struct("9I")
 
 
 def addresses(endpoint: Endpoint) -> list[tuple[socket.AddressFamily, Any]]:
-    """All addresses of a name, with those of IPv4 first."""
+    """Return all addresses of a name, with those of IPv4 first."""
     found = socket.getaddrinfo(endpoint.host, endpoint.port, type=socket.SOCK_STREAM)
     distinct = dict.fromkeys((family, address) for family, *_, address in found)
     return sorted(distinct, key=lambda one: one[0] != socket.AF_INET)
 
 
 def resolve(endpoint: Endpoint) -> tuple[socket.AddressFamily, Any]:
-    """The first address of a name."""
+    """Return the first address of a name."""
     return addresses(endpoint)[0]
 
 
 def listen(endpoint: Endpoint, interface: str | None = None) -> socket.socket:
+    """Open a TCP listener or a bound UDP socket. `interface` is the address on which to join a multicast group."""
     family, address = resolve(endpoint)
     if endpoint.scheme == "tcp":
         return socket.create_server(address, family=family)
@@ -59,7 +62,7 @@ def _enlarge_buffer(listener: socket.socket) -> None:
 
 
 def sender(endpoint: Endpoint, interface: str | None, ttl: int) -> tuple[socket.socket, Any]:
-    """For UDP, with the address to send to. It is not connected, so that a receiver may come and go."""
+    """Return a UDP socket, and the address to send to. It is not connected, so that a receiver may come and go."""
     family, address = resolve(endpoint)
     made = socket.socket(family, socket.SOCK_DGRAM)
     if endpoint.is_multicast:
@@ -75,7 +78,7 @@ def raise_pending_error(connection: socket.socket) -> None:
 
 
 def kernel_drops(listener: socket.socket) -> int | None:
-    """Datagrams that found its buffer full. None where the system does not say."""
+    """Count the datagrams that found the socket's buffer full. Return None where the system does not say."""
     try:
         return int(_MEMINFO.unpack(listener.getsockopt(socket.SOL_SOCKET, _SO_MEMINFO, _MEMINFO.size))[-1])
     except (OSError, struct.error):

@@ -23,6 +23,9 @@ from dds_server.service.upkeep import traffic
 _RATE_OVER = 5
 """Seconds."""
 
+_Rows = dict[str, dict[str, Any]]
+"""The figures of each link, or of each feed, by its name."""
+
 log = logging.getLogger(__name__)
 
 
@@ -35,10 +38,12 @@ class _Leases:
         self.ours: frozenset[str] = frozenset()
 
     def keep(self, wanted: set[str]) -> None:
+        """Let go of the locks that are lost or no longer wanted, and take the wanted ones that are free."""
         self.ours &= wanted
         for name in list(self._held):
             if name not in wanted or not self._is_held(name):
-                self._held.pop(name)[0].close()
+                stack, _ = self._held.pop(name)
+                stack.close()
         for name in sorted(wanted - self._held.keys()):
             stack = ExitStack()
             try:
@@ -50,13 +55,28 @@ class _Leases:
     def _is_held(self, name: str) -> bool:
         if self._database.is_sqlite:
             return True
-        with suppress(BusyError, DBAPIError), self._held[name][1]():
+        _, transaction = self._held[name]
+        with suppress(BusyError, DBAPIError), transaction():
             return True
         return False
 
 
+def _rate(past: deque[tuple[float, int]], now: float, packets: int) -> float:
+    """Add a count of packets to the past ones, and return the recent packets a second."""
+    if past and past[-1][1] > packets:  # it has been started again
+        past.clear()
+    while past and past[0][0] < now - _RATE_OVER:
+        past.popleft()
+    past.append((now, packets))
+    then, packets_then = past[0]
+    return round((packets - packets_then) / max(now - then, 1), 1)
+
+
 class Supervisor:
-    """Links and feeds have a loop each, since a feed needs the database, and a link must never wait for that."""
+    """Runs this node's links and feeds.
+
+    They have a loop each, since a feed needs the database, and a link must never wait for that.
+    """
 
     def __init__(self, service: Service) -> None:
         self._service = service
@@ -65,10 +85,13 @@ class Supervisor:
         self._feeds: dict[str, RunningFeed] = {}
         self._faults: dict[str, str] = {}
         self._counts: dict[tuple[str, str], deque[tuple[float, int]]] = {}
-        self._changing_links, self._changing_feeds = threading.Lock(), threading.Lock()
+        """For each link and feed, the recent times of reports with its count of packets."""
+        self._changing_links = threading.Lock()
+        self._changing_feeds = threading.Lock()
         self._stopped = self._has_reported = False
 
     def keep_links(self) -> None:
+        """Start, change and stop links to match the configuration, and write the figures of links and feeds."""
         config = self._service.config()
         plans = {
             name: plan_of(name, link, config)
@@ -79,22 +102,20 @@ class Supervisor:
             for name, running in list(self._links.items()):
                 if not running.is_alive():
                     log.error("link %s: its process has ended, and is started again", name)
-                if (
-                    self._stopped
-                    or name not in plans
-                    or plans[name].place != running.plan.place
-                    or not running.is_alive()
-                ):
+                is_wanted = not self._stopped and name in plans and plans[name].place == running.plan.place
+                if not is_wanted or not running.is_alive():
                     self._links.pop(name).stop()
                 elif plans[name] != running.plan:
                     running.tell(plans[name])
-            for name in () if self._stopped else plans.keys() - self._links.keys():
-                self._links[name] = RunningLink(plans[name])
+            if not self._stopped:
+                for name in plans.keys() - self._links.keys():
+                    self._links[name] = RunningLink(plans[name])
             for running in self._links.values():
                 running.wait_until_started()
             self._report(config)
 
     def keep_feeds(self) -> None:
+        """Renew the leases, start and stop feeds to match the configuration, and charge what they have sent."""
         config = self._service.config()
         settings = config.settings
         wanted = {f"link-{name}" for name, link in settings.links.items() if link.enabled and link.connect}
@@ -105,7 +126,7 @@ class Supervisor:
             finally:
                 self._change_feeds(config)
             for running in self._feeds.values():
-                running.settle()
+                running.refresh()
 
     def _change_feeds(self, config: Config) -> None:
         plans = {
@@ -117,13 +138,14 @@ class Supervisor:
             if plans.get(name) != running.plan or not running.is_alive():
                 self._feeds.pop(name).stop()
                 with suppress(DBAPIError):
-                    running.settle()
+                    running.refresh()
         faults = {}
         for name in plans.keys() - self._feeds.keys():
+            feed, apids = plans[name]
             try:
-                self._feeds[name] = RunningFeed(self._service, name, *plans[name])
+                self._feeds[name] = RunningFeed(self._service, name, feed, apids)
             except (OSError, DdsError) as error:
-                faults[name] = f"cannot use {plans[name][0].endpoint}: {explain(error)}"
+                faults[name] = f"cannot use {feed.endpoint}: {explain(error)}"
                 if faults[name] != self._faults.get(name):
                     log.warning("feed %s: %s; it keeps trying", name, faults[name])
         self._faults = faults
@@ -135,16 +157,17 @@ class Supervisor:
             self.keep_feeds()
 
     def addresses(self) -> dict[str, tuple[str, int]]:
-        """Of those that listen here."""
+        """Return the addresses of the links and feeds that listen on this node."""
         found = {}
         for kind, rows in self._figures(self._service.config()).items():
             for name, row in rows.items():
                 table = getattr(self._service.config().settings, kind).get(name)
                 if table and table.listen and row["state"] in ("listening", "connected"):
-                    found[f"{kind[:-1]} {name}"] = table.listen.host, int(row["address"].rpartition(":")[2])
+                    port = int(row["address"].rpartition(":")[2])
+                    found[f"{kind.removesuffix('s')} {name}"] = table.listen.host, port
         return found
 
-    def _figures(self, config: Config) -> dict[str, dict[str, dict[str, Any]]]:
+    def _figures(self, config: Config) -> dict[str, _Rows]:
         links = {
             name: vars(Figures("standby", str(one.endpoint)))
             for name, one in config.settings.links.items()
@@ -166,14 +189,13 @@ class Supervisor:
 
     def _report(self, config: Config) -> None:
         figures = {"links": {}, "feeds": {}} if self._stopped else self._figures(config)
-        now, counts = time.monotonic(), {}
+        now = time.monotonic()
+        counts = {}
         for kind, rows in figures.items():
             for name, row in rows.items():
-                past = counts[kind, name] = self._counts.get((kind, name), deque())
-                while past and (past[0][0] < now - _RATE_OVER or past[-1][1] > row["packets"]):
-                    past.popleft()
-                past.append((now, row["packets"]))
-                rows[name] = row | {"rate": round((row["packets"] - past[0][1]) / max(now - past[0][0], 1), 1)}
+                past = self._counts.get((kind, name), deque())
+                rows[name] = row | {"rate": _rate(past, now, row["packets"])}
+                counts[kind, name] = past
         self._counts = counts
         if counts or self._has_reported:
             with suppress(OSError):  # a full disk is reported by the links themselves, in the log
@@ -183,7 +205,7 @@ class Supervisor:
 
 @contextmanager
 def linking(service: Service) -> Iterator[dict[str, tuple[str, int]]]:
-    """Gives the addresses that links and feeds listen on at the start."""
+    """Run the links, the feeds and the folding. Yield the addresses that are listened on at the start."""
     supervisor = Supervisor(service)
     with ExitStack() as stack:
         stack.callback(supervisor.stop)

@@ -23,7 +23,10 @@ _INDEX_ROOM = 14
 
 
 class JournalWriter:
-    """One thread appends. Another may `sync`, so that the sockets never wait for the disk."""
+    """Appends a link's blocks to its journals, on one thread.
+
+    Another may `sync`, so that the sockets never wait for the disk.
+    """
 
     def __init__(self, folder: Path, link: str, station: int, silence: int, reserve: int) -> None:
         self._folder = folder
@@ -40,7 +43,7 @@ class JournalWriter:
         self._contact_began = self._last_written = 0.0
 
     def add_packets(self, packets: Slices, received: Integers, channels: Integers) -> None:
-        """Raises OSError, and has then added nothing."""
+        """Append packets as one block. If it raises OSError, it has added nothing."""
         self._require_space(int(packets.lengths.sum()) + _INDEX_ROOM * len(received))
         if not self._is_named_for_a_packet:  # and not for rubbish before that
             self.end_contact()
@@ -56,11 +59,19 @@ class JournalWriter:
         self._append(block)
 
     def _require_space(self, size: int) -> None:
-        """Before a journal is started for it, which would stay empty."""
-        require_space(self._folder if self._file is not None else make_folder(self._folder), size, self._reserve)
+        """Raise if the disk has no room for a block.
+
+        This comes before a journal is started for it, which would stay empty.
+        """
+        if self._file is None:
+            make_folder(self._folder)
+        require_space(self._folder, size, self._reserve)
 
     def note_traffic(self) -> None:
-        """For what is not kept, such as idle frames. The journal's time shows others that its contact goes on."""
+        """Touch the journal for traffic that is not kept, such as idle frames.
+
+        Its time shows others that the contact goes on.
+        """
         self.end_if_silent()
         if self._file is not None and time.monotonic() > self._last_written + _TOUCHED_EVERY:
             with suppress(OSError):
@@ -70,9 +81,12 @@ class JournalWriter:
     def change(self, station: int, silence: int, reserve: int) -> None:
         if silence != self._silence:
             self.end_contact()
-        self._station, self._silence, self._reserve = station, silence, reserve
+        self._station = station
+        self._silence = silence
+        self._reserve = reserve
 
     def end_if_silent(self) -> None:
+        """End the contact if it has been silent, or has lasted, for too long."""
         now = time.monotonic()
         if now - self._last_written > self._silence or now - self._contact_began > LONGEST_CONTACT:
             self.end_contact()
@@ -82,9 +96,11 @@ class JournalWriter:
         self._is_named_for_a_packet = False
 
     def _make_ready(self, received: int) -> None:
+        """Start a journal if there is none, or if the present one is full or has been removed."""
         self.end_if_silent()
         if self._file is None:
-            self._contact, self._number = (received, secrets.token_hex(4)), 0
+            self._contact = received, secrets.token_hex(4)
+            self._number = 0
             self._contact_began = self._last_written = time.monotonic()
         elif not self._is_full() and os.fstat(self._file).st_nlink:  # after a leap of the clock it may pass for old
             return
@@ -101,13 +117,16 @@ class JournalWriter:
         return self._size >= FULL_AT_OCTETS or self._packets >= FULL_AT_PACKETS or self._blocks >= FULL_AT_BLOCKS
 
     def _replace_file(self, new: int | None, mark: Kind) -> None:
+        """End the present journal with a mark, and leave it for `sync` to close."""
         if self._file is not None:
             with suppress(OSError):  # without its mark it counts as abandoned, a little later
                 os.write(self._file, MARKS[mark])
         with self._lock:
-            self._closing += [] if self._file is None else [self._file]
+            if self._file is not None:
+                self._closing.append(self._file)
             self._file = new
-            self._has_new_name |= new is not None
+            if new is not None:
+                self._has_new_name = True
         self._size = self._packets = self._blocks = 0
 
     def _append(self, block: bytes) -> None:
@@ -119,16 +138,21 @@ class JournalWriter:
         except OSError:
             os.ftruncate(self._file, self._size)
             raise
-        self._size, self._blocks = self._size + len(block), self._blocks + 1
-        self._last_written, self._has_news = time.monotonic(), True
+        self._size += len(block)
+        self._blocks += 1
+        self._last_written = time.monotonic()
+        self._has_news = True
 
     def sync(self) -> None:
+        """Put on the disk what has been written, and close the journals that have ended."""
         with self._lock:
-            files, self._closing = self._closing, []
+            files = self._closing
+            self._closing = []
             if self._has_news and self._file is not None:
                 self._has_news = False
                 files.append(os.dup(self._file))
-            has_new_name, self._has_new_name = self._has_new_name, False
+            has_new_name = self._has_new_name
+            self._has_new_name = False
         try:
             for file in files:
                 os.fsync(file)

@@ -57,7 +57,7 @@ def test_a_reader_that_is_cut_off_is_charged_only_for_what_was_sent(site, monkey
                 whole = len(stream.read()) // len(packets[0])
     finally:
         feed.stop()
-    feed.settle()
+    feed.refresh()
     with service.database.read() as connection:
         used = allowance(connection, service.config(), "ALICE", service.clock()).used
     assert (used, feed.figures["packets"]) == (whole * (18 + len(packets[0])), whole)
