@@ -10,6 +10,8 @@ from dds_server.files import create, sync
 
 
 class DirectoryTransport:
+    """Delivers into the target's folder, and follows no link that leads out of it."""
+
     faults: tuple[type[Exception], ...] = (OSError,)
 
     def __init__(self, target: Target, timeout: float) -> None:

@@ -54,23 +54,27 @@ class FtpTransport:
         self._entered = []
 
     def _path(self, name: str) -> str:
+        """Spell a name for the server, so that a leading ~ or space stays a part of it."""
         return wire(f"./{name}" if name[0] in "~ " else name)
 
     def _size(self, name: str) -> int | None:
-        """None if the server will not say."""
+        """Ask for a file's size. Return None if the server will not say."""
         with suppress(*_REFUSALS):
             return self._ftp.size(self._path(name))
         return None
 
     def write(self, name: str, chunks: Iterable[bytes]) -> None:
         try:
-            sent, size = upload(self._ftp, self._path(name), chunks), None
+            sent = upload(self._ftp, self._path(name), chunks)
         except ReplyLostError as lost:  # then the size alone can show that the file is whole
             self._reconnect()
-            sent, size = lost.sent, self._size(name)
+            sent = lost.sent
+            size = self._size(name)
             if size is None:
                 raise
-        if (size := self._size(name) if size is None else size) not in (None, sent):
+        else:
+            size = self._size(name)
+        if size not in (None, sent):
             raise DeliveryError(f"the server kept {size} of {sent} octets")
 
     def _reconnect(self) -> None:

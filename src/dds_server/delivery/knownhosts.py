@@ -23,36 +23,43 @@ class KnownKeys:
     has_authority: bool = False
 
     def verify(self, key: bytes, fingerprint: str) -> None:
+        """Raise DeliveryError unless the key is trusted and not revoked."""
         if key in self.revoked:
             raise DeliveryError(f"the host's key {fingerprint} is revoked in known_hosts")
         if key in self.trusted:
             return
         if self.trusted:
             raise DeliveryError(f"the host's key {fingerprint} does not match the one that is known for it")
-        certificates = "; host certificates (@cert-authority) are not supported" * self.has_authority
+        certificates = "; host certificates (@cert-authority) are not supported" if self.has_authority else ""
         raise DeliveryError(
             f"the host's key is not known{certificates}; if {fingerprint} is right, set host_key or known_hosts"
         )
 
 
+def _fits(pattern: str, host: str) -> bool:
+    expression = re.escape(pattern).replace(r"\*", ".*").replace(r"\?", ".")
+    return bool(re.fullmatch(expression, host))
+
+
 def _matches(patterns: str, host: str) -> bool:
-    """As in sshd(8): a hashed name, or a list of names with wildcards, of which ! excludes."""
+    """Say whether a line is for the host.
+
+    As in sshd(8), it has a hashed name, or a list of names with wildcards, of which ! excludes.
+    """
     if patterns.startswith("|1|"):
         salt, _, digest = patterns[3:].partition("|")
         return hmac.digest(base64.b64decode(salt), host.encode(), "sha1") == base64.b64decode(digest)
-    fitting = [
-        pattern
-        for pattern in patterns.lower().split(",")
-        if re.fullmatch(re.escape(pattern.lstrip("!")).replace(r"\*", ".*").replace(r"\?", "."), host)
-    ]
+    fitting = [pattern for pattern in patterns.lower().split(",") if _fits(pattern.lstrip("!"), host)]
     return bool(fitting) and not any(pattern.startswith("!") for pattern in fitting)
 
 
 def _read(text: str, host: str) -> KnownKeys:
-    """A line that makes no sense is skipped, as OpenSSH does."""
+    """Gather the host's keys from lines of known_hosts. A line that makes no sense is skipped, as OpenSSH does."""
     known = KnownKeys()
     for words in map(str.split, text.splitlines()):
-        marker = words.pop(0) if words and words[0].startswith("@") else None
+        marker = None
+        if words and words[0].startswith("@"):
+            marker = words.pop(0)
         with suppress(binascii.Error, ValueError):
             if len(words) < 3 or words[0].startswith("#") or not _matches(words[0], host):
                 continue
@@ -61,14 +68,17 @@ def _read(text: str, host: str) -> KnownKeys:
                 known.trusted[key] = words[1]
             elif marker == "@revoked":
                 known.revoked.add(key)
-            known.has_authority |= marker == "@cert-authority"
+            elif marker == "@cert-authority":
+                known.has_authority = True
     return known
 
 
 def known_keys(target: Target) -> KnownKeys:
+    """Read the keys of a target's host from its host_key, else its known_hosts, else the user's own file."""
     host = target.host if target.port == 22 else f"[{target.host}]:{target.port}"
     if target.host_key:
-        if not (known := _read(f"* {target.host_key}", host)).trusted:
+        known = _read(f"* {target.host_key}", host)
+        if not known.trusted:
             raise DeliveryError('host_key must be a public key\'s line, such as "ssh-ed25519 AAAA..."')
         return known
     if target.known_hosts:

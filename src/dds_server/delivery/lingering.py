@@ -41,6 +41,7 @@ class Lingering:
         self._last_logouts: dict[str, float] = {}
 
     def keep(self, session: Session) -> None:
+        """Keep a session for the next delivery, unless it has been in use for too long."""
         now = time.monotonic()
         if now > session.opened_at + LONGEST_USE:
             self._log_out(session)

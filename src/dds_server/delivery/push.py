@@ -32,6 +32,7 @@ class _OurFault(BaseException):
 
 @contextmanager
 def _step(transport: Transport, doing: str) -> Iterator[None]:
+    """Raise the transport's faults in the block as a DeliveryError that says what was being done."""
     faults: tuple[type[Exception], ...] = (*transport.faults, DeliveryError)
     try:
         yield
@@ -100,12 +101,13 @@ class _Leavings:
         return cls(f"dds-{tag}-{attempt}.TMP", f"dds-{tag}-{attempt}-old.TMP")
 
     def tidy(self, transport: Transport) -> None:
+        """Remove the unfinished upload, and put back an old file that was set aside for it."""
         transport.remove(self.temporary)
         if self.aside_from:
             try:
                 transport.rename(self.aside, self.aside_from)
             except RenameRefusedError:
-                if not transport.is_file(self.aside_from):
+                if not transport.is_file(self.aside_from):  # then the one aside is the only copy
                     return
         transport.remove(self.aside)
 
@@ -166,11 +168,16 @@ def push(
             patience = min(timeout, _TIDYING_TIMEOUT)
             with suppress(DeliveryError), _connected(target, folders, patience) as again, _step(again, "tidying"):
                 own.tidy(again)
-        raise (fault.args[0] if isinstance(fault, _OurFault) else fault) from None
+        if isinstance(fault, _OurFault):
+            raise fault.args[0] from None
+        raise fault from None
 
 
 def _rename(transport: Transport, own: _Leavings, name: str, still_ours: Callable[[], None]) -> None:
-    """Where the server will not replace a file, set the old one aside; never delete it on a guess."""
+    """Give the upload its name.
+
+    Where the server will not replace a file, set the old one aside; never delete it on a guess.
+    """
     try:
         transport.rename(own.temporary, name)
     except RenameRefusedError as refusal:
@@ -196,7 +203,8 @@ def probe(target: Target, tag: str, timeout: float) -> None:
 
         Bucket(target, timeout).probe()
         return
-    first, second = (f"dds-{tag}-{step}.TMP" for step in ("check", "checked"))
+    first = f"dds-{tag}-check.TMP"
+    second = f"dds-{tag}-checked.TMP"
     with _connected(target, (), timeout) as transport:
         try:
             with _step(transport, "uploading"):
@@ -205,4 +213,5 @@ def probe(target: Target, tag: str, timeout: float) -> None:
                 transport.rename(first, second)
         finally:
             with suppress(*transport.faults):
-                transport.remove(second) or transport.remove(first)
+                if not transport.remove(second):
+                    transport.remove(first)

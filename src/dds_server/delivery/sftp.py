@@ -46,12 +46,12 @@ class _Writes:
         self._client._read_response()
 
     def _async_response(self, kind: int, message: paramiko.Message, number: int) -> None:
-        """The client calls this with each reply, in whatever order they come."""
+        """Check one reply. The client calls this with each, in whatever order they come."""
         offset = self.awaited.pop(number)
         if kind != protocol.CMD_STATUS:
             raise DeliveryError(f"the server gave no status for the write at offset {offset}")
         if (code := message.get_int()) != protocol.SFTP_OK:
-            hint = "; is its disk or quota full?" * (code == protocol.SFTP_FAILURE)
+            hint = "; is its disk or quota full?" if code == protocol.SFTP_FAILURE else ""
             words = message.get_string().decode(errors="replace") or f"status {code}"
             raise DeliveryError(f"the server refused the write at offset {offset}: {words}{hint}")
 
@@ -73,7 +73,10 @@ class SftpTransport:
 
     @contextmanager
     def _asking(self) -> Iterator[None]:
-        """paramiko raises OSError both for a refusal and for a broken connection; this tells them apart."""
+        """Limit a call's time, and raise a refusal as _RefusedError.
+
+        paramiko raises OSError both for that and for a broken connection.
+        """
         try:
             with self._limit():
                 yield
@@ -83,7 +86,7 @@ class SftpTransport:
             raise _RefusedError(error.errno, explain(error)) from None
 
     def _is_open(self) -> bool:
-        """A server may end SFTP and keep the SSH connection."""
+        """Say whether SFTP is still served. A server may end SFTP and keep the SSH connection."""
         channel = self._sftp.get_channel()
         return not channel.closed and channel.get_transport().is_active()
 
@@ -91,7 +94,10 @@ class SftpTransport:
         return posixpath.join(self._folder, name)
 
     def _stat(self, path: str) -> paramiko.SFTPAttributes | None:
-        """None if the server will not say, as for an account that may only upload."""
+        """Ask for a file's attributes.
+
+        Return None if the server will not say, as for an account that may only upload.
+        """
         try:
             with self._asking():
                 found: paramiko.SFTPAttributes = self._sftp.stat(path)
@@ -102,7 +108,10 @@ class SftpTransport:
         return found
 
     def enter(self, folder: str) -> None:
-        """SFTP has no current folder. Whether this one can be written to shows at the upload."""
+        """Note the folder, since SFTP has no current one, and make it if it is missing.
+
+        Whether this one can be written to shows at the upload.
+        """
         self._folder = self._path(folder)
         with suppress(FileNotFoundError):
             if self._stat(self._folder):
@@ -116,6 +125,20 @@ class SftpTransport:
             self._stat(".")
 
     def write(self, name: str, chunks: Iterable[bytes]) -> None:
+        handle = self._create(name)
+        sent = self._send(handle, chunks)
+        try:
+            with self._asking():
+                self._sftp._request(protocol.CMD_CLOSE, handle)
+        except _RefusedError as refusal:
+            raise DeliveryError(f"the server refused to close the file: {refusal.strerror}") from None
+        with suppress(FileNotFoundError):  # some hide what was uploaded; if it is really gone, the rename fails
+            found = self._stat(self._path(name))
+            if found and found.st_size not in (None, sent):
+                raise DeliveryError(f"the server kept {found.st_size} of {sent} octets")
+
+    def _create(self, name: str) -> bytes:
+        """Open an empty file for writing, and return its handle."""
         try:
             with self._asking():
                 attributes = paramiko.SFTPAttributes()
@@ -126,8 +149,13 @@ class SftpTransport:
             raise
         if kind != protocol.CMD_HANDLE:
             raise DeliveryError("the server did not open the file")
-        handle = reply.get_binary()
-        writes, sent = _Writes(self._sftp, handle), 0
+        handle: bytes = reply.get_binary()
+        return handle
+
+    def _send(self, handle: bytes, chunks: Iterable[bytes]) -> int:
+        """Write the chunks, wait for every reply, and return how many octets they had."""
+        writes = _Writes(self._sftp, handle)
+        sent = 0
         for chunk in chunks:
             for start in range(0, len(chunk), _PIECE):
                 self._await(writes, _IN_FLIGHT)
@@ -135,22 +163,19 @@ class SftpTransport:
                     writes.send(sent + start, chunk[start : start + _PIECE])
             sent += len(chunk)
         self._await(writes, 0)
-        try:
-            with self._asking():
-                self._sftp._request(protocol.CMD_CLOSE, handle)
-        except _RefusedError as refusal:
-            raise DeliveryError(f"the server refused to close the file: {refusal.strerror}") from None
-        with suppress(FileNotFoundError):  # some hide what was uploaded; if it is really gone, the rename fails
-            if (found := self._stat(self._path(name))) and found.st_size not in (None, sent):
-                raise DeliveryError(f"the server kept {found.st_size} of {sent} octets")
+        return sent
 
     def _await(self, writes: _Writes, leaving: int) -> None:
+        """Take replies until no more than `leaving` writes are without one."""
         while len(writes.awaited) > leaving:
             with self._limit():
                 writes.take_reply()
 
     def rename(self, old: str, new: str) -> None:
-        """The extension replaces a file in one step; the protocol's own rename refuses to."""
+        """Rename with OpenSSH's extension, or else without.
+
+        The extension replaces a file in one step; the protocol's own rename refuses to.
+        """
         with suppress(_RefusedError), self._asking():
             self._sftp.posix_rename(self._path(old), self._path(new))
             return
@@ -165,10 +190,15 @@ class SftpTransport:
             found = self._stat(self._path(name))
         except FileNotFoundError:
             return False
-        return self._opens_as_a_file(name) if found is None else stat.S_ISREG(found.st_mode or stat.S_IFREG)
+        if found is None:
+            return self._opens_as_a_file(name)
+        return stat.S_ISREG(found.st_mode or stat.S_IFREG)
 
     def _opens_as_a_file(self, name: str) -> bool:
-        """Even an account that may only upload can ask this. A folder does not open, and nothing is written."""
+        """Say whether the name opens for appending, which even an account that may only upload can ask.
+
+        A folder does not open, and nothing is written.
+        """
         flags = protocol.SFTP_FLAG_WRITE | protocol.SFTP_FLAG_APPEND
         with suppress(_RefusedError), self._asking():
             _, reply = self._sftp._request(protocol.CMD_OPEN, self._path(name), flags, paramiko.SFTPAttributes())

@@ -32,7 +32,8 @@ class Watchdog:
 
     def _watch(self) -> None:
         while not self._over.wait(min(self._timeout / 4, 1)):
-            if (deadline := self._deadline) and time.monotonic() > deadline:
+            deadline = self._deadline  # another thread may clear it
+            if deadline and time.monotonic() > deadline:
                 self._has_cut = True
                 self.cut()
 
@@ -43,6 +44,7 @@ class Watchdog:
 
     @contextmanager
     def limit(self) -> Iterator[None]:
+        """Cut the connection, and raise TimeoutError, if the block takes too long."""
         self._deadline = time.monotonic() + self._timeout
         try:
             yield
@@ -55,13 +57,15 @@ class Watchdog:
 
 
 def _prefer(transport: paramiko.Transport, known: KnownKeys) -> None:
-    """A host with several keys shows the first kind that we ask for."""
+    """Put the kinds of key that are known for the host first. A host with several shows the first that we ask for."""
     wanted = {name for kind in known.trusted.values() for name in _SIGNATURES.get(kind, (kind,))}
     options = transport.get_security_options()
     options.key_types = sorted(options.key_types, key=lambda name: name not in wanted)
 
 
 class Ssh:
+    """A connection to a target. `open_sftp` verifies the host and logs in."""
+
     def __init__(self, target: Target, timeout: float) -> None:
         self._target = target
         self._known = known_keys(target)
@@ -84,6 +88,7 @@ class Ssh:
             return paramiko.SFTPClient(channel)
 
     def _greet(self) -> None:
+        """Agree on the algorithms, and verify the host's key."""
         _prefer(self._transport, self._known)
         try:
             self._transport.start_client()
@@ -93,14 +98,16 @@ class Ssh:
         self._known.verify(key.asbytes(), key.fingerprint)
 
     def _log_in(self) -> None:
-        """A key's passphrase never leaves this machine."""
-        user, password = self._target.user or getpass.getuser(), self._target.secret()
+        """Log in with the key, the password or both. A key's passphrase never leaves this machine."""
+        user = self._target.user or getpass.getuser()
+        password = self._target.secret()
         shown = "password"
         try:
             if self._key:
                 key, needed_passphrase = self._key
                 shown = f"key {key.fingerprint}"
-                if not (more := self._transport.auth_publickey(user, key)):
+                more = self._transport.auth_publickey(user, key)
+                if not more:
                     return
                 if needed_passphrase or password is None:
                     raise DeliveryError(f"the server wants more than the key: {', '.join(more)}")
@@ -112,11 +119,9 @@ class Ssh:
         except paramiko.AuthenticationException as error:
             if not self._transport.is_active():
                 raise DeliveryError("the server closed the connection during the login") from None
-            takes = (
-                f"; it takes: {', '.join(error.allowed_types)}"
-                if isinstance(error, paramiko.BadAuthenticationType)
-                else ""
-            )
+            takes = ""
+            if isinstance(error, paramiko.BadAuthenticationType):
+                takes = f"; it takes: {', '.join(error.allowed_types)}"
             raise DeliveryError(f"the server refused the {shown} for {user}{takes}") from None
 
     def close(self) -> None:

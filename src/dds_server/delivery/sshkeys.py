@@ -26,7 +26,7 @@ from dds_server.formats.text import decode, quote
 
 MAX_SIZE = 1 << 20
 MAX_ROUNDS = 10_000
-"""Of bcrypt, which take over a minute. A damaged count could take years."""
+"""So many rounds of bcrypt take over a minute. A damaged count could take years."""
 
 _PrivateKey = PrivateKeyTypes | serialization.SSHPrivateKeyTypes
 
@@ -84,7 +84,7 @@ _WRAPPINGS = {
 
 
 def load_key(path: Path, passphrase: str | None) -> tuple[paramiko.PKey, bool]:
-    """The key, with its certificate if one lies beside it; and whether it needed the passphrase."""
+    """Return the key, with its certificate if one lies beside it, and whether it needed the passphrase."""
     secret = (passphrase or "").encode(errors="surrogateescape")
     try:
         private, is_encrypted = _parse(_read(path), secret)
@@ -109,7 +109,7 @@ def _read(path: Path) -> bytes:
 
 
 def _parse(data: bytes, secret: bytes) -> tuple[_PrivateKey, bool]:
-    """The first private key in a file, and whether it was encrypted."""
+    """Return the first private key in a file, and whether it was encrypted."""
     if _DER_SEQUENCE.match(data) and b"-----BEGIN" not in data:
         return _parse_openssl(serialization.load_der_private_key, data, secret, _OTHER_DER)
     text = "\n".join(line.strip() for line in decode(data).split("\n"))
@@ -184,7 +184,7 @@ def _parse_openssh(body: str, secret: bytes) -> tuple[_PrivateKey, bool]:
 
 
 def _unencrypted(count: int, public: bytes, private: bytes) -> bytes:
-    """The file that has these parts, and no cipher."""
+    """Build the key file that has these parts, and no cipher."""
     message = paramiko.Message()
     message.add_bytes(_MAGIC)
     for field in ("none", "none", ""):  # the cipher, the function that derives its key, and that function's options
@@ -223,7 +223,7 @@ def _decrypt(data: bytes, cipher: str, options: paramiko.Message, secret: bytes)
 
 
 def _public_blob(key: Any) -> bytes:
-    """A public key as it is on the wire."""
+    """Return a public key as it is on the wire."""
     line: bytes = key.public_bytes(serialization.Encoding.OpenSSH, serialization.PublicFormat.OpenSSH)
     return base64.b64decode(line.split()[1])
 
@@ -246,7 +246,7 @@ def _for_paramiko(key: _PrivateKey) -> paramiko.PKey:
 
 
 def _add_certificate(key: paramiko.PKey, path: Path) -> None:
-    """Its signature is for the server to judge."""
+    """Attach the certificate in a file to its key. Its signature is for the server to judge."""
     try:
         line = " ".join(decode(_read(path)).split()[:2])
         certificate = PublicBlob.from_string(line)

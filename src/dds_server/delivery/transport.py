@@ -20,16 +20,16 @@ class Transport(Protocol):
     def write(self, name: str, chunks: Iterable[bytes]) -> None: ...
 
     def rename(self, old: str, new: str) -> None:
-        """Raises RenameRefusedError if the target answered, and said no."""
+        """Rename a file. Raises RenameRefusedError if the target answered, and said no."""
 
     def is_file(self, name: str) -> bool:
-        """False for a folder, and for a name that is not there."""
+        """Say whether the name is a file's. It is not for a folder, or if nothing has it."""
 
     def remove(self, name: str) -> bool:
-        """Whether there was such a file, and it is gone."""
+        """Delete a file, and say whether there was one and it is gone."""
 
     def close(self) -> None: ...
 
 
 class RenameRefusedError(OSError):
-    pass
+    """The target is still there, but will not rename the file."""
