@@ -4,6 +4,7 @@ Each connection works in a folder of its own, so that two uploads of request.TMP
 upload is also linked into the login's drop-box folder, where a later connection can rename it.
 """
 
+import errno
 import os
 import secrets
 import shutil
@@ -28,7 +29,7 @@ def _desks(intake: Intake) -> Path:
 
 
 def clear_abandoned(intake: Intake) -> None:
-    """The desks of a process that was killed."""
+    """Remove the desks of a process that was killed."""
     for path in _desks(intake).iterdir():
         with suppress(OSError):
             if path.stat().st_mtime < time.time() - _ABANDONED:
@@ -36,6 +37,8 @@ def clear_abandoned(intake: Intake) -> None:
 
 
 class Desk:
+    """The folder that one FTP connection works in."""
+
     def __init__(self, intake: Intake, login: str, home: str, address: str = "") -> None:
         self.intake = intake
         self.login = login
@@ -60,7 +63,8 @@ class Desk:
         return {name: taken for name, taken in self._taken.items() if taken[0] > time.monotonic()}
 
     def just_taken(self) -> dict[str, os.stat_result]:
-        """Requests that this client's open connections have just sent. They are still listed, but cannot be read.
+        """Return the requests that this client's open connections have just sent. They are still listed, but cannot be
+        read.
 
         A client that looks for what it has uploaded, as rclone does, would otherwise send it again.
         """
@@ -72,11 +76,13 @@ class Desk:
         shutil.rmtree(self.root, ignore_errors=True)
 
     def has_room(self, limit: int) -> bool:
+        """Say whether the login's files are below `limit` octets and MAX_FILES. A file with two links counts once."""
         sizes = {}
-        for path in (path for folder in (self._shared, *self._folders) for path in folder.iterdir()):
-            with suppress(OSError):
-                status = path.lstat()
-                sizes[status.st_ino] = 0 if stat.S_ISDIR(status.st_mode) else status.st_size
+        for folder in (self._shared, *self._folders):
+            for path in folder.iterdir():
+                with suppress(OSError):
+                    status = path.lstat()
+                    sizes[status.st_ino] = 0 if stat.S_ISDIR(status.st_mode) else status.st_size
         return sum(sizes.values()) < limit and len(sizes) + self.intake.waiting(self.login) < MAX_FILES
 
     def fetch(self, path: Path) -> None:
@@ -90,12 +96,14 @@ class Desk:
             self.fetch(self.home / path.name)
 
     def publish(self, path: Path) -> None:
+        """Link a finished upload into the login's folder, in place of any file of that name."""
         link = self.root / f".{secrets.token_hex(8)}"
         os.link(path, link)
         link.replace(self._shared / path.name)
         link.unlink(missing_ok=True)
 
     def unpublish(self, path: Path) -> None:
+        """Remove this upload's link from the login's folder, unless another upload has taken its place."""
         with suppress(OSError):
             if (self._shared / path.name).samefile(path):
                 (self._shared / path.name).unlink()
@@ -105,8 +113,9 @@ class Desk:
         path.unlink()
 
     def rename(self, old: Path, new: Path) -> None:
+        """Rename an upload. Under the name of a request or a receipt, it is handed in."""
         if not old.is_file():
-            raise IsADirectoryError(21, "Only files can be renamed")
+            raise IsADirectoryError(errno.EISDIR, "Only files can be renamed")
         self.unpublish(old)
         if self.intake.wants(new.name):
             self.hand_in(old, new.name)

@@ -6,7 +6,6 @@ import logging
 import os
 import time
 from contextlib import suppress
-from itertools import count
 from pathlib import Path
 
 from sqlalchemy.exc import DBAPIError
@@ -27,7 +26,7 @@ from dds_server.service.upkeep.conditions import REASON
 SETTLE = 2.0
 RETRY = 10.0
 MAX_TRIES = 3
-"""Of a file that kills the process, or cannot be read."""
+"""A file that kills the process, or cannot be read, is tried so often."""
 
 _UNFINISHED = (".tmp", ".part", ".partial", ".filepart", ".crdownload", "~")
 _NOT_THE_FILES_FAULT = (errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.EMFILE, errno.ENFILE)
@@ -36,7 +35,10 @@ log = logging.getLogger(__name__)
 
 
 class _Tries:
-    """Counted on the disk before each try, since the process may not live to count it afterwards."""
+    """How often a file has been tried.
+
+    It is noted on the disk before each try, since the process may not live to note it afterwards.
+    """
 
     def __init__(self, folder: Path, path: Path) -> None:
         status = path.stat()
@@ -72,7 +74,10 @@ class Inbox:
         return False
 
     def poll(self) -> None:
-        """A fault of ours, such as a full disk, leaves the file for later. No file holds up another."""
+        """Archive the files that have stopped changing.
+
+        A fault of ours, such as a full disk, leaves the file for later. No file holds up another.
+        """
         paths = (
             path
             for path in self.folder.iterdir()
@@ -82,7 +87,8 @@ class Inbox:
         stuck = self._service.stuck
         for path in stuck.keys() - waiting.keys():
             del stuck[path]
-        for path in sorted((path for path, quiet in waiting.items() if quiet >= SETTLE), key=self._was_tried):
+        ready = [path for path, quiet in waiting.items() if quiet >= SETTLE]
+        for path in sorted(ready, key=self._was_tried):
             if path in stuck and time.monotonic() < self._retry_at.get(path, 0):
                 continue
             try:
@@ -93,10 +99,12 @@ class Inbox:
             except (OSError, DamagedArchiveError) as error:
                 if path not in stuck:
                     log.error("inbox: %s waits: %s", path.name, explain(error))
-                stuck[path], self._retry_at[path] = explain(error), time.monotonic() + RETRY
+                stuck[path] = explain(error)
+                self._retry_at[path] = time.monotonic() + RETRY
 
     def _take(self, path: Path) -> None:
-        file, tries = Input.of(path), self._tries(path)
+        file = Input.of(path)
+        tries = self._tries(path)
         if tries.count >= MAX_TRIES:
             fault = f"the server stopped {tries.count} times while it read this file, perhaps for lack of memory"
             reports = [Report(file.name, fault=fault)]
@@ -108,12 +116,16 @@ class Inbox:
         tries.note(0)
 
     def _try(self, file: Input, path: Path, tries: _Tries) -> list[Report]:
-        store, config = self._service.store, self._service.config()
+        """Archive a file, and return its reports. A fault that is not the file's is raised, and counts as no try."""
+        store = self._service.store
+        config = self._service.config()
         tries.note(tries.count + 1)
         reports: list[Report] = []
         try:
-            is_auxiliary = source_in_name(config, path.name)
-            reports.extend([add_file(store, config, file)] if is_auxiliary else ingest_all(store, config, file))
+            if source_in_name(config, path.name):
+                reports.append(add_file(store, config, file))
+            else:
+                reports.extend(ingest_all(store, config, file))
         except (DamagedArchiveError, DBAPIError, BusyError, LostDatabaseError):
             tries.note(tries.count)
             raise
@@ -122,7 +134,8 @@ class Inbox:
             if error.errno in _NOT_THE_FILES_FAULT or (error.filename and not is_own):
                 tries.note(tries.count)
                 raise
-            if tries.count + 1 < MAX_TRIES and not (is_own and error.errno == errno.EACCES):
+            is_forbidden = is_own and error.errno == errno.EACCES
+            if tries.count + 1 < MAX_TRIES and not is_forbidden:
                 raise
             reports.append(Report(file.name, fault=explain(error)))
         except MemoryError:
@@ -134,32 +147,50 @@ class Inbox:
         return reports
 
     def _put_away(self, path: Path, reports: list[Report]) -> None:
-        """A container has a report for each member."""
+        """Move a file to `done`, or to `failed` with its reasons, and log its reports.
+
+        A container has a report for each member.
+        """
         lines = [line for report in reports for line in _reasons(report, path)]
         folder = make_folder(path.parent / ("failed" if lines else "done"))
-        name = safe_filename(path.name)
-        names = (folder / (f"{name}.{number}" if number else name) for number in count())
-        place = next(name for name in names if not name.exists())
+        place = _free_place(folder, safe_filename(path.name))
         if lines:
             others = sum(not _reasons(report, path) for report in reports)
-            lines += [f"Its other {others} members are archived."] if others else []
+            if others:
+                lines.append(f"Its other {others} members are archived.")
             with replacing(Path(f"{place}{REASON}")) as reason:
                 reason.write("".join(f"{line}\n" for line in lines).encode(errors="replace"))
         path.rename(place)
+        level = logging.WARNING if lines else logging.INFO
         for report in reports:
-            label, level = path.name + _member(report, path), logging.WARNING if lines else logging.INFO
+            label = path.name + _member(report, path)
             log.log(level, "inbox: %s: %s", label, printable(report.fault or report.summary()))
             for warning in report.warnings:
                 log.warning("inbox: %s: %s", label, warning)
 
 
+def _free_place(folder: Path, name: str) -> Path:
+    """Return a path in the folder that nothing has: the name itself, or the name with a number."""
+    place = folder / name
+    number = 0
+    while place.exists():
+        number += 1
+        place = folder / f"{name}.{number}"
+    return place
+
+
 def _member(report: Report, path: Path) -> str:
-    """Its name within the file, from the slash on; nothing for the file itself."""
+    """Return a member's name within the file, from the slash on. For the file itself it is empty."""
     return report.name[len(printable(str(path))) :]
 
 
 def _reasons(report: Report, path: Path) -> list[str]:
-    lines = [report.fault] if report.fault else [str(damage) for damage in report.damage]
-    lines += [f"The rest is archived: {report.summary()}."] if lines and not report.fault else []
+    """Return the lines that say why a file or member has failed, or none if it has not."""
+    if report.fault:
+        lines = [report.fault]
+    else:
+        lines = [str(damage) for damage in report.damage]
+        if lines:
+            lines.append(f"The rest is archived: {report.summary()}.")
     member = _member(report, path)
     return [f"{member[1:]}: {line}" if member else line for line in lines]

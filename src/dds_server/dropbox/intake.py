@@ -23,30 +23,35 @@ from dds_server.service.core import Service
 from dds_server.service.requests.admission import Sender, admit, conclude, submit
 from dds_server.service.schedules import receipts
 
+_LONGEST_QUOTED_NAME = 150
+_LONGEST_HOLD_NS = 5e9
+
 log = logging.getLogger(__name__)
 
 
 def private_folder(path: Path) -> Path:
-    """For files that hold request passwords."""
+    """Make a folder that only this user can read, if it is missing. It is for files that hold request passwords."""
     if not path.is_dir():
         make_folder(path).chmod(0o700)
     return path
 
 
 def read_capped(path: Path) -> bytes:
-    """One octet more than a request may have, at most; never through a link."""
+    """Read a file up to one octet more than a request may have, and never through a link."""
     with os.fdopen(os.open(path, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK), "rb") as file:
         return file.read(MAX_REQUEST_SIZE + 1)
 
 
 def _short(name: str) -> str:
-    """As much of the name's end as fits into a spool entry's own name."""
-    while len(quoted := quote(name, errors="surrogateescape")) > 150:
+    """Quote as much of the name's end as fits into a spool entry's own name."""
+    while len(quoted := quote(name, errors="surrogateescape")) > _LONGEST_QUOTED_NAME:
         name = name[1:]
     return quoted
 
 
 class Intake:
+    """The spool of request files and receipts. `take` moves a file into it, and `drain` records what it holds."""
+
     def __init__(self, service: Service) -> None:
         self.service = service
         self.wake = threading.Event()
@@ -58,20 +63,25 @@ class Intake:
         return {name for name in os.listdir(self._spool) if name.count("~") >= 2}  # noqa: PTH208
 
     def folder(self, login: str) -> Path:
+        """Return a login's drop-box folder, which is made if it is missing."""
         path = self.service.data_dir / "dropbox" / login
         if not path.is_dir():
             make_folder(path).chmod(0o770)  # another FTP server's users come in through the group
         return path
 
     def wants(self, name: str) -> bool:
-        """A name that starts with a dot is a client's for an upload that it will rename, as lftp's .in.NAME."""
+        """Say whether a file of this name is a request or a receipt.
+
+        A name that starts with a dot is a client's for an upload that it will rename, as lftp's .in.NAME.
+        """
         return not name.startswith(".") and (self.service.dialect.is_request(name) or receipts.is_receipt(name))
 
     def is_complete(self, path: Path) -> bool:
-        """Whether the file shows by itself that its end is there."""
+        """Say whether the file shows by itself that its end is there."""
         data = read_capped(path)
-        is_whole_receipt = receipts.is_complete(data, path.name)  # it may still have a temporary name
-        return is_whole_receipt or (not receipts.is_receipt(path.name) and self.service.dialect.is_complete(data))
+        if receipts.is_complete(data, path.name):  # it may still have a temporary name
+            return True
+        return not receipts.is_receipt(path.name) and self.service.dialect.is_complete(data)
 
     def take(self, path: Path, login: str, name: str, hold: float = 0) -> Path:
         """Move a finished file out of its sender's reach. For `hold` seconds it can still be withdrawn."""
@@ -85,7 +95,7 @@ class Intake:
         return entry
 
     def waiting(self, login: str) -> int:
-        """How many of this login's files are in the spool."""
+        """Count this login's files in the spool."""
         mark = f"~{login}~"
         return sum(mark in name for name in self._spooled.copy())
 
@@ -98,20 +108,27 @@ class Intake:
                 self._conclude(entry)
 
     def _read_some(self, entries: deque["_Entry"]) -> list["_Entry"]:
-        """Take entries from the front for half a turn, and submit those that are due. One round records them."""
+        """Take entries from the front for half the baton's TURN, and submit those that are due.
+
+        One round records them.
+        """
         read: list[_Entry] = []
         with BATON.held(), self.service.config.steady():
             until = time.monotonic() + TURN / 2
             while entries and (not read or time.monotonic() < until):
                 entry = entries.popleft()
-                if entry.is_due() and (data := entry.read()) is not None:
+                if not entry.is_due():
+                    continue
+                data = entry.read()
+                if data is not None:
                     self._submit(entry, data)
                     read.append(entry)
         return read
 
     def _submit(self, entry: "_Entry", data: bytes) -> None:
         """Prepare the recording. The database is not used here, since its fault would strand what is submitted."""
-        service, config = self.service, self.service.config()
+        service = self.service
+        config = service.config()
         sender = Sender(entry.origin, config.account_name(entry.login))
         with entry.noting_refusal():
             if receipts.is_receipt(entry.name):
@@ -144,11 +161,12 @@ class _Entry:
         self.refusal: Refusal | None = None
 
     def is_due(self) -> bool:
-        """One that seems to be held for long was taken before the clock stepped back."""
-        return not 0 < int(self.key[:20]) - time.time_ns() < 5e9
+        """Say whether its hold is over. One that seems to be held for long was taken before the clock stepped back."""
+        left = int(self.key[:20]) - time.time_ns()
+        return left <= 0 or left >= _LONGEST_HOLD_NS
 
     def read(self) -> bytes | None:
-        """None if it was withdrawn, or is another node's by now."""
+        """Return the content, or None if it was withdrawn, or is another node's by now."""
         try:
             return read_capped(self.path)
         except FileNotFoundError:

@@ -20,22 +20,25 @@ class Logins:
         self._throttle = Throttle()
 
     def name(self, typed: str) -> str | None:
+        """Find the account or shared login that a typed name means, in any case."""
         settings = self._config().settings
         logins = (*settings.accounts, *settings.ftp.shared_logins)
         return next((name for name in logins if name.lower() == typed.strip().lower()), None)
 
     def validate_authentication(self, username: str, password: str, handler: Any) -> None:
-        settings, name = self._config().settings, self.name(username) or ""
+        settings = self._config().settings
+        name = self.name(username) or ""
         login = settings.accounts.get(name) or settings.ftp.shared_logins.get(name)
-        if fault := self._throttle.check(handler.remote_ip, name, login.password if login else None, password):
+        stored_hash = login.password if login else None
+        if fault := self._throttle.check(handler.remote_ip, name, stored_hash, password):
             raise AuthenticationFailed(fault)
-        handler.proven_hash = login.password if login else None
+        handler.proven_hash = stored_hash
         if not self.get_perms(name):
             log.warning("the disabled account %s tried to log in from %s", name, handler.remote_ip)
             raise AuthenticationFailed("Access disabled; ask the operator.")
 
     def still_holds(self, username: str, proven_hash: str | None) -> bool:
-        """Whether a session that logged in against this hash may go on."""
+        """Say whether a session that logged in against this hash may go on."""
         settings = self._config().settings
         login = settings.accounts.get(username) or settings.ftp.shared_logins.get(username)
         return login is not None and login.password == proven_hash and bool(self.get_perms(username))

@@ -9,6 +9,7 @@ import time
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
 IN_DOUBT = 30.0
 """More seconds of quiet for a file of which it cannot be told whether it is open."""
@@ -17,7 +18,10 @@ NEVER_CLOSED = 3600.0
 
 
 def open_for_writing(path: Path) -> bool | None:
-    """Linux grants a read lease only on a file that nobody is writing. It tells only the owner; others get None."""
+    """Say whether a program has the file open for writing, or return None if that cannot be told.
+
+    Linux grants a read lease only on a file that nobody is writing. It tells only the file's owner.
+    """
     if not hasattr(fcntl, "F_SETLEASE"):
         return None
     try:
@@ -27,15 +31,17 @@ def open_for_writing(path: Path) -> bool | None:
     try:
         fcntl.fcntl(descriptor, fcntl.F_SETSIG, signal.SIGURG)  # the default signal for a broken lease is fatal
         fcntl.fcntl(descriptor, fcntl.F_SETLEASE, fcntl.F_RDLCK)
-    except OSError as error:
-        return True if isinstance(error, BlockingIOError) else None
+    except BlockingIOError:
+        return True
+    except OSError:
+        return None
     finally:
         os.close(descriptor)
     return False
 
 
 class _Writers:
-    """For other users' files: which were written to and not closed since, as far as this kernel has seen."""
+    """Knows which of other users' files were written to and not closed since, as far as this kernel has seen."""
 
     def __init__(self) -> None:
         self.is_open: dict[Path, bool] = {}
@@ -48,6 +54,7 @@ class _Writers:
                 self._events = INotify()
 
     def update(self, folders: Iterable[Path]) -> None:
+        """Watch these folders too, and take in what has happened since the last call."""
         if self._events is None:
             return
         from inotify_simple import flags
@@ -67,33 +74,55 @@ class _Writers:
                 self.is_open[self._folders[event.wd] / event.name] = bool(event.mask & flags.MODIFY)
 
 
+class _Looks(NamedTuple):
+    modified: int
+    size: int
+    inode: int
+
+
+class _Sighting(NamedTuple):
+    looks: _Looks
+    since: float
+
+
 class Settling:
     """Remembers since when each file has looked the same."""
 
     def __init__(self) -> None:
-        self._seen: dict[Path, tuple[tuple[int, int, int], float]] = {}
+        self._seen: dict[Path, _Sighting] = {}
         self._writers = _Writers()
 
     def quiet(self, paths: Iterable[Path], folders: Iterable[Path] = ()) -> Iterator[tuple[Path, float]]:
-        """The plain files that nobody is known to be writing, oldest first, with the seconds since they changed.
+        """Yield the plain files that nobody is known to be writing, oldest first, with the seconds since they changed.
 
         For a file in doubt, those start below zero. `folders` are where the files appear.
         """
         self._writers.update(folders)
-        now, seen = time.monotonic(), {}
+        now = time.monotonic()
+        self._seen = self._look_at(paths, now)
+        for path, sighting in sorted(self._seen.items(), key=lambda item: (item[1].looks.modified, item[0])):
+            if sighting.since == now:  # it is new, or has just changed
+                continue
+            is_open = open_for_writing(path)
+            if is_open:
+                continue
+            if is_open is None:
+                is_open = self._writers.is_open.get(path)
+            quiet = now - sighting.since
+            if is_open is None:
+                yield path, quiet - IN_DOUBT
+            elif not is_open or quiet > NEVER_CLOSED:
+                yield path, quiet
+
+    def _look_at(self, paths: Iterable[Path], now: float) -> dict[Path, _Sighting]:
+        seen = {}
         for path in paths:
             try:
                 status = path.lstat()
             except FileNotFoundError:
                 continue
             if stat.S_ISREG(status.st_mode):
-                looks = status.st_mtime_ns, status.st_size, status.st_ino
+                looks = _Looks(status.st_mtime_ns, status.st_size, status.st_ino)
                 before = self._seen.get(path)
-                seen[path] = before if before and before[0] == looks else (looks, now)
-        self._seen = seen
-        for path, (_, since) in sorted(seen.items(), key=lambda item: (item[1][0][0], item[0])):
-            if since == now or (is_open := open_for_writing(path)):
-                continue
-            is_open = self._writers.is_open.get(path) if is_open is None else is_open
-            if not is_open or now - since > NEVER_CLOSED:
-                yield path, now - since - (IN_DOUBT if is_open is None else 0)
+                seen[path] = before if before and before.looks == looks else _Sighting(looks, now)
+        return seen

@@ -20,8 +20,8 @@ log = logging.getLogger(__name__)
 
 
 def _give_no_tickets(connection: SSL.Connection, where: int, outcome: int) -> None:
-    """TLS 1.3 sends tickets after its handshake. A client that only uploads, as lftp does, never reads them; its close
-    is then a reset, which drops what it has not yet sent.
+    """Turn off the tickets that TLS 1.3 sends after its handshake. A client that only uploads, as lftp does, never
+    reads them; its close is then a reset, which drops what it has not yet sent.
 
     This waits until the client's hello is answered, or the control connection's session could not be resumed.
     """
@@ -30,6 +30,8 @@ def _give_no_tickets(connection: SSL.Connection, where: int, outcome: int) -> No
 
 
 class Passive(PassiveDTP):  # type: ignore[misc]
+    """The listener for a passive data connection, which stays within the configured ports."""
+
     def __init__(self, cmd_channel: Any, extmode: bool = False) -> None:
         try:
             super().__init__(cmd_channel, extmode)
@@ -38,7 +40,10 @@ class Passive(PassiveDTP):  # type: ignore[misc]
             raise
 
     def listen(self, backlog: int) -> None:
-        """When the range is used up, the library takes a port outside it, which no firewall lets through."""
+        """Refuse a port outside the range.
+
+        The library takes one when the range is used up, and no firewall lets that through.
+        """
         allowed = self.cmd_channel.passive_ports
         if allowed and self.socket.getsockname()[1] not in allowed:
             raise OSError(errno.EADDRINUSE, "All passive ports are in use")
@@ -46,7 +51,7 @@ class Passive(PassiveDTP):  # type: ignore[misc]
 
 
 class Transfer(DTPHandler):  # type: ignore[misc]
-    """With TLS, it comes before the library's TLS handler in a subclass of both."""
+    """One data connection. With TLS, it comes before the library's TLS handler in a subclass of both."""
 
     timeout = STALL
     transfer_finished: bool
@@ -56,7 +61,8 @@ class Transfer(DTPHandler):  # type: ignore[misc]
     def __init__(self, sock: Any, cmd_channel: Any) -> None:
         super().__init__(sock, cmd_channel)
         if not self.connected and cmd_channel._in_dtp_queue:  # reset before we accepted it; the library says nothing
-            file, cmd_channel._in_dtp_queue = cmd_channel._in_dtp_queue[0], None
+            file = cmd_channel._in_dtp_queue[0]
+            cmd_channel._in_dtp_queue = None
             file.close()
             cmd_channel.respond("426 The data connection was reset.")
 
@@ -66,16 +72,25 @@ class Transfer(DTPHandler):  # type: ignore[misc]
             self.socket.set_info_callback(_give_no_tickets)
 
     def initiate_send(self) -> None:
-        """A send would drive the handshake too, and the library would then miss both its end and its failure."""
+        """Send, except during the handshake.
+
+        A send would drive the handshake too, and the library would then miss both its end and its failure.
+        """
         if not self._ssl_accepting:
             super().initiate_send()
 
     def send(self, data: bytes) -> int:
-        """TLS takes a send of nothing, as for an empty listing, for a broken connection."""
+        """Send the data, if there is any.
+
+        TLS takes a send of nothing, as for an empty listing, for a broken connection.
+        """
         return int(super().send(data)) if data else 0
 
     def close_when_done(self) -> None:
-        """With nothing to send, as for an empty listing, the library would close in the middle of the handshake."""
+        """Close once all is sent and the handshake is over.
+
+        With nothing to send, as for an empty listing, the library would close in the middle of the handshake.
+        """
         self._is_done = True
         if self._ssl_accepting:
             self.modify_ioloop_events(self.ioloop.READ)
@@ -88,11 +103,14 @@ class Transfer(DTPHandler):  # type: ignore[misc]
             super().close_when_done()
 
     def enable_receiving(self, type: str, cmd: str) -> None:
-        """Always as it is sent: converting line ends, as TYPE A asks, would damage UTF-16."""
+        """Receive the file just as it is sent. Converting line ends, as TYPE A asks, would damage UTF-16."""
         super().enable_receiving("i", cmd)
 
     def _receive(self) -> bytes:
-        """Nothing means the end of the file. The library's own `recv` says that of a reset too."""
+        """Return the next octets, or none at the end of the file.
+
+        The library's own `recv` returns none for a reset too.
+        """
         try:
             data: bytes = self.socket.recv(65536)
         except (BlockingIOError, SSL.WantReadError, SSL.WantWriteError) as error:
@@ -110,17 +128,20 @@ class Transfer(DTPHandler):  # type: ignore[misc]
 
     def handle_read(self) -> None:
         try:
-            if not (chunk := self._receive()):
+            chunk = self._receive()
+            if not chunk:
                 super().handle_close()
             elif self.file_obj.tell() + len(chunk) > MAX_REQUEST_SIZE:
                 self._abort(f"552 A request may have {MAX_REQUEST_SIZE} octets at most.")
             self.tot_bytes_received += len(chunk)  # the stall timer goes by this
             while chunk and not self.file_obj.closed:
-                chunk = chunk[self.file_obj.write(chunk) :]
+                written = self.file_obj.write(chunk)
+                chunk = chunk[written:]
         except _RetryError:
             return
         except OSError as error:
-            self._abort(f"{426 if isinstance(error, ConnectionError) else 452} {error.strerror}.")
+            code = 426 if isinstance(error, ConnectionError) else 452
+            self._abort(f"{code} {error.strerror}.")
 
     def handle_read_event(self) -> None:
         if self._ssl_accepting or self._ssl_closing:
@@ -129,7 +150,10 @@ class Transfer(DTPHandler):  # type: ignore[misc]
             self.handle_read()
 
     def handle_close(self) -> None:
-        """The library calls this for an error on the socket too, and would take that for the end of an upload."""
+        """Abort an upload.
+
+        The library calls this for an error on the socket too, and would take that for the end of an upload.
+        """
         if self.receive:
             self._abort("426 The data connection was reset.")
         else:
@@ -143,17 +167,21 @@ class Transfer(DTPHandler):  # type: ignore[misc]
 
     def close(self) -> None:
         if not self._closed and self.receive and self.file_obj and not self.file_obj.closed:
-            self.file_obj.close()
-            path = Path(self.file_obj.name)
-            try:
-                if self.transfer_finished:
-                    self.cmd_channel.received(path)  # before the reply, so 226 means that it is safe
-            except OSError as error:
-                self.transfer_finished, self._resp = False, (f"451 {error.strerror}.", log.debug)
-            if not self.transfer_finished:
-                self._resp = self._resp or ("426 The upload was broken off.", log.debug) * (
-                    not self.cmd_channel.aborting
-                )
-                with suppress(OSError):
-                    self.cmd_channel.desk.remove(path)
+            self._end_upload()
         super().close()
+
+    def _end_upload(self) -> None:
+        """Hand a whole upload over, and remove any other."""
+        self.file_obj.close()
+        path = Path(self.file_obj.name)
+        try:
+            if self.transfer_finished:
+                self.cmd_channel.received(path)  # before the reply, so 226 means that it is safe
+        except OSError as error:
+            self.transfer_finished = False
+            self._resp = f"451 {error.strerror}.", log.debug
+        if not self.transfer_finished:
+            if not self._resp and not self.cmd_channel.aborting:
+                self._resp = "426 The upload was broken off.", log.debug
+            with suppress(OSError):
+                self.cmd_channel.desk.remove(path)

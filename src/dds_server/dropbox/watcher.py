@@ -28,7 +28,9 @@ class Watcher:
         return [self._intake.folder(login) for login in (*settings.accounts, *settings.ftp.shared_logins)]
 
     def poll(self) -> None:
-        intake, folders = self._intake, self._folders()
+        """Take the files that show their own end, or have stayed unchanged for long enough."""
+        intake = self._intake
+        folders = self._folders()
         wanted = (path for folder in folders for path in folder.iterdir() if intake.wants(path.name))
         for path, quiet in self._settling.quiet(wanted, folders):
             try:
@@ -45,7 +47,8 @@ class Watcher:
     def tidy(self) -> None:
         """Remove uploads that were never renamed; they hold passwords, and use up the drop-box's space."""
         clear_abandoned(self._intake)
-        for path in (path for folder in self._folders() for path in folder.iterdir()):
-            with suppress(OSError):
-                if not self._intake.wants(path.name) and path.lstat().st_ctime < time.time() - LEFTOVER_AGE:
-                    path.unlink()
+        for folder in self._folders():
+            for path in folder.iterdir():
+                with suppress(OSError):
+                    if not self._intake.wants(path.name) and path.lstat().st_ctime < time.time() - LEFTOVER_AGE:
+                        path.unlink()
