@@ -36,6 +36,8 @@ MAX_VOLUMES = 4
 
 @dataclass(frozen=True)
 class Order:
+    """The period to put on volumes, and where and how to write them."""
+
     since: int
     before: int
     out: Path
@@ -45,7 +47,7 @@ class Order:
 
 
 def _sources(view: Snapshot, config: Config) -> list[Source]:
-    """Each record once: super-APIDs would repeat their members."""
+    """List the sources that go on media. Super-APIDs are left out, since they would repeat their members' records."""
     streams = sorted({*view.streams(), *config.profile.apids}) if config.sources.has_apids else []
     named = (source for source in config.sources.named if not source.group and source.on_media)
     return [*dict.fromkeys(filter(None, map(config.sources.of_stream, streams))), *named]
@@ -56,7 +58,10 @@ def _query(source: Source, since: int, before: int) -> Query:
 
 
 def _splits(view: Snapshot, sources: Sequence[Source], order: Order) -> list[int]:
-    """The instants, in whole seconds, at which all streams pass to the next volume; with the period's two ends."""
+    """Find the instants, in whole seconds, at which all streams pass to the next volume.
+
+    The period's two ends are among them.
+    """
     held = [source for source in sources if retrieval.entries(view, _query(source, order.since, order.before))]
 
     def overflows(since: int, before: int) -> bool:
@@ -67,27 +72,28 @@ def _splits(view: Snapshot, sources: Sequence[Source], order: Order) -> list[int
     while overflows(instants[-1], order.before):
         ends = range(instants[-1] + SECOND, order.before, SECOND)
         fitting = bisect_left(ends, True, key=lambda end: overflows(instants[-1], end))
+        full_at = ends[fitting - 1] if fitting else instants[-1]
         if not fitting or len(instants) == MAX_VOLUMES:
             raise DdsError(
                 f"the period does not fit {MAX_VOLUMES} volumes of {format_size(order.capacity)}: they are full at"
-                f" {format_time(ends[fitting - 1] if fitting else instants[-1])};"
-                " raise the capacity or shorten the period"
+                f" {format_time(full_at)}; raise the capacity or shorten the period"
             )
-        instants.append(ends[fitting - 1])
+        instants.append(full_at)
     return [*instants, order.before]
 
 
 def _items(view: Snapshot, config: Config, query: Query, scratch: Scratch, issued_at: int | None) -> Iterator[Item]:
-    """A file has changed if it holds anything that arrived after the last issue, wherever the splits now fall."""
+    """Yield a source's data files.
+
+    One has changed if it holds anything of an ingest after `issued_at`, the ingest number of the last issue, wherever
+    the splits now fall.
+    """
     if not retrieval.entries(view, query):
         yield Item(Entry(query.source, 0, 0), Payload.of(b""))
     elif query.source.kind == Kind.FILES:
         for row in auxiliary.chosen(view, query):
-            yield Item(
-                auxiliary.entry_of(query, row),
-                auxiliary.payload_of(view, row),
-                issued_at is not None and row.arrival > issued_at,
-            )
+            changed = issued_at is not None and row.arrival > issued_at
+            yield Item(auxiliary.entry_of(query, row), auxiliary.payload_of(view, row), changed)
     else:
         result = retrieval.result(view, query, config, scratch, with_notes=False)
         changed = issued_at is not None and bool(retrieval.entries(view, replace(query, arrivals=(issued_at, LATEST))))
@@ -98,9 +104,32 @@ def _volume_of(row: Any) -> Volume:
     return Volume(**{field.name: getattr(row, field.name) for field in fields(Volume)})
 
 
+def _next_version(last: Any) -> str:
+    """Return the letter that follows that of the period's last issue, if it has had one."""
+    if not last:
+        return "A"
+    if last.version == "Z":
+        raise DdsError("the period has reached version Z, the last that its names can show")
+    return chr(ord(last.version) + 1)
+
+
+def _free_paths(order: Order, labels: Sequence[str]) -> list[Path]:
+    """Return where the volumes go. Raises DdsError if something is there."""
+    suffix = "" if order.as_folder else ".iso"
+    paths = [order.out / (label + suffix) for label in labels]
+    for path in paths:
+        if path.exists():
+            raise DdsError(f"{path} exists, but this archive did not build it; move it away")
+    return paths
+
+
 def build(store: Store, config: Config, order: Order, reissue: bool = True) -> list[tuple[Volume, Path]]:
-    """A period that was built before gets the next version letter; or, without `reissue`, is left alone."""
-    names, reserve = layout(config.profile.dialect), config.settings.limits.min_free_space
+    """Build a period's volumes, and return each with its path.
+
+    A period that was built before gets the next version letter; or, without `reissue`, is left alone.
+    """
+    names = layout(config.profile.dialect)
+    reserve = config.settings.limits.min_free_space
     with (
         store.database.lock("media") as transaction,
         up_to_date(store, config) as view,
@@ -111,24 +140,22 @@ def build(store: Store, config: Config, order: Order, reissue: bool = True) -> l
         last = max((row for row in issued if row.period == order.since), key=lambda row: row.version, default=None)
         if last and not reissue:
             return []
-        if last and last.version == "Z":
-            raise DdsError("the period has reached version Z, the last that its names can show")
-        version, sources, now = chr(ord(last.version) + 1) if last else "A", _sources(view, config), store.clock()
+        version = _next_version(last)
+        earlier_digests = json.loads(last.digests) if last else None
+        issued_at = last.arrival if last else None
+        sources = _sources(view, config)
+        now = store.clock()
         spans = list(pairwise(_splits(view, sources, order)))
         new = [Volume(order.since, version, number, len(spans), *span) for number, span in enumerate(spans, 1)]
-        paths = [order.out / (names.label(volume) + ("" if order.as_folder else ".iso")) for volume in new]
-        for path in filter(Path.exists, paths):
-            raise DdsError(f"{path} exists, but this archive did not build it; move it away")
-        work, rows = make_folder(order.out / f".{secrets.token_hex(8)}.TMP"), []
+        paths = _free_paths(order, [names.label(volume) for volume in new])
+        work = make_folder(order.out / f".{secrets.token_hex(8)}.TMP")
+        rows = []
         try:
             for volume, path in zip(new, paths, strict=True):
-                contents = Contents(config.profile, names, volume, json.loads(last.digests) if last else None)
-                queries = (_query(source, volume.since, volume.before) for source in sources)
-                items = [
-                    item
-                    for query in queries
-                    for item in _items(view, config, query, scratch, last.arrival if last else None)
-                ]
+                items: list[Item] = []
+                for source in sources:
+                    items += _items(view, config, _query(source, volume.since, volume.before), scratch, issued_at)
+                contents = Contents(config.profile, names, volume, earlier_digests)
                 contents.fill(items, [*map(_volume_of, issued), *new], now)
                 require_space(work, sum(payload.size for payload in contents.files.values()), reserve)
                 if order.as_folder:

@@ -17,7 +17,11 @@ from dds_server.model.source import Kind
 
 VOLDESC = "VOLDESC.SFD"
 NOT_APPLICABLE = "not applicable"
-_ENGLISH, _REFERENCE, _REGISTRATION, _DESCRIPTION_UNIT, _APPLICATION_UNIT = (f"CCSD000{digit}" for digit in "23459")
+_ENGLISH = "CCSD0002"
+_REFERENCE = "CCSD0003"
+_REGISTRATION = "CCSD0004"
+_DESCRIPTION_UNIT = "CCSD0005"
+_APPLICATION_UNIT = "CCSD0009"
 
 
 @dataclass(frozen=True)
@@ -27,10 +31,11 @@ class Item:
     entry: Entry
     payload: Payload
     changed: bool = False
-    """Since the period's last issue."""
+    """Whether it has changed since the period's last issue."""
 
 
 def cumulative_index(issued: Sequence[Volume]) -> bytes:
+    """List all volumes that were ever issued, the newest first, and mark those that a later version replaces."""
     latest = {volume.period: volume.version for volume in sorted(issued, key=lambda volume: volume.version)}
     lines = [f"{'ID':<8} {'Start':<20} {'End':<20} n T V Status", "=" * 67]
     for volume in sorted(issued, key=lambda volume: (volume.period, volume.version, volume.number), reverse=True):
@@ -41,14 +46,22 @@ def cumulative_index(issued: Sequence[Volume]) -> bytes:
 
 
 def _listing(sizes: Mapping[str, int]) -> bytes:
-    """Sizes have a fixed width, so a listing's own size is known before the sizes in it are."""
+    """List files with their sizes.
+
+    Sizes have a fixed width, so a listing's own size is known before the sizes in it are.
+    """
     return "".join(f"{size:>10}  {path}\n" for path, size in sorted(sizes.items())).encode()
 
 
 class Contents:
+    """The files of one volume, by their paths. `fill` makes them."""
+
     def __init__(self, profile: Profile, layout: Layout, volume: Volume, earlier: Mapping[str, str] | None) -> None:
         """`earlier` has the digest of each description in the period's last issue, if there was one."""
-        self._profile, self._layout, self._volume, self._earlier = profile, layout, volume, earlier
+        self._profile = profile
+        self._layout = layout
+        self._volume = volume
+        self._earlier = earlier
         self.files: dict[str, Payload] = {}
         self.digests: dict[str, str] = {}
         self._changed: list[str] = []
@@ -59,54 +72,63 @@ class Contents:
         return wrap(adid, kind, b"".join(parts), self._layout.DELIMITATION)
 
     def _reference(self, adid: str, kind: str, path: str) -> bytes:
+        """Make the SFDU that stands for a file in VOLDESC.SFD."""
         label = pvl.Bare(Label(adid, kind, 0, "F").pack().decode())
         values = {"REFERENCETYPE": pvl.Bare("$CCSDS1"), "LABEL": label, "REFERENCE": path}
         return self._wrap(_REFERENCE, "R", pvl.statements(values).encode())
 
     def _describe(self, adid: str, path: str, text: bytes) -> None:
+        """Add the description of an ADID, unless the volume has it already."""
         if adid in self.digests:
             return
-        self.files[path], self.digests[adid] = Payload.of(text), hashlib.sha256(text).hexdigest()
+        self.files[path] = Payload.of(text)
+        self.digests[adid] = hashlib.sha256(text).hexdigest()
         if self._earlier is not None and self._earlier.get(adid) != self.digests[adid]:
             self._changed.append(path)
         name = self._wrap(_REGISTRATION, "C", pvl.statements({"ADIDNAME": pvl.word(adid)}).encode())
         self._descriptions.append(self._wrap(_DESCRIPTION_UNIT, "F", name, self._reference(_ENGLISH, "D", path)))
 
     def _add(self, item: Item) -> None:
-        entry, source = item.entry, item.entry.source
+        """Add a data file, with its description and its catalogue entry."""
+        entry = item.entry
+        source = entry.source
         path, description = self._layout.paths(self._profile, source, self._volume, len(self._data) + 1)
         self._describe(source.adid, description, describe(self._profile, source.adid, source))
         self.files[path] = item.payload
-        self._changed += [path] * item.changed
+        if item.changed:
+            self._changed.append(path)
         more = {self._layout.FILENAME_PARAMETER: f"/{path}"}
         if entry.filename and entry.first is not None and entry.last is not None:  # what an ingest needs to know
-            more |= {"ORIGINAL_FILENAME": entry.filename, "VALID_FROM": format_time(entry.first)}
-            more |= {"VALID_UNTIL": format_time(entry.last)} if entry.last > entry.first else {}
-            more |= dict(zip(("RELEASE", "ISSUE"), entry.version or ("", ""), strict=True))
+            more["ORIGINAL_FILENAME"] = entry.filename
+            more["VALID_FROM"] = format_time(entry.first)
+            if entry.last > entry.first:
+                more["VALID_UNTIL"] = format_time(entry.last)
+            more["RELEASE"], more["ISSUE"] = entry.version or ("", "")
         catalogue = self._wrap(
             self._profile.adid("D003"), "K", write_entry(entry, self._profile, NOT_APPLICABLE, more).encode()
         )
         self._data.append(self._wrap(_APPLICATION_UNIT, "U", catalogue, self._reference(source.adid, "I", path)))
 
     def fill(self, items: Sequence[Item], issued: Sequence[Volume], now: int) -> None:
-        stem, adid = self._volume.id, self._profile.adid
+        """Make all the volume's files. `issued` are the volumes for the cumulative index."""
+        stem = self._volume.id
         for ddid, (extension, _) in SYSTEM.items():
-            self._describe(
-                adid(ddid), f"{self._layout.SYSTEM_FOLDER}/{stem}.{extension}", describe(self._profile, adid(ddid))
-            )
+            adid = self._profile.adid(ddid)
+            self._describe(adid, f"{self._layout.SYSTEM_FOLDER}/{stem}.{extension}", describe(self._profile, adid))
         for item in items:
             self._add(item)
         self.files[f"{stem}.IDX"] = Payload.of(cumulative_index(issued))
         self.files[f"{stem}.LSC"] = Payload.of(_listing({path: self.files[path].size for path in self._changed}))
         sizes = {path: payload.size for path, payload in self.files.items()} | {f"{stem}.LST": 0, VOLDESC: 0}
         sizes[f"{stem}.LST"] = len(_listing(sizes))
-        header = self._wrap(adid("D006"), "V", self._production(items, sum(sizes.values()), now))
+        header = self._wrap(self._profile.adid("D006"), "V", self._production(items, sum(sizes.values()), now))
         references = (self._reference(_ENGLISH, "S", f"{stem}.{extension}") for extension in ("IDX", "LSC", "LST"))
         body = self._wrap(ENVELOPE, "Z", *self._descriptions, self._wrap(_APPLICATION_UNIT, "U", *self._data))
         self.files[VOLDESC] = Payload.of(self._wrap(ENVELOPE, "Z", header, *references, body))
         self.files[f"{stem}.LST"] = Payload.of(_listing(sizes | {VOLDESC: self.files[VOLDESC].size}))
 
     def _production(self, items: Sequence[Item], quantity: int, now: int) -> bytes:
+        """Write the production information. `quantity` is the octets of all files but VOLDESC.SFD."""
         telemetry = [
             item.entry for item in items if item.entry.source.kind == Kind.RECORDS and not item.entry.source.public
         ]

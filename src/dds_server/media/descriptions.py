@@ -43,21 +43,26 @@ The file is a series of telecommand packets in order of execution, each after a 
   words;  26-29 length of the packet;  30-37 the command's name;  38-45 its sequence's name."""
 
 
-def describe(profile: Profile, adid: str, source: Source | None = None) -> bytes:
-    """The operator's own file <ADID>.txt, if there is one."""
-    if profile.media.descriptions and (own := profile.media.descriptions / f"{adid}.txt").is_file():
-        return read_text(own).encode()
-    if source is None:
-        return f"{adid}\n\n{SYSTEM[adid[4:]][1]}\n".encode()
+def _layout_of(source: Source) -> str:
     if source.kind == Kind.FILES:
-        layout = "The file is as its producer wrote it. Its catalogue entry gives its original name and validity."
-    elif source.kind == Kind.COMMANDS:
-        layout = (
-            _COMMANDS if source.form == "records" else "The file is the command history as text, with column titles."
-        )
-    else:
-        layout = _STREAM if source.spacecraft else _PACKETS
-    validity = "\nEach holds from its own time until the next one's." * source.span_valid
+        return "The file is as its producer wrote it. Its catalogue entry gives its original name and validity."
+    if source.kind != Kind.COMMANDS:
+        return _STREAM if source.spacecraft else _PACKETS
+    if source.form == "records":
+        return _COMMANDS
+    return "The file is the command history as text, with column titles."
+
+
+def describe(profile: Profile, adid: str, source: Source | None = None) -> bytes:
+    """Return the description of an ADID: the operator's own file <ADID>.txt if there is one, or else ours."""
+    if profile.media.descriptions:
+        own = profile.media.descriptions / f"{adid}.txt"
+        if own.is_file():
+            return read_text(own).encode()
+    if source is None:
+        _, text = SYSTEM[adid[4:]]
+        return f"{adid}\n\n{text}\n".encode()
+    validity = "\nEach holds from its own time until the next one's." if source.span_valid else ""
     craft = f" {source.spacecraft}" if source.spacecraft else ""
     title = f"{adid}: {profile.name}{craft} {source.data_type} {source.name}. {source.title}".rstrip()
-    return f"{title}\n\n{layout}{validity}\n".encode("ascii", "replace")
+    return f"{title}\n\n{_layout_of(source)}{validity}\n".encode("ascii", "replace")

@@ -14,6 +14,7 @@ from dds_server.model.result import Payload
 
 MAX_FILE = (1 << 32) - 2048
 """The most that one extent holds."""
+_READ_ONLY_FILE = 0o100444
 
 
 class _Flow(io.RawIOBase):
@@ -27,35 +28,47 @@ class _Flow(io.RawIOBase):
     def seek(self, offset: int, whence: int = 0) -> int:
         if offset or whence:
             raise io.UnsupportedOperation("a payload is read from its start")
-        self._chunks, self._rest = self._payload.chunks(), memoryview(b"")
+        self._chunks = self._payload.chunks()
+        self._rest = memoryview(b"")
         return 0
 
     def read(self, size: int | None = -1) -> bytes:
-        pieces, wanted = [], size or 0
+        pieces = []
+        wanted = size or 0
         while wanted > 0 and self._chunks:
             if not self._rest:
                 chunk = next(self._chunks, None)
-                self._chunks, self._rest = None if chunk is None else self._chunks, memoryview(chunk or b"")
+                if chunk is None:
+                    self._chunks = None
+                    break
+                self._rest = memoryview(chunk)
             pieces.append(self._rest[:wanted])
-            self._rest = self._rest[wanted:] or memoryview(b"")
+            self._rest = self._rest[wanted:]
+            if not self._rest:
+                self._rest = memoryview(b"")  # an empty view would keep the whole chunk in memory
             wanted -= len(pieces[-1])
         return b"".join(pieces)
 
 
 def write_iso(path: Path, files: Mapping[str, Payload], label: str, long_names: bool) -> None:
-    """Long names are kept in Rock Ridge and Joliet; the ISO 9660 tree has them in the letters that it allows."""
+    """Write the files as an image.
+
+    Long names are kept in Rock Ridge and Joliet; the ISO 9660 tree has them in the letters that it allows.
+    """
     iso = PyCdlib()
     extensions: dict[str, Any] = {"interchange_level": 2, "joliet": 3, "rock_ridge": "1.09"} if long_names else {}
     iso.new(vol_ident=label, **extensions)
 
     def names(place: PurePosixPath, suffix: str) -> dict[str, Any]:
-        plain = {"iso_path": re.sub(r"[^A-Z0-9_./]", "_", f"/{place}".upper()) + suffix}
-        return plain | ({"rr_name": place.name, "joliet_path": f"/{place}"} if long_names else {})
+        found = {"iso_path": re.sub(r"[^A-Z0-9_./]", "_", f"/{place}".upper()) + suffix}
+        if long_names:
+            found |= {"rr_name": place.name, "joliet_path": f"/{place}"}
+        return found
 
     for folder in sorted({folder for name in files for folder in PurePosixPath(name).parents[:-1]}):
         iso.add_directory(**names(folder, ""))
     for name, payload in files.items():
-        mode = 0o100444 if long_names else None
+        mode = _READ_ONLY_FILE if long_names else None
         iso.add_fp(cast(BinaryIO, _Flow(payload)), payload.size, file_mode=mode, **names(PurePosixPath(name), ";1"))
     with create(path) as file:
         iso.write_fp(file, BLOCK)
