@@ -8,10 +8,10 @@ from dds_server.dialects.volume import Layout
 
 
 def dialect(name: str) -> Dialect:
-    """A dialect is the module `dialect` of the package with its name."""
+    """Return a dialect, which is the module `dialect` of the package with its name."""
     return cast(Dialect, import_module(f"{__name__}.{name}.dialect"))
 
 
 def layout(name: str) -> Layout:
-    """Its names on a volume are the module `layout`."""
+    """Return a dialect's names on a volume, which are the module `layout` of its package."""
     return cast(Layout, import_module(f"{__name__}.{name}.layout"))

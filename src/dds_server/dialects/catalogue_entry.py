@@ -12,7 +12,10 @@ def spacecraft_name(profile: Profile, spacecraft: int | None) -> str:
 
 
 def write_entry(entry: Entry, profile: Profile, no_time: str = "", more: Mapping[str, str] | None = None) -> str:
-    """ESA CL-ESC-ID-2001, table 5-2."""
+    """Write an entry as in ESA CL-ESC-ID-2001, table 5-2.
+
+    `no_time` stands for a time that it lacks, and `more` adds or replaces values.
+    """
     source = entry.source
     values: dict[str, str | int] = {
         "SPACECRAFT_NAME": spacecraft_name(profile, source.spacecraft),

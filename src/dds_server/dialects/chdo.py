@@ -13,14 +13,20 @@ from dds_server.model.records import Records
 
 
 def write_chdo(parts: Iterable[Records], profile: Profile) -> Iterator[bytes]:
-    """Fields of the secondary header that the profile does not place are zero. Time correlations are left out."""
-    settings, numbers = profile.chdo, count(1)
-    if not (layout := settings.secondary.get(settings.write)):
+    """Yield the packets as SFDUs.
+
+    Fields of the secondary header that the profile does not place are zero. Time correlations are left out.
+    """
+    settings = profile.chdo
+    numbers = count(1)
+    layout = settings.secondary.get(settings.write)
+    if not layout:
         raise UsageError(f"chdo.write is {settings.write}, but the profile has no chdo.secondary.{settings.write}")
     primary = chdo.pack_chdo(chdo.PRIMARY, bytes([settings.major, settings.minor, settings.mission, settings.format]))
 
     def wrapped(record: bytes, received: int) -> bytes:
-        header, secondary = TelemetryHeader.unpack(record), bytearray(layout.size)
+        header = TelemetryHeader.unpack(record)
+        secondary = bytearray(layout.size)
         for offset, value in (
             (layout.spacecraft, bytes([profile.spacecraft_id])),
             (layout.station, bytes([header.station if header.station < 256 else 0])),

@@ -16,8 +16,12 @@ from dds_server.model.source import APIDS
 
 
 def _headers(records: Records, profile: Profile) -> bytes:
-    """The SPID, and the control system's own numbers, are left zero."""
-    rows, lengths = records.rows, records.rows["length"].astype(np.int64)
+    """Make the EDDS header of each record, end to end.
+
+    The SPID, and the control system's own numbers, are left zero.
+    """
+    rows = records.rows
+    lengths = rows["length"].astype(np.int64)
     ours = table(as_octets(records.data), starts_of(lengths), TelemetryHeader.SIZE).view(TELEMETRY_COLUMNS)[:, 0]
     octets = np.zeros(len(rows) * edds.HEADER_SIZE, np.uint8)
     theirs = octets.view(edds.HEADER)
@@ -26,38 +30,47 @@ def _headers(records: Records, profile: Profile) -> bytes:
     for name in ("count", "type", "subtype"):
         theirs[name] = rows[name]
     theirs["received_seconds"], theirs["received_micros"] = np.divmod(rows["received"], SECOND)
-    theirs["spacecraft"], theirs["apid"] = profile.spacecraft_id, rows["stream"] % len(APIDS)
+    theirs["spacecraft"] = profile.spacecraft_id
+    theirs["apid"] = rows["stream"] % len(APIDS)
     theirs["size"] = lengths - TelemetryHeader.SIZE + edds.HEADER_SIZE
-    theirs["kind"], theirs["flags"] = edds.TELEMETRY, edds.FLAGS | np.minimum(ours["quality"], edds.TIME_QUALITY)
+    theirs["kind"] = edds.TELEMETRY
+    theirs["flags"] = edds.FLAGS | np.minimum(ours["quality"], edds.TIME_QUALITY)
     first_stream = np.where(ours["sle"] >= OFF_LINE, edds.OFF_LINE_STREAMS, edds.ON_LINE_STREAMS)
-    theirs["stream"], theirs["tpsd"], theirs["route"] = first_stream + ours["channel"] % 1000, -1, edds.GOOD_PACKET
+    theirs["stream"] = first_stream + ours["channel"] % 1000
+    theirs["tpsd"] = -1
+    theirs["route"] = edds.GOOD_PACKET
     return octets.tobytes()
 
 
+def _elements(records: Records, profile: Profile, first_number: int) -> bytes:
+    headers = _headers(records, profile).hex()
+    width = 2 * edds.HEADER_SIZE
+    elements = []
+    for index, record in enumerate(records.each()):
+        header = headers[index * width : (index + 1) * width]
+        elements.append(edds.ELEMENT.format(first_number + index, header, record[TelemetryHeader.SIZE :].hex()))
+    return "".join(elements).encode()
+
+
 def as_edds(result: Result, profile: Profile) -> Result:
-    """The same packets, with the XML as their payload."""
-    index, bare, count = result.index, result.bare, result.count
+    """Return the same packets, with the XML as their payload."""
+    index = result.index
+    bare = result.bare
     assert index is not None and bare is not None
 
     def chunks() -> Iterator[bytes]:
         yield edds.OPENING
         sent = 0
         for records in index.records():
-            headers, width = _headers(records, profile).hex(), 2 * edds.HEADER_SIZE
-            yield "".join(
-                edds.ELEMENT.format(
-                    sent + n + 1, headers[n * width : (n + 1) * width], record[TelemetryHeader.SIZE :].hex()
-                )
-                for n, record in enumerate(records.each())
-            ).encode()
+            yield _elements(records, profile, sent + 1)
             sent += len(records.rows)
         yield edds.CLOSING
 
-    return replace(result, payload=Payload(xml_size(count, bare.size), chunks), bare=None)
+    return replace(result, payload=Payload(xml_size(result.count, bare.size), chunks), bare=None)
 
 
 def xml_size(count: int, octets: int) -> int:
-    """Of so many packets, which have so many octets together."""
-    digits = sum(count - 10**power + 1 for power in range(len(str(count))))
+    """Return the size of the XML for so many packets, which have so many octets together."""
+    digits = sum(count - 10**power + 1 for power in range(len(str(count))))  # in the numbers 1 to count
     markup = len(edds.OPENING + edds.CLOSING) + count * len(edds.ELEMENT.format("", "", "")) + digits
     return markup + 2 * (octets + count * edds.HEADER_SIZE)

@@ -11,7 +11,8 @@ from dds_server.model.result import Payload, ResponseFile, Result
 NO_ERROR = "NO ERROR"
 ZIP_SUFFIX = "Z"
 
-_CATALOGUE, _ACKNOWLEDGEMENT = "D004", "D005"
+_CATALOGUE = "D004"
+_ACKNOWLEDGEMENT = "D005"
 
 
 def data_sfdu(profile: Profile, acknowledgement: bytes, catalogue: bytes, result: Result, delimitation: str) -> Payload:
@@ -29,12 +30,17 @@ def error_sfdu(profile: Profile, acknowledgement: bytes, delimitation: str) -> P
 
 
 def filename(request: Request) -> str:
-    """The response's name before compression."""
+    """Return the response's name before compression."""
     return request.destination.filename if request.destination else request.echo.get("filename", "response")
 
 
+def name_suffix(request: Request) -> str:
+    """Return what compression adds to the response's name."""
+    return ZIP_SUFFIX if request.compress else ""
+
+
 def delivered_name(request: Request) -> str:
-    return filename(request) + ZIP_SUFFIX * request.compress
+    return filename(request) + name_suffix(request)
 
 
 def response_file(request: Request, payload: Payload, now: int) -> ResponseFile:
@@ -44,6 +50,7 @@ def response_file(request: Request, payload: Payload, now: int) -> ResponseFile:
 
 
 def error_files(request: Request, refusal: Refusal, sfdu: Payload, context: Context) -> list[ResponseFile]:
+    """Choose the files that tell of a refusal: the SFDU under the response's own name, or under that name with .err."""
     if context.undeliverable:
         return [ResponseFile(filename(request) + ".err", sfdu.chunks)]
     if request.envelope or context.account.errors == "same-name":

@@ -72,48 +72,60 @@ _REASONS = {
     "sample_rate": Reason.BAD_SAMPLE_RATE,
     "volume": Reason.BAD_AMOUNT,
 }
+_MOST_KEYS_CHECKED = 100
 _MAX_TEXT = 10_000
 _MAX_LIST = 60_000
 """Characters of a source, which may name 2,000 parameters."""
 
 
 def _text(value: Any, longest: int = _MAX_TEXT) -> str:
-    if isinstance(value, list | dict) or len(text := str(value).strip()) > longest:
-        raise FormatError(f"must be a single value of up to {longest} characters")
-    return text.replace("\0", "").encode(errors="replace").decode()
+    if not isinstance(value, list | dict):
+        text = str(value).strip()
+        if len(text) <= longest:
+            return text.replace("\0", "").encode(errors="replace").decode()
+    raise FormatError(f"must be a single value of up to {longest} characters")
 
 
 def _listed(value: Any) -> str:
-    return _text(",".join(map(_text, value)) if isinstance(value, list) else value, _MAX_LIST)
+    if isinstance(value, list):
+        value = ",".join(map(_text, value))
+    return _text(value, _MAX_LIST)
 
 
 def _filename(value: Any) -> str:
-    check_filename(name := _text(value))
+    name = _text(value)
+    check_filename(name)
     return name
 
 
 def _flag(value: Any) -> bool:
-    if (word := _text(value).lower()) not in ("true", "false", "1", "0", "on", "off", "yes", "no"):
-        raise FormatError(f"{quote(word)} is neither true nor false")
-    return word in ("true", "1", "on", "yes")
+    word = _text(value).lower()
+    if word in ("true", "1", "on", "yes"):
+        return True
+    if word in ("false", "0", "off", "no"):
+        return False
+    raise FormatError(f"{quote(word)} is neither true nor false")
 
 
 def _field(value: Any, among: frozenset[Field] = frozenset(Field)) -> Field:
-    if (word := _text(value).lower()) not in among:
+    word = _text(value).lower()
+    if word not in among:
         raise FormatError(f"{quote(word)} is none of {', '.join(sorted(among))}")
     return Field(word)
 
 
 def _comparison(field: Field, operator: str, value: Any) -> Compare:
+    """Read a value as its field needs it: as text, a number, a time or a duration from now."""
     text = _text(value)
     if field in TEXT_FIELDS:
         return Compare(field, operator, text)
     if field not in TIME_FIELDS:
-        if (number := parse_integer(text)) < 0:
+        number = parse_integer(text)
+        if number < 0:
             raise FormatError(f"{number} is negative")
         return Compare(field, operator, number)
     if text.upper().lstrip("-").startswith("P"):
-        add_duration(0, text.upper())
+        add_duration(0, text.upper())  # only to check it
         return Compare(field, operator, text.upper())
     return Compare(field, operator, parse_time(text))
 
@@ -132,8 +144,10 @@ def _tree(node: Any, depth: int = 1) -> Filter:
 
 
 def _whole_tree(node: Any) -> Filter:
+    """Read a filter from lists, or from their JSON, and check its size."""
+    is_json = isinstance(node, str) and node.lstrip().startswith("[")
     try:
-        tree = _tree(json.loads(node) if isinstance(node, str) and node.lstrip().startswith("[") else node)
+        tree = _tree(json.loads(node) if is_json else node)
     except (json.JSONDecodeError, RecursionError):
         raise FormatError(f"{quote(node)} is not JSON") from None
     if len(list(filters.leaves(tree))) > filters.MAX_LEAVES:
@@ -141,52 +155,81 @@ def _whole_tree(node: Any) -> Filter:
     return tree
 
 
+class _Values:
+    """A form's values. Reading one that is faulty notes the fault, so that all of them can be told at once."""
+
+    def __init__(self, values: Mapping[str, Any]) -> None:
+        self._values = values
+        self.faults = [
+            Refusal(Reason.MALFORMED, f"{quote(key)} is no field of a request{suggest(key[:80], list(FIELDS))}")
+            for key in list(values)[:_MOST_KEYS_CHECKED]
+            if key not in FIELDS
+        ]
+
+    def read(self, name: str, parse: Callable[[Any], T]) -> T | None:
+        """Parse a field. Return None if it is missing, blank or faulty."""
+        value = self._values.get(name)
+        if value is None or (isinstance(value, str) and not value.strip()):
+            return None
+        try:
+            return parse(value)
+        except FormatError as error:
+            self.faults.append(Refusal(_REASONS.get(name, Reason.MALFORMED), f"{name}: {error}", name))
+        except Refusal as refusal:
+            self.faults.append(Refusal(refusal.reason, refusal.detail, name))
+        return None
+
+
+def _read_conditions(form: _Values, source: Source | None) -> list[Compare | None]:
+    """Read the conditions that have a field of their own."""
+    time_field = form.read("time_field", lambda value: _field(value, TIME_FIELDS))
+    if not time_field:
+        time_field = MAIN_TIME[source.kind] if source else Field.TIME
+    conditions = [("since", time_field, ">="), ("before", time_field, "<")]
+    conditions += [(field.value, field, "=") for field in _EQUALITIES]
+    return [form.read(name, partial(_comparison, field, operator)) for name, field, operator in conditions]
+
+
+def _read_shape(form: _Values) -> Shape:
+    return Shape(
+        Form.PARQUET if form.read("parquet", _flag) else Form.CSV,
+        every=form.read("every", lambda value: interval(_text(value))),
+        fill=bool(form.read("fill", _flag)),
+        changes=bool(form.read("changes", _flag)),
+        severity=form.read("severity", lambda value: severity(_text(value))),
+        search=form.read("search", _text),
+    )
+
+
+def _suffix(source: Source | None, shape: Shape, edds: bool) -> str:
+    if source and source.kind == Kind.PARAMETERS:
+        return f".{shape.form}"
+    return ".xml" if edds else ".dat"
+
+
 def read_form(
     values: Mapping[str, Any], dialect: str, find: Callable[[str, str], Source]
 ) -> tuple[Request, list[Refusal]]:
-    """As much of the request as is sound, and each fault with its field. `find` takes a source and a data type."""
-    faults = [
-        Refusal(Reason.MALFORMED, f"{quote(key)} is no field of a request{suggest(key[:80], list(FIELDS))}")
-        for key in list(values)[:100]
-        if key not in FIELDS
-    ]
+    """Return as much of the request as is sound, and each fault with its field.
 
-    def read(name: str, parse: Callable[[Any], T]) -> T | None:
-        value = values.get(name)
-        try:
-            return None if value is None or (isinstance(value, str) and not value.strip()) else parse(value)
-        except FormatError as error:
-            faults.append(Refusal(_REASONS.get(name, Reason.MALFORMED), f"{name}: {error}", name))
-        except Refusal as refusal:
-            faults.append(Refusal(refusal.reason, refusal.detail, name))
-        return None
-
-    label, data_type = read("source", _listed) or "", read("data_type", _text) or ""
-    if not label:
-        faults.append(Refusal(Reason.UNKNOWN_SOURCE, "source: a request needs one", "source"))
-    source = read("source", lambda _: find(label, data_type)) if label else None
-    time_field = read("time_field", lambda value: _field(value, TIME_FIELDS)) or (
-        MAIN_TIME[source.kind] if source else Field.TIME
-    )
-    conditions = [
-        ("since", time_field, ">="),
-        ("before", time_field, "<"),
-        *((field.value, field, "=") for field in _EQUALITIES),
-    ]
-    parts = [read(name, partial(_comparison, field, operator)) for name, field, operator in conditions]
-    bare, target = bool(read("bare", _flag)), read("target", _text)
+    `find` takes a source's label and a data type.
+    """
+    form = _Values(values)
+    read = form.read
+    label = read("source", _listed) or ""
+    data_type = read("data_type", _text) or ""
+    if label:
+        source = read("source", lambda _: find(label, data_type))
+    else:
+        source = None
+        form.faults.append(Refusal(Reason.UNKNOWN_SOURCE, "source: a request needs one", "source"))
+    parts = _read_conditions(form, source)
+    bare = bool(read("bare", _flag))
+    target = read("target", _text)
     envelope = read("sfdu", _flag) is not False and not bare
     edds = bool(read("edds", _flag))
-    shape = Shape(
-        Form.PARQUET if read("parquet", _flag) else Form.CSV,
-        every=read("every", lambda value: interval(_text(value))),
-        fill=bool(read("fill", _flag)),
-        changes=bool(read("changes", _flag)),
-        severity=read("severity", lambda value: severity(_text(value))),
-        search=read("search", _text),
-    )
-    suffix = f".{shape.form}" if source and source.kind == Kind.PARAMETERS else ".xml" if edds else ".dat"
-    filename = read("filename", _filename) or default_filename(label, envelope, suffix)
+    shape = _read_shape(form)
+    filename = read("filename", _filename) or default_filename(label, envelope, _suffix(source, shape, edds))
     echo = {
         "comment": read("comment", _text),
         "userRequestId": read("user_request_id", _text),
@@ -211,7 +254,7 @@ def read_form(
         raw=bool(read("raw", _flag)),
         shape=shape,
     )
-    return request, faults
+    return request, form.faults
 
 
 def default_filename(label: str, envelope: bool, suffix: str = ".dat") -> str:
@@ -220,13 +263,15 @@ def default_filename(label: str, envelope: bool, suffix: str = ".dat") -> str:
 
 
 def _in_words(leaf: Compare) -> Compare:
-    is_time = leaf.field in TIME_FIELDS and isinstance(leaf.value, int)
-    return Compare(leaf.field, leaf.operator, format_time(int(leaf.value))) if is_time else leaf
+    """Put a comparison's time, if it has one, into text."""
+    if leaf.field in TIME_FIELDS and isinstance(leaf.value, int):
+        return Compare(leaf.field, leaf.operator, format_time(leaf.value))
+    return leaf
 
 
 def write_form(request: Request) -> dict[str, Any]:
-    """The values that read_form makes this request of."""
-    tree, destination = filters.rewrite(request.filter, _in_words), request.destination
+    """Return the values from which `read_form` makes this request."""
+    tree = filters.rewrite(request.filter, _in_words)
     values = {
         "source": request.source + (f"/{request.spacecraft}" if request.spacecraft else ""),
         "data_type": request.data_type,
@@ -250,26 +295,33 @@ def write_form(request: Request) -> dict[str, Any]:
         "comment": request.echo.get("comment"),
         "user_request_id": request.echo.get("userRequestId"),
     }
-    return {
-        key: value for key, value in (values | (vars(destination) if destination else {})).items() if value is not None
-    }
+    if request.destination:
+        values |= vars(request.destination)
+    return {key: value for key, value in values.items() if value is not None}
 
 
 def _own_fields(leaf: Compare) -> dict[str, Any]:
+    """Return the form's fields that say the same as a comparison, or none if it has no such fields."""
     if leaf.field in TIME_FIELDS and leaf.operator in (">=", "<"):
-        return {"since" if leaf.operator == ">=" else "before": leaf.value, "time_field": leaf.field.value}
-    return {leaf.field.value: leaf.value} if leaf.field in _EQUALITIES and leaf.operator == "=" else {}
+        name = "since" if leaf.operator == ">=" else "before"
+        return {name: leaf.value, "time_field": leaf.field.value}
+    if leaf.field in _EQUALITIES and leaf.operator == "=":
+        return {leaf.field.value: leaf.value}
+    return {}
 
 
 def _are_free(fields: Mapping[str, Any], values: Mapping[str, Any]) -> bool:
+    """Say whether the fields can be set without changing a value that is there."""
     return all(values.get(name, value) == value for name, value in fields.items())
 
 
 def write_plain_form(request: Request) -> dict[str, Any]:
-    """The same for a person: the conditions that have a field of their own are taken out of the filter."""
-    values, others = write_form(request), list[Filter]()
+    """Return a request's values for a person. Conditions that have a field of their own are taken out of the filter."""
+    values = write_form(request)
+    others: list[Filter] = []
     for part in filters.conjuncts(filters.rewrite(request.filter, _in_words)):
-        if isinstance(part, Compare) and (own := _own_fields(part)) and _are_free(own, values):
+        own = _own_fields(part) if isinstance(part, Compare) else {}
+        if own and _are_free(own, values):
             values |= own
         else:
             others.append(part)

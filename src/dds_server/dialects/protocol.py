@@ -33,37 +33,43 @@ class Context:
 
 
 class Dialect(Protocol):
-    """One that takes no requests of its own, as EDOS does not, needs only the methods from `error` on."""
+    """A mission's way to word requests and responses.
+
+    One that takes no requests of its own, as EDOS does not, needs only the methods from `error` on.
+    """
 
     def prepare(self) -> None:
         """Load what is slow to load, so that the first request does not wait for it."""
 
     def is_request(self, filename: str) -> bool:
-        """Whether a file of this name in a drop-box is ours."""
+        """Say whether a file of this name in a drop-box is ours."""
 
     def is_complete(self, data: bytes) -> bool:
-        """Whether the text itself shows that nothing is missing from its end."""
+        """Say whether the text itself shows that nothing is missing from its end."""
 
     def parse(self, data: bytes, filename: str, config: Config, account: str | None, now: int) -> list[Submission]:
-        """Never raises for bad input. `account` is the one that the login names, if it names one."""
+        """Read a file's requests.
+
+        Bad input gives a refusal, and never raises. `account` is the one that the login names, if it names one.
+        """
 
     def write(self, request: Request, account_name: str, account: Account, now: int) -> tuple[str, bytes]:
-        """The name and text of a drop-box file that asks for the same. May raise a Refusal."""
+        """Return the name and text of a drop-box file that asks for the same. May raise a Refusal."""
 
     def error(self, reason: Reason) -> tuple[int, str]:
-        """The number and text."""
+        """Return the number and the text of the error for a reason."""
 
     def keyword(self, field: Field) -> str:
-        """What its requests call a filter's field."""
+        """Return what its requests call a filter's field."""
 
     def catalogue(self, entries: Sequence[Entry], profile: Profile) -> bytes:
-        """The data of a response to a request for a catalogue."""
+        """Write the data of a response to a request for a catalogue."""
 
     def respond(self, request: Request, result: Result, context: Context) -> list[ResponseFile]:
-        """The files to deliver, in order. May raise a Refusal."""
+        """Return the files to deliver, in order. May raise a Refusal."""
 
     def refuse(self, request: Request, refusal: Refusal, context: Context) -> list[ResponseFile]:
-        """The files that tell the team of an error."""
+        """Return the files that tell the team of an error."""
 
 
 def error_message(dialect: Dialect, profile: Profile, reason: Reason) -> str:

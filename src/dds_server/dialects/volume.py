@@ -28,6 +28,8 @@ class Volume:
 
 
 class Layout(Protocol):
+    """A dialect's names for a volume and its files."""
+
     DELIMITATION: str
     FILENAME_PARAMETER: str
     SYSTEM_FOLDER: str
@@ -37,4 +39,4 @@ class Layout(Protocol):
     def label(self, volume: Volume) -> str: ...
 
     def paths(self, profile: Profile, source: Source, volume: Volume, number: int) -> tuple[str, str]:
-        """Of the source's data and of its description. `number` counts the volume's data files from 1."""
+        """Return the paths of a source's data and its description. `number` counts the volume's data files from 1."""

@@ -33,7 +33,7 @@ def is_request(filename: str) -> bool:
 
 
 def is_complete(data: bytes) -> bool:
-    """The file has no closing mark."""
+    """Say no, since the file has no closing mark."""
     return False
 
 
@@ -42,21 +42,28 @@ def parse(data: bytes, filename: str, config: Config, account: str | None, now: 
 
 
 def _window(request: Request, now: int) -> tuple[int | None, int | None]:
-    since, until = filters.bounds(filters.anchor(request.filter, now), Field.TIME)
-    return None if since == EARLIEST else since, None if until == LATEST else until + 1
+    """Return the request's /SINCE and /BEFORE, each None if it has no such limit."""
+    first, last = filters.bounds(filters.anchor(request.filter, now), Field.TIME)
+    since = None if first == EARLIEST else first
+    before = None if last == LATEST else last + 1
+    return since, before
 
 
 def write(request: Request, account_name: str, account: Account, now: int) -> tuple[str, bytes]:
-    beyond = request.sample_rate or request.earliest_start or request.catalogue or not request.envelope
-    if beyond or not filters.is_window(request.filter):
+    asks_for_more = request.sample_rate or request.earliest_start or request.catalogue or not request.envelope
+    if asks_for_more or not filters.is_window(request.filter):
         raise Refusal(Reason.BAD_QUALIFIER, f"{REQUEST_FILE} can say only a source, a time window, an amount and ZIP")
     destination = request.destination or Destination(envelope.filename(request))
     since, before = (None if time is None else format_time(time) for time in _window(request, now))
     values = {"SC": request.spacecraft, "SINCE": since, "BEFORE": before, "AMOUNT": request.volume}
-    qualifiers = [f"/{name}={value}" for name, value in values.items() if value] + ["/ZIP"] * request.compress
+    qualifiers = [f"/{name}={value}" for name, value in values.items() if value]
+    if request.compress:
+        qualifiers.append("/ZIP")
     identifier = "MASTER.CAT" if request.source == "*" else f"{request.source}.{request.data_type}"
-    place = f'"{account.target(destination.target)[0]}:{posixpath.join(destination.directory, destination.filename)}"'
-    return REQUEST_FILE, f"{' '.join(['REQUEST', *qualifiers, identifier, place])}\n".encode()
+    node, _ = account.target(destination.target)
+    path = posixpath.join(destination.directory, destination.filename)
+    line = " ".join(["REQUEST", *qualifiers, identifier, f'"{node}:{path}"'])
+    return REQUEST_FILE, f"{line}\n".encode()
 
 
 def error(reason: Reason) -> tuple[int, str]:
@@ -68,21 +75,36 @@ def keyword(field: Field) -> str:
 
 
 def catalogue(entries: Sequence[Entry], profile: Profile) -> bytes:
-    """A listing must leave the number of packets empty (5.1.3.3.3), so the count follows as a comment."""
+    """List the entries. The number of packets must be empty (5.1.3.3.3), so the count follows as a comment."""
     return "".join(
         write_entry(entry, profile, more={"NUMBER_OF_PACKETS": ""}) + pvl.comment(f"{entry.count} packets")
         for entry in entries
     ).encode()
 
 
+def _target_names(request: Request) -> tuple[str, str]:
+    """Return the target as it was specified, and with the delivered file's name in place of its own."""
+    name = envelope.delivered_name(request)
+    if not request.spacecraft:
+        return request.echo.get("TARGET", ""), name
+    specified = request.echo.get("TARGET", envelope.filename(request))
+    node_and_folder = re.sub(r"[^/:\]>]*$", "", specified)
+    return specified, node_and_folder + name
+
+
 def _acknowledgement(request: Request, context: Context, message: str, result: Result | None, note: str = "") -> bytes:
-    """Table 5-1. Times that were not given are the oldest record's, and now or just after the last."""
+    """Write the acknowledgement of table 5-1.
+
+    Times that were not given are the oldest record's, and now or just after the last.
+    """
     since, before = _window(request, context.now)
-    if result:
-        since = result.entries[0].first if since is None else since
-        before = max(context.now, (result.entries[-1].last or 0) + SECOND) if before is None else before
-    echo, name = request.echo, envelope.delivered_name(request)
-    specified = echo.get("TARGET", envelope.filename(request))
+    if result and since is None:
+        since = result.entries[0].first
+    if result and before is None:
+        before = max(context.now, (result.entries[-1].last or 0) + SECOND)
+    echo = request.echo
+    specified, expanded = _target_names(request)
+    no_amount = "" if "AMOUNT" in echo else pvl.word("UNLIMITED")  # empty if it was given but is faulty
     values: dict[str, str | int] = {
         "SPACECRAFT_NAME": spacecraft_name(context.profile, request.spacecraft) if request.spacecraft else "",
         "DATA_SOURCE": pvl.word(request.source),
@@ -92,11 +114,11 @@ def _acknowledgement(request: Request, context: Context, message: str, result: R
         "SINCE_TIME_EXPANDED": pvl.time(since),
         "BEFORE_TIME_SPECIFIED": echo.get("BEFORE", ""),
         "BEFORE_TIME_EXPANDED": pvl.time(before),
-        "MAXIMUM_BYTES_SPECIFIED": request.volume or ("" if "AMOUNT" in echo else pvl.word("UNLIMITED")),
+        "MAXIMUM_BYTES_SPECIFIED": request.volume or no_amount,
         "BYTES_DELIVERED": result.payload.size if result else 0,
         "COMPRESSION": pvl.word("ZIP" if request.compress else "NONE"),
-        "TARGET_FILENAME_SPECIFIED": specified if request.spacecraft else echo.get("TARGET", ""),
-        "TARGET_FILENAME_EXPANDED": re.sub(r"[^/:\]>]*$", "", specified) + name if request.spacecraft else name,
+        "TARGET_FILENAME_SPECIFIED": specified,
+        "TARGET_FILENAME_EXPANDED": expanded,
         "TIME_PROCESSED": pvl.time(context.now),
         "COMPUTER": HARDWARE,
         "OPERATING_SYSTEM": OPERATING_SYSTEM,

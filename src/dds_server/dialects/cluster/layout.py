@@ -16,11 +16,16 @@ def label(volume: Volume) -> str:
 
 
 def paths(profile: Profile, source: Source, volume: Volume, number: int) -> tuple[str, str]:
-    kind, craft, stream = source.data_type, source.spacecraft or 0, profile.streams[source.data_type][source.name]
+    """Return the paths of a source's data and its description."""
+    kind = source.data_type
+    craft = source.spacecraft or 0
+    stream = profile.streams[kind][source.name]
     if not stream.letters:
         raise ConfigError(f"streams.{kind}.{source.name}: a stream on media needs the letters of its file name")
     stem = f"{volume.date()}{stream.letters}.{volume.number}{volume.version}"
-    # A description that all spacecraft share has the letter X.
-    own = chr(ord("A") + craft - 1)
-    description = f"DATADES{own}/{kind}_DES{own}/{stem}{own}" if "#" in stream.ddid else f"{kind}_DES/{stem}X"
+    if "#" in stream.ddid:
+        letter = chr(ord("A") + craft - 1)
+        description = f"DATADES{letter}/{kind}_DES{letter}/{stem}{letter}"
+    else:  # all spacecraft share the description
+        description = f"{kind}_DES/{stem}X"
     return f"CLUSTER{craft}/{kind}_{craft}/{stem}{craft}", f"DATADES/{description}"

@@ -19,6 +19,7 @@ from dds_server.model.request import MAX_REQUEST_SIZE, Destination, Request, Sub
 MAX_ANSWERED = 24
 """Commands beyond this many are not even refused one by one."""
 
+_CURLY_QUOTES = {0x201C: '"', 0x201D: '"'}
 _KNOWN = "SC|SINCE|BEFORE|AMOUNT|ZIP"
 _TOKEN = re.compile(
     r"""/(?P<name>\w*) (?:\s*=\s* (?P<value> "[^"]*" | (?:(?!/[A-Z])[^\s"])* (?:\s+\d\d?:\d\d[^\s/"]*)? ) )?"""
@@ -42,7 +43,10 @@ def expand_time(text: str, now: int) -> int:
 
 @dataclass
 class _Command:
-    """All of a line is read even after a fault, since the error goes to the same files as the data would."""
+    """What has been read of one line.
+
+    All of it is read even after a fault, since the error goes to the same files as the data would.
+    """
 
     number: int
     surplus: bool
@@ -57,12 +61,14 @@ class _Command:
 
     @contextmanager
     def noting(self, reason: Reason) -> Iterator[None]:
+        """Note a fault in the block under this reason, and go on."""
         try:
             yield
         except (FormatError, Refusal) as error:
             self.fault(reason, str(error))
 
     def qualify(self, name: str, value: str | None, fleet: Sequence[int], now: int) -> None:
+        """Take one qualifier. `fleet` has the numbers of the mission's spacecraft."""
         text = (value or "").strip('"').strip()
         if name == "ZIP" and value is None:
             self.compress = True
@@ -86,6 +92,7 @@ class _Command:
 def _read_line(
     command: _Command, line: str, filename: str, account: Account | None, fleet: Sequence[int], now: int
 ) -> list[Submission]:
+    """Read one command, and return a submission for each of its spacecraft."""
     tokens = list(_TOKEN.finditer(line[: 8 * MAX_LINE]))
     if len(line) > MAX_LINE:
         command.fault(Reason.LINE_TOO_LONG, f"it has {len(line)} characters; the limit is {MAX_LINE}")
@@ -97,53 +104,65 @@ def _read_line(
     for token in tokens:
         if token["word"] is None:
             command.qualify(token["name"].upper(), token["value"], fleet, now)
-    parameters = words[1:]
+    source, data_type, destination = _read_parameters(command, words[1:], account)
+    if command.surplus:
+        command.fault(Reason.QUEUE_FULL, f"a file holds {MAX_COMMANDS} commands; past {MAX_ANSWERED}, none is answered")
+    tree = window(command.values.get("SINCE"), command.values.get("BEFORE"))
+    echo = command.echo | {"FILE": filename}
+    request = Request(NAME, data_type, source, filter=tree, volume=command.values.get("AMOUNT"), echo=echo)
+    refusal = command.faults[0] if command.faults else None
+    if destination is None:
+        fallback = Destination(f"REQUEST.ERR{command.number}")
+        return [Submission(replace(request, destination=fallback), refusal, fallback=fallback, group=command.number)]
+    submissions = []
+    for craft in sorted(command.spacecraft or fleet):
+        place = replace(destination, filename=f"{destination.filename}{craft:02d}")
+        own = replace(request, spacecraft=craft, destination=place, compress=command.compress)
+        submissions.append(Submission(own, refusal, group=command.number))
+    return submissions
+
+
+def _read_parameters(
+    command: _Command, parameters: list[str], account: Account | None
+) -> tuple[str, str, Destination | None]:
+    """Read a command's source, its data type and its target."""
     if len(parameters) > 2:
         command.fault(Reason.TOO_MANY_PARAMETERS, "a command has one SOURCE.TYPE and one target")
-    identifier = next((word for word in parameters[:1] if not looks_like_target(word)), "")
+    identifier = ""
+    if parameters and not looks_like_target(parameters[0]):
+        identifier = parameters[0]
     source, _, data_type = identifier.upper().partition(".")
     if not (source and data_type):
         command.fault(Reason.NO_SOURCE, "a command needs a SOURCE.TYPE, such as EDI.NSD")
-    target = next((word for word in [*filter(looks_like_target, parameters), *parameters[1:]]), None)
+    targets = [word for word in parameters if looks_like_target(word)] or parameters[1:]
     destination = None
-    if target is None:
-        command.fault(Reason.NO_TARGET, 'a command ends with its target, such as "NODE:data.nsd"')
-    else:
-        command.echo["TARGET"] = as_specified(target)
+    if targets:
+        command.echo["TARGET"] = as_specified(targets[0])
         with command.noting(Reason.BAD_TARGET):
-            destination = read_target(target, account)
-    if command.surplus:
-        command.fault(Reason.QUEUE_FULL, f"a file holds {MAX_COMMANDS} commands; past {MAX_ANSWERED}, none is answered")
-    values, refusal = command.values, next(iter(command.faults), None)
-    tree, echo = window(values.get("SINCE"), values.get("BEFORE")), command.echo | {"FILE": filename}
-    request = Request(NAME, data_type, source, filter=tree, volume=values.get("AMOUNT"), echo=echo)
-    fallback = Destination(f"REQUEST.ERR{command.number}")
-    if destination is None:
-        return [Submission(replace(request, destination=fallback), refusal, fallback=fallback, group=command.number)]
-    named = (
-        (craft, replace(destination, filename=f"{destination.filename}{craft:02d}"))
-        for craft in sorted(command.spacecraft or fleet)
-    )
-    return [
-        Submission(
-            replace(request, spacecraft=craft, destination=place, compress=command.compress),
-            refusal,
-            group=command.number,
-        )
-        for craft, place in named
-    ]
+            destination = read_target(targets[0], account)
+    else:
+        command.fault(Reason.NO_TARGET, 'a command ends with its target, such as "NODE:data.nsd"')
+    return source, data_type, destination
+
+
+def _command_lines(data: bytes) -> list[tuple[int, str]]:
+    """Return the lines that are to be answered, with their numbers. Blank lines and comments are left out."""
+    if len(data) > MAX_REQUEST_SIZE:
+        raise FormatError(f"a request file may have {MAX_REQUEST_SIZE} octets at most")
+    text = decode(data).translate(_CURLY_QUOTES)
+    lines = ((number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip()[:1] not in ("", "!"))
+    commands = list(islice(lines, MAX_ANSWERED))
+    if not commands:
+        raise FormatError("the file holds no command")
+    return commands
 
 
 def read_requests(
     data: bytes, filename: str, account: Account | None, fleet: Sequence[int], now: int
 ) -> list[Submission]:
+    """Read the commands of a file. A fault gives a submission with its refusal, and never raises."""
     try:
-        if len(data) > MAX_REQUEST_SIZE:
-            raise FormatError(f"a request file may have {MAX_REQUEST_SIZE} octets at most")
-        text = decode(data).translate({0x201C: '"', 0x201D: '"'})
-        lines = ((number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip()[:1] not in ("", "!"))
-        if not (commands := list(islice(lines, MAX_ANSWERED))):
-            raise FormatError("the file holds no command")
+        commands = _command_lines(data)
     except FormatError as error:
         fallback = Destination("REQUEST.ERR1")
         request = Request(NAME, destination=fallback, echo={"FILE": filename})

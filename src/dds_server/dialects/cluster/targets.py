@@ -21,19 +21,20 @@ def _illegal(word: str, fault: str) -> Refusal:
 
 
 def as_specified(word: str) -> str:
-    """DECnet names are in upper case; a quoted path is kept as it is."""
+    """Return a target for the acknowledgement. DECnet names are in upper case; a quoted path is kept as it is."""
     return word.strip('"').strip() if word.startswith('"') else word.upper()
 
 
 def read_target(word: str, account: Account | None) -> Destination:
-    """With no account, only the form is checked."""
+    """Find the place that a TargetSpec names. With no account, only the form is checked."""
     if len(as_specified(word)) > MAX_TARGET:
         raise _illegal(word, f"is longer than {MAX_TARGET} characters")
     if match := _QUOTED.fullmatch(word):
         folder, slash, name = match[2].rpartition("/")
         readings = [folder or slash]
     elif match := _DECNET.fullmatch(as_specified(word)):
-        folder, name = (match[2] or "").replace(".", "/"), match[3]
+        folder = (match[2] or "").replace(".", "/")
+        name = match[3]
         readings = [f"/{folder}", folder]  # VMS starts at the device's top; a target's folder may stand for that
     else:
         raise _illegal(word, 'is neither "NODE:path" nor NODE::[DIRECTORY]NAME.TYPE with no version')
@@ -48,8 +49,13 @@ def read_target(word: str, account: Account | None) -> Destination:
     for known in candidates:
         root = account.targets[known].folder.rstrip("/") + "/"
         for path in readings:
-            if not path.startswith("/") or (path + "/").startswith(root):
-                destination = Destination(name, path[len(root) :] if path.startswith("/") else path, known)
-                destination.check()
-                return destination
+            if not path.startswith("/"):
+                directory = path
+            elif (path + "/").startswith(root):
+                directory = path[len(root) :]
+            else:
+                continue
+            destination = Destination(name, directory, known)
+            destination.check()
+            return destination
     raise _illegal(word, "is outside the folder of that target")

@@ -14,6 +14,7 @@ NAME = "edos"
 
 
 def apids_of(source: Source) -> Sequence[int]:
+    """Return a source's APIDs. Raises a Refusal if no data set can be made of it."""
     apids = [stream for stream in source.streams if stream in APIDS]
     if not 1 <= len(source.streams) == len(apids) <= MAX_APIDS:
         raise Refusal(
@@ -25,10 +26,14 @@ def apids_of(source: Source) -> Sequence[int]:
 def as_data_set(
     request: Request, source: Source, profile: Profile, created: int, digit: int, expedited: bool = False
 ) -> Request:
-    """The identity is fixed here, so that a set that is sent again has the same names and the same record."""
+    """Turn a request into one for a data set.
+
+    The identity is fixed here, so that a set that is sent again has the same names and the same record.
+    """
     slots = "".join(f"{profile.spacecraft_id:03d}{apid:04d}" for apid in apids_of(source)).ljust(7 * MAX_APIDS, "A")
-    name = f"{'E' if expedited else 'P'}{slots}{to_datetime(created):%y%j%H%M%S}{digit}00"
-    destination = request.destination and replace(request.destination, filename=f"{name}.{name[0]}DS")
+    kind = "E" if expedited else "P"
+    name = f"{kind}{slots}{to_datetime(created):%y%j%H%M%S}{digit}00"
+    destination = request.destination and replace(request.destination, filename=f"{name}.{kind}DS")
     return replace(
         request, dialect=NAME, destination=destination, echo={"data_set": name, "created": format_time(created)}
     )

@@ -24,7 +24,7 @@ _START = "contact_start"
 
 
 def as_rate_buffered(request: Request, start: int, ingests: tuple[int, int], contact: int | None) -> Request:
-    """`ingests` are the first and last of the contact."""
+    """Turn a request into one for a contact's files. `ingests` are the contact's first and last ingest numbers."""
     destination = request.destination and replace(request.destination, filename=f"R{_moment(start)}.RBD")
     return replace(
         request,
@@ -45,33 +45,47 @@ def _moment(time: int) -> str:
 
 
 def files_of(request: Request, result: Result, profile: Profile) -> list[tuple[str, Payload]]:
+    """Return the name and the content of each file, APID by APID."""
     assert result.index
-    files, start = [], _moment(parse_time(request.echo[_START]))
+    files = []
+    start = _moment(parse_time(request.echo[_START]))
     for apid, index in result.index.as_they_came().items():
-        if apid in APIDS and (ends := _ends(index, profile.edos.file_size)):
-            station = profile.edos.stations.get(TelemetryHeader.unpack(next(index.records()).data).station, ANY_STATION)
-            stem = f"R{profile.spacecraft_id:03d}{apid:04d}{station}{start}"
-            files += [(f"{stem}{number:02d}.RBD", part) for number, part in enumerate(_parts(index, ends, profile))]
+        if apid not in APIDS:
+            continue
+        ends = _ends(index, profile.edos.file_size)
+        if not ends:
+            continue
+        first_header = TelemetryHeader.unpack(next(index.records()).data)
+        station = profile.edos.stations.get(first_header.station, ANY_STATION)
+        stem = f"R{profile.spacecraft_id:03d}{apid:04d}{station}{start}"
+        files += [(f"{stem}{number:02d}.RBD", part) for number, part in enumerate(_parts(index, ends, profile))]
     return files
 
 
 def _ends(index: Index, file_size: int) -> list[int]:
-    """Where each file ends within the flow of units. One that is larger than the limit has a file to itself."""
-    ends, total = [0], 0
+    """Find where each file ends within the flow of units. A unit that is larger than the limit has a file to itself."""
+    ends = [0]
+    total = 0
     for rows in index.rows():
-        bounds = np.append(
-            total, total + np.cumsum(rows["length"].astype(np.int64) + HEADER_SIZE - TelemetryHeader.SIZE)
-        )
+        sizes = rows["length"].astype(np.int64) + HEADER_SIZE - TelemetryHeader.SIZE
+        bounds = np.append(total, total + np.cumsum(sizes))
         total = int(bounds[-1])
         while total - ends[-1] > file_size:
             fitting = int(np.searchsorted(bounds, ends[-1] + file_size, "right")) - 1
-            ends.append(int(bounds[fitting + (bounds[fitting] == ends[-1])]))
-            if len(ends) > MAX_FILES + (ends[-1] == total):
+            if bounds[fitting] == ends[-1]:  # not even one unit fits
+                fitting += 1
+            ends.append(int(bounds[fitting]))
+            files = len(ends) - 1
+            if ends[-1] < total:  # the rest needs one more
+                files += 1
+            if files > MAX_FILES:
                 detail = (
                     f"a contact can have {MAX_FILES} files of one APID, so they must be larger than {file_size} octets"
                 )
                 raise Refusal(Reason.WRONG_COMBINATION, detail)
-    return ends[1:] + [total] * (total > ends[-1])
+    if total > ends[-1]:
+        ends.append(total)
+    return ends[1:]
 
 
 def _parts(index: Index, ends: list[int], profile: Profile) -> list[Payload]:

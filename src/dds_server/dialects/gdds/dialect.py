@@ -61,7 +61,7 @@ def catalogue(entries: Sequence[Entry], profile: Profile) -> bytes:
 def respond(request: Request, result: Result, context: Context) -> list[ResponseFile]:
     payload = result.payload
     if request.envelope:
-        suffix = envelope.ZIP_SUFFIX * request.compress
+        suffix = envelope.name_suffix(request)
         ack = write_acknowledgement(request, context, envelope.NO_ERROR, payload.size, result.notes, suffix)
         listing = write_catalogue(result.entries, request.sample_rate)
         payload = envelope.data_sfdu(context.profile, ack, listing, result, _DELIMITATION)
@@ -70,5 +70,5 @@ def respond(request: Request, result: Result, context: Context) -> list[Response
 
 def refuse(request: Request, refusal: Refusal, context: Context) -> list[ResponseFile]:
     message = error_line(context.profile, *error(refusal.reason))
-    ack = write_acknowledgement(request, context, message, 0, [refusal.detail], envelope.ZIP_SUFFIX * request.compress)
+    ack = write_acknowledgement(request, context, message, 0, [refusal.detail], envelope.name_suffix(request))
     return envelope.error_files(request, refusal, envelope.error_sfdu(context.profile, ack, _DELIMITATION), context)

@@ -55,20 +55,29 @@ _DECLARATION = re.compile(r"\A(\s*)<\?xml\s[^>]{0,500}>", re.IGNORECASE)
 
 
 def malformed(element: Element, fault: str, reason: Reason = Reason.MALFORMED) -> Refusal:
+    """Make a refusal that names the element and its line."""
     return Refusal(reason, f"line {element.sourceline}: <{element.tag!s}>: {fault}")
 
 
+def local_name(element: Element) -> str:
+    """Return an element's tag without its namespace."""
+    return str(element.tag).rpartition("}")[2]
+
+
 def parse_xml(data: bytes) -> Element:
-    """Well-formed XML with no DOCTYPE, in whatever encoding; no entity or URL is ever followed."""
+    """Parse well-formed XML with no DOCTYPE, in whatever encoding. No entity or URL is ever followed."""
     try:
         text = read_text(data)
     except FormatError as error:
         raise Refusal(Reason.MALFORMED, str(error)) from None
     if not text.strip():
         raise Refusal(Reason.MALFORMED, "the file is empty")
-    if (at := text.upper().find("<!DOCTYPE")) >= 0:
-        raise Refusal(Reason.MALFORMED, f"line {text.count(chr(10), 0, at) + 1}: a DOCTYPE is not allowed")
-    text = _DECLARATION.sub(lambda match: "\n" * match[0].count("\n"), text).translate({11: " ", 12: " "})
+    at = text.upper().find("<!DOCTYPE")
+    if at >= 0:
+        line = text.count("\n", 0, at) + 1
+        raise Refusal(Reason.MALFORMED, f"line {line}: a DOCTYPE is not allowed")
+    text = _DECLARATION.sub(lambda match: "\n" * match[0].count("\n"), text)  # the lines keep their numbers
+    text = text.replace("\v", " ").replace("\f", " ")
     parser = etree.XMLParser(resolve_entities=False, no_network=True, remove_comments=True, remove_pis=True)
     try:
         return etree.fromstring(text.encode(errors="replace"), parser)
@@ -81,25 +90,34 @@ def parse_xml(data: bytes) -> Element:
 
 
 def read_document(data: bytes, spellings: set[str] | None = None) -> Element:
-    """Those of OTHER_SPELLINGS that it uses are added to `spellings`."""
+    """Parse a request into its canonical tree. Those of OTHER_SPELLINGS that it uses are added to `spellings`."""
     if len(data) > MAX_REQUEST_SIZE:
         raise Refusal(Reason.MALFORMED, f"a request may have {MAX_REQUEST_SIZE} octets at most")
     root = parse_xml(data)
     if root.xpath(f"count(//*) > {MAX_ELEMENTS}"):
         raise Refusal(Reason.MALFORMED, f"a request may have {MAX_ELEMENTS} elements at most")
     if spellings is not None:
-        used = {str(element.tag).rpartition("}")[2] for element in root.iter()}
-        for other, usual in OTHER_SPELLINGS.items():
-            if other in used or (other.lower() != usual.lower() and other.lower() in map(str.lower, used)):
-                spellings.add(other)
+        spellings.update(_other_spellings(root))
     _normalise(root)
     if root.tag != "onlineRequest":
         raise malformed(root, "a request starts with <onlineRequest>")
     return root
 
 
+def _other_spellings(root: Element) -> set[str]:
+    """Find those of OTHER_SPELLINGS that a request uses. Case counts only where it is the whole difference."""
+    used = {local_name(element) for element in root.iter()}
+    found = set()
+    for other, usual in OTHER_SPELLINGS.items():
+        differs_in_letters = other.lower() != usual.lower()
+        if other in used or (differs_in_letters and other.lower() in map(str.lower, used)):
+            found.add(other)
+    return found
+
+
 def _normalise(element: Element) -> None:
-    name = str(element.tag).rpartition("}")[2]
+    """Put an element and all below it into the schema's spelling and case. A <missionFormat> keeps its content."""
+    name = local_name(element)
     tag = element.tag = _CANONICAL.get(name.lower(), name)
     if tag == "missionFormat":
         return
@@ -116,6 +134,7 @@ def _normalise(element: Element) -> None:
 
 
 def _normalise_children(element: Element) -> None:
+    """Normalise the children, drop optional ones that are empty, and sort the rest into the schema's order."""
     children = list(element)
     for child in children:
         _normalise(child)
@@ -138,12 +157,16 @@ def _quick_schema() -> etree.XMLSchema:
 
 
 def validate(root: Element) -> None:
-    """libxml2 is many times as quick. But its words quote the request, which holds a password, so it only says yes."""
+    """Raise a Refusal unless the schema allows the request.
+
+    libxml2 is many times as quick. But its words quote the request, which holds a password, so it only says yes.
+    """
     if _quick_schema().validate(root):
         return
     for error in schema("GDDSRequest.xsd").iter_errors(root):  # type: ignore[arg-type]
         element = getattr(error, "invalid_child", None)
-        element = error.elem if element is None else element
+        if element is None:
+            element = error.elem
         if not isinstance(element, Element):
             element = root
         if secret := element.xpath("ancestor-or-self::FTPpassword"):

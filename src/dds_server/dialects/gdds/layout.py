@@ -15,9 +15,13 @@ def label(volume: Volume) -> str:
 
 
 def paths(profile: Profile, source: Source, volume: Volume, number: int) -> tuple[str, str]:
-    """The set's number rises with each reissue. Telemetry has a folder for each ADID, as 7.13.1 says."""
+    """Return the paths of a source's data and its description.
+
+    The set's number rises with each reissue. Telemetry has a folder for each ADID, as 7.13.1 says.
+    """
     issue = ord(volume.version) - ord("A") + 1
     stem = f"{volume.date('%Y%m%d')}-{number:04d}{source.adid[4:]}-{issue:02X}-{volume.number}"
-    stem = f"{source.adid}/{stem}" if source.kind == Kind.RECORDS else stem
+    if source.kind == Kind.RECORDS:
+        stem = f"{source.adid}/{stem}"
     folder = "AUXF" if source.kind == Kind.FILES else source.data_type
     return f"{profile.name}/{folder}/{stem}.dat", f"DATADES/{source.data_type}_DES/{stem}.cat"

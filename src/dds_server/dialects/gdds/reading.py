@@ -6,7 +6,7 @@ from typing import Any
 
 from lxml import etree
 
-from dds_server.dialects.gdds.document import Element, malformed, read_document, schema, validate
+from dds_server.dialects.gdds.document import Element, local_name, malformed, read_document, schema, validate
 from dds_server.dialects.gdds.vocabulary import (
     FILTERS_NOT_SERVED,
     FORMAT_NOT_SERVED,
@@ -45,7 +45,10 @@ _NUMBERS = {"SampleRate": Reason.BAD_SAMPLE_RATE, "VolumeSize": Reason.BAD_AMOUN
 
 
 def read_request(data: bytes, filename: str) -> Submission:
-    """A refusal with nowhere better to go is addressed to `<filename>.err` at the default target."""
+    """Read a request file.
+
+    A refusal with nowhere better to go is addressed to `<filename>.err` at the default target.
+    """
     fallback = Request(NAME, destination=Destination(safe_filename(filename) + ".err"))
     spellings: set[str] = set()
     try:
@@ -66,7 +69,7 @@ def read_request(data: bytes, filename: str) -> Submission:
 
 
 def _outline(root: Element, spellings: set[str]) -> Request:
-    """All that can be read without judging it, so that an error can reach its place and echo the request."""
+    """Read all that can be read without judging it, so that an error can reach its place and echo the request."""
     echo = {"userRequestId": root.get("userRequestId"), "comment": root.findtext("general/comment")}
     echo["spellings"] = " ".join(sorted(spellings)) or None
     for element in root.iterfind("general/formatInfo/missionFormat"):
@@ -93,20 +96,26 @@ def _outline(root: Element, spellings: set[str]) -> Request:
 
 
 def _complete(root: Element, request: Request) -> Request:
-    """Values first, since their faults have numbers of their own; then the schema; then the tree."""
+    """Check the request, and read the rest of it.
+
+    Values are checked before the schema, since their faults have numbers of their own.
+    """
     _check_served(root)
     for path, fault in _UNSUPPORTED.items():
-        for element in root.iterfind(path):
-            raise malformed(element, fault)
+        unsupported = root.find(path)
+        if unsupported is not None:
+            raise malformed(unsupported, fault)
     for element in root.iterfind("item/filter"):
         _check_size(element)
-    rate, volume = (_keyword(root, name) for name in _NUMBERS)
+    rate = _keyword(root, "SampleRate")
+    volume = _keyword(root, "VolumeSize")
     for element in root.iter("earliestStart", "a_dateTime", "a_duration"):
         _check_time(element)
     for element in root.iter(*_INTEGERS):
         _check_integer(element)
     validate(root)
-    start, tree = root.findtext("general/dataInfo/earliestStart"), root.find("item/filter")
+    start = root.findtext("general/dataInfo/earliestStart")
+    tree = root.find("item/filter")
     return replace(
         request,
         sample_rate=rate,
@@ -118,29 +127,30 @@ def _complete(root: Element, request: Request) -> Request:
 
 
 def _check_served(root: Element) -> None:
-    named = [
-        (element, f"the filter keyword {name}")
-        for name in FILTERS_NOT_SERVED
-        for element in root.iterfind(f"item/filter//{name}")
-    ]
-    named += [(element, f"the keyword {element.tag!s}") for element in root.iterfind(f"item//{KEYWORD_NOT_SERVED}")]
-    named += [
-        (element, f"the data type {element.text}")
-        for element in root.iterfind("item/dataType")
-        if element.text == TYPE_NOT_SERVED and root.findtext("item/dataSource", "")[:1].isalpha()
-    ]
+    """Refuse what the standard's schemas have but the standard does not explain."""
+    for name in FILTERS_NOT_SERVED:
+        element = root.find(f"item/filter//{name}")
+        if element is not None:
+            raise _not_served(element, f"the filter keyword {name}")
+    element = root.find(f"item//{KEYWORD_NOT_SERVED}")
+    if element is not None:
+        raise _not_served(element, f"the keyword {KEYWORD_NOT_SERVED}")
+    is_named_source = root.findtext("item/dataSource", "")[:1].isalpha()
+    for element in root.iterfind("item/dataType"):
+        if element.text == TYPE_NOT_SERVED and is_named_source:
+            raise _not_served(element, f"the data type {TYPE_NOT_SERVED}")
     for element in root.iterfind("general/formatInfo//*"):
-        words = [str(element.tag).rpartition("}")[2], element.text or "", *element.attrib.values()]
+        words = [local_name(element), element.text or "", *element.attrib.values()]
         if FORMAT_NOT_SERVED in (word.strip().upper() for word in words):
-            named.append((element, f"the format {FORMAT_NOT_SERVED}"))
-    for element, what in named:
-        raise malformed(
-            element, f"{what} is known from the standard's schemas, but is not served here", Reason.NOT_SERVED
-        )
+            raise _not_served(element, f"the format {FORMAT_NOT_SERVED}")
+
+
+def _not_served(element: Element, what: str) -> Refusal:
+    return malformed(element, f"{what} is known from the standard's schemas, but is not served here", Reason.NOT_SERVED)
 
 
 def _as_far_as_readable(root: Element, request: Request) -> Request:
-    """For the acknowledgement of a refused request, in which a value that cannot be read is empty (7.10.3)."""
+    """Read a refused request for its acknowledgement, in which a value that cannot be read is empty (7.10.3)."""
     values: dict[str, Any] = {}
     unreadable = []
     for name, attribute in (("SampleRate", "sample_rate"), ("VolumeSize", "volume")):
@@ -154,27 +164,35 @@ def _as_far_as_readable(root: Element, request: Request) -> Request:
     except FormatError:
         unreadable.append("earliestStart")
     echo = {"unreadable": " ".join(unreadable)} if unreadable else {}
-    if (tree := root.find("item/filter")) is not None and (readable := _readable_filter(tree)):
+    tree = root.find("item/filter")
+    if tree is not None and (readable := _readable_filter(tree)):
         values["filter"] = readable
     return replace(request, **values, echo=dict(request.echo) | echo)
 
 
 def _readable_filter(tree: Element) -> Filter | None:
-    """None if not even its shape can be read."""
+    """Read a filter with its faulty values left empty. Return None if not even its shape can be read."""
     for element in tree.iter("a_dateTime", "a_duration", *_INTEGERS):
         try:
-            (_check_integer if element.tag in _INTEGERS else _check_time)(element)
+            if element.tag in _INTEGERS:
+                _check_integer(element)
+            else:
+                _check_time(element)
         except Refusal:
             element.text = None
     try:
         _check_size(tree)
     except Refusal:
         return None
-    return _filter(tree[0]) if schema("GDDSRequest.xsd").types["FilterExpression"].is_valid(tree) else None  # type: ignore[arg-type]
+    if not schema("GDDSRequest.xsd").types["FilterExpression"].is_valid(tree):  # type: ignore[arg-type]
+        return None
+    return _filter(tree[0])
 
 
 def _check_integer(element: Element) -> None:
-    if (value := _integer(element, Reason.MALFORMED)) < 0:
+    """Refuse a number that is faulty or negative, and rewrite any other as the schema wants it."""
+    value = _integer(element, Reason.MALFORMED)
+    if value < 0:
         raise malformed(element, f"{value} is negative")
     element.text = str(value)
 
@@ -195,6 +213,7 @@ def _integer(element: Element, reason: Reason) -> int:
 
 
 def _keyword(root: Element, name: str) -> int | None:
+    """Read SampleRate or VolumeSize, if it is given, and rewrite it as the schema wants it."""
     found = None
     for element in root.iterfind(f"item/keyword/{name}"):
         value = _integer(element, _NUMBERS[name])
@@ -202,7 +221,8 @@ def _keyword(root: Element, name: str) -> int | None:
             raise malformed(element, f"{quote(element.text or '')} is not within 1 to {MAX_VOLUME}", _NUMBERS[name])
         if found not in (None, value):
             raise malformed(element, f"given as {found} and as {value}", _NUMBERS[name])
-        found, element.text = value, str(value)
+        found = value
+        element.text = str(value)
     return found
 
 
@@ -223,6 +243,7 @@ def _shape(root: Element, shape: Shape) -> Shape:
 
 
 def _check_time(element: Element) -> None:
+    """Refuse a faulty time or duration, as a start or as an end, and rewrite any other as the schema wants it."""
     try:
         if element.tag == "a_duration":
             element.text = (element.text or "").removeprefix("+")
@@ -231,18 +252,24 @@ def _check_time(element: Element) -> None:
             element.text = format_time(parse_time(element.text or ""))
     except FormatError as error:
         below = any(leaf.get("operation") in ("OP_LT", "OP_LTE") for leaf in element.iterancestors("leaf"))
-        is_end = below != len(list(element.iterancestors("unary"))) % 2
+        is_negated = len(list(element.iterancestors("unary"))) % 2 == 1
+        is_end = below != is_negated
         raise malformed(element, str(error), Reason.BAD_END if is_end else Reason.BAD_START) from None
 
 
 def _filter(node: Element) -> Filter:
+    """Read a filter that the schema has passed."""
     if node.tag == "unary":
         return Not(_filter(node[0]))
     if node.tag == "bin":
         return Join("and" if node.get("operation") == "OP_AND" else "or", _filter(node[0][0]), _filter(node[1][0]))
     keyword = node[0][0]
-    field, value = KEYWORDS[str(keyword.tag)], keyword[0] if len(keyword) else keyword
-    text, operator = value.text or "", OPERATIONS[node.attrib["operation"]]
+    field = KEYWORDS[str(keyword.tag)]
+    operator = OPERATIONS[node.attrib["operation"]]
+    value = keyword[0] if len(keyword) else keyword
+    text = value.text or ""
     if field in TEXT_FIELDS or value.tag == "a_duration" or not text:
         return Compare(field, operator, text)
-    return Compare(field, operator, parse_time(text) if value.tag == "a_dateTime" else int(text))
+    if value.tag == "a_dateTime":
+        return Compare(field, operator, parse_time(text))
+    return Compare(field, operator, int(text))

@@ -21,14 +21,15 @@ KEYWORDS = {
     "CreationTime": Field.CREATED,
 }
 OTHER_SPELLINGS = {"MaxVolumeSize": "VolumeSize", "S2KPktsGenTime": "S2KpktsGenTime", "binary": "bin"}
-"""Of the standard's tables and of its appendix I. An acknowledgement repeats the one that was used."""
+"""The standard's tables and its appendix I have these too. An acknowledgement repeats the one that was used."""
 FILTERS_NOT_SERVED = ("Validity", "EventTime", "VolumeSize")
-KEYWORD_NOT_SERVED, FORMAT_NOT_SERVED = "TimeType", "RMCS_SPECIAL"
+KEYWORD_NOT_SERVED = "TimeType"
+FORMAT_NOT_SERVED = "RMCS_SPECIAL"
 """Appendix I has these, and the standard does not say what they do."""
 TYPE_NOT_SERVED = "EVT"
-"""Nor does it say what this data type is. With APIDs as its source, it is our list of events."""
+"""The standard does not say what this data type is. With APIDs as its source, it is our list of events."""
 SHAPE_KEYWORDS = {"Interval": "every", "Fill": "fill", "Changes": "changes", "Severity": "severity", "Search": "search"}
-"""Ours, for answers about parameters."""
+"""Our own keywords, for answers about parameters."""
 KEYWORD_OF = {field: keyword for keyword, field in KEYWORDS.items()}
 OPERATIONS = {"OP_LT": "<", "OP_LTE": "<=", "OP_EQ": "=", "OP_GTE": ">=", "OP_GT": ">"}
 

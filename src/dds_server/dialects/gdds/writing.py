@@ -21,17 +21,21 @@ _NOT_XML = re.compile("[^\t\n\r\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
 
 
 def _add(parent: Element, path: str, value: object = None, **attributes: str) -> Element:
+    """Add a chain of new elements, and return the last, which gets the value and the attributes."""
     for tag in path.split("/"):
         parent = etree.SubElement(parent, tag)
     for name, text in attributes.items():
         parent.set(name, text)
-    if value is not None:
-        parent.text = str(value).lower() if isinstance(value, bool) else _NOT_XML.sub("?", str(value))
+    if isinstance(value, bool):
+        parent.text = str(value).lower()
+    elif value is not None:
+        parent.text = _NOT_XML.sub("?", str(value))
     return parent
 
 
 def _comment(parent: Element, text: str) -> None:
-    parent.append(etree.Comment(f" {re.sub('-(?=-)', '- ', _NOT_XML.sub('?', text))} "))
+    text = re.sub("-(?=-)", "- ", _NOT_XML.sub("?", text))  # a comment cannot hold --
+    parent.append(etree.Comment(f" {text} "))
 
 
 def _root(tag: str, schema: str, request: Request | None = None) -> Element:
@@ -42,13 +46,14 @@ def _root(tag: str, schema: str, request: Request | None = None) -> Element:
 
 
 def _serialise(root: Element) -> bytes:
-    """ASCII, with character references for the rest, as the readers written for the original expect."""
+    """Write the tree in ASCII, with character references for the rest, as the original's readers expect."""
     for comment in root.iter(etree.Comment):
         comment.text = (comment.text or "").encode("ascii", "backslashreplace").decode()
     return b'<?xml version="1.0"?>\n' + etree.tostring(root, pretty_print=True)
 
 
 def _general(root: Element, request: Request, username: str, password: str, suffix: str = "") -> None:
+    """Add the <general> part. `suffix` goes after the file's name."""
     general = _add(root, "general")
     _add(general, "comment", request.echo.get("comment", ""))
     user = _add(general, "userInfo")
@@ -67,9 +72,7 @@ def _general(root: Element, request: Request, username: str, password: str, suff
     _add(formats, "SFDUrequired", request.envelope)
     if "missionFormat" in request.echo:
         formats.append(etree.fromstring(request.echo["missionFormat"]))
-    elif request.edds or request.bare:
-        _add(formats, "missionFormat", "EDDS" if request.edds else "BARE")
-    elif words := ["RAW"] * request.raw + ["PARQUET"] * (request.shape.form == Form.PARQUET):
+    elif words := _format_words(request):
         _add(formats, "missionFormat", " ".join(words))
     data = _add(general, "dataInfo")
     if request.earliest_start is not None:
@@ -78,7 +81,21 @@ def _general(root: Element, request: Request, username: str, password: str, suff
         _add(data, "earliestStart")
 
 
+def _format_words(request: Request) -> list[str]:
+    if request.edds:
+        return ["EDDS"]
+    if request.bare:
+        return ["BARE"]
+    words = []
+    if request.raw:
+        words.append("RAW")
+    if request.shape.form == Form.PARQUET:
+        words.append("PARQUET")
+    return words
+
+
 def _item(item: Element, request: Request) -> None:
+    """Fill an element with what the request asks for."""
     _add(item, "dataType", request.data_type)
     _add(item, "dataSource", request.source)
     _add(item, "catalogueRequest", request.catalogue)
@@ -95,11 +112,15 @@ def _item(item: Element, request: Request) -> None:
 def _filter(parent: Element, node: Filter) -> None:
     if isinstance(node, Compare):
         leaf = _add(parent, "leaf", operation=_OPERATION_OF[node.operator])
-        path, value = f"valuePair/{KEYWORD_OF[node.field]}", node.value
-        if node.field in TIME_FIELDS:
-            path += "/a_duration" if isinstance(value, str) and value else "/a_dateTime"
-            value = value if isinstance(value, str) else format_time(value)
-        _add(leaf, path, value)
+        keyword = f"valuePair/{KEYWORD_OF[node.field]}"
+        if node.field not in TIME_FIELDS:
+            _add(leaf, keyword, node.value)
+        elif not isinstance(node.value, str):
+            _add(leaf, f"{keyword}/a_dateTime", format_time(node.value))
+        elif node.value:
+            _add(leaf, f"{keyword}/a_duration", node.value)
+        else:  # it could not be read
+            _add(leaf, f"{keyword}/a_dateTime", "")
     elif isinstance(node, Not):
         _filter(_add(parent, "unary", operation="OP_NOT"), node.operand)
     else:
@@ -124,7 +145,10 @@ def _second_after(time: int) -> int:
 
 
 def _in_whole_seconds(node: Filter, negated: bool = False) -> Filter:
-    """The standard's times have no fraction (7.1.3). Limits are rounded outwards, so they still hold all the data."""
+    """Round time limits outwards, so that they still hold all the data.
+
+    The standard's times have no fraction (7.1.3).
+    """
     if isinstance(node, Not):
         return Not(_in_whole_seconds(node.operand, not negated))
     if isinstance(node, Join):
@@ -138,6 +162,7 @@ def _in_whole_seconds(node: Filter, negated: bool = False) -> Filter:
 def write_acknowledgement(
     request: Request, context: Context, message: str, volume: int, notes: Sequence[str], suffix: str
 ) -> bytes:
+    """Write the acknowledgement, which repeats the request. `suffix` is what compression adds to the file's name."""
     start = None if request.earliest_start is None else _second_before(request.earliest_start)
     request = replace(request, filter=request.filter and _in_whole_seconds(request.filter), earliest_start=start)
     root = _root("onlineAck", "GDDSAcknowledgement.xsd", request)
@@ -159,27 +184,39 @@ def write_acknowledgement(
     return _serialise(root)
 
 
+def _time_keywords(entry: Entry) -> tuple[str, str]:
+    """Return the paths of an entry's first and last time."""
+    if entry.source.kind == Kind.COMMANDS:
+        return "earliestPacketTime", "latestPacketTime"
+    stem = "S2KPktsGen" if entry.by_reception else "SourcePktsGen"
+    return f"{stem}StartTime/a_dateTime", f"{stem}EndTime/a_dateTime"
+
+
+def _keywords(entry: Entry, sample_rate: int | None) -> dict[str, object]:
+    """Return the values of a catalogue entry, by their paths below <keyword>."""
+    keywords: dict[str, object] = {}
+    if entry.filename is not None and entry.created is not None:
+        keywords["filename"] = entry.filename
+        keywords["creationTime"] = format_seconds(entry.created)
+        keywords["version"] = ".".join(entry.version or ())
+    elif entry.source.kind not in (Kind.FILES, Kind.CATALOGUE) and entry.first is not None and entry.last is not None:
+        start, end = _time_keywords(entry)
+        keywords[start] = format_seconds(entry.first)
+        keywords[end] = format_time(_second_after(entry.last))
+        keywords["SampleRate"] = sample_rate or entry.sample_rate
+    keywords["SampleSize"] = entry.count
+    return keywords
+
+
 def write_catalogue(entries: Sequence[Entry], sample_rate: int | None = None) -> bytes:
     root = _root("catalogue", "GDDSCatalogue.xsd")
     for entry in entries:
-        source, element = entry.source, _add(root, "catEntry")
+        source = entry.source
+        element = _add(root, "catEntry")
         _add(element, "dataType", source.data_type)
         _add(element, "dataSource", source.name)
         _add(element, "ADID", source.adid)
-        stem = "S2KPktsGen" if entry.by_reception else "SourcePktsGen"
-        names = (f"{stem}StartTime/a_dateTime", f"{stem}EndTime/a_dateTime")
-        keywords: dict[str, object] = {}
-        if source.kind not in (Kind.FILES, Kind.CATALOGUE) and entry.first is not None and entry.last is not None:
-            names = ("earliestPacketTime", "latestPacketTime") if source.kind == Kind.COMMANDS else names
-            keywords = {names[0]: format_seconds(entry.first), names[1]: format_time(_second_after(entry.last))}
-            keywords["SampleRate"] = sample_rate or entry.sample_rate
-        if entry.filename is not None and entry.created is not None:
-            keywords = {
-                "filename": entry.filename,
-                "creationTime": format_seconds(entry.created),
-                "version": ".".join(entry.version or ()),
-            }
-        for path, value in (keywords | {"SampleSize": entry.count}).items():
+        for path, value in _keywords(entry, sample_rate).items():
             _add(element, f"keyword/{path}", value)
         if source.title:  # last, since readers take an entry's first child for its type
             _comment(element, source.title)
