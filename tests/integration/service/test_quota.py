@@ -1,10 +1,12 @@
 import random
 from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
 import pytest
 
 from dds_server.config.loading import load
 from dds_server.service.core import Service
+from dds_server.service.queue.meter import Meter
 from dds_server.service.requests.worker import serve
 from tests.support import wire
 from tests.support.site import account
@@ -45,3 +47,15 @@ def test_concurrent_requests_never_overdraw_a_quota(site, receiver, seed):
     assert sum(sent.values()) == sum(ticket.size or 0 for ticket in tickets)
     assert {ticket.error_number for ticket in tickets} <= {None, 57, 58}
     assert {ticket.attempts for ticket in tickets} == {1}
+
+
+def test_what_is_given_back_after_midnight_adds_nothing_to_the_new_days_quota(site):
+    service, sizes = site.service, np.array([500])
+    meter = Meter(service.database, service.clock, "ALICE", 1)
+    meter.settle(service.config())
+    meter.take(sizes)
+    meter.settle(service.config())
+    site.clock.advance(86400)
+    meter.give_back(sizes)
+    meter.settle(service.config())
+    assert meter.left.used == 0

@@ -60,8 +60,9 @@ class Meter:
         with self._database.write() if size else self._database.read() as connection:
             if size:
                 earlier = connection.scalar(select(charges.c.size).where(this, charges.c.day == now // DAY)) or 0
+                charged = max(earlier + size, 0)  # what is given back may have been charged before midnight
                 connection.execute(delete(charges).where(this))
-                row = {"request": self._key, "account": self._account, "day": now // DAY, "size": earlier + size}
+                row = {"request": self._key, "account": self._account, "day": now // DAY, "size": charged}
                 connection.execute(insert(charges), row)
             left = allowance(connection, config, self._account, now)
         with self._lock:
