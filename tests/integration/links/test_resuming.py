@@ -12,6 +12,7 @@ from itertools import takewhile
 
 import pytest
 
+from dds_server.archive.ingest import unfolded
 from dds_server.archive.ingest.unfolded import read_unfolded
 from dds_server.archive.query.following import Follower
 from dds_server.archive.query.places import LostPlaceError, Place
@@ -165,6 +166,32 @@ def test_a_cut_between_a_duplicate_and_its_holder_leaves_no_hole(site):
         caller.step()
     caller.step()
     assert sorted(caller.cut().take_all().cut().got) == sorted(series(820, 3) + series(821, 1))
+
+
+@pytest.mark.parametrize(("busy", "quiet"), ["ab", "ba"])
+def test_a_duplicate_whose_holder_waits_for_its_fold_leaves_no_hole(site, monkeypatch, busy, quiet):
+    monkeypatch.setattr(unfolded, "MAX_KEPT", 20_000)
+    links = {name: Traffic(site, name, received=RECEIVED + ord(name)).send(series(822, 1)) for name in "ab"}
+    caller = Caller(site).take_all().cut()
+    for name, sent in (
+        (busy, series(820, 5)),
+        (quiet, series(821, 2) + series(820, 5) + series(821, 2, DAY_START + 2, first=2)),
+        (busy, series(823, 400)),
+    ):
+        links[name].send(sent)
+        read_unfolded(site.service.store, site.service.config().profile.packets)
+    assert caller.take_all().cut().got[:2] == series(821, 2)
+    links[busy].fold()
+    assert sorted(caller.take_all().cut().got) == sorted(series(820, 5) + series(821, 4))
+
+
+def test_packets_that_a_fold_does_not_store_are_not_taken_for_lost(site):
+    link = Traffic(site).send([wire.space_packet(2047, 0, b"idle", secondary=False), *series(820, 3)])
+    caller = Caller(site).take_all().cut()
+    link.end().fold()
+    site.forget_service()
+    journals(site.data / "journal")[0].path.unlink()
+    assert caller.take_all().cut().got == series(820, 3)
 
 
 def refusal_of(caller):

@@ -187,30 +187,51 @@ class Follower:
                 yield self._place()
 
     def _journals(self, recent: Unfolded) -> Iterator[Records]:
-        """If packets that it has not had are forgotten, their link waits for their fold."""
+        """If packets that it has not had are forgotten, their link waits for their fold.
+
+        Other links then stop at a duplicate of an unfolded packet, since its holder may be one of those that wait.
+        """
+        with_holes = {
+            name
+            for name, journal in recent.journals.items()
+            if self._passed.get(name, 0) < journal.forgotten and self._has_forgotten(journal)
+        }
         waiting = set()
         for name, journal in recent.journals.items():
             passed, link = self._passed.get(name, 0), JournalName.parse(name).link
-            if passed < journal.forgotten and self._has_forgotten(journal):
+            if name in with_holes:
                 waiting.add(link)
             if link in waiting:
                 continue
+            end = self._next_with_unfolded_holder(journal, passed, recent.arrival) if with_holes else journal.end
             for part in journal.parts:
                 if part.end > passed:
-                    yield from self._part(name, part, passed)
-            self._passed[name] = max(passed, journal.end)
+                    yield from self._part(name, part, passed, end)
+            self._passed[name] = max(passed, end)
+            if end < journal.end:
+                waiting.add(link)
 
-    def _part(self, journal: str, part: Part, passed: int) -> Iterator[Records]:
+    def _next_with_unfolded_holder(self, journal: OfJournal, passed: int, arrival: int) -> int:
+        """Find the next duplicate in its streams whose holder comes after this ingest, or else the journal's end."""
+        for batch, holders in (part.verdict for part in journal.parts if part.end > passed):
+            positions = batch.rows["position"]
+            is_own = np.isin(batch.rows["stream"], self._streams)
+            found = positions[is_own & (positions >= passed) & (holders >> 32 > arrival)]
+            if len(found):
+                return int(found[0])
+        return journal.end
+
+    def _part(self, journal: str, part: Part, passed: int, end: int) -> Iterator[Records]:
         batch, holders = part.verdict
-        first = int(np.searchsorted(batch.rows["position"], passed))
-        rows = batch.rows[first:]
+        first, stop = np.searchsorted(batch.rows["position"], [passed, end])
+        rows = batch.rows[first:stop]
         is_own = np.isin(rows["stream"], self._streams)
         if is_own.any():
             self._ahead[journal] = int(rows["position"][is_own][-1]) + 1
         if self._selection.goes_by_kind:
             require_known(self._config().profile.packets.doubts, rows.compress(is_own), self._selection)
         is_wanted = is_own & self._selection.passing(rows)
-        if len(chosen := np.flatnonzero(is_wanted & (holders[first:] == NEW) & self._are_due(rows, passed))):
+        if len(chosen := np.flatnonzero(is_wanted & (holders[first:stop] == NEW) & self._are_due(rows, passed))):
             batch = batch.take(first + chosen)
             yield Records(batch.rows, batch.records().tobytes(), batch.header_size)
 
