@@ -261,6 +261,17 @@ def test_retention_stops_only_a_follower_that_has_not_had_what_it_removed(site):
         assert "retention has removed" in refusal_of(caller)
 
 
+def test_retention_that_overtakes_a_connected_follower_stops_it(site):
+    link = Traffic(site)
+    caller = Caller(site).take_all().cut()
+    for sent in (series(820, 1), series(821, 5)):
+        link.send(sent).fold()
+    caller.take_some()
+    site.clock.advance(10 * 86400)
+    assert prune(site.service.store, Retention(telemetry="5d"), dry_run=False)["telemetry"] == 6
+    assert "retention has removed" in refusal_of(caller)
+
+
 @pytest.mark.parametrize("is_folded", [False, True])
 @pytest.mark.parametrize("harm", ["the end", "the middle", "all"])
 def test_it_does_not_go_on_if_packets_that_it_was_sent_were_lost_with_the_power(site, harm, is_folded):
@@ -292,6 +303,13 @@ def test_a_place_within_an_instant_must_have_the_same_packets_before_it(site):
         place = replace(cursor.place, partway=replace(cursor.place.partway, **changes))
         caller.cut().cursor = write_cursor(replace(cursor, place=place)).decode()
         assert "not those that were sent" in refusal_of(caller)
+
+
+def test_a_place_after_the_last_ingest_is_refused(site):
+    caller = Caller(site).take_all().cut()
+    cursor = read_cursor(caller.cursor)
+    caller.cursor = write_cursor(replace(cursor, place=replace(cursor.place, arrival=5))).decode()
+    assert "was restored, or is another one" in refusal_of(caller)
 
 
 def test_a_cursor_that_the_server_cannot_have_written_is_refused(site):

@@ -176,6 +176,8 @@ class Follower:
     def _ingest(self, row: Any, passed: int) -> Iterator[Records | Place]:
         selection = replace(self._selection, arrivals=(row.arrival - 1, row.arrival))
         with as_stored(self._store, self._config()) as view:
+            with self._store.database.read() as connection:
+                places.require_unexpired(connection, after=row.arrival - 1)
             if not row.journal:
                 yield from self._in_delivery_order(view, selection)
                 return

@@ -9,7 +9,7 @@ from sqlalchemy import Connection, select
 from dds_server.archive.storage.contacts import Folded
 from dds_server.archive.storage.journal import LARGEST_BLOCK, Journal, JournalName, journals
 from dds_server.archive.storage.scan import Selection
-from dds_server.archive.storage.store import Store
+from dds_server.archive.storage.store import Store, last_arrival
 from dds_server.db.tables import archive, ingests
 from dds_server.model import filters
 from dds_server.model.filters import Compare, Field
@@ -126,16 +126,22 @@ def require_reachable(store: Store, place: Place) -> None:
 
 def _require_same_archive(connection: Connection, place: Place) -> None:
     version = version_of(connection)
-    if version.identity != place.version.identity or time_of_ingest(connection, place.arrival) != place.arrived_at:
+    has_ingest = place.arrival <= last_arrival(connection)
+    is_same_ingest = has_ingest and time_of_ingest(connection, place.arrival) == place.arrived_at
+    if version.identity != place.version.identity or not is_same_ingest:
         raise LostPlaceError("the archive was restored, or is another one")
     rebuilds = select(ingests.c.arrival).where(ingests.c.arrival > place.arrival, ingests.c.format == "rebuild")
     if connection.scalar(rebuilds.limit(1)):
         raise LostPlaceError("the archive was rebuilt")
     if version.rewrites != place.version.rewrites:
         raise LostPlaceError("the archive was redated, or an ingest was undone, or damaged data was given up")
-    given_whole = 0 if place.is_in_archive else place.arrival
-    expired_to = connection.execute(select(archive.c.expired_to)).scalar_one()
-    if version.revisions != place.version.revisions and expired_to > given_whole:
+    if version.revisions != place.version.revisions:
+        require_unexpired(connection, after=0 if place.is_in_archive else place.arrival)
+
+
+def require_unexpired(connection: Connection, after: int) -> None:
+    """Raise LostPlaceError if retention has removed packets of an ingest after this one."""
+    if connection.execute(select(archive.c.expired_to)).scalar_one() > after:
         raise LostPlaceError("retention has removed packets that may not have been sent yet")
 
 
