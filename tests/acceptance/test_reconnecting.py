@@ -7,12 +7,13 @@ import subprocess
 import sys
 import threading
 from contextlib import ExitStack, closing, contextmanager, suppress
+from datetime import UTC, datetime, timedelta
 from itertools import dropwhile, islice
 
 import httpx
 import pytest
 
-from dds_server.client import Client, DdsError, RequestError, following
+from dds_server.client import Client, DdsError, RequestError, build_request, following
 from dds_server.formats import resumable
 from tests.acceptance.test_answers import with_readings
 from tests.acceptance.test_live import TCP, connect
@@ -130,6 +131,25 @@ def test_what_has_changed_during_the_cut_is_raised(site, server, change, cause):
         site.serve()
         with pytest.raises(RequestError, match=cause):
             next(flow)
+
+
+def test_it_waits_while_the_accounts_queue_is_full(site, monkeypatch):
+    site.configure(web={"listen": f"127.0.0.1:{free_port()}"}, limits={"queue": 1})
+    site.ingest(SENT[:10])
+    server = site.serve()
+
+    def make_room(message, error, pause):
+        if "responses outstanding" in str(error):
+            client.cancel(postponed)
+
+    monkeypatch.setattr(following.log, "warning", make_room)
+    with followed(server.url) as flow, Client(server.url, "ALICE", PASSWORD) as client:
+        take(flow, 10)
+        server.stop()
+        site.ingest(SENT[10:20])
+        site.serve()
+        postponed = client.submit(build_request(820, earliest_start=datetime.now(UTC) + timedelta(hours=1)))
+        assert take(flow, 10) == SENT[10:20]
 
 
 @pytest.mark.slow

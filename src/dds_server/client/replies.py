@@ -18,7 +18,7 @@ _OF_EARLIER_RELEASES = {
     "cache-control": "no-store",
 }
 """Each reply of theirs has these. A proxy may add values of its own."""
-_PASSING_REASONS = (Reason.UNAVAILABLE, Reason.TIMEOUT, Reason.RESOURCES)
+_PASSING_REASONS = (Reason.UNAVAILABLE, Reason.TIMEOUT, Reason.RESOURCES, Reason.QUEUE_FULL)
 _GATEWAY_FAULTS = (502, 503, 504)
 
 
@@ -31,7 +31,7 @@ class NoAnswerError(ConnectionLostError):
 
 
 class UnavailableError(RequestError):
-    """The server cannot answer at present, for a reason that has nothing to do with the caller."""
+    """The server cannot answer at present, but may soon."""
 
 
 def require_success(reply: "httpx.Response", server: str) -> None:
