@@ -35,6 +35,15 @@ def client(server, monkeypatch):
         yield client
 
 
+@pytest.mark.parametrize("sfdu", [False, True])
+def test_a_list_of_a_windows_packets_reads_them_once(client, monkeypatch, sfdu):
+    response, readings = client.packets(821, sfdu=sfdu), []
+    chunks = response.chunks
+    monkeypatch.setattr(response, "chunks", lambda: readings.append(1) or chunks())
+    assert [packet.data for packet in list(response)] == EVENTS
+    assert (len(response), len(readings)) == (len(EVENTS), 1)
+
+
 def test_lists_filters_tables_and_notes(client, server, tmp_path, monkeypatch):
     response = client.packets([820, 821])
     table, theirs = response.table(), ccsdspy.utils.read_primary_headers(response.bare())

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import time
 import warnings
 from collections.abc import Callable, Generator, Iterable
@@ -10,7 +11,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 from dds_server.client.following import Reconnecting, as_file, following, packets_in
 from dds_server.client.headers import services_in
-from dds_server.client.requests import Sources
+from dds_server.client.requests import Sources, source_text
 from dds_server.client.responses import Packet, RequestError, Response
 from dds_server.client.times import Moment
 from dds_server.client.values import Values, read_columns, read_rows, read_values
@@ -25,6 +26,7 @@ Progress = Callable[[int, int], None]
 """Is given the octets received so far, and the total."""
 
 _COLUMNS = "application/vnd.dds.columns"
+_APIDS = re.compile(r"[\d, -]+")
 _OF_THE_FIRST_RELEASE = "'notes' is no field of a request"
 """How that release refuses to name a window's gaps."""
 
@@ -61,7 +63,9 @@ class Client:
     def _download(self, path: str, query: dict[str, Any] | None, progress: Progress | None) -> Response:
         file, headers = self._exchange.fetch(path, query, progress)
         notes = json.loads(headers.get("x-dds-notes", "[]"))
-        return Response(file, service=services_in(headers.get("x-dds-service")), notes=notes)
+        counts_packets = query and _APIDS.fullmatch(query["source"])  # for another source it may count files
+        count = int(headers["x-dds-count"]) if counts_packets and "x-dds-count" in headers else None
+        return Response(file, service=services_in(headers.get("x-dds-service")), notes=notes, count=count)
 
     def parameters(
         self,
@@ -136,7 +140,7 @@ class Client:
         **filters: Any,
     ) -> Response:
         """A time window, at once. It is kept in a temporary file. `filters` are those of `build_request`."""
-        query = {"source": source, "since": since, "before": before, "notes": True} | filters
+        query = {"source": source_text(source), "since": since, "before": before, "notes": True} | filters
         query["format"] = "sfdu" if sfdu else "dds"
         try:
             return self._download("/packets", query, progress)

@@ -113,13 +113,16 @@ class Response:
         *,
         service: tuple[int, int] | Services | None = None,
         notes: Sequence[str] = (),
+        count: int | None = None,
     ) -> None:
         """An open file must be seekable, and is closed with the response.
 
         `service` is the octets of the packets' type and subtype, such as (7, 8), which a file does not say.
+        `count` is the number of packets, if it is known. Without it, `len` and so `list` must first count them.
         """
         self._services = dict.fromkeys(APIDS, service) if isinstance(service, tuple) else service
         self._notes = list(notes)
+        self._count = count
         self._table: NDArray[np.void] | None = None
         with ExitStack() as stack:
             if isinstance(source, str | os.PathLike):
@@ -232,6 +235,8 @@ class Response:
         return self._table.copy()
 
     def __len__(self) -> int:
+        if self._count is not None and self.size and self._header_kind():
+            return self._count
         return len(self.table() if self._table is None else self._table)
 
     def __bool__(self) -> bool:
