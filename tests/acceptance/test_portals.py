@@ -2,9 +2,11 @@
 
 import json
 import os
+import select
 import socket
+import socketserver
 import threading
-from contextlib import contextmanager
+from contextlib import closing, contextmanager, suppress
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import httpx
@@ -13,6 +15,7 @@ import pytest
 from dds_server.client import Client, DdsError, RequestError, build_request
 from dds_server.client.proxies import proxy_for
 from tests.acceptance.test_answers import with_limits, with_readings
+from tests.support.certificates import self_signed
 from tests.support.machine import free_port
 from tests.support.site import PASSWORD, dds
 from tests.support.wire import series
@@ -133,7 +136,7 @@ def test_packets_come_from_a_server_that_knows_no_notes(site):
         return 422, JSON | {"x-dds-api": "1"}, json.dumps({"error": error}).encode()
 
     with answering(first_release) as address, Client(f"http://{address}", "ALICE", PASSWORD) as client:
-        assert len(client.packets(820)) == 3
+        assert len(client.packets(iter([820]))) == 3
 
 
 def test_a_server_that_cannot_take_a_flow_up_again_is_not_followed_with_reconnect():
@@ -166,6 +169,7 @@ def test_an_exempt_host_is_reached_whatever_else_the_environment_says(site, monk
         (".LAB.invalid", "dds.lab.invalid", "lab.invalid.invalid"),
         ("*.lab.invalid", "dds.lab.invalid", "other.invalid"),
         ("a.invalid:80,b.invalid:81", "a.invalid", "b.invalid"),
+        ("http://a.invalid:80/,http://b.invalid:81/", "a.invalid", "b.invalid"),
         ("http://a.invalid,https://b.invalid", "a.invalid", "b.invalid"),
     ],
 )
@@ -174,6 +178,13 @@ def test_what_no_proxy_exempts(monkeypatch, entry, exempt, not_exempt):
     monkeypatch.setenv("NO_PROXY", entry)
     assert proxy_for("http", exempt, None) is None
     assert proxy_for("http", not_exempt, None).url == "http://127.0.0.1:3128"
+
+
+@pytest.mark.parametrize(("entry", "is_exempt"), [("http://", True), ("all://", True), ("https://", False)])
+def test_no_proxy_may_exempt_a_whole_scheme(monkeypatch, entry, is_exempt):
+    monkeypatch.setenv("HTTP_PROXY", "127.0.0.1:3128")
+    monkeypatch.setenv("NO_PROXY", entry)
+    assert (proxy_for("http", "a.invalid", None) is None) == is_exempt
 
 
 def test_a_proxy_is_used_with_its_password_and_is_watched(site, monkeypatch):
@@ -195,6 +206,35 @@ def test_a_proxy_is_used_with_its_password_and_is_watched(site, monkeypatch):
             assert client.quota()["used"] == 0
     assert logins == ["Basic QWxhZGRpbjpvcGVuIHNlc2FtZQ=="]  # the example of RFC 7617
     assert (socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1) in options
+
+
+def test_tls_goes_through_a_tunnel_and_trusts_the_environments_authority(site, monkeypatch, tmp_path):
+    site.configure(web={"certificate": self_signed(tmp_path / "web.pem")})
+    site.ingest(series(820, 3))
+    port, asked = site.serve().ports["web"], []
+
+    class Tunnel(socketserver.BaseRequestHandler):
+        def handle(self):
+            asked.append(self.request.recv(65536).split()[:2])
+            with socket.create_connection(("127.0.0.1", port)) as far, suppress(OSError):
+                self.request.sendall(b"HTTP/1.1 200 OK\r\n\r\n")
+                other = {self.request: far, far: self.request}
+                while (ready := select.select(other, [], [], 30)[0]) and (data := ready[0].recv(65536)):
+                    other[ready[0]].sendall(data)
+
+    with socketserver.ThreadingTCPServer(("127.0.0.1", 0), Tunnel) as proxy:
+        threading.Thread(target=proxy.serve_forever, args=[0.02], daemon=True).start()
+        monkeypatch.setenv("HTTPS_PROXY", f"127.0.0.1:{proxy.server_address[1]}")
+        login = f"https://127.0.0.1:{port}", "ALICE", PASSWORD
+        try:
+            with Client(*login) as client, pytest.raises(DdsError, match="CERTIFICATE_VERIFY_FAILED"):
+                client.quota()
+            monkeypatch.setenv("SSL_CERT_FILE", str(tmp_path / "web.pem"))
+            with Client(*login) as client, closing(client.follow(820, reconnect=True)) as flow:
+                assert next(flow).count == 0
+        finally:
+            proxy.shutdown()
+    assert asked == [[b"CONNECT", f"127.0.0.1:{port}".encode()]] * 2
 
 
 @pytest.mark.parametrize(

@@ -22,12 +22,20 @@ def proxy_for(scheme: str, host: str, port: int | None) -> Proxy | None:
     """Find the proxy that the environment names for a server, unless $NO_PROXY exempts it."""
     settings = getproxies()
     for entry in settings.get("no", "").lower().replace(",", " ").split():
-        if _exempts(entry.removeprefix(f"{scheme}://").removeprefix("all://"), host, port or _USUAL_PORTS.get(scheme)):
+        if _exempts(_hosts_in(entry, scheme), host, port or _USUAL_PORTS.get(scheme)):
             return None
     for key in (scheme, "all"):
         if url := settings.get(key):
             return Proxy(url if "://" in url else f"http://{url}", f"{key.upper()}_PROXY")
     return None
+
+
+def _hosts_in(entry: str, scheme: str) -> str:
+    """Take the host and port from an entry that is a URL of this scheme. One with no host stands for all."""
+    own_scheme, is_url, rest = entry.partition("://")
+    if is_url and own_scheme in (scheme, "all"):
+        return rest.partition("/")[0] or "*"
+    return entry
 
 
 def _exempts(entry: str, host: str, port: int | None) -> bool:
