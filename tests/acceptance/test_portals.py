@@ -15,6 +15,7 @@ import pytest
 from dds_server.client import Client, DdsError, RequestError, build_request
 from dds_server.client.proxies import proxy_for
 from tests.acceptance.test_answers import with_limits, with_readings
+from tests.acceptance.test_downloads import nginx
 from tests.support.certificates import self_signed
 from tests.support.machine import free_port
 from tests.support.site import PASSWORD, dds
@@ -269,3 +270,26 @@ def test_a_list_of_names_may_be_too_long_for_an_address(site):
         assert client.limits(many) == client.limits("DET_TEMP") != []
         with pytest.raises(RequestError, match="up to 60000 characters"):
             client.latest(many * 2)
+
+
+def test_a_list_of_names_may_be_too_long_for_nginx(site, tmp_path):
+    with_readings(site)
+    many = ["DET_TEMP"] * 800
+    with nginx(tmp_path, site.serve().url) as port, Client(f"http://127.0.0.1:{port}", "ALICE", PASSWORD) as client:
+        assert client.latest(many) == client.latest("DET_TEMP") != []
+        assert client.parameters(many)["time"].tolist() == client.parameters("DET_TEMP")["time"].tolist()
+
+
+def test_a_long_list_goes_into_the_address_for_a_server_that_takes_no_post(site):
+    with_readings(site)
+    url = site.serve().url
+
+    def earlier_release(request):
+        if request.command == "GET":
+            return passed_on(url + request.path, request)
+        error = {"number": None, "reason": None, "message": "Method Not Allowed", "detail": ""}
+        return 405, JSON | {"x-dds-api": "1"}, json.dumps({"error": error}).encode()
+
+    with answering(earlier_release) as address, Client(f"http://{address}", "ALICE", PASSWORD) as client:
+        many = client.parameters(["DET_TEMP"] * 2500)
+        assert many["time"].tolist() == client.parameters("DET_TEMP")["time"].tolist()

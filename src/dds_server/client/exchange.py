@@ -5,7 +5,9 @@ import ssl
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from http import HTTPStatus
 from typing import IO, Any
+from urllib.parse import urlencode
 
 import httpx
 
@@ -16,8 +18,8 @@ from dds_server.client.requests import as_fields
 from dds_server.errors import DdsError, UsageError, explain
 from dds_server.sockets import vanishing_options
 
-_LONGEST_LIST = 20_000
-"""Characters of names that go into an address. More go into a body."""
+_LONGEST_QUERY = 7000
+"""Characters. Proxies take 8 kB in an address, so a longer list of names goes into a body."""
 _TAKING_LISTS = ("/parameters/values", "/parameters/latest", "/limits")
 _LONGEST_SILENCE = 600
 """Seconds for which the server's machine may answer no probe, however long the time-out is."""
@@ -74,20 +76,27 @@ class Exchange:
         params = {
             key: json.dumps(value, default=int) if key == "filter" else str(value) for key, value in fields.items()
         }
-        if path in _TAKING_LISTS and len(params["name"]) > _LONGEST_LIST:
-            method = "POST"
-            options["json"] = params
-            params = {}
         if self._proxy:
             options["extensions"] = {"trace": self._watch_proxy}
         try:
-            with self._http.stream(method, path, params=params, **options) as reply:
+            with self._stream(method, path, params, **options) as reply:
                 require_success(reply, self.server)
                 yield reply
         except httpx.TransportError as error:
             raise self._lost(error) from None
         except (httpx.HTTPError, httpx.InvalidURL) as error:
             raise DdsError(f"{self.server}: {explain(error)}") from None
+
+    @contextmanager
+    def _stream(self, method: str, path: str, params: dict[str, str], **options: Any) -> Iterator[httpx.Response]:
+        """Send a request. A long list of names goes by POST, unless the server is too old for that."""
+        if path in _TAKING_LISTS and len(urlencode(params)) > _LONGEST_QUERY:
+            with self._http.stream("POST", path, json=params, **options) as reply:
+                if reply.status_code != HTTPStatus.METHOD_NOT_ALLOWED:
+                    yield reply
+                    return
+        with self._http.stream(method, path, params=params, **options) as reply:
+            yield reply
 
     def _lost(self, error: httpx.TransportError) -> ConnectionLostError:
         cause = explain(error)
