@@ -12,6 +12,7 @@ from itertools import takewhile
 
 import pytest
 
+from dds_server.archive.ingest import unfolded
 from dds_server.archive.ingest.unfolded import read_unfolded
 from dds_server.archive.query.following import Follower
 from dds_server.archive.query.places import LostPlaceError, Place
@@ -167,6 +168,32 @@ def test_a_cut_between_a_duplicate_and_its_holder_leaves_no_hole(site):
     assert sorted(caller.cut().take_all().cut().got) == sorted(series(820, 3) + series(821, 1))
 
 
+@pytest.mark.parametrize(("busy", "quiet"), ["ab", "ba"])
+def test_a_duplicate_whose_holder_waits_for_its_fold_leaves_no_hole(site, monkeypatch, busy, quiet):
+    monkeypatch.setattr(unfolded, "MAX_KEPT", 20_000)
+    links = {name: Traffic(site, name, received=RECEIVED + ord(name)).send(series(822, 1)) for name in "ab"}
+    caller = Caller(site).take_all().cut()
+    for name, sent in (
+        (busy, series(820, 5)),
+        (quiet, series(821, 2) + series(820, 5) + series(821, 2, DAY_START + 2, first=2)),
+        (busy, series(823, 400)),
+    ):
+        links[name].send(sent)
+        read_unfolded(site.service.store, site.service.config().profile.packets)
+    assert caller.take_all().cut().got[:2] == series(821, 2)
+    links[busy].fold()
+    assert sorted(caller.take_all().cut().got) == sorted(series(820, 5) + series(821, 4))
+
+
+def test_packets_that_a_fold_does_not_store_are_not_taken_for_lost(site):
+    link = Traffic(site).send([wire.space_packet(2047, 0, b"idle", secondary=False), *series(820, 3)])
+    caller = Caller(site).take_all().cut()
+    link.end().fold()
+    site.forget_service()
+    journals(site.data / "journal")[0].path.unlink()
+    assert caller.take_all().cut().got == series(820, 3)
+
+
 def refusal_of(caller):
     with pytest.raises(LostPlaceError) as caught:
         caller.take_all()
@@ -234,6 +261,17 @@ def test_retention_stops_only_a_follower_that_has_not_had_what_it_removed(site):
         assert "retention has removed" in refusal_of(caller)
 
 
+def test_retention_that_overtakes_a_connected_follower_stops_it(site):
+    link = Traffic(site)
+    caller = Caller(site).take_all().cut()
+    for sent in (series(820, 1), series(821, 5)):
+        link.send(sent).fold()
+    caller.take_some()
+    site.clock.advance(10 * 86400)
+    assert prune(site.service.store, Retention(telemetry="5d"), dry_run=False)["telemetry"] == 6
+    assert "retention has removed" in refusal_of(caller)
+
+
 @pytest.mark.parametrize("is_folded", [False, True])
 @pytest.mark.parametrize("harm", ["the end", "the middle", "all"])
 def test_it_does_not_go_on_if_packets_that_it_was_sent_were_lost_with_the_power(site, harm, is_folded):
@@ -265,6 +303,13 @@ def test_a_place_within_an_instant_must_have_the_same_packets_before_it(site):
         place = replace(cursor.place, partway=replace(cursor.place.partway, **changes))
         caller.cut().cursor = write_cursor(replace(cursor, place=place)).decode()
         assert "not those that were sent" in refusal_of(caller)
+
+
+def test_a_place_after_the_last_ingest_is_refused(site):
+    caller = Caller(site).take_all().cut()
+    cursor = read_cursor(caller.cursor)
+    caller.cursor = write_cursor(replace(cursor, place=replace(cursor.place, arrival=5))).decode()
+    assert "was restored, or is another one" in refusal_of(caller)
 
 
 def test_a_cursor_that_the_server_cannot_have_written_is_refused(site):
