@@ -9,7 +9,7 @@ import pytest
 from dds_server.client.values import read_columns, read_values
 from dds_server.parameters import csvtable
 from dds_server.parameters.blocks import Block
-from dds_server.parameters.holding import held
+from dds_server.parameters.holding import Holder
 from dds_server.parameters.limits import Persistence
 from dds_server.parameters.statistics import in_intervals
 from dds_server.parameters.values import Values
@@ -60,7 +60,7 @@ def test_filling_and_changes(seed, fill, changes):
     samples = [values.known | (chance.random(ROWS) < 0.2) for values in block.columns]
     block = Block(block.times, block.columns + [Values(own, own) for own in samples])
     parts = [block[part] for part in random_parts(chance)]
-    assert lines(held(parts, fill, changes)) == lines(held([block], fill, changes))
+    assert lines(Holder(fill, changes).held(parts)) == lines(Holder(fill, changes).held([block]))
 
 
 def test_runs_outside_limits(seed):
