@@ -11,6 +11,8 @@ from dds_server.parameters.model import Coding, Computed, Encoding, Limit, Limit
 
 
 class Derived(NamedTuple):
+    """A value that the profile defines by a formula."""
+
     formula: str
     unit: str = ""
     description: str = ""
@@ -21,24 +23,25 @@ def add_derived(database: ParameterDatabase, derived: Mapping[str, Derived]) -> 
     added = {}
     for name, one in derived.items():
         if any(name.lower() == taken.lower() for taken in database.parameters):
-            database.findings.faults[f"parameters.derived.{name}: the database has a parameter of that name"] = None
+            database.findings.fault(f"parameters.derived.{name}: the database has a parameter of that name")
             continue
         added[name] = Parameter(name, one.description, one.unit, Encoding(Coding.IEEE_754))
         database.add(added[name])
     for name, parameter in added.items():
+        key = f"parameters.derived.{name}"
         try:
             formula = parse(derived[name].formula)
             references = (Reference(database.named(one.name), one.calibrated) for one in formula.inputs)
             parameter.formula = Computed(formula, tuple(references))
         except FormatError as error:
-            parameter.fault = f"parameters.derived.{name}: {error}"
-            database.findings.faults[parameter.fault] = None
+            parameter.fault = database.findings.fault(f"{key}: {error}")
         except UnknownParameterError as error:
-            parameter.fault = f"parameters.derived.{name}: {error}"
-            database.findings.unknown_names[f"parameters.derived.{name}"] = str(error)
+            parameter.fault = f"{key}: {error}"
+            database.findings.unknown_names[key] = str(error)
 
 
 def add_constants(database: ParameterDatabase, constants: Mapping[str, float]) -> None:
+    """Set the raw values that other parameters go by while no packet has given one."""
     for name, value in constants.items():
         try:
             database.named(name).constant = value
@@ -58,5 +61,6 @@ def add_limits(database: ParameterDatabase, limits: Mapping[str, tuple[Limit, ..
         levels = {row.is_hard for row in rows}
         kept = tuple(row for row in own.rows if row.is_hard not in levels)
         parameter.limits = replace(own, rows=(*rows, *kept)) if rows else None
-        if len(levels) != 1:
+        keeps_a_level = len(levels) == 1  # with no rows, the profile turns all limits off
+        if not keeps_a_level:
             parameter.limits_fault = None

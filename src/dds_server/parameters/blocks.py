@@ -14,7 +14,9 @@ from dds_server.parameters.plans import Part
 from dds_server.parameters.values import Values, joined
 
 MAX_CELLS = 400_000
-"""About so many are worked on at once."""
+"""About so many cells are worked on at once."""
+OWN_COLUMNS = 2
+"""A row's time and its index count as cells too."""
 NO_REPEAT = -1
 
 FORMS: dict[str, Callable[[Decoder, Field, int], Values]] = {
@@ -28,11 +30,12 @@ FORMS: dict[str, Callable[[Decoder, Field, int], Values]] = {
 }
 """What a column can show of a sample."""
 _BITS_TO_A_CELL = 128
+"""So many bits of text count as one more cell."""
 
 
 @dataclass(frozen=True)
 class Block:
-    """Consecutive rows."""
+    """Consecutive rows of a table."""
 
     times: Integers
     columns: list[Values]
@@ -48,7 +51,9 @@ class Block:
 
     def __add__(self, other: "Block") -> "Block":
         columns = [joined([own, more]) for own, more in zip(self.columns, other.columns, strict=True)]
-        index = None if self.index is None or other.index is None else np.concatenate([self.index, other.index])
+        index = None
+        if self.index is not None and other.index is not None:
+            index = np.concatenate([self.index, other.index])
         return Block(np.concatenate([self.times, other.times]), columns, index)
 
 
@@ -65,7 +70,8 @@ class Assembler:
 
     @property
     def _rows_at_once(self) -> int:
-        return max(MAX_CELLS // (len(self.kinds) + 2 + self.widest // _BITS_TO_A_CELL), 1)
+        cells_of_a_row = len(self.kinds) + OWN_COLUMNS + self.widest // _BITS_TO_A_CELL
+        return max(MAX_CELLS // cells_of_a_row, 1)
 
     def blocks(self, parts: list[Part], times: Integers) -> Iterator[Block]:
         """Give the rows by time, then by packet, then as they lie in the packet. `times` are those of the packets."""
@@ -76,12 +82,14 @@ class Assembler:
             yield from self._merged(parts, times)
 
     def _of_one(self, part: Part, times: Integers) -> Iterator[Block]:
+        """Give the rows of one part that has every column. They are in order already."""
         for first in range(0, len(part.places), self._rows_at_once):
             places = part.places[first : first + self._rows_at_once]
             cells = [values for _, values in self._read(part, places)]
             yield Block(times[part.scope.packets[places]] + part.delay, cells)
 
     def _merged(self, parts: list[Part], times: Integers) -> Iterator[Block]:
+        """Give the rows of several parts. Those with one time, packet, repeat and rank share a row."""
         row_times, rows_of_parts = self._in_order(parts, times)
         for first in range(0, len(row_times), self._rows_at_once):
             own_times = row_times[first : first + self._rows_at_once]
@@ -89,10 +97,13 @@ class Assembler:
             index = np.full((len(own_times), self.depth), NO_REPEAT)
             for part, rows in zip(parts, rows_of_parts, strict=True):
                 chosen = np.flatnonzero((rows >= first) & (rows < first + len(own_times)))
-                places, into = part.places[chosen], rows[chosen] - first
+                if not len(chosen):
+                    continue
+                places = part.places[chosen]
+                into = rows[chosen] - first
                 for level, numbers in enumerate(part.scope.path):
                     index[into, level] = numbers[places]
-                for column, values in self._read(part, places) if len(places) else ():
+                for column, values in self._read(part, places):
                     columns[column].put(into, values)
             yield Block(own_times, columns, index if self.depth else None)
 
@@ -100,17 +111,19 @@ class Assembler:
         """Return the time of each row, and for each part the rows of its places."""
         counts = [len(part.places) for part in parts]
         packets = np.concatenate([part.packets for part in parts])
-        keys = [times[packets] + np.repeat([part.delay for part in parts], counts), packets]
-        keys += (np.concatenate([_place_at(part, level) for part in parts]) for level in range(self.depth))
+        sample_times = times[packets] + np.repeat([part.delay for part in parts], counts)
+        keys = [sample_times, packets]
+        for level in range(self.depth):
+            keys.append(np.concatenate([_place_at(part, level) for part in parts]))
         keys.append(np.concatenate([part.ranks for part in parts]))
         order = np.lexsort(keys[::-1])
-        is_first = np.zeros(len(order), bool)
-        is_first[0] = True
+        starts_a_row = np.zeros(len(order), bool)
+        starts_a_row[0] = True
         for key in keys:
-            is_first[1:] |= np.diff(key[order]) != 0
+            starts_a_row[1:] |= np.diff(key[order]) != 0
         row_of = np.empty(len(order), np.int64)
-        row_of[order] = np.cumsum(is_first) - 1
-        return keys[0][order[is_first]], np.split(row_of, np.cumsum(counts)[:-1])
+        row_of[order] = np.cumsum(starts_a_row) - 1
+        return sample_times[order[starts_a_row]], np.split(row_of, np.cumsum(counts)[:-1])
 
     def _read(self, part: Part, places: Integers) -> Iterator[tuple[int, Values]]:
         """Read a part's cells at some places. A decoder that is small enough shares its work among its parts."""
@@ -119,7 +132,9 @@ class Assembler:
             decoder = decoder.part(places)
         for column, field, sample in part.cells:
             values = FORMS[self.forms[column]](decoder, field, sample)
-            yield column, (values if len(values.data) == len(places) else values[places]).as_kind(self.kinds[column])
+            if len(values.data) != len(places):
+                values = values[places]
+            yield column, values.as_kind(self.kinds[column])
 
 
 def _place_at(part: Part, level: int) -> Integers:
@@ -127,4 +142,5 @@ def _place_at(part: Part, level: int) -> Integers:
     scope = part.scope
     if level >= len(scope.groups):
         return np.full(len(part.places), NO_REPEAT)
-    return scope.groups[level].order << 32 | scope.path[level][part.places]
+    repeats = scope.path[level][part.places]
+    return (scope.groups[level].order << 32) | repeats

@@ -23,11 +23,14 @@ def _finite(result: NDArray[Any], raw: Values) -> Values:
 
 @dataclass(frozen=True)
 class Polynomial:
+    """A sum of powers of the raw value, each with its coefficient."""
+
     terms: tuple[tuple[int, float], ...]
     """Each exponent with its coefficient."""
 
     def apply(self, raw: Values) -> Values:
-        x, result = raw.data.astype(np.float64), np.zeros(len(raw.data))
+        x = raw.data.astype(np.float64)
+        result = np.zeros(len(raw.data))
         for exponent, coefficient in self.terms:
             if coefficient:
                 result += coefficient * x**exponent
@@ -41,20 +44,24 @@ class Logarithmic:
     polynomial: Polynomial
 
     def apply(self, raw: Values) -> Values:
-        inner = self.polynomial.apply(Values(np.log(raw.data.astype(np.float64)), raw.known & (raw.data > 0)))
+        logarithms = Values(np.log(raw.data.astype(np.float64)), raw.known & (raw.data > 0))
+        inner = self.polynomial.apply(logarithms)
         return _finite(1 / inner.data, inner)
 
 
 @dataclass(frozen=True)
 class Curve:
+    """Straight lines between points, or steps from one to the next."""
+
     points: tuple[tuple[float, float], ...]
-    """At least two, by raw value. Two with one raw value make a step, and the later counts there."""
+    """At least two, sorted by raw value. Two with one raw value make a step, and the later counts there."""
     extrapolates: bool
     in_steps: bool = False
     """Each point's value holds until the next."""
 
     def apply(self, raw: Values) -> Values:
-        (xs, ys), x = np.array(self.points, np.float64).T, raw.data.astype(np.float64)
+        xs, ys = np.array(self.points, np.float64).T
+        x = raw.data.astype(np.float64)
         below = np.clip(np.searchsorted(xs, x, "right") - 1, 0, len(xs) - 1)
         result = ys[below]
         if not self.in_steps:
@@ -67,27 +74,40 @@ class Curve:
 
 @dataclass(frozen=True)
 class States:
+    """A text for each of some ranges of raw values."""
+
     ranges: tuple[tuple[Number, Number, str], ...]
     """The lowest and highest raw value of each text. Where they overlap, the first counts."""
 
     @cached_property
     def _single(self) -> dict[Number, int]:
-        return {low: place for place, (low, high, _) in reversed(list(enumerate(self.ranges))) if low == high}
+        """By raw value, the place of the first range that has that value alone."""
+        found: dict[Number, int] = {}
+        for place, (low, high, _) in enumerate(self.ranges):
+            if low == high:
+                found.setdefault(low, place)
+        return found
 
     @cached_property
     def _wide(self) -> list[tuple[Number, Number, int]]:
+        """The ranges that have more than one value, each with its place."""
         return [(low, high, place) for place, (low, high, _) in enumerate(self.ranges) if low != high]
 
     def _text(self, raw: Number) -> str | None:
         places = [place for low, high, place in self._wide if low <= raw <= high]
-        places += [self._single[raw]] if raw in self._single else []
-        return self.ranges[min(places)][2] if places else None
+        if raw in self._single:
+            places.append(self._single[raw])
+        if not places:
+            return None
+        _, _, text = self.ranges[min(places)]
+        return text
 
     def apply(self, raw: Values) -> Values:
         distinct, which = np.unique(raw.data, return_inverse=True)
         texts = [self._text(value) for value in distinct.tolist()]
         has_one = np.array([text is not None for text in texts], bool)
-        return Values(np.array([text or "" for text in texts], object)[which], raw.known & has_one[which])
+        cells = np.array([text or "" for text in texts], object)
+        return Values(cells[which], raw.known & has_one[which])
 
 
 @dataclass(frozen=True)
@@ -96,6 +116,7 @@ class Instant:
 
     clock: str
     is_decimal: bool = False
+    """Whether a count's fraction is decimal, so that a float is rounded to the nearest microsecond."""
     unit: Fraction = Fraction(1)
     """The seconds that a raw value of 1 stands for."""
     offset: int = 0
@@ -111,17 +132,25 @@ class Instant:
         seconds = counts.data * float(self.unit)
         known = counts.known & (np.abs(seconds + self.offset / SECOND) < _LONGEST_TIME)
         if counts.data.dtype.kind == "f":
-            whole, parts = np.divmod(np.where(known, seconds, 0), 1)
-            rounded = np.rint if self.is_decimal else np.floor
-            return Values(
-                whole.astype(np.int64) * SECOND + rounded(parts * SECOND).astype(np.int64) + self.offset, known
-            )
+            micros = self._micros_of_seconds(np.where(known, seconds, 0))
+        else:
+            micros = self._micros_of_whole_counts(np.where(known, counts.data, 0))
+        return Values(micros + self.offset, known)
+
+    def _micros_of_seconds(self, seconds: NDArray[Any]) -> NDArray[np.int64]:
+        whole, parts = np.divmod(seconds, 1)
+        rounded = np.rint if self.is_decimal else np.floor
+        return np.asarray(whole.astype(np.int64) * SECOND + rounded(parts * SECOND).astype(np.int64))
+
+    def _micros_of_whole_counts(self, counts: NDArray[Any]) -> NDArray[np.int64]:
+        """Multiply by the unit exactly, with Python's own integers where 64 bits could overflow."""
         step = self.unit * SECOND
-        is_small = counts.data.dtype.kind == "i" and abs(step.numerator) * step.denominator < 1 << 62
-        numbers = np.where(known, counts.data, 0).astype(np.int64 if is_small else object)
-        whole, parts = numbers // step.denominator, numbers % step.denominator
+        fits_64_bits = counts.dtype.kind == "i" and abs(step.numerator) * step.denominator < 1 << 62
+        numbers = counts.astype(np.int64 if fits_64_bits else object)
+        whole = numbers // step.denominator
+        parts = numbers % step.denominator
         micros = whole * step.numerator + parts * step.numerator // step.denominator
-        return Values(micros.astype(np.int64) + self.offset, known)
+        return np.asarray(micros.astype(np.int64))
 
 
 Calibration = Polynomial | Logarithmic | Curve | States | Instant

@@ -23,7 +23,7 @@ class AmbiguousNameError(UnknownParameterError):
 
 @dataclass
 class Findings:
-    """What a loader could not use."""
+    """What a loader could not use. A dictionary of None is a set that keeps its order."""
 
     faults: dict[str, None] = field(default_factory=dict)
     """Text that does not follow the format, each with its file, line and column."""
@@ -33,17 +33,32 @@ class Findings:
     unknown_names: dict[str, str] = field(default_factory=dict)
     """By key of the profile, the name in it that this database lacks. That is a fault only if all databases do."""
 
+    def fault(self, what: Exception | str) -> str:
+        """Keep a fault for `dds check`, and return its text."""
+        self.faults[str(what)] = None
+        return str(what)
+
+    def remark(self, text: str) -> None:
+        self.remarks[text] = None
+
     def gap(self, parameter: Parameter, reason: str) -> None:
+        """Keep the reason why a parameter is not decoded in some place."""
         self.gaps.setdefault(parameter, {})[reason] = None
 
 
 def some_of(texts: Iterable[str], separator: str = ", ") -> str:
+    """Join the first few texts, and say how many more there are."""
     texts = list(texts)
-    return separator.join(texts[:_NAMED]) + (f" and {len(texts) - _NAMED} more" if len(texts) > _NAMED else "")
+    named = separator.join(texts[:_NAMED])
+    if len(texts) > _NAMED:
+        return f"{named} and {len(texts) - _NAMED} more"
+    return named
 
 
 @dataclass(eq=False)
 class ParameterDatabase:
+    """The parameters and the kinds of packet that a MIB, XTCE files or tables of fields describe."""
+
     version: str
     parameters: dict[str, Parameter]
     """By the shortest name that tells each from the others."""
@@ -59,6 +74,10 @@ class ParameterDatabase:
             self.full_names[f"/{parameter.name}"] = parameter
         vars(self).pop("_by_last_name", None)
 
+    def forget_places(self) -> None:
+        """Have `places` worked out anew, after the layouts have changed."""
+        vars(self).pop("places", None)
+
     @cached_property
     def places(self) -> dict[Parameter, list[Layout]]:
         """The layouts that hold each parameter, or in which it is worked out."""
@@ -71,10 +90,12 @@ class ParameterDatabase:
         return found
 
     def apids(self, parameter: Parameter) -> list[int]:
-        return sorted({apid for apids in {layout.apids for layout in self.places.get(parameter, ())} for apid in apids})
+        """List the APIDs whose packets may hold a parameter."""
+        distinct = {layout.apids for layout in self.places.get(parameter, ())}
+        return sorted({apid for apids in distinct for apid in apids})
 
     def width(self, parameter: Parameter) -> int:
-        """In bits, if that is fixed."""
+        """Return the bits of a parameter's first field, as far as they are fixed."""
         layout = self.places[parameter][0]
         return next(one.size.fixed for one in (*layout.fields, *layout.derived) if one.parameter is parameter)
 
@@ -83,10 +104,12 @@ class ParameterDatabase:
         """Each parameter with its path, by the last part of that. All is in lower case."""
         found: dict[str, list[tuple[str, Parameter]]] = {}
         for full, parameter in (self.full_names or self.parameters).items():
-            found.setdefault(full.lower().rpartition("/")[2], []).append((f"/{full.lower()}", parameter))
+            last_name = full.lower().rpartition("/")[2]
+            found.setdefault(last_name, []).append((f"/{full.lower()}", parameter))
         return found
 
     def _called(self, name: str) -> list[Parameter]:
+        """List the parameters that a name could mean."""
         if exact := self.parameters.get(name) or self.full_names.get(name):
             return [exact]
         ending = "/" + name.lower().lstrip("/")
@@ -101,36 +124,54 @@ class ParameterDatabase:
         return found[0] if found else None
 
     def named(self, name: str) -> Parameter:
-        """The same, but raise UnknownParameterError with advice if there is none."""
+        """Find a name as `find` does, but raise UnknownParameterError with advice if no parameter has it."""
         found = self.find(name)
         if not found:
-            described = (one.name for one in self.parameters.values() if one.description.lower() == name.lower())
-            hint = "".join(f"; that describes {other}" for other in [*described][:1])
-            hint = hint or suggest(name[:100], list(self.parameters))
-            raise UnknownParameterError(f"{self.version} has no parameter {quote(name)}{hint}")
+            raise UnknownParameterError(f"{self.version} has no parameter {quote(name)}{self._advice_on(name)}")
         return found
 
+    def _advice_on(self, unknown_name: str) -> str:
+        for parameter in self.parameters.values():
+            if parameter.description.lower() == unknown_name.lower():
+                return f"; that describes {parameter.name}"
+        return suggest(unknown_name[:100], list(self.parameters))
+
     def why_not_decoded(self, parameter: Parameter) -> str | None:
+        """Say why a parameter has no values at all, or return None if it is decoded somewhere."""
         if parameter.fault or parameter in self.places:
             return parameter.fault
         return some_of(self.findings.gaps.get(parameter, ()), "; ") or "no packet that the database describes holds it"
 
     def search(self, pattern: str = "") -> Iterator[Parameter]:
-        """Each word must be in the name or the description. A word with * or ? must match all of one of them."""
-        words = [
-            re.compile(
-                rf"\A{fnmatch.translate(word.replace('[', '[[]'))}" if set(word) & set("*?") else re.escape(word)
-            )
-            for word in pattern.lower().split()
-        ]
+        """Find the parameters that have each word of a pattern in their name or their description.
+
+        A word with * or ? must match all of one of them.
+        """
+        words = [_searcher(word) for word in pattern.lower().split()]
         for parameter in self.parameters.values():
-            name, description = parameter.name.lower(), parameter.description.lower()
+            name = parameter.name.lower()
+            description = parameter.description.lower()
             if all(word.search(name) or word.search(description) for word in words):
                 yield parameter
 
 
+def is_pattern(name: str) -> bool:
+    return "*" in name or "?" in name
+
+
+def expression_of(pattern: str) -> str:
+    """Turn a pattern with * and ? into a regular expression. A bracket stands for itself, as in an element's name."""
+    return fnmatch.translate(pattern.replace("[", "[[]"))
+
+
+def _searcher(word: str) -> re.Pattern[str]:
+    if is_pattern(word):
+        return re.compile(rf"\A{expression_of(word)}")
+    return re.compile(re.escape(word))
+
+
 def fields_of(layout: Layout) -> dict[Parameter, list[Field]]:
-    """A parameter that it holds and that is not decoded has none."""
+    """List a layout's fields by parameter. A parameter that it holds and that is not decoded has none."""
     found: dict[Parameter, list[Field]] = {parameter: [] for parameter in layout.undecoded}
     for one in (*layout.fields, *layout.derived):
         found.setdefault(one.parameter, []).append(one)
@@ -149,7 +190,7 @@ def combined(parts: list[ParameterDatabase]) -> ParameterDatabase:
         taken = {name.lower() for name in whole.parameters}
         for name, parameter in other.parameters.items():
             if name.lower() in taken:
-                whole.findings.faults[f"{other.version}: the database has a parameter {name} already"] = None
+                whole.findings.fault(f"{other.version}: the database has a parameter {name} already")
             else:
                 whole.add(parameter)
     return whole

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 from dds_server.errors import FormatError
 from dds_server.formats.text import quote
@@ -16,34 +17,71 @@ MAX_DEPENDENCIES = 30
 
 _CIRCLE = f"it depends on itself, or on more than {MAX_DEPENDENCIES} others in a row"
 
-Need = tuple[Parameter, bool]
-"""A parameter's raw value alone (False), or with its validity and calibration (True)."""
+_Holders = dict[Parameter, dict[Layout, list[Field]]]
+"""The fields of each parameter that a formula uses, by layout."""
+
+
+class _Need(NamedTuple):
+    parameter: Parameter
+    calibrated: bool
+    """Whether its validity and calibration are needed, or its raw value alone."""
 
 
 def resolve(database: ParameterDatabase) -> None:
     """Note why a value cannot be had, and say in which packets each formula is worked out."""
-    holders: dict[Parameter, dict[Layout, list[Field]]] = {}
-    with_formulas = [parameter for parameter in database.parameters.values() if parameter.formula]
-    inputs = {one.parameter for parameter in with_formulas if parameter.formula for one in parameter.formula.references}
-    for layout in database.layouts if inputs else ():
+    _Resolver(database, _holders_of_inputs(database)).run()
+    database.forget_places()
+
+
+def _holders_of_inputs(database: ParameterDatabase) -> _Holders:
+    inputs: set[Parameter] = set()
+    for parameter in database.parameters.values():
+        if parameter.formula:
+            inputs.update(reference.parameter for reference in parameter.formula.references)
+    if not inputs:
+        return {}
+    holders: _Holders = {}
+    for layout in database.layouts:
         for field in layout.fields:
             if field.parameter in inputs:
                 holders.setdefault(field.parameter, {}).setdefault(layout, []).append(field)
-    _Resolver(database, holders).run()
-    vars(database).pop("places", None)
+    return holders
 
 
 def sources_of(parameter: Parameter, with_calibrations: bool = False) -> list[Parameter]:
     """List the parameters from packets that a parameter's formula uses, directly or through other formulas."""
-    found, waiting = {parameter: None}, [parameter]
+    found = {parameter: None}
+    waiting = [parameter]
     while waiting:
         one = waiting.pop()
-        formulas = [one.formula, *(calibration for _, calibration in one.calibrations if with_calibrations)]
-        references = (used for formula in formulas if isinstance(formula, Computed) for used in formula.references)
-        new = {used.parameter: None for used in references if used.parameter not in found}
-        found |= new
-        waiting += new
+        formulas = [one.formula] if one.formula else []
+        if with_calibrations:
+            formulas += _calibration_formulas(one)
+        for formula in formulas:
+            for reference in formula.references:
+                if reference.parameter not in found:
+                    found[reference.parameter] = None
+                    waiting.append(reference.parameter)
     return [one for one in found if not one.formula and one is not parameter]
+
+
+def _calibration_formulas(parameter: Parameter) -> list[Computed]:
+    return [calibration for _, calibration in parameter.calibrations if isinstance(calibration, Computed)]
+
+
+def _state_names(parameter: Parameter) -> list[str]:
+    names = []
+    for _, calibration in parameter.calibrations:
+        if isinstance(calibration, States):
+            names += [name for _, _, name in calibration.ranges]
+    return names
+
+
+def _kind_of(reference: Reference) -> str:
+    """Return NumPy's letter for the type of a reference's values."""
+    if reference.calibrated:
+        return engineering_kind(reference.parameter, 0).kind
+    return raw_kind(reference.parameter, 0).kind
 
 
 def _may_depend(parameter: Parameter) -> bool:
@@ -62,25 +100,31 @@ def _inputs_first(parameters: Iterable[Parameter]) -> Iterator[Parameter]:
             elif one not in seen:
                 seen.add(one)
                 waiting.append((one, True))
-                references = [*needs(one), *(one.formula.references if one.formula else ())]
+                references = needs(one)
+                if one.formula:
+                    references += one.formula.references
                 waiting += ((reference.parameter, False) for reference in references)
 
 
 class _Resolver:
-    def __init__(self, database: ParameterDatabase, holders: dict[Parameter, dict[Layout, list[Field]]]) -> None:
+    """Follows each parameter's references, and hands their faults on to it."""
+
+    def __init__(self, database: ParameterDatabase, holders: _Holders) -> None:
         self._database = database
         self._holders = holders
-        self._faults: dict[Need, str | None] = {}
-        self._depths: dict[Need, int] = {}
-        self._asking: list[Need] = []
+        self._faults: dict[_Need, str | None] = {}
+        self._depths: dict[_Need, int] = {}
+        """For each need, the longest chain of others that it depends on."""
+        self._asking: list[_Need] = []
+        """The chain of needs that is being followed."""
 
     def run(self) -> None:
         for parameter in _inputs_first(filter(_may_depend, self._database.parameters.values())):
             is_conditional = parameter.validity or any(one is not ALWAYS for one, _ in parameter.calibrations)
             if parameter.formula:
-                self._fault_of((parameter, False))
-            if is_conditional or any(isinstance(one, Computed) for _, one in parameter.calibrations):
-                self._fault_of((parameter, True))
+                self._fault_of(_Need(parameter, calibrated=False))
+            if is_conditional or _calibration_formulas(parameter):
+                self._fault_of(_Need(parameter, calibrated=True))
         for (parameter, is_calibrated), fault in self._faults.items():
             if is_calibrated:
                 parameter.calibration_fault = fault
@@ -91,12 +135,16 @@ class _Resolver:
             if parameter.formula:
                 self._place(parameter)
 
-    def _fault_of(self, need: Need) -> str | None:
+    def _fault_of(self, need: _Need) -> str | None:
+        """Say why a need cannot be met, or return None if it can."""
         if need in self._asking or len(self._asking) + self._depths.get(need, 0) > MAX_DEPENDENCIES:
             return _CIRCLE
         if need not in self._faults:
             self._asking.append(need)
-            self._faults[need] = self._why_only_raw(need[0]) if need[1] else self._why_not_decoded(need[0])
+            if need.calibrated:
+                self._faults[need] = self._why_only_raw(need.parameter)
+            else:
+                self._faults[need] = self._why_not_decoded(need.parameter)
             self._asking.pop()
         if self._asking:
             asker = self._asking[-1]
@@ -106,9 +154,11 @@ class _Resolver:
     def _why_not_decoded(self, parameter: Parameter) -> str | None:
         if parameter.fault or not parameter.formula:
             return self._database.why_not_decoded(parameter)
-        lacks = (self._lack(reference) for reference in parameter.formula.references)
-        if fault := next(filter(None, lacks), None) or self._misuse(parameter, parameter.formula):
-            return fault
+        for reference in parameter.formula.references:
+            if lack := self._lack(reference):
+                return lack
+        if misuse := self._misuse(parameter, parameter.formula):
+            return misuse
         if not any(source in self._holders for source in sources_of(parameter)):
             return "its formula has no input from a packet, so it has no samples"
         return None
@@ -116,30 +166,38 @@ class _Resolver:
     def _why_only_raw(self, parameter: Parameter) -> str | None:
         if parameter.calibration_fault:
             return parameter.calibration_fault
-        computed = [one for _, one in parameter.calibrations if isinstance(one, Computed)]
-        if any(one.parameter is parameter and one.calibrated for formula in computed for one in formula.references):
-            return _CIRCLE
-        lacks = (self._lack(one) for one in needs(parameter) if one.parameter is not parameter)
-        misuses = (self._misuse(parameter, one) for one in computed)
-        return next(filter(None, lacks), None) or next(filter(None, misuses), None)
+        formulas = _calibration_formulas(parameter)
+        for formula in formulas:
+            if any(reference.parameter is parameter and reference.calibrated for reference in formula.references):
+                return _CIRCLE
+        of_others = [reference for reference in needs(parameter) if reference.parameter is not parameter]
+        for reference in of_others:
+            if lack := self._lack(reference):
+                return lack
+        for formula in formulas:
+            if misuse := self._misuse(parameter, formula):
+                return misuse
+        return None
 
     def _lack(self, reference: Reference) -> str | None:
+        """Say why the value that a reference stands for cannot be had, or return None if it can."""
         other = reference.parameter
-        why = self._fault_of((other, False))
+        why = self._fault_of(_Need(other, calibrated=False))
         if why == _CIRCLE:
             return why
         if why and other.constant is None:
+            without_advice = why.partition("; the operator")[0]
             return (
-                f"it depends on {other.name}, which is not decoded ({why.partition('; the operator')[0]}); the operator"
+                f"it depends on {other.name}, which is not decoded ({without_advice}); the operator"
                 " can give that one's raw value in the profile's parameters.constants"
             )
-        return self._fault_of((other, True)) if reference.calibrated or other.validity else None
+        if reference.calibrated or other.validity:
+            return self._fault_of(_Need(other, calibrated=True))
+        return None
 
     def _misuse(self, parameter: Parameter, computed: Computed) -> str | None:
-        """Check a formula against the types of its inputs."""
-        kinds = [
-            (engineering_kind if one.calibrated else raw_kind)(one.parameter, 0).kind for one in computed.references
-        ]
+        """Say why a formula does not suit the types of its inputs. Remark on a state that an input does not have."""
+        kinds = [_kind_of(reference) for reference in computed.references]
         if "M" in kinds:
             return "its formula reckons with a date; NAME.raw is the count on the clock"
         try:
@@ -148,13 +206,14 @@ class _Resolver:
             return f"in its formula, {error}"
         for place, text in computed.formula.texts_compared():
             other = computed.references[place].parameter
-            states = [name for _, one in other.calibrations if isinstance(one, States) for *_, name in one.ranges]
+            states = _state_names(other)
             if states and text not in states:
                 remark = f"the formula of {parameter.name} compares {other.name} with {quote(text)}"
-                self._database.findings.remarks[f"{remark}, and its states are {some_of(states)}"] = None
+                self._database.findings.remark(f"{remark}, and its states are {some_of(states)}")
         return None
 
     def _place(self, parameter: Parameter) -> None:
+        """Give a formula its fields in each layout that holds any of its sources."""
         by_layout: dict[Layout, list[list[Field]]] = {}
         for source in sources_of(parameter):
             for layout, fields in self._holders.get(source, {}).items():

@@ -22,16 +22,20 @@ class Holder:
         self._last: list[Values] = []
 
     def held(self, blocks: Iterable[Block]) -> Iterator[Block]:
-        """Go on from the last block that it was given."""
+        """Give these blocks filled, or with their changes alone. It goes on from the last block of an earlier call."""
         for block in blocks:
             count = len(block.columns) // 2
             columns = block.columns[:count]
+            presences = block.columns[count:]
             last = self._last or [Values.missing(1, values.data.dtype) for values in columns]
-            filled = [_filled(*three) for three in zip(last, columns, block.columns[count:], strict=True)]
+            filled = [_filled(*of_column) for of_column in zip(last, columns, presences, strict=True)]
             self._last = [values[-1:] for values in filled]
-            found = Block(block.times, [values[1:] for values in filled] if self._fill else columns, block.index)
+            if self._fill:
+                columns = [values[1:] for values in filled]
+            found = Block(block.times, columns, block.index)
             if self._changes:
-                found = found[np.flatnonzero(np.logical_or.reduce([_differs(values) for values in filled]))]
+                has_changed = np.logical_or.reduce([_differs(values) for values in filled])
+                found = found[np.flatnonzero(has_changed)]
             if len(found):
                 yield found
 
@@ -39,11 +43,15 @@ class Holder:
 def _filled(before: Values, values: Values, is_sample: Values) -> Values:
     """Return the value before these rows, and then the one that holds in each."""
     numbers = np.arange(len(values.data) + 1)
-    return joined([before, values])[np.maximum.accumulate(numbers * np.append(True, is_sample.known))]
+    has_a_sample = np.append(True, is_sample.known)
+    last_samples = np.maximum.accumulate(np.where(has_a_sample, numbers, 0))
+    return joined([before, values])[last_samples]
 
 
 def _differs(values: Values) -> Mask:
     """Say which values differ from the one before. NaN is like NaN here."""
-    earlier, later = values[:-1], values[1:]
-    is_other = (earlier.data != later.data) & ((earlier.data == earlier.data) | (later.data == later.data))
+    earlier = values[:-1]
+    later = values[1:]
+    are_both_nan = (earlier.data != earlier.data) & (later.data != later.data)
+    is_other = (earlier.data != later.data) & ~are_both_nan
     return np.asarray((earlier.known != later.known) | (later.known & is_other))

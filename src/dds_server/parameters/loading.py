@@ -5,7 +5,7 @@ import threading
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from dds_server.errors import ConfigError, FormatError, explain
 from dds_server.formats.esa.mib import find_formulas, find_tables
@@ -21,7 +21,9 @@ from dds_server.parameters.sheets import reading
 from dds_server.parameters.xtce import containers
 
 MAX_SIZE = 50_000_000
-"""Of all the files of one database."""
+"""The most octets in all the files of one database."""
+
+_LONGEST_VERSION = 200
 
 
 @dataclass(frozen=True)
@@ -40,8 +42,14 @@ class Description:
     limits: Mapping[str, tuple[Limit, ...]] = field(default_factory=dict)
 
     def files(self) -> list[Path]:
-        of_mib = [*find_tables(self.mib).values(), *find_formulas(self.mib).values()] if self.mib else []
-        return [*of_mib, *self.xtce, *(table["file"] for table in self.tables)]
+        """List the files that the database is loaded from."""
+        found: list[Path] = []
+        if self.mib:
+            found += find_tables(self.mib).values()
+            found += find_formulas(self.mib).values()
+        found += self.xtce
+        found += (table["file"] for table in self.tables)
+        return found
 
 
 def _trees(paths: tuple[Path, ...]) -> Iterator[Node]:
@@ -49,6 +57,7 @@ def _trees(paths: tuple[Path, ...]) -> Iterator[Node]:
 
 
 def _parts(description: Description) -> Iterator[ParameterDatabase]:
+    """Load a database for each format that the description names."""
     if description.mib:
         tables = Tables(find_tables(description.mib), find_formulas(description.mib))
         yield packets.load(tables, description.service.__getitem__)
@@ -58,35 +67,55 @@ def _parts(description: Description) -> Iterator[ParameterDatabase]:
         yield reading.load(description.tables, description.service.__getitem__)
 
 
-def _load(description: Description, files: list[Path]) -> ParameterDatabase:
-    if sum(path.stat().st_size for path in files) > MAX_SIZE:
-        raise FormatError(f"its files are larger than the limit of {format_size(MAX_SIZE)}")
+def _digest(description: Description, files: list[Path]) -> str:
+    """Return a short digest of the files, and of the profile's keys that change values too."""
     digest = hashlib.sha256()
     for path in sorted(files, key=lambda path: path.name.lower()):
         digest.update(path.read_bytes())
-    if description.derived or description.sizes or description.tables:  # these change values too
+    if description.derived or description.sizes or description.tables:
         keys = [{key: value for key, value in table.items() if key != "file"} for table in description.tables]
         digest.update(repr((description.derived, description.sizes, keys)).encode())
+    return digest.hexdigest()[:8]
+
+
+def _load(description: Description, files: list[Path]) -> ParameterDatabase:
+    if sum(path.stat().st_size for path in files) > MAX_SIZE:
+        raise FormatError(f"its files are larger than the limit of {format_size(MAX_SIZE)}")
+    digest = _digest(description, files)
     database = combined(list(_parts(description)))
     additions.add_derived(database, description.derived)
     additions.add_constants(database, description.constants)
     additions.add_limits(database, description.limits)
     dependencies.resolve(database)
     # People edit a database without changing its version.
-    database.version = f"{printable(database.version)[:200]} [{digest.hexdigest()[:8]}]"
+    database.version = f"{printable(database.version)[:_LONGEST_VERSION]} [{digest}]"
     return database
+
+
+class _Stamp(NamedTuple):
+    """What shows that a file has changed."""
+
+    path: Path
+    inode: int
+    size: int
+    modified: int
+
+
+def _stamp(path: Path) -> _Stamp:
+    status = path.stat()
+    return _Stamp(path, status.st_ino, status.st_size, status.st_mtime_ns)
 
 
 @dataclass(frozen=True)
 class _Loaded:
     description: Description
-    stamps: list[tuple[Path, int, int, int]]
+    stamps: list[_Stamp]
     outcome: ParameterDatabase | str
-    """A text is why it cannot be loaded."""
+    """The database, or why it cannot be loaded."""
 
 
 class _Latest:
-    """A process serves one mission, so only the databases that were last asked for are kept, or their faults."""
+    """Loads databases, and keeps those that were last asked for, or their faults. A process serves one mission."""
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
@@ -105,8 +134,8 @@ class _Latest:
 
     def _database(self, description: Description) -> ParameterDatabase:
         files = description.files()
-        stamps = [(path, (at := path.stat()).st_ino, at.st_size, at.st_mtime_ns) for path in files]
-        loaded = next((one for one in self._kept if (one.description, one.stamps) == (description, stamps)), None)
+        stamps = [_stamp(path) for path in files]
+        loaded = next((one for one in self._kept if one.description == description and one.stamps == stamps), None)
         if loaded is None:
             self._kept = [one for one in self._kept if one.description != description]
             loaded = _Loaded(description, stamps, _attempt(description, files))
@@ -117,10 +146,12 @@ class _Latest:
 
 
 def _attempt(description: Description, files: list[Path]) -> ParameterDatabase | str:
+    """Load a database, or say why it cannot be loaded."""
     try:
         return _load(description, files)
     except (FormatError, OverflowError) as error:
-        return f"the parameter database {description.mib or ''}".strip() + f" cannot be loaded: {error}"
+        subject = f"the parameter database {description.mib or ''}".strip()
+        return f"{subject} cannot be loaded: {error}"
 
 
 load_periods = _Latest()

@@ -14,10 +14,14 @@ from dds_server.parameters.formulas.program import Formula
 
 LONGEST_PACKET = 8 * MAX_SIZE
 """In bits."""
+BEYOND_ANY_PACKET = 2 * LONGEST_PACKET
+"""A larger size or count is cut down to this, so that no sum of them overflows."""
 MAX_GROUP_DEPTH = 8
 
 
 class Coding(Enum):
+    """The kind of code that a field's bits are in."""
+
     UNSIGNED = auto()
     TWOS_COMPLEMENT = auto()
     ONES_COMPLEMENT = auto()
@@ -34,19 +38,21 @@ class Coding(Enum):
 
 INTEGERS = frozenset({Coding.UNSIGNED, Coding.TWOS_COMPLEMENT, Coding.ONES_COMPLEMENT, Coding.SIGN_MAGNITUDE})
 STRINGS = frozenset({Coding.TEXT, Coding.OCTETS})
+FLOAT_BITS = 53
+"""A float holds every whole number of so many bits."""
 
 
 @dataclass(frozen=True)
 class Encoding:
-    """How bits become a raw value. That of a time is in seconds."""
+    """How bits become a raw value. The raw value of a time is in seconds."""
 
     coding: Coding
     little_endian: bool = False
     fraction_bits: int = 0
-    """Of a CUC."""
+    """How many bits of a CUC count parts of a second."""
     charset: str = "ascii"
     terminator: bytes = b""
-    """A text ends before it."""
+    """The octets that mark the end of a text, and are no part of it."""
     size_tag: int = 0
     """The bits before a text that count its octets."""
 
@@ -58,11 +64,13 @@ class Reference:
     parameter: "Parameter"
     calibrated: bool = False
     fields: "tuple[Field, ...]" = ()
-    """Where it is known which of its fields is meant: the first of these that a packet has."""
+    """If there are any, the value is that of the first of these fields that a packet has."""
 
 
 @dataclass(eq=False, slots=True)
 class Comparison:
+    """A condition that compares a parameter's value with a constant, or with another parameter's value."""
+
     left: Reference
     operator: str
     right: Reference | int | float | str
@@ -70,11 +78,15 @@ class Comparison:
 
 @dataclass(eq=False, slots=True)
 class AllOf:
+    """A condition that holds if all its parts do. With no parts, it always holds."""
+
     parts: "tuple[Condition, ...]"
 
 
 @dataclass(eq=False, slots=True)
 class AnyOf:
+    """A condition that holds if any of its parts does. With no parts, it never holds."""
+
     parts: "tuple[Condition, ...]"
 
 
@@ -84,7 +96,7 @@ ALWAYS = AllOf(())
 
 @dataclass(eq=False, slots=True)
 class Scaled:
-    """Another field's value times a slope, plus an intercept; all of that so many times."""
+    """An amount that another field gives: (value * slope + intercept) * times."""
 
     value: Reference
     slope: float = 1
@@ -94,10 +106,12 @@ class Scaled:
 
 @dataclass(eq=False, slots=True)
 class Either:
+    """One amount where a condition holds, and another where it does not."""
+
     condition: Condition
     then: "Bits"
     otherwise: "Bits | None"
-    """None if nothing is known then."""
+    """None if the amount is unknown where the condition is false."""
 
 
 @dataclass(eq=False, slots=True)
@@ -107,7 +121,7 @@ class Delimited:
     start: "Bits"
     encoding: Encoding
     group: "Group | None" = None
-    """The start counts from that of a repeat of this."""
+    """If the text lies in a group, `start` counts from the start of its repeat."""
 
 
 @dataclass(eq=False, slots=True)
@@ -117,7 +131,7 @@ class Lookup:
     value: Reference
     amounts: "Mapping[int, Bits]"
     otherwise: "Bits | None" = None
-    """None if nothing is known then."""
+    """The amount for any other value, or None if it is unknown."""
 
 
 @dataclass(eq=False, slots=True)
@@ -143,7 +157,7 @@ class Bits:
 
 @lru_cache(maxsize=1 << 16)
 def bits(count: int) -> Bits:
-    """A large database has many fields and few different positions, so they are shared."""
+    """Return a fixed amount. Equal ones are shared, since a large database has many fields and few positions."""
     return Bits(count)
 
 
@@ -152,21 +166,30 @@ class Group:
     """Fields that are repeated, one repeat after the other. Their positions count from the start of a repeat."""
 
     name: str
-    """For a note, such as the name of its count."""
+    """What notes call it, such as the name of its count."""
     parent: "Group | None"
     start: Bits
-    """Of the first repeat, within a repeat of the parent, or else within the packet."""
+    """Where the first repeat starts: within a repeat of the parent, or else within the packet."""
     count: Bits
     size: Bits = Bits(0)
-    """From one repeat to the next. It may depend on the group's own fields, and must be at least 1."""
+    """The distance from one repeat to the next. It may depend on the group's own fields, and must be at least 1."""
     present: Condition | None = None
     order: int = 0
     """Its place among the packet's groups."""
 
     @property
     def lineage(self) -> "tuple[Group, ...]":
-        """The outermost group first, and this one last."""
-        return (*self.parent.lineage, self) if self.parent else (self,)
+        """The groups that it lies in, the outermost first, and then this one."""
+        if self.parent is None:
+            return (self,)
+        return (*self.parent.lineage, self)
+
+    @property
+    def span(self) -> Bits:
+        """The size of all its repeats together."""
+        if self.count.varying or self.size.varying:
+            return Bits(0, (Span(self),))
+        return bits(min(self.count.fixed * self.size.fixed, BEYOND_ANY_PACKET))
 
 
 @dataclass(eq=False, slots=True)
@@ -187,16 +210,16 @@ class Limit:
     allowed: frozenset[str | int | float] | None = None
     applies: Condition | None = None
     calibrated: bool = True
-    """Whether it is of the engineering value, or of the raw one."""
+    """Whether the engineering value is checked. If not, the raw one is."""
 
 
 @dataclass(frozen=True, slots=True)
 class Limits:
-    """The first soft limit that applies counts, and the first hard one."""
+    """A parameter's limits. The first soft limit that applies counts, and so does the first hard one."""
 
     rows: tuple[Limit, ...]
     samples: int = 1
-    """So many valid samples in a row must be outside."""
+    """How many valid samples in a row must be outside before that is reported."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -211,6 +234,8 @@ class Event:
 
 @dataclass(eq=False, slots=True)
 class Parameter:
+    """A named value: how it is encoded, what it means, and why it cannot be had if that is so."""
+
     name: str
     description: str = ""
     unit: str = ""
@@ -223,7 +248,7 @@ class Parameter:
     fault: str | None = None
     """Why it is not decoded."""
     calibration_fault: str | None = None
-    """Why only its raw value is."""
+    """Why it has only a raw value."""
     formula: Computed | None = None
     """It gives the raw value of a parameter that no packet holds."""
     stands_for: "Mapping[int, tuple[Parameter, int]] | None" = None
@@ -235,12 +260,15 @@ class Parameter:
 
 @dataclass(frozen=True, slots=True)
 class Samples:
+    """How often a field comes in one packet, and where and when each of its samples is."""
+
     count: int = 1
     step: int = 0
     """Bits from the start of one to the start of the next."""
     delay: int = 0
     """Microseconds from the packet's time to the first."""
     period: int = 0
+    """Microseconds from one to the next."""
 
 
 ONCE = Samples()
@@ -248,6 +276,8 @@ ONCE = Samples()
 
 @dataclass(eq=False, slots=True)
 class Field:
+    """A place where a kind of packet holds a parameter."""
+
     parameter: Parameter
     start: Bits
     size: Bits
@@ -257,6 +287,7 @@ class Field:
     """Its place among the packet's fields, where its position does not show that."""
     group: Group | None = None
     selector: Reference | None = None
+    """If the parameter's type is deduced, the value that says which parameter it stands for."""
 
 
 @dataclass(eq=False, slots=True)
@@ -270,11 +301,11 @@ class Layout:
     """What a packet of these APIDs must satisfy."""
     fields: list[Field] = field(default_factory=list)
     base: "Layout | None" = None
-    """The kind that a packet is only if it is not this one."""
+    """The kind that this one is derived from. A packet that fits both is of this kind alone."""
     services: tuple[tuple[int, int], ...] = ()
     """The types and subtypes that it has, if that is known."""
     undecoded: tuple[Parameter, ...] = ()
-    """What it holds besides its fields."""
+    """The parameters that it holds and that are not decoded."""
     derived: list[Field] = field(default_factory=list)
     """Where a parameter with a formula is worked out: at each sample of an input."""
     event: Event | None = None
@@ -283,6 +314,7 @@ class Layout:
 
 
 def references(condition: Condition | None) -> list[Reference]:
+    """List the references in a condition."""
     if condition is None:
         return []
     if isinstance(condition, Comparison):
@@ -291,8 +323,13 @@ def references(condition: Condition | None) -> list[Reference]:
 
 
 def needs(parameter: Parameter) -> list[Reference]:
-    """What its engineering value depends on, besides its own bits."""
+    """List what a parameter's engineering value depends on, besides its own bits."""
     conditions = [parameter.validity, *(condition for condition, _ in parameter.calibrations)]
     computed = [one for _, one in parameter.calibrations if isinstance(one, Computed)]
     found = [reference for condition in conditions for reference in references(condition)]
     return found + [reference for one in computed for reference in one.references]
+
+
+def lineage_of(group: Group | None) -> tuple[Group, ...]:
+    """Return a group's lineage, or nothing for what lies in no group."""
+    return group.lineage if group else ()

@@ -9,9 +9,12 @@ from dds_server.formats.columns import Integers, Mask, Octets
 from dds_server.parameters.model import Reference
 from dds_server.parameters.values import Values
 
+CRC_SIZE = 2
+"""In octets."""
+
 
 class Surroundings:
-    """What a value may depend on that is not in its packet. Here, nothing of that is known."""
+    """What a value may depend on that is not in its packet. This base class knows none of it."""
 
     def remark(self, text: str) -> None:
         """Say why some values are missing."""
@@ -27,8 +30,10 @@ class Surroundings:
 
 @dataclass(frozen=True)
 class Packets:
+    """Packets by their places in one buffer, with an entry for each in every other array."""
+
     data: Octets
-    """It ends with raw.PADDING."""
+    """The buffer. It ends with raw.PADDING."""
     starts: Integers
     sizes: Integers
     times: Integers
@@ -41,11 +46,17 @@ class Packets:
 
     @cached_property
     def bits_before_crc(self) -> Integers:
-        return 8 * self.sizes - 16 * self.has_crc
+        return 8 * self.sizes - 8 * CRC_SIZE * self.has_crc
 
     def __len__(self) -> int:
         return len(self.starts)
 
     def __getitem__(self, which: Integers | slice) -> "Packets":
-        places = self.starts[which], self.sizes[which]
-        return Packets(self.data, *places, self.times[which], self.received[which], self.has_crc[which])
+        return Packets(
+            self.data,
+            self.starts[which],
+            self.sizes[which],
+            self.times[which],
+            self.received[which],
+            self.has_crc[which],
+        )

@@ -18,7 +18,7 @@ _ARRAY_SIZE = 100
 
 
 class _Sink(io.RawIOBase):
-    """It keeps what is written until that is taken."""
+    """A file that keeps what is written until that is taken."""
 
     def __init__(self) -> None:
         self._parts: list[bytes] = []
@@ -31,14 +31,18 @@ class _Sink(io.RawIOBase):
         return len(self._parts[-1])
 
     def take(self) -> bytes:
-        parts, self._parts = self._parts, []
-        return b"".join(parts)
+        written = b"".join(self._parts)
+        self._parts = []
+        return written
 
 
 class ParquetWriter(Writer):
+    """Writes Parquet, a row group at a time. The units, the database and the notes are its metadata."""
+
     def __init__(self, heading: Heading) -> None:
         super().__init__(heading)
-        self._whole = whole = heading.whole()
+        whole = heading.whole()
+        self._whole = whole
         self._schema = pa.schema([(title, _TYPES[kind]) for title, kind in zip(whole.titles, whole.kinds, strict=True)])
         self._sink = _Sink()
         self._waiting: list[pa.RecordBatch] = []

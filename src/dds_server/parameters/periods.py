@@ -1,6 +1,5 @@
 """Which database describes the packets of which time."""
 
-import fnmatch
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -10,8 +9,12 @@ import numpy as np
 
 from dds_server.formats.columns import Integers
 from dds_server.formats.times import EARLIEST, LATEST
-from dds_server.parameters.database import AmbiguousNameError, ParameterDatabase, UnknownParameterError
+from dds_server.parameters.database import ParameterDatabase, UnknownParameterError, expression_of
+from dds_server.parameters.database import is_pattern as is_pattern
 from dds_server.parameters.model import Parameter
+
+NO_PERIOD = -1
+"""The number that a time before the first period gets."""
 
 Versions = dict[ParameterDatabase, Parameter]
 """One name, in each of the databases that have it."""
@@ -19,15 +22,18 @@ Versions = dict[ParameterDatabase, Parameter]
 
 @dataclass(frozen=True, eq=False)
 class Periods:
-    """Each lasts until the next one starts. One database may hold in several, and none holds before the first."""
+    """The spans of time in which databases hold.
+
+    Each period lasts until the next one starts. One database may hold in several, and none holds before the first.
+    """
 
     starts: Sequence[int]
-    """Rising."""
+    """When each period starts, in rising order."""
     in_force: Sequence[ParameterDatabase]
 
     @cached_property
     def databases(self) -> list[ParameterDatabase]:
-        """Each once, in the order of its last period."""
+        """Each database once, in the order of its last period."""
         return list(dict.fromkeys(reversed(self.in_force)))[::-1]
 
     @property
@@ -35,25 +41,31 @@ class Periods:
         return versions_of(self.databases)
 
     def databases_of(self, numbers: Iterable[int]) -> list[ParameterDatabase]:
-        """List the databases of these periods, each once, in the order of its first. -1 is no period."""
-        return list(dict.fromkeys(self.in_force[number] for number in sorted(numbers) if number >= 0))
+        """List the databases of these periods, each once, in the order of its first. NO_PERIOD has none."""
+        return list(dict.fromkeys(self.in_force[number] for number in sorted(numbers) if number != NO_PERIOD))
 
     def numbers_at(self, times: Integers) -> Integers:
-        """Return the number of each time's period, or -1."""
+        """Return the number of each time's period, or NO_PERIOD."""
         return np.searchsorted(np.array(self.starts, np.int64), times, "right") - 1
 
     def at(self, time: int) -> ParameterDatabase | None:
+        """Return the database that holds at a time, if any does."""
         number = int(self.numbers_at(np.array([time]))[0])
-        return self.in_force[number] if number >= 0 else None
+        if number == NO_PERIOD:
+            return None
+        return self.in_force[number]
 
     def version_at(self, versions: Versions, time: int) -> Parameter:
         """Choose a parameter as the database of a time has it, or else as the latest one has."""
         database = self.at(time)
-        return versions[database] if database in versions else list(versions.values())[-1]
+        if database in versions:
+            return versions[database]
+        return list(versions.values())[-1]
 
     def between(self, since: int = EARLIEST, until: int = LATEST) -> list[ParameterDatabase]:
-        """List those that hold at any time from `since` to `until`."""
-        spans = zip(self.starts, [*self.starts[1:], LATEST + 1], self.in_force, strict=False)
+        """List the databases that hold at any time from `since` to `until`."""
+        ends = [*self.starts[1:], LATEST + 1]
+        spans = zip(self.starts, ends, self.in_force, strict=False)
         return list(dict.fromkeys(database for start, end, database in spans if start <= until and end > since))
 
     def named(self, name: str) -> Versions:
@@ -62,18 +74,21 @@ class Periods:
         for database in self.databases:
             if parameter := database.find(name):
                 found[database] = parameter
-        return found or {self.databases[-1]: self.databases[-1].named(name)}
+        if not found:
+            latest = self.databases[-1]
+            found[latest] = latest.named(name)
+        return found
 
     def counterparts(self, parameter: Parameter) -> Versions:
         """Find the parameters that have this one's name."""
         try:
             return self.named(parameter.name)
-        except (AmbiguousNameError, UnknownParameterError):
+        except UnknownParameterError:  # which an ambiguous name raises too
             return {one: parameter for one in self.databases if one.parameters.get(parameter.name) is parameter}
 
     def matching(self, pattern: str) -> dict[str, Versions]:
         """Find the names that a pattern matches, in any letter case. * is any text, and ? any one character."""
-        matches = re.compile(fnmatch.translate(pattern.replace("[", "[[]")), re.IGNORECASE).match
+        matches = re.compile(expression_of(pattern), re.IGNORECASE).match
         found: dict[str, Versions] = {}
         for database in self.databases:
             for name in filter(matches, database.parameters):
@@ -81,26 +96,26 @@ class Periods:
         return found
 
     def search(self, pattern: str = "") -> Iterator[Versions]:
-        """Give each name once, those of the latest database first."""
+        """Search every database for a pattern. Give each name once, those of the latest database first."""
         seen: set[str] = set()
         for database in reversed(self.databases):
             for parameter in database.search(pattern):
-                if (name := parameter.name) not in seen:
+                name = parameter.name
+                if name not in seen:
                     seen.add(name)
                     yield {one: one.parameters[name] for one in self.databases if name in one.parameters}
 
 
-def is_pattern(name: str) -> bool:
-    return "*" in name or "?" in name
-
-
 def versions_of(databases: Sequence[ParameterDatabase]) -> str:
+    """Name these databases in one text."""
     return "; ".join(database.version for database in databases)
 
 
 def decoded(versions: Versions) -> Versions:
+    """Keep the versions of a name that their databases decode."""
     return {database: one for database, one in versions.items() if not database.why_not_decoded(one)}
 
 
 def apids_of(versions: Versions) -> list[int]:
+    """List the APIDs whose packets may hold a name, by any database."""
     return sorted({apid for database, parameter in versions.items() for apid in database.apids(parameter)})

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from dds_server.formats.columns import Integers, Mask, Octets
 from dds_server.formats.text import printable
-from dds_server.parameters.model import INTEGERS, STRINGS, Coding, Encoding
+from dds_server.parameters.model import FLOAT_BITS, INTEGERS, STRINGS, Coding, Encoding
 from dds_server.parameters.values import Values
 
 Words = NDArray[np.uint64]
@@ -20,20 +20,27 @@ PADDING = bytes(12)
 
 _BYTE_ORDER_MARKS = (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE, codecs.BOM_UTF32_BE)
 _FLOATS = {16: np.float16, 32: np.float32, 64: np.float64}
+_CDS_WIDTH = 48
+"""The bits of a CDS time's day and millisecond. Any that follow count microseconds."""
+_MICROS_IN_A_DAY = 86_400_000_000
+_MILLIS_IN_THE_LONGEST_DAY = 86_401_000
+"""That is a day with a leap second."""
 
 
 def kind_of(encoding: Encoding, width: int) -> np.dtype[Any]:
-    """The type of its raw values."""
+    """Return the type of the raw values that an encoding gives."""
     if encoding.coding in STRINGS:
         return np.dtype(object)
+    if encoding.coding == Coding.UNSIGNED and width == 64:
+        return np.dtype(np.uint64)
     if encoding.coding in INTEGERS:
-        return np.dtype(np.uint64 if (encoding.coding, width) == (Coding.UNSIGNED, 64) else np.int64)
+        return np.dtype(np.int64)
     return np.dtype(np.float64)
 
 
 def is_too_wide_for_a_float(encoding: Encoding, width: int) -> bool:
-    """Whether it is a time that has more digits than a float."""
-    return encoding.coding in (Coding.CUC, Coding.SIGNED_CUC) and width > 53
+    """Say whether a field is a time that has more digits than a float."""
+    return encoding.coding in (Coding.CUC, Coding.SIGNED_CUC) and width > FLOAT_BITS
 
 
 def ticks(data: Octets, starts: Integers, width: int, encoding: Encoding, there: Mask) -> Values:
@@ -50,17 +57,27 @@ def exact_seconds(counted: Values, encoding: Encoding) -> Values:
 
 
 def words(data: Octets, starts: Integers, width: int) -> Words:
-    """Up to 64 bits from each of these bit positions. The data ends with PADDING."""
+    """Read up to 64 bits from each of these bit positions. The data must end with PADDING."""
     if width > 56:  # with the bits before them in their first octet, they would not fit one read
-        return words(data, starts, width - 32) << np.uint64(32) | words(data, starts + width - 32, 32)
-    found: Words = np.ndarray((len(data) - 7,), ">u8", data.data, strides=(1,))[starts >> 3].astype(np.uint64)
+        high = words(data, starts, width - 32)
+        low = words(data, starts + width - 32, 32)
+        return (high << np.uint64(32)) | low
+    word_at_each_octet = np.ndarray((len(data) - 7,), ">u8", data.data, strides=(1,))
+    found: Words = word_at_each_octet[starts >> 3].astype(np.uint64)
     found <<= (starts & 7).view(np.uint64)
     found >>= np.uint64(64 - width)
     return found
 
 
 def _signed(bits: Words, width: int) -> Integers:
-    return (bits << np.uint64(64 - width)).view(np.int64) >> 64 - width
+    """Read the lowest bits of each word as a two's complement."""
+    unused = 64 - width
+    return (bits << np.uint64(unused)).view(np.int64) >> unused
+
+
+def _ones(count: int) -> int:
+    """Return a mask of the lowest bits."""
+    return (1 << count) - 1
 
 
 def _integer(bits: Words, coding: Coding, width: int) -> NDArray[Any]:
@@ -68,33 +85,43 @@ def _integer(bits: Words, coding: Coding, width: int) -> NDArray[Any]:
         return bits if width == 64 else bits.view(np.int64)
     signed = _signed(bits, width)
     if coding == Coding.SIGN_MAGNITUDE:
-        return np.where(signed < 0, -(signed & (1 << width - 1) - 1), signed)
-    return signed + (signed < 0) if coding == Coding.ONES_COMPLEMENT else signed
+        magnitude = signed & _ones(width - 1)
+        return np.where(signed < 0, -magnitude, signed)
+    if coding == Coding.ONES_COMPLEMENT:
+        return signed + (signed < 0)
+    return signed
 
 
 def _mil_1750a(bits: Words, width: int) -> NDArray[np.float64]:
-    """A fraction of 24 bits and an exponent of 8, both signed. The extended form has 16 more bits of fraction."""
+    """Read floats of MIL-STD-1750A.
+
+    Each has a fraction of 24 bits and an exponent of 8, both signed. The extended form has 16 more bits of fraction.
+    """
     extra = width - 32
-    head, tail = bits >> np.uint64(extra), bits.view(np.int64) & (1 << extra) - 1
-    fraction = _signed(head >> np.uint64(8), 24) << extra | tail
-    return np.ldexp(fraction.astype(np.float64), _signed(head, 8) - 23 - extra)
+    head = bits >> np.uint64(extra)
+    tail = bits.view(np.int64) & _ones(extra)
+    fraction = (_signed(head >> np.uint64(8), 24) << extra) | tail
+    exponent = _signed(head, 8)
+    bits_after_the_point = 23 + extra
+    return np.ldexp(fraction.astype(np.float64), exponent - bits_after_the_point)
 
 
 def _seconds(bits: Words, encoding: Encoding, width: int) -> tuple[NDArray[np.float64], Mask]:
-    """Also says which have all their parts in range."""
-    whole = np.ones(len(bits), bool)
+    """Read times in seconds, and say which of them have all their parts in range."""
     if encoding.coding == Coding.UNIX:
         seconds, micros = np.divmod(bits, np.uint64(1 << 32))
         return seconds + micros / 1e6, micros < 10**6
     if encoding.coding == Coding.CDS:
-        bits, micros = np.divmod(bits, np.uint64(1 << width - 48))
+        bits, micros = np.divmod(bits, np.uint64(1 << (width - _CDS_WIDTH)))
         days, millis = np.divmod(bits, np.uint64(1 << 32))
-        return (days * 86_400_000_000 + millis * 1000 + micros) / 1e6, (millis < 86_401_000) & (micros < 1000)
+        in_range = (millis < _MILLIS_IN_THE_LONGEST_DAY) & (micros < 1000)
+        return (days * _MICROS_IN_A_DAY + millis * 1000 + micros) / 1e6, in_range
     counted = _signed(bits, width) if encoding.coding == Coding.SIGNED_CUC else bits
-    return counted / 2.0**encoding.fraction_bits, whole
+    return counted / 2.0**encoding.fraction_bits, np.ones(len(bits), bool)
 
 
 def numbers(data: Octets, starts: Integers, width: int, encoding: Encoding, there: Mask) -> Values:
+    """Read a number or a time at each of these bit positions. It is missing where `there` is false."""
     bits = words(data, starts, width)
     if encoding.little_endian:
         bits = bits.byteswap() >> np.uint64(64 - width)
@@ -109,28 +136,36 @@ def numbers(data: Octets, starts: Integers, width: int, encoding: Encoding, ther
 
 
 def octets_at(data: Octets, start: int, size: int) -> bytes:
-    """Bits that do not fill their octets get zeros in front."""
-    first, end = start // 8, -(-(start + size) // 8)
-    whole = data[first:end].tobytes()
+    """Read `size` bits from a bit position. Bits that do not fill their octets get zeros in front."""
+    end = start + size
+    octets = data[start // 8 : (end + 7) // 8].tobytes()
     if start % 8 == size % 8 == 0:
-        return whole
-    return (int.from_bytes(whole) >> 8 * end - start - size & (1 << size) - 1).to_bytes(-(-size // 8))
+        return octets
+    bits_after_the_end = -end % 8
+    number = (int.from_bytes(octets) >> bits_after_the_end) & _ones(size)
+    return number.to_bytes((size + 7) // 8)
 
 
 def text_span(octets: bytes, encoding: Encoding) -> tuple[int, int] | None:
-    """Where the text lies that a size tag or a terminator marks; None if these octets do not hold its end."""
+    """Find the start and end of a text by its size tag or terminator; None if these octets do not hold its end."""
     if encoding.size_tag:
         start = encoding.size_tag // 8
         end = start + int.from_bytes(octets[:start], "little" if encoding.little_endian else "big")
-        return (start, end) if end <= len(octets) else None
-    unit, end = len("  ".encode(encoding.charset)) - len(" ".encode(encoding.charset)), -1
-    while (end := octets.find(encoding.terminator, end + 1)) >= 0:
-        if end % unit == 0:
+        if end > len(octets):
+            return None
+        return start, end
+    # The difference leaves out a byte order mark, if the charset writes one.
+    character_size = len("  ".encode(encoding.charset)) - len(" ".encode(encoding.charset))
+    end = octets.find(encoding.terminator)
+    while end >= 0:
+        if end % character_size == 0:
             return 0, end
+        end = octets.find(encoding.terminator, end + 1)
     return None
 
 
 def _string(octets: bytes, encoding: Encoding) -> str | None:
+    """Decode a text, or write octets in hexadecimal. Return None if a size tag reaches beyond them."""
     if encoding.coding == Coding.OCTETS:
         return f"0x{octets.hex()}" if octets else ""
     if encoding.size_tag or encoding.terminator:
@@ -142,15 +177,19 @@ def _string(octets: bytes, encoding: Encoding) -> str | None:
     if charset.endswith(("-le", "-be")) and octets.startswith(_BYTE_ORDER_MARKS):
         charset = charset[:-3]
     text = octets.decode(charset, "backslashreplace")
+    if encoding.size_tag:
+        return printable(text.rstrip("\0"))
     # A program in C leaves what an earlier text wrote behind the NUL.
-    return printable(text.rstrip("\0") if encoding.size_tag else text.partition("\0")[0])
+    return printable(text.partition("\0")[0])
 
 
 def strings(data: Octets, starts: Integers, sizes: Integers, encoding: Encoding, there: Mask) -> Values:
+    """Read a text or a run of octets at each of these bit positions. It is missing where `there` is false."""
     found = Values.missing(len(starts), np.dtype(object))
-    for place, start, size in zip(
-        np.flatnonzero(there).tolist(), starts[there].tolist(), sizes[there].tolist(), strict=True
-    ):
-        if (text := _string(octets_at(data, start, size), encoding)) is not None:
-            found.data[place], found.known[place] = text, True
+    places = np.flatnonzero(there).tolist()
+    for place, start, size in zip(places, starts[there].tolist(), sizes[there].tolist(), strict=True):
+        text = _string(octets_at(data, start, size), encoding)
+        if text is not None:
+            found.data[place] = text
+            found.known[place] = True
     return found

@@ -15,9 +15,10 @@ if TYPE_CHECKING:
     from dds_server.parameters.decoder import Decoder
 
 MAX_REPEATS = 300_000
-"""That are held at once, and so the most in one packet."""
+"""The most repeats that are held at once, and so the most in one packet."""
 
 _PLACES_TO_A_CALL = 2000
+"""A call of the decoder costs about as much as measuring so many places."""
 _PLACES_AT_ONCE = 30_000
 
 
@@ -33,6 +34,7 @@ class Budget:
 
     @property
     def is_mostly_left(self) -> bool:
+        """Whether more than two thirds of it are left."""
         return 3 * self._left > 2 * MAX_REPEATS
 
     def spend(self, count: int) -> None:
@@ -43,14 +45,14 @@ class Budget:
 
 @dataclass(frozen=True)
 class Repeats:
-    """Those of one group, in any order."""
+    """The repeats of one group, in any order."""
 
     owners: Integers
     """The place of the decoder that each belongs to."""
     numbers: Integers
-    """Within its owner, from 0."""
+    """The number of each within its owner, from 0."""
     origins: Integers
-    """Its first bit in the packet."""
+    """The first bit of each in its packet."""
 
 
 class Course:
@@ -62,7 +64,8 @@ class Course:
     def __init__(self, decoder: "Decoder", group: Group, keeps_repeats: bool = False) -> None:
         self._decoder = decoder
         self._group = group
-        start, count = decoder.position(group.start, group.parent), decoder.amount(group.count)
+        start = decoder.position(group.start, group.parent)
+        count = decoder.amount(group.count)
         is_there = np.ones(len(decoder.packets), bool)
         is_known = start.known & (start.data >= 0) & count.known & (count.data >= 0)
         if group.present:
@@ -73,7 +76,10 @@ class Course:
         self._counts = np.where(is_there & is_known, count.data, 0)
         self._ends = decoder.packets.bits_before_crc
         self._walked: Repeats | None = None
-        sizes, are_whole = self._walk(keeps_repeats) if group.size.varying else self._multiply()
+        if group.size.varying:
+            sizes, are_whole = self._walk(keeps_repeats)
+        else:
+            sizes, are_whole = self._multiply()
         self.span = Values(sizes, are_whole & (is_known | ~is_there))
         """The bits that all repeats take."""
         if not (decoder.is_measuring or self.span.known.all()):
@@ -83,39 +89,51 @@ class Course:
             )
 
     def _multiply(self) -> tuple[Integers, Mask]:
+        """Return the bits that repeats of one size take, and where they all fit. Count only those that start inside."""
+        room = np.maximum(self._ends - self._starts, 0)
         size = self._group.size.fixed
-        room = np.maximum(self._ends - self._starts, 0) * (size > 0)
-        size = min(max(size, 1), int(room.max(initial=0)) + 1)
+        if size <= 0:  # then no repeat counts
+            room[:] = 0
+            size = 1
+        size = min(size, int(room.max(initial=0)) + 1)  # a larger one fits no better, and could overflow
         are_whole = self._counts <= room // size
-        self._counts = np.minimum(self._counts, -(-room // size))
+        starting_inside = (room + size - 1) // size
+        self._counts = np.minimum(self._counts, starting_inside)
         return self._counts * size, are_whole
 
     def _walk(self, keeps_repeats: bool) -> tuple[Integers, Mask]:
-        """Follow the repeats in all packets at once, until none has any left.
+        """Follow the repeats in all packets at once. Return the bits that they take, and where they all fit.
 
         A call of the decoder costs as much as measuring thousands of places. So where repeats are short, each call
         measures every place of the next stretch at which one could start, and the right ones are picked afterwards.
         """
-        at, done = self._starts.copy(), np.zeros_like(self._counts)
+        at = self._starts.copy()
+        done = np.zeros_like(self._counts)
         are_whole = np.ones(len(at), bool)
         found = [np.zeros((3, 0), np.int64)]
-        going, grain, width = np.flatnonzero(self._counts), _grain(self._group), 1
+        going = np.flatnonzero(self._counts)
+        grain = _grain(self._group)
+        width = 1
         while len(going):
-            starts = at[going, None] + np.arange(width) * grain
-            sizes = self._measure(going, starts)
-            rows, columns, numbers = _chains(sizes, grain, (self._counts - done)[going])
-            are_inside = starts[rows, columns] < self._ends[going[rows]]
+            candidates = at[going, None] + np.arange(width) * grain
+            candidate_sizes = self._measure(going, candidates)
+            rows, columns, numbers = _chains(candidate_sizes, grain, (self._counts - done)[going])
+            owners = going[rows]
+            sizes = candidate_sizes[rows, columns]
             if keeps_repeats:
                 self._decoder.budget.spend(len(rows))
-                found.append(np.stack([going[rows], done[going[rows]] + numbers, starts[rows, columns]])[:, are_inside])
-            own_sizes = sizes[rows, columns]
-            at[going] += np.bincount(rows, own_sizes).astype(np.int64)
+                origins = candidates[rows, columns]
+                are_inside = origins < self._ends[owners]
+                found.append(np.stack([owners, done[owners] + numbers, origins])[:, are_inside])
+            at[going] += np.bincount(rows, sizes).astype(np.int64)
             done[going] += np.bincount(rows)
-            are_whole[going[rows[own_sizes == 0]]] = False
+            are_whole[owners[sizes == 0]] = False
             going = going[are_whole[going] & (done[going] < self._counts[going])]
-            width = _width(own_sizes.mean() / grain, (self._counts - done)[going]) if grain and len(going) else 1
+            if grain and len(going):
+                width = _width(sizes.mean() / grain, (self._counts - done)[going])
         self._walked = Repeats(*np.concatenate(found, axis=1))
-        return at - self._starts, are_whole & ((at <= self._ends) | (self._counts == 0))
+        ends_inside = (at <= self._ends) | (self._counts == 0)
+        return at - self._starts, are_whole & ends_inside
 
     def _measure(self, owners: Integers, starts: Integers) -> Integers:
         """Find the size of a repeat at each of these starts, which have a row for each owner. It is 0 if not known."""
@@ -124,10 +142,11 @@ class Course:
         inner.is_measuring = True
         measured = inner.amount(self._group.size)
         sizes = np.zeros(starts.shape, np.int64)
-        sizes[are_inside] = np.maximum(measured.data, 0) * measured.known
+        sizes[are_inside] = np.where(measured.known, np.maximum(measured.data, 0), 0)
         return sizes
 
     def repeats(self) -> Repeats:
+        """List the repeats. The course must be one that `keeps_repeats`. Raises TooManyRepeatsError."""
         if self._walked:
             return self._walked
         self._decoder.budget.spend(int(self._counts.sum()))
@@ -144,8 +163,7 @@ def _grain(group: Group) -> int:
         if isinstance(term, Span) and not term.group.size.varying:
             steps.append(term.group.size.fixed)
         elif isinstance(term, Scaled):
-            is_whole = term.slope % 1 == term.intercept % 1 == 0
-            steps.append(term.times * (math.gcd(int(term.slope), int(term.intercept)) if is_whole else 1))
+            steps.append(_grain_of_scaled(term))
         elif isinstance(term, Lookup) and not any(one.varying for one in _amounts(term)):
             steps += (one.fixed for one in _amounts(term))
         else:
@@ -153,27 +171,41 @@ def _grain(group: Group) -> int:
     return math.gcd(*steps)
 
 
+def _grain_of_scaled(term: Scaled) -> int:
+    if term.slope % 1 == term.intercept % 1 == 0:
+        return term.times * math.gcd(int(term.slope), int(term.intercept))
+    return term.times
+
+
 def _amounts(term: Lookup) -> list[Bits]:
-    return [*term.amounts.values(), *filter(None, [term.otherwise])]
+    amounts = list(term.amounts.values())
+    if term.otherwise:
+        amounts.append(term.otherwise)
+    return amounts
 
 
 def _width(places_to_a_repeat: float, repeats_left: Integers) -> int:
     """Say how many places of each packet to measure at once."""
     if places_to_a_repeat * len(repeats_left) > _PLACES_TO_A_CALL:
         return 1
-    return max(min(int(places_to_a_repeat * repeats_left.mean()), _PLACES_AT_ONCE // len(repeats_left)), 1)
+    places_left = int(places_to_a_repeat * repeats_left.mean())
+    most = _PLACES_AT_ONCE // len(repeats_left)
+    return max(min(places_left, most), 1)
 
 
 def _chains(sizes: Integers, grain: int, most: Integers) -> Integers:
     """Go along each row from its first place, by the sizes. Return the rows, columns and numbers of the places met."""
     width = sizes.shape[1]
     following = np.where(sizes > 0, np.arange(width) + sizes // max(grain, 1), width)
-    rows, columns = np.arange(len(sizes)), np.zeros(len(sizes), np.int64)
+    rows = np.arange(len(sizes))
+    columns = np.zeros(len(sizes), np.int64)
     met: list[tuple[Integers, Integers]] = []
     while len(rows):
         met.append((rows, columns))
         columns = following[rows, columns]
         goes_on = (columns < width) & (most[rows] > len(met))
-        rows, columns = rows[goes_on], columns[goes_on]
+        rows = rows[goes_on]
+        columns = columns[goes_on]
     numbers = np.repeat(np.arange(len(met)), [len(rows) for rows, _ in met])
-    return np.stack([*map(np.concatenate, zip(*met, strict=True)), numbers])
+    rows_met, columns_met = zip(*met, strict=True)
+    return np.stack([np.concatenate(rows_met), np.concatenate(columns_met), numbers])

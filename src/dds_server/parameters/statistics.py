@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
@@ -21,7 +22,7 @@ def kinds_of(kind: str) -> str:
 
 @dataclass(frozen=True)
 class _Summary:
-    """Of some samples of one column, with an entry for each. An entry may stand for one sample or for many."""
+    """The figures of one column, entry by entry. An entry may stand for one sample or for many."""
 
     counts: Integers
     low: Values
@@ -32,13 +33,14 @@ class _Summary:
 
     @classmethod
     def of_samples(cls, values: Values) -> "_Summary":
-        """NaN is no sample."""
+        """Make an entry for each row. NaN counts as no sample."""
         kind = values.data.dtype.kind
-        values = values.only(~np.isnan(values.data)) if kind == "f" else values
-        nothing = np.zeros(len(values.data), bool)
-        ordered = values.only(nothing) if kind == "O" else values
-        total = values.as_kind(_FLOAT) if kind in "iuf" else Values.missing(len(nothing), _FLOAT)
-        return cls(values.known.astype(np.int64), ordered, ordered, total, values, values)
+        values = values.without_nan()
+        extremes = values
+        if kind == "O":
+            extremes = values.only(np.zeros(len(values.data), bool))
+        total = values.as_kind(_FLOAT) if kind in "iuf" else Values.missing(len(values.data), _FLOAT)
+        return cls(values.known.astype(np.int64), extremes, extremes, total, values, values)
 
     def _columns(self) -> list[Values]:
         return [self.low, self.high, self.total, self.first, self.last]
@@ -62,20 +64,29 @@ class _Summary:
         )
 
     def figures(self) -> list[Values]:
+        """List a column for each of the FIGURES."""
         mean = Values(self.total.data / np.maximum(self.counts, 1), self.total.known)
         return [Values(self.counts, np.ones(len(self.counts), bool)), self.low, self.high, mean, self.first, self.last]
 
 
-def _reduce(how: np.ufunc | str, values: Values, starts: Integers) -> Values:
-    data, firsts, stops = values.data, starts, np.append(starts[1:], len(values.data))
+def _reduce(how: np.ufunc | Literal["first", "last"], values: Values, starts: Integers) -> Values:
+    """Reduce the known values from each start to the next. Where there are none, the result is missing."""
+    data = values.data
+    firsts = starts
+    stops = np.append(starts[1:], len(values.data))
     if not values.known.all():
         places = np.flatnonzero(values.known)
-        data, firsts, stops = data[places], places.searchsorted(firsts), places.searchsorted(stops)
+        data = data[places]
+        firsts = places.searchsorted(firsts)
+        stops = places.searchsorted(stops)
     found = Values.missing(len(starts), data.dtype)
     found.known[:] = stops > firsts
-    firsts, stops = firsts[found.known], stops[found.known]
-    if isinstance(how, str):
-        found.data[found.known] = data[firsts if how == "first" else stops - 1]
+    firsts = firsts[found.known]
+    stops = stops[found.known]
+    if how == "first":
+        found.data[found.known] = data[firsts]
+    elif how == "last":
+        found.data[found.known] = data[stops - 1]
     elif len(firsts):
         with np.errstate(all="ignore"):  # a sum may be infinite
             found.data[found.known] = how.reduceat(data, firsts)
@@ -83,6 +94,7 @@ def _reduce(how: np.ufunc | str, values: Values, starts: Integers) -> Values:
 
 
 def _starts(intervals: Integers) -> Integers:
+    """Find the place where each run of one interval starts."""
     return np.append(0, np.flatnonzero(np.diff(intervals)) + 1)
 
 
@@ -91,7 +103,7 @@ def _block(intervals: Integers, summaries: Sequence[_Summary], every: int) -> Bl
 
 
 def in_intervals(blocks: Iterable[Block], every: int) -> Iterator[Block]:
-    """Turn rows into a row for each interval that has any, with the FIGURES of each column. They count from 1970."""
+    """Give a row for each interval that has any, with the FIGURES of each column. Intervals count from 1970."""
     open_interval: Integers = np.zeros(0, np.int64)
     unfinished: list[_Summary] = []
     for block in blocks:
@@ -105,6 +117,7 @@ def in_intervals(blocks: Iterable[Block], every: int) -> Iterator[Block]:
             summaries = [(before + own).reduced(starts) for before, own in zip(unfinished, summaries, strict=True)]
         if len(intervals) > 1:
             yield _block(intervals[:-1], [summary[:-1] for summary in summaries], every)
-        open_interval, unfinished = intervals[-1:], [summary[-1:] for summary in summaries]
+        open_interval = intervals[-1:]
+        unfinished = [summary[-1:] for summary in summaries]
     if unfinished:
         yield _block(open_interval, unfinished, every)

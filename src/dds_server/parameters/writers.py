@@ -22,18 +22,18 @@ class Heading:
     has_index: bool
 
     def whole(self) -> "Heading":
-        """Add the time and the index."""
-        own = ["time", "index"] if self.has_index else ["time"]
-        return Heading(
-            columnstream.distinct([*own, *self.titles]),
-            "MO"[: len(own)] + self.kinds,
-            [""] * len(own) + list(self.units),
-            False,
-        )
+        """Return a heading in which the time and the index are columns like the others."""
+        own = {"time": "M"}
+        if self.has_index:
+            own["index"] = "O"
+        titles = columnstream.distinct([*own, *self.titles])
+        kinds = "".join(own.values()) + self.kinds
+        units = [""] * len(own) + list(self.units)
+        return Heading(titles, kinds, units, has_index=False)
 
 
 class Writer:
-    """It writes CSV. Each method gives the next octets of the table."""
+    """Writes CSV, and is the base of the other forms. Each method returns the next octets of the table."""
 
     def __init__(self, heading: Heading) -> None:
         self.heading = heading
@@ -53,6 +53,8 @@ class Writer:
 
 
 class HapiWriter(Writer):
+    """Writes HAPI's CSV or its binary records. Neither has a heading."""
+
     def __init__(self, heading: Heading, forms: list[hapi.Form], is_binary: bool) -> None:
         super().__init__(heading)
         self._forms = forms
@@ -64,16 +66,13 @@ class HapiWriter(Writer):
     def rows(self, block: Block) -> bytes:
         if self._is_binary:
             return hapi.records(block, self._forms)
-        block = Block(block.times, [_without_nan(values) for values in block.columns])
+        block = Block(block.times, [values.without_nan() for values in block.columns])  # NaN is written as the fill
         return csvtable.lines(block, [form.fill.encode() for form in self._forms])
 
 
-def _without_nan(values: Values) -> Values:
-    """Make NaN missing, so that it is written as HAPI's fill is."""
-    return values.only(~np.isnan(values.data)) if values.data.dtype.kind == "f" else values
-
-
 class ColumnWriter(Writer):
+    """Writes the binary columns of `formats.columnstream`."""
+
     def opening(self) -> bytes:
         whole = self.heading.whole()
         return columnstream.opening(whole.titles, whole.kinds, whole.units)
@@ -95,12 +94,17 @@ def typed_columns(block: Block, heading: Heading) -> list[Values]:
         texts = np.array([cell[1:].decode() for cell in csvtable.index_cells(block.index)], object)
         found.append(Values(texts, texts != ""))
     for values, kind in zip(block.columns, heading.kinds, strict=True):
-        found.append(_plain(values, kind) if values.data.dtype.kind == "O" else values)
+        found.append(_plain(values, kind))
     return found
 
 
 def _plain(values: Values, kind: str) -> Values:
-    """Objects are decimal numbers, or else texts; among those may be the numbers of another period."""
+    """Turn a column of objects into floats or texts alone.
+
+    The objects are decimal numbers, or else texts; among those may be the numbers of another period.
+    """
+    if values.data.dtype.kind != "O":
+        return values
     if kind == "f":
         return values.as_floats()
     texts = [one if isinstance(one, str) else csvtable.number(one).decode() for one in values.data.tolist()]

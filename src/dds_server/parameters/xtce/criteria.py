@@ -8,7 +8,7 @@ from dds_server.errors import FormatError
 from dds_server.formats.text import quote, suggest
 from dds_server.formats.xmltree import Node
 from dds_server.parameters.calibrations import Instant, States
-from dds_server.parameters.decoder import OPERATORS
+from dds_server.parameters.conditions import OPERATORS
 from dds_server.parameters.model import (
     STRINGS,
     AllOf,
