@@ -16,6 +16,8 @@ _EXACT = 2.0**53
 
 @dataclass(frozen=True)
 class Operation:
+    """What an operator or a function does, and how many operands it takes."""
+
     operands: int
     apply: Callable[..., Array]
     """It gives NaN or an infinity where there is no result."""
@@ -40,10 +42,13 @@ def _exactly(function: Callable[[Array, Array], Array]) -> Operation:
 def _need_all_digits(left: Array, right: Array) -> Array:
     """Say where both are whole numbers, and a float cannot hold one of them."""
     is_wide = _is_wide(left) | _is_wide(right)
-    return np.asarray(is_wide & _is_whole(left) & _is_whole(right) if is_wide.any() else is_wide)
+    if not is_wide.any():
+        return np.asarray(is_wide)
+    return np.asarray(is_wide & _is_whole(left) & _is_whole(right))
 
 
 def _unbounded(whole_numbers: Array) -> Array:
+    """Convert whole numbers to Python's own integers, which have no limit."""
     return np.array([int(number) for number in whole_numbers.tolist()], object)
 
 
@@ -67,12 +72,14 @@ def _on_bits(function: Callable[[Array, Array], Array]) -> Operation:
         result = function(left.astype(np.int64), right.astype(np.int64)).astype(np.float64)
         wide = np.flatnonzero(_need_all_digits(left, right))
         result[wide] = function(_unbounded(left[wide]), _unbounded(right[wide]))
-        return np.where(_is_whole(left) & _is_whole(right) & (np.abs(result) < _EXACT), result, np.nan)
+        is_exact = _is_whole(left) & _is_whole(right) & (np.abs(result) < _EXACT)
+        return np.where(is_exact, result, np.nan)
 
     return Operation(2, apply)
 
 
 def _is_whole(column: Array) -> Array:
+    """Say where a column has whole numbers. A float counts only if it is small enough to be exact."""
     if column.dtype.kind in "iu":
         return np.ones(len(column), bool)
     return np.asarray((column % 1 == 0) & (np.abs(column) < _EXACT))
@@ -89,7 +96,8 @@ def _shifted_right(numbers: Array, places: Array) -> Array:
 def _rounded(numbers: Array) -> Array:
     """Round halves away from zero, as a spreadsheet does."""
     whole = np.trunc(numbers)
-    return np.asarray(whole + np.sign(numbers) * (np.abs(numbers - whole) >= 0.5))
+    step_outwards = np.where(np.abs(numbers - whole) >= 0.5, 1.0, 0.0)
+    return np.asarray(whole + np.sign(numbers) * step_outwards)
 
 
 COMPARISONS = {

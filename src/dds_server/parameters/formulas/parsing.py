@@ -15,9 +15,23 @@ from dds_server.parameters.formulas.program import CHOICE, Builder, Formula
 from dds_server.parameters.formulas.tokens import Token, tokens, where
 
 MAX_DEPTH = 40
-"""Of brackets, signs and `if` within each other."""
+"""How deep brackets, signs and `if` may lie within each other."""
 
-_LEVELS = (["lor"], ["lxor"], ["land"], ["or"], ["xor"], ["and"], COMPARISONS, ["<<", ">>"], "+-", "*/%")
+_LONGEST_NUMBER = 100
+_LONGEST_WHOLE_NUMBER = 19
+"""In digits. A longer decimal number may not fit 64 bits, and is read as a float."""
+_LEVELS = (
+    ["lor"],
+    ["lxor"],
+    ["land"],
+    ["or"],
+    ["xor"],
+    ["and"],
+    COMPARISONS,
+    ["<<", ">>"],
+    ["+", "-"],
+    ["*", "/", "%"],
+)
 _STRENGTH = {sign: strength for strength, signs in enumerate(_LEVELS) for sign in signs}
 """How tightly each operator binds. A sign before a number, and a power, bind tighter still."""
 _ALIASES = {"arcsin": "asin", "arccos": "acos", "arctan": "atan", "power": "pow"}
@@ -26,21 +40,23 @@ _CONSTANTS = {"true": 1, "false": 0, "pi": math.pi}
 
 @dataclass(frozen=True)
 class _State:
-    """After some statements. Each value is the number of a step."""
+    """What the statements so far have done. Each value is the number of a step."""
 
     variables: dict[str, int] = field(default_factory=dict)
     result: int | None = None
     """The value that was returned, or else that of the last statement."""
     has_returned: int | None = None
-    """None if it surely has not."""
+    """The step that says whether a `return` was reached, or None if none can have been."""
 
 
 def parse(text: str) -> Formula:
-    """Raises FormatError, which says where the fault is."""
+    """Read a formula. Raises FormatError, which says where the fault is."""
     return _Parser(text).formula()
 
 
 class _Parser:
+    """Reads tokens by recursive descent. A method that reads a value returns the number of its step."""
+
     def __init__(self, text: str) -> None:
         self._text = text
         self._tokens = list(tokens(text))
@@ -61,13 +77,19 @@ class _Parser:
     def _next(self) -> Token:
         return self._tokens[self._place]
 
+    @property
+    def _after_next(self) -> Token:
+        return self._tokens[self._place + 1]
+
     def _is_at(self, *signs: str) -> bool:
         return self._next.kind == "sign" and self._next.text in signs
 
     def _take(self, sign: str) -> bool:
-        is_there = self._is_at(sign)
-        self._place += is_there
-        return is_there
+        """Step over a sign if it comes next, and say whether it did."""
+        if not self._is_at(sign):
+            return False
+        self._place += 1
+        return True
 
     def _require(self, sign: str) -> None:
         if not self._take(sign):
@@ -104,8 +126,10 @@ class _Parser:
         return self._next.kind == "end" or self._is_at("else", "endif")
 
     def _statement(self) -> None:
-        token, state = self._next, self._state
-        if self._tokens[self._place + 1][:2] == ("sign", ":="):
+        """Read an assignment, a `return` or a value. It sets the result only where nothing has returned yet."""
+        token = self._next
+        state = self._state
+        if self._after_next.kind == "sign" and self._after_next.text == ":=":
             if token.kind != "word" or not token.text.upper().startswith("VAR_"):
                 raise self._fault(token, f"{quote(token.text)} is not supported as a variable; those start with VAR_")
             self._place += 2
@@ -116,24 +140,28 @@ class _Parser:
             state = replace(state, has_returned=self._builder.literal(1))
         else:
             value = self._expression()
-            if self._is_at(";") and self._tokens[self._place + 1].kind in ("number", "word", "name", "text"):
+            if self._is_at(";") and self._after_next.kind in ("number", "word", "name", "text"):
                 raise self._fault(token, "this value is not used; only the last one is the result")
         if self._state.has_returned is not None:
             value = self._choice(self._state.has_returned, self._state.result, value)
         self._state = replace(state, result=value)
 
     def _branches(self) -> None:
-        condition, before = self._expression(), self._state
+        """Read the rest of an `if`. Both branches start from the state before it."""
+        condition = self._expression()
+        before = self._state
         self._require("then")
         with self._deeper():
             self._statements()
-            then, self._state = self._state, before
+            then = self._state
+            self._state = before
             if self._take("else"):
                 self._statements()
         self._require("endif")
         self._state = self._either(condition, then, self._state)
 
     def _either(self, condition: int, then: _State, otherwise: _State) -> _State:
+        """Join the states after the two branches of an `if`."""
         zero = self._builder.literal(0)  # as in SCOS-2000, a variable that a branch has not set is 0
         variables = {
             name: self._choice(condition, then.variables.get(name, zero), otherwise.variables.get(name, zero))
@@ -155,15 +183,17 @@ class _Parser:
     def _expression(self, weakest: int = 0) -> int:
         """Read for as long as the operators bind at least so tightly."""
         left = self._signed()
-        while self._next.kind == "sign" and (strength := _STRENGTH.get(self._next.text, -1)) >= weakest:
+        while self._is_at(*_STRENGTH) and _STRENGTH[self._next.text] >= weakest:
             operator = self._next.text
             self._place += 1
-            left = self._builder.apply(operator, left, self._expression(strength + 1))
+            right = self._expression(_STRENGTH[operator] + 1)
+            left = self._builder.apply(operator, left, right)
             if operator in COMPARISONS and self._is_at(*COMPARISONS):
                 raise self._fault(self._next, "two comparisons in a row; join them with land")
         return left
 
     def _signed(self) -> int:
+        """Read an operand, with any signs before it and any power after it."""
         token = self._next
         with self._deeper():
             if self._take("+"):
@@ -173,10 +203,15 @@ class _Parser:
             if self._take("lnot") or self._take("not"):
                 return self._negation(token)
             base = self._operand()
-            return self._builder.apply("**", base, self._signed()) if self._take("**") else base
+            if self._take("**"):
+                return self._builder.apply("**", base, self._signed())
+            return base
 
     def _negation(self, token: Token) -> int:
-        """Languages differ on how far it reaches, and on what `not` does to a number. Neither is guessed."""
+        """Read what follows `not` or `lnot`.
+
+        Languages differ on how far it reaches, and on what `not` does to a number. Neither is guessed.
+        """
         operand = self._signed()
         if token.text == "not" and not self._builder.is_truth(operand):
             raise self._fault(token, "not is for a comparison in brackets; lnot says whether a number is 0")
@@ -197,15 +232,20 @@ class _Parser:
             return self._builder.literal(self._number(token))
         if token.kind == "text":
             return self._builder.literal(token.text[1:-1])
-        return self._call(token) if self._take("(") else self._named(token)
+        if self._take("("):
+            return self._call(token)
+        return self._named(token)
 
     def _number(self, token: Token) -> float:
         text = token.text.lower()
-        if len(text) > 100 or not (text.startswith("0x") or math.isfinite(float(text))):
+        is_hexadecimal = text.startswith("0x")
+        if len(text) > _LONGEST_NUMBER or not (is_hexadecimal or math.isfinite(float(text))):
             raise self._fault(token, "the number is too large")
-        if text.startswith("0x"):
+        if is_hexadecimal:
             return int(text, 16)
-        return int(text) if text.isdecimal() and len(text) < 20 else float(text)
+        if text.isdecimal() and len(text) <= _LONGEST_WHOLE_NUMBER:
+            return int(text)
+        return float(text)
 
     def _call(self, token: Token) -> int:
         name = _ALIASES.get(token.text.lower(), token.text.lower())
@@ -220,6 +260,7 @@ class _Parser:
         return self._builder.apply(name, *operands)
 
     def _named(self, token: Token) -> int:
+        """Read a variable, a constant, or a parameter with or without .raw or .eng after it."""
         text = token.text
         if text.upper().startswith("GVAR_"):
             raise self._fault(token, "a variable that outlasts the formula (GVAR_) is not supported")
@@ -233,5 +274,6 @@ class _Parser:
         if name and view.lower() == "time":
             raise self._fault(token, "the time of a sample (.time) is not supported")
         if not name or view.lower() not in ("raw", "eng"):
-            name, view = text, "eng"
+            name = text
+            view = "eng"
         return self._builder.input(name.removeprefix("{").removesuffix("}"), calibrated=view.lower() == "eng")

@@ -15,26 +15,35 @@ MAX_STEPS = 2000
 CHOICE = "iif"
 """Its operands are a condition, the result if that is true, and the result if it is not."""
 
-_LITERAL, _INPUT, _UNKNOWN = "literal", "input", "unknown"
+_LITERAL = "literal"
+_INPUT = "input"
+_UNKNOWN = "unknown"
 _CELLS_AT_ONCE = 2_000_000
-_LARGEST_WHOLE = 1 << 63
+_LEAST_WHOLE = -(1 << 63)
+_LARGEST_WHOLE = (1 << 64) - 1
 
 
 class Input(NamedTuple):
+    """A parameter that a formula names."""
+
     name: str
     calibrated: bool = True
 
 
 class Step(NamedTuple):
+    """A literal, an input, or an operation on the results of earlier steps."""
+
     operator: str
     operands: tuple[int, ...] = ()
     """The numbers of earlier steps."""
     value: int | float | str = 0
-    """Of a literal; for an input, its place among the inputs."""
+    """A literal's value, or an input's place among the inputs."""
 
 
 @dataclass(frozen=True)
 class Formula:
+    """Steps that turn columns of inputs into a column of results. `result` is the number of the step that gives it."""
+
     steps: tuple[Step, ...]
     result: int
     inputs: tuple[Input, ...]
@@ -55,7 +64,8 @@ class Formula:
         done: list[Values] = []
         with np.errstate(all="ignore"):
             for step in self.steps:
-                done.append(_result(step, [done[number] for number in step.operands], inputs, count))
+                operands = [done[number] for number in step.operands]
+                done.append(_result(step, operands, inputs, count))
         return done[self.result]
 
     def check(self, are_texts: Sequence[bool]) -> None:
@@ -63,9 +73,10 @@ class Formula:
         is_text: list[bool] = []
         for step in self.steps:
             operands = [is_text[number] for number in step.operands]
-            if step.operator in ("==", "!=") and operands[0] != operands[1]:
+            may_take_texts = step.operator in ("==", "!=")
+            if may_take_texts and operands[0] != operands[1]:
                 raise FormatError("it compares a text with a number; NAME.raw is the number of a state")
-            if step.operator not in ("==", "!=") and any(operands):
+            if not may_take_texts and any(operands):
                 raise FormatError("it reckons with a text, which can only be compared; NAME.raw is a state's number")
             is_text_input = step.operator == _INPUT and are_texts[int(step.value)]
             is_text.append(is_text_input or isinstance(step.value, str))
@@ -76,8 +87,10 @@ class Formula:
         """List each text that an input is compared with, after the place of that input."""
         found = []
         for step in self.steps:
-            sides = [self.steps[number] for number in step.operands if step.operator in COMPARISONS]
-            for one, other in zip(sides, sides[::-1], strict=True):
+            if step.operator not in COMPARISONS:
+                continue
+            left, right = (self.steps[number] for number in step.operands)
+            for one, other in ((left, right), (right, left)):
                 if one.operator == _INPUT and isinstance(other.value, str):
                     found.append((int(one.value), other.value))
         return found
@@ -87,7 +100,8 @@ def _result(step: Step, operands: list[Values], inputs: Sequence[Values], count:
     if step.operator == _UNKNOWN:
         return Values.missing(count, np.dtype(np.int64))
     if step.operator == _LITERAL:
-        return Values(np.full(count, step.value, object if isinstance(step.value, str) else None), np.ones(count, bool))
+        kind = object if isinstance(step.value, str) else None
+        return Values(np.full(count, step.value, kind), np.ones(count, bool))
     if step.operator == _INPUT:
         return _finite(inputs[int(step.value)])
     if step.operator == CHOICE:
@@ -98,11 +112,14 @@ def _result(step: Step, operands: list[Values], inputs: Sequence[Values], count:
     known = np.logical_and.reduce([values.known for values in operands])
     if not known.any():  # then even the type of an operand may be unknown
         return Values.missing(count, np.dtype(np.float64))
-    return _finite(Values(OPERATIONS[step.operator].apply(*(values.data for values in operands)), known))
+    result = OPERATIONS[step.operator].apply(*(values.data for values in operands))
+    return _finite(Values(result, known))
 
 
 def _finite(values: Values) -> Values:
-    return values.only(np.isfinite(values.data)) if values.data.dtype.kind == "f" else values
+    if values.data.dtype.kind != "f":
+        return values
+    return values.only(np.isfinite(values.data))
 
 
 class Builder:
@@ -114,7 +131,8 @@ class Builder:
         self._inputs: dict[Input, int] = {}
 
     def _add(self, step: Step) -> int:
-        key = step, type(step.value)
+        """Return the number of a step, which is added unless there is one like it."""
+        key = step, type(step.value)  # 1 equals 1.0, and is another literal
         if key not in self._numbers:
             if len(self._steps) == MAX_STEPS:
                 raise FormatError(f"it has more than {MAX_STEPS} steps")
@@ -123,33 +141,39 @@ class Builder:
         return self._numbers[key]
 
     def literal(self, value: float | str) -> int:
-        if isinstance(value, int) and not -_LARGEST_WHOLE <= value < 2 * _LARGEST_WHOLE:
+        if isinstance(value, int) and not _LEAST_WHOLE <= value <= _LARGEST_WHOLE:
             raise FormatError("it has a whole number of more than 64 bits")
         return self._add(Step(_LITERAL, value=value))
 
     def unknown(self) -> int:
+        """Add a step that never has a value."""
         return self._add(Step(_UNKNOWN))
 
     def input(self, name: str, calibrated: bool = True) -> int:
-        return self._add(Step(_INPUT, value=self._inputs.setdefault(Input(name, calibrated), len(self._inputs))))
+        place = self._inputs.setdefault(Input(name, calibrated), len(self._inputs))
+        return self._add(Step(_INPUT, value=place))
 
     def apply(self, operator: str, *operands: int) -> int:
-        """`operator` is CHOICE, or one of the OPERATIONS."""
+        """Add a step that applies CHOICE, or one of the OPERATIONS, to earlier steps."""
         wanted = 3 if operator == CHOICE else OPERATIONS[operator].operands
         if len(operands) != wanted:
             raise FormatError(f"{operator} takes {wanted} values, not {len(operands)}")
         return self._add(Step(operator, operands))
 
     def is_truth(self, number: int) -> bool:
-        """Whether a step gives only true or false."""
-        waiting, seen = [number], set[int]()
+        """Say whether a step gives only true or false. An operation on bits does if its operands do."""
+        waiting = [number]
+        seen: set[int] = set()
         while waiting:
-            step = self._steps[number := waiting.pop()]
-            if step.operator in ("and", "or", "xor") and number not in seen:
-                waiting += step.operands
-            elif step.operator not in COMPARISONS | LOGIC and number not in seen:
-                return False
+            number = waiting.pop()
+            if number in seen:
+                continue
             seen.add(number)
+            step = self._steps[number]
+            if step.operator in ("and", "or", "xor"):
+                waiting += step.operands
+            elif step.operator not in COMPARISONS | LOGIC:
+                return False
         return True
 
     def finish(self, result: int) -> Formula:

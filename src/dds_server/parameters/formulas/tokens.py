@@ -8,7 +8,7 @@ from dds_server.errors import FormatError
 from dds_server.formats.text import quote
 
 LONGEST = 50_000
-"""Characters, with the comments."""
+"""The most characters in a formula, with its comments."""
 
 _DOTTED = r"\.(?:gt|ge|lt|le|eq|ne|and|or|not)\."
 _TOKEN = re.compile(
@@ -21,7 +21,7 @@ _TOKEN = re.compile(
     re.VERBOSE | re.IGNORECASE,
 )
 _SIGNS = {"land", "lor", "lxor", "lnot", "and", "or", "xor", "not", "if", "then", "else", "endif", "return"}
-"""Words that are no names."""
+"""The words that are operators or keywords, and so cannot be names."""
 _SPELLINGS = {
     "^": "**",
     "=": "==",
@@ -48,17 +48,21 @@ class Token(NamedTuple):
     kind: str
     """sign, number, word, name (in braces), text or end."""
     text: str
-    """A sign has its one spelling."""
+    """As it is written, but a sign with several spellings has the one that the parser knows."""
     place: int
 
 
 def where(text: str, place: int) -> str:
-    column = place - text.rfind("\n", 0, place)
+    """Name a place in a formula for a message, with its line if the formula has several."""
+    if "\n" not in text.strip():
+        return f"character {place + 1}"
     line = text.count("\n", 0, place) + 1
-    return f"line {line}, character {column}" if "\n" in text.strip() else f"character {place + 1}"
+    column = place - text.rfind("\n", 0, place)
+    return f"line {line}, character {column}"
 
 
 def tokens(text: str) -> Iterator[Token]:
+    """Give the tokens of a formula, and last one of the kind "end". Raises FormatError."""
     if len(text) > LONGEST:
         raise FormatError(f"it has more than {LONGEST} characters")
     place = 0
