@@ -156,6 +156,7 @@ class ParameterDatabase:
 
 
 def is_pattern(name: str) -> bool:
+    """Say whether a name has a * or a ?, and so may stand for several."""
     return "*" in name or "?" in name
 
 

@@ -3,7 +3,7 @@
 Things compare by identity: the decoder works each out once for a batch of packets, and keeps the outcome.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from enum import Enum, auto
 from functools import lru_cache
@@ -17,6 +17,9 @@ LONGEST_PACKET = 8 * MAX_SIZE
 BEYOND_ANY_PACKET = 2 * LONGEST_PACKET
 """A larger size or count is cut down to this, so that no sum of them overflows."""
 MAX_GROUP_DEPTH = 8
+
+ServiceOffsets = Callable[[int], tuple[int, int]]
+"""Gives the octets in which an APID's packets have their type and subtype."""
 
 
 class Coding(Enum):
@@ -151,6 +154,11 @@ class Bits:
     fixed: int
     varying: tuple[Term, ...] = ()
 
+    @classmethod
+    def of(cls, term: Term) -> "Bits":
+        """Make an amount that is just one varying term."""
+        return cls(0, (term,))
+
     def __add__(self, other: "Bits") -> "Bits":
         return Bits(self.fixed + other.fixed, self.varying + other.varying)
 
@@ -188,7 +196,7 @@ class Group:
     def span(self) -> Bits:
         """The size of all its repeats together."""
         if self.count.varying or self.size.varying:
-            return Bits(0, (Span(self),))
+            return Bits.of(Span(self))
         return bits(min(self.count.fixed * self.size.fixed, BEYOND_ANY_PACKET))
 
 

@@ -1,7 +1,6 @@
 """The tables pid, pic, plf and vpd: how each kind of packet is told from the others, and where its parameters lie."""
 
 from collections import defaultdict
-from collections.abc import Callable
 from functools import cache
 from typing import NamedTuple
 
@@ -29,32 +28,62 @@ from dds_server.parameters.model import (
     Parameter,
     Reference,
     Samples,
+    ServiceOffsets,
     bits,
 )
 
-ServiceOffsets = Callable[[int], tuple[int, int]]
-"""The octets in which an APID's packets have their type and subtype."""
 Spot = tuple[int, int] | None
-"""The first bit and the width of an identifier."""
+"""The first bit and the width of an identifier, or None if the packets have none."""
 
 _ANY_APID = 99999
-_SECONDARY_HEADER_FLAG = 4, 1
+_SECONDARY_HEADER_FLAG = (4, 1)
+_APID = (5, 11)
+_NO_SERVICE = (0, 0)
 _EVENT_SERVICE = 5
 _SEVERITIES = range(1, 5)
 _MILLISECOND = 1000
 _MOST_DELAY = 4_080_000
+"""In milliseconds."""
 
 
 class Key(NamedTuple):
+    """What tells one kind of packet from the others. `p1` and `p2` are the values of its two identifiers."""
+
     apid: int
     type: int
     subtype: int
     p1: int
     p2: int
 
+    @property
+    def service(self) -> tuple[int, int]:
+        return self.type, self.subtype
+
+    @property
+    def identifiers(self) -> tuple[int, int]:
+        return self.p1, self.p2
+
+
+class _Described(NamedTuple):
+    """What pid says about the packets of one key."""
+
+    spid: int
+    title: str
+
+
+class _Variable(NamedTuple):
+    """The part of a packet that vpd describes."""
+
+    tpsd: str
+    start: int
+    """Its first bit."""
+    place: str
+    """Where pid names it."""
+
 
 @cache
 def _bits_at(start: int, width: int) -> Reference:
+    """Refer to some bits of a packet. Equal references are shared, so that a decoder reads the bits once."""
     field = Field(Parameter(""), bits(start), bits(width))
     return Reference(field.parameter, fields=(field,))
 
@@ -66,18 +95,25 @@ def _equals(spot: tuple[int, int], value: int) -> Comparison:
 def _spot(row: Row, name: str) -> Spot:
     offset = row.integer(f"{name}_OFF", -1, -1, MAX_SIZE)
     width = row.integer(f"{name}_WID", 0, -1, 64)
-    return (8 * offset, width) if offset >= 0 and width > 0 else None
+    if offset < 0 or width <= 0:
+        return None
+    return 8 * offset, width
 
 
 class _Packets:
+    """Reads the kinds of packet into `layouts`, by SPID."""
+
     def __init__(self, tables: Tables, parameters: Parameters, service: ServiceOffsets) -> None:
-        self._tables, self._parameters, self._service = tables, parameters, service
+        self._tables = tables
+        self._parameters = parameters
+        self._service = service
         self._findings = tables.findings
         self._spots: dict[tuple[int, int, int], tuple[Spot, Spot] | str] = {}
+        """By type, subtype and APID, where the two identifiers lie, or why that is not known."""
         self._unusable: dict[int, str] = {}
         """By SPID, why its packets cannot be recognised."""
-        self._variable: dict[int, tuple[str, int, str]] = {}
-        """By SPID, the name of its variable structure, the first bit of that, and where pid says so."""
+        self._variable: dict[int, _Variable] = {}
+        """By SPID."""
         self._deduced: dict[Parameter, None] = {}
         self._identified: set[tuple[int, int, int, int]] = set()
         """Each APID, type and subtype whose packets are told apart by the first (0) or the second (1) identifier."""
@@ -89,44 +125,55 @@ class _Packets:
         self._note_deduced()
 
     def _read_pic(self) -> None:
-        """A row that does not say which packets it is for ends the loading, since any of them could be misread."""
+        """Read where packets have their identifiers.
+
+        A row that does not say which packets it is for ends the loading, since any of them could be misread.
+        """
         for row in self._tables.rows("pic"):
             apid = row.integer("APID", _ANY_APID, -1)
-            key = row.integer("TYPE"), row.integer("STYPE"), apid if apid >= 0 else _ANY_APID
+            if apid < 0:
+                apid = _ANY_APID
+            key = (row.integer("TYPE"), row.integer("STYPE"), apid)
             try:
                 self._spots[key] = _spot(row, "PI1"), _spot(row, "PI2")
             except FormatError as error:
                 self._spots[key] = self._tables.note(error)
 
     def _read_pid(self) -> None:
-        """Of two rows for the same packets, the later counts."""
-        rows: dict[Key, tuple[int, str]] = {}
+        """Make a layout, with no fields yet, for each SPID whose packets can be recognised."""
+        described = self._described_in_pid()
+        with_services = {key.apid for key in described if key.service != _NO_SERVICE}
+        keys_by_spid = defaultdict(list)
+        for key, (spid, _) in described.items():
+            keys_by_spid[spid].append(key)
+            for number, value in enumerate(key.identifiers):
+                if value:
+                    self._identified.add((key.apid, *key.service, number))
+        for spid, keys in keys_by_spid.items():
+            self._add_layout(spid, described[keys[0]].title, keys, with_services)
+
+    def _described_in_pid(self) -> dict[Key, _Described]:
+        """Read the valid rows of pid. Of two rows for the same packets, the later counts."""
+        found: dict[Key, _Described] = {}
         names = {row.key("SPID"): row.text("NAME") for row in self._tables.rows("tpcf")}
         for row in self._tables.rows("pid"):
             spid = 0
             try:
                 spid = row.integer("SPID")
-                service = row.integer("TYPE", high=255), row.integer("STYPE", high=255)
-                key = Key(row.integer("APID"), *service, row.integer("PI1_VAL", 0), row.integer("PI2_VAL", 0))
-                if row.letter("VALID", "YN", "Y") == "Y" and key.apid in APIDS:
-                    if key in rows and rows[key][0] != spid:
-                        self._unusable[rows[key][0]] = f"{row.place('SPID')}: SPID {spid} describes the same packets"
-                    rows[key] = spid, row.text("DESCR") or names.get(str(spid), "")
-                    if row.integer("TPSD", -1, -1) >= 0:
-                        start = 8 * row.integer("DFHSIZE", 0, high=MAX_SIZE)
-                        self._variable[spid] = str(row.integer("TPSD")), start, row.place("TPSD")
+                key = _key(row)
+                if row.letter("VALID", "YN", "Y") != "Y" or key.apid not in APIDS:
+                    continue
+                earlier = found.get(key)
+                if earlier and earlier.spid != spid:
+                    self._unusable[earlier.spid] = f"{row.place('SPID')}: SPID {spid} describes the same packets"
+                found[key] = _Described(spid, row.text("DESCR") or names.get(str(spid), ""))
+                tpsd = row.integer("TPSD", -1, -1)
+                if tpsd >= 0:
+                    start = 8 * row.integer("DFHSIZE", 0, high=MAX_SIZE)
+                    self._variable[spid] = _Variable(str(tpsd), start, row.place("TPSD"))
             except FormatError as error:
                 self._unusable[spid] = self._tables.note(error)
-        with_services = {key.apid for key in rows if key.type or key.subtype}
-        for key in rows:
-            for number, value in enumerate((key.p1, key.p2)):
-                if value:
-                    self._identified.add((*key[:3], number))
-        keys = defaultdict(list)
-        for key, (spid, _) in rows.items():
-            keys[spid].append(key)
-        for spid, own in keys.items():
-            self._add_layout(spid, rows[own[0]][1], own, with_services)
+        return found
 
     def _add_layout(self, spid: int, title: str, keys: list[Key], with_services: set[int]) -> None:
         ways = []
@@ -135,54 +182,77 @@ class _Packets:
             if isinstance(found, str):
                 self._unusable[spid] = found
                 return
-            ways.append(found if len(keys) == 1 else AllOf((_equals((5, 11), key.apid), found)))
-        apids, services = tuple(sorted({key.apid for key in keys})), tuple({key[1:3] for key in keys})
+            if len(keys) > 1:
+                found = AllOf((_equals(_APID, key.apid), found))
+            ways.append(found)
+        apids = tuple(sorted({key.apid for key in keys}))
         criteria = ways[0] if len(ways) == 1 else AnyOf(tuple(ways))
-        self.layouts[spid] = Layout(str(spid), title, apids, criteria, services=() if (0, 0) in services else services)
-        if len({key[1:4] for key in keys}) == 1 and keys[0].type == _EVENT_SERVICE and keys[0].subtype in _SEVERITIES:
-            self.layouts[spid].event = Event(keys[0].p1, keys[0].subtype, title)
+        layout = Layout(str(spid), title, apids, criteria, event=_event(keys, title))
+        services = {key.service for key in keys}
+        if _NO_SERVICE not in services:
+            layout.services = tuple(services)
+        self.layouts[spid] = layout
 
     def _criteria(self, key: Key, apid_has_services: bool) -> Condition | str:
-        spots = self._spots.get((*key[1:3], key.apid)) or self._spots.get((*key[1:3], _ANY_APID)) or (None, None)
+        """Return what a packet of the key's APID must satisfy to have the key, or why that cannot be told."""
+        spots = self._spots.get((*key.service, key.apid)) or self._spots.get((*key.service, _ANY_APID)) or (None, None)
         if isinstance(spots, str):
             return spots
-        identifiers = list(zip(spots, (key.p1, key.p2), strict=True))
-        if any(not spot and (*key[:3], number) in self._identified for number, spot in enumerate(spots)):
-            return f"pic does not say where type {key.type}, subtype {key.subtype} has the identifier that pid gives"
-        offsets = self._service(key.apid)
-        service: Condition = AllOf(tuple(_equals((8 * at, 8), one) for at, one in zip(offsets, key[1:3], strict=True)))
-        if key.type or key.subtype:
-            service = AllOf((service, _equals(_SECONDARY_HEADER_FLAG, 1)))
-        else:  # it has no service, and the APID alone tells it unless other packets of that APID do have one
-            service = AnyOf((service, _equals(_SECONDARY_HEADER_FLAG, 0))) if apid_has_services else ALWAYS
-        return AllOf((*(_equals(spot, value) for spot, value in identifiers if spot), service))
+        parts: list[Condition] = []
+        for number, spot in enumerate(spots):
+            if spot:
+                parts.append(_equals(spot, key.identifiers[number]))
+            elif (key.apid, *key.service, number) in self._identified:
+                return (
+                    f"pic does not say where type {key.type}, subtype {key.subtype} has the identifier that pid gives"
+                )
+        parts.append(self._service_criteria(key, apid_has_services))
+        return AllOf(tuple(parts))
+
+    def _service_criteria(self, key: Key, apid_has_services: bool) -> Condition:
+        type_octet, subtype_octet = self._service(key.apid)
+        has_service = AllOf((_equals((8 * type_octet, 8), key.type), _equals((8 * subtype_octet, 8), key.subtype)))
+        if key.service != _NO_SERVICE:
+            return AllOf((has_service, _equals(_SECONDARY_HEADER_FLAG, 1)))
+        # It has no service, and the APID alone tells it unless other packets of that APID do have one.
+        if apid_has_services:
+            return AnyOf((has_service, _equals(_SECONDARY_HEADER_FLAG, 0)))
+        return ALWAYS
 
     def _read_plf(self) -> None:
-        read: dict[tuple[str, ...], tuple[Bits, Samples]] = {}  # the same few places come again and again
+        """Add the fields that have fixed places."""
+        places: dict[tuple[str, ...], tuple[Bits, Samples]] = {}  # the same few come again and again
         for row in self._tables.rows("plf"):
             parameter = self._parameters.by_key.get(row.key("NAME"))
             try:
-                spid, cells = row.integer("SPID"), tuple(row.cells[2:])
-                start, samples = read.get(cells) or read.setdefault(cells, (_start(row), _samples(row)))
+                spid = row.integer("SPID")
+                cells = tuple(row.cells[2:])  # all but NAME and SPID
+                if cells not in places:
+                    places[cells] = (_start(row), _samples(row))
             except FormatError as error:
                 fault = self._tables.note(error)
-                if parameter:
-                    parameter.fault = parameter.fault or fault
+                if parameter and not parameter.fault:
+                    parameter.fault = fault
                 continue
             if parameter is None:
                 self._tables.remark(f"{row.place('NAME')}: pcf has no parameter {row.text('NAME')}")
             elif spid in self._unusable:
-                self._findings.gap(parameter, f"SPID {spid} cannot be recognised ({self._unusable[spid]})")
-            elif spid in self.layouts and parameter not in self._parameters.widths and not parameter.fault:
-                self._findings.gap(parameter, f"{row.place('NAME')}: plf cannot place a synthetic one, or PTC 11")
-            elif spid in self.layouts and not parameter.fault:
+                self._note_unusable(parameter, spid)
+            elif spid not in self.layouts or parameter.fault:
+                continue
+            elif parameter in self._parameters.widths:
+                start, samples = places[cells]
                 size = bits(self._parameters.widths[parameter])
                 self.layouts[spid].fields.append(Field(parameter, start, size, samples))
+            else:
+                self._findings.gap(parameter, f"{row.place('NAME')}: plf cannot place a synthetic one, or PTC 11")
+
+    def _note_unusable(self, parameter: Parameter, spid: int) -> None:
+        self._findings.gap(parameter, f"SPID {spid} cannot be recognised ({self._unusable[spid]})")
 
     def _read_vpd(self) -> None:
-        rows = defaultdict(list)
-        for row in self._tables.rows("vpd"):
-            rows[row.key("TPSD")].append(row)
+        """Add the fields of variable packets."""
+        rows = self._tables.grouped("vpd", "TPSD")
         structures: dict[tuple[str, int], Structure] = {}
         for spid, (name, start, place) in self._variable.items():
             if name not in rows:
@@ -193,25 +263,46 @@ class _Packets:
             self._add_structure(spid, structures[name, start])
 
     def _add_structure(self, spid: int, structure: Structure) -> None:
-        """Where plf has a name too, it shows only the first repeat, and gives way."""
-        held = {one.parameter for one in structure.fields} | structure.skipped.keys()
+        """Add a structure to a layout. Where plf has a name too, it shows only the first repeat, and gives way."""
+        laid_out = {one.parameter for one in structure.fields}
         if spid not in self.layouts:
-            for parameter in held if spid in self._unusable else ():
-                self._findings.gap(parameter, f"SPID {spid} cannot be recognised ({self._unusable[spid]})")
+            if spid in self._unusable:
+                for parameter in laid_out | structure.skipped.keys():
+                    self._note_unusable(parameter, spid)
             return
-        layout, laid_out = self.layouts[spid], {one.parameter for one in structure.fields}
-        layout.fields = [*(one for one in layout.fields if one.parameter not in laid_out), *structure.fields]
+        layout = self.layouts[spid]
+        from_plf = [one for one in layout.fields if one.parameter not in laid_out]
+        layout.fields = from_plf + structure.fields
         layout.undecoded += tuple(structure.skipped)
         for parameter, reason in structure.skipped.items():
             self._findings.gap(parameter, f"in SPID {spid}, {reason}")
         self._deduced |= {one.parameter: None for one in structure.fields if one.selector}
 
     def _note_deduced(self) -> None:
-        if self._deduced:
-            names = some_of(one.name for one in self._deduced)
-            reason = f"a packet may name it by its ID, and it is then a value of {names}"
-            for parameter, _ in (next(iter(self._deduced)).stands_for or {}).values():
-                self._findings.gap(parameter, reason)
+        """Note on each parameter with an ID that some of its values may come under a deduced parameter's name."""
+        if not self._deduced:
+            return
+        names = some_of(one.name for one in self._deduced)
+        reason = f"a packet may name it by its ID, and it is then a value of {names}"
+        by_id = next(iter(self._deduced)).stands_for or {}  # all have the same
+        for parameter, _ in by_id.values():
+            self._findings.gap(parameter, reason)
+
+
+def _key(row: Row) -> Key:
+    type = row.integer("TYPE", high=255)
+    subtype = row.integer("STYPE", high=255)
+    return Key(row.integer("APID"), type, subtype, row.integer("PI1_VAL", 0), row.integer("PI2_VAL", 0))
+
+
+def _event(keys: list[Key], title: str) -> Event | None:
+    """Return the event that the packets of these keys report, if they all report the same one."""
+    first = keys[0]
+    if first.type != _EVENT_SERVICE or first.subtype not in _SEVERITIES:
+        return None
+    if any(key.service != first.service or key.p1 != first.p1 for key in keys):
+        return None
+    return Event(first.p1, first.subtype, title)
 
 
 def _start(row: Row) -> Bits:
@@ -228,6 +319,7 @@ def _samples(row: Row) -> Samples:
 
 
 def load(tables: Tables, service: ServiceOffsets) -> ParameterDatabase:
+    """Read a MIB. Raises FormatError if it cannot be used at all."""
     for needed in ("pid", "pcf"):
         if needed not in tables.paths:
             raise FormatError(f"there is no table {needed}.dat")

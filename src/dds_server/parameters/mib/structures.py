@@ -18,12 +18,12 @@ from dds_server.parameters.model import (
     Parameter,
     Reference,
     Scaled,
-    Span,
     bits,
+    lineage_of,
 )
 
 MAX_VARYING = 60
-"""The groups and deduced fields that decide where a later field lies."""
+"""The most groups and deduced fields that decide where a later field lies."""
 
 
 class _UnknownLayoutError(Exception):
@@ -32,9 +32,11 @@ class _UnknownLayoutError(Exception):
 
 @dataclass
 class Structure:
+    """What the rows of one TPSD describe."""
+
     fields: list[Field] = field(default_factory=list)
     skipped: dict[Parameter, str] = field(default_factory=dict)
-    """Those that it holds and that are not decoded, each with the reason."""
+    """The parameters that it holds and that are not decoded, each with the reason."""
 
 
 def structure_of(rows: list[Row], start: int, tables: Tables, parameters: Parameters) -> Structure:
@@ -45,13 +47,16 @@ def structure_of(rows: list[Row], start: int, tables: Tables, parameters: Parame
         _Walk(found, parameters).lay_out(rows, bits(start), None)
     except (FormatError, _UnknownLayoutError) as error:
         reason = tables.note(error) if isinstance(error, FormatError) else str(error)
-        names = [parameters.by_key.get(row.key("NAME")) for row in rows]
-        is_laid_out = {one.order for one in found.fields}
-        found.skipped |= {one: reason for order, one in enumerate(names) if one and order not in is_laid_out}
+        laid_out = {one.order for one in found.fields}
+        for order, row in enumerate(rows):
+            parameter = parameters.by_key.get(row.key("NAME"))
+            if parameter and order not in laid_out:
+                found.skipped[parameter] = reason
     return found
 
 
 def _in_order(rows: list[Row]) -> list[Row]:
+    """Sort rows by POS. A row that is there twice counts once."""
     by_place: dict[int, Row] = {}
     for row in rows:
         if by_place.setdefault(row.integer("POS"), row).cells != row.cells:
@@ -60,15 +65,18 @@ def _in_order(rows: list[Row]) -> list[Row]:
 
 
 class _Walk:
+    """Goes through the rows of a structure, and adds their fields to it."""
+
     def __init__(self, found: Structure, parameters: Parameters) -> None:
         self._found = found
         self._parameters = parameters
         self._order = -1
+        """The place of the current row among all."""
         self._identifiers: list[Field] = []
         """The fields so far whose value is the ID of a parameter."""
 
     def lay_out(self, rows: list[Row], at: Bits, group: Group | None) -> Bits:
-        """Return where the rows end."""
+        """Lay out rows from a position on, and return where they end."""
         for row, members in _with_members(rows):
             self._order += 1
             at += bits(row.integer("OFFSET", 0, -LONGEST_PACKET, LONGEST_PACKET))
@@ -80,12 +88,14 @@ class _Walk:
             if times < 0:
                 raise _UnknownLayoutError(f"{row.place('FIXREP')}: a fixed repeat of -1 is not supported")
             count = bits(times)
-            if not times:
+            if not times:  # a row with a fixed repeat has no bits of its own
                 own = self._field(row, at, group)
                 at += own.size
-                count = self._count(row, own) if members else count
+                if members:
+                    count = self._count(row, own)
             if members:
-                at += self._group(row, members, Group(row.text("NAME"), group, at, count, order=self._order))
+                inner = Group(row.text("NAME"), group, at, count, order=self._order)
+                at += self._group(row, members, inner)
         return at
 
     def _field(self, row: Row, at: Bits, group: Group | None) -> Field:
@@ -96,7 +106,7 @@ class _Walk:
         if parameter.stands_for:
             found.selector = self._selector(row, parameter, group)
             widths = {number: bits(width) for number, (_, width) in parameter.stands_for.items()}
-            found.size = Bits(0, (Lookup(found.selector, widths),))
+            found.size = Bits.of(Lookup(found.selector, widths))
         elif parameter in self._parameters.widths:
             found.size = bits(self._parameters.widths[parameter])
         else:
@@ -111,17 +121,18 @@ class _Walk:
 
     def _selector(self, row: Row, parameter: Parameter, group: Group | None) -> Reference:
         """Find the last identifier before a deduced field, among those that its RELATED names."""
-        related, around = self._parameters.related.get(parameter), (None, *(group.lineage if group else ()))
+        related = self._parameters.related.get(parameter)
+        around = (None, *lineage_of(group))
         for one in reversed(self._identifiers):
-            if one.parameter is related and one.group in around and _is_a_number(one.parameter):
+            if one.parameter is related and one.group in around and _is_a_whole_number(one.parameter):
                 return Reference(one.parameter, fields=(one,))
         raise row.fault("NAME", f"no row before it has PIDREF Y and is the RELATED of {parameter.name}")
 
     @staticmethod
     def _count(row: Row, own: Field) -> Bits:
-        if not _is_a_number(own.parameter):
+        if not _is_a_whole_number(own.parameter):
             raise _UnknownLayoutError(f"{row.place('GRPSIZE')}: the count {own.parameter.name} is no whole number")
-        return Bits(0, (Scaled(Reference(own.parameter, fields=(own,))),))
+        return Bits.of(Scaled(Reference(own.parameter, fields=(own,))))
 
     def _group(self, row: Row, members: list[Row], group: Group) -> Bits:
         """Lay out a group, and return its size."""
@@ -135,12 +146,10 @@ class _Walk:
         except (FormatError, _UnknownLayoutError):
             del self._found.fields[first:]
             raise
-        if not (group.count.varying or group.size.varying):
-            return bits(min(group.count.fixed * group.size.fixed, 2 * LONGEST_PACKET))
-        return Bits(0, (Span(group),))
+        return group.span
 
 
-def _is_a_number(parameter: Parameter) -> bool:
+def _is_a_whole_number(parameter: Parameter) -> bool:
     return parameter.encoding.coding in INTEGERS and not (parameter.fault or parameter.stands_for)
 
 

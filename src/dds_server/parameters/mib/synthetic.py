@@ -39,7 +39,7 @@ def _copy_of(name: str) -> Formula:
 
 
 def _set(parameter: Parameter, formula: Formula, by_key: Mapping[str, Parameter]) -> None:
-    """A formula with no input is a constant for those that depend on it."""
+    """Give a parameter its formula. One with no input is also a constant for those that depend on it."""
     for name, _ in formula.inputs:
         if name.upper() not in by_key:
             raise FormatError(f"{name} is no parameter of pcf")
@@ -47,6 +47,7 @@ def _set(parameter: Parameter, formula: Formula, by_key: Mapping[str, Parameter]
     parameter.formula = Computed(formula, tuple(references))
     if not formula.inputs:
         formula.check([])
-        if (result := formula.evaluate([], 1)).known[0]:
+        result = formula.evaluate([], 1)
+        if result.known[0]:
             value = result.data.tolist()[0]
             parameter.constant = int(value) if parameter.encoding.coding in INTEGERS else value

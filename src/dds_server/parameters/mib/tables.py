@@ -7,8 +7,13 @@ from dds_server.errors import FormatError
 from dds_server.formats.esa.mib import Row, rows
 from dds_server.parameters.database import Findings
 
+LEAST_INTEGER = -(1 << 63)
+"""The lower bound for a column that may hold any whole number."""
+
 
 class Tables:
+    """The files of a MIB by table and by synthetic parameter, and what could not be used in them."""
+
     def __init__(self, paths: Mapping[str, Path], formulas: Mapping[str, Path]) -> None:
         self.paths = paths
         self.formulas = formulas
@@ -17,15 +22,22 @@ class Tables:
     def rows(self, table: str) -> Iterator[Row]:
         return rows(self.paths.get(table), table, self.remark)
 
+    def grouped(self, table: str, column: str) -> dict[str, list[Row]]:
+        """Read a table's rows, grouped by their key in one column."""
+        groups: dict[str, list[Row]] = {}
+        for row in self.rows(table):
+            groups.setdefault(row.key(column), []).append(row)
+        return groups
+
     def remark(self, text: str) -> None:
-        self.findings.remarks[text] = None
+        self.findings.remark(text)
 
     def note(self, error: FormatError) -> str:
-        self.findings.faults[str(error)] = None
-        return str(error)
+        """Keep a fault, and return its text."""
+        return self.findings.fault(error)
 
     def version(self) -> str:
-        """The last row of vdf is the one in force."""
+        """Name the database by the last row of vdf, which is the one in force."""
         name = "MIB"
         for row in self.rows("vdf"):
             release = ".".join(filter(None, (row.text("RELEASE"), row.text("ISSUE"))))
