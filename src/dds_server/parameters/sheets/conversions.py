@@ -19,20 +19,25 @@ Conversion = Polynomial | States | Formula
 NUMERIC_COLUMNS = ("scale", "value_offset", *COEFFICIENTS, "soft_low", "soft_high", "hard_low", "hard_high")
 
 _DISPLAYS = {"hex", "dec", "decimal", "bin", "raw", "no", "x", "identity"}
+"""Words that only say how a raw value is shown."""
 _KINDS_OF_STATES = {"enum", "state", "states"}
 _KINDS = {*_KINDS_OF_STATES, "analog", "linear", "poly", "polynomial"}
+"""Words that name a kind of conversion, which another column must then give."""
 _NAME_OF_A_SET = re.compile(r"[^\W\d]\w*")
+_STARTS_WITH_A_STATE = re.compile(r"[{\[]?[0-9]+ ?[=:](?!=)")
+_LEFT_SIDE = re.compile(r"^[yY]? ?=(?!=)")
+"""A formula may start with = or y =."""
 _IDENTITY = Polynomial(((1, 1),))
 _MOST_COEFFICIENTS = 20
 
 
 def converts_nothing(cell: str) -> bool:
-    """Whether a cell under a heading such as Conversion only says how to show the raw value."""
+    """Say whether a cell under a heading such as Conversion only says how to show the raw value."""
     return cell.lower() in _DISPLAYS
 
 
 def conversion_of(row: Row) -> Conversion | None:
-    """Raises FormatError."""
+    """Read a row's conversion, from whichever columns give it. Raises FormatError, as when two disagree."""
     ways = {
         "states": _states(row),
         "scale": _line(row),
@@ -44,13 +49,21 @@ def conversion_of(row: Row) -> Conversion | None:
     if len(set(found.values())) > 1:
         first, second, *_ = found
         raise row.fault(second, f"the row has another conversion under {quote(row.sheet.heading(first))}; keep one")
-    named_kind = "" if any(ways.values()) else row.text("formula").lower()
+    if any(ways.values()):
+        _check_doubtful(row, harmless=_KINDS)
+    else:
+        _check_named_kind(row)
+        _check_doubtful(row, harmless=_KINDS_OF_STATES)
+    return next(iter(found.values()), None)
+
+
+def _check_named_kind(row: Row) -> None:
+    """Check a row that gives no conversion. If it names a kind, that is a fault, but only a remark for states."""
+    named_kind = row.text("formula").lower()
     if named_kind in _KINDS_OF_STATES:
         row.sheet.remark_on(row.name, "values stay numbers where the row does not list its states")
     elif named_kind in _KINDS:
         raise row.fault("formula", f"{quote(row.text('formula'))} names a conversion that the row does not give")
-    _check_doubtful(row, _KINDS if any(ways.values()) else _KINDS_OF_STATES)
-    return next(iter(found.values()), None)
 
 
 def _check_doubtful(row: Row, harmless: set[str]) -> None:
@@ -70,26 +83,34 @@ def _polynomial(terms: dict[int, float]) -> Polynomial:
 
 
 def _states(row: Row) -> States | None:
+    """Read the states that a row lists, or those of the set in the profile that it names."""
     text = row.text("states")
     text = in_any_case(row.sheet.keys.states, text) or text
     if _NAME_OF_A_SET.fullmatch(text):
         row.sheet.remark_on(text, "values stay numbers where neither the table nor the profile lists these states")
         return None
+    if not text:
+        return None
     try:
-        return parse_states(text) if text else None
+        return parse_states(text)
     except FormatError as error:
         raise row.fault("states", error) from None
 
 
 def _line(row: Row) -> Polynomial | None:
+    """Read a scale and an offset, of which one may be missing."""
     found = row.numbers(("scale", "value_offset"))
+    if not found:
+        return None
     if found.get("scale") == 0:
         raise row.fault("scale", "a scale of 0 makes all values alike; leave the cell empty for none")
-    return _polynomial({0: found.get("value_offset", 0), 1: found.get("scale", 1)}) if found else None
+    return _polynomial({0: found.get("value_offset", 0), 1: found.get("scale", 1)})
 
 
 def _of_columns(row: Row) -> Polynomial | None:
-    if not (found := row.numbers(COEFFICIENTS)):
+    """Read a polynomial that has a column for each coefficient."""
+    found = row.numbers(COEFFICIENTS)
+    if not found:
         return None
     if "c0" not in row.sheet.places:
         raise row.fault(min(found), "no column is c0, so the powers are not clear; name them in the profile's columns")
@@ -97,6 +118,7 @@ def _of_columns(row: Row) -> Polynomial | None:
 
 
 def _varying(row: Row, column: str, terms: dict[int, float]) -> Polynomial:
+    """Make a polynomial from its coefficients by power. Raises FormatError if it is a constant."""
     if not any(one for power, one in terms.items() if power):
         raise row.fault(column, "the polynomial does not depend on the raw value")
     return _polynomial(terms)
@@ -106,10 +128,14 @@ def _items(text: str) -> list[str]:
     """Split a list of numbers. A comma between digits is a decimal comma if something else parts the numbers."""
     text = text.strip("[](){} ").replace("\N{MINUS SIGN}", "-").replace("\N{EN DASH}", "-")
     items = re.split(r"[,;|]?\s+|[;|]", text)
-    return text.split(",") if len(items) == 1 and ("." in text or text.count(",") > 1) else items
+    commas_cannot_be_decimal = "." in text or text.count(",") > 1
+    if len(items) == 1 and commas_cannot_be_decimal:
+        return text.split(",")
+    return items
 
 
 def _listed(row: Row, column: str) -> Polynomial:
+    """Read a polynomial whose coefficients are listed in one cell."""
     sheet = row.sheet
     try:
         numbers = [sheet.number(item) for item in _items(row.text(column)[:LONGEST])]
@@ -125,6 +151,7 @@ def _listed(row: Row, column: str) -> Polynomial:
 
 
 def _formula(row: Row) -> Conversion | None:
+    """Read the column of formulas, which may also hold a list of coefficients or of states."""
     text = row.text("formula").replace("\N{EN DASH}", "-")
     if not text or converts_nothing(text) or text.lower() in _KINDS:
         return None
@@ -133,9 +160,9 @@ def _formula(row: Row) -> Conversion | None:
     if all(len(item) < 100 and re.fullmatch(NUMBER, item) for item in _items(text)):
         return _listed(row, "formula")
     try:
-        if re.match(r"[{\[]?[0-9]+ ?[=:](?!=)", text):
+        if _STARTS_WITH_A_STATE.match(text):
             return parse_states(text)
-        return parse(_with_decimal_points(row.sheet, re.sub(r"^[yY]? ?=(?!=)", "", text)))
+        return parse(_with_decimal_points(row.sheet, _LEFT_SIDE.sub("", text)))
     except FormatError as error:
         raise row.fault("formula", error) from None
 
@@ -156,7 +183,8 @@ def limits_of(row: Row) -> Limits | None:
     """Read the limits of the engineering value. Raises FormatError."""
     found = []
     for level in ("soft", "hard"):
-        low, high = row.number(f"{level}_low"), row.number(f"{level}_high")
+        low = row.number(f"{level}_low")
+        high = row.number(f"{level}_high")
         if low is not None and high is not None and low > high:
             raise row.fault(f"{level}_low", f"the low limit {low} is above the high one, {high}")
         if low is not None or high is not None:

@@ -1,36 +1,36 @@
 """How the bits of a field become its raw value."""
 
-from dds_server.parameters.model import (
-    INTEGERS,
-    STRINGS,
-    Bits,
-    Coding,
-    Encoding,
-)
+from dds_server.parameters.model import INTEGERS, STRINGS, Bits, Coding, Encoding
 from dds_server.parameters.sheets.positions import HEADER_BITS
 from dds_server.parameters.sheets.sheet import Row
 from dds_server.parameters.sheets.types import Type, stated_order
 
 
 def encoding_of(row: Row, found: Type, start: Bits) -> Encoding:
-    """Raises FormatError if the field cannot be decoded at this position."""
+    """Return the encoding of a row's field. Raises FormatError if it cannot be decoded at this position."""
     assert found.coding and found.width
     coding = found.coding
     width = found.width
-    if (coding in INTEGERS and width > 64) or (coding == Coding.OCTETS and found.word_width):
+    is_too_long = coding in INTEGERS and width > 64
+    is_several_words = coding == Coding.OCTETS and found.word_width
+    if is_too_long or is_several_words:
         row.sheet.remark_on(row.name, "fields that are longer than one number of their type are given as octets")
         coding = Coding.OCTETS
     if coding == Coding.IEEE_754 and width not in (16, 32, 64):
         raise row.fault("data_type", f"a float has 16, 32 or 64 bits, not {width}")
     if coding == Coding.TEXT and width % 8:
         raise row.fault("data_type", f"a text has whole octets, not {width} bits")
-    return Encoding(coding, coding not in STRINGS and _is_little_endian(row, found, start))
+    if coding in STRINGS:
+        return Encoding(coding)
+    return Encoding(coding, _is_little_endian(row, found, start))
 
 
 def _is_little_endian(row: Row, found: Type, start: Bits) -> bool:
+    """Say whether a number's octets must be swapped. The table's own order is not for the primary header."""
     assert found.width
     keys = row.sheet.keys
-    order = stated_order(row, found) or ("big" if start.fixed < HEADER_BITS else keys.byte_order)
+    usual_order = "big" if start.fixed < HEADER_BITS else keys.byte_order
+    order = stated_order(row, found) or usual_order
     if order == "big":
         return False
     if order != "little":

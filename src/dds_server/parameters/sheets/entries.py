@@ -3,20 +3,16 @@
 from dataclasses import dataclass, field
 
 from dds_server.errors import FormatError
-from dds_server.formats.text import printable
 from dds_server.parameters.calibrations import States
 from dds_server.parameters.formulas.program import Formula
-from dds_server.parameters.model import (
-    ALWAYS,
-    STRINGS,
-    Field,
-    Parameter,
-)
+from dds_server.parameters.model import ALWAYS, STRINGS, Field, Parameter
 from dds_server.parameters.sheets.conversions import conversion_of, limits_of
-from dds_server.parameters.sheets.sheet import Row, Sheet
+from dds_server.parameters.sheets.sheet import Row, Sheet, one_line
 
 OF_A_FIELD = ("data_type", "bit_length", "byte_length", "bit_offset", "byte_offset")
 """A row with none of these columns takes no room in the packet."""
+OWN_VALUE = ("x", "raw")
+"""What a row's formula calls the raw value of its own field."""
 
 
 @dataclass(eq=False)
@@ -36,11 +32,11 @@ class Described:
     sheet: Sheet
     entries: list[Entry] = field(default_factory=list)
     size: int | None = None
-    """In octets, if it is fixed and known."""
+    """The octets of its packets, if that is fixed and known."""
 
 
 def is_worked_out(row: Row) -> bool:
-    """Whether a row has only a formula, and so takes no room in the packet."""
+    """Say whether a row has only a formula, and so takes no room in the packet."""
     has_a_place = row.sheet.keys.data_type or any(map(row.text, OF_A_FIELD))
     if row.damage or has_a_place or not row.text("formula"):
         return False
@@ -48,12 +44,12 @@ def is_worked_out(row: Row) -> bool:
         formula = conversion_of(row)
     except FormatError:
         return False
-    return isinstance(formula, Formula) and not any(one.name.lower() in ("x", "raw") for one in formula.inputs)
+    return isinstance(formula, Formula) and not any(one.name.lower() in OWN_VALUE for one in formula.inputs)
 
 
 def parameter_of(row: Row, name: str) -> Parameter:
-    description, unit = (printable(" ".join(row.text(column).split())) for column in ("description", "unit"))
-    return Parameter(name, description, unit)
+    """Make a parameter with a row's description and unit."""
+    return Parameter(name, one_line(row.text("description")), one_line(row.text("unit")))
 
 
 def convert(entry: Entry) -> None:

@@ -1,13 +1,13 @@
 """From a file to a sheet: its row of headings, and the rows that describe one kind of packet."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import islice, takewhile
 from typing import IO
 
 from dds_server.errors import FormatError
 from dds_server.formats.table import DELIMITERS, MAX_ROW, Cells, split_rows
-from dds_server.formats.text import COMMENT, choose_reading, lines_of, parse_integer, printable, quote
+from dds_server.formats.text import COMMENT, Reading, choose_reading, lines_of, parse_integer, printable, quote
 from dds_server.parameters.database import Findings, some_of
 from dds_server.parameters.sheets import headings
 from dds_server.parameters.sheets.conversions import NUMERIC_COLUMNS, converts_nothing
@@ -18,11 +18,13 @@ MAX_LINES = 20_000
 MAX_COLUMNS = 200
 
 _HEADINGS_WITHIN = 30
+"""The headings are sought in so many lines."""
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+"""How a ZIP file (.xlsx, .ods) starts, and how a compound file (.xls) does."""
 
 
 def read_sheet(keys: Keys, findings: Findings) -> Sheet:
-    """Raises FormatError if the table cannot be used at all."""
+    """Read the rows of the packet that these keys name. Raises FormatError if the table cannot be used at all."""
     try:
         headings.check_names(keys)
         with keys.file.open("rb") as file:
@@ -39,22 +41,14 @@ def _read(file: IO[bytes], keys: Keys, findings: Findings) -> Sheet:
     if file.read(4) in _WORKBOOKS:
         raise FormatError("it is a workbook; save the sheet as CSV")
     reading = choose_reading(file)
-    if sum(1 for _ in islice(lines_of(file, reading, MAX_ROW), MAX_LINES + 2)) > MAX_LINES + 1:
+    line_count = sum(1 for _ in islice(lines_of(file, reading, MAX_ROW), MAX_LINES + 2))
+    if line_count > MAX_LINES + 1:
         raise FormatError(f"it has more than {MAX_LINES} lines")
-    candidates = [
-        (_merit(cells, keys), -line, delimiter)
-        for delimiter in DELIMITERS
-        for line, cells in _first(split_rows(lines_of(file, reading, MAX_ROW), delimiter))
-    ]
-    merit, negative_line, delimiter = max(candidates, default=(0, 0, ""))
-    if not merit:
-        raise FormatError(
-            f"none of its first {_HEADINGS_WITHIN} lines has headings for a name and a type, with commas, semicolons"
-            ' or tabs between; name them in the profile, as in columns = { name = "Label", data_type = "Kind" }'
-        )
+    line_of_headings, delimiter = _find_headings(file, reading, keys)
     rows = split_rows(lines_of(file, reading, MAX_ROW), delimiter)
-    titles = next(cells for line, cells in _first(rows) if line == -negative_line)
-    sheet = Sheet(keys, findings, titles, headings.chosen(headings.recognise(titles, keys), titles, keys))
+    titles = next(cells for line, cells in _first_rows(rows) if line == line_of_headings)
+    places = headings.chosen(headings.recognise(titles, keys), titles, keys)
+    sheet = Sheet(keys, findings, titles, places)
     if "data_type" not in sheet.places and not keys.data_type:
         raise FormatError('no heading is known as the type; name it in columns, or give one, as in data_type = "uint"')
     sheet.rows = list(_body(sheet, rows))
@@ -64,18 +58,45 @@ def _read(file: IO[bytes], keys: Keys, findings: Findings) -> Sheet:
     return sheet
 
 
+def _find_headings(file: IO[bytes], reading: Reading, keys: Keys) -> tuple[int, str]:
+    """Find the line and the delimiter that give the most known headings. Of equal lines, the first counts."""
+    candidates = []
+    for delimiter in DELIMITERS:
+        rows = split_rows(lines_of(file, reading, MAX_ROW), delimiter)
+        candidates += [(_merit(cells, keys), -line, delimiter) for line, cells in _first_rows(rows)]
+    merit, negative_line, delimiter = max(candidates, default=(0, 0, ""))
+    if not merit:
+        raise FormatError(
+            f"none of its first {_HEADINGS_WITHIN} lines has headings for a name and a type, with commas, semicolons"
+            ' or tabs between; name them in the profile, as in columns = { name = "Label", data_type = "Kind" }'
+        )
+    return -negative_line, delimiter
+
+
 def _decimal_sign(sheet: Sheet, delimiter: str) -> str | None:
-    """Go by the numbers that show it. Where none does, semicolons leave it open."""
-    columns = [column for column in NUMERIC_COLUMNS if column in sheet.places]
-    signs = {sign for row in sheet.rows for column in columns for sign in decimal_signs(row.text(column))}
-    if not signs:
-        in_lists = (row.text(column) for row in sheet.rows for column in ("formula", "polynomial"))
-        has_points = any("." in decimal_signs(cell) for cell in in_lists)
-        return "." if has_points or delimiter != ";" else None
-    return signs.pop() if len(signs) == 1 else None
+    """Find a table's decimal sign by the numbers that show it. Where none does, semicolons leave it open."""
+    signs = _decimal_signs_in(sheet, NUMERIC_COLUMNS)
+    if len(signs) == 1:
+        return signs.pop()
+    if signs:
+        return None
+    # In a formula or a list, a comma may just part two numbers, so only a point shows the sign there.
+    if delimiter != ";" or "." in _decimal_signs_in(sheet, ("formula", "polynomial")):
+        return "."
+    return None
 
 
-def _first(rows: Cells) -> Iterator[tuple[int, list[str]]]:
+def _decimal_signs_in(sheet: Sheet, columns: Sequence[str]) -> set[str]:
+    present = [column for column in columns if column in sheet.places]
+    signs: set[str] = set()
+    for row in sheet.rows:
+        for column in present:
+            signs |= decimal_signs(row.text(column))
+    return signs
+
+
+def _first_rows(rows: Cells) -> Iterator[tuple[int, list[str]]]:
+    """Give the sound rows that may be the headings, each with its line."""
     for line, cells in takewhile(lambda row: row[0] <= _HEADINGS_WITHIN, rows):
         if not isinstance(cells, str):
             yield line, cells[:MAX_COLUMNS]
@@ -84,8 +105,10 @@ def _first(rows: Cells) -> Iterator[tuple[int, list[str]]]:
 def _merit(cells: list[str], keys: Keys) -> int:
     """Count the columns that a row would give as the headings, or give 0 if it cannot be those."""
     found = {name for name, places in headings.recognise(cells, keys).items() if places}
-    is_enough = len(found) > 1 and ("name" in found or "name" in map(str.lower, keys.columns))
-    return len(found) if is_enough else 0
+    has_a_name = "name" in found or "name" in map(str.lower, keys.columns)
+    if len(found) < 2 or not has_a_name:
+        return 0
+    return len(found)
 
 
 def _body(sheet: Sheet, rows: Cells) -> Iterator[Row]:
@@ -115,7 +138,8 @@ def _of_its_packet(sheet: Sheet) -> list[Row]:
     if keys.packet and "packet" not in sheet.places:
         raise FormatError("the profile names a packet, and no heading is known as that; name it in columns.packet")
     by_packet: dict[str, list[Row]] = {}
-    packet, apid = "", keys.apid
+    packet = ""
+    apid = keys.apid
     for row in sheet.rows:
         if not row.damage:
             packet = row.text("packet") or packet
@@ -123,7 +147,7 @@ def _of_its_packet(sheet: Sheet) -> list[Row]:
         if apid == keys.apid:
             by_packet.setdefault(packet.lower(), []).append(row)
     before_any = by_packet.pop("", [])
-    names = some_of(quote(next(filter(None, (row.text("packet") for row in own)), "")) for own in by_packet.values())
+    names = some_of(quote(_packet_name(rows)) for rows in by_packet.values())
     if keys.packet and keys.packet.lower() not in by_packet:
         raise FormatError(f"it has no packet {quote(keys.packet)} for APID {keys.apid}, but {names or 'none'}")
     if keys.packet:
@@ -133,17 +157,25 @@ def _of_its_packet(sheet: Sheet) -> list[Row]:
     return before_any + next(iter(by_packet.values()), [])
 
 
+def _packet_name(rows: list[Row]) -> str:
+    """Return the name of these rows' packet, as the first that has it writes it."""
+    return next((row.text("packet") for row in rows if row.text("packet")), "")
+
+
 def _apid(row: Row, above: int) -> int:
+    if not row.text("apid"):
+        return above
     try:
-        return parse_integer(row.text("apid")) if row.text("apid") else above
+        return parse_integer(row.text("apid"))
     except FormatError as error:
         raise FormatError(f"line {row.line}, column {quote(row.sheet.heading('apid'))}: {error}") from None
 
 
 def _has_own_places(sheet: Sheet) -> bool:
-    """Whether the columns that are used place the fields. Bits that start again and again are those of words."""
+    """Say whether the columns that are used place the fields. Bits that start again and again are those of words."""
     starts = [row.text("bit_offset") for row in sheet.rows if row.text("bit_offset")]
-    return "byte_offset" in sheet.places or 0 < len(starts) == len(set(starts))
+    are_all_different = len(starts) == len(set(starts))
+    return "byte_offset" in sheet.places or (bool(starts) and are_all_different)
 
 
 def check_unused(sheet: Sheet) -> None:

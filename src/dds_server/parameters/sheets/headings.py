@@ -9,15 +9,17 @@ from dds_server.parameters.sheets.keys import Keys
 
 COEFFICIENTS = tuple(f"c{power}" for power in range(10))
 SIZE = "size"
-"""A column that does not say whether it counts bits or octets."""
+"""A column of sizes that does not say whether it counts bits or octets."""
 START = "start"
-"""Likewise. If it is headed Offset, it may also belong to a scale."""
+"""A column of positions that does not say so either. If it is headed Offset, it may also belong to a scale."""
 
 _FIELD = "(field|parameter|param|item|telemetry|tlm|signal|variable|channel|point)"
 _LENGTH = "(length|len|size|width)"
 _PLACE = "(offset|start|starting|position|pos|index|location|number)"
-_LOW, _HIGH = "(low|lower|lo|min)", "(high|upper|hi|max)"
-_SOFT, _HARD = "(soft|yellow|warning|warn|caution)", "(hard|red|critical|alarm)"
+_LOW = "(low|lower|lo|min)"
+_HIGH = "(high|upper|hi|max)"
+_SOFT = "(soft|yellow|warning|warn|caution)"
+_HARD = "(hard|red|critical|alarm)"
 
 
 def _limit(level: str, side: str) -> str:
@@ -84,14 +86,17 @@ def plain(heading: str) -> str:
 
 
 def could_move_fields(heading: str) -> bool:
+    """Say whether a heading suggests a column that changes how fields are read, such as Mask or Endian."""
     return bool(_OF_THE_LAYOUT.search(plain(heading)))
 
 
 def could_place_fields(heading: str) -> bool:
+    """Say whether a heading suggests a column of positions, such as Word or Address."""
     return bool(_OF_THE_START.fullmatch(plain(heading)))
 
 
 def could_convert_values(heading: str) -> bool:
+    """Say whether a heading suggests a column of conversions, such as Divisor or Bias."""
     return bool(_OF_THE_VALUE.search(plain(heading))) or plain(heading) == "offset"
 
 
@@ -112,13 +117,18 @@ def recognise(headings: Sequence[str], keys: Keys) -> dict[str, list[int]]:
     ignored = set(map(plain, keys.ignore))
     free = [place for place, word in enumerate(words) if word and place not in taken and word not in ignored]
     for name, patterns in _HEADINGS.items():
+        if name in found:
+            continue
         for pattern in patterns:
-            if name not in found and (places := [place for place in free if re.fullmatch(pattern, words[place])]):
+            places = [place for place in free if re.fullmatch(pattern, words[place])]
+            if places:
                 found[name] = places
+                break
     return found
 
 
 def _places_of(wanted: str, headings: Sequence[str], words: Sequence[str]) -> list[int]:
+    """Find a heading that the profile names: as it is written, or else by its letters and digits."""
     exact = [place for place, heading in enumerate(headings) if heading == wanted.strip()]
     return exact or [place for place, word in enumerate(words) if word and word == plain(wanted)]
 

@@ -22,7 +22,6 @@ from dds_server.parameters.model import (
     Parameter,
     Reference,
     Scaled,
-    Span,
     bits,
 )
 from dds_server.parameters.sheets import files, units
@@ -33,14 +32,18 @@ from dds_server.parameters.sheets.sheet import Row, Sheet
 from dds_server.parameters.sheets.types import Type, meaning_of_digits, stated_size, type_of
 
 MAX_ELEMENTS = 4096
-"""Of an array whose elements each have a name. A longer one has a row for each."""
+"""The most elements of an array whose elements each have a name. A longer one has a row for each."""
 MAX_PARAMETERS = 100_000
+"""In all tables together."""
 MAX_VARYING = 20
+"""The most arrays in one table whose length varies."""
 
 _LONGEST_NAME = 200
 _EXPAND = "expand"
 _SPARE = re.compile(r"(?i)(.*_)?(spare|reserved|rsvd|unused|pad|padding|fill|filler)s?")
+_SUM = re.compile(r"(?i)(total|sum)\b.*")
 _LENGTH_FIELD = bits(32), bits(16)
+"""The start and the size of the packet data length, which is 7 less than the packet's octets."""
 
 
 def describe(sheet: Sheet, room: int = MAX_PARAMETERS) -> Described:
@@ -54,16 +57,19 @@ def describe(sheet: Sheet, room: int = MAX_PARAMETERS) -> Described:
 
 
 class _Walk:
+    """Goes through the rows of one table, and makes their entries."""
+
     def __init__(self, sheet: Sheet, room: int) -> None:
         self._sheet = sheet
         self._room = room
         self._digits = meaning_of_digits(sheet)
-        units.settle(sheet, self._digits)
+        units.decide_units(sheet, self._digits)
         files.check_unused(sheet)
-        sheet.rows = [row for row in sheet.rows if not self._is_a_caption(row)]
+        _drop_captions(sheet)
         self._positions = Positions(sheet, self._digits)
         self._uses = Counter(row.name for row in sheet.rows)
         self._stems = Counter(row.name.partition("[")[0] for row in sheet.rows)
+        """How many rows have each name, if an index after it is left out."""
         self._entries: dict[str, Entry] = {}
         self._extents: list[Extent] = []
         self._next: Bits | str = bits(self._positions.origin)
@@ -83,22 +89,15 @@ class _Walk:
             check_coverage(self._sheet, self._extents)
         return Described(self._sheet, list(self._entries.values()), self._size())
 
-    def _is_a_caption(self, row: Row) -> bool:
-        is_alone = sum(map(bool, row.cells)) == 1 and not any(map(row.text, OF_A_FIELD))
-        is_a_sum = re.fullmatch(r"(?i)(total|sum)\b.*", row.name or row.cell(0)) and not row.text("data_type")
-        if row.damage or not (is_alone or is_a_sum) or (self._sheet.keys.data_type and row.name and not is_a_sum):
-            return False
-        self._sheet.remark_on(f"line {row.line}", "these rows are taken as captions, not as fields")
-        return True
-
     def _size(self) -> int | None:
+        """Return the octets of the table's packets: as the profile states them, or else as far as the fields reach."""
         stated = self._sheet.keys.size
         if not self._is_size_known or not self._extents:
             return stated
         end = max(one.start + one.size for one in self._extents)
         if end % 8 and not stated:
             self._sheet.remark(f"its fields end {end % 8} bits into an octet; is a size wrong, or a row missing?")
-        return stated or -(-end // 8)
+        return stated or (end + 7) // 8
 
     def _read(self, row: Row, number: int) -> None:
         """Add a row's parameters, or else its name with the fault."""
@@ -129,8 +128,10 @@ class _Walk:
             found = type_of(row, self._digits)
         except FormatError:
             is_plain = not re.search(r"[(\[]", row.text("data_type")) and not row.text("elements")
-            if size and is_plain and isinstance(start := self._start(row, None, follows), Bits):
-                self._step(row, start, size)
+            if size and is_plain:
+                start = self._start(row, None, follows)
+                if isinstance(start, Bits):
+                    self._step(row, start, size)
             raise
         stem, bracket, _ = row.name.partition("[")
         if bracket and size is None and not found.shape and self._stems[stem] == 1:
@@ -138,6 +139,7 @@ class _Walk:
         return found
 
     def _start(self, row: Row, found: Type | None, follows: Bits | str) -> Bits | str:
+        """Return where a row starts in the packet, or why that is not known. Without a position, it `follows`."""
         stated = self._positions.start(row, found)
         if stated is None:
             is_bit_field = found and found.coding and found.size % 8
@@ -151,6 +153,7 @@ class _Walk:
         return bits(self._positions.origin + stated)
 
     def _step(self, row: Row, start: Bits, size: int) -> None:
+        """Move on past a field of a fixed size."""
         longest = 8 * self._sheet.keys.size if self._sheet.keys.size else LONGEST_PACKET
         if start.fixed + size > longest:
             raise row.fault(None, f"the field ends beyond the {longest // 8} octets that a packet can have")
@@ -158,25 +161,27 @@ class _Walk:
         self._extents.append(Extent(start.fixed, size, row.name or f"line {row.line}"))
 
     def _place(self, row: Row, number: int, found: Type, start: Bits) -> None:
+        """Move on past a row, and add its entries: one for each element of a short array, and else one."""
         assert found.width
         group = None
         if found.counted_by:
-            group = Group(row.name, None, start, self._count(row, number, found, start), bits(found.width))
-            self._next = start + Bits(0, (Span(group),))
+            count = self._count(row, number, found, start)
+            group = Group(row.name, None, start, count, bits(found.width), order=number)
+            self._next = start + group.span
             self._is_size_known = False
         else:
             self._step(row, start, found.size)
             if found.size > MAX_ELEMENTS * found.width:
-                group = Group(row.name, None, start, bits(found.size // found.width), bits(found.width))
-        if not found.coding or (_SPARE.fullmatch(row.name) and self._uses[row.name] > 1):
+                group = Group(row.name, None, start, bits(found.size // found.width), bits(found.width), order=number)
+        is_one_of_many_spares = _SPARE.fullmatch(row.name) and self._uses[row.name] > 1
+        if not found.coding or is_one_of_many_spares:
             return
         encoding = encoding_of(row, found, start)
-        if group:
-            group.order = number
         model = Entry(row, parameter_of(row, row.name))
         model.parameter.encoding = encoding
         convert(model)
-        for suffix, own_start in [("", bits(0))] if group else _elements(found, start):
+        elements = [("", bits(0))] if group else _elements(found, start)
+        for suffix, own_start in elements:
             parameter = replace(model.parameter, name=row.name + suffix)
             own = Field(parameter, own_start, bits(found.width), order=number, group=group)
             self._keep(Entry(row, parameter, own, model.formula))
@@ -188,13 +193,13 @@ class _Walk:
             raise row.fault("data_type", f"at most {MAX_VARYING} arrays can vary, and none after one that expands")
         if found.counted_by == _EXPAND:
             self._has_expanded = True
-            return Bits(0, (Scaled(self._what_is_left(row, number, found.width, start)),))
+            return Bits.of(Scaled(self._what_is_left(row, number, found.width, start)))
         counter = self._entries.get(found.counted_by)
         if not counter or not counter.field or counter.field.group or counter.parameter.encoding.coding not in INTEGERS:
             raise row.fault("data_type", f"{quote(found.counted_by)} is no whole number that is decoded before it")
         count = Reference(counter.parameter, fields=(counter.field,))
         self._arrays.append((count, found.width))
-        return Bits(0, (Scaled(count),))
+        return Bits.of(Scaled(count))
 
     def _what_is_left(self, row: Row, number: int, width: int, start: Bits) -> Reference:
         """Work out from the packet's length how many elements lie between the rows before and those after."""
@@ -220,6 +225,7 @@ class _Walk:
         return found.size
 
     def _add_formula(self, row: Row) -> None:
+        """Add a row that has only a formula."""
         entry = Entry(row, replace(parameter_of(row, row.name), encoding=Encoding(Coding.IEEE_754)))
         convert(entry)
         try:
@@ -228,12 +234,14 @@ class _Walk:
             self._sheet.note(error)
 
     def _refuse(self, row: Row, reason: str, is_spare: bool = False) -> None:
+        """Add a row's name with the reason why it is not decoded, unless it is a spare."""
         if row.name and not is_spare and self._room > 0:
             self._room -= 1
             name = row.name[:_LONGEST_NAME]
             self._entries[name] = Entry(row, replace(parameter_of(row, name), fault=reason))
 
     def _keep(self, entry: Entry) -> None:
+        """Add an entry. A second one of a name replaces the first, and has a fault."""
         row = entry.row
         name = entry.parameter.name
         if not row.name or len(row.name) > _LONGEST_NAME:
@@ -247,7 +255,30 @@ class _Walk:
         self._entries[name] = entry
 
 
+def _drop_captions(sheet: Sheet) -> None:
+    kept = []
+    for row in sheet.rows:
+        if _is_a_caption(row):
+            sheet.remark_on(f"line {row.line}", "these rows are taken as captions, not as fields")
+        else:
+            kept.append(row)
+    sheet.rows = kept
+
+
+def _is_a_caption(row: Row) -> bool:
+    """Say whether a row is a total, or a heading with a single cell."""
+    if row.damage:
+        return False
+    if _SUM.fullmatch(row.name or row.cell(0)) and not row.text("data_type"):
+        return True
+    if row.sheet.keys.data_type and row.name:  # with the profile's type, a name alone is a field
+        return False
+    has_one_cell = sum(1 for cell in row.cells if cell) == 1
+    return has_one_cell and not any(map(row.text, OF_A_FIELD))
+
+
 def _elements(found: Type, start: Bits) -> Iterator[tuple[str, Bits]]:
     """Give the end of each element's name, and its start. The last index runs fastest."""
     for number, indices in enumerate(product(*map(range, found.shape))):
-        yield "".join(f"[{index}]" for index in indices), start + bits(number * (found.width or 0))
+        suffix = "".join(f"[{index}]" for index in indices)
+        yield suffix, start + bits(number * (found.width or 0))

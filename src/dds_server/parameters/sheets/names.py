@@ -8,9 +8,7 @@ from dds_server.formats.text import quote
 from dds_server.parameters.database import Findings, some_of
 from dds_server.parameters.formulas.program import Input
 from dds_server.parameters.model import ALWAYS, Computed, Parameter, Reference
-from dds_server.parameters.sheets.entries import Described, Entry
-
-_OWN_VALUE = ("x", "raw")
+from dds_server.parameters.sheets.entries import OWN_VALUE, Described, Entry
 
 
 def join(tables: Mapping[str, Described], findings: Findings) -> dict[str, Parameter]:
@@ -22,17 +20,9 @@ def join(tables: Mapping[str, Described], findings: Findings) -> dict[str, Param
     for title, table in tables.items():
         for entry in table.entries:
             namesakes[table.sheet.keys.prefix + entry.parameter.name][title] = entry
+    # A formula uses the names of its own table as they are written, so these are taken before any is changed.
     in_table = {title: _Names({one.parameter.name: one for one in table.entries}) for title, table in tables.items()}
-    shared, different = list[str](), list[str]()
-    for name, entries in namesakes.items():
-        are_alike = len(entries) == 1 or len(set(map(_definition, entries.values()))) == 1
-        if len(entries) > 1:
-            (shared if are_alike else different).append(name)
-        _name(name, entries, are_alike)
-    if shared:
-        findings.remarks[f"several tables define these alike, so each is one parameter: {some_of(shared)}"] = None
-    if different:
-        findings.remarks[f"tables differ on these, so ask for them as TABLE/NAME: {some_of(different)}"] = None
+    _rename(namesakes, findings)
     entries_by_name = {entry.parameter.name: entry for table in tables.values() for entry in table.entries}
     anywhere = _Names(entries_by_name)
     for title, table in tables.items():
@@ -41,24 +31,45 @@ def join(tables: Mapping[str, Described], findings: Findings) -> dict[str, Param
     return {name: entry.parameter for name, entry in entries_by_name.items()}
 
 
+def _rename(namesakes: Mapping[str, Mapping[str, Entry]], findings: Findings) -> None:
+    """Give each parameter its name in the database. `namesakes` has the entries by name, and then by table."""
+    shared = []
+    different = []
+    for name, entries in namesakes.items():
+        if len(entries) == 1:
+            _share(name, entries)
+        elif len(set(map(_definition, entries.values()))) == 1:
+            shared.append(name)
+            _share(name, entries)
+        else:
+            different.append(name)
+            for title, entry in entries.items():
+                entry.parameter.name = f"{title}/{name}"
+    if shared:
+        findings.remark(f"several tables define these alike, so each is one parameter: {some_of(shared)}")
+    if different:
+        findings.remark(f"tables differ on these, so ask for them as TABLE/NAME: {some_of(different)}")
+
+
 def _definition(entry: Entry) -> object:
-    """Give all that decides an entry's values, but for its position."""
+    """Give all that decides an entry's values, but for its position. One that cannot be shared gives itself."""
     parameter = entry.parameter
-    uses_others = entry.formula and any(one.name.lower() not in _OWN_VALUE for one in entry.formula.inputs)
-    if not entry.field or entry.field.group or uses_others or parameter.calibration_fault or parameter.limits_fault:
+    uses_others = entry.formula and any(one.name.lower() not in OWN_VALUE for one in entry.formula.inputs)
+    has_a_fault = parameter.calibration_fault or parameter.limits_fault
+    if not entry.field or entry.field.group or uses_others or has_a_fault:
         return entry
     meaning = parameter.description, parameter.unit, parameter.limits
     return meaning, parameter.encoding, entry.field.size, parameter.calibrations, entry.formula
 
 
-def _name(name: str, entries: Mapping[str, Entry], are_alike: bool) -> None:
+def _share(name: str, entries: Mapping[str, Entry]) -> None:
+    """Give all these entries the parameter of the first, under this name."""
     first = next(iter(entries.values())).parameter
-    for title, entry in entries.items():
-        if are_alike:
-            entry.parameter = first
-        entry.parameter.name = name if are_alike else f"{title}/{name}"
+    first.name = name
+    for entry in entries.values():
+        entry.parameter = first
         if entry.field:
-            entry.field.parameter = entry.parameter
+            entry.field.parameter = first
 
 
 class _Names:
@@ -69,8 +80,11 @@ class _Names:
             self._in_any_case[name.lower()].append(entry)
 
     def find(self, name: str) -> Parameter | None:
-        found = [self._exact[name]] if name in self._exact else self._in_any_case.get(name.lower(), [])
-        return found[0].parameter if len(found) == 1 else None
+        """Find a name as it is written, or else in any letter case if only one fits."""
+        if name in self._exact:
+            return self._exact[name].parameter
+        alike = self._in_any_case.get(name.lower(), [])
+        return alike[0].parameter if len(alike) == 1 else None
 
 
 def _bind(entry: Entry, in_table: _Names, anywhere: _Names) -> None:
@@ -85,7 +99,8 @@ def _bind(entry: Entry, in_table: _Names, anywhere: _Names) -> None:
     except FormatError as error:
         fault = entry.row.sheet.note(entry.row.fault("formula", error))
         parameter.calibration_fault = fault
-        parameter.fault = None if entry.field else fault
+        if not entry.field:  # then it has no raw value either
+            parameter.fault = fault
         return
     if entry.field:
         parameter.calibrations = ((ALWAYS, Computed(entry.formula, references)),)
@@ -95,12 +110,13 @@ def _bind(entry: Entry, in_table: _Names, anywhere: _Names) -> None:
 
 def _reference(wanted: Input, entry: Entry, in_table: _Names, anywhere: _Names) -> Reference:
     namesake = in_table.find(wanted.name)
-    if wanted.name.lower() in _OWN_VALUE:
+    if wanted.name.lower() in OWN_VALUE:
         if namesake not in (None, entry.parameter):
             remark = "in formulas this is the row's own raw value, although a field has that name too"
             entry.row.sheet.remark_on(wanted.name, remark)
         return Reference(entry.parameter)
-    if not (found := namesake or anywhere.find(wanted.name)):
+    found = namesake or anywhere.find(wanted.name)
+    if not found:
         raise FormatError(f"{quote(wanted.name)} is not the name of one field; the field's own raw value is x")
     is_own_raw_value = found is entry.parameter and entry.field is not None
     return Reference(found, wanted.calibrated and not is_own_raw_value)

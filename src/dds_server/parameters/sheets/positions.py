@@ -11,13 +11,19 @@ from dds_server.parameters.sheets.types import Digits, Type, stated_order, state
 
 HEADER_BITS = 48
 
-_APID, _COUNT = (5, 11), (18, 14)
-_IDENTIFIER, _LENGTH, _WHOLE_HEADER = (0, 16), (32, 16), (0, 48)
-"""Parts of the primary header, each as its first bit and its width."""
+# Parts of the primary header, each as its first bit and its width.
+_APID = (5, 11)
+_COUNT = (18, 14)
+_IDENTIFIER = (0, 16)
+_LENGTH = (32, 16)
+_WHOLE_HEADER = (0, HEADER_BITS)
+
 _OF_CCSDSPY = ["name", "data_type", "bit_length", "bit_offset"]
 
 
 class Extent(NamedTuple):
+    """The bits that one row takes."""
+
     start: int
     size: int
     name: str
@@ -35,7 +41,8 @@ class Positions:
 
     def start(self, row: Row, found: Type | None) -> int | None:
         """Read a row's first bit, as the table counts; None if the row follows the one before."""
-        octet, bit = row.count("byte_offset"), row.count("bit_offset")
+        octet = row.count("byte_offset")
+        bit = row.count("bit_offset")
         if self._bits_stand_alone and bit is not None:
             octet, bit = divmod(bit, 8)
         elif octet is None and bit is not None:
@@ -55,15 +62,16 @@ class Positions:
         """Turn the number of a field's least significant bit into its distance from the start of its word."""
         word = 8 if self._bits_stand_alone else found.word_width or 8
         if (stated_order(row, found) or self._sheet.keys.byte_order) == "little":
-            word = lowest // 8 * 8 + 8
-            if lowest + found.size <= word:
-                return lowest // 8 * 8 + word - lowest - found.size
-            raise row.fault("bit_offset", "a little-endian bit field that crosses octets is not supported")
+            octet, bit = divmod(lowest, 8)
+            if bit + found.size > 8:
+                raise row.fault("bit_offset", "a little-endian bit field that crosses octets is not supported")
+            return 8 * octet + (8 - bit - found.size)
         if lowest + found.size > word:
             raise row.fault("bit_offset", f"the field does not fit {word} bits; give its word's type, such as uint16")
         return word - lowest - found.size
 
     def _extents(self, digits: Digits) -> list[Extent]:
+        """List the extents of the rows that can be read, as the table counts them."""
         found = []
         end = 0
         for row in self._sheet.rows:
@@ -76,6 +84,7 @@ class Positions:
         return found
 
     def _origin(self, extents: Sequence[Extent]) -> int:
+        """Find the bit that positions count from: as the profile says, or else by whether rows describe the header."""
         sheet = self._sheet
         if sheet.keys.count_from is not None:
             return 8 * sheet.keys.count_from
@@ -97,6 +106,7 @@ class Positions:
 
 
 def _describes_the_header(extents: Sequence[Extent]) -> bool:
+    """Say whether some rows have the places and the names of parts of the primary header."""
     names = {(start, size): name.lower() for start, size, name in extents if start < HEADER_BITS}
 
     def is_called(part: tuple[int, int], pattern: str) -> bool:
@@ -108,11 +118,12 @@ def _describes_the_header(extents: Sequence[Extent]) -> bool:
 
 
 def _repeats_the_octets(rows: Sequence[Row]) -> bool:
-    """Whether the column of bits counts from the same place as that of octets, and not within each octet."""
+    """Say whether the column of bits counts from the same place as that of octets, and not within each octet."""
     pairs = []
     for row in rows:
         with suppress(FormatError):
-            octet, bit = row.count("byte_offset"), row.count("bit_offset")
+            octet = row.count("byte_offset")
+            bit = row.count("bit_offset")
             if octet is not None and bit is not None:
                 pairs.append((octet, bit))
     return any(octet for octet, _ in pairs) and all(bit // 8 == octet for octet, bit in pairs)

@@ -8,9 +8,9 @@ from typing import Any
 from dds_server.errors import FormatError
 from dds_server.formats.text import printable
 from dds_server.parameters.database import Findings, ParameterDatabase, some_of
-from dds_server.parameters.model import Layout
+from dds_server.parameters.model import Layout, ServiceOffsets
 from dds_server.parameters.sheets import criteria, files, names
-from dds_server.parameters.sheets.criteria import Marks, ServiceOffsets
+from dds_server.parameters.sheets.criteria import Marks
 from dds_server.parameters.sheets.entries import Described
 from dds_server.parameters.sheets.keys import Keys
 from dds_server.parameters.sheets.layouts import MAX_PARAMETERS, describe
@@ -31,13 +31,14 @@ def load(tables: Sequence[Mapping[str, Any]], service: ServiceOffsets) -> Parame
 
 
 def _read(all_keys: Sequence[Keys], findings: Findings) -> dict[str, Described]:
+    """Lay out each table that can be read, under the name of its kind of packet."""
     found: dict[str, Described] = {}
     room = MAX_PARAMETERS
     for keys in all_keys:
         try:
             table = describe(files.read_sheet(keys, findings), room)
         except FormatError as error:
-            findings.faults[str(error)] = None
+            findings.fault(error)
             continue
         found[_title(keys, found)] = table
         room -= len(table.entries)
@@ -48,7 +49,9 @@ def _title(keys: Keys, taken: Collection[str]) -> str:
     """Name a table's kind of packet. A second one of a name is `hk_2`."""
     title = printable(keys.name or keys.packet or keys.file.stem)
     in_lower_case = {one.lower() for one in taken}
-    candidates = (f"{title}_{number}" if number > 1 else title for number in count(1))
+    if title.lower() not in in_lower_case:
+        return title
+    candidates = (f"{title}_{number}" for number in count(2))
     return next(one for one in candidates if one.lower() not in in_lower_case)
 
 
@@ -76,6 +79,7 @@ def _recognisable(tables: Mapping[str, Described], service: ServiceOffsets) -> d
 
 
 def _refuse(table: Described, error: FormatError) -> None:
+    """Give each of a table's parameters this fault, unless it has one, and take its field away."""
     fault = table.sheet.note(error)
     for entry in table.entries:
         entry.parameter.fault = entry.parameter.fault or fault

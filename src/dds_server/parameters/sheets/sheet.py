@@ -19,7 +19,13 @@ _PERHAPS_THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2}([.,])[0-9]{3}")
 
 
 def is_blank(cell: str) -> bool:
+    """Say whether a cell is empty, or has only a dash, N/A or the like."""
     return not cell or cell.lower() in _BLANK or cell == "NA"  # nA is a unit
+
+
+def one_line(cell: str) -> str:
+    """Make a cell's text printable, with single spaces between its words."""
+    return printable(" ".join(cell.split()))
 
 
 def decimal_signs(cell: str) -> set[str]:
@@ -39,38 +45,44 @@ def _whole(text: str) -> int:
 
 @dataclass(eq=False)
 class Sheet:
+    """One table: its headings, the rows of its packet, and what is remarked on it."""
+
     keys: Keys
     findings: Findings
     headings: Sequence[str]
     places: dict[str, int]
-    """Of each column among the headings."""
+    """The place of each known column among the headings."""
     rows: "list[Row]" = field(default_factory=list)
     decimal: str | None = "."
     """Its decimal sign, if that is known."""
     doubtful: list[int] = field(default_factory=list)
     """The places of columns that are not used, and that look like conversions."""
     _named: dict[str, list[str]] = field(default_factory=dict)
+    """By the text of a remark, the names that it holds for."""
 
     @property
     def file(self) -> str:
         return printable(self.keys.file.name)
 
     def heading(self, column: str) -> str:
-        return self.headings[self.places[column]] if column in self.places else column
+        """Return what the table calls a column, or our name for it if the table lacks it."""
+        if column not in self.places:
+            return column
+        return self.headings[self.places[column]]
 
     def note(self, error: FormatError) -> str:
         """Keep a fault for `dds check`, and return its text."""
-        self.findings.faults[str(error)] = None
-        return str(error)
+        return self.findings.fault(error)
 
     def remark(self, text: str) -> None:
-        self.findings.remarks[f"{self.file}: {text}"] = None
+        self.findings.remark(f"{self.file}: {text}")
 
     def remark_on(self, name: str, text: str) -> None:
         """Keep a remark that may hold for many fields, which then share a line."""
         self._named.setdefault(text, []).append(name)
 
     def finish(self) -> None:
+        """Make the remarks that `remark_on` has kept."""
         for text, names in self._named.items():
             self.remark(f"{text}: {some_of(dict.fromkeys(names))}")
 
@@ -79,7 +91,8 @@ class Sheet:
         word = text.strip().replace("\N{MINUS SIGN}", "-")
         if re.fullmatch(r"0[xX][0-9a-fA-F]{1,16}|[-+]?[0-9]{1,20}", word):
             return parse_integer(word)
-        if len(word) > 100 or not re.fullmatch(NUMBER, word) or math.isinf(value := float(word.replace(",", "."))):
+        with_a_point = word.replace(",", ".")
+        if len(word) > 100 or not re.fullmatch(NUMBER, word) or math.isinf(float(with_a_point)):
             raise FormatError(f"{quote(text)} is not a number")
         grouped = _PERHAPS_THOUSANDS.fullmatch(word)
         if grouped and grouped[1] != self.decimal:
@@ -87,11 +100,13 @@ class Sheet:
                 f"{quote(text)} may have a decimal sign or a separator of thousands;"
                 f' leave a separator out, or give the table decimal = "{grouped[1]}"'
             )
-        return value
+        return float(with_a_point)
 
 
 @dataclass(eq=False)
 class Row:
+    """One row of a table. Its cells are read by our names for the columns."""
+
     sheet: Sheet
     line: int
     cells: Sequence[str]
@@ -100,13 +115,16 @@ class Row:
 
     @property
     def name(self) -> str:
-        return printable(" ".join(self.written("name").split()))
+        return one_line(self.written("name"))
 
     def cell(self, place: int) -> str:
         return self.cells[place] if place < len(self.cells) else ""
 
     def written(self, column: str) -> str:
-        return self.cell(self.sheet.places[column]) if column in self.sheet.places else ""
+        """Give a cell as it is written, or nothing if the table lacks the column."""
+        if column not in self.sheet.places:
+            return ""
+        return self.cell(self.sheet.places[column])
 
     def text(self, column: str) -> str:
         """Give a cell, or nothing for a dash, N/A and the like."""
@@ -115,14 +133,17 @@ class Row:
 
     def place(self, column: str | None = None) -> str:
         line = f"{self.sheet.file}, line {self.line}"
-        return f"{line}, column {quote(self.sheet.heading(column))}" if column else line
+        if not column:
+            return line
+        return f"{line}, column {quote(self.sheet.heading(column))}"
 
     def fault(self, column: str | None, what: object) -> FormatError:
         return FormatError(f"{self.place(column)}: {what}")
 
     def count(self, column: str) -> int | None:
         """Read a size or a position."""
-        if not (text := self.text(column)):
+        text = self.text(column)
+        if not text:
             return None
         try:
             value = _whole(text)
@@ -133,11 +154,15 @@ class Row:
         return value
 
     def number(self, column: str) -> int | float | None:
+        text = self.text(column)
+        if not text:
+            return None
         try:
-            return self.sheet.number(text) if (text := self.text(column)) else None
+            return self.sheet.number(text)
         except FormatError as error:
             raise self.fault(column, error) from None
 
     def numbers(self, columns: Sequence[str]) -> dict[str, int | float]:
         """Read those of these cells that are not blank."""
-        return {column: value for column in columns if (value := self.number(column)) is not None}
+        values = {column: self.number(column) for column in columns}
+        return {column: value for column, value in values.items() if value is not None}

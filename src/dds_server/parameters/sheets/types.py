@@ -12,7 +12,9 @@ from dds_server.parameters.sheets.headings import plain
 from dds_server.parameters.sheets.keys import in_any_case
 from dds_server.parameters.sheets.sheet import Row, Sheet
 
-_UNSIGNED, _SIGNED, _FLOAT = Coding.UNSIGNED, Coding.TWOS_COMPLEMENT, Coding.IEEE_754
+_UNSIGNED = Coding.UNSIGNED
+_SIGNED = Coding.TWOS_COMPLEMENT
+_FLOAT = Coding.IEEE_754
 _WORDS: dict[str, tuple[Coding | None, int | None]] = {
     "uint|unsigned|unsignedint|unsignedinteger|uinteger|unsignedlong|ulong|enum|enumerated|bitfield": (_UNSIGNED, None),
     "bool|boolean|flag|bits|u": (_UNSIGNED, None),
@@ -37,8 +39,11 @@ _ORDERS = {
     **dict.fromkeys(("big", "bigendian", "be", "b", "msb", "msbfirst", "network", "motorola"), "big"),
     **dict.fromkeys(("little", "littleendian", "le", "l", "lsb", "lsbfirst", "intel"), "little"),
 }
-_SHAPE = re.compile(r"([^(\[]*)(?:\(([^()]+)\)|((?:\[[^\[\]]+\] ?)+))?")
-_SPELLING = re.compile(r"([a-z]+?)([0-9]{1,8})?t?(le|be)?")
+_SHAPE = re.compile(r"(?P<element>[^(\[]*)(?:\((?P<round>[^()]+)\)|(?P<square>(?:\[[^\[\]]+\] ?)+))?")
+"""A type with the lengths of an array, as in uint(2, 3) or uint8[2][3]."""
+_SPELLING = re.compile(r"(?P<word>[a-z]+?)(?P<digits>[0-9]{1,8})t?(?P<order>le|be)?")
+"""A type with digits, as in uint16_t or u16le."""
+_USUAL_WIDTHS = {"float": 32, "char": 8, "bool": 8, "boolean": 8}
 _MOST_DIMENSIONS = 8
 
 
@@ -52,35 +57,42 @@ class Digits(Enum):
 
 @dataclass(frozen=True)
 class Type:
+    """What a row says about the bits of its field."""
+
     coding: Coding | None
     """None for bits that are only skipped."""
     width: int | None = None
-    """Of one element, in bits."""
+    """The bits of one element."""
     order: str | None = None
     """big, little, or the digits of a mixed order."""
     shape: tuple[int, ...] = ()
     counted_by: str | None = None
     """The field that holds its number of elements, or `expand`."""
     word_width: int | None = None
-    """Of the word that a bit field is part of."""
+    """The bits of the word that a bit field is part of."""
 
     @property
     def size(self) -> int:
-        """In bits, if its number of elements is fixed."""
+        """The bits of all its elements, if their number is fixed."""
         return (self.width or 0) * math.prod(self.shape)
 
 
 def _written(row: Row) -> str:
+    """Return a row's type as it is written, or what the profile explains it as."""
     text = row.text("data_type") or row.sheet.keys.data_type
     return " ".join((in_any_case(row.sheet.keys.types, text) or text).split())
 
 
 def _order_of(digits: str) -> str | None:
-    """Read the numbers of the octets, where 1 is the most significant."""
+    """Read a byte order from the numbers of the octets, where 1 is the most significant. None if they are no order."""
     rising = "12345678"[: len(digits)]
-    if "".join(sorted(digits)) != rising or not digits:
+    if not digits or "".join(sorted(digits)) != rising:
         return None
-    return {rising[::-1]: "little", rising: "big"}.get(digits, digits)
+    if digits == rising:
+        return "big"
+    if digits == rising[::-1]:
+        return "little"
+    return digits
 
 
 def meaning_of_digits(sheet: Sheet) -> Digits:
@@ -95,55 +107,75 @@ def meaning_of_digits(sheet: Sheet) -> Digits:
 
 
 def _lettered(coding: Coding, digits: str, meaning: Digits, size: int | None) -> Type:
-    """Read a type such as u16, U12 or f4."""
+    """Read a type such as u16 (bits), U12 (the order of two octets) or f4 (octets). `size` is the row's, in bits."""
     number = int(digits)
+    if meaning == Digits.BITS:
+        return Type(coding, number)
     order = _order_of(digits)
-    if order and meaning != Digits.BITS and (len(digits) > 2 or meaning == Digits.ORDER or size not in (None, number)):
+    is_too_long_for_bits = len(digits) > 2
+    size_is_another = size not in (None, number)
+    if order and (meaning == Digits.ORDER or is_too_long_for_bits or size_is_another):
         return Type(coding, 8 * len(digits), order if len(digits) > 1 else None)
-    if number in (2, 4, 8) and meaning != Digits.BITS and (coding == _FLOAT or size == 8 * number):
+    counts_octets = number in (2, 4, 8) and (coding == _FLOAT or size == 8 * number)
+    if counts_octets:
         return Type(coding, 8 * number)
-    if size is None and meaning != Digits.BITS and number in (1, 2, 4, 12, 21):
+    if size is None and number in (1, 2, 4, 12, 21):
         raise FormatError("its digits could count bits or octets; give a size, or explain it in the profile's types")
     return Type(coding, number)
 
 
 def _element(word: str, meaning: Digits, size: int | None) -> Type:
+    """Read a type that has no brackets."""
     word = word.lower().replace("_", "").replace(" ", "")
     if word in _BY_WORD:
         return Type(*_BY_WORD[word])
     parts = _SPELLING.fullmatch(word)
-    if parts and parts[2] and parts[1] in _LETTERS:
-        found = _lettered(_LETTERS[parts[1]], parts[2], meaning, size)
-    elif parts and parts[2] and _BY_WORD.get(parts[1], (Coding.TEXT,))[0] not in STRINGS:
-        found = Type(_BY_WORD[parts[1]][0], int(parts[2]))
+    if parts and parts["word"] in _LETTERS:
+        found = _lettered(_LETTERS[parts["word"]], parts["digits"], meaning, size)
+    elif parts and _takes_a_width(parts["word"]):
+        coding, _ = _BY_WORD[parts["word"]]
+        found = Type(coding, int(parts["digits"]))
     else:
         raise FormatError('it is not known; explain it in the profile, as in types = { WORD = "uint16" }')
-    return replace(found, order=_ORDERS[parts[3]]) if parts[3] else found
+    if parts["order"]:
+        return replace(found, order=_ORDERS[parts["order"]])
+    return found
+
+
+def _takes_a_width(word: str) -> bool:
+    """Say whether digits after a word count bits. After that of a text, they might count characters."""
+    if word not in _BY_WORD:
+        return False
+    coding, _ = _BY_WORD[word]
+    return coding not in STRINGS
 
 
 def spelled(row: Row, meaning: Digits, size: int | None = None) -> Type:
-    """Read what a row's type says by itself. `size` is in bits, and only settles what digits mean."""
+    """Read what a row's type says by itself. `size` is in bits, and only decides what digits mean."""
     text = _written(row)
     if not text:
         raise row.fault("data_type", "there is no type")
     try:
-        if len(text) > 300 or not (parts := _SHAPE.fullmatch(text)):
+        parts = _SHAPE.fullmatch(text) if len(text) <= 300 else None
+        if not parts:
             raise FormatError("its brackets are not understood")
-        found = _element(parts[1], meaning, size)
+        found = _element(parts["element"], meaning, size)
+        in_brackets = parts["round"] or (parts["square"] or "").strip("[] ")
         of_its_column = "" if row.text("elements") == "1" else row.text("elements")
-        found = _shaped(found, parts[2] or (parts[3] or "").strip("[] ") or of_its_column)
+        found = _shaped(found, in_brackets or of_its_column)
     except FormatError as error:
         raise row.fault("data_type", f"the type {quote(text)}: {error}") from None
-    is_as_in_ccsdspy = parts[2] and parts[1].strip() == "str"
+    is_as_in_ccsdspy = parts["round"] and parts["element"].strip() == "str"
     if found.coding in STRINGS and found.shape and not is_as_in_ccsdspy:  # char[8] is one text
         return replace(found, width=8 * found.shape[-1], shape=found.shape[:-1])
     return found
 
 
 def _shaped(element: Type, text: str) -> Type:
-    lengths = [one.strip() for one in re.split(r",|\] ?\[", text)]
+    """Make an array of a type, from its lengths or from the name of the field that counts it."""
     if not text:
         return element
+    lengths = [one.strip() for one in re.split(r",|\] ?\[", text)]
     if not all(re.fullmatch("[0-9]{1,9}", one) for one in lengths):
         if len(lengths) > 1:
             raise FormatError("only an array of one dimension can vary in length")
@@ -156,8 +188,9 @@ def _shaped(element: Type, text: str) -> Type:
 
 def stated_size(row: Row) -> int | None:
     """Read a row's size in bits, from whichever columns it has."""
-    in_bits, in_octets = row.count("bit_length"), row.count("byte_length")
-    if in_bits and in_octets and in_octets != -(-in_bits // 8):
+    in_bits = row.count("bit_length")
+    in_octets = row.count("byte_length")
+    if in_bits and in_octets and in_octets != (in_bits + 7) // 8:
         raise row.fault("byte_length", f"{in_octets} octets are not the row's {in_bits} bits")
     if in_bits or in_octets is None:
         return in_bits
@@ -177,6 +210,7 @@ def type_of(row: Row, meaning: Digits) -> Type:
 
 
 def _size_column(row: Row) -> str:
+    """Name the column that a fault in a field's size is laid to."""
     return next((one for one in ("bit_length", "byte_length") if one in row.sheet.places), "data_type")
 
 
@@ -187,10 +221,11 @@ def _with_usual_width(row: Row, found: Type) -> Type:
         return found
     if word in ("bool", "boolean"):
         row.sheet.remark_on(row.name, "a bool with no size is taken as one octet")
-    return replace(found, width={"float": 32, "char": 8, "bool": 8, "boolean": 8}.get(word))
+    return replace(found, width=_USUAL_WIDTHS.get(word))
 
 
 def _with_size(row: Row, found: Type, size: int) -> Type:
+    """Fit a type to its row's size, which may be that of an element, the array, a bit field or several words."""
     count = math.prod(found.shape)
     if found.width == 0:
         return found
@@ -207,13 +242,15 @@ def _with_size(row: Row, found: Type, size: int) -> Type:
     if is_whole_number and size < found.width:
         return replace(found, width=size, word_width=found.width)
     if is_whole_number and size % found.width == 0:
-        return Type(found.coding and Coding.OCTETS, size, word_width=found.width)
+        coding = Coding.OCTETS if found.coding else None
+        return Type(coding, size, word_width=found.width)
     raise row.fault(_size_column(row), f"{size} bits do not fit the type {quote(_written(row))}")
 
 
 def stated_order(row: Row, found: Type) -> str | None:
     """Read the byte order from a row's column and its type."""
-    if not (text := row.text("byte_order")):
+    text = row.text("byte_order")
+    if not text:
         return found.order
     order = {">": "big", "<": "little"}.get(text) or _ORDERS.get(plain(text)) or _order_of(text)
     if not order:
