@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 from dds_server.formats.text import quote, suggest
 from dds_server.formats.xmltree import Node
@@ -13,7 +14,15 @@ from dds_server.parameters.xtce.types import Type, number_size, states_of
 
 _IS_HARD = {"watch": False, "warning": False, "distress": True, "critical": True, "severe": True}
 _NO_CHECKS = ("ContextMatch", "AncillaryDataSet")
-_UP, _DOWN = 1, -1
+_UP = 1
+_DOWN = -1
+
+
+class _Alarm(NamedTuple):
+    node: Node
+    applies: Condition | None
+    levels: dict[bool, Limit]
+    """Its soft and its hard limit, by whether they are hard."""
 
 
 def _is_hard(node: Node, level: str) -> bool:
@@ -33,7 +42,7 @@ def _narrowed(one: Limit, other: Limit) -> Limit:
 
 @dataclass
 class Alarms:
-    """Reads those of one parameter."""
+    """Reads the alarms of one parameter."""
 
     parameter: Parameter
     type: Type
@@ -42,25 +51,28 @@ class Alarms:
 
     def limits(self, of_contexts: Criteria, of_default: Criteria) -> Limits | None:
         """Read the context alarms, and then the default one. The first that applies counts, at both levels."""
-        alarms: list[tuple[Node, Condition | None, dict[bool, Limit]]] = []
+        alarms: list[_Alarm] = []
         for node in self.type.all("ContextAlarmList/*") or self.type.all("BinaryContextAlarmList/*"):
-            alarms.append((node, of_contexts.of(required(node, "ContextMatch")), self._levels(node, of_contexts)))
+            applies = of_contexts.of(required(node, "ContextMatch"))
+            alarms.append(_Alarm(node, applies, self._levels(node, of_contexts)))
         for node in self.type.all("DefaultAlarm"):
-            alarms.append((node, None, self._levels(node, of_default)))
+            alarms.append(_Alarm(node, None, self._levels(node, of_default)))
         rows: list[Limit] = []
         later_levels: set[bool] = set()
-        for _, applies, levels in reversed(alarms):
+        for alarm in reversed(alarms):
             # A level that a context lacks gets a row with no ends, so that a later alarm's does not apply.
-            later_levels.update(levels)
-            rows[:0] = [replace(levels.get(one, Limit(one)), applies=applies) for one in sorted(later_levels)]
+            later_levels.update(alarm.levels)
+            own = [alarm.levels.get(is_hard, Limit(is_hard)) for is_hard in sorted(later_levels)]
+            rows[:0] = [replace(limit, applies=alarm.applies) for limit in own]
         if not rows:
             return None
-        return Limits(tuple(rows), self._samples([node for node, _, levels in alarms if levels]))
+        return Limits(tuple(rows), self._samples([alarm.node for alarm in alarms if alarm.levels]))
 
     def _leave_out(self, node: Node, what: str) -> None:
         self.left_out.append(str(NotDecodedError(node, what)))
 
     def _samples(self, alarms: list[Node]) -> int:
+        """Return how many samples in a row must be outside: the lowest minViolations of these alarms."""
         counts = [max(whole(node, number(node, "minViolations", 1)), 1) for node in alarms]
         if len(set(counts)) > 1:
             self._leave_out(alarms[0], "a minViolations that differs between contexts, of which the lowest is used,")
@@ -80,7 +92,9 @@ class Alarms:
                 limits += [self._range(one, node) for one in node.children if one.tag not in _NO_CHECKS]
             elif node.tag == "AlarmConditions" and has_states:
                 limits += [self._states_without(one, criteria.of(one)) for one in node.children]
-            elif node.tag not in _NO_CHECKS and not (node.tag == "EnumerationAlarmList" and has_states):
+            elif node.tag == "EnumerationAlarmList" and has_states:
+                continue  # it has been read above
+            elif node.tag not in _NO_CHECKS:
                 self._leave_out(node, f"{node.tag} in {self.type.node.tag}")
         found: dict[bool, Limit] = {}
         for limit in limits:
@@ -88,6 +102,7 @@ class Alarms:
         return found
 
     def _range(self, node: Node, ranges: Node) -> Limit:
+        """Read an element such as WarningRange. In the form "inside", the values in the range are the alarming ones."""
         is_hard = _is_hard(node, node.tag.removesuffix("Range"))
         low = self._end(node, "min", _UP)
         high = self._end(node, "max", _DOWN)
@@ -109,8 +124,10 @@ class Alarms:
             ends.append(number(node, f"{side}Inclusive"))
         if node.get(f"{side}Exclusive"):
             ends.append(self._next(number(node, f"{side}Exclusive"), inwards))
-        real = [end for end in ends if end != -inwards * math.inf]
-        return max(real, key=lambda end: inwards * end, default=None)
+        unbounded = -inwards * math.inf
+        bounds = [end for end in ends if end != unbounded]
+        innermost = max if inwards == _UP else min
+        return innermost(bounds, default=None)
 
     def _next(self, value: float, direction: int) -> float:
         """Return the nearest value beside this one that the parameter can have."""
@@ -121,14 +138,17 @@ class Alarms:
         return math.nextafter(value, direction * math.inf)
 
     def _states(self) -> list[tuple[float, float, str]]:
+        """List the ranges of raw values that have a label. Those of a boolean are made to not overlap."""
         states = states_of(self.type)
         assert states
         if self.type.node.tag != "BooleanParameterType":
             return list(states.ranges)
-        zero, (_, _, one) = states.ranges
-        return [zero, (1, 2 ** (number_size(self.type.data.node) or 1) - 1, one)]
+        zero, (_, _, label_of_one) = states.ranges
+        width = number_size(self.type.data.node) or 1
+        return [zero, (1, 2**width - 1, label_of_one)]
 
     def _listed_states(self, alarm: Node) -> list[Limit]:
+        """Read an EnumerationAlarmList. A state that it does not list has the alarm's default level."""
         labels = [label for *_, label in self._states()]
         listed: dict[str, list[str]] = {}
         for node in alarm.all("EnumerationAlarmList/EnumerationAlarm"):
@@ -146,7 +166,8 @@ class Alarms:
     def _states_without(self, node: Node, condition: Condition) -> Limit:
         """Allow the states for which the condition of an element such as WarningAlarm is false."""
         alarming = allowed_by(condition, Key(self.parameter, False, ()))
-        outside, inside = set[str](), set[str]()
+        outside = set[str]()
+        inside = set[str]()
         for low, high, label in self._states():
             if any(first <= high and low <= last for first, last in alarming.ranges):
                 outside.add(label)

@@ -5,7 +5,7 @@ import math
 from dds_server.parameters.model import Bits, Either, Lookup, Scaled, Term
 
 Bounds = tuple[float, float]
-"""The least and the most."""
+"""The least and the most that an amount can be."""
 
 
 def is_no_later(one: Bits, other: Bits) -> bool:
@@ -22,6 +22,7 @@ def _without(amount: Bits, terms: set[Term]) -> Bits:
 
 
 def _bounds(amount: Bits, known: dict[Term, Bounds]) -> Bounds:
+    """Return the bounds of an amount. `known` keeps those of its terms, which nested amounts share."""
     for term in amount.varying:
         if term not in known:
             known[term] = _bounds_of_term(term, known)

@@ -26,13 +26,14 @@ from dds_server.parameters.xtce.document import UNUSABLE
 from dds_server.parameters.xtce.exclusion import Key, allowed_by, key_of
 
 MAX_VALUES = 1024
-"""Of an identifier, for one part."""
+"""The most values of an identifier that one part may be for."""
 
 _LOOKAHEAD = 32
 """So many parts decide which field is the identifier."""
 _VALUES_TO_AN_ENTRY = 4
 """So many places in a table take about the memory of an entry."""
-_NEVER_KNOWN = Bits(0, (Either(AnyOf(()), bits(0), None),))
+_NEVER_KNOWN = Bits.of(Either(AnyOf(()), bits(0), None))
+"""An amount that no packet tells: its condition never holds, and it has no other."""
 
 
 @dataclass(frozen=True)
@@ -69,6 +70,7 @@ def lay_out_options(cursor: Cursor, options: Sequence[Option], common_start: Pos
 
 
 def _lay_out_alone(cursor: Cursor, option: Option, start: Position | None) -> None:
+    """Lay out an option that belongs to no choice. The position after it then depends on its condition."""
     otherwise = cursor.at
     if start is not None:
         cursor.at = start
@@ -88,8 +90,9 @@ def _values_for(cursor: Cursor, condition: Condition | None, key: Key) -> frozen
         return None
     allowed = allowed_by(condition, key)
     is_always_there = not key.calibrated and key.fields[-1].present in (None, cursor.present)
-    # Otherwise the rest of the condition could be false, and so decide, in a packet that lacks the key.
-    return allowed.listed(MAX_VALUES) if allowed.is_exact or is_always_there else None
+    if not (allowed.is_exact or is_always_there):
+        return None  # the rest of the condition could be false, and so decide, in a packet that lacks the key
+    return allowed.listed(MAX_VALUES)
 
 
 def _identifier(cursor: Cursor, options: Sequence[Option]) -> Key | None:
@@ -100,10 +103,13 @@ def _identifier(cursor: Cursor, options: Sequence[Option]) -> Key | None:
     found: dict[Key, list[frozenset[int]]] = defaultdict(list)
     for option in options:
         condition = option.condition()
-        by_key = {key: values for key in keys if (values := _values_for(cursor, condition, key))}
-        for key, values in by_key.items():
-            found[key].append(values)
-        if not (keys := list(by_key)):
+        still_usable = []
+        for key in keys:
+            if values := _values_for(cursor, condition, key):
+                found[key].append(values)
+                still_usable.append(key)
+        keys = still_usable
+        if not keys:
             break
     shared = [key for key in found if len(found[key]) > 1]
     return max(shared, key=lambda key: len(set(found[key])), default=None)
@@ -135,13 +141,15 @@ class _Choice:
     def take(self, option: Option) -> bool:
         """Lay out an option if it belongs to this choice, and say whether it does."""
         cursor = self._cursor
-        if self._key.parameter in cursor.latest.maps[0] and self._cases:  # the last option held a new identifier
+        set_by_the_last_option = cursor.latest.maps[0]
+        if self._cases and self._key.parameter in set_by_the_last_option:  # it held a new identifier
             return False
         case = self._case_of(_values_for(cursor, option.condition(), self._key))
         if case is None or case.varying >= MAX_VARYING:
             return False
         cursor.latest = self._latest.new_child(case.latest)
-        if (condition := option.condition()) is None:
+        condition = option.condition()  # again, since its references now mean the fields of this case
+        if condition is None:
             return False
         option.count(len(case.values) // _VALUES_TO_AN_ENTRY)
         self._cases |= dict.fromkeys(case.values, case)
@@ -156,6 +164,7 @@ class _Choice:
         return True
 
     def _case_of(self, values: frozenset[int] | None) -> _Case | None:
+        """Find the case for just these values, or make one. Return None if another case has only some of them."""
         if values is None:
             return None
         for value in values:
@@ -165,12 +174,16 @@ class _Choice:
 
     def close(self) -> None:
         """Leave the cursor after whichever options a packet has."""
-        cursor, cases = self._cursor, list(dict.fromkeys(self._cases.values()))
+        cursor = self._cursor
+        cases = list(dict.fromkeys(self._cases.values()))
         cursor.latest = self._latest
         if not cases:
             return
         cursor.varying = max(case.varying for case in cases)
-        cursor.at = self._end(cases, self._otherwise) if isinstance(self._otherwise, Bits) else self._otherwise
+        if isinstance(self._otherwise, Bits):
+            cursor.at = self._end(cases, self._otherwise)
+        else:
+            cursor.at = self._otherwise
         meanings: dict[Parameter, list[Meaning]] = defaultdict(list)
         for case in cases:
             for parameter, meaning in case.latest.items():
@@ -179,13 +192,17 @@ class _Choice:
             cursor.latest[parameter] = self._merged(of_cases, self._latest.get(parameter) or ())
 
     def _end(self, cases: list[_Case], otherwise: Bits) -> Bits:
+        """Make the position after all cases, as a table by the identifier. It counts from `otherwise` if all can."""
         ends = {case: case.end for case in cases if isinstance(case.end, Bits)}
-        origin = otherwise if all(distance(otherwise, end) for end in ends.values()) else bits(0)
+        share_its_terms = all(distance(otherwise, end) for end in ends.values())
+        origin = otherwise if share_its_terms else bits(0)
         steps = {case: distance(origin, end) for case, end in ends.items()}
         amounts = {value: steps.get(case) or _NEVER_KNOWN for value, case in self._cases.items()}
         lookup = Lookup(Reference(*self._key), amounts, distance(origin, otherwise))
         doubt = next((case.end for case in cases if isinstance(case.end, str)), None)
-        return origin + self._cursor.amount_of(lookup, doubt or self._cursor.doubt_in(otherwise, *ends.values()))
+        if not doubt:
+            doubt = self._cursor.doubt_in(otherwise, *ends.values())
+        return origin + self._cursor.amount_of(lookup, doubt)
 
     def _merged(self, meanings: list[Meaning], before: tuple[Field, ...]) -> Meaning:
         """Join what a reference means in each case that holds its parameter."""

@@ -11,7 +11,7 @@ from dds_server.formats.xmltree import Node
 from dds_server.model.source import APIDS
 from dds_server.parameters.database import ParameterDatabase
 from dds_server.parameters.decoder import Decoder, Packets
-from dds_server.parameters.model import ALWAYS, AllOf, AnyOf, Condition, Layout, bits, references
+from dds_server.parameters.model import ALWAYS, AllOf, AnyOf, Condition, Layout, Reference, bits, references
 from dds_server.parameters.raw import PADDING
 from dds_server.parameters.xtce.document import CONTAINERS, UNUSABLE, Documents, Named, NotDecodedError, fault, flag
 from dds_server.parameters.xtce.entries import Shared, Walk
@@ -21,30 +21,44 @@ from dds_server.parameters.xtce.sizes import Sizes
 from dds_server.parameters.xtce.types import MAX_NESTING
 
 _FIRST_WORD = 16
+"""The bits at the start of a packet that end with its APID."""
 _FLAGS = 4
-"""The values of a packet's type and secondary header flag. Its version is always 0."""
+"""How many values a packet's type and secondary header flag have together. Its version is always 0."""
 
 
 @lru_cache(maxsize=1)
 def _first_words() -> Packets:
-    """Every way in which a packet can start."""
+    """Make a packet of two octets for every way in which a packet can start."""
     words = np.arange(_FLAGS * len(APIDS))
     zeros = np.zeros(len(words), np.int64)
-    return Packets(as_octets(words.astype(">u2").tobytes() + PADDING), 2 * words, zeros + 2, zeros, zeros, zeros > 0)
+    data = as_octets(words.astype(">u2").tobytes() + PADDING)
+    sizes = np.full(len(words), 2, np.int64)
+    return Packets(data, starts=2 * words, sizes=sizes, times=zeros, received=zeros, has_crc=np.zeros(len(words), bool))
 
 
 def _possible_starts(condition: Condition) -> Mask:
-    if isinstance(condition, AllOf | AnyOf):
-        combine = np.logical_and if isinstance(condition, AllOf) else np.logical_or
-        found = np.full(len(_first_words()), isinstance(condition, AllOf))
+    """Say for which first words a condition can hold."""
+    count = len(_first_words())
+    if isinstance(condition, AllOf):
+        found = np.ones(count, bool)
         for part in condition.parts:
-            found = combine(found, _possible_starts(part))
+            found &= _possible_starts(part)
         return found
-    fields = [one for reference in references(condition) for one in reference.fields or [None]]
-    if not all(one and not one.start.varying and one.start.fixed < _FIRST_WORD for one in fields):
-        return np.ones(len(_first_words()), bool)
+    if isinstance(condition, AnyOf):
+        found = np.zeros(count, bool)
+        for part in condition.parts:
+            found |= _possible_starts(part)
+        return found
+    if not all(map(_starts_in_the_first_word, references(condition))):
+        return np.ones(count, bool)
     truth = Decoder(_first_words()).truth(condition)
     return np.asarray(truth.data | ~truth.known)
+
+
+def _starts_in_the_first_word(reference: Reference) -> bool:
+    if not reference.fields:
+        return False
+    return all(not field.start.varying and field.start.fixed < _FIRST_WORD for field in reference.fields)
 
 
 @dataclass(frozen=True)
@@ -59,14 +73,18 @@ class _Lineage:
 
 
 class _Tree:
+    """Walks from each container with no base to those derived from it, and collects their `layouts`."""
+
     def __init__(self, documents: Documents, parameters: Parameters, sizes: Sizes) -> None:
-        self._documents, self._findings = documents, documents.findings
+        self._documents = documents
+        self._findings = documents.findings
         self._parameters = parameters
         self._shared = Shared(sizes)
         self._containers = list(documents.things[CONTAINERS].values())
         self._ids = shortest_names(documents.things[CONTAINERS])
         self._included = {one for container in self._containers for one in self._included_in(container)}
         self._apids: dict[bytes, tuple[int, ...]] = {}
+        """Each list of APIDs by the octets of its mask, so that layouts share it."""
         self._reached: set[Named] = set()
         self.layouts: list[Layout] = []
         roots = self._link()
@@ -88,9 +106,11 @@ class _Tree:
                 yield things[path]
 
     def _link(self) -> list[Named]:
+        """Note which containers are derived from each, and return those that have no base."""
         roots = []
         for container in self._containers:
-            if (node := container.node.find("BaseContainer")) is None:
+            node = container.node.find("BaseContainer")
+            if node is None:
                 roots.append(container)
                 continue
             try:
@@ -101,12 +121,24 @@ class _Tree:
         return roots
 
     def _give_up(self, container: Named, walk: Walk, reason: str) -> None:
+        """Note on each parameter of a container why its packets cannot be recognised."""
         self._reached.add(container)
         walk.entries(container, bits(0))
         for parameter in [one.parameter for one in walk.fields] + [parameter for parameter, _ in walk.skipped]:
             self._findings.gap(parameter, f"the packets of {container.name} cannot be recognised: {reason}")
 
+    def _give_up_with_derived(self, container: Named, walk: Walk, root: Named, reason: str) -> None:
+        """Give up a container and all below it. If their root is included elsewhere, they may be decoded there."""
+        waiting = [container]
+        while waiting:
+            one = waiting.pop()
+            self._reached.add(one)
+            waiting += self._shared.derived.get(one, ())
+            if root not in self._included:
+                self._give_up(one, walk.branch(one.node), reason)
+
     def _descend(self, container: Named, walk: Walk, lineage: _Lineage) -> None:
+        """Add the layouts of the containers that are derived from one, and after them its own."""
         self._reached.add(container)
         try:
             if len(lineage.criteria) > MAX_NESTING:
@@ -114,23 +146,22 @@ class _Tree:
             restriction = walk.restriction(self._documents.sound(container))
             is_abstract = flag(container.node, "abstract", False)
         except UNUSABLE as error:
-            reason, waiting = self._documents.note(error), [container]
-            while waiting:
-                self._reached.add(one := waiting.pop())
-                waiting += self._shared.derived.get(one, ())
-                if lineage.root not in self._included:
-                    self._give_up(one, walk.branch(one.node), reason)
+            self._give_up_with_derived(container, walk, lineage.root, self._documents.note(error))
             return
-        criteria, starts = (*lineage.criteria, restriction), lineage.starts & _possible_starts(restriction)
+        criteria = (*lineage.criteria, restriction)
+        starts = lineage.starts & _possible_starts(restriction)
         lineage = replace(lineage, criteria=criteria, starts=starts)
         walk.entries(container, bits(0))
         layout = None if is_abstract else self._layout(container, walk, lineage)
         for one in self._shared.derived.get(container, ()):
             self._descend(one, walk.branch(one.node), replace(lineage, base=layout or lineage.base))
-        self.layouts += [layout] if layout else []
+        if layout:
+            self.layouts.append(layout)
 
     def _layout(self, container: Named, walk: Walk, lineage: _Lineage) -> Layout | None:
-        root, criteria = lineage.root, lineage.criteria
+        """Make a container's layout, unless it describes only a part of a packet, or does not say which packets."""
+        root = lineage.root
+        criteria = lineage.criteria
         possible = lineage.starts.reshape(_FLAGS, len(APIDS)).any(axis=0)
         if root in self._included and possible.all():  # it describes a part of a packet
             return None
@@ -140,10 +171,11 @@ class _Tree:
                 self._give_up(container, self._new_walk(), reason)
                 return None
             remark = f"{container.node.place}: {container.name} has no restriction, so every packet is read as one"
-            self._findings.remarks[remark] = None
+            self._findings.remark(remark)
         for parameter, reason in walk.skipped:
             self._findings.gap(parameter, f"in {container.name}, {reason}")
-        if (key := possible.tobytes()) not in self._apids:
+        key = possible.tobytes()
+        if key not in self._apids:
             self._apids[key] = tuple(np.flatnonzero(possible).tolist())
         title = container.node.get("shortDescription") or container.node.text_of("LongDescription")
         layout = Layout(self._ids[container.path], title, self._apids[key], AllOf(criteria), walk.fields, lineage.base)
@@ -152,6 +184,7 @@ class _Tree:
 
 
 def load(roots: Iterable[Node], constants: Mapping[str, float], sizes: Mapping[str, int | str]) -> ParameterDatabase:
+    """Read XTCE files as one database, with the profile's constants and sizes."""
     documents = Documents(roots)
     parameters = Parameters(documents, constants)
     read_meanings(parameters)

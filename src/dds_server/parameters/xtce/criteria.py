@@ -27,6 +27,7 @@ from dds_server.parameters.xtce.document import NotDecodedError, extent, fault, 
 
 MAX_LOOKUPS = 100
 
+_BOOLEANS = {"true": "1", "false": "0"}
 _GROUPS: dict[str, type[AllOf | AnyOf]] = {
     "ComparisonList": AllOf,
     "BooleanExpression": AllOf,
@@ -36,8 +37,11 @@ _GROUPS: dict[str, type[AllOf | AnyOf]] = {
 
 
 def _states(reference: Reference) -> States | None:
-    last = reference.parameter.calibrations[-1:]
-    return last[0][1] if reference.calibrated and last and isinstance(last[0][1], States) else None
+    """Return the states that a reference's values are the names of, if they are."""
+    if not (reference.calibrated and reference.parameter.calibrations):
+        return None
+    _, last = reference.parameter.calibrations[-1]
+    return last if isinstance(last, States) else None
 
 
 def _is_text(reference: Reference) -> bool:
@@ -46,13 +50,15 @@ def _is_text(reference: Reference) -> bool:
 
 @dataclass(frozen=True)
 class Criteria:
+    """Reads conditions and amounts at one place in a file."""
+
     refer: Callable[[Node], Reference]
     """What an element's parameterRef means at this place."""
     own: Parameter | None = None
-    """The one whose calibration is being chosen. Its calibrated value is not there yet, so the raw one is meant."""
+    """The parameter whose calibration is being chosen. It has no calibrated value yet, so its raw one is meant."""
 
     def of(self, holder: Node) -> Condition:
-        """All that an element such as RestrictionCriteria holds."""
+        """Read all the conditions that an element such as RestrictionCriteria holds, as one."""
         required(holder, "*")
         return AllOf(tuple(map(self._condition, holder.children)))
 
@@ -90,22 +96,39 @@ class Criteria:
         return reference
 
     def amount(self, holder: Node) -> Bits:
-        """The number in an element such as SizeInBits or Count."""
+        """Read the number in an element such as SizeInBits or Count."""
         if fixed := holder.find("FixedValue"):
             return Bits(extent(fixed, to_number(fixed, fixed.text)))
         if dynamic := holder.find("DynamicValue"):
-            reference = self.reference(required(dynamic, "ParameterInstanceRef"))
-            if _is_text(reference):
-                raise fault(dynamic, f"{reference.parameter.name} is no number")
-            adjustment = dynamic.find("LinearAdjustment")
-            line = (number(adjustment, "slope", 1), number(adjustment, "intercept", 0)) if adjustment else (1, 0)
-            return Bits(0, (Scaled(reference, *line),))
+            return Bits.of(self._scaled(dynamic))
+        return self._looked_up(holder)
+
+    def size(self, holder: Node) -> Bits | None:
+        """Read a size. Return None for 0 or less, which some tools write for the rest of the packet."""
+        amount = self.amount(holder)
+        if not amount.varying and amount.fixed <= 0:
+            return None
+        return amount
+
+    def _scaled(self, dynamic: Node) -> Scaled:
+        reference = self.reference(required(dynamic, "ParameterInstanceRef"))
+        if _is_text(reference):
+            raise fault(dynamic, f"{reference.parameter.name} is no number")
+        adjustment = dynamic.find("LinearAdjustment")
+        if adjustment is None:
+            return Scaled(reference)
+        return Scaled(reference, number(adjustment, "slope", 1), number(adjustment, "intercept", 0))
+
+    def _looked_up(self, holder: Node) -> Bits:
+        """Read a list of lookups as a chain of choices, in which the first that holds counts."""
         lookups = list(required(holder, "DiscreteLookupList").all("DiscreteLookup"))
         if not 0 < len(lookups) <= MAX_LOOKUPS:
             raise NotDecodedError(holder, f"a list of no lookups, or of over {MAX_LOOKUPS},")
         found = None
         for lookup in reversed(lookups):
-            found = Bits(0, (Either(self.of(lookup), Bits(extent(lookup, number(lookup, "value"))), found),))
+            condition = self.of(lookup)
+            then = Bits(extent(lookup, number(lookup, "value")))
+            found = Bits.of(Either(condition, then, found))
         assert found
         return found
 
@@ -117,23 +140,25 @@ def _operator(node: Node, text: str) -> str:
 
 
 def _compared(node: Node, left: Reference, operator: str, text: str) -> Condition:
-    operator, coding = _operator(node, operator), left.parameter.encoding.coding
+    """Make the condition that compares a reference with a value as the file writes it."""
+    operator = _operator(node, operator)
+    coding = left.parameter.encoding.coding
     if states := _states(left):
         return _with_state(node, replace(left, calibrated=False), operator, text, states)
     if coding == Coding.OCTETS:
         return Comparison(left, operator, "0x" + text.lower().removeprefix("0x"))
     if coding == Coding.TEXT:
         return Comparison(left, operator, text)
-    return Comparison(left, operator, to_number(node, {"true": "1", "false": "0"}.get(text.lower(), text)))
+    return Comparison(left, operator, to_number(node, _BOOLEANS.get(text.lower(), text)))
 
 
 def _with_state(node: Node, raw: Reference, operator: str, text: str, states: States) -> Condition:
-    """As a condition on the raw value. A number that is no state's name is taken for a raw value."""
+    """Turn a comparison with a state into one with the raw value. A number that names no state is a raw value."""
+    is_one = _as_boolean(text, states)
+    if is_one is not None and operator in ("==", "!="):
+        wants_one = is_one if operator == "==" else not is_one
+        return Comparison(raw, "!=" if wants_one else "==", 0)
     ranges = [(low, high) for low, high, name in states.ranges if name == text]
-    if states.ranges[-1:] and states.ranges[-1][1] == math.inf and operator in ("==", "!="):  # a boolean
-        is_one = text == states.ranges[-1][2] if ranges else {"true": True, "false": False}.get(text.lower())
-        if is_one is not None:
-            return Comparison(raw, "!=" if is_one == (operator == "==") else "==", 0)
     if not ranges:
         try:
             return Comparison(raw, operator, to_number(node, text))
@@ -145,3 +170,15 @@ def _with_state(node: Node, raw: Reference, operator: str, text: str, states: St
     if operator == "!=":
         return AllOf(tuple(AnyOf((Comparison(raw, "<", low), Comparison(raw, ">", high))) for low, high in ranges))
     raise NotDecodedError(node, f"{operator} with the name of a state")
+
+
+def _as_boolean(text: str, states: States) -> bool | None:
+    """Read a text as one of a boolean's two states. Return None if it is neither, or if these are no boolean's."""
+    if not states.ranges:
+        return None
+    _, highest, label_of_one = states.ranges[-1]
+    if highest != math.inf:
+        return None
+    if any(label == text for _, _, label in states.ranges):
+        return text == label_of_one
+    return {"true": True, "false": False}.get(text.lower())

@@ -16,12 +16,15 @@ from dds_server.parameters.xtce.document import UNUSABLE, NotDecodedError
 from dds_server.parameters.xtce.parameters import Item, Parameters
 
 MAX_VARYING = 60
-"""The sizes, repeats and conditions in one packet that decide where later fields lie."""
+"""The most sizes, repeats and conditions in one packet that decide where later fields lie."""
 
 Position = Bits | str
-"""Or why it is not known."""
+"""A position, or why it is not known."""
 Meaning = tuple[Field, ...] | None
-"""Of a reference to a parameter: the first of these fields that a packet has. None if it lies in an earlier repeat."""
+"""What a reference to a parameter means: the first of these fields that a packet has.
+
+It is None if the parameter lies in an earlier repeat.
+"""
 LayOut = Callable[[], object]
 
 
@@ -35,23 +38,31 @@ def distance(start: Bits, end: Bits) -> Bits | None:
 
 @dataclass
 class Cursor:
+    """A position in a kind of packet, with the fields before it."""
+
     parameters: Parameters
     at: Position = field(default_factory=lambda: bits(0))
-    """From the start of the packet, or of a repeat of `group`."""
+    """It counts from the start of the packet, or of a repeat of `group`."""
     fields: list[Field] = field(default_factory=list)
     skipped: list[tuple[Parameter, str]] = field(default_factory=list)
+    """The parameters that are not decoded in some place, each with the reason."""
     latest: ChainMap[Parameter, Meaning] = field(default_factory=ChainMap)
     """What a reference to each parameter means from here on."""
     present: Condition | None = None
+    """The condition under which a packet has what is being laid out."""
     group: Group | None = None
     aggregates: tuple[Item, ...] = ()
-    """Those whose members are being laid out."""
+    """The aggregates whose members are being laid out."""
     varying: int = 0
+    """How many parts so far vary."""
     used_in_groups: list[Reference] = field(default_factory=list)
+    """The references that were made from within a group."""
     doubts: dict[Term, str] = field(default_factory=dict)
     """The parts of positions that are known only in some packets, each with the reason."""
 
     def criteria(self, system: str) -> Criteria:
+        """Make a reader whose references mean what they do at the cursor, wherever that is when they are read."""
+
         def refer(node: Node) -> Reference:
             return self.reference(self.parameters.parameter(system, node, self.aggregates), node)
 
@@ -88,20 +99,27 @@ class Cursor:
             raise NotDecodedError(node, f"a packet with more than {MAX_VARYING} parts that vary")
 
     def advance(self, node: Node, amount: Bits) -> None:
+        """Move on by an amount. A position that is not known stays so."""
         if isinstance(self.at, Bits):
             if amount.varying:
                 self.varies(node)
             self.at += amount
 
     def add(self, parameter: Parameter, start: Bits, size: Bits) -> None:
+        """Add a field, which references to its parameter mean from here on."""
         found = Field(parameter, start, size, present=self.present, order=len(self.fields), group=self.group)
         self.fields.append(found)
-        earlier = (self.latest.get(parameter) or ()) if self.present else ()
-        # Where a repeat lacks the field, the repeat before it may have had it. So a field outside cannot stand in.
-        in_group = (one for one in earlier if one.group is self.group)
-        self.latest[parameter] = (found, *(one for one in in_group if one.present is not self.present))
+        self.latest[parameter] = (found, *self._stand_ins(parameter))
         if doubt := self.doubt_in(start):
             self.skipped.append((parameter, f"its position is not known in some packets, since {doubt}"))
+
+    def _stand_ins(self, parameter: Parameter) -> list[Field]:
+        """List the earlier fields that a reference means in the packets that lack what is being laid out."""
+        if not self.present:
+            return []
+        earlier = self.latest.get(parameter) or ()
+        # Where a repeat lacks the field, the repeat before it may have had it. So a field outside cannot stand in.
+        return [one for one in earlier if one.group is self.group and one.present is not self.present]
 
     def doubt_in(self, *positions: Bits) -> str | None:
         """Say why any of these positions is known only in some packets."""
@@ -109,6 +127,7 @@ class Cursor:
         return next((self.doubts[term] for term in terms if term in self.doubts), None)
 
     def skip(self, parameter: Parameter, reason: str) -> None:
+        """Note why a parameter is not decoded here. References no longer mean its earlier fields."""
         self.skipped.append((parameter, reason))
         self.latest[parameter] = ()
 
@@ -133,6 +152,7 @@ class Cursor:
         self.present = outer
 
     def either(self, condition: Condition, then: Position, otherwise: Position) -> Position:
+        """Return the position that is `then` where a condition holds. It is not known unless both are."""
         if isinstance(then, str):
             return then
         if isinstance(otherwise, str):
@@ -145,4 +165,4 @@ class Cursor:
         """Make an amount of one term, and remember why it is not known in some packets."""
         if doubt:
             self.doubts[term] = doubt
-        return Bits(0, (term,))
+        return Bits.of(term)

@@ -4,6 +4,7 @@ import math
 import posixpath
 from collections import Counter
 from collections.abc import Container, Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 
 from dds_server.errors import DdsError, FormatError
@@ -12,14 +13,18 @@ from dds_server.formats.xmltree import Node
 from dds_server.parameters.database import Findings, some_of
 from dds_server.parameters.xtce.unused import unused_in
 
-TYPES, PARAMETERS, CONTAINERS = "parameter type", "parameter", "container"
+TYPES = "parameter type"
+PARAMETERS = "parameter"
+CONTAINERS = "container"
 _SETS = {
     TYPES: "TelemetryMetaData/ParameterTypeSet/*",
     PARAMETERS: "TelemetryMetaData/ParameterSet/Parameter",
     CONTAINERS: "TelemetryMetaData/ContainerSet/SequenceContainer",
 }
 _MOST_HINTS = 20
+"""Only so many faults get a suggestion, since finding one takes long."""
 _MOST_UNUSED = 20
+"""So many unused names each get a remark, and the rest share one."""
 _LARGEST_EXTENT = 1 << 40
 
 
@@ -31,25 +36,27 @@ class NotDecodedError(DdsError):
 
 
 UNUSABLE = FormatError, NotDecodedError
+"""The errors that cost only the thing that is being read, and not the whole database."""
 
 
 def fault(node: Node, what: str) -> FormatError:
+    """Make the error for an element that does not follow the format."""
     return FormatError(f"{node.place}: {node.tag}: {what}")
 
 
 def to_number(node: Node, text: str) -> int | float:
-    try:
+    """Read a whole number, or else a float that is not NaN. A fault is laid to the element."""
+    with suppress(FormatError):
         return parse_integer(text)
-    except FormatError:
-        try:
-            if not math.isnan(value := float(text)):
-                return value
-        except ValueError:
-            pass
+    with suppress(ValueError):
+        value = float(text)
+        if not math.isnan(value):
+            return value
     raise fault(node, f"{quote(text)} is not a number")
 
 
 def number(node: Node, attribute: str, default: float | None = None) -> int | float:
+    """Read an attribute as a number. Without a default, it must be there."""
     if node.get(attribute):
         return to_number(node, node.get(attribute))
     if default is None:
@@ -58,6 +65,7 @@ def number(node: Node, attribute: str, default: float | None = None) -> int | fl
 
 
 def whole(node: Node, value: float) -> int:
+    """Check that an element's number is whole and fits 64 bits."""
     if not abs(value) < 1 << 64 or value % 1:
         raise fault(node, f"{value} is not a whole number")
     return int(value)
@@ -65,12 +73,14 @@ def whole(node: Node, value: float) -> int:
 
 def extent(node: Node, value: float) -> int:
     """Check a size, a position or a count, so that no sum of them overflows."""
-    if abs(found := whole(node, value)) > _LARGEST_EXTENT:
+    found = whole(node, value)
+    if abs(found) > _LARGEST_EXTENT:
         raise fault(node, f"{found} is too large for any packet")
     return found
 
 
 def flag(node: Node, attribute: str, default: bool) -> bool:
+    """Read an attribute that is true or false."""
     word = node.get(attribute, str(default)).lower()
     if word not in ("true", "false", "1", "0"):
         raise fault(node, f"{attribute} is neither true nor false")
@@ -78,13 +88,17 @@ def flag(node: Node, attribute: str, default: bool) -> bool:
 
 
 def required(node: Node, path: str) -> Node:
-    if (found := node.find(path)) is None:
+    """Find the element at a path, or raise FormatError."""
+    found = node.find(path)
+    if found is None:
         raise fault(node, f"{path} is missing" if path != "*" else "it is empty")
     return found
 
 
 @dataclass(frozen=True)
 class Named:
+    """An element, with the path of the space system that its references start from."""
+
     system: str
     node: Node
 
@@ -98,6 +112,7 @@ class Named:
 
 
 def _content(node: Node) -> tuple[object, ...]:
+    """Return all that an element says, without its place, so that two can be compared."""
     return node.tag, node.attributes, node.text.strip(), [_content(child) for child in node.children]
 
 
@@ -108,13 +123,18 @@ def _shows_bit_order_habit(encoding: Node) -> bool:
 
 
 class Documents:
-    """Each file's outermost space system stands at the root, beside those of the others."""
+    """The types, parameters and containers of some files, by their paths.
+
+    Each file's outermost space system stands at the root, beside those of the others.
+    """
 
     def __init__(self, roots: Iterable[Node]) -> None:
         self.findings = Findings()
         self.things: dict[str, dict[str, Named]] = {kind: {} for kind in _SETS}
         self._twice: dict[Named, FormatError] = {}
+        """The things that are described again, and otherwise."""
         self._tops: list[str] = []
+        """The path of each file's outermost space system."""
         self.math_algorithms: list[Named] = []
         self.files_with_bit_order_habit: set[str] = set()
         """Those that write leastSignificantBitFirst on a little-endian number of several octets."""
@@ -125,7 +145,8 @@ class Documents:
             if root.tag != "SpaceSystem":
                 raise fault(root, "an XTCE file starts with SpaceSystem")
             header = root.find("Header")
-            versions.append(f"{root.get('name')} {header.get('version') if header else ''}".strip())
+            version = header.get("version") if header else ""
+            versions.append(f"{root.get('name')} {version}".strip())
             self._tops.append(f"/{root.get('name')}")
             self._enter(root, "")
         self.version = ", ".join(dict.fromkeys(versions))
@@ -139,15 +160,16 @@ class Documents:
             others = f", here and in {counts[name] - 1} more places" if counts[name] > 1 else ""
             self.remark_once(f"{name} is not used{others}", first_places[name])
         if rest := names[_MOST_UNUSED:]:
-            self.findings.remarks[f"also not used: {some_of(rest)}"] = None
+            self.findings.remark(f"also not used: {some_of(rest)}")
 
     def remark_once(self, text: str, node: Node) -> None:
         """Make a remark, with the first place that it applies to."""
         if text not in self._remarked:
             self._remarked.add(text)
-            self.findings.remarks[f"{node.place}: {text}"] = None
+            self.findings.remark(f"{node.place}: {text}")
 
     def _enter(self, node: Node, parent: str) -> None:
+        """Collect what a space system holds, with the systems within it."""
         system = f"{parent}/{node.get('name')}"
         for kind, path in _SETS.items():
             for child in node.all(path):
@@ -158,7 +180,7 @@ class Documents:
         for telemetry in node.all("TelemetryMetaData"):
             self._unused += unused_in(telemetry)
         for child in (*node.all("include"), *node.all("*/include"), *node.all("TelemetryMetaData/*/include")):
-            self.findings.remarks[f"{child.place}: XInclude is not followed; name each file in the profile"] = None
+            self.findings.remark(f"{child.place}: XInclude is not followed; name each file in the profile")
         for child in node.all("SpaceSystem"):
             self._enter(child, system)
 
@@ -173,18 +195,19 @@ class Documents:
             self.note(self._twice[earlier])
 
     def note(self, error: Exception) -> str:
-        """The words for it. A fault is listed as one."""
+        """Return an error's text. If it is a fault of the file, keep it for `dds check` too."""
         if isinstance(error, FormatError):
-            self.findings.faults[str(error)] = None
+            self.findings.fault(error)
         return str(error)
 
     def sound(self, named: Named) -> Named:
+        """Return a thing, or raise FormatError if it is described in two ways."""
         if named in self._twice:
             raise self._twice[named]
         return named
 
     def paths(self, system: str, reference: str) -> list[str]:
-        """What it may mean. A relative name is sought from its own space system outwards."""
+        """List the paths that a reference may mean. A relative name is sought from its own space system outwards."""
         if reference.startswith("/"):
             return [posixpath.normpath(reference)]
         parts = system.split("/")
@@ -192,15 +215,24 @@ class Documents:
         return [posixpath.normpath(f"{start}/{reference}") for start in starts]
 
     def search(self, names: Container[str], system: str, reference: str) -> str | None:
-        found = next((path for path in self.paths(system, reference) if path in names), None)
-        elsewhere = {path for top in self._tops if (path := f"{top}/{reference}") in names}
-        return found or (elsewhere.pop() if len(elsewhere) == 1 else None)
+        """Find the path among `names` that a reference means. Last, it is sought at the top of each file."""
+        for path in self.paths(system, reference):
+            if path in names:
+                return path
+        at_the_tops = {f"{top}/{reference}" for top in self._tops}
+        elsewhere = [path for path in at_the_tops if path in names]
+        return elsewhere[0] if len(elsewhere) == 1 else None
 
     def missing(self, node: Node, kind: str, reference: str) -> FormatError:
-        names = [named.name for named in self.things[kind].values()] * (len(self.findings.faults) < _MOST_HINTS)
-        return fault(node, f"there is no {kind} {quote(reference)}{suggest(reference.rpartition('/')[2], names)}")
+        """Make the error for a reference that leads nowhere."""
+        hint = ""
+        if len(self.findings.faults) < _MOST_HINTS:
+            names = [named.name for named in self.things[kind].values()]
+            hint = suggest(reference.rpartition("/")[2], names)
+        return fault(node, f"there is no {kind} {quote(reference)}{hint}")
 
     def resolve(self, kind: str, system: str, node: Node, attribute: str) -> Named:
+        """Find the thing that an attribute names, or raise FormatError."""
         reference = node.get(attribute)
         if not reference:
             raise fault(node, f"{attribute} is missing")

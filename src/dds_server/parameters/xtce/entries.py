@@ -16,7 +16,7 @@ from dds_server.parameters.xtce.sizes import Sizes
 from dds_server.parameters.xtce.types import MAX_NESTING, Type
 
 MAX_ENTRIES = 1_000_000
-"""In all containers together, with each fixed repeat and inclusion."""
+"""The most entries in all containers together, with each fixed repeat and inclusion."""
 
 
 @dataclass
@@ -31,12 +31,22 @@ class Shared:
     entries: int = 0
 
     def count(self, node: Node, entries: int = 1) -> None:
+        """Count so many more entries. Raises OverflowError, which ends the loading, if there are too many."""
         self.entries += entries
         if self.entries > MAX_ENTRIES:
             raise OverflowError(f"{node.place}: the containers have more than {MAX_ENTRIES} entries")
 
 
+def _entries_of(container: Named) -> list[Named]:
+    return [Named(container.system, node) for node in container.node.all("EntryList/*")]
+
+
+def _is_optional(entry: Named) -> bool:
+    return entry.node.find("IncludeCondition") is not None
+
+
 def _lies_between(size: Bits, start: Position, end: Position) -> bool:
+    """Say whether a size is just the distance between two positions."""
     return isinstance(start, Bits) and isinstance(end, Bits) and distance(start, end) == size
 
 
@@ -48,21 +58,25 @@ class Walk(Cursor):
     within: tuple[Named, ...] = ()
     """The containers that are being included."""
     turned_back: list[tuple[Position, Condition | None]] = field(default_factory=list)
-    """Where an entry of the innermost of those may have gone back from, and in which packets."""
+    """The positions that entries of the innermost included container may have gone back from, and in which packets."""
     has_little_bit_field: bool = False
+    """Whether a little-endian field so far has not filled its octets."""
 
     def branch(self, node: Node) -> "Walk":
+        """Copy the walk, for a derived container to go on from here."""
         self.shared.count(node, len(self.fields))
         return replace(self, fields=list(self.fields), skipped=list(self.skipped), latest=self.latest.copy())
 
     def restriction(self, container: Named) -> Condition:
+        """Read what a packet of a container's base must satisfy to be one of this container."""
         node = container.node.find("BaseContainer/RestrictionCriteria")
-        return self.criteria(container.system).of(node) if node and node.children else ALWAYS
+        if node is None or not node.children:
+            return ALWAYS
+        return self.criteria(container.system).of(node)
 
     def entries(self, container: Named, start: Position) -> None:
         """Lay out all entries. containerStart is at `start`."""
-        entries = [Named(container.system, node) for node in container.node.all("EntryList/*")]
-        for are_optional, run in groupby(entries, lambda entry: bool(entry.node.find("IncludeCondition"))):
+        for are_optional, run in groupby(_entries_of(container), _is_optional):
             if are_optional:
                 lay_out_options(self, [self._option(entry, start) for entry in run])
                 continue
@@ -89,7 +103,9 @@ class Walk(Cursor):
             self._content(entry)
 
     def _locate(self, entry: Named, start: Position) -> None:
-        if (node := entry.node.find("LocationInContainerInBits")) is None:
+        """Move to where an entry says that it lies, if it does."""
+        node = entry.node.find("LocationInContainerInBits")
+        if node is None:
             return
         origin = node.get("referenceLocation", "previousEntry")
         if origin not in ("containerStart", "previousEntry"):
@@ -98,10 +114,14 @@ class Walk(Cursor):
         if origin == "containerStart":
             self.at = start
         self.advance(node, self.criteria(entry.system).amount(node))
-        if self.within and isinstance(self.at, Bits) and (isinstance(before, str) or not is_no_later(before, self.at)):
+        if not self.within or isinstance(self.at, str):
+            return
+        may_have_gone_back = isinstance(before, str) or not is_no_later(before, self.at)
+        if may_have_gone_back:
             self.turned_back.append((before, self.present))
 
     def _repeated(self, entry: Named, node: Node) -> None:
+        """Lay out an entry with a RepeatEntry: as a group, or else once for each of a few plain repeats."""
         self.shared.count(node)
         lay_out = partial(self._content, entry)
         name = entry.node.get("parameterRef") or entry.node.get("containerRef")
@@ -112,13 +132,16 @@ class Walk(Cursor):
             return
         # Without an index, a value that only a later repeat has would be in the row of the first.
         is_uneven = repeat.count.fixed > 1 and self._includes_conditions(entry, 0)
-        if repeat.count.varying or repeat.count.fixed > MAX_ELEMENTS or repeat.gap != bits(0) or is_uneven:
+        is_long = repeat.count.fixed > MAX_ELEMENTS
+        has_gaps = repeat.gap != bits(0)
+        if repeat.count.varying or is_long or has_gaps or is_uneven:
             lay_out_group(self, repeat, lay_out)
             return
         for _ in range(repeat.count.fixed):
             lay_out()
 
     def _includes_conditions(self, entry: Named, depth: int) -> bool:
+        """Say whether an entry includes a container of which a packet may lack some."""
         if entry.node.tag != "ContainerRefEntry" or depth > MAX_NESTING:
             return False
         try:
@@ -129,14 +152,13 @@ class Walk(Cursor):
         known = self.shared.has_conditions
         if container not in known:
             known[container] = False  # for one that holds itself
-            own = [Named(container.system, node) for node in container.node.all("EntryList/*")]
-            are_optional = (
-                one.node.find("IncludeCondition") or self._includes_conditions(one, depth + 1) for one in own
-            )
+            own = _entries_of(container)
+            are_optional = (_is_optional(one) or self._includes_conditions(one, depth + 1) for one in own)
             known[container] = has_derived or any(are_optional)
         return known[container]
 
     def _content(self, entry: Named) -> None:
+        """Lay out the container or the parameter that an entry names, once."""
         node = entry.node
         self.shared.count(node)
         with self.losing_track():
@@ -148,6 +170,7 @@ class Walk(Cursor):
                 raise NotDecodedError(node, node.tag)
 
     def _include(self, container: Named, node: Node) -> None:
+        """Lay out a container within another. If it states its size, what follows starts after that."""
         if container in self.within or len(self.within) > MAX_NESTING:
             raise fault(node, f"{container.name} holds itself, or is nested more than {MAX_NESTING} deep")
         if container.node.find("BaseContainer"):  # readers differ on whether its base's entries come with it
@@ -161,19 +184,25 @@ class Walk(Cursor):
             self.advance(container.node, size)
 
     def _stated_size(self, container: Named) -> Bits | None:
-        if (node := container.node.find("BinaryEncoding/SizeInBits")) is None:
+        node = container.node.find("BinaryEncoding/SizeInBits")
+        if node is None:
             return None
-        amount = self.criteria(container.system).amount(node)
-        return amount if amount.varying or amount.fixed > 0 else None
+        return self.criteria(container.system).size(node)
 
     def _stands_for(self, container: Named) -> list[Named]:
-        """An abstract container that is included stands for whichever of those derived from it a packet matches."""
-        derived = self.shared.derived.get(container, []) if flag(container.node, "abstract", False) else []
-        return derived if len(self.within) < MAX_NESTING else []
+        """List the containers that an included one stands for. An abstract one stands for those derived from it."""
+        is_abstract = flag(container.node, "abstract", False)
+        if not is_abstract or len(self.within) >= MAX_NESTING:
+            return []
+        return self.shared.derived.get(container, [])
 
     def _with_derived(self, container: Named, start: Position) -> Position:
-        """Leave the cursor at the end of whatever reaches furthest. Return the end of the container's own entries."""
-        outer = self.within, self.turned_back
+        """Lay out an included container, and whichever of those that it stands for a packet matches.
+
+        Leave the cursor at the end of whatever reaches furthest. Return the end of the container's own entries.
+        """
+        outer_within = self.within
+        outer_turned_back = self.turned_back
         self.within = (*self.within, container)
         self.turned_back = []
         self.entries(container, start)
@@ -186,12 +215,15 @@ class Walk(Cursor):
             lay_out_options(self, options, end_of_last)
         if end_of_own != end_of_last:
             self._reach(container, end_of_own, self.present)
-        self.within, self.turned_back = outer
+        self.within = outer_within
+        self.turned_back = outer_turned_back
         return end_of_own
 
     def _reach(self, container: Named, position: Position, present: Condition | None) -> None:
         """Move on to a position that an entry has reached in some packets, if that is further."""
-        if isinstance(self.at, str) or (isinstance(position, Bits) and is_no_later(position, self.at)):
+        if isinstance(self.at, str):
+            return
+        if isinstance(position, Bits) and is_no_later(position, self.at):
             return
         if isinstance(position, str) or (present is self.present and is_no_later(self.at, position)):
             self.at = position
@@ -199,6 +231,7 @@ class Walk(Cursor):
             self.at = str(NotDecodedError(container.node, "a container in which the entry that ends last varies"))
 
     def _derived(self, container: Named, start: Position) -> None:
+        """Lay out a container that an included abstract one stands for."""
         end_of_base = self.at
         end_of_own = self._with_derived(container, start)
         with self.losing_track():
@@ -208,6 +241,7 @@ class Walk(Cursor):
                 raise NotDecodedError(container.node, "a derived container whose size is not that of its entries")
 
     def _parameter(self, item: Item, entry: Named) -> None:
+        """Lay out a parameter. It is a group if the entry's dimensions are not those of its named elements."""
         dimensions = dimensions_in(entry.node)
         if item.type and dimensions and (item.indexes is None or fixed_lengths(dimensions) != item.indexes):
             self._array(item, entry)
@@ -215,6 +249,7 @@ class Walk(Cursor):
             self._item(item, entry.node)
 
     def _item(self, item: Item, entry: Node) -> None:
+        """Lay out an item: its members one after another, or its elements as a group, or its one value."""
         if item.members:
             outer = self.aggregates
             self.aggregates = (*outer, item)
@@ -235,7 +270,8 @@ class Walk(Cursor):
             self.pass_over(partial(self._item, item, holder.node), reason)
             return
         lay_out = partial(self._item, item.element, holder.node)
-        name, criteria = item.path.rpartition("/")[2], self.criteria(holder.system)
+        name = item.path.rpartition("/")[2]
+        criteria = self.criteria(holder.system)
         try:
             repeats = [Repeat.of_dimension(node, name, criteria) for node in dimensions_in(holder.node)]
             if not repeats:
@@ -246,7 +282,9 @@ class Walk(Cursor):
         lay_out_nested(self, repeats, lay_out)
 
     def _leaf(self, item: Item) -> None:
-        parameter, start = item.parameter, self.at
+        """Add the field of an item that has one value, or the reason why it is not decoded, and move on past it."""
+        parameter = item.parameter
+        start = self.at
         assert parameter
         if item.type is None:
             self.at = parameter.fault or ""
@@ -256,7 +294,8 @@ class Walk(Cursor):
         except UNUSABLE as error:
             self.skip(parameter, str(error))
             raise
-        self.has_little_bit_field |= item.type.is_little_endian and bool(size.fixed % 8)
+        if item.type.is_little_endian and size.fixed % 8:
+            self.has_little_bit_field = True
         if isinstance(start, str):
             self.skip(parameter, f"its position is not known, since {start}")
         elif reason := self._why_bits_are_unclear(item.type, start):

@@ -20,6 +20,8 @@ class Key(NamedTuple):
 
 
 class Allowed(NamedTuple):
+    """The values of a key for which a condition can hold."""
+
     ranges: Ranges
     is_exact: bool
     """Whether the condition holds for all these values. If not, it depends on something else too."""
@@ -32,10 +34,12 @@ class Allowed(NamedTuple):
 
 
 def key_of(reference: Reference) -> Key | None:
+    """Return a reference as a key, or None if its values are not whole numbers as the packet has them."""
     parameter = reference.parameter
     if parameter.encoding.coding not in INTEGERS or (reference.calibrated and parameter.calibrations):
         return None
-    return Key(parameter, reference.calibrated and parameter.validity is not None, reference.fields)
+    differs_from_raw = reference.calibrated and parameter.validity is not None  # it is missing where it is invalid
+    return Key(parameter, differs_from_raw, reference.fields)
 
 
 def allowed_by(condition: Condition, key: Key) -> Allowed:
@@ -46,7 +50,8 @@ def allowed_by(condition: Condition, key: Key) -> Allowed:
         return Allowed(_EVERYTHING, False)
     parts = [allowed_by(part, key) for part in condition.parts]
     if isinstance(condition, AllOf):
-        ranges = _complement(_union([one for part in parts for one in _complement(part.ranges)]))
+        excluded = _union([one for part in parts for one in _complement(part.ranges)])
+        ranges = _complement(excluded)
     else:
         ranges = _union([one for part in parts for one in part.ranges])
     return Allowed(ranges, all(part.is_exact for part in parts))

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 from dds_server.formats.xmltree import Node
 from dds_server.parameters.model import (
+    BEYOND_ANY_PACKET,
     LONGEST_PACKET,
     MAX_GROUP_DEPTH,
     Bits,
@@ -14,7 +15,6 @@ from dds_server.parameters.model import (
     Parameter,
     Reference,
     Scaled,
-    Span,
     bits,
 )
 from dds_server.parameters.xtce.criteria import Criteria
@@ -22,7 +22,6 @@ from dds_server.parameters.xtce.cursor import Cursor, LayOut
 from dds_server.parameters.xtce.document import UNUSABLE, NotDecodedError, number, required
 
 _NO_GAP = bits(0)
-_BEYOND_ANY_PACKET = 2 * LONGEST_PACKET
 
 
 @dataclass(frozen=True)
@@ -33,7 +32,7 @@ class Repeat:
     name: str
     count: Bits
     gap: Bits = _NO_GAP
-    """Between one repeat and the next."""
+    """The bits between one repeat and the next."""
 
     def __post_init__(self) -> None:
         if not self.count.varying and self.count.fixed < 0:
@@ -60,7 +59,8 @@ class Repeat:
             raise NotDecodedError(node, "an array whose first index varies")
         match last.varying:
             case (Scaled() as index,):  # the last index of an empty array is -1, which is no amount
-                return cls(node, name, Bits(0, (replace(index, intercept=index.intercept + 1 - first.fixed),)))
+                count = replace(index, intercept=index.intercept + 1 - first.fixed)
+                return cls(node, name, Bits.of(count))
         return cls(node, name, last + Bits(1 - first.fixed))
 
 
@@ -76,11 +76,14 @@ def lay_out_nested(cursor: Cursor, repeats: Sequence[Repeat], lay_out: LayOut) -
 
 def lay_out_group(cursor: Cursor, repeat: Repeat, lay_out: LayOut) -> None:
     """Make a group of what `lay_out` lays out. If the size of a repeat is not known, none of it is decoded."""
-    start, first_field = cursor.at, len(cursor.fields)
+    start = cursor.at
+    first_field = len(cursor.fields)
     if isinstance(start, str):
         cursor.pass_over(lay_out, start)
         return
-    count = repeat.count if repeat.count.varying else bits(min(repeat.count.fixed, _BEYOND_ANY_PACKET))
+    count = repeat.count
+    if not count.varying:
+        count = bits(min(count.fixed, BEYOND_ANY_PACKET))
     # Each repeat starts with the gap, so that the last one can end with the packet.
     back = _negative(repeat.gap)
     group = Group(repeat.name, cursor.group, start + back, count, present=cursor.present, order=first_field)
@@ -91,7 +94,7 @@ def lay_out_group(cursor: Cursor, repeat: Repeat, lay_out: LayOut) -> None:
             return
         group.size = size
         cursor.at = start
-        cursor.advance(repeat.node, _span(group) + _unless_zero(count, back))
+        cursor.advance(repeat.node, group.span + _unless_zero(count, back))
     except UNUSABLE as error:
         cursor.drop_fields(first_field, cursor.note(error))
         return
@@ -106,7 +109,9 @@ def _too_deep(node: Node) -> NotDecodedError:
 
 def _size_of_a_repeat(cursor: Cursor, group: Group, repeat: Repeat, lay_out: LayOut) -> Bits | str:
     """Lay out one repeat, and return its size or why that is not known."""
-    first_field, first_skipped, first_used = len(cursor.fields), len(cursor.skipped), len(cursor.used_in_groups)
+    first_field = len(cursor.fields)
+    first_skipped = len(cursor.skipped)
+    first_used = len(cursor.used_in_groups)
     cursor.at = repeat.gap
     cursor.group = group
     cursor.present = None
@@ -116,14 +121,16 @@ def _size_of_a_repeat(cursor: Cursor, group: Group, repeat: Repeat, lay_out: Lay
 
     held = {one.parameter for one in cursor.fields[first_field:]}
     held.update(parameter for parameter, _ in cursor.skipped[first_skipped:])
-    cursor.latest.update(dict.fromkeys(held))
-    if isinstance(size := cursor.at, str):
+    cursor.latest.update(dict.fromkeys(held, None))  # after the group, these cannot be referred to
+    size = cursor.at
+    if isinstance(size, str):
         return size
     if len(group.lineage) > MAX_GROUP_DEPTH:
         raise _too_deep(repeat.node)
     if not size.varying and not 0 < size.fixed <= LONGEST_PACKET:
         raise NotDecodedError(repeat.node, f"a repeat of {size.fixed} bits")
-    used = cursor.used_in_groups[first_used:] + [term.value for term in repeat.gap.varying if isinstance(term, Scaled)]
+    used = cursor.used_in_groups[first_used:]
+    used += [term.value for term in repeat.gap.varying if isinstance(term, Scaled)]
     _refuse_carried_values(repeat.node, used, held, first_field)
     return size
 
@@ -134,12 +141,6 @@ def _refuse_carried_values(node: Node, used: list[Reference], held: set[Paramete
         leads_outside = not reference.fields or reference.fields[-1].order < first_field
         if leads_outside and reference.parameter in held:
             raise NotDecodedError(node, f"using the {reference.parameter.name} of the repeat before")
-
-
-def _span(group: Group) -> Bits:
-    if group.count.varying or group.size.varying:
-        return Bits(0, (Span(group),))
-    return bits(min(group.count.fixed * group.size.fixed, _BEYOND_ANY_PACKET))
 
 
 def _negative(gap: Bits) -> Bits:
@@ -154,10 +155,10 @@ def _unless_zero(count: Bits, amount: Bits) -> Bits:
     match count.varying:
         case (Scaled() as term,) if term.slope:
             is_zero = Comparison(term.value, "==", -term.intercept / term.slope)
-            return Bits(0, (Either(is_zero, bits(0), amount),))
+            return Bits.of(Either(is_zero, bits(0), amount))
         case (Scaled() as term,):
             return amount if term.intercept else bits(0)
         case (Either() as term,):
             otherwise = _unless_zero(term.otherwise, amount) if term.otherwise else None
-            return Bits(0, (Either(term.condition, _unless_zero(term.then, amount), otherwise),))
+            return Bits.of(Either(term.condition, _unless_zero(term.then, amount), otherwise))
     return amount if count.fixed else bits(0)

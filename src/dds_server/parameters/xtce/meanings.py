@@ -29,6 +29,7 @@ _RESULTS = {"IntegerParameterType": Coding.TWOS_COMPLEMENT, "FloatParameterType"
 
 
 def read_meanings(parameters: Parameters) -> None:
+    """Give every parameter its formula, calibrations, validity and limits, or why it cannot have them."""
     reader = _Reader(parameters)
     reader.read_algorithms()
     for named, top in parameters.tops:
@@ -47,6 +48,7 @@ class _Reader:
         return Criteria(lambda node: Reference(self._parameters.parameter(system, node)), own)
 
     def read_meaning(self, parameter: Parameter, type: Type, top: Named) -> None:
+        """Set a parameter's calibrations and validity. `top` is the Parameter element that it is, or is a part of."""
         try:
             nodes = top.node.all("ParameterProperties/ValidityCondition")
             conditions = [self._criteria(top.system).of(node) for node in nodes]
@@ -61,13 +63,15 @@ class _Reader:
 
     def _calibrations(self, own: Parameter, data: Named) -> tuple[tuple[Condition, Calibration | Computed | None], ...]:
         criteria = self._criteria(data.system, own)
-        found: list[tuple[Condition, Calibration | Computed | None]] = [
-            (criteria.of(required(node, "ContextMatch")), _calibration(required(node, "Calibrator"), criteria))
-            for node in data.node.all("ContextCalibratorList/ContextCalibrator")
-        ]
+        found: list[tuple[Condition, Calibration | Computed | None]] = []
+        for node in data.node.all("ContextCalibratorList/ContextCalibrator"):
+            condition = criteria.of(required(node, "ContextMatch"))
+            found.append((condition, _calibration(required(node, "Calibrator"), criteria)))
         if default := data.node.find("DefaultCalibrator"):
-            return (*found, (ALWAYS, _calibration(default, criteria)))
-        return (*found, (ALWAYS, None)) if found else ()
+            found.append((ALWAYS, _calibration(default, criteria)))
+        elif found:
+            found.append((ALWAYS, None))  # where no context holds, the value stays raw
+        return tuple(found)
 
     def read_alarms(self, parameter: Parameter, type: Type) -> None:
         any_owner = type.owner("DefaultAlarm", "ContextAlarmList", "BinaryContextAlarmList")
@@ -115,6 +119,7 @@ class _Reader:
             parameter.fault = self._documents.note(error)
 
     def _in_packets(self) -> set[Parameter]:
+        """Find the parameters that any container's entries name."""
         items: set[Item] = set()
         for container in self._documents.things[CONTAINERS].values():
             for node in container.node.all("EntryList/*"):
@@ -131,9 +136,13 @@ def _calibration(holder: Node, criteria: Criteria) -> Calibration | Computed:
 
 
 def _valid_range(parameter: Parameter, type: Type) -> list[Condition]:
+    """Read a type's ValidRange as conditions on the parameter's own value."""
     found: list[Condition] = []
     for node in type.all("ValidRange"):
         attribute = "validRangeAppliesToCalibrated"
-        own = Reference(parameter, calibrated=flag(node, attribute, flag(type.node, attribute, True)))
-        found += [Comparison(own, operator, number(node, name)) for name, operator in _BOUNDS.items() if node.get(name)]
+        by_type = flag(type.node, attribute, True)
+        own = Reference(parameter, calibrated=flag(node, attribute, by_type))
+        for name, operator in _BOUNDS.items():
+            if node.get(name):
+                found.append(Comparison(own, operator, number(node, name)))
     return found

@@ -25,25 +25,26 @@ from dds_server.parameters.xtce.types import MAX_NESTING, TIMES, Type, encoding_
 
 MAX_PARAMETERS = 200_000
 MAX_ELEMENTS = 4096
-"""Of an array whose elements each have a name. A longer one is a group."""
+"""The most elements of an array whose elements each have a name. A longer one is a group."""
 
 
 @dataclass(eq=False)
 class Item:
-    """What an entry can refer to."""
+    """What an entry can refer to: a parameter, an aggregate or an array."""
 
     path: str
     type: Type | None = None
-    """None if it cannot be found."""
+    """None if its type cannot be found."""
     parameter: Parameter | None = None
     members: "list[Item]" = field(default_factory=list)
-    """If it has some, it has no parameter."""
+    """The parts of an aggregate, or the named elements of an array. If it has some, it has no parameter."""
     indexes: list[range] | None = None
-    """Of an array whose elements are its members."""
+    """The indexes in each dimension of an array whose elements are its members."""
     element: "Item | None" = None
-    """Of an array that is laid out as a group. It has the array's own path."""
+    """What each repeat holds where an array is laid out as a group. It has the array's own path."""
 
     def leaf_items(self) -> Iterator["Item"]:
+        """Give all items within it that have a parameter, itself included."""
         if self.parameter:
             yield self
         for member in self.members:
@@ -57,37 +58,41 @@ def dimensions_in(node: Node) -> list[Node]:
 
 
 def elements_in(ranges: list[range]) -> int:
-    """`len` of a range would overflow on the indexes that a file can state."""
+    """Count an array's elements. `len` of a range would overflow on the indexes that a file can state."""
     return math.prod(max(one.stop - one.start, 0) for one in ranges)
 
 
 def fixed_lengths(dimensions: list[Node]) -> list[range] | None:
-    """The indexes in each dimension of an array, unless a packet gives them."""
+    """List the indexes in each dimension of an array. Return None if a packet gives any, or if there are none."""
     found = []
     for dimension in dimensions:
-        ends = [dimension.find(f"{end}Index/FixedValue") for end in ("Starting", "Ending")]
-        if not (ends[0] and ends[1]):
+        start = dimension.find("StartingIndex/FixedValue")
+        end = dimension.find("EndingIndex/FixedValue")
+        if start is None or end is None:
             return None
-        first, last = (whole(end, to_number(end, end.text)) for end in (ends[0], ends[1]))
+        first = whole(start, to_number(start, start.text))
+        last = whole(end, to_number(end, end.text))
         found.append(range(first, last + 1))
     return found or None
 
 
 def shortest_names(paths: Iterable[str]) -> dict[str, str]:
-    """Each without its space system, unless another has that name too."""
+    """Name each path without its space system, unless another has that name too."""
     names = {path: path.rpartition("/")[2] for path in paths}
     uses = Counter(names.values())
     return {path: name if uses[name] == 1 else path for path, name in names.items()}
 
 
 class Parameters:
+    """All the items of some documents, and the parameters that they are made of."""
+
     def __init__(self, documents: Documents, constants: Mapping[str, float]) -> None:
         self.documents = documents
         self.items: dict[str, Item] = {}
         """By path. A member's path ends in .name, and that of a fixed array's element in [index]."""
         self.full_names: dict[str, Parameter] = {}
         self._made = 0
-        """Several items can have one path."""
+        """How many items there are. That may be more than `items` has, since several can have one path."""
         self._lengths = self._lengths_in_entries()
         self.tops = [(named, self._top(named)) for named in documents.things[PARAMETERS].values()]
         for path, name in shortest_names(self.full_names).items():
@@ -107,7 +112,8 @@ class Parameters:
 
     def _path_of(self, system: str, reference: str) -> str | None:
         """Find the path of a parameter or of a member, before there are any items."""
-        head, members = reference, ""
+        head = reference
+        members = ""
         while head:
             if path := self.documents.search(self.documents.things[PARAMETERS], system, head):
                 return path + members
@@ -121,10 +127,12 @@ class Parameters:
         return self._item(named.path, named, "parameterTypeRef", description, 0)
 
     def _item(self, path: str, naming: Named, attribute: str, description: str, depth: int) -> Item:
+        """Make the item whose type an attribute of `naming` names, with all its members and elements."""
         self._made += 1
         if self._made > MAX_PARAMETERS:
             raise OverflowError(f"{naming.node.place}: there are more than {MAX_PARAMETERS} parameters")
-        item = self.items[path] = Item(path)
+        item = Item(path)
+        self.items[path] = item
         parameter = Parameter(path, description)
         try:
             if depth > MAX_NESTING:
@@ -142,7 +150,8 @@ class Parameters:
             parameter.fault = self.documents.note(error)
         if path in self.full_names:
             self.documents.remark_once("of several members with one name, only the last is given", naming.node)
-        item.parameter = self.full_names[path] = parameter
+        item.parameter = parameter
+        self.full_names[path] = parameter
         return item
 
     def _member(self, path: str, member: Named, description: str, depth: int) -> Item:
@@ -174,17 +183,24 @@ class Parameters:
         if states := states_of(type):
             parameter.calibrations = ((ALWAYS, states),)
         elif type.node.tag in TIMES:
-            is_absolute = type.node.tag == "AbsoluteTimeParameterType"
             try:
-                calibration = times.absolute_time(type, self.documents) if is_absolute else times.relative_time(type)
+                self._describe_time(parameter, type)
             except UNUSABLE as error:
                 parameter.calibration_fault = self.documents.note(error)
-                return
-            parameter.calibrations = ((ALWAYS, calibration),) if calibration else ()
-            parameter.unit = "" if is_absolute else "s"
+
+    def _describe_time(self, parameter: Parameter, type: Type) -> None:
+        if type.node.tag == "AbsoluteTimeParameterType":
+            parameter.calibrations = ((ALWAYS, times.absolute_time(type, self.documents)),)
+            parameter.unit = ""
+            return
+        if to_seconds := times.relative_time(type):
+            parameter.calibrations = ((ALWAYS, to_seconds),)
+        parameter.unit = "s"
 
     def _search(self, system: str, reference: str) -> Item | None:
-        head, members = reference, ""
+        """Find an item. If there is none, take one more slash from the end for a member's dot, and try again."""
+        head = reference
+        members = ""
         while head:
             if path := self.documents.search(self.items, system, head + members):
                 return self.items[path]
@@ -194,7 +210,8 @@ class Parameters:
 
     def find(self, system: str, node: Node, attribute: str = "parameterRef") -> Item:
         """Find what an element names. A member may follow a dot or a slash."""
-        if (found := self._search(system, node.get(attribute))) is None:
+        found = self._search(system, node.get(attribute))
+        if found is None:
             raise self.documents.missing(node, PARAMETERS, node.get(attribute))
         return found
 
@@ -205,6 +222,7 @@ class Parameters:
         member = next(filter(None, members), None)
         if member and self._search(system, reference):
             raise NotDecodedError(node, f"using {reference}, which names both a parameter and a member,")
-        if (parameter := (member or self.find(system, node)).parameter) is None:
+        item = member or self.find(system, node)
+        if item.parameter is None:
             raise fault(node, f"{reference} is an aggregate or an array, and has no value of its own")
-        return parameter
+        return item.parameter

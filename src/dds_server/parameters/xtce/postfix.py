@@ -38,6 +38,8 @@ def computed(node: Node, criteria: Criteria) -> Computed:
 
 
 class _Stack:
+    """The values that a math operation has so far, each as the number of a formula's step."""
+
     def __init__(self, criteria: Criteria) -> None:
         self._criteria = criteria
         self._builder = Builder()
@@ -45,6 +47,7 @@ class _Stack:
         self._references: dict[tuple[str, bool], Reference] = {}
 
     def take(self, node: Node) -> None:
+        """Push an operand, or apply an operator."""
         try:
             if node.tag == "Operator":
                 self._operate(node)
@@ -81,7 +84,8 @@ class _Stack:
         return taken
 
     def _operate(self, node: Node) -> None:
-        name, builder = node.text.strip(), self._builder
+        name = node.text.strip()
+        builder = self._builder
         if name in _SHUFFLES:
             count, kept = _SHUFFLES[name]
             taken = self._pop(node, count)

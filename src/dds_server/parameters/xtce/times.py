@@ -33,6 +33,7 @@ _MOST_SECONDS = 10**11
 
 
 def absolute_time(type: Type, documents: Documents) -> Instant:
+    """Return the calibration from an absolute time's count to a date."""
     unit, offset = _line(type)
     references = type.all("ReferenceTime")
     if not references:
@@ -46,10 +47,13 @@ def absolute_time(type: Type, documents: Documents) -> Instant:
 def relative_time(type: Type) -> Polynomial | None:
     """Return the calibration to seconds, if the count is not in seconds already."""
     unit, offset = _line(type)
-    return None if unit == 1 and offset == 0 else Polynomial(((0, float(offset)), (1, float(unit))))
+    if unit == 1 and offset == 0:
+        return None
+    return Polynomial(((0, float(offset)), (1, float(unit))))
 
 
 def _epoch(node: Node, documents: Documents) -> tuple[str, int]:
+    """Read an Epoch as a clock, and the microseconds on that clock."""
     text = node.text.strip().upper()
     if text in _EPOCHS:
         return _EPOCHS[text]
@@ -68,7 +72,8 @@ def _line(type: Type) -> tuple[Fraction, Fraction]:
         raise NotDecodedError(calibrator, "a calibrator in a time")
     node = next(iter(type.all("Encoding")), type.data.node)
     units = node.get("units", "seconds")
-    if (seconds := _SECONDS_IN.get(units.lower())) is None:
+    seconds = _SECONDS_IN.get(units.lower())
+    if seconds is None:
         raise NotDecodedError(node, f"a time in {units}")
     return _in_seconds(node, "scale", 1, seconds), _in_seconds(node, "offset", 0, seconds)
 
@@ -79,4 +84,6 @@ def _in_seconds(node: Node, attribute: str, default: int, seconds: Fraction) -> 
     if not abs(value) * seconds < _MOST_SECONDS:
         raise fault(node, f"{attribute} is too large for a time")
     is_power_of_two = abs(Fraction(value).numerator) == 1
-    return seconds * (Fraction(value) if is_power_of_two else Fraction(repr(value)))
+    if is_power_of_two:
+        return seconds * Fraction(value)
+    return seconds * Fraction(repr(value))

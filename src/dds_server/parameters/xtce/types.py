@@ -22,6 +22,7 @@ from dds_server.parameters.xtce.document import (
 
 MAX_NESTING = 50
 TIMES = ("AbsoluteTimeParameterType", "RelativeTimeParameterType")
+NUMBER_ENCODINGS = ("IntegerDataEncoding", "FloatDataEncoding")
 
 _INTEGERS = {
     "unsigned": Coding.UNSIGNED,
@@ -40,14 +41,15 @@ _CHARSETS = {"utf8": "utf-8", "usascii": "ascii", "iso88591": "latin-1", "window
     f"utf{width}{order}": f"utf-{width}-{order}" for width in (16, 32) for order in ("le", "be")
 }
 _ENCODINGS_OF = {
-    "IntegerParameterType": ("IntegerDataEncoding", "FloatDataEncoding"),
-    "FloatParameterType": ("IntegerDataEncoding", "FloatDataEncoding"),
-    "EnumeratedParameterType": ("IntegerDataEncoding", "FloatDataEncoding"),
-    "BooleanParameterType": ("IntegerDataEncoding", "FloatDataEncoding"),
+    "IntegerParameterType": NUMBER_ENCODINGS,
+    "FloatParameterType": NUMBER_ENCODINGS,
+    "EnumeratedParameterType": NUMBER_ENCODINGS,
+    "BooleanParameterType": NUMBER_ENCODINGS,
     "StringParameterType": ("StringDataEncoding",),
     "BinaryParameterType": ("BinaryDataEncoding",),
-} | dict.fromkeys(TIMES, ("IntegerDataEncoding", "FloatDataEncoding"))
-_BIG, _LITTLE = "mostSignificantByteFirst", "leastSignificantByteFirst"
+} | dict.fromkeys(TIMES, NUMBER_ENCODINGS)
+_BIG = "mostSignificantByteFirst"
+_LITTLE = "leastSignificantByteFirst"
 _DEFAULT_SIZES = {"IntegerDataEncoding": 8, "FloatDataEncoding": 32}
 
 
@@ -59,8 +61,10 @@ class Type:
 
     @classmethod
     def named_in(cls, documents: Documents, system: str, node: Node, attribute: str) -> "Type":
+        """Find the type that an attribute names, with its base types."""
         chain = [documents.resolve(TYPES, system, node, attribute)]
-        while (last := chain[-1]).node.get("baseType"):
+        while chain[-1].node.get("baseType"):
+            last = chain[-1]
             if len(chain) > MAX_NESTING:
                 raise fault(last.node, "its base types go round in a circle")
             chain.append(documents.resolve(TYPES, last.system, last.node, "baseType"))
@@ -71,14 +75,16 @@ class Type:
         return self.chain[0].node
 
     def owner(self, *paths: str) -> Named | None:
-        """The first in the chain that has any of these elements."""
+        """Find the first type in the chain that has any of these elements."""
         return next((named for named in self.chain if any(map(named.node.find, paths))), None)
 
     def all(self, path: str) -> list[Node]:
+        """List the elements at a path, from the first type in the chain that has any."""
         owner = self.owner(path)
         return list(owner.node.all(path)) if owner else []
 
     def get(self, attribute: str, default: str = "") -> str:
+        """Read an attribute from the first type in the chain that has it."""
         return next((named.node.get(attribute) for named in self.chain if named.node.get(attribute)), default)
 
     @property
@@ -87,9 +93,11 @@ class Type:
 
     @property
     def members(self) -> list[Named]:
-        """Of an aggregate."""
+        """The members of an aggregate. Any other type has none."""
         owner = self.owner("MemberList/Member")
-        return [Named(owner.system, node) for node in owner.node.all("MemberList/Member")] if owner else []
+        if owner is None:
+            return []
+        return [Named(owner.system, node) for node in owner.node.all("MemberList/Member")]
 
     @property
     def is_little_endian(self) -> bool:
@@ -101,12 +109,18 @@ class Type:
 
     @property
     def byte_order(self) -> str:
-        """Some tools put the list of bytes beside the encoding, and not in it."""
+        """XTCE's name for its byte order, or else the significances of its bytes as they are listed."""
         node = self.data.node
+        # Some tools put the list of bytes beside the encoding, and not in it.
         listed = list(node.all("ByteOrderList/Byte")) or self.all("ByteOrderList/Byte")
         order = ",".join(byte.get("byteSignificance") for byte in listed) or node.get("byteOrder", _BIG)
-        significances, rising = order.replace(" ", "").split(","), [str(n) for n in range(order.count(",") + 1)]
-        return _BIG if significances == rising[::-1] else _LITTLE if significances == rising else order
+        significances = order.replace(" ", "").split(",")
+        rising = [str(place) for place in range(len(significances))]
+        if significances == rising[::-1]:
+            return _BIG
+        if significances == rising:
+            return _LITTLE
+        return order
 
     @cached_property
     def encodings(self) -> list[Named]:
@@ -128,21 +142,27 @@ class Type:
     @property
     def unit(self) -> str:
         units = [node for node in self.all("UnitSet/Unit") if node.get("form", "calibrated") == "calibrated"]
-        return " ".join(
-            node.text.strip() + ("" if node.get("power", "1") in ("1", "1.0") else f"^{node.get('power')}")
-            for node in units
-        )
+        return " ".join(map(_with_its_power, units))
+
+
+def _with_its_power(unit: Node) -> str:
+    power = unit.get("power", "1")
+    if power in ("1", "1.0"):
+        return unit.text.strip()
+    return f"{unit.text.strip()}^{power}"
 
 
 def _word(text: str) -> str:
+    """Reduce the name of an encoding to its letters and digits. XTCE 1.1 spells "complement" with an i."""
     return "".join(filter(str.isalnum, text.lower())).replace("compliment", "complement")
 
 
 def number_size(node: Node) -> int | None:
-    """The bits of an integer or float encoding; None for the others."""
+    """Return the bits of an integer or float encoding, and None for the others."""
     if node.tag not in _DEFAULT_SIZES:
         return None
-    if (size := extent(node, number(node, "sizeInBits", _DEFAULT_SIZES[node.tag]))) < 1:
+    size = extent(node, number(node, "sizeInBits", _DEFAULT_SIZES[node.tag]))
+    if size < 1:
         raise fault(node, "sizeInBits must be at least 1")
     return size
 
@@ -158,6 +178,7 @@ def _is_habit(type: Type, documents: Documents) -> bool:
 
 
 def encoding_of(type: Type, documents: Documents) -> Encoding:
+    """Read how a type's bits become a raw value. Raises NotDecodedError for what is not supported."""
     node = type.data.node
     if type.node.tag not in _ENCODINGS_OF:
         raise NotDecodedError(type.node, type.node.tag)
@@ -173,14 +194,17 @@ def encoding_of(type: Type, documents: Documents) -> Encoding:
         return Encoding(Coding.OCTETS)
     if type.byte_order not in (_BIG, _LITTLE):
         raise NotDecodedError(node, f"the byte order {type.byte_order}")
-    return text_encoding(type) if node.tag == "StringDataEncoding" else _number_encoding(node, type.is_little_endian)
+    if node.tag == "StringDataEncoding":
+        return text_encoding(type)
+    return _number_encoding(node, type.is_little_endian)
 
 
 def _number_encoding(node: Node, little_endian: bool) -> Encoding:
     size = number_size(node) or 0
     if node.tag == "IntegerDataEncoding":
         name = node.get("encoding", "unsigned")
-        coding, is_possible = _INTEGERS.get(_word(name)), size <= 64
+        coding = _INTEGERS.get(_word(name))
+        is_possible = size <= 64
     else:
         name = node.get("encoding", "IEEE754")
         coding, sizes = _FLOATS.get(_word(name), (None, ()))
@@ -193,9 +217,12 @@ def _number_encoding(node: Node, little_endian: bool) -> Encoding:
 
 
 def text_encoding(type: Type) -> Encoding:
-    node, little_endian = type.data.node, type.is_little_endian
+    """Read a StringDataEncoding: its charset, and the size tag or the terminator that shows a text's end."""
+    node = type.data.node
+    little_endian = type.is_little_endian
     name = node.get("encoding", "UTF-8")
-    charset = _CHARSETS.get(_word(name)) or _CHARSETS.get(_word(name) + ("le" if little_endian else "be"))
+    order = "le" if little_endian else "be"
+    charset = _CHARSETS.get(_word(name)) or _CHARSETS.get(_word(name) + order)
     if charset is None:
         raise NotDecodedError(node, f"the encoding {name}")
     encoding = Encoding(Coding.TEXT, little_endian, charset=charset)
@@ -217,37 +244,48 @@ def _one_line(text: str) -> str:
 
 
 def states_of(type: Type) -> States | None:
+    """Read the states of an enumerated or a boolean type. Any other has none."""
     if type.node.tag == "BooleanParameterType":
-        zero, one = type.get("zeroStringValue", "False"), type.get("oneStringValue", "True")
+        zero = type.get("zeroStringValue", "False")
+        one = type.get("oneStringValue", "True")
         return States(((0, 0, _one_line(zero)), (-math.inf, math.inf, _one_line(one))))
     if type.node.tag != "EnumeratedParameterType":
         return None
-    states = type.all("EnumerationList/Enumeration")
-    return States(
-        tuple(
-            (low := number(node, "value"), number(node, "maxValue", low), _one_line(node.get("label")))
-            for node in states
-        )
-    )
+    ranges = []
+    for node in type.all("EnumerationList/Enumeration"):
+        low = number(node, "value")
+        high = number(node, "maxValue", low)
+        ranges.append((low, high, _one_line(node.get("label"))))
+    return States(tuple(ranges))
 
 
 def calibrator(holder: Node) -> Calibration:
-    """Of a DefaultCalibrator, or of a ContextCalibrator's Calibrator."""
-    node = next((child for child in holder.children if child.tag.endswith("Calibrator")), None) or required(holder, "*")
+    """Read the polynomial or the spline in a DefaultCalibrator, or in a ContextCalibrator's Calibrator."""
+    calibrators = [child for child in holder.children if child.tag.endswith("Calibrator")]
+    node = calibrators[0] if calibrators else required(holder, "*")
     if node.tag == "PolynomialCalibrator":
-        required(node, "Term")
-        terms = [
-            (whole(term, number(term, "exponent")), float(number(term, "coefficient"))) for term in node.all("Term")
-        ]
-        return Polynomial(tuple(terms))
-    if node.tag != "SplineCalibrator":
-        raise NotDecodedError(node, node.tag)
-    points, order = list(node.all("SplinePoint")), number(node, "order", 1)
+        return _polynomial(node)
+    if node.tag == "SplineCalibrator":
+        return _spline(node)
+    raise NotDecodedError(node, node.tag)
+
+
+def _polynomial(node: Node) -> Polynomial:
+    required(node, "Term")
+    terms = []
+    for term in node.all("Term"):
+        exponent = whole(term, number(term, "exponent"))
+        terms.append((exponent, float(number(term, "coefficient"))))
+    return Polynomial(tuple(terms))
+
+
+def _spline(node: Node) -> Curve:
+    points = list(node.all("SplinePoint"))
+    order = number(node, "order", 1)
     if order not in (0, 1) or any(number(point, "order", order) not in (order, 1) for point in points):
         raise NotDecodedError(node, "a spline of an order other than 0 or 1")
-    pairs = sorted(
-        ((float(number(one, "raw")), float(number(one, "calibrated"))) for one in points), key=lambda p: p[0]
-    )
+    pairs = [(float(number(point, "raw")), float(number(point, "calibrated"))) for point in points]
+    pairs.sort(key=lambda pair: pair[0])  # two points of a step keep their order
     if len(pairs) < 2:
         raise fault(node, "a spline needs two points")
     return Curve(tuple(pairs), flag(node, "extrapolate", False), in_steps=order == 0)

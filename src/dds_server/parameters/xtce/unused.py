@@ -33,10 +33,13 @@ def unused_in(parent: Node) -> Iterator[tuple[str, Node]]:
     """Give the name of each element or attribute that is not used, with its place."""
     for node in parent.children:
         if node.tag in _READ_TAGS:
-            yield from ((name, node) for name in _UNUSED_ATTRIBUTES if name in node.attributes)
+            for name in _UNUSED_ATTRIBUTES:
+                if name in node.attributes:
+                    yield name, node
             yield from unused_in(node)
         elif node.tag not in _ANSWERED_FOR_TAGS:
             yield node.tag, node
     if parent.tag in _WITH_STATES:
         for path in ("*/DefaultCalibrator", "*/ContextCalibratorList", "ValidRange"):
-            yield from ((f"{node.tag} in {parent.tag}", node) for node in parent.all(path))
+            for node in parent.all(path):
+                yield f"{node.tag} in {parent.tag}", node
