@@ -26,7 +26,7 @@ class Holder:
         self._last: list[Values] = []
 
     def held(self, blocks: Iterable[Block]) -> Iterator[Block]:
-        """Go on from the last block that it was given."""
+        """Give these blocks filled, or with their changes alone. It goes on from the last block of an earlier call."""
         for block in blocks:
             count = len(block.columns) // 2
             columns = block.columns[:count]
@@ -109,11 +109,15 @@ class _History:
 def _filled(before: Values, values: Values, is_sample: Values) -> Values:
     """Return the value before these rows, and then the one that holds in each."""
     numbers = np.arange(len(values.data) + 1)
-    return joined([before, values])[np.maximum.accumulate(numbers * np.append(True, is_sample.known))]
+    has_a_sample = np.append(True, is_sample.known)
+    last_samples = np.maximum.accumulate(np.where(has_a_sample, numbers, 0))
+    return joined([before, values])[last_samples]
 
 
 def _differs(values: Values) -> Mask:
     """Say which values differ from the one before. NaN is like NaN here."""
-    earlier, later = values[:-1], values[1:]
-    is_other = (earlier.data != later.data) & ((earlier.data == earlier.data) | (later.data == later.data))
+    earlier = values[:-1]
+    later = values[1:]
+    are_both_nan = (earlier.data != earlier.data) & (later.data != later.data)
+    is_other = (earlier.data != later.data) & ~are_both_nan
     return np.asarray((earlier.known != later.known) | (later.known & is_other))
