@@ -13,7 +13,7 @@ import pytest
 from sqlalchemy import update
 
 from dds_server.archive.ingest import unfolded
-from dds_server.archive.ingest.dating import layouts
+from dds_server.archive.ingest.dating import layouts, rereading
 from dds_server.archive.ingest.dating.correlations import calendar_for_links
 from dds_server.archive.ingest.keeping.stretches import Match, Trail
 from dds_server.archive.query.following import Follower
@@ -449,7 +449,7 @@ def test_packets_that_cannot_be_read_do_not_pass_for_dated_by_todays_profile(sit
         connection.execute(update(ingests).values(clock_layout=layouts.UNKNOWN, layout=None))  # as a rebuild leaves it
     site.profile('extends = "rosetta"\n[packets]\ntime = { offset = 5 }')
     traffic = Traffic(site).send([BEAT])
-    with mock.patch.object(layouts, "Segment", side_effect=fault), suppress(OSError):
+    with mock.patch.object(rereading, "Segment", side_effect=fault), suppress(OSError):
         traffic.fold()
     assert site.ingest(series(820, 5), "--force")["duplicates"] == 5
 

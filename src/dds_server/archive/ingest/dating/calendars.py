@@ -30,16 +30,22 @@ _TOLERANCE = MINUTE
 
 
 def in_utc(layout: Packets, scale: str, micros: Integers) -> Integers:
-    """From microseconds since 1970 on a time scale."""
-    return micros if scale == "utc" else layout.leaps.to_utc(micros + (GPS_BEHIND_TAI if scale == "gps" else 0))
+    """Convert microseconds since 1970 on a time scale to UTC."""
+    if scale == "utc":
+        return micros
+    if scale == "gps":
+        return layout.leaps.to_utc(micros + GPS_BEHIND_TAI)
+    return layout.leaps.to_utc(micros)
 
 
 def dated(utc: Integers) -> Integers:
-    """As clocks. A time that cannot be stored stays one."""
+    """Turn times in UTC into clocks with the mark DATED. A time that cannot be stored stays unusable."""
     return DATED + np.where((utc >= 0) & (utc < END_OF_TIME), utc, END_OF_TIME)
 
 
 class Dates(NamedTuple):
+    """The times of some packets in UTC, and which of them can be used."""
+
     utc: Integers
     usable: Mask
     undatable: Mask
@@ -63,13 +69,13 @@ class Calendar:
         return len(self._runs) > 1
 
     def run_at(self, time: int | Integers) -> Integers:
-        """The number of the last run of the clock that had begun by then."""
+        """Return the number of the last run of the clock that had begun by then."""
         if not self.has_restarts:
             return np.zeros((), np.int64)
         return np.asarray(np.searchsorted(self._restarts, time, "right"), np.int64)
 
     def run_before(self, times: OnBoardTimes, ingested: int | Integers) -> Integers:
-        """The run of each packet whose reception is not known.
+        """Return the run of the clock for each packet whose reception is not known.
 
         It is the last that had begun by its ingest. If that puts the packet after its ingest, it is the last earlier
         one that lasted long enough to hold it.
@@ -89,7 +95,7 @@ class Calendar:
         return runs
 
     def date(self, times: OnBoardTimes, runs: int | Integers) -> Dates:
-        """`runs` says which run of the clock each time is from."""
+        """Convert on-board times to UTC. `runs` says which run of the clock each is from."""
         micros = times.micros
         on_board = times.valid & (micros < DATED)
         utc = np.where((micros >= DATED) & (micros < LATER_RUN), micros - DATED, -1)
@@ -105,28 +111,30 @@ class Calendar:
         return Dates(utc, (utc >= 0) & (utc < END_OF_TIME), undatable)
 
     def _in_force(self, run: int, micros: Integers, chosen: Mask) -> Iterator[tuple[Correlation | None, Mask]]:
-        """Each correlation with the chosen times that it is valid for. None has those before the very first."""
+        """Yield each correlation with the chosen times that it is valid for. None has those before the first."""
         correlations = sorted(self._runs[run], key=_first_clock)
         firsts = np.array([_first_clock(entry) for entry in correlations], np.int64)
         started = np.searchsorted(firsts, micros, "right")
-        if run:
+        if run > 0:  # a later run's first correlation also dates what comes before it
             started = np.maximum(started, 1)
         for count in np.flatnonzero(np.bincount(started[chosen])).tolist():
-            yield correlations[count - 1] if count else None, chosen & (started == count)
+            correlation = correlations[count - 1] if count else None
+            yield correlation, chosen & (started == count)
 
     def clocks_in_run(self, clocks: Integers, runs: Integers) -> Integers:
-        """The clocks as the index keeps them, so that equal octets from two runs are two packets."""
+        """Return the clocks as the index keeps them, so that equal octets from two runs are two packets."""
         if not self.has_restarts:
             return clocks
         marks = np.append(0, LATER_RUN + self._restarts)[runs]
         return np.where((clocks != NO_CLOCK) & (clocks < DATED), clocks + marks, clocks)
 
     def of_clocks(self, clocks: Integers) -> Dates:
-        """Dates clocks as the index keeps them. One of a later run cannot be read back."""
+        """Date clocks as the index keeps them. One of a later run cannot be read back."""
         return self.date(OnBoardTimes.of_micros(clocks), 0)
 
 
 def why_undatable(clock: int) -> str:
+    """Explain that nothing dates this clock, and what to do about it."""
     return (
         f"nothing dates the on-board time {clock // SECOND} s: set packets.time.epoch in a profile that extends this"
         " one, or add a time correlation that is valid by then (`dds correlation add`)"
@@ -134,6 +142,7 @@ def why_undatable(clock: int) -> str:
 
 
 def _runs(correlations: Sequence[Correlation]) -> list[list[Correlation]]:
+    """Divide the correlations into runs of the clock. There is always a first run, though it may be empty."""
     runs: list[list[Correlation]] = [[]]
     for correlation in sorted(correlations, key=lambda entry: entry.valid_from):
         if runs[-1] and _is_restart(runs[-1][-1], correlation):
@@ -143,13 +152,17 @@ def _runs(correlations: Sequence[Correlation]) -> list[list[Correlation]]:
 
 
 def _is_restart(earlier: Correlation, later: Correlation) -> bool:
-    """A refinement moves the clock a little. A restart takes it back to where it has been, or halfway to zero."""
+    """Say whether the clock restarted between two correlations.
+
+    A refinement moves the clock a little. A restart takes it back to where it has been, or halfway to zero.
+    """
     expected = _clock_at(earlier, later.valid_from)
     actual = _first_clock(later)
     return expected - actual > MINUTE and (actual <= _first_clock(earlier) or 2 * actual < expected)
 
 
 def _clock_at(correlation: Correlation, time: int) -> int:
+    """Return what the clock reads at this time, according to a correlation."""
     gradient, offset = correlation.exact()
     return ceil((time - offset * SECOND) / gradient)
 
@@ -159,14 +172,16 @@ def _first_clock(correlation: Correlation) -> int:
 
 
 def _correlated(correlation: Correlation, times: OnBoardTimes, chosen: Mask) -> Integers:
-    """In Python's own integers: a double would lose the last microsecond."""
+    """Convert the chosen times to UTC, in Python's own integers: a double would lose the last microsecond."""
     gradient, offset = correlation.exact()
-    seconds, ticks = times.seconds[chosen], times.ticks[chosen]
+    seconds = times.seconds[chosen]
+    ticks = times.ticks[chosen]
     rates = np.broadcast_to(times.per_second, chosen.shape)[chosen]
     utc = np.empty(len(rates), np.int64)
     for rate in np.unique(rates).tolist():
         alike = rates == rate
-        per_tick, shift = gradient * Fraction(SECOND, rate), offset * SECOND
+        per_tick = gradient * Fraction(SECOND, rate)
+        shift = offset * SECOND
         scale = lcm(per_tick.denominator, shift.denominator)
         total = seconds[alike].astype(object) * rate + ticks[alike].astype(object)
         utc[alike] = (total * int(per_tick * scale) + int(shift * scale)) // scale

@@ -17,22 +17,26 @@ from dds_server.model.source import CONTROL_SYSTEM, CORRELATIONS
 
 
 def mark_correlations(rows: Rows, chosen: Mask) -> None:
+    """Index the chosen rows as time correlations."""
     _mark(rows, chosen, CORRELATIONS, correlation.SUBTYPE)
 
 
 def mark_control_records(rows: Rows, chosen: Mask) -> None:
-    """Their DDS header does not say which subtype they had."""
+    """Index the chosen rows as the control system's. Their DDS header does not say which subtype they had."""
     _mark(rows, chosen, CONTROL_SYSTEM, 0)
 
 
 def _mark(rows: Rows, chosen: Mask, stream: int, subtype: int) -> None:
-    kind = {"stream": stream, "type": correlation.TYPE, "subtype": subtype}
-    for name, value in (kind | {"clock": NO_CLOCK, "count": 0, "p1": 0, "p2": 0}).items():
-        rows[name][chosen] = value
+    rows["stream"][chosen] = stream
+    rows["type"][chosen] = correlation.TYPE
+    rows["subtype"][chosen] = subtype
+    rows["clock"][chosen] = NO_CLOCK
+    for name in ("count", "p1", "p2"):
+        rows[name][chosen] = 0
 
 
 def in_force(store: Store) -> list[Correlation]:
-    """By validity start. Of two with the same start, the one added later counts."""
+    """List the correlations by validity start. Of two with the same start, the one added later counts."""
     found = {}
     with snapshot(store) as view:
         scan = view.scan(Selection((CORRELATIONS,)))

@@ -13,6 +13,7 @@ from dds_server.archive.ingest.dating.correlations import mark_control_records, 
 from dds_server.archive.ingest.dating.describing import describe
 from dds_server.archive.ingest.dating.groups import Groups
 from dds_server.archive.ingest.dating.plausibility import TimeWatch
+from dds_server.archive.ingest.primaryheader import sequence_flags_at
 from dds_server.config.profile import Packets
 from dds_server.formats.ccsds.spacepacket import HEADER_SIZE, IDLE_APID
 from dds_server.formats.columns import Integers, Mask, Octets, as_octets, unsigned
@@ -22,11 +23,17 @@ from dds_server.formats.framing.chunks import Slices
 from dds_server.formats.times import SECOND
 from dds_server.model.records import NO_CLOCK, Rows, Timing
 
-INACCURATE, BAD = 1, 2
+INACCURATE = 1
+"""The time quality of a borrowed time."""
+BAD = 2
+"""The time quality of a time after reception, of one borrowed in a playback, and of a clock that nothing dates."""
 AHEAD = 2 * SECOND
 """A packet's time may be this much after its reception (ESA RO-ESC-IF-5003, 18.1.2.1.4)."""
 
 _STRAY_SHARE = 0.01
+"""A share of a file's packets that is no larger does not decide its run of the clock."""
+_CORRELATION_MARK = 0x3F
+"""The first octet of a time correlation: that of its gradient, which is a double near 1."""
 
 AT_RECEPTION = -1
 """In place of a lender's time: each packet takes its own time of reception."""
@@ -55,17 +62,18 @@ class Reception:
 
     @classmethod
     def of(cls, batch: Batch, stated: bool) -> "Reception":
-        """Of packets that were dated before."""
+        """Return the reception of packets that were dated before, from their rows and headers."""
         fields = header_fields(batch.headers)
         return cls(batch.rows["received"], fields["station"], fields["channel"], fields["sle"], stated)
 
 
 def header_fields(headers: Octets) -> Rows:
-    """A view by name, which can be written to."""
+    """Return a view of DDS headers by the names of their fields. It can be written to."""
     return headers.view(TELEMETRY_COLUMNS)[:, 0]
 
 
 def set_times(batch: Batch, chosen: Mask, times: int | Integers) -> None:
+    """Give the chosen records other times, in their rows and in their headers."""
     batch.rows["time"][chosen] = times
     fields = header_fields(batch.headers)
     fields["seconds"], fields["micros"] = np.divmod(batch.rows["time"], SECOND)
@@ -103,7 +111,8 @@ class Dater:
         """
         if reception.stated or self._run is not None or not self._calendar.has_restarts:
             return
-        ingested, needing = int(np.ravel(reception.time)[0]), Counter[int]()
+        ingested = int(np.ravel(reception.time)[0])
+        needing = Counter[int]()
         for packets in parts():
             _, times = describe(self._layout, as_octets(packets.data), packets.starts, packets.lengths, self._epoch)
             runs = np.broadcast_to(self._calendar.run_before(times, ingested), times.valid.shape)
@@ -112,13 +121,16 @@ class Dater:
         self._run = min(telling, default=int(self._calendar.run_at(ingested)))
 
     def date(self, packets: Slices, reception: Reception, first_lender: Callable[[], Lender] | None = None) -> Batch:
-        """`first_lender` is for packets that come before any with a time. Without it, they take their reception."""
+        """Date the next packets, and give each a DDS header.
+
+        `first_lender` is for packets that come before any with a time. Without it, they take their time of reception.
+        """
         rows, dates, over_range = self._read(packets, reception)
         timed = dates.usable
         too_late = timed & (rows["time"] > reception.time + AHEAD) & reception.stated
         if self._watch:
             self._watch.see(rows, dates, too_late, over_range)
-        grouping = unsigned(as_octets(packets.data), packets.starts + 2, 1) >> 6
+        grouping = sequence_flags_at(as_octets(packets.data), packets.starts)
         before = self._state.lender or _NO_LENDER
         in_group = self._state.groups.date(rows, timed, grouping, before.time)
         if not timed.all():
@@ -131,33 +143,39 @@ class Dater:
             by_reception = dates.undatable | (rows["time"] == AT_RECEPTION)
             rows["time"] = np.where(by_reception, reception.time, rows["time"])
         if timed.any():
-            self._state.lender = _lender(rows, len(rows) - 1 - _first_of(timed[::-1]))
+            last_timed = len(rows) - 1 - _first_of(timed[::-1])
+            self._state.lender = _lender(rows, last_timed)
         is_playback = np.isin(reception.channel, self._layout.playback_channels)
-        quality = np.where(timed, BAD * too_late, np.where(is_playback | dates.undatable, BAD, INACCURATE))
+        quality_if_timed = BAD * too_late
+        quality_if_not = np.where(is_playback | dates.undatable, BAD, INACCURATE)
+        quality = np.where(timed, quality_if_timed, quality_if_not)
         return _with_new_headers(rows, packets, reception, quality)
 
     def first_timed(self, packets: Slices, reception: Reception) -> tuple[Lender | None, int | None]:
-        """A look ahead: the first of these packets that has a time, and the first clock that cannot be dated."""
+        """Look ahead for the first of these packets that has a time, and the first clock that cannot be dated."""
         rows, dates, _ = self._read(packets, reception)
         lender = _lender(rows, _first_of(dates.usable)) if dates.usable.any() else None
         undatable = int(rows["clock"][_first_of(dates.undatable)]) if dates.undatable.any() else None
         return lender, undatable
 
     def _read(self, packets: Slices, reception: Reception) -> tuple[Rows, Dates, Mask | None]:
-        """The rows with the packets' own times, and which of those have a part out of range."""
+        """Return the rows with the packets' own times, their dates, and which have a part out of range."""
         calendar = self._calendar
         rows, times = describe(self._layout, as_octets(packets.data), packets.starts, packets.lengths, self._epoch)
         busy = rows["stream"] != IDLE_APID
         times.valid[~busy] = False
-        runs = calendar.run_at(reception.time) if reception.stated or self._run is None else np.asarray(self._run)
+        goes_by_reception = reception.stated or self._run is None
+        runs = calendar.run_at(reception.time) if goes_by_reception else np.asarray(self._run)
         dates = calendar.date(times, runs)
         rows["time"] = dates.utc
         rows["clock"] = calendar.clocks_in_run(rows["clock"], runs)
-        return rows, dates, None if times.over_range is None else times.over_range & busy
+        if times.over_range is None:
+            return rows, dates, None
+        return rows, dates, times.over_range & busy
 
 
 def _first_of(chosen: Mask) -> int:
-    """The number of the first chosen row; with none, the number of rows."""
+    """Return the number of the first chosen row; with none, the number of rows."""
     first = int(chosen.argmax())
     return first if chosen[first] else len(chosen)
 
@@ -178,6 +196,7 @@ def _borrow(rows: Rows, timed: Mask, borrows: Mask, before: Lender) -> None:
 
 
 def _with_new_headers(rows: Rows, packets: Slices, reception: Reception, quality: Integers) -> Batch:
+    """Complete the rows of bare packets, and make a DDS header for each."""
     rows["received"] = reception.time
     rows["channel"] = reception.channel
     rows["sle"] = reception.sle
@@ -193,15 +212,22 @@ def _with_new_headers(rows: Rows, packets: Slices, reception: Reception, quality
 
 
 def with_own_headers(layout: Packets, bodies: Slices, headers: Octets, received: int | Integers) -> Batch:
-    """Telemetry records keep their DDS header, octet for octet, and so the time in it."""
-    data, fields = as_octets(bodies.data), header_fields(headers)
+    """Index telemetry records that came with a DDS header. They keep it octet for octet, and so the time in it."""
+    data = as_octets(bodies.data)
+    fields = header_fields(headers)
     rows, _ = describe(layout, data, bodies.starts, bodies.lengths)
     head = unsigned(data, bodies.starts, HEADER_SIZE)
-    if (is_other := (head >> 45 > 0) | ((head & 0xFFFF) + 7 != bodies.lengths)).any():
-        mark_control_records(rows, is_other)
-        mark_correlations(rows, (head >> 40 == 0x3F) & (bodies.lengths == Correlation.SIZE))
+    versions = head >> 45
+    stated_sizes = (head & 0xFFFF) + HEADER_SIZE + 1
+    is_no_packet = (versions > 0) | (stated_sizes != bodies.lengths)
+    if is_no_packet.any():
+        first_octets = head >> 40
+        mark_control_records(rows, is_no_packet)
+        mark_correlations(rows, (first_octets == _CORRELATION_MARK) & (bodies.lengths == Correlation.SIZE))
     rows["time"] = fields["seconds"].astype(np.int64) * SECOND + fields["micros"]
-    rows["received"], rows["length"] = received, bodies.lengths + TelemetryHeader.SIZE
-    rows["channel"], rows["sle"] = fields["channel"], fields["sle"]
+    rows["received"] = received
+    rows["length"] = bodies.lengths + TelemetryHeader.SIZE
+    rows["channel"] = fields["channel"]
+    rows["sle"] = fields["sle"]
     rows["timing"] = np.where(fields["quality"], Timing.ROUGH_HEADER, Timing.HEADER)
     return Batch(rows, headers, bodies.data, bodies.starts)

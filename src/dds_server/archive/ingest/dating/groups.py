@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dds_server.archive.ingest.primaryheader import CONTINUATION, FIRST, LAST, WHOLE
 from dds_server.formats.ccsds.spacepacket import COUNTS
 from dds_server.formats.columns import Integers, Mask
 from dds_server.formats.times import MINUTE
@@ -16,10 +17,11 @@ INGESTS_SEARCHED = 50
 """A file may go on with a group that one of so many files or contacts before it left open."""
 
 _LONG_AFTER = 10 * MINUTE
-_CONTINUATION, _FIRST, _LAST, _WHOLE = range(4)
 
 
 class OpenGroup(NamedTuple):
+    """A group whose last segment has not come, with the time and clock of its first."""
+
     last_count: int
     time: int
     clock: int
@@ -39,7 +41,7 @@ class Groups:
 
     @classmethod
     def after(cls, left_open: Iterable[str]) -> "Groups":
-        """From what `as_json` gave for earlier inputs, the newest first."""
+        """Inherit the groups that `as_json` gave for earlier inputs, the newest first."""
         groups = cls()
         for text in left_open:
             for apid, (last_count, time, clock) in json.loads(text).items():
@@ -56,14 +58,14 @@ class Groups:
         `time_before` is that of the last timed packet before these rows.
         """
         takers = np.zeros(len(rows), bool)
-        if not self.open and not self.inherited and (grouping == _WHOLE).all():
+        if not self.open and not self.inherited and (grouping == WHOLE).all():
             return takers
         last_timed = np.maximum.accumulate(np.where(timed, np.arange(len(rows)), -1))
         present = np.where(last_timed < 0, time_before, rows["time"][last_timed])
         for chosen in by_stream(rows):
             apid = int(rows["stream"][chosen[0]])
             self._inherit(apid, int(rows["count"][chosen[0]]))
-            if (grouping[chosen] == _WHOLE).all():
+            if (grouping[chosen] == WHOLE).all():
                 self.open.pop(apid, None)
                 continue
             inside, times, clocks = self._follow(
@@ -76,6 +78,7 @@ class Groups:
         return takers
 
     def _inherit(self, apid: int, first_count: int) -> None:
+        """Open the newest inherited group that the APID's first packet goes on with, and drop the others."""
         for group in self.inherited.pop(apid, ()):
             if (group.last_count + 1) % COUNTS == first_count:
                 self.open.setdefault(apid, group)
@@ -83,19 +86,20 @@ class Groups:
     def _follow(
         self, apid: int, rows: Rows, timed: Mask, flags: Integers, present: Integers
     ) -> tuple[Mask, Integers, Integers]:
-        """Which of one APID's rows go on with a group, and each one's group's time and clock."""
+        """Return which of one APID's rows go on with a group, and the time and clock of each one's group."""
         # The open group stands in front, as if its first segment were there. So an index here is a row's number + 1.
         before = self.open.pop(apid, None)
         front = before or OpenGroup(0, 0, 0)
-        opens = np.append(before is not None, (flags == _FIRST) & timed)
-        is_bound = np.append(True, flags != _CONTINUATION)
+        opens = np.append(before is not None, (flags == FIRST) & timed)
+        is_bound = np.append(True, flags != CONTINUATION)
         bounds = np.maximum.accumulate(np.where(is_bound, np.arange(len(opens)), 0))
         heads = bounds[:-1]
         times = np.append(front.time, rows["time"])
         clocks = np.append(front.clock, rows["clock"])
 
         counts = rows["count"].astype(np.int64)
-        steps = (np.diff(counts, prepend=front.last_count) + COUNTS // 2) % COUNTS - COUNTS // 2
+        half = COUNTS // 2
+        steps = (np.diff(counts, prepend=front.last_count) + half) % COUNTS - half  # a count may also go back
         travelled = np.append(-front.ahead, np.cumsum(steps))
         came = np.append(-front.seen, np.arange(1, len(rows) + 1))
         ahead = travelled[1:] - travelled[heads]
@@ -105,13 +109,14 @@ class Groups:
         may_hide_an_end = (ahead - seen >= 2) & (present - times[heads] >= _LONG_AFTER)
         has_wrapped = ahead >= COUNTS - 1  # its count would no longer tell a segment from an earlier one
         breaks = np.append(0, np.cumsum((ahead <= 0) | may_hide_an_end | has_wrapped))
-        goes_on = (flags == _CONTINUATION) | (flags == _LAST)
+        goes_on = (flags == CONTINUATION) | (flags == LAST)
         inside = goes_on & opens[heads] & (breaks[1:] == breaks[heads])
 
         head = int(bounds[-1])
         if opens[-1]:
             self.open[apid] = OpenGroup(int(counts[-1]), int(times[head]), int(clocks[head]))
-        elif inside[-1] and flags[-1] == _CONTINUATION:
-            progress = int(ahead[-1]), int(seen[-1])
-            self.open[apid] = OpenGroup(int(counts[-1]), int(times[head]), int(clocks[head]), *progress)
+        elif inside[-1] and flags[-1] == CONTINUATION:
+            self.open[apid] = OpenGroup(
+                int(counts[-1]), int(times[head]), int(clocks[head]), ahead=int(ahead[-1]), seen=int(seen[-1])
+            )
         return inside, times[heads], clocks[heads]

@@ -18,15 +18,18 @@ CONFIRM_THE_GUESS = (
 )
 
 _APART = 180 * DAY
+"""An APID whose times are so far from the busiest one's may have another clock."""
 _SLOW = 12 * HOUR
 _NEIGHBOURING = 128
+"""Two packets of one APID are neighbours if the count goes up by no more than this."""
 _PLAIN_TO_SEE = 50_000
+"""After so many wild steps, a file may be refused before its end."""
 _APIDS_NAMED = 8
 _CODE_NAMES = {"cuc": "CUC", "cds": "CDS"}
 
 
 def with_assumed_time(layout: Packets) -> list[int]:
-    """The APIDs whose time code is still marked as a guess."""
+    """List the APIDs whose time code is still marked as a guess."""
     marked = (variant for variant in layout.variants if variant.time.assumed and variant.time.code != "none")
     return [apid for variant in marked for apid in layout.variants[variant]]
 
@@ -40,16 +43,22 @@ class TimeWatch:
         self._last_time = np.full(len(APIDS), -1)
         self._last_count = np.zeros(len(APIDS), np.int64)
         self._steps = np.zeros(len(APIDS), np.int64)
+        """By APID, how many steps between neighbours there were."""
         self._wild = np.zeros(len(APIDS), np.int64)
+        """By APID, how many of those were longer than WILD."""
         self._slow = 0
         self._example = ""
-        self._unusable = self._packets = self._timed = 0
-        self._after_reception = self._restarts = 0
-        self.undatable = self._undatable_clock = 0
+        self._unusable = 0
+        self._packets = 0
+        self._timed = 0
+        self._after_reception = 0
+        self._restarts = 0
+        self.undatable = 0
+        self._undatable_clock = 0
         self._over_range = np.zeros(len(APIDS), np.int64)
 
     def see(self, rows: Rows, dates: Dates, after_reception: Mask, over_range: Mask | None = None) -> None:
-        """The rows have their own clocks, and no borrowed ones yet."""
+        """Look at the next packets. Their rows have their own clocks, and no borrowed ones yet."""
         has_clock = (rows["clock"] != NO_CLOCK) & (rows["stream"] != IDLE_APID)
         usable = dates.usable
         self._unusable += int((has_clock & ~usable & ~dates.undatable).sum())
@@ -63,21 +72,28 @@ class TimeWatch:
             self._over_range += np.bincount(rows["stream"][over_range], minlength=len(APIDS))
         if not has_clock.any():
             return
-        apids, counts, clocks = (rows[name][has_clock].astype(np.int64) for name in ("stream", "count", "clock"))
+        apids = rows["stream"][has_clock].astype(np.int64)
+        counts = rows["count"][has_clock].astype(np.int64)
+        clocks = rows["clock"][has_clock].astype(np.int64)
         self._last_time[rows["stream"][usable]] = rows["time"][usable]
         self._restarts += _restarts(counts, clocks)
         present = np.bincount(apids, minlength=len(APIDS))
         known = np.flatnonzero((present > 0) & (self._last_clock != NO_CLOCK))
         with_last = np.concatenate([self._last_clock[known], clocks])
         if np.ptp(with_last) <= WILD:  # the usual case, which needs no sorting
-            self._steps += np.maximum(present - (self._last_clock == NO_CLOCK), 0)
+            is_first_seen = self._last_clock == NO_CLOCK  # an APID's very first packet makes no step
+            self._steps += np.maximum(present - is_first_seen, 0)
         else:
             self._compare(np.concatenate([known, apids]), np.concatenate([self._last_count[known], counts]), with_last)
-        self._last_clock[apids], self._last_count[apids] = clocks, counts
+        self._last_clock[apids] = clocks
+        self._last_count[apids] = counts
 
     def _compare(self, apids: Integers, counts: Integers, clocks: Integers) -> None:
+        """Count the steps between neighbours, and the wild and the slow ones among them."""
         order = np.argsort(apids.astype(np.uint16), kind="stable")
-        apids, counts, clocks = apids[order], counts[order], clocks[order]
+        apids = apids[order]
+        counts = counts[order]
+        clocks = clocks[order]
         neighbours = (apids[1:] == apids[:-1]) & (np.diff(counts) % COUNTS <= _NEIGHBOURING)
         neighbours &= np.diff(clocks >= LATER_RUN) == 0
         distance = np.abs(np.diff(clocks))
@@ -92,18 +108,22 @@ class TimeWatch:
 
     @property
     def scatters(self) -> bool:
-        """One stray time makes two wild steps, so it takes more than that."""
-        wild, steps = int(self._wild.sum()), int(self._steps.sum())
-        whole_apid = ((self._wild >= 20) & (4 * self._wild >= 3 * self._steps)).any()
-        return bool(whole_apid) or (wild >= 8 and 3 * wild >= steps) or (wild >= 3 and 4 * wild >= 3 * steps)
+        """Say whether too many steps are wild. One stray time makes two wild steps, so it takes more than that."""
+        wild = int(self._wild.sum())
+        steps = int(self._steps.sum())
+        is_most_of_one_apid = ((self._wild >= 20) & (4 * self._wild >= 3 * self._steps)).any()
+        is_a_third_of_all = wild >= 8 and 3 * wild >= steps
+        is_most_of_a_short_file = wild >= 3 and 4 * wild >= 3 * steps
+        return bool(is_most_of_one_apid) or is_a_third_of_all or is_most_of_a_short_file
 
     @property
     def plainly_scatters(self) -> bool:
-        """So that the rest of a large file need not be read."""
+        """Say whether the times scatter so plainly that the rest of a large file need not be read."""
         wild = int(self._wild.sum())
         return wild >= _PLAIN_TO_SEE and 10 * wild >= 9 * int(self._steps.sum())
 
     def complaint(self) -> str:
+        """Explain that the times scatter, and what is the likely cause."""
         code = self._layout.time
         return (
             f"its times scatter: {self._wild.sum()} of {self._steps.sum()} steps between neighbouring packets are"
@@ -113,32 +133,43 @@ class TimeWatch:
         )
 
     def _far_from_the_rest(self) -> list[int]:
+        """List the APIDs whose last time is far from that of the busiest one."""
         apids = np.flatnonzero(self._last_time >= 0)
         if len(apids) < 2:
             return []
         busiest = self._last_time[apids[self._steps[apids].argmax()]]
         return apids[np.abs(self._last_time[apids] - busiest) > _APART].tolist()  # type: ignore[no-any-return]
 
-    def warnings(self) -> list[str]:
-        found = []
+    def _of_steps(self) -> str | None:
+        """Return the gravest warning about the steps between neighbours, if there is one."""
         if self.scatters:
-            found.append(self.complaint())
-        elif len(apids := np.flatnonzero(self._wild)):
-            jumps = ", ".join(
-                f"APID {apid}: {self._wild[apid]} of {self._steps[apid]}" for apid in apids[:_APIDS_NAMED]
-            )
-            more = ", and others" * (len(apids) > _APIDS_NAMED)
-            found.append(f"some times are stray: steps of over {WILD // DAY} days ({jumps}{more}); {self._example}")
-        elif self._slow >= 20 and 10 * self._slow >= 9 * self._steps.sum():
-            found.append(f"neighbouring packets are mostly over {_SLOW // HOUR} hours apart; is packets.time right?")
+            return self.complaint()
+        apids = np.flatnonzero(self._wild)
+        if len(apids):
+            named = apids[:_APIDS_NAMED]
+            jumps = ", ".join(f"APID {apid}: {self._wild[apid]} of {self._steps[apid]}" for apid in named)
+            if len(apids) > _APIDS_NAMED:
+                jumps += ", and others"
+            return f"some times are stray: steps of over {WILD // DAY} days ({jumps}); {self._example}"
+        if self._slow >= 20 and 10 * self._slow >= 9 * self._steps.sum():
+            return f"neighbouring packets are mostly over {_SLOW // HOUR} hours apart; is packets.time right?"
+        return None
+
+    def warnings(self) -> list[str]:
+        """List all that is doubtful about the times seen."""
+        found = []
+        if warning := self._of_steps():
+            found.append(warning)
         if self._layout.is_timed and 2 * self._timed < self._packets:
             found.append(f"only {self._timed} of {self._packets} packets have a time where packets.time looks for it")
-        if len(apids := np.flatnonzero(self._over_range)):
+        apids = np.flatnonzero(self._over_range)
+        if len(apids):
             found.append(
                 f"{self._over_range.sum()} packets (APID {format_numbers(apids.tolist())}) have a fraction or another"
                 " part of their time above its own range; is packets.time right?"
             )
-        if not self.scatters and (apart := self._far_from_the_rest()):
+        apart = self._far_from_the_rest()
+        if apart and not self.scatters:
             found.append(
                 f"the times of APID {format_numbers(apart)} are over {_APART // DAY} days from the others';"
                 " does it have another clock (packets.by_apid)?"
@@ -162,15 +193,22 @@ class TimeWatch:
 
 
 def _restarts(counts: Integers, clocks: Integers) -> int:
-    """Places where the clock falls by over half and stays down, and it is near zero or a count starts afresh."""
+    """Count the places where the clock falls by over half and stays down, and is near zero or has a fresh count."""
     fell = np.flatnonzero(clocks[1:-2] < clocks[:-3] // 2)
-    stays_down = np.maximum(clocks[fell + 2], clocks[fell + 3]) < clocks[fell] // 2
-    is_fresh = (counts[fell + 1] <= 1) | ((clocks[fell + 1] < 60 * SECOND) & (clocks[fell + 1] < clocks[fell + 3]))
-    return int((stays_down & is_fresh & (clocks[fell] - clocks[fell + 1] > 10 * SECOND)).sum())
+    before = clocks[fell]
+    after = clocks[fell + 1]
+    stays_down = np.maximum(clocks[fell + 2], clocks[fell + 3]) < before // 2
+    has_fresh_count = counts[fell + 1] <= 1
+    rises_from_zero = (after < 60 * SECOND) & (after < clocks[fell + 3])
+    fell_far = before - after > 10 * SECOND
+    return int((stays_down & (has_fresh_count | rises_from_zero) & fell_far).sum())
 
 
 def calendar_warnings(layout: Packets, last: int | None, now: int, dated_here: bool) -> list[str]:
-    """For a file whose latest time is `last`. Times in the future are normal on a test bench."""
+    """Warn if a file's `last` time is after today, or after the list of leap seconds ends.
+
+    Times in the future are normal on a test bench.
+    """
     found = []
     if last is not None and last > now + DAY:
         found.append(f"its times run to {format_time(last)}, which is after today")
