@@ -15,7 +15,8 @@ from sqlalchemy import update
 from dds_server.archive.ingest import unfolded
 from dds_server.archive.ingest.dating import layouts, rereading
 from dds_server.archive.ingest.dating.correlations import calendar_for_links
-from dds_server.archive.ingest.keeping.stretches import Match, Trail
+from dds_server.archive.ingest.keeping.copies import Match
+from dds_server.archive.ingest.keeping.trail import Trail
 from dds_server.archive.query.following import Follower
 from dds_server.archive.query.recent import up_to_date
 from dds_server.archive.storage.journal import journals

@@ -9,11 +9,14 @@ import numpy as np
 from dds_server.archive.ingest.batch import Batch, joined
 from dds_server.archive.ingest.dating.calendars import Calendar
 from dds_server.archive.ingest.dating.layouts import Stale
+from dds_server.archive.ingest.keeping.copies import Lookalike, Match
 from dds_server.archive.ingest.keeping.lookalikes import Finder
+from dds_server.archive.ingest.keeping.origins import ingest_numbers, positions
 from dds_server.archive.ingest.keeping.provenance import Provenance
 from dds_server.archive.ingest.keeping.shelf import Shelf
-from dds_server.archive.ingest.keeping.stretches import ALL_APIDS, NEAR, NEW, Lookalike, Match, Stretches, Trail
+from dds_server.archive.ingest.keeping.stretches import NEAR, NEW, Stretches
 from dds_server.archive.ingest.keeping.timed import Paired, Search, by_clock, come_twice
+from dds_server.archive.ingest.keeping.trail import ALL_APIDS, Trail
 from dds_server.errors import UsageError
 from dds_server.formats.columns import Integers, Mask
 from dds_server.model.records import NO_CLOCK, Rows, Timing, has_borrowed
@@ -21,8 +24,12 @@ from dds_server.model.records import NO_CLOCK, Rows, Timing, has_borrowed
 MAX_STALE = 2_000_000
 """So many packets of one APID can be searched by their octets alone. More would make every ingest slow."""
 
+_APID_BITS = 11
+
 
 class Verdict(NamedTuple):
+    """Some records, and which of them the archive holds already."""
+
     batch: Batch
     holders: Integers
     """For each row, the origin of the stored record that has its octets, or NEW."""
@@ -39,7 +46,7 @@ class DatedBy:
     calendar: Calendar
     stale: Stale
     patient: bool = False
-    """Whether to search those however many they are."""
+    """Whether to search the stale packets, however many they are."""
 
 
 @dataclass
@@ -49,7 +56,9 @@ class Doubts:
     kept: int = 0
     """Packets with no time that were kept although another source has their octets."""
     dated_otherwise: int = 0
+    """Duplicates whose own time is not their holder's."""
     clashing: int = 0
+    """New packets that have the count and nearly the clock of a stored one."""
     unsearched: set[int] = field(default_factory=set)
     """APIDs of a link that have too many stale packets to search."""
 
@@ -62,7 +71,7 @@ def find_new(of_stream: Batch, shelf: Shelf, is_own: Callable[[Rows], Mask], pai
 
 
 class Judge:
-    """Judges the records of one source in their order. Their rows must have their arrival and position.
+    """Judges the records of one source in their order. Their rows must have their ingest number and position.
 
     What a verdict calls new has to be on the shelf before the next batch comes. The verdict on a file's last few
     packets with no time may wait for a later batch, or for `finish`. A link's never waits.
@@ -87,10 +96,11 @@ class Judge:
         self.doubts = Doubts()
 
     def judge(self, batch: Batch) -> Verdict:
-        """The batch must be all bare packets, or all records that came with a header."""
+        """Give the verdict on the next batch. It must be all bare packets, or all records that came with a header."""
         self._shelf.provenances.unlisted[int(batch.rows["arrival"][0])] = self._provenance
-        first = len(self._held_back.rows) if self._held_back else 0
+        first = 0  # the rows before this one were held back, and have been seen
         if self._held_back:
+            first = len(self._held_back.rows)
             batch = joined([self._held_back, batch])
         numbers = batch.rows["position"].astype(np.int64) + self._provenance.base
         holders, times = self._by_own_time(batch, first)
@@ -108,18 +118,21 @@ class Judge:
         return Verdict(batch.only(~waits), holders[~waits])
 
     def finish(self) -> Verdict | None:
-        """At the end of a file, what is still in doubt is kept."""
-        batch, self._held_back = self._held_back, None
+        """Give the last verdict of a file: what is still in doubt is kept."""
+        batch = self._held_back
+        self._held_back = None
         if not batch:
             return None
         self.doubts.kept += len(batch.rows)
         return Verdict(batch, np.full(len(batch.rows), NEW))
 
     def _by_own_time(self, batch: Batch, first: int) -> tuple[Integers, Integers]:
-        """The holders that a record's own clock or time leads to, and the times under which those are stored."""
+        """Find the holders that a record's own clock or time leads to, and the times under which they are stored."""
         rows = batch.rows
-        holders, times = np.full(len(rows), NEW), rows["time"].copy()
-        clocks, timing = np.ascontiguousarray(rows["clock"]), np.ascontiguousarray(rows["timing"])
+        holders = np.full(len(rows), NEW)
+        times = rows["time"].copy()
+        clocks = np.ascontiguousarray(rows["clock"])
+        timing = np.ascontiguousarray(rows["timing"])
         has_key = timing != Timing.BORROWED.value
         has_key[:first] = False
         has_own_clock = (timing == Timing.OWN.value) | (timing == Timing.UNDATED.value)
@@ -133,13 +146,15 @@ class Judge:
                 if stream in stale:
                     self._search_stale(search, stream)
                 search.within()
-                holders[chosen], times[chosen] = search.holders, search.times
+                holders[chosen] = search.holders
+                times[chosen] = search.times
                 self.doubts.dated_otherwise += search.dated_otherwise
                 self.doubts.clashing += search.clashing
             self._shelf.note_clock(stream, int(clocks[numbers].max()))
         return holders, times
 
     def _search_stale(self, search: Search, stream: int) -> None:
+        """Search the stored packets that another profile dated. If they are too many, a file is refused."""
         assert self._dated_by
         series = self._dated_by.stale[stream]
         lots = self._shelf.of_ingests(stream, series)
@@ -155,12 +170,13 @@ class Judge:
             search.by_octets(lots, series, self._runs)
 
     def _runs(self, rows: Rows) -> Integers:
-        """Equal for packets from one run of the clock: by their ingest's epoch, or else by their reception."""
+        """Return keys that are equal for packets from one run of the clock: by their epoch, or else their reception."""
         assert self._dated_by
         provenances, which = self._shelf.provenances.of(rows["arrival"])
         has_epoch = np.array([one.epoch is not None for one in provenances], bool)[which]
         epochs = np.array([one.epoch or 0 for one in provenances], np.int64)[which]
-        return np.where(has_epoch, 2 * epochs + 1, 2 * self._dated_by.calendar.run_at(rows["received"]))
+        by_reception = self._dated_by.calendar.run_at(rows["received"])
+        return np.where(has_epoch, 2 * epochs + 1, 2 * by_reception)  # odd and even, so that the two kinds never meet
 
     def _by_stretches(self, batch: Batch, first: int, numbers: Integers, holders: Integers, times: Integers) -> None:
         """Show the stretches what they need to see of the batch, in its order."""
@@ -169,7 +185,8 @@ class Judge:
         is_duplicate = holders != NEW
         duplicates = _Duplicates(self._shelf, self._trail, rows, numbers, holders, times)
         lookalikes: dict[int, Lookalike] = {}
-        if (is_open := is_untimed & ~is_duplicate)[first:].any():
+        is_open = is_untimed & ~is_duplicate
+        if is_open[first:].any():
             lookalikes = dict(self._lookalikes(batch, first, is_open, duplicates))
         is_new = ~is_duplicate
         is_new[:first] = False
@@ -188,29 +205,35 @@ class Judge:
     def _lookalikes(
         self, batch: Batch, first: int, is_open: Mask, duplicates: "_Duplicates"
     ) -> Iterator[tuple[int, Lookalike]]:
-        rows, trail = batch.rows, self._trail
-        if trail.start is None and (lacks_clock := is_open & (rows["clock"] == NO_CLOCK)).any():
-            trail.start = int(rows["time"][lacks_clock.argmax()])
+        """Yield the open rows from `first` on that have copies: each one's number, and its `Lookalike`."""
+        rows = batch.rows
+        trail = self._trail
+        if trail.start is None:
+            lacks_clock = is_open & (rows["clock"] == NO_CLOCK)
+            if lacks_clock.any():
+                trail.start = int(rows["time"][lacks_clock.argmax()])
         # A link's first packets may only be waiting for one with a time, so that they are no sign of an overlap.
         awaits_a_clock = self._provenance.is_live and self._dated_by and self._dated_by.calendar.layout.is_timed
         start = None if awaits_a_clock else trail.start
         segments = rows.compress(is_open & (rows["timing"] == Timing.SEGMENT.value))
-        repeats_a_segment = come_twice(by_clock(segments) << 11 | segments["stream"]).any()
+        repeats_a_segment = come_twice((by_clock(segments) << _APID_BITS) | segments["stream"]).any()
         with_own = bool(repeats_a_segment or self._provenance.source in duplicates.sources)
         for numbers in batch.streams.values():
             chosen = numbers[is_open[numbers]]
             if len(chosen) and chosen[-1] >= first:
-                held, anchor_times = int(np.searchsorted(chosen, first)), duplicates.anchor_times(chosen)
+                held = int(np.searchsorted(chosen, first))
+                anchor_times = duplicates.anchor_times(chosen)
                 for row, packet in self._finder.find(batch.take(chosen), held, start, anchor_times, with_own):
                     packet.may_witness = not (awaits_a_clock and packet.clock == NO_CLOCK)
                     yield int(chosen[row]), packet
 
     def _news_that_matter(self, batch: Batch, is_new: Mask, stops: Integers, shown: Integers) -> dict[int, int]:
-        """By row, the APIDs of some new packets: the last before each row that is shown, and those that end a run."""
+        """Map some new rows to their APIDs: the last before each row that is shown, and those that end a run."""
         streams = batch.rows["stream"]
         found = _last_before(np.flatnonzero(is_new), shown).tolist()
         for apid in {*self._trail.runs, *streams[stops].tolist()} - {ALL_APIDS}:
-            if (numbers := batch.streams.get(apid)) is not None:
+            numbers = batch.streams.get(apid)
+            if numbers is not None:
                 found += _last_before(numbers[is_new[numbers]], stops[streams[stops] == apid]).tolist()
         return dict(zip(found, streams[found].tolist(), strict=True))
 
@@ -228,28 +251,35 @@ class _Duplicates:
         self._rows = np.flatnonzero(holders != NEW)
         self._anchors = np.flatnonzero(rows["timing"][self._rows] != Timing.SEGMENT.value)
         """Which of them have a time of their own."""
-        provenances, which = shelf.provenances.of(holders[self._rows] >> 32)
+        provenances, which = shelf.provenances.of(ingest_numbers(holders[self._rows]))
         earlier = [match.source for match in (trail.last, trail.anchor) if match]
         self.sources = list(dict.fromkeys([*earlier, *(one.source for one in provenances)]))
         source_numbers = {source: number for number, source in enumerate(self.sources)}
         self._source_of = np.array([source_numbers[one.source] for one in provenances], np.int64)[which]
         bases = np.array([one.base for one in provenances], np.int64)[which]
-        self._places = bases + (holders[self._rows] & 0xFFFFFFFF)
+        self._places = bases + positions(holders[self._rows])
 
     def anchor_times(self, chosen: Integers) -> Integers:
-        """The times of the holders of the anchors that come shortly before these rows."""
-        anchors, before = self._rows[self._anchors], self._trail.anchor
-        ats, times = self._numbers[anchors], self._times[anchors]
-        if before:
-            ats, times = np.append(before.at, ats), np.append(before.time, times)
-        if not len(ats):
+        """Return the times of the holders of the anchors that come shortly before these rows."""
+        anchors = self._rows[self._anchors]
+        numbers = self._numbers[anchors]
+        times = self._times[anchors]
+        if before := self._trail.anchor:
+            numbers = np.append(before.at, numbers)
+            times = np.append(before.time, times)
+        if not len(numbers):
             return times
-        latest = np.searchsorted(ats, self._numbers[chosen]) - 1
-        return times[latest[(latest >= 0) & (self._numbers[chosen] - ats[latest] <= NEAR)]]
+        latest = np.searchsorted(numbers, self._numbers[chosen]) - 1
+        is_near = (latest >= 0) & (self._numbers[chosen] - numbers[latest] <= NEAR)
+        return times[latest[is_near]]
 
     def that_matter(self, stops: Integers) -> dict[int, tuple[Match, bool, bool]]:
-        """By row, the arguments of `Stretches.see_duplicate`. Between two stops, all but a few would be overwritten."""
-        goes_back, is_anchor = self._going_back(), np.zeros(len(self._rows), bool)
+        """Map some rows to the arguments of `Stretches.see_duplicate`.
+
+        Between two stops, all but a few would be overwritten.
+        """
+        goes_back = self._going_back()
+        is_anchor = np.zeros(len(self._rows), bool)
         is_anchor[self._anchors] = True
         chosen = {*self._rows[:1].tolist(), *_first_after(self._rows, stops).tolist()}
         for some in (self._rows, self._rows[is_anchor], self._rows[goes_back]):
@@ -257,33 +287,38 @@ class _Duplicates:
         rows = np.array(sorted(chosen), np.int64)
         at = np.searchsorted(self._rows, rows)
         sources = [self.sources[number] for number in self._source_of[at].tolist()]
-        times = self._times[rows].tolist(), self._own_times[rows].tolist()
-        matches = map(Match, self._numbers[rows].tolist(), sources, self._places[at].tolist(), *times)
-        return dict(
-            zip(rows.tolist(), zip(matches, is_anchor[at].tolist(), goes_back[at].tolist(), strict=True), strict=True)
-        )
+        times = self._times[rows].tolist()
+        own_times = self._own_times[rows].tolist()
+        matches = map(Match, self._numbers[rows].tolist(), sources, self._places[at].tolist(), times, own_times)
+        arguments = zip(matches, is_anchor[at].tolist(), goes_back[at].tolist(), strict=True)
+        return dict(zip(rows.tolist(), arguments, strict=True))
 
     def _going_back(self) -> Mask:
-        """The anchors whose holder is from the same source as that of the anchor before, and not after it."""
-        before = self._trail.anchor
-        sources = np.append(self.sources.index(before.source) if before else -1, self._source_of[self._anchors])
-        places = np.append(before.number if before else 0, self._places[self._anchors])
+        """Mark the anchors whose holder is from the same source as that of the anchor before, and not after it."""
+        source_before = -1
+        place_before = 0
+        if before := self._trail.anchor:
+            source_before = self.sources.index(before.source)
+            place_before = before.number
+        sources = np.append(source_before, self._source_of[self._anchors])
+        places = np.append(place_before, self._places[self._anchors])
         goes_back = np.zeros(len(self._rows), bool)
         goes_back[self._anchors] = (np.diff(sources) == 0) & (np.diff(places) <= 0)
         return goes_back
 
 
 def _rise_from(latest: int, clocks: Integers) -> bool:
-    """The usual case, in which there is nothing to look for: each clock is beyond all before it."""
+    """Say whether each clock is beyond all before it. That is the usual case, with nothing to look for."""
     return bool(len(clocks) and clocks[0] > latest and (clocks[1:] > clocks[:-1]).all())
 
 
 def _last_before(rows: Integers, stops: Integers) -> Integers:
-    """Of these rows, the last before each stop, and the last of all."""
+    """Pick from these rows the last before each stop, and the last of all."""
     places = np.append(np.searchsorted(rows, stops), len(rows)) - 1
     return rows.take(np.unique(places[places >= 0]))
 
 
 def _first_after(rows: Integers, stops: Integers) -> Integers:
+    """Pick from these rows the first at or after each stop."""
     places = np.searchsorted(rows, stops)
     return rows[np.unique(places[places < len(rows)])]

@@ -14,16 +14,17 @@ from dds_server.files import require_space
 from dds_server.model.records import ROW, Rows, join
 
 SMALL = 512 << 10
-"""Octets of a piece that is worth holding back."""
+"""A piece of fewer octets is worth holding back."""
 
 _ENOUGH = 4 << 20
-"""Of one stream."""
-_IN_MEMORY, _ON_DISK = 8 << 20, 1 << 30
+"""So many octets of one stream are written as a segment."""
+_IN_MEMORY = 8 << 20
+_ON_DISK = 1 << 30
 _LOOSE_PIECES = 64
 
 
 class _Piece(NamedTuple):
-    """In the file: the rows of some records, and then the records."""
+    """A range of the file, which holds the rows of some records and then the records."""
 
     start: int
     rows_size: int
@@ -32,7 +33,10 @@ class _Piece(NamedTuple):
 
 @dataclass
 class Gathered:
-    """Of one stream. Loose pieces are joined once they are many or are searched, so that few need to be looked at."""
+    """What waits of one stream.
+
+    Loose pieces are joined once they are many or are searched, so that few need to be looked at.
+    """
 
     header_size: int
     joined: list[tuple[_Piece, Extent]] = field(default_factory=list)
@@ -41,6 +45,8 @@ class Gathered:
 
 
 class Gatherer:
+    """Holds small pieces back within one turn, and writes a stream's as one segment once they are enough."""
+
     def __init__(self, turn: Turn) -> None:
         self._turn = turn
         self._file: tempfile.SpooledTemporaryFile[bytes] | None = None
@@ -59,14 +65,16 @@ class Gatherer:
             self._join(held)
 
     def lots(self, stream: int) -> list[Lot]:
-        """What waits of this stream. They can be opened until the next `add`."""
-        if not (held := self._waiting.get(stream)):
+        """List what waits of this stream. The lots can be opened until the next `add`."""
+        held = self._waiting.get(stream)
+        if not held:
             return []
         if held.loose:
             self._join(held)
         return [Lot(extent, partial(self._open, piece, held.header_size)) for piece, extent in held.joined]
 
     def flush(self) -> None:
+        """Write all that waits."""
         for stream in list(self._waiting):
             self._write(stream)
         if self._file:
@@ -76,7 +84,8 @@ class Gatherer:
 
     def _join(self, held: Gathered) -> None:
         """Make one piece of the loose ones, and of those before them that are no larger."""
-        pieces, held.loose = held.loose, []
+        pieces = held.loose
+        held.loose = []
         while held.joined and held.joined[-1][0].rows_size <= sum(piece.rows_size for piece in pieces):
             pieces.insert(0, held.joined.pop()[0])
         batch = self._get(pieces, held.header_size)
@@ -93,10 +102,12 @@ class Gatherer:
 
     def _put(self, rows: Rows, records: bytes | memoryview) -> _Piece:
         folder = self._turn.store.data_dir
-        self._file = self._file or tempfile.SpooledTemporaryFile(_IN_MEMORY, dir=str(folder))  # noqa: SIM115
+        if self._file is None:
+            self._file = tempfile.SpooledTemporaryFile(_IN_MEMORY, dir=str(folder))  # noqa: SIM115
         piece = _Piece(self._end, rows.nbytes, len(records))
-        self._end = sum(piece)
-        if piece.start // _IN_MEMORY != self._end // _IN_MEMORY:
+        self._end += piece.rows_size + piece.records_size
+        is_time_to_check = piece.start // _IN_MEMORY != self._end // _IN_MEMORY
+        if is_time_to_check:
             require_space(folder, 2 * _IN_MEMORY, self._turn.reserve)
         self._file.seek(piece.start)
         self._file.write(rows.tobytes())
@@ -105,7 +116,8 @@ class Gatherer:
 
     def _get(self, pieces: list[_Piece], header_size: int) -> Batch:
         assert self._file
-        rows, records = [], []
+        rows = []
+        records = []
         for piece in pieces:
             self._file.seek(piece.start)
             rows.append(np.frombuffer(self._file.read(piece.rows_size), ROW))

@@ -27,10 +27,12 @@ class Keeper:
         """The archive with all that this turn has kept so far."""
 
     def keep(self, verdict: Verdict) -> None:
+        """Store the new records of a verdict, and note the others as repeats."""
         self.store(verdict.batch, verdict.is_new)
         self.note_repeats(verdict)
 
     def store(self, batch: Batch, chosen: Mask) -> None:
+        """Write the chosen records. A stream's small piece is held back, to share a segment."""
         for stream, numbers in batch.streams.items():
             new = batch.take(numbers[chosen[numbers]])
             if new.rows["length"].sum() >= SMALL:
@@ -39,7 +41,9 @@ class Keeper:
                 self._gatherer.add(stream, new)
 
     def note_repeats(self, verdict: Verdict) -> None:
-        batch, is_new = verdict.batch, verdict.is_new
+        """Write down which stored record holds each duplicate."""
+        batch = verdict.batch
+        is_new = verdict.is_new
         if not is_new.all():
             order = np.concatenate(list(batch.streams.values()))  # so that neighbours are alike, and deflate well
             again = order[~is_new[order]]
@@ -50,6 +54,7 @@ class Keeper:
         self._gatherer.flush()
 
     def _of_this_turn(self, stream: int) -> list[Lot]:
+        """List what this turn has written or holds back of one stream."""
         for info in self._turn.segments[self._segments_seen :]:
             self._written[info.stream].append(Lot(Extent.of_segment(info), partial(_open, self._turn, info)))
         self._segments_seen = len(self._turn.segments)

@@ -10,9 +10,9 @@ import numpy as np
 from zlib_ng.zlib_ng import crc32
 
 from dds_server.archive.ingest.batch import Batch
+from dds_server.archive.ingest.keeping.copies import BORROWED_WITHIN, Copies, Copy, Lookalike
 from dds_server.archive.ingest.keeping.provenance import Provenance
 from dds_server.archive.ingest.keeping.shelf import Content, Extent, Lot, Shelf, Spans
-from dds_server.archive.ingest.keeping.stretches import BORROWED_WITHIN, Copies, Copy, Lookalike
 from dds_server.archive.ingest.keeping.timed import among, by_clock, come_twice, shapes
 from dds_server.formats.ccsds.spacepacket import HEADER_SIZE
 from dds_server.formats.columns import Integers, Mask, slices
@@ -23,7 +23,9 @@ UNDATED_SEARCHED = 200_000
 """For a source with no on-board time, so many packets of each APID are searched on each side of its start."""
 
 _LOTS_REMEMBERED = 20_000
-_COPIES_REMEMBERED, _WORTH_REMEMBERING = 250_000, 50
+_COPIES_REMEMBERED = 250_000
+_WORTH_REMEMBERING = 50
+"""The copies of a packet are remembered if there are so many."""
 
 
 class _Found:
@@ -43,7 +45,7 @@ class _Found:
 
 
 class Finder:
-    """Searches for one source."""
+    """Searches the shelf for copies of one source's packets."""
 
     def __init__(self, shelf: Shelf, provenance: Provenance) -> None:
         self._shelf = shelf
@@ -54,73 +56,102 @@ class Finder:
         self._remembered: dict[tuple[tuple[str, ...], bytes], Copies] = {}
 
     def is_own(self, rows: Rows) -> Mask:
+        """Say which of these stored rows are from this source."""
         provenances, which = self._shelf.provenances.of(rows["arrival"])
         return np.array([one.source == self._provenance.source for one in provenances], bool)[which]
 
     def find(
         self, batch: Batch, first: int, start: int | None, anchor_times: Integers, with_own: bool
     ) -> Iterator[tuple[int, Lookalike]]:
-        """For the rows of one stream from `first` on: the number of each that has copies, and what is known of it.
+        """Yield the rows of one stream, from `first` on, that have copies: each one's number, and its `Lookalike`.
 
         Copies are looked for near each row's own time and near `anchor_times`; and for a row with no clock, round
         `start` if that is given. Copies from the same source are of use only `with_own`.
         """
         rows = batch.rows
-        stream, has_clock = int(rows["stream"][0]), rows["clock"] != NO_CLOCK
-        window = None if start is None or has_clock.all() else self._window(stream, start)
-        centres = np.append(rows["time"], anchor_times)
-        lows, highs = centres - BORROWED_WITHIN, centres + BORROWED_WITHIN
-        times = Spans(np.append(lows, window[0]), np.append(highs, window[1])) if window else Spans(lows, highs)
-        lots = self._shelf.near(stream, Spans.around(rows["clock"][has_clock]), times)
+        stream = int(rows["stream"][0])
+        window = None
+        if start is not None and (rows["clock"] == NO_CLOCK).any():
+            window = self._window(stream, start)
         found = _Found(batch.bodies)
+        copies = self._copies(batch, self._lots_near(rows, anchor_times, window), with_own, found)
+        if not copies:
+            return
+        numbers = rows["position"].astype(np.int64) + self._provenance.base
+        columns = (numbers.tolist(), rows["time"].tolist(), rows["clock"].tolist(), rows["timing"].tolist())
+        for row, (octets, number, time, clock, timing) in enumerate(zip(found.incoming, *columns, strict=True)):
+            if row >= first and octets in copies:
+                is_segment = timing == Timing.SEGMENT
+                checksum = crc32(octets[HEADER_SIZE:])
+                also = window if clock == NO_CLOCK else None
+                yield row, Lookalike(number, stream, time, clock, is_segment, checksum, copies[octets], also)
+
+    def _lots_near(self, rows: Rows, anchor_times: Integers, window: tuple[int, int] | None) -> list[Lot]:
+        """Find the lots that have these rows' clocks, or times near theirs or the anchors', or times in the window."""
+        centres = np.append(rows["time"], anchor_times)
+        lows = centres - BORROWED_WITHIN
+        highs = centres + BORROWED_WITHIN
+        if window:
+            lows = np.append(lows, window[0])
+            highs = np.append(highs, window[1])
+        clocks = rows["clock"][rows["clock"] != NO_CLOCK]
+        return self._shelf.near(int(rows["stream"][0]), Spans.around(clocks), Spans(lows, highs))
+
+    def _copies(self, batch: Batch, lots: list[Lot], with_own: bool, found: _Found) -> dict[bytes, Copies]:
+        """Collect the copies of a batch's packets by their octets: in these lots, and `with_own` in the batch too."""
+        rows = batch.rows
+        stream = int(rows["stream"][0])
         listed: dict[bytes, Copies] = {}
         if self._provenance.is_live and not with_own:
             segments = [lot for lot in lots if lot.listed and (stream, lot.extent) not in self._all_own]
-            listed = self._in_segments(batch, segments, found) if segments else {}
+            if segments:
+                listed = self._in_segments(batch, segments, found)
             lots = [lot for lot in lots if not lot.listed]
         for lot in lots:
             with self._shelf.reading(lot):
                 self._search(lot, rows, with_own, found)
         if with_own:
             content = Content.of_batch(batch)
-            self._collect(content, content.rows.compress(come_twice(by_clock(rows)) & has_clock), found)
+            repeats_a_clock = come_twice(by_clock(rows)) & (rows["clock"] != NO_CLOCK)
+            self._collect(content, content.rows.compress(repeats_a_clock), found)
         copies = dict(listed)
         for octets, some in found.copies.items():
-            copies[octets] = Copies(some + listed[octets].all if octets in listed else some, self._provenance.source)
-        if not copies:
-            return
-        numbers = rows["position"].astype(np.int64) + self._provenance.base
-        columns = (column.tolist() for column in (numbers, rows["time"], rows["clock"], rows["timing"]))
-        for row, (octets, number, time, clock, timing) in enumerate(zip(found.incoming, *columns, strict=True)):
-            if row >= first and octets in copies:
-                is_segment, checksum = timing == Timing.SEGMENT, crc32(octets[HEADER_SIZE:])
-                also = window if clock == NO_CLOCK else None
-                yield row, Lookalike(number, stream, time, clock, is_segment, checksum, copies[octets], also)
+            if octets in listed:
+                some = some + listed[octets].all
+            copies[octets] = Copies(some, self._provenance.source)
+        return copies
 
     def _in_segments(self, batch: Batch, lots: list[Lot], of_batch: _Found) -> dict[bytes, Copies]:
-        """The copies in these segments. They are remembered, since a heartbeat has the same ones in every batch."""
+        """Find the copies in these segments. They are remembered, since a heartbeat has the same in every batch."""
         names = tuple(lot.listed.path for lot in lots if lot.listed)
         if sum(len(copies.all) for copies in self._remembered.values()) > _COPIES_REMEMBERED:
             self._remembered.clear()
         known = {octets: copies for (where, octets), copies in self._remembered.items() if where == names}
-        unknown = batch.only(np.array([octets not in known for octets in of_batch.incoming])) if known else batch
+        unknown = batch
+        if known:
+            unknown = batch.only(np.array([octets not in known for octets in of_batch.incoming]))
+        if not len(unknown.rows):
+            return known
         found = _Found(unknown.bodies)
-        for lot in lots if len(unknown.rows) else ():
+        for lot in lots:
             with self._shelf.reading(lot):
                 if self._shelf.may_hold(lot, unknown.bodies).any():
-                    self._search(lot, unknown.rows, False, found)
+                    self._search(lot, unknown.rows, with_own=False, found=found)
         for octets, some in found.copies.items():
-            known[octets] = copies = Copies(some, self._provenance.source)
+            copies = Copies(some, self._provenance.source)
+            known[octets] = copies
             if len(some) >= _WORTH_REMEMBERING:
                 self._remembered[names, octets] = copies
         return known
 
     def _search(self, lot: Lot, rows: Rows, with_own: bool, found: _Found) -> None:
+        """Enter the copies that one lot has of these rows."""
         name = int(rows["stream"][0]), lot.extent
         if name in self._all_own and not with_own:
             return
         content = lot.open()
-        old, is_own = content.rows, self.is_own(content.rows)
+        old = content.rows
+        is_own = self.is_own(old)
         if is_own.all():
             if len(self._all_own) > _LOTS_REMEMBERED:
                 self._all_own.clear()
@@ -135,27 +166,27 @@ class Finder:
         if not len(old):
             return
         bodies = content.each_body(old)
-        is_equal = list(map(found.wanted.__contains__, bodies))
+        wanted = found.wanted
+        is_equal = [body in wanted for body in bodies]
         old = old.compress(is_equal)
         provenances, which = self._shelf.provenances.of(old["arrival"])
         sources = [provenances[index].source for index in which.tolist()]
         numbers = np.array([one.base for one in provenances], np.int64)[which] + old["position"]
-        columns = (
-            column.tolist() for column in (numbers, old["time"], old["clock"], origins(old), has_exact_time(old))
-        )
+        columns = (numbers, old["time"], old["clock"], origins(old), has_exact_time(old))
         links = [provenances[index].link for index in which.tolist()]
-        for octets, copy in zip(compress(bodies, is_equal), map(Copy, sources, *columns, links), strict=True):
+        copies = map(Copy, sources, *(column.tolist() for column in columns), links)
+        for octets, copy in zip(compress(bodies, is_equal), copies, strict=True):
             found.copies[octets].append(copy)
 
     def _window(self, stream: int, start: int) -> tuple[int, int]:
-        """The times within which the nearest packets lie. A link has only itself after its start."""
+        """Return the times within which the nearest packets lie. A link has only itself after its start."""
         if stream not in self._windows:
             after = 0 if self._provenance.is_live else self._distance(stream, start, 1)
             self._windows[stream] = start - self._distance(stream, start, -1), start + after
         return self._windows[stream]
 
     def _distance(self, stream: int, start: int, direction: int) -> int:
-        """How far the nearest UNDATED_SEARCHED packets of other sources reach on one side."""
+        """Return how far the nearest UNDATED_SEARCHED packets of other sources reach on one side."""
         nearest = np.empty(0, np.int64)
         with closing(self._shelf.outwards(stream, start, direction)) as lots:
             for distance, lot in lots:

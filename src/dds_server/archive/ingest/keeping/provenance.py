@@ -19,7 +19,7 @@ _REMEMBERED = 2000
 
 @dataclass(frozen=True, slots=True)
 class Provenance:
-    """Of the records of one ingest."""
+    """Where the records of one ingest came from."""
 
     source: str
     """Names the file, or the link's traffic between two silences."""
@@ -30,32 +30,36 @@ class Provenance:
     link: str | None = None
 
     @classmethod
-    def of_file(cls, arrival: int, epoch: int | None = None) -> "Provenance":
-        return cls(f"{arrival:010d}", epoch=epoch)
+    def of_file(cls, number: int, epoch: int | None = None) -> "Provenance":
+        """Return the provenance of the file that has this ingest number."""
+        return cls(f"{number:010d}", epoch=epoch)
 
     @classmethod
     def of_row(cls, row: Any) -> "Provenance":
+        """Return the provenance of a file or a fold, from its row in `ingests`."""
         if not row.journal:
             return cls.of_file(row.arrival, row.epoch)
-        state, link = json.loads(row.link_state or "{}"), JournalName.parse(row.journal).link
+        state = json.loads(row.link_state or "{}")
+        link = JournalName.parse(row.journal).link
         return cls(state.get("source", row.journal), state.get("base", 0), is_live=True, link=link)
 
 
 class Provenances:
-    """Looks them up by the number of their ingest."""
+    """Looks provenances up by their ingest number, and remembers them."""
 
     def __init__(self, store: Store) -> None:
         self._store = store
         self._known: dict[int, Provenance] = {}
         self.unlisted: dict[int, Provenance] = {}
-        """Those that the database does not have, or has otherwise."""
+        """By ingest number, the provenances that the database does not have, or has otherwise."""
 
-    def of(self, arrivals: Integers) -> tuple[list[Provenance], Integers]:
-        """The provenances of these ingests, and which of them each has."""
-        if len(arrivals) and arrivals.min() == arrivals.max():
-            numbers, which = arrivals[:1], np.zeros(len(arrivals), np.int64)
+    def of(self, of_records: Integers) -> tuple[list[Provenance], Integers]:
+        """Given some records' ingest numbers, return the distinct provenances, and each record's index among them."""
+        if len(of_records) and of_records.min() == of_records.max():
+            numbers = of_records[:1]
+            which = np.zeros(len(of_records), np.int64)
         else:
-            numbers, which = np.unique(arrivals, return_inverse=True)
+            numbers, which = np.unique(of_records, return_inverse=True)
         if len(self._known) > _REMEMBERED:
             self._known.clear()
         self._load(number for number in numbers.tolist() if number not in self._known and number not in self.unlisted)

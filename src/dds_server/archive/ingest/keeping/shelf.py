@@ -13,6 +13,7 @@ from sqlalchemy import ColumnElement, bindparam, func, select
 
 from dds_server.archive.ingest.batch import Batch
 from dds_server.archive.ingest.faults import is_of_one_file
+from dds_server.archive.ingest.keeping.origins import first_origin
 from dds_server.archive.ingest.keeping.provenance import Provenances
 from dds_server.archive.storage.segment import Segment, SegmentInfo
 from dds_server.archive.storage.store import INFO, Store, live_segments
@@ -44,12 +45,30 @@ class Extent(NamedTuple):
 
     @classmethod
     def of_rows(cls, rows: Rows) -> "Extent":
-        columns = (rows["clock"], rows["time"], rows["arrival"])
-        return cls(len(rows), *(int(extreme(column)) for column in columns for extreme in (np.min, np.max)))
+        clocks = rows["clock"]
+        times = rows["time"]
+        numbers = rows["arrival"]
+        return cls(
+            len(rows),
+            int(clocks.min()),
+            int(clocks.max()),
+            int(times.min()),
+            int(times.max()),
+            int(numbers.min()),
+            int(numbers.max()),
+        )
 
     @classmethod
     def of_segment(cls, info: SegmentInfo) -> "Extent":
-        return cls(info.count, *(getattr(info, name) for name in cls._fields[1:]))
+        return cls(
+            info.count,
+            info.first_clock,
+            info.last_clock,
+            info.first_time,
+            info.last_time,
+            info.first_arrival,
+            info.last_arrival,
+        )
 
 
 @dataclass(frozen=True)
@@ -77,14 +96,15 @@ class Content:
         return cls(rows, batch.header_size, read)
 
     def bodies(self, rows: Rows) -> tuple[Octets, Integers, Integers]:
-        """Octets, and the start and length of each of these rows' bodies in them."""
+        """Read these rows' bodies. Return octets, and the start and length of each body in them."""
         lengths = rows["length"].astype(np.int64) - self.header_size
         data, starts = self.read(rows["offset"].astype(np.int64) + self.header_size, lengths)
         return data, starts, lengths
 
     def each_body(self, rows: Rows) -> list[bytes]:
         data, starts, lengths = self.bodies(rows)
-        first, end = int(starts.min()), int((starts + lengths).max())
+        first = int(starts.min())
+        end = int((starts + lengths).max())
         return slices(data[first:end].tobytes(), starts - first, lengths)
 
 
@@ -108,13 +128,18 @@ class Spans:
 
     @classmethod
     def around(cls, values: Integers) -> "Spans":
+        """Make an interval of each single value."""
         return cls(values, values)
 
     @property
     def hull(self) -> tuple[int, int] | None:
-        return (int(self._lows[0]), int(self._furthest[-1])) if len(self._lows) else None
+        """Return the smallest interval that holds them all, or None if there are none."""
+        if not len(self._lows):
+            return None
+        return int(self._lows[0]), int(self._furthest[-1])
 
     def meet(self, first: int, last: int) -> bool:
+        """Say whether any of them meets the interval from `first` to `last`."""
         started = int(self._lows.searchsorted(last, "right"))
         return bool(started and self._furthest[started - 1] >= first)
 
@@ -127,13 +152,17 @@ class Hidden:
     ingests: Collection[int] = ()
     origins: Integers = field(default_factory=lambda: np.empty(0, np.int64))
     from_origin: int = LATEST
-    """This record, and all that came after it."""
+    """The record with this origin is hidden, and all that came after it."""
 
     def covers(self, info: SegmentInfo) -> bool:
+        """Say whether a whole segment is hidden."""
+        if first_origin(info.first_arrival) >= self.from_origin:
+            return True
         is_one_ingest = info.first_arrival == info.last_arrival
-        return info.first_arrival << 32 >= self.from_origin or (is_one_ingest and info.first_arrival in self.ingests)
+        return is_one_ingest and info.first_arrival in self.ingests
 
     def without(self, content: Content) -> Content:
+        """Return the content without its hidden records. None are left out unless `from_origin` is set."""
         if self.from_origin == LATEST:
             return content
         places = origins(content.rows)
@@ -155,21 +184,21 @@ class Shelf:
         self._listed_clocks: dict[int, int] = {}
         self._latest_clocks: dict[int, int] = {}
         self._checksums: dict[str, NDArray[np.uint32] | None] = {}
-        """By segment, those of its bodies in ascending order; None for one that was searched only once."""
+        """By segment, the checksums of its bodies in ascending order; None if it was searched only once."""
         self._checksums_room = _CHECKSUMS_KEPT
         self.provenances = Provenances(store)
         self.hidden = Hidden()
         self.damage: set[str] = set()
 
     def latest_clock(self, stream: int) -> int:
-        """No stored record of the stream has a later one."""
+        """Return a clock that no stored record of the stream goes beyond."""
         if stream not in self._latest_clocks:
             unlisted = (lot.extent.last_clock for lot in self._unlisted(stream))
             self._latest_clocks[stream] = max([self._listed_clock(stream), *unlisted])
         return self._latest_clocks[stream]
 
     def note_clock(self, stream: int, clock: int) -> None:
-        """Of a record that is about to be stored."""
+        """Take note of the clock of a record that is about to be stored."""
         self._latest_clocks[stream] = max(self.latest_clock(stream), clock)
 
     def _listed_clock(self, stream: int) -> int:
@@ -180,14 +209,18 @@ class Shelf:
 
     def look_up(self, streams: Iterable[int]) -> None:
         """Ask the database for these streams' latest clocks. Several at once cost less."""
-        if unknown := [stream for stream in streams if stream not in self._listed_clocks]:
+        unknown = [stream for stream in streams if stream not in self._listed_clocks]
+        if unknown:
             with self._store.database.read() as connection:
                 for stream in unknown:
                     latest = connection.scalar(_LATEST_CLOCK, {"stream": stream})
                     self._listed_clocks[stream] = NO_CLOCK if latest is None else latest
 
     def may_hold(self, lot: Lot, bodies: Slices) -> Mask:
-        """Which of these a lot may have. A link searches the same segments again and again, so those are indexed."""
+        """Say which of these bodies a lot may have.
+
+        A link searches the same segments again and again, so a segment's checksums are kept from its second search on.
+        """
         info = lot.listed
         if not info or len(bodies.starts) * _FEW > info.count:
             return np.ones(len(bodies.starts), bool)
@@ -197,18 +230,23 @@ class Shelf:
             content = Content.of_segment(self._store, info)
             self._checksums[info.path] = np.sort(of_ranges(*content.bodies(content.rows)).astype(np.uint32))
             self._checksums_room -= info.count
-        if (known := self._checksums[info.path]) is None:
+        known = self._checksums[info.path]
+        if known is None:
             return np.ones(len(bodies.starts), bool)
         wanted = of_ranges(as_octets(bodies.data), bodies.starts, bodies.lengths).astype(np.uint32)
         return np.asarray(known.take(np.searchsorted(known, wanted), mode="clip") == wanted)
 
     def near(self, stream: int, clocks: Spans, times: Spans) -> list[Lot]:
-        """The lots that may have one of these clocks or times, the oldest first."""
-        column, conditions = segments.c, []
-        if (hull := clocks.hull) and hull[0] <= self._listed_clock(stream):
-            conditions.append((column.last_clock >= hull[0]) & (column.first_clock <= hull[1]))
-        if hull := times.hull:
-            conditions.append((column.last_time >= hull[0]) & (column.first_time <= hull[1]))
+        """Find the lots that may have one of these clocks or times, the oldest first."""
+        column = segments.c
+        conditions = []
+        if clocks.hull:
+            first, last = clocks.hull
+            if first <= self._listed_clock(stream):
+                conditions.append((column.last_clock >= first) & (column.first_clock <= last))
+        if times.hull:
+            first, last = times.hull
+            conditions.append((column.last_time >= first) & (column.first_time <= last))
 
         def is_near(extent: Extent) -> bool:
             return clocks.meet(extent.first_clock, extent.last_clock) or times.meet(extent.first_time, extent.last_time)
@@ -216,25 +254,28 @@ class Shelf:
         return self._lots(stream, conditions, is_near)
 
     def of_ingests(self, stream: int, series: Collection[tuple[int, int]]) -> list[Lot]:
-        """The lots that may have records of these ingests, which are given as first and last numbers."""
+        """Find the lots that may have records of these ingests, which are given as first and last numbers."""
         column = segments.c
         conditions = [(column.last_arrival >= first) & (column.first_arrival <= last) for first, last in series]
-        spans = Spans(*np.array(list(series), np.int64).reshape(-1, 2).T)
+        firsts, lasts = np.array(list(series), np.int64).reshape(-1, 2).T
+        spans = Spans(firsts, lasts)
         return self._lots(stream, conditions, lambda extent: spans.meet(extent.first_arrival, extent.last_arrival))
 
     def _lots(
         self, stream: int, conditions: Sequence[ColumnElement[bool]], is_wanted: Callable[[Extent], bool]
     ) -> list[Lot]:
+        """List the wanted lots, the oldest first. Of the segments, only those that meet a condition are tried."""
         infos: set[SegmentInfo] = set()
-        for condition in () if stream in self.hidden.streams else conditions:
-            with self._store.database.read() as connection:
-                infos.update(live_segments(connection, segments.c.stream == stream, condition))
+        if stream not in self.hidden.streams:
+            for condition in conditions:
+                with self._store.database.read() as connection:
+                    infos.update(live_segments(connection, segments.c.stream == stream, condition))
         lots = [self._lot(info) for info in infos if not self.hidden.covers(info)] + self._unlisted(stream)
         wanted = (lot for lot in lots if is_wanted(lot.extent))
         return sorted(wanted, key=lambda lot: (lot.extent.first_arrival, lot.extent.first_time))
 
     def outwards(self, stream: int, time: int, direction: int) -> Generator[tuple[int, Lot], None, None]:
-        """The lots that have records before (-1) or after (1) this time, each with its distance, the nearest first."""
+        """Yield the lots with records before (-1) or after (1) this time, each with its distance, the nearest first."""
 
         def with_distance(lot: Lot) -> tuple[int, Lot]:
             nearest = lot.extent.last_time if direction < 0 else lot.extent.first_time
@@ -249,7 +290,8 @@ class Shelf:
             query = query.where(column.first_time < time).order_by(column.last_time.desc())
         else:
             query = query.where(column.last_time > time).order_by(column.first_time)
-        unlisted = sorted(map(with_distance, filter(reaches, self._unlisted(stream))), key=lambda pair: pair[0])
+        unlisted = [with_distance(lot) for lot in self._unlisted(stream) if reaches(lot)]
+        unlisted.sort(key=lambda pair: pair[0])
         with self._store.database.read() as connection:
             rows = () if stream in self.hidden.streams else connection.execute(query)
             infos = (SegmentInfo(*row) for row in rows)
@@ -264,7 +306,7 @@ class Shelf:
 
     @contextmanager
     def reading(self, lot: Lot) -> Iterator[None]:
-        """Round all that is done with one lot."""
+        """Guard all that is done with one lot: with `spares_damage`, its damage is noted instead of raised."""
         try:
             yield
         except DamagedArchiveError as error:
