@@ -28,7 +28,7 @@ ALWAYS_ALLOWED = 100_000_000
 
 
 class TooLargeError(DdsError):
-    """It ends the whole container, so it is no FormatError, which ends one member."""
+    """A container unpacks to too much. That ends all of it, whereas a FormatError ends only one member."""
 
 
 @dataclass
@@ -45,6 +45,7 @@ class Spool:
         return cls(folder, reserve, max(MAX_EXPANSION * source.size, ALWAYS_ALLOWED))
 
     def charge(self, octets: int) -> None:
+        """Count unpacked octets, and refuse the container if they are too many."""
         self.used += octets
         if self.used > self.allowed:
             limit = f"a file may grow to {MAX_EXPANSION} times its size or {format_size(ALWAYS_ALLOWED)}"
@@ -52,13 +53,15 @@ class Spool:
 
     @contextmanager
     def holding(self, like: Input, pieces: Iterable[bytes]) -> Iterator[Input]:
-        """An input with this content, and the name and time of `like`."""
+        """Write the pieces to a file with no name, and give that as an input with the name and time of `like`."""
         with tempfile.TemporaryFile(dir=self.folder) as file:
-            faults, room = like.faults, spare_room(self.folder, self.reserve)
+            faults = like.faults
+            room = spare_room(self.folder, self.reserve)
             try:
                 for piece in pieces:
                     self.charge(len(piece))
-                    if (room := room - len(piece)) < 0:
+                    room -= len(piece)
+                    if room < 0:
                         why = f"unpacking {like.name} would leave less than limits.min_free_space"
                         raise OSError(errno.ENOSPC, why, str(self.folder))
                     file.write(piece)
@@ -69,7 +72,7 @@ class Spool:
 
 
 def unpacked(source: Input, folder: Path, reserve: int) -> Iterator[Input | Report]:
-    """The files in a container, each valid until the next is asked for; or else the source itself.
+    """Yield the files in a container, each valid until the next is asked for; or else the source itself.
 
     A report stands for what could not be unpacked.
     """
@@ -80,6 +83,7 @@ def unpacked(source: Input, folder: Path, reserve: int) -> Iterator[Input | Repo
 
 
 def _kind(source: Input) -> str | None:
+    """Name the kind of container that an input is, or return None if it is none."""
     try:
         with reading(source) as reader:
             head = reader.read(512)
@@ -91,10 +95,12 @@ def _kind(source: Input) -> str | None:
 def _unpacked(source: Input, spool: Spool, depth: int) -> Iterator[Input | Report]:
     if depth and source.gzip:
         spool.charge(source.gzip.size)
-    if (kind := _kind(source)) is None:
+    kind = _kind(source)
+    if kind is None:
         yield source
         return
-    faults, found = list[str](), False
+    faults: list[str] = []
+    found = False
     try:
         if depth == MAX_NESTING:
             raise FormatError(f"containers may be nested {MAX_NESTING} deep at most; unpack it first")
@@ -108,6 +114,7 @@ def _unpacked(source: Input, spool: Spool, depth: int) -> Iterator[Input | Repor
 
 
 def _members(kind: str, source: Input, spool: Spool, faults: list[str]) -> Iterator[containers.Member]:
+    """Yield the members of one container, and add what is wrong with it to `faults`."""
     with reading(source) as reader, ExitStack() as stack:
         faults += reader.faults
         if reader.has_holes:
@@ -123,6 +130,7 @@ def _members(kind: str, source: Input, spool: Spool, faults: list[str]) -> Itera
 
 
 def _member(source: Input, member: containers.Member, spool: Spool, depth: int) -> Iterator[Input | Report]:
+    """Copy one member to the spool, and yield it, or the files in it if it is a container too."""
     name = f"{source.name}/{printable(member.name[-255:])}" if member.name else source.name
     modified = source.modified if member.modified is None else member.modified
     like = replace(source, name=name, modified=modified, open=io.BytesIO, faults=())

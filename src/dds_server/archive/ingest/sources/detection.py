@@ -22,6 +22,7 @@ from dds_server.formats.wrappers import cfs, containers, cosmos, hextext, kiss
 from dds_server.formats.wrappers.captures import is_capture
 
 _BEYOND_CHANCE = 12
+"""Transfer frames do not read as a chain of so many packets."""
 _FOREIGN = {
     b"\x89HDF": "an HDF5 or netCDF file",
     b"CDF\x01": "a netCDF file",
@@ -41,6 +42,7 @@ _FOREIGN = {
 
 
 def detect(source: Input, config: Config) -> str:
+    """Name the format of an input. Raise a FormatError if it is plainly none that can be ingested."""
     sample = source.sample
     if sample.head.startswith(undone.MAGIC):
         return "undone"
@@ -55,7 +57,10 @@ def detect(source: Input, config: Config) -> str:
 
 
 def detect_for_packets(sample: Sample, profile: Profile) -> str:
-    """Packets inside records of another format would pass for a damaged raw file, so only a clean one comes first."""
+    """Name the format of an input for a mission with APIDs.
+
+    Packets inside records of another format would pass for a damaged raw file, so only a clean one comes first.
+    """
     if wrapper := _wrapper(sample):
         return wrapper
     if is_construction_record(sample.head):
@@ -85,7 +90,10 @@ def _foreign_kind(head: bytes) -> str | None:
 
 
 def _has_stated_frames(sample: Sample, profile: Profile) -> bool:
-    """A TM frame's header reads as that of a long packet, so a short file of frames can pass for a few of those."""
+    """Say whether a short chain of packets is really made of the profile's frames.
+
+    A TM frame's header reads as that of a long packet, so a short file of frames can pass for a few of those.
+    """
     if not profile.frames or sample.packets_in_chain >= _BEYOND_CHANCE:
         return False
     found = find_under(profile.frames.layout, sample.long_head)
@@ -112,27 +120,36 @@ def refuse_wrapped(sample: Sample) -> None:
 
 
 def _of_text(text: str) -> str:
+    """Name the format of a text: an EDDS response, hexadecimal, or a table of commands."""
     if edds.kind_of(text):
         return "edds"
     if text.lstrip("\ufeff \t\r\n").startswith("<"):
         raise FormatError("it is XML or HTML, but no EDDS response; a request goes to the drop-box")
-    if (table := hextext.table_in(text)) and table.has_telemetry:
+    table = hextext.table_in(text)
+    if table and table.has_telemetry:
         titles = [title for row in table.heading for title in row]
         return "tc-csv" if has_title(titles, ["uplink_time", "uplink"]) else "hex"
     is_table_of_commands = "uplink" in text[:4000].lower()
-    return "hex" if not is_table_of_commands and hextext.is_hex(text) else "tc-csv"
+    if not is_table_of_commands and hextext.is_hex(text):
+        return "hex"
+    return "tc-csv"
 
 
 def holds_frames(sample: Sample, profile: Profile) -> bool:
-    """For a file that is no perfect chain of packets. Under a [frames] table, it is for that to say what is wrong."""
+    """Say whether a file that is no perfect chain of packets holds transfer frames.
+
+    If the profile has a [frames] table, it is for the reader of frames to say what is wrong.
+    """
     if profile.frames:
         return True
     found = sample.frames
-    if found and (found.is_proven or found.recording.marked or found.is_checked):
+    if found is None:
+        return False
+    if found.is_proven or found.recording.marked or found.is_checked:
         return True
-    if found and (found.has_pointers or found.agreeing) and sample.wrapping is None:
+    if (found.has_pointers or found.agreeing) and sample.wrapping is None:
         return True
-    return found is not None and found.is_regular and not _holds_packets(sample)
+    return found.is_regular and not _holds_packets(sample)
 
 
 def _holds_packets(sample: Sample) -> bool:
@@ -140,32 +157,37 @@ def _holds_packets(sample: Sample) -> bool:
 
 
 def likely_cause(source: Input, config: Config, report: Report) -> str:
-    sample, head = source.sample, source.sample.head
+    """Explain why nothing in an input could be read in the report's format."""
+    return f"nothing readable as {report.format}: {_cause(source.sample, config, report)}"
+
+
+def _cause(sample: Sample, config: Config, report: Report) -> str:
+    head = sample.head
+    damage = str(report.damage[0]) if report.damage else None
     if not head:
-        cause = str(report.damage[0]) if report.damage else "the file is empty"
-    elif not head.strip(b"\0"):
-        cause = "it starts with nothing but zeros"
-    elif report.damage and (report.format == "pds" or (report.format == "chdo" and is_chdo(head))):
-        cause = str(report.damage[0])
-    elif kind := containers.kind_of(head):
-        cause = f"it is a {kind} file; unpack it first"
-    elif sfdu.is_label(head):
-        cause = "it is an SFDU with no such records in it; `dds inspect` shows what it holds"
-    elif report.format == "tc-csv":
-        cause = str(report.damage[0]) if report.damage else "the table has no rows"
-    elif sample.text is not None and report.format != "hex":
-        cause = "it is text, not binary records"
-    elif (at := sample.control_in_text) is not None:
-        cause = (
-            f"it is text but for control characters, such as colour codes; remove them (the first is at offset {at})"
-        )
-    elif report.format != "dds" and sample.is_explained_by(telemetry_framer()):
-        cause = "it looks like telemetry with DDS headers (--format dds)"
-    elif report.format != "dds-tc" and sample.is_explained_by(command_framer()):
-        cause = "it looks like commands with DDS headers (--format dds-tc)"
-    elif sample.is_explained_by(PacketFramer(False, None)):
-        crc = report.format in ("raw", "dds") and config.profile.packets.crc
-        cause = "no CRC is right; do these packets have one (packets.crc)?" if crc else "it looks like bare packets"
-    else:
-        cause = str(report.damage[0]) if report.damage else "no records were found"
-    return f"nothing readable as {report.format}: {cause}"
+        return damage or "the file is empty"
+    if not head.strip(b"\0"):
+        return "it starts with nothing but zeros"
+    is_surely_that_format = report.format == "pds" or (report.format == "chdo" and is_chdo(head))
+    if damage and is_surely_that_format:
+        return damage
+    if kind := containers.kind_of(head):
+        return f"it is a {kind} file; unpack it first"
+    if sfdu.is_label(head):
+        return "it is an SFDU with no such records in it; `dds inspect` shows what it holds"
+    if report.format == "tc-csv":
+        return damage or "the table has no rows"
+    if sample.text is not None and report.format != "hex":
+        return "it is text, not binary records"
+    at = sample.control_in_text
+    if at is not None:
+        return f"it is text but for control characters, such as colour codes; remove them (the first is at offset {at})"
+    if report.format != "dds" and sample.is_explained_by(telemetry_framer()):
+        return "it looks like telemetry with DDS headers (--format dds)"
+    if report.format != "dds-tc" and sample.is_explained_by(command_framer()):
+        return "it looks like commands with DDS headers (--format dds-tc)"
+    if sample.is_explained_by(PacketFramer(False, None)):
+        if report.format in ("raw", "dds") and config.profile.packets.crc:
+            return "no CRC is right; do these packets have one (packets.crc)?"
+        return "it looks like bare packets"
+    return damage or "no records were found"

@@ -20,11 +20,17 @@ from dds_server.formats.wrappers import gzipmembers
 Progress = Callable[[int], None]
 
 
+def no_progress(position: int) -> None:
+    """Stand in for a `Progress` where nobody watches."""
+
+
 class _View(io.RawIOBase):
     """Reads a file that has no name, at a position of its own."""
 
     def __init__(self, descriptor: int, size: int) -> None:
-        self._descriptor, self._size, self._position = descriptor, size, 0
+        self._descriptor = descriptor
+        self._size = size
+        self._position = 0
 
     def readable(self) -> bool:
         return True
@@ -33,7 +39,8 @@ class _View(io.RawIOBase):
         return True
 
     def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
-        self._position = max(offset + (0, self._position, self._size)[whence], 0)
+        base = {os.SEEK_SET: 0, os.SEEK_CUR: self._position, os.SEEK_END: self._size}[whence]
+        self._position = max(base + offset, 0)
         return self._position
 
     def readinto(self, buffer: Any) -> int:
@@ -44,6 +51,8 @@ class _View(io.RawIOBase):
 
 @dataclass(frozen=True)
 class Input:
+    """A file to be ingested, which can be opened any number of times."""
+
     name: str
     size: int
     modified: int
@@ -66,9 +75,11 @@ class Input:
 
     @cached_property
     def gzip(self) -> gzipmembers.Survey | None:
-        """Which of its members are sound, if it is a gzip file."""
+        """Find which of its members are sound, if it is a gzip file."""
         with self.open() as file:
-            return gzipmembers.survey(file) if file.read(len(gzipmembers.MAGIC)) == gzipmembers.MAGIC else None
+            if file.read(len(gzipmembers.MAGIC)) != gzipmembers.MAGIC:
+                return None
+            return gzipmembers.survey(file)
 
     @cached_property
     def sample(self) -> Sample:
@@ -86,20 +97,24 @@ class Reader:
         self._file = file
         self._progress = progress
         self._stretches = list(survey.sound) if survey else []
-        self._pieces = gzipmembers.inflate(file, self._stretches.pop(0)) if survey else None
+        self._pieces: Iterator[bytes] | None = None
         self._left_over = b""
-        self.faults = list(survey.faults) if survey else []
+        self.faults: list[str] = []
+        if survey:
+            self._pieces = gzipmembers.inflate(file, self._stretches.pop(0))
+            self.faults = list(survey.faults)
         self.has_holes = bool(self._stretches)
         self.position = 0
 
     def read(self, size: int) -> bytes:
-        """Less than `size` only at the end of a stretch."""
+        """Read `size` octets. There are fewer only at the end of a stretch."""
         data = self._inflate(self._pieces, size) if self._pieces else self._file.read(size)
         self._progress(self._file.tell())
         self.position += len(data)
         return data
 
     def next_stretch(self) -> bool:
+        """Go on to the next stretch, and say whether there is one."""
         if not self._stretches:
             return False
         self._pieces = gzipmembers.inflate(self._file, self._stretches.pop(0))
@@ -107,7 +122,10 @@ class Reader:
 
     def _inflate(self, pieces: Iterator[bytes], size: int) -> bytes:
         data = io.BytesIO()
-        while data.tell() < size and (piece := self._left_over or _next_piece(pieces)) is not None:
+        while data.tell() < size:
+            piece = self._left_over or _next_piece(pieces)
+            if piece is None:
+                break
             room = size - data.tell()
             data.write(piece[:room])
             self._left_over = piece[room:]
@@ -122,7 +140,8 @@ def _next_piece(pieces: Iterator[bytes]) -> bytes | None:
 
 
 @contextmanager
-def reading(source: Input, progress: Progress = lambda position: None) -> Iterator[Reader]:
+def reading(source: Input, progress: Progress = no_progress) -> Iterator[Reader]:
+    """Open an input's content, inflated if it is gzip, and after its file header if it has one."""
     if source.gzip and not source.gzip.sound:
         raise FormatError(source.gzip.faults[0])
     with source.open() as file:
@@ -134,7 +153,7 @@ def reading(source: Input, progress: Progress = lambda position: None) -> Iterat
 
 
 def framed(reader: Reader, framer: Framer, reject: Reject) -> Iterator[Slices]:
-    """Each stretch is cut up by itself, so that no record is made of the octets on both sides of a hole."""
+    """Cut the content into records, each stretch by itself, so that none has octets from both sides of a hole."""
     more = True
     while more:
         yield from read_slices(reader.read, framer, reject, reader.position)
@@ -142,7 +161,9 @@ def framed(reader: Reader, framer: Framer, reject: Reject) -> Iterator[Slices]:
 
 
 def digest(source: Input) -> str:
-    hasher, more = hashlib.sha256(), True
+    """Return the SHA-256 of an input's content."""
+    hasher = hashlib.sha256()
+    more = True
     with reading(source) as reader:
         while more:
             while block := reader.read(BLOCK):
