@@ -21,15 +21,17 @@ from dds_server.formats.esa.commandtable import read_commands
 from dds_server.formats.framing.records import command_framer
 
 MAX_COMMANDS = 100_000
-"""In one file. They are stored in one transaction, during which other writers wait."""
+"""One file may hold so many. They are stored in one transaction, during which other writers wait."""
 
 
 def read_dds_tc(job: Job) -> None:
+    """Ingest commands that each have the 46-octet DDS header."""
     found = job.slices(command_framer())
     stage(job, (Command.unpack(record) for part in found for record in slices(part.data, part.starts, part.lengths)))
 
 
 def read_tc_csv(job: Job) -> None:
+    """Ingest a table of commands."""
     with tempfile.SpooledTemporaryFile(BLOCK, dir=str(job.store.data_dir)) as text:
         with reading(job.source, job.progress) as reader:
             if reader.faults:
@@ -40,9 +42,10 @@ def read_tc_csv(job: Job) -> None:
 
 
 def _load_rivals(job: Job, history: History, staged: list[Entry]) -> None:
-    """The stored commands that have the same octets and are near in time."""
-    row, reach = commands.c, history.tolerance
-    near = row.uplink.between(min(one.uplink for one in staged) - reach, max(one.uplink for one in staged) + reach)
+    """Put into the history the stored commands that have the same octets and are near in time."""
+    row = commands.c
+    uplinks = [one.uplink for one in staged]
+    near = row.uplink.between(min(uplinks) - history.tolerance, max(uplinks) + history.tolerance)
     with job.store.database.read() as connection:
         for digests in in_batches({one.digest for one in staged}, 500):
             query = select(commands).where(row.digest.in_(digests), near).execution_options(yield_per=100)
@@ -53,7 +56,10 @@ def _load_rivals(job: Job, history: History, staged: list[Entry]) -> None:
 
 
 def stage(job: Job, found: Iterable[Command]) -> None:
-    """Matching needs no transaction, since commands change only under the archive's lock, which the job holds."""
+    """Match a file's commands with the stored ones, and leave the result in the job for its commit.
+
+    Matching needs no transaction, since commands change only under the archive's lock, which the job holds.
+    """
     with job.store.database.read() as connection:
         last = max(connection.scalar(select(func.max(rows.c.id))) or 0 for rows in (commands, statements))
     rehearsal = job.options.rehearsal
@@ -67,11 +73,14 @@ def stage(job: Job, found: Iterable[Command]) -> None:
         raise FormatError(f"a file may hold {MAX_COMMANDS} commands at most; split it")
     if not staged:
         return
-    job.facts.digest = digest(job.source) + (f" as {job.options.encoding}" if job.options.encoding else "")
+    job.facts.digest = digest(job.source)
+    if job.options.encoding:
+        job.facts.digest += f" as {job.options.encoding}"
     with job.store.database.read() as connection:  # a file that comes again must not undo a later one's news
         same_file = (ingests.c.digest == job.facts.digest) & ingests.c.undone_at.is_(None)
         repeated = connection.scalar(select(exists().where(same_file)))
     _load_rivals(job, history, staged)
-    job.report.stored = sum(history.state(statement, not repeated) for statement in staged)
+    are_new = [history.state(statement, may_update=not repeated) for statement in staged]
+    job.report.stored = sum(are_new)
     job.report.duplicates = len(staged) - job.report.stored
     job.commands = Stated(staged, history)

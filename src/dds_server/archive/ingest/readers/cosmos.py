@@ -1,7 +1,7 @@
 """A COSMOS packet log. Each entry of raw telemetry is read as a captured datagram is."""
 
 from dds_server.archive.ingest.job import Job
-from dds_server.archive.ingest.readers.pcap import Carrier, read_datagrams
+from dds_server.archive.ingest.readers.datagrams import Carrier, read_datagrams
 from dds_server.formats.wrappers import cosmos
 
 _LOG = Carrier(

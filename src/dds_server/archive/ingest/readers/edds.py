@@ -8,6 +8,7 @@ from lxml import etree
 from dds_server.archive.ingest.dating.dater import with_own_headers
 from dds_server.archive.ingest.job import Job
 from dds_server.archive.ingest.packets import PacketIngest
+from dds_server.archive.ingest.primaryheader import apids_in
 from dds_server.archive.ingest.readers.commands import stage
 from dds_server.archive.ingest.readers.hex import plain_copy
 from dds_server.archive.ingest.readers.raw import with_good_crc
@@ -23,13 +24,16 @@ from dds_server.formats.times import SECOND
 from dds_server.model.records import Rows
 
 _BATCH = 12 << 20
+"""Octets of records."""
 
 
 def _records(text: Input, reject: Callable[[str, str], None], note: Callable[[str], None]) -> Iterator[bytes]:
+    """Yield each packet of a response with its header before it, and reject the elements that hold none."""
     with text.open() as file:
         for element in edds.elements(file, "PktRawResponseElement", note):
             try:
-                if not is_packet((record := edds.packet_octets(element))[edds.HEADER_SIZE :]):
+                record = edds.packet_octets(element)
+                if not is_packet(record[edds.HEADER_SIZE :]):
                     raise FormatError(f"what follows its {edds.HEADER_SIZE}-octet header is not one space packet")
                 yield record
             except FormatError as error:
@@ -37,52 +41,65 @@ def _records(text: Input, reject: Callable[[str, str], None], note: Callable[[st
 
 
 def _batches(records: Iterator[bytes]) -> Iterator[Slices]:
-    """The packets; each has its header before it."""
+    """Gather records into batches. The slices are the packets, and each has its header before it in the buffer."""
     while True:
-        found, size = list[bytes](), 0
-        while size < _BATCH and len(found) < MAX_RECORDS // 2 and (record := next(records, None)):
+        found = []
+        size = 0
+        for record in records:
             found.append(record)
             size += len(record)
+            if size >= _BATCH or len(found) >= MAX_RECORDS // 2:
+                break
         if not found:
             return
-        lengths = np.array(list(map(len, found)), np.int64)
-        yield Slices(b"".join(found), starts_of(lengths) + edds.HEADER_SIZE, lengths - edds.HEADER_SIZE, -1 - size)
+        lengths = np.array([len(record) for record in found], np.int64)
+        no_place = -1 - size  # XML has no offsets of octets, so that of every packet is kept negative
+        yield Slices(b"".join(found), starts_of(lengths) + edds.HEADER_SIZE, lengths - edds.HEADER_SIZE, no_place)
 
 
 def _headers(packets: Slices) -> tuple[Rows, Mask]:
-    """And which are their packet's. The size tells an old, little-endian header."""
-    data, sizes = as_octets(packets.data), packets.lengths + edds.HEADER_SIZE
+    """Return the packets' headers, and which of them fit their packet. The size tells an old, little-endian one."""
+    data = as_octets(packets.data)
+    sizes = packets.lengths + edds.HEADER_SIZE
     octets = table(data, packets.starts - edds.HEADER_SIZE, edds.HEADER_SIZE)
-    headers, reverse = octets.view(edds.HEADER)[:, 0], octets.copy().view(edds.HEADER.newbyteorder())[:, 0]
+    headers = octets.view(edds.HEADER)[:, 0]
+    reverse = octets.copy().view(edds.HEADER.newbyteorder())[:, 0]
     is_old = (headers["size"] != sizes) & (reverse["size"] == sizes)
     headers[is_old] = reverse[is_old]
     head = unsigned(data, packets.starts, 4)
-    is_named = (headers["apid"] == head >> 16 & 0x7FF) & (headers["count"] == head % COUNTS)
+    is_named = (headers["apid"] == apids_in(head)) & (headers["count"] == head % COUNTS)
     is_named |= (headers["apid"] == 0) & (headers["count"] == 0)
     has_time = (headers["seconds"] > 0) & (headers["micros"] < SECOND) & (headers["received_micros"] < SECOND)
     return headers, (headers["size"] == sizes) & is_named & has_time
 
 
 def _add_with_headers(job: Job, packets: Slices, theirs: Rows) -> None:
+    """Hand packets to the job, with DDS headers that are made from their EDDS ones."""
     ours = np.zeros(len(theirs), TELEMETRY_COLUMNS)
     for name in ("seconds", "micros", "station"):
         ours[name] = theirs[name]
-    ours["length"], ours["quality"] = packets.lengths, theirs["flags"] & edds.TIME_QUALITY
+    ours["length"] = packets.lengths
+    ours["quality"] = theirs["flags"] & edds.TIME_QUALITY
     ours["channel"] = np.where(theirs["stream"] >= edds.ON_LINE_STREAMS, theirs["stream"] % 1000, job.options.channel)
     ours["sle"] = job.options.sle or np.where(theirs["stream"] >= edds.OFF_LINE_STREAMS, OFF_LINE, 0)
     received = theirs["received_seconds"].astype(np.int64) * SECOND + theirs["received_micros"]
     received = np.where((received > 0) & (job.options.received is None), received, job.received)
-    job.add(with_own_headers(job.config.profile.packets, packets, ours.view(np.uint8).reshape(len(ours), -1), received))
+    headers = ours.view(np.uint8).reshape(len(ours), -1)
+    job.add(with_own_headers(job.config.profile.packets, packets, headers, received))
 
 
 def _read_packets(job: Job, text: Input) -> None:
+    """Ingest raw packets. A stray, whose header does not fit it, is dated as a bare packet."""
+
     def strays_again() -> Iterator[Slices]:
         for batch in _batches(_records(text, lambda text, cause: None, lambda cause: None)):
             packets, _ = with_good_crc(job, batch, ignore)
-            if len((strays := packets.only(~_headers(packets)[1])).starts):
-                yield strays
+            _, is_theirs = _headers(packets)
+            if not is_theirs.all():
+                yield packets.only(~is_theirs)
 
-    ingest, strays = None, 0
+    ingest = None
+    strays = 0
     job.facts.reception_stated = True
     for batch in _batches(_records(text, job.quarantine.reject_text, job.quarantine.note)):
         packets, _ = with_good_crc(job, batch, job.quarantine.reject)
@@ -90,7 +107,8 @@ def _read_packets(job: Job, text: Input) -> None:
         if is_theirs.any():
             _add_with_headers(job, packets.only(is_theirs), headers[is_theirs])
         if not is_theirs.all():
-            ingest = ingest or PacketIngest(job, strays_again)
+            if ingest is None:
+                ingest = PacketIngest(job, strays_again)
             ingest.add(packets.only(~is_theirs))
             strays += int((~is_theirs).sum())
     if strays:
@@ -109,6 +127,7 @@ def _commands(job: Job, text: Input) -> Iterator[Command]:
 
 
 def read_edds(job: Job) -> None:
+    """Ingest an EDDS response of raw packets or of command reports."""
     kind = edds.kind_of(job.source.sample.text or "")
     if kind not in (edds.PACKETS, edds.COMMANDS):
         what = f"an EDDS {kind}" if kind else "no EDDS response"

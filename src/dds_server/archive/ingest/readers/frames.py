@@ -20,16 +20,22 @@ from dds_server.formats.framing.transferframes import Recording
 
 _AT_ONCE = 2 << 20
 """Octets of frames. So few stay in the processor's cache."""
+_EXAMPLE = Layout(1115)
+"""The layout that is shown when nothing at all was found."""
 
 
 def choose_recording(job: Job, sample: bytes, found: Finding | None) -> Recording:
-    """How to read the frames of a file. `found` is what its sample shows by itself."""
+    """Choose how to read the frames of a file. `found` is what its sample shows by itself."""
     stated = job.config.profile.frames
     return recording_among(job, find_under(stated.layout, sample) if stated else None, found)
 
 
 def recording_among(job: Job, as_stated: Finding | None, found: Finding | None) -> Recording:
-    """The profile's layout, unless the packets speak against it; or else one that they prove."""
+    """Choose the profile's layout, and refuse the file if its packets speak against that.
+
+    `as_stated` is what the sample shows under the profile's layout, and `found` what it shows by itself. A profile with
+    no layout takes the one found, if that is certain.
+    """
     stated = job.config.profile.frames
     if stated is None:
         if found and found.is_certain:
@@ -46,7 +52,9 @@ def recording_among(job: Job, as_stated: Finding | None, found: Finding | None) 
         job.report.forced = True
     if not as_stated:
         seen = f"it holds {describe(found)}, and" if found else "it holds"
-        advice = "; --format raw searches it for bare packets" * (not found and not job.options.format)
+        advice = ""
+        if not found and not job.options.format:
+            advice = "; --format raw searches it for bare packets"
         raise FormatError(f"{seen} no frames of {stated.length:,} octets, as the profile's [frames] says{advice}")
     if as_stated.is_refuted and as_stated.links >= ENOUGH_LINKS:
         if not job.options.force:
@@ -58,7 +66,10 @@ def recording_among(job: Job, as_stated: Finding | None, found: Finding | None) 
 
 
 def _is_better(found: Finding, as_stated: Finding | None) -> bool:
-    """A zone that is short by a whole packet agrees with the pointers too, but gives less, and splices packets."""
+    """Say whether the layout that was found reads the frames better than the profile's.
+
+    A zone that is short by a whole packet agrees with the pointers too, but gives less, and splices packets.
+    """
     if not as_stated:
         return True
     has_other_zones = zones_of(found.recording) != zones_of(as_stated.recording)
@@ -69,10 +80,12 @@ def _is_better(found: Finding, as_stated: Finding | None) -> bool:
 def _table_needed(found: Finding | None) -> ProfileNeededError:
     seen = f"it holds {describe(found)}, so their" if found else "its frames'"
     advice = "layout is not certain. Check this table against the mission's documents, and add it to the profile:"
-    return ProfileNeededError(f"{seen} {advice}", (found.recording.layout if found else Layout(1115)).as_toml())
+    layout = found.recording.layout if found else _EXAMPLE
+    return ProfileNeededError(f"{seen} {advice}", layout.as_toml())
 
 
 def _carried(found: Iterable[Slices], recording: Recording, reassembler: Reassembler) -> Iterator[Carried]:
+    """Yield the packets that the frames carry, some at a time."""
     for units in found:
         step = max(_AT_ONCE // int(units.lengths.max(initial=1)), 1)
         for first in range(0, len(units.starts), step):
@@ -88,24 +101,29 @@ def ingest_frames(
     again: Callable[[], Iterable[Slices]],
     received_at: Callable[[Integers], Integers] | None = None,
 ) -> None:
-    """`received_at` gives the reception times of the frames at some offsets, if the input has them."""
+    """Ingest the packets in the frames of `units`. `again` gives the same units from the start.
+
+    `received_at` gives the reception times of the frames at some offsets, if the input has them.
+    """
 
     def packets_again() -> Iterator[Slices]:
         for carried in _carried(again(), recording, recording.reassembler(ignore)):
-            if len((packets := with_good_crc(job, carried.packets, ignore)[0]).starts):
+            packets, _ = with_good_crc(job, carried.packets, ignore)
+            if len(packets.starts):
                 yield packets
 
     ingest = PacketIngest(job, packets_again, AT_RECEPTION if received_at else None)
-    reading = recording.reassembler(job.quarantine.reject)
-    for carried in in_batches(_carried(units, recording, reading)):
+    reassembler = recording.reassembler(job.quarantine.reject)
+    for carried in in_batches(_carried(units, recording, reassembler)):
         packets, good = with_good_crc(job, carried.packets, job.quarantine.reject, carried.completed_at)
         times = received_at(carried.completed_at[good]) if received_at else None
         if np.any(good):
             ingest.add(packets, ingest.reception(times, carried.channels[good]))
-    _report(job, reading.finish())
+    _report(job, reassembler.finish())
 
 
 def _report(job: Job, tallies: dict[int, Tally]) -> None:
+    """Report what came on each virtual channel, and refuse the file if that was no whole packet."""
     report = job.report
     report.channels = [{"channel": number} | asdict(tally) for number, tally in tallies.items()]
     for number, tally in tallies.items():
@@ -119,13 +137,16 @@ def _report(job: Job, tallies: dict[int, Tally]) -> None:
         }
         faults = [text for text, count in counts.items() if count]
         if faults and (tally.frames != tally.idle or tally.bad):
-            broken = f"; {tally.partial_packets} packets lack their end" * bool(tally.partial_packets)
-            report.warn(f"channel {number}: {tally.frames} good frames, {', '.join(faults)}{broken}")
+            warning = f"channel {number}: {tally.frames} good frames, {', '.join(faults)}"
+            if tally.partial_packets:
+                warning += f"; {tally.partial_packets} packets lack their end"
+            report.warn(warning)
         elif tally.partial_packets:
             report.warn(f"channel {number} ends inside a packet; to keep that, join the next recording to this one")
     if not report.readable:
         kinds = {"idle": "idle", "bad": "bad", "private": "say that they hold other data"}
-        counted = (f"{n} {words}" for key, words in kinds.items() if (n := sum(row[key] for row in report.channels)))
+        totals = {words: sum(row[key] for row in report.channels) for key, words in kinds.items()}
+        counted = [f"{total} {words}" for words, total in totals.items() if total]
         raise FormatError(f"its frames hold no whole packet ({', '.join(counted) or 'is the layout right?'})")
 
 

@@ -13,12 +13,13 @@ from dds_server.formats.wrappers import hextext
 
 
 def spool_of(job: Job) -> Spool:
+    """Make the spool in which a copy of the job's input may wait."""
     return Spool.for_input(job.source, job.store.data_dir, job.config.settings.limits.min_free_space)
 
 
 @contextmanager
 def plain_copy(job: Job) -> Iterator[Input]:
-    """The input's text in a file that can seek."""
+    """Give the input's text as a file that can seek. Only gzip needs a copy for that."""
     with reading(job.source, job.progress) as reader:
         if reader.faults:
             raise FormatError(reader.faults[0])
@@ -31,6 +32,7 @@ def plain_copy(job: Job) -> Iterator[Input]:
 
 @contextmanager
 def decoded(job: Job) -> Iterator[Input]:
+    """Give the octets that the job's text spells, as an input."""
     with plain_copy(job) as text, text.open() as file:
         lines = lines_of(file, choose_reading(file, named=job.options.encoding), hextext.LONGEST_LINE)
         with spool_of(job).holding(job.source, hextext.read_hex(lines, job.quarantine.reject_text)) as octets:

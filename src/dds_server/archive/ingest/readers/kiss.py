@@ -3,7 +3,7 @@
 from functools import partial
 
 from dds_server.archive.ingest.job import Job
-from dds_server.archive.ingest.readers.pcap import Carrier, read_datagrams
+from dds_server.archive.ingest.readers.datagrams import Carrier, read_datagrams
 from dds_server.formats.wrappers import kiss
 
 

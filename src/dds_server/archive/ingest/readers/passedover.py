@@ -13,7 +13,7 @@ _PORTS_JUDGED = 8
 
 
 class PassedOver:
-    """Counts them by port, and keeps the first few of each."""
+    """Counts the datagrams by port, and keeps the first few of each port."""
 
     def __init__(self) -> None:
         self._counts = Counter[int]()

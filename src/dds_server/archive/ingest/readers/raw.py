@@ -23,21 +23,28 @@ __getattr__ = former_names(__name__)
 
 
 def packet_framer(layout: Packets, is_trusting: bool = False) -> PacketFramer:
-    return PacketFramer(layout.with_crc, None if layout.time.code == "none" else layout.time.offset, is_trusting)
+    """Make the framer for a profile's bare packets."""
+    time_offset = None if layout.time.code == "none" else layout.time.offset
+    return PacketFramer(layout.with_crc, time_offset, is_trusting)
 
 
 def quietly(source: Input, framer: Framer) -> Iterator[Slices]:
-    """A look ahead."""
+    """Cut an input into records for a look ahead, with no report of damage or of progress."""
     with reading(source) as reader:
         yield from framed(reader, framer, ignore)
 
 
 def with_good_crc(job: Job, packets: Slices, reject: Reject, offsets: Integers | None = None) -> tuple[Slices, Mask]:
-    """For packets that something else than their own chain has framed. `offsets` are their places in the input."""
+    """Reject the packets with a wrong CRC. Return the others, and which they were.
+
+    This is for packets that something else than their own chain has framed. `offsets` are their places in the input.
+    """
     good = good_crcs(packets, job.config.profile.packets.with_crc)
     if good.all():
         return packets, good
-    data, offsets = memoryview(packets.data), packets.starts + packets.offset if offsets is None else offsets
+    data = memoryview(packets.data)
+    if offsets is None:
+        offsets = packets.starts + packets.offset
     for index in np.flatnonzero(~good).tolist():
         start = int(packets.starts[index])
         reject(int(offsets[index]), data[start : start + int(packets.lengths[index])], "a wrong CRC")
@@ -45,7 +52,7 @@ def with_good_crc(job: Job, packets: Slices, reject: Reject, offsets: Integers |
 
 
 def _has_few_doubts(source: Input, framer: PacketFramer | PrefixedFramer) -> bool:
-    """Look ahead, and count the packets that run into damage with nothing to show whether they are whole."""
+    """Look ahead, and say whether only few packets run into damage with nothing to show that they are whole."""
     for _ in quietly(source, framer):
         if framer.witnesses.is_often_interrupted:
             return False
@@ -53,8 +60,12 @@ def _has_few_doubts(source: Input, framer: PacketFramer | PrefixedFramer) -> boo
 
 
 def _wrapping(job: Job) -> Wrapping:
-    """The profile's, unless the file plainly has none. Reading past another one would invent packets."""
-    sample, layout = job.source.sample, job.config.profile.packets
+    """Return the profile's wrapping, unless the file plainly has none.
+
+    Refuse a file with another, since reading past that would invent packets.
+    """
+    sample = job.source.sample
+    layout = job.config.profile.packets
     stated = Wrapping(layout.prefix, layout.suffix)
     if stated and explains(sample.head, stated, sample.is_whole):
         return stated
@@ -72,6 +83,7 @@ def _wrapping(job: Job) -> Wrapping:
 
 
 def _refuse_structure(job: Job, structure: str | None) -> None:
+    """Refuse a file whose packets lie in some unknown structure, unless it is forced."""
     if structure:
         doubt = f"{structure}, so they lie in frames or records of a kind that is not known"
         if not job.options.force:
@@ -81,6 +93,7 @@ def _refuse_structure(job: Job, structure: str | None) -> None:
 
 
 def _refuse_chance(job: Job, evidence: Evidence, is_filled: bool) -> None:
+    """Refuse a file whose packets look like chance, unless it is forced."""
     report = job.report
     ends_plainly = all(damage.cause.startswith((PADDING, CUT_OFF)) for damage in report.damage if damage.length)
     if not evidence.are_real(report.rejected_bytes, ends_plainly, is_filled):
@@ -92,6 +105,7 @@ def _refuse_chance(job: Job, evidence: Evidence, is_filled: bool) -> None:
 
 
 def read_raw(job: Job) -> None:
+    """Ingest a file of bare packets. It is refused if they look like chance, or lie in an unknown structure."""
     layout = job.config.profile.packets
     evidence = Evidence(len(layout.with_crc) == len(APIDS))
     wrapping = _wrapping(job)
@@ -110,9 +124,12 @@ def read_raw(job: Job) -> None:
 
     def unwrapped(records: Iterator[Slices], reject: Reject) -> Iterator[Slices]:
         if not wrapping:
-            return records
-        found = (with_good_crc(job, wrapping.unwrap(part), reject)[0] for part in records)
-        return (packets for packets in found if len(packets.starts))
+            yield from records
+            return
+        for part in records:
+            packets, _ = with_good_crc(job, wrapping.unwrap(part), reject)
+            if len(packets.starts):
+                yield packets
 
     framer = new_framer()
     ingest = PacketIngest(job, lambda: unwrapped(quietly(job.source, new_framer()), ignore))

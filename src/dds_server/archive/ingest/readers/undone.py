@@ -19,54 +19,62 @@ from dds_server.formats.undone import BARE, Block, Preface, read_blocks, read_pr
 
 def _bodies(block: Block) -> Slices:
     records = block.records
-    return replace(
-        records, starts=records.starts + TelemetryHeader.SIZE, lengths=records.lengths - TelemetryHeader.SIZE
-    )
+    size = TelemetryHeader.SIZE
+    return replace(records, starts=records.starts + size, lengths=records.lengths - size)
 
 
 def _is_bare(preface: Preface, block: Block) -> Mask:
-    quality = as_octets(block.records.data)[block.records.starts + TelemetryHeader.SIZE - 1]
-    return np.asarray(quality == BARE) if preface.mixed else np.full(len(quality), preface.bare)
+    """Say which records first came as bare packets. A mixed file marks those in their header's time quality."""
+    starts = block.records.starts
+    if not preface.mixed:
+        return np.full(len(starts), preface.bare)
+    quality = as_octets(block.records.data)[starts + TelemetryHeader.SIZE - 1]
+    return np.asarray(quality == BARE)
 
 
 def read_undone(job: Job) -> None:
-    options, has_apids = job.options, job.config.sources.has_apids
+    options = job.options
+    has_apids = job.config.sources.has_apids
     with reading(job.source) as reader:
         preface = read_preface(reader.read)
         if reader.faults:
             raise FormatError(reader.faults[0])
-    if preface.header_size != (TelemetryHeader if has_apids else ClusterHeader).SIZE:
+    header_size = TelemetryHeader.SIZE if has_apids else ClusterHeader.SIZE
+    if preface.header_size != header_size:
         raise FormatError(f"it was saved from another kind of mission than {job.config.profile.name}")
+
+    shortest = header_size + 1 if has_apids else header_size
 
     def blocks() -> Iterator[Block]:
         with reading(job.source, job.progress) as reader:
             read_preface(reader.read)
-            yield from read_blocks(reader.read, preface.header_size + has_apids)
+            yield from read_blocks(reader.read, shortest)
 
     def bare_packets() -> Iterator[Slices]:
-        found = (_bodies(block).only(_is_bare(preface, block)) for block in blocks())
-        return (packets for packets in found if len(packets.starts))
+        for block in blocks():
+            packets = _bodies(block).only(_is_bare(preface, block))
+            if len(packets.starts):
+                yield packets
 
-    has_bare = preface.bare or preface.mixed
-    ingest = PacketIngest(job, bare_packets, preface.file_time, preface.epoch) if has_bare else None
-    stated = job.facts.reception_stated = preface.reception_stated or options.received is not None
+    ingest = None
+    if preface.bare or preface.mixed:
+        ingest = PacketIngest(job, bare_packets, preface.file_time, preface.epoch)
+    stated = preface.reception_stated or options.received is not None
+    job.facts.reception_stated = stated
+    is_known = (preface.reception_stated or preface.mixed) and options.received is None
     for block in blocks():
-        is_known = (preface.reception_stated or preface.mixed) and options.received is None
         received = block.received if is_known else np.full(len(block.received), job.received)
         if not has_apids:
             job.add(cluster_batch(block.records, received))
             continue
-        headers, bare = (
-            table(as_octets(block.records.data), block.records.starts, preface.header_size),
-            _is_bare(preface, block),
-        )
+        headers = table(as_octets(block.records.data), block.records.starts, header_size)
+        bodies = _bodies(block)
+        bare = _is_bare(preface, block)
         if not bare.all():
-            job.add(
-                with_own_headers(
-                    job.config.profile.packets, _bodies(block).only(~bare), headers[~bare], received[~bare]
-                )
-            )
+            layout = job.config.profile.packets
+            job.add(with_own_headers(layout, bodies.only(~bare), headers[~bare], received[~bare]))
         if ingest and bare.any():
             was = header_fields(headers[bare])
-            how = options.station or was["station"], options.channel or was["channel"], was["sle"]
-            ingest.add(_bodies(block).only(bare), Reception(received[bare], *how, stated))
+            station = options.station or was["station"]
+            channel = options.channel or was["channel"]
+            ingest.add(bodies.only(bare), Reception(received[bare], station, channel, was["sle"], stated))

@@ -19,9 +19,10 @@ def read_units(job: Job) -> None:
             if good.any():
                 yield packets, times[good], channels[good]
 
-    def again() -> Iterator[tuple[Slices, Integers, Integers]]:
-        return unwrapped(quietly(job.source, unit_framer()), ignore)
+    def again() -> Iterator[Slices]:
+        for packets, _, _ in unwrapped(quietly(job.source, unit_framer()), ignore):
+            yield packets
 
-    ingest = PacketIngest(job, lambda: (packets for packets, _, _ in again()), AT_RECEPTION)
+    ingest = PacketIngest(job, again, AT_RECEPTION)
     for packets, times, channels in unwrapped(job.slices(unit_framer()), job.quarantine.reject):
         ingest.add(packets, ingest.reception(times, channels))
