@@ -9,8 +9,9 @@ _WITHOUT_A_TIME = "Packets are dated by --received, else by their file's date."
 
 
 def assumptions(choice: Choice) -> list[str]:
-    """As paragraphs. An alternative time code is one by itself."""
-    chosen, runner_up = choice.chosen, choice.runner_up
+    """List what was assumed, as paragraphs. An alternative time code is a paragraph by itself."""
+    chosen = choice.chosen
+    runner_up = choice.runner_up
     if not chosen:
         return _of_no_time(choice)
     lines = [_of_epoch(chosen), f"These packets then run {chosen.span()}."]

@@ -15,11 +15,13 @@ Trial = Callable[[Proposal], Failure | None]
 
 _MOST_TRIED = 8
 _CLEAR_LEAD = 1
-"""In the points of `Reading.score`."""
+"""A reading is clearly the likelier if it leads by so many points of `Reading.score`."""
 
 
 @dataclass(frozen=True)
 class Choice:
+    """The clock that was chosen, if any, and the nearest alternative."""
+
     chosen: Proposal | None
     runner_up: Proposal | None = None
     """The next best clock. With none chosen, it is the best one, and `objection` says what spoke against it."""
@@ -27,14 +29,17 @@ class Choice:
 
 
 def choose(readings: list[Reading], with_crc: frozenset[int], trial: Trial) -> Choice:
-    """`readings` are ranked. `with_crc` are the APIDs that end with a CRC."""
+    """Choose a clock among ranked readings. `with_crc` are the APIDs that end with a CRC."""
     refused: list[tuple[Reading, str]] = []
     for reading in readings:
         if len(refused) == _MOST_TRIED:
             break
         if any(_is_shifted(reading, other) for other, _ in refused):
             continue  # the same octets are no better for being read 256 times slower or faster
-        outcome = reading.doubt() or _tried(reading, with_crc, trial)
+        if doubt := reading.doubt():
+            refused.append((reading, doubt))
+            continue
+        outcome = _tried(reading, with_crc, trial)
         if isinstance(outcome, str):
             refused.append((reading, outcome))
             continue
@@ -47,7 +52,7 @@ def choose(readings: list[Reading], with_crc: frozenset[int], trial: Trial) -> C
 
 
 def _tried(reading: Reading, with_crc: frozenset[int], trial: Trial) -> Proposal | str:
-    """The form of a clock that passes the trial, or else why none does.
+    """Return the form of a clock that passes the trial, or else why none does.
 
     It is tried as it is, then without its fraction, and then without the few APIDs that it fails in.
     """
@@ -67,6 +72,7 @@ def _tried(reading: Reading, with_crc: frozenset[int], trial: Trial) -> Proposal
 
 
 def _are_few(apids: frozenset[int], reading: Reading) -> bool:
+    """Say whether there are some of these APIDs, but fewer than half of those that the reading dates."""
     of_each_packet = reading.packets.apids[reading.agrees]
     return 0 < 2 * len(apids) < len(np.unique(of_each_packet))
 
@@ -90,7 +96,7 @@ def _unless_contested(best: Proposal, others: list[Reading], with_crc: frozenset
 
 
 def _contests(rival: Reading, proposal: Proposal) -> bool:
-    """Whether another reading is about as likely as the proposed one."""
+    """Say whether another reading is about as likely as the proposed one."""
     best = proposal.reading
     if _overlap(rival, best) and _has_decimal_fraction(proposal.code):
         return False
@@ -107,19 +113,22 @@ def _contests(rival: Reading, proposal: Proposal) -> bool:
 
 
 def _is_worse_in_pace_and_date(rival: Reading, best: Reading) -> bool:
-    """For a P-field that is read as the first octet of the seconds. Only its place brings such a reading close."""
+    """Say whether a rival is only the best one's P-field, read as the first octet of the seconds.
+
+    Such a reading is worse in pace and date, and only its place brings it close.
+    """
     if rival.has_usual_pace or not best.has_usual_pace or best.date is None or not best.follows_p_field:
         return False
     return not rival.is_within(best.reference.distance(best.date, best.date))
 
 
 def _has_decimal_fraction(code: TimeCode) -> bool:
-    """Whether its fraction stays far below the range of its field, which shows where the seconds end."""
+    """Say whether its fraction stays far below the range of its field, which shows where the seconds end."""
     return code.fine_per_second is not None and 64 * code.fine_per_second <= 256**code.fine
 
 
 def _is_confirmed(reading: Reading) -> bool:
-    """Whether something would be amiss if it were read an octet off: its date, its P-field, or its ranges."""
+    """Say whether something would be amiss if it were read an octet off: its date, its P-field, or its ranges."""
     return reading.is_within(2 * DAY) or reading.follows_p_field or reading.code.is_calendar
 
 
@@ -128,11 +137,12 @@ def _overlap(one: Reading, other: Reading) -> bool:
 
 
 def _is_shifted(one: Reading, other: Reading) -> bool:
+    """Say whether two readings are of much the same octets, in the same byte order."""
     return one.code.byte_order == other.code.byte_order and _overlap(one, other)
 
 
 def _run_alike(one: Reading, other: Reading) -> bool:
-    """Whether they give the same times but for the epoch, as a copy of the time among the data does."""
+    """Say whether they give the same times but for the epoch, as a copy of the time among the data does."""
     differences = (one.micros - other.micros)[one.agrees & other.agrees]
     is_long_enough = np.ptp(one.micros[one.agrees]) > 4 * SECOND
     return bool(is_long_enough and len(differences) and np.ptp(differences) <= 2 * SECOND)

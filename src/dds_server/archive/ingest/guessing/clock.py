@@ -24,14 +24,19 @@ from dds_server.moved import former_names
 __getattr__ = former_names(__name__)
 
 _STEADY = DAY
+"""A steady clock seldom moves further between neighbours."""
 _TOGETHER = 30 * DAY
+"""The times of one sample lie so near to their middle."""
 _TO_SHOW_A_CONSTANT = 8
+"""So many steps without a move show that a field stands still."""
 
 
 @dataclass(frozen=True)
 class Clock:
+    """A time code, and the times that it reads in the sample."""
+
     keys: Keys
-    """Of packets.time, but for the epoch."""
+    """The keys of packets.time, but for the epoch."""
     micros: Integers
     agrees: Mask
     """Which packets have a time that goes with the others'."""
@@ -46,7 +51,7 @@ class Clock:
 
 
 def ranked_readings(packets: Specimens, reference: Reference, customary: Sequence[int]) -> list[Reading]:
-    """Every field that behaves as a time, the likeliest first. None starts before the first customary offset."""
+    """List each field that behaves as a time, the likeliest first. None starts before the first customary offset."""
     readings = []
     for keys in candidates(packets, min(customary)):
         times = _read(packets, keys)
@@ -60,15 +65,18 @@ def ranked_readings(packets: Specimens, reference: Reference, customary: Sequenc
     others = [reading for reading in readings if reading.keys != by_custom.keys]
     if readings and _is_its_upper_part(readings[0], by_custom):
         return [by_custom, *others[1:]]
-    if len(others) == len(readings) and _cannot_be_steady(by_custom):
+    is_not_among_them = len(others) == len(readings)
+    if is_not_among_them and _cannot_be_steady(by_custom):
         return [*readings, by_custom]
     return readings
 
 
 def find_clock(packets: Specimens, reference: Reference, customary: Sequence[int]) -> Clock | None:
-    """The likeliest clock, before any trial."""
-    believed = (reading for reading in ranked_readings(packets, reference, customary) if not reading.doubt())
-    return next(map(Clock.of, believed), None)
+    """Find the likeliest clock, before any trial."""
+    for reading in ranked_readings(packets, reference, customary):
+        if not reading.doubt():
+            return Clock.of(reading)
+    return None
 
 
 def _read(packets: Specimens, keys: Keys) -> OnBoardTimes:
@@ -77,7 +85,7 @@ def _read(packets: Specimens, keys: Keys) -> OnBoardTimes:
 
 
 def _agreeing(packets: Specimens, times: OnBoardTimes) -> Mask:
-    """The packets near the middle time, in the APIDs whose time goes steadily forward."""
+    """Mark the packets near the middle time, in the APIDs whose time goes steadily forward."""
     earlier, later = packets.neighbours
     micros = times.micros
     steps = micros[later] - micros[earlier]
@@ -97,7 +105,10 @@ def _agreeing(packets: Specimens, times: OnBoardTimes) -> Mask:
 
 
 def _without_constants(micros: Integers, agrees: Mask, stands_still: Mask) -> Mask:
-    """The packets of one image may all have one time, but that is near a time of the APIDs whose clock moves."""
+    """Leave out the packets whose field stands still, far from the times of the APIDs whose clock moves.
+
+    The packets of one image may all have one time too, but that is near the others'.
+    """
     moving = micros[agrees & ~stands_still]
     if not len(moving):
         return agrees
@@ -113,7 +124,7 @@ def _near_the_middle(micros: Integers, among: Mask, reach: int) -> Mask:
 
 
 def _by_custom_alone(packets: Specimens, reference: Reference, customary: Sequence[int]) -> Reading | None:
-    """Seconds in the usual place, for packets that are in no order, or were picked from months of data."""
+    """Read seconds in the usual place, for packets that are in no order, or were picked from months of data."""
     keys = seconds_at(customary[0])
     times = _read(packets, keys)
     if is_text(packets, customary[0]):
@@ -128,12 +139,15 @@ def _by_custom_alone(packets: Specimens, reference: Reference, customary: Sequen
 
 
 def _cannot_be_steady(reading: Reading) -> bool:
-    """Whether the packets are in no order, or are days apart."""
+    """Say whether the packets are in no order, or are days apart."""
     has_few_neighbours = 2 * len(reading.steps) < reading.agrees.sum()
     return bool(has_few_neighbours or np.abs(reading.steps).mean() > _STEADY)
 
 
 def _is_its_upper_part(best: Reading, unordered: Reading) -> bool:
-    """One octet too early, a time that was picked from months of data seems the steadier."""
+    """Say whether the best reading is only the customary one, read an octet too early.
+
+    A time that was picked from months of data seems the steadier that way.
+    """
     hardly_moves = len(best.steps) > 0 and np.median(best.steps) == 0
     return best.code.offset + 1 == unordered.code.offset and bool(hardly_moves) and unordered.date is not None

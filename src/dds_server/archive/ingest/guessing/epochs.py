@@ -15,11 +15,11 @@ HALF_A_YEAR = 183 * DAY
 
 _FIRST_MISSIONS = parse_time("1990-01-01")
 _COMMONER = {NOON_2000: MIDNIGHT_2000, CFS_EPOCH: GPS_EPOCH}
-"""For an epoch that lies close to a commoner one, that one."""
+"""Maps an epoch to the commoner one that lies close to it."""
 
 
 def usual_epoch(micros: int, reference: Reference, length: int = 0) -> int | None:
-    """The one that brings an on-board time nearest to the reference, if any brings it near enough.
+    """Return the usual epoch that brings an on-board time nearest to the reference, if any brings it near enough.
 
     `length` is how long the data goes on from that time.
     """
@@ -35,13 +35,14 @@ def usual_epoch(micros: int, reference: Reference, length: int = 0) -> int | Non
 
 
 def _fits(first: int, length: int, reference: Reference) -> bool:
+    """Say whether data from the time `first` fits the reference. A file's date shows only that it is no later."""
     if reference.is_stated:
         return reference.distance(first, first + length) < HALF_A_YEAR
     return _FIRST_MISSIONS <= first <= reference.time + DAY
 
 
 def other_epoch(chosen: int, micros: int, reference: Reference) -> int:
-    """The usual epoch, other than the chosen one, that brings an on-board time nearest to the reference."""
+    """Return the usual epoch, other than the chosen one, that brings an on-board time nearest to the reference."""
     others = [epoch for epoch in USUAL_EPOCHS if epoch != chosen]
     if chosen in (MIDNIGHT_2000, NOON_2000):
         others = [epoch for epoch in others if abs(epoch - chosen) < DAY]
@@ -49,7 +50,7 @@ def other_epoch(chosen: int, micros: int, reference: Reference) -> int:
 
 
 def epoch_keys(epoch: int) -> dict[str, int | str]:
-    """Of packets.time. A clock that starts with GPS time runs as GPS time."""
+    """Return the keys of packets.time for an epoch. A clock that starts with GPS time runs as GPS time."""
     if epoch == GPS_EPOCH:
         return {"epoch": epoch, "scale": "gps"}
     return {"epoch": epoch}

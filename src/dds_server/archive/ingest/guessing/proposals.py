@@ -22,9 +22,11 @@ NO_TIME: Keys = {"code": "none"}
 
 @dataclass
 class Proposal:
+    """A reading as keys of a profile, with the evidence for them."""
+
     reading: Reading
     keys: Keys
-    """Of packets.time."""
+    """The keys of packets.time."""
     evidence: list[str]
     dated_by: Reference | None = None
     """What chose its epoch among the usual ones, if it has one of those."""
@@ -33,11 +35,11 @@ class Proposal:
 
     @property
     def code(self) -> TimeCode:
-        """Without its epoch."""
+        """Return its time code, without the epoch."""
         return TimeCode(**{key: value for key, value in self.keys.items() if key != "epoch"})
 
     def span(self, epoch: int | None = None) -> str:
-        """The times that it gives the sample, or would give with another epoch."""
+        """Put into words the times that it gives the sample, or would give with another epoch."""
         keys = self.keys if epoch is None else with_epoch(self.keys, epoch)
         on_board = self.reading.micros[self.reading.agrees]
         ends = np.array([on_board.min(), on_board.max()]) + keys.get("epoch", 0)
@@ -46,26 +48,35 @@ class Proposal:
 
 
 def time_line(keys: Keys) -> str:
-    """As a line of a profile. Every clock is marked as assumed."""
+    """Write the keys of a time code as a line of a profile. Every clock is marked as assumed."""
     if keys != NO_TIME:
         keys = keys | {"assumed": True}
-    pairs = (f"{key} = {format_time(value) if key == 'epoch' else json.dumps(value)}" for key, value in keys.items())
+    pairs = []
+    for key, value in keys.items():
+        text = format_time(value) if key == "epoch" else json.dumps(value)
+        pairs.append(f"{key} = {text}")
     return f"time = {{ {', '.join(pairs)} }}"
 
 
 def with_epoch(keys: Keys, epoch: int) -> Keys:
+    """Return the keys with another epoch, and the scale that goes with that."""
     return {key: value for key, value in keys.items() if key != "scale"} | epoch_keys(epoch)
 
 
 def propose(reading: Reading, with_crc: frozenset[int], has_fraction: bool = True) -> Proposal:
-    """`with_crc` are the APIDs that end with a CRC. Without `has_fraction`, only the whole seconds are taken."""
+    """Make a reading into keys of a profile.
+
+    `with_crc` are the APIDs that end with a CRC. Without `has_fraction`, only the whole seconds are taken.
+    """
     packets = reading.packets
-    keys, fraction = dict(reading.keys), "what follows it does not keep that order"
+    keys = dict(reading.keys)
+    fraction = "what follows it does not keep that order"
     if has_fraction:
         keys, fraction = with_fraction(packets, Clock.of(reading), with_crc)
     share = f"{reading.agrees.sum()} of {len(packets)} packets"
     place = f"At octet {reading.code.offset}, {share} have a time that goes with their count"
-    proposal = Proposal(reading, keys, ["; ".join(filter(None, (place, fraction))) + "."])
+    evidence = f"{place}; {fraction}." if fraction else f"{place}."
+    proposal = Proposal(reading, keys, [evidence])
     if not packets.flagged.any():
         keys["ignore_flag"] = True
     _add_unsynchronised_bit(proposal)
@@ -89,7 +100,10 @@ def _add_unsynchronised_bit(proposal: Proposal) -> None:
 
 
 def _add_epoch(proposal: Proposal) -> None:
-    """A usual one if any fits. Else the clock is taken to run from power-on, and the data starts at the reference."""
+    """Add a usual epoch if any fits.
+
+    Else the clock is taken to run from power-on, and the data starts at the reference.
+    """
     reading = proposal.reading
     on_board = reading.micros[reading.agrees]
     first = int(on_board.min())
@@ -97,7 +111,8 @@ def _add_epoch(proposal: Proposal) -> None:
     if reading.code.code != "cuc" and reading.reference.fallback:  # no count of days starts at power-on
         references.append(reading.reference.fallback)
     for reference in references:
-        if (epoch := usual_epoch(first, reference, int(np.ptp(on_board)))) is not None:
+        epoch = usual_epoch(first, reference, int(np.ptp(on_board)))
+        if epoch is not None:
             proposal.keys |= epoch_keys(epoch)
             proposal.dated_by = reference
             return
@@ -105,18 +120,21 @@ def _add_epoch(proposal: Proposal) -> None:
 
 
 def _add_other_clocks(proposal: Proposal) -> None:
-    """For APIDs whose time does not go with the rest."""
+    """Add another epoch, or no time at all, for each APID whose time does not go with the rest."""
     reading = proposal.reading
     for apid, share in reading.packets.share_by_apid(reading.agrees).items():
         its_times = reading.micros[(reading.packets.apids == apid) & (reading.micros >= 0)]
         if share >= 0.5 or not len(its_times):
             continue
-        distance = reading.middle - int(np.median(its_times))
-        if _scatters(reading, apid) or (len(its_times) > 2 and np.ptp(its_times) == 0):
+        is_constant = len(its_times) > 2 and np.ptp(its_times) == 0
+        if _scatters(reading, apid) or is_constant:
             proposal.by_apid[apid] = "What it has in that place is no time.", NO_TIME
-        elif share:  # its clock was set during the recording
             continue
-        elif (epoch := _epoch_that_bridges(proposal, distance)) is not None:
+        if share:  # its clock was set during the recording
+            continue
+        distance = reading.middle - int(np.median(its_times))
+        epoch = _epoch_that_bridges(proposal, distance)
+        if epoch is not None:
             proposal.by_apid[apid] = "With this epoch, its times go with the others'.", with_epoch(proposal.keys, epoch)
         elif 0 < distance < LONGEST_UPTIME and not reading.is_uptime:  # played back from a recorder
             proposal.evidence.append(
@@ -127,7 +145,7 @@ def _add_other_clocks(proposal: Proposal) -> None:
 
 
 def _scatters(reading: Reading, apid: int) -> bool:
-    """Data that are read as a time scatter over the years."""
+    """Say whether an APID's times scatter over the years, as data do that are read as a time."""
     earlier, later = reading.packets.neighbours
     own = (reading.packets.apids[later] == apid) & (reading.micros[earlier] >= 0) & (reading.micros[later] >= 0)
     is_wild = np.abs(reading.micros[later] - reading.micros[earlier])[own] > 30 * DAY
@@ -135,7 +153,7 @@ def _scatters(reading: Reading, apid: int) -> bool:
 
 
 def _epoch_that_bridges(proposal: Proposal, distance: int) -> int | None:
-    """The usual epoch that makes up for a clock that shows so much less than the others."""
+    """Find the usual epoch that makes up for a clock that shows so much less than the others."""
     if "epoch" not in proposal.keys:
         return None
     wanted = proposal.keys["epoch"] + distance
@@ -144,7 +162,7 @@ def _epoch_that_bridges(proposal: Proposal, distance: int) -> int | None:
 
 
 def _add_whole_seconds(proposal: Proposal) -> None:
-    """For APIDs that have data where the others have a decimal fraction."""
+    """Give whole seconds to the APIDs that have data where the others have a decimal fraction."""
     code = proposal.code
     if not code.fine_per_second:
         return

@@ -22,13 +22,15 @@ _ROUND_PERIODS = [seconds * SECOND for seconds in (*range(1, 31), 40, 45, 50, 60
 _FASTEST_USUAL = SECOND // 16
 _SLOWEST_USUAL = 2 * MINUTE
 _TO_SHOW_A_HABIT = 8
-"""Steps between neighbours."""
+"""It takes so many steps between neighbours to show how an APID behaves."""
 _END_OF_HEADERS = 18
 """A time in a secondary header starts before this octet. Later ones are among the data."""
 
 
 @dataclass(frozen=True, eq=False)
 class Reading:
+    """One time code, tried on the packets."""
+
     packets: Specimens
     keys: Keys
     micros: Integers
@@ -44,6 +46,7 @@ class Reading:
 
     @cached_property
     def middle(self) -> int:
+        """Return the median of the times that agree."""
         return int(np.median(self.micros[self.agrees]))
 
     @cached_property
@@ -54,7 +57,7 @@ class Reading:
 
     @cached_property
     def steps(self) -> Integers:
-        """Of the time, between neighbours."""
+        """Return how far the time moves between neighbours."""
         earlier, later = self._neighbours
         return self.micros[later] - self.micros[earlier]
 
@@ -65,7 +68,10 @@ class Reading:
 
     @cached_property
     def pace(self) -> float:
-        """The time between packets in the slower APIDs. Housekeeping comes every few seconds, whatever science does."""
+        """Return the time between packets in the slower APIDs.
+
+        Housekeeping comes every few seconds, whatever science does.
+        """
         paces = [float(np.abs(steps).mean()) for steps in self._steps_by_apid]
         return max(float(np.percentile(paces or [0], 75, method="higher")), 1)
 
@@ -75,22 +81,25 @@ class Reading:
 
     @cached_property
     def has_round_period(self) -> bool:
-        """Whether some APID comes at an interval that a person would choose. Read an octet off, it does not."""
+        """Say whether some APID comes at an interval that a person would choose. Read an octet off, it does not."""
         return any(_is_round_period(steps) for steps in self._steps_by_apid)
 
     @cached_property
     def date(self) -> int | None:
-        """Of the middle packet, if the code or a usual epoch gives one that can be."""
+        """Return the date of the middle packet, if the code or a usual epoch gives one that can be."""
         for reference in filter(None, (self.reference, self.reference.fallback)):
             if self.code.is_calendar:
-                if self.middle < reference.time + (HALF_A_YEAR if reference.is_stated else DAY):
+                slack = HALF_A_YEAR if reference.is_stated else DAY
+                if self.middle < reference.time + slack:
                     return self.middle
-            elif (epoch := usual_epoch(self.middle, reference)) is not None:
-                return epoch + self.middle
+            else:
+                epoch = usual_epoch(self.middle, reference)
+                if epoch is not None:
+                    return epoch + self.middle
         return None
 
     def is_within(self, reach: int) -> bool:
-        """Whether its date is so near to the reference."""
+        """Say whether its date is so near to the reference."""
         return self.date is not None and self.reference.distance(self.date, self.date) < reach
 
     @property
@@ -111,6 +120,7 @@ class Reading:
 
     @cached_property
     def follows_p_field(self) -> bool:
+        """Say whether it stands one octet after a usual place, behind a P-field for its code (CCSDS 301.0-B)."""
         before = self.packets.field(self.code.offset - 1, 1)[self.agrees]
         is_announced = np.isin(before, _P_FIELDS.get(self.code.code, ())).all()
         return self.code.offset - 1 in self.customary and bool(is_announced)
@@ -120,7 +130,7 @@ class Reading:
         return self.code.offset in self.customary or self.follows_p_field
 
     def is_clock_like(self) -> bool:
-        """Whether it behaves as a time does. Much that is no time does too; see `doubt`."""
+        """Say whether it behaves as a time does. Much that is no time does too; see `doubt`."""
         if 2 * int(self.agrees.sum()) <= len(self.packets) or is_text(self.packets, self.code.offset):
             return False
         if self.date is None and self.code.code != "cuc":
@@ -131,18 +141,18 @@ class Reading:
         return bool(goes_forward) and not self._ends_with_a_constant() and not self._ends_with_digits()
 
     def _ends_with_a_constant(self) -> bool:
-        """For seconds that are read an octet too far, into an identifier or a spare."""
+        """Say whether these are seconds that are read an octet too far, into an identifier or a spare."""
         moves = self.steps[self.steps != 0]
         return self.code.code == "cuc" and bool(np.mean(moves % (256 * SECOND) == 0) > 0.9)
 
     def _ends_with_digits(self) -> bool:
-        """For a decimal counter in text, after something constant: its last octet stays within "0" to "9"."""
+        """Say whether it is a decimal counter in text after something constant: its last octet is always a digit."""
         last_octets = self.micros[self.agrees] // SECOND % 256
         is_digit = (last_octets >= ord("0")) & (last_octets <= ord("9"))
         return self.code.code == "cuc" and bool(is_digit.all() and np.ptp(self.micros[self.agrees]) > 10 * SECOND)
 
     def _may_stand_still(self) -> bool:
-        """A field that never moves is no clock, unless the sample is too short for it to move."""
+        """Say whether a field that never moves may yet be a clock, in a sample too short for it to move."""
         follows_service_header = self.customary[0] > HEADER_SIZE and self.code.offset == self.customary[0]
         is_vouched_for = self.is_within(2 * DAY) or follows_service_header
         if self.date is None or not self._is_in_a_usual_place:
@@ -155,7 +165,7 @@ class Reading:
         return is_vouched_for or values > 2 or self.code.code == "cds"
 
     def _fraction_rises(self) -> bool:
-        """Whether the next two octets go forward while the seconds stand."""
+        """Say whether the next two octets go forward while the seconds stand."""
         earlier, later = self._neighbours
         fractions = self.packets.field(self.code.end, 2)
         if self.code.byte_order == "little":
@@ -164,24 +174,27 @@ class Reading:
         return bool((steps > 0).sum() > 10 * (steps < 0).sum())
 
     def _hardly_moves(self) -> bool:
-        """For a constant header and the upper octet of a slow measurement, which change once or twice in a file."""
+        """Say whether it changes only once or twice, as a constant header with the top of a slow measurement does."""
         has_few_moves = (self.steps > 0).sum() < 3 and len(self.steps) >= 4 * _TO_SHOW_A_HABIT
         return bool(has_few_moves) and not self._fraction_rises()
 
     def _counts_packets(self) -> bool:
-        return self.code.code == "cuc" and self.packets.only(self.agrees).are_counted_by(
-            self.micros[self.agrees] // SECOND
-        )
+        """Say whether its seconds go up as a count of packets does."""
+        if self.code.code != "cuc":
+            return False
+        return self.packets.only(self.agrees).are_counted_by(self.micros[self.agrees] // SECOND)
 
     def doubt(self) -> str | None:
-        """Why a field that behaves as a time is not believed to be one. Counters and slow measurements rise too."""
+        """Say why a field that behaves as a time is not believed, or None. Counters and slow measurements rise too."""
         if self.code.is_calendar:
             return self._doubt_of_date()
         is_flagged = bool(self.packets.flagged.any())
         is_where_expected = self.code.offset == self.customary[0] or self.follows_p_field
         if self._counts_packets():
             is_vouched_for = is_where_expected and (is_flagged or self.is_near)
-            return None if is_vouched_for or self.is_within(2 * DAY) else "it may only count packets"
+            if is_vouched_for or self.is_within(2 * DAY):
+                return None
+            return "it may only count packets"
         if (self.steps < 0).any() and all(map(_gets_nowhere, self._steps_by_apid)):
             return "it only wavers"
         if self._hardly_moves() and not self.is_within(2 * DAY):
@@ -195,18 +208,22 @@ class Reading:
         return "nothing but its rising speaks for it"
 
     def _doubt_of_date(self) -> str | None:
-        """Text and small numbers read as dates too, but do not tick. A binary counter ticks, but goes on past 59."""
+        """Say why a calendar time is not believed, or None.
+
+        Text and small numbers read as dates too, but do not tick. A binary counter ticks, but goes on past 59.
+        """
         if self.is_near:
             return None
         seconds = len(np.unique(self.micros[self.agrees] // SECOND % 60))
-        if seconds < (3 if self.pace >= _FASTEST_USUAL else 20) and not self.has_round_period:
+        needed = 3 if self.pace >= _FASTEST_USUAL else 20
+        if seconds < needed and not self.has_round_period:
             return "its seconds hardly tick"
         of_dated_apids = np.isin(self.packets.apids, self.packets.apids[self.agrees])
         do_not_exist = self.micros[of_dated_apids & (self.packets.sizes >= self.code.end)] == NO_CLOCK
         return "some of its dates do not exist" if do_not_exist.mean() > 0.01 else None
 
     def _is_shared_by_apids(self, is_flagged: bool) -> bool:
-        """For a time in an unusual place: the data of several APIDs would not agree there."""
+        """Say whether several APIDs agree on a time in an unusual place, as their data would not."""
         if not self.has_usual_pace:
             return False
         together = self._apids_agreeing - sum(map(_gets_nowhere, self._steps_by_apid))
@@ -215,12 +232,18 @@ class Reading:
         return is_flagged and together >= 3
 
     def _is_periodic_date(self) -> bool:
-        """For one APID with its time in an unusual place, or with no flag for its secondary header."""
+        """Say whether it gives a date and a round period, and stands among the headers.
+
+        This is for one APID with its time in an unusual place, or with no flag for its secondary header.
+        """
         return self.date is not None and self.has_round_period and self.code.offset < _END_OF_HEADERS
 
     @cached_property
     def score(self) -> float:
-        """For ranking. The weights are a judgement: agreement and the right date count most, then custom."""
+        """Give it points for ranking.
+
+        The weights are a judgement: agreement and the right date count most, then custom.
+        """
         agreement = 8 * self._apids_agreeing / len(self._shares)
         return (
             agreement + self._score_of_date() + self._score_of_place() + self._score_of_code() + self._score_of_pace()
@@ -232,16 +255,27 @@ class Reading:
         age = min(abs(self.date - self.reference.time) / (7 * 365 * DAY), 1)
         is_unix_time = self.date == self.middle
         is_likely_long_count = 64 in self.code.widths.values() and is_unix_time and self.is_within(366 * DAY)
-        return 2 - age + 4 * self.is_near + 4 * self.is_within(2 * DAY) + 2 * is_likely_long_count
+        score = 2 - age
+        if self.is_near:
+            score += 4
+        if self.is_within(2 * DAY):
+            score += 4
+        if is_likely_long_count:
+            score += 2
+        return score
 
     def _score_of_place(self) -> float:
         if self.code.offset == self.customary[0]:
             return 4
-        return 2.5 * self._is_in_a_usual_place - 0.02 * (self.code.offset - HEADER_SIZE)
+        score = 2.5 if self._is_in_a_usual_place else 0
+        return score - 0.02 * (self.code.offset - HEADER_SIZE)
 
     def _score_of_code(self) -> float:
-        """The ranges of a date, a CDS or a 64-bit count are rarely met by chance. Few missions are little-endian."""
-        score = -2.0 * (self.code.byte_order == "little")
+        """Give points for the kind of code.
+
+        The ranges of a date, a CDS or a 64-bit count are rarely met by chance. Few missions are little-endian.
+        """
+        score = -2.0 if self.code.byte_order == "little" else 0.0
         if self.code.is_calendar:
             return score + 4.5
         if self.code.code == "cuc":
@@ -257,11 +291,12 @@ class Reading:
         if not self.steps.any():
             return -min(len(self.steps), 5)
         octaves_from_usual = max(abs(math.log2(self.pace / (2 * SECOND))) - 3, 0)
-        return 3 * self.has_round_period - 0.5 * octaves_from_usual
+        score = 3 if self.has_round_period else 0
+        return score - 0.5 * octaves_from_usual
 
 
 def _gets_nowhere(steps: Integers) -> bool:
-    """For data after a constant header. It agrees between the APIDs, but only wavers."""
+    """Say whether a field only wavers, as data after a constant header does, though it agrees between the APIDs."""
     progress = int(steps.sum())
     return len(steps) >= _TO_SHOW_A_HABIT and (progress < 3 * SECOND or 2 * progress < int(np.abs(steps).sum()))
 
@@ -274,7 +309,10 @@ def _is_round_period(steps: Integers) -> bool:
 
 
 def is_text(packets: Specimens, offset: int) -> bool:
-    """Whether the octets from here are characters, or lie among digits. Those that count up would pass for a clock."""
+    """Say whether the octets from here are characters, or lie among digits.
+
+    Those that count up would pass for a clock.
+    """
     if len(packets) < 8:
         return False
     have_digits = (_are_within(packets, range(at, at + 4), "0", "9") for at in range(offset - 1, offset + 3))
@@ -284,7 +322,7 @@ def is_text(packets: Specimens, offset: int) -> bool:
 
 
 def _are_within(packets: Specimens, offsets: range, first: str, last: str) -> Mask:
-    """Which packets have only such characters at these offsets, as far as they reach."""
+    """Mark the packets that have only such characters at these offsets, as far as they reach."""
     chosen = packets.sizes > offsets[0]
     for at in offsets:
         octets = packets.field(at, 1)

@@ -31,29 +31,32 @@ class Reference:
 
     time: int
     is_stated: bool
-    """By the user, the file's own records or its name. Else it is the file's date, which may be years later."""
+    """Whether the user, the file's records or its name gave it. Else it is the file's date, perhaps years later."""
     source: str
     length: int = 0
     """A date with no time of day stands for the whole day."""
     slack: int = HOUR
     """How far off it may be, and still tell noon from midnight."""
     fallback: "Reference | None" = None
-    """For a date in a name, which may be that of a later processing, or no date at all."""
+    """The file's date, behind a date in its name. That may be the date of a later processing, or no date at all."""
 
     def distance(self, first: int, last: int) -> int:
-        """From a span of time. It is 0 if the two meet."""
+        """Return how far it is from a span of time, which is 0 if the two meet."""
         return max(self.time - last, first - self.time - self.length, 0)
 
 
 def stated_by_user(time: int, is_whole_day: bool) -> Reference:
-    return Reference(time, True, "--around", DAY * is_whole_day, _BY_A_PERSON)
+    """Make the reference for the time that --around gives."""
+    length = DAY if is_whole_day else 0
+    return Reference(time, True, "--around", length, _BY_A_PERSON)
 
 
 def reference_of(paths: list[Path], recorded: int | None) -> Reference:
-    """The best that the files give. `recorded` is a time from their own records."""
+    """Return the best reference that the files give. `recorded` is a time from their own records."""
     if recorded is not None:
         return Reference(recorded, True, "the times in the file's own records")
-    modified = Reference(paths[0].stat().st_mtime_ns // 1000 // SECOND * SECOND, False, "the file's date")
+    seconds = paths[0].stat().st_mtime_ns // 1_000_000_000
+    modified = Reference(seconds * SECOND, False, "the file's date")
     for path in paths:
         if named := date_in_name(path.name):
             time, length = named
@@ -62,7 +65,7 @@ def reference_of(paths: list[Path], recorded: int | None) -> Reference:
 
 
 def date_in_name(name: str) -> tuple[int, int] | None:
-    """The first date in a file's name, and its length: a day, or 0 if it has a time of day.
+    """Find the first date in a file's name, and its length: a day, or 0 if it has a time of day.
 
     >>> date_in_name("pass_2014-316.bin") == (parse_time("2014-11-12"), DAY)
     True

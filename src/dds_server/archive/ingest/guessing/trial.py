@@ -24,10 +24,13 @@ _OUT_OF_TURN = 16
 _JITTER = 2 * SECOND
 """In a burst, any number of packets may be out of turn by so little."""
 _STRAY_SHARE = 0.02
+"""This share of an APID's packets may be further out of turn."""
 
 
 @dataclass(frozen=True)
 class Failure:
+    """Why a guessed profile dates its sample wrongly."""
+
     reason: str
     apids: frozenset[int] = frozenset()
     """Those to blame, if that is known."""
@@ -38,8 +41,8 @@ def try_profile(text: str, packets: Specimens) -> Failure | None:
     layout = _parsed(text)
     watch = TimeWatch(layout)
     dater = Dater(Calendar(layout, []), DatingState(), watch=watch)
-    frames = Slices(packets.data.tobytes(), packets.starts, packets.sizes)
-    rows = dater.date(frames, Reception(0, 0, 0, stated=False)).rows
+    slices = Slices(packets.data.tobytes(), packets.starts, packets.sizes)
+    rows = dater.date(slices, Reception(0, 0, 0, stated=False)).rows
     timed = rows["timing"] == Timing.OWN
     if layout.is_timed and not timed.any():
         return Failure("it dates no packet")
@@ -58,6 +61,7 @@ def _parsed(text: str) -> Packets:
 
 
 def _against_the_counts(packets: Specimens, times: Integers) -> Failure | None:
+    """Find the APIDs whose times do not go with their counts."""
     faults = {}
     for apid in np.unique(packets.apids).tolist():
         own = np.flatnonzero(packets.apids == apid)
@@ -68,7 +72,8 @@ def _against_the_counts(packets: Specimens, times: Integers) -> Failure | None:
             faults[apid] = "its times make gaps that the counts do not have"
     if not faults:
         return None
-    return Failure(f"{next(iter(faults.values()))} (APID {format_numbers(faults)})", frozenset(faults))
+    first_fault = next(iter(faults.values()))
+    return Failure(f"{first_fault} (APID {format_numbers(faults)})", frozenset(faults))
 
 
 def _without_strays(chosen: Integers, times: Integers) -> Integers:
@@ -78,7 +83,7 @@ def _without_strays(chosen: Integers, times: Integers) -> Integers:
 
 
 def _falls_back(packets: Specimens, times: Integers) -> bool:
-    """For a measurement that goes up and down, and a counter that wraps: later packets have earlier times."""
+    """Say whether later packets have earlier times, as with a measurement that wavers or a counter that wraps."""
     distance = min(max(len(packets) // 4, 1), _OUT_OF_TURN)
     for apart in (distance, distance + 1):  # a counter may come round in just one of the two
         earlier, later = packets.pairs(apart)
@@ -88,7 +93,7 @@ def _falls_back(packets: Specimens, times: Integers) -> bool:
 
 
 def _makes_gaps(apid: int, counts: Integers, times: Integers) -> bool:
-    """Whether `dds gaps` would find more in time order than the counts have in the order of the file."""
+    """Say whether `dds gaps` would find more in time order than the counts have in the order of the file."""
     in_the_file = int((np.diff(counts) % COUNTS > 1).sum())
     order = np.argsort(times, kind="stable")
     if (np.diff(order) == 1).all():

@@ -11,6 +11,7 @@ from typing import IO, cast
 
 from zlib_ng import gzip_ng
 
+from dds_server.archive.ingest.primaryheader import APID_MASK
 from dds_server.archive.ingest.sources.containers import MAX_NESTING
 from dds_server.archive.ingest.sources.detection import detect_for_packets
 from dds_server.archive.ingest.sources.sample import Sample
@@ -34,17 +35,22 @@ from dds_server.formats.wrappers import cfs, containers, cosmos, gzipmembers, he
 from dds_server.formats.wrappers.captures import Datagram, datagrams
 
 OCTETS_READ = 4 << 20
-"""Of all files together, after unpacking. The rest is not looked at."""
+"""So many octets of all files together are read, after unpacking. The rest is not looked at."""
 MAX_PACKETS = 30_000
 
 _MAX_FILES = 200
 _DAMAGED_OCTETS = 1 << 20
-"""Of a file that must be searched for its packets, which is slow."""
+"""So many octets are read of a file that must be searched for its packets, which is slow."""
+_EDDS_SECONDS_AT = 4
+_EDDS_SIZE = slice(28, 32)
+"""Where an EDDS header has its time and the size of its record."""
 _ANY_MISSION = Profile(name="ANY", authority="XANY")
 
 
 @dataclass
 class Found:
+    """Some packets, and the wrapping or the frames that they came in."""
+
     packets: list[bytes] = field(default_factory=list)
     wrapping: Wrapping = field(default_factory=Wrapping)
     frames: Finding | None = None
@@ -53,13 +59,14 @@ class Found:
 
 
 def heads(paths: list[Path]) -> Iterator[bytes]:
-    """The start of each file, or of each member of a container."""
+    """Yield the start of each file, or of each member of a container."""
     for path in paths[:_MAX_FILES]:
         with path.open("rb") as file:
             left = max(OCTETS_READ // len(paths), 1 << 18)
             for head in islice(_heads(file, 0), _MAX_FILES):
                 yield head[:left]
-                if (left := left - len(head)) <= 0:
+                left -= len(head)
+                if left <= 0:
                     break
 
 
@@ -78,7 +85,7 @@ def _heads(file: IO[bytes], depth: int) -> Iterator[bytes]:
 
 
 def _start_of(pieces: Iterable[bytes]) -> IO[bytes]:
-    """Damage is for the ingest to report."""
+    """Join the first pieces into a file in memory. Damage ends it quietly, since that is for the ingest to report."""
     start = io.BytesIO()
     with suppress(FormatError, EOFError, gzip_ng.BadGzipFile, gzipmembers.InflateError):
         for piece in pieces:
@@ -93,12 +100,14 @@ def _cut(data: bytes, framer: Framer) -> Iterator[Slices]:
 
 
 def _each(parts: Iterable[Slices]) -> list[bytes]:
-    found = (one for part in parts for one in slices(part.data, part.starts, part.lengths))
-    return list(islice((one for one in found if int.from_bytes(one[:2]) & 0x7FF != IDLE_APID), MAX_PACKETS))
+    """List the first MAX_PACKETS packets that are not idle."""
+    packets = (one for part in parts for one in slices(part.data, part.starts, part.lengths))
+    busy = (one for one in packets if int.from_bytes(one[:2]) & APID_MASK != IDLE_APID)
+    return list(islice(busy, MAX_PACKETS))
 
 
 def unwrap(head: bytes) -> Found:
-    """Raises a FormatError that says why there are no packets."""
+    """Take the packets out of the start of a file, whatever its format. A FormatError says why there are none."""
     if kind := containers.unsupported_kind(head):
         raise FormatError(f"it is a {kind} file; unpack it first")
     sample = Sample(lambda size: head[:size])
@@ -113,11 +122,13 @@ def unwrap(head: bytes) -> Found:
 
 
 def _of_raw(head: bytes, sample: Sample) -> Found:
-    if not sample.is_clean_packets and (wrapping := sample.wrapping):
-        return Found(_each(map(wrapping.unwrap, _cut(head, PrefixedFramer(wrapping)))), wrapping)
+    if not sample.is_clean_packets and sample.wrapping:
+        records = _cut(head, PrefixedFramer(sample.wrapping))
+        return Found(_each(map(sample.wrapping.unwrap, records)), sample.wrapping)
     searched = head if sample.is_clean_packets else head[:_DAMAGED_OCTETS]
     framer = PacketFramer(False, None)
-    parts, evidence = list(_cut(searched, framer)), Evidence(False)
+    parts = list(_cut(searched, framer))
+    evidence = Evidence(False)
     count = sum(len(part.starts) for part in parts)
     if structure := framer.breaks.structure or framer.witnesses.structure(count):
         raise FormatError(f"{structure}, so they lie in frames or records of a kind that is not known")
@@ -130,7 +141,7 @@ def _of_raw(head: bytes, sample: Sample) -> Found:
 
 
 def _of_frames(data: bytes, finding: Finding | None) -> Found:
-    """Only under a layout that an ingest would trust too."""
+    """Take the packets out of transfer frames, but only under a layout that an ingest would trust too."""
     if finding is None or not finding.is_certain:
         seen = describe(finding) if finding else "what seem to be transfer frames"
         raise FormatError(f"it holds {seen}. No layout is certain; give a longer recording, or write [frames] yourself")
@@ -143,7 +154,8 @@ def _of_frames(data: bytes, finding: Finding | None) -> Found:
 
 def _of_hex(head: bytes) -> Found:
     text = Sample(lambda size: head).text or ""
-    lines, octets = text.splitlines(), bytearray()
+    lines = text.splitlines()
+    octets = bytearray()
     if len(lines) == 1 and len(text) > 1 << 16:  # it may be cut anywhere; an octet takes 2, 3, 5 or 6 characters
         lines = [text[: len(text) // 30 * 30]]
     with suppress(FormatError):  # its last line may be cut
@@ -185,32 +197,42 @@ def _of_datagrams(found: list[Datagram], what: str) -> Found:
         of_frames = _of_frames(b"".join(units), traffic.frames)
         of_frames.time = found[0].time
         return of_frames
-    wrapping = wrapping if traffic.has_packets(wrapping) else traffic.wrapping or wrapping
+    if not traffic.has_packets(wrapping) and traffic.wrapping:
+        wrapping = traffic.wrapping
     foreign = foreign_ports(((one.port, one.payload) for one in found), wrapping)
-    found = [one for one in found if one.port not in foreign] or found
-    packets = [
-        (one.time, one.payload[at : at + size]) for one in found for at, size in packets_in(one.payload, wrapping)
-    ]
-    if not packets:
+    credible = [one for one in found if one.port not in foreign]
+    result = Found(wrapping=wrapping)
+    for datagram in credible or found:
+        for at, size in packets_in(datagram.payload, wrapping):
+            result.packets.append(datagram.payload[at : at + size])
+            if result.time is None:
+                result.time = datagram.time
+    if not result.packets:
         raise FormatError(f"none of its first {what} is made of whole packets, or is one frame")
-    return Found([packet for _, packet in packets], wrapping, time=packets[0][0])
+    return result
 
 
 def _with_headers(records: list[bytes], header_size: int, seconds_at: int) -> Found:
+    """Take the packets from behind their headers. Their time is the median of the headers' seconds."""
     records = [record for record in records if is_packet(record[header_size:])]
     seconds = sorted(int.from_bytes(record[seconds_at : seconds_at + 4]) for record in records)
     middle = seconds[len(seconds) // 2] if seconds else 0
-    return Found([record[header_size:] for record in records], time=middle * SECOND or None)
+    time = middle * SECOND if middle else None
+    return Found([record[header_size:] for record in records], time=time)
 
 
 def _of_dds(head: bytes) -> Found:
     records = (one for part in _cut(head, telemetry_framer()) for one in slices(part.data, part.starts, part.lengths))
-    return _with_headers(list(islice(records, MAX_PACKETS)), TelemetryHeader.SIZE, 0)
+    return _with_headers(list(islice(records, MAX_PACKETS)), TelemetryHeader.SIZE, seconds_at=0)
 
 
 def _of_units(head: bytes) -> Found:
     parts = [dataunits.unwrap(units, system_clock()) for units in _cut(head, dataunits.unit_framer())]
-    return Found(_each(packets for packets, _, _ in parts), time=int(parts[0][1][0]) if parts else None)
+    found = Found(_each(packets for packets, _, _ in parts))
+    if parts:
+        _, times, _ = parts[0]
+        found.time = int(times[0])
+    return found
 
 
 def _of_edds(head: bytes) -> Found:
@@ -218,13 +240,21 @@ def _of_edds(head: bytes) -> Found:
     for element in edds.elements(io.BytesIO(head), "PktRawResponseElement", lambda fault: None):
         with suppress(FormatError):
             records.append(edds.packet_octets(element))
-    found = _with_headers(records, edds.HEADER_SIZE, 4)
-    is_big_endian = any(int.from_bytes(record[28:32]) == len(record) for record in records)
+    found = _with_headers(records, edds.HEADER_SIZE, _EDDS_SECONDS_AT)
+    is_big_endian = any(int.from_bytes(record[_EDDS_SIZE]) == len(record) for record in records)
     return found if is_big_endian else Found(found.packets)
 
 
-_OTHERS = {"hex": _of_hex, "pcap": _of_capture, "dds": _of_dds, "edds": _of_edds, "rbd": _of_units}
-_OTHERS |= {"kiss": _of_kiss, "cosmos": _of_cosmos, "cfs": _of_cfs}
+_OTHERS = {
+    "hex": _of_hex,
+    "pcap": _of_capture,
+    "dds": _of_dds,
+    "edds": _of_edds,
+    "rbd": _of_units,
+    "kiss": _of_kiss,
+    "cosmos": _of_cosmos,
+    "cfs": _of_cfs,
+}
 _NO_USE = {
     "pds": "it is a construction record; give the data files that it lists",
     "chdo": "it holds CHDO records, whose layout cannot be guessed; see [chdo] in the manual",

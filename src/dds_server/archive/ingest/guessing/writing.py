@@ -17,12 +17,14 @@ from dds_server.archive.ingest.guessing.references import Reference, reference_o
 from dds_server.archive.ingest.guessing.specimens import Specimens
 from dds_server.archive.ingest.guessing.trial import Failure, try_profile
 from dds_server.archive.ingest.guessing.unwrapping import MAX_PACKETS, Found, heads, unwrap
+from dds_server.archive.ingest.primaryheader import are_first_or_whole
 from dds_server.errors import FormatError
+from dds_server.formats.ccsds.spacepacket import HEADER_SIZE
 from dds_server.formats.text import format_numbers, printable
 from dds_server.formats.times import DAY
 
 _DESTINATION = 11
-"""In a PUS-C header."""
+"""The octet at which a PUS-C header has its destination."""
 
 
 class _Text:
@@ -36,20 +38,26 @@ class _Text:
         self._tables.setdefault(table, []).extend([*wrapped, *lines])
 
     def __str__(self) -> str:
-        parts = ([f"[{name}]"] * bool(name) + lines for name, lines in self._tables.items())
-        return "\n\n".join("\n".join(lines) for lines in parts) + "\n"
+        tables = []
+        for name, lines in self._tables.items():
+            heading = [f"[{name}]"] if name else []
+            tables.append("\n".join(heading + lines))
+        return "\n\n".join(tables) + "\n"
 
 
 @dataclass(frozen=True)
 class Guess:
+    """A guessed profile, as the text of a TOML file."""
+
     profile: str
     assumptions: list[str]
-    """About the time. The profile has them as comments too."""
+    """What was assumed about the time. The profile has them as comments too."""
 
 
 def _gather(paths: list[Path]) -> Found:
-    """A file among others that holds no packets, such as a note in a container, is passed over."""
-    found, fault = Found(), "it is empty, or cannot be unpacked"
+    """Collect the first packets of the files. One that holds none, such as a note in a container, is passed over."""
+    found = Found()
+    fault = "it is empty, or cannot be unpacked"
     try:
         for head in filter(None, heads(paths)):
             try:
@@ -59,7 +67,8 @@ def _gather(paths: list[Path]) -> Found:
                 continue
             fault = "it holds no packets but idle ones"
             found.packets += more.packets
-            found.wrapping, found.frames = found.wrapping or more.wrapping, found.frames or more.frames
+            found.wrapping = found.wrapping or more.wrapping
+            found.frames = found.frames or more.frames
             found.time = found.time or more.time
             if len(found.packets) >= MAX_PACKETS:
                 break
@@ -71,8 +80,8 @@ def _gather(paths: list[Path]) -> Found:
 
 
 def guess_profile(paths: list[Path], around: int | None = None) -> str:
-    """The text of `make_guess`. `around` is when the data is from; at midnight, it stands for the whole day."""
-    reference = None if around is None else stated_by_user(around, around % DAY == 0)
+    """Return the text of `make_guess`. `around` is when the data is from; at midnight, it stands for the whole day."""
+    reference = None if around is None else stated_by_user(around, is_whole_day=around % DAY == 0)
     return make_guess(paths, reference).profile
 
 
@@ -88,20 +97,21 @@ def make_guess(paths: list[Path], around: Reference | None = None) -> Guess:
         return try_profile(_profile(found, packets, pus, crcs, Choice(proposal)), packets)
 
     reference = around or reference_of(paths, found.time)
-    readings = ranked_readings(headed, reference, headers.TIME_OFFSETS.get(pus or "", (6,))) if len(headed) else []
+    customary = headers.TIME_OFFSETS[pus] if pus else (HEADER_SIZE,)
+    readings = ranked_readings(headed, reference, customary) if len(headed) else []
     choice = choose(readings, crcs.apids, trial)
     return Guess(_profile(found, packets, pus, crcs, choice), assumptions(choice))
 
 
 def _with_secondary_header(packets: Specimens) -> Specimens:
-    """Those that may have one. Some missions have one though their flag denies it."""
+    """Pick the packets that may have a secondary header. Some missions have one though their flag denies it."""
     if packets.flagged.any():
         return packets.only(packets.flagged)
-    starts_a_group = packets.field(2, 1) >> 6 & 1 > 0
-    return packets.only(starts_a_group)
+    return packets.only(are_first_or_whole(packets.field(0, 4)))
 
 
 def _profile(found: Found, packets: Specimens, pus: str | None, crcs: headers.Crcs, choice: Choice) -> str:
+    """Write the text of the profile."""
     text = _Text()
     apids = format_numbers(set(packets.apids.tolist()))
     text.add(
@@ -141,8 +151,9 @@ def _table_of(apid: int) -> str:
 
 def _write_time(text: _Text, choice: Choice) -> None:
     chosen = choice.chosen
-    for paragraph in chosen.evidence if chosen else ():
-        text.add("packets", paragraph)
+    if chosen:
+        for paragraph in chosen.evidence:
+            text.add("packets", paragraph)
     for paragraph in assumptions(choice):
         if paragraph.startswith("time = "):  # on one line, so that it can be put to use
             text.add("packets", "", f"# {paragraph}")
@@ -158,7 +169,9 @@ def _write_time(text: _Text, choice: Choice) -> None:
 
 def _write_service(text: _Text, proposal: Proposal, pus: str | None) -> None:
     packets = proposal.reading.packets
-    if not pus and (offset := headers.service_offset(packets, proposal.code.end)):
+    if pus:
+        return
+    if offset := headers.service_offset(packets, proposal.code.end):
         evidence = f"After the time, {headers.standard_reports(packets, offset)} packets name a standard report."
         text.add("packets", evidence, f"service = {{ type = {offset}, subtype = {offset + 1} }}")
 
@@ -166,10 +179,11 @@ def _write_service(text: _Text, proposal: Proposal, pus: str | None) -> None:
 def _write_counters(text: _Text, reading: Reading, pus: str | None) -> None:
     packets = reading.packets
     in_time = packets.only(np.argsort(reading.micros, kind="stable"))
+    customary = _DESTINATION if pus == "pus-c" else None
     for apid in np.unique(packets.apids).tolist():
         own = in_time.only(in_time.apids == apid)
-        if headers.has_several_counters(own) and (
-            found := headers.find_counters(own, _DESTINATION if pus == "pus-c" else None)
-        ):
+        if not headers.has_several_counters(own):
+            continue
+        if found := headers.find_counters(own, customary):
             evidence = f"Its count jumps to and fro, but goes on within each of this field's {found.values} values."
             text.add(_table_of(apid), evidence, f"counter = {{ offset = {found.offset}, bits = {found.bits} }}")
