@@ -36,11 +36,13 @@ class Facts:
 
 
 def source_in_name(config: Config, name: str) -> str | None:
+    """Return the profile's auxiliary source with which a file's name starts, if there is one."""
     source = AuxName.parse(name).source
     return source if source in config.profile.auxiliary else None
 
 
 def add_file(store: Store, config: Config, file: Input, facts: Facts = Facts(), dry_run: bool = False) -> Report:
+    """Store an auxiliary file as an ingest of its own. If it is refused, the report says why."""
     report = Report(file.name, "aux")
     try:
         _add(store, config, file, facts, report, dry_run)
@@ -68,25 +70,27 @@ def _add(store: Store, config: Config, file: Input, facts: Facts, report: Report
             versions = _versions(connection, source.name, name)
         stated = {key: value for key, value in vars(facts).items() if value is not None and key != "source"}
         stated |= {"name": name, "digest": digest}
-        # With no issue to go by, the order of arrival is the order of versions: going back to an old text is news.
-        rivals = versions if facts.issue or named.issue else versions[-1:]
-        same = next(
-            (row.id for row in rivals if row.digest == digest and stated.items() <= row._asdict().items()), None
-        )
+        same = _same_version(versions, stated, has_issue=bool(facts.issue or named.issue))
         if versions and named.valid_from is None:  # else a window could find an old version and miss its successor
             valid_from = versions[-1].valid_from
-        report.stored, report.duplicates = int(same is None), int(same is not None)
-        report.saw(facts.valid_from or valid_from, facts.valid_until or facts.valid_from or valid_from)
+        if same is None:
+            report.stored = 1
+        else:
+            report.duplicates = 1
+        first = facts.valid_from or valid_from
+        report.saw(first, facts.valid_until or first)
         if turn is None:
             return
         report.arrival = turn.number
-        release = facts.release or max(dict.fromkeys(row.release for row in versions), key=version_key, default="1")
-        issues = [int(row.issue) for row in versions if row.release == release and row.issue.isdecimal()]
-        values = {"source": source.name, "size": size, "created": file.modified, "arrival": turn.number}
-        values |= {
+        release = facts.release or _latest_release(versions)
+        values = {
+            "source": source.name,
+            "size": size,
+            "created": file.modified,
+            "arrival": turn.number,
             "valid_from": valid_from,
             "release": release,
-            "issue": named.issue or str(max(issues, default=0) + 1),
+            "issue": named.issue or _next_issue(versions, release),
         }
         (store.auxiliary_dir / turn.marker.name).replace(store.auxiliary_dir / digest)  # mends a damaged copy too
         sync(store.auxiliary_dir)
@@ -98,23 +102,45 @@ def _add(store: Store, config: Config, file: Input, facts: Facts, report: Report
 
 
 def _versions(connection: Connection, source: str, name: str) -> list[Any]:
-    """In the order of their arrival."""
-    column, kin = auxiliary.c, family(name)
+    """Return the rows of the stored versions of a file, in the order of their ingests."""
+    column = auxiliary.c
+    kin = family(name)
     start = re.match(r"[A-Z0-9_]*(?=_)", kin)  # the database sifts by what comes before any counter
     sifted = func.upper(column.name).startswith(start[0] if start else "", autoescape=True)
-    rows = connection.execute(
-        select(auxiliary).where(column.source == source, sifted, ~column.retired).order_by(column.id)
-    )
-    return [row for row in rows if family(row.name) == kin]
+    query = select(auxiliary).where(column.source == source, sifted, ~column.retired).order_by(column.id)
+    return [row for row in connection.execute(query) if family(row.name) == kin]
+
+
+def _same_version(versions: list[Any], stated: dict[str, Any], has_issue: bool) -> int | None:
+    """Return the ID of the stored version that has all that is stated of a file, its digest included."""
+    # With no issue to go by, the order of ingests is the order of versions: going back to an old text is news.
+    rivals = versions if has_issue else versions[-1:]
+    for row in rivals:
+        if stated.items() <= row._asdict().items():
+            return int(row.id)
+    return None
+
+
+def _latest_release(versions: list[Any]) -> str:
+    releases: list[str] = [row.release for row in versions]
+    return max(dict.fromkeys(releases), key=version_key, default="1")
+
+
+def _next_issue(versions: list[Any], release: str) -> str:
+    issues = [int(row.issue) for row in versions if row.release == release and row.issue.isdecimal()]
+    return str(max(issues, default=0) + 1)
 
 
 def _copy(file: Input, path: Path | None) -> tuple[str, int]:
-    """Its digest and size. With no path it is only read."""
-    hasher, size = hashlib.sha256(), 0
+    """Copy a file to `path`, and return its digest and size. With no path it is only read."""
+    hasher = hashlib.sha256()
+    size = 0
     with file.open() as source, create(path) if path else nullcontext() as copy:
         while block := source.read(BLOCK):
             hasher.update(block)
-            size += copy.write(block) if copy else len(block)
+            if copy:
+                copy.write(block)
+            size += len(block)
     if path:
         sync(path)
     return hasher.hexdigest(), size

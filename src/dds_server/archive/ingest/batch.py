@@ -14,6 +14,8 @@ from dds_server.model.records import Rows, by_stream, delivery_order, in_order, 
 
 @dataclass(frozen=True)
 class Batch:
+    """Some records with their index rows. Headers and bodies are kept apart, so that bodies need no copying."""
+
     rows: Rows
     headers: Octets
     """One DDS header a row."""
@@ -25,7 +27,7 @@ class Batch:
 
     @classmethod
     def of_records(cls, rows: Rows, data: bytes, header_size: int) -> "Batch":
-        """From records that lie end to end with their headers."""
+        """Make a batch of records that lie end to end with their headers."""
         starts = starts_of(rows["length"].astype(np.int64))
         return cls(rows, table(as_octets(data), starts, header_size), data, starts + header_size)
 
@@ -39,12 +41,13 @@ class Batch:
 
     @property
     def marked(self) -> Integers:
+        """Return the marks of a batch that is known to have them."""
         assert self.marks is not None
         return self.marks
 
     @cached_property
     def streams(self) -> dict[int, Integers]:
-        """The numbers of each stream's rows."""
+        """Map each stream to the numbers of its rows."""
         return {int(self.rows["stream"][chosen[0]]): chosen for chosen in by_stream(self.rows)}
 
     def only(self, keep: Mask) -> "Batch":
@@ -55,7 +58,7 @@ class Batch:
         return Batch(self.rows.take(chosen), self.headers.take(chosen, axis=0), self.data, self.starts[chosen], marks)
 
     def compact(self) -> "Batch":
-        """With octets of its own, and no others."""
+        """Return the batch with a buffer of its own, which holds no other octets."""
         return replace(Batch.of_records(self.rows, self.records().tobytes(), self.header_size), marks=self.marks)
 
     def enter_in(self, tallies: Tallies, chosen: Mask) -> None:
@@ -65,15 +68,18 @@ class Batch:
             tallies.add_records(some.rows, some.headers, some.bodies)
 
     def records(self) -> Octets:
-        """Each header and its body, end to end."""
-        lengths, size = self.rows["length"].astype(np.int64), self.header_size
-        data, to = np.empty(int(lengths.sum()), np.uint8), starts_of(lengths)
+        """Return each header and its body, end to end."""
+        lengths = self.rows["length"].astype(np.int64)
+        size = self.header_size
+        data = np.empty(int(lengths.sum()), np.uint8)
+        to = starts_of(lengths)
         copy_ranges(data, to, self.headers.reshape(-1), np.arange(len(to)) * size, np.full(len(to), size))
         copy_ranges(data, to + size, as_octets(self.data), self.starts, lengths - size)
         return data
 
 
 def joined(batches: list[Batch]) -> Batch:
+    """Make one batch of several, in their order."""
     if len(batches) == 1:
         return batches[0]
     bases = starts_of(np.array([len(batch.data) for batch in batches], np.int64))
@@ -88,6 +94,7 @@ def joined(batches: list[Batch]) -> Batch:
 
 
 def in_delivery_order(batch: Batch) -> Batch:
+    """Return the batch with its records in the order in which they are delivered."""
     return batch if in_order(batch.rows) else batch.take(delivery_order(batch.rows))
 
 

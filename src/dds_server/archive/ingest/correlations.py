@@ -25,14 +25,14 @@ __getattr__ = former_names(__name__)
 
 
 def ingests_with(store: Store, valid_from: int) -> set[int]:
-    """Those that hold a correlation with this validity start."""
+    """Find the numbers of the ingests that hold a correlation with this validity start."""
     with snapshot(store) as view:
         scan = view.scan(Selection((CORRELATIONS,), window(valid_from, valid_from + 1)))
         return {number for rows in scan.rows() for number in rows["arrival"].tolist()}
 
 
 def add_correlation(store: Store, entry: Correlation) -> bool:
-    """Whether it was new."""
+    """Store a correlation as an ingest of its own, and say whether it was new."""
     if not 0 <= entry.valid_from < END_OF_TIME:
         raise FormatError("the validity start must lie between 1970 and 2106")
     if any(replace(known, generated=entry.generated) == entry for known in in_force(store)):
@@ -41,8 +41,11 @@ def add_correlation(store: Store, entry: Correlation) -> bool:
     mark_correlations(rows, np.ones(1, bool))
     header = TelemetryHeader(entry.valid_from, Correlation.SIZE).pack()
     with store.turn() as turn:
-        rows["time"], rows["received"], rows["timing"] = entry.valid_from, turn.at, Timing.HEADER
-        rows["arrival"], rows["length"] = turn.number, len(header) + Correlation.SIZE
+        rows["time"] = entry.valid_from
+        rows["received"] = turn.at
+        rows["timing"] = Timing.HEADER
+        rows["arrival"] = turn.number
+        rows["length"] = len(header) + Correlation.SIZE
         batch = Batch(rows, as_octets(header).reshape(1, -1), entry.pack(), np.zeros(1, np.int64))
         keeper = Keeper(turn)
         verdict = Judge(keeper.shelf, Provenance.of_file(turn.number)).judge(batch)

@@ -13,6 +13,7 @@ from dds_server.archive.ingest.dating.layouts import Survey
 from dds_server.archive.ingest.dating.plausibility import TimeWatch
 from dds_server.archive.ingest.intake import Facts, Intake, log_ingest
 from dds_server.archive.ingest.live import LinkState, LinkStates, last_fold
+from dds_server.archive.ingest.primaryheader import apids_at
 from dds_server.archive.ingest.quarantine import Quarantine
 from dds_server.archive.ingest.report import Report
 from dds_server.archive.storage.contacts import contact_of, folded
@@ -22,8 +23,7 @@ from dds_server.archive.storage.store import Store, Turn
 from dds_server.config.loading import Config
 from dds_server.db.database import BusyError
 from dds_server.errors import DdsError
-from dds_server.formats.ccsds.spacepacket import IDLE_APID
-from dds_server.formats.columns import as_octets, unsigned
+from dds_server.formats.columns import as_octets
 from dds_server.formats.times import SECOND
 
 KEPT_FOR = 60
@@ -31,8 +31,9 @@ KEPT_FOR = 60
 
 
 def unfolded(store: Store) -> dict[Journal, int]:
-    """The journals that have more than the archive, each with the offset of that."""
-    if not (listed := journals(store.journal_dir)):
+    """Find the journals that have more than the archive, each with the offset at which that starts."""
+    listed = journals(store.journal_dir)
+    if not listed:
         return {}
     with store.database.read() as connection:
         done = folded(connection, listed)
@@ -47,19 +48,22 @@ def fold(store: Store, config: Config, wait: bool = True, chosen: Iterable[Journ
     waiting = list(unfolded(store))
     if chosen is not None:
         last = {journal.link: journal for journal in chosen}
-        waiting = [one for one in waiting if one.link in last and one.name < last[one.link].name] + list(last.values())
+        earlier = [one for one in waiting if one.link in last and one.name < last[one.link].name]
+        waiting = earlier + list(last.values())
     reports: list[Report] = []
     faults: dict[str, DdsError | OSError] = {}
     for journal in waiting:
+        if journal.link in faults:
+            continue
         try:
-            if journal.link not in faults:
-                reports.extend(_fold_journal(store, config, journal, wait))
+            reports.extend(_fold_journal(store, config, journal, wait))
         except BusyError:
             raise
         except (DdsError, OSError) as error:
             faults[journal.link] = error
-    for fault in faults.values():
-        raise fault
+    if faults:
+        first_fault = next(iter(faults.values()))
+        raise first_fault
     return reports
 
 
@@ -78,7 +82,8 @@ def _fold_some(store: Store, config: Config, journal: Journal, wait: bool) -> tu
     # A link stops at min_free_space. Folding goes a little further, since the journal's room is freed by it.
     with store.turn(wait, limits.min_free_space // 2) as turn:
         with store.database.read() as connection:
-            taken = journal.read(folded(connection, [journal])[journal.name].end)
+            done = folded(connection, [journal])[journal.name]
+            taken = journal.read(done.end)
             if not (taken.count or taken.damage):
                 return None
             facts = Facts(contact=contact_of(connection, journal), journal=journal.name, journal_end=taken.end)
@@ -98,7 +103,8 @@ def _fold_some(store: Store, config: Config, journal: Journal, wait: bool) -> tu
         facts.link_state = state.as_json()
         facts.open_groups = state.dating.groups.as_json()
         lost = [damaged_journal(journal, taken.unreadable)] if taken.unreadable else []
-        with turn.publish(revises=bool(lost or (survey and survey.has_learnt))) as connection:
+        revises_earlier_rows = survey is not None and survey.has_learnt
+        with turn.publish(revises=bool(lost) or revises_earlier_rows) as connection:
             note_losses(connection, lost)
             if survey:
                 survey.record(connection)
@@ -120,25 +126,30 @@ def _take_in(turn: Turn, config: Config, taken: Taken, state: LinkState, report:
     intake.finish()
     packets = taken.packets  # they are counted last, while the disk is busy
     turn.balance.dates_records = True
-    turn.balance.before.add_packets(unsigned(as_octets(packets.data), packets.starts, 2) & IDLE_APID, packets)
+    turn.balance.before.add_packets(apids_at(as_octets(packets.data), packets.starts), packets)
     return intake.survey
 
 
 def going_on(store: Store) -> set[str]:
-    """The contacts of links that have not ended, or are not yet folded whole. They are named as in their journals."""
+    """Find the contacts of links that have not ended, or are not yet folded whole, by their names in journals."""
     last = {journal.contact: journal for journal in journals(store.journal_dir)}
     found = {name for name, journal in last.items() if journal.mark() != Kind.CONTACT_ENDS and not journal.is_abandoned}
     return found | {journal.contact for journal in unfolded(store)}
 
 
 def remove_folded(store: Store, now: Callable[[], float] = time.time) -> None:
+    """Remove the journals that are closed and wholly folded, once KEPT_FOR has passed since both."""
+
+    def is_long_ago(seconds: float) -> bool:
+        return abs(now() - seconds) > KEPT_FOR
+
     listed = journals(store.journal_dir)
-    if not (
-        old := [one for one in listed if abs(now() - one.modified) > KEPT_FOR and (one.is_abandoned or one.mark())]
-    ):
+    closed = [one for one in listed if is_long_ago(one.modified) and (one.is_abandoned or one.mark())]
+    if not closed:
         return
     with store.database.read() as connection:
-        done = folded(connection, old)
-    for journal in old:
-        if not journal.has_more_than(done[journal.name].end) and abs(now() - done[journal.name].at / SECOND) > KEPT_FOR:
+        folds = folded(connection, closed)
+    for journal in closed:
+        done = folds[journal.name]
+        if not journal.has_more_than(done.end) and is_long_ago(done.at / SECOND):
             journal.remove()

@@ -18,6 +18,9 @@ from dds_server.formats.esa.command import Command
 
 _UPLINK = attrgetter("uplink")
 _WORTH_DEFLATING = 400
+"""Octets of a pickled command."""
+_CUT_TO = 8
+"""A record with the 46-octet header has only so many characters of a command's name and of its sequence's."""
 _ROWS_AT_ONCE = 2000
 _OCTETS_AT_ONCE = 4 << 20
 
@@ -44,19 +47,23 @@ class Entry:
 
     @property
     def command(self) -> Command:
-        return Command(
-            *pickle.loads(self.packed if self.packed.startswith(pickle.PROTO) else zlib.decompress(self.packed))
-        )
+        pickled = self.packed
+        if not pickled.startswith(pickle.PROTO):
+            pickled = zlib.decompress(pickled)
+        return Command(*pickle.loads(pickled))
 
 
 def _updated(old: Command, new: Command) -> Command:
-    """The new times, and whatever else the new record states."""
+    """Return the command with the new record's times, and with whatever else that record states."""
+    has_same_name = old.name[:_CUT_TO] == new.name
+    has_same_sequence = new.sequence in ("", old.sequence[:_CUT_TO])
+    takes_new_execution = new.execution_stated or old.execution == old.uplink
     return replace(
         new,
-        name=old.name if old.name[:8] == new.name else new.name,
+        name=old.name if has_same_name else new.name,
         description=new.description or old.description,
-        sequence=old.sequence if new.sequence in ("", old.sequence[:8]) else new.sequence,
-        execution=new.execution if new.execution_stated or old.execution == old.uplink else old.execution,
+        sequence=old.sequence if has_same_sequence else new.sequence,
+        execution=new.execution if takes_new_execution else old.execution,
         stages=tuple(was if now is None else now for was, now in zip(old.stages, new.stages, strict=True)),
         parameters=new.parameters or old.parameters,
     )
@@ -82,25 +89,30 @@ class History:
             same.insert(bisect_left(same, entry.uplink, key=_UPLINK), entry)
 
     def nearest(self, digest: str, uplink: int) -> Entry | None:
-        """The command that one with these octets and this time of uplink would be taken for."""
+        """Find the command that one with these octets and this time of uplink would be taken for."""
         same = self._held.get(digest, [])
         at = bisect_left(same, uplink, key=_UPLINK)
-        found = min(same[max(at - 1, 0) : at + 1], key=lambda one: abs(one.uplink - uplink), default=None)
-        return found if found and abs(found.uplink - uplink) <= self.tolerance else None
+        neighbours = same[max(at - 1, 0) : at + 1]
+        found = min(neighbours, key=lambda one: abs(one.uplink - uplink), default=None)
+        if found and abs(found.uplink - uplink) <= self.tolerance:
+            return found
+        return None
 
     def state(self, statement: Entry, may_update: bool) -> bool:
-        """Whether it is a new command."""
+        """Add a statement to the history, and say whether it is of a new command."""
         held = self.nearest(statement.digest, statement.uplink)
         if held is None:
             self.hold(replace(statement))
-        elif may_update and (updated := _updated(old := held.command, statement.command)) != old:
-            held.arrival, held.uplink, held.packed, held.changed = (
-                statement.arrival,
-                updated.uplink,
-                _pack(updated),
-                True,
-            )
-        return held is None
+            return True
+        if may_update:
+            old = held.command
+            updated = _updated(old, statement.command)
+            if updated != old:
+                held.arrival = statement.arrival
+                held.uplink = updated.uplink
+                held.packed = _pack(updated)
+                held.changed = True
+        return False
 
     def entries(self) -> Iterator[Entry]:
         return (entry for same in self._held.values() for entry in same)
@@ -154,7 +166,7 @@ class Adder:
         history.tolerance = self._tolerance
 
     def all_histories(self) -> Iterator[tuple[list[str], History]]:
-        """Every command, some hundred digests at a time."""
+        """Add up every command, and yield some hundred digests at a time with their history."""
         some = select(statements.c.digest).distinct().order_by(statements.c.digest).limit(500)
         last = ""
         while digests := list(self._connection.scalars(some.where(statements.c.digest > last))):
@@ -165,23 +177,28 @@ class Adder:
 
 
 def rows_of(entries: Iterable[Entry]) -> Iterator[Row]:
+    """Yield each entry as a row that fits both `commands` and `statements`."""
     for entry in entries:
         command = entry.command
         yield row_of(command, entry.number, entry.arrival) | {"execution_stated": command.execution_stated}
 
 
 def insert_entries(connection: Connection, table: Table, entries: Iterable[Entry]) -> None:
+    """Put entries into `commands` or `statements`."""
     insert_rows(connection, table, rows_of(entries))
 
 
 def insert_rows(connection: Connection, table: Table, rows: Iterable[Row]) -> None:
     """Put rows into `commands` or `statements`, a bounded number of octets at a time."""
-    names, batch, size = table.c.keys(), [], 0
+    names = table.c.keys()
+    batch = []
+    size = 0
     for row in rows:
         batch.append({name: row[name] for name in names})
         size += sum(len(value) for value in row.values() if isinstance(value, str | bytes))
         if len(batch) == _ROWS_AT_ONCE or size > _OCTETS_AT_ONCE:
             connection.execute(insert(table), batch)
-            batch, size = [], 0
+            batch = []
+            size = 0
     if batch:
         connection.execute(insert(table), batch)

@@ -13,7 +13,7 @@ from dds_server.archive.ingest.dating.layouts import Survey
 from dds_server.archive.ingest.keeping.duplicates import DatedBy, Judge, Verdict
 from dds_server.archive.ingest.keeping.keeper import Keeper
 from dds_server.archive.ingest.keeping.provenance import Provenance
-from dds_server.archive.ingest.keeping.stretches import Trail
+from dds_server.archive.ingest.keeping.trail import Trail
 from dds_server.archive.ingest.report import Report
 from dds_server.archive.storage.store import Turn
 from dds_server.formats.ccsds.spacepacket import IDLE_APID
@@ -22,6 +22,7 @@ from dds_server.formats.times import LATEST
 from dds_server.model.records import has_borrowed
 
 _CLASHES_THAT_TELL = 3
+"""So many packets must clash with stored ones before a restart of the clock is suspected."""
 _REDATE = "`dds archive redate` applies today's to the whole archive"
 
 
@@ -65,12 +66,13 @@ class Intake:
         self.twins: dict[str, bool] = {}
         """See `Stretches`. They are known by the time that the first bare packet is dated."""
         self.first_received: int | None = None
+        """The earliest time of reception. None until a record has reached the judge."""
         self._keeper = Keeper(turn, spares_damage=provenance.is_live)
         dated_by = DatedBy(calendar, self.survey.stale, patient)
         self._judge = Judge(self._keeper.shelf, provenance, dated_by, trail, self.twins)
 
     def add(self, batch: Batch) -> None:
-        """The rows have their positions."""
+        """Judge and keep the next records. Their rows must have their positions."""
         report = self._report
         batch.rows["arrival"] = self._turn.number
         is_idle = batch.rows["stream"] == IDLE_APID
@@ -85,6 +87,7 @@ class Intake:
             self._keep(self._judge.judge(batch))
 
     def finish(self) -> None:
+        """Write all that was held back, and add the warnings to the report."""
         if verdict := self._judge.finish():
             self._keep(verdict)
         self._keeper.flush()
@@ -124,5 +127,6 @@ class Intake:
 
 
 def log_ingest(connection: Connection, turn: Turn, report: Report, facts: Facts) -> None:
+    """Write the ingest's row, and give the report its ingest number."""
     report.arrival = turn.number
     turn.log(connection, report.name, report.format, **report.columns(), **vars(facts))

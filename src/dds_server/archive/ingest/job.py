@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,18 +28,27 @@ from dds_server.formats.framing.chunks import Framer, Slices
 FORCE = "--force stores it all the same"
 
 
+class Rehearsed(NamedTuple):
+    """What one file of a dry run would have left in the log of ingests."""
+
+    number: int
+    facts: Facts
+    duplicates: int
+
+
 @dataclass
 class Rehearsal:
     """A dry run of one or more files. Each finds in the archive what those before it would have stored."""
 
     turn: Turn
     commands: History
-    done: list[tuple[int, Facts, int]] = field(default_factory=list)
-    """What the files so far would have left in the log of ingests: each one's number, facts and duplicates."""
+    done: list[Rehearsed] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
 class Options:
+    """What the operator says about a file, over what the file and the profile say."""
+
     format: str | None = None
     station: int = 0
     channel: int = 0
@@ -54,6 +64,8 @@ class Options:
 
 @dataclass
 class Job:
+    """One file's ingest in progress. A reader hands it the records, and it stores all of them or none."""
+
     store: Store
     config: Config
     source: Input
@@ -64,14 +76,17 @@ class Job:
     progress: Progress
     facts: Facts = field(default_factory=Facts)
     position: int = 0
+    """How many records the reader has handed over."""
     intake: Intake | None = None
-    """Once there are records."""
+    """None until there are records."""
     watch: TimeWatch | None = None
-    """Once there are bare packets."""
+    """None until there are bare packets."""
     commands: Stated | None = None
+    """None unless the file is a command history."""
 
     @property
     def received(self) -> int:
+        """Return the time of reception for records that bring none: --received, or else the time of this turn."""
         return self.turn.at if self.options.received is None else self.options.received
 
     @cached_property
@@ -79,11 +94,12 @@ class Job:
         return Calendar(self.config.profile.packets, in_force(self.store))
 
     def slices(self, framer: Framer, source: Input | None = None) -> Iterator[Slices]:
-        """Cut the input into records, or another file that it names. The rest goes to quarantine."""
+        """Cut the input, or another file that it names, into records. What is left over goes to quarantine."""
         where = f"in {Path(source.name).name}: " if source else ""
 
         def reject(offset: int, octets: memoryview, cause: str) -> None:
-            if offset or data_offset(bytes(octets)) != len(octets):  # a response's envelope is no damage
+            is_envelope = offset == 0 and data_offset(bytes(octets)) == len(octets)
+            if not is_envelope:  # a response's envelope is no damage
                 self.quarantine.reject(offset, octets, where + cause)
 
         with reading(source or self.source, self.progress) as reader:
@@ -92,6 +108,7 @@ class Job:
                 self.quarantine.note(where + fault)
 
     def open_intake(self) -> Intake:
+        """Return the intake, which is made at the first call."""
         if not self.intake:
             provenance = Provenance.of_file(self.turn.number, self.facts.epoch)
             self.intake = Intake(self.turn, self.report, self.calendar, provenance, self.options.force)
@@ -104,13 +121,14 @@ class Job:
         self.open_intake().add(batch)
 
     def refuse_scatter(self) -> None:
+        """Refuse the file if the times read so far scatter, unless it is forced."""
         if self.watch and self.watch.scatters:
             if not self.options.force:
                 raise FormatError(f"{self.watch.complaint()}; {FORCE}")
             self.report.forced = True
 
     def finish(self) -> None:
-        """When all is read: judge the file as a whole, and write what was held back."""
+        """Judge the file as a whole once all of it is read, and write what was held back."""
         self.refuse_scatter()
         if self.watch:
             self.report.warnings += self.watch.warnings()
@@ -120,17 +138,20 @@ class Job:
                 self.facts.clock_layout, self.facts.layout = self.intake.survey.today
 
     def forget(self) -> None:
-        """For a file that is refused: nothing of it is to be stored."""
+        """Drop all that was to be stored, since the file is refused."""
         self.turn.abandon(since=self.turn.number)
         self.facts = Facts()
-        self.intake = self.commands = None
+        self.intake = None
+        self.commands = None
 
     def commit(self) -> None:
+        """Publish what was written, and log the ingest, in one transaction."""
         if self.commands:
             self.facts.tolerance = self.commands.history.tolerance
             of_ingest = {"arrival": self.turn.number, "format": self.report.format, "repeats_noted": True}
             self.turn.write_statements(of_ingest | vars(self.facts), rows_of(self.commands.entries))
-        with self.turn.publish(revises=bool(self.intake and self.intake.survey.has_learnt)) as connection:
+        revises_earlier_rows = self.intake is not None and self.intake.survey.has_learnt
+        with self.turn.publish(revises=revises_earlier_rows) as connection:
             if self.commands:
                 self.commands.write(connection)
             if self.intake and self.intake.first_received is not None:

@@ -14,12 +14,13 @@ from dds_server.archive.ingest.dating.groups import INGESTS_SEARCHED, Groups
 from dds_server.archive.ingest.dating.plausibility import TimeWatch
 from dds_server.archive.ingest.job import Job
 from dds_server.archive.ingest.keeping.provenance import Provenance
+from dds_server.archive.ingest.primaryheader import apids_at
 from dds_server.archive.ingest.sources.inputs import digest
 from dds_server.archive.storage.store import Store
 from dds_server.db.tables import ingests
 from dds_server.errors import NotDatableError
 from dds_server.formats.ccsds.spacepacket import IDLE_APID
-from dds_server.formats.columns import Integers, as_octets, gather, unsigned
+from dds_server.formats.columns import Integers, as_octets, gather
 from dds_server.formats.esa.ddsheader import END_OF_TIME
 from dds_server.formats.framing.chunks import Slices
 from dds_server.model.records import NO_CLOCK
@@ -34,22 +35,25 @@ class Twin(NamedTuple):
 
 
 def by_source(twins: Iterable[Twin]) -> dict[str, bool]:
-    """As the judge takes them."""
+    """Map each twin's source to whether it had duplicates itself, which is how the judge takes twins."""
     return {Provenance.of_file(twin.arrival).source: twin.duplicates > 0 for twin in twins}
 
 
 def packets_digest(parts: Iterable[Slices]) -> str:
-    """What a file with no times is known again by. Idle packets do not count, since they are not always kept."""
+    """Return the digest by which a file with no times is known again.
+
+    Idle packets do not count, since they are not always kept.
+    """
     hasher = hashlib.sha256()
     for part in parts:
         data = as_octets(part.data)
-        busy = unsigned(data, part.starts, 2) & 0x7FF != IDLE_APID
+        busy = apids_at(data, part.starts) != IDLE_APID
         hasher.update(gather(data, part.starts[busy], part.lengths[busy]).data)
     return hasher.hexdigest()
 
 
 def stored_twins(store: Store, digests: list[str]) -> list[Twin]:
-    """The oldest first."""
+    """Find the standing ingests that have one of these digests and an assumed time, the oldest first."""
     column = ingests.c
     query = select(column.arrival, column.assumed_time, column.duplicates).order_by(column.arrival)
     query = query.where(column.digest.in_(digests), column.undone_at.is_(None), column.assumed_time.is_not(None))
@@ -58,8 +62,9 @@ def stored_twins(store: Store, digests: list[str]) -> list[Twin]:
 
 
 def groups_left_open(store: Store) -> list[str]:
-    """Those of the latest files and contacts that ended in a group of segments, the newest first."""
-    column, later = ingests.c, ingests.alias().c
+    """Return the groups of segments that the latest files and contacts ended in, as JSON, the newest first."""
+    column = ingests.c
+    later = ingests.alias().c
     goes_on = select(later.arrival).where(later.contact == column.contact, later.arrival > column.arrival)
     query = select(column.open_groups).where(column.open_groups.is_not(None), column.undone_at.is_(None))
     query = query.where(~goes_on.where(later.undone_at.is_(None)).exists())
@@ -68,14 +73,18 @@ def groups_left_open(store: Store) -> list[str]:
 
 
 def first_timed(dater: Dater, parts: Iterable[Slices], reception: Reception) -> tuple[Lender | None, int | None]:
-    """A file's first packet with a time; or else a clock in it that cannot be dated. `reception` is its first's."""
+    """Find a file's first packet with a time, or else the first clock in it that cannot be dated.
+
+    At most one of the two results is not None. `reception` is that of the file's first packets.
+    """
     at_start = replace(reception, time=int(np.ravel(reception.time)[0]))
     undatable = None
     for packets in parts:
         lender, clock = dater.first_timed(packets, at_start)
         if lender:
             return lender, None
-        undatable = clock if undatable is None else undatable
+        if undatable is None:
+            undatable = clock
     return None, undatable
 
 
@@ -88,25 +97,31 @@ class PacketIngest:
         self._job = job
         self._again = again
         job.facts.epoch = epoch if job.options.epoch is None else job.options.epoch
-        times = job.options.received, file_time, job.source.modified
-        self._fallback_time = job.facts.fallback_time = next(time for time in times if time is not None)
-        self._watch = job.watch = TimeWatch(job.calendar.layout)
+        times = (job.options.received, file_time, job.source.modified)
+        self._fallback_time = next(time for time in times if time is not None)
+        job.facts.fallback_time = self._fallback_time
+        self._watch = TimeWatch(job.calendar.layout)
+        job.watch = self._watch
         self._state = DatingState(groups=Groups.after(self._left_open()))
         self._dater = Dater(job.calendar, self._state, job.facts.epoch, self._watch)
         self._first_reception: Reception | None = None
         self._first_lender: Lender | None = None
 
     def reception(self, times: Integers | None = None, channels: Integers | None = None) -> Reception:
-        """What the input says of its packets, and the options for the rest. --received overrules the input."""
+        """Combine what the input says of its packets with the options. --received overrules the input's times."""
         options = self._job.options
-        time = self._job.received if times is None or options.received is not None else times
-        stated = options.received is not None or times is not None
-        return Reception(time, options.station, options.channel if channels is None else channels, stated=stated)
+        channel = options.channel if channels is None else channels
+        if times is not None and options.received is None:
+            return Reception(times, options.station, channel)
+        return Reception(self._job.received, options.station, channel, stated=options.received is not None)
 
     def add(self, packets: Slices, reception: Reception | None = None) -> None:
-        job, reception = self._job, reception or self.reception()
+        """Date the file's next packets, and hand them to the job."""
+        job = self._job
+        reception = reception or self.reception()
         reception = replace(reception, sle=job.options.sle or reception.sle)
-        self._first_reception = self._first_reception or reception
+        if self._first_reception is None:
+            self._first_reception = reception
         self._dater.choose_run(self._again, reception)
         batch = self._dater.date(packets, reception, self._look_ahead)
         if self._watch.undatable and not self._state.lender:
@@ -123,12 +138,15 @@ class PacketIngest:
         job.add(batch)
 
     def _left_open(self) -> list[str]:
-        rehearsal = self._job.options.rehearsal
-        rehearsed = [facts.open_groups for _, facts, _ in reversed(rehearsal.done)] if rehearsal else []
-        return [*filter(None, rehearsed), *groups_left_open(self._job.store)][:INGESTS_SEARCHED]
+        """List the groups that this file may go on with: those of a dry run's earlier files, then the archive's."""
+        found = []
+        if rehearsal := self._job.options.rehearsal:
+            found = [one.facts.open_groups for one in reversed(rehearsal.done) if one.facts.open_groups]
+        found += groups_left_open(self._job.store)
+        return found[:INGESTS_SEARCHED]
 
     def _look_ahead(self) -> Lender:
-        """What the packets before the first with a time borrow."""
+        """Find the lender for the packets that come before the first with a time."""
         assert self._first_reception
         if not self._first_lender and self._job.calendar.layout.is_timed:
             self._first_lender, undatable = first_timed(self._dater, self._again(), self._first_reception)
@@ -136,16 +154,19 @@ class PacketIngest:
                 raise NotDatableError(
                     f"{why_undatable(undatable)}, or say with --epoch when this file's clock read zero"
                 )
-        self._first_lender = self._first_lender or Lender(self._assume_a_time(), NO_CLOCK)
+        if not self._first_lender:
+            self._first_lender = Lender(self._assume_a_time(), NO_CLOCK)
         return self._first_lender
 
     def _assume_a_time(self) -> int:
-        """For a file with no times. If it came before, it gets the time that it got then."""
-        job, known = self._job, packets_digest(self._again())
+        """Choose the time of a file with no times. If it came before, it gets the time that it got then."""
+        job = self._job
+        known = packets_digest(self._again())
         twins = stored_twins(job.store, [known, digest(job.source)])
-        for number, facts, duplicates in job.options.rehearsal.done if job.options.rehearsal else ():
-            if facts.digest == known and facts.assumed_time is not None:
-                twins.append(Twin(number, facts.assumed_time, duplicates))
+        if job.options.rehearsal:
+            for number, facts, duplicates in job.options.rehearsal.done:
+                if facts.digest == known and facts.assumed_time is not None:
+                    twins.append(Twin(number, facts.assumed_time, duplicates))
         time = twins[0].assumed_time if twins else self._fallback_time
         if not AT_RECEPTION <= time < END_OF_TIME:
             raise NotDatableError(

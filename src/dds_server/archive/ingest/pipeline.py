@@ -6,7 +6,7 @@ from contextlib import contextmanager, nullcontext, suppress
 from dds_server.archive.ingest.dating.plausibility import calendar_warnings
 from dds_server.archive.ingest.folding import fold
 from dds_server.archive.ingest.history import History
-from dds_server.archive.ingest.job import Job, Options, Rehearsal
+from dds_server.archive.ingest.job import Job, Options, Rehearsal, Rehearsed
 from dds_server.archive.ingest.quarantine import Quarantine
 from dds_server.archive.ingest.readers.cfs import read_cfs
 from dds_server.archive.ingest.readers.chdo import read_chdo
@@ -25,19 +25,25 @@ from dds_server.archive.ingest.readers.units import read_units
 from dds_server.archive.ingest.report import Report
 from dds_server.archive.ingest.sources.containers import unpacked
 from dds_server.archive.ingest.sources.detection import detect, detect_for_packets, likely_cause, refuse_wrapped
-from dds_server.archive.ingest.sources.inputs import Input, Progress
+from dds_server.archive.ingest.sources.inputs import Input, Progress, no_progress
 from dds_server.archive.storage.store import Store
 from dds_server.config.loading import Config
 from dds_server.errors import DamagedArchiveError, DdsError, FormatError, ProfileNeededError, UsageError, explain
 
+_SPELT_IN_HEX = ("frames", "dds", "chdo", "rbd", "pcap", "kiss", "cosmos", "cfs")
+"""The formats that hexadecimal text may spell. Anything else in it is read as bare packets."""
+
 
 def _read_hex(job: Job) -> None:
+    """Decode hexadecimal text, and hand the octets to the reader of their format."""
     with decoded(job) as octets:
         job.source = octets
         if not octets.sample.head:
             raise FormatError("the text spells no octets")
         inner = detect_for_packets(octets.sample, job.config.profile)
-        READERS[inner if inner in ("frames", "dds", "chdo", "rbd", "pcap", "kiss", "cosmos", "cfs") else "raw"](job)
+        if inner not in _SPELT_IN_HEX:
+            inner = "raw"
+        READERS[inner](job)
         _check_readable(job)
 
 
@@ -62,20 +68,28 @@ READERS: dict[str, Callable[[Job], None]] = {
 
 
 def formats_for(config: Config) -> list[str]:
-    """A mission with APIDs takes every format but that of numbered streams, and the other way round."""
-    return [name for name in READERS if name == "undone" or (name != "cluster") == config.sources.has_apids]
+    """List the formats that this mission takes. Only one with numbered streams, and no APIDs, takes `cluster`."""
+    if config.sources.has_apids:
+        return [name for name in READERS if name != "cluster"]
+    return ["cluster", "undone"]
 
 
-def _after_the_links(store: Store, config: Config) -> None:
-    """What they received first is stored first. A fault in that is for the server to report, and stops no file."""
+def _fold_links_first(store: Store, config: Config) -> None:
+    """Fold the journals, so that what links received first is stored first.
+
+    A fault in that is for the server to report, and stops no file.
+    """
     with suppress(DdsError, OSError):
         fold(store, config)
 
 
 @contextmanager
 def rehearsing(store: Store, config: Config) -> Iterator[Rehearsal]:
-    """For `Options.rehearsal`. It does all the work, so that its report is the true one, and then takes it back."""
-    _after_the_links(store, config)
+    """Open a dry run, for `Options.rehearsal`.
+
+    It does all the work, so that its report is the true one, and then takes it back.
+    """
+    _fold_links_first(store, config)
     with store.turn(reserve=config.settings.limits.min_free_space) as turn:
         yield Rehearsal(turn, History(config.profile.commands.tolerance))
         turn.abandon()
@@ -86,14 +100,21 @@ def ingest(
     config: Config,
     source: Input,
     options: Options = Options(),  # noqa: B008 - frozen
-    progress: Progress = lambda position: None,
+    progress: Progress = no_progress,
 ) -> Report:
-    """Store all that is good in one file. Its own faults are in the report; the disk's or database's are raised."""
+    """Store all that is good in one file, and return the report of that.
+
+    The file is an ingest of its own, unless it is part of a dry run. A fault of the file itself is not raised: nothing
+    is stored, and `Report.fault` says why. A fault of the disk, the database or the archive is raised. For a file that
+    may be a container, use `ingest_all`.
+    """
     if options.format and options.format not in formats_for(config):
         raise UsageError(f"{config.profile.name} takes the formats {', '.join(formats_for(config))}")
-    report, limits, dry = Report(source.name), config.settings.limits, options.rehearsal
-    with nullcontext(dry.turn) if dry else store.turn(reserve=limits.min_free_space) as turn:
-        quarantine = Quarantine(store.quarantine_dir, turn.number, report, None if dry else limits)
+    report = Report(source.name)
+    limits = config.settings.limits
+    rehearsal = options.rehearsal
+    with nullcontext(rehearsal.turn) if rehearsal else store.turn(reserve=limits.min_free_space) as turn:
+        quarantine = Quarantine(store.quarantine_dir, turn.number, report, None if rehearsal else limits)
         job = Job(store, config, source, options, turn, report, quarantine, progress)
         try:
             _read(job)
@@ -107,10 +128,10 @@ def ingest(
                 raise
             _refuse(job, error)
         finally:
-            if dry:
-                dry.done.append((turn.number, job.facts, report.duplicates))
+            if rehearsal:
+                rehearsal.done.append(Rehearsed(turn.number, job.facts, report.duplicates))
                 turn.number += 1
-        if not dry:
+        if not rehearsal:
             job.commit()
     return report
 
@@ -120,16 +141,18 @@ def ingest_all(
     config: Config,
     source: Input,
     options: Options = Options(),  # noqa: B008 - frozen
-    progress: Progress = lambda position: None,
+    progress: Progress = no_progress,
 ) -> Iterator[Report]:
-    """The same for a file that may be a container. Each of its members is an ingest of its own."""
+    """Ingest a file that may be a container, and yield a report for each member. Each is an ingest of its own."""
     if not options.rehearsal:
-        _after_the_links(store, config)
+        _fold_links_first(store, config)
     for found in unpacked(source, store.data_dir, config.settings.limits.min_free_space):
         if isinstance(found, Report):
             yield found
+        elif found is source:
+            yield ingest(store, config, found, options, progress)
         else:
-            yield ingest(store, config, found, options, progress if found is source else lambda position: None)
+            yield ingest(store, config, found, options)
 
 
 def _check_readable(job: Job) -> None:
@@ -138,6 +161,7 @@ def _check_readable(job: Job) -> None:
 
 
 def _read(job: Job) -> None:
+    """Tell the file's format, read it, and judge it as a whole."""
     report = job.report
     report.format = job.options.format or detect(job.source, job.config)
     if job.options.format in ("raw", "frames") and not job.options.force:
@@ -150,9 +174,13 @@ def _read(job: Job) -> None:
 
 
 def _refuse(job: Job, error: DdsError) -> None:
+    """Make the job store nothing, and put the reason into its report."""
     report = job.report
     job.forget()
-    report.stored, report.duplicates, report.fault, report.warnings = 0, 0, explain(error), []
+    report.stored = 0
+    report.duplicates = 0
+    report.fault = explain(error)
+    report.warnings = []
     if isinstance(error, ProfileNeededError):
         report.fault = f"{report.fault}\n{error.lines}"
     if report.format == "tc-csv" and not job.options.format:

@@ -6,6 +6,7 @@ A process reads it once, for all its answers and followers. It needs no lock, so
 import threading
 from dataclasses import dataclass, field
 from functools import cached_property, partial
+from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -14,6 +15,7 @@ from dds_server.archive.ingest.batch import Batch, joined
 from dds_server.archive.ingest.dating.correlations import calendar_for_links
 from dds_server.archive.ingest.dating.layouts import Survey
 from dds_server.archive.ingest.keeping.duplicates import DatedBy, Judge, Verdict
+from dds_server.archive.ingest.keeping.origins import first_origin
 from dds_server.archive.ingest.keeping.shelf import Content, Extent, Lot, Shelf
 from dds_server.archive.ingest.live import LinkState, LinkStates, last_fold
 from dds_server.archive.storage.contacts import Folded, folded
@@ -39,12 +41,17 @@ class Part:
 
     @cached_property
     def new(self) -> dict[int, Integers]:
-        """By stream, the numbers of the rows that are no duplicates."""
-        is_new, streams = self.verdict.is_new, self.verdict.batch.streams
-        found = ((stream, numbers[is_new[numbers]]) for stream, numbers in streams.items())
-        return {stream: numbers for stream, numbers in found if len(numbers)}
+        """Map each stream to the numbers of its rows that are no duplicates, if it has any."""
+        is_new = self.verdict.is_new
+        found = {}
+        for stream, numbers in self.verdict.batch.streams.items():
+            new = numbers[is_new[numbers]]
+            if len(new):
+                found[stream] = new
+        return found
 
     def of_stream(self, stream: int) -> Batch:
+        """Return the new packets of one stream."""
         return self.verdict.batch.take(self.new[stream])
 
     def extent(self, stream: int) -> Extent:
@@ -62,7 +69,7 @@ class Part:
 
 @dataclass(frozen=True)
 class OfJournal:
-    """The packets of a journal are known by their numbers within it."""
+    """What is unfolded of one journal. Its packets are known by their numbers within it."""
 
     folded: int
     """The archive has those before this one."""
@@ -78,12 +85,12 @@ class OfJournal:
 
 @dataclass(frozen=True)
 class Unfolded:
-    """At one moment."""
+    """What the journals hold beyond the archive, at one moment."""
 
     basis: object
     """The same for as long as the archive and the profile are. Under another, the packets may have other fates."""
     arrival: int
-    """The last ingest in the archive. The journals have the numbers after it, as if they were folded now."""
+    """The number of the archive's last ingest. The journals have the numbers after it, as if they were folded now."""
     journals: dict[str, OfJournal]
     forgotten: dict[int, tuple[int, int]]
     """By stream, the first and last time of the new packets that are no longer in any part."""
@@ -95,6 +102,14 @@ class Unfolded:
         return [part for journal in self.journals.values() for part in journal.parts]
 
 
+class _Forecast(NamedTuple):
+    """What dates and judges a journal's packets ahead of their fold, and the ingest number that stands for it."""
+
+    number: int
+    state: LinkState
+    judge: Judge
+
+
 @dataclass
 class _Place:
     """How far one journal has been read."""
@@ -104,11 +119,11 @@ class _Place:
     forgotten: int
     parts: list[Part] = field(default_factory=list)
     forgotten_streams: frozenset[int] = frozenset()
-    intake: tuple[int, LinkState, Judge] | None = None
-    """Once it has packets: the number that stands for its fold, and what dates and judges them."""
+    forecast: _Forecast | None = None
+    """None until it has packets."""
 
     def add(self, part: Part) -> None:
-        """Parts of like size are joined, so that a packet every moment still makes few."""
+        """Append a part. Parts of like size are joined, so that a packet every moment still makes few."""
         while self.parts and self.parts[-1].size <= part.size < _PART_SIZE:
             part = self.parts.pop().joined_with(part)
         self.parts.append(part)
@@ -121,13 +136,15 @@ class _Reading:
         self.layout = layout
         self.edition = of_archive
         self._store = store
-        self._arrival = self._last_number = of_archive[0]
+        self._last_ingest = of_archive[0]
+        self._last_number = self._last_ingest
+        """The highest ingest number in use, with those that stand for folds to come."""
         self._basis = object()
         self._places: dict[str, _Place] = {}
         self._forgotten: dict[int, tuple[int, int]] = {}
-        self._states = LinkStates(partial(last_fold, store, up_to=self._arrival))
+        self._states = LinkStates(partial(last_fold, store, up_to=self._last_ingest))
         self._shelf = Shelf(store, partial(_lots, self._places), spares_damage=True)
-        self._shelf.hidden.from_origin = self._arrival + 1 << 32
+        self._shelf.hidden.from_origin = first_origin(self._last_ingest + 1)
 
     @cached_property
     def _dated_by(self) -> DatedBy:
@@ -136,24 +153,29 @@ class _Reading:
 
     def go_on(self, listed: list[Journal], most: int | None) -> Unfolded:
         """Read all that is new in the journals, or about `most` octets of each link."""
-        if unknown := [journal for journal in listed if journal.name not in self._places]:
+        unknown = [journal for journal in listed if journal.name not in self._places]
+        if unknown:
             with self._store.database.read() as connection:
-                for name, done in folded(connection, unknown, self._arrival).items():
+                for name, done in folded(connection, unknown, self._last_ingest).items():
                     self._places[name] = _Place(done, done.end, done.count)
         behind: set[str] = set()
-        if waiting := [journal for journal in listed if journal.has_more_than(self._places[journal.name].offset)]:
+        waiting = [journal for journal in listed if journal.has_more_than(self._places[journal.name].offset)]
+        if waiting:
             with self._store.database.lock(READING, shared=True):
                 for journal in waiting:
-                    if journal.link not in behind and not self._read(journal, most):
+                    if journal.link in behind:
+                        continue
+                    came_to_the_end = self._read(journal, most)
+                    if not came_to_the_end:
                         behind.add(journal.link)
         found = {
             name: OfJournal(place.done.count, place.forgotten, tuple(place.parts), place.forgotten_streams)
             for name, place in sorted(self._places.items())
         }
-        return Unfolded(self._basis, self._arrival, found, dict(self._forgotten), bool(behind))
+        return Unfolded(self._basis, self._last_ingest, found, dict(self._forgotten), bool(behind))
 
     def _read(self, journal: Journal, most: int | None) -> bool:
-        """Whether it came to the end."""
+        """Read on in one journal, for about `most` octets if that is given, and say whether it came to the end."""
         place = self._places[journal.name]
         start = place.offset
         while place.offset < journal.size:
@@ -169,17 +191,18 @@ class _Reading:
         return not most or place.offset - start < most
 
     def _judge(self, journal: Journal, place: _Place, taken: Taken) -> Verdict:
-        if not place.intake:
+        if place.forecast is None:
             state = self._states.of(journal.name)
             self._last_number += 1
-            place.intake = self._last_number, state, Judge(self._shelf, state.provenance, self._dated_by, state.trail)
-        number, state, judge = place.intake
+            judge = Judge(self._shelf, state.provenance, self._dated_by, state.trail)
+            place.forecast = _Forecast(self._last_number, state, judge)
+        number, state, judge = place.forecast
         batch = state.date(taken, self._dated_by.calendar)
         batch.rows["arrival"] = number
         return judge.judge(batch)
 
     def _forget_the_oldest(self) -> None:
-        """Of the journal that has most, so that a quiet link keeps its packets beside a busy one."""
+        """Drop parts until MAX_KEPT is met. They go from the busiest link, so that a quiet one keeps its packets."""
         sizes = {name: sum(part.size for part in place.parts) for name, place in self._places.items()}
         while sum(sizes.values()) > MAX_KEPT:
             name = self._oldest_of_the_busiest(sizes)
@@ -195,10 +218,13 @@ class _Reading:
 
     @staticmethod
     def _oldest_of_the_busiest(sizes: dict[str, int]) -> str:
+        """Name the oldest journal with parts, of the link whose parts are largest."""
         of_links: dict[str, list[str]] = {}
-        for name in sorted(filter(sizes.__getitem__, sizes)):
-            of_links.setdefault(JournalName.parse(name).link, []).append(name)
-        return max(of_links.values(), key=lambda names: sum(map(sizes.__getitem__, names)))[0]
+        for name in sorted(sizes):
+            if sizes[name]:
+                of_links.setdefault(JournalName.parse(name).link, []).append(name)
+        busiest = max(of_links.values(), key=lambda names: sum(sizes[name] for name in names))
+        return busiest[0]
 
 
 def _lots(places: dict[str, _Place], stream: int) -> list[Lot]:
@@ -207,6 +233,8 @@ def _lots(places: dict[str, _Place], stream: int) -> list[Lot]:
 
 @dataclass
 class _Shared:
+    """The one reading of a store's journals that all threads of a process use."""
+
     lock: threading.Lock = field(default_factory=threading.Lock)
     reading: _Reading | None = None
 
@@ -215,13 +243,17 @@ _shared: WeakKeyDictionary[Store, _Shared] = WeakKeyDictionary()
 
 
 def read_unfolded(store: Store, layout: Packets, most: int | None = None) -> Unfolded:
-    """All that the journals have now; or what was read before, and about `most` more octets of each link."""
+    """Return all that the journals have now.
+
+    With `most`, return what was read before, and about so many more octets of each link.
+    """
     shared = _shared.setdefault(store, _Shared())
     with shared.lock:
         listed = journals(store.journal_dir)  # first, so that what is missing from it is in the archive
         with store.database.read() as connection:
             of_archive = edition(connection)
-        reading, shared.reading = shared.reading, None  # one that fails half way is not used again
+        reading = shared.reading
+        shared.reading = None  # one that fails half way is not used again
         if not reading or reading.edition != of_archive or reading.layout is not layout:
             reading = _Reading(store, layout, of_archive)
         found = reading.go_on(listed, most)
