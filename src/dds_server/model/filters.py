@@ -13,6 +13,8 @@ MAX_LEAVES = 1000
 
 
 class Field(StrEnum):
+    """Names what a filter can compare."""
+
     TIME = auto()
     RECEIVED = auto()
     TYPE = auto()
@@ -39,10 +41,13 @@ OPERATORS: dict[str, Callable[[Any, Any], Any]] = {
     ">=": operator.ge,
     ">": operator.gt,
 }
+_OPPOSITES = {"<": ">=", "<=": ">", ">=": "<", ">": "<=", "=": "!="}
 
 
 @dataclass(frozen=True)
 class Compare:
+    """A leaf of the tree, which compares one field with a value."""
+
     field: Field
     operator: str
     value: int | str
@@ -65,19 +70,28 @@ Filter = Compare | Not | Join
 
 
 def all_of(*parts: Filter | None) -> Filter | None:
+    """Join filters with "and". None stands for no filter, here and in the outcome."""
     tree = None
     for part in parts:
-        if part is not None:
-            tree = part if tree is None else Join("and", tree, part)
+        if tree is None:
+            tree = part
+        elif part is not None:
+            tree = Join("and", tree, part)
     return tree
 
 
 def window(since: int | None, before: int | None, field: Field = Field.TIME) -> Filter | None:
-    """From `since`, inclusive, to `before`, exclusive."""
-    return all_of(*(Compare(field, op, time) for op, time in ((">=", since), ("<", before)) if time is not None))
+    """Make a filter for the times from `since`, inclusive, to `before`, exclusive. None leaves that side open."""
+    parts = []
+    if since is not None:
+        parts.append(Compare(field, ">=", since))
+    if before is not None:
+        parts.append(Compare(field, "<", before))
+    return all_of(*parts)
 
 
 def leaves(tree: Filter | None) -> Iterator[Compare]:
+    """Give the tree's comparisons, from left to right."""
     if isinstance(tree, Compare):
         yield tree
     elif isinstance(tree, Not):
@@ -88,17 +102,20 @@ def leaves(tree: Filter | None) -> Iterator[Compare]:
 
 
 def fields(tree: Filter | None) -> set[Field]:
+    """Return the fields that the tree compares."""
     return {leaf.field for leaf in leaves(tree)}
 
 
 def conjuncts(tree: Filter | None) -> list[Filter]:
-    """The parts that must all hold."""
+    """List the parts of the tree that must all hold."""
     if isinstance(tree, Join) and tree.operator == "and":
         return conjuncts(tree.left) + conjuncts(tree.right)
     return [] if tree is None else [tree]
 
 
 def rewrite(tree: Filter | None, change: Callable[[Compare], Filter]) -> Filter | None:
+    """Return the tree with each leaf replaced by what `change` makes of it."""
+
     def visit(node: Filter) -> Filter:
         if isinstance(node, Compare):
             return change(node)
@@ -131,33 +148,37 @@ def evaluate(tree: Filter, test: Callable[[Compare], Any]) -> Any:
 
 
 def bounds(tree: Filter | None, field: Field, negated: bool = False) -> tuple[int, int]:
-    """A closed range of `field` outside which an anchored tree matches nothing."""
+    """Find a closed range of `field` outside which an anchored tree matches nothing."""
     if isinstance(tree, Not):
         return bounds(tree.operand, field, not negated)
     if isinstance(tree, Join):
         lows, highs = zip(bounds(tree.left, field, negated), bounds(tree.right, field, negated), strict=True)
-        return (max(lows), min(highs)) if (tree.operator == "and") != negated else (min(lows), max(highs))
+        must_both_hold = (tree.operator == "and") != negated
+        if must_both_hold:
+            return max(lows), min(highs)
+        return min(lows), max(highs)
     if tree is None or tree.field != field:
         return EARLIEST, LATEST
     value = int(tree.value)
-    opposite = {"<": ">=", "<=": ">", ">=": "<", ">": "<=", "=": "!="}
-    return {
+    comparison = _OPPOSITES[tree.operator] if negated else tree.operator
+    ranges = {
         "<": (EARLIEST, value - 1),
         "<=": (EARLIEST, value),
         "=": (value, value),
         ">=": (value, LATEST),
         ">": (value + 1, LATEST),
         "!=": (EARLIEST, LATEST),
-    }[opposite[tree.operator] if negated else tree.operator]
+    }
+    return ranges[comparison]
 
 
 def is_window(tree: Filter | None) -> bool:
-    """Whether the bounds of the packet time say all that the tree says."""
+    """Say whether the bounds of the packet time say all that the tree says."""
     return all(isinstance(part, Compare) and part.field == Field.TIME for part in conjuncts(tree))
 
 
 def to_text(tree: Filter, within: str = "") -> str:
-    """For a person to read."""
+    """Write a tree for a person to read. `within` is the operator of the join that it is a part of."""
     if isinstance(tree, Compare):
         is_time = tree.field in TIME_FIELDS and isinstance(tree.value, int)
         value = format_time(int(tree.value)) if is_time else tree.value
@@ -171,6 +192,7 @@ def to_text(tree: Filter, within: str = "") -> str:
 
 
 def to_json(tree: Filter) -> list[Any]:
+    """Write a tree as nested lists, which `from_json` reads."""
     if isinstance(tree, Compare):
         return [tree.field.value, tree.operator, tree.value]
     if isinstance(tree, Not):

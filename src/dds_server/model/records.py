@@ -33,6 +33,8 @@ ROW = np.dtype(
     ]
 )
 NO_CLOCK = -1
+POSITION_BITS = 32
+"""An origin has an ingest's number above so many bits of a position."""
 Rows = NDArray[np.void]
 
 
@@ -44,57 +46,71 @@ class Timing(IntEnum):
     BORROWED = 2
     ROUGH_HEADER = 3
     SEGMENT = 4
-    """That of the first segment of its group."""
+    """It has the time of the first segment of its group."""
     UNDATED = 5
-    """That of its reception, until an epoch or a correlation dates its own clock."""
+    """It has the time of its reception, until an epoch or a correlation dates its own clock."""
 
 
 def join(parts: Sequence[Rows]) -> Rows:
-    """Concatenate as opaque items; NumPy would go field by field."""
+    """Concatenate rows. They are copied as opaque items, since NumPy would go field by field."""
+    if not parts:
+        return np.empty(0, ROW)
     if len(parts) == 1:
         return parts[0]
     opaque = f"V{ROW.itemsize}"
-    return np.concatenate([part.view(opaque) for part in parts]).view(ROW) if parts else np.empty(0, ROW)
+    return np.concatenate([part.view(opaque) for part in parts]).view(ROW)
 
 
 def is_self_dated(rows: Rows) -> Mask:
-    """Which records came as bare packets, so that their time was worked out here."""
+    """Mark the records that came as bare packets, so that their time was worked out here."""
     return np.asarray((rows["timing"] != Timing.HEADER) & (rows["timing"] != Timing.ROUGH_HEADER))
 
 
 def has_borrowed(rows: Rows) -> Mask:
-    """Which packets have no time in their own octets."""
+    """Mark the packets that have no time in their own octets."""
     return np.asarray((rows["timing"] == Timing.BORROWED) | (rows["timing"] == Timing.SEGMENT))
 
 
 def has_exact_time(rows: Rows) -> Mask:
-    """Which records have the same time in whatever file they come."""
+    """Mark the records that have the same time in whatever file they come."""
     timing = rows["timing"]
     return np.asarray((timing == Timing.OWN) | (timing == Timing.HEADER) | (timing == Timing.SEGMENT))
 
 
 def origins(rows: Rows) -> Integers:
-    """What names a record for good: the ingest that brought it, and its place in that file."""
-    return np.asarray(rows["arrival"].astype(np.int64) << 32 | rows["position"], np.int64)
+    """Return what names each record for good: the ingest that brought it, and its place in that file."""
+    return np.asarray((rows["arrival"].astype(np.int64) << POSITION_BITS) | rows["position"], np.int64)
+
+
+def ingest_numbers(of_origins: Integers) -> Integers:
+    """Return the number of the ingest in each origin."""
+    return of_origins >> POSITION_BITS
 
 
 def by_stream(rows: Rows) -> list[Integers]:
-    """The numbers of each stream's rows, in their order."""
+    """List the indices of each stream's rows, in their order."""
     if not len(rows):
         return []
     streams = np.ascontiguousarray(rows["stream"])
-    order = np.argsort(streams.astype(np.uint16) if streams.max() < 65536 else streams, kind="stable")
+    if streams.max() < 1 << 16:
+        streams = streams.astype(np.uint16)  # NumPy sorts 16 bits by radix
+    order = np.argsort(streams, kind="stable")
     return np.split(order, np.flatnonzero(np.diff(streams[order])) + 1)
 
 
 def in_order(rows: Rows) -> bool:
-    """Whether times rise strictly, which is the usual case and needs no sorting."""
+    """Say whether times rise strictly, which is the usual case and needs no sorting."""
     return bool((rows["time"][1:] > rows["time"][:-1]).all())
 
 
 def delivery_order(rows: Rows, by_reception: bool = False) -> Integers:
-    """By time, then stream, then sequence count across its wrap, then as they came."""
-    keys = [rows["stream"], rows["time"], *([rows["received"]] if by_reception else [])]
+    """Return the order of rows by time, then stream, then sequence count across its wrap, then as they came.
+
+    With `by_reception`, the time of reception goes before all these.
+    """
+    keys = [rows["stream"], rows["time"]]
+    if by_reception:
+        keys.append(rows["received"])
     order = np.argsort(rows["time"], kind="stable")
     if not by_reception and np.all(np.diff(rows["time"][order])):
         return order
@@ -108,30 +124,41 @@ def delivery_order(rows: Rows, by_reception: bool = False) -> Integers:
 
 
 def _order_within(rows: Rows, group: Integers) -> Integers:
-    """A record with a borrowed time stays beside the timed one that is nearest before it in its file, else after."""
+    """Return the order of rows within each group, whose rows are of one stream and one instant.
+
+    A record with a borrowed time stays beside the timed one that is nearest before it in its file, else after.
+    """
     as_they_came = np.lexsort((rows["position"], rows["arrival"], group))
-    rows, group = rows.take(as_they_came), group[as_they_came]
+    rows = rows.take(as_they_came)
+    group = group[as_they_came]
     timed = has_exact_time(rows)
+    # `rank` and `file` have one more item, for "no such record". The indices -1 and len(rows) both reach it.
     rank = np.full(len(rows) + 1, COUNTS)
     if timed.any():
         rank[:-1][timed] = _around_the_wrap(rows["count"][timed].astype(np.int64), group[timed])
-    index, file = np.arange(len(rows)), np.append(group << 32 | rows["arrival"], -1)
-    before = np.maximum.accumulate(np.where(timed, index, -1))
-    after = np.minimum.accumulate(np.where(timed, index, len(rows))[::-1])[::-1]
-    lender = np.where(file[before] == file[:-1], before, np.where(file[after] == file[:-1], after, -1))
+    own_file = (group << 32) | rows["arrival"]
+    file = np.append(own_file, -1)
+    index = np.arange(len(rows))
+    timed_before = np.maximum.accumulate(np.where(timed, index, -1))
+    timed_after = np.minimum.accumulate(np.where(timed, index, len(rows))[::-1])[::-1]
+    lender = np.where(file[timed_after] == own_file, timed_after, -1)
+    lender = np.where(file[timed_before] == own_file, timed_before, lender)
     return as_they_came[np.lexsort((rank[lender], group))]
 
 
 def _around_the_wrap(count: Integers, group: Integers) -> Integers:
-    """A group's counts lie on a circle; its first is the one after the widest empty arc."""
+    """Return how far each sequence count lies after the first of its group.
+
+    A group's counts lie on a circle, and its first is the one after the widest empty arc.
+    """
     new = np.diff(group, prepend=-1) != 0
     firsts = np.flatnonzero(new)
     lasts = np.append(firsts[1:], len(group)) - 1
     ascending = count[np.lexsort((count, group))]
     arc = np.diff(ascending, prepend=0)
     arc[firsts] = ascending[firsts] + COUNTS - ascending[lasts]
-    origin = ascending[np.lexsort((-arc, group))[firsts]]
-    return np.asarray((count - origin[np.cumsum(new) - 1]) % COUNTS, np.int64)
+    first_counts = ascending[np.lexsort((-arc, group))[firsts]]
+    return np.asarray((count - first_counts[np.cumsum(new) - 1]) % COUNTS, np.int64)
 
 
 @dataclass(frozen=True)
@@ -144,11 +171,11 @@ class Records:
 
     @property
     def bodies(self) -> Slices:
-        """Without their DDS headers."""
+        """The records without their DDS headers."""
         lengths = self.rows["length"].astype(np.int64)
         return Slices(self.data, starts_of(lengths) + self.header_size, lengths - self.header_size)
 
     def each(self) -> list[bytes]:
-        """Each record with its DDS header."""
+        """List each record with its DDS header."""
         lengths = self.rows["length"].astype(np.int64)
         return slices(self.data, starts_of(lengths), lengths)

@@ -6,6 +6,8 @@ from dds_server.errors import DdsError
 
 
 class Reason(StrEnum):
+    """Says why a request is refused. The order of the members matters to `is_in_the_request`."""
+
     MALFORMED = auto()
     UNKNOWN_SOURCE = auto()
     UNKNOWN_TYPE = auto()
@@ -41,8 +43,11 @@ class Reason(StrEnum):
 
     @property
     def is_in_the_request(self) -> bool:
-        """Whether the request itself is at fault. The members up to NOT_AUTHENTICATED are such."""
-        return self != Reason.NO_ACCESS and list(Reason).index(self) <= list(Reason).index(Reason.NOT_AUTHENTICATED)
+        """Whether the request itself is at fault. The members up to NOT_AUTHENTICATED are such, but for NO_ACCESS."""
+        if self == Reason.NO_ACCESS:
+            return False
+        members = list(Reason)
+        return members.index(self) <= members.index(Reason.NOT_AUTHENTICATED)
 
     @property
     def is_passing(self) -> bool:
@@ -52,7 +57,10 @@ class Reason(StrEnum):
 
 
 class Refusal(DdsError):
-    """`detail` is what a person needs in order to mend the request; `field` is where, for a form."""
+    """Says that a request is not served, and why.
+
+    `detail` is what a person needs in order to mend the request; `field` is where, for a form.
+    """
 
     def __init__(self, reason: Reason, detail: str, field: str = "") -> None:
         super().__init__(detail)

@@ -17,6 +17,10 @@ MAX_REQUEST_SIZE = 1 << 20
 MAX_VOLUME = 2147483647
 MAX_NAME = 240
 """Leaves room for a suffix within the 255 octets of a file system."""
+_MAX_DIRECTORY = 1024
+"""The most characters in a destination's directory."""
+_MAX_MADE_NAME = 200
+"""The most octets in a name that `safe_filename` makes."""
 
 
 @dataclass(frozen=True)
@@ -30,9 +34,10 @@ class Destination:
     """None is the account's default."""
 
     def check(self) -> None:
+        """Raise a Refusal unless the name is legal, and the directory stays within the target's folder."""
         check_filename(self.filename)
         path = self.directory
-        if not path.isprintable() or "\\" in path or len(path) > 1024:
+        if not path.isprintable() or "\\" in path or len(path) > _MAX_DIRECTORY:
             fault = "holds a control character or a backslash, or is too long"
         elif path.startswith("/") or ".." in path.split("/"):
             fault = "must lie at or below the target's folder, and be relative to it"
@@ -42,10 +47,12 @@ class Destination:
 
     @property
     def folders(self) -> tuple[str, ...]:
+        """The names of the folders from the target's down to the file's."""
         return tuple(part for part in posixpath.normpath(self.directory).split("/") if part not in ("", "."))
 
 
 def check_filename(name: str) -> None:
+    """Raise a Refusal unless this can be a file's name at a target."""
     if name.strip(" .") == "":
         fault = "is blank"
     elif not name.isprintable() or "/" in name or "\\" in name:
@@ -58,12 +65,18 @@ def check_filename(name: str) -> None:
 
 
 def safe_filename(text: str) -> str:
-    """A legal file name that resembles `text`."""
-    name = "".join(c if c.isprintable() and c not in "/\\" else "_" for c in text).strip(" .")
-    return name.encode()[:200].decode(errors="ignore") or "request"
+    """Make a legal file name that resembles `text`."""
+    name = ""
+    for character in text:
+        is_legal = character.isprintable() and character not in "/\\"
+        name += character if is_legal else "_"
+    name = name.strip(" .")
+    return name.encode()[:_MAX_MADE_NAME].decode(errors="ignore") or "request"
 
 
 class Form(StrEnum):
+    """Names the format in which an answer about parameters is written."""
+
     CSV = auto()
     JSON = auto()
     PARQUET = auto()
@@ -82,7 +95,7 @@ class Shape:
     empty_ok: bool = False
     """Whether an answer with no rows is wanted in place of an error."""
     severity: int | None = None
-    """The lowest of the events wanted."""
+    """The lowest severity of the events wanted."""
     search: str | None = None
 
 
@@ -92,7 +105,7 @@ LONGEST_INTERVAL = 100_000 * DAY
 
 @dataclass(frozen=True)
 class Request:
-    """One response's worth. A request that is refused keeps as much as could be read."""
+    """Says what one response is to hold, and where it goes. One that is refused keeps as much as could be read."""
 
     dialect: str
     data_type: str = ""
@@ -114,33 +127,38 @@ class Request:
     edds: bool = False
     """Whether the packets are wanted as the XML of EDDS."""
     contact: int | None = None
-    """Of `arrivals`, only the ingests of this contact."""
+    """If given, only the ingests of this contact count, within `arrivals`."""
     bare: bool = False
     """Whether the packets are wanted without their DDS headers."""
     raw: bool = False
     """Whether a table of parameters has their raw values too."""
     dataset: str | None = None
-    """The table is of this kind of packet alone, and is written for HAPI..."""
+    """The table is of this kind of packet alone, and is written for HAPI."""
     binary: bool = False
-    """...perhaps in its binary form."""
+    """Whether that table is in HAPI's binary form."""
     shape: Shape = PLAIN
 
     def to_json(self) -> str:
-        nested = {
-            "filter": self.filter and filters.to_json(self.filter),
-            "destination": self.destination and vars(self.destination),
-        }
-        fields = vars(self) | nested | {"shape": vars(self.shape)}
+        fields = dict(vars(self))
+        if self.filter:
+            fields["filter"] = filters.to_json(self.filter)
+        if self.destination:
+            fields["destination"] = vars(self.destination)
         if self.shape == PLAIN:  # so that a node of an earlier release can serve it
             del fields["shape"]
+        else:
+            fields["shape"] = vars(self.shape)
         return json.dumps(fields)
 
     @classmethod
     def from_json(cls, text: str) -> "Request":
         fields = json.loads(text)
-        for name, build in (("filter", filters.from_json), ("arrivals", tuple)):
-            fields[name] = fields[name] and build(fields[name])
-        fields["destination"] = fields["destination"] and Destination(**fields["destination"])
+        if fields["filter"]:
+            fields["filter"] = filters.from_json(fields["filter"])
+        if fields["arrivals"]:
+            fields["arrivals"] = tuple(fields["arrivals"])
+        if fields["destination"]:
+            fields["destination"] = Destination(**fields["destination"])
         if shape := fields.get("shape"):
             fields["shape"] = Shape(**shape | {"form": Form(shape["form"])})
         return cls(**fields)
@@ -163,7 +181,7 @@ class Submission:
 
 
 def within_limits(amount: int) -> int:
-    """A volume or a sample rate, if a request may have it."""
+    """Return a volume or a sample rate if a request may have it, and else raise FormatError."""
     if not 1 <= amount <= MAX_VOLUME:
         raise FormatError(f"{amount} is not within 1 to {MAX_VOLUME}")
     return amount
@@ -172,19 +190,27 @@ def within_limits(amount: int) -> int:
 def interval(text: str) -> int:
     """Read the interval of statistics, such as 1h or PT1H."""
     duration = text.strip().upper()
-    if duration.startswith("P") and re.search("[YM]", duration.partition("T")[0]):
-        raise FormatError("months and years differ in length; give the interval in days")
-    span = add_duration(0, duration) if duration.startswith("P") else parse_span(text)
+    if duration.startswith("P"):
+        date_part, _, _ = duration.partition("T")
+        if re.search("[YM]", date_part):
+            raise FormatError("months and years differ in length; give the interval in days")
+        span = add_duration(0, duration)
+    else:
+        span = parse_span(text)
     if not 0 < span <= LONGEST_INTERVAL:
         raise FormatError(f"an interval must be more than zero, and at most {format_span(LONGEST_INTERVAL)}")
     return span
 
 
 def interval_text(span: int) -> str:
-    return f"PT{span // SECOND}.{span % SECOND:06d}".rstrip("0").removesuffix(".") + "S"
+    """Write an interval as an xsd:duration in seconds, such as PT3600S or PT0.5S."""
+    seconds = f"{span // SECOND}.{span % SECOND:06d}".rstrip("0").removesuffix(".")
+    return f"PT{seconds}S"
 
 
 def severity(text: str) -> int:
-    if (number := parse_integer(text)) not in range(1, 5):
+    """Read the severity of an event, from 1 to 4."""
+    number = parse_integer(text)
+    if not 1 <= number <= 4:
         raise FormatError(f"{number} is not within 1 to 4")
     return number

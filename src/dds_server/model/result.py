@@ -73,6 +73,8 @@ class Payload:
         return cls(len(data), lambda: iter([data]))
 
     def after(self, prefix: bytes) -> "Payload":
+        """Return a payload of `prefix` followed by this one."""
+
         def chunks() -> Iterator[bytes]:
             yield prefix
             yield from self.chunks()
@@ -87,9 +89,9 @@ class Index:
     rows: Callable[[], Iterator[Rows]]
     records: Callable[[], Iterator[Records]]
     before: Callable[[int, int], Rows]
-    """The row of a stream's last record before a time, if the archive has one."""
+    """Gives the row of a stream's last record before a time, if the archive has one."""
     as_they_came: "Callable[[], dict[int, Index]]" = dict
-    """Each stream by itself, in the order of its receipt."""
+    """Gives each stream by itself, in the order of its receipt."""
 
 
 @dataclass(frozen=True)
@@ -103,6 +105,8 @@ class TableFacts:
 
 @dataclass(frozen=True)
 class Result:
+    """What the archive found for one request."""
+
     source: Source
     entries: tuple[Entry, ...]
     """What the payload holds."""
@@ -123,9 +127,11 @@ class Result:
 
 @dataclass(frozen=True)
 class ResponseFile:
+    """One file of a response, whose content is made as it is read."""
+
     name: str
     chunks: Callable[[], Iterator[bytes]]
     receipt_within: int | None = None
-    """On the last file: how soon the receiver is to confirm the delivery, if it is to."""
+    """How soon the receiver is to confirm the delivery, if it is to. Only the last file has this."""
     size: int | None = None
-    """If it is known before the file is made."""
+    """Its octets, if that is known before the file is made."""

@@ -18,39 +18,60 @@ SEVERAL_COUNTERS = "several counts seem to run side by side; set packets.counter
 _OUT_OF_TURN = 32
 """A packet may come so many counts before the first of its stretch, and still belong to it."""
 _FAR = 256
+"""A step of the count beyond this is a jump, which may lead to another chain of counts."""
 _TO_TELL = 8
+"""It takes so many steps to tell a habit from chance."""
 _CHAINS_FOLLOWED = 16
+"""A return to a chain is looked for within fewer jumps than this."""
 _SHORT_STEP = 64
 """A step of the count up to this size is unlikely to hide a wrap, so such steps give the rate."""
 
 
 def why_silent(counts: Integers) -> str | None:
-    """Why these counts say nothing of losses, if they do not."""
+    """Say why these counts tell nothing of losses, or return None if they do tell."""
     steps = np.diff(counts) % COUNTS
-    if len(steps) and 2 * int((steps == 0).sum()) > len(steps):
+    standstills = int((steps == 0).sum())
+    if 2 * standstills > len(steps):
         return "its count stands still, so losses cannot be told"
-    numbers = np.cumsum(np.append(0, (steps + HALF) % COUNTS - HALF))
+    signed_steps = (steps + HALF) % COUNTS - HALF
+    numbers = np.cumsum(np.append(0, signed_steps))
     strides = np.diff(np.unique(numbers))
-    if len(strides) >= 2 and (usual := Counter(strides.tolist()).most_common(1)[0])[0] > 1:
-        stride, times = usual
-        if times >= 2 and 2 * times > len(strides) and 10 * int((strides % stride == 0).sum()) >= 9 * len(strides):
-            return f"its count goes up by {stride} at a time, so losses cannot be told"
+    if stride := _wide_stride(strides):
+        return f"its count goes up by {stride} at a time, so losses cannot be told"
     if strides.max(initial=0) > _FAR // 2 and _interleave(numbers):
         return SEVERAL_COUNTERS
-    if len(strides) >= _TO_TELL and 10 * int((strides == 1).sum()) < len(strides):
+    is_seldom_one = 10 * int((strides == 1).sum()) < len(strides)
+    if len(strides) >= _TO_TELL and is_seldom_one:
         return "its count hardly ever goes up by 1, so losses cannot be told"
-    if int((steps == 0).sum()) >= max(_TO_TELL, len(steps) // 50):
+    if standstills >= max(_TO_TELL, len(steps) // 50):
         return "many of its counts come twice, as when two runs of a clock are mixed, so losses cannot be told"
     return None
 
 
+def _wide_stride(strides: Integers) -> int | None:
+    """Find the stride above 1 that the count keeps to, if there is one.
+
+    Most strides have to be just that, and nine in ten a multiple of it, as losses would leave them.
+    """
+    if len(strides) < 2:
+        return None
+    stride, times = Counter(strides.tolist()).most_common(1)[0]
+    if stride <= 1 or 2 * times <= len(strides):
+        return None
+    multiples = int((strides % stride == 0).sum())
+    if 10 * multiples < 9 * len(strides):
+        return None
+    return int(stride)
+
+
 def _interleave(numbers: Integers) -> bool:
-    """Whether it goes back to where an earlier chain of counts left off: straight back, or as a rule.
+    """Say whether the count goes back to where an earlier chain of counts left off: straight back, or as a rule.
 
     One stray count does not show that. Nor does one meeting among the many jumps that lost passes leave.
     """
     jumps = np.flatnonzero(np.abs(np.diff(numbers)) > _FAR)
-    leaving, arriving = numbers[jumps], numbers[jumps + 1]
+    leaving = numbers[jumps]
+    arriving = numbers[jumps + 1]
     returns = np.zeros(len(jumps), bool)
     for back in range(1, _CHAINS_FOLLOWED):
         ahead = arriving[back:] - leaving[:-back]
@@ -75,6 +96,15 @@ class _Run:
     last: _Packet
 
 
+def _packets_in(pause: int, steps: int, elapsed: int) -> float:
+    """Estimate how many packets a pause would hold, at the rate of so many steps in so much time."""
+    if elapsed:
+        return pause * steps / elapsed
+    if pause > 0:  # the steps took no time, so any pause is long enough for a wrap
+        return 2 * COUNTS
+    return 0
+
+
 class Sequence:
     """Follows one counter. A count is missing only if no packet has it, so a hole stays open for late comers."""
 
@@ -82,11 +112,13 @@ class Sequence:
         self._apid = apid
         self._counter = counter
         self._runs: list[_Run] = []
-        """Of the present stretch, by number. A discontinuity starts another stretch."""
-        self._steps = self._elapsed = 0
+        """The runs of the present stretch, by number. A discontinuity starts another stretch."""
+        self._steps = 0
+        self._elapsed = 0
+        """These two add up the short steps of the count and the time that they took, which gives the usual rate."""
 
     def take(self, counts: Integers, times: Integers) -> Iterator[Gap]:
-        """The next packets; and the gaps that no later one can fill."""
+        """Take the next packets, and give the gaps that no later one can fill."""
         steps = np.diff(counts) % COUNTS
         self._steps += int(steps[steps <= _SHORT_STEP].sum())
         self._elapsed += int(np.diff(times)[steps <= _SHORT_STEP].sum())
@@ -96,44 +128,63 @@ class Sequence:
         columns = counts[firsts], advanced[lasts] - advanced[firsts], times[firsts], times[lasts]
         for count, length, first_time, last_time in zip(*(column.tolist() for column in columns), strict=True):
             head = self._runs[-1].last.number if self._runs else count
-            number = head + (count - head + HALF - 1) % COUNTS - HALF + 1
+            nearest_step = (count - head + HALF - 1) % COUNTS - HALF + 1  # from 1 - HALF to HALF
+            number = head + nearest_step
             yield from self._place(_Run(_Packet(number, first_time), _Packet(number + length, last_time)))
 
     def finish(self) -> Iterator[Gap]:
+        """End the stretch, and give the gaps that are still open in it."""
         while len(self._runs) > 1:
             yield self._close_oldest()
         self._runs = []
 
     def _place(self, run: _Run) -> Iterator[Gap]:
-        runs = self._runs
-        at = bisect_right(runs, run.first.number, key=lambda other: other.first.number)
-        if runs and not (self._goes_on(run) if run.first.number >= runs[-1].last.number else self._fits(run, at)):
-            last = runs[-1].last
+        """Put a run among the others, and give the gaps that this closes."""
+        at = bisect_right(self._runs, run.first.number, key=lambda other: other.first.number)
+        if self._runs and not self._belongs(run, at):
+            last = self._runs[-1].last
             yield from self.finish()
             yield self._gap(last, run.first, None)
-            runs, at = self._runs, 0
+            at = 0
+        runs = self._runs
         runs.insert(at, run)
-        for index in (at, at - 1):
-            if 0 <= index < len(runs) - 1 and runs[index + 1].first.number - runs[index].last.number <= 1:
-                runs[index].last = runs.pop(index + 1).last
+        self._join_with_next(at)
+        self._join_with_next(at - 1)
         while len(runs) > 1 and runs[-1].last.number - runs[1].first.number > HALF:
             yield self._close_oldest()
 
+    def _join_with_next(self, index: int) -> None:
+        """Make one run of this one and the next, if both exist and no count is missing between them."""
+        runs = self._runs
+        if 0 <= index < len(runs) - 1 and runs[index + 1].first.number - runs[index].last.number <= 1:
+            runs[index].last = runs.pop(index + 1).last
+
+    def _belongs(self, run: _Run, at: int) -> bool:
+        """Say whether a run belongs to the present stretch, at its head or in a hole."""
+        if run.first.number >= self._runs[-1].last.number:
+            return self._goes_on(run)
+        return self._fits(run, at)
+
     def _goes_on(self, run: _Run) -> bool:
-        """Whether the counts between the head and this run are all that is missing."""
+        """Say whether the counts between the head and this run are all that is missing."""
         last = self._runs[-1].last
-        missing, pause = run.first.number - last.number - 1, run.first.time - last.time
-        is_counted = missing < _SHORT_STEP and self._steps > missing and self._elapsed >= pause
-        steps, elapsed = self._steps - (missing + 1) * is_counted, self._elapsed - pause * is_counted
+        missing = run.first.number - last.number - 1
+        pause = run.first.time - last.time
+        steps = self._steps
+        elapsed = self._elapsed
+        is_counted = missing < _SHORT_STEP and steps > missing and elapsed >= pause
+        if is_counted:  # this very step must not vouch for itself
+            steps -= missing + 1
+            elapsed -= pause
         if missing <= 0 or not steps:
             return True
-        # How many packets the pause would hold at the usual rate.
-        room = pause * steps / elapsed if elapsed else COUNTS * 2 * (pause > 0)
+        room = _packets_in(pause, steps, elapsed)
         was_reset = run.first.number % COUNTS <= 1 and missing > max(_OUT_OF_TURN, 4 * room)
-        return not was_reset and room < missing + COUNTS * 3 // 4
+        may_have_wrapped = room >= missing + COUNTS * 3 // 4
+        return not was_reset and not may_have_wrapped
 
     def _fits(self, run: _Run, at: int) -> bool:
-        """Whether a run that comes out of turn belongs in a hole: it has only counts that no other has."""
+        """Say whether a run that comes out of turn belongs in a hole: it has only counts that no other has."""
         runs = self._runs
         if at == len(runs) or run.last.number >= runs[at].first.number:
             return False
@@ -142,13 +193,18 @@ class Sequence:
         fills_the_hole = short_of_next == past_previous == 1
         if not fills_the_hole and self._could_wrap_in(run.first.time - runs[at].first.time):
             return False  # it is from the count's next time round, and lies in the hole by chance
-        return short_of_next <= _OUT_OF_TURN if past_previous is None else past_previous > 0
+        if past_previous is None:
+            return short_of_next <= _OUT_OF_TURN
+        return past_previous > 0
 
     def _could_wrap_in(self, span: int) -> bool:
-        return span * self._steps > self._elapsed * HALF > 0
+        """Say whether the count goes more than half way round in this time, at the usual rate."""
+        return self._elapsed > 0 and span * self._steps > self._elapsed * HALF
 
     def _close_oldest(self) -> Gap:
-        before, after = self._runs.pop(0).last, self._runs[0].first
+        """Drop the oldest run, and return the gap that follows it."""
+        before = self._runs.pop(0).last
+        after = self._runs[0].first
         missing = after.number - before.number - 1
         is_stray = after.time < before.time and missing > _FAR  # a count that far ahead of its time is a damaged one
         return self._gap(before, after, None if is_stray else missing)

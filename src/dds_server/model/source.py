@@ -13,15 +13,19 @@ CONTROL_SYSTEM = 2 * len(APIDS) + correlation.APID
 """Likewise the control system's other records: frames, bad packets, constants (ESA RO-ESC-IF-5003, 18.1)."""
 PARAMETERS = "PAR"
 """The data type of a table of parameters. Its source is their names, with commas between."""
-LIMITS, LATEST_VALUES = "OOL", "LAT"
-"""Those of a report on their limits, and of their latest values. The source is the same."""
+LIMITS = "OOL"
+"""The data type of a report on parameters' limits. Its source is their names too."""
+LATEST_VALUES = "LAT"
+"""The data type of parameters' latest values. Its source is their names too."""
 EVENTS = "EVT"
-"""That of a list of events. Its source is APIDs."""
+"""The data type of a list of events. Its source is APIDs."""
 DECODED = (PARAMETERS, LIMITS, LATEST_VALUES, EVENTS)
 """The data types of the kind PARAMETERS."""
 
 
 class Kind(StrEnum):
+    """Says what a source holds, and so which part of the archive answers for it."""
+
     RECORDS = auto()
     COMMANDS = auto()
     FILES = auto()
@@ -37,6 +41,7 @@ FILTERS = {
     Kind.CATALOGUE: frozenset(Field),
     Kind.PARAMETERS: _OF_PACKETS,
 }
+"""The fields that a request for each kind may filter by."""
 MAIN_TIME = {
     Kind.RECORDS: Field.TIME,
     Kind.COMMANDS: Field.EXECUTION,
@@ -44,15 +49,18 @@ MAIN_TIME = {
     Kind.CATALOGUE: Field.TIME,
     Kind.PARAMETERS: Field.TIME,
 }
+"""The field that a plain window of each kind is on."""
 
 
 def stream_of(spacecraft: int, source_id: int) -> int:
-    """The stream of records that are numbered per spacecraft. Streams below 65536 are APIDs."""
-    return spacecraft << 16 | source_id
+    """Return the stream of records that are numbered per spacecraft. Streams below 65536 are APIDs."""
+    return (spacecraft << 16) | source_id
 
 
 @dataclass(frozen=True)
 class Source:
+    """Describes one thing that a request can name, such as an APID, the commands or a type of file."""
+
     data_type: str
     name: str
     kind: Kind
@@ -61,13 +69,14 @@ class Source:
     streams: tuple[int, ...] = ()
     spacecraft: int | None = None
     form: str = "records"
-    """Of commands: records, brief or full."""
+    """The form in which commands are given: records, brief or full."""
     public: bool = False
     """Open to every account, with no grant."""
     online: bool = True
     on_media: bool = True
     forward: bool = True
     span_valid: bool = False
+    """Whether each record or file holds until the next."""
     group: bool = False
     """Made of streams that are sources themselves."""
     granted: frozenset[int] | None = None
