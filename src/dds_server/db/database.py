@@ -45,6 +45,9 @@ _SERVER_KEEPALIVES = {
     "tcp_user_timeout": 40_000,
 }
 
+_KEY_SPACE = int.from_bytes(b"dds", "big")
+"""The upper half of each advisory lock's key, which keeps them apart from those of other programs."""
+
 T = TypeVar("T")
 Transaction = Callable[[], AbstractContextManager[Connection]]
 
@@ -52,7 +55,7 @@ log = logging.getLogger(__name__)
 
 
 def in_batches(items: Iterable[T], size: int) -> Iterator[list[T]]:
-    """For statements, which take only so many values."""
+    """Give the items in lists of up to `size`, as for a statement, which takes only so many values."""
     remaining = iter(items)
     while batch := list(islice(remaining, size)):
         yield batch
@@ -63,7 +66,10 @@ class BusyError(DdsError):
 
 
 class Database:
-    """Writers take turns on both engines, so check-then-change needs no further care."""
+    """Gives connections, transactions and locks, and migrates the schema when it is opened.
+
+    Writers go one at a time on both engines, so check-then-change needs no further care.
+    """
 
     def __init__(self, data_dir: Path, url: str | None = None) -> None:
         self.is_sqlite = url is None
@@ -72,7 +78,7 @@ class Database:
             make_folder(self._locks)
         self.engine = _sqlite(data_dir / SQLITE_FILE) if url is None else _postgresql(url)
         # SQLite makes a waiting writer sleep and look again; threads can queue more promptly than that.
-        self._turn = threading.Lock() if self.is_sqlite else nullcontext()
+        self._one_writer = threading.Lock() if self.is_sqlite else nullcontext()
         self.rounds = Rounds(self.write)
         self.connections_made = 0
         """Another server, such as a replica that has taken over, can only be met on a new connection."""
@@ -86,11 +92,12 @@ class Database:
         self.engine.dispose()
 
     def read(self) -> Connection:
+        """Return a connection for reading. Each statement sees the latest commit."""
         return self.engine.connect()
 
     @contextmanager
     def snapshot(self) -> Iterator[Connection]:
-        """Several statements that see one state."""
+        """Give a connection whose statements all see one state."""
         with self.engine.connect() as connection:
             start = "BEGIN" if self.is_sqlite else "SET TRANSACTION ISOLATION LEVEL REPEATABLE READ"
             connection.exec_driver_sql(start)
@@ -98,7 +105,8 @@ class Database:
 
     @contextmanager
     def write(self, held: Connection | None = None) -> Iterator[Connection]:
-        with self._turn, nullcontext(held) if held else self.engine.connect() as connection, connection.begin():
+        """Give a transaction that no other writer runs beside, on a new connection or on the one that is `held`."""
+        with self._one_writer, self._connection(held) as connection, connection.begin():
             if self.is_sqlite:
                 connection.exec_driver_sql("BEGIN IMMEDIATE")
             else:  # the time-out keeps a frozen process from holding up the others
@@ -111,37 +119,53 @@ class Database:
     @contextmanager
     def lock(self, name: str, *, shared: bool = False, wait: bool = True) -> Iterator[Transaction]:
         """Hold a named lock that ends with the process. The transactions given fail if it was lost."""
-        if self.is_sqlite:
-            with (self._locks / name).open("a") as file:
-                try:
-                    fcntl.flock(file, (fcntl.LOCK_SH if shared else fcntl.LOCK_EX) | (0 if wait else fcntl.LOCK_NB))
-                except BlockingIOError:
-                    raise BusyError(f"the lock {name} is in use") from None
-                yield self.write
-            return
+        take = self._file_lock if self.is_sqlite else self._advisory_lock
+        with take(name, shared, wait) as transaction:
+            yield transaction
+
+    @contextmanager
+    def _file_lock(self, name: str, shared: bool, wait: bool) -> Iterator[Transaction]:
+        operation = fcntl.LOCK_SH if shared else fcntl.LOCK_EX
+        if not wait:
+            operation |= fcntl.LOCK_NB
+        with (self._locks / name).open("a") as file:
+            try:
+                fcntl.flock(file, operation)
+            except BlockingIOError:
+                raise BusyError(f"the lock {name} is in use") from None
+            yield self.write
+
+    @contextmanager
+    def _advisory_lock(self, name: str, shared: bool, wait: bool) -> Iterator[Transaction]:
+        function = "pg_advisory_lock" if wait else "pg_try_advisory_lock"
         suffix = "_shared" if shared else ""
-        with self.engine.connect() as connection, ExitStack() as stack:
-            function = f"pg_{'' if wait else 'try_'}advisory_lock{suffix}"
-            taken = connection.exec_driver_sql(f"SELECT {function}({_key(name)})").scalar()
+        with self.engine.connect() as connection:
+            taken = connection.exec_driver_sql(f"SELECT {function}{suffix}({_key(name)})").scalar()
             connection.commit()
             if taken is False:
                 raise BusyError(f"the lock {name} is in use")
             session = connection.connection.dbapi_connection
-
-            @stack.callback
-            def release() -> None:
-                with suppress(DBAPIError):  # a lost connection has let go already
-                    connection.rollback()
-                    connection.exec_driver_sql(f"SELECT pg_advisory_unlock{suffix}({_key(name)})")
 
             def transaction() -> AbstractContextManager[Connection]:
                 if connection.invalidated or connection.connection.dbapi_connection is not session:
                     raise BusyError(f"the lock {name} was lost with the database connection")
                 return self.write(connection)
 
-            yield transaction
+            try:
+                yield transaction
+            finally:
+                with suppress(DBAPIError):  # a lost connection has let go already
+                    connection.rollback()
+                    connection.exec_driver_sql(f"SELECT pg_advisory_unlock{suffix}({_key(name)})")
+
+    def _connection(self, held: Connection | None) -> AbstractContextManager[Connection]:
+        """Return a new connection, or else the held one, which stays open afterwards."""
+        if held:
+            return nullcontext(held)
+        return self.engine.connect()
 
     def _revision(self) -> str | None:
+        """Read the schema's revision, or return None if the database is empty."""
         with self.read() as connection:
             if not inspect(connection).has_table("alembic_version"):
                 return None
@@ -159,7 +183,8 @@ class Database:
                 raise DdsError(f"the database is from a newer dds-server (schema {revision}); upgrade this one")
             if revision == REVISION:
                 return
-            with self._without_older_programs(revision) if revision else nullcontext(), transaction() as connection:
+            alone = self._without_older_programs(revision) if revision else nullcontext()
+            with alone, transaction() as connection:
                 if not self.is_sqlite:
                     connection.exec_driver_sql("SET LOCAL idle_in_transaction_session_timeout = 0")
                 upgrade(connection)
@@ -177,7 +202,8 @@ class Database:
         recent = text("SELECT name FROM nodes WHERE abs(seen_at - :now) < :gone_after ORDER BY name")
         with self.read() as connection:
             names = connection.scalars(recent, {"now": time.time_ns() // 1000, "gone_after": GONE_AFTER}).all()
-        if alive := [name for name in names if not _has_ended_here(name)]:
+        alive = [name for name in names if not _has_ended_here(name)]
+        if alive:
             raise DdsError(f"{refusal} server is running ({', '.join(alive)}). Stop it first. Nothing is changed.")
         with ExitStack() as stack:
             try:
@@ -190,7 +216,7 @@ class Database:
 
 
 def _has_ended_here(node: str) -> bool:
-    """Whether a node was a process of this machine, and is one no more."""
+    """Say whether a node was a process of this machine, and is one no more."""
     host, _, process = node.rpartition(":")
     if host != socket.gethostname() or not process.isdecimal():
         return False
@@ -202,6 +228,7 @@ def _has_ended_here(node: str) -> bool:
 
 
 def upgrade(connection: Connection) -> None:
+    """Run the migrations that the database lacks, within the connection's transaction."""
     from alembic import command
     from alembic.config import Config
 
@@ -211,7 +238,8 @@ def upgrade(connection: Connection) -> None:
 
 
 def _key(name: str) -> int:
-    return 0x646473 << 32 | zlib.crc32(name.encode())
+    """Return the key of the advisory lock with this name."""
+    return (_KEY_SPACE << 32) | zlib.crc32(name.encode())
 
 
 def _inode_of(path: Path) -> int | None:
@@ -227,7 +255,10 @@ def _sqlite(path: Path) -> Engine:
     inode = path.stat().st_ino
 
     def require_same_file(*event_arguments: object) -> None:
-        """An open connection would go on with a file that is deleted, and a new one would start an empty file."""
+        """Raise if the file is gone or replaced.
+
+        An open connection would go on with the deleted file, and a new one would start an empty file.
+        """
         if _inode_of(path) != inode:
             cause = f"{path} was removed or replaced; stop the server, and see `dds archive rebuild`"
             raise OperationalError(None, None, sqlite3.OperationalError(cause))

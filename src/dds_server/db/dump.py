@@ -23,42 +23,56 @@ def _binary(table: Table) -> list[str]:
 
 
 def as_text(table: Table, row: Row) -> Row:
-    """A row as JSON can hold it."""
+    """Return a row as JSON can hold it."""
     return row | {name: _encoded(row[name]) for name in _binary(table)}
 
 
 def _encoded(octets: Any) -> str | list[str]:
-    return base64.b64encode(octets).decode() if isinstance(octets, bytes) else as_misfit(octets)
+    if isinstance(octets, bytes):
+        return base64.b64encode(octets).decode()
+    return as_misfit(octets)
 
 
 def from_text(table: Table, value: Any) -> Row:
-    """The reverse of `as_text`. It raises ValueError for what is no row of this table."""
+    """Undo `as_text`. Raise ValueError for what is no row of this table."""
     if not isinstance(value, dict) or not value.keys() <= set(table.c.keys()):
         raise ValueError("unknown columns")
     for column in table.c:
         given = value.get(column.name)
         kind = str if isinstance(column.type, LargeBinary) else column.type.python_type
-        if not isinstance(given, kind) and not (given is None and column.nullable):
+        is_allowed_null = given is None and column.nullable
+        if not isinstance(given, kind) and not is_allowed_null:
             raise ValueError(column.name)
     return value | {name: base64.b64decode(value[name]) for name in _binary(table)}
 
 
 def dump(connection: Connection) -> Iterator[bytes]:
+    """Give a line for each row that a backup keeps, table by table."""
     for table in metadata.sorted_tables:
         if table in _PASSING:
             continue
-        query = select(table).where(~table.c.retired) if "retired" in table.c else select(table)
+        query = select(table)
+        if "retired" in table.c:
+            query = query.where(~table.c.retired)
         for row in connection.execute(query.execution_options(yield_per=1000)):
             yield write_line(table.name, as_text(table, row._asdict()))
 
 
 def rows_in(lines: Iterable[bytes]) -> Iterator[tuple[Table, Row] | None]:
-    """The table and row of each line of a dump, or None for a damaged one."""
-    for line in map(read_line, lines):
-        try:
-            yield line and (metadata.tables[line.kind], from_text(metadata.tables[line.kind], line.value))
-        except (KeyError, ValueError):
-            yield None
+    """Give the table and row of each line of a dump, or None for a damaged one."""
+    for line in lines:
+        yield _read_row(line)
+
+
+def _read_row(octets: bytes) -> tuple[Table, Row] | None:
+    line = read_line(octets)
+    if line is None:
+        return None
+    try:
+        table = metadata.tables[line.kind]
+        return table, from_text(table, line.value)
+    except (KeyError, ValueError):
+        return None
 
 
 def reset_serial(connection: Connection, table: Table, at_least: int = 0) -> None:
@@ -91,5 +105,6 @@ def load(connection: Connection, lines: Iterable[bytes], schema: str = REVISION)
             connection.execute(insert(table).on_conflict_do_nothing(), rows)  # damage to a line with no checksum
         reset_serial(connection, table)
     for revision, statements in sorted(BACKFILLS.items()):
-        for statement in statements if revision > schema else ():
-            connection.exec_driver_sql(statement)
+        if revision > schema:
+            for statement in statements:
+                connection.exec_driver_sql(statement)

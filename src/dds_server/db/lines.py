@@ -8,13 +8,16 @@ import zlib
 from typing import Any, NamedTuple
 
 _SEAL_SIZE = len(', "00000000"]')
+"""The octets that end a line, from the comma before its checksum."""
 
 
 class Line(NamedTuple):
+    """What one line says, once it is read."""
+
     kind: str
     value: Any
     is_checked: bool = True
-    """Not if it was written before lines had checksums."""
+    """False if it was written before lines had checksums."""
 
 
 def as_misfit(value: Any) -> list[str]:
@@ -23,12 +26,13 @@ def as_misfit(value: Any) -> list[str]:
 
 
 def write_line(kind: str, value: Any) -> bytes:
+    """Return a line of a kind and a value, sealed with their checksum."""
     pair = json.dumps([kind, value], default=as_misfit).encode()
     return b'%s, "%08x"]\n' % (pair[:-1], zlib.crc32(pair))
 
 
 def read_line(line: bytes) -> Line | None:
-    """Its kind and value, or None if it is damaged."""
+    """Return a line's kind and value, or None if it is damaged."""
     try:
         parts = json.loads(line)
     except ValueError:
@@ -38,5 +42,6 @@ def read_line(line: bytes) -> Line | None:
             return Line(kind, value, is_checked=False)
         case [str(kind), value, str(checksum)]:
             pair = line.rstrip(b"\r\n")[:-_SEAL_SIZE] + b"]"
-            return Line(kind, value) if f"{zlib.crc32(pair):08x}" == checksum else None
+            if f"{zlib.crc32(pair):08x}" == checksum:
+                return Line(kind, value)
     return None

@@ -14,7 +14,10 @@ T = TypeVar("T")
 
 
 class Change(Generic[T]):
-    """A function of the database that waits for a round. If the round is undone it runs again, so it does no more."""
+    """A function of the database that waits for a round, and then its outcome.
+
+    If the round is rolled back, the function runs again. So it must have no effect outside the database.
+    """
 
     def __init__(self, make: Callable[[Connection], T]) -> None:
         self.make = make
@@ -24,8 +27,10 @@ class Change(Generic[T]):
 
 
 class Rounds:
-    """Whoever first needs an outcome makes all the changes that wait, in their order. Each has the outcome that it
-    would have had in a transaction of its own, and learns it only after the commit.
+    """Makes the changes of many threads in shared transactions.
+
+    Whoever first needs an outcome makes all the changes that wait, in their order. Each has the outcome that it would
+    have had in a transaction of its own, and learns it only after the commit.
     """
 
     def __init__(self, transaction: Callable[[], AbstractContextManager[Connection]]) -> None:
@@ -34,15 +39,17 @@ class Rounds:
         self._leading = threading.Lock()
 
     def make(self, make: Callable[[Connection], T]) -> T:
+        """Submit a change, and wait for its outcome."""
         return self.outcome(self.submit(make))
 
     def submit(self, make: Callable[[Connection], T]) -> Change[T]:
+        """Put a change in the queue. It is made when someone next waits for an outcome."""
         change = Change(make)
         self._waiting.append(change)
         return change
 
     def outcome(self, change: Change[T]) -> T:
-        """Wait for the commit. Gives what the change returned, or raises what it or the commit raised."""
+        """Wait for the commit. Return what the change returned, or raise what it or the commit raised."""
         if not change.is_over:  # else it would wait for a later round, which may be slow
             with self._leading:
                 if not change.is_over:
@@ -52,6 +59,7 @@ class Rounds:
         return change.value
 
     def _lead(self) -> None:
+        """Make all waiting changes in one transaction. If one of them fails, make each in a transaction of its own."""
         changes: list[Change[Any]] = []
         try:
             with ExitStack() as transaction, BATON.held():  # the baton is passed on before the commit

@@ -17,6 +17,7 @@ metadata = MetaData(
 
 
 def _serial() -> Column[int]:
+    """Make a column `id` that numbers the rows. SQLite does that only for the type INTEGER."""
     return Column("id", BigInteger().with_variant(Integer, "sqlite"), primary_key=True)
 
 
@@ -72,11 +73,10 @@ ingests = Table(
 )
 
 REACHES = (600_000_000, 10_000_000_000, 200_000_000_000, 5_000_000_000_000, 1 << 60)
-REACH = (
-    f"(CASE {' '.join(f'WHEN last_time - first_time <= {reach} THEN {reach}' for reach in REACHES[:-1])}"
-    f" ELSE {REACHES[-1]} END)"
-)
-"""The least of these that a segment's span does not pass: ten minutes, three hours, two days, two months, or any."""
+"""Bounds on a segment's span: about ten minutes, three hours, two days, two months, and any."""
+_CASES = " ".join(f"WHEN last_time - first_time <= {reach} THEN {reach}" for reach in REACHES[:-1])
+REACH = f"(CASE {_CASES} ELSE {REACHES[-1]} END)"
+"""SQL for the least of REACHES that a segment's span does not pass."""
 
 segments = Table(
     "segments",
