@@ -5,6 +5,7 @@ Whatever rewrites or copies the archive states its balance here, and commits not
     before + brought = after + merged + removed
 """
 
+import math
 from collections import defaultdict
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -24,10 +25,13 @@ Stream = int | str
 
 _MODULUS = 1 << 64
 _NAMED = 3
+"""A message names the faults of so many streams."""
+_WORD = 8
+"""Rows are checksummed in words of so many octets."""
 
 
 class Tally(NamedTuple):
-    """Of some records. The checksums are sums, so their order makes no difference."""
+    """Counts some records, and sums their checksums, so that their order makes no difference."""
 
     records: int = 0
     octets: int = 0
@@ -40,7 +44,7 @@ class Tally(NamedTuple):
 
 
 class Tallies:
-    """One term of a balance."""
+    """One term of a balance, with a tally for each stream."""
 
     def __init__(self) -> None:
         self.streams: dict[Stream, Tally] = defaultdict(Tally)
@@ -58,6 +62,7 @@ class Tallies:
         self._add_each(streams, checksums, np.zeros_like(checksums))
 
     def add_records(self, rows: Rows, headers: Octets, bodies: Slices) -> None:
+        """Enter records with their index rows and DDS headers."""
         checksums = of_ranges(as_octets(bodies.data), bodies.starts, bodies.lengths)
         self._add_each(rows["stream"], checksums, _labels(rows, headers, checksums))
 
@@ -66,15 +71,19 @@ class Tallies:
         segment = Segment(root, path)
         size = segment.header_size
         for rows in segment.rows_in_parts():
-            offsets, lengths = rows["offset"].astype(np.int64), rows["length"].astype(np.int64)
+            offsets = rows["offset"].astype(np.int64)
+            lengths = rows["length"].astype(np.int64)
             first = int(offsets.min())
             data = segment.view(first, int((offsets + lengths).max()))
             starts = offsets - first
             checksums = of_ranges(data, starts + size, lengths - size)
-            labels = _labels(rows, table(data, starts, size), checksums) if with_labels else np.zeros_like(checksums)
+            labels = np.zeros_like(checksums)
+            if with_labels:
+                labels = _labels(rows, table(data, starts, size), checksums)
             self._add_each(rows["stream"], checksums, labels)
 
     def _add_each(self, streams: Integers, checksums: Checksums, labels: Checksums) -> None:
+        """Enter each record's two checksums in the tally of its stream."""
         if not len(streams):
             return
         if streams.min() == streams.max():
@@ -83,14 +92,18 @@ class Tallies:
         order = np.argsort(streams, kind="stable")
         ascending = streams[order]
         firsts = np.append(0, np.flatnonzero(ascending[1:] != ascending[:-1]) + 1)
-        numbers, counts = ascending[firsts], np.diff(firsts, append=len(streams))
-        sums = [np.add.reduceat(values[order], firsts).tolist() for values in (checksums, labels)]
-        for stream, *tally in zip(numbers.tolist(), counts.tolist(), *sums, strict=True):
+        numbers = ascending[firsts].tolist()
+        counts = np.diff(firsts, append=len(streams)).tolist()
+        octet_sums = np.add.reduceat(checksums[order], firsts).tolist()
+        label_sums = np.add.reduceat(labels[order], firsts).tolist()
+        for stream, *tally in zip(numbers, counts, octet_sums, label_sums, strict=True):
             self.add(stream, Tally(*tally))
 
 
 @dataclass
 class Balance:
+    """Sets what went into one change against what came out of it."""
+
     before: Tallies = field(default_factory=Tallies)
     brought: Tallies = field(default_factory=Tallies)
     """Records that come in on purpose, such as duplicates that prove to be none."""
@@ -113,10 +126,13 @@ class Balance:
     def require(self, outcome: str = "nothing is changed") -> None:
         """Raise UnbalancedError unless each stream adds up."""
         streams = sorted({stream for term in self._terms for stream in term.streams}, key=str)
-        faults = [fault for stream in streams if (fault := self._fault(stream))]
-        if faults:
-            more = f"; and so for {len(faults) - _NAMED} more" if len(faults) > _NAMED else ""
-            raise UnbalancedError(f"the records do not add up, so {outcome}: {'; '.join(faults[:_NAMED])}{more}")
+        faults = list(filter(None, map(self._fault, streams)))
+        if not faults:
+            return
+        named = faults[:_NAMED]
+        if len(faults) > _NAMED:
+            named.append(f"and so for {len(faults) - _NAMED} more")
+        raise UnbalancedError(f"the records do not add up, so {outcome}: {'; '.join(named)}")
 
     def _fault(self, stream: Stream) -> str | None:
         went_in = self.before.streams[stream].plus(self.brought.streams[stream])
@@ -132,10 +148,13 @@ class Balance:
 
 
 def _labels(rows: Rows, headers: Octets, of_bodies: Checksums) -> Checksums:
-    """A checksum of each record's header and index row, but for where it is stored, tied to its body."""
+    """Return a checksum of each record's header and index row, tied to its body. Where it is stored is left out."""
     rows = rows.copy()
-    rows["offset"] = rows["segment"] = 0
-    both = np.zeros((len(rows), ROW.itemsize + -(-headers.shape[1] // 8) * 8), np.uint8)
+    rows["offset"] = 0
+    rows["segment"] = 0
+    header_size = headers.shape[1]
+    padded_size = math.ceil(header_size / _WORD) * _WORD
+    both = np.zeros((len(rows), ROW.itemsize + padded_size), np.uint8)
     both[:, : ROW.itemsize] = rows.view(np.uint8).reshape(len(rows), ROW.itemsize)
-    both[:, ROW.itemsize : ROW.itemsize + headers.shape[1]] = headers
+    both[:, ROW.itemsize : ROW.itemsize + header_size] = headers
     return mixed(of_bodies + of_rows(both))

@@ -16,14 +16,20 @@ from dds_server.formats.columns import Integers, Mask, Octets, as_octets, put_ro
 LEVEL = 3
 
 _HEAD = struct.Struct("<BI")
+"""A block's method, and how many records it has."""
+_LENGTH = np.dtype("<u4")
 _HEADERS = 32
-"""The DDS header, the packet's own, and the usual time."""
+"""Octets that hold the DDS header, the packet's own, and the usual time."""
 _MOST_LENGTHS = 32
+"""Records of more different lengths than this are not grouped by length."""
 _WORTH_IT = 0.93
+"""A slower method has to bring the size below this share of the best so far."""
 _threads = threading.local()
 
 
 class Method(IntEnum):
+    """Says how a block's records are arranged before they are compressed. The quickest to read comes first."""
+
     HEADS = 0
     """The first octets of all records as differenced columns, then the rest of each."""
     COLUMNS = 1
@@ -45,17 +51,22 @@ def decompress(data: bytes | memoryview) -> Octets:
 
 
 def to_columns(rows: Octets, differenced: bool = True) -> bytes:
-    return (np.diff(rows, axis=0, prepend=np.uint8(0)) if differenced else rows).T.tobytes()
+    """Return a table's octets column by column. If `differenced`, each is less the one above it."""
+    if differenced:
+        rows = np.diff(rows, axis=0, prepend=np.uint8(0))
+    return rows.T.tobytes()
 
 
 def from_columns(data: Octets, count: int, differenced: bool = True) -> Octets:
-    """One record in each row. It is a view, for the caller to copy into place."""
+    """Undo `to_columns` for `count` rows. The outcome is a view, for the caller to copy into place."""
     columns = data.reshape(-1, count)
-    return (np.add.accumulate(columns, axis=1, dtype=np.uint8) if differenced else columns).T
+    if differenced:
+        columns = np.add.accumulate(columns, axis=1, dtype=np.uint8)
+    return columns.T
 
 
 def _in_tails(lengths: Integers, width: int) -> Mask:
-    """Which octets lie beyond the first `width` of their record."""
+    """Mark the octets that lie beyond the first `width` of their record."""
     runs = np.stack([np.full(len(lengths), width), lengths - width], axis=1).reshape(-1)
     return np.repeat(np.tile([False, True], len(lengths)), runs)
 
@@ -69,11 +80,18 @@ def _arranged(method: Method, data: Octets, lengths: Integers) -> bytes:
     return b"".join(to_columns(rows, method == Method.DIFFERENCES) for rows in groups)
 
 
+def _methods_for(lengths: Integers) -> list[Method]:
+    """List the methods worth trying. Grouping by length pays only if there are few lengths, shared by many records."""
+    if len(np.unique(lengths)) <= min(_MOST_LENGTHS, len(lengths) // 2):
+        return list(Method)
+    return [Method.HEADS]
+
+
 def pack_records(data: Octets, lengths: Integers) -> bytes:
-    """Records that lie end to end, by the quickest method that is not clearly larger than another."""
-    sizes = to_columns(lengths.astype("<u4").view(np.uint8).reshape(-1, 4))
+    """Compress records that lie end to end, by the quickest method that is not clearly larger than another."""
+    sizes = to_columns(lengths.astype(_LENGTH).view(np.uint8).reshape(-1, _LENGTH.itemsize))
     best = b""
-    for method in Method if len(np.unique(lengths)) <= min(_MOST_LENGTHS, len(lengths) // 2) else [Method.HEADS]:
+    for method in _methods_for(lengths):
         packed = compress(_HEAD.pack(method, len(lengths)) + sizes + _arranged(method, data, lengths))
         if not best or len(packed) < _WORTH_IT * len(best):
             best = packed
@@ -81,28 +99,46 @@ def pack_records(data: Octets, lengths: Integers) -> bytes:
 
 
 def unpack_records(block: bytes | memoryview) -> Octets:
+    """Return a block's records, end to end."""
     content = decompress(block)
     method, count = _HEAD.unpack_from(content.data)
-    sizes, content = np.split(content[_HEAD.size :], [4 * count])
-    lengths = np.ascontiguousarray(from_columns(sizes, count)).view("<u4")[:, 0].astype(np.int64)
-    data, shortest = np.empty(len(content), np.uint8), int(lengths.min())
-    is_uniform = shortest * count == len(data)
+    sizes, arranged = np.split(content[_HEAD.size :], [_LENGTH.itemsize * count])
+    lengths = np.ascontiguousarray(from_columns(sizes, count)).view(_LENGTH)[:, 0].astype(np.int64)
     if method == Method.HEADS:
-        width = min(_HEADERS, shortest)
-        heads, tails = from_columns(content[: width * count], count), content[width * count :]
-        if is_uniform:
-            rows = data.reshape(count, -1)
-            rows[:, :width], rows[:, width:] = heads, tails.reshape(count, -1)
-        else:
-            in_tails = _in_tails(lengths, width)
-            data[~in_tails], data[in_tails] = heads.reshape(-1), tails
-        return data
-    starts, at = starts_of(lengths), 0
+        return _from_heads_and_tails(arranged, lengths)
+    return _from_groups(arranged, lengths, differenced=method == Method.DIFFERENCES)
+
+
+def _from_heads_and_tails(arranged: Octets, lengths: Integers) -> Octets:
+    count = len(lengths)
+    shortest = int(lengths.min())
+    width = min(_HEADERS, shortest)
+    heads = from_columns(arranged[: width * count], count)
+    tails = arranged[width * count :]
+    data = np.empty(len(arranged), np.uint8)
+    is_uniform = shortest * count == len(data)
+    if is_uniform:
+        rows = data.reshape(count, -1)
+        rows[:, :width] = heads
+        rows[:, width:] = tails.reshape(count, -1)
+    else:
+        in_tails = _in_tails(lengths, width)
+        data[~in_tails] = heads.reshape(-1)
+        data[in_tails] = tails
+    return data
+
+
+def _from_groups(arranged: Octets, lengths: Integers, differenced: bool) -> Octets:
+    """Put the records of each length back in their places."""
+    is_uniform = int(lengths.min()) * len(lengths) == len(arranged)
+    if is_uniform:
+        return np.ascontiguousarray(from_columns(arranged, len(lengths), differenced)).reshape(-1)
+    data = np.empty(len(arranged), np.uint8)
+    starts = starts_of(lengths)
+    at = 0
     for length in np.unique(lengths).tolist():
         places = starts[lengths == length]
-        rows = from_columns(content[at : at + length * len(places)], len(places), method == Method.DIFFERENCES)
-        if is_uniform:
-            return np.ascontiguousarray(rows).reshape(-1)
+        rows = from_columns(arranged[at : at + length * len(places)], len(places), differenced)
         put_rows(data, places, np.ascontiguousarray(rows))
         at += rows.size
     return data

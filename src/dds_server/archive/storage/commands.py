@@ -39,29 +39,33 @@ def packet_digest(packet: bytes) -> str:
 
 
 def command_of(row: Any) -> Command:
-    """From `commands` or from `statements`."""
+    """Make a command from a row of `commands` or of `statements`."""
     try:
-        lists = tuple(json.loads(row.stages)), tuple((name, value) for name, value in json.loads(row.parameters))
+        stages = tuple(json.loads(row.stages))
+        parameters = tuple((name, value) for name, value in json.loads(row.parameters))
     except (ValueError, TypeError):
         raise DamagedArchiveError("a command's row in the database is damaged; see `dds archive rebuild`") from None
     stated = getattr(row, "execution_stated", True)
-    return Command(row.name, row.description, row.sequence, row.uplink, row.execution, row.packet, *lists, stated)
+    return Command(
+        row.name, row.description, row.sequence, row.uplink, row.execution, row.packet, stages, parameters, stated
+    )
 
 
 def row_of(command: Command, number: int, arrival: int) -> dict[str, Any]:
+    """Return a command's row in `commands`, with `number` as its ID."""
     lists = {"stages": json.dumps(command.stages), "parameters": json.dumps(command.parameters)}
     keys = {"id": number, "digest": packet_digest(command.packet), "arrival": arrival}
     return {name: getattr(command, name) for name in _PLAIN} | lists | keys
 
 
 def stated_by(connection: Connection, arrival: int, *conditions: Any) -> Iterator[Row]:
-    """One ingest's statements, in its order."""
+    """Give the rows of one ingest's statements, in its order."""
     query = select(statements).where(statements.c.arrival == arrival, *conditions).order_by(statements.c.id)
     return (row._asdict() for row in connection.execute(query.execution_options(yield_per=100)))
 
 
 def ingests_with_no_file(connection: Connection) -> list[Row]:
-    """Those whose statements only the database has, as after an upgrade."""
+    """List the ingests whose statements only the database has, as after an upgrade."""
     saved = select(command_files.c.arrival).where(~command_files.c.retired)
     is_unsaved = ingests.c.arrival.in_(select(statements.c.arrival)) & ingests.c.arrival.not_in(saved)
     return [row._asdict() for row in connection.execute(select(ingests).where(is_unsaved))]
@@ -105,9 +109,9 @@ def describe_statements(root: Path, path: str) -> tuple[CommandFileInfo, Row]:
 
 
 def read_statements(root: Path, info: CommandFileInfo) -> Iterator[Row]:
-    """The rows of a file that has been checked."""
+    """Give the rows of a file that has been checked."""
     lines = _lines(root, info.path)
-    next(lines)
+    next(lines)  # the ingest's columns
     for value in lines:
         row = from_text(statements, value | {"arrival": info.arrival, "digest": ""})
         yield row | {"digest": packet_digest(row["packet"])}

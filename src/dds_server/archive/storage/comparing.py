@@ -9,11 +9,21 @@ from dds_server.archive.storage.ledger import Ledger, lines_of_tables, stamp_of
 from dds_server.db.lines import Line, as_misfit
 
 _KEYS = {"ingest": "arrival", "file": "id", "loss": "subject"}
+"""By kind of line, the column that tells its rows apart."""
 _NAMED = 5
+"""No more differences than this are named."""
 
 
 def _checksum(line: Line) -> int:
     return zlib.crc32(json.dumps(line.value, sort_keys=True, default=as_misfit).encode())
+
+
+def _subject_of(line: Line) -> str:
+    """Name what a line describes: a listed file by its path, and a row by its kind and key."""
+    if line.kind == "live":
+        return str(line.value[0])
+    key = line.value[_KEYS[line.kind]]
+    return f"{line.kind} {key}"
 
 
 def _enter(fingerprints: dict[str, int], line: Line, sums_ingests: bool) -> None:
@@ -24,7 +34,7 @@ def _enter(fingerprints: dict[str, int], line: Line, sums_ingests: bool) -> None
     if line.kind == "retired":
         fingerprints.pop(line.value, None)
         return
-    name = line.value[0] if line.kind == "live" else f"{line.kind} {line.value[_KEYS[line.kind]]}"
+    name = _subject_of(line)
     if line.kind == "file" and line.value["retired"]:
         fingerprints.pop(name, None)
     else:
@@ -32,13 +42,19 @@ def _enter(fingerprints: dict[str, int], line: Line, sums_ingests: bool) -> None
 
 
 def against_the_ledger(connection: Connection, ledger: Ledger) -> tuple[int, list[str]]:
-    """How many of the ledger's lines are damaged; and if none is, what the tables of this snapshot have otherwise."""
+    """Count the ledger's damaged lines. If there are none, also name what differs in the tables of this snapshot."""
     unreadable, faults = _compare(connection, ledger, sums_ingests=True)
-    return _compare(connection, ledger, sums_ingests=False) if faults else (unreadable, faults)
+    if faults:
+        return _compare(connection, ledger, sums_ingests=False)
+    return unreadable, faults
 
 
 def _compare(connection: Connection, ledger: Ledger, sums_ingests: bool) -> tuple[int, list[str]]:
-    """One sum for all ingests keeps memory from growing with them, but cannot name the one that differs."""
+    """Compare the tables with the ledger, as far as the change that the tables have come to.
+
+    With `sums_ingests`, all ingests share one sum. That keeps memory from growing with them, but cannot name the one
+    that differs.
+    """
     stamp = stamp_of(connection)
     recorded: dict[str, int] = {}
     unreadable = 0

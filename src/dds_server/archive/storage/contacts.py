@@ -9,8 +9,11 @@ from dds_server.db.database import in_batches
 from dds_server.db.tables import ingests
 from dds_server.formats.times import LATEST, SECOND
 
+_CONTACTS_AT_ONCE = 1000
 _FOLDED = (
-    select(ingests.c.journal, *map(func.max, (ingests.c.journal_end, ingests.c.journal_count, ingests.c.at)))
+    select(
+        ingests.c.journal, func.max(ingests.c.journal_end), func.max(ingests.c.journal_count), func.max(ingests.c.at)
+    )
     .where(ingests.c.journal.in_(bindparam("names", expanding=True)))
     .where(ingests.c.arrival <= bindparam("up_to", type_=BigInteger))
     .group_by(ingests.c.journal)
@@ -18,25 +21,31 @@ _FOLDED = (
 
 
 def new_contact(connection: Connection, start: int) -> int:
-    """Files are named for their contact, so one that starts in the same second as another takes the next free one."""
-    start, column = start - start % SECOND, ingests.c.contact
+    """Find the first whole second from that of `start` on which no contact has, since files are named for theirs."""
+    column = ingests.c.contact
+    second = start - start % SECOND
     while True:
-        later = select(column).where(column >= start).distinct().order_by(column).limit(1000)
-        taken, first = set(connection.scalars(later)), start
-        while start in taken:
-            start += SECOND
-        if start - first < 1000 * SECOND:
-            return start
+        later = select(column).where(column >= second).distinct().order_by(column).limit(_CONTACTS_AT_ONCE)
+        taken = set(connection.scalars(later))
+        first = second
+        while second in taken:
+            second += SECOND
+        if second - first < _CONTACTS_AT_ONCE * SECOND:
+            return second
 
 
 def contact_of(connection: Connection, journal: Journal) -> int:
+    """Return a journal's contact: the one that earlier folds of its traffic have, or else a new one."""
     column = ingests.c
     same = (column.contact > journal.started - SECOND) & column.journal.startswith(journal.contact)
     known = connection.scalar(select(column.contact).where(same).limit(1))
-    return new_contact(connection, journal.started) if known is None else int(known)
+    if known is None:
+        return new_contact(connection, journal.started)
+    return int(known)
 
 
 def ingests_of(connection: Connection, contact: int) -> tuple[int, ...]:
+    """Return the numbers of a contact's ingests."""
     return tuple(connection.scalars(select(ingests.c.arrival).where(ingests.c.contact == contact)))
 
 
@@ -50,7 +59,7 @@ class Folded:
 
 
 def folded(connection: Connection, listed: list[Journal], up_to: int = LATEST) -> dict[str, Folded]:
-    """By name. `up_to` is the last ingest that counts."""
+    """Say how far each journal is folded, by its name. `up_to` is the last ingest that counts."""
     found = {journal.name: Folded() for journal in listed}
     for names in in_batches(list(found), 500):
         for name, *extent in connection.execute(_FOLDED, {"names": names, "up_to": up_to}):

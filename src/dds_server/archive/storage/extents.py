@@ -9,11 +9,12 @@ from typing import Any
 
 from sqlalchemy import BigInteger, Connection, Float, TextClause, bindparam, text
 
+from dds_server.archive.storage.lookups import INFO
 from dds_server.archive.storage.segment import SegmentInfo
-from dds_server.archive.storage.store import INFO
 from dds_server.db.tables import REACH, REACHES
 
 _FAR = 1 << 59
+"""Times are kept within this, so that adding a reach cannot overflow."""
 _REACHES = " UNION ALL ".join(f"SELECT CAST({reach} AS BIGINT) AS reach" for reach in REACHES)
 # SQLite takes a CROSS JOIN for an order to start with its left side, and needs the + to use an index on an expression.
 _FROM = (
@@ -23,6 +24,7 @@ _INSIDE = "last_time BETWEEN :since AND :until AND first_time >= :since"
 
 
 def _statement(sql: str) -> TextClause:
+    """Make a statement whose parameters are a list of streams, and those times that its text names."""
     times = (bindparam(name, type_=BigInteger) for name in ("since", "until", "above") if f":{name}" in sql)
     return text(sql).bindparams(bindparam("streams", expanding=True), *times)
 
@@ -57,37 +59,40 @@ def _values(streams: Collection[int], since: int, until: int) -> dict[str, Any]:
 def overlapping(
     connection: Connection, streams: Collection[int], since: int, until: int, above: int = 0
 ) -> list[SegmentInfo]:
-    """Only those whose reach is `above` that."""
+    """List the segments that overlap a window, and whose reach is more than `above`."""
     rows = connection.execute(_OVERLAPPING, _values(streams, since, until) | {"above": above})
     return [SegmentInfo(*row) for row in rows]
 
 
 def at_the_edges(connection: Connection, streams: Collection[int], since: int, until: int) -> list[SegmentInfo]:
-    """Those that lie partly inside."""
-    found = {
-        info: None
-        for time in (since, until)
-        if abs(time) < _FAR
-        for info in overlapping(connection, streams, time, time)
-    }
-    return [info for info in found if info.first_time < since or info.last_time > until]
+    """List the segments that lie partly inside a window, each once."""
+    found: list[SegmentInfo] = []
+    for edge in (since, until):
+        if abs(edge) < _FAR:
+            found += overlapping(connection, streams, edge, edge)
+    return [info for info in dict.fromkeys(found) if info.first_time < since or info.last_time > until]
 
 
 def sums_inside(connection: Connection, streams: Collection[int], since: int, until: int) -> tuple[int, ...]:
-    """Of those that lie wholly inside: their records and octets, first and last time, and last ingest."""
+    """Add up the segments wholly inside a window: their records and octets, first and last time, and last ingest."""
     return tuple(int(value or 0) for value in connection.execute(_SUMS, _values(streams, since, until)).one())
 
 
 def has_inside(connection: Connection, streams: Collection[int], since: int, until: int, least: int) -> bool:
+    """Say whether at least so many segments lie wholly inside a window."""
     return bool(connection.scalar(_SOME, _values(streams, since, until) | {"most": least}) == least)
 
 
 def counts_in_bins(connection: Connection, streams: Collection[int], since: int, until: int, bins: int) -> list[int]:
-    """The records of those that lie wholly inside and whose reach is within a bin's width, by where each ends."""
+    """Count records in equal parts of a window. Each segment counts in the bin in which it ends.
+
+    Only the segments count that lie wholly inside the window, and whose reach is within a bin's width.
+    """
     width = (until + 1 - since) / bins
     values = _values(streams, since, until) | {"bins": bins, "width": width, "above": int(width)}
     return [int(count or 0) for count in connection.scalars(_BINS, values)]
 
 
 def held_streams(connection: Connection) -> list[int]:
+    """List the streams that have segments, in ascending order."""
     return list(connection.scalars(_STREAMS))

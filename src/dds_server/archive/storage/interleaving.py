@@ -5,9 +5,11 @@ and all that is left to do is to interleave the streams by time.
 """
 
 import io
+import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import Literal
 
 import numpy as np
 
@@ -47,13 +49,15 @@ def runs_in(segment: Segment, pages: range, since: int, until: int) -> Iterator[
     for page in pages[::PAGES_AT_ONCE]:
         stop = min(page + PAGES_AT_ONCE, pages.stop)
         run = Run(segment, *segment.columns(("time", "offset", "length"), page, stop))
-        run = run[int(run.times.searchsorted(since)) : int(run.times.searchsorted(until, "right"))]
+        first = int(run.times.searchsorted(since))
+        beyond = int(run.times.searchsorted(until, "right"))
+        run = run[first:beyond]
         if len(run):
             yield run
 
 
 class _Lane:
-    """The next records of one stream."""
+    """Holds the next records of one stream."""
 
     def __init__(self, runs: Iterator[Run]) -> None:
         self._runs = runs
@@ -63,11 +67,15 @@ class _Lane:
     def read_ahead(self) -> None:
         while not self.has_ended and len(self.ahead) < RUNS_AHEAD and sum(map(len, self.ahead)) < ROWS_AHEAD:
             run = next(self._runs, None)
-            self.has_ended = run is None
-            self.ahead += [] if run is None else [run]
+            if run is None:
+                self.has_ended = True
+            else:
+                self.ahead.append(run)
 
     def take_up_to(self, time: int, inclusive: bool) -> list[Run]:
-        counts = [int(run.times.searchsorted(time, "right" if inclusive else "left")) for run in self.ahead]
+        """Take out the records before this time, and if `inclusive` those at it too."""
+        side: Literal["left", "right"] = "right" if inclusive else "left"
+        counts = [int(run.times.searchsorted(time, side)) for run in self.ahead]
         taken = [run[:count] for run, count in zip(self.ahead, counts, strict=True) if count]
         self.ahead = [run[count:] for run, count in zip(self.ahead, counts, strict=True) if count < len(run)]
         return taken
@@ -76,7 +84,7 @@ class _Lane:
 def interleaved(streams: Iterable[Iterator[Run]], bare: bool, most: int) -> Iterator[bytes]:
     """Give the records by time, and at equal times in the order of `streams`, in chunks of about `most` octets."""
     for runs in _rounds([_Lane(runs) for runs in streams]):
-        skip = runs[0].segment.header_size * bare
+        skip = runs[0].segment.header_size if bare else 0
         is_one_stream = all(run.segment.stream == runs[0].segment.stream for run in runs)
         if is_one_stream and not skip:
             yield from _as_stored(runs, most)
@@ -92,8 +100,11 @@ def _rounds(lanes: list[_Lane]) -> Iterator[list[Run]]:
         limits = [(int(lane.ahead[-1].times[-1]), number) for number, lane in enumerate(lanes) if not lane.has_ended]
         if not limits:
             break
-        time, last = min(limits)
-        yield [run for number, lane in enumerate(lanes) for run in lane.take_up_to(time, number <= last)]
+        time, limiting_lane = min(limits)
+        ready: list[Run] = []
+        for number, lane in enumerate(lanes):
+            ready += lane.take_up_to(time, inclusive=number <= limiting_lane)
+        yield ready
     if rest := [run for lane in lanes for run in lane.ahead]:
         yield rest
 
@@ -114,8 +125,9 @@ def _merged(runs: list[Run], skip: int, most: int) -> Iterator[bytes]:
     places[order] = bounds[:-1]
 
     size = int(bounds[-1])
-    count = max(1, -(-size // most))
-    cuts = np.unique(bounds[np.searchsorted(bounds, np.arange(count + 1) * size // count)]).tolist()
+    count = max(1, math.ceil(size / most))
+    even_cuts = np.arange(count + 1) * size // count
+    cuts = np.unique(bounds[np.searchsorted(bounds, even_cuts)]).tolist()  # moved on to where a record starts
     places_of_runs = np.split(places, np.cumsum([len(run) for run in runs[:-1]], dtype=np.int64))
     cuts_of_runs = [own.searchsorted(cuts).tolist() for own in places_of_runs]
     width = int(lengths[0]) if lengths.min() == lengths.max() else None

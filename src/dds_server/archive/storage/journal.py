@@ -24,15 +24,19 @@ LARGEST_BLOCK = 8 << 20
 _HEAD = struct.Struct("<4sIBxHIII")
 """Magic, checksum of all the rest, kind, station, number of the first packet, count, size of the content."""
 _CHECKED_FROM = 8
+"""The checksum covers a block from this offset on."""
 _INDEX = np.dtype([("received", "<i8"), ("length", "<u4"), ("channel", "<u2")])
-_NAME = re.compile(r"(\d+-[0-9a-f]+)-\d+-(\d+)s-(.+)\.jnl")
+_NAME = re.compile(r"(?P<contact>\d+-[0-9a-f]+)-\d+-(?P<silence>\d+)s-(?P<link>.+)\.jnl")
 _GRACE = 10
+"""Seconds after the end of its contact within which a living writer closes a journal."""
 _TO_WRITE_A_BLOCK = 0.2
-"""Seconds."""
+"""Seconds within which a writer finishes a block that it has begun."""
 _NAME_CARDS = "journalled"
 
 
 class Kind(IntEnum):
+    """Says what a block holds."""
+
     PACKETS = 0
     DAMAGE = 1
     """Its count is the length of a cause, which the rejected octets follow."""
@@ -47,20 +51,25 @@ def _block(kind: Kind, station: int = 0, first: int = 0, count: int = 0, content
 
 
 MARKS = {kind: _block(kind) for kind in (Kind.GOES_ON, Kind.CONTACT_ENDS)}
+"""The empty blocks that close a journal."""
 
 
 def packets_block(packets: Slices, received: Integers, channels: Integers, station: int, first: int) -> bytes:
+    """Make a block of packets. `first` is the number of the first within its journal."""
     index = np.empty(len(received), _INDEX)
-    index["received"], index["length"], index["channel"] = received, packets.lengths, channels
+    index["received"] = received
+    index["length"] = packets.lengths
+    index["channel"] = channels
     return _block(Kind.PACKETS, station, first, len(index), index.tobytes() + packets.end_to_end())
 
 
 def damage_block(octets: bytes, cause: str) -> bytes:
+    """Make a block of octets that a link rejected, with the cause."""
     return _block(Kind.DAMAGE, count=len(cause.encode()), content=cause.encode() + octets)
 
 
 def journal_name(started: int, token: str, number: int, silence: int, link: str) -> str:
-    """Names sort in the order of a link's traffic. `silence` is the seconds that end its contact."""
+    """Name a journal so that names sort in the order of a link's traffic. `silence` seconds end its contact."""
     return f"{started:017d}-{token}-{number:06d}-{silence}s-{link}.jnl"
 
 
@@ -77,11 +86,11 @@ class JournalName:
     def parse(name: str) -> "JournalName":
         parts = _NAME.fullmatch(name)
         assert parts
-        return JournalName(parts[3], parts[1], int(parts[2]))
+        return JournalName(parts["link"], parts["contact"], int(parts["silence"]))
 
     @property
     def started(self) -> int:
-        """When its contact did."""
+        """The time at which its contact started."""
         return int(self.contact.partition("-")[0])
 
 
@@ -108,7 +117,7 @@ class Taken:
 
 @dataclass(frozen=True)
 class Journal(JournalName):
-    """As it was when it was listed."""
+    """A journal's file, as it was when it was listed."""
 
     path: Path
     size: int
@@ -121,7 +130,7 @@ class Journal(JournalName):
 
     @property
     def is_abandoned(self) -> bool:
-        """A living writer would have closed it by then."""
+        """Whether it has been silent for so long that a living writer would have closed it."""
         return self.listed - self.modified > self.silence + _GRACE
 
     def mark(self) -> Kind | None:
@@ -133,7 +142,10 @@ class Journal(JournalName):
         return next((kind for kind, block in MARKS.items() if last == block), None)
 
     def has_more_than(self, offset: int) -> bool:
-        return self.size > offset and not (self.size == offset + _HEAD.size and self.mark())
+        """Say whether anything but its closing mark follows `offset`."""
+        if self.size == offset + _HEAD.size:
+            return self.mark() is None
+        return self.size > offset
 
     def _octets(self, offset: int, size: int) -> bytes:
         try:
@@ -143,32 +155,19 @@ class Journal(JournalName):
             return b""
 
     def read(self, offset: int, most: int | None = None) -> Taken:
-        """The whole blocks from `offset` on, up to any damage, or for about `most` octets."""
+        """Read the whole blocks from `offset` on, up to any damage, or for about `most` octets."""
         size = max(self.size - offset, 0)
         data = self._octets(offset, min(size, most or size))
         if len(data) < size and not _whole_block(data, 0):
             data = self._octets(offset, min(size, 2 * LARGEST_BLOCK))
-        at = unreadable = self._first_block(data, is_all=len(data) == size)
-        damage = [(data[:at], "octets of the journal that fail their checksum, or are cut off")] if at else []
-        view, indexes, pieces, stations, first = memoryview(data), [], [], [], None
-        while block := _whole_block(data, at):
-            kind, station, number, count, length = block
-            content, at = view[at + _HEAD.size : at + _HEAD.size + length], at + _HEAD.size + length
-            if kind == Kind.PACKETS:
-                indexes.append(content[: count * _INDEX.itemsize])
-                pieces.append(content[count * _INDEX.itemsize :])
-                stations.append((station, count))
-                first = number if first is None else first
-            elif kind == Kind.DAMAGE:
-                damage.append((bytes(content[count:]), bytes(content[:count]).decode(errors="replace")))
-        index = np.frombuffer(b"".join(indexes), _INDEX)
-        lengths, channels = index["length"].astype(np.int64), index["channel"].astype(np.int64)
-        packets = Slices(b"".join(pieces), starts_of(lengths), lengths)
-        of_each = np.repeat(*np.array(stations, np.int64).reshape(-1, 2).T)
-        return Taken(packets, index["received"].copy(), channels, of_each, first or 0, offset + at, damage, unreadable)
+        unreadable = self._first_block(data, is_all=len(data) == size)
+        return _take_blocks(data, offset, unreadable)
 
     def survey(self, offset: int) -> tuple[int, int]:
-        """How many octets from `offset` on fail their checksum; and where it ends, but for a block being written."""
+        """Count the octets from `offset` on that fail their checksum, and find where the journal ends.
+
+        A block that is still being written counts for neither.
+        """
         unreadable = 0
         while (taken := self.read(offset, LARGEST_BLOCK)).end > offset:
             unreadable += taken.unreadable
@@ -184,40 +183,101 @@ class Journal(JournalName):
         self.path.unlink(missing_ok=True)
 
     def _first_block(self, data: bytes, is_all: bool) -> int:
-        """What is no block may be one that is being written, unless another follows or the writer is gone."""
+        """Find where the first whole block starts, which is how many octets before it are damaged.
+
+        What is no block may be one that is being written, unless another follows or the writer is gone.
+        """
         at = 0
         while at >= 0 and not _whole_block(data, at):
             at = data.find(MAGIC, at + 1)
-        return at if at >= 0 else len(data) if self.is_abandoned or not is_all else 0
+        if at >= 0:
+            return at
+        if self.is_abandoned or not is_all:
+            return len(data)
+        return 0
 
 
 def _whole_block(data: bytes, at: int) -> tuple[int, ...] | None:
+    """Return the fields of the head after its checksum, if a whole and sound block starts here."""
     if at + _HEAD.size > len(data):
         return None
-    magic, checksum, *fields = _HEAD.unpack_from(data, at)
-    end = at + _HEAD.size + fields[-1]
-    is_whole = magic == MAGIC and end <= len(data) and crc32(memoryview(data)[at + _CHECKED_FROM : end]) == checksum
-    return tuple(fields) if is_whole else None
+    magic, checksum, kind, station, first, count, size = _HEAD.unpack_from(data, at)
+    end = at + _HEAD.size + size
+    if magic != MAGIC or end > len(data):
+        return None
+    if crc32(memoryview(data)[at + _CHECKED_FROM : end]) != checksum:
+        return None
+    return kind, station, first, count, size
+
+
+def _take_blocks(data: bytes, offset: int, unreadable: int) -> Taken:
+    """Unpack the whole blocks that follow the unreadable octets. `offset` is where `data` starts in its journal."""
+    damage = []
+    if unreadable:
+        damage.append((data[:unreadable], "octets of the journal that fail their checksum, or are cut off"))
+    view = memoryview(data)
+    indexes = []
+    pieces = []
+    stations = []
+    counts = []
+    first = None
+    at = unreadable
+    while block := _whole_block(data, at):
+        kind, station, number, count, size = block
+        start = at + _HEAD.size
+        at = start + size
+        content = view[start:at]
+        if kind == Kind.PACKETS:
+            indexes.append(content[: count * _INDEX.itemsize])
+            pieces.append(content[count * _INDEX.itemsize :])
+            stations.append(station)
+            counts.append(count)
+            if first is None:
+                first = number
+        elif kind == Kind.DAMAGE:
+            cause = bytes(content[:count]).decode(errors="replace")
+            damage.append((bytes(content[count:]), cause))
+    index = np.frombuffer(b"".join(indexes), _INDEX)
+    lengths = index["length"].astype(np.int64)
+    return Taken(
+        packets=Slices(b"".join(pieces), starts_of(lengths), lengths),
+        received=index["received"].copy(),
+        channels=index["channel"].astype(np.int64),
+        stations=np.repeat(np.array(stations, np.int64), np.array(counts, np.int64)),
+        first=first or 0,
+        end=offset + at,
+        damage=damage,
+        unreadable=unreadable,
+    )
 
 
 def journals(folder: Path) -> list[Journal]:
-    """The oldest first. Names are listed before sizes, so a journal that has a successor here is seen whole."""
+    """List the journals, oldest first. Names are read before sizes, so one that has a successor here is seen whole."""
+    if not folder.is_dir():
+        return []
     found = []
-    for path in sorted(folder.glob("*.jnl")) if folder.is_dir() else ():
+    for path in sorted(folder.glob("*.jnl")):
+        name = _NAME.fullmatch(path.name)
+        if not name:
+            continue
+        now = time.time()
         with suppress(FileNotFoundError):
-            if name := _NAME.fullmatch(path.name):
-                now, status = time.time(), path.stat()
-                found.append(Journal(name[3], name[1], int(name[2]), path, status.st_size, status.st_mtime, now))
+            status = path.stat()
+            silence = int(name["silence"])
+            found.append(Journal(name["link"], name["contact"], silence, path, status.st_size, status.st_mtime, now))
     return found
 
 
 def name_card(journal: Path) -> Path:
-    """An empty file of the same name in another folder. It shows that a journal is missing, which no table could."""
+    """Return the path of a journal's name card, an empty file of the same name in another folder.
+
+    The card shows that a journal is missing, which no table could.
+    """
     return journal.parent.with_name(_NAME_CARDS) / journal.name
 
 
 def missing_journals(folder: Path) -> list[Path]:
-    """Those that are gone, though no fold has finished with them."""
+    """List the journals that are gone, though no fold has finished with them."""
     paths = (folder / card.name for card in folder.with_name(_NAME_CARDS).glob("*.jnl"))
     return sorted(path for path in paths if not path.exists() and name_card(path).exists())
 
@@ -231,15 +291,17 @@ class Tail:
         """How far each has been read."""
 
     def read(self, most: int) -> list[tuple[Journal, Taken]]:
-        """About `most` octets of each link."""
-        listed, found, behind = journals(self._folder), [], set()
+        """Read on in the journals, for about `most` octets of each link."""
+        listed = journals(self._folder)
+        found = []
+        links_read: set[str] = set()
         self.offsets = {journal.name: self.offsets.get(journal.name, 0) for journal in listed}
         for journal in listed:
             offset = self.offsets[journal.name]
-            if journal.size > offset and journal.link not in behind:
+            if journal.size > offset and journal.link not in links_read:
                 taken = journal.read(offset, most)
                 self.offsets[journal.name] = taken.end
                 if taken.end > offset:
-                    behind.add(journal.link)
+                    links_read.add(journal.link)
                     found.append((journal, taken))
         return found

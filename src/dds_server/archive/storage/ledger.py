@@ -24,7 +24,9 @@ from dds_server.files import replacing
 FILE = "ledger.jsonl"
 
 _TAIL = 400
+"""The last line of a change lies within so many octets of the end."""
 _SMALL = 1 << 20
+"""Growth by so many octets is never a reason to write it afresh."""
 _INGEST = [column for column in ingests.c if column.name != "report"]
 _STAMP = select(select(func.max(ingests.c.arrival)).scalar_subquery(), archive.c.identity, archive.c.changes)
 
@@ -40,10 +42,12 @@ class Stamp(NamedTuple):
 
     @classmethod
     def of_end(cls, value: Row) -> "Stamp":
+        """Read the stamp in the value of an "end" or "start" line."""
         return cls(int(value["arrival"]), value.get("identity"), int(value.get("change", 0)))
 
 
 def stamp_of(connection: Connection) -> Stamp:
+    """Read the database's stamp."""
     arrival, identity, change = connection.execute(_STAMP).one()
     return Stamp(arrival or 0, identity, change)
 
@@ -72,10 +76,12 @@ class Entries:
         return bool(self.stamp.identity) and not self.unreadable and not self.is_outdated
 
     def enter(self, line: Line | None) -> None:
+        """Take in one line. None stands for a damaged one."""
         if line is None:
             self.unreadable += 1
             return
-        self.unchecked += not line.is_checked
+        if not line.is_checked:
+            self.unchecked += 1
         try:
             self._enter(line.kind, line.value)
         except (ValueError, LookupError, TypeError):  # damage to a line with no checksum
@@ -106,29 +112,41 @@ class Entries:
         return found
 
     def _go_beyond_the_last_stamp(self, is_first_change: bool) -> None:
-        """For a ledger whose last end is lost. The first change has its stamp at its start too."""
-        change = self.stamp.change + (not is_first_change and self.stamp.identity is not None)
-        self.stamp = Stamp(max(self.stamp.arrival, *self.ingests, 0), self.stamp.identity, change)
+        """Work out the stamp of a ledger whose last end is lost. The first change has its stamp at its start too."""
+        change = self.stamp.change
+        if not is_first_change and self.stamp.identity is not None:
+            change += 1
+        last_ingest = max(self.stamp.arrival, *self.ingests, 0)
+        self.stamp = Stamp(last_ingest, self.stamp.identity, change)
 
     @classmethod
     def of_ledger(cls, lines: Iterable[Line | None]) -> "Entries":
-        found, last_kind, ends = cls(), "end", 0
+        """Take in a ledger's lines, of which the last may be lost."""
+        found = cls()
+        is_at_an_end = True
+        has_an_end = False
         for line in lines:
             found.enter(line)
-            last_kind = line.kind if line else ""
-            ends += last_kind == "end"
-        if last_kind != "end":
-            found._go_beyond_the_last_stamp(is_first_change=not ends)
+            is_at_an_end = _is_end(line)
+            has_an_end |= is_at_an_end
+        if not is_at_an_end:
+            found._go_beyond_the_last_stamp(is_first_change=not has_an_end)
         return found
 
 
+def _is_end(line: Line | None) -> bool:
+    return line is not None and line.kind == "end"
+
+
 def _live(file: Listed) -> Line:
-    of_segment = [] if file.checksum is None else [file.checksum, file.first_time, file.last_time]
-    return Line("live", [file.name, file.count, *of_segment, list(file.ingests)])
+    """Make the line that lists a file."""
+    if file.checksum is None:
+        return Line("live", [file.name, file.count, list(file.ingests)])
+    return Line("live", [file.name, file.count, file.checksum, file.first_time, file.last_time, list(file.ingests)])
 
 
 def _listed(value: list[Any]) -> Listed:
-    """The reverse of `_live`. A line of version 0.1 names no ingests."""
+    """Read the value of a line that `_live` made. A line of version 0.1 names no ingests."""
     if isinstance(value[-1], list):
         return replace(Listed(*value[:-1]), ingests=tuple(value[-1]))
     return Listed(*value)
@@ -140,13 +158,14 @@ def _rows(connection: Connection, kind: str, query: Any) -> Iterator[Line]:
 
 
 def _ingests_after(connection: Connection, arrival: int) -> Iterator[Line]:
+    """Give the lines of the ingests after this one, and of their auxiliary files."""
     yield from _rows(connection, "file", select(auxiliary).where(auxiliary.c.arrival > arrival))
     later = select(*_INGEST).where(ingests.c.arrival > arrival).order_by(ingests.c.arrival)
     yield from _rows(connection, "ingest", later)
 
 
 def _end(connection: Connection, whole_size: int, lines: int) -> Line:
-    """`lines` is how many the change has before this one."""
+    """Make the line that ends a change. `lines` is how many the change has before this one."""
     return Line("end", stamp_of(connection)._asdict() | {"whole_size": whole_size, "lines": lines})
 
 
@@ -162,7 +181,8 @@ def _showing_gaps(lines: Iterable[Line | None]) -> Iterator[Line | None]:
             yield line
             continue
         is_next = last_change is None or line.value["change"] == last_change + 1
-        if not is_damaged and (not is_next or line.value.get("lines", count) != count):
+        has_all_lines = line.value.get("lines", count) == count
+        if not is_damaged and not (is_next and has_all_lines):
             yield None
         yield line
         count = 0
@@ -171,22 +191,26 @@ def _showing_gaps(lines: Iterable[Line | None]) -> Iterator[Line | None]:
 
 
 def lines_of_tables(connection: Connection) -> Iterator[Line]:
-    """All that a ledger says of these tables, but for its end."""
+    """Give all the lines that a ledger has for these tables, but for its start and end."""
     for folder in PATTERNS:
         for row in connection.execute(select(TABLES[folder]).execution_options(yield_per=1000)):
-            yield Line("retired", row.path) if row.retired else _live(Listed.of_row(row._asdict()))
+            if row.retired:
+                yield Line("retired", row.path)
+            else:
+                yield _live(Listed.of_row(row._asdict()))
     yield from _ingests_after(connection, 0)
     yield from _rows(connection, "loss", select(losses))
 
 
 def entries_of_tables(connection: Connection) -> Entries:
+    """Return what a ledger of these tables would say."""
     found = Entries.of(lines_of_tables(connection))
     found.stamp = stamp_of(connection)
     return found
 
 
 def _write(file: IO[bytes], lines: Iterable[Line]) -> int:
-    """Returns how many they were."""
+    """Write lines, and return how many they were."""
     count = 0
     for line in lines:
         file.write(write_line(line.kind, line.value))
@@ -195,7 +219,7 @@ def _write(file: IO[bytes], lines: Iterable[Line]) -> int:
 
 
 class Ledger:
-    """It is written only under the archive's lock."""
+    """Reads and writes the ledger's file. It is written only under the archive's lock."""
 
     def __init__(self, data_dir: Path) -> None:
         self.path = data_dir / FILE
@@ -217,11 +241,12 @@ class Ledger:
             os.fsync(file.fileno())
 
     def has_doubled(self) -> bool:
-        """Whether it has grown so much since it was written whole that that is worth doing again."""
+        """Say whether it has grown so much since it was written whole that that is worth doing again."""
         end = self._last_line()
         return end is not None and self.path.stat().st_size > 2 * end["whole_size"] + _SMALL
 
     def rewrite(self, connection: Connection) -> None:
+        """Replace the file by one that is written whole from the tables."""
         self._draft.unlink(missing_ok=True)
         with replacing(self.path, temporary=self._draft) as file:
             count = _write(file, [Line("start", stamp_of(connection)._asdict())])
@@ -229,7 +254,7 @@ class Ledger:
             _write(file, [_end(connection, file.tell(), count)])
 
     def _last_line(self) -> Row | None:
-        """Its value, if it is the sound end of a change."""
+        """Return the value of the last line, if that is the sound end of a change."""
         with (
             suppress(FileNotFoundError, NotADirectoryError, ValueError, BadSectorError),
             naming_bad_sectors(FILE),
@@ -237,12 +262,15 @@ class Ledger:
         ):
             file.seek(max(0, os.fstat(file.fileno()).st_size - _TAIL))
             *_, last, rest = file.read().split(b"\n")
-            if not rest and (line := read_line(last)) and line.kind == "end":
+            if rest:
+                return None
+            line = read_line(last)
+            if line and line.kind == "end":
                 return dict(line.value)
         return None
 
     def stamp(self) -> Stamp | None:
-        """That of its last change. None if it is missing."""
+        """Return the stamp of its last change, or None if there is no ledger."""
         with suppress(LookupError, TypeError, ValueError):
             if end := self._last_line():
                 return Stamp.of_end(end)
@@ -250,13 +278,14 @@ class Ledger:
         return None if found == Stamp() else found
 
     def ends_soundly(self) -> bool:
+        """Say whether its last line is the sound end of a change."""
         return self._last_line() is not None
 
     def last_arrival(self) -> int:
         return (self.stamp() or Stamp()).arrival
 
     def lines(self) -> Iterator[Line | None]:
-        """Each line, or None for a damaged one. A change that a turn has not finished writing is left out."""
+        """Give each line, or None for a damaged one. A change that a turn has not finished writing is left out."""
         try:
             with naming_bad_sectors(FILE):
                 yield from _showing_gaps(self._lines())
@@ -272,12 +301,14 @@ class Ledger:
             for text in file:
                 line = read_line(text)
                 change.append(line)
-                is_damaged |= not line and text.endswith(b"\n")
-                if is_first or (line and line.kind == "end"):
+                if line is None and text.endswith(b"\n"):
+                    is_damaged = True
+                if is_first or _is_end(line):
                     yield from change
                     change.clear()
-                    is_first = is_first and not (line and line.kind == "end")
                     is_damaged = False
+                if _is_end(line):
+                    is_first = False
             has_grown = os.fstat(file.fileno()).st_size > file.tell()
             is_being_written = not is_damaged and (was_busy or self._has_unfinished_turn() or has_grown)
             if is_first or (change and not is_being_written):

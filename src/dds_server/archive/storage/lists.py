@@ -18,7 +18,10 @@ from dds_server.errors import DamagedArchiveError
 from dds_server.files import blocks
 from dds_server.formats.times import format_time
 
-SEGMENTS, REPEATS, COMMANDS, AUXILIARY = "segments", "repeats", "commands", "auxiliary"
+SEGMENTS = "segments"
+REPEATS = "repeats"
+COMMANDS = "commands"
+AUXILIARY = "auxiliary"
 TABLES: dict[str, Table] = {SEGMENTS: segments, REPEATS: repeats, COMMANDS: command_files, AUXILIARY: auxiliary}
 """By folder, the table that lists its files."""
 PATTERNS = {SEGMENTS: "*/*.seg", REPEATS: "*.rep", COMMANDS: "*.gz"}
@@ -29,12 +32,12 @@ _NAMING_INGESTS = ("arrival", "first_arrival", "last_arrival", "first_holder", "
 
 
 def turn_of(path: str) -> str:
-    """The name of the turn that wrote a file."""
+    """Return the name of the turn that wrote a file."""
     return "-".join(Path(path).name.split("-")[:2])
 
 
 def folder_of(name: str) -> str:
-    """Where a file belongs, by the name under which it is listed."""
+    """Return the folder in which a file belongs, by the name under which it is listed."""
     return _FOLDERS.get(PurePosixPath(name).suffix, AUXILIARY)
 
 
@@ -43,11 +46,11 @@ class Listed:
     """One file, as a table or the ledger describes it."""
 
     name: str
-    """Within its folder."""
+    """Its path within its folder."""
     count: int
-    """Of its records."""
+    """How many records it has."""
     checksum: int | None = None
-    """Of a segment's footer, which has those of all its octets."""
+    """The checksum of a segment's footer, which has those of all its octets."""
     first_time: int | None = None
     last_time: int | None = None
     title: str | None = None
@@ -57,6 +60,7 @@ class Listed:
 
     @classmethod
     def of_row(cls, row: Mapping[str, Any]) -> "Listed":
+        """Describe a file from its row in any of TABLES."""
         if "digest" in row:
             return cls(row["digest"], 1, title=row["name"])
         of_segment = row.get("checksum"), row.get("first_time"), row.get("last_time")
@@ -65,20 +69,23 @@ class Listed:
 
     @property
     def path(self) -> str:
-        """Within the data folder."""
+        """Its path within the data folder."""
         return f"{folder_of(self.name)}/{self.name}"
 
     @property
     def stream(self) -> Stream:
-        number = self.name.partition("/")[0]
-        return int(number) if "/" in self.name and number.isdecimal() else folder_of(self.name)
+        """A segment's stream, or the folder of any other file."""
+        number, slash, _ = self.name.partition("/")
+        if slash and number.isdecimal():
+            return int(number)
+        return folder_of(self.name)
 
     @property
     def tally(self) -> Tally:
         return Tally(self.count, self.checksum or 0)
 
     def with_content(self, fault: str) -> str:
-        """A fault of this file, and what that costs."""
+        """Add to the text of a fault what this file held, and so what the fault costs."""
         if self.title or not self.count:
             return fault
         if self.first_time is None or self.last_time is None:
@@ -87,6 +94,7 @@ class Listed:
         return f"{fault}; it held {self.count} records from {span}"
 
     def describes(self, found: "Listed") -> bool:
+        """Say whether the file that was found has the count and checksum of this one."""
         return found.count == self.count and self.checksum in (None, found.checksum)
 
     def check(self, data_dir: Path) -> None:
@@ -111,7 +119,8 @@ def _examine(root: Path, name: str, title: str | None) -> Listed:
     if folder == REPEATS:
         return Listed(name, len(read_repeats(root, name)))
     if folder == COMMANDS:
-        return Listed(name, describe_statements(root, name)[0].count)
+        info, _ = describe_statements(root, name)
+        return Listed(name, info.count)
     for _ in auxiliary_content(root, title or "", name):
         continue
     return Listed(name, 1, title=title)
@@ -119,7 +128,8 @@ def _examine(root: Path, name: str, title: str | None) -> Listed:
 
 def auxiliary_content(root: Path, name: str, digest: str) -> Iterator[bytes]:
     """Read an auxiliary file. The last block is held back until the whole has proved sound."""
-    hasher, held = hashlib.sha256(), b""
+    hasher = hashlib.sha256()
+    held = b""
     try:
         for block in blocks(root / digest):
             hasher.update(block)
@@ -134,7 +144,7 @@ def auxiliary_content(root: Path, name: str, digest: str) -> Iterator[bytes]:
 
 
 def listed_files(connection: Connection) -> Iterator[Listed]:
-    """Each file of the archive, once."""
+    """Give each file of the archive once, though several auxiliary rows may share one."""
     digests = set()
     for table in TABLES.values():
         for row in connection.execute(select(table).where(~table.c.retired).execution_options(yield_per=1000)):
@@ -146,7 +156,7 @@ def listed_files(connection: Connection) -> Iterator[Listed]:
 
 
 def is_listed(connection: Connection, path: str) -> bool:
-    """Whether this file of the data folder is still a part of the archive."""
+    """Say whether this file of the data folder is still a part of the archive."""
     folder, _, name = path.partition("/")
     table = TABLES[folder]
     column = table.c.digest if table is auxiliary else table.c.path
@@ -154,7 +164,7 @@ def is_listed(connection: Connection, path: str) -> bool:
 
 
 def unlisted_files(data_dir: Path, connection: Connection, folder: str) -> list[str]:
-    """The files in this folder that the database does not know: a database before it was lost or replaced."""
+    """List the files in this folder that the database does not know, as after it was lost or replaced."""
     root = data_dir / folder
     paths = {path.relative_to(root).as_posix() for path in root.glob(PATTERNS[folder])}
     unfinished = {marker.name for marker in data_dir.glob("pending/*")}

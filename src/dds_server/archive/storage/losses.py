@@ -16,6 +16,8 @@ _ALL = select(losses).order_by(losses.c.subject)
 
 @dataclass(frozen=True)
 class Loss:
+    """Describes one thing that is lost, as a row of `losses` does."""
+
     subject: str
     """As a rule, the path of a file within the data folder."""
     detail: str
@@ -29,9 +31,10 @@ class Loss:
         return cls(file.path, file.with_content(fault), str(file.stream), file.first_time, file.last_time)
 
     def is_within(self, since: int, until: int) -> bool:
-        return (
-            self.first_time is None or self.last_time is None or (self.first_time <= until and self.last_time >= since)
-        )
+        """Say whether it may concern this window. One whose times are not known concerns any."""
+        if self.first_time is None or self.last_time is None:
+            return True
+        return self.first_time <= until and self.last_time >= since
 
 
 def damaged_journal(journal: Journal, octets: int) -> Loss:
@@ -49,7 +52,7 @@ def current_losses(connection: Connection) -> list[Loss]:
 
 
 def note_losses(connection: Connection, found: Iterable[Loss]) -> None:
-    """Within a turn that `revises`, so that the ledger has them too."""
+    """Enter losses in their table. Call it within a turn that `revises`, so that the ledger has them too."""
     for loss in found:
         connection.execute(delete(losses).where(losses.c.subject == loss.subject))
         connection.execute(insert(losses), vars(loss))

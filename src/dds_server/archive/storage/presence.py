@@ -28,6 +28,8 @@ _ADVICE = (
 
 
 class Standing(Enum):
+    """Says how a database and a data folder stand to each other."""
+
     MATCHED = auto()
     UNRECORDED = auto()
     """They belong together, but the ledger is missing, of an earlier version or behind. It can be written afresh."""
@@ -61,22 +63,25 @@ _FAULTS = {
 
 
 class Installation(Protocol):
+    """The two parts of a store that are compared here."""
+
     data_dir: Path
     database: Database
 
 
 def new_identity(restored_from: str | None = None) -> str:
-    """An identity for a folder and its database. A restored copy has one of its own, which shows where it came from."""
-    return f"{ancestry(restored_from) if restored_from else secrets.token_hex(8)}-{secrets.token_hex(4)}"
+    """Make an identity for a folder and its database. A restored copy's is new too, but shows where it came from."""
+    shared_part = ancestry(restored_from) if restored_from else secrets.token_hex(8)
+    return f"{shared_part}-{secrets.token_hex(4)}"
 
 
 def ancestry(identity: str) -> str:
-    """The part of an identity that an archive shares with its restored copies."""
+    """Return the part of an identity that an archive shares with its restored copies."""
     return identity.partition("-")[0]
 
 
 def holds_data(data_dir: Path) -> bool:
-    """Whether a folder has an archive. The files of a turn that is not over do not count."""
+    """Say whether a folder has an archive. The files of a turn that is not over do not count."""
     for pattern in ("segments/*/*.seg", "auxiliary/*", "commands/*"):
         for path in data_dir.glob(pattern):
             if not (data_dir / "pending" / turn_of(path.name)).exists() and path.exists():
@@ -108,6 +113,7 @@ def naming_damage(data_dir: Path) -> Iterator[None]:
 
 
 def require_no_restore(data_dir: Path) -> None:
+    """Raise LostDatabaseError if a restore has begun in this folder, and has not ended."""
     if (data_dir / RESTORING).exists():
         raise LostDatabaseError(
             "A restore was interrupted or is under way, and the archive is not whole yet. Run `dds restore` again. If"
@@ -125,6 +131,7 @@ def require_current_database(store: Installation) -> Standing:
 
 
 def mismatch(store: Installation, found: Standing) -> LostDatabaseError:
+    """Make the error that explains a faulty standing, with what to do about it."""
     recorded = Ledger(store.data_dir).stamp() or Stamp()
     if found == Standing.DATABASE_BEHIND and not recorded.identity and recorded.arrival <= _stamp(store).arrival:
         return LostDatabaseError(
@@ -139,7 +146,7 @@ def _stamp(store: Installation) -> Stamp:
 
 
 def standing(store: Installation) -> Standing:
-    """Compare the two. The ledger is read first, since whatever is committed there is in the database already."""
+    """Compare the database with the folder. The ledger is read first, since all that it has is committed already."""
     recorded = Ledger(store.data_dir).stamp() or Stamp()
     ours = _stamp(store)
     if recorded.identity and recorded.identity == ours.identity:
@@ -147,30 +154,38 @@ def standing(store: Installation) -> Standing:
     if not ours.arrival and holds_data(store.data_dir) and not _stamp(store).arrival:
         return Standing.DATABASE_EMPTY
     if recorded.identity and ours.identity:
-        return Standing.FOREIGN if ours.arrival else Standing.UNRECORDED  # two empty ones may as well be a pair
+        if ours.arrival:
+            return Standing.FOREIGN
+        return Standing.UNRECORDED  # two empty ones may as well be a pair
     if recorded.arrival > ours.arrival or (recorded.identity and recorded.arrival):
         return Standing.DATABASE_BEHIND
     if _is_unmounted(store, ours):
         return Standing.FOLDER_EMPTY
-    return Standing.UNRECORDED if _has_the_files(store) else Standing.DATABASE_BEHIND
+    if _has_the_files(store):
+        return Standing.UNRECORDED
+    return Standing.DATABASE_BEHIND
 
 
 def _by_change(store: Installation, recorded: Stamp, ours: Stamp) -> Standing:
+    """Compare a database and a folder that have the same identity, by how far each has come."""
     if recorded.change > ours.change or recorded.arrival > ours.arrival:  # upkeep alone raises a copy's changes
         return Standing.DATABASE_BEHIND
     if recorded.change == ours.change:
-        return Standing.MATCHED if Ledger(store.data_dir).ends_soundly() else Standing.UNRECORDED
+        if Ledger(store.data_dir).ends_soundly():
+            return Standing.MATCHED
+        return Standing.UNRECORDED
     is_being_recorded = any(store.data_dir.glob("pending/*"))
     latest = Ledger(store.data_dir).stamp() or recorded
     if latest.change >= ours.change:
         return Standing.MATCHED
-    if (is_being_recorded and latest.change == ours.change - 1) or _has_the_files(store):
+    lacks_only_this_turn = is_being_recorded and latest.change == ours.change - 1
+    if lacks_only_this_turn or _has_the_files(store):
         return Standing.UNRECORDED
     return Standing.FOLDER_BEHIND
 
 
 def _is_unmounted(store: Installation, ours: Stamp) -> bool:
-    """Whether the database has had a folder, of which this one shows no trace. SQLite's file is such a trace."""
+    """Say whether the database has had a folder, of which this one shows no trace. SQLite's file is such a trace."""
     folder = store.data_dir
     if store.database.is_sqlite or any(folder.glob("pending/*")) or Ledger(folder).path.exists() or holds_data(folder):
         return False
@@ -179,7 +194,7 @@ def _is_unmounted(store: Installation, ours: Stamp) -> bool:
 
 
 def _has_the_files(store: Installation) -> bool:
-    """Whether the folder has the files that the database lists, but for those that are plainly lost."""
+    """Say whether the folder has the files that the database lists, but for those that are plainly lost."""
     ledger = Ledger(store.data_dir).read()
     with store.database.read() as connection:
         listed = list(listed_files(connection))

@@ -17,7 +17,7 @@ from dds_server.db.tables import repeats
 from dds_server.errors import DamagedArchiveError
 from dds_server.formats.columns import Integers, Octets, as_octets
 from dds_server.formats.wrappers.gzipmembers import InflateError
-from dds_server.model.records import ROW, Rows
+from dds_server.model.records import ROW, Rows, ingest_numbers
 
 FOLDER = "repeats"
 VERSION = 1
@@ -42,19 +42,23 @@ class RepeatsInfo:
 
 
 def make_repeats(rows: Rows, holders: Integers, headers: Octets) -> Repeats:
+    """Make repeats of these records. `holders` are the origins of the stored records that have their octets."""
     made = np.zeros(len(rows), REPEAT)
-    made["row"], made["holder"] = rows, holders
-    made["row"]["offset"] = made["row"]["segment"] = 0
+    made["row"] = rows
+    made["row"]["offset"] = 0
+    made["row"]["segment"] = 0
+    made["holder"] = holders
     made["header"][:, : headers.shape[1]] = headers
     return made
 
 
 def holder_arrivals(found: Repeats) -> Integers:
-    return np.asarray(found["holder"] >> 32, np.int64)
+    """Return the number of the ingest that holds each repeat's octets."""
+    return np.asarray(ingest_numbers(found["holder"]), np.int64)
 
 
 def _transposed(octets: Octets) -> Octets:
-    """In tiles that fit the processor's cache, which is several times as fast."""
+    """Transpose a table in tiles that fit the processor's cache, which is several times as fast."""
     turned = np.empty(octets.shape[::-1], np.uint8)
     for row in range(0, octets.shape[0], _TILE):
         for column in range(0, octets.shape[1], _TILE):
@@ -63,7 +67,7 @@ def _transposed(octets: Octets) -> Octets:
 
 
 def squeeze(table: NDArray[np.void]) -> bytes:
-    """Neighbouring rows hardly differ, so their differences, octet by octet and column by column, deflate well."""
+    """Compress a table. Neighbouring rows hardly differ, so their differences deflate well, column by column."""
     octets = np.ascontiguousarray(table).view(np.uint8).reshape(len(table), -1)
     steps = octets.copy()
     steps[1:] -= octets[:-1]
@@ -71,21 +75,24 @@ def squeeze(table: NDArray[np.void]) -> bytes:
 
 
 def unsqueeze(data: bytes, kind: np.dtype[np.void]) -> NDArray[np.void]:
+    """Undo `squeeze` for a table whose rows are of this type."""
     steps = as_octets(zlib_ng.decompress(data)).reshape(kind.itemsize, -1)
     return _transposed(np.cumsum(steps, axis=1, dtype=np.uint8)).view(kind)[:, 0]
 
 
 def describe_repeats(path: str, found: Repeats) -> RepeatsInfo:
+    """Describe the file that has these repeats, which are of one ingest."""
     holders = holder_arrivals(found)
     return RepeatsInfo(path, int(found["row"]["arrival"][0]), len(found), int(holders.min()), int(holders.max()))
 
 
 def pack_repeats(found: Repeats) -> list[memoryview]:
+    """Return the parts of a file of these repeats."""
     return [memoryview(_HEAD.pack(MAGIC, VERSION)), memoryview(squeeze(found))]
 
 
 def read_repeats(root: Path, path: str) -> Repeats:
-    """zlib's own checksum covers the content."""
+    """Read a file of repeats, or raise DamagedArchiveError. zlib's own checksum covers the content."""
     try:
         data = (root / path).read_bytes()
         if _HEAD.unpack_from(data) == (MAGIC, VERSION):
@@ -99,6 +106,7 @@ def read_repeats(root: Path, path: str) -> Repeats:
 
 
 def live_repeats(connection: Connection, *conditions: ColumnElement[bool]) -> list[RepeatsInfo]:
+    """List the files of repeats that meet the conditions and are not retired, by ingest."""
     columns = [repeats.c[column.name] for column in fields(RepeatsInfo)]
     query = select(*columns).where(~repeats.c.retired, *conditions).order_by(repeats.c.arrival, repeats.c.path)
     return [RepeatsInfo(*row) for row in connection.execute(query)]

@@ -1,6 +1,7 @@
 """Merging any number of overlapping segments into delivery order, in bounded memory."""
 
 import heapq
+import math
 import threading
 from collections import OrderedDict
 from collections.abc import Iterable, Iterator, Sequence
@@ -8,7 +9,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -28,6 +29,9 @@ MAX_TIED = 200_000
 
 _OPEN_SEGMENTS = 2048
 _FEW_SEGMENTS = 64
+"""Records of one length are copied straight into place if they come from no more segments than this."""
+_UNOPENED = -1
+"""In the heap of a merge, this stands in place of a page for a segment whose pages are not in it yet."""
 _larger_batches = threading.Semaphore(2)
 """Batches of thrice the size are a third quicker. So few scans at once may have them, which bounds the memory."""
 _KIND = ("stream", "type", "subtype", "p1", "p2", "channel")
@@ -36,11 +40,12 @@ KIND_FIELDS = frozenset({Field.TYPE, Field.SUBTYPE, Field.P1, Field.P2})
 
 @dataclass(frozen=True)
 class Selection:
-    """Which records, in which order. The filter is anchored."""
+    """Says which records are wanted, and in which order. The filter is anchored."""
 
     streams: tuple[int, ...]
     filter: Filter | None = None
     arrivals: tuple[int, int] = (0, LATEST)
+    """The ingests after the first of these numbers, up to and including the second."""
     sample_rate: int = 1
     volume: int | None = None
     """The record that reaches this many octets is the last..."""
@@ -48,10 +53,11 @@ class Selection:
     """...unless it passes this many."""
 
     only: tuple[int, ...] | None = None
-    """Of `arrivals`, only these."""
+    """If given, only the ingests with these numbers count, within `arrivals`."""
 
     @property
     def by_reception(self) -> bool:
+        """Whether the order is that of reception, as when the filter names that time and not the packet's."""
         used = filters.fields(self.filter)
         return Field.RECEIVED in used and Field.TIME not in used
 
@@ -61,17 +67,20 @@ class Selection:
         return self.sample_rate > 1 or not KIND_FIELDS.isdisjoint(filters.fields(self.filter))
 
     def takes_all_ingests_of(self, info: SegmentInfo) -> bool:
+        """Say whether no record of a segment is left out because of its ingest."""
         after, last = self.arrivals
         inside = after < info.first_arrival and info.last_arrival <= last
         return self.only is None and (inside or isinstance(info, InMemory))
 
     def passing(self, rows: Rows) -> Mask:
-        """Which rows the filter lets through."""
+        """Mark the rows that the filter lets through."""
         if self.filter is None:
             return np.ones(len(rows), bool)
-        return np.asarray(
-            filters.evaluate(self.filter, lambda leaf: OPERATORS[leaf.operator](rows[leaf.field.value], leaf.value))
-        )
+
+        def test(leaf: filters.Compare) -> Any:
+            return OPERATORS[leaf.operator](rows[leaf.field.value], leaf.value)
+
+        return np.asarray(filters.evaluate(self.filter, test))
 
 
 class Kinds(Protocol):
@@ -81,7 +90,7 @@ class Kinds(Protocol):
 
 
 class Scan:
-    """A selection over a fixed list of segments. It can be run again, with the same outcome."""
+    """Runs a selection over a fixed list of segments. It can be run again, with the same outcome."""
 
     def __init__(
         self, root: Path, infos: Sequence[SegmentInfo], selection: Selection, kinds: Kinds | None = None
@@ -95,6 +104,7 @@ class Scan:
         self._since, self._until = filters.bounds(selection.filter, Field.TIME)
 
     def segment(self, number: int) -> Segment:
+        """Return the reader of a segment, by its place in `infos`."""
         if number not in self._open:
             if len(self._open) >= _OPEN_SEGMENTS:
                 self._open.popitem(last=False)
@@ -102,7 +112,7 @@ class Scan:
         return self._open[number]
 
     def pages(self, number: int) -> range:
-        """The pages of a segment that the filter's times can touch."""
+        """Find the pages of a segment that the filter's times can touch."""
         pages = self.segment(number).pages
         return range(
             int(np.searchsorted(pages["last"], max(self._since, EARLIEST))),
@@ -110,7 +120,9 @@ class Scan:
         )
 
     def matching(self, number: int, pages: range) -> Rows:
-        info, (after, last) = self.infos[number], self.selection.arrivals
+        """Read the rows of these pages that the selection's ingests and filter let through."""
+        info = self.infos[number]
+        after, last = self.selection.arrivals
         rows = self.segment(number).rows(pages.start, max(pages.start, pages.stop))
         rows["segment"] = number
         if not self.selection.takes_all_ingests_of(info):
@@ -121,11 +133,12 @@ class Scan:
             self.kinds.correct(info, self.segment(number), rows, self.selection)
         if self.selection.filter is not None:
             keep = self.selection.passing(rows)
-            rows = rows if keep.all() else rows.compress(keep)
+            if not keep.all():
+                rows = rows.compress(keep)
         return rows
 
     def rows(self) -> Iterator[Rows]:
-        """The selected index rows, in delivery order."""
+        """Give the selected index rows, in delivery order."""
         batches = self._merged()
         if self.selection.sample_rate > 1:
             batches = _sampled(batches, self.selection.sample_rate)
@@ -134,52 +147,59 @@ class Scan:
         return (rows for rows in batches if len(rows))
 
     def _merged(self) -> Iterator[Rows]:
-        """Load pages in the order of their first keys; what lies before the next page's is complete."""
+        """Load pages in the order of their first keys, and give the rows that lie before the next page's.
+
+        A key is a time of reception, which is 0 unless the order goes by that, and then a packet's time.
+        """
         by_reception = self.selection.by_reception
         overlap = max(1, _overlap(self.infos))
-        stride = 1 if by_reception else max(1, min(8, 32 // overlap))
+        stride = 1 if by_reception else max(1, min(8, 32 // overlap))  # pages that are loaded at once
         # Until each of the overlapping segments has had its stride, a sort would complete little.
         enough = min(max(BATCH_ROWS, overlap * stride * PAGE), 2 * BATCH_ROWS)
-        heap = [
-            (info.first_received * by_reception, info.first_time, info.stream, info.first_arrival, number, -1)
-            for number, info in enumerate(self.infos)
-        ]
+        heap = []
+        for number, info in enumerate(self.infos):
+            received = info.first_received if by_reception else 0
+            heap.append((received, info.first_time, info.stream, info.first_arrival, number, _UNOPENED))
         heapq.heapify(heap)
         waiting = join([])
         while heap:
-            parts, loaded, first_key = [waiting], 0, heap[0][:2]
-            # While pages start at the same instant, sorting would give nothing that is complete.
-            while heap and loaded < max(
-                enough, len(waiting) // 2, (MAX_TIED - len(waiting)) * (heap[0][:2] == first_key)
-            ):
-                *_, stream, arrival, number, page = heapq.heappop(heap)
+            parts = [waiting]
+            loaded = 0
+            first_key = heap[0][:2]
+            wanted = max(enough, len(waiting) // 2)
+            while heap:
+                # While pages start at the same instant, sorting would give nothing that is complete.
+                is_tied = heap[0][:2] == first_key and len(waiting) + loaded < MAX_TIED
+                if loaded >= wanted and not is_tied:
+                    break
+                _, _, stream, first_ingest, number, page = heapq.heappop(heap)
                 pages = self.pages(number)
-                if page >= 0:
+                if page == _UNOPENED:
+                    for page in pages[::stride]:
+                        first, _, first_received = self.segment(number).pages[page].tolist()
+                        received = first_received if by_reception else 0
+                        heapq.heappush(heap, (received, first, stream, first_ingest, number, page))
+                else:
                     parts.append(self.matching(number, range(page, min(page + stride, pages.stop))))
                     loaded += max(len(parts[-1]), PAGE // 16)
-                    continue
-                for page in pages[::stride]:
-                    first, _, received = self.segment(number).pages[page].tolist()
-                    heapq.heappush(heap, (received * by_reception, first, stream, arrival, number, page))
             rows = join(parts)
-            rows = rows.take(delivery_order(rows, by_reception)) if by_reception or not in_order(rows) else rows
+            if by_reception or not in_order(rows):
+                rows = rows.take(delivery_order(rows, by_reception))
             ready = len(rows)
             if heap:
-                major = rows["received"] * by_reception
-                start, stop = (int(np.searchsorted(major, heap[0][0], side)) for side in ("left", "right"))
-                tied = [
-                    start + int(np.searchsorted(rows["time"][start:stop], heap[0][1], side))
-                    for side in ("left", "right")
-                ]
-                ready = tied[1] if tied[1] - tied[0] > MAX_TIED else tied[0]
+                ready = _count_complete(rows, heap[0][:2], by_reception)
             yield rows[:ready]
             waiting = rows[ready:]
 
     def rows_as_they_came(self) -> Iterator[Rows]:
-        """By ingest, and by place within it. Memory holds the segments whose records came at the same time."""
+        """Give the selected rows by ingest, and by place within it.
+
+        Memory holds the segments whose records came at the same time.
+        """
         firsts = []
         for number in range(len(self.infos)):
-            if len(rows := self.matching(number, self.pages(number))):
+            rows = self.matching(number, self.pages(number))
+            if len(rows):
                 firsts.append((int(origins(rows).min()), number))
         firsts.sort()
         waiting = join([])
@@ -192,21 +212,25 @@ class Scan:
             waiting = rows[ready:]
 
     def records(self, batches: Iterable[Rows] | None = None) -> Iterator[Records]:
-        """The selected records, or those of these rows, with their octets, checked against their checksums."""
+        """Give the selected records, or those of these rows, with their octets, checked against their checksums."""
         for part in self._parts(batches):
-            yield Records(part, self.octets(part, False), self.segment(int(part["segment"][0])).header_size)
+            data = self.octets(part, bare=False)
+            header_size = self.segment(int(part["segment"][0])).header_size
+            yield Records(part, data, header_size)
 
     def _parts(self, batches: Iterable[Rows] | None = None) -> Iterator[Rows]:
         with _batch_size() as most:
-            for rows in self.rows() if batches is None else batches:
+            if batches is None:
+                batches = self.rows()
+            for rows in batches:
                 yield from _even_parts(rows, most)
 
     def bare(self) -> Iterator[bytes]:
-        """The selected records' octets, without their DDS headers."""
+        """Give the selected records' octets, without their DDS headers."""
         return self.chunks(bare=True)
 
     def chunks(self, bare: bool = False) -> Iterator[bytes]:
-        """The selected records' octets alone."""
+        """Give the selected records' octets, without their rows."""
         streams = self._plain_streams()
         if streams is None:
             yield from (self.octets(part, bare) for part in self._parts())
@@ -226,19 +250,25 @@ class Scan:
             if earlier and self.infos[earlier[-1]].last_time >= info.first_time:
                 return None
             earlier.append(number)
-        return list(streams.values()) if len(streams) <= interleaving.MAX_STREAMS else None
+        if len(streams) > interleaving.MAX_STREAMS:
+            return None
+        return list(streams.values())
 
     def _runs(self, numbers: list[int]) -> Iterator[interleaving.Run]:
-        since, until = max(self._since, EARLIEST), min(self._until, LATEST)
+        since = max(self._since, EARLIEST)
+        until = min(self._until, LATEST)
         for number in numbers:
             yield from interleaving.runs_in(self.segment(number), self.pages(number), since, until)
 
     def octets(self, rows: Rows, bare: bool) -> bytes:
-        """The records that these rows point to, end to end."""
+        """Read the records that these rows point to, end to end. If `bare`, their DDS headers are left out."""
         numbers = np.ascontiguousarray(rows["segment"])
-        skip = self.segment(int(numbers[0])).header_size * bare
-        offsets, lengths = rows["offset"].astype(np.int64) + skip, rows["length"].astype(np.int64) - skip
-        order = np.argsort(numbers.astype(np.uint16) if len(self.infos) < 65536 else numbers, kind="stable")
+        header_size = self.segment(int(numbers[0])).header_size
+        skip = header_size if bare else 0
+        offsets = rows["offset"].astype(np.int64) + skip
+        lengths = rows["length"].astype(np.int64) - skip
+        keys = numbers.astype(np.uint16) if len(self.infos) < 1 << 16 else numbers  # NumPy sorts 16 bits by radix
+        order = np.argsort(keys, kind="stable")
         groups = np.split(order, np.flatnonzero(np.diff(numbers[order])) + 1)
         pieces = (self.segment(int(numbers[group[0]])).read(offsets[group], lengths[group]) for group in groups)
         if len(groups) > _FEW_SEGMENTS or lengths.min() < lengths.max():
@@ -250,12 +280,31 @@ class Scan:
         return data.tobytes()
 
 
+def _count_complete(rows: Rows, next_key: tuple[int, int], by_reception: bool) -> int:
+    """Count the sorted rows that lie before the key of the next page. Those at it count too if they are too many."""
+    received, time = next_key
+    start = 0
+    stop = len(rows)
+    if by_reception:
+        start = int(np.searchsorted(rows["received"], received, "left"))
+        stop = int(np.searchsorted(rows["received"], received, "right"))
+    times = rows["time"][start:stop]
+    first_tied = start + int(np.searchsorted(times, time, "left"))
+    beyond_tied = start + int(np.searchsorted(times, time, "right"))
+    if beyond_tied - first_tied > MAX_TIED:
+        return beyond_tied
+    return first_tied
+
+
 @contextmanager
 def _batch_size() -> Iterator[int]:
     """Say how many octets a scan may make at once, for as long as it runs."""
     is_larger = _larger_batches.acquire(blocking=False)
     try:
-        yield BATCH_OCTETS * (3 if is_larger else 1)
+        if is_larger:
+            yield 3 * BATCH_OCTETS
+        else:
+            yield BATCH_OCTETS
     finally:
         if is_larger:
             _larger_batches.release()
@@ -265,27 +314,33 @@ def _even_parts(rows: Rows, most: int) -> list[Rows]:
     """Cut into parts of about one size, up to `most` octets. One is sent while the next is made, so neither waits."""
     ends = np.cumsum(rows["length"], dtype=np.int64)
     size = int(ends.max(initial=0))
-    count = max(1, -(-size // most))
+    count = max(1, math.ceil(size / most))
     cuts = np.searchsorted(ends, np.arange(1, count) * size // count, "right")
     return [part for part in np.split(rows, cuts) if len(part)]
 
 
 def _gathered(pieces: list[tuple[Octets, Integers]], order: Integers, lengths: Integers) -> Octets:
-    """Each piece has the octets of some records, and where those start. In a row, they are the records of `order`."""
-    starts, bases = np.empty_like(lengths), starts_of(np.array([len(piece) for piece, _ in pieces]))
+    """Put records end to end from pieces, each of which has the octets of some records and where those start.
+
+    Taken piece by piece, the records are those that `order` numbers.
+    """
+    buffers = [piece for piece, _ in pieces]
+    bases = starts_of(np.array([len(buffer) for buffer in buffers]))
+    starts = np.empty_like(lengths)
     starts[order] = np.concatenate([within + base for (_, within), base in zip(pieces, bases, strict=True)])
-    return gather(np.concatenate([piece for piece, _ in pieces]) if len(pieces) > 1 else pieces[0][0], starts, lengths)
+    data = np.concatenate(buffers) if len(buffers) > 1 else buffers[0]
+    return gather(data, starts, lengths)
 
 
 def _overlap(infos: Sequence[SegmentInfo]) -> int:
-    """The most segments that cover any one instant."""
+    """Count the most segments that cover any one instant."""
     firsts = np.sort([info.first_time for info in infos])
     ended = np.searchsorted(np.sort([info.last_time for info in infos]), firsts)
     return int((np.arange(1, len(infos) + 1) - ended).max(initial=0))
 
 
 def _sampled(batches: Iterable[Rows], rate: int) -> Iterator[Rows]:
-    """The first and every Nth of each kind of packet on each service (ESA RO-ESC-IF-5003, 7.1.3.13)."""
+    """Keep the first and every Nth of each kind of packet on each service (ESA RO-ESC-IF-5003, 7.1.3.13)."""
     seen: dict[tuple[int, ...], int] = {}
     for rows in batches:
         if not len(rows):
@@ -296,18 +351,25 @@ def _sampled(batches: Iterable[Rows], rate: int) -> Iterator[Rows]:
         for group in np.split(order, np.flatnonzero(np.diff(keys[:, order]).any(axis=0)) + 1):
             kind = tuple(keys[:, group[0]].tolist())
             before = seen.get(kind, 0)
-            keep[group[min(-before % rate, len(group)) :: min(rate, len(group))]] = True
+            first = min(-before % rate, len(group))
+            step = min(rate, len(group))
+            keep[group[first::step]] = True
             seen[kind] = before + len(group)
         yield rows.compress(keep)
 
 
 def _limited(batches: Iterable[Rows], volume: int, ceiling: int) -> Iterator[Rows]:
+    """Stop with the record that reaches `volume` octets, or before it if it passes `ceiling`."""
     sent = 0
     for rows in batches:
         totals = sent + np.cumsum(rows["length"], dtype=np.int64)
         last = int(np.searchsorted(totals, volume))
         if last < len(rows):
-            yield rows[: last + int(totals[last] <= ceiling)]
+            if totals[last] <= ceiling:
+                yield rows[: last + 1]
+            else:
+                yield rows[:last]
             return
         yield rows
-        sent = int(totals[-1]) if len(rows) else sent
+        if len(rows):
+            sent = int(totals[-1])

@@ -18,6 +18,7 @@ class BadSectorError(DamagedArchiveError):
 
 
 def is_bad_sector(error: OSError) -> bool:
+    """Say whether an error is a fault of the medium."""
     return error.errno in _OF_THE_MEDIUM
 
 
