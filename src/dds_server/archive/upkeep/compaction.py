@@ -4,14 +4,16 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 
-from sqlalchemy import delete, func, select
+from sqlalchemy import Connection, Table, delete, func, select
 
 from dds_server.archive.storage.lists import AUXILIARY, PATTERNS, TABLES
+from dds_server.archive.storage.lookups import live_segments
 from dds_server.archive.storage.scan import Scan, Selection
 from dds_server.archive.storage.segment import SegmentInfo
-from dds_server.archive.storage.store import READING, WRITING, Store, Turn, live_segments
+from dds_server.archive.storage.store import READING, Store
 from dds_server.archive.storage.troubles import COMPACTION, set_trouble
-from dds_server.db.database import BusyError
+from dds_server.archive.storage.turn import Turn
+from dds_server.db.database import WRITING, BusyError
 from dds_server.db.tables import auxiliary, segments
 from dds_server.errors import DamagedArchiveError, UnbalancedError, explain
 from dds_server.files import require_space
@@ -26,36 +28,44 @@ WORTHWHILE = 8
 """Fewer small segments than this are left alone, unless the operator asks."""
 
 _PATIENCE = 3.0
-"""Seconds."""
+"""Seconds for which a merge that is not to wait still tries to get the lock."""
 
 
 def rewrite(store: Store, turn: Turn, old: list[SegmentInfo], keep: Callable[[Rows], Mask] | None = None) -> None:
     """Replace segments of one stream by one, once the turn is published. `keep` chooses among their records.
 
-    Each record keeps its arrival number and its place in its file.
+    Each record keeps its ingest number and its place in its file.
     """
     scan = Scan(store.segment_dir, old, Selection((old[0].stream,)))
     rows = join(list(scan.rows()))
-    if keep and len(rows := rows.compress(keep(rows))) == sum(info.count for info in old) and len(old) == 1:
-        return
-    if len(rows):
-        if keep and not in_order(rows):  # the order at one instant depends on which counts are left
+    if keep:
+        rows = rows.compress(keep(rows))
+        if len(old) == 1 and len(rows) == old[0].count:  # nothing would change
+            return
+        if not in_order(rows):  # the order at one instant depends on which counts are left
             rows = rows.take(delivery_order(rows))
-        turn.write(rows.copy(), as_octets(scan.octets(rows, bare=False)), scan.segment(0).header_size)
+    if len(rows):
+        data = as_octets(scan.octets(rows, bare=False))
+        turn.write(rows.copy(), data, scan.segment(0).header_size)
     turn.retired |= {info.path for info in old}
 
 
 def _groups(small: list[SegmentInfo], least: int) -> Iterator[list[SegmentInfo]]:
-    """Neighbours in time, as many as make one good segment."""
+    """Group segments that are neighbours in time, as many as make one good segment."""
     group: list[SegmentInfo] = []
-    size = count = 0
+    size = 0
+    count = 0
     for info in sorted(small, key=lambda info: (info.first_time, info.first_arrival)):
-        if size + info.size > TARGET_SIZE or count + info.count > TARGET_COUNT or len(group) == MAX_MERGED:
+        is_full = size + info.size > TARGET_SIZE or count + info.count > TARGET_COUNT or len(group) == MAX_MERGED
+        if is_full:
             if len(group) > 1:
                 yield group
-            group, size, count = [], 0, 0
+            group = []
+            size = 0
+            count = 0
         group.append(info)
-        size, count = size + info.size, count + info.count
+        size += info.size
+        count += info.count
     if len(group) >= least:
         yield group
 
@@ -68,14 +78,16 @@ def compact(store: Store, least: int = WORTHWHILE, wait: bool = True, reserve: i
     """
     store.recover()
     purge(store)
-    merged = made = 0
+    merged = 0
+    made = 0
     damage = None
     failure: OSError | UnbalancedError | None = None
     for group in _crowds(store, least):
         try:
             count = _merge_in_turn(store, group, wait, reserve)
-            merged += count
-            made += bool(count)
+            if count:
+                merged += count
+                made += 1
             purge(store)
         except BusyError:
             if not (failure or damage):  # an earlier fault may lie in what it has not reached
@@ -84,14 +96,17 @@ def compact(store: Store, least: int = WORTHWHILE, wait: bool = True, reserve: i
         except DamagedArchiveError as error:
             damage = f"{error}; run `dds archive verify`"
         except (OSError, UnbalancedError) as error:
-            failure = failure or error
-    set_trouble(store.database, COMPACTION, "", explain(failure) if failure else damage, store.clock())
+            if failure is None:
+                failure = error
     if failure:
+        set_trouble(store.database, COMPACTION, "", explain(failure), store.clock())
         raise failure
+    set_trouble(store.database, COMPACTION, "", damage, store.clock())
     return merged, made
 
 
 def _crowds(store: Store, least: int) -> Iterator[list[SegmentInfo]]:
+    """Give the groups to merge, from the streams that have at least so many small segments."""
     column = segments.c
     is_small = (column.size < SMALL) & (column["count"] < TARGET_COUNT // 2)
     stream = column.stream + 0  # so that the index of sizes is used, which passes over all that is done
@@ -106,7 +121,7 @@ def _crowds(store: Store, least: int) -> Iterator[list[SegmentInfo]]:
 
 
 def _merge_in_turn(store: Store, group: list[SegmentInfo], wait: bool, reserve: int) -> int:
-    """Without `wait`, it still sits out a short writer such as a fold, which a busy link makes all the time."""
+    """Merge one group. Without `wait`, it still sits out a short writer, such as the folds of a busy link."""
     deadline = time.monotonic() + _PATIENCE
     while True:
         try:
@@ -118,6 +133,7 @@ def _merge_in_turn(store: Store, group: list[SegmentInfo], wait: bool, reserve: 
 
 
 def _merge(store: Store, group: list[SegmentInfo], wait: bool, reserve: int) -> int:
+    """Merge those of a group that are still live, and return how many they were, or 0 if fewer than two."""
     require_space(store.data_dir, sum(info.size for info in group), reserve)  # before the work of reading them
     with store.turn(wait, reserve) as turn:
         with store.database.read() as connection:
@@ -130,11 +146,12 @@ def _merge(store: Store, group: list[SegmentInfo], wait: bool, reserve: int) -> 
 
 
 def purge(store: Store) -> None:
-    """Whoever could still open a retired file has held the readers' lock since before it was retired."""
+    """Remove the retired files and their rows, unless a writer or a reader is at work.
+
+    Whoever could still open a retired file has held the readers' lock since before it was retired.
+    """
     with store.database.read() as connection:
-        if not any(
-            connection.scalar(select(table.c.retired).where(table.c.retired).limit(1)) for table in TABLES.values()
-        ):
+        if not any(_has_retired_rows(connection, table) for table in TABLES.values()):
             return
     with suppress(BusyError), store.database.lock(WRITING, wait=False) as transaction:
         if any(store.pending_dir.iterdir()):  # the ledger may not know yet what replaces them
@@ -142,16 +159,25 @@ def purge(store: Store) -> None:
         with store.database.lock(READING, wait=False):
             pass  # whoever takes it from now on finds the files retired
         with store.database.read() as connection:
-            has_retired_files = connection.scalar(select(auxiliary.c.retired).where(auxiliary.c.retired).limit(1))
+            has_retired_files = _has_retired_rows(connection, auxiliary)
         if has_retired_files:  # in SQLite, one flipped bit retires a row
             store.require_tables_as_recorded()
-        kept = select(auxiliary.c.digest).where(~auxiliary.c.retired)
-        unused = {folder: select(TABLES[folder].c.path).where(TABLES[folder].c.retired) for folder in PATTERNS}
-        unused[AUXILIARY] = select(auxiliary.c.digest).where(auxiliary.c.digest.not_in(kept))
-        with store.database.read() as connection:
-            for folder, query in unused.items():
-                for path in connection.scalars(query.execution_options(yield_per=1000)):
-                    (store.data_dir / folder / path).unlink(missing_ok=True)
+        _unlink_retired_files(store)
         with transaction() as connection:
             for table in TABLES.values():
                 connection.execute(delete(table).where(table.c.retired))
+
+
+def _has_retired_rows(connection: Connection, table: Table) -> bool:
+    return bool(connection.scalar(select(table.c.retired).where(table.c.retired).limit(1)))
+
+
+def _unlink_retired_files(store: Store) -> None:
+    """Delete the files of retired rows. An auxiliary file stays while any live row has its digest."""
+    kept = select(auxiliary.c.digest).where(~auxiliary.c.retired)
+    unused = {folder: select(TABLES[folder].c.path).where(TABLES[folder].c.retired) for folder in PATTERNS}
+    unused[AUXILIARY] = select(auxiliary.c.digest).where(auxiliary.c.digest.not_in(kept))
+    with store.database.read() as connection:
+        for folder, query in unused.items():
+            for path in connection.scalars(query.execution_options(yield_per=1000)):
+                (store.data_dir / folder / path).unlink(missing_ok=True)

@@ -16,7 +16,7 @@ from dds_server.errors import DamagedArchiveError
 
 
 def against_the_commands(connection: Connection, store: Store) -> Iterator[str]:
-    """Whether the statements are as their files have them, and the commands what the statements add up to."""
+    """Name the statements that differ from their files, and count the commands that differ from their statements."""
     try:
         for row in connection.execute(select(command_files).where(~command_files.c.retired)).all():
             with suppress(DamagedArchiveError):  # a fault of the file, which is reported as that
@@ -38,12 +38,19 @@ def require_commands_as_saved(store: Store) -> None:
 
 
 def _are_as_saved(connection: Connection, root: Path, path: str, arrival: int) -> bool:
-    saved = read_statements(root, describe_statements(root, path)[0])
-    pairs = zip_longest(saved, stated_by(connection, arrival), fillvalue=Row())
-    return not sum(one | {"id": 0} != other | {"id": 0} for one, other in pairs)
+    """Say whether an ingest's statements are those of its file, apart from their IDs."""
+    info, _ = describe_statements(root, path)
+    pairs = zip_longest(read_statements(root, info), stated_by(connection, arrival), fillvalue=Row())
+    without_id = {"id": 0}
+    differing = sum(saved | without_id != stated | without_id for saved, stated in pairs)
+    return differing == 0
 
 
 def _wrong_commands(connection: Connection) -> int:
+    """Count the commands whose packet fails its digest, or that are not what their statements add up to.
+
+    Those are passed over that cannot be added up again, since a tolerance was not recorded or statements have expired.
+    """
     before_tolerances = select(ingests.c.arrival).where(ingests.c.tolerance.is_(None))
     unsure = set(connection.scalars(select(statements.c.digest).where(statements.c.arrival.in_(before_tolerances))))
     rows = connection.execute(select(commands.c.digest, commands.c.packet).execution_options(yield_per=100))
@@ -53,5 +60,10 @@ def _wrong_commands(connection: Connection) -> int:
         stored = {row.id: row._asdict() for row in found}
         added_up = list(rows_of(history.entries()))
         unsure |= {row["digest"] for row in added_up if row["id"] not in stored}  # retention has thinned them
-        wrong += sum(row["digest"] not in unsure and not stored[row["id"]].items() <= row.items() for row in added_up)
+        for row in added_up:
+            if row["digest"] in unsure:
+                continue
+            is_as_stated = stored[row["id"]].items() <= row.items()
+            if not is_as_stated:
+                wrong += 1
     return wrong

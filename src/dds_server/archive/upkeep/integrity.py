@@ -14,11 +14,13 @@ from dds_server.archive.storage.commands import stated_by
 from dds_server.archive.storage.comparing import against_the_ledger
 from dds_server.archive.storage.journal import missing_journals, name_card
 from dds_server.archive.storage.lists import AUXILIARY, COMMANDS, TABLES, Listed, folder_of, is_listed, listed_files
+from dds_server.archive.storage.lookups import INFO, live_segments
 from dds_server.archive.storage.losses import ANY_APID, Loss, current_losses, damaged_journal, missing_journal
 from dds_server.archive.storage.sectors import BadSectorError
 from dds_server.archive.storage.segment import SegmentInfo
-from dds_server.archive.storage.store import INFO, READING, Store, live_segments
+from dds_server.archive.storage.store import READING, Store
 from dds_server.archive.storage.troubles import DAMAGE, JOURNALS, set_trouble
+from dds_server.archive.storage.turn import Turn
 from dds_server.archive.upkeep import crosschecks
 from dds_server.archive.upkeep.compaction import purge
 from dds_server.db.tables import command_files, ingests, losses, repeats, segments
@@ -34,6 +36,8 @@ log = logging.getLogger(__name__)
 
 @dataclass
 class Findings:
+    """What `verify` has checked, and what it found wrong."""
+
     segments: int = 0
     files: int = 0
     faults: list[str] = field(default_factory=list)
@@ -46,7 +50,7 @@ class Findings:
 
 
 def _check(store: Store, file: Listed) -> DamagedArchiveError | OSError | None:
-    """Read a file. Its fault is kept for the operator, and forgotten when it proves sound again."""
+    """Read a file, and return its fault if it has one. That is kept for the operator until it proves sound again."""
     try:
         file.check(store.data_dir)
     except (DamagedArchiveError, OSError) as error:
@@ -60,9 +64,12 @@ def _check(store: Store, file: Listed) -> DamagedArchiveError | OSError | None:
 
 
 def journal_faults(store: Store) -> list[str]:
-    """What is wrong with the journals that are not yet folded. It is kept for the operator too."""
-    surveyed = ((journal, journal.survey(offset)[0]) for journal, offset in unfolded(store).items())
-    found = [damaged_journal(journal, octets) for journal, octets in surveyed if octets]
+    """List what is wrong with the journals that are not yet folded. Damage is kept for the operator too."""
+    found = []
+    for journal, offset in unfolded(store).items():
+        unreadable, _ = journal.survey(offset)
+        if unreadable:
+            found.append(damaged_journal(journal, unreadable))
     set_trouble(store.database, JOURNALS, "", found[0].detail if found else None, store.clock())
     found += [missing_journal(path.name) for path in missing_journals(store.journal_dir)]
     return [loss.detail for loss in found]
@@ -75,10 +82,12 @@ def _faults_of_sqlite(connection: Connection) -> Iterator[str]:
 
 def verify(store: Store, progress: Callable[[int], None] = lambda octets: None) -> Findings:
     """Check the archive's files, the journals and the ledger, and the tables against all these."""
-    found, done = Findings(), 0
+    found = Findings()
+    done = 0
     with store.database.lock(READING, shared=True):
         with store.database.snapshot() as connection:
-            files, lost = list(listed_files(connection)), current_losses(connection)
+            files = list(listed_files(connection))
+            lost = current_losses(connection)
             infos = {info.path: info for info in live_segments(connection)}
             of_database = list(_faults_of_sqlite(connection))
             unreadable, differing = against_the_ledger(connection, store.ledger)
@@ -91,7 +100,8 @@ def verify(store: Store, progress: Callable[[int], None] = lambda octets: None) 
                     found.damaged.append(file)
             elif file.name in infos:
                 of_database += store.rows_unlike_their_segments([infos[file.name]])
-            done += infos[file.name].size if file.name in infos else 0
+            if file.name in infos:
+                done += infos[file.name].size
             progress(done)
     found.segments = len(infos)
     found.files = sum(folder_of(file.name) == AUXILIARY for file in files)
@@ -120,23 +130,15 @@ def set_aside(store: Store, damaged: Sequence[Listed]) -> None:
     """
     with store.turn() as turn:
         names = [file.name for file in damaged]
-        with store.database.read() as connection:
-            of_commands = [name for name in names if folder_of(name) == COMMANDS]
-            numbers = select(command_files.c.arrival).where(
-                command_files.c.path.in_(of_commands), ~command_files.c.retired
-            )
-            for ingest in connection.execute(select(ingests).where(ingests.c.arrival.in_(numbers))).all():
-                turn.write_statements(ingest._asdict(), stated_by(connection, ingest.arrival))
+        _write_command_files_afresh(turn, [name for name in names if folder_of(name) == COMMANDS])
         for file in damaged:
             with suppress(FileNotFoundError):
                 (store.data_dir / file.path).rename(make_folder(store.quarantine_dir) / file.name.replace("/", "-"))
         turn.discarded.update(names)
         with turn.publish(revises=True) as connection:
             for name in names:
-                with_lost_list = select(repeats.c.arrival).where(repeats.c.path == name)
-                connection.execute(
-                    update(ingests).where(ingests.c.arrival.in_(with_lost_list)).values(repeats_noted=None)
-                )
+                with_lost_list = ingests.c.arrival.in_(select(repeats.c.arrival).where(repeats.c.path == name))
+                connection.execute(update(ingests).where(with_lost_list).values(repeats_noted=None))
                 table = TABLES[folder_of(name)]
                 connection.execute(delete(table).where(table.c.path == name))  # else a sound copy there would be purged
             connection.execute(delete(losses))
@@ -146,46 +148,64 @@ def set_aside(store: Store, damaged: Sequence[Listed]) -> None:
     purge(store)
 
 
+def _write_command_files_afresh(turn: Turn, names: list[str]) -> None:
+    """Write a new file from the tables for each of these files of commands."""
+    numbers = select(command_files.c.arrival).where(command_files.c.path.in_(names), ~command_files.c.retired)
+    with turn.store.database.read() as connection:
+        for ingest in connection.execute(select(ingests).where(ingests.c.arrival.in_(numbers))).all():
+            turn.write_statements(ingest._asdict(), stated_by(connection, ingest.arrival))
+
+
 class Patrol:
     """Reads the segments a few at a time, so that damage is found while a backup still has the sound file."""
 
     OCTETS = 16 << 20
+    """About so much is read in one step. A small segment counts as a hundredth of it."""
     ROUND = 24 * 3600
     """Seconds from the start of one round to the start of the next, at least."""
 
     def __init__(self, store: Store) -> None:
         self._store = store
-        self._first = self._last = ""
-        """Paths: where this round started, and how far it is."""
+        self._first = ""
+        """The path at which this round started, or nothing between rounds."""
+        self._last = ""
+        """The path to which it has come."""
         self._has_wrapped = False
         self._next_round = 0.0
 
     def step(self) -> None:
-        store, read = self._store, 0
+        """Check the next few segments, if a round is under way or due."""
         if not self._first and time.monotonic() >= self._next_round:
             self._start_a_round()
+        read = 0
         while self._first and read < self.OCTETS:
-            with store.database.lock(READING, shared=True):
-                if info := self._next():
-                    read += max(info.size, self.OCTETS // 100)
-                    if error := _check(store, Listed.of_row(vars(info))):
-                        log.error("%s; run `dds archive verify`", explain(error))
+            with self._store.database.lock(READING, shared=True):
+                info = self._next()
+                if info is None:
+                    continue
+                read += max(info.size, self.OCTETS // 100)
+                if error := _check(self._store, Listed.of_row(vars(info))):
+                    log.error("%s; run `dds archive verify`", explain(error))
 
     def _start_a_round(self) -> None:
-        """Anywhere, so that a server that is often restarted still comes to every segment."""
+        """Start at a random segment, so that a server that is often restarted still comes to every one."""
         with self._store.database.read() as connection:
             count = connection.scalar(select(func.count()).select_from(segments)) or 1
-            path = connection.scalar(
-                select(segments.c.path).order_by(segments.c.path).offset(random.randrange(count)).limit(1)
-            )
-        self._first = self._last = path or ""
-        self._has_wrapped, self._next_round = False, time.monotonic() + self.ROUND
+            in_order = select(segments.c.path).order_by(segments.c.path)
+            path = connection.scalar(in_order.offset(random.randrange(count)).limit(1))
+        self._first = path or ""
+        self._last = self._first
+        self._has_wrapped = False
+        self._next_round = time.monotonic() + self.ROUND
 
     def _next(self) -> SegmentInfo | None:
+        """Move on to the next segment by path. At the end of the list or of the round, return None."""
         path = segments.c.path
         query = select(*INFO).where(path > self._last, ~segments.c.retired).order_by(path).limit(1)
+        if self._has_wrapped:
+            query = query.where(path <= self._first)
         with self._store.database.read() as connection:
-            row = connection.execute(query.where(path <= self._first) if self._has_wrapped else query).first()
+            row = connection.execute(query).first()
         if row:
             self._last = row.path
             return SegmentInfo(*row)

@@ -13,15 +13,18 @@ from dds_server.archive.storage.ledger import Entries, Stamp, entries_of_tables,
 from dds_server.archive.storage.lists import COMMANDS, PATTERNS, TABLES, Listed
 from dds_server.archive.storage.losses import Loss, note_losses
 from dds_server.archive.storage.presence import Standing, mismatch, new_identity, require_no_restore, standing
-from dds_server.archive.storage.store import WRITING, Store, Turn
+from dds_server.archive.storage.repeats import RepeatsInfo
+from dds_server.archive.storage.segment import SegmentInfo
+from dds_server.archive.storage.store import Store
 from dds_server.archive.storage.troubles import DAMAGE, set_trouble
+from dds_server.archive.storage.turn import Turn
 from dds_server.archive.upkeep.compaction import purge
 from dds_server.archive.upkeep.integrity import journal_faults
 from dds_server.archive.upkeep.stocktaking import Stock
 from dds_server.archive.upkeep.undo.commands import COMMAND_FORMATS
 from dds_server.config.loading import Config
 from dds_server.db import tables
-from dds_server.db.database import in_batches
+from dds_server.db.database import WRITING, in_batches
 from dds_server.db.dump import Row, reset_serial
 from dds_server.db.tables import archive, command_files, commands, ingests, losses, statements
 from dds_server.files import make_folder
@@ -41,6 +44,8 @@ _NAMING_INGESTS = (
 
 @dataclass
 class Rebuilding:
+    """What the tables have after a rebuild, or would have."""
+
     segments: int = 0
     records: int = 0
     files: int = 0
@@ -71,14 +76,14 @@ class Rebuild:
 
     def survey(self, progress: Callable[[int], None]) -> Rebuilding:
         """Work out the new tables, and say what they will have."""
-        arrival, stock = self._turn, self._stock
+        stock = self._stock
         stock.take(progress)
         stock.require_balance()
         self._enter_unknown_ingests()
         with self._store.database.read() as connection:
             self._take_from_the_tables(connection)
         self._name_lost_commands()
-        segments = list(filter(stock.is_standing, [*stock.segments, *arrival.segments]))
+        segments = list(filter(stock.is_standing, [*stock.segments, *self._turn.segments]))
         return Rebuilding(
             segments=len(segments),
             records=sum(info.count for info in segments),
@@ -94,7 +99,7 @@ class Rebuild:
         return sorted(found, key=lambda info: info.arrival)
 
     def _losses(self) -> list[Loss]:
-        """The earlier ones that are not yet accepted, unless their file is back; and the new ones."""
+        """List the new losses, and the earlier ones that are not yet accepted and whose file is not back."""
         stock = self._stock
         back = {f"segments/{info.path}" for info in stock.segments}
         back |= {f"{COMMANDS}/{info.path}" for info in stock.command_files}
@@ -111,13 +116,15 @@ class Rebuild:
         for number in unknown:
             self._rows[number] = stand_in | of_packets | {"arrival": number, "stored": stock.held[number]}
         for number, ingest in stock.of_commands.items():
-            self._rows.setdefault(number, stand_in | ingest)["tolerance"] = ingest["tolerance"]
+            row = self._rows.setdefault(number, stand_in | ingest)
+            row["tolerance"] = ingest["tolerance"]
         if unknown and self._known.ingests:
             self._warnings.append(
                 f"{sum(stock.held[number] for number in unknown)} records that the log of ingests did not have are now"
                 f" ingest {format_numbers(unknown)}; `dds archive redate` merges any doubles among them"
             )
-        if undone := [number for number in stock.held if self._rows[number].get("undone_at")]:
+        undone = [number for number in stock.held if self._rows[number].get("undone_at")]
+        if undone:
             for number in undone:
                 self._rows[number]["undone_at"] = None
             self._warnings.append(f"ingest {format_numbers(undone)} was undone, but still has records; undo it again")
@@ -133,15 +140,16 @@ class Rebuild:
             if not row or row["at"] != old.at:
                 continue
             row["report"] = old.report
-            if old.arrival in unsaved and row["format"] in COMMAND_FORMATS and not row.get("undone_at"):
+            if old.arrival in unsaved and _is_standing_with_commands(row):
                 self._turn.write_statements(row, stated_by(connection, old.arrival))
                 files = select(command_files.c.path).where(command_files.c.arrival == old.arrival)
                 for path in connection.scalars(files):
                     self._stock.losses.pop(f"{COMMANDS}/{path}", None)
 
     def _name_lost_commands(self) -> None:
+        """Forget the digests of standing ingests whose commands have no file, and note those that are lost."""
         with_file = {info.arrival for info in self._command_files()}
-        rows = [row for row in self._rows.values() if row["format"] in COMMAND_FORMATS and not row.get("undone_at")]
+        rows = [row for row in self._rows.values() if _is_standing_with_commands(row)]
         rows = [row for row in rows if row["arrival"] not in with_file and row["stored"] + row["duplicates"]]
         for row in rows:
             row["digest"] = None  # so that the file counts in full when it comes again
@@ -152,33 +160,41 @@ class Rebuild:
             self._stock.losses[COMMANDS] = Loss(COMMANDS, detail, COMMANDS)
 
     def commit(self, config: Config, identity: str) -> None:
-        arrival, stock, store = self._turn, self._stock, self._store
+        """Replace the tables by what `survey` worked out, and put what does not belong in quarantine."""
+        turn = self._turn
+        stock = self._stock
+        store = self._store
         _quarantine(store, stock.uncommitted)
-        listed = {
-            tables.segments: [*stock.segments, *arrival.segments],
+        listed: dict[Table, Sequence[SegmentInfo | RepeatsInfo | CommandFileInfo]] = {
+            tables.segments: [*stock.segments, *turn.segments],
             tables.repeats: stock.repeats,
-            command_files: [*stock.command_files, *arrival.command_files],
+            command_files: [*stock.command_files, *turn.command_files],
         }
-        gone, stated = arrival.retired | arrival.discarded, self._command_files()
+        gone = turn.retired | turn.discarded
+        stated = self._command_files()
         recorded = store.ledger.stamp() or Stamp()
-        arrival.number = max(_highest_number(store), recorded.arrival, *self._rows, 0) + 1
-        with arrival.publish(revises=True) as connection:
+        turn.number = max(_highest_number(store), recorded.arrival, *self._rows, 0) + 1
+        with turn.publish(revises=True) as connection:
             for table, infos in listed.items():
-                _replace(connection, table, [vars(info) | {"retired": info.path in gone} for info in infos])  # type: ignore[attr-defined]
+                _replace(connection, table, [vars(info) | {"retired": info.path in gone} for info in infos])
             _replace(connection, tables.auxiliary, stock.files)
             _replace(connection, ingests, list(self._rows.values()))
             _load_commands(connection, store.commands_dir, stated, config.profile.commands.tolerance)
             connection.execute(delete(losses))
             note_losses(connection, self._losses())
-            arrival.log(connection, "dds archive rebuild", "rebuild")
+            turn.log(connection, "dds archive rebuild", "rebuild")
             change = max(recorded.change, self._known.stamp.change, stamp_of(connection).change)
             connection.execute(update(archive).values(identity=identity, changes=change))
         _quarantine(store, stock.unreadable)
         if stock.losses:  # what a lost file had replaced may be all that is left of it
-            replaced = (Listed(name, 0).path for name in self._known.retired & gone)
-            _quarantine(store, [store.data_dir / path for path in replaced if (store.data_dir / path).exists()])
+            replaced = [store.data_dir / Listed(name, 0).path for name in self._known.retired & gone]
+            _quarantine(store, [path for path in replaced if path.exists()])
         for path, fault in stock.damage.items():
-            set_trouble(store.database, DAMAGE, path, fault, arrival.at)
+            set_trouble(store.database, DAMAGE, path, fault, turn.at)
+
+
+def _is_standing_with_commands(ingest: Row) -> bool:
+    return ingest["format"] in COMMAND_FORMATS and not ingest.get("undone_at")
 
 
 def _quarantine(store: Store, paths: list[Path]) -> None:
@@ -187,7 +203,10 @@ def _quarantine(store: Store, paths: list[Path]) -> None:
 
 
 def _highest_number(store: Store) -> int:
-    """The last ingest that a table or a file's name refers to. No number may be used twice, even if its row is lost."""
+    """Find the last ingest that a table or a file's name refers to.
+
+    No number may be used twice, even if its row is lost.
+    """
     with store.database.read() as connection:
         numbers = [connection.scalar(select(func.max(column))) or 0 for column in _NAMING_INGESTS]
     for folder in (store.undone_dir, store.quarantine_dir):
@@ -196,6 +215,7 @@ def _highest_number(store: Store) -> int:
 
 
 def _replace(connection: Connection, table: Table, rows: list[Row]) -> None:
+    """Replace all rows of a table by these."""
     connection.execute(delete(table))
     for some in in_batches(rows, 2000):
         connection.execute(insert(table), [{column.name: row.get(column.name) for column in table.c} for row in some])
@@ -217,7 +237,7 @@ def _load_commands(connection: Connection, root: Path, files: list[CommandFileIn
 
 
 def from_the_ledger(store: Store, ledger: Entries, older: Entries) -> tuple[Entries, list[Loss]]:
-    """What a ledger says, and what is wrong with it. Older tables stand in for its damaged lines."""
+    """Return what a ledger says, and what is wrong with it. Older tables stand in for its damaged lines."""
     lost = []
     if store.is_ledger_behind:
         ledger.is_outdated = True
@@ -237,8 +257,12 @@ def _retired_files(connection: Connection) -> set[str]:
 
 
 def _best_account(store: Store) -> tuple[Entries, list[Loss]]:
-    """What the folder should hold: by the ledger if that knows more, or as much with checksums; else by the tables."""
-    found, ledger = standing(store), store.ledger.read()
+    """Find what the folder should hold, and what is wrong with that account.
+
+    It is the ledger's if that knows more than the tables, or as much and with checksums. Else it is the tables'.
+    """
+    found = standing(store)
+    ledger = store.ledger.read()
     with store.database.snapshot() as connection:
         if found == Standing.FOREIGN or (found == Standing.FOLDER_EMPTY and stamp_of(connection).arrival):
             raise mismatch(store, found)

@@ -35,7 +35,8 @@ from dds_server.archive.ingest.keeping.provenance import Provenance
 from dds_server.archive.ingest.keeping.stretches import NEW
 from dds_server.archive.ingest.live import LinkStates
 from dds_server.archive.ingest.packets import Twin, by_source, first_timed, packets_digest
-from dds_server.archive.storage.store import Store, Turn
+from dds_server.archive.storage.store import Store
+from dds_server.archive.storage.turn import Turn
 from dds_server.archive.upkeep.compaction import purge
 from dds_server.archive.upkeep.originals import scratch_database
 from dds_server.archive.upkeep.replaying import Replay
@@ -52,18 +53,22 @@ from dds_server.model.source import APIDS
 
 _IDENTIFYING = ("type", "subtype", "p1", "p2")
 _WARNINGS_TOLD = 20
-"""Of each kind."""
+"""No more warnings of one kind than this are told."""
 _FORCE = "--force redates it all the same"
 _IN_LATER_RUN = "in a later run of the clock; if that is wrong, undo it and ingest it again with --received"
 _AFTER_INGEST = "which is after its own ingest; if the clock has restarted, add a correlation for its earlier run too"
 
 # A record of a chosen stream goes past the judge with these bits as its mark. Any other keeps its holder as that.
-_WAS_STORED, _NEW_TIME, _NEW_QUALITY, _NEW_IDENTIFIERS, _NEW_INDEX = (1 << bit for bit in range(5))
+_WAS_STORED = 1 << 0
+_NEW_TIME = 1 << 1
+_NEW_QUALITY = 1 << 2
+_NEW_IDENTIFIERS = 1 << 3
+_NEW_INDEX = 1 << 4
 
 
 @dataclass
 class Redating:
-    """What it did, or would do. Apart from `merged`, the counts are of the records that the archive holds after it."""
+    """What a redate did, or would do. Apart from `merged`, it counts records that the archive holds afterwards."""
 
     records: int = 0
     new_times: int = 0
@@ -94,21 +99,24 @@ class _Redate:
         self.survey = layouts.Survey(turn.store, calendar)
         self.outcome = Redating()
         self.differs = False
+        """Whether any record has changed, so that the new segments are needed."""
         self.links = LinkStates()
         self.with_lost_lender: set[str] = set()
         """The links whose last packet with a time may be missing from what is on record, as after retention."""
         self._scratch = scratch
         self._warned = Counter[str]()
         self._left_open: dict[int, str] = {}
-        """By contact, the groups of segments that it ended in."""
+        """By contact, the groups of segmented packets that it ended in."""
         scratch.execute("CREATE TABLE twins (digest TEXT, arrival INTEGER, time INTEGER, duplicates INTEGER)")
         scratch.execute("CREATE INDEX by_digest ON twins (digest, arrival)")
 
     def groups_left_open(self) -> Groups:
+        """Return the groups of segmented packets that the latest contacts ended in, which a file may go on with."""
         return Groups.after(list(reversed(self._left_open.values()))[:INGESTS_SEARCHED])
 
     def leave_open(self, row: Any, groups: Groups) -> None:
-        contact = row.contact if row.journal else -row.arrival
+        """Note the groups of segmented packets that this ingest ended in."""
+        contact = row.contact if row.journal else -row.arrival  # a file is a contact by itself
         self._left_open.pop(contact, None)
         if text := groups.as_json():
             self._left_open[contact] = text
@@ -116,6 +124,7 @@ class _Redate:
             del self._left_open[next(iter(self._left_open))]
 
     def twins(self, digest: str) -> list[Twin]:
+        """List the earlier ingests with this digest, which had no time of their own."""
         query = "SELECT arrival, time, duplicates FROM twins WHERE digest = ? ORDER BY arrival"
         return [Twin(*row) for row in self._scratch.execute(query, (digest,))]
 
@@ -132,7 +141,8 @@ class _Redate:
 
     def count(self, marks: Integers, times: Integers, is_stored: Mask) -> None:
         """Enter records of the chosen streams in the outcome."""
-        outcome, was_stored = self.outcome, marks & _WAS_STORED > 0
+        outcome = self.outcome
+        was_stored = (marks & _WAS_STORED) > 0
         staying = marks[was_stored & is_stored]
         outcome.records += int(is_stored.sum())
         outcome.new_times += int(np.count_nonzero(staying & _NEW_TIME))
@@ -141,8 +151,10 @@ class _Redate:
         outcome.merged += int((was_stored & ~is_stored).sum())
         outcome.separated += int((is_stored & ~was_stored).sum())
         self.differs |= bool((marks & ~_WAS_STORED).any() or (was_stored != is_stored).any())
-        if len(times := times[is_stored]):
-            outcome.first = int(times.min(initial=END_OF_TIME if outcome.first is None else outcome.first))
+        times = times[is_stored]
+        if len(times):
+            first_so_far = END_OF_TIME if outcome.first is None else outcome.first
+            outcome.first = int(times.min(initial=first_so_far))
             outcome.last = int(times.max(initial=outcome.last or 0))
 
 
@@ -155,48 +167,69 @@ class _Ingest:
         self._originals = redate.replay.originals
         self._watch = TimeWatch(redate.calendar.layout)
         self._link = redate.links.of(row.journal) if row.journal else None
-        self._state = self._link.dating if self._link else DatingState(groups=redate.groups_left_open())
         if self._link:
+            self._state = self._link.dating
             self._dater = self._link.dater(redate.calendar, self._watch)
         else:
+            self._state = DatingState(groups=redate.groups_left_open())
             self._dater = Dater(redate.calendar, self._state, row.epoch, self._watch)
         self._twins: dict[str, bool] = {}
         self._first_lender: Lender | None = None
         self._assumed: dict[str, Any] = {"digest": None, "assumed_time": None}
-        self._is_whole = False if row.name in redate.with_lost_lender and row.journal else None
+        self._is_whole: bool | None = None
+        """Whether all its packets are on record. None until that is needed."""
+        if row.journal and row.name in redate.with_lost_lender:
+            self._is_whole = False
         self._count = 0
         self._extremes: list[int] = []
-        self._has_chosen = self._has_others = False
+        """The first and last new time of each batch."""
+        self._has_chosen = False
+        self._has_others = False
+        """These two say whether it has packets of the chosen streams, and of others."""
         self._warnings: dict[str, str] = {}
-        """The first of each kind."""
+        """The first warning of each kind."""
 
     def redate(self, progress: Callable[[int], None]) -> None:
-        redate, row, link = self._redate, self._row, self._link
-        keeper, lender = redate.replay.keeper, self._state.lender
-        provenance = link.provenance if link else Provenance.of_row(row)
-        judge = Judge(keeper.shelf, provenance, DatedBy(redate.calendar, {}), link.trail if link else None, self._twins)
-        for batch, holders in redate.replay.verdicts(row, judge, self._batches(progress)):
-            is_chosen = np.isin(batch.rows["stream"], redate.streams)
-            keeper.store(batch, is_chosen & (holders == NEW))
-            keeper.note_repeats(Verdict(batch, np.where(is_chosen, holders, batch.marked)))
-            was_stored = batch.marked & _WAS_STORED > 0
-            batch.enter_in(redate.balance.merged, is_chosen & was_stored & (holders != NEW))
-            batch.enter_in(redate.balance.brought, is_chosen & ~was_stored & (holders == NEW))
-            redate.count(batch.marked[is_chosen], batch.rows["time"][is_chosen], holders[is_chosen] == NEW)
+        """Date and judge its records again, keep them, and note what changes in its row."""
+        redate = self._redate
+        row = self._row
+        lender = self._state.lender
+        for verdict in redate.replay.verdicts(row, self._new_judge(), self._batches(progress)):
+            self._keep(verdict)
         if self._has_chosen:
             self._judge_times()
         redate.leave_open(row, self._state.groups)
-        if link:
+        if self._link:
             if self._count < row.stored + row.duplicates:
                 redate.with_lost_lender.add(row.name)
             elif self._state.lender != lender:
                 redate.with_lost_lender.discard(row.name)
-            redate.replay.pass_fold(row, link)
+            redate.replay.pass_fold(row, self._link)
         if self._has_chosen or (row.clock_layout and not self._has_others):
             redate.replay.change(row, open_groups=self._state.groups.as_json(), **self._columns())
 
+    def _new_judge(self) -> Judge:
+        shelf = self._redate.replay.keeper.shelf
+        dated_by = DatedBy(self._redate.calendar, {})
+        if self._link:
+            return Judge(shelf, self._link.provenance, dated_by, self._link.trail, self._twins)
+        return Judge(shelf, Provenance.of_row(self._row), dated_by, None, self._twins)
+
+    def _keep(self, verdict: Verdict) -> None:
+        """Store the new records of the chosen streams, note all repeats, and enter both in the balance."""
+        redate = self._redate
+        batch, holders = verdict
+        is_chosen = np.isin(batch.rows["stream"], redate.streams)
+        is_stored = holders == NEW
+        redate.replay.keeper.store(batch, is_chosen & is_stored)
+        redate.replay.keeper.note_repeats(Verdict(batch, np.where(is_chosen, holders, batch.marked)))
+        was_stored = (batch.marked & _WAS_STORED) > 0
+        batch.enter_in(redate.balance.merged, is_chosen & was_stored & ~is_stored)
+        batch.enter_in(redate.balance.brought, is_chosen & ~was_stored & is_stored)
+        redate.count(batch.marked[is_chosen], batch.rows["time"][is_chosen], is_stored[is_chosen])
+
     def _batches(self, progress: Callable[[int], None]) -> Iterator[Batch]:
-        """Its records: those of the chosen streams dated again, and the others as they are."""
+        """Give its records: those of the chosen streams dated again, and the others as they are."""
         for old in self._originals.of(self._row.arrival):
             progress(int(old.rows["length"][old.marked == NEW].sum()))
             self._count += len(old.rows)
@@ -205,7 +238,8 @@ class _Ingest:
                 yield old
                 continue
             new = self._dated(old)
-            new.rows["arrival"], new.rows["position"] = old.rows["arrival"], old.rows["position"]
+            new.rows["arrival"] = old.rows["arrival"]
+            new.rows["position"] = old.rows["position"]
             is_chosen = np.isin(old.rows["stream"], self._redate.streams)
             self._has_chosen |= bool(is_chosen.any())
             self._has_others |= bool((is_packet & ~is_chosen).any())
@@ -217,12 +251,14 @@ class _Ingest:
             yield replace(new, marks=marks)
 
     def _dated(self, old: Batch) -> Batch:
+        """Date a batch as an ingest of it would today."""
         if not is_self_dated(old.rows[:1])[0]:
             return with_own_headers(self._redate.calendar.layout, old.bodies, old.headers.copy(), old.rows["received"])
         if self._link:
             self._link.received = int(old.rows["received"][-1])
         self._dater.choose_run(lambda: (batch.bodies for batch in self._bare()), self._reception(old))
-        new = self._dater.date(old.bodies, self._reception(old), None if self._link else self._look_ahead)
+        look_ahead = None if self._link else self._look_ahead  # a link cannot see what is still to come
+        new = self._dater.date(old.bodies, self._reception(old), look_ahead)
         self._keep_lost_lenders(old, new)
         return new
 
@@ -233,18 +269,25 @@ class _Ingest:
         return Reception.of(old, stated)
 
     def _bare(self) -> Iterator[Batch]:
+        """Give those of its batches that came as bare packets."""
         return (batch for batch in self._originals.of(self._row.arrival) if is_self_dated(batch.rows[:1])[0])
 
     def _look_ahead(self) -> Lender:
+        """Find what dates the packets before its first timed one: that one, or else an assumed time."""
         if not self._first_lender and self._redate.calendar.layout.is_timed:
             packets = (batch.bodies for batch in self._bare())
             self._first_lender, _ = first_timed(self._dater, packets, self._reception(next(self._bare())))
-        self._first_lender = self._first_lender or Lender(self._assume_a_time(), NO_CLOCK)
+        if not self._first_lender:
+            self._first_lender = Lender(self._assume_a_time(), NO_CLOCK)
         return self._first_lender
 
     def _assume_a_time(self) -> int:
-        row, first = self._row, next(self._bare()).rows[0]
-        as_stored = int(first["time" if first["timing"] == Timing.BORROWED else "received"])
+        """Choose the time of a file with no timed packet: that of its first twin, or else its own."""
+        row = self._row
+        first = next(self._bare()).rows[0]
+        as_stored = int(first["received"])
+        if first["timing"] == Timing.BORROWED:
+            as_stored = int(first["time"])
         own_time = next(time for time in (row.fallback_time, row.assumed_time, as_stored) if time is not None)
         digest = packets_digest(batch.bodies for batch in self._bare())
         twins = self._redate.twins(digest)
@@ -253,12 +296,15 @@ class _Ingest:
             raise NotDatableError(f"nothing dates ingest {row.arrival}: undo it, and ingest it again with --received")
         self._twins |= by_source(twins)
         self._redate.add_twin(digest, Twin(row.arrival, time, row.duplicates))
-        self._assumed = {"digest": digest if row.repeats_noted else row.digest or digest, "assumed_time": time}
+        if not row.repeats_noted and row.digest:
+            digest = row.digest
+        self._assumed = {"digest": digest, "assumed_time": time}
         return time
 
     def _keep_lost_lenders(self, old: Batch, new: Batch) -> None:
-        """The packet that lent its time may be missing from what is on record. The borrower still has its clock."""
-        redate, row = self._redate, self._row
+        """Date borrowers by the clock that they borrowed before, if the packet that lent it may not be on record."""
+        redate = self._redate
+        row = self._row
         borrowers = (new.rows["timing"] == Timing.BORROWED) & (new.rows["clock"] != old.rows["clock"])
         if not borrowers.any() or not redate.calendar.layout.is_timed:
             return
@@ -266,7 +312,8 @@ class _Ingest:
             self._is_whole = self._originals.count(row.arrival) >= row.stored + row.duplicates
         if self._is_whole:
             return
-        if any(first <= row.arrival <= last for series in redate.survey.stale.values() for first, last in series):
+        stale_ranges = (span for series in redate.survey.stale.values() for span in series)
+        if any(first <= row.arrival <= last for first, last in stale_ranges):
             unsure = "some that have no time may borrow it from another neighbour than in their file"
             self._warnings["lost lender"] = f"not all its packets are on record, so {unsure}"
             return
@@ -275,20 +322,21 @@ class _Ingest:
         new.rows["clock"][usable] = old.rows["clock"][usable]
 
     def _look_at_changes(self, old: Batch, new: Batch) -> None:
-        """Refuse or warn of those that are likely to be a mistake."""
+        """Refuse or warn of changes that are likely to be a mistake."""
         had_time = old.rows["timing"] == Timing.OWN
         loses_time = had_time & (new.rows["timing"] == Timing.UNDATED)
         if loses_time.any() and not self._redate.force:
             why = why_undatable(int(new.rows["clock"][loses_time][0]))
             raise NotDatableError(f"nothing is changed, because of {self._name}: {why}; {_FORCE}")
-        if self._row.reception_stated:  # that settles its run, and the watch warns of times after it
+        if self._row.reception_stated:  # that decides its run, and the watch warns of times after it
             return
         is_moved = had_time & (np.abs(new.rows["time"] - old.rows["time"]) > MINUTE)
         changes_run = (new.rows["clock"] >= LATER_RUN) & (new.rows["clock"] != old.rows["clock"])
         passes_its_ingest = (old.rows["time"] <= self._row.at) & (new.rows["time"] > self._row.at + MINUTE)
         for where, chosen in ((_IN_LATER_RUN, is_moved & changes_run), (_AFTER_INGEST, is_moved & passes_its_ingest)):
             if chosen.any():
-                was, now = (format_time(int(batch.rows["time"][chosen][0])) for batch in (old, new))
+                was = format_time(int(old.rows["time"][chosen][0]))
+                now = format_time(int(new.rows["time"][chosen][0]))
                 self._warnings.setdefault("moves", f"it moves from {was} to {now}, {where}")
 
     @property
@@ -296,25 +344,35 @@ class _Ingest:
         return f"ingest {self._row.arrival} ({self._row.name})"
 
     def _judge_times(self) -> None:
+        """Refuse new times that scatter, unless forced, and pass the warnings on."""
         if self._watch.scatters and not self._redate.force:
             raise DdsError(f"nothing is changed, because of {self._name}: {self._watch.complaint()}; {_FORCE}")
         for warning in (*self._warnings.values(), *self._watch.warnings()):
             self._redate.warn(self._row, warning)
 
     def _columns(self) -> dict[str, Any]:
-        survey, row = self._redate.survey, self._row
+        """Return the new values for its row in the log of ingests."""
+        survey = self._redate.survey
         today = survey.today._asdict()
         if not self._has_others:
-            span = {"first_time": min(self._extremes), "last_time": max(self._extremes)} if self._extremes else {}
-            return today | self._assumed | span
+            columns = today | self._assumed
+            if self._extremes:
+                columns |= {"first_time": min(self._extremes), "last_time": max(self._extremes)}
+            return columns
         # Its other packets stay as they were.
-        were = {name: survey.learnt[name].get(getattr(row, name), getattr(row, name)) for name in today}
-        return {
-            name: was and layouts.mixed(was, today[name], self._redate.streams.tolist()) for name, was in were.items()
-        }
+        columns = {}
+        for name, fingerprint in today.items():
+            recorded = getattr(self._row, name)
+            earlier = survey.learnt[name].get(recorded, recorded)
+            columns[name] = earlier
+            if earlier:
+                columns[name] = layouts.mixed(earlier, fingerprint, self._redate.streams.tolist())
+        return columns
 
 
 def _changes(old: Batch, new: Batch) -> Integers:
+    """Return each record's mark, whose bits say whether it was stored and what has changed."""
+
     def differ(*columns: str) -> Mask:
         return np.asarray(np.logical_or.reduce([old.rows[name] != new.rows[name] for name in columns]))
 
@@ -326,14 +384,25 @@ def _changes(old: Batch, new: Batch) -> Integers:
         _NEW_IDENTIFIERS: differ(*_IDENTIFYING),
         _NEW_INDEX: differ("clock", "timing"),
     }
-    return np.asarray(sum(bit * chosen for bit, chosen in bits.items()), np.int64)
+    marks = np.zeros(len(old.rows), np.int64)
+    for bit, chosen in bits.items():
+        marks |= np.where(chosen, bit, 0)
+    return marks
 
 
 def _sizes(store: Store) -> dict[int, int]:
-    """The octets of each stream."""
+    """Return the octets that each stream has."""
     query = select(segments.c.stream, func.sum(segments.c.size)).where(~segments.c.retired).group_by(segments.c.stream)
     with store.database.read() as connection:
         return {stream: int(size) for stream, size in connection.execute(query)}
+
+
+def _require_room(store: Store, needed: int, reserve: int) -> None:
+    if needed > spare_room(store.data_dir, reserve):
+        raise DdsError(
+            f"redating needs over {format_size(needed)} of free disk, since the old data stays until the new is"
+            " whole; make room, or redate one source at a time"
+        )
 
 
 def redate(
@@ -352,18 +421,14 @@ def redate(
     purge(store)
     with store.turn(reserve=reserve) as turn, scratch_database(turn) as scratch:
         sizes = _sizes(store)
-        if (needed := sum(size for stream, size in sizes.items() if stream in chosen)) > spare_room(
-            store.data_dir, reserve
-        ):
-            raise DdsError(
-                f"redating needs over {format_size(needed)} of free disk, since the old data stays until the new is"
-                " whole; make room, or redate one source at a time"
-            )
-        done, total = 0, sum(sizes.values())
+        _require_room(store, sum(size for stream, size in sizes.items() if stream in chosen), reserve)
+        done = 0
+        total = sum(sizes.values())
 
         def advance(octets: int) -> None:
             nonlocal done
-            progress(done := done + octets, total)
+            done += octets
+            progress(done, total)
 
         work = _Redate(turn, scratch, Calendar(config.profile.packets, in_force(store)), chosen, force)
         work.replay.originals.load_all()

@@ -16,7 +16,7 @@ from dds_server.archive.ingest.keeping.keeper import Keeper
 from dds_server.archive.ingest.keeping.provenance import Provenance
 from dds_server.archive.ingest.live import LinkState
 from dds_server.archive.storage.repeats import live_repeats
-from dds_server.archive.storage.store import Turn
+from dds_server.archive.storage.turn import Turn
 from dds_server.archive.upkeep.originals import Originals
 from dds_server.db.tables import ingests, repeats
 from dds_server.model.records import origins
@@ -26,7 +26,7 @@ _COLUMNS = [column for column in ingests.c if column.name != "report"]
 
 
 class Replay:
-    """Within one turn. What grows with the number of ingests is kept in the scratch database."""
+    """Judges ingests again within one turn. What grows with their number is kept in the scratch database."""
 
     def __init__(self, turn: Turn, scratch: sqlite3.Connection) -> None:
         self._turn = turn
@@ -36,7 +36,7 @@ class Replay:
         scratch.execute("CREATE TABLE changes (arrival INTEGER, columns TEXT)")
 
     def rows(self, *conditions: ColumnElement[bool], after: int = 0) -> Iterator[Any]:
-        """The log of ingests, in order."""
+        """Give the rows of the log of ingests after this number, in order."""
         query = select(*_COLUMNS).where(*conditions).order_by(ingests.c.arrival).limit(_ROWS_AT_ONCE)
         while True:
             with self._turn.store.database.read() as connection:
@@ -61,7 +61,8 @@ class Replay:
 
     def change(self, row: Any, **columns: Any) -> None:
         """Note new values for an ingest's row."""
-        if changed := {name: value for name, value in columns.items() if getattr(row, name) != value}:
+        changed = {name: value for name, value in columns.items() if getattr(row, name) != value}
+        if changed:
             self._scratch.execute("INSERT INTO changes VALUES (?, ?)", (row.arrival, json.dumps(changed)))
 
     def pass_fold(self, row: Any, state: LinkState) -> None:
@@ -73,6 +74,7 @@ class Replay:
         self.change(row, link_state=state.as_json(), open_groups=state.dating.groups.as_json())
 
     def write_changes(self, connection: Connection) -> None:
+        """Write the values that `change` has noted into the log of ingests."""
         statement = update(ingests).where(ingests.c.arrival == bindparam("number"))
         found = self._scratch.execute("SELECT arrival, columns FROM changes")
         while some := found.fetchmany(_ROWS_AT_ONCE):

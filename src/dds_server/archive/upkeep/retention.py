@@ -4,11 +4,13 @@ from sqlalchemy import ColumnElement, delete, func, select, update
 
 from dds_server.archive.ingest.batch import Batch
 from dds_server.archive.storage.commands import stated_by
+from dds_server.archive.storage.lookups import last_arrival, live_segments
 from dds_server.archive.storage.repeats import live_repeats
 from dds_server.archive.storage.scan import Scan, Selection
 from dds_server.archive.storage.segment import SegmentInfo
 from dds_server.archive.storage.snapshot import totals
-from dds_server.archive.storage.store import Store, Turn, last_arrival, live_segments
+from dds_server.archive.storage.store import Store
+from dds_server.archive.storage.turn import Turn
 from dds_server.archive.upkeep.compaction import purge, rewrite
 from dds_server.archive.upkeep.crosschecks import require_commands_as_saved
 from dds_server.config.settings import Retention
@@ -18,16 +20,21 @@ from dds_server.model.source import CORRELATIONS
 
 
 def last_older_than(store: Store, keep: int | None) -> int:
-    """The last arrival up to which every ingest is old enough, even if a clock once stepped back."""
+    """Find the last ingest up to which all are older than `keep`, even if a clock once stepped back."""
     if keep is None:
         return 0
     with store.database.read() as connection:
         young = connection.scalar(select(func.min(ingests.c.arrival)).where(ingests.c.at > store.clock() - keep))
-        return young - 1 if young else last_arrival(connection)
+        if young:
+            return int(young) - 1
+        return last_arrival(connection)
 
 
 def prune(store: Store, retention: Retention, dry_run: bool, reserve: int = 0) -> dict[str, int]:
-    """How many packets, commands and files go. Time correlations stay, since later packets need them."""
+    """Remove what has expired, and count the packets, commands and files that go.
+
+    Time correlations stay, since later packets need them.
+    """
     removed = {"telemetry": 0, "commands": 0, "auxiliary": 0}
     last = {kind: last_older_than(store, getattr(retention, kind)) for kind in removed}
     if not any(last.values()):
@@ -49,9 +56,8 @@ def prune(store: Store, retention: Retention, dry_run: bool, reserve: int = 0) -
         if old or lists or has_old_statements or any(removed.values()):
             store.require_tables_as_recorded()
             store.require_rows_as_stored(info.path for info in old)
-        removed["telemetry"] = totals(
-            Scan(store.segment_dir, old, Selection((), arrivals=(0, last["telemetry"])))
-        ).count
+        expired = Scan(store.segment_dir, old, Selection((), arrivals=(0, last["telemetry"])))
+        removed["telemetry"] = totals(expired).count
         if dry_run:
             return removed
         # Whole segments first, since they need no room and make some.
@@ -70,7 +76,7 @@ def prune(store: Store, retention: Retention, dry_run: bool, reserve: int = 0) -
 
 
 def _is_of_a_command_after(arrival: int) -> ColumnElement[bool]:
-    """Whether a statement is of a command that a later ingest has changed."""
+    """Make the condition that a statement is of a command that an ingest after this one has changed."""
     tolerance = select(ingests.c.tolerance).where(ingests.c.arrival == statements.c.arrival).correlate(statements)
     reach = func.coalesce(tolerance.scalar_subquery(), DAY)
     is_near = commands.c.uplink.between(statements.c.uplink - reach, statements.c.uplink + reach)
@@ -91,6 +97,7 @@ def _thin_command_files(turn: Turn, is_expired: ColumnElement[bool]) -> None:
 
 
 def _thin(store: Store, info: SegmentInfo, last_expired: int, reserve: int) -> None:
+    """Replace a segment by one without the records of the expired ingests, in a turn of its own."""
     with store.turn(reserve=reserve) as turn:
         with store.database.read() as connection:
             still = live_segments(connection, segments.c.path == info.path)

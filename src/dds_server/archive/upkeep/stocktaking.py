@@ -15,7 +15,7 @@ from dds_server.archive.storage.losses import Loss
 from dds_server.archive.storage.repeats import RepeatsInfo, describe_repeats, read_repeats
 from dds_server.archive.storage.sectors import naming_bad_sectors
 from dds_server.archive.storage.segment import Segment, SegmentInfo, recover_info
-from dds_server.archive.storage.store import Turn
+from dds_server.archive.storage.turn import Turn
 from dds_server.archive.upkeep.strays import Strays
 from dds_server.db.dump import Row
 from dds_server.errors import DamagedArchiveError
@@ -26,7 +26,7 @@ _NOUNS = {"segments": "segment", "repeats": "list of duplicates", "commands": "f
 
 
 class Stock:
-    """What is there, what is damaged and what is lost. `causes` says by path why some files are missing, if known."""
+    """Finds what is there, what is damaged and what is lost. `causes` says by path why some files are missing."""
 
     def __init__(self, turn: Turn, known: Entries, causes: Mapping[str, str]) -> None:
         self._turn = turn
@@ -34,6 +34,7 @@ class Stock:
         self._known = known
         self._causes = causes
         self._unfinished = {marker.name for marker in self._store.pending_dir.iterdir()} - {turn.marker.name}
+        """The names of the turns that were interrupted."""
         # If lines are damaged, a file that nothing lists is most likely one of theirs, and keeps its ingests' numbers.
         self._shift = 0 if known.unreadable else max(known.ingests, default=0)
         self.segments: list[SegmentInfo] = []
@@ -54,6 +55,7 @@ class Stock:
         self.warnings: list[str] = []
 
     def take(self, progress: Callable[[int], None]) -> None:
+        """Read the whole folder. `progress` is told how many octets of segments are done."""
         self._find_segments(progress)
         self._find_repeats()
         self._find_command_files()
@@ -61,14 +63,16 @@ class Stock:
         self._name_the_missing()
 
     def is_standing(self, info: Info) -> bool:
+        """Say whether a file will still count after this turn."""
         return info.path not in self._turn.retired and info.path not in self._turn.discarded
 
     def _describe(self, name: str, describe: Callable[[Path, str], Info]) -> Info | None:
-        """A file's description; or None if it is unreadable, is not the listed one, or was never committed."""
-        known, root = self._known, self._store.data_dir / folder_of(name)
+        """Describe a file, or return None if it is unreadable, is not the listed one, or was never committed."""
+        known = self._known
+        root = self._store.data_dir / folder_of(name)
         if name in known.retired:
             self._turn.discarded.add(name)
-        elif known.ingests and not known.unreadable and name not in known.live and turn_of(name) in self._unfinished:
+        elif self._was_never_committed(name):
             self.uncommitted.append(root / name)
             warning = f"the files of an unfinished change, {turn_of(name)}, go to quarantine; make that change again"
             if warning not in self.warnings:
@@ -85,7 +89,17 @@ class Stock:
             return None
         return info
 
+    def _was_never_committed(self, name: str) -> bool:
+        """Say whether a file is of an interrupted turn, and a sound account of the archive does not list it."""
+        is_account_sound = bool(self._known.ingests) and not self._known.unreadable
+        return is_account_sound and name not in self._known.live and turn_of(name) in self._unfinished
+
+    def _is_renumbered(self, name: str) -> bool:
+        """Say whether a file is a stray whose ingests get new numbers."""
+        return bool(self._shift) and name not in self._known.live
+
     def _give_up(self, name: str, fault: str) -> None:
+        """Mark a file for quarantine, and as lost unless it was retired."""
         file = self._known.live.get(name) or Listed(name, 0)
         self.unreadable.append(self._store.data_dir / file.path)
         if name not in self._known.retired:
@@ -110,18 +124,24 @@ class Stock:
             self.held.update(dict(zip(numbers.tolist(), counts.tolist(), strict=True)))
 
     def _can_stay(self, info: SegmentInfo) -> bool:
-        """Read all its records. Damage there costs only the requests that need it, unless they have to be copied."""
+        """Read all of a segment, and say whether it can stay.
+
+        Damage to its records costs only the requests that need them, unless the records have to be copied.
+        """
         try:
             examine(self._store.data_dir, info.path)
         except DamagedArchiveError as error:
-            if self._shift and info.path not in self._known.live:
+            if self._is_renumbered(info.path):
                 self._give_up(info.path, str(error))
                 return False
             self.damage[f"segments/{info.path}"] = Listed.of_row(vars(info)).with_content(str(error))
         return True
 
     def _take_strays(self, strays: Strays, of_one_stream: list[SegmentInfo]) -> None:
-        """A damaged line may have been the one that retired a listed segment, so then none is trusted."""
+        """Take in the segments of one stream that nothing lists.
+
+        A damaged line may have been the one that retired a listed segment, so then all count as strays.
+        """
         sound = [info for info in of_one_stream if f"segments/{info.path}" not in self.damage]
         trusted = {} if self._known.unreadable else self._known.live
 
@@ -139,11 +159,11 @@ class Stock:
         for path in sorted(self._store.repeats_dir.glob("*.rep")):
             if info := self._describe(path.name, lambda root, name: describe_repeats(name, read_repeats(root, name))):
                 self.repeats.append(info)
-                if self._shift and path.name not in self._known.live:
+                if self._is_renumbered(path.name):
                     self._turn.discarded.add(path.name)
 
     def _find_command_files(self) -> None:
-        """An ingest has one. The listed ones come first, and then the newest."""
+        """Choose one file of commands for each ingest. The listed ones come first, and then the newest."""
         root = self._store.commands_dir
         for path in sorted(root.glob("*.gz"), key=lambda path: (path.name in self._known.live, path), reverse=True):
             info = self._describe(path.name, lambda root, name: describe_statements(root, name)[0])
@@ -152,8 +172,8 @@ class Stock:
             self.command_files.append(info)
             if not self.is_standing(info):
                 continue
-            ingest = describe_statements(root, info.path)[1]
-            if self._shift and info.path not in self._known.live:
+            _, ingest = describe_statements(root, info.path)
+            if self._is_renumbered(info.path):
                 ingest["arrival"] += self._shift
             is_undone = self._known.ingests.get(ingest["arrival"], {}).get("undone_at")
             if is_undone or ingest["arrival"] in self.of_commands:
@@ -180,8 +200,10 @@ class Stock:
                     self.damage[path] = str(error)
                 else:
                     fault = f"the auxiliary file {row['name']} is missing{self._cause(path)}"
-                    self.losses[f"{path} {row['id']}"] = Loss(f"{path} {row['id']}", fault, row["source"])
-        if nameless := present - {row["digest"] for row in self.files}:
+                    subject = f"{path} {row['id']}"
+                    self.losses[subject] = Loss(subject, fault, row["source"])
+        nameless = present - {row["digest"] for row in self.files}
+        if nameless:
             fault = (
                 f"nothing says what {len(nameless)} files in {folder} are; they stay there, and `dds aux add` takes"
                 " each again under its right name"
@@ -201,13 +223,15 @@ class Stock:
                 self.losses[file.path] = Loss.of_file(file, fault)
 
     def require_balance(self) -> None:
-        """Each listed record must be in a file that stays, or in one that this turn rewrites, or be named as lost."""
+        """Raise UnbalancedError unless each listed record stays, is rewritten by this turn, or is named as lost."""
         balance = Balance()
         for file in self._known.live.values():
             balance.before.add(file.stream, Tally(file.count))
             if file.path in self.losses:
                 balance.removed.add(file.stream, Tally(file.count))
         for infos in (self.segments, self.repeats, self.command_files):
-            for file in (Listed.of_row(vars(info)) for info in infos if info.path in self._known.live):
-                balance.after.add(file.stream, Tally(file.count))
+            for info in infos:
+                if info.path in self._known.live:
+                    file = Listed.of_row(vars(info))
+                    balance.after.add(file.stream, Tally(file.count))
         balance.require()

@@ -8,20 +8,25 @@ import numpy as np
 from dds_server.archive.ingest.batch import Batch
 from dds_server.archive.storage.scan import Scan, Selection
 from dds_server.archive.storage.segment import Segment, SegmentInfo
-from dds_server.archive.storage.store import Turn
+from dds_server.archive.storage.turn import Turn
 from dds_server.formats.columns import Mask, as_octets
 from dds_server.model.records import Rows, origins
 
 
 @dataclass(frozen=True)
 class _Kept:
+    """A segment that stays, and the range of its records' origins."""
+
     info: SegmentInfo
     first_origin: int
     last_origin: int
 
+    def overlaps(self, other: "_Kept") -> bool:
+        return other.first_origin <= self.last_origin and self.first_origin <= other.last_origin
+
 
 class Strays:
-    """Takes them in, stream by stream. Compaction may have left a record in two, and then one copy is enough.
+    """Takes stray segments in, stream by stream. If compaction has left a record in two, one copy is enough.
 
     Their ingests' numbers are raised by `shift`, so that they meet none of those that are known.
     """
@@ -37,13 +42,16 @@ class Strays:
         return _Kept(info, int(places.min()), int(places.max()))
 
     def take(self, strays: Sequence[SegmentInfo], listed: Sequence[SegmentInfo]) -> None:
-        """Of one stream. The earlier among them are preferred, and the listed ones before all."""
-        kept = [self._kept(info) for info in listed] if strays else []
+        """Take in one stream's strays. Of two copies of a record, a listed segment's stays, else the earlier one's."""
+        if not strays:
+            return
+        kept = [self._kept(info) for info in listed]
         for info in strays:
-            this, rows = self._kept(info), Segment(self._root, info).rows()
+            this = self._kept(info)
+            rows = Segment(self._root, info).rows()
             copies = np.zeros(len(rows), bool)
             for other in kept:
-                if other.first_origin <= this.last_origin and this.first_origin <= other.last_origin:
+                if this.overlaps(other):
                     copies |= self._copies(info, rows, other.info)
             kept.append(this)
             self._enter_as_merged(info, rows.compress(copies))
@@ -59,22 +67,26 @@ class Strays:
             self._turn.balance.merged.add_records(rows, batch.headers, batch.bodies)
 
     def _replace(self, info: SegmentInfo, rows: Rows) -> None:
+        """Retire a stray, and write these of its rows as a new segment."""
         if len(rows):
             scan = Scan(self._root, [info], Selection(()))
             self._turn.write(rows, as_octets(scan.octets(rows, bare=False)), scan.segment(0).header_size)
         self._turn.retired.add(info.path)
 
     def _copies(self, info: SegmentInfo, rows: Rows, other: SegmentInfo) -> Mask:
-        """Which rows are in the other segment too: the same ingest and place in its file, and the same octets."""
+        """Mark the rows that the other segment has too, with the same origin and the same octets."""
         scan = Scan(self._root, [info, other], Selection(()))
         theirs = scan.segment(1).rows()
         theirs["segment"] = 1
         _, mine, matching = np.intersect1d(origins(rows), origins(theirs), return_indices=True)
         alike = rows["length"][mine] == theirs["length"][matching]
-        mine, matching, copies = mine[alike], matching[alike], np.zeros(len(rows), bool)
+        mine = mine[alike]
+        matching = matching[alike]
+        copies = np.zeros(len(rows), bool)
         if len(mine):
-            octets = (as_octets(scan.octets(some, bare=True)) for some in (rows[mine], theirs[matching]))
+            my_octets = as_octets(scan.octets(rows[mine], bare=True))
+            their_octets = as_octets(scan.octets(theirs[matching], bare=True))
             lengths = rows["length"][mine].astype(np.int64) - scan.segment(0).header_size
-            differing = np.searchsorted(np.cumsum(lengths), np.flatnonzero(np.not_equal(*octets)), "right")
+            differing = np.searchsorted(np.cumsum(lengths), np.flatnonzero(my_octets != their_octets), "right")
             copies[np.delete(mine, differing)] = True
         return copies

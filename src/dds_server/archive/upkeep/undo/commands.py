@@ -17,6 +17,8 @@ COMMAND_FORMATS = ("dds-tc", "tc-csv", "edds-tc")
 
 
 class CommandUndoing:
+    """Saves the undone ingests' commands and works out what remains, as soon as it is made. `write` applies that."""
+
     def __init__(self, undoing: Undoing) -> None:
         self._undoing = undoing
         self._numbers = list(undoing.rows)
@@ -36,8 +38,9 @@ class CommandUndoing:
         return map(command_of, connection.execute(query.execution_options(yield_per=100)))
 
     def _save(self, connection: Connection, number: int) -> None:
+        """Save what an ingest stated: as records if it came as such and has no texts, and else as a table."""
         undoing = self._undoing
-        if undoing.folder is None or not any(True for _ in self._stated(connection, number)):
+        if undoing.folder is None or next(self._stated(connection, number), None) is None:
             return
         has_text = any(command.description or command.parameters for command in self._stated(connection, number))
         if has_text or undoing.rows[number].format != "dds-tc":
@@ -54,21 +57,26 @@ class CommandUndoing:
             self._count(connection, digests)
 
     def _count(self, connection: Connection, digests: list[str]) -> None:
-        """A command is counted for the ingest that brought it, or else for the one that changed it last."""
+        """Enter the commands with these digests in the outcomes."""
         query = select(commands, statements.c.arrival.label("brought_by")).where(commands.c.digest.in_(digests))
         query = query.outerjoin(statements, statements.c.id == commands.c.id)
         for row in connection.execute(query.execution_options(yield_per=100)):
             self._count_one(row, self._history.nearest(row.digest, row.uplink))
 
     def _count_one(self, row: Any, now: Entry | None) -> None:
+        """Count a command for the ingest that brought it, or else for the one that changed it last."""
         outcomes = self._undoing.outcomes
         if row.brought_by in outcomes:
-            outcomes[row.brought_by].kept += now is not None
-            outcomes[row.brought_by].removed += now is None
+            if now is None:
+                outcomes[row.brought_by].removed += 1
+            else:
+                outcomes[row.brought_by].kept += 1
         elif now is None or now.command != command_of(row):
-            outcomes[row.arrival if row.arrival in outcomes else self._numbers[0]].reverted += 1
+            number = row.arrival if row.arrival in outcomes else self._numbers[0]
+            outcomes[number].reverted += 1
 
     def write(self, connection: Connection) -> None:
+        """Remove the undone statements, and replace the commands that they spoke of."""
         for digests in in_batches(self._digests, 500):
             connection.execute(delete(commands).where(commands.c.digest.in_(digests)))
         connection.execute(delete(statements).where(statements.c.arrival.in_(self._numbers)))

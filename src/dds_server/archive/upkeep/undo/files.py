@@ -3,7 +3,7 @@
 import os
 from typing import Any
 
-from sqlalchemy import select, update
+from sqlalchemy import Connection, select, update
 
 from dds_server.archive.ingest.auxiliary import content
 from dds_server.archive.upkeep.undo.outcome import Undoing
@@ -12,43 +12,43 @@ from dds_server.formats.times import format_time
 
 
 def undo_files(undoing: Undoing) -> None:
-    numbers, column = list(undoing.rows), ingests.c
+    """Retire each file of the undone ingests, or hand it to the next standing ingest that brought it too."""
+    numbers = list(undoing.rows)
+    of_undone = select(auxiliary).where(auxiliary.c.arrival.in_(numbers), ~auxiliary.c.retired)
     with undoing.turn.store.database.read() as connection:
-        for file in connection.execute(
-            select(auxiliary).where(auxiliary.c.arrival.in_(numbers), ~auxiliary.c.retired)
-        ).all():
-            others = (
-                (column.same_as == file.id)
-                & (column.arrival > file.arrival)
-                & column.undone_at.is_(None)
-                & column.arrival.not_in(numbers)
-            )
-            heir = connection.execute(select(ingests).where(others).order_by(column.arrival).limit(1)).first()
-            changes = {"arrival": heir.arrival, "created": heir.fallback_time} if heir else {"retired": True}
-            undoing.statements.append(update(auxiliary).where(auxiliary.c.id == file.id).values(changes))
+        for file in connection.execute(of_undone).all():
+            heir = _find_heir(connection, file, numbers)
+            change = update(auxiliary).where(auxiliary.c.id == file.id)
             outcome = undoing.outcomes[file.arrival]
-            outcome.kept, outcome.removed = (1, 0) if heir else (0, 1)
-            if undoing.folder and not heir:
-                _save(undoing, file)
+            if heir:
+                undoing.statements.append(change.values(arrival=heir.arrival, created=heir.fallback_time))
+                outcome.kept = 1
+                outcome.removed = 0
+            else:
+                undoing.statements.append(change.values(retired=True))
+                outcome.kept = 0
+                outcome.removed = 1
+                if undoing.folder:
+                    _save(undoing, file)
+
+
+def _find_heir(connection: Connection, file: Any, undone: list[int]) -> Any:
+    """Find the row of the first later ingest that brought the same file and stays, or None."""
+    column = ingests.c
+    brought_it_again = (column.same_as == file.id) & (column.arrival > file.arrival)
+    stays = column.undone_at.is_(None) & column.arrival.not_in(undone)
+    return connection.execute(select(ingests).where(brought_it_again & stays).order_by(column.arrival).limit(1)).first()
 
 
 def _save(undoing: Undoing, file: Any) -> None:
-    """Under its own name and date, which say what it is."""
+    """Save a file under its own name and date, which say what it is, and note the command that brings it back."""
     outcome = undoing.outcomes[file.arrival]
     with undoing.saving(file.arrival, f"{file.arrival:08d}/{file.name}", file.size) as copy:
         copy.writelines(content(undoing.turn.store, file.name, file.digest))
         copy.flush()
         os.utime(copy.fileno(), ns=(file.created * 1000, file.created * 1000))
     facts = ["--source", file.source, "--valid-from", format_time(file.valid_from)]
-    facts += ["--valid-until", format_time(file.valid_until)] if file.valid_until else []
-    outcome.restore = [
-        "dds",
-        "aux",
-        "add",
-        str(outcome.saved),
-        *facts,
-        "--release",
-        file.release,
-        "--issue",
-        file.issue,
-    ]
+    if file.valid_until:
+        facts += ["--valid-until", format_time(file.valid_until)]
+    facts += ["--release", file.release, "--issue", file.issue]
+    outcome.restore = ["dds", "aux", "add", str(outcome.saved), *facts]

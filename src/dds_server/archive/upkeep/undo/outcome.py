@@ -8,7 +8,7 @@ from typing import IO, Any
 
 from sqlalchemy import Executable
 
-from dds_server.archive.storage.store import Turn
+from dds_server.archive.storage.turn import Turn
 from dds_server.config.loading import Config
 from dds_server.files import make_folder, replacing, require_space
 from dds_server.model.request import safe_filename
@@ -16,12 +16,14 @@ from dds_server.model.request import safe_filename
 
 @dataclass
 class Undone:
+    """What undoing did to one ingest, or would do."""
+
     arrival: int
     name: str
     format: str
     removed: int = 0
     kept: int = 0
-    """Of what it had stored: so much stays, because another standing ingest brought it too."""
+    """So much of what it had stored stays, because another standing ingest brought it too."""
     reverted: int = 0
     """Commands that lose what it said of them."""
     saved: str | None = None
@@ -50,7 +52,7 @@ class Undoing:
 
     @contextmanager
     def saving(self, number: int, name: str, size: int) -> Iterator[IO[bytes]]:
-        """The file is whole and on the disk before anything is removed."""
+        """Open a file for an ingest's data. It is whole and on the disk before anything is removed."""
         assert self.folder
         path = self.folder.absolute() / name
         require_space(make_folder(path.parent), size, self.turn.reserve)
