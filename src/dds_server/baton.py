@@ -14,11 +14,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 TURN = 0.03
-"""Seconds."""
+"""Seconds for which the thread that has the baton is waited for."""
 
 
 class _Runner:
-    """One who has the baton or waits for it."""
+    """A thread that has the baton or waits for it. `called` is released when it gets the baton."""
 
     def __init__(self) -> None:
         self.thread = threading.get_ident()
@@ -27,17 +27,18 @@ class _Runner:
 
 
 class Baton:
-    """It passes in the order of asking. A thread that has it may ask again."""
+    """Lets one thread compute at a time, in the order of asking. A thread that has the baton may ask again."""
 
     def __init__(self, turn: float = TURN) -> None:
         self._turn = turn
         self._lock = threading.Lock()
         self._line: deque[_Runner] = deque()
-        """The first has the baton."""
+        """The threads in the order of asking. The first has the baton."""
         self._turn_ends = 0.0
 
     @contextmanager
     def held(self) -> Iterator[None]:
+        """Wait for the baton, and hold it for the length of the block."""
         runner = _Runner()
         try:
             if self._line_up(runner):
@@ -48,7 +49,7 @@ class Baton:
                 self._leave(runner)
 
     def _line_up(self, runner: _Runner) -> bool:
-        """Whether it has to wait."""
+        """Put a runner at the end of the line. Return False instead if its thread already has the baton."""
         with self._lock:
             if self._line and self._line[0].thread == runner.thread:
                 return False
@@ -58,12 +59,14 @@ class Baton:
             return True
 
     def _wait(self, runner: _Runner) -> None:
+        """Wait until this runner is called. Meanwhile, send away each holder whose time is up."""
         while not runner.called.acquire(timeout=max(self._turn_ends - time.monotonic(), 0)):
             with self._lock:
                 if self._line and self._turn_ends <= time.monotonic():
                     self._leave(self._line[0])
 
     def _leave(self, runner: _Runner) -> None:
+        """Take a runner out of the line, if it is still there, and pass the baton on if it had it."""
         if runner not in self._line:
             return
         has_baton = runner is self._line[0]
@@ -77,4 +80,4 @@ class Baton:
 
 
 BATON = Baton()
-"""There is one interpreter to a process."""
+"""One baton serves the whole process, since that has one interpreter."""

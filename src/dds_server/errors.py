@@ -30,7 +30,7 @@ class NotDatableError(UsageError):
 
 
 class ProfileNeededError(FormatError):
-    """An input can be read once these lines are in the mission's profile."""
+    """An input cannot be read until `lines` are added to the mission's profile."""
 
     def __init__(self, message: str, lines: str) -> None:
         super().__init__(message)
@@ -62,8 +62,10 @@ class DeliveryError(DdsError):
 
 
 def explain(error: BaseException) -> str:
-    """One line for a person, without Python's decorations."""
+    """Describe an error in one line for a person, without Python's decorations."""
     if isinstance(error, OSError) and error.strerror:
-        return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
+        if error.filename:
+            return f"{error.filename}: {error.strerror}"
+        return error.strerror
     cause = getattr(error, "orig", error)  # SQLAlchemy's wrapper repeats the statement and its values
     return " ".join(str(cause).split()) or type(error).__name__

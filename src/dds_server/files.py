@@ -57,7 +57,10 @@ def replacing(path: Path, mode: int = 0o666, temporary: Path | None = None) -> I
 
 @contextmanager
 def output(path: Path) -> Iterator[BinaryIO]:
-    """A file that a user named: replaced whole, through any link; but a pipe or device is written to."""
+    """Open a file that a user named for writing.
+
+    An ordinary file is replaced whole, through any link. A pipe or a device is written to.
+    """
     if path == STANDARD_OUTPUT:  # if that is a file, it is the shell's, which may be appending to it
         with os.fdopen(os.dup(1), "wb") as file:
             yield file
@@ -65,30 +68,35 @@ def output(path: Path) -> Iterator[BinaryIO]:
         with path.open("wb") as file:
             yield file
     else:
-        with replacing(path.resolve() if path.is_symlink() else path) as file:
+        target = path.resolve() if path.is_symlink() else path
+        with replacing(target) as file:
             yield file
 
 
 def spare_room(folder: Path, reserve: int) -> int:
-    """How many octets may still be written; negative once the reserve is broken into."""
+    """Return how many octets may still be written. It is negative once the reserve is broken into."""
     return shutil.disk_usage(folder).free - reserve
 
 
 def require_space(folder: Path, size: int, reserve: int) -> None:
-    """Stop short of a full disk, so that the database keeps room to record why."""
+    """Raise OSError unless `size` octets fit above the reserve, which leaves the database room to record why."""
     if spare_room(folder, reserve) < size:
         raise OSError(errno.ENOSPC, f"no room for {size} octets above limits.min_free_space", str(folder))
 
 
 def blocks(path: Path) -> Iterator[bytes]:
+    """Read a file block by block."""
     with path.open("rb") as file:
         while block := file.read(BLOCK):
             yield block
 
 
 def _shipped(in_wheel: str, in_checkout: str) -> Path:
+    """Find a folder that lies inside the package once installed, and at the top of a checkout before."""
     package = Path(__file__).parent
-    return package / in_wheel if (package / in_wheel).is_dir() else package.parents[1] / in_checkout
+    if (package / in_wheel).is_dir():
+        return package / in_wheel
+    return package.parents[1] / in_checkout
 
 
 SCHEMAS = _shipped("schemas", "schemas")

@@ -10,6 +10,14 @@ from dds_server.formats.text import quote
 
 Network = IPv4Network | IPv6Network
 
+_ENDPOINT = re.compile(
+    r"""(?P<scheme>udp|tcp)://
+    (?: (?: \[(?P<ipv6>[0-9a-f:.]+)\] | (?P<host>[\w-]{1,63}(?:\.[\w-]{1,63})*|) ) : )?
+    (?P<port>\d{1,5}) /?""",
+    re.VERBOSE | re.ASCII,
+)
+_HIGHEST_PORT = 65535
+
 
 class Endpoint(NamedTuple):
     scheme: str
@@ -17,7 +25,8 @@ class Endpoint(NamedTuple):
     port: int
 
     def __str__(self) -> str:
-        return f"{self.scheme}://{f'[{self.host}]' if ':' in self.host else self.host}:{self.port}"
+        host = f"[{self.host}]" if ":" in self.host else self.host
+        return f"{self.scheme}://{host}:{self.port}"
 
     @property
     def _address(self) -> IPv4Address | IPv6Address | None:
@@ -36,16 +45,16 @@ class Endpoint(NamedTuple):
 
 
 def parse_endpoint(text: str) -> Endpoint:
-    """With no host, it is on loopback.
+    """Read a URL of UDP or TCP. With no host, it is on loopback.
 
     >>> str(parse_endpoint("UDP://:10015")), parse_endpoint("tcp://[::1]:7/").host
     ('udp://127.0.0.1:10015', '::1')
     """
-    pattern = r"(udp|tcp)://(?:(?:\[([0-9a-f:.]+)\]|([\w-]{1,63}(?:\.[\w-]{1,63})*|)):)?(\d{1,5})/?"
-    match = re.fullmatch(pattern, text.strip().lower(), re.ASCII)
-    if not match or int(match[4]) > 65535:
+    match = _ENDPOINT.fullmatch(text.strip().lower())
+    if not match or int(match["port"]) > _HIGHEST_PORT:
         raise FormatError(f'{quote(text)} is not of the form "udp://127.0.0.1:10015" or "tcp://host:port"')
-    return Endpoint(match[1], match[2] or match[3] or "127.0.0.1", int(match[4]))
+    host = match["ipv6"] or match["host"] or "127.0.0.1"
+    return Endpoint(match["scheme"], host, int(match["port"]))
 
 
 def parse_network(text: str) -> Network:
@@ -56,7 +65,7 @@ def parse_network(text: str) -> Network:
 
 
 def is_allowed(host: str, networks: Collection[Network]) -> bool:
-    """No networks means that it listens on loopback, where anybody may."""
+    """Say whether a host is in one of the networks. With none, we listen on loopback, where anybody is allowed."""
     address = ip_address(host.partition("%")[0])
     address = getattr(address, "ipv4_mapped", None) or address
     return not networks or any(address in network for network in networks)

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 from zlib_ng.zlib_ng import crc32
 
-from dds_server.formats.columns import Integers, Octets, table, unsigned
+from dds_server.formats.columns import Integers, Octets, by_power_of_two, table, unsigned
 
 Checksums = NDArray[np.uint64]
 
@@ -22,19 +22,18 @@ _WEIGHTS = mixed(mixed(np.arange(1, _WIDEST // 8 + 1, dtype=np.uint64))) | np.ui
 
 
 def of_rows(octets: Octets) -> Checksums:
-    """A checksum for each row of whole words."""
+    """Return a checksum for each row. A row must be whole words of 8 octets."""
     words = octets.view(np.uint64)
     return mixed(words @ _WEIGHTS[: words.shape[1]])
 
 
 def of_ranges(data: Octets, starts: Integers, lengths: Integers) -> Checksums:
-    """A checksum for each range. Ranges whose lengths are within the same power of two are done together."""
+    """Return a checksum for each range. Ranges whose lengths are within one power of two are done together."""
     found = np.empty(len(starts), np.uint64)
-    powers = np.frexp(lengths)[1]
-    for power in np.flatnonzero(np.bincount(powers)).tolist():
-        group, width = np.flatnonzero(powers == power), (1 << power) // 2
-        first, length = starts[group], lengths[group]
-        if width < 8:
+    for group, width in by_power_of_two(lengths):
+        first = starts[group]
+        length = lengths[group]
+        if width < 8:  # the octets are their own checksum
             found[group] = unsigned(data, first, 7) >> 8 * (7 - length)
         elif width <= _WIDEST:  # the first and the last `width` octets cover each range
             heads = of_rows(table(data, first, width))

@@ -8,7 +8,7 @@ from dds_server.errors import FormatError
 from dds_server.formats.text import quote
 
 LAST_DAY = 0
-"""Among the days, for the last of each month."""
+"""Stands among the days for the last of each month."""
 
 _WEEKDAYS = ("sunday", "monday", "tuesday", "wednesday", "thursday", "friday", "saturday")
 _MONTHS = (
@@ -33,7 +33,7 @@ class _Field(NamedTuple):
     lowest: int
     highest: int
     names: tuple[str, ...] = ()
-    """Of its values, from the lowest on."""
+    """The names of its values, from the lowest on."""
 
     def fault(self, cause: str) -> FormatError:
         return FormatError(f"the {self.title} field: {cause}")
@@ -93,7 +93,7 @@ def _values(text: str, field: _Field) -> tuple[int, ...]:
 
 
 def _item(item: str, field: _Field) -> range:
-    """The values that one member of a list stands for."""
+    """Return the values that one member of a list stands for."""
     if field is _DAY and item in ("l", "last"):
         return range(LAST_DAY, LAST_DAY + 1)
     match = _ITEM.fullmatch(item)
@@ -118,6 +118,7 @@ def _item(item: str, field: _Field) -> range:
 
 
 def _value(word: str, field: _Field) -> int:
+    """Read a number, or a name of which at least three letters are given."""
     if word.isdecimal() and field.lowest <= int(word) <= field.highest:
         return int(word)
     for value, name in enumerate(field.names, field.lowest):

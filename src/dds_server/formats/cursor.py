@@ -4,6 +4,8 @@ from dds_server.errors import FormatError
 
 
 class Cursor:
+    """A position in some octets, which moves on with each field that is read."""
+
     def __init__(self, data: bytes, position: int = 0) -> None:
         self._data = data
         self.position = position
@@ -19,14 +21,18 @@ class Cursor:
         return self._data[self.position - size : self.position]
 
     def number(self, size: int, after: int = 0) -> int:
-        """`after` so many spare octets."""
+        """Read a big-endian number of `size` octets, which comes `after` so many spare ones."""
         return int.from_bytes(self.take(after + size)[after:])
 
     def text(self, size: int) -> str:
+        """Read a text, less the spaces and zeros that pad it."""
         return self.take(size).decode("latin-1").strip(" \0")
 
     def each(self, size: int, least: int, after: int = 0) -> range:
-        """A count of items that have at least `least` octets each. One that cannot fit is refused at once."""
+        """Read a count of items that have at least `least` octets each, and return a range to loop over.
+
+        A count that cannot fit is refused at once.
+        """
         count = self.number(size, after)
         if count * least > self.remaining:
             raise FormatError(

@@ -17,10 +17,12 @@ MAX_LINES = 1_000_000
 MAX_ROW = 500_000
 """Characters; the longest packet, in hex with spaces, takes 200,000."""
 FAULT = ""
+"""The key under which a row says why it could not be split into its columns."""
 DELIMITERS = ",;\t|"
 
 _HEADER_WITHIN = 20
 _CELL_LINES = 200
+"""The most lines that one row may span, through quoted line ends."""
 _COLUMNS_NAMED = 20
 _SPACE_AFTER_QUOTE = re.compile(r'"[ ]+(?=[,;|\t]|$)')
 _TOO_LONG = f"the row is longer than {MAX_ROW} characters"
@@ -30,11 +32,13 @@ Cells = Iterator[tuple[int, list[str] | str]]
 
 
 def _key(title: str) -> str:
-    return re.sub(r"[^a-z0-9]", "", re.sub(r"\(.{0,80}\)", "", title[:200].lower()))
+    """Reduce a title to its letters and digits, without any unit or remark in brackets."""
+    without_brackets = re.sub(r"\(.{0,80}\)", "", title[:200].lower())
+    return re.sub(r"[^a-z0-9]", "", without_brackets)
 
 
 def has_title(titles: Collection[str], names: Collection[str]) -> bool:
-    """Whether any of these titles is one of these names, however it is spelt."""
+    """Say whether any of these titles is one of these names, however it is spelt."""
     return not set(map(_key, titles)).isdisjoint(map(_key, names))
 
 
@@ -44,18 +48,26 @@ def split_rows(lines: Iterator[str | None], delimiter: str) -> Cells:
     ahead: deque[str | None] = deque()
 
     def row_lines() -> Iterator[str]:
+        """Give the lines that the next row may span. They stay in `ahead`, in case they are rows of their own."""
         size = 0
         for index in range(_CELL_LINES):
             if index == len(ahead):
                 ahead.extend(islice(lines, 1))
-            if index == len(ahead) or (line := ahead[index]) is None or (size := size + len(line)) > MAX_ROW:
+            if index == len(ahead):
+                return  # the text has ended
+            line = ahead[index]
+            if line is None:
+                return
+            size += len(line)
+            if size > MAX_ROW:
                 return
             yield _SPACE_AFTER_QUOTE.sub('"', line) + "\n"
 
     number = 1
     ahead.extend(islice(lines, 1))
     while ahead:
-        used, first = 1, ahead[0]
+        used = 1
+        first = ahead[0]
         if first is None:
             yield number, _TOO_LONG
         elif first.strip(delimiter):
@@ -79,7 +91,7 @@ def read_table(
     warn: Callable[[str], None] = lambda warning: None,
     encoding: str | None = None,
 ) -> Iterator[tuple[int, dict[str, str]]]:
-    """Each row's line number and cells by column. `columns` gives each column's other names.
+    """Give each row's line number and its cells by column. `columns` gives each column's other names.
 
     A row that cannot be split into its columns has the reason under FAULT. `warn` hears of all that is guessed or
     skipped.
@@ -91,7 +103,8 @@ def read_table(
     if file.seek(0, io.SEEK_END) > MAX_SIZE:
         raise FormatError(f"a table may have {MAX_SIZE} octets at most; split it")
     reading = choose_reading(file, named=encoding)
-    if sum(1 for _ in islice(lines_of(file, reading, MAX_ROW), MAX_LINES + 2)) > MAX_LINES + 1:
+    line_count = sum(1 for _ in islice(lines_of(file, reading, MAX_ROW), MAX_LINES + 2))
+    if line_count > MAX_LINES + 1:  # an empty one follows the last line's end
         raise FormatError(f"a table may have {MAX_LINES} lines at most; split it")
     names = {_key(title): name for name, titles in columns.items() for title in (name, *titles)}
     nearest: list[str] = []
@@ -106,7 +119,9 @@ def read_table(
                 if reading.guess:
                     warn(f"{reading.guess}; if that is wrong, name its encoding with --encoding")
                 return _body(rows, header, titles, list(columns), warn)
-            nearest = max(nearest, list(filter(None, header)), key=len)
+            recognised = [name for name in header if name]
+            if len(recognised) > len(nearest):
+                nearest = recognised
     missing = ", ".join(name for name in required if name not in nearest)
     raise FormatError(f"the text has no header row with the columns {missing} in its first {_HEADER_WITHIN} lines")
 
@@ -114,6 +129,10 @@ def read_table(
 def _body(
     rows: Cells, header: list[str], titles: list[str], columns: list[str], warn: Callable[[str], None]
 ) -> Iterator[tuple[int, dict[str, str]]]:
+    """Give the rows after the header, and then warn of the columns that were skipped.
+
+    `titles` are the header's cells as written, and `header` has the column that each names, or nothing.
+    """
     known = {index: name for index, name in enumerate(header) if name}
     skipped = {index for index, title in enumerate(titles) if title and index not in known}
     for line, cells in rows:
@@ -129,15 +148,17 @@ def _body(
     if skipped:
         absent = [name for name in columns if name not in header]
         named = [_skipped(titles[index], index, absent) for index in sorted(skipped)[:_COLUMNS_NAMED]]
-        warn(
-            f"these columns are not known, and were skipped: {', '.join(named)}"
-            + ", and more" * (len(skipped) > len(named))
-        )
+        if len(skipped) > len(named):
+            named.append("and more")
+        warn(f"these columns are not known, and were skipped: {', '.join(named)}")
 
 
 def _skipped(title: str, index: int, absent: list[str]) -> str:
+    """Name a skipped column for a warning, with the absent one that it may have been meant for."""
     if not title:
         return f"column {index + 1}, which has no title"
     by_key = {_key(name): name for name in absent}
     nearest = difflib.get_close_matches(_key(title), by_key, 1)
-    return quote(title) + (f" (did you mean {by_key[nearest[0]]}?)" if nearest else "")
+    if nearest:
+        return f"{quote(title)} (did you mean {by_key[nearest[0]]}?)"
+    return quote(title)

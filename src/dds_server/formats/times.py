@@ -41,16 +41,19 @@ _LONG_UNITS = {
 
 
 def from_datetime(moment: datetime) -> int:
-    """A moment with no zone is taken as UTC."""
-    return ((moment if moment.tzinfo else moment.replace(tzinfo=UTC)) - _EPOCH) // timedelta(microseconds=1)
+    """Convert a datetime to a time. One with no zone is taken as UTC."""
+    if not moment.tzinfo:
+        moment = moment.replace(tzinfo=UTC)
+    return (moment - _EPOCH) // timedelta(microseconds=1)
 
 
 def to_datetime(time: int) -> datetime:
+    """Convert a time to a datetime in UTC. One outside the years 1 to 9999 becomes the nearest within them."""
     return _EPOCH + timedelta(microseconds=min(max(time, _CALENDAR.start), _CALENDAR.stop - 1))
 
 
 def parse_time(text: str) -> int:
-    """The one parser of times. A leap second reads as the last microsecond of its minute.
+    """Read a time. All times in text are read here. A leap second reads as the last microsecond of its minute.
 
     >>> {parse_time(t) for t in ("2014-11-12T08:35:00Z", "2014-316 08:35", "2014-11-12t09:35:00+01:00")}
     {1415781300000000}
@@ -71,8 +74,10 @@ def parse_time(text: str) -> int:
     time = (day - _EPOCH.date()).days * DAY + hour * HOUR + minute * MINUTE
     time += zone if match["sign"] == "-" else -zone
     if second == 60 and (time + MINUTE) % DAY == 0:
-        second, part = 59, SECOND - 1
-    if minute > 59 or second > 59 or (hour > 23 and (hour, minute, second, part) != (24, 0, 0, 0)):
+        second = 59
+        part = SECOND - 1
+    is_end_of_day = (hour, minute, second, part) == (24, 0, 0, 0)
+    if minute > 59 or second > 59 or (hour > 23 and not is_end_of_day):
         raise FormatError(f"{quote(text)} is not a time of day")
     return time + second * SECOND + part
 
@@ -87,7 +92,7 @@ def _date(match: re.Match[str]) -> date:
 
 
 def format_time(time: int) -> str:
-    """CCSDS 301.0-B ASCII time code A, with microseconds where there are any.
+    """Write a time in CCSDS 301.0-B ASCII time code A, with microseconds where there are any.
 
     >>> format_time(1415781300000000), format_time(1500)
     ('2014-11-12T08:35:00Z', '1970-01-01T00:00:00.001500Z')
@@ -101,16 +106,20 @@ def moment(time: int | None) -> str | None:
 
 
 def format_seconds(time: int) -> str:
+    """Write a time, rounded down to the second."""
     return format_time(time - time % SECOND)
 
 
 def format_compact(time: int) -> str:
+    """Write a time to the second with no punctuation, as in a file's name."""
     return f"{to_datetime(time):%Y%m%dT%H%M%S}"
 
 
 def _span(text: str, units: Mapping[str, int], examples: str) -> int:
+    """Read a span as a sum of numbers with these units. `examples` are for the message if it is none."""
     word = "".join(text.lower().split())
-    term = rf"([0-9]{{1,9}}(?:\.[0-9]{{1,9}})?)({'|'.join(sorted(units, key=len, reverse=True))})"
+    any_unit = "|".join(sorted(units, key=len, reverse=True))
+    term = rf"([0-9]{{1,9}}(?:\.[0-9]{{1,9}})?)({any_unit})"
     if word != "0" and not re.fullmatch(rf"[-+]?(?:{term}){{1,6}}", word):
         raise FormatError(f"{quote(text)} is not a span; write it as {examples}")
     span = int(sum(Fraction(number) * units[unit] for number, unit in re.findall(term, word)))
@@ -120,7 +129,8 @@ def _span(text: str, units: Mapping[str, int], examples: str) -> int:
 
 
 def parse_span(text: str) -> int:
-    """
+    """Read a span in units from milliseconds to weeks.
+
     >>> parse_span("90s"), parse_span("-1h 30m")
     (90000000, -5400000000)
     """
@@ -128,7 +138,7 @@ def parse_span(text: str) -> int:
 
 
 def parse_retention(text: str) -> int:
-    """Months and years count at their longest, so that nothing goes before its time.
+    """Read a span that may have months and years. Those count at their longest, so that nothing goes too soon.
 
     >>> parse_retention("6 months") // DAY, parse_retention("1y") // DAY, parse_retention("90 days") // DAY
     (186, 366, 90)
@@ -139,6 +149,7 @@ def parse_retention(text: str) -> int:
 
 
 def format_span(span: int) -> str:
+    """Write a span in the greatest unit of which it is a whole number, or else in seconds."""
     unit = next((name for name in "dhms" if span % _UNITS[name] == 0), "s")
     return f"{span / _UNITS[unit]:g}{unit}"
 
@@ -155,8 +166,10 @@ def add_duration(time: int, duration: str) -> int:
     sign = -1 if match[1] == "-" else 1
     years, months, days, hours, minutes = (int(part or 0) for part in match.groups()[1:6])
     moment = to_datetime(time)
-    year, month = divmod(moment.year * 12 + moment.month - 1 + sign * (years * 12 + months), 12)
-    year = min(max(year, 1), 9999)
-    moment = moment.replace(year, month + 1, min(moment.day, calendar.monthrange(year, month + 1)[1]))
+    months_since_year_0 = moment.year * 12 + moment.month - 1 + sign * (years * 12 + months)
+    year = min(max(months_since_year_0 // 12, 1), 9999)
+    month = months_since_year_0 % 12 + 1
+    _, days_in_month = calendar.monthrange(year, month)
+    moment = moment.replace(year, month, min(moment.day, days_in_month))
     rest = days * DAY + hours * HOUR + minutes * MINUTE + int(Fraction(match[7] or 0) * SECOND)
     return from_datetime(moment) + sign * rest

@@ -20,17 +20,20 @@ MAGIC = b"DDSUNDONE1\n"
 BARE = 255
 
 _BLOCK = struct.Struct("<II")
-_MAX_RECORDS, _MAX_OCTETS = 1 << 20, 64 << 20
+_MAX_RECORDS = 1 << 20
+_MAX_OCTETS = 64 << 20
 
 
 @dataclass(frozen=True)
 class Preface:
+    """What a saved file says of all its records."""
+
     header_size: int
     bare: bool
     """Whether the packets came without these headers, so that their times are to be worked out again."""
     reception_stated: bool
     file_time: int
-    """What dates them if none has a time."""
+    """The time that dates the packets if none of them has one."""
     epoch: int | None = None
     mixed: bool = False
     """Whether only some were bare. Those have the time quality BARE."""
@@ -38,12 +41,14 @@ class Preface:
 
 @dataclass(frozen=True)
 class Block:
+    """Some saved records, and when each was received."""
+
     records: Slices
     received: Integers
 
 
 def write_undone(file: IO[bytes], preface: Preface, blocks: Iterable[tuple[Octets, Integers, Integers]]) -> None:
-    """Each block is records end to end, their lengths, and when each was received."""
+    """Write a saved file. Each block is records end to end, their lengths, and when each was received."""
     packed: IO[bytes] = gzip_ng.GzipNGFile("", "wb", 1, file, mtime=0)  # type: ignore[no-untyped-call, assignment]
     with packed:
         packed.write(MAGIC + _sized(json.dumps(asdict(preface)).encode()))
@@ -58,13 +63,17 @@ def _sized(text: bytes) -> bytes:
 
 
 def read_preface(read: Callable[[int], bytes]) -> Preface:
+    """Read the start of a saved file, which `read` has already inflated."""
     try:
         if read(len(MAGIC)) == MAGIC:
             fields = json.loads(read(int.from_bytes(read(2), "little")))
-            flags = bool(fields["bare"]), bool(fields["reception_stated"])
-            epoch = None if fields.get("epoch") is None else int(fields["epoch"])
             return Preface(
-                int(fields["header_size"]), *flags, int(fields["file_time"]), epoch, bool(fields.get("mixed"))
+                header_size=int(fields["header_size"]),
+                bare=bool(fields["bare"]),
+                reception_stated=bool(fields["reception_stated"]),
+                file_time=int(fields["file_time"]),
+                epoch=None if fields.get("epoch") is None else int(fields["epoch"]),
+                mixed=bool(fields.get("mixed")),
             )
     except (ValueError, TypeError, KeyError, OverflowError):
         pass
@@ -72,8 +81,11 @@ def read_preface(read: Callable[[int], bytes]) -> Preface:
 
 
 def read_blocks(read: Callable[[int], bytes], header_size: int) -> Iterator[Block]:
+    """Read the blocks that follow the preface."""
+
     def exactly(size: int) -> bytes:
-        if len(data := read(size)) < size:
+        data = read(size)
+        if len(data) < size:
             raise FormatError("the saved file is cut short")
         return data
 

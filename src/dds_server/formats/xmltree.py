@@ -17,6 +17,7 @@ _READ_BY_GUESS = re.compile(r"utf.*|ascii|iso8859-1|cp1252")
 
 
 def _declared(data: bytes) -> str:
+    """Return the encoding that a document declares, or nothing."""
     found = re.match(rb"""\s*<\?xml[^>]*encoding\s*=\s*["']([\w.-]+)""", data[:1000])
     return found[1].decode() if found else ""
 
@@ -53,6 +54,8 @@ def read_text(data: bytes, strict: bool = False) -> str:
 
 @dataclass(eq=False, slots=True)
 class Node:
+    """An element, with its place in its file."""
+
     tag: str
     attributes: dict[str, str]
     file: str
@@ -69,23 +72,29 @@ class Node:
         return self.attributes.get(name, default).strip()
 
     def all(self, path: str) -> Iterator["Node"]:
-        """The elements at a path such as A/B. A * is any tag."""
+        """Give the elements at a path such as A/B. A * is any tag."""
         tag, _, rest = path.partition("/")
         for child in self.children:
-            if tag in (child.tag, "*"):
-                yield from child.all(rest) if rest else [child]
+            if tag not in (child.tag, "*"):
+                continue
+            if rest:
+                yield from child.all(rest)
+            else:
+                yield child
 
     def find(self, path: str) -> "Node | None":
         return next(self.all(path), None)
 
     def text_of(self, path: str) -> str:
+        """Return the text of the first element at a path, with single spaces. If there is none, it is empty."""
         found = self.find(path)
         return " ".join(found.text.split()) if found else ""
 
 
 def parse_tree(data: bytes, file: str) -> Node:
-    """No DOCTYPE is allowed, so no entity is expanded and nothing else is read."""
-    parser, open_nodes = expat.ParserCreate("utf-8"), [Node("", {}, file, 0, 0)]
+    """Parse a document and return its root. No DOCTYPE is allowed, so no entity is expanded or fetched."""
+    open_nodes = [Node("", {}, file, 0, 0)]
+    parser = expat.ParserCreate("utf-8")
     parser.buffer_text = True
 
     def fault(what: str) -> FormatError:
@@ -94,8 +103,9 @@ def parse_tree(data: bytes, file: str) -> Node:
     def start(tag: str, attributes: dict[str, str]) -> None:
         if len(open_nodes) > MAX_DEPTH:
             raise fault(f"elements are nested more than {MAX_DEPTH} deep")
-        local = parser.intern.setdefault(name := tag.rpartition(":")[2], name)
-        node = Node(local, attributes, file, parser.CurrentLineNumber, parser.CurrentColumnNumber + 1)
+        name = tag.rpartition(":")[2]
+        name = parser.intern.setdefault(name, name)  # equal tags share one string
+        node = Node(name, attributes, file, parser.CurrentLineNumber, parser.CurrentColumnNumber + 1)
         open_nodes[-1].children.append(node)
         open_nodes.append(node)
 
@@ -106,13 +116,15 @@ def parse_tree(data: bytes, file: str) -> Node:
     def doctype(*declaration: object) -> None:
         raise fault("a DOCTYPE is not allowed")
 
-    parser.StartElementHandler, parser.EndElementHandler = start, lambda tag: open_nodes.pop()
-    parser.CharacterDataHandler, parser.StartDoctypeDeclHandler = characters, doctype
+    parser.StartElementHandler = start
+    parser.EndElementHandler = lambda tag: open_nodes.pop()
+    parser.CharacterDataHandler = characters
+    parser.StartDoctypeDeclHandler = doctype
     try:
         text = read_text(data, strict=True)
     except FormatError as error:
         raise FormatError(f"{file}: {error}") from None
-    # The declaration has been read, and an editor may have put white space before it.
+    # Blank out the declaration. It has been read, and expat would refuse white space that an editor put before it.
     text = re.sub(r"\A\s*<\?xml\s[^>]*>", lambda found: re.sub(r"[^\n]", " ", found[0]), text)
     try:
         parser.Parse(text.encode(errors="replace"), True)

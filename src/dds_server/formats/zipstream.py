@@ -11,6 +11,8 @@ _FIRST_YEAR = 1980
 
 
 class _Outlet(io.RawIOBase):
+    """A file that keeps what is written to it until it is drained."""
+
     def __init__(self) -> None:
         self.pieces: list[bytes] = []
 
@@ -19,11 +21,13 @@ class _Outlet(io.RawIOBase):
         return len(data)
 
     def drain(self) -> bytes:
-        pieces, self.pieces = self.pieces, []
-        return b"".join(pieces)
+        written = b"".join(self.pieces)
+        self.pieces = []
+        return written
 
 
 def zipped(name: str, size: int, time: int, chunks: Iterable[bytes]) -> Iterator[bytes]:
+    """Give the pieces of a ZIP file whose one member has this name, size, time and content."""
     moment = to_datetime(time)
     member = zipfile.ZipInfo(name, (max(moment.year, _FIRST_YEAR), *moment.timetuple()[1:6]))
     member.compress_type = zipfile.ZIP_DEFLATED
