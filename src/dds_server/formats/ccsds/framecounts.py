@@ -12,10 +12,10 @@ class Tally:
     """What came on one virtual channel."""
 
     frames: int = 0
-    """Good ones, with the idle."""
+    """The good frames, including the idle ones."""
     idle: int = 0
     lost: int = 0
-    """The fewest that explain the counts; bad frames are among them. A count that wrapped unseen hides more."""
+    """The fewest frames that explain the counts; bad ones are among them. A count that wrapped unseen hides more."""
     jumps: int = 0
     """Places where the count went back, or stood still at a break. They say nothing of how many frames are lost."""
     bad: int = 0
@@ -23,13 +23,19 @@ class Tally:
     private: int = 0
     """Frames that say that they hold no packets."""
     partial_packets: int = 0
-    """Those whose start came, and whose end did not."""
+    """Packets whose start came, and whose end did not."""
     unproven_packets: int = 0
-    """Those that were left out because their lengths do not lead to the next pointer."""
+    """Packets that were left out because their lengths do not lead to the next pointer."""
     encapsulated: int = 0
     """Encapsulation packets, other than idle ones. They are stepped over."""
     uncounted: int = 0
     """Frames of which only the packets' lengths show that none is missing before them."""
+
+
+def _steps(counts: Integers, last: int | None, ranges: Integers | int) -> Integers:
+    """Return how far each count is ahead of the one before. With no `last` before it, the first is 0 ahead."""
+    before = counts[0] if last is None else last
+    return np.asarray(np.diff(counts, prepend=before) % ranges)
 
 
 class MasterCount:
@@ -37,11 +43,12 @@ class MasterCount:
 
     def __init__(self) -> None:
         self._last: int | None = None
-        self._frames = self._breaks = 0
+        self._frames = 0
+        self._breaks = 0
 
     def follow(self, counts: Integers) -> Integers:
-        """For each frame, two running totals: of the steps by one, and of the others. A repeat is neither."""
-        steps = np.diff(counts, prepend=counts[0] if self._last is None else self._last) % 256
+        """Return two running totals for each frame: of the steps by one, and of the others. A repeat is neither."""
+        steps = _steps(counts, self._last, 256)
         totals = np.stack([self._frames + np.cumsum(steps == 1), self._breaks + np.cumsum(steps > 1)], axis=1)
         self._last = int(counts[-1])
         self._frames, self._breaks = totals[-1].tolist()
@@ -58,14 +65,16 @@ class ChannelCount:
         self._totals = np.zeros(2, np.int64)
 
     def follow(self, counts: Integers, ranges: Integers, idle: Mask, master: Integers | None) -> Integers:
-        """For each frame, two running totals: of the breaks so far, and of the places where there may be one.
+        """Return two running totals for each frame: of the breaks so far, and of the places where there may be one.
 
         Where the count stands still, the master count may show that nothing is missing.
         """
-        is_first = np.arange(len(counts)) == (0 if self._last is None else -1)
-        steps = np.diff(counts, prepend=counts[0] if self._last is None else self._last) % ranges
+        steps = _steps(counts, self._last, ranges)
+        stands = steps == 0
+        if self._last is None:
+            stands[0] = False  # the channel's first frame has none before it
         self._last = int(counts[-1])
-        stands = (steps == 0) & ~is_first
+        is_break = (steps != 1) & ~stands
         is_forward = (steps > 0) & (steps <= ranges // 2)
         is_doubtful = stands
         if master is not None:
@@ -75,6 +84,6 @@ class ChannelCount:
         self._tally.lost += int((steps[is_forward] - 1).sum())
         self._tally.jumps += int(((steps > ranges // 2) & ~idle).sum())  # idle frames need not be counted
         self._tally.uncounted += int((is_doubtful & ~idle).sum())
-        totals = self._totals + np.cumsum(np.stack([(steps != 1) & ~stands, is_doubtful], axis=1), axis=0)
+        totals = self._totals + np.cumsum(np.stack([is_break, is_doubtful], axis=1), axis=0)
         self._totals = totals[-1]
         return np.asarray(totals)

@@ -3,10 +3,10 @@
 A fault costs only the packets that it touches.
 """
 
+import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
-from itertools import chain
 
 import numpy as np
 
@@ -20,18 +20,21 @@ from dds_server.formats.framing.chunks import CHUNK, MAX_RECORDS, Reject, Slices
 
 @dataclass
 class _Lane:
-    """The frames through which packets run on: those of a channel, or in USLP of one of its MAPs."""
+    """The state of a sequence of frames through which packets run on: a channel, or in USLP one of its MAPs."""
 
     begun: Octets = field(default_factory=lambda: np.empty(0, np.uint8))
-    """What the next frame is to go on with, or to prove."""
+    """The octets that the next frame is to go on with, or to prove."""
     begun_at: int = 0
+    """The offset of the frame in which they start."""
     is_doubtful: bool = False
-    """Whether a frame may be missing within that."""
+    """Whether a frame may be missing within them."""
     totals: Integers = field(default_factory=lambda: np.full((1, 2), -1))
-    """Those of its channel's count, at its last frame."""
+    """The running totals of its channel's count, at its last frame."""
 
 
 class _Channel:
+    """The state of one virtual channel."""
+
     def __init__(self) -> None:
         self.tally = Tally()
         self.proof = Proof()
@@ -66,6 +69,7 @@ class _Gathering:
         self._pieces.append(data)
 
     def carried(self) -> Carried:
+        """Return all that was added, in one buffer and in the order of completion."""
         starts, sizes, completed_at, channels = np.concatenate(self._columns, axis=1)
         order = np.argsort(completed_at, kind="stable") if len(self._pieces) > 1 else slice(None)
         data = b"".join(piece.data for piece in self._pieces)
@@ -73,7 +77,10 @@ class _Gathering:
 
 
 class Reassembler:
-    """Takes one spacecraft's frames in their order. USLP frames that `vary` in length each state their own."""
+    """Takes the packets out of one spacecraft's frames, which must come in their order.
+
+    USLP frames that `vary` in length each state their own.
+    """
 
     def __init__(self, layout: Layout, kind: int, reject: Reject, vary: bool = False) -> None:
         self._layout = layout
@@ -86,12 +93,12 @@ class Reassembler:
 
     @property
     def lost(self) -> int:
-        """Frames, so far."""
+        """How many frames have been lost so far."""
         return sum(channel.tally.lost for channel in self._channels.values())
 
     @property
     def dropped(self) -> int:
-        """Packets whose start came and that are not given, so far."""
+        """How many packets have been left out so far, although their start came."""
         return sum(one.tally.partial_packets + one.tally.unproven_packets for one in self._channels.values())
 
     @property
@@ -99,7 +106,10 @@ class Reassembler:
         return self._unpacker.proof
 
     def take(self, frames: Octets, offsets: Integers) -> Carried:
-        """`frames` has one in each row, and `offsets` says where each is in its file."""
+        """Return the packets that these frames complete.
+
+        `frames` has one in each row, and `offsets` says where each is in its file.
+        """
         lengths = stated_lengths(frames) if self._vary else None
         headers = read_headers(frames, self._layout, self._kind, lengths)
         good = np.flatnonzero(self._good(frames, headers, offsets, lengths))
@@ -110,7 +120,8 @@ class Reassembler:
         found = _Gathering()
         for number in np.unique(headers.channels[good]).tolist():
             channel = self._channels[number]
-            chosen = _without_repeats(channel, frames, headers, good[headers.channels[good] == number])
+            of_channel = good[headers.channels[good] == number]
+            chosen = _without_repeats(channel, frames, headers, of_channel)
             if not len(chosen):
                 continue
             totals = _count(channel, headers, chosen, master)
@@ -126,9 +137,8 @@ class Reassembler:
         for number, channel in self._channels.items():
             for lane in channel.lanes.values():
                 if len(lane.begun):
-                    zero, no = np.zeros(1, np.int64), np.zeros(1, bool)
-                    zones = Zones(lane.begun, zero, zero + len(lane.begun), zero, no, no)
-                    self._unpack(number, lane, zones, zero[:0], found, can_wait=False)
+                    no_offsets = np.empty(0, np.int64)
+                    self._unpack(number, lane, _lone_zone(lane.begun), no_offsets, found, can_wait=False)
         return found.carried()
 
     def finish(self) -> dict[int, Tally]:
@@ -139,6 +149,7 @@ class Reassembler:
         return {number: self._channels[number].tally for number in sorted(self._channels)}
 
     def _good(self, frames: Octets, headers: Headers, offsets: Integers, lengths: Integers | None) -> Mask:
+        """Say which frames can be used. Count and reject the others."""
         room = headers.beyond - headers.first
         has_packets = ~(headers.idle | headers.private)
         astray = has_packets & ((room <= 0) | (headers.pointers >= room))
@@ -146,15 +157,19 @@ class Reassembler:
         for index in np.flatnonzero(corrupt | astray).tolist():
             number = int(headers.channels[index])
             self._channels[number].tally.bad += 1
-            self._channels[number].proof.links += not corrupt[index]  # its pointer leads nowhere
-            fault = "a wrong FECF" if corrupt[index] else "a first header pointer beyond its data"
-            octets = frames[index, : None if lengths is None else lengths[index]]
+            if corrupt[index]:
+                fault = "a wrong FECF"
+            else:
+                fault = "a first header pointer beyond its data"
+                self._channels[number].proof.links += 1  # it is a link that does not agree
+            octets = frames[index] if lengths is None else frames[index, : lengths[index]]
             self._reject(int(offsets[index]), octets.data, f"a frame of channel {number} with {fault}")
         return np.asarray(~(corrupt | astray))
 
     def _unpack(
         self, number: int, lane: _Lane, zones: Zones, offsets: Integers, found: _Gathering, can_wait: bool
     ) -> None:
+        """Add the proven packets of a lane's zones to `found`, and keep in the lane what is unfinished."""
         offsets = np.append(lane.begun_at, offsets)
         channel = self._channels[number]
         taken = self._unpacker.unpack(zones, channel.tally, channel.proof, can_wait)
@@ -165,12 +180,12 @@ class Reassembler:
         lane.begun = zones.data[taken.rest :].copy()
         lane.begun_at = int(offsets[taken.rest_zone])
         was_doubtful = lane.is_doubtful and taken.rest_zone == 0
-        lane.is_doubtful = bool(len(lane.begun)) and (
-            was_doubtful or bool(zones.is_doubtful[taken.rest_zone + 1 :].any())
-        )
+        has_new_doubt = bool(zones.is_doubtful[taken.rest_zone + 1 :].any())
+        lane.is_doubtful = len(lane.begun) > 0 and (was_doubtful or has_new_doubt)
 
 
 def _count(channel: _Channel, headers: Headers, chosen: Integers, master: Integers | None) -> Integers:
+    """Enter the chosen frames in their channel's tally, and return the running totals of its count."""
     idle = headers.idle[chosen]
     channel.tally.frames += len(chosen)
     channel.tally.idle += int(idle.sum())
@@ -180,6 +195,7 @@ def _count(channel: _Channel, headers: Headers, chosen: Integers, master: Intege
 
 
 def _zones(lane: _Lane, frames: Octets, headers: Headers, chosen: Integers, totals: Integers) -> Zones:
+    """Lay the packet zones of the chosen frames end to end, after what the lane has begun."""
     breaks, doubts = np.diff(totals, axis=0, prepend=lane.totals).T
     lane.totals = totals[-1:]
     doubts[0] += lane.is_doubtful
@@ -188,37 +204,61 @@ def _zones(lane: _Lane, frames: Octets, headers: Headers, chosen: Integers, tota
     sizes = np.where(has_packets, headers.beyond[chosen] - first, 0)
     data = gather(frames.reshape(-1), (chosen * frames.shape[1] + first)[has_packets], sizes[has_packets])
     sizes = np.append(len(lane.begun), sizes)
-    pointers = np.append(0 if len(lane.begun) else NOWHERE, np.where(has_packets, headers.pointers[chosen], NOWHERE))
+    first_pointer = 0 if len(lane.begun) else NOWHERE
+    pointers = np.append(first_pointer, np.where(has_packets, headers.pointers[chosen], NOWHERE))
     starts = starts_of(sizes)
     return Zones(
-        np.concatenate([lane.begun, data]),
-        starts,
-        starts + sizes,
-        np.where(pointers == NOWHERE, -1, starts + pointers),
-        np.append(False, (breaks == 0) & ~headers.private[chosen]),
-        np.append(False, doubts > 0),
-        int(headers.count_ranges[chosen].min()),
+        data=np.concatenate([lane.begun, data]),
+        starts=starts,
+        ends=starts + sizes,
+        pointers=np.where(pointers == NOWHERE, -1, starts + pointers),
+        follows=np.append(False, (breaks == 0) & ~headers.private[chosen]),
+        is_doubtful=np.append(False, doubts > 0),
+        count_range=int(headers.count_ranges[chosen].min()),
     )
 
 
+def _lone_zone(data: Octets) -> Zones:
+    """Make one zone of octets that start with a packet."""
+    zero = np.zeros(1, np.int64)
+    no = np.zeros(1, bool)
+    return Zones(data, starts=zero, ends=zero + len(data), pointers=zero, follows=no, is_doubtful=no)
+
+
 def in_batches(parts: Iterable[Carried]) -> Iterator[Carried]:
-    """Joined and cut to the size in which a file of bare packets is read."""
+    """Join and cut parts to the size in which a file of bare packets is read."""
     waiting: list[Carried] = []
-    for part in chain(parts, [None]):
-        waiting += [part] if part and len(part.channels) else []
-        sizes = np.array([len(one.packets.data) for one in waiting], np.int64)
+    for part in parts:
+        if len(part.channels):
+            waiting.append(part)
+        size = sum(len(one.packets.data) for one in waiting)
         count = sum(len(one.channels) for one in waiting)
-        if waiting and (part is None or sizes.sum() >= CHUNK // 2 or count >= MAX_RECORDS // 2):
-            starts = [one.packets.starts + base for one, base in zip(waiting, starts_of(sizes), strict=True)]
-            others = [(one.packets.lengths, one.channels, one.completed_at) for one in waiting]
-            columns = np.vstack([np.concatenate(starts), np.concatenate(others, axis=1)])
-            data, waiting = b"".join(one.packets.data for one in waiting), []
-            for some in np.array_split(columns, -(-count // MAX_RECORDS), axis=1):
-                yield Carried(Slices(data, some[0], some[1]), some[2], some[3])
+        if waiting and (size >= CHUNK // 2 or count >= MAX_RECORDS // 2):
+            batches = _batches(waiting)
+            waiting = []
+            yield from batches
+    if waiting:
+        yield from _batches(waiting)
+
+
+def _batches(parts: list[Carried]) -> list[Carried]:
+    """Join parts into one buffer, and divide their packets evenly into batches of up to MAX_RECORDS."""
+    data = b"".join(part.packets.data for part in parts)
+    bases = starts_of(np.array([len(part.packets.data) for part in parts], np.int64))
+    of_parts = [
+        (part.packets.starts + base, part.packets.lengths, part.channels, part.completed_at)
+        for part, base in zip(parts, bases, strict=True)
+    ]
+    columns = np.concatenate(of_parts, axis=1)
+    batch_count = math.ceil(columns.shape[1] / MAX_RECORDS)
+    return [
+        Carried(Slices(data, starts, lengths), channels, completed_at)
+        for starts, lengths, channels, completed_at in np.array_split(columns, batch_count, axis=1)
+    ]
 
 
 def _without_repeats(channel: _Channel, frames: Octets, headers: Headers, chosen: Integers) -> Integers:
-    """A frame that was recorded twice running counts once.
+    """Leave out of the chosen frames each that was recorded twice running.
 
     Where the count stands still, two frames from the middle of a packet may well be equal, and the lengths decide.
     """

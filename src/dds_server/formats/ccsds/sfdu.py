@@ -14,12 +14,14 @@ MAX_ASCII_LENGTH = 99_999_999
 MAX_DEPTH = 16
 
 _COMPOUND = "ZUF"
+"""The classes whose value is made of further objects."""
 _LABEL = re.compile(rb"([A-Z0-9]{4})([123])([A-Z])([A-Z0-9])0([A-Z0-9_]{4})(.{8})", re.DOTALL)
 
 
 @dataclass(frozen=True)
 class Label:
-    """
+    """The 20 octets that name an object and say where its value ends.
+
     >>> Label("ECLUD005", "V", 12, "A").pack()
     b'ECLU3VA0D00500000012'
     """
@@ -38,8 +40,10 @@ class Label:
             parameter = self.length.to_bytes(8)
         elif self.length > MAX_ASCII_LENGTH:
             raise FormatError(f"{self.length} octets do not fit a label's eight digits")
+        elif self.delimitation == "F":
+            parameter = b"00000001"  # the number of ends of file
         else:
-            parameter = b"%08d" % (1 if self.delimitation == "F" else self.length)
+            parameter = b"%08d" % self.length
         delimitation = self.delimitation if self.version == 3 else "0"
         return f"{self.adid[:4]}{self.version}{self.kind}{delimitation}0{self.adid[4:]}".encode() + parameter
 
@@ -49,13 +53,14 @@ class Label:
         if not match:
             raise FormatError(f"expected an SFDU label, found {data[:12]!r}", offset)
         authority, version, kind, delimitation, ddid = (part.decode() for part in match.groups()[:5])
-        delimitation = {"1": "A", "2": "B"}.get(version, delimitation)
+        parameter = match[6]
+        delimitation = {"1": "A", "2": "B"}.get(version, delimitation)  # the older versions each have one form
         if delimitation == "B":
-            length = int.from_bytes(match[6])
-        elif delimitation in "AF" and match[6].strip().isdigit():
-            length = int(match[6])
+            length = int.from_bytes(parameter)
+        elif delimitation in "AF" and parameter.strip().isdigit():
+            length = int(parameter)
         else:
-            raise FormatError(f"cannot read a length from delimitation {delimitation}, {match[6]!r}", offset)
+            raise FormatError(f"cannot read a length from delimitation {delimitation}, {parameter!r}", offset)
         return cls(authority + ddid, kind, length, delimitation, int(version))
 
 
@@ -69,6 +74,7 @@ class Lvo:
     depth: int
 
     def read(self, file: IO[bytes], limit: int = 64 << 20) -> bytes:
+        """Read its value, unless that is longer than `limit`."""
         if self.length > limit:
             raise FormatError(f"a class {self.label.kind} value of {self.length} octets is too long", self.start)
         file.seek(self.start)
@@ -80,11 +86,12 @@ def is_label(data: bytes) -> bool:
 
 
 def wrap(adid: str, kind: str, value: bytes, delimitation: str) -> bytes:
+    """Put a label before a value."""
     return Label(adid, kind, len(value), delimitation).pack() + value
 
 
 def walk(file: IO[bytes], size: int | None = None) -> Iterator[Lvo]:
-    """Every object, each parent before its children. The caller may move about the file meanwhile."""
+    """Give every object, each parent before its children. The caller may move about the file meanwhile."""
     ends = [file.seek(0, io.SEEK_END) if size is None else size]
     position = 0
     while ends:
@@ -109,11 +116,16 @@ def walk(file: IO[bytes], size: int | None = None) -> Iterator[Lvo]:
 
 
 def data_offset(head: bytes) -> int:
-    """Where the data of a response starts, if `head` holds all that comes before it; else 0."""
+    """Return where the data of a response starts, or 0 unless `head` holds all that comes before it."""
     with suppress(FormatError):
-        at = Label.SIZE * (Label.unpack(head).kind == "Z")
-        while at and (label := Label.unpack(head[at : at + Label.SIZE])).kind in "VKI":
+        if Label.unpack(head).kind != "Z":
+            return 0
+        at = Label.SIZE
+        while True:
+            label = Label.unpack(head[at : at + Label.SIZE])
             if label.kind == "I":
                 return at + Label.SIZE
+            if label.kind not in "VK":  # only an acknowledgement and a catalogue come before the data
+                break
             at += Label.SIZE + label.length
     return 0

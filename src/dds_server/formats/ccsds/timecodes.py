@@ -18,7 +18,7 @@ _CDS = struct.Struct(">HIH")
 
 
 def pack_cds(time: int) -> bytes:
-    """Days since 1958, milliseconds of the day, microseconds of the millisecond.
+    """Write a time as days since 1958, milliseconds of the day, and microseconds of the millisecond.
 
     >>> pack_cds(1001).hex()
     '111f000000010001'
@@ -28,14 +28,14 @@ def pack_cds(time: int) -> bytes:
 
 
 def unpack_cds(data: bytes) -> int:
-    """A leap second reads as the last microsecond of its day, which keeps the order."""
+    """Read what `pack_cds` writes. A leap second reads as the last microsecond of its day, which keeps the order."""
     day, milli, micro = _CDS.unpack(data)
     return int(EPOCH_1958 + day * DAY + min(milli * 1000 + micro, DAY - 1))
 
 
 @dataclass(frozen=True)
 class LeapSeconds:
-    """Each step is a UTC time and TAI - UTC from then on, both in microseconds."""
+    """A table of leap seconds. Each step is a UTC time and TAI - UTC from then on, both in microseconds."""
 
     steps: tuple[tuple[int, int], ...]
     expires: int | None = None
@@ -53,10 +53,11 @@ class LeapSeconds:
         if not steps:
             raise FormatError("the table has no leap seconds")
         expiry = re.search(r"^\s*#@\s*([0-9]{1,11})\s*$", text, re.MULTILINE)
-        return cls(tuple(sorted(steps)), EPOCH_1900 + int(expiry[1]) * SECOND if expiry else None)
+        expires = EPOCH_1900 + int(expiry[1]) * SECOND if expiry else None
+        return cls(tuple(sorted(steps)), expires)
 
     def to_utc(self, tai: Integers) -> Integers:
-        """A time within a leap second becomes the last microsecond before the step."""
+        """Convert times from TAI to UTC. One within a leap second becomes the last microsecond before the step."""
         starts, offsets = np.array(self.steps, np.int64).T
         index = np.maximum(np.searchsorted(starts + offsets, tai, "right") - 1, 0)
         ends = np.append(starts[1:] - 1, np.iinfo(np.int64).max)

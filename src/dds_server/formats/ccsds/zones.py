@@ -11,14 +11,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dds_server.formats.ccsds import headfields
 from dds_server.formats.ccsds.framecounts import Tally
-from dds_server.formats.ccsds.packetchains import FILL, LONGEST_HEADER, Chains, follow_lengths
-from dds_server.formats.ccsds.spacepacket import COUNTS, HEADER_SIZE, IDLE_APID
+from dds_server.formats.ccsds.packetchains import ENCAPSULATION_VERSION, FILL, LONGEST_HEADER, Chains, follow_lengths
+from dds_server.formats.ccsds.spacepacket import COUNTS, HEADER_SIZE, IDLE_APID, UNSEGMENTED
 from dds_server.formats.columns import Integers, Mask, Octets, unsigned
 
-_HEADER_SIZES = {0: HEADER_SIZE, 7: LONGEST_HEADER}
-"""By the version number of a packet."""
+_HEADER_SIZES = {0: HEADER_SIZE, ENCAPSULATION_VERSION: LONGEST_HEADER}
+"""The longest header, by the version number of a packet."""
 _MANY_LINKS = 8
+"""If fewer than one link in so many agrees, that may be chance."""
 _MODEST_LENGTH = 4096
 _PACKETS_TO_A_GAP = 4
 """An APID that has several gaps, and fewer packets than this to each, keeps skipping."""
@@ -28,13 +30,13 @@ _PLAIN_FILL = 8
 
 @dataclass(frozen=True)
 class Zones:
-    """End to end. The first is what earlier frames left unfinished."""
+    """The packet zones of some frames, end to end. The first is what earlier frames left unfinished."""
 
     data: Octets
     starts: Integers
     ends: Integers
     pointers: Integers
-    """Within `data`; -1 where no packet starts."""
+    """Where in `data` each zone's first packet starts; -1 if none does."""
     follows: Mask
     """Whether no frame is known to be missing before it."""
     is_doubtful: Mask
@@ -45,7 +47,10 @@ class Zones:
 
 @dataclass
 class Proof:
-    """A link leads from one pointer to the next with no frame missing between. It agrees if the lengths lead there."""
+    """How well the packets bear out a layout.
+
+    A link leads from one pointer to the next with no frame missing between. It agrees if the lengths lead there too.
+    """
 
     links: int = 0
     agreeing: int = 0
@@ -66,12 +71,16 @@ class Proof:
 
 
 class Fault(NamedTuple):
+    """Octets that are rejected, with the zone in which their chain starts."""
+
     zone: int
     octets: Octets
     cause: str
 
 
 class Taken(NamedTuple):
+    """The proven packets of some zones, and what is left over."""
+
     starts: Integers
     sizes: Integers
     faults: list[Fault]
@@ -81,9 +90,10 @@ class Taken(NamedTuple):
 
 
 class _Goals(NamedTuple):
-    """For each chain."""
+    """Where each chain should lead, going by the frames alone."""
 
     is_continued: Mask
+    """Whether another pointer follows, with no frame known to be missing before it."""
     goal: Integers
     """The next pointer if it is continued, and else the end of what there is."""
     is_waiting: Mask
@@ -93,7 +103,7 @@ class _Goals(NamedTuple):
 
 
 class _Verdicts(NamedTuple):
-    """For each chain."""
+    """What each chain has turned out to be."""
 
     goal: Integers
     agrees: Mask
@@ -117,11 +127,11 @@ class Unpacker:
     def __init__(self, is_checked: bool) -> None:
         self._is_checked = is_checked
         self._known = np.zeros(1 << 16, bool)
-        """By the first two octets of a header."""
+        """The identities that proven packets have had. An identity is the first two octets of a header."""
         self._known[IDLE_APID] = True
         self._has_encapsulation = False
         self._fills = {FILL, 0, 0xFF}
-        """Some senders fill with one octet, and not with packets."""
+        """The octets that count as fill. Some senders fill with one octet, and not with packets."""
         self.proof = Proof()
 
     def unpack(self, zones: Zones, tally: Tally, own: Proof, can_wait: bool) -> Taken:
@@ -178,22 +188,29 @@ class Unpacker:
     def _learn_fills(self, zones: Zones, chains: Chains, goal: Integers) -> None:
         """Note each octet of which a long run, that is no packet, ends a zone."""
         for index, run in _runs_to_the_goal(zones, chains, goal).items():
-            if len(run) >= _PLAIN_FILL and not chains.sizes[chains.lasts[index]] and goal[index] in zones.ends:
+            is_packet = chains.sizes[chains.lasts[index]] > 0
+            if len(run) >= _PLAIN_FILL and not is_packet and goal[index] in zones.ends:
                 self._fills.add(int(run[0]))
 
     def _agreeing(self, zones: Zones, chains: Chains, goal: Integers) -> Mask:
-        """Which chains end at their goal, or in fill up to there."""
+        """Say which chains end at their goal, or in fill up to there."""
         size = chains.sizes[chains.lasts]
         agrees = (size > 0) & (chains.starts[chains.lasts] + size == goal)
         is_packet = chains.are_space_packets[chains.lasts] | chains.carry_other_data[chains.lasts]
         for index, run in _runs_to_the_goal(zones, chains, goal).items():
-            is_fill = run[0] == FILL or (int(run[0]) in self._fills and not is_packet[index])
-            header_size = _HEADER_SIZES.get(int(run[0]) >> 5, 0) * (run[0] != FILL)
+            octet = int(run[0])
+            if octet == FILL:
+                agrees[index] = True
+                continue
+            is_fill = octet in self._fills and not is_packet[index]
+            version = octet >> 5
+            header_size = _HEADER_SIZES.get(version, 0)
             may_be_a_header = goal[index] == len(zones.data) and len(run) < header_size
             agrees[index] = is_fill and not may_be_a_header
         return np.asarray(agrees)
 
     def _count_links(self, chains: Chains, goals: _Goals, agrees: Mask, own: Proof) -> None:
+        """Add these chains to both proofs. One that agrees but holds no space packet proves nothing."""
         has_packets = np.logical_or.reduceat(chains.are_space_packets, chains.firsts)
         is_link = goals.is_continued & (has_packets | ~agrees)
         self.proof.add(is_link, agrees)
@@ -201,32 +218,42 @@ class Unpacker:
 
     def _are_credible(self, chains: Chains, own: Proof) -> Mask:
         """Say for which chains it is no chance if they agree. In a channel of small numbers, some always do."""
-        if self.proof.is_chance or not own.is_refuted:
-            return np.full(len(chains.firsts), not self.proof.is_chance)
-        is_familiar = self._known[chains.heads >> 32] | (chains.are_usual & (not own.is_chance))
+        if self.proof.is_chance:
+            return np.zeros(len(chains.firsts), bool)
+        if not own.is_refuted:
+            return np.ones(len(chains.firsts), bool)
+        is_familiar = self._known[headfields.identity(chains.heads)]
+        if not own.is_chance:
+            is_familiar |= chains.are_usual
         return np.logical_and.reduceat(is_familiar | ~chains.are_space_packets, chains.firsts)
 
     def _learn(self, chains: Chains, agrees: Mask) -> None:
+        """Note the kinds of packet in the chains that agree."""
         is_proven = agrees[chains.owners] & (chains.sizes > 0)
-        self._known[chains.heads[is_proven & chains.are_space_packets] >> 32] = True
+        self._known[headfields.identity(chains.heads[is_proven & chains.are_space_packets])] = True
         self._has_encapsulation |= bool((is_proven & chains.are_encapsulation_packets).any())
 
     def _first_unproven(
         self, chains: Chains, goal: Integers, is_unfinished: Mask, is_lenient: Mask, own: Proof
     ) -> Integers:
-        """For each chain, the number of its last header that is no matter of chance. That proves all before it."""
-        owners, words = chains.owners, chains.heads >> 32
-        is_cut_off = chains.starts + 3 > goal[owners]
+        """Find in each chain the last header that is no matter of chance. It proves all the packets before it."""
+        owners = chains.owners
+        heads = chains.heads
+        words = headfields.identity(heads)
+        is_cut_off = chains.starts + 3 > goal[owners]  # before its grouping flags
         is_known = self._known[words]
         if own.is_refuted:
             is_known &= is_known[chains.firsts][owners]
         else:
             is_known |= (words == words[chains.firsts][owners]) & chains.are_usual[chains.firsts][owners]
-        is_known &= chains.starts + 2 <= goal[owners]
+        has_whole_identity = chains.starts + 2 <= goal[owners]
+        is_known &= has_whole_identity
+        is_telemetry = headfields.is_telemetry(heads)
         # Before a lost frame nothing speaks for damage, so the usual flags are enough.
-        is_usual = (chains.heads >> 44 == 0) & (chains.heads >> 30 & 3 == 3)
+        is_usual = is_telemetry & (headfields.grouping(heads) == UNSEGMENTED)
         # A segment has other flags. Its secondary header and a modest length are as unlikely to come by chance.
-        is_usual |= (chains.heads >> 43 == 1) & (chains.heads & 0xFFFF < _MODEST_LENGTH)
+        is_modest = headfields.length_field(heads) < _MODEST_LENGTH
+        is_usual |= is_telemetry & headfields.has_secondary_header(heads) & is_modest
         is_usual |= chains.are_encapsulation_packets & self._has_encapsulation
         is_real = is_known | (is_lenient[owners] & (is_usual | is_cut_off))
         if self._is_checked:
@@ -236,20 +263,24 @@ class Unpacker:
 
 
 def _goals(zones: Zones, opening: Integers) -> _Goals:
-    """A chain stops at the next zone with a pointer, or else at the one after a lost frame, or else at the end."""
+    """Find where each chain should lead. `opening` has the number of the zone in which each starts.
+
+    A chain stops at the next zone with a pointer, or else at the one after a lost frame, or else at the end.
+    """
     stops = np.append(np.flatnonzero((zones.pointers >= 0) | ~zones.follows), len(zones.starts))
     stop = stops[np.searchsorted(stops, opening, "right")]
     is_continued = np.append(zones.follows, False)[stop]
     reach = np.append(zones.starts, len(zones.data))[stop]
     doubts = np.cumsum(zones.is_doubtful)
-    is_doubtful = doubts[stop - ~is_continued] > doubts[opening]
+    last_zone = np.where(is_continued, stop, stop - 1)
+    is_doubtful = doubts[last_zone] > doubts[opening]
     is_waiting = stop == len(zones.starts)
     goal = np.where(is_continued, np.append(zones.pointers, 0)[stop], reach)
     return _Goals(is_continued, goal, is_waiting, is_doubtful)
 
 
 def _runs_to_the_goal(zones: Zones, chains: Chains, goal: Integers) -> dict[int, Octets]:
-    """By chain, what lies between its last packet and its goal, where that is all one octet."""
+    """Return by chain what lies between its last packet and its goal, where that is one octet repeated."""
     end = chains.starts[chains.lasts] + chains.sizes[chains.lasts]
     rests = {index: zones.data[end[index] : goal[index]] for index in np.flatnonzero(end < goal).tolist()}
     return {index: rest for index, rest in rests.items() if (rest == rest[0]).all()}
@@ -257,7 +288,7 @@ def _runs_to_the_goal(zones: Zones, chains: Chains, goal: Integers) -> dict[int,
 
 def _count(tally: Tally, chains: Chains, verdicts: _Verdicts, is_kept: Mask) -> None:
     """Enter in the tally what is not given, and why."""
-    is_telemetry = chains.are_space_packets & (chains.heads >> 32 != IDLE_APID)
+    is_telemetry = chains.are_space_packets & (headfields.identity(chains.heads) != IDLE_APID)
     is_dropped = is_telemetry & ~is_kept & ~verdicts.waits[chains.owners]
     dropped_as_partial = int(is_dropped[chains.lasts[verdicts.is_unfinished]].sum())
     tally.jumps += int(verdicts.hides_a_loss.sum())
@@ -267,7 +298,7 @@ def _count(tally: Tally, chains: Chains, verdicts: _Verdicts, is_kept: Mask) -> 
 
 
 def _faults(zones: Zones, chains: Chains, verdicts: _Verdicts, unproven: Integers, opening: Integers) -> list[Fault]:
-    """The octets of each failed chain from its first unproven packet on. One that is only cut off is no fault."""
+    """List the octets of each failed chain from its first unproven packet on. One that is only cut off is no fault."""
     is_faulty = ~verdicts.agrees & ~verdicts.waits & (~verdicts.is_unfinished | (unproven < chains.lasts))
     faults = []
     for index in np.flatnonzero(is_faulty).tolist():
@@ -278,12 +309,14 @@ def _faults(zones: Zones, chains: Chains, verdicts: _Verdicts, unproven: Integer
 
 
 def _without_short_fill(chains: Chains, goals: _Goals) -> Chains:
-    """A few zeros before the next pointer read as a header, together with what follows them. They are none."""
+    """Mark as no packet a few zeros before the next pointer, which read as a header with what follows them."""
     last = chains.starts[chains.lasts]
     room = goals.goal - last
     is_short = goals.is_continued & (room < HEADER_SIZE)
-    are_zeros = chains.heads[chains.lasts] >> 8 * (HEADER_SIZE - np.clip(room, 0, HEADER_SIZE)) == 0
-    if not (is_fill := is_short & are_zeros).any():
+    bits_past_the_goal = 8 * (HEADER_SIZE - np.clip(room, 0, HEADER_SIZE))
+    are_zeros = chains.heads[chains.lasts] >> bits_past_the_goal == 0
+    is_fill = is_short & are_zeros
+    if not is_fill.any():
         return chains
     sizes = chains.sizes.copy()
     sizes[chains.lasts[is_fill]] = 0
@@ -291,7 +324,10 @@ def _without_short_fill(chains: Chains, goals: _Goals) -> Chains:
 
 
 def _end_in_fill(zones: Zones, chains: Chains, goals: _Goals, opening: Integers) -> Mask:
-    """Where frames may be lost unseen, a packet can take a shorter one's end and some of the fill after that."""
+    """Say which chains have a last packet that crosses a doubtful place and ends in fill.
+
+    Where frames may be lost unseen, a packet can take a shorter one's end and some of the fill after that.
+    """
     end = chains.starts[chains.lasts] + chains.sizes[chains.lasts]
     crosses = (end > zones.ends[opening]) & (end <= goals.goal) & chains.are_space_packets[chains.lasts]
     tail = unsigned(zones.data, np.maximum(end - 2, 0), 2)
@@ -300,16 +336,20 @@ def _end_in_fill(zones: Zones, chains: Chains, goals: _Goals, opening: Integers)
 
 
 def _skip_a_count(zones: Zones, chains: Chains, goals: _Goals, opening: Integers) -> Mask:
-    """Where frames may be lost unseen, lengths can agree by chance. The packets' counts then show it.
+    """Say which chains have a last packet that crosses into a frame after which packets are missing.
+
+    Where frames may be lost unseen, lengths can agree by chance. The packets' counts then show it.
 
     A frame count hides a loss too if it has come right round. Then the packets that are missing fill just those frames.
     """
-    last, size, head = (column[chains.lasts] for column in (chains.starts, chains.sizes, chains.heads))
-    following = unsigned(zones.data, goals.goal, 4)
-    is_same_apid = (following >> 16 == head >> 32) & (head >> 32 != IDLE_APID)
-    steps = (following - (head >> 16)) % COUNTS
+    end = chains.starts[chains.lasts] + chains.sizes[chains.lasts]
+    head = chains.heads[chains.lasts]
+    identity = headfields.identity(head)
+    following = unsigned(zones.data, goals.goal, HEADER_SIZE)
+    is_same_apid = (headfields.identity(following) == identity) & (identity != IDLE_APID)
+    steps = (headfields.count(following) - headfields.count(head)) % COUNTS
     is_whole_header = goals.goal + 4 <= len(zones.data)
-    crosses = (last + size > zones.ends[opening]) & goals.is_continued & is_whole_header
+    crosses = (end > zones.ends[opening]) & goals.is_continued & is_whole_header
     skips = goals.is_doubtful & is_same_apid & (steps > 1)
     return np.asarray(crosses & (skips | _have_come_round(zones, chains, opening)))
 
@@ -336,7 +376,8 @@ def _gaps(chains: Chains, ends: Integers) -> tuple[Integers, Integers, Integers]
     `ends` are those of the chains' first zones. A count that runs past one may be spliced, so it is not read.
     An APID that keeps skipping shares its count with others, or is thinned out, so it has no gaps.
     """
-    words, counts = np.divmod(chains.heads >> 16, 1 << 16)
+    words = headfields.identity(chains.heads)
+    counts = headfields.count(chains.heads)
     order = np.flatnonzero(chains.are_space_packets & (words != IDLE_APID))
     order = order[np.argsort(words[order].astype(np.uint16), kind="stable")]
     places = np.flatnonzero((chains.starts + 4 <= ends[chains.owners])[order])
@@ -351,9 +392,11 @@ def _gaps(chains: Chains, ends: Integers) -> tuple[Integers, Integers, Integers]
 
 
 def _may_go_on(chains: Chains, goal: Integers) -> Mask:
-    """Which chains' last packet, or its header, runs on past the goal."""
-    last, size = chains.starts[chains.lasts], chains.sizes[chains.lasts]
-    header_size = np.where(chains.heads[chains.lasts] >> 45 == 7, LONGEST_HEADER, HEADER_SIZE)
+    """Say which chains have a last packet, or its header, that runs on past the goal."""
+    last = chains.starts[chains.lasts]
+    size = chains.sizes[chains.lasts]
+    is_encapsulation = headfields.version(chains.heads[chains.lasts]) == ENCAPSULATION_VERSION
+    header_size = np.where(is_encapsulation, LONGEST_HEADER, HEADER_SIZE)
     return np.asarray((last + size > goal) | (last + header_size > goal))
 
 
