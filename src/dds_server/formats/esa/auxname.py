@@ -11,11 +11,13 @@ COUNTER_RANGE = 100_000
 
 _VERSION = re.compile(r"(?<=_)(\d{5})(?=(\.\w+)*$)", re.ASCII)
 _STAMP = re.compile(r"(?<!\d)(\d\d)(\d{4})(\d{6})(?!\d)", re.ASCII)
+"""Matches the year's last two digits, the month and day, and the time of day."""
 
 
 @dataclass(frozen=True)
 class AuxName:
-    """
+    """What the name of an auxiliary file says.
+
     >>> AuxName.parse("ORHR_FDLRMA_DA______________00012.ROS")
     AuxName(source='ORHR', valid_from=None, issue='12')
     """
@@ -26,24 +28,41 @@ class AuxName:
 
     @classmethod
     def parse(cls, name: str) -> "AuxName":
-        """Whatever the name does not say is None."""
-        source, stamp, version = re.match(r"\w{4}(?=[_.])", name), _STAMP.search(name), _VERSION.search(name)
-        try:
-            valid_from = (
-                parse_time(f"{19 if stamp[1] >= '70' else 20}{stamp[1]}{stamp[2]}T{stamp[3]}") if stamp else None
-            )
-        except FormatError:
-            valid_from = None
-        return cls(source[0].upper() if source else None, valid_from, str(int(version[1])) if version else None)
+        """Read a name. Whatever it does not say is None."""
+        source = re.match(r"\w{4}(?=[_.])", name)
+        version = _VERSION.search(name)
+        return cls(
+            source=source[0].upper() if source else None,
+            valid_from=_time_in(name),
+            issue=str(int(version[1])) if version else None,
+        )
+
+
+def _time_in(name: str) -> int | None:
+    stamp = _STAMP.search(name)
+    if not stamp:
+        return None
+    year, day, time = stamp.groups()
+    century = 19 if year >= "70" else 20
+    try:
+        return parse_time(f"{century}{year}{day}T{time}")
+    except FormatError:
+        return None
 
 
 @lru_cache(16384)
 def family(name: str) -> str:
-    """What the versions of one file have in common."""
+    """Return what the names of all versions of one file have in common."""
     return _VERSION.sub("", name).upper()
 
 
 def version_key(version: str) -> tuple[tuple[int, int, str], ...]:
-    """Numbers compare as numbers, so 00002 is 2 and comes before 10."""
-    parts = version.upper().split(".")
-    return tuple((0, int(part), "") if part.isdecimal() and len(part) < 20 else (1, 0, part) for part in parts)
+    """Return a key to sort versions by. Numbers compare as numbers, so 00002 is 2 and comes before 10."""
+    return tuple(_part_key(part) for part in version.upper().split("."))
+
+
+def _part_key(part: str) -> tuple[int, int, str]:
+    """Sort numbers before words."""
+    if part.isdecimal() and len(part) < 20:
+        return 0, int(part), ""
+    return 1, 0, part

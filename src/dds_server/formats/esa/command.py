@@ -25,6 +25,8 @@ class Status(IntEnum):
 
 @dataclass(frozen=True)
 class Command:
+    """A telecommand, with the times of its uplink and execution and how each stage of it went."""
+
     name: str
     description: str
     sequence: str
@@ -32,7 +34,7 @@ class Command:
     execution: int
     packet: bytes
     stages: tuple[int | None, ...] = (None,) * len(STAGES)
-    """None where the control system said nothing."""
+    """The Status of each of STAGES; None where the control system said nothing."""
     parameters: tuple[tuple[str, str], ...] = ()
     execution_stated: bool = field(default=True, compare=False)
 
@@ -41,8 +43,8 @@ class Command:
         return tuple(Status.UNKNOWN if stage is None else stage for stage in self.stages)
 
     def pack(self) -> bytes:
-        fields = self.uplink, self.execution, self.flags, len(self.packet), self.name, self.sequence
-        return CommandHeader(*fields).pack() + self.packet
+        header = CommandHeader(self.uplink, self.execution, self.flags, len(self.packet), self.name, self.sequence)
+        return header.pack() + self.packet
 
     @classmethod
     def unpack(cls, record: bytes) -> "Command":

@@ -48,7 +48,8 @@ def _required(text: str) -> str:
 
 
 def _time(text: str) -> int:
-    if not 0 <= (time := parse_time(_required(text))) < END_OF_TIME:
+    time = parse_time(_required(text))
+    if not 0 <= time < END_OF_TIME:
         raise FormatError(f"{quote(text)} is not within 1970 to 2106")
     return time
 
@@ -58,16 +59,19 @@ def _packet(text: str) -> bytes:
         packet = bytes.fromhex(re.sub(r"0[xX]|[\s:']", "", _required(text)))
     except ValueError:
         raise FormatError(f"{quote(text)} is not whole octets in hex; was it saved as a number?") from None
-    if (size := PrimaryHeader.unpack(packet).size) != len(packet):
+    size = PrimaryHeader.unpack(packet).size
+    if size != len(packet):
         raise FormatError(f"its header says {size} octets, but there are {len(packet)}")
     return packet
 
 
 def _status(text: str) -> int | None:
     word = re.sub(r"[\W_]", "", text.upper())
-    if word and word not in _STATUSES:
+    if not word:
+        return None
+    if word not in _STATUSES:
         raise FormatError(f"{quote(text)} is none of {', '.join(status.name.lower() for status in Status)}")
-    return _STATUSES[word].value if word else None
+    return _STATUSES[word].value
 
 
 def _parameters(text: str) -> tuple[tuple[str, str], ...]:
@@ -78,6 +82,8 @@ def _parameters(text: str) -> tuple[tuple[str, str], ...]:
 
 
 def command_in(row: dict[str, str], parameters: tuple[tuple[str, str], ...] = ()) -> Command:
+    """Read the command in a row. `parameters`, if there are any, take the place of that column."""
+
     def cell(column: str, parse: Callable[[str], T]) -> T:
         try:
             return parse(row.get(column, "").replace("\0", ""))
@@ -87,16 +93,17 @@ def command_in(row: dict[str, str], parameters: tuple[tuple[str, str], ...] = ()
     if FAULT in row:
         raise FormatError(row[FAULT])
     uplink = cell("uplink_time", _time)
+    execution_stated = bool(row.get("execution_time"))
     return Command(
-        cell("name", _required),
-        cell("description", str),
-        cell("sequence", str),
-        uplink,
-        cell("execution_time", _time) if row.get("execution_time") else uplink,
-        cell("packet", _packet),
-        tuple(cell(stage, _status) for stage in _STAGES),
-        parameters or cell("parameters", _parameters),
-        bool(row.get("execution_time")),
+        name=cell("name", _required),
+        description=cell("description", str),
+        sequence=cell("sequence", str),
+        uplink=uplink,
+        execution=cell("execution_time", _time) if execution_stated else uplink,
+        packet=cell("packet", _packet),
+        stages=tuple(cell(stage, _status) for stage in _STAGES),
+        parameters=parameters or cell("parameters", _parameters),
+        execution_stated=execution_stated,
     )
 
 
@@ -106,7 +113,7 @@ def read_commands(
     warn: Callable[[str], None] = lambda warning: None,
     encoding: str | None = None,
 ) -> Iterator[Command]:
-    """`reject` is given each bad row's text, and its line, column and fault."""
+    """Give the commands of a table. `reject` is given each bad row's text, and its line, column and fault."""
     for line, row in read_table(data, COLUMNS, REQUIRED, warn, encoding):
         try:
             yield command_in(row)
@@ -115,7 +122,10 @@ def read_commands(
 
 
 def write_commands(file: IO[bytes], commands: Iterable[Command]) -> None:
-    """A table that reads back as these commands. The first column is a time, since # would start a comment there."""
+    """Write a table that reads back as these commands.
+
+    The first column is a time, since # would start a comment there.
+    """
     text = io.TextIOWrapper(file, "utf-8", newline="")
     writer = csv.writer(text, quoting=csv.QUOTE_ALL)
     writer.writerow(
@@ -127,6 +137,12 @@ def write_commands(file: IO[bytes], commands: Iterable[Command]) -> None:
         stages = [words.get(stage, "unknown") for stage in command.stages]
         parameters = "; ".join(f"{name}={value}" for name, value in command.parameters)
         cells = [command.name, command.description, command.sequence, "0x" + command.packet.hex(), *stages, parameters]
-        # A space keeps a spreadsheet from taking a cell for a formula, and is dropped when the table is read.
-        writer.writerow(times + [" " * cell.startswith(("=", "+", "-", "@")) + cell for cell in cells])
+        writer.writerow(times + [_no_formula(cell) for cell in cells])
     text.detach()
+
+
+def _no_formula(cell: str) -> str:
+    """Put a space before what a spreadsheet would take for a formula. It is dropped when the table is read."""
+    if cell.startswith(("=", "+", "-", "@")):
+        return " " + cell
+    return cell

@@ -14,13 +14,19 @@ from dds_server.formats.table import FAULT, read_table
 from dds_server.formats.text import quote
 from dds_server.formats.times import SECOND, parse_time
 
-APID, TYPE, SUBTYPE = 1966, 190, 40
+APID = 1966
+TYPE = 190
+SUBTYPE = 40
 
 OUTLIER = 0.05
 """Seconds. A pair that is closer than this to the others' line is no outlier, however well those agree."""
 
 _TIMES_THE_SCATTER = 10
+"""An outlier is more than so many times as far off the line as the median pair."""
 _SAMPLED = 200
+"""The most pairs from which the median gradient is found, since each is compared with every other."""
+_COLUMNS = {"obt": ["on-board time", "scet", "clock"], "utc": ["time"]}
+_SECONDS = re.compile(r"[0-9]{1,13}(?:[.,](?P<decimals>[0-9]{1,15}))?(?:[eE]\+?(?P<exponent>0?[0-9]))?")
 _LAYOUT = struct.Struct(">dddIH")
 
 
@@ -53,39 +59,46 @@ class Correlation:
         return cls(valid_from, gradient, offset, deviation, coarse * SECOND + (fine * SECOND >> 16))
 
     def exact(self) -> tuple[Fraction, Fraction]:
-        """Gradient and offset as the decimals that the operator wrote, so that 0.1 is not 0.0999..."""
+        """Return the gradient and offset as the decimals that the operator wrote, so that 0.1 is not 0.0999..."""
         return Fraction(repr(self.gradient)), Fraction(repr(self.offset))
 
 
 def read_pairs(data: bytes) -> list[tuple[Fraction, int]]:
+    """Read a table of on-board seconds and UTC."""
     return list(read_numbered_pairs(data).values())
 
 
 def read_numbered_pairs(
     data: bytes, warn: Callable[[str], None] = lambda warning: None
 ) -> dict[int, tuple[Fraction, int]]:
-    """On-board seconds and UTC, by their line."""
+    """Read a table of on-board seconds and UTC, and return each pair under the number of its line."""
     pairs = {}
-    for line, row in read_table(
-        data, {"obt": ["on-board time", "scet", "clock"], "utc": ["time"]}, ["obt", "utc"], warn
-    ):
+    for line, row in read_table(data, _COLUMNS, ["obt", "utc"], warn):
         if FAULT in row:
             raise FormatError(f"line {line}: {row[FAULT]}")
-        number = re.fullmatch(r"[0-9]{1,13}(?:[.,]([0-9]{1,15}))?(?:[eE]\+?(0?[0-9]))?", clock := row.get("obt", ""))
-        if not number or len(number[1] or "") < int(number[2] or 0):
-            fault = (
-                "has lost its last digits; was it saved from a narrow cell?" if number else "is not a number of seconds"
-            )
-            raise FormatError(f"line {line}, column obt: {quote(clock)} {fault}")
         try:
-            pairs[line] = Fraction(clock.replace(",", ".")), parse_time(row.get("utc", ""))
+            clock = _parse_seconds(row.get("obt", ""))
+        except FormatError as error:
+            raise FormatError(f"line {line}, column obt: {error}") from None
+        try:
+            utc = parse_time(row.get("utc", ""))
         except FormatError as error:
             raise FormatError(f"line {line}, column utc: {error}") from None
+        pairs[line] = clock, utc
     return pairs
 
 
+def _parse_seconds(text: str) -> Fraction:
+    number = _SECONDS.fullmatch(text)
+    if not number:
+        raise FormatError(f"{quote(text)} is not a number of seconds")
+    if len(number["decimals"] or "") < int(number["exponent"] or 0):
+        raise FormatError(f"{quote(text)} has lost its last digits; was it saved from a narrow cell?")
+    return Fraction(text.replace(",", "."))
+
+
 def fit(pairs: Sequence[tuple[Fraction, int]]) -> tuple[float, float, float]:
-    """Gradient, offset and deviation by least squares from (on-board seconds, UTC) pairs.
+    """Fit a line to (on-board seconds, UTC) pairs by least squares. Return its gradient, offset and deviation.
 
     >>> fit([(Fraction(0), 5 * SECOND), (Fraction(10), 15 * SECOND)])
     (1.0, 5.0, 0.0)
@@ -102,7 +115,7 @@ def fit(pairs: Sequence[tuple[Fraction, int]]) -> tuple[float, float, float]:
 
 
 def outliers(pairs: Mapping[int, tuple[Fraction, int]]) -> dict[int, float]:
-    """By line, how many seconds each is off the line that most pairs agree on. It takes four pairs to tell.
+    """Find the pairs that are off the line that most agree on, and by how many seconds. It takes four to tell.
 
     One bad pair pulls a least-squares line towards itself, so this line is made of medians (Siegel's repeated median).
     """
@@ -111,7 +124,7 @@ def outliers(pairs: Mapping[int, tuple[Fraction, int]]) -> dict[int, float]:
     first_clock, first_utc = next(iter(pairs.values()))
     points = {line: (float(clock - first_clock), (utc - first_utc) / SECOND) for line, (clock, utc) in pairs.items()}
     by_clock = sorted(dict(points.values()).items())
-    sample = by_clock[:: -(-len(by_clock) // _SAMPLED)]
+    sample = by_clock[:: math.ceil(len(by_clock) / _SAMPLED)]
     gradient = statistics.median(
         statistics.median((y - other_y) / (x - other_x) for other_x, other_y in sample if other_x != x)
         for x, y in sample

@@ -28,6 +28,10 @@ TELEMETRY_COLUMNS = np.dtype(
 )
 
 
+_TELEMETRY = struct.Struct(">IIIHHBB")
+_COMMAND = struct.Struct(">4I5HI8s8s")
+
+
 def _exactly(data: bytes, size: int) -> bytes:
     if len(data) < size:
         raise FormatError(f"a DDS header needs {size} octets, found {len(data)}")
@@ -42,7 +46,7 @@ def _time(seconds: int, micros: int) -> int:
 
 @dataclass(frozen=True)
 class TelemetryHeader:
-    """ESA RO-ESC-IF-5003, 7.6.2.
+    """The header of a telemetry record (ESA RO-ESC-IF-5003, 7.6.2).
 
     >>> TelemetryHeader(time=1_000_002, length=16, station=0x17, channel=1).pack().hex()
     '000000010000000200000010001700010000'
@@ -57,23 +61,26 @@ class TelemetryHeader:
     quality: int = 0
 
     def pack(self) -> bytes:
-        fields = self.length, self.station, self.channel, self.sle, self.quality
-        return struct.pack(">IIIHHBB", *divmod(self.time, SECOND), *fields)
+        seconds, micros = divmod(self.time, SECOND)
+        return _TELEMETRY.pack(seconds, micros, self.length, self.station, self.channel, self.sle, self.quality)
 
     @classmethod
     def unpack(cls, data: bytes) -> "TelemetryHeader":
-        seconds, micros, *fields = struct.unpack(">IIIHHBB", _exactly(data, cls.SIZE))
+        seconds, micros, *fields = _TELEMETRY.unpack(_exactly(data, cls.SIZE))
         return cls(_time(seconds, micros), *fields)
 
 
 @dataclass(frozen=True)
 class CommandHeader:
-    """ESA RO-ESC-IF-5003, 7.7.2.2. The table's 46 octets, not the 30 of its text."""
+    """The header of a command record (ESA RO-ESC-IF-5003, 7.7.2.2).
+
+    It has the 46 octets of that section's table, not the 30 of its text.
+    """
 
     SIZE: ClassVar[int] = 46
     uplink: int
     time: int
-    """Of execution."""
+    """The time of execution."""
     stages: tuple[int, ...]
     """Flags for uplink, then acceptance and completion on VC0, then both on VC1."""
     length: int
@@ -82,19 +89,27 @@ class CommandHeader:
 
     def pack(self) -> bytes:
         names = (word.encode("latin-1", "replace")[:8].ljust(8) for word in (self.name, self.sequence))
-        times = *divmod(self.uplink, SECOND), *divmod(self.time, SECOND)
-        return struct.pack(">4I5HI8s8s", *times, *self.stages, self.length, *names)
+        uplink = divmod(self.uplink, SECOND)
+        execution = divmod(self.time, SECOND)
+        return _COMMAND.pack(*uplink, *execution, *self.stages, self.length, *names)
 
     @classmethod
     def unpack(cls, data: bytes) -> "CommandHeader":
-        fields = struct.unpack(">4I5HI8s8s", _exactly(data, cls.SIZE))
+        fields = _COMMAND.unpack(_exactly(data, cls.SIZE))
         name, sequence = (word.decode("latin-1").replace("\0", " ").rstrip(" ") for word in fields[10:])
-        return cls(_time(*fields[:2]), _time(*fields[2:4]), fields[4:9], fields[9], name, sequence)
+        return cls(
+            uplink=_time(*fields[:2]),
+            time=_time(*fields[2:4]),
+            stages=fields[4:9],
+            length=fields[9],
+            name=name,
+            sequence=sequence,
+        )
 
 
 @dataclass(frozen=True)
 class ClusterHeader:
-    """ESA CL-ESC-ID-2001, table 5-3."""
+    """The header of a Cluster record (ESA CL-ESC-ID-2001, table 5-3)."""
 
     SIZE: ClassVar[int] = 15
     time: int
@@ -113,8 +128,16 @@ class ClusterHeader:
     @classmethod
     def unpack(cls, data: bytes) -> "ClusterHeader":
         data = _exactly(data, cls.SIZE)
-        tail = *divmod(data[12], 16), data[13], *divmod(data[14], 16)
-        return cls(unpack_cds(data[:8]), data[8], int.from_bytes(data[9:12]), *tail)
+        return cls(
+            time=unpack_cds(data[:8]),
+            source_id=data[8],
+            length=int.from_bytes(data[9:12]),
+            spacecraft=data[12] >> 4,
+            station=data[12] & 0xF,
+            channel=data[13],
+            quality=data[14] >> 4,
+            acquisition=data[14] & 0xF,
+        )
 
 
 Header = TelemetryHeader | CommandHeader | ClusterHeader

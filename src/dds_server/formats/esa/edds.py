@@ -42,8 +42,12 @@ HEADER = np.dtype(
         "formats": [f">{kind}" for _, kind in _FIELDS.values()],
     }
 )
-TELEMETRY, FLAGS, TIME_QUALITY, GOOD_PACKET = 0x18, 0x38, 0x03, 0xFF10
-ON_LINE_STREAMS, OFF_LINE_STREAMS = 1000, 2000
+TELEMETRY = 0x18
+FLAGS = 0x38
+TIME_QUALITY = 0x03
+GOOD_PACKET = 0xFF10
+ON_LINE_STREAMS = 1000
+OFF_LINE_STREAMS = 2000
 
 # Readers in use match the prefix ns2 as it stands, and allow no white space inside Packet.
 OPENING = (
@@ -53,12 +57,14 @@ OPENING = (
 ELEMENT = '<PktRawResponseElement packetID="{}">\n    <Packet>{}{}</Packet>\n</PktRawResponseElement>\n'
 CLOSING = b"</PktRawResponse>\n</Response>\n</ns2:ResponsePart>\n"
 
-PACKETS, COMMANDS = "PktRawResponse", "PktTcReportResponse"
+PACKETS = "PktRawResponse"
+COMMANDS = "PktTcReportResponse"
 LONGEST_ELEMENT = 16_000_000
 """Characters."""
 
 Element = etree._Element
 
+_BEFORE_THE_XML = "\ufeff \t\r\n"
 _CELLS = {
     "name": "CommandName",
     "description": "Description",
@@ -76,8 +82,8 @@ _STAGES = {
 
 
 def kind_of(text: str) -> str | None:
-    """Which response a document is, by its start; None if it is not from EDDS."""
-    if not text.lstrip("\ufeff \t\r\n").startswith("<"):
+    """Tell from its start which response a document is. Return None if it is not from EDDS."""
+    if not text.lstrip(_BEFORE_THE_XML).startswith("<"):
         return None
     found = re.search(r"<(?:\w+:)?(\w+Response)[\s/>]", text[:8000])
     if found and (found[1] in (PACKETS, COMMANDS) or "ResponsePart" in text[:8000]):
@@ -86,18 +92,24 @@ def kind_of(text: str) -> str | None:
 
 
 def elements(file: IO[bytes], name: str, note: Callable[[str], None]) -> Iterator[Element]:
-    """Each is valid until the next is asked for. Of a document that breaks off, those that are whole count."""
+    """Give the elements of this name. Each is valid until the next is asked for.
+
+    Of a document that breaks off, those that are whole are given.
+    """
     reading = choose_reading(file)
     parser = etree.XMLPullParser(
         ("end",), tag=f"{{*}}{name}", resolve_entities=False, no_network=True, remove_comments=True, encoding="utf-8"
     )
-    unclosed, edge = 0, ""
+    unclosed = 0  # characters since the last whole element
+    edge = ""  # the end of the piece before
     for number, piece in enumerate(pieces_of(file, reading.encoding, reading.errors)):
         if "<!DOCTYPE" in edge + piece:
             raise FormatError("a DOCTYPE is not allowed")
-        edge, fault = piece[-8:], None
+        edge = piece[-8:]
+        fault = None
+        text = piece.lstrip(_BEFORE_THE_XML) if number == 0 else piece
         try:
-            parser.feed((piece if number else piece.lstrip("\ufeff \t\r\n")).rstrip("\x1a\0").encode(errors="replace"))
+            parser.feed(text.rstrip("\x1a\0").encode(errors="replace"))
         except etree.XMLSyntaxError as error:
             fault = f"the XML is not well-formed at line {error.lineno}, and the rest is not read"
         unclosed += len(piece)
@@ -105,9 +117,7 @@ def elements(file: IO[bytes], name: str, note: Callable[[str], None]) -> Iterato
             assert isinstance(element, Element)
             yield element
             unclosed = 0
-            element.clear()
-            while (parent := element.getparent()) is not None and element.getprevious() is not None:
-                del parent[0]
+            _release(element)
         if fault or unclosed > LONGEST_ELEMENT:
             note(fault or f"{LONGEST_ELEMENT} characters pass with no whole {name}, and the rest is not read")
             return
@@ -117,12 +127,20 @@ def elements(file: IO[bytes], name: str, note: Callable[[str], None]) -> Iterato
         note("the XML is cut short")
 
 
+def _release(element: Element) -> None:
+    """Free the memory of an element that has been read, and of those before it."""
+    element.clear()
+    parent = element.getparent()
+    while parent is not None and element.getprevious() is not None:
+        del parent[0]
+
+
 def _text(element: Element, name: str) -> str:
     return (element.findtext(f"{{*}}{name}") or "").strip()
 
 
 def packet_octets(element: Element) -> bytes:
-    """With their header."""
+    """Return the octets of an element's packet, with the header that EDDS puts before it."""
     try:
         return bytes.fromhex(_text(element, "Packet"))
     except ValueError:
@@ -130,20 +148,23 @@ def packet_octets(element: Element) -> bytes:
 
 
 def _is_a_time(text: str) -> bool:
-    """1970 stands for none."""
+    """Say whether a text states a time. EDDS writes 1970 for none."""
     return bool(text) and parse_time(text) > 0
 
 
 def read_command(element: Element, warn: Callable[[str], None]) -> Command:
+    """Read the element of a command report, as the row of a command table would be read."""
     row = {column: _text(element, name) for column, name in _CELLS.items()}
     uplink = _text(element, "UplinkTime")
     row["uplink_time"] = uplink if _is_a_time(uplink) else _text(element, "ReleaseTime")
-    row["execution_time"] *= _is_a_time(row["execution_time"])
+    if not _is_a_time(row["execution_time"]):
+        row["execution_time"] = ""
     for column, name in _STAGES.items():
-        word = row[column] = _text(element, name).upper().replace("TIMEOUT", Status.TIMED_OUT.name)
+        word = _text(element, name).upper().replace("TIMEOUT", Status.TIMED_OUT.name)
         if word and word not in Status.__members__:
             warn(f"the state {word[:40]!r} has no counterpart here, and is stored as unknown")
-            row[column] = Status.UNKNOWN.name
+            word = Status.UNKNOWN.name
+        row[column] = word
     if Status.FAILED.name in (_text(element, "ReleaseState"), _text(element, "GroundState")):
         row["uplink_status"] = Status.FAILED.name
     found = element.iterfind(".//{*}PktTcReportParameterListElement")

@@ -35,13 +35,15 @@ COLUMNS = {
         "ocp": "NAME POS TYPE LVALU HVALU RLCHK VALPAR",
     }.items()
 }
-"""Those that are read, up to the last column that is."""
+"""The place of each column in the tables that are read, up to the last column that is."""
 
 _REAL = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eEdD][+-]?[0-9]+)?")
 
 
 @dataclass(slots=True)
 class Row:
+    """One line of a table. Its methods read a cell by the name of its column, and a fault names that place."""
+
     path: Path
     line: int
     columns: dict[str, int]
@@ -58,9 +60,11 @@ class Row:
         return self.cells[place].strip() if place < len(self.cells) else ""
 
     def key(self, column: str) -> str:
-        """A name, which counts in any letter case. A spreadsheet drops the zeros before one that is a number."""
+        """Read a name, which counts in any letter case. A spreadsheet drops the zeros before one that is a number."""
         text = self.text(column).upper()
-        return text.lstrip("0") or "0" if text.isdecimal() else text
+        if text.isdecimal():
+            return text.lstrip("0") or "0"
+        return text
 
     def letter(self, column: str, among: str, default: str) -> str:
         text = self.text(column).upper() or default
@@ -74,8 +78,9 @@ class Row:
             if default is None:
                 raise self.fault(column, "a whole number is needed here")
             return default
+        is_plain = text.isascii() and text.isdecimal() and len(text) < 20
         try:
-            value = int(text) if text.isascii() and text.isdecimal() and len(text) < 20 else parse_integer(text)
+            value = int(text) if is_plain else parse_integer(text)
         except FormatError as error:
             raise self.fault(column, str(error)) from None
         if not low <= value <= high:
@@ -83,6 +88,7 @@ class Row:
         return value
 
     def number(self, column: str, default: int | None = None, radix: int = 10) -> int | float:
+        """Read a whole or a real number. A real one may have Fortran's D for its exponent."""
         text = self.text(column).replace("\N{MINUS SIGN}", "-")
         if radix != 10:
             try:
@@ -95,17 +101,21 @@ class Row:
             return self.integer(column, default, -1 << 64)
         value = float(text.lower().replace("d", "e")) if _REAL.fullmatch(text) else math.inf
         if not math.isfinite(value):
-            raise self.fault(column, f"{quote(text)} is not a number" + "; write a decimal point" * ("," in text))
+            advice = "; write a decimal point" if "," in text else ""
+            raise self.fault(column, f"{quote(text)} is not a number{advice}")
         return value
 
 
 def find_tables(folder: Path) -> dict[str, Path]:
-    """Whatever the letter case of their names."""
+    """Find the file of each table, whatever the letter case of its name."""
     found: dict[str, Path] = {}
     for path in sorted(folder.iterdir()):
         table, _, suffix = path.name.lower().partition(".")
-        if table in COLUMNS and suffix == "dat" and found.setdefault(table, path) != path:
+        if table not in COLUMNS or suffix != "dat":
+            continue
+        if table in found:
             raise FormatError(f"{folder} has both {found[table].name} and {path.name}; remove one")
+        found[table] = path
     return found
 
 
@@ -116,9 +126,22 @@ def find_formulas(folder: Path) -> dict[str, Path]:
 
 
 def _unquoted(cell: str) -> str:
-    """A spreadsheet quotes a cell that holds a quote, a comma or a semicolon; some quote all text."""
+    """Undo a spreadsheet's quoting of a cell that holds a quote, a comma or a semicolon. Some quote all text."""
     inner = cell.strip()[1:-1]
-    return inner.replace('""', '"') if cell.strip() == f'"{inner}"' and '"' not in inner.replace('""', "") else cell
+    is_in_quotes = cell.strip() == f'"{inner}"'
+    has_lone_quote = '"' in inner.replace('""', "")
+    if is_in_quotes and not has_lone_quote:
+        return inner.replace('""', '"')
+    return cell
+
+
+def _split(line: str, separator: str) -> list[str]:
+    if separator != "\t":
+        return next(csv.reader([line], delimiter=separator))
+    cells = line.split("\t")
+    if '"' in line:
+        return list(map(_unquoted, cells))
+    return cells
 
 
 def _is_heading(cells: list[str], table: str) -> bool:
@@ -127,25 +150,26 @@ def _is_heading(cells: list[str], table: str) -> bool:
 
 
 def rows(path: Path | None, table: str, warn: Callable[[str], None] = lambda warning: None) -> Iterator[Row]:
-    """Cells are divided by tabs. A table whose first row has none may use semicolons or commas."""
+    """Give the rows of a table. Tabs divide its cells, or semicolons or commas if its first row has no tab."""
     if path is None:
         return
     with path.open("rb") as file:
         try:
-            reading, separator, is_first = choose_reading(file), "", True
+            reading = choose_reading(file)
         except FormatError as error:
             raise FormatError(f"{path.name}: {error}") from None
         if reading.guess:
             warn(f"{path.name}: {reading.guess}")
+        separator = ""
+        is_first = True
         for number, line in enumerate(lines_of(file, reading, LONGEST_LINE), 1):
             if line is None or "\0" in line:
                 raise FormatError(f"{path.name}, line {number}, column 1: this is no line of a table")
             if not line.strip(" \t;,\xa0") or (line[0] == "#" and COMMENT.match(line)):
                 continue
-            separator = separator or next((one for one in "\t;," if one in line), "\t")
-            cells = line.split("\t") if separator == "\t" else next(csv.reader([line], delimiter=separator))
-            if separator == "\t" and '"' in line:
-                cells = list(map(_unquoted, cells))
+            if is_first:
+                separator = next((one for one in "\t;," if one in line), "\t")
+            cells = _split(line, separator)
             if not (is_first and _is_heading(cells, table)):
                 yield Row(path, number, COLUMNS[table], cells)
             is_first = False
