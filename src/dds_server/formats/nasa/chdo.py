@@ -9,7 +9,9 @@ from dds_server.errors import FormatError
 from dds_server.formats.ccsds.sfdu import Label
 from dds_server.formats.framing.chunks import HeadedFramer
 
-AGGREGATION, PRIMARY, DATA = 1, 2, 10
+AGGREGATION = 1
+PRIMARY = 2
+DATA = 10
 FILLER = 127
 NOT_PACKETS = frozenset({0, 6, 7, *range(11, 23), 126})
 """Major types of monitor data, transfer frames, channels, logs and their like (table 3-1)."""
@@ -36,22 +38,25 @@ class Chdo:
 
 
 def pack_chdo(type: int, value: bytes) -> bytes:
-    """
+    """Put a type and a length before a value, and pad it to an even size.
+
     >>> pack_chdo(10, b"abc")
     b'\\x00\\n\\x00\\x04abc\\x00'
     """
     if len(value) > MAX_VALUE:
         raise FormatError(f"{len(value)} octets do not fit a CHDO, which holds {MAX_VALUE}")
-    return _HEADER.pack(type, len(value) + len(value) % 2) + value + bytes(len(value) % 2)
+    padding = bytes(len(value) % 2)
+    return _HEADER.pack(type, len(value) + len(padding)) + value + padding
 
 
 def pack_record(ddid: str, headers: bytes, data: bytes) -> bytes:
+    """Write a labelled record: an aggregation of the packed `headers`, and then the data."""
     value = pack_chdo(AGGREGATION, headers) + pack_chdo(DATA, data)
     return Label(f"NJPL{ddid}", "I", len(value), version=2).pack() + value
 
 
 def objects(data: bytes, start: int, end: int, depth: int = 0) -> Iterator[Chdo]:
-    """The objects between two offsets, an aggregation before what it holds."""
+    """Give the objects between two offsets, an aggregation before what it holds."""
     while start < end:
         if end - start < _HEADER.size:
             raise FormatError(f"a CHDO needs {_HEADER.size} octets, but its container has {end - start} left")
@@ -72,10 +77,13 @@ def is_chdo(data: bytes) -> bool:
 
 
 def _measure(data: bytes, at: int) -> int:
-    return Label.SIZE + int.from_bytes(data[at + 12 : at + Label.SIZE]) if _IS_LABEL.match(data, at) else 0
+    if not _IS_LABEL.match(data, at):
+        return 0
+    return Label.SIZE + int.from_bytes(data[at + 12 : at + Label.SIZE])
 
 
 def _fault(data: bytes, start: int, end: int) -> str:
+    """Say what is wrong with a record, or return nothing."""
     if end - start > MAX_RECORD:
         return f"the label claims {end - start} octets, but a record has {MAX_RECORD} at most"
     try:

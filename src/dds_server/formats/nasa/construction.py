@@ -2,18 +2,21 @@
 
 import re
 import struct
-from collections.abc import Callable
 from dataclasses import dataclass
 
 from dds_server.errors import FormatError
+from dds_server.formats.ccsds.spacepacket import APID_BITS
 from dds_server.formats.ccsds.timecodes import pack_cds, unpack_cds
 from dds_server.formats.cursor import Cursor
 from dds_server.formats.nasa.pb5 import pack_pb5, unpack_pb5
 
-PRODUCTION, EXPEDITED = 1, 2
+PRODUCTION = 1
+EXPEDITED = 2
 MAX_APIDS = 3
 MAX_SIZE = 16 << 20
 
+_CHANNEL_BITS = 0x3F
+_SPAN_SIZE = 24
 _SIGNATURE = re.compile(rb"..[\1-\3].[PE]\d{7}[0-9A-Z]{14}\d{14}", re.DOTALL)
 
 
@@ -32,9 +35,11 @@ class Totals:
 
 @dataclass(frozen=True)
 class MissingPackets:
+    """One gap in an APID's sequence counts."""
+
     first_count: int
     offset: int
-    """Of the next packet of that APID, across all data files."""
+    """The offset of the next packet of that APID, counted across all data files."""
     missing: int
     before: int
     after: int
@@ -44,6 +49,8 @@ class MissingPackets:
 
 @dataclass(frozen=True)
 class ApidAccount:
+    """What the record says of one APID."""
+
     spacecraft: int
     apid: int
     offset: int
@@ -64,6 +71,8 @@ class DataFile:
 
 @dataclass(frozen=True)
 class ConstructionRecord:
+    """The first file of a data set, which accounts for the packets in the others."""
+
     kind: int
     id: str
     contacts: tuple[tuple[int, int], ...]
@@ -75,41 +84,10 @@ class ConstructionRecord:
     test: bool = False
 
     def pack(self, pb5: bool = False) -> bytes:
-        """Ground times are PB-5 in the document, and CDS in the real records of 2021."""
-        ground: Callable[[int], bytes] = (lambda time: b"\0" + pack_pb5(time)) if pb5 else pack_cds
-
-        def totals(of: Totals) -> bytes:
-            times = pack_cds(of.first) + pack_cds(of.last) + ground(of.first_received) + ground(of.last_received)
-            return times + struct.pack(">IIQ", of.corrected, of.packets, of.octets)
-
-        parts = [
-            struct.pack(
-                ">HBx36s?9xH", self.version, self.kind, self.id.encode("latin-1"), self.test, len(self.contacts)
-            )
-        ]
-        parts += [ground(time) for contact in self.contacts for time in contact]
-        fill, errors, gaps = (
-            sum(column)
-            for column in zip(*((a.fill_octets, len(a.length_errors), len(a.gaps)) for a in self.apids), strict=True)
-        )
-        parts += [struct.pack(">QI", fill, errors), totals(self.totals), gaps.to_bytes(4), ground(self.completed)]
-        parts += [len(self.apids).to_bytes(8)]
-        for account in self.apids:
-            parts += [struct.pack(">xBHQI", account.spacecraft, account.apid, account.offset, len(account.channels))]
-            parts += [(account.spacecraft << 6 | channel).to_bytes(4) for channel in account.channels]
-            parts += [len(account.gaps).to_bytes(4)]
-            for gap in account.gaps:
-                parts += [struct.pack(">IQI", gap.first_count, gap.offset, gap.missing), pack_cds(gap.before)]
-                parts += [pack_cds(gap.after), ground(gap.received_before), ground(gap.received_after)]
-            parts += [len(account.filled).to_bytes(4), *(struct.pack(">IQI", *entry) for entry in account.filled)]
-            parts += [struct.pack(">QI", account.fill_octets, len(account.length_errors))]
-            parts += [*(count.to_bytes(4) for count in account.length_errors), totals(account.totals), bytes(8)]
-        parts += [len(self.files).to_bytes(4)]
-        for file in self.files:
-            parts += [struct.pack(">40sI", file.name.encode("latin-1"), len(file.spans))]
-            spans = [struct.pack(">xBH8s8s4x", *span[:2], *map(pack_cds, span[2:])) for span in file.spans]
-            parts += spans or [bytes(24)]
-        return b"".join(parts)
+        """Write the record. Ground times are PB-5 in the document, and CDS in the real records of 2021."""
+        writer = _Writer(pb5)
+        writer.record(self)
+        return bytes(writer.data)
 
     @classmethod
     def unpack(cls, data: bytes) -> "ConstructionRecord":
@@ -124,17 +102,99 @@ def is_construction_record(data: bytes) -> bool:
     return _SIGNATURE.match(data) is not None
 
 
+class _Writer:
+    """Writes the parts of a record, as `_Reader` reads them."""
+
+    def __init__(self, pb5: bool) -> None:
+        self._pb5 = pb5
+        self.data = bytearray()
+
+    def fields(self, layout: str, *values: int | bytes) -> None:
+        self.data += struct.pack(layout, *values)
+
+    def number(self, value: int, size: int) -> None:
+        self.data += value.to_bytes(size)
+
+    def cds(self, time: int) -> None:
+        self.data += pack_cds(time)
+
+    def ground(self, time: int) -> None:
+        if self._pb5:
+            self.data += b"\0" + pack_pb5(time)
+        else:
+            self.cds(time)
+
+    def totals(self, totals: Totals) -> None:
+        self.cds(totals.first)
+        self.cds(totals.last)
+        self.ground(totals.first_received)
+        self.ground(totals.last_received)
+        self.fields(">IIQ", totals.corrected, totals.packets, totals.octets)
+
+    def gap(self, gap: MissingPackets) -> None:
+        self.fields(">IQI", gap.first_count, gap.offset, gap.missing)
+        self.cds(gap.before)
+        self.cds(gap.after)
+        self.ground(gap.received_before)
+        self.ground(gap.received_after)
+
+    def account(self, account: ApidAccount) -> None:
+        self.fields(">xBHQI", account.spacecraft, account.apid, account.offset, len(account.channels))
+        for channel in account.channels:
+            self.number(account.spacecraft << 6 | channel, 4)
+        self.number(len(account.gaps), 4)
+        for gap in account.gaps:
+            self.gap(gap)
+        self.number(len(account.filled), 4)
+        for entry in account.filled:
+            self.fields(">IQI", *entry)
+        self.fields(">QI", account.fill_octets, len(account.length_errors))
+        for count in account.length_errors:
+            self.number(count, 4)
+        self.totals(account.totals)
+        self.data += bytes(8)  # spare
+
+    def file(self, file: DataFile) -> None:
+        self.fields(">40sI", file.name.encode("latin-1"), len(file.spans))
+        for spacecraft, apid, first, last in file.spans:
+            self.fields(">xBH8s8s4x", spacecraft, apid, pack_cds(first), pack_cds(last))
+        if not file.spans:
+            self.data += bytes(_SPAN_SIZE)
+
+    def record(self, record: ConstructionRecord) -> None:
+        name = record.id.encode("latin-1")
+        self.fields(">HBx36s?9xH", record.version, record.kind, name, record.test, len(record.contacts))
+        for start, stop in record.contacts:
+            self.ground(start)
+            self.ground(stop)
+        self.number(sum(account.fill_octets for account in record.apids), 8)
+        self.number(sum(len(account.length_errors) for account in record.apids), 4)
+        self.totals(record.totals)
+        self.number(sum(len(account.gaps) for account in record.apids), 4)
+        self.ground(record.completed)
+        self.number(len(record.apids), 8)
+        for account in record.apids:
+            self.account(account)
+        self.number(len(record.files), 4)
+        for file in record.files:
+            self.file(file)
+
+
 class _Reader(Cursor):
+    """Reads the parts of a record. Each call moves on, so the order of the lines and arguments is that of the file."""
+
     def __init__(self, data: bytes) -> None:
         super().__init__(data)
-        # The first packet's time, which lies beyond the contacts, settles which 27 years a PB-5 time is in.
-        first = data[64 + 16 * int.from_bytes(data[50:52]) :][:8]
+        # The first packet's time, which lies beyond the contacts, decides which 27 years a PB-5 time is in.
+        contact_count = int.from_bytes(data[50:52])
+        first = data[64 + 16 * contact_count :][:8]
         self._near = unpack_cds(first) if len(first) == 8 else 0
 
     def cds(self) -> int:
         return unpack_cds(self.take(8))
 
     def ground(self) -> int:
+        """Read a ground time. It is PB-5 if its first octet is zero, and else CDS."""
         data = self.take(8)
         try:
             return unpack_cds(data) if data[0] else unpack_pb5(data[1:], self._near)
@@ -142,41 +202,69 @@ class _Reader(Cursor):
             raise FormatError(str(error), self.position - 8) from None
 
     def totals(self) -> Totals:
-        times, corrected = (self.cds(), self.cds(), self.ground(), self.ground()), self.number(4)
-        return Totals(*times, self.number(4), self.number(8), corrected)
+        return Totals(
+            first=self.cds(),
+            last=self.cds(),
+            first_received=self.ground(),
+            last_received=self.ground(),
+            corrected=self.number(4),
+            packets=self.number(4),
+            octets=self.number(8),
+        )
 
     def identity(self) -> tuple[int, int]:
-        return self.number(1, after=1), self.number(2) & 0x7FF
+        spacecraft = self.number(1, after=1)
+        apid = self.number(2) & APID_BITS
+        return spacecraft, apid
 
     def gap(self) -> MissingPackets:
-        counts = self.number(4), self.number(8), self.number(4)
-        return MissingPackets(*counts, self.cds(), self.cds(), self.ground(), self.ground())
+        return MissingPackets(
+            first_count=self.number(4),
+            offset=self.number(8),
+            missing=self.number(4),
+            before=self.cds(),
+            after=self.cds(),
+            received_before=self.ground(),
+            received_after=self.ground(),
+        )
 
     def account(self) -> ApidAccount:
-        identity, offset = self.identity(), self.number(8)
-        channels = tuple(self.number(4) & 0x3F for _ in self.each(1, 4, after=3))
-        gaps = tuple(self.gap() for _ in self.each(4, 48))
-        filled = tuple((self.number(4), self.number(8), self.number(4)) for _ in self.each(4, 16))
-        fill_octets, errors, totals = self.number(8), tuple(self.number(4) for _ in self.each(4, 4)), self.totals()
-        self.take(8)
-        return ApidAccount(*identity, offset, channels, gaps, totals, filled, fill_octets, errors)
+        spacecraft, apid = self.identity()
+        offset = self.number(8)
+        channels = tuple(self.number(4) & _CHANNEL_BITS for _ in self.each(1, least=4, after=3))
+        gaps = tuple(self.gap() for _ in self.each(4, least=48))
+        filled = tuple((self.number(4), self.number(8), self.number(4)) for _ in self.each(4, least=16))
+        fill_octets = self.number(8)
+        length_errors = tuple(self.number(4) for _ in self.each(4, least=4))
+        totals = self.totals()
+        self.take(8)  # spare
+        return ApidAccount(spacecraft, apid, offset, channels, gaps, totals, filled, fill_octets, length_errors)
 
     def file(self) -> DataFile:
-        name, spans = self.text(40), []
-        for _ in self.each(1, 24, after=3):
+        name = self.text(40)
+        spans = []
+        for _ in self.each(1, least=_SPAN_SIZE, after=3):
             spans.append((*self.identity(), self.cds(), self.cds()))
-            self.take(4)
-        self.take(0 if spans else 24)
+            self.take(4)  # spare
+        if not spans:
+            self.take(_SPAN_SIZE)
         return DataFile(name, tuple(spans))
 
     def record(self) -> ConstructionRecord:
-        version, kind, _, name, test = self.number(2), self.number(1), self.take(1), self.text(36), self.number(1) & 1
-        contacts = tuple((self.ground(), self.ground()) for _ in self.each(2, 16, after=9))
-        _, totals, _, completed = self.take(12), self.totals(), self.take(4), self.ground()
-        apids = tuple(self.account() for _ in self.each(1, 92, after=7))
+        version = self.number(2)
+        kind = self.number(1)
+        self.take(1)  # spare
+        name = self.text(36)
+        test = bool(self.number(1) & 1)
+        contacts = tuple((self.ground(), self.ground()) for _ in self.each(2, least=16, after=9))
+        self.take(12)  # the sums of the APIDs' fill and length errors
+        totals = self.totals()
+        self.take(4)  # the sum of their gaps
+        completed = self.ground()
+        apids = tuple(self.account() for _ in self.each(1, least=92, after=7))
         if not 1 <= len(apids) <= MAX_APIDS:
             raise FormatError(f"a data set has 1 to {MAX_APIDS} APIDs, not {len(apids)}")
-        files = tuple(self.file() for _ in self.each(1, 68, after=3))
+        files = tuple(self.file() for _ in self.each(1, least=68, after=3))
         if self.take(self.remaining).strip(b"\0"):
             raise FormatError("more follows the record's last file")
-        return ConstructionRecord(kind, name, contacts, totals, completed, apids, files, version, bool(test))
+        return ConstructionRecord(kind, name, contacts, totals, completed, apids, files, version, test)

@@ -7,7 +7,9 @@ from dds_server.errors import FormatError
 from dds_server.formats.cursor import Cursor
 from dds_server.formats.nasa.pb5 import SIZE, pack_pb5, unpack_pb5
 
-PDS_DELIVERY, EDS_DELIVERY, ACCEPTANCE = 9, 11, 12
+PDS_DELIVERY = 9
+EDS_DELIVERY = 11
+ACCEPTANCE = 12
 HEADER_SIZE = 24
 DISPOSITIONS = {
     0: "successful",
@@ -18,12 +20,16 @@ DISPOSITIONS = {
 }
 
 _TEST = 128
-_OUTER_LABEL, _INNER_LABEL = b"00000Z000001", b"000000000000"
+"""This is added to the type of a message that is a test."""
+_OUTER_LABEL = b"00000Z000001"
+_INNER_LABEL = b"000000000000"
 _NAME_WIDTHS = ((256, 256), (216, 40))  # the document's, and those that NASA's own receivers send
 
 
 @dataclass(frozen=True)
 class MessageHeader:
+    """The 24 octets that start each message."""
+
     kind: int
     source: int
     destination: int
@@ -33,24 +39,34 @@ class MessageHeader:
     version: int = 0
 
     def wrap(self, body: bytes) -> bytes:
+        """Put the header before a body. A length that does not fit its field is written as 0."""
         length = HEADER_SIZE + len(body)
-        start = struct.pack(">BxBBx", self.kind, self.source, self.destination) + pack_pb5(self.time)
-        return (
-            start
-            + struct.pack(">4H4x", self.spacecraft, self.sequence % 65536, self.version, length * (length < 65536))
-            + body
-        )
+        if length > 0xFFFF:
+            length = 0
+        start = struct.pack(">BxBBx", self.kind, self.source, self.destination)
+        end = struct.pack(">4H4x", self.spacecraft, self.sequence % 65536, self.version, length)
+        return start + pack_pb5(self.time) + end + body
 
     @classmethod
     def unpack(cls, data: bytes, near: int) -> "MessageHeader":
+        """Read a header. Its time is taken to be the one nearest to `near`."""
         cursor = Cursor(data)
-        kind, source, destination = cursor.number(1) % _TEST, cursor.number(1, after=1), cursor.number(1)
-        time = unpack_pb5(cursor.take(1 + SIZE)[1:], near)
-        return cls(kind, source, destination, time, cursor.number(2), cursor.number(2), cursor.number(2))
+        return cls(
+            kind=cursor.number(1) % _TEST,
+            source=cursor.number(1, after=1),
+            destination=cursor.number(1),
+            time=unpack_pb5(cursor.take(1 + SIZE)[1:], near),
+            spacecraft=cursor.number(2),
+            sequence=cursor.number(2),
+            version=cursor.number(2),
+        )
 
 
 def pack_delivery_record(header: MessageHeader, statements: str) -> bytes:
-    """The labels' lengths are padded with spaces, as real ones are."""
+    """Write a delivery record round its PVL statements.
+
+    The labels' lengths are padded with spaces, as real ones are.
+    """
     inner = _INNER_LABEL + b"%8d" % len(statements) + statements.encode("ascii")
     return header.wrap(_OUTER_LABEL + b"%8d" % len(inner) + inner)
 
@@ -60,13 +76,16 @@ def is_delivery_record(data: bytes) -> bool:
 
 
 def delivery_statements(data: bytes) -> str:
+    """Return the PVL statements inside the two labels of a delivery record."""
     cursor = Cursor(data, HEADER_SIZE)
     for label in (_OUTER_LABEL, _INNER_LABEL):
-        found, length = cursor.take(12), cursor.text(8)
+        start = cursor.position
+        found = cursor.take(12)
+        length = cursor.text(8)
         if found != label or not (length.isascii() and length.isdecimal()):
-            raise FormatError("expected a delivery record's label", cursor.position - 20)
+            raise FormatError("expected a delivery record's label", start)
         if int(length) > cursor.remaining:
-            raise FormatError(f"the label claims {length} octets, but {cursor.remaining} remain", cursor.position - 20)
+            raise FormatError(f"the label claims {length} octets, but {cursor.remaining} remain", start)
     return cursor.take(int(length)).decode("latin-1")
 
 
@@ -76,6 +95,8 @@ def is_acceptance(data: bytes) -> bool:
 
 @dataclass(frozen=True)
 class Acceptance:
+    """A receiver's answer to a delivery record, which says what became of each file."""
+
     sequence: int
     """The delivery record's DAN_SEQ_NO."""
     files: tuple[tuple[str, str, int], ...]
@@ -86,7 +107,9 @@ class Acceptance:
         if not is_acceptance(data):
             raise FormatError(f"not an acceptance notification, which has message type {ACCEPTANCE}")
         cursor = Cursor(data, HEADER_SIZE)
-        length, sequence, count = cursor.number(3, after=1), cursor.number(4, after=4), cursor.text(4)
+        length = cursor.number(3, after=1)
+        sequence = cursor.number(4, after=4)
+        count = cursor.text(4)
         if length > len(data):
             raise FormatError(f"the message claims {length} octets, but the file has {len(data)}", HEADER_SIZE + 1)
         for folder, name in _NAME_WIDTHS:
