@@ -21,6 +21,8 @@ Read = Callable[[int], bytes]
 Note = Callable[[str], None]
 
 _SECTION = b"\n\r\r\n"
+_BYTE_ORDER_MARKS = (b"\x1a\x2b\x3c\x4d", b"\x4d\x3c\x2b\x1a")
+_PCAP_HEADER_SIZE = 24
 _NANO = (dpkt.pcap.TCPDUMP_MAGIC_NANO, dpkt.pcap.PMUDPCT_MAGIC_NANO)
 _LITTLE = (dpkt.pcap.PMUDPCT_MAGIC, dpkt.pcap.PMUDPCT_MAGIC_NANO, dpkt.pcap.PACPDOM_MAGIC)
 _UNREADABLE = (dpkt.Error, struct.error, ValueError, IndexError)
@@ -32,12 +34,15 @@ _PACKET_FIELDS = {dpkt.pcapng.PCAPNG_BT_EPB: "IIII4x", dpkt.pcapng.PCAPNG_BT_PB:
 
 
 def is_capture(head: bytes) -> bool:
-    is_pcapng = head.startswith(_SECTION) and head[8:12] in (b"\x1a\x2b\x3c\x4d", b"\x4d\x3c\x2b\x1a")
-    return is_pcapng or (len(head) >= 24 and int.from_bytes(head[:4]) in dpkt.pcap.MAGIC_TO_PKT_HDR)
+    is_pcapng = head.startswith(_SECTION) and head[8:12] in _BYTE_ORDER_MARKS
+    is_pcap = len(head) >= _PCAP_HEADER_SIZE and int.from_bytes(head[:4]) in dpkt.pcap.MAGIC_TO_PKT_HDR
+    return is_pcapng or is_pcap
 
 
 @dataclass(frozen=True)
 class Record:
+    """What was captured of one frame of the link layer, and where that lies in the file."""
+
     time: int
     link_type: int
     octets: bytes
@@ -46,6 +51,8 @@ class Record:
 
 
 class _Source:
+    """Reads a file forwards, and keeps count of the offset."""
+
     def __init__(self, read: Read) -> None:
         self._read = read
         self.offset = 0
@@ -56,6 +63,7 @@ class _Source:
         return data
 
     def take(self, size: int, may_end: bool = False) -> bytes:
+        """Read exactly `size` octets, or raise EOFError. If the file `may_end` here, there may be none at all."""
         if not 0 <= size <= LONGEST_BLOCK:
             raise ValueError(f"a length of {size} octets")
         data = self.take_up_to(size)
@@ -74,7 +82,8 @@ def _may_be_data(header: bytes, time: int, before: Record) -> bool:
 def _pcap(source: _Source, magic: bytes, note: Note) -> Iterator[Record]:
     """Give each record when the next header has shown that it ended where it says. Nothing else in pcap does."""
     number = int.from_bytes(magic)
-    header = (dpkt.pcap.LEFileHdr if number in _LITTLE else dpkt.pcap.FileHdr)(magic + source.take(20))
+    file_header = dpkt.pcap.LEFileHdr if number in _LITTLE else dpkt.pcap.FileHdr
+    header = file_header(magic + source.take(_PCAP_HEADER_SIZE - len(magic)))
     record_header = dpkt.pcap.MAGIC_TO_PKT_HDR[number]
     per_micro = 1000 if number in _NANO else 1
     is_in_zeros = False
@@ -82,14 +91,14 @@ def _pcap(source: _Source, magic: bytes, note: Note) -> Iterator[Record]:
     while len(octets := source.take_up_to(record_header.__hdr_len__)) == record_header.__hdr_len__:
         offset = source.offset - len(octets)
         record = record_header(octets)
-        is_none = record.tv_usec > SECOND * per_micro or record.caplen > LONGEST_BLOCK
+        is_impossible = record.tv_usec > SECOND * per_micro or record.caplen > LONGEST_BLOCK
         time = record.tv_sec * SECOND + record.tv_usec // per_micro
-        if held and (is_none or _may_be_data(octets, time, held)):
+        if held and (is_impossible or _may_be_data(octets, time, held)):
             note(f"the record at offset {held.offset} runs into damage, and may not be whole")
         elif held:
             yield held
         held = None
-        if is_none:
+        if is_impossible:
             raise ValueError("a record that is none")
         if any(octets):
             held = Record(time, header.linktype & 0xFFFF, source.take(record.caplen), offset)
@@ -103,6 +112,7 @@ def _pcap(source: _Source, magic: bytes, note: Note) -> Iterator[Record]:
 
 
 def _options(octets: bytes, order: str) -> dict[int, bytes]:
+    """Split the options of a pcapng block. Each is padded to a multiple of four octets."""
     options = {}
     at = 0
     while at + 4 <= len(octets):
@@ -114,6 +124,8 @@ def _options(octets: bytes, order: str) -> dict[int, bytes]:
 
 @dataclass(frozen=True)
 class _Interface:
+    """What a pcapng file says of one interface: its link type, and how to read its times."""
+
     link_type: int
     micros_per_tick: Fraction
     epoch: int
@@ -142,6 +154,7 @@ def _packet_block(body: bytes, fields: str, interfaces: list[_Interface], offset
 
 
 def _pcapng(source: _Source, first: bytes, skipped: Counter[str], note: Note) -> Iterator[Record]:
+    """Give the records of a pcapng file. `first` is its first four octets, which have been read."""
     interfaces: list[_Interface] = []
     order = ">"
     while first:

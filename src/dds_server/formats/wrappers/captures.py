@@ -30,12 +30,14 @@ _MAX_SENDERS = 100_000
 
 @dataclass(frozen=True)
 class Datagram:
+    """The payload of one message, with when and where it came."""
+
     time: int
     port: int
-    """To which it was sent."""
+    """The port to which it was sent."""
     payload: bytes
     offset: int
-    """Of its last record in the capture."""
+    """The offset of its last record in the capture."""
 
 
 @dataclass(frozen=True)
@@ -62,6 +64,7 @@ def _packets(found: Iterable[Record], skipped: Counter[str]) -> Iterator[IpPacke
 
 
 def _with_upcoming(packets: Iterator[IpPacket]) -> Iterator[tuple[IpPacket, Iterable[IpPacket]]]:
+    """Give each packet with the few that follow it."""
     upcoming = deque(islice(packets, MAX_DISTANCE))
     while upcoming:
         upcoming.extend(islice(packets, 1))
@@ -69,6 +72,7 @@ def _with_upcoming(packets: Iterator[IpPacket]) -> Iterator[tuple[IpPacket, Iter
 
 
 def _whole(packets: Iterator[IpPacket], note: Note) -> Iterator[_Received]:
+    """Join fragments, and give the datagrams that were captured whole. Note how many were not."""
     fragments = Fragments()
     cut = 0
     for packet, upcoming in _with_upcoming(packets):
@@ -91,7 +95,7 @@ def _whole(packets: Iterator[IpPacket], note: Note) -> Iterator[_Received]:
 
 
 def _undamaged(found: Iterator[_Received], note: Note) -> Iterator[Datagram]:
-    """Leave out those with a wrong checksum.
+    """Leave out the datagrams that have a wrong checksum.
 
     A sender's own capture may have anything in that field, so it counts only between hosts where one has been right.
     In fragments it always counts: no network card fills it in for those.

@@ -3,7 +3,7 @@
 import re
 
 from dds_server.errors import FormatError
-from dds_server.formats.ccsds.spacepacket import HEADER_SIZE
+from dds_server.formats.ccsds.spacepacket import HEADER_SIZE, UNSEGMENTED, stated_size
 from dds_server.formats.text import quote
 
 MAGIC = b"cFE1"
@@ -59,14 +59,14 @@ def _cfe_header_size(head: bytes) -> int:
 
 
 def _starts_packets(head: bytes, at: int) -> bool:
-    """Whether unsegmented packets, as cFS writes them, lie end to end from here. The last may be cut off."""
+    """Say whether unsegmented packets, as cFS writes them, lie end to end from here. The last may be cut off."""
     for whole in range(_TO_VOUCH):
         header = head[at : at + HEADER_SIZE]
         if len(header) < HEADER_SIZE:
             return whole > 1 or (whole == 1 and at <= len(head))
         version = header[0] >> 5
         grouping = header[2] >> 6
-        if version != 0 or grouping != 3:
+        if version != 0 or grouping != UNSEGMENTED:
             return False
-        at += HEADER_SIZE + int.from_bytes(header[4:]) + 1
+        at += stated_size(head, at)
     return True

@@ -22,10 +22,14 @@ XZ_MEMORY = 100_000_000
 
 Note = Callable[[str], None]
 
-_READ, _PIECE = 1 << 16, 1 << 20
+_READ = 1 << 16
+_PIECE = 1 << 20
 _LONGEST_TAR_HEADER = 1 << 20
 _UNSUPPORTED = {b"7z\xbc\xaf\x27\x1c": "7-Zip", b"Rar!\x1a\x07": "RAR", b"\x28\xb5\x2f\xfd": "Zstandard"}
 _OF_A_SPREADSHEET = {"[Content_Types].xml", "META-INF/manifest.xml"}
+_ZIP_ENCRYPTED = 1
+_ZIP_LINK = 0o12
+"""The type of a symbolic link, in the top four bits of a member's attributes."""
 
 # The extra fields of a ZIP member that have its time in UTC.
 _EXTENDED_TIMESTAMP = 0x5455
@@ -37,19 +41,22 @@ _OLD_UNIX = 0x5855
 
 
 class CutShortError(FormatError):
-    """What came before is as it was written."""
+    """A container ends too soon. What it gave until then is as it was written."""
 
 
 @dataclass(frozen=True)
 class Member:
+    """One file in a container."""
+
     name: str
     """Empty for the one stream of a compressed file."""
     modified: int | None
     pieces: Iterator[bytes]
-    """Raises FormatError at the end if they were not to be trusted. They must be read before the next member."""
+    """Its content, which must be read before the next member. It ends in FormatError if it cannot be trusted."""
 
 
 def kind_of(head: bytes) -> str | None:
+    """Tell the kind of a container from its start. Return None if it is none that we read."""
     if head.startswith((b"PK\3\4", b"PK\5\6")):
         return "ZIP"
     if head.startswith(b"\xfd7zXZ\0"):
@@ -61,6 +68,7 @@ def kind_of(head: bytes) -> str | None:
 
 
 def unsupported_kind(head: bytes) -> str | None:
+    """Name a kind of container that we recognise but cannot read, if this starts one."""
     return next((name for magic, name in _UNSUPPORTED.items() if head.startswith(magic)), None)
 
 
@@ -72,24 +80,31 @@ def _tar_header(head: bytes) -> tarfile.TarInfo | None:
 
 
 def members(kind: str, file: IO[bytes], note: Note) -> Iterator[Member]:
-    """Only ZIP needs to seek. `note` is told of faults that belong to no member."""
+    """Give the files in a container. Only ZIP needs to seek. `note` is told of faults that belong to no member."""
     if kind in ("bzip2", "xz"):
         yield Member("", None, _decompressed(kind, file))
         return
-    for member in _of_zip(file) if kind == "ZIP" else _of_tar(file, note):
-        path = PurePosixPath(member.name)
-        if not ("__MACOSX" in path.parts or path.name.startswith("._") or path.name in (".DS_Store", "Thumbs.db")):
+    found = _of_zip(file) if kind == "ZIP" else _of_tar(file, note)
+    for member in found:
+        if not _is_litter(PurePosixPath(member.name)):
             yield member
 
 
+def _is_litter(path: PurePosixPath) -> bool:
+    """Say whether this is a file that macOS or Windows adds for its own use."""
+    return "__MACOSX" in path.parts or path.name.startswith("._") or path.name in (".DS_Store", "Thumbs.db")
+
+
 def _decompressed(kind: str, file: IO[bytes]) -> Iterator[bytes]:
-    """Every stream of the file. The library's own readers pass over a later one that is damaged."""
+    """Give the content of every stream in the file. The library's readers pass over a later one that is damaged."""
     packed = file.read(_READ)
     while packed:
         stream = bz2.BZ2Decompressor() if kind == "bzip2" else lzma.LZMADecompressor(lzma.FORMAT_XZ, XZ_MEMORY)
         while not stream.eof:
-            if stream.needs_input and not (packed := packed or file.read(_READ)):
-                raise CutShortError(f"the {kind} stream is cut short")
+            if stream.needs_input and not packed:
+                packed = file.read(_READ)
+                if not packed:
+                    raise CutShortError(f"the {kind} stream is cut short")
             try:
                 yield stream.decompress(packed, _PIECE)
             except (OSError, lzma.LZMAError) as error:
@@ -114,7 +129,7 @@ def _of_zip(file: IO[bytes]) -> Iterator[Member]:
     if _OF_A_SPREADSHEET & set(archive.namelist()):
         raise FormatError("it is a spreadsheet or another office document; save it as CSV")
     for info in archive.infolist():
-        is_link = info.external_attr >> 28 == 0o12
+        is_link = info.external_attr >> 28 == _ZIP_LINK
         if not info.filename.endswith("/") and not is_link:
             yield Member(info.filename.replace("\\", "/"), _zip_time(info), _zip_pieces(archive, info))
 
@@ -156,7 +171,7 @@ def _utc_stamps(fields: dict[int, bytes]) -> Iterator[int]:
 
 
 def _zip_pieces(archive: zipfile.ZipFile, info: zipfile.ZipInfo) -> Iterator[bytes]:
-    if info.flag_bits & 1:
+    if info.flag_bits & _ZIP_ENCRYPTED:
         raise FormatError("it is encrypted; unpack it first")
     if info.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):  # zipfile unpacks the others unbounded
         raise FormatError("it is compressed by another method than deflate; unpack it first")
@@ -196,6 +211,7 @@ class _TarStream:
         return data
 
     def _judge(self, block: bytes) -> None:
+        """Note what stands where a header is expected: zeros, a header, or damage."""
         self.has_ended = not any(block)
         if self.has_ended or len(block) < tarfile.BLOCKSIZE:
             return
@@ -207,7 +223,10 @@ class _TarStream:
     def seek(self, position: int) -> int:
         if position < self._position:
             raise tarfile.ReadError("a member of negative size")
-        while self._position < position and (passed := self._file.read(min(position - self._position, _PIECE))):
+        while self._position < position:
+            passed = self._file.read(min(position - self._position, _PIECE))
+            if not passed:
+                break
             self._position += len(passed)
         return self._position
 
@@ -247,7 +266,7 @@ def _tar_members(stream: _TarStream) -> Iterator[Member]:
 
 
 def _tar_pieces(member: Any) -> Iterator[bytes]:
-    """In small pieces, since one that is cut short is lost whole."""
+    """Give a member's content in small pieces, since a piece that is cut short is lost whole."""
     try:
         yield from iter(lambda: member.raw.read(16 * tarfile.BLOCKSIZE), b"")
     except tarfile.TarError:

@@ -35,7 +35,7 @@ _DAYS = slice(8, 10)
 
 
 def is_log(head: bytes) -> bool:
-    """Whether it has the file header of any version."""
+    """Say whether a file starts with the header of a log of any version."""
     return bool(_ANY_MAGIC.match(head))
 
 
@@ -48,22 +48,24 @@ def _end_of(data: bytes, at: int) -> int | None:
 
 
 def _starts_entry(data: bytes, at: int) -> bool:
-    """Whether an entry with usual flags starts here, or the file ends before they come."""
+    """Say whether an entry with usual flags starts here, or the file ends before they come."""
     if len(data) - _HEADER_SIZE < at <= len(data) or data.startswith(MAGIC, at):
         return True
     return _end_of(data, at) is not None and bool(_USUAL_FLAGS.match(data, at + _LENGTH_SIZE))
 
 
 def _leads_on(data: bytes, at: int) -> bool:
-    """Whether the length that stands here leads to another entry, or is that of a last one that is cut off."""
+    """Say whether the length that stands here leads to another entry, or is that of a last one that is cut off."""
     end = _end_of(data, at)
-    if end is not None and end > len(data):
+    if end is None:
+        return False
+    if end > len(data):
         return not _PACKET_ENTRY.search(data, at + 1)
-    return end is not None and _starts_entry(data, end)
+    return _starts_entry(data, end)
 
 
 def _ends_well(data: bytes, start: int, end: int) -> bool:
-    """Whether another entry follows this one. Two signs of three show it, so that it may itself be damaged."""
+    """Say whether another entry follows this one. Two signs of three show it, so that it may itself be damaged."""
     following = data[end : end + _DAYS.stop]
     if len(following) < _HEADER_SIZE or following.startswith(MAGIC):
         return True
@@ -90,6 +92,8 @@ def _end_if_whole(data: bytes, at: int) -> int | None:
 
 
 class _EntryFramer:
+    """Gives the whole entries of a log. After damage it resumes at the entry of a raw packet."""
+
     margin = 2 * LONGEST_ENTRY + _DAYS.stop
 
     def step(self, data: bytes, position: int, limit: int) -> Step:
@@ -105,6 +109,7 @@ class _EntryFramer:
 
 
 def _next_packet_entry(data: bytes, start: int, limit: int) -> int:
+    """Find the next entry of a raw packet that has another entry after it. Return `limit` if there is none."""
     for match in _PACKET_ENTRY.finditer(data, start, limit + _LONGEST_MATCH - 1):
         end = _end_of(data, match.start())
         if end is not None and _starts_entry(data, end):
@@ -115,7 +120,9 @@ def _next_packet_entry(data: bytes, start: int, limit: int) -> int:
 def _cause(data: bytes, start: int, resume: int) -> str:
     if is_padding(data, start, resume):
         return PADDING
-    if resume == len(data) and _starts_entry(data, start) and (_end_of(data, start) or resume + 1) > resume:
+    end = _end_of(data, start)
+    lacks_its_end = end is None or end > len(data)
+    if resume == len(data) and _starts_entry(data, start) and lacks_its_end:
         return f"{CUT_OFF}: the log ends inside an entry"
     return "a COSMOS entry that is damaged, or runs into damage"
 
@@ -146,6 +153,7 @@ def _check_header(header: bytes) -> None:
 
 
 def _entries(read: Read, reject: Reject) -> Iterator[tuple[int, bytes]]:
+    """Give each whole entry with its offset."""
     _check_header(read(len(MAGIC)))
     for part in read_slices(read, _EntryFramer(), reject, len(MAGIC)):
         for start, length in zip(part.starts.tolist(), part.lengths.tolist(), strict=True):

@@ -2,14 +2,14 @@
 
 import re
 
-from dds_server.formats.ccsds.spacepacket import is_packet
+from dds_server.formats.ccsds.spacepacket import MIDDLE_SEGMENT, SECONDARY_HEADER_BIT, is_packet, stated_size
 
 COMMENT = re.compile(r"(?:#|//).*|^\s*(?:const|static|unsigned|uint8_t) [^{]*")
-"""Or the declaration of a C array."""
+"""Matches a comment, or the declaration of a C array."""
 
 _MARKS = re.compile(r"(?<![0-9a-f])0x|\\x|[,;:\"'\[\]{}()\xa0-]", re.IGNORECASE)
 _DATE = re.compile(r"[\s\"'\[(]*(?:\d\d-\d\d-\d{4}|\d{4}(?:19|20)\d\d \d{6})\b")
-"""Its digits are no octets, although 08-11-2014 00:00:00 would make a whole packet."""
+"""Matches a date. Its digits are no octets, although 08-11-2014 00:00:00 would make a whole packet."""
 _SHORT_OCTET = re.compile(r"\b0x([0-9a-f])\b", re.IGNORECASE)
 
 
@@ -32,15 +32,18 @@ def spelt(text: str) -> bytes | None:
 
 
 def is_usual_packet(octets: bytes) -> bool:
-    """Whether it is one packet with some flag set. The last seven zeros of any line would pass for a packet."""
-    return is_packet(octets) and bool(octets[0] & 8 or octets[2] >> 6)
+    """Say whether this is one packet with some flag set. The last seven zeros of any line would pass for a packet."""
+    if not is_packet(octets):
+        return False
+    grouping = octets[2] >> 6
+    return bool(octets[0] & SECONDARY_HEADER_BIT) or grouping != MIDDLE_SEGMENT
 
 
 def are_usual_packets(octets: bytes) -> bool:
-    """Whether one or more such packets fill these octets exactly."""
+    """Say whether one or more packets, each with some flag set, fill these octets exactly."""
     at = 0
     while at < len(octets):
-        end = at + int.from_bytes(octets[at + 4 : at + 6]) + 7
+        end = at + stated_size(octets, at)
         if not is_usual_packet(octets[at:end]):
             return False
         at = end

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
 from dds_server.errors import FormatError
-from dds_server.formats.ccsds.spacepacket import is_packet
+from dds_server.formats.ccsds.spacepacket import COMMAND_BIT, is_packet
 from dds_server.formats.table import DELIMITERS, MAX_ROW, Cells, split_rows
 from dds_server.formats.text import COMMENT
 from dds_server.formats.wrappers.hexdigits import are_usual_packets, spelt
@@ -17,14 +17,15 @@ _QUOTING = re.compile(r"^(?:=(?=\")|b(?='))")
 _LETTER = re.compile(r"[a-f]", re.IGNORECASE)
 _DIGITS = re.compile(r"[0-9a-f]{12}|(?:\b(?:0x)?[0-9a-f]{2}[ ,:]+){7}|^\d[.,]\d+E\+\d+$", re.IGNORECASE)
 """What is left of a damaged packet, even one that a spreadsheet has made a number."""
-_COMMAND_FLAG = 0x10
 
 
 @dataclass(frozen=True)
 class Table:
+    """The layout of a table of packets."""
+
     delimiter: str
     columns: tuple[int, ...]
-    """Those that hold packets, counted from 0."""
+    """The columns that hold packets, counted from 0."""
     heading: tuple[tuple[str, ...], ...]
     """The rows before the first packet that show no trace of one."""
     has_telemetry: bool
@@ -56,19 +57,21 @@ def _packet_columns(cells: list[str]) -> list[int]:
 
 
 def _as_table(lines: list[str], delimiter: str) -> Table | None:
+    """Read lines as a table with this delimiter. A column counts if at least half its filled cells hold packets."""
     rows = [cells for _, cells in _rows(lines, delimiter) if not isinstance(cells, str)]
     found = [_packet_columns(cells) for cells in rows]
     first = next((number for number, columns in enumerate(found) if columns), None)
     if first is None:
         return None
     heading = tuple(tuple(cells) for cells in rows[:first] if not any(map(_DIGITS.search, cells)))
-    filled = Counter(index for cells in rows if tuple(cells) not in heading for index, cell in enumerate(cells) if cell)
+    body = (cells for cells in rows if tuple(cells) not in heading)
+    filled = Counter(index for cells in body for index, cell in enumerate(cells) if cell)
     with_packets = Counter(index for columns in found for index in columns)
     columns = sorted(index for index, count in with_packets.items() if 2 * count >= filled[index])
     if not columns or (not heading and len(filled) == len(with_packets)):
         return None  # with neither a heading nor another column, it is a plain list of packets
     cells = (row[index] for row, indices in zip(rows, found, strict=True) for index in indices)
-    has_telemetry = any(not _octets_in(cell)[0] & _COMMAND_FLAG for cell in cells)
+    has_telemetry = any(not _octets_in(cell)[0] & COMMAND_BIT for cell in cells)
     return Table(delimiter, tuple(columns), heading, has_telemetry)
 
 
@@ -85,6 +88,7 @@ def find_table(lines: list[str]) -> Table | None:
 
 
 def _packets_in(cells: list[str], column: int) -> bytes | None:
+    """Return the packets in a row's column, or else in the only other cell that holds some."""
     octets = _octets_in(cells[column]) if column < len(cells) else b""
     if are_usual_packets(octets) or (is_packet(octets) and any(octets)):
         return octets

@@ -1,6 +1,7 @@
 """Octets written as hexadecimal text: bare digits, lists such as 0x0D, 0xA1, and the dumps of xxd, od and hexdump."""
 
 import re
+import string
 from collections.abc import Callable, Iterable, Iterator
 from itertools import chain, islice
 
@@ -15,42 +16,58 @@ LONGEST_REPEAT = 1 << 24
 """Octets that the * of a dump may stand for."""
 
 _LINES_JUDGED = 200
+_LABEL_WORDS = 12
+"""The most words that may stand before the packets on a line."""
+_DIGITS = {16: string.hexdigits, 8: string.octdigits, 10: string.digits}
+"""By each base in which a dump may write its offsets, in the order of trying."""
 _DUMP = re.compile(r"\s*(?:0x)?([0-9a-f]{4,16})(?::\s*|\s+|$)(.*)", re.IGNORECASE)
 _HEADER = re.compile(r"(?<![\w-])(?:0x)?[01][0-9a-f]{3} ?[c-f][0-9a-f]{3} ?[0-9a-f]{4}", re.IGNORECASE)
-"""That of an unsegmented packet. A label that holds one is the remains of a packet."""
+"""Matches the header of an unsegmented packet. A label that holds one is the remains of a packet."""
 _GROUPS = re.compile(r"(?:(?:[0-9a-f]{2})+(?: {1,2}|$))*", re.IGNORECASE)
 
 
 def _in_dump(rest: str) -> bytes:
-    """The octets after a dump's offset, without the column that shows them as characters."""
+    """Return the octets after a dump's offset, without the column that shows them as characters."""
     match = _GROUPS.match(rest)
     assert match is not None
     groups = match[0].rstrip()
     # Two spaces halve a line of single octets after the eighth; anywhere else they start the characters.
     parts = groups.split("  ")
-    return bytes.fromhex(" ".join(parts[: 2 if len(parts[0].split()) == 8 and len(parts[0]) == 23 else 1]))
+    is_halved = len(parts[0].split()) == 8 and len(parts[0]) == 3 * 8 - 1
+    kept = parts[:2] if is_halved else parts[:1]
+    return bytes.fromhex(" ".join(kept))
 
 
 def _dump_base(lines: list[str]) -> int | None:
-    """The base in which the offsets of a dump are written, if these lines are one."""
+    """Return the base in which the offsets of a dump are written, if these lines are one."""
     rows = [_DUMP.fullmatch(line) for line in lines if line.strip() and not COMMENT.match(line.strip())]
-    first = next((index for index, row in enumerate(rows[:3]) if row and int(row[1], 16) == 0), None)
-    if first is None or not (opening := rows[first]) or not (size := len(_in_dump(opening[2]))):
+    for index, row in enumerate(rows[:3]):
+        if row and int(row[1], 16) == 0:
+            return _base_after(len(_in_dump(row[2])), rows[index + 1 : index + 3])
+    return None
+
+
+def _base_after(size: int, rows: list[re.Match[str] | None]) -> int | None:
+    """Find the base in which the next offset goes on from a first row of `size` octets."""
+    if not size:
         return None
-    following = next((row for row in rows[first + 1 : first + 3] if row), None)
+    following = next(filter(None, rows), None)
     if not following:
         return 16
-    for base in (16, 8, 10):
-        if not following[1].strip("0123456789abcdefABCDEF"[: 22 if base == 16 else base]):
+    may_repeat = rows[0] is None  # the line between may be a *
+    for base, digits in _DIGITS.items():
+        if set(following[1]) <= set(digits):
             offset = int(following[1], base)
-            if offset in (0, size) or (offset % size == 0 and rows[first + 1] is None):
+            if offset in (0, size) or (may_repeat and offset % size == 0):
                 return base
     return None
 
 
 def _read_dump(lines: Iterable[tuple[int, str]], base: int) -> Iterator[bytes]:
-    """The offsets prove that no line is missing. One of 0 starts the dump of another packet."""
-    reached, last, repeats = 0, b"", False
+    """Give the octets of a dump. Its offsets prove that no line is missing; one of 0 starts another packet."""
+    reached = 0
+    last = b""
+    repeats = False
     for number, line in lines:
         if line.strip() == "*":
             repeats = True
@@ -59,11 +76,13 @@ def _read_dump(lines: Iterable[tuple[int, str]], base: int) -> Iterator[bytes]:
                 offset = int(row[1], base)
             except ValueError:
                 raise FormatError(f"line {number}: {quote(row[1])} is no offset") from None
-            if repeats and last and 0 < offset - reached <= LONGEST_REPEAT and (offset - reached) % len(last) == 0:
-                yield last * ((offset - reached) // len(last))
+            skipped = offset - reached
+            if repeats and last and 0 < skipped <= LONGEST_REPEAT and skipped % len(last) == 0:
+                yield last * (skipped // len(last))
             elif offset not in (0, reached):
                 raise FormatError(f"line {number}: the dump has reached octet {reached}, but goes on at {offset}")
-            last, repeats = _in_dump(row[2]), False
+            last = _in_dump(row[2])
+            repeats = False
             reached = offset + len(last)
             yield last
     if repeats:
@@ -71,23 +90,32 @@ def _read_dump(lines: Iterable[tuple[int, str]], base: int) -> Iterator[bytes]:
 
 
 def _labelled(line: str) -> bytes | None:
-    """Return the packets at the end of a line, after a time or a name."""
-    if (whole := spelt(line)) is not None and (not whole or (is_packet(whole) and any(whole))):
+    """Return the packets at the end of a line, after any time or name. An empty line gives no octets."""
+    whole = spelt(line)
+    if whole == b"":
         return whole
-    if whole and are_usual_packets(whole):
+    if whole and ((is_packet(whole) and any(whole)) or are_usual_packets(whole)):
         return whole
     text = COMMENT.sub("", line)
-    cuts = islice(re.finditer(r"[\s,;:=|]+", text), 12)
-    rests = (spelt(text[cut.end() :]) for cut in cuts if not _HEADER.search(text, 0, cut.start()))
-    return next((octets for octets in rests if octets and are_usual_packets(octets)), None)
+    for cut in islice(re.finditer(r"[\s,;:=|]+", text), _LABEL_WORDS):
+        if _HEADER.search(text, 0, cut.start()):
+            continue
+        octets = spelt(text[cut.end() :])
+        if octets and are_usual_packets(octets):
+            return octets
+    return None
 
 
 def _filled(lines: list[str]) -> list[str]:
+    """Leave out the lines that are empty or only comments."""
     return [line for line in lines if COMMENT.sub("", line).strip()]
 
 
 def _has_a_packet_a_line(lines: list[str]) -> bool:
-    return 2 * sum(bool(_labelled(line)) for line in _filled(lines)) >= len(_filled(lines)) > 0
+    """Say whether at least half the lines end in whole packets."""
+    filled = _filled(lines)
+    with_packets = sum(1 for line in filled if _labelled(line))
+    return bool(filled) and 2 * with_packets >= len(filled)
 
 
 def _first_lines(text: str) -> list[str]:
@@ -100,37 +128,51 @@ def table_in(text: str) -> Table | None:
 
 
 def is_hex(text: str) -> bool:
-    """Judged by its start, which may end anywhere."""
+    """Say whether a text is octets in hexadecimal. It is judged by its start, which may end anywhere."""
     lines = _first_lines(text)
     if _dump_base(lines) or _has_a_packet_a_line(lines):
         return True
     filled = _filled(lines)
-    return 2 * sum(len(line) for line in filled if spelt(line) or spelt(line[:-1])) > sum(map(len, filled))
+    in_hex = [line for line in filled if spelt(line) or spelt(line[:-1])]
+    return 2 * sum(map(len, in_hex)) > sum(map(len, filled))
 
 
 def read_hex(text: Iterable[str | None], reject: Callable[[str, str], None]) -> Iterator[bytes]:
-    """A bad line costs only itself if each is a packet. Else it would shift the rest, and is an error."""
-    lines = _numbered(text)
-    opening = list(islice(lines, 1))
-    while len(opening) < _LINES_JUDGED and sum(len(line) for _, line in opening) < LONGEST_LINE:
-        if not (more := list(islice(lines, 1))):
-            break
-        opening += more
-    lines = chain(opening, lines)
-    if base := _dump_base([line for _, line in opening]):
+    """Give the octets of a dump, a table, or plain lines.
+
+    A bad line costs only itself if each is a packet. Otherwise it would shift the rest, and is an error.
+    """
+    rest = _numbered(text)
+    opening = _opening(rest)
+    judged = [line for _, line in opening]
+    lines = chain(opening, rest)
+    if base := _dump_base(judged):
         yield from _read_dump(lines, base)
         return
-    if table := find_table([line for _, line in opening]):
+    if table := find_table(judged):
         yield from read_rows((line for _, line in lines), table, reject)
         return
-    by_line = _has_a_packet_a_line([line for _, line in opening])
+    by_line = _has_a_packet_a_line(judged)
     for number, line in lines:
-        if (octets := _labelled(line) if by_line else spelt(line)) is not None:
+        octets = _labelled(line) if by_line else spelt(line)
+        if octets is not None:
             yield octets
         elif by_line:
             reject(line, f"line {number} is not one whole packet in hexadecimal")
         else:
             raise FormatError(f"line {number} is not whole octets in hexadecimal: {quote(line)}")
+
+
+def _opening(lines: Iterator[tuple[int, str]]) -> list[tuple[int, str]]:
+    """Take as many lines as a text is judged by, or fewer if they are long."""
+    opening = []
+    size = 0
+    for number, line in lines:
+        opening.append((number, line))
+        size += len(line)
+        if len(opening) == _LINES_JUDGED or size >= LONGEST_LINE:
+            break
+    return opening
 
 
 def _numbered(text: Iterable[str | None]) -> Iterator[tuple[int, str]]:

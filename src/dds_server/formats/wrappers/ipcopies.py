@@ -16,6 +16,8 @@ _AT_ONCE = SECOND // 1000
 
 @dataclass
 class _Sightings:
+    """When a packet was last captured, and how often in each place."""
+
     last: int
     places: Counter[int] = field(default_factory=Counter)
     """It was sent as often as it was seen in any one place."""
@@ -33,7 +35,7 @@ def _identity(packet: IpPacket) -> int:
 
 
 def _is_too_soon(packet: IpPacket, pause: int) -> bool:
-    """Whether a packet cannot have been sent again after this pause. If it had been, it would have a new IP ID."""
+    """Say whether a packet cannot have been sent again after this pause. If it had, it would have a new IP ID."""
     return pause == 0 or (packet.number != 0 and pause < _AT_ONCE)
 
 
@@ -44,6 +46,7 @@ class Copies:
         self._seen = OrderedDict[int, _Sightings]()
 
     def is_copy(self, record: Record, packet: IpPacket) -> bool:
+        """Note a packet, and say whether it is only another sighting of one that has been given."""
         sightings = self._sightings(packet)
         pause = abs(record.time - sightings.last)
         sightings.last = record.time
@@ -55,6 +58,7 @@ class Copies:
         return sightings.places[place] <= times_sent
 
     def _sightings(self, packet: IpPacket) -> _Sightings:
+        """Return what is remembered of a packet, or a fresh start if that is stale."""
         identity = _identity(packet)
         time = packet.time
         found = self._seen.pop(identity, None)

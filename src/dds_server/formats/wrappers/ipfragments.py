@@ -42,6 +42,7 @@ class _Unfinished:
         self.fragments: list[_Fragment] = []
 
     def add(self, new: _Fragment) -> None:
+        """Add a fragment. It replaces an equal one that came before."""
         self.fragments = [old for old in self.fragments if (old.start, old.octets) != (new.start, new.octets)]
         self.fragments.append(new)
 
@@ -49,6 +50,7 @@ class _Unfinished:
         return sorted(self.fragments, key=lambda fragment: fragment.start)
 
     def is_stale_for(self, new: _Fragment) -> bool:
+        """Say whether a new fragment comes too many packets, or too long, after these to belong with them."""
         is_far = new.serial - self.fragments[-1].serial > MAX_DISTANCE
         return is_far or abs(new.time - self.fragments[0].time) > _REASSEMBLY_TIME
 
@@ -67,6 +69,7 @@ class _Unfinished:
         return all(other.serial == one.serial + 1 for one, other in pairwise(self._by_start()))
 
     def joined(self) -> bytes | None:
+        """Return the fragments as one UDP segment, or None if some are missing."""
         ordered = self._by_start()
         has_holes = ordered[0].start > 0 or any(one.end != other.start for one, other in pairwise(ordered))
         if has_holes or not ordered[-1].is_last:
@@ -74,7 +77,7 @@ class _Unfinished:
         return b"".join(fragment.octets for fragment in ordered)
 
     def is_contested_by(self, packet: IpPacket) -> bool:
-        """Whether a later fragment could take the place of one that came before the last."""
+        """Say whether a later fragment could take the place of one that came before the last."""
         return any(old.start == packet.start and old.octets != packet.octets for old in self.fragments[:-1])
 
     def drop_the_older(self) -> None:
@@ -108,7 +111,7 @@ def _belong_together(unfinished: _Unfinished, segment: bytes, last: IpPacket, up
 
 
 class Fragments:
-    """Takes every UDP packet of a capture in turn."""
+    """Joins fragments. It must be given every UDP packet of a capture, in order."""
 
     def __init__(self) -> None:
         self._unfinished: dict[_Key, _Unfinished] = {}
@@ -117,6 +120,7 @@ class Fragments:
 
     @property
     def incomplete(self) -> int:
+        """How many datagrams have been given up, or still lack a fragment."""
         return self._given_up + len(self._unfinished)
 
     def segment(self, packet: IpPacket, upcoming: Iterable[IpPacket]) -> bytes | None:
@@ -141,6 +145,10 @@ class Fragments:
         return None
 
     def _count(self, addresses: bytes) -> int:
+        """Count a packet between two hosts, and return its serial number.
+
+        Hosts with nothing unfinished may be forgotten.
+        """
         if len(self._serials) > 4 * MAX_UNFINISHED:
             self._serials = Counter({waiting: self._serials[waiting] for waiting, _ in self._unfinished})
         self._serials[addresses] += 1

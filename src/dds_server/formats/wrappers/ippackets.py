@@ -31,15 +31,17 @@ _IP_VERSIONS = (b"\x08\x00", b"\x86\xdd")
 
 @dataclass(frozen=True)
 class IpPacket:
+    """An IP packet that carries a UDP datagram, or a fragment of one."""
+
     time: int
     offset: int
-    """Of its record in the capture."""
+    """The offset of its record in the capture."""
     addresses: bytes
     """The source and then the destination."""
     number: int
     """The IP ID, or 0 if there is none."""
     start: int
-    """Of `octets` in the UDP segment, which is a header and a payload."""
+    """Where `octets` start in the UDP segment, which is a header and a payload."""
     is_last: bool
     octets: bytes
 
@@ -75,12 +77,12 @@ def place_of(record: Record) -> tuple[int, bytes]:
 
 
 def names_its_interface(record: Record) -> bool:
-    """Whether two records that look alike were captured on the same interface. The older form of `any` hides that."""
+    """Say whether records that look alike were captured on the same interface. The older `any` hides that."""
     return record.link_type != _COOKED
 
 
 def _network_layer(record: Record) -> Any:
-    """Return dpkt's object for it, which may be of another protocol."""
+    """Return dpkt's object for what follows a record's link header. It may be of another protocol than IP."""
     if record.link_type == _ETHERNET:
         return dpkt.ethernet.Ethernet(record.octets).data
     if record.link_type in _BEFORE_IP:
@@ -104,7 +106,8 @@ def udp_packet(record: Record) -> IpPacket | None:
     addresses = ip.src + ip.dst
     if isinstance(ip, dpkt.ip.IP):
         return IpPacket(record.time, record.offset, addresses, ip.id, ip.offset * 8, not ip.mf, octets)
-    if (header := ip.extension_hdrs.get(dpkt.ip.IP_PROTO_FRAGMENT)) is not None:
+    header = ip.extension_hdrs.get(dpkt.ip.IP_PROTO_FRAGMENT)
+    if header is not None:
         return IpPacket(
             record.time, record.offset, addresses, header.id, header.frag_off * 8, not header.m_flag, octets
         )
@@ -118,6 +121,7 @@ class Checksum(Enum):
 
 
 def stated_length(segment: bytes) -> int:
+    """Read the length in a UDP header, which includes that header."""
     return int.from_bytes(segment[4:6])
 
 

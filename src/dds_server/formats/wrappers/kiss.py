@@ -11,7 +11,7 @@ from dds_server.formats.framing.chunks import Reject
 from dds_server.formats.wrappers.captures import Datagram, Read
 
 LONGEST = 2 * MAX_SIZE + 2
-"""Octets of a frame, as they are sent."""
+"""The most octets that a frame may have as it is sent, with its escapes."""
 
 _END = b"\xc0"
 _ESCAPE = b"\xdb"
@@ -49,6 +49,7 @@ def without_ax25(content: bytes) -> bytes:
 
 
 def _unescaped(frame: bytes) -> bytes | None:
+    """Undo the escapes in a frame. Return None if one of them is wrong."""
     if frame.count(_ESCAPE) != frame.count(_ESCAPED_END) + frame.count(_ESCAPED_ESCAPE):
         return None
     return frame.replace(_ESCAPED_END, _END).replace(_ESCAPED_ESCAPE, _ESCAPE)
@@ -59,6 +60,7 @@ def _is_data(plain: bytes) -> bool:
 
 
 def _stamp_in(plain: bytes) -> int | None:
+    """Return the time that a frame states, if it is a time stamp."""
     if plain[0] != _TIME_STAMP or len(plain) != 9:
         return None
     time = int.from_bytes(plain[1:]) * 1000
@@ -67,12 +69,14 @@ def _stamp_in(plain: bytes) -> int | None:
 
 @dataclass(frozen=True)
 class DataFrame:
+    """The content of a data frame, with the time stamp that came just before it."""
+
     content: bytes
     stamp: int | None
 
 
 class KissReader:
-    """Takes a stream in any pieces.
+    """Finds the data frames of a stream that comes in any pieces.
 
     >>> list(KissReader(print).take(bytes.fromhex("c0 09 00000000000003e8 c0 c0 00 01 dbdc dbdd c0"), 5))
     [(b'\\x01\\xc0\\xdb', 1000000)]
@@ -83,10 +87,10 @@ class KissReader:
         self._begun = b""
         self._stamp: int | None = None
         self.offset = 0
-        """In the stream, of the frame that is being given or rejected."""
+        """Where in the stream the frame starts that is being given or rejected."""
 
     def take(self, data: bytes, now: int) -> Iterator[tuple[bytes, int]]:
-        """The content of each data frame, and when it was received: at its time stamp, else `now`."""
+        """Give the content of each data frame, and when it was received: at its time stamp, else `now`."""
         for frame in self.frames(data):
             yield frame.content, now if frame.stamp is None else frame.stamp
 
@@ -115,6 +119,7 @@ class KissReader:
         return None
 
     def end(self, cause: str = "a KISS frame that is cut off") -> None:
+        """Reject the frame that has begun, if any has."""
         if self._begun:
             self._reject(self._begun, cause)
         self.offset += len(self._begun)
@@ -122,7 +127,7 @@ class KissReader:
 
 
 def _speaks_for_itself(plain: bytes) -> bool:
-    """Whether a frame holds something that chance does not put between two C0."""
+    """Say whether a frame holds something that chance does not put between two C0."""
     content = plain[1:]
     if _is_data(plain) and (is_packet(content) or _AX25_HEADER.match(content)):
         return True
@@ -134,13 +139,16 @@ def is_kiss(head: bytes) -> bool:
     """Tell a KISS file by its start. C0 00 alone proves nothing: packet headers and USLP frames have it too."""
     ended = [octets for octets in head.split(_END)[:-1] if octets]
     plain = [frame for frame in map(_unescaped, ended) if frame]
-    if 2 * sum(map(len, ended)) < len(head.rstrip(b"\0").replace(_END, b"")):
+    content = head.rstrip(b"\0").replace(_END, b"")
+    is_mostly_framed = 2 * sum(map(len, ended)) >= len(content)
+    if not is_mostly_framed:
         return False
     if 2 * sum(map(_speaks_for_itself, plain)) > len(ended):
         return True
     data = [frame for frame in plain if _is_data(frame)]
     stamps = [frame for frame in plain if _stamp_in(frame) is not None]
-    if not head.startswith(_END) or not data or 4 * (len(data) + len(stamps)) < 3 * len(ended):
+    are_mostly_known = 4 * (len(data) + len(stamps)) >= 3 * len(ended)
+    if not head.startswith(_END) or not data or not are_mostly_known:
         return False
     are_opened_and_closed = 2 * (head.count(_END + _END) + head.endswith(_END)) > len(ended)
     have_escapes = 4 * sum(_END in frame for frame in data) > len(data)
