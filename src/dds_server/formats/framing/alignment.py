@@ -12,6 +12,7 @@ from dds_server.formats.framing.walking import Walk
 _WORDS = (2, 4, 8)
 _PACKETS_TRIED = 200
 _BEYOND_CHANCE = 4
+"""So many packets that are filled up show the size of the words."""
 
 
 def find_word(data: bytes, at: int) -> int | None:
@@ -20,13 +21,15 @@ def find_word(data: bytes, at: int) -> int | None:
 
 
 def _is_filled_to(word: int, data: bytes, at: int) -> bool:
+    """Say whether the packets from here on each start at the next whole word, with zeros before it."""
     filled = 0
     for _ in range(_PACKETS_TRIED):
         end = at + size_at(data, at)
         following = end + (at - end) % word
         if end == at or not is_ordinary(data, at) or not is_padding(data, end, following):
             return False
-        filled += following > end
+        if following > end:
+            filled += 1
         if filled == _BEYOND_CHANCE:
             return size_at(data, following) > 0 and is_ordinary(data, following)
         at = following

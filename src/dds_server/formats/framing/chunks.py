@@ -14,7 +14,13 @@ __getattr__ = former_names(__name__)
 
 CHUNK = 24 << 20
 MAX_RUN = 32768
+"""The most records that a framer gives in one step."""
 MAX_RECORDS = 160_000
+"""No further step is added to Slices that have so many."""
+
+_WIDEST_WINDOW = 1 << 18
+_LONGEST_PATTERN = 64
+"""The most octets that the pattern of a HeadedFramer may match."""
 
 CUT_SHORT = "a record is cut short by the one that follows"
 CUT_OFF = "a cut-off tail"
@@ -25,12 +31,12 @@ Reject = Callable[[int, memoryview, str], None]
 
 
 def ignore(offset: int, octets: memoryview, cause: str) -> None:
-    """A Reject for a look ahead, which leaves the reporting of damage to the real reading."""
+    """Reject nothing. It is for a look ahead, which leaves the reporting of damage to the real reading."""
 
 
 @dataclass(frozen=True)
 class Step:
-    """Good records lie end to end up to `end`; from there to `resume` is damage."""
+    """What a framer found next. Good records lie end to end up to `end`; from there to `resume` is damage."""
 
     starts: Integers
     end: int
@@ -39,6 +45,8 @@ class Step:
 
 
 class Framer(Protocol):
+    """Finds the records of one format, a step at a time."""
+
     margin: int
     """How far past the start of a record the framer may need to look."""
 
@@ -54,7 +62,7 @@ class Slices:
     starts: Integers
     lengths: Integers
     offset: int = 0
-    """Of `data` in its file."""
+    """Where `data` starts in its file."""
 
     def only(self, chosen: Mask) -> "Slices":
         return Slices(self.data, self.starts[chosen], self.lengths[chosen], self.offset)
@@ -65,14 +73,17 @@ class Slices:
 
 def read_slices(read: Callable[[int], bytes], framer: Framer, reject: Reject, offset: int = 0) -> Iterator[Slices]:
     """Cut a file into its records, from `offset` on. `read` returns less than was asked for only at the end."""
-    data, wanted = b"", CHUNK + framer.margin
+    data = b""
+    wanted = CHUNK + framer.margin
     while True:
         data += read(wanted - len(data))
         final = len(data) < wanted
         limit = len(data) if final else CHUNK
         position = 0
         while position < limit:
-            starts, lengths, count = [], [], 0
+            starts = []
+            lengths = []
+            count = 0
             while position < limit and count < MAX_RECORDS:
                 step = framer.step(data, position, limit)
                 if step.resume > step.end:
@@ -86,15 +97,36 @@ def read_slices(read: Callable[[int], bytes], framer: Framer, reject: Reject, of
                 yield Slices(data, np.concatenate(starts), np.concatenate(lengths), offset)
         if final:
             return
-        data, offset = data[position:], offset + position
+        data = data[position:]
+        offset += position
 
 
 def is_padding(data: bytes, start: int, end: int) -> bool:
     return data.count(0, start, end) == end - start
 
 
+def widening_windows(start: int, stop: int, width: int) -> Iterator[Integers]:
+    """Give the places to search, `width` at first and then ever more, since what is sought is usually near."""
+    while start < stop:
+        yield np.arange(start, min(start + width, stop))
+        start += width
+        width = min(4 * width, _WIDEST_WINDOW)
+
+
+def last_whole_record(data: bytes, measure: Callable[[bytes, int], int]) -> tuple[int, int]:
+    """Follow the records from the start of `data`, and return where the last whole one starts and ends."""
+    start = 0
+    end = 0
+    while True:
+        length = measure(data, end)
+        if not length or end + length > len(data):
+            return start, end
+        start = end
+        end += length
+
+
 class HeadedFramer:
-    """For records whose header is distinctive enough to be recognised alone.
+    """Frames records whose header is distinctive enough to be recognised alone.
 
     `pattern` finds candidates quickly. `measure` gives a record's whole length, or 0 if its header is
     not one. `fault` names what is wrong with a complete record, or is empty. If other data can imitate a header,
@@ -122,7 +154,9 @@ class HeadedFramer:
 
     def step(self, data: bytes, position: int, limit: int) -> Step:
         starts: list[int] = []
-        measure, fault, size = self._measure, self._fault, len(data)
+        measure = self._measure  # the loop runs for every record, and local names are quicker
+        fault = self._fault
+        size = len(data)
         while position < size:
             length = measure(data, position)
             if length and (position >= limit or len(starts) >= MAX_RUN):
@@ -134,35 +168,41 @@ class HeadedFramer:
         return Step(np.array(starts, np.int64), position, position)
 
     def _recover(self, data: bytes, starts: list[int], end: int, length: int, limit: int) -> Step:
+        """End a step at the damage that starts at `end`. `length` is what the header there claims, if it is one."""
         if starts and not length:  # the last record may have lost its end and borrowed the next one's start
             rival = self._find(data, starts[-1] + 1, end)
             if rival is not None and self._passes(data, rival, end):
                 return Step(np.array(starts[:-1], np.int64), starts[-1], rival, CUT_SHORT)
         resume = self._find(data, end + 1, limit) or max(limit, end)
-        if length and end + length > len(data) > resume:
+        overruns = length > 0 and end + length > len(data)
+        if overruns and resume < len(data):
             cause = f"a length of {length} octets overruns the file"
-        elif length and end + length > len(data):
+        elif overruns:
             cause = f"{CUT_OFF}: the {self._name} needs {length} octets, {len(data) - end} remain"
         elif length and self._fault:
             cause = self._fault(data, end, end + length)
+        elif is_padding(data, end, resume):
+            cause = PADDING
         else:
-            cause = PADDING if is_padding(data, end, resume) else f"octets that are no {self._name}"
+            cause = f"octets that are no {self._name}"
         return Step(np.array(starts, np.int64), end, resume, cause)
 
     def _passes(self, data: bytes, position: int, boundary: int) -> bool:
+        """Say whether the records from this position on run past the boundary."""
         while position < boundary and (length := self._measure(data, position)):
             position += length
         return position > boundary
 
     def _find(self, data: bytes, start: int, stop: int) -> int | None:
-        for match in self._pattern.finditer(data, start, stop + 64):
+        """Find the first record that starts in this range and is good enough to resume at."""
+        for match in self._pattern.finditer(data, start, stop + _LONGEST_PATTERN):
             position = match.start()
-            length = self._measure(data, position)
-            whole = position < stop and length and position + length <= len(data)
-            if whole and self._confirm:
-                after = position + length
-                whole = after == len(data) or self._measure(data, after) > 0
-            whole = whole and self._may_resume(data, position)
-            if whole and not (self._fault and self._fault(data, position, position + length)):
+            end = position + self._measure(data, position)
+            is_whole = position < stop and position < end <= len(data)
+            if not is_whole:
+                continue
+            if self._confirm and end < len(data) and not self._measure(data, end):
+                continue
+            if self._may_resume(data, position) and not (self._fault and self._fault(data, position, end)):
                 return position
         return None

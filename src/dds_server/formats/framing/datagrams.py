@@ -4,20 +4,22 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable
 from functools import cached_property
 
+from dds_server.formats.ccsds.spacepacket import COMMAND_BIT, MIN_SIZE
 from dds_server.formats.ccsds.transferframes import SHORTEST, Layout
 from dds_server.formats.framing.framelayout import SAMPLE, Finding, find_frames, find_under, find_varying
 from dds_server.formats.framing.prefixed import LONGEST_GUESSED, Wrapping, find_wrapping
 from dds_server.formats.framing.transferframes import Recording
 
-_COMMAND_FLAG = 0x10
 _RARE = 10
 """If under one in so many payloads reads as space packets, that may be chance."""
 _TO_SHOW_A_LAYOUT = 5
+"""Fewer payloads than this are too few to tell frames or a wrapping by."""
 
 
 def packets_in(payload: bytes, wrapping: Wrapping) -> list[tuple[int, int]]:
-    """The start and length of each, if they fill it exactly."""
-    found, at = [], 0
+    """List the start and length of each packet in a payload, if they fill it exactly."""
+    found = []
+    at = 0
     while length := wrapping.measure(payload, at):
         found.append((at + wrapping.prefix, length - wrapping.size))
         at += length
@@ -25,7 +27,7 @@ def packets_in(payload: bytes, wrapping: Wrapping) -> list[tuple[int, int]]:
 
 
 def _is_telemetry(payload: bytes, wrapping: Wrapping) -> bool:
-    return any(not payload[start] & _COMMAND_FLAG for start, _ in packets_in(payload, wrapping))
+    return any(not payload[start] & COMMAND_BIT for start, _ in packets_in(payload, wrapping))
 
 
 def foreign_ports(datagrams: Iterable[tuple[int, bytes]], wrapping: Wrapping) -> set[int]:
@@ -44,8 +46,9 @@ def foreign_ports(datagrams: Iterable[tuple[int, bytes]], wrapping: Wrapping) ->
 
 
 def units_in(payload: bytes, recording: Recording) -> list[tuple[int, int]]:
-    """The start and length of each unit of frames, if they fill it exactly."""
-    found, at = [], 0
+    """List the start and length of each unit of frames in a payload, if they fill it exactly."""
+    found = []
+    at = 0
     while at < len(payload) and (length := recording.measure(payload, at)):
         found.append((at, length))
         at += length
@@ -53,7 +56,10 @@ def units_in(payload: bytes, recording: Recording) -> list[tuple[int, int]]:
 
 
 def _starts_with_each(found: Finding, size: int) -> bool:
-    """Whether a unit starts where a payload does. End to end, frames can also be read across two."""
+    """Say whether a unit starts where each payload of this size does.
+
+    End to end, frames can also be read across two.
+    """
     stride = found.recording.stride
     return found.recording.varies or (size % stride == 0 and found.start % stride == 0)
 
@@ -65,7 +71,7 @@ class Traffic:
         self._payloads = payloads
 
     def has_packets(self, wrapping: Wrapping) -> bool:
-        """More than chance would give."""
+        """Say whether more than one payload in a hundred holds packets. Chance would give fewer."""
         return 100 * sum(bool(packets_in(payload, wrapping)) for payload in self._payloads) > len(self._payloads)
 
     def of_the_telemetry(self, wrapping: Wrapping) -> "Traffic":
@@ -75,7 +81,9 @@ class Traffic:
         if not is_most or len(others) == len(self._payloads):
             return self
         traffic = Traffic(others)
-        return traffic if traffic.frames and traffic.frames.is_proven else self
+        if traffic.frames and traffic.frames.is_proven:
+            return traffic
+        return self
 
     def telemetry(self, wrapping: Wrapping) -> str | None:
         """Say what telemetry the payloads of one sender plainly are, if any."""
@@ -86,11 +94,13 @@ class Traffic:
             return None
         if self.frames and self.frames.is_proven:
             return str(self.frames.recording)
-        return f"packets with {self.wrapping}" if self.wrapping and self.wrapping != wrapping else None
+        if self.wrapping and self.wrapping != wrapping:
+            return f"packets with {self.wrapping}"
+        return None
 
     @cached_property
     def usual_size(self) -> int:
-        """The size that makes up most octets."""
+        """The size of payload that makes up most octets."""
         octets = Counter[int]()
         for payload in self._payloads:
             octets[len(payload)] += len(payload)
@@ -98,20 +108,22 @@ class Traffic:
 
     @cached_property
     def of_usual_size(self) -> bytes:
-        """Those payloads, end to end."""
+        """The payloads of the usual size, end to end."""
         return b"".join(payload for payload in self._payloads if len(payload) == self.usual_size)[:SAMPLE]
 
     @cached_property
     def frames(self) -> Finding | None:
-        """What the payloads show by themselves, if each is one unit or more."""
+        """The frames that the payloads show by themselves, if each is one unit or more."""
         everything = b"".join(self._payloads)[:SAMPLE]
         if varying := find_varying(everything):
             return varying
-        found = find_frames(self.of_usual_size, self.usual_size) if self.usual_size >= SHORTEST else None
+        if self.usual_size < SHORTEST:
+            return None
+        found = find_frames(self.of_usual_size, self.usual_size)
         return found if found and _starts_with_each(found, self.usual_size) else None
 
     def frames_under(self, layout: Layout, may_search: bool = True) -> Finding | None:
-        """How the frames of a stated layout lie in them."""
+        """Find how the frames of a stated layout lie in the payloads."""
         if varying := find_varying(b"".join(self._payloads)[:SAMPLE], layout):
             return varying
         if self.usual_size < layout.length:
@@ -121,5 +133,6 @@ class Traffic:
 
     @cached_property
     def wrapping(self) -> Wrapping | None:
-        long_enough = [payload for payload in self._payloads if len(payload) > 7][: LONGEST_GUESSED * 2]
-        return find_wrapping(b"".join(long_enough), True) or find_wrapping(self.of_usual_size, False)
+        """The other octets that the payloads show beside each packet, if they do."""
+        long_enough = [payload for payload in self._payloads if len(payload) > MIN_SIZE][: LONGEST_GUESSED * 2]
+        return find_wrapping(b"".join(long_enough), is_whole=True) or find_wrapping(self.of_usual_size, is_whole=False)

@@ -10,61 +10,84 @@ from dds_server.formats.ccsds.spacepacket import HEADER_SIZE
 from dds_server.formats.columns import Mask, as_octets, unsigned
 from dds_server.formats.framing.acquaintance import AKIN, CERTAIN, FAMILIAR, TO_OVERRULE, Acquaintance
 from dds_server.formats.framing.chunks import is_padding
-from dds_server.formats.framing.peeking import chain_to, is_ordinary, size_at
+from dds_server.formats.framing.peeking import LEAST_UNSEGMENTED, chain_to, is_ordinary, kinds_at, size_at
 from dds_server.formats.framing.resuming import after_fill, hides_packets
 from dds_server.formats.framing.walking import Walk
 
 _NEIGHBOURS = 256
+"""A count is lacking if none of so many packets on either side has it."""
+_FILL_SEEN = 64
+"""So many zeros after a packet are fill, whatever follows them."""
 _FEW = 8
 
 
 def without_fill(known: Acquaintance, data: bytes, found: Walk) -> Walk:
-    """A few zeros and the start of the next packet read as a header of APID 0. The walk ends before the first such."""
+    """End a walk before its first header that is only a few zeros and the start of the next packet.
+
+    Those read as a header of APID 0.
+    """
     octets = as_octets(data)
-    suspects = np.flatnonzero((octets[found.starts] == 0) & (octets[found.starts + 2] < 0xC0))
-    if not len(suspects) or not (index := int(suspects[0])):
+    suspects = np.flatnonzero((octets[found.starts] == 0) & (octets[found.starts + 2] < LEAST_UNSEGMENTED))
+    if not len(suspects) or suspects[0] == 0:
         return found
+    index = int(suspects[0])
     at = int(found.starts[index])
     if known.is_familiar(data, at) or not is_ordinary(data, found.starts[index - 1]):
         return found
     real = after_fill(known, data, at, at + HEADER_SIZE)
-    return found.before(index) if real and _has_fill_after(known, data, real) else found
+    if real and _has_fill_after(known, data, real):
+        return found.before(index)
+    return found
 
 
 def _has_fill_after(known: Acquaintance, data: bytes, at: int) -> bool:
-    """Where packets are padded, all are. That tells fill from a real packet of APID 0."""
+    """Say whether fill follows this packet.
+
+    Where packets are padded, all are. That tells fill from a real packet of APID 0.
+    """
     end = at + size_at(data, at)
-    return is_padding(data, end, min(end + 64, len(data))) or after_fill(known, data, end, len(data)) is not None
+    if is_padding(data, end, min(end + _FILL_SEEN, len(data))):
+        return True
+    return after_fill(known, data, end, len(data)) is not None
 
 
 def oddly_long(data: bytes, found: Walk) -> Mask:
-    """Packets that are longer than the equal ones of their kind on both sides. If many are, the kind just varies."""
-    kinds = unsigned(as_octets(data), found.starts, 3) >> 6
+    """Say which packets are longer than the equal ones of their kind on both sides. If many are, it just varies."""
+    kinds = kinds_at(as_octets(data), found.starts)
     order = np.argsort(kinds.astype(np.uint16), kind="stable")
-    again, size = np.diff(kinds[order]) == 0, (found.ends - found.starts)[order]
+    again = np.diff(kinds[order]) == 0
+    size = (found.ends - found.starts)[order]
+    lies_between_equals = again[1:] & again[:-1] & (size[2:] == size[:-2])
     odd = np.zeros(len(order), bool)
-    odd[order[1:-1]] = again[1:] & again[:-1] & (size[2:] == size[:-2]) & (size[1:-1] > size[2:])
-    return np.asarray(odd & (odd.sum() <= _FEW))
+    odd[order[1:-1]] = lies_between_equals & (size[1:-1] > size[2:])
+    if odd.sum() > _FEW:
+        odd[:] = False
+    return odd
 
 
 def ends_plainly(data: bytes, found: Walk) -> bool:
-    """Whether a walk breaks only because the data ends inside a packet, or in zeros."""
+    """Say whether a walk breaks only because the data ends inside a packet, or in zeros."""
     size = size_at(data, found.end)
     is_cut_off = found.end + HEADER_SIZE > len(data) or (found.end + size > len(data) and is_ordinary(data, found.end))
-    is_near_the_end = len(data) - found.end <= found.end - int(found.starts[0]) if len(found.starts) else False
+    is_near_the_end = len(found.starts) > 0 and len(data) - found.end <= found.end - int(found.starts[0])
     return (is_cut_off and is_near_the_end) or is_padding(data, found.end, len(data))
 
 
 def at_the_usual_end(known: Acquaintance, data: bytes, found: Walk, suspects: Mask) -> int | None:
-    """In a chain that has never broken: where an oddly long packet would end if it were like the others of its kind.
+    """Find where an oddly long packet would end if it were like its kind. This is for a chain that never broke.
 
     That counts only if packets lie end to end from there to its stated end, and have counts that the chain lacks.
     A packet that carries copies of others, as a memory dump does, has them elsewhere.
     """
-    heads = unsigned(as_octets(data), found.starts, 4) if suspects.any() else found.starts
+    if not suspects.any():
+        return None
+    heads = unsigned(as_octets(data), found.starts, 4)
+    kinds = heads >> 14
     for index in np.flatnonzero(suspects).tolist():
-        earlier = int(np.flatnonzero(heads[:index] >> 14 == heads[index] >> 14)[-1])
-        at, boundary = int(found.starts[index] + found.ends[earlier] - found.starts[earlier]), int(found.ends[index])
+        earlier = int(np.flatnonzero(kinds[:index] == kinds[index])[-1])
+        usual_size = found.ends[earlier] - found.starts[earlier]
+        at = int(found.starts[index] + usual_size)
+        boundary = int(found.ends[index])
         *inner, end = chain_to(data, at, boundary)
         is_lacking = int.from_bytes(data[at : at + 4]) not in heads[max(index - _NEIGHBOURS, 0) : index + _NEIGHBOURS]
         if inner and end == boundary and known.is_familiar(data, at) and is_lacking:
@@ -73,15 +96,18 @@ def at_the_usual_end(known: Acquaintance, data: bytes, found: Walk, suspects: Ma
 
 
 def swallowed(known: Acquaintance, data: bytes, found: Walk, doubtful: Mask) -> int | None:
-    """Where packets start that lie inside the doubtful ones. Counts that the walk lacks show them."""
-    for first, stop in np.flatnonzero(np.diff(doubtful, prepend=False, append=False)).reshape(-1, 2).tolist():
+    """Find where packets start that lie inside the doubtful ones. Counts that the walk lacks show them."""
+    runs = np.flatnonzero(np.diff(doubtful, prepend=False, append=False)).reshape(-1, 2)
+    for first, stop in runs.tolist():
         if rival := _swallowed_by(known, data, found, first, stop):
             return rival
     return None
 
 
 def _swallowed_by(known: Acquaintance, data: bytes, found: Walk, first: int, stop: int) -> int | None:
-    starts, boundary = found.starts, int(found.ends[stop - 1])
+    """Search one run of doubtful packets, which are numbered from `first` up to `stop`."""
+    starts = found.starts
+    boundary = int(found.ends[stop - 1])
     if first and not known.is_checked(data, starts[first - 1]):
         first -= 1  # its length may be the wrong one
     near = starts[max(first - _NEIGHBOURS, 0) : stop + _NEIGHBOURS]
@@ -103,17 +129,20 @@ def _swallowed_by(known: Acquaintance, data: bytes, found: Walk, first: int, sto
 
 
 def overrun(known: Acquaintance, data: bytes, start: int, end: int, trusted: bool) -> int | None:
-    """Where a better reading starts inside this packet, one of the last before a break.
+    """Find where a better reading starts inside this packet, which is one of the last before a break.
 
     The case is a packet that was cut short, or rubbish that reads as a header, with the next real packet inside it.
     """
     if known.is_checked(data, start):
         return None
+    enough = TO_OVERRULE if trusted else FAMILIAR + AKIN
     for at in known.candidates(data, start + 1, end):
+        # Against a trusted packet, one that is only akin must also be ordinary, or end where the file does.
         akin = known.is_akin(data, at) and (is_ordinary(data, at) or not trusted or at + size_at(data, at) == len(data))
         if not (akin or known.is_familiar(data, at)):
             continue
-        if (evidence := known.evidence(data, at)) < (TO_OVERRULE if trusted else FAMILIAR + AKIN):
+        evidence = known.evidence(data, at)
+        if evidence < enough:
             continue
         reach = chain_to(data, at, end)[-1]
         if reach == end:  # a real packet may hold a copy of others
@@ -126,7 +155,7 @@ def overrun(known: Acquaintance, data: bytes, start: int, end: int, trusted: boo
 
 
 def credible(known: Acquaintance, data: bytes, found: Walk, damage: int) -> Walk:
-    """The packets that end by the place of the damage, less the unlikely ones that lead up to it.
+    """Return the packets that end by the place of the damage, less the unlikely ones that lead up to it.
 
     The case is rubbish whose first octets read as a header.
     """

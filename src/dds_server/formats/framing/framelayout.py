@@ -8,15 +8,16 @@ the packets' lengths must lead from one frame's first header pointer to the next
 import io
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from itertools import chain, islice
+from itertools import chain
 
 import numpy as np
 
 from dds_server.formats.ccsds.spacepacket import COUNTS, IDLE_APID
 from dds_server.formats.ccsds.transferframes import (
-    FECF_SIZE,
     LONGEST,
     MARKER,
+    SYMBOL_BLOCK,
+    Headers,
     Kind,
     Layout,
     Randomiser,
@@ -38,12 +39,17 @@ SAMPLE = 1 << 21
 _FRAMES_TRIED = 400
 _MANY_LINKS = 20
 _UNBROKEN = 6
+"""A chain of packets that runs through so many strides shows that those are no frames."""
 _REGULAR = 12
+"""So many frames must count on for their headers to be regular."""
 _AS_GOOD = 0.97
+"""A reading that gives this share of what the best one gives is as good."""
 
 
 @dataclass(frozen=True)
 class Finding:
+    """One reading of a sample as frames, with what speaks for it."""
+
     recording: Recording
     start: int
     """Where in the sample a unit starts."""
@@ -61,17 +67,19 @@ class Finding:
     is_checked: bool = False
     """Whether the frames have an FECF."""
     is_no_pattern: bool = False
-    """In records that repeat themselves, any place that reads as a pointer and a length agrees every time. So something
-    else must speak too: a marker, the FECF, pointers that vary, or packets that count on."""
+    """Whether more than the links speaks for it: a marker, the FECF, pointers that vary, or packets that count on.
+
+    In records that repeat themselves, any place that reads as a pointer and a length agrees every time.
+    """
 
     @property
     def is_proven(self) -> bool:
-        """That these are frames."""
+        """Whether it is proven that these are frames."""
         return self.agreeing >= ENOUGH_LINKS and 2 * self.agreeing >= self.links and self.is_no_pattern
 
     @property
     def is_certain(self) -> bool:
-        """That this is their layout. In a noisy recording many links fail under any, so more of them must agree."""
+        """Whether this is surely their layout. In noise many links fail under any, so then many must agree."""
         return self.is_proven and (5 * self.agreeing >= 4 * self.links or self.agreeing >= _MANY_LINKS)
 
     @property
@@ -81,7 +89,7 @@ class Finding:
 
 
 def describe(finding: Finding) -> str:
-    """What was seen, for a message that says why that is not enough."""
+    """Say what was seen, for a message that says why that is not enough."""
     if (finding.links >= ENOUGH_LINKS and not finding.agreeing) or not finding.yields:
         return f"{finding.recording} whose contents are not packets, or are encrypted or idle"
     tries = f"{finding.agreeing} of {finding.links} tries"
@@ -89,21 +97,26 @@ def describe(finding: Finding) -> str:
 
 
 def zones_of(recording: Recording) -> tuple[object, ...]:
-    """The same for two readings of a file that take their packets from the same octets."""
+    """Return a value that is equal for two readings of a file that take their packets from the same octets."""
     layout = recording.layout
     heads = [layout.secondary_header] if recording.kind == Kind.TM else layout.by_channel("insert_zone").tolist()
-    ends = layout.length * (not recording.varies) - FECF_SIZE * layout.fecf - layout.by_channel("trailer")
-    return recording.identity, recording.stride * (not recording.varies), heads, ends.tolist()
+    length = 0 if recording.varies else layout.length
+    stride = 0 if recording.varies else recording.stride
+    ends = length - layout.fecf_size - layout.by_channel("trailer")
+    return recording.identity, stride, heads, ends.tolist()
 
 
 def try_out(recording: Recording, sample: bytes, start: int) -> Finding:
     """Read the frames from `start` on as an ingest would."""
     data = _part_tried(recording, sample, start, FRAMES_READ)
     parts = [part.starts for part in read_slices(io.BytesIO(data).read, recording.framer(), ignore)]
-    return _judge(recording, sample, start + np.concatenate(parts)) if parts else Finding(recording, start)
+    if not parts:
+        return Finding(recording, start)
+    return _judge(recording, sample, start + np.concatenate(parts))
 
 
 def _part_tried(recording: Recording, sample: bytes, start: int, number: int) -> bytes:
+    """Return the part of a sample that holds `number` frames, or more if they are short."""
     return sample[start : start + number * max(recording.stride, 1024)]
 
 
@@ -111,24 +124,27 @@ def _judge(recording: Recording, sample: bytes, places: Integers, number: int = 
     """Read the frames at these places. That spares a wrong reading the framer's search, which is slow."""
     start = int(places[0])
     data = _part_tried(recording, sample, start, number)
-    least_size = recording.lead + recording.layout.length * (not recording.varies)
-    units = places[places - start + least_size <= len(data)] - start
-    if recording.varies:
-        units = units[: max(len(units) - 1, 1)] if start + len(data) < len(sample) else units
-    found = recording.frames(as_octets(data), units)
-    reassembler, headers = recording.reassembler(ignore), recording.headers(found)
-    is_checked = recording.layout.fecf and have_an_fecf(found, stated_lengths(found) if recording.varies else None)
+    units = _whole_units(recording, places - start, len(data), is_cut=start + len(data) < len(sample))
+    frames = recording.frames(as_octets(data), units)
+    headers = recording.headers(frames)
+    lengths = stated_lengths(frames) if recording.varies else None
+    is_checked = recording.layout.fecf and have_an_fecf(frames, lengths)
     says_little = 2 * headers.idle.sum() > len(units) or is_checked != recording.layout.fecf
     if says_little and number < FRAMES_READ and len(units) < len(places):
         return _judge(recording, sample, places, FRAMES_READ)  # a pass often starts with idle or noisy frames
-    packets = reassembler.take(found, units).packets
+
+    reassembler = recording.reassembler(ignore)
+    packets = reassembler.take(frames, units).packets
     octets_given = int(packets.lengths.sum() + reassembler.release().packets.lengths.sum())
-    has_pointer, points_well = pointers_at_packets(found, headers)
+
+    # `room` is how many frames the octets could hold. If they are few, nothing may be left over.
     room = len(units) if recording.varies else max(len(data) // recording.stride, 1)
     fills = room >= 2 * _REGULAR or recording.varies or len(data) % recording.stride == 0
-    order = np.argsort(headers.channels, kind="stable")
-    counting = int((np.diff(headers.counts[order]) % headers.count_ranges[order][1:] == 1).sum())
+    counting = _frames_counting_on(headers)
     has_status = recording.kind != Kind.TM or bool((headers.tidy | (headers.private & (start == 0))).all())
+    are_nearly_all_tidy = 10 * headers.tidy.sum() >= 9 * room
+    has_pointer, points_well = pointers_at_packets(frames, headers)
+    most_point_well = 2 * points_well.sum() > has_pointer.sum()
     pointers_vary = len(np.unique(headers.pointers[points_well])) > ENOUGH_LINKS
     return Finding(
         recording,
@@ -138,14 +154,31 @@ def _judge(recording: Recording, sample: bytes, places: Integers, number: int = 
         yields=octets_given / len(data),
         is_regular=has_status and counting >= _REGULAR and 4 * counting >= 3 * room,
         is_tidy=2 * int((headers.tidy | headers.idle).sum()) > len(units),
-        has_pointers=fills and 10 * headers.tidy.sum() >= 9 * room and 2 * points_well.sum() > has_pointer.sum(),
+        has_pointers=fills and are_nearly_all_tidy and most_point_well,
         is_checked=is_checked,
         is_no_pattern=recording.marked or is_checked or pointers_vary or _count_on(packets),
     )
 
 
+def _whole_units(recording: Recording, units: Integers, size: int, is_cut: bool) -> Integers:
+    """Return the units whose frames lie within `size` octets. `is_cut` says that the sample goes on after those."""
+    if not recording.varies:
+        return units[units + recording.lead + recording.layout.length <= size]
+    begun = units[units + recording.lead <= size]
+    if is_cut and len(begun) > 1:
+        return begun[:-1]
+    return begun
+
+
+def _frames_counting_on(headers: Headers) -> int:
+    """Count the frames that have the next count of their channel."""
+    order = np.argsort(headers.channels, kind="stable")
+    steps = np.diff(headers.counts[order]) % headers.count_ranges[order][1:]
+    return int((steps == 1).sum())
+
+
 def _count_on(packets: Slices) -> bool:
-    """Whether most of these packets have the next count of their APID."""
+    """Say whether most of these packets have the next count of their APID."""
     heads = unsigned(as_octets(packets.data), packets.starts, 4)
     heads = heads[heads >> 16 != IDLE_APID]
     heads = heads[np.argsort(heads >> 16, kind="stable")]
@@ -155,7 +188,7 @@ def _count_on(packets: Slices) -> bool:
 
 
 def find_frames(sample: bytes, unit_size: int | None = None) -> Finding | None:
-    """The best reading as frames. One that is not proven has only the rhythm of its headers to show.
+    """Find the best reading of a sample as frames. One that is not proven has only its headers' rhythm to show.
 
     `unit_size` is for a sample of datagrams, each of which is one unit.
     """
@@ -164,15 +197,14 @@ def find_frames(sample: bytes, unit_size: int | None = None) -> Finding | None:
         findings = _until_flawless(_examine(sample, one) for one in search if _may_be_frames(sample, one))
         if best := _best(findings, sample):
             return best
-        hints = filter(_is_a_hint, findings)
-        unproven = unproven or max(
-            hints, key=lambda one: (one.agreeing, one.has_pointers, one.is_regular), default=None
-        )
+        if not unproven:
+            hints = filter(_is_a_hint, findings)
+            unproven = max(hints, key=lambda one: (one.agreeing, one.has_pointers, one.is_regular), default=None)
     return unproven
 
 
 def find_varying(sample: bytes, layout: Layout | None = None) -> Finding | None:
-    """USLP frames of several lengths. Without a stated layout, their packets must prove them."""
+    """Find USLP frames of several lengths. Without a stated layout, their packets must prove them."""
     if not layout:
         return _best([_examine(sample, one) for one in _varying(sample)], sample)
     candidates = (one for one in framesearch.by_stated_lengths(sample, layout) if _is_not_fixed(one, layout, sample))
@@ -189,7 +221,7 @@ def _varying(sample: bytes) -> Iterator[Candidate]:
 
 
 def _searches(sample: bytes, strides: Iterable[int]) -> Iterator[Iterator[Candidate]]:
-    """The surest first."""
+    """Give each way of searching for candidates, the surest first."""
     data = as_octets(sample)
     yield _varying(sample)
     yield framesearch.by_markers(sample)
@@ -199,32 +231,41 @@ def _searches(sample: bytes, strides: Iterable[int]) -> Iterator[Iterator[Candid
 
 
 def _is_a_hint(finding: Finding) -> bool:
-    """Whether a reading that the packets do not prove is still no matter of chance."""
-    is_at_start = finding.start < finding.recording.stride
-    has_rhythm = finding.is_regular or (
-        finding.start == 0 and (finding.has_pointers or (finding.agreeing and finding.is_tidy))
-    )
-    return finding.recording.marked or finding.is_checked or (is_at_start and bool(has_rhythm))
+    """Say whether a reading that the packets do not prove is still no matter of chance."""
+    if finding.recording.marked or finding.is_checked:
+        return True
+    if finding.is_regular and finding.start < finding.recording.stride:
+        return True
+    # A few frames have no rhythm to show, so they must open the sample.
+    leads_to_packets = finding.has_pointers or (finding.agreeing > 0 and finding.is_tidy)
+    return finding.start == 0 and leads_to_packets
 
 
 def _until_flawless(findings: Iterable[Finding]) -> list[Finding]:
-    """No later one could be better than one in which all agrees, and which leaves little of each unit unexplained."""
+    """List the findings up to the first that no later one could better."""
     found = []
     for finding in findings:
         found.append(finding)
-        recording = finding.recording
-        is_plain = finding.is_tidy and 10 * (recording.stride - recording.layout.length) < recording.stride
-        if is_plain and not recording.layout.insert_zone and finding.agreeing == finding.links >= _MANY_LINKS:
+        if _is_flawless(finding):
             break
     return found
 
 
+def _is_flawless(finding: Finding) -> bool:
+    """Say whether many links all agree, in tidy frames that leave little of each unit unexplained."""
+    recording = finding.recording
+    fills_its_units = 10 * (recording.stride - recording.layout.length) < recording.stride
+    all_agree = finding.agreeing == finding.links >= _MANY_LINKS
+    return finding.is_tidy and fills_its_units and not recording.layout.insert_zone and all_agree
+
+
 def _best(findings: list[Finding], sample: bytes) -> Finding | None:
-    """Of the proven ones, that which gives most; and with the figures of an ingest's own reading.
+    """Choose the proven finding that gives most, and return it with the figures of an ingest's own reading.
 
     What stands before each frame can pass for an AOS header, with the real one in its insert zone.
     """
-    if not (proven := [finding for finding in findings if finding.is_proven]):
+    proven = [finding for finding in findings if finding.is_proven]
+    if not proven:
         return None
     certain = [finding for finding in proven if finding.is_certain] or proven
     most = max(finding.yields for finding in certain)
@@ -234,38 +275,48 @@ def _best(findings: list[Finding], sample: bytes) -> Finding | None:
 
 
 def _may_be_frames(sample: bytes, candidate: Candidate) -> bool:
-    """Not if a chain of packets runs on through several of them. Real frames' headers would break it."""
+    """Say whether a candidate is worth examining.
+
+    It is not if a chain of packets runs on through several of its units. Real frames' headers would break that.
+    """
     if not len(candidate.units):
         return False
-    recording, start = candidate.recording, int(candidate.units[0])
+    recording = candidate.recording
+    start = int(candidate.units[0])
     return recording.marked or not has_chain(sample, start, recording.stride, _UNBROKEN * recording.stride)
 
 
 def _examine(sample: bytes, candidate: Candidate) -> Finding:
-    recording, start = candidate.recording, int(candidate.units[0])
+    """Work out a candidate's layout from its packets, and judge it under that."""
+    recording = candidate.recording
+    start = int(candidate.units[0])
     found = recording.frames(as_octets(sample), candidate.units)
     if layout := find_layout(recording, found, start):
         return _judge(replace(recording, layout=layout), sample, candidate.units - layout.prefix)
     if not recording.varies and have_an_fecf(found[:_REGULAR]):
         recording = replace(recording, layout=replace(recording.layout, fecf=True))
     is_worth_a_try = recording.marked or recording.layout.fecf or start < recording.stride
-    return _judge(recording, sample, candidate.units) if is_worth_a_try else Finding(recording, start)
+    if is_worth_a_try:
+        return _judge(recording, sample, candidate.units)
+    return Finding(recording, start)
 
 
 def find_under(layout: Layout, sample: bytes, unit_size: int | None = None, may_search: bool = True) -> Finding | None:
-    """How the frames of a stated layout lie in a sample. A few are enough if they are just as it says.
+    """Find how the frames of a stated layout lie in a sample. A few are enough if they are just as it says.
 
     Without `may_search`, only that is tried, which is quick.
     """
     if varying := find_varying(sample, layout):
         return varying
     found: list[Finding] = []
-    for search in islice(_searches_under(layout, sample, unit_size), None if may_search else 1):
+    for search in _searches_under(layout, sample, unit_size):
         found += _until_flawless(
             _judge(one, sample, each.units) for each in search for one in _readings(each.recording)
         )
         if best := _best(found, sample):
             return best
+        if not may_search:
+            break
     likely = [one for one in found if one.is_checked or (_looks_right(one) and _is_where_expected(one, layout, sample))]
     return max(
         likely, key=lambda one: (one.is_checked, one.agreeing, one.yields, one.has_pointers, one.is_tidy), default=None
@@ -277,22 +328,23 @@ def _looks_right(finding: Finding) -> bool:
 
 
 def _is_where_expected(finding: Finding, layout: Layout, sample: bytes) -> bool:
-    """Whether most of the sample is these frames: counting on, after markers, or end to end from its start."""
+    """Say whether most of the sample is these frames: counting on, after markers, or end to end from its start."""
     recording = finding.recording
     units = np.arange(finding.start, len(sample) - recording.lead - layout.length + 1, recording.stride)[:FRAMES_READ]
     is_most = 2 * int(recording.begin(sample, units).sum()) > len(units)
-    return finding.is_regular or (is_most and (recording.marked or (finding.start, recording.layout) == (0, layout)))
+    is_as_stated = finding.start == 0 and recording.layout == layout
+    return finding.is_regular or (is_most and (recording.marked or is_as_stated))
 
 
 def _readings(recording: Recording) -> Iterator[Recording]:
-    """A mission's trailer may be meant for its AOS frames alone."""
+    """Give a recording as it is, and in TM without its trailer. A mission's may be meant for its AOS frames alone."""
     yield recording
     if recording.kind == Kind.TM and recording.layout.trailer:
         yield replace(recording, layout=replace(recording.layout, trailer=0))
 
 
 def _searches_under(layout: Layout, sample: bytes, unit_size: int | None) -> Iterator[Iterable[Candidate]]:
-    """First as the table says; then with other octets beside the frames."""
+    """Give each way of searching under a stated layout: first as it says, then with other octets beside the frames."""
     yield _as_stated(layout, sample, unit_size)
     strides = [unit_size] if unit_size else range(layout.length, layout.length + LONGEST_SURROUNDINGS + 1)
     for search in _searches(sample, strides):
@@ -301,7 +353,7 @@ def _searches_under(layout: Layout, sample: bytes, unit_size: int | None) -> Ite
 
 
 def _is_not_fixed(candidate: Candidate, layout: Layout, sample: bytes) -> bool:
-    """Whether any of these units, which follow their own length fields, is of another size than the table's."""
+    """Say whether any of these units, which follow their own length fields, is of another size than the table's."""
     recording = candidate.recording
     stated = recording.lead + layout.length + layout.suffix
     last = int(candidate.units[-1])
@@ -310,31 +362,40 @@ def _is_not_fixed(candidate: Candidate, layout: Layout, sample: bytes) -> bool:
 
 
 def _as_stated(layout: Layout, sample: bytes, unit_size: int | None) -> Iterator[Candidate]:
+    """Give the candidates that lie from the start of the sample as the layout says, perhaps with check symbols."""
     data = as_octets(sample)
     marked = sample.startswith(MARKER, layout.prefix)
-    stride = layout.prefix + len(MARKER) * marked + layout.length + layout.suffix
-    is_one_unit = marked and sample.count(MARKER) == 1 and (len(sample) - stride) % 32 == 0
-    if (
-        (size := unit_size or len(sample) * is_one_unit)
-        and size % stride
-        and stride < size <= stride + LONGEST_SURROUNDINGS
-    ):
-        stride = size  # with check symbols
+    stride = layout.prefix + layout.length + layout.suffix
+    if marked:
+        stride += len(MARKER)
+    is_one_unit = marked and sample.count(MARKER) == 1 and (len(sample) - stride) % (2 * SYMBOL_BLOCK) == 0
+    if not unit_size and is_one_unit:
+        unit_size = len(sample)
+    if unit_size and unit_size % stride and stride < unit_size <= stride + LONGEST_SURROUNDINGS:
+        stride = unit_size  # with check symbols
     for randomised in Randomiser:
         units: Integers = np.arange(0, len(data), stride)
         yield from framesearch.at_these_places(Recording(layout, stride, marked, randomised, 0), data, units)
 
 
 def _with_layout(candidate: Candidate, layout: Layout) -> Candidate:
-    """What stands before the first frame belongs before each, if there is room for that between them."""
-    recording, first = candidate.recording, int(candidate.units[0])
+    """Give a candidate the stated layout, and take the rest of each unit for a station's own octets.
+
+    What stands before the first frame belongs before each, if there is room for that between them.
+    """
+    recording = candidate.recording
     spare = recording.layout.length - layout.length
-    prefix = first % recording.stride if first % recording.stride <= spare else 0
+    prefix = int(candidate.units[0]) % recording.stride
+    if prefix > spare:
+        prefix = 0
     recording = replace(recording, layout=replace(layout, prefix=prefix, suffix=spare - prefix))
     return Candidate(recording, candidate.units - prefix)
 
 
 def recording_under(layout: Layout, sample: bytes, found: Finding | None = None) -> Recording | None:
-    """How the frames of a stated layout lie in a sample, if they do."""
+    """Return how the frames of a stated layout lie in a sample, if they do.
+
+    `found` is not used, and is only there for programs that pass it.
+    """
     finding = find_under(layout, sample)
     return finding.recording if finding else None

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 _AT_ONCE = 8
 _PAUSE = 2.0
+"""Seconds."""
 
 
 class Pace:
@@ -14,7 +15,7 @@ class Pace:
         self._paid_until = clock()
 
     def allows(self) -> bool:
-        """Whether one may be made now. If so, it is counted."""
+        """Say whether a search may be made now, and count it if so."""
         now = self._clock()
         if self._paid_until > now + (_AT_ONCE - 1) * _PAUSE:
             return False

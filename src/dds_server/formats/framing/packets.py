@@ -19,20 +19,23 @@ from dds_server.formats.framing.chunks import CUT_SHORT, PADDING, Step, is_paddi
 from dds_server.formats.framing.peeking import crc_expected, has_crc, is_ordinary, size_at
 from dds_server.formats.framing.rhythm import Breaks
 from dds_server.formats.framing.walking import Walk, walk
-from dds_server.formats.framing.wholeness import NOT_PROVEN, Witnesses
+from dds_server.formats.framing.wholeness import NOT_PROVEN, RECENT, Witnesses
 
 __all__ = ["PacketFramer", "has_crc"]
 
 _NOTHING = np.empty(0, np.int64)
 _LOOK_AHEAD = 1 << 20
-_RECENT = 64
 
 
 class PacketFramer:
+    """Frames the bare packets of one file or stream, and learns from them as it goes.
+
+    If it `is_trusting`, nothing overrules an unbroken chain, and a packet that runs into damage is kept.
+    """
+
     margin = (WEIGHED + 4) * MAX_SIZE
 
     def __init__(self, crc: bool | Collection[int], time_offset: int | None, is_trusting: bool = False) -> None:
-        """If it `is_trusting`, nothing overrules an unbroken chain, and a packet that runs into damage is kept."""
         self.known = Acquaintance(crc, time_offset)
         self.breaks = Breaks()
         self.witnesses = Witnesses(size_at)
@@ -43,13 +46,14 @@ class PacketFramer:
         """Whether the last step ended inside damage."""
         self._looked_ahead = False
         self._word: int | None = None
-        """To which the packets are filled up, if they are."""
+        """The size of the words to which the packets are filled up, if they are."""
 
     def start_again(self) -> None:
-        """The next step is not to take it for granted that it starts inside damage."""
+        """Forget that the last step ended inside damage, so that the next one starts by walking."""
         self._lost = False
 
     def step(self, data: bytes, position: int, limit: int) -> Step:
+        """Read up to the next damage, and leave out the last packet before it unless that seems whole."""
         if self.breaks.lead is None:
             self._word = alignment.find_word(data, position)
         step = self._read(data, position, limit)
@@ -64,11 +68,12 @@ class PacketFramer:
         resume = None if self._lost or step.resume == len(data) else step.resume
         is_filled_up = self._word is not None and step.cause == PADDING and step.resume - step.end < self._word
         is_believed = self._is_trusting or is_filled_up or self.known.is_checked(data, last)
-        if is_believed or self.witnesses.may_keep(data, step.starts[-_RECENT:].tolist(), step.end, resume):
+        if is_believed or self.witnesses.may_keep(data, step.starts[-RECENT:].tolist(), step.end, resume):
             return step
         return Step(step.starts[:-1], last, step.resume, NOT_PROVEN)
 
     def _read(self, data: bytes, position: int, limit: int) -> Step:
+        """Walk along the chain of lengths, and end the step where it breaks or a better reading starts."""
         known = self.known
         if self._lost:
             return self._skip(data, Walk(_NOTHING, position, True), position, limit)
@@ -76,18 +81,22 @@ class PacketFramer:
         if self._word and (filled := alignment.up_to_the_fill(self._word, data, found)):
             known.accept(data, filled.starts)
             return filled
-        self._has_broken |= found.broken and not doubting.ends_plainly(data, found)
         if found.broken:
+            if not doubting.ends_plainly(data, found):
+                self._has_broken = True
             found = doubting.without_fill(known, data, found)
             self._look_ahead(data, position, limit)
         trusted = known.learn_kinds(data, found.starts)
         oddly_long = np.zeros(len(trusted), bool) if known.has_crcs else doubting.oddly_long(data, found)
         # Before a break, what follows the last trusted packet is judged with the break.
-        sound = int(np.flatnonzero(trusted).max(initial=-1)) + 1 if found.broken else len(found.starts)
+        sound = len(found.starts)
+        if found.broken:
+            sound = int(np.flatnonzero(trusted).max(initial=-1)) + 1
+        rival = None
         if self._has_broken:
             rival = doubting.swallowed(known, data, found, (~trusted | oddly_long)[:sound])
-        else:
-            rival = None if self._is_trusting else doubting.at_the_usual_end(known, data, found, oddly_long[:sound])
+        elif not self._is_trusting:
+            rival = doubting.at_the_usual_end(known, data, found, oddly_long[:sound])
         if rival:
             return self._give_way(data, found, rival)
         known.accept(data, found.starts[:sound])
@@ -96,9 +105,11 @@ class PacketFramer:
         return Step(found.starts, found.end, found.end)
 
     def _at_a_break(self, data: bytes, found: Walk, trusted: Mask, sound: int, limit: int) -> Step:
+        """Judge the last packets of a broken walk, of which the first `sound` are accepted, and pass the damage."""
         known = self.known
         for index in range(max(sound - 1, 0), len(found.starts)):
-            start, end = int(found.starts[index]), int(found.ends[index])
+            start = int(found.starts[index])
+            end = int(found.ends[index])
             if rival := doubting.overrun(known, data, start, end, bool(trusted[index])):
                 return self._give_way(data, found, rival)
         kept = doubting.credible(known, data, found, found.end)
@@ -109,7 +120,7 @@ class PacketFramer:
         return step
 
     def _is_lone_chance(self, data: bytes, step: Step) -> bool:
-        """One header at the start of a file of rubbish."""
+        """Say whether a step holds just one chance header, at the start of a file of rubbish."""
         ends_well = step.end + HEADER_SIZE > len(data) or is_ordinary(data, step.end) or step.cause == PADDING
         return len(step.starts) == 1 and self._lost and not ends_well and self.known.kinds_known <= 1
 
@@ -126,19 +137,22 @@ class PacketFramer:
         """Pass over the damage that follows these packets."""
         known = self.known
         at = resuming.after_fill(known, data, kept.end, limit)
-        at = at or resuming.search(known, data, search_from, limit, ENOUGH)
+        if not at:
+            at = resuming.search(known, data, search_from, limit, ENOUGH)
         while at and known.has_lost_its_start(data, at):
             at = resuming.search(known, data, at + 1, limit, ENOUGH)
-        resume, self._lost = max(limit, kept.end) if at is None else at, at is None
+        self._lost = at is None
+        resume = max(limit, kept.end) if at is None else at
         return Step(kept.starts, kept.end, resume, resuming.cause_of(known, data, kept.end, resume))
 
     def _look_ahead(self, data: bytes, start: int, limit: int) -> None:
-        """The first damage may come before much is familiar, so learn from a sound stretch after it."""
+        """Learn, once, from a sound stretch further on. The first damage may come before much is familiar."""
         if self._looked_ahead:
             return
         self._looked_ahead = True
         at = resuming.search(self.known, data, start, min(limit, start + _LOOK_AHEAD), CERTAIN)
         if at is not None:
             starts = walk(data, at, limit, self._has_crc).starts
-            if (trusted := self.known.learn_kinds(data, starts)).any():
+            trusted = self.known.learn_kinds(data, starts)
+            if trusted.any():
                 self.known.take_first_style(data, int(starts[trusted][0]))

@@ -11,20 +11,22 @@ PLACES = 16
 """A frame that is further ahead than this waits for nothing."""
 
 _COPIED_WITHIN = 2.0
-"""Seconds."""
+"""Seconds within which an equal frame is taken for a copy."""
 
 T = TypeVar("T")
 
 
 @dataclass
 class _Queue(Generic[T]):
+    """The frames of one channel that wait for an earlier one."""
+
     expected: int | None = None
     count_range: int = 1
     waiting: dict[int, tuple[T, float]] = field(default_factory=dict)
-    """By count, each with the moment at which it came."""
+    """The frames by their count, each with the moment at which it came."""
 
     def give(self, count: int, item: T) -> list[T]:
-        """This one, and those that have waited for it."""
+        """Return this frame and those that have waited for it, and expect the next."""
         given = [item]
         self.expected = (count + 1) % self.count_range
         while self.expected in self.waiting:
@@ -33,9 +35,11 @@ class _Queue(Generic[T]):
         return given
 
     def ahead(self, count: int) -> int:
+        """Return how far a count is ahead of the expected one."""
         return 0 if self.expected is None else (count - self.expected) % self.count_range
 
     def give_up_a_gap(self) -> list[T]:
+        """Stop waiting for the first missing frames, and return those that follow them."""
         first = min(self.waiting, key=self.ahead)
         return self.give(first, self.waiting.pop(first)[0])
 
@@ -59,13 +63,16 @@ class Copies:
 
 
 class Reorderer(Generic[T]):
+    """Holds back the frames that come early, in each channel, until those before them have come."""
+
     def __init__(self) -> None:
         self._queues: dict[int, _Queue[T]] = defaultdict(_Queue)
 
     def take(self, item: T, channel: int, count: int, count_range: int, now: float) -> list[T]:
-        """Returns the frames that are now in order."""
-        queue, given = self._queues[channel], []
+        """Take one frame, and return those that are now in order."""
+        queue = self._queues[channel]
         queue.count_range = count_range
+        given = []
         # A repeat, a restart or a frame that is too late is for the reassembler to judge.
         while queue.waiting and (queue.ahead(count) > PLACES or count in queue.waiting):
             given += queue.give_up_a_gap()

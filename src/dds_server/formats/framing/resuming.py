@@ -3,22 +3,25 @@
 import math
 import re
 
-from dds_server.formats.ccsds.spacepacket import HEADER_SIZE
+from dds_server.formats.ccsds.spacepacket import HEADER_SIZE, MAX_FIRST_OCTET
 from dds_server.formats.framing.acquaintance import CERTAIN, WEIGHED, Acquaintance
 from dds_server.formats.framing.chunks import CUT_OFF, CUT_SHORT, PADDING, is_padding
 from dds_server.formats.framing.peeking import is_ordinary, size_at
 
 RUBBISH = "octets that are no packet"
 
-_NOT_ZERO, _NOT_ONES = re.compile(b"[^\0]"), re.compile(b"[^\xff]")
+_NOT_ZERO = re.compile(b"[^\0]")
+_NOT_ONES = re.compile(b"[^\xff]")
 
 
 def after_fill(known: Acquaintance, data: bytes, end: int, limit: int) -> int | None:
-    """A packet that lies exactly between runs of zeros is good, whatever its APID. It may start with zeros."""
+    """Find a packet that lies exactly between the fill at `end` and more fill. It is good, whatever its APID."""
     if data[end : end + 2] == b"\xff\xff":
         return _after_ones(known, data, end, limit)
     first = _NOT_ZERO.search(data, end, limit)
-    for at in range(first.start(), max(first.start() - 3, end), -1) if first else ():
+    if not first:
+        return None
+    for at in range(first.start(), max(first.start() - 3, end), -1):  # a header may start with one or two zeros
         after = at + size_at(data, at)
         ends_in_fill = at < after <= len(data) and not any(data[after : after + 1])
         if ends_in_fill and is_ordinary(data, at) and not known.fails_its_crc(data, at):
@@ -27,19 +30,21 @@ def after_fill(known: Acquaintance, data: bytes, end: int, limit: int) -> int | 
 
 
 def _after_ones(known: Acquaintance, data: bytes, end: int, limit: int) -> int | None:
-    """The other usual fill."""
-    at = first.start() if (first := _NOT_ONES.search(data, end, limit)) else limit
+    """Do as `after_fill` does for the other usual fill, which is octets of FF."""
+    first = _NOT_ONES.search(data, end, limit)
+    at = first.start() if first else limit
     after = at + size_at(data, at)
     is_packet = after > at and data[after : after + 2] == b"\xff\xff" and is_ordinary(data, at)
     return at if is_packet and not known.fails_its_crc(data, at) else None
 
 
 def search(known: Acquaintance, data: bytes, start: int, stop: int, enough: int) -> int | None:
-    """The first place with enough evidence.
+    """Find the first place with enough evidence that packets start there.
 
     A stranger's length may lead to real packets by chance, so it gives way to any packet inside it.
     """
-    stranger, reach = None, stop
+    stranger = None
+    reach = stop
     for tried, at in enumerate(known.candidates(data, start, stop), 1):
         if at >= reach:
             break
@@ -48,12 +53,13 @@ def search(known: Acquaintance, data: bytes, start: int, stop: int, enough: int)
         if not known.is_stranger(data, at) and not hides_packets(known, data, at):
             return at
         if tried <= WEIGHED or not known.kinds_known:
-            stranger, reach = at, at + size_at(data, at)
+            stranger = at
+            reach = at + size_at(data, at)
     return stranger
 
 
 def hides_packets(known: Acquaintance, data: bytes, at: int) -> bool:
-    """Whether this packet steps over familiar ones, which gives it away as chance.
+    """Say whether this packet steps over familiar ones, which gives it away as chance.
 
     If its kind is familiar too, the counts decide: theirs go on, and its own does not.
     """
@@ -69,14 +75,16 @@ def hides_packets(known: Acquaintance, data: bytes, at: int) -> bool:
 
 
 def cause_of(known: Acquaintance, data: bytes, end: int, resume: int) -> str:
-    """Of the damage from `end` to `resume`."""
+    """Name the cause of the damage from `end` to `resume`."""
     size = size_at(data, end)
     if is_padding(data, end, resume):
         return PADDING
-    if end + HEADER_SIZE > len(data) and data[end] < 0x20:
+    if end + HEADER_SIZE > len(data) and data[end] <= MAX_FIRST_OCTET:
         return f"{CUT_OFF}: too short for a packet header"
     if not size or not (is_ordinary(data, end) or known.is_familiar(data, end)):
         return RUBBISH
-    if end + size > len(data) == resume:
+    if resume == len(data) and end + size > len(data):
         return f"{CUT_OFF}: the packet needs {size} octets, {len(data) - end} remain"
-    return "a wrong CRC" if known.is_checked(data, end) and end + size <= resume else CUT_SHORT
+    if known.is_checked(data, end) and end + size <= resume:
+        return "a wrong CRC"
+    return CUT_SHORT

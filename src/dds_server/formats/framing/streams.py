@@ -11,12 +11,12 @@ from time import monotonic
 
 import numpy as np
 
-from dds_server.formats.ccsds.spacepacket import COUNTS, HEADER_SIZE, MAX_SIZE
+from dds_server.formats.ccsds.spacepacket import COUNTS, HEADER_SIZE, MAX_FIRST_OCTET, MAX_SIZE
 from dds_server.formats.ccsds.transferframes import MARKER, Layout
 from dds_server.formats.columns import as_octets, unsigned
 from dds_server.formats.framing.acquaintance import CERTAIN, TO_OVERRULE
 from dds_server.formats.framing.chance import are_usual
-from dds_server.formats.framing.chunks import Framer, Reject, Slices
+from dds_server.formats.framing.chunks import Framer, Reject, Slices, last_whole_record
 from dds_server.formats.framing.datagrams import units_in
 from dds_server.formats.framing.framelayout import Finding, find_under
 from dds_server.formats.framing.framesearch import LONGEST_SURROUNDINGS
@@ -31,10 +31,14 @@ MAX_IN_DOUBT = 256 << 10
 """So many octets are judged without waiting any longer."""
 
 _LONGEST_RECORD = MAX_SIZE + 1024
-_PLACES_TRIED = 128
 _IN_A_ROW = 3
+_TO_LOSE_LOCK = 8
+"""It takes the octets of so many frames to show that a stream's own are no longer among them."""
 _TO_LOCK = 16
 """So many frames are kept while it is not known where they lie, since their packets may yet show that."""
+
+_Damage = list[tuple[int, int, str]]
+"""The start, the end and the cause of each stretch that is no record."""
 
 
 class Urge(Enum):
@@ -49,34 +53,38 @@ class Urge(Enum):
 
 
 class Cutter(ABC):
+    """Cuts the records out of a stream that comes in any pieces, and keeps what is unfinished for the next."""
+
     def __init__(self, reject: Reject) -> None:
         self._reject = reject
         self._rest = b""
         self.offset = 0
-        """Of the first octet that is neither given nor rejected."""
+        """Where in the stream the first octet lies that is neither given nor rejected."""
         self.in_doubt = False
+        """Whether octets are kept that are not surely the start of a record."""
 
     @abstractmethod
     def _plain(self, data: bytes) -> tuple[int, bool]:
-        """Where the records that need no judging end, and whether what follows is surely the start of another."""
+        """Return where the records end that need no judging, and whether what follows surely starts another."""
 
     @abstractmethod
     def _may_go_on(self, data: bytes) -> bool:
-        """Whether more octets could make records of all these."""
+        """Say whether more octets could make records of all these."""
 
     @abstractmethod
     def _framer(self, data: bytes) -> Framer | None:
-        """None if nothing in these octets can be a record."""
+        """Return the framer for these octets, or None if nothing in them can be a record."""
 
     def _plain_at_last(self, data: bytes, plain: int) -> int:
-        """Where the records end that have waited long enough, if nothing is wrong with what follows them."""
+        """Return where the records end that have waited long enough, if nothing is wrong with what follows them."""
         return plain
 
     def _is_plainly_wrong(self, data: bytes) -> bool:
-        """Whether there is anything to judge in octets that are in doubt."""
+        """Say whether there is anything to judge in octets that are in doubt."""
         return True
 
     def cut(self, more: bytes, urge: Urge) -> Slices:
+        """Take more octets, and return the records that can be given now."""
         data = self._rest + more
         plain, is_sure = self._plain(data)
         is_pressed = urge != Urge.NONE or len(data) - plain > MAX_IN_DOUBT
@@ -91,20 +99,26 @@ class Cutter(ABC):
         for start, end, cause in damage:
             if start < used:
                 self._reject(self.offset + start, memoryview(data)[start : min(end, used)], cause)
-        self._rest, self.offset = data[used:], self.offset + used
+        self._rest = data[used:]
+        self.offset += used
         self.in_doubt = bool(self._rest) and not is_sure
         return found
 
     def _given_up(self, data: bytes, good: int, urge: Urge) -> int:
-        """How far the octets after the last good record are rejected now."""
+        """Return how far the octets after the last good record, which ends at `good`, are rejected now."""
         if urge == Urge.SILENT and not self._may_go_on(data[good:]):
             return len(data)
         return max(good, len(data) - _LONGEST_RECORD)
 
-    def _frame(self, data: bytes) -> tuple[Slices, list[tuple[int, int, str]]]:
-        starts, lengths = [np.empty(0, np.int64)], [np.empty(0, np.int64)]
+    def _frame(self, data: bytes) -> tuple[Slices, _Damage]:
+        """Frame these octets as if they were a whole file."""
+        starts = [np.empty(0, np.int64)]
+        lengths = [np.empty(0, np.int64)]
+        damage: _Damage = []
         framer = self._framer(data) if data else None
-        position, damage = 0, [] if framer or not data else [(0, len(data), "octets in which no frame is found")]
+        if data and not framer:
+            damage.append((0, len(data), "octets in which no frame is found"))
+        position = 0
         while framer and position < len(data):
             step = framer.step(data, position, len(data))
             starts.append(step.starts)
@@ -116,6 +130,8 @@ class Cutter(ABC):
 
 
 class PacketCutter(Cutter):
+    """Cuts bare space packets."""
+
     def __init__(self, reject: Reject, crc: Collection[int], time_offset: int | None) -> None:
         super().__init__(reject)
         self._packets = PacketFramer(crc, time_offset)
@@ -125,37 +141,52 @@ class PacketCutter(Cutter):
         return self._packets
 
     def _plain(self, data: bytes) -> tuple[int, bool]:
-        known, last_familiar, end = self._packets.known, 0, 0
+        known = self._packets.known
+        last_familiar = 0
+        end = 0
         while end < len(data):
             found = walk(data, end, len(data), None)
             end = found.end
             if end == len(data):
                 break
-            last_familiar = int(found.starts[known.learn_kinds(data, found.starts)].max(initial=last_familiar))
+            familiar = found.starts[known.learn_kinds(data, found.starts)]
+            last_familiar = int(familiar.max(initial=last_familiar))
             if found.broken:
-                is_sure = end + size_at(data, end) > len(data) and known.is_familiar(data, end)
-                return end if is_sure else last_familiar, is_sure
+                is_still_coming = end + size_at(data, end) > len(data)
+                if is_still_coming and known.is_familiar(data, end):
+                    return end, True
+                return last_familiar, False
         return end, True
 
     def _is_plainly_wrong(self, data: bytes) -> bool:
-        """A packet that is still coming may hold copies of others. Only new ones show that its header was rubbish."""
-        candidates = self._packets.known.candidates(data, 1, len(data))
-        return len(data) > MAX_IN_DOUBT or not self._may_go_on(data) or any(self._is_new(data, at) for at in candidates)
+        """Say whether octets in doubt can be no packet that is still coming.
+
+        Such a packet may hold copies of others. Only new ones show that its header was rubbish.
+        """
+        if len(data) > MAX_IN_DOUBT or not self._may_go_on(data):
+            return True
+        return any(self._is_new(data, at) for at in self._packets.known.candidates(data, 1, len(data)))
 
     def _is_new(self, data: bytes, at: int) -> bool:
+        """Say whether a packet starts here that is no copy of an earlier one."""
         known = self._packets.known
         if known.is_familiar(data, at):
             return known.count_goes_on(data, at, COUNTS // 2) and known.evidence(data, at) >= TO_OVERRULE
-        return known.evidence(data, at) >= (TO_OVERRULE if known.is_checked(data, at) else CERTAIN)
+        enough = TO_OVERRULE if known.is_checked(data, at) else CERTAIN
+        return known.evidence(data, at) >= enough
 
-    def _frame(self, data: bytes) -> tuple[Slices, list[tuple[int, int, str]]]:
-        """Noise is judged again and again as it grows, and sooner or later a chance header ends just where it does."""
+    def _frame(self, data: bytes) -> tuple[Slices, _Damage]:
+        """Frame these octets, but take a lone packet of a new kind amid damage for rubbish.
+
+        Noise is judged again and again as it grows, and sooner or later a chance header ends just where it does.
+        """
         known = self._packets.known
         kinds_before = known.kinds()
         found, damage = super()._frame(data)
         if not damage:
             return found, damage
-        starts, ends = found.starts, found.starts + found.lengths
+        starts = found.starts
+        ends = found.starts + found.lengths
         is_alone = (starts != np.append(0, ends[:-1])) & (ends != np.append(starts[1:], -1))
         chance = [
             index
@@ -169,15 +200,18 @@ class PacketCutter(Cutter):
 
     def _may_go_on(self, data: bytes) -> bool:
         end = walk(data, 0, len(data), None).end
-        return (
-            end == len(data)
-            or end + size_at(data, end) > len(data)
-            or (end + HEADER_SIZE > len(data) and data[end] < 0x20)
-        )
+        if end == len(data):
+            return True
+        ends_in_a_packet = end + size_at(data, end) > len(data)
+        ends_in_a_header = end + HEADER_SIZE > len(data) and data[end] <= MAX_FIRST_OCTET
+        return ends_in_a_packet or ends_in_a_header
 
 
 class MeasuredCutter(Cutter):
-    """For records whose first `header_size` octets give their length. A `distinctive` header is no matter of chance."""
+    """Cuts records whose first `header_size` octets give their length.
+
+    A `distinctive` header is no matter of chance.
+    """
 
     def __init__(
         self, reject: Reject, framer: Framer, measure: Callable[[bytes, int], int], header_size: int, distinctive: bool
@@ -191,39 +225,35 @@ class MeasuredCutter(Cutter):
     def _framer(self, data: bytes) -> Framer:
         return self._records
 
-    def _chain(self, data: bytes) -> tuple[int, int]:
-        """The start and end of the last whole record."""
-        last = end = 0
-        while (length := self._measure(data, end)) and end + length <= len(data):
-            last, end = end, end + length
-        return last, end
-
     def _plain(self, data: bytes) -> tuple[int, bool]:
-        last, end = self._chain(data)
-        is_sure = end == len(data) or (self._distinctive and self._measure(data, end) > 0)
-        return end if is_sure else last, is_sure
+        return _plain_by_lengths(data, self._measure, self._distinctive)
 
     def _plain_at_last(self, data: bytes, plain: int) -> int:
-        return self._chain(data)[1]
+        _, end = last_whole_record(data, self._measure)
+        return end
 
     def _is_plainly_wrong(self, data: bytes) -> bool:
-        """Inside a record that is still coming, only several that lie end to end up to the last octet show that."""
+        """Say whether octets in doubt can be no record that is still coming.
+
+        Inside such a record, only several others that lie end to end up to the last octet show that.
+        """
         if self._distinctive or len(data) > MAX_IN_DOUBT or not self._may_go_on(data):
             return True
         heads = unsigned(as_octets(data), np.arange(len(data)) + self._header_size - HEADER_SIZE, HEADER_SIZE)
-        in_a_row = {len(data): 0}
+        in_a_row = {len(data): 0}  # by place, how many records lead from there to the last octet
         for at in np.flatnonzero(are_usual(heads))[::-1].tolist():
-            if at and (length := self._measure(data, at)) and at + length in in_a_row:
+            length = self._measure(data, at)
+            if at and length and at + length in in_a_row:
                 in_a_row[at] = in_a_row[at + length] + 1
         return max(in_a_row.values()) >= _IN_A_ROW
 
     def _may_go_on(self, data: bytes) -> bool:
-        end = self._chain(data)[1]
+        _, end = last_whole_record(data, self._measure)
         return end + self._header_size > len(data) or self._measure(data, end) > 0
 
 
 def is_wholly(finding: Finding, data: bytes) -> bool:
-    """Whether these octets are such frames from first to last, and more than their size speaks for that.
+    """Say whether these octets are such frames from first to last, and more than their size speaks for that.
 
     One idle frame passes under a wrong randomiser too often.
     """
@@ -232,19 +262,20 @@ def is_wholly(finding: Finding, data: bytes) -> bool:
 
 
 def whole_units(layout: Layout, data: bytes) -> Recording | None:
-    """How these octets are frames from first to last, if they are."""
+    """Return how frames lie in these octets, if they fill them from first to last."""
     found = find_under(layout, data)
     return found.recording if found and is_wholly(found, data) else None
 
 
 class FrameCutter(Cutter):
-    """It learns from the stream which spacecraft it is and how its frames lie, as an ingest does from a file."""
+    """Cuts transfer frames. It learns which spacecraft they are from and how they lie, as an ingest does."""
 
     def __init__(self, reject: Reject, layout: Layout, clock: Callable[[], float] = monotonic) -> None:
         super().__init__(reject)
         self._pace = Pace(clock)
         self._layout = layout
-        self._is_proven = self._is_closing = False
+        self._is_proven = False
+        self._is_closing = False
         self.recording: Recording | None = None
 
     def cut(self, more: bytes, urge: Urge) -> Slices:
@@ -252,28 +283,40 @@ class FrameCutter(Cutter):
         return super().cut(more, urge)
 
     def _framer(self, data: bytes) -> Framer | None:
-        is_plain = self.recording is not None and self._plain(data) == (len(data), True)
-        if not is_plain and not (self.recording and self._is_proven and _has_frames(self.recording, data)):
+        if not self._is_locked_on(data):
             self._lock(data)
         return self.recording.framer() if self.recording else None
 
+    def _is_locked_on(self, data: bytes) -> bool:
+        """Say whether the reading that we have will do for these octets."""
+        if not self.recording:
+            return False
+        is_plain = self._plain(data) == (len(data), True)
+        return is_plain or (self._is_proven and _has_frames(self.recording, data))
+
     def _lock(self, data: bytes) -> None:
-        """Frames that open a stream are believed at once, until there is a better reading. Others need proof."""
+        """Search these octets for how the frames lie.
+
+        Frames that open a stream are believed at once, until there is a better reading. Others need proof.
+        """
         found = find_under(self._layout, data, may_search=self._is_closing or self._pace.allows())
         if not found:
             return
         opens_it = not self.recording and not self.offset and (self._is_closing or is_wholly(found, data))
         has_markers = found.recording.marked and data.count(MARKER) > 1
-        if found.is_proven or found.is_regular or has_markers or opens_it or (found.is_checked and not self.recording):
-            self.recording, self._is_proven = found.recording, found.is_proven
+        is_first_and_checked = found.is_checked and not self.recording
+        if found.is_proven or found.is_regular or has_markers or opens_it or is_first_and_checked:
+            self.recording = found.recording
+            self._is_proven = found.is_proven
 
     def _plain(self, data: bytes) -> tuple[int, bool]:
         if not self.recording:
             return 0, not data
         if self.recording.varies:
-            return _plain_by_lengths(self.recording, data)
+            return _plain_by_lengths(data, self.recording.measure, distinctive=True)
         stride = self.recording.stride
-        begun = int(np.logical_and.accumulate(self.recording.begin(data, np.arange(0, len(data), stride))).sum())
+        begins = self.recording.begin(data, np.arange(0, len(data), stride))
+        begun = int(np.logical_and.accumulate(begins).sum())  # before the first that is out of step
         if begun * stride >= len(data):
             return len(data) - len(data) % stride, True
         return max(begun - 1, 0) * stride, False
@@ -285,16 +328,21 @@ class FrameCutter(Cutter):
 
 
 def _has_frames(recording: Recording, data: bytes) -> bool:
-    """A few stray frames of another spacecraft are no reason to look for it."""
-    if len(data) < 8 * recording.stride:
+    """Say whether these octets have frames of the recording, or are too few to tell.
+
+    A few stray frames of another spacecraft are no reason to look for it.
+    """
+    if len(data) < _TO_LOSE_LOCK * recording.stride:
         return True
     starts = np.flatnonzero(recording.begin(data, np.arange(len(data))))
-    return bool(len(starts) if recording.varies else recording.begin(data, starts + recording.stride).any())
+    if recording.varies:
+        return len(starts) > 0
+    return bool(recording.begin(data, starts + recording.stride).any())
 
 
-def _plain_by_lengths(recording: Recording, data: bytes) -> tuple[int, bool]:
-    last = end = 0
-    while (length := recording.measure(data, end)) and end + length <= len(data):
-        last, end = end, end + length
-    is_sure = end == len(data) or length > 0
-    return end if is_sure else last, is_sure
+def _plain_by_lengths(data: bytes, measure: Callable[[bytes, int], int], distinctive: bool) -> tuple[int, bool]:
+    """Do `Cutter._plain` for records that state their length. The last waits unless another surely follows it."""
+    last, end = last_whole_record(data, measure)
+    if end == len(data) or (distinctive and measure(data, end) > 0):
+        return end, True
+    return last, False
