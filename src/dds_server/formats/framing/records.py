@@ -11,7 +11,6 @@ from dds_server.formats.ccsds.spacepacket import (
     MIN_SIZE,
     crc,
     is_packet,
-    stated_size,
 )
 from dds_server.formats.esa.correlation import Correlation
 from dds_server.formats.esa.ddsheader import ClusterHeader, CommandHeader, TelemetryHeader
@@ -40,8 +39,8 @@ def measure_telemetry(data: bytes, at: int) -> int:
     if at + _TELEMETRY.size > len(data):
         return 0
     micros, length, first, inner = _TELEMETRY.unpack_from(data, at)
-    holds_a_packet = first <= MAX_FIRST_OCTET and inner + MIN_SIZE == length
-    is_sound = holds_a_packet or (first == _GRADIENT_START and length == Correlation.SIZE)
+    # This runs for every record, so MAX_FIRST_OCTET and MIN_SIZE are written out.
+    is_sound = (first <= 0x1F and inner + 7 == length) or (first == _GRADIENT_START and length == Correlation.SIZE)
     return TelemetryHeader.SIZE + int(length) if is_sound and micros < SECOND else 0
 
 
@@ -101,7 +100,7 @@ def measure_command(data: bytes, at: int) -> int:
     if body + HEADER_SIZE > len(data):
         return 0
     uplink_micros, micros, length = _COMMAND.unpack_from(data, at)
-    agree = data[body] <= MAX_FIRST_OCTET and stated_size(data, body) == length
+    agree = data[body] <= MAX_FIRST_OCTET and int.from_bytes(data[body + 4 : body + 6]) + MIN_SIZE == length
     return CommandHeader.SIZE + int(length) if agree and max(uplink_micros, micros) < SECOND else 0
 
 

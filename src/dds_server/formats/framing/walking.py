@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dds_server.formats.ccsds.spacepacket import HEADER_SIZE, MAX_FIRST_OCTET, MIN_SIZE
+from dds_server.formats.ccsds.spacepacket import HEADER_SIZE, MIN_SIZE
 from dds_server.formats.columns import Integers, as_octets, unsigned
 from dds_server.formats.framing.chunks import MAX_RUN
 from dds_server.formats.framing.peeking import ZEROS, size_at
@@ -40,7 +40,7 @@ class Walk:
 def walk(data: bytes, at: int, limit: int, has_crc: Callable[[bytes, int], bool] | None) -> Walk:
     """Follow the packets that start before `limit`, up to MAX_RUN of them, until the chain breaks.
 
-    This has the only loop that runs for every packet, so it spells out what `size_at` does.
+    This has the only loop that runs for every packet, so it spells out what `size_at` does, with literal numbers.
     """
     if not has_crc:
         regular = _of_one_size(data, at, limit)
@@ -52,15 +52,15 @@ def walk(data: bytes, at: int, limit: int, has_crc: Callable[[bytes, int], bool]
     view = memoryview(data)
     stop = min(limit, len(data) - HEADER_SIZE)
     for _ in range(MAX_RUN):
-        if at >= stop or data[at] > MAX_FIRST_OCTET:
+        if at >= stop or data[at] > 0x1F:  # MAX_FIRST_OCTET
             break
         length = data[at + 4] << 8 | data[at + 5]
         if not length and data[at : at + HEADER_SIZE] == ZEROS:
             break
-        if has_crc and crc_hqx(view[at : at + length + MIN_SIZE], 0xFFFF) and has_crc(data, at):
+        if has_crc and crc_hqx(view[at : at + length + 7], 0xFFFF) and has_crc(data, at):
             break
         add(at)
-        at += length + MIN_SIZE
+        at += length + 7  # MIN_SIZE
     if at > len(data):
         return Walk(np.array(starts[:-1], np.int64), starts[-1], broken=True)
     paused = len(starts) == MAX_RUN or at >= limit
