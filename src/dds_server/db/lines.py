@@ -1,6 +1,6 @@
 """Lines of JSON that each carry their own checksum, so that damage costs one line and never changes a value.
 
-The ledger and a backup's tables are made of them. docs/formats.md gives the layout.
+The ledger and a backup's tables are made of them. docs/storage.md gives the layout.
 """
 
 import json

@@ -1,4 +1,4 @@
-"""The file in which undoing an ingest saves its records. docs/formats.md gives the layout.
+"""The file in which undoing an ingest saves its records. docs/storage.md gives the layout.
 
 Bare packets would lose how they were received, and DDS records would keep the times that may have been the mistake.
 """

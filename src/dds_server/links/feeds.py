@@ -133,7 +133,7 @@ class RunningFeed:
 
     def refresh(self) -> None:
         """Write the charges to the ledger, and read the quota and the time correlations again."""
-        self._meter.settle(self._service.config())
+        self._meter.charge(self._service.config())
         if self._feed.format == "dds":
             self._calendar = calendar_for_links(self._service.store, self._service.config().profile.packets)
 
@@ -155,7 +155,7 @@ class RunningFeed:
         config = self._service.config()
         if not self._checked or self._checked[0] is not config:
             self._checked = config, self._lack_of_right(config)
-        if self._meter.left.remaining - self._meter.unsettled >= self._short_of:
+        if self._meter.left.remaining - self._meter.uncharged >= self._short_of:
             self._short_of = 0
         _, lack_of_right = self._checked
         if lack_of_right:

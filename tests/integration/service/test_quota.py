@@ -52,10 +52,10 @@ def test_concurrent_requests_never_overdraw_a_quota(site, receiver, seed):
 def test_what_is_given_back_after_midnight_adds_nothing_to_the_new_days_quota(site):
     service, sizes = site.service, np.array([500])
     meter = Meter(service.database, service.clock, "ALICE", 1)
-    meter.settle(service.config())
+    meter.charge(service.config())
     meter.take(sizes)
-    meter.settle(service.config())
+    meter.charge(service.config())
     site.clock.advance(86400)
     meter.give_back(sizes)
-    meter.settle(service.config())
+    meter.charge(service.config())
     assert meter.left.used == 0

@@ -1,4 +1,4 @@
-"""The compressed blocks of a packed segment. docs/formats.md gives their layout.
+"""The compressed blocks of a packed segment. docs/storage.md gives their layout.
 
 Neighbouring records differ little at the same offset. So a block turns records into columns, and stores each octet less
 the one above it, as far as that pays: it costs time to read, and noise does not shrink by it.

@@ -1,6 +1,6 @@
 """Journals: what a link has received, on disk at once, until it is folded into segments.
 
-One process appends to a journal, and any may read it meanwhile. docs/formats.md gives the layout.
+One process appends to a journal, and any may read it meanwhile. docs/storage.md gives the layout.
 """
 
 import os

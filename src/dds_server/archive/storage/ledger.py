@@ -2,7 +2,7 @@
 auxiliary files' names, and the losses.
 
 It follows each commit, so it is never ahead of a sound database. Its stamp tells a lost, outdated or foreign database
-from the right one, and `dds archive rebuild` starts from it. docs/formats.md gives the layout.
+from the right one, and `dds archive rebuild` starts from it. docs/storage.md gives the layout.
 """
 
 import os

@@ -1,6 +1,6 @@
 """A segment: one immutable file of one stream's records in time order, with their index.
 
-docs/formats.md gives the layout. Every octet is covered by a checksum, and is checked as it is read.
+docs/storage.md gives the layout. Every octet is covered by a checksum, and is checked as it is read.
 """
 
 import json

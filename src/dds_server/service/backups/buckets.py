@@ -1,6 +1,6 @@
 """Backups in an S3 bucket. Each file is stored once, under its digest, and a backup is a manifest that names them.
 
-docs/formats.md gives the layout.
+docs/storage.md gives the layout.
 """
 
 import hashlib

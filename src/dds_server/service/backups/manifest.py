@@ -1,6 +1,6 @@
 """A backup is a folder: the tables at one instant, the files that they list, and a manifest of checksums.
 
-What a restore cannot do without is there twice. docs/formats.md gives the layout.
+What a restore cannot do without is there twice. docs/storage.md gives the layout.
 """
 
 import hashlib

@@ -38,10 +38,10 @@ def open_source(service: Service, account: str, data_type: str, name: str, space
 def pay(service: Service, account: str, size: int) -> None:
     """All that an account is shown on one day is one row in the ledger."""
     meter = Meter(service.database, service.clock, account, -1 - zlib.crc32(f" {account}".encode()))
-    meter.settle(service.config())
+    meter.charge(service.config())
     meter.left.require(size)
     meter.take(np.array([size]))
-    meter.settle(service.config())
+    meter.charge(service.config())
 
 
 def first_span(service: Service, account: str, names: str, whole: bool = False) -> dict[str, Any]:

@@ -16,7 +16,7 @@ from dds_server.service.queue.quota import Allowance, allowance
 
 
 class Meter:
-    """Counts in memory, against what was left when it last settled. `key` is its row in the ledger."""
+    """Counts in memory, against what was left when it last charged. `key` is its row in the ledger."""
 
     def __init__(self, database: Database, clock: Clock, account: str, key: int) -> None:
         self._database = database
@@ -25,38 +25,39 @@ class Meter:
         self._key = key
         self._lock = threading.Lock()
         self.left = Allowance(0, 0, 0, 0)
-        self.unsettled = self.total = self.count = 0
+        self.uncharged = self.total = self.count = 0
 
     def take(self, sizes: Integers) -> int:
         """How many of these records the quota has room for. They are counted."""
         with self._lock:
             ends = np.cumsum(sizes, dtype=np.int64)
-            count = int(np.searchsorted(ends, self.left.remaining - self.unsettled, "right"))
+            count = int(np.searchsorted(ends, self.left.remaining - self.uncharged, "right"))
             size = int(ends[count - 1]) if count else 0
-            self.unsettled, self.total, self.count = self.unsettled + size, self.total + size, self.count + count
+            self.uncharged, self.total, self.count = self.uncharged + size, self.total + size, self.count + count
             return count
 
     def take_whole(self, size: int, items: int) -> None:
         """Count octets that cannot be divided. Raises the Refusal if the quota has no room for them."""
         with self._lock:
             self.require(size)
-            self.unsettled += size
+            self.uncharged += size
             self.total += size
             self.count += items
 
     def require(self, size: int) -> None:
         """Raise the Refusal if the quota has no room for so many octets more."""
         left = self.left
-        replace(left, used=left.used + self.unsettled, system_used=left.system_used + self.unsettled).require(size)
+        replace(left, used=left.used + self.uncharged, system_used=left.system_used + self.uncharged).require(size)
 
     def give_back(self, sizes: Integers) -> None:
         """Of records that were taken, and could not be sent."""
         with self._lock:
             size = int(sizes.sum())
-            self.unsettled, self.total, self.count = self.unsettled - size, self.total - size, self.count - len(sizes)
+            self.uncharged, self.total, self.count = self.uncharged - size, self.total - size, self.count - len(sizes)
 
-    def settle(self, config: Config) -> None:
-        size, now, this = self.unsettled, self._clock(), charges.c.request == self._key
+    def charge(self, config: Config) -> None:
+        """Write what it has counted to the ledger, and learn what is left."""
+        size, now, this = self.uncharged, self._clock(), charges.c.request == self._key
         with self._database.write() if size else self._database.read() as connection:
             if size:
                 earlier = connection.scalar(select(charges.c.size).where(this, charges.c.day == now // DAY)) or 0
@@ -66,4 +67,4 @@ class Meter:
                 connection.execute(insert(charges), row)
             left = allowance(connection, config, self._account, now)
         with self._lock:
-            self.left, self.unsettled = left, self.unsettled - size
+            self.left, self.uncharged = left, self.uncharged - size

@@ -34,8 +34,8 @@ if TYPE_CHECKING:
     from dds_server.archive.query.followedvalues import FollowedTable
     from dds_server.parameters.writers import Writer
 
-SETTLE_EVERY = 0.5
-SETTLE_AT = 256 << 10
+CHARGE_EVERY = 0.5
+CHARGE_AT = 256 << 10
 """The quota is charged after so many seconds, or octets."""
 _LONGEST_SILENCE = 2.0
 """Seconds of packets that give no row, after which the caller is told so, and can end the flow."""
@@ -100,7 +100,7 @@ def follow(
                     check_login()
                     yield chunk
         except GeneratorExit:
-            meter.settle(service.config())
+            meter.charge(service.config())
             queue.finish(claim, State.DELIVERED, size=meter.total, count=meter.count)
             with about(claim.ticket.id):
                 log.info("followed %d items, %d octets", meter.count, meter.total)
@@ -110,7 +110,7 @@ def follow(
         except Exception as error:
             with about(claim.ticket.id):
                 refusal = as_refusal(error)
-            meter.settle(service.config())
+            meter.charge(service.config())
             figures = {"size": meter.total, "count": meter.count}
             queue.finish(claim, State.ERROR, None, meter.total, **figures, **refusal_columns(refusal))
             raise refusal from None
@@ -133,7 +133,7 @@ class _Flow:
         self._told_of = rules.apids_told_of(self._config, claim.ticket.request, source)
         apids = tuple(stream for stream in source.streams if stream in APIDS)
         self._query = query_of(claim.ticket.request, replace(source, streams=apids), self._started)
-        meter.settle(self._config)
+        meter.charge(self._config)
 
     def packets(self, bare: bool) -> Generator[bytes | Following, None, None]:
         yield Following(self._claim.ticket.id)
@@ -210,13 +210,13 @@ class _Flow:
 
     def _paid(self, data: bytes, rows: int = 0) -> bytes:
         """Count a part of a table. One batch of packets can give any number of rows, so much is charged at once."""
-        is_much = self._meter.unsettled + len(data) > SETTLE_AT
+        is_much = self._meter.uncharged + len(data) > CHARGE_AT
         if is_much:
             self._check_rights()
-            self._meter.settle(self._config)
+            self._meter.charge(self._config)
         self._meter.take_whole(len(data), rows)
         if is_much:
-            self._meter.settle(self._config)
+            self._meter.charge(self._config)
         return data
 
     def _records(self, selection: Selection) -> Iterator[Records | None]:
@@ -224,14 +224,14 @@ class _Flow:
 
     def _supervised(self, steps: Generator[_Step, None, None]) -> Iterator[_Step]:
         """Pass a follower's steps on, while checking the account's rights and charging its quota."""
-        meter, settled = self._meter, time.monotonic()
+        meter, charged_at = self._meter, time.monotonic()
         with closing(steps):
             for step in steps:
                 self._check_rights()
-                is_late = time.monotonic() > settled + SETTLE_EVERY
-                if (is_late and (isinstance(step, Records) or meter.unsettled)) or meter.unsettled > SETTLE_AT:
-                    meter.settle(self._config)
-                    settled = time.monotonic()
+                is_late = time.monotonic() > charged_at + CHARGE_EVERY
+                if (is_late and (isinstance(step, Records) or meter.uncharged)) or meter.uncharged > CHARGE_AT:
+                    meter.charge(self._config)
+                    charged_at = time.monotonic()
                 yield step
 
     def _check_rights(self) -> None:
@@ -239,7 +239,7 @@ class _Flow:
             self._config = config
             if withdrawn := set(self._query.source.streams).difference(self._granted(config).streams):
                 raise Refusal(Reason.NO_ACCESS, f"the account is no longer granted APID {format_numbers(withdrawn)}")
-            self._meter.settle(config)
+            self._meter.charge(config)
         if self._claim.lost.is_set():
             raise LeaseLostError("the request was cancelled")
 

@@ -53,12 +53,12 @@ export class Choice {
   tick(lane, wanted) {
     const apids = [...this.sources].filter((source) => /^\d+$/.test(source) && source !== lane.source);
     this.sources = new Set(wanted ? [...apids, lane.source] : apids);
-    this.settle();
+    this.charge();
   }
 
   clear() {
     Object.assign(this, { sources: new Set(), anchor: NaN, head: NaN });
-    this.settle();
+    this.charge();
   }
 
   takeFromUrl() {
