@@ -192,21 +192,19 @@ def test_the_examples_of_settings_profiles_and_tables_load(site, receiver):
     site.configure(accounts=dict.fromkeys(["RO_ALICE", "PUBLIC"], site.settings["accounts"]["ALICE"]))
     for page in ("configuration", "schedules", "nasa", "cluster-and-volumes"):
         site.configure(**tomllib.loads(blocks(f"docs/{page}.md", "toml")[0]))
-    more = (
-        blocks("docs/nasa.md", "toml")[1] + blocks("docs/live.md", "toml")[0] + blocks("docs/parameters.md", "toml")[3]
-    )
+    more = blocks("docs/nasa.md", "toml")[1] + blocks("docs/live.md", "toml")[0] + blocks("docs/hapi.md", "toml")[0]
     site.configure(**tomllib.loads(more + blocks("docs/configuration.md", "toml")[1]))
     simulation.write_mib(site.folder / "mib")
-    site.profile('extends = "rosetta"\n' + blocks("docs/parameters.md", "toml")[1])
+    site.profile('extends = "rosetta"\n' + blocks("docs/decoding.md", "toml")[0])
     assert "schedules: 7" in site.dds("check").out
     simulation.write_mib(site.folder / "mib-2")
-    site.profile('extends = "rosetta"\n' + blocks("docs/parameters.md", "toml")[2])
+    site.profile('extends = "rosetta"\n' + blocks("docs/parameters.md", "toml")[1])
     assert "Packets from 2021-06-28" in site.dds("check").out
     assert site.ingest(blocks("docs/ingest.md", "csv")[0])["stored"] == 1
     site.configure(schedules=None)
     site.profile(
         blocks("docs/profiles.md", "toml")[0]
         + blocks("docs/nasa.md", "toml")[2]
-        + blocks("docs/parameters.md", "toml")[1]
+        + blocks("docs/decoding.md", "toml")[0]
     )
     assert "HERA" in site.dds("check").out

@@ -27,8 +27,8 @@ def test_the_commands_and_options_in_running_text_exist():
     ("module", "pages"),
     [
         (settings, ["configuration", "live"]),
-        (profile, ["profiles", "nasa", "cluster-and-volumes"]),
-        (timecode, ["profiles"]),
+        (profile, ["profile-keys", "nasa", "cluster-and-volumes"]),
+        (timecode, ["profile-keys"]),
     ],
     ids=["dds.toml", "profiles", "time codes"],
 )

@@ -1,4 +1,4 @@
-"""The tables of a mission profile. docs/profiles.md describes each key."""
+"""The tables of a mission profile. docs/profile-keys.md describes each key."""
 
 import re
 from dataclasses import dataclass, replace

@@ -1,4 +1,4 @@
-"""The part of a mission profile that says how a packet holds its time. docs/profiles.md describes each key."""
+"""The part of a mission profile that says how a packet holds its time. docs/profile-keys.md describes each key."""
 
 from fractions import Fraction
 from functools import cached_property

@@ -1,4 +1,4 @@
-"""A table as CSV (RFC 4180). docs/parameters.md describes the cells."""
+"""A table as CSV (RFC 4180). docs/decoding.md describes the cells."""
 
 import json
 import re

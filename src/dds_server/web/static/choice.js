@@ -68,7 +68,7 @@ export class Choice {
     byId("choice").hidden = !this.sources.size;
   }
 
-  settle() {
+  keep() {
     const [from, to] = this.hasSpan && this.sources.size ? this.span.map(iso) : [null, null];
     putInUrl({ rows: together([...this.sources]) || null, from, to }, false);
     this.draw();
