@@ -53,12 +53,12 @@ export class Choice {
   tick(lane, wanted) {
     const apids = [...this.sources].filter((source) => /^\d+$/.test(source) && source !== lane.source);
     this.sources = new Set(wanted ? [...apids, lane.source] : apids);
-    this.charge();
+    this.keep();
   }
 
   clear() {
     Object.assign(this, { sources: new Set(), anchor: NaN, head: NaN });
-    this.charge();
+    this.keep();
   }
 
   takeFromUrl() {

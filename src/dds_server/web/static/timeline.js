@@ -64,7 +64,7 @@ function onKey(lane, event) {
     const from = goesOn ? choice : { anchor: view.since, head: view.since };
     const head = from.head + direction * Math.max(view.length / 40, SECOND);
     choice.set([lane], event.shiftKey ? from.anchor : head, head, choice.has(lane));
-    choice.charge();
+    choice.keep();
     if (head < view.since || head > view.before) view.pan(direction / 4);
   } else if (["+", "=", "-"].includes(event.key) && !event.ctrlKey && !event.metaKey) {
     view.zoom(event.key === "-" ? 2 : 0.5, choice.hasSpan ? (choice.anchor + choice.head) / 2 : undefined);
@@ -111,7 +111,7 @@ function attach(lane) {
     choice.sources = new Set(kept);
     choice.set(reaching(lane, event.clientY), anchor, view.timeAt(element, event), true);
   });
-  element.addEventListener("pointerup", () => choice.charge());
+  element.addEventListener("pointerup", () => choice.keep());
   element.addEventListener("pointercancel", () => choice.takeFromUrl()); // the finger was scrolling the page
   element.addEventListener("pointerleave", () => (byId("tip").hidden = true));
   element.addEventListener("keydown", (event) => onKey(lane, event));
