@@ -111,12 +111,13 @@ def test_repeated_sources_are_joined_and_other_arguments_must_agree(server):
         assert api.post("/requests", content=b'{"source": 820, "source": 821}').status_code == 422
 
 
+@pytest.mark.slow
 def test_schemathesis_finds_the_api_as_it_is_described(server, tmp_path):
     hooks = "import schemathesis\n@schemathesis.hook\ndef before_call(context, case, kwargs):\n"
     (tmp_path / "hooks.py").write_text(hooks + "    (case.query or {}).pop('follow', None)  # it would never end\n")
     checks = "not_a_server_error,status_code_conformance,content_type_conformance,response_schema_conformance"
     command = [sys.executable, "-m", "schemathesis.cli", "run", f"{server.url}/openapi.json", f"--checks={checks}"]
-    options = [f"--auth=ALICE:{PASSWORD}", "--seed=1", "--max-examples=8", "--phases=examples,fuzzing", "--no-color"]
+    options = [f"--auth=ALICE:{PASSWORD}", "--seed=1", "--max-examples=30", "--phases=examples,fuzzing", "--no-color"]
     environment = os.environ | {"SCHEMATHESIS_HOOKS": "hooks", "PYTHONPATH": str(tmp_path)}
     done = subprocess.run(command + options, cwd=tmp_path, env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr

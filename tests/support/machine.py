@@ -47,6 +47,7 @@ def is_listening(port):
         return probe.connect_ex(("127.0.0.1", port)) == 0
 
 
-def seeds(usual):
-    """$DDS_SEEDS asks for more."""
-    return range(int(os.environ.get("DDS_SEEDS", usual)))
+def seeds(quick, in_all=0):
+    """Seeds for a test's parameter. Those beyond the quick ones are marked as slow. $DDS_SEEDS asks for more."""
+    count = int(os.environ.get("DDS_SEEDS", quick))
+    return [*range(count), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(count, in_all))]

@@ -220,7 +220,8 @@ PARSERS = {
 
 
 @pytest.mark.parametrize("name", PARSERS)
-@settings(max_examples=70)
+@pytest.mark.slow
+@settings(max_examples=150)
 @given(
     st.lists(
         st.tuples(bits(10), st.integers(0, 4), st.binary(max_size=4) | st.just(b"\xff" * 4)), min_size=1, max_size=3

@@ -22,6 +22,7 @@ from dds_server.parameters.tables import Column, Table
 
 MAX_NAMES = 2000
 
+_LISTS_KEPT = 8
 _DDID = "P001"
 _PUS_SERVICE = 7, 8
 
@@ -85,6 +86,19 @@ def named_in(
     Without `raw`, one that has only a raw value cannot be had; `with_limits`, one that has no limits. Such a name is
     refused, and a pattern passes it over, as it does those that are not `granted`.
     """
+    key = names, raw, with_limits, None if granted is None else frozenset(granted)
+    found = periods.resolved.get(key)
+    if found is None:
+        found = _resolved(periods, names, raw, with_limits, granted)
+        if len(periods.resolved) >= _LISTS_KEPT:
+            periods.resolved.clear()
+        periods.resolved[key] = found
+    return dict(found)
+
+
+def _resolved(
+    periods: Periods, names: str, raw: bool, with_limits: bool, granted: Collection[int] | None
+) -> dict[str, Versions]:
     asked = list(dict.fromkeys(filter(None, map(str.strip, names.split(",")))))
     if not 0 < len(asked) <= MAX_NAMES:
         raise Refusal(Reason.UNKNOWN_SOURCE, f"name 1 to {MAX_NAMES} parameters, with commas between", "source")

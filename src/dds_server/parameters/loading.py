@@ -120,6 +120,7 @@ class _Latest:
     def __init__(self) -> None:
         self._lock = threading.Lock()
         self._kept: list[_Loaded] = []
+        self._periods = Periods([], [])
 
     def __call__(self, periods: Sequence[tuple[int, Description]]) -> Periods:
         """Load the databases of these periods, each given with its start. Raises ConfigError."""
@@ -130,7 +131,10 @@ class _Latest:
                 databases = [self._database(description) for description in wanted]
             except (OSError, FormatError) as error:
                 raise ConfigError(f"the parameter database cannot be read: {explain(error)}") from None
-        return Periods([since for since, _ in periods], databases)
+            starts = [since for since, _ in periods]
+            if (starts, databases) != (self._periods.starts, self._periods.in_force):
+                self._periods = Periods(starts, databases)
+            return self._periods
 
     def _database(self, description: Description) -> ParameterDatabase:
         files = description.files()
@@ -138,6 +142,7 @@ class _Latest:
         loaded = next((one for one in self._kept if one.description == description and one.stamps == stamps), None)
         if loaded is None:
             self._kept = [one for one in self._kept if one.description != description]
+            self._periods = Periods([], [])  # so that the old database is freed first
             loaded = _Loaded(description, stamps, _attempt(description, files))
             self._kept.append(loaded)
         if isinstance(loaded.outcome, str):

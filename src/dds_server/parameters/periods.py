@@ -1,7 +1,7 @@
 """Which database describes the packets of which time."""
 
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -35,6 +35,11 @@ class Periods:
     def databases(self) -> list[ParameterDatabase]:
         """Each database once, in the order of its last period."""
         return list(dict.fromkeys(reversed(self.in_force)))[::-1]
+
+    @cached_property
+    def resolved(self) -> dict[Hashable, dict[str, Versions]]:
+        """The last lists of names that were looked up here. Each step of a request's path asks for its list."""
+        return {}
 
     @property
     def version(self) -> str:

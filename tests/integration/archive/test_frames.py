@@ -17,7 +17,7 @@ from tests.support.link import PSEUDO_RANDOM, Link
 from tests.support.machine import seeds
 from tests.support.wire import DAY_START, bodies, packet, records, series
 
-SEEDS = seeds(30)
+SEEDS = seeds(30, 60)
 
 
 def assorted(apid, number, generator, longest=300):

@@ -6,6 +6,7 @@ from itertools import pairwise
 from pathlib import Path
 from unittest import mock
 
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -59,7 +60,8 @@ def holds(tree, values):
     )
 
 
-@settings(max_examples=16)
+@pytest.mark.slow
+@settings(max_examples=60)
 @given(
     st.lists(descriptions, min_size=12, max_size=60, unique_by=lambda made: made[:3]),
     st.lists(st.tuples(trees, st.sampled_from([1, 1, 3])), min_size=3, max_size=3),

@@ -158,7 +158,7 @@ def test_a_new_schedule_sends_a_links_packets_once(site, receiver):
     assert [bodies(receiver.wait(name)) for name in sorted(receiver.names())] == [sent[:10], sent[10:20], sent[20:]]
 
 
-@pytest.mark.parametrize("seed", seeds(8))
+@pytest.mark.parametrize("seed", seeds(8, 25))
 def test_a_follower_gets_each_packet_once_whatever_happens_and_however_slow_it_is(site, monkeypatch, seed):
     monkeypatch.setattr(writing, "FULL_AT_PACKETS", 12)
     monkeypatch.setattr(os, "fsync", lambda file: None)

@@ -9,12 +9,13 @@ from dds_server.service.core import Service
 from dds_server.service.queue.meter import Meter
 from dds_server.service.requests.worker import serve
 from tests.support import wire
+from tests.support.machine import seeds
 from tests.support.site import account
 from tests.support.wire import DAY_START
 
 
 @pytest.mark.both_engines
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("seed", seeds(2, 3))
 def test_concurrent_requests_never_overdraw_a_quota(site, receiver, seed):
     noise, names = random.Random(seed), ["ALICE", "BOB", "CAROL"]
     targets = {f"t{number}": {"url": receiver.folder.as_uri()} for number in range(4)}
