@@ -96,4 +96,6 @@ def s3_server():
 
 @pytest.fixture
 def bucket(s3_server):
-    return s3_server.new_bucket()
+    bucket = s3_server.new_bucket()
+    yield bucket
+    bucket.remove()

@@ -92,6 +92,10 @@ class Bucket:
             found += self.names(f"{name}/") if entry["Mode"] >> 31 else [name]
         return sorted(found)
 
+    def remove(self):
+        """Each bucket takes several of the server's volumes, of which it has 200."""
+        self.server.filer.delete(self.name, params={"recursive": "true", "ignoreRecursiveError": "true"})
+
     def write(self, name, content):
         self.server.filer.put(quote(f"{self.name}/{name}"), content=content).raise_for_status()
 
