@@ -7,6 +7,7 @@ import shutil
 import subprocess
 import threading
 import time
+from concurrent.futures import Future
 from pathlib import Path
 
 import pytest
@@ -35,13 +36,16 @@ def test_kills_at_every_stage_lose_no_request_and_charge_each_once(site, receive
             assert bodies(wire.unzip(data)[1] if name.endswith("Z") else data) == PACKETS
 
     for stage in ["admission", "claim", "USER", "STOR", "upload", "SIZE", "RNFR", "RNTO", "upload", "QUIT"]:
-        server, reached = site.serve("--role", "ftp", "--role", "worker"), threading.Event()
+        started, reached = Future(), threading.Event()
         zipped = noise.random() < 0.5
         names.append(f"{len(names)}{'Z' * zipped}")
         if stage.isupper():  # dies before it can hear the answer
-            receiver.on[stage] = lambda *_, server=server, reached=reached: server.kill() or reached.set()
+            receiver.on[stage] = lambda *_, started=started, reached=reached: started.result().kill() or reached.set()
         elif stage == "upload":
             receiver.on["STOR"] = lambda *_, reached=reached: reached.set()
+        # Only now, or an earlier request could log in unseen, and this one would take over its connection.
+        server = site.serve("--role", "ftp", "--role", "worker")
+        started.set_result(server)
         request = request_xml(filename=names[-1].rstrip("Z"), sfdu=False, compression="ZIP" if zipped else "NONE")
         if receiver.on:  # by the folder, since an earlier request may be what reaches the stage first
             site.file("upload", request).rename(site.data / f"dropbox/ALICE/{len(names)}.XML")
