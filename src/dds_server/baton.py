@@ -1,10 +1,10 @@
-"""Short pieces of computing take turns, so that their threads do not fight over the interpreter.
+"""Short pieces of computing run one after another, so that their threads do not fight over the interpreter.
 
 Python lets go of its lock at each system call and each step of SQLite. If another thread wants it then, both pay for a
 switch, and a small request has hundreds of such points. A thread that waits for the baton does not want that lock.
 
-The baton protects no data. Whoever has had it for a whole turn is no longer waited for, so a long job delays those
-behind it by one turn at most.
+The baton protects no data. Whoever has had it for LONGEST_HOLD is no longer waited for, so a long job delays those
+behind it by that much at most.
 """
 
 import threading
@@ -13,7 +13,7 @@ from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-TURN = 0.03
+LONGEST_HOLD = 0.03
 """Seconds for which the thread that has the baton is waited for."""
 
 
@@ -29,12 +29,12 @@ class _Runner:
 class Baton:
     """Lets one thread compute at a time, in the order of asking. A thread that has the baton may ask again."""
 
-    def __init__(self, turn: float = TURN) -> None:
-        self._turn = turn
+    def __init__(self, longest_hold: float = LONGEST_HOLD) -> None:
+        self._longest_hold = longest_hold
         self._lock = threading.Lock()
         self._line: deque[_Runner] = deque()
         """The threads in the order of asking. The first has the baton."""
-        self._turn_ends = 0.0
+        self._hold_ends = 0.0
 
     @contextmanager
     def held(self) -> Iterator[None]:
@@ -55,14 +55,14 @@ class Baton:
                 return False
             self._line.append(runner)
             if len(self._line) == 1:
-                self._start_turn()
+                self._call_first()
             return True
 
     def _wait(self, runner: _Runner) -> None:
         """Wait until this runner is called. Meanwhile, send away each holder whose time is up."""
-        while not runner.called.acquire(timeout=max(self._turn_ends - time.monotonic(), 0)):
+        while not runner.called.acquire(timeout=max(self._hold_ends - time.monotonic(), 0)):
             with self._lock:
-                if self._line and self._turn_ends <= time.monotonic():
+                if self._line and self._hold_ends <= time.monotonic():
                     self._leave(self._line[0])
 
     def _leave(self, runner: _Runner) -> None:
@@ -72,10 +72,10 @@ class Baton:
         has_baton = runner is self._line[0]
         self._line.remove(runner)
         if has_baton and self._line:
-            self._start_turn()
+            self._call_first()
 
-    def _start_turn(self) -> None:
-        self._turn_ends = time.monotonic() + self._turn
+    def _call_first(self) -> None:
+        self._hold_ends = time.monotonic() + self._longest_hold
         self._line[0].called.release()
 
 

@@ -14,7 +14,7 @@ from urllib.parse import quote, unquote
 
 from sqlalchemy.exc import DBAPIError
 
-from dds_server.baton import BATON, TURN
+from dds_server.baton import BATON, LONGEST_HOLD
 from dds_server.errors import DdsError
 from dds_server.files import make_folder, sync
 from dds_server.model.refusal import Reason, Refusal
@@ -108,13 +108,13 @@ class Intake:
                 self._conclude(entry)
 
     def _read_some(self, entries: deque["_Entry"]) -> list["_Entry"]:
-        """Take entries from the front for half the baton's TURN, and submit those that are due.
+        """Take entries from the front for half the baton's LONGEST_HOLD, and submit those that are due.
 
         One round records them.
         """
         read: list[_Entry] = []
         with BATON.held(), self.service.config.steady():
-            until = time.monotonic() + TURN / 2
+            until = time.monotonic() + LONGEST_HOLD / 2
             while entries and (not read or time.monotonic() < until):
                 entry = entries.popleft()
                 if not entry.is_due():

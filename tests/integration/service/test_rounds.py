@@ -122,7 +122,7 @@ def test_an_outcome_that_is_committed_does_not_wait_for_a_later_round(site):
 
 def test_requests_do_not_pile_up_in_memory_while_the_database_is_away(site, monkeypatch):
     """A notification that follows a request in the spool needs the database too."""
-    monkeypatch.setattr("dds_server.dropbox.intake.TURN", 600)  # both files are read in one go
+    monkeypatch.setattr("dds_server.dropbox.intake.LONGEST_HOLD", 600)  # both files are read in one go
     intake, recorded = Intake(site.service), []
     intake.take(site.file("upload", wire.request_xml()), "ALICE", "request.XML")
     intake.take(site.file("upload", b""), "ALICE", f"set.PAN{receipts.SIGNAL}")
