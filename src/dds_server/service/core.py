@@ -19,8 +19,10 @@ from dds_server.service.queue.leases import Queue
 
 
 class Service:
+    """An open installation: its configuration, database, archive and queue."""
+
     def __init__(self, config: Config | LiveConfig, clock: Clock = system_clock, mending: bool = False) -> None:
-        """Refuses a database and a data folder that do not match, unless the caller is `mending` just that."""
+        """Open it. A database and a data folder that do not match are refused, unless the caller is `mending` them."""
         self.config = config if isinstance(config, LiveConfig) else LiveConfig(config)
         self.clock = clock
         self.data_dir = self.config().data_dir
@@ -49,11 +51,11 @@ class Service:
 
     @cached_property
     def dialect(self) -> Dialect:
-        """The one that this mission's teams speak. Another needs a restart."""
+        """The dialect that this mission's teams speak. Changing it needs a restart."""
         return dialect(self.config().profile.dialect)
 
     def response_path(self, request_id: int) -> Path:
-        """Where a response waits for its download."""
+        """Return the file in which a response waits for its download."""
         return self.response_dir / str(request_id)
 
     def __enter__(self) -> Self:

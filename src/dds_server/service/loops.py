@@ -43,6 +43,7 @@ class Parts:
 
     @contextmanager
     def watching(self, name: str, is_alive: Callable[[], bool]) -> Iterator[None]:
+        """Watch a part until the block ends."""
         self._alive[name] = is_alive
         try:
             yield
@@ -53,15 +54,18 @@ class Parts:
     def loop(
         self, name: str, job: Callable[[], object], interval: float, wake: threading.Event | None = None
     ) -> Iterator[None]:
+        """Run a Loop, and watch it, until the block ends."""
         loop = Loop(name, job, interval, wake)
         self.jobs[name] = loop.job
         with loop, self.watching(name, loop.is_alive):
             yield
 
     def dead(self) -> list[str]:
+        """Name the parts that have stopped by themselves."""
         return [name for name, is_alive in list(self._alive.items()) if not is_alive()]
 
     def failing(self) -> dict[str, str]:
+        """Return the fault of each job whose last run failed."""
         return {name: job.fault for name, job in list(self.jobs.items()) if job.fault}
 
 

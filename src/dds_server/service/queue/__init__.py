@@ -1,4 +1,4 @@
-"""The request log as a queue: tickets, leases and the quota ledger."""
+"""The request log as a queue: tickets, leases and quotas."""
 
 from dds_server.moved import former_names
 

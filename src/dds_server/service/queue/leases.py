@@ -51,20 +51,22 @@ class LeaseLostError(DdsError):
 
 @dataclass(frozen=True, eq=False)
 class Claim:
-    """The attempt number is the token: once it has moved on, nothing done under this claim is recorded."""
+    """The right to make one attempt at a request. Once another attempt has begun, nothing under it is recorded."""
 
     ticket: Ticket
     lost: threading.Event = field(default_factory=threading.Event)
 
     @property
     def key(self) -> dict[str, int]:
-        """For `_IS_CURRENT`."""
+        """The values that `_IS_CURRENT` needs."""
         return {"claimed": self.ticket.id, "attempt": self.ticket.attempts}
 
 
 def _next_due() -> Select[int]:
-    """The account that has waited longest for its turn goes first."""
-    row, other, now = requests.c, requests.alias().c, bindparam("now", type_=BigInteger)
+    """Build the query for the request to serve next. The account that has waited longest goes first."""
+    row = requests.c
+    other = requests.alias().c
+    now = bindparam("now", type_=BigInteger)
     horizon = now + LEASE + SKEW
     # Every change to a request moves its lease, so that also tells when it was last touched.
     for_at_once = row.lease_until.is_(None) & (row.due_at <= row.submitted_at)
@@ -111,16 +113,22 @@ _TO_THE_BACK = (
     .where(turns.c.account == bindparam("served"))
     .values(turn=case((_LAST_TURN > 0, _LAST_TURN + 1), else_=1))
 )
+_NEVER_SERVED = -(1 << 60)
+"""A place in the line before that of any account that has been served."""
 _TURN_OF = select(turns.c.turn).where(turns.c.account == bindparam("account"))
 
 
 def line_up(connection: Connection, account: str, request: int) -> None:
-    """Accounts that were never served go before all others, in the order of their first requests."""
+    """Give an account a place in the line, if it has none.
+
+    Accounts that were never served go before all others, in the order of their first requests.
+    """
     if connection.scalar(_TURN_OF, {"account": account}) is None:
-        connection.execute(insert(turns), {"account": account, "turn": request - (1 << 60)})
+        connection.execute(insert(turns), {"account": account, "turn": _NEVER_SERVED + request})
 
 
 def is_local(node: str) -> bool:
+    """Say whether a node is a process of this machine."""
     return node.rpartition(":")[0] == NODE.rpartition(":")[0]
 
 
@@ -133,6 +141,8 @@ def _is_alive(process: int) -> bool:
 
 
 class Queue:
+    """Hands out the log's requests, and records what becomes of each claim. `wake` is set when work may be due."""
+
     def __init__(self, database: Database, clock: Clock) -> None:
         self._database = database
         self._clock = clock
@@ -141,14 +151,18 @@ class Queue:
         self.wake = threading.Event()
 
     def claim(self) -> Claim | None:
+        """Claim the next request that is due, if there is one."""
         return next(iter(self.claim_up_to(1)), None)
 
     def claim_up_to(self, most: int) -> list[Claim]:
-        """In one transaction, since those take turns."""
+        """Claim as many requests as are due, up to `most`, in one transaction."""
 
         def start_due(connection: Connection) -> list[Claim]:
             claims: list[Claim] = []
-            while len(claims) < most and (number := connection.scalar(_NEXT_DUE, {"now": self._clock()})):
+            while len(claims) < most:
+                number = connection.scalar(_NEXT_DUE, {"now": self._clock()})
+                if not number:
+                    break
                 claims.append(self.start(connection, number))
             return claims
 
@@ -159,15 +173,15 @@ class Queue:
         return claims
 
     def _is_any_due(self) -> bool:
-        """An idle queue only reads, so that it does not take the writers' turn."""
+        """Look for work without writing, so that an idle queue keeps no writer waiting."""
         with self._database.read() as connection:
             return bool(connection.scalar(_NEXT_DUE, {"now": self._clock()}))
 
     def start(self, connection: Connection, number: int) -> Claim:
+        """Begin a new attempt at a request, and send its account to the back of the line."""
         now = self._clock()
-        ticket = Ticket.of(
-            connection.execute(_START, {"claimed": number, "now": now, "lease_until": now + LEASE}).one()
-        )
+        started = connection.execute(_START, {"claimed": number, "now": now, "lease_until": now + LEASE})
+        ticket = Ticket.of(started.one())
         if ticket.attempts > 1:
             unfinished = (attempts.c.request == number) & attempts.c.finished_at.is_(None)
             connection.execute(update(attempts).where(unfinished).values(finished_at=now, fault="interrupted"))
@@ -187,6 +201,7 @@ class Queue:
             self._held.discard(claim)
 
     def heartbeat(self) -> None:
+        """Extend the leases of all work in progress, and mark each claim that no longer stands as lost."""
         if held := list(self._held):
             with self._database.write() as connection:
                 for claim in held:
@@ -205,15 +220,16 @@ class Queue:
         """End the leases of this machine's dead processes now, instead of waiting for them to run out."""
         row = requests.c
         current = (attempts.c.request == row.id) & (attempts.c.number == row.attempts)
+        running = select(row.id, attempts.c.worker).where(current, row.state == State.RUNNING)
         with self._database.write() as connection:
-            for number, worker in connection.execute(
-                select(row.id, attempts.c.worker).where(current, row.state == State.RUNNING)
-            ).all():
+            for number, worker in connection.execute(running).all():
                 if is_local(worker) and not _is_alive(int(worker.rpartition(":")[2])):
                     connection.execute(update(requests).where(row.id == number).values(lease_until=0))
 
     def _extend(self, connection: Connection, claim: Claim, **columns: Any) -> bool:
-        return connection.execute(_CHANGE, claim.key | {"lease_until": self._clock() + LEASE} | columns).rowcount == 1
+        """Renew the lease and set these columns. Return whether the claim still stands."""
+        values = claim.key | {"lease_until": self._clock() + LEASE} | columns
+        return connection.execute(_CHANGE, values).rowcount == 1
 
     def change(self, claim: Claim, also: Callable[[Connection], T], **columns: Any) -> T:
         """Set the request's columns and `also` do this, both only if the claim still stands."""
@@ -226,7 +242,7 @@ class Queue:
         return self._database.rounds.make(under_the_claim)
 
     def confirm(self, claim: Claim) -> None:
-        """Raises unless the claim stands, with most of a lease ahead of it."""
+        """Make sure that the claim has most of a lease ahead of it, or raise LeaseLostError."""
         with self._database.read() as connection:
             lease_until = connection.scalar(_LEASE_OF, claim.key) or 0
         if 0.75 * LEASE < lease_until - self._clock() <= LEASE:
@@ -234,39 +250,53 @@ class Queue:
         self.change(claim, lambda connection: None)
 
     def current(self, claim: Claim) -> Ticket:
-        """The request as it is now, if the claim still stands."""
+        """Read the request as it is now, if the claim still stands."""
         its_row = select(requests).where(requests.c.id == claim.ticket.id)
         return Ticket.of(self.change(claim, lambda connection: connection.execute(its_row).one()))
 
     def refuse(self, claim: Claim, refusal: Refusal) -> None:
-        """From here on the response is this error, which is free."""
+        """Make this error the request's response, and take back its charge."""
         columns = {"size": None, "count": None} | refusal_columns(refusal)
         self.change(claim, lambda connection: refund(connection, claim.ticket.id), **columns)
 
     def finish(self, claim: Claim, state: State, fault: str | None = None, taken: int = 0, **columns: Any) -> None:
-        """Unless it is delivered or will be retried, the charge falls to the octets `taken`."""
+        """End the attempt. Unless the request is delivered or will be retried, its charge falls to `taken` octets."""
+        self.finish_and(lambda connection: None, claim, state, fault, taken, **columns)
+
+    def finish_and(
+        self,
+        also: Callable[[Connection], T],
+        claim: Claim,
+        state: State,
+        fault: str | None = None,
+        taken: int = 0,
+        **columns: Any,
+    ) -> T:
+        """Do as `finish` does, and then call `also` in the same transaction."""
         now = self._clock()
         finished_at = None if state == State.RETRYING else now
 
-        def end_attempt(connection: Connection) -> None:
+        def end_attempt(connection: Connection) -> T:
             connection.execute(_END_ATTEMPT, claim.key | {"finished_at": now, "fault": fault})
             if state not in (State.DELIVERED, State.RETRYING):
                 refund(connection, claim.ticket.id, taken)
+            return also(connection)
 
-        self.change(claim, end_attempt, state=state, finished_at=finished_at, **columns)
+        return self.change(claim, end_attempt, state=state, finished_at=finished_at, **columns)
 
     def interruptions(self, claim: Claim) -> int:
-        """How often the work on it ended with no outcome."""
+        """Count the attempts at this request that ended with no outcome."""
         with self._database.read() as connection:
             cut_off = (attempts.c.request == claim.ticket.id) & (attempts.c.fault == "interrupted")
             return connection.scalar(select(func.count()).where(cut_off)) or 0
 
     def fail(self, claim: Claim, fault: str, delivery: Delivery) -> None:
+        """Record a failed delivery. It is retried after a delay that doubles each time, until no retry is left."""
         failures = claim.ticket.failures + 1
         if failures > delivery.retries:
             self.finish(claim, State.FAILED, fault, failures=failures)
             log.error("delivery failed for good: %s", fault)
         else:
-            delay = min(delivery.retry_delay << failures - 1, DAY)
+            delay = min(delivery.retry_delay * 2 ** (failures - 1), DAY)
             self.finish(claim, State.RETRYING, fault, failures=failures, due_at=self._clock() + delay)
             log.warning("delivery failed, retry %d in %g s: %s", failures, delay / SECOND, fault)

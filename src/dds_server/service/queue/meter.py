@@ -4,19 +4,19 @@ import threading
 from dataclasses import replace
 
 import numpy as np
-from sqlalchemy import delete, insert, select
 
 from dds_server.archive.storage.store import Clock
 from dds_server.config.loading import Config
 from dds_server.db.database import Database
-from dds_server.db.tables import charges
 from dds_server.formats.columns import Integers
-from dds_server.formats.times import DAY
-from dds_server.service.queue.quota import Allowance, allowance
+from dds_server.service.queue.quota import Allowance, add_to_charge, allowance
 
 
 class Meter:
-    """Counts in memory, against what was left when it last charged. `key` is its row in the ledger."""
+    """Counts a flow's octets in memory, against the quota that was left when it last charged.
+
+    `key` names its row in the table of charges.
+    """
 
     def __init__(self, database: Database, clock: Clock, account: str, key: int) -> None:
         self._database = database
@@ -25,24 +25,29 @@ class Meter:
         self._key = key
         self._lock = threading.Lock()
         self.left = Allowance(0, 0, 0, 0)
-        self.uncharged = self.total = self.count = 0
+        self.uncharged = 0
+        self.total = 0
+        self.count = 0
+
+    def _add(self, size: int, items: int) -> None:
+        self.uncharged += size
+        self.total += size
+        self.count += items
 
     def take(self, sizes: Integers) -> int:
-        """How many of these records the quota has room for. They are counted."""
+        """Count as many of these records as the quota has room for, and return their number."""
         with self._lock:
             ends = np.cumsum(sizes, dtype=np.int64)
             count = int(np.searchsorted(ends, self.left.remaining - self.uncharged, "right"))
-            size = int(ends[count - 1]) if count else 0
-            self.uncharged, self.total, self.count = self.uncharged + size, self.total + size, self.count + count
+            if count:
+                self._add(int(ends[count - 1]), count)
             return count
 
     def take_whole(self, size: int, items: int) -> None:
         """Count octets that cannot be divided. Raises the Refusal if the quota has no room for them."""
         with self._lock:
             self.require(size)
-            self.uncharged += size
-            self.total += size
-            self.count += items
+            self._add(size, items)
 
     def require(self, size: int) -> None:
         """Raise the Refusal if the quota has no room for so many octets more."""
@@ -50,21 +55,19 @@ class Meter:
         replace(left, used=left.used + self.uncharged, system_used=left.system_used + self.uncharged).require(size)
 
     def give_back(self, sizes: Integers) -> None:
-        """Of records that were taken, and could not be sent."""
+        """Stop counting records that were taken, and could not be sent."""
         with self._lock:
-            size = int(sizes.sum())
-            self.uncharged, self.total, self.count = self.uncharged - size, self.total - size, self.count - len(sizes)
+            self._add(-int(sizes.sum()), -len(sizes))
 
     def charge(self, config: Config) -> None:
-        """Write what it has counted to the ledger, and learn what is left."""
-        size, now, this = self.uncharged, self._clock(), charges.c.request == self._key
-        with self._database.write() if size else self._database.read() as connection:
+        """Charge what it has counted, and learn what is left."""
+        size = self.uncharged
+        now = self._clock()
+        connecting = self._database.write if size else self._database.read
+        with connecting() as connection:
             if size:
-                earlier = connection.scalar(select(charges.c.size).where(this, charges.c.day == now // DAY)) or 0
-                charged = max(earlier + size, 0)  # what is given back may have been charged before midnight
-                connection.execute(delete(charges).where(this))
-                row = {"request": self._key, "account": self._account, "day": now // DAY, "size": charged}
-                connection.execute(insert(charges), row)
+                add_to_charge(connection, self._account, self._key, size, now)
             left = allowance(connection, config, self._account, now)
         with self._lock:
-            self.left, self.uncharged = left, self.uncharged - size
+            self.left = left
+            self.uncharged -= size

@@ -22,7 +22,7 @@ def is_poll(request: Request) -> bool:
 
 
 def absorb_earlier(connection: Connection, number: int) -> bool:
-    """Make a finished poll's entry stand for the one before it too, which is deleted. Returns whether there was one.
+    """Make a finished poll's entry stand for the one before it too, which is deleted. Return whether there was one.
 
     Their sizes and charges are added, and the window covers both, so the log still tells who was sent what.
     """
@@ -52,13 +52,14 @@ def _question(ticket: Ticket) -> str:
 
 
 def _is_close(earlier: Ticket, later: Ticket) -> bool:
-    """An entry stays within one day, as the quota does. The one that ended later may have begun first."""
-    pause = abs(later.submitted_at - earlier.submitted_at)
+    """Say whether two polls may share an entry, which stays within one day as the quota does."""
+    pause = abs(later.submitted_at - earlier.submitted_at)  # the one that ended later may have begun first
     days = {(time or 0) // DAY for one in (earlier, later) for time in (one.submitted_at, one.finished_at)}
     return pause <= LONGEST_PAUSE and len(days) == 1
 
 
 def _both(earlier: Ticket, later: Ticket) -> dict[str, object]:
+    """Return the columns of an entry that stands for both polls."""
     both: dict[str, object] = {"polls": (earlier.polls or 1) + 1}
     if not later.refusal:
         both["request"] = replace(later.request, filter=_window_over(earlier, later)).to_json()
@@ -69,6 +70,7 @@ def _both(earlier: Ticket, later: Ticket) -> dict[str, object]:
 
 
 def _window_over(*tickets: Ticket) -> Filter | None:
+    """Return the smallest window that covers those of all these polls."""
     anchored = [filters.anchor(ticket.request.filter, ticket.submitted_at) for ticket in tickets]
     spans = [filters.bounds(tree, Field.TIME) for tree in anchored]
     since = min(first for first, _ in spans)
@@ -77,9 +79,11 @@ def _window_over(*tickets: Ticket) -> Filter | None:
 
 
 def _move_charge(connection: Connection, earlier: int, later: int) -> None:
+    """Add the earlier request's charge to the later one's."""
     column = charges.c
     moved = connection.execute(delete(charges).where(column.request == earlier).returning(charges)).first()
-    if moved:
-        added = connection.execute(update(charges).where(column.request == later).values(size=column.size + moved.size))
-        if not added.rowcount:
-            connection.execute(charges.insert().values(dict(moved._mapping) | {"request": later}))
+    if moved is None:
+        return
+    added = connection.execute(update(charges).where(column.request == later).values(size=column.size + moved.size))
+    if not added.rowcount:
+        connection.execute(charges.insert().values(moved._asdict() | {"request": later}))

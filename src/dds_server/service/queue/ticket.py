@@ -11,6 +11,8 @@ from dds_server.model.request import Request
 
 
 class State(StrEnum):
+    """How far a request has come."""
+
     QUEUED = auto()
     RUNNING = auto()
     RETRYING = auto()
@@ -26,14 +28,22 @@ class State(StrEnum):
 
 
 OUTSTANDING = (State.QUEUED, State.RUNNING, State.RETRYING)
-AWAITED, ACCEPTED = "awaited", "accepted"
-"""Of a receipt; any other value says what happened instead."""
-HTTP, STREAM = "http", "stream"
-"""Origins: a request posted for the queue, and one that is answered on its own connection."""
+
+# The states of a receipt. Any other value says what happened instead.
+AWAITED = "awaited"
+ACCEPTED = "accepted"
+
+# Two origins: a request that is posted for the queue, and one that is answered on its own connection.
+HTTP = "http"
+STREAM = "stream"
+
+_LONGEST_DETAIL = 2000
 
 
 @dataclass(frozen=True)
 class Ticket:
+    """A request's entry in the log, as it was when it was read."""
+
     id: int
     account: str | None
     origin: str
@@ -63,23 +73,32 @@ class Ticket:
 
     @classmethod
     def of(cls, row: Any) -> "Ticket":
-        columns = dict(row._mapping)
-        reason, detail = columns.pop("reason"), columns.pop("detail")
+        """Make a ticket of a row of the table `requests`."""
+        columns = row._asdict()
         del columns["once"], columns["lease_until"], columns["place"]
-        lists: dict[str, Any] = {
-            name: tuple(filter(None, (columns[name] or "").split("\n"))) for name in ("notes", "files")
-        }
-        parsed: dict[str, Any] = {"request": Request.from_json(columns["request"]), "state": State(columns["state"])}
-        return cls(**(columns | lists | parsed), refusal=Refusal(Reason(reason), detail) if reason else None)
+        reason = columns.pop("reason")
+        detail = columns.pop("detail")
+        columns["refusal"] = Refusal(Reason(reason), detail) if reason else None
+        columns["request"] = Request.from_json(columns["request"])
+        columns["state"] = State(columns["state"])
+        columns["notes"] = _lines(columns["notes"])
+        columns["files"] = _lines(columns["files"])
+        return cls(**columns)
 
     @property
     def error_number(self) -> int | None:
+        """The number that the request's dialect gives its refusal, if it was answered with one."""
         if self.refusal is None or self.refusal.reason == Reason.NOT_AUTHENTICATED:
             return None
         return dialect(self.request.dialect).error(self.refusal.reason)[0]
 
 
+def _lines(text: str | None) -> tuple[str, ...]:
+    return tuple(line for line in (text or "").split("\n") if line)
+
+
 def refusal_columns(refusal: Refusal | None) -> dict[str, Any]:
+    """Return the values that record a refusal, or the lack of one, in the table `requests`."""
     if refusal is None:
         return {"reason": None, "detail": None}
-    return {"reason": refusal.reason.value, "detail": printable(refusal.detail)[:2000]}
+    return {"reason": refusal.reason.value, "detail": printable(refusal.detail)[:_LONGEST_DETAIL]}

@@ -9,6 +9,7 @@ from dataclasses import replace
 from dds_server.archive.query import retrieval
 from dds_server.archive.query.question import Query, scratch_files
 from dds_server.archive.query.recent import up_to_date
+from dds_server.archive.storage.snapshot import Snapshot
 from dds_server.archive.storage.store import Store
 from dds_server.config.loading import Config
 from dds_server.dialects import dialect
@@ -27,36 +28,54 @@ log = logging.getLogger(__name__)
 
 
 def query_of(request: Request, source: Source, now: int, ceiling: int | None = None) -> Query:
+    """Turn a request into the archive's query. `ceiling` is the most octets that the quota allows."""
     if (request.edds or request.contact) and not request.catalogue:  # time correlations are no space packets
         source = replace(source, streams=tuple(stream for stream in source.streams if stream in APIDS))
-    tree, arrivals = filters.anchor(request.filter, now), request.arrivals or (0, LATEST)
-    query = Query(source, tree, arrivals, request.sample_rate or 1, request.volume, ceiling, request.contact)
-    return replace(query, raw=request.raw, dataset=request.dataset, binary=request.binary, shape=request.shape)
+    return Query(
+        source,
+        filters.anchor(request.filter, now),
+        request.arrivals or (0, LATEST),
+        request.sample_rate or 1,
+        request.volume,
+        ceiling,
+        request.contact,
+        raw=request.raw,
+        dataset=request.dataset,
+        binary=request.binary,
+        shape=request.shape,
+    )
 
 
 @contextmanager
 def answer(store: Store, config: Config, request: Request, query: Query, notes: bool = True) -> Iterator[Result]:
-    """The result can be read, any number of times, until the block ends."""
+    """Give a request's result. It can be read, any number of times, until the block ends."""
     with (
         up_to_date(store, config) as view,
         scratch_files(store.data_dir, config.settings.limits.min_free_space) as scratch,
     ):
-        if not request.catalogue and query.source.kind != Kind.CATALOGUE:
-            result = replace(retrieval.result(view, query, config, scratch, notes), arrival=view.arrival)
-            yield as_edds(result, config.profile) if request.edds else result
+        if request.catalogue or query.source.kind == Kind.CATALOGUE:
+            yield _catalogue(view, config, request, query)
             return
-        entries = retrieval.catalogue(view, query, config)
-        if not entries:
-            raise Refusal(Reason.NO_CATALOGUE, "the archive holds nothing that matches (all times are UTC)")
-        data = dialect(request.dialect).catalogue(entries, config.profile)
-        source = query.source
-        if source.kind != Kind.CATALOGUE:
-            source = replace(source, kind=Kind.CATALOGUE, adid=config.profile.adid("D008"))
-        yield Result(source, (Entry(source, len(entries), len(data)),), Payload.of(data), arrival=view.arrival)
+        result = replace(retrieval.result(view, query, config, scratch, notes), arrival=view.arrival)
+        if request.edds:
+            result = as_edds(result, config.profile)
+        yield result
+
+
+def _catalogue(view: Snapshot, config: Config, request: Request, query: Query) -> Result:
+    """List what the archive holds for a query, as the request's dialect writes a catalogue."""
+    entries = retrieval.catalogue(view, query, config)
+    if not entries:
+        raise Refusal(Reason.NO_CATALOGUE, "the archive holds nothing that matches (all times are UTC)")
+    data = dialect(request.dialect).catalogue(entries, config.profile)
+    source = query.source
+    if source.kind != Kind.CATALOGUE:
+        source = replace(source, kind=Kind.CATALOGUE, adid=config.profile.adid("D008"))
+    return Result(source, (Entry(source, len(entries), len(data)),), Payload.of(data), arrival=view.arrival)
 
 
 def as_refusal(error: Exception) -> Refusal:
-    """What to tell a team of a fault on our side. The log has the rest."""
+    """Log a fault on our side, and return what the team is told of it."""
     if isinstance(error, Refusal):
         return error
     if isinstance(error, MemoryError) or (isinstance(error, OSError) and error.errno in _EXHAUSTED):

@@ -3,7 +3,9 @@
 import logging
 from collections.abc import Callable, Generator
 from dataclasses import dataclass, replace
+from functools import partial
 
+from sqlalchemy import Connection
 from sqlalchemy.exc import DBAPIError
 
 from dds_server.dialects.protocol import Context
@@ -23,39 +25,40 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Started:
+    """What is known of a stream before its first octet. `count` and `size` are those of the result."""
+
     id: int
     count: int
     size: int
     length: int | None
-    """Of all that follows."""
+    """The number of octets that will be sent, if it is known."""
     notes: tuple[str, ...] = ()
     table: TableFacts | None = None
 
 
-def _joins_earlier_poll(service: Service, ticket: Ticket) -> bool:
-    """Enter a finished poll together with the one before it, if there was one."""
-    if not polls.is_poll(ticket.request):
-        return False
-    return service.database.rounds.make(lambda connection: polls.absorb_earlier(connection, ticket.id))
+def _join_earlier_poll(ticket: Ticket, connection: Connection) -> bool:
+    """If a finished request repeats a poll, give both one entry in the log. Return whether it does."""
+    return polls.is_poll(ticket.request) and polls.absorb_earlier(connection, ticket.id)
 
 
 def start(service: Service, account: str, submission: Submission) -> Claim:
-    """Enter it in the log as running. Raises its Refusal."""
-    config, now = service.config(), service.clock()
+    """Enter a request in the log as running, or else raise its Refusal."""
+    config = service.config()
+    now = service.clock()
     sender = admission.Sender(STREAM, account, signed_in=True)
     verdict = replace(admission.judge(config, submission, sender, now), target=f"({STREAM})")
     with service.database.write() as connection:
         (ticket,) = admission.record(connection, config, [verdict], sender, now)
-        claim = None if ticket.refusal else service.queue.start(connection, ticket.id)
-        is_repeat = (
-            bool(ticket.refusal) and polls.is_poll(ticket.request) and polls.absorb_earlier(connection, ticket.id)
-        )
-    is_quiet = is_repeat if ticket.refusal else polls.is_poll(ticket.request)
-    if not is_quiet:
-        admission.announce(service, [ticket])
-    if claim is None:
-        assert ticket.refusal
+        if ticket.refusal:
+            is_repeat = _join_earlier_poll(ticket, connection)
+        else:
+            claim = service.queue.start(connection, ticket.id)
+    if ticket.refusal:
+        if not is_repeat:
+            admission.announce(service, [ticket])
         raise ticket.refusal
+    if not polls.is_poll(ticket.request):  # a poll is logged at its end, and only if it is no repeat
+        admission.announce(service, [ticket])
     return claim
 
 
@@ -67,13 +70,17 @@ def stream(
     check_login: Callable[[], None] = lambda: None,
     with_gaps: bool = False,
 ) -> Generator[bytes | Started, None, None]:
-    """Gives a Started, then the octets. Raises its Refusal. Closed early, it charges for what was taken.
+    """Answer a request with a Started and then the octets, or raise its Refusal.
 
-    It ends when the account's right does, or when `check_login` raises a Refusal.
+    It breaks off when the account's right ends, or when `check_login` raises a Refusal. If it is closed early, it
+    charges for what was taken.
     """
-    config, now, queue = service.config(), service.clock(), service.queue
+    config = service.config()
+    now = service.clock()
+    queue = service.queue
     claim = start(service, account, submission)
     ticket = claim.ticket
+    join_earlier = partial(_join_earlier_poll, ticket)
     sent = 0
     with queue.holding(claim):
         try:
@@ -87,8 +94,8 @@ def stream(
                     check_login()
                     sent += len(chunk)
                     yield chunk
-            queue.finish(claim, State.DELIVERED)
-            if not _joins_earlier_poll(service, ticket):
+            is_repeat = queue.finish_and(join_earlier, claim, State.DELIVERED)
+            if not is_repeat:
                 with about(ticket.id):
                     log.info("streamed %d items, %d octets to %s", result.count, result.payload.size, account)
         except GeneratorExit:
@@ -99,6 +106,5 @@ def stream(
         except Exception as error:
             with about(ticket.id):
                 refusal = as_refusal(error)
-            queue.finish(claim, State.ERROR, size=None, count=None, **refusal_columns(refusal))
-            _joins_earlier_poll(service, ticket)
+            queue.finish_and(join_earlier, claim, State.ERROR, size=None, count=None, **refusal_columns(refusal))
             raise refusal from None

@@ -14,12 +14,13 @@ from dds_server.service.queue.leases import Claim
 from dds_server.service.requests.worker import serve
 
 POLL = 0.25
-"""For retries that fall due, and for requests that another process admitted."""
+"""Seconds between looks for retries that fall due, and for requests that another process admitted."""
 _GRACE = 3.0
+"""Seconds for which a stop waits for the work in hand."""
 
 
 class _Workers:
-    """Threads are started as they are needed, and then last."""
+    """The threads that serve claims. They are started as they are needed, and then last."""
 
     def __init__(self, service: Service) -> None:
         self._service = service
@@ -28,6 +29,7 @@ class _Workers:
         self._handed_out: SimpleQueue[Claim | None] = SimpleQueue()
 
     def dispatch(self) -> None:
+        """Claim a request for each free worker, and hand it out."""
         free = self._service.config().settings.delivery.workers - len(self._in_hand)
         for claim in self._service.queue.claim_up_to(free):
             if len(self._threads) <= len(self._in_hand):
@@ -63,9 +65,11 @@ class _Workers:
 
 @contextmanager
 def running_workers(service: Service) -> Iterator[None]:
+    """Serve the queue until the block ends. What is unfinished then is handed back."""
     workers = _Workers(service)
     service.queue.reclaim()
-    lingering = service.lingering = Lingering()
+    lingering = Lingering()
+    service.lingering = lingering
     with (
         service.parts.loop("dispatch", workers.dispatch, POLL, service.queue.wake),
         service.parts.loop("connections", lingering.close_idle, POLL),

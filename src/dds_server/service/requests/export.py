@@ -29,7 +29,6 @@ from dds_server.model.source import APIDS, Kind, Source
 from dds_server.service.core import Service
 from dds_server.service.requests import rules
 from dds_server.service.requests.answer import answer, query_of
-from dds_server.service.requests.rules import holds_packets
 
 FORMATS = ("dds", "raw", "sfdu", "chdo", "pds", "edds", "rbd")
 LAST = -1
@@ -37,6 +36,8 @@ LAST = -1
 
 @dataclass(frozen=True)
 class Extract:
+    """Says what an operator wants taken out of the archive, in which format, and where to."""
+
     source: Source
     out: Path
     format: str = "dds"
@@ -49,8 +50,10 @@ class Extract:
 
 
 def _choosing(config: Config, extract: Extract) -> Request:
+    """Read an extract's span and filters as a request's form is read."""
     source = extract.source
-    span = {name: format_time(time) for name in ("since", "before") if (time := getattr(extract, name)) is not None}
+    ends = {"since": extract.since, "before": extract.before}
+    span = {name: format_time(time) for name, time in ends.items() if time is not None}
     values = {"source": source.label, **span, **extract.filters}
     request, faults = read_form(values, config.profile.dialect, lambda *_: source)
     if extract.format in ("pds", "rbd") and extract.filters:
@@ -65,51 +68,71 @@ def _choosing(config: Config, extract: Extract) -> Request:
     return replace(request, echo={})
 
 
-def _request(service: Service, extract: Extract) -> Request:
-    config, source, number = service.config(), extract.source, extract.ingest
+def _check_format(extract: Extract) -> None:
+    source = extract.source
     if extract.format not in FORMATS:
         raise UsageError(f"--format: {extract.format} is none of {', '.join(FORMATS)}")
-    is_repacked = extract.format in ("chdo", "pds") and (source.kind != Kind.RECORDS or source.spacecraft)
-    if is_repacked or (extract.format in ("edds", "rbd") and not holds_packets(source)):
+    suits_source = True
+    if extract.format in ("chdo", "pds"):
+        suits_source = source.kind == Kind.RECORDS and not source.spacecraft
+    elif extract.format in ("edds", "rbd"):
+        suits_source = rules.holds_packets(source)
+    if not suits_source:
         raise UsageError(f"--format {extract.format} is for space packets, which {source.label} does not hold")
-    if number == LAST:
-        with service.database.read() as connection:
-            number = (
-                connection.scalar(
-                    select(func.max(segments.c.last_arrival)).where(segments.c.stream.in_(source.streams))
-                )
-                or 1
-            )
     if extract.out == STANDARD_OUTPUT and extract.format in ("pds", "rbd"):
         raise UsageError(f"--format {extract.format} makes several files, so --out must be a folder")
+
+
+def _last_ingest(service: Service, source: Source) -> int:
+    """Find the last ingest that brought any of the source's records. With none, any number selects nothing."""
+    latest = select(func.max(segments.c.last_arrival)).where(segments.c.stream.in_(source.streams))
+    with service.database.read() as connection:
+        return connection.scalar(latest) or 1
+
+
+def _request(service: Service, extract: Extract) -> Request:
+    """Check an extract, and turn it into a request."""
+    _check_format(extract)
+    number = extract.ingest
+    if number == LAST:
+        number = _last_ingest(service, extract.source)
     request = replace(
-        _choosing(config, extract),
+        _choosing(service.config(), extract),
         arrivals=(number - 1, number) if number else None,
         envelope=extract.format == "sfdu",
         edds=extract.format == "edds",
     )
-    if extract.format != "pds":
-        return request
-    try:  # the counter digit keeps apart the sets that are made within one second
-        named = (
-            as_data_set(request, source, config.profile, service.clock(), digit, bool(number)) for digit in range(10)
-        )
+    if extract.format == "pds":
+        return _as_new_data_set(service, extract, request)
+    return request
+
+
+def _as_new_data_set(service: Service, extract: Extract, request: Request) -> Request:
+    """Name a data set as none in the folder is named. A digit keeps apart those that are made within one second."""
+    profile = service.config().profile
+    is_expedited = request.arrivals is not None
+    named = (as_data_set(request, extract.source, profile, service.clock(), digit, is_expedited) for digit in range(10))
+    try:
         return next(found for found in named if not any(extract.out.glob(f"{found.echo['data_set']}.*")))
     except Refusal as refusal:
         raise UsageError(refusal.detail) from None
 
 
 def _single(extract: Extract, result: Result, file: ResponseFile, service: Service) -> Iterator[bytes]:
+    """Give the octets of an extract that is one file."""
     if extract.format == "chdo" and result.index:
         return write_chdo(result.index.records(), service.config().profile)
-    return result.bare.chunks() if extract.format == "raw" and result.bare else file.chunks()
+    if extract.format == "raw" and result.bare:
+        return result.bare.chunks()
+    return file.chunks()
 
 
 def export(
     service: Service, extract: Extract, file_size: int | None = None, warn: Callable[[str], None] = lambda note: None
 ) -> tuple[int, list[Path]]:
     """Write the extract, and return its number of records and its files. `warn` gets the notes that no file holds."""
-    config, now = service.config(), service.clock()
+    config = service.config()
+    now = service.clock()
     if extract.format == "rbd" or extract.ingest == LAST:  # these go by ingests
         fold(service.store, config)
     request = _request(service, extract)
@@ -118,8 +141,9 @@ def export(
     if extract.format == "rbd":
         return _export_contacts(service, extract, request, context)
     with answer(service.store, config, request, query_of(request, extract.source, now), request.envelope) as result:
-        for note in () if request.envelope else result.notes:
-            warn(note)
+        if not request.envelope:
+            for note in result.notes:
+                warn(note)
         files = dialect(request.dialect).respond(request, result, context)
         if extract.format == "pds":  # the record comes last, so that it never lists a file that is not there
             outputs = {make_folder(extract.out) / file.name: file.chunks() for file in (*files[1:], files[0])}
@@ -133,36 +157,43 @@ def export(
 
 def operators_answer(service: Service, request: Request) -> AbstractContextManager[Result]:
     """Answer with all grants and no quota."""
-    config, now = service.config(), service.clock()
+    config = service.config()
+    now = service.clock()
     source = rules.check_request(config, Account(sources=(ANY,)), request, now)
     return answer(service.store, config, request, query_of(request, source, now))
 
 
 def export_table(service: Service, request: Request, out: Path) -> Result:
+    """Write the answer to a request for parameters, and return it for its count and notes."""
     with operators_answer(service, request) as result, output(out) as file:
         file.writelines(result.payload.chunks())
         return result
 
 
-def _contacts(service: Service, request: Request, source: Source) -> list[Request]:
-    """A request for each contact that brought any of the packets."""
+def _first_receptions(service: Service, request: Request, source: Source) -> dict[int, int]:
+    """Find each ingest that brought any of the packets, and when the first of those was received."""
+    without_journals = replace(request, arrivals=request.arrivals or (0, LATEST - 1))
+    query = query_of(without_journals, source, service.clock())
     earliest: dict[int, int] = {}
-    query = query_of(
-        replace(request, arrivals=request.arrivals or (0, LATEST - 1)), source, service.clock()
-    )  # no journals
-    with answer(service.store, service.config(), request, query, False) as result:
-        for rows in result.index.rows() if result.index else ():
+    with answer(service.store, service.config(), request, query, notes=False) as result:
+        batches = result.index.rows() if result.index else ()
+        for rows in batches:
             for number in np.unique(rows["arrival"]).tolist():
                 first = int(rows["received"][rows["arrival"] == number].min())
                 earliest[number] = min(earliest.get(number, first), first)
+    return earliest
+
+
+def _contacts(service: Service, request: Request, source: Source) -> list[Request]:
+    """Make a request for each contact that brought any of the packets."""
+    earliest = _first_receptions(service, request, source)
+    listed = select(ingests.c.arrival, ingests.c.contact).where(ingests.c.arrival.between(min(earliest), max(earliest)))
     with service.database.read() as connection:
-        listed = select(ingests.c.arrival, ingests.c.contact).where(
-            ingests.c.arrival.between(min(earliest), max(earliest))
-        )
         contacts = {row.arrival: row.contact for row in connection.execute(listed) if row.arrival in earliest}
     by_start: dict[int, list[int]] = {}
     for number in sorted(earliest, key=lambda number: (contacts.get(number) is None, number)):
-        if (start := contacts.get(number)) is None:  # schema 0001 had no contacts
+        start = contacts.get(number)
+        if start is None:  # schema 0001 had no contacts, so the ingest gets a second of its own
             start = earliest[number] - earliest[number] % SECOND
             while start in by_start:
                 start += SECOND
@@ -174,10 +205,12 @@ def _contacts(service: Service, request: Request, source: Source) -> list[Reques
 
 
 def _export_contacts(service: Service, extract: Extract, request: Request, context: Context) -> tuple[int, list[Path]]:
+    """Write rate-buffered files for each contact. Return the number of packets, and the files."""
     source = replace(extract.source, streams=tuple(stream for stream in extract.source.streams if stream in APIDS))
-    count, paths = 0, []
+    count = 0
+    paths = []
     for one in _contacts(service, request, source):
-        with answer(service.store, service.config(), one, query_of(one, source, context.now), False) as result:
+        with answer(service.store, service.config(), one, query_of(one, source, context.now), notes=False) as result:
             count += result.count
             for file in dialect(one.dialect).respond(one, result, context):
                 paths.append(make_folder(extract.out) / file.name)

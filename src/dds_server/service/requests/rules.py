@@ -1,4 +1,4 @@
-"""What a request must satisfy. Applied when it arrives and again when its turn comes."""
+"""What a request must satisfy. Applied when it arrives and again when it is served."""
 
 import posixpath
 from dataclasses import replace
@@ -19,6 +19,7 @@ from dds_server.model.source import APIDS, EVENTS, FILTERS, LATEST_VALUES, PARAM
 
 
 def check_service(config: Config, account: Account) -> None:
+    """Raise a Refusal if the account is disabled, or the server is in maintenance."""
     if not account.enabled:
         raise Refusal(Reason.DISABLED, "the account is disabled; ask the operator")
     if config.settings.server.maintenance:
@@ -26,7 +27,7 @@ def check_service(config: Config, account: Account) -> None:
 
 
 def check_destination(account: Account, destination: Destination) -> tuple[str, Destination]:
-    """The target's configured name, and the destination relative to its folder."""
+    """Check a destination. Return its target's configured name, and itself relative to that target's folder."""
     name, target = account.target(destination.target)
     root = target.folder.rstrip("/") + "/"
     if target.folder.startswith("/") and (destination.directory + "/").startswith(root):
@@ -36,9 +37,8 @@ def check_destination(account: Account, destination: Destination) -> tuple[str, 
 
 
 def check_request(config: Config, account: Account, request: Request, now: int) -> Source:
-    """Of parameters, the source that it gives has only the packets that the account is granted."""
+    """Return a request's source, or raise its Refusal. A source of parameters has only the granted packets."""
     source = config.sources.of_request(request)
-    is_catalogue = request.catalogue or source.kind == Kind.CATALOGUE
     if source.kind == Kind.PARAMETERS:
         _check_parameters(config, request, source)
     elif request.shape != PLAIN:
@@ -48,12 +48,13 @@ def check_request(config: Config, account: Account, request: Request, now: int) 
         raise Refusal(Reason.MALFORMED, f"raw values are of parameters, not of {source.data_type} data", "raw")
     check_filters(request, source)
     _check_window(filters.anchor(request.filter, now))
-    if is_catalogue:
+    if _is_catalogue(request, source):
         return source
     source = check_grant(config, account, request)
     if request.edds and not holds_packets(source):
         raise Refusal(Reason.WRONG_COMBINATION, f"EDDS XML is for space packets, which {source.label} does not hold")
-    if request.bare and (source.kind not in (Kind.RECORDS, Kind.COMMANDS) or source.form != "records"):
+    has_records = source.kind in (Kind.RECORDS, Kind.COMMANDS) and source.form == "records"
+    if request.bare and not has_records:
         raise Refusal(Reason.WRONG_COMBINATION, f"{source.label} has no packets that could come bare", "format")
     if request.bare and (request.envelope or request.edds):
         raise Refusal(Reason.MALFORMED, "bare packets come in no SFDU and no XML; set SFDUrequired to false", "format")
@@ -63,10 +64,18 @@ def check_request(config: Config, account: Account, request: Request, now: int) 
     return source
 
 
+def _is_catalogue(request: Request, source: Source) -> bool:
+    return request.catalogue or source.kind == Kind.CATALOGUE
+
+
 def check_filters(request: Request, source: Source) -> None:
-    is_catalogue = request.catalogue or source.kind == Kind.CATALOGUE
-    allowed = FILTERS[source.kind] | (WINDOW_FIELDS if is_catalogue else frozenset())
-    for field in sorted(filters.fields(request.filter) - allowed):
+    """Raise a Refusal if the request selects by something that its kind of source does not have."""
+    allowed = FILTERS[source.kind]
+    if _is_catalogue(request, source):
+        allowed = allowed | WINDOW_FIELDS
+    misplaced = filters.fields(request.filter) - allowed
+    if misplaced:
+        field = min(misplaced)
         keyword = dialect(request.dialect).keyword(field)
         raise Refusal(Reason.MALFORMED, f"{keyword} does not apply to {source.data_type} data", field.value)
     if source.kind == Kind.FILES and request.sample_rate not in (None, 1):
@@ -85,12 +94,22 @@ def _check_parameters(config: Config, request: Request, source: Source) -> None:
 
 
 def _check_shape(request: Request, source: Source) -> None:
-    shape, data_type = request.shape, source.data_type
+    """Raise a Refusal if the options of a request for parameters do not suit its data type, or each other."""
+    shape = request.shape
+    data_type = source.data_type
     is_binary = shape.form in (Form.PARQUET, Form.COLUMNS)
-    of_tables = {"every": shape.every, "fill": shape.fill, "changes": shape.changes, "raw": request.raw}
-    of_tables |= {"parquet": is_binary, "sample_rate": request.sample_rate not in (None, 1)}
-    for its_type, options in ((PARAMETERS, of_tables), (EVENTS, {"severity": shape.severity, "search": shape.search})):
-        for name in (name for name, value in options.items() if value and data_type != its_type):
+    options = (
+        ("every", shape.every, PARAMETERS),
+        ("fill", shape.fill, PARAMETERS),
+        ("changes", shape.changes, PARAMETERS),
+        ("raw", request.raw, PARAMETERS),
+        ("parquet", is_binary, PARAMETERS),
+        ("sample_rate", request.sample_rate not in (None, 1), PARAMETERS),
+        ("severity", shape.severity, EVENTS),
+        ("search", shape.search, EVENTS),
+    )
+    for name, is_given, its_type in options:
+        if is_given and data_type != its_type:
             raise Refusal(Reason.MALFORMED, f"{name} is for the data type {its_type}, not for {data_type}", name)
     if shape.every and (shape.fill or shape.changes):
         raise Refusal(Reason.MALFORMED, "statistics are of the samples themselves, so they take no fill or changes")
@@ -104,6 +123,7 @@ def _check_shape(request: Request, source: Source) -> None:
 
 
 def holds_packets(source: Source) -> bool:
+    """Say whether any of a source's records are space packets."""
     return source.kind == Kind.RECORDS and any(stream in APIDS for stream in source.streams)
 
 
@@ -127,14 +147,17 @@ def check_right(config: Config, account_name: str, request: Request, apids: str 
     if account is None or not account.enabled:
         raise Refusal(Reason.DISABLED, "the account is disabled; ask the operator")
     source = check_grant(config, account, request)
-    if apids and (withdrawn := set(parse_apids(apids)) - config.sources.granted_apids(account.sources)):
-        raise Refusal(Reason.NO_ACCESS, f"the account is no longer granted APID {format_numbers(withdrawn)}")
+    if apids:
+        withdrawn = set(parse_apids(apids)) - config.sources.granted_apids(account.sources)
+        if withdrawn:
+            raise Refusal(Reason.NO_ACCESS, f"the account is no longer granted APID {format_numbers(withdrawn)}")
     return source
 
 
 def check_grant(config: Config, account: Account, request: Request) -> Source:
+    """Return a request's source as far as the account is granted it, or raise a Refusal. Catalogues need no grant."""
     source = config.sources.of_request(request)
-    if request.catalogue or source.kind == Kind.CATALOGUE:
+    if _is_catalogue(request, source):
         return source
     if source.data_type == EVENTS and source.kind == Kind.PARAMETERS:
         return _granted_events(config, account, source)
@@ -145,16 +168,15 @@ def check_grant(config: Config, account: Account, request: Request) -> Source:
     if not config.sources.allows(account.sources, source):
         granted = ", ".join(account.sources) or "no packets"
         raise Refusal(Reason.NO_ACCESS, f"the account is granted {granted}, not {source.label}", "source")
-    is_forwarded = (
-        source.kind == Kind.FILES and source.forward and request.arrivals is not None
-    )  # only a schedule's has
+    is_scheduled = request.arrivals is not None  # only a schedule selects by ingests
+    is_forwarded = source.kind == Kind.FILES and source.forward and is_scheduled
     if not (source.online or is_forwarded):
         raise Refusal(Reason.NO_ACCESS, f"{source.label} is not available on line; ask the operator", "source")
     return source
 
 
 def _granted_events(config: Config, account: Account, source: Source) -> Source:
-    """* stands for all the APIDs that the account is granted."""
+    """Narrow a source of events to the granted APIDs if it is `*`. Any other must be granted whole."""
     granted = config.sources.granted_apids(account.sources)
     streams = tuple(apid for apid in source.streams if apid in granted)
     if not streams or (source.name != ANY and streams != source.streams):
@@ -164,6 +186,7 @@ def _granted_events(config: Config, account: Account, source: Source) -> Source:
 
 
 def _check_window(tree: filters.Filter | None) -> None:
+    """Raise a Refusal if a window starts after its end."""
     limits = [part for part in filters.conjuncts(tree) if isinstance(part, Compare) and part.field in TIME_FIELDS]
     for field in {leaf.field for leaf in limits}:
         starts = [int(leaf.value) for leaf in limits if leaf.field == field and ">" in leaf.operator]

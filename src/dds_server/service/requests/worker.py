@@ -36,18 +36,14 @@ log = logging.getLogger(__name__)
 
 
 def serve(service: Service, claim: Claim) -> None:
-    """Never raises: whatever is not recorded here is taken up again when the lease runs out."""
+    """Make one attempt at a request, and record how it ended.
+
+    This never raises. A request whose outcome cannot be recorded is taken up again when its lease runs out.
+    """
     with about(claim.ticket.id), service.queue.holding(claim):
         config = service.config()
         try:
-            try:
-                _serve(service, config, claim)
-            except DeliveryError as error:
-                is_final = claim.ticket.failures == config.settings.delivery.retries
-                note = _report_failure(service, config, claim, str(error)) if is_final else ""
-                service.queue.fail(claim, f"{error}{note}", config.settings.delivery)
-            except ArchiveMovedOnError as error:
-                service.queue.finish(claim, State.RETRYING, str(error), due_at=service.clock())
+            _serve_or_retry(service, config, claim)
         except LeaseLostError as error:
             log.info("%s", error)
         except DBAPIError as error:
@@ -56,8 +52,21 @@ def serve(service: Service, claim: Claim) -> None:
             log.exception("unexpected fault; the request will be taken up again")
 
 
+def _serve_or_retry(service: Service, config: Config, claim: Claim) -> None:
+    try:
+        _serve(service, config, claim)
+    except DeliveryError as error:
+        fault = str(error)
+        is_final = claim.ticket.failures == config.settings.delivery.retries
+        if is_final:
+            fault += _report_failure(service, config, claim, fault)
+        service.queue.fail(claim, fault, config.settings.delivery)
+    except ArchiveMovedOnError as error:
+        service.queue.finish(claim, State.RETRYING, str(error), due_at=service.clock())
+
+
 def _report_failure(service: Service, config: Config, claim: Claim, fault: str) -> str:
-    """Tell the team at its default target, in one attempt (ESA RO-ESC-IF-5003, 5.8). Returns words for the log."""
+    """Tell the team at its default target, in one attempt (ESA RO-ESC-IF-5003, 5.8). Return words for the log."""
     ticket = service.queue.current(claim)
     account = config.settings.accounts[ticket.account or ""]
     context = Context(config.profile, ticket.account or "", account, service.clock(), ticket.id, undeliverable=True)
@@ -67,7 +76,8 @@ def _report_failure(service: Service, config: Config, claim: Claim, fault: str) 
         refusal = Refusal(ticket.refusal.reason, f"{ticket.refusal.detail}; {detail}")
     try:
         _, target = account.target(None)
-        if not (files := dialect(ticket.request.dialect).refuse(ticket.request, refusal, context)):
+        files = dialect(ticket.request.dialect).refuse(ticket.request, refusal, context)
+        if not files:
             return ""
         timeout = config.settings.delivery.timeout / SECOND
         push(target, (), files, tag=f"{_tag(ticket)}-err", timeout=timeout, lingering=service.lingering)
@@ -78,12 +88,16 @@ def _report_failure(service: Service, config: Config, claim: Claim, fault: str) 
 
 
 def _tag(ticket: Ticket) -> str:
+    """Name a request in its temporary files. The time tells it from another server's request of the same number."""
     return f"{ticket.id}-{ticket.submitted_at % 16**8:08x}"
 
 
 def _serve(service: Service, config: Config, claim: Claim) -> None:
-    ticket, queue = claim.ticket, service.queue
-    request, account = ticket.request, config.account(ticket.account)
+    """Deliver the request's data, or else its error."""
+    ticket = claim.ticket
+    request = ticket.request
+    queue = service.queue
+    account = config.account(ticket.account)
     if ticket.origin == STREAM:
         taken = LATEST if ticket.size is None else 0  # a follower has no size, and was charged for what it took
         queue.finish(claim, State.CANCELLED, "the server stopped during the stream", taken)
@@ -101,29 +115,40 @@ def _serve(service: Service, config: Config, claim: Claim) -> None:
     refusal = ticket.refusal
     if refusal is None:
         try:
-            with prepared(service, config, claim, context) as (result, files):
-                _deliver(service, config, claim, context, files, result.payload.size)
-                within = files[-1].receipt_within
-                queue.finish(claim, State.DELIVERED, receipt_due=within and service.clock() + within)
-                log.info("delivered %s: %d items, %d octets", files[-1].name, result.count, result.payload.size)
-                return
+            _send_data(service, config, claim, context)
+            return
         except (DeliveryError, ArchiveMovedOnError, LeaseLostError, DBAPIError):
             raise
         except Exception as error:
             refusal = as_refusal(error)
             queue.refuse(claim, refusal)
-    files = dialect(request.dialect).refuse(request, refusal, context) if request.destination else []
+    _send_error(service, config, claim, context, refusal)
+
+
+def _send_data(service: Service, config: Config, claim: Claim, context: Context) -> None:
+    with prepared(service, config, claim, context) as (result, files):
+        _deliver(service, config, claim, context, files, result.payload.size)
+        within = files[-1].receipt_within
+        service.queue.finish(claim, State.DELIVERED, receipt_due=within and service.clock() + within)
+        log.info("delivered %s: %d items, %d octets", files[-1].name, result.count, result.payload.size)
+
+
+def _send_error(service: Service, config: Config, claim: Claim, context: Context, refusal: Refusal) -> None:
+    """Deliver the files that tell of a refusal. For a download there are none, since the log has the error."""
+    request = claim.ticket.request
+    its_dialect = dialect(request.dialect)
+    files = its_dialect.refuse(request, refusal, context) if request.destination else []
     if files:
         _deliver(service, config, claim, context, files)
-    queue.finish(claim, State.ERROR, files="\n".join(file.name for file in files))
-    log.info("answered %s (%s)", error_message(dialect(request.dialect), config.profile, refusal.reason), refusal)
+    service.queue.finish(claim, State.ERROR, files="\n".join(file.name for file in files))
+    log.info("answered %s (%s)", error_message(its_dialect, config.profile, refusal.reason), refusal)
 
 
 @contextmanager
 def prepared(
     service: Service, config: Config, claim: Claim, context: Context, with_gaps: bool = True
 ) -> Iterator[tuple[Result, list[ResponseFile]]]:
-    """Check the request again, plan it and charge it. Raises its Refusal."""
+    """Check the request again, plan it and charge it. Give its result and its files, or raise its Refusal."""
     ticket = claim.ticket
     with ExitStack() as reading:
         with BATON.held(), service.config.steady():
@@ -154,11 +179,11 @@ def _plan(
     service: Service, config: Config, claim: Claim, context: Context, with_gaps: bool, reading: ExitStack
 ) -> tuple[Result, list[ResponseFile]]:
     """Find the result and lay out its files. They can be read until `reading` is closed."""
-    ticket, request, now = claim.ticket, claim.ticket.request, service.clock()
+    ticket = claim.ticket
+    request = ticket.request
+    now = service.clock()
     rules.check_service(config, context.account)
-    if (
-        now > ticket.deadline and not ticket.schedule
-    ):  # nobody waits for a scheduled one, and its window must not be lost
+    if now > ticket.deadline and not ticket.schedule:  # nobody waits for a schedule, and its window must not be lost
         raise Refusal(Reason.TIMEOUT, f"not served within {format_span(config.settings.limits.timeout)}")
     if ticket.attempts > MAX_INTERRUPTIONS and service.queue.interruptions(claim) >= MAX_INTERRUPTIONS:
         raise Refusal(Reason.SYSTEM_ERROR, f"the work was interrupted {MAX_INTERRUPTIONS} times")
@@ -180,13 +205,15 @@ def _plan(
 
 
 def guarded(service: Service, file: ResponseFile, claim: Claim, apids: str | None = None) -> ResponseFile:
-    """The same file, which breaks off when the claim or the account's right to it ends."""
+    """Return the same file, but one that breaks off when the claim or the account's right to it ends."""
 
     def chunks() -> Iterator[bytes]:
         checked = None
         for chunk in file.chunks():
-            if (config := service.config()) is not checked:
-                rules.check_right(checked := config, claim.ticket.account or "", claim.ticket.request, apids)
+            config = service.config()
+            if config is not checked:
+                rules.check_right(config, claim.ticket.account or "", claim.ticket.request, apids)
+                checked = config
             if claim.lost.is_set():
                 raise LeaseLostError("the request was cancelled or handed on")
             yield chunk
@@ -202,6 +229,7 @@ def _deliver(
     files: Sequence[ResponseFile],
     size: int = 0,
 ) -> None:
+    """Push the files to the request's target. If it has none, keep the response for its download."""
     ticket = claim.ticket
     if ticket.request.destination is None:
         require_space(service.response_dir, size, config.settings.limits.min_free_space)
