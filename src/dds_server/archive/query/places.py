@@ -40,7 +40,7 @@ class Partway:
     instant: int
     count: int = 0
     checksum: int = 0
-    """Of those records' origins, in their order."""
+    """The CRC of the origins of that instant's records so far, in their order."""
 
     def past(self, rows: Rows) -> "Partway":
         """Go past some more records of the same instant."""
@@ -60,7 +60,7 @@ class Place:
     is_in_archive: bool
     """Whether it is still giving what the archive had at its start."""
     partway: Partway | None
-    """Within the archive, or else within the next ingest if that is a file's."""
+    """How far it has come within the archive, or else within the next ingest if that is a file's."""
     ahead: dict[str, int]
     """By journal, the number after the last packet of its streams that it has passed, if those ingests lack it."""
 
@@ -70,7 +70,7 @@ def version_of(connection: Connection) -> Version:
 
 
 def time_of_ingest(connection: Connection, arrival: int) -> int:
-    """0 if there is no such ingest."""
+    """Return when an ingest took place, or 0 if there is no such ingest."""
     return connection.scalar(select(ingests.c.at).where(ingests.c.arrival == arrival)) or 0
 
 
@@ -159,7 +159,7 @@ def _unbroken_folds(connection: Connection, journal: str, arrival: int) -> Folde
 
 
 def _has_packets_before(number: int, done: Folded, journal: Journal | None) -> bool:
-    """Whether each of a journal's packets before this one is in its folds, or can be read after them."""
+    """Say whether each of a journal's packets before this one is in its folds, or can be read after them."""
     count = done.count
     offset = done.end
     while journal and count < number:

@@ -1,4 +1,4 @@
-"""One door to all kinds of source."""
+"""Answering a query, by handing it to the module for its kind of source."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -24,7 +24,7 @@ _ENTRIES: dict[Kind, Callable[[Snapshot, Query], list[Entry]]] = {
 
 
 def result(view: Snapshot, query: Query, config: Config, scratch: Scratch, with_notes: bool = True) -> Result:
-    """The answer to a query. If the archive has lost data that might belong in it, its notes say so."""
+    """Answer a query. If the archive has lost data that might belong in it, its notes say so."""
     lost = _notes_of_losses(view, query)
     try:
         found = _result(view, query, config, scratch, with_notes)
@@ -32,10 +32,13 @@ def result(view: Snapshot, query: Query, config: Config, scratch: Scratch, with_
         if lost and refusal.reason == Reason.NO_DATA:
             raise DamagedArchiveError(lost[0]) from None
         raise
-    return replace(found, notes=(*found.notes, *lost)) if lost else found
+    if lost:
+        return replace(found, notes=(*found.notes, *lost))
+    return found
 
 
 def _notes_of_losses(view: Snapshot, query: Query) -> list[str]:
+    """Return a note if the archive has lost data of the query's source and span, or else none."""
     with view.store.database.read() as connection:
         losses = current_losses(connection)
     if not losses:
@@ -70,12 +73,12 @@ def _result(view: Snapshot, query: Query, config: Config, scratch: Scratch, with
 
 
 def entries(view: Snapshot, query: Query) -> list[Entry]:
-    """What the query would deliver, from the index alone."""
+    """Sum up what a query would deliver, from the index alone. It is not for parameters."""
     return _ENTRIES[query.source.kind](view, query)
 
 
 def expected(view: Snapshot, query: Query, config: Config) -> list[Entry]:
-    """The same for any query but that for a catalogue. A table of parameters needs more than the index."""
+    """Sum up what a query would deliver, also if it is for parameters, which need more than the index."""
     if query.source.kind != Kind.PARAMETERS:
         return entries(view, query)
     from dds_server.archive.query import parameters
@@ -84,7 +87,10 @@ def expected(view: Snapshot, query: Query, config: Config) -> list[Entry]:
 
 
 def catalogue(view: Snapshot, query: Query, config: Config) -> list[Entry]:
-    """Any time keyword selects by each source's own time. Any other leaves out the sources that lack it."""
+    """List what each source of a query holds.
+
+    A filter on any time selects by each source's own time. Any other filter leaves out the sources that lack its field.
+    """
     if query.source.kind == Kind.PARAMETERS:
         return expected(view, query, config)
     found = []
@@ -100,14 +106,18 @@ def catalogue(view: Snapshot, query: Query, config: Config) -> list[Entry]:
 
 
 def _in_own_time(tree: Filter | None, kind: Kind) -> Filter | None:
+    """Rewrite a filter, so that a time which this kind of source lacks means its main time."""
+
     def change(leaf: Compare) -> Compare:
-        return replace(leaf, field=MAIN_TIME[kind]) if leaf.field in WINDOW_FIELDS - FILTERS[kind] else leaf
+        if leaf.field in WINDOW_FIELDS - FILTERS[kind]:
+            return replace(leaf, field=MAIN_TIME[kind])
+        return leaf
 
     return filters.rewrite(tree, change)
 
 
 def moments(view: Snapshot, source: Source, since: int, before: int) -> list[int]:
-    """The time of each command or file in a span."""
+    """List the time of each command or file in a span."""
     query = Query(source, filters.window(since, before, MAIN_TIME[source.kind]))
     if source.kind == Kind.COMMANDS:
         return [row.execution for row in commands.matching(view, query)]

@@ -28,22 +28,25 @@ def scan_of(view: Snapshot, query: Query) -> Scan:
 
 
 def _selection(view: Snapshot, query: Query) -> Selection:
-    tree = _with_record_in_force(view, query) if query.source.span_valid else query.filter
-    limits = query.sample_rate, query.volume, query.ceiling
+    tree = query.filter
+    if query.source.span_valid:
+        tree = _with_record_in_force(view, query)
     only = None
     if query.contact is not None:
         with view.store.database.read() as connection:
             only = ingests_of(connection, query.contact)
-    return Selection(query.source.streams, tree, query.arrivals, *limits, only)
+    return Selection(query.source.streams, tree, query.arrivals, query.sample_rate, query.volume, query.ceiling, only)
 
 
 def _with_record_in_force(view: Snapshot, query: Query) -> Filter | None:
-    """A span-valid record holds until the next one (ESA CL-ESC-ID-2001, E.9)."""
+    """Widen the filter by the record in force at its start, which holds until the next (ESA CL-ESC-ID-2001, E.9)."""
     since, until = filters.bounds(query.filter, Field.TIME)
     if query.filter is None or not EARLIEST < since <= until:
         return query.filter
     time = view.before(query.source.streams, since + 1)
-    return query.filter if time in (None, since) else Join("or", query.filter, Compare(Field.TIME, "=", time or 0))
+    if time is None or time == since:
+        return query.filter
+    return Join("or", query.filter, Compare(Field.TIME, "=", time))
 
 
 def _entry(query: Query, scan: Scan) -> Entry:
@@ -52,13 +55,16 @@ def _entry(query: Query, scan: Scan) -> Entry:
 
 
 def entries(view: Snapshot, query: Query) -> list[Entry]:
-    found = view.totals(selection := _selection(view, query))
-    return [Entry(query.source, found.count, found.size, found.first, found.last, selection.by_reception)] * bool(
-        found.count
-    )
+    """Sum up the query's records in one entry, or in none if it has none."""
+    selection = _selection(view, query)
+    found = view.totals(selection)
+    if not found.count:
+        return []
+    return [Entry(query.source, found.count, found.size, found.first, found.last, selection.by_reception)]
 
 
 def result(view: Snapshot, query: Query) -> Result:
+    """Find the query's records, or raise a Refusal that says why there are none."""
     scan = scan_of(view, query)
     entry = _entry(query, scan)
     if not entry.count and query.ceiling is not None:  # one record may be too large; the quota says so, with its size
@@ -66,12 +72,21 @@ def result(view: Snapshot, query: Query) -> Result:
         entry = _entry(query, scan)
     if not entry.count:
         raise Refusal(Reason.NO_DATA, why_nothing(view, query))
-    payload = Payload(entry.size, scan.chunks)
+    header = ClusterHeader if query.source.spacecraft else TelemetryHeader
+    whole = Payload(entry.size, scan.chunks)
+    bare = Payload(entry.size - entry.count * header.SIZE, scan.bare)
+    return Result(query.source, (entry,), whole, index=_index(view, scan), bare=bare)
+
+
+def _index(view: Snapshot, scan: Scan) -> Index:
+    """Offer a scan's rows and records to the formats that repack them."""
 
     def before(stream: int, time: int) -> Rows:
         last = view.before((stream,), time)
-        tied = [] if last is None else list(view.scan(Selection((stream,), Compare(Field.TIME, "=", last))).rows())
-        return join(tied)[-1:]
+        if last is None:
+            return join([])
+        tied = view.scan(Selection((stream,), Compare(Field.TIME, "=", last)))
+        return join(list(tied.rows()))[-1:]
 
     def of_stream(stream: int) -> Index:
         own = Scan(scan.root, [info for info in scan.infos if info.stream == stream], scan.selection, scan.kinds)
@@ -80,17 +95,13 @@ def result(view: Snapshot, query: Query) -> Result:
     def as_they_came() -> dict[int, Index]:
         return {stream: of_stream(stream) for stream in sorted({info.stream for info in scan.infos})}
 
-    header_size = (ClusterHeader if query.source.spacecraft else TelemetryHeader).SIZE
-    index = Index(scan.rows, scan.records, before, as_they_came)
-    return Result(
-        query.source, (entry,), payload, index=index, bare=Payload(entry.size - entry.count * header_size, scan.bare)
-    )
+    return Index(scan.rows, scan.records, before, as_they_came)
 
 
 def gap_notes(
     view: Snapshot, query: Query, entry: Entry, counters: Mapping[int, Parameter] | None = None
 ) -> tuple[str, ...]:
-    """The holes within the window asked for; within the data found, where that is all there is to go by."""
+    """Tell of the gaps in the query's window. If it goes by reception or by ingest, the data found is the window."""
     try:
         return _gap_notes(view, query, entry, counters or {})
     except DamagedArchiveError as error:  # it may lie outside the window; if not, reading the data meets it too
@@ -103,31 +114,34 @@ def _gap_notes(view: Snapshot, query: Query, entry: Entry, counters: Mapping[int
         until = entry.last or until
     if entry.by_reception or query.arrivals[0]:
         found = totals(view.scan(Selection(query.source.streams, query.filter, query.arrivals)), "time")
-        since, until = found.first or since, found.last or until
+        since = found.first or since
+        until = found.last or until
     gaps = judge_counts(view, query.source.streams, since, until, counters)
     notes = [Note.of_gap(gap) if isinstance(gap, Gap) else str(gap) for gap in islice(gaps, MAX_GAPS_TOLD)]
-    if more := sum(1 for _ in gaps):
+    more = sum(1 for _ in gaps)
+    if more:
         notes.append(Note.of_the_rest(more, are_gaps=True))
     return tuple(notes)
 
 
 def nearest(view: Snapshot, query: Query) -> tuple[int | None, int | None]:
-    """The times of the records just before and just after the query's window."""
+    """Find the times of the records just before and just after the query's window."""
     since, until = filters.bounds(query.filter, Field.TIME)
     streams = query.source.streams
-    return (
-        view.before(streams, since) if since > EARLIEST else None,
-        view.after(streams, until) if until < LATEST else None,
-    )
+    before = view.before(streams, since) if since > EARLIEST else None
+    after = view.after(streams, until) if until < LATEST else None
+    return before, after
 
 
 def why_nothing(view: Snapshot, query: Query) -> str:
+    """Say, for a query that matches nothing, where its source does have data."""
+    label = query.source.label
     whole = view.totals(Selection(query.source.streams))
     if whole.first is None or whole.last is None:
-        return f"the archive holds nothing for {query.source.label}"
-    text = (
-        f"nothing matches; {query.source.label} has data from {format_time(whole.first)} to {format_time(whole.last)}"
-    )
+        return f"the archive holds nothing for {label}"
+    text = f"nothing matches; {label} has data from {format_time(whole.first)} to {format_time(whole.last)}"
     sides = zip(("before", "after"), nearest(view, query), strict=True)
     near = [f"{format_time(time)} {side} the window" for side, time in sides if time is not None]
-    return text + (f", the nearest at {' and '.join(near)}" if near else "") + " (all times are UTC)"
+    if near:
+        text += f", the nearest at {' and '.join(near)}"
+    return f"{text} (all times are UTC)"
