@@ -8,6 +8,7 @@ import sys
 
 
 def main() -> None:
+    """Run the command that the arguments name. A fault that is no bug is told in words, with no traceback."""
     gc.set_threshold(250_000, 8, 8)  # imports and index rows make many objects, and hardly a cycle
     atexit.register(gc.freeze)  # nor need the interpreter search them all once more as it exits
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # we do no linear algebra; its threads only cost

@@ -21,6 +21,7 @@ from dds_server.cli.output import as_json, say, table
 app = typer.Typer()
 
 _MOST_LISTED = 40
+"""More gaps than this are summed up, except for a quarter as many of the largest."""
 
 
 @app.command(context_settings=NEGATIVE_ARGUMENTS)
@@ -41,7 +42,9 @@ def catalogue(
         as_json(rows)
         return
     for row in rows:
-        row["what"] = f"{row['filename']} (version {row['version']})" if row["filename"] else row["title"]
+        row["what"] = row["title"]
+        if row["filename"]:
+            row["what"] = f"{row['filename']} (version {row['version']})"
     table(
         rows,
         ["data_type", "source", "adid", "count", "size", "first", "last", "what"],
@@ -65,11 +68,14 @@ def gaps(
 
     span = span_options(since, before)
     with open_service(config) as service:
-        if source in (None, "*"):
+        if source is None or source == "*":
             reports = holdings.gaps_of_all(service, *span)
-            (as_json if json else _tell_of_all)(reports)
+            if json:
+                as_json(reports)
+            else:
+                _tell_of_all(reports)
             return
-        report = holdings.gaps(service, source_argument(service.config(), source or ""), *span)
+        report = holdings.gaps(service, source_argument(service.config(), source), *span)
     if json:
         as_json(report)
     elif not (report["packets"] or report["gaps"]):
@@ -84,8 +90,9 @@ def _percent(completeness: float) -> str:
 
 def _tell_of_all(reports: list[dict[str, Any]]) -> None:
     for report in reports:
-        known = report["completeness"] is not None
-        report |= {"complete": _percent(report["completeness"]) if known else "unknown", "apid": int(report["source"])}
+        completeness = report["completeness"]
+        report["complete"] = "unknown" if completeness is None else _percent(completeness)
+        report["apid"] = int(report["source"])
         report["gaps"] = len(report["gaps"]) + report["gaps_not_listed"]
         report["remark"] = "; ".join(note.partition(": ")[2] for note in report["notes"])
     columns = ["apid", "packets", "gaps", "missing", "discontinuities", "complete", "remark"]
@@ -93,25 +100,49 @@ def _tell_of_all(reports: list[dict[str, Any]]) -> None:
 
 
 def _summed_up(gaps: list[dict[str, Any]]) -> list[dict[str, Any]]:
-    """The largest gaps stand alone. Those of an APID between two such are one row."""
-    largest = {id(gap) for gap in sorted(gaps, key=lambda gap: -(gap["missing"] or math.inf))[: _MOST_LISTED // 4]}
+    """Make a row of each of the largest gaps, and one of all those of an APID that lie between two such."""
+    by_size = sorted(gaps, key=lambda gap: -(gap["missing"] or math.inf))
+    largest = {id(gap) for gap in by_size[: _MOST_LISTED // 4]}
+
+    def row_key(gap: dict[str, Any]) -> object:
+        if id(gap) in largest:
+            return id(gap)
+        return gap["apid"], gap["counter"]
+
     rows = []
-    for _, run in groupby(gaps, lambda gap: (id(gap) in largest and id(gap), gap["apid"], gap["counter"])):
+    for _, run in groupby(gaps, row_key):
         own = list(run)
-        sizes = [gap["missing"] for gap in own]
-        missing = sum(filter(None, sizes)) if all(sizes) else f"over {sum(filter(None, sizes))}" if any(sizes) else None
         end = {name: own[-1][name] for name in ("after_time", "after_count")}
-        rows.append(own[0] | end | {"gaps": len(own), "missing": missing})
+        rows.append(own[0] | end | {"gaps": len(own), "missing": _missing_in(own)})
     return rows
+
+
+def _missing_in(gaps: list[dict[str, Any]]) -> int | str | None:
+    """Add up the missing packets, as far as the sizes of the gaps are known."""
+    sizes = [gap["missing"] for gap in gaps if gap["missing"]]
+    if not sizes:
+        return None
+    if len(sizes) < len(gaps):
+        return f"over {sum(sizes)}"
+    return int(sum(sizes))
+
+
+def _columns(rows: list[dict[str, Any]], are_summed_up: bool) -> list[str]:
+    columns = ["apid"]
+    if any(row["counter"] is not None for row in rows):
+        columns.append("counter")
+    columns += ["before_time", "before_count", "after_time", "after_count"]
+    if are_summed_up:
+        columns.append("gaps")
+    return [*columns, "missing"]
 
 
 def _tell_gaps(report: dict[str, Any], everything: bool) -> None:
     is_long = len(report["gaps"]) > _MOST_LISTED and not everything
-    rows = [gap | {"missing": gap["missing"] or "unknown"} for gap in (_summed_up if is_long else list)(report["gaps"])]
-    counter = ["counter"] * any(row["counter"] is not None for row in rows)
+    gaps = _summed_up(report["gaps"]) if is_long else report["gaps"]
+    rows = [gap | {"missing": gap["missing"] or "unknown"} for gap in gaps]
     if rows or not report["notes"]:
-        ends = ["before_time", "before_count", "after_time", "after_count"]
-        table(rows, ["apid", *counter, *ends, *["gaps"] * is_long, "missing"], "No gaps.")
+        table(rows, _columns(rows, is_long), "No gaps.")
     if is_long:
         say(f"{len(report['gaps'])} gaps. The largest stand alone and the others are summed up; --all lists each.")
     if report["gaps_not_listed"]:

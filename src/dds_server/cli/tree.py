@@ -15,7 +15,9 @@ _DATA = ("ingest", "ingests", "export", "parameters", "reports", "catalogue", "a
 _RUNNING = ("serve", "status", "requests", "rdm", "archive", "backup")
 _FOR_TEAMS = ("inspect", "fetch")
 MODULES = (*_STARTING, *_DATA, *_RUNNING, *_FOR_TEAMS)
-"""In the order of the help page."""
+"""The modules that have commands, in the order of the help page."""
+_MODULE_OF = {name: name for name in MODULES if name != "reports"} | {"limits": "reports", "events": "reports"}
+"""The commands whose module is known without loading any."""
 
 
 def _version(wanted: bool) -> None:
@@ -34,7 +36,7 @@ def _global(
 
 
 def tree_of(modules: Sequence[str]) -> typer.Typer:
-    """`dds` with the commands of these modules."""
+    """Build `dds` with the commands of these modules."""
     app = typer.Typer(
         help="An open Data Disposition System: a telemetry archive that answers requests over FTP and HTTP.",
         epilog="Exit status: 0 done, 1 failed, 2 wrong usage or configuration, 3 done in part. Times are UTC.",
@@ -51,6 +53,7 @@ def tree_of(modules: Sequence[str]) -> typer.Typer:
 
 
 def tree_for(arguments: Sequence[str]) -> typer.Typer:
-    """As much of the tree as these arguments can reach."""
-    names_a_module = bool(arguments) and arguments[0] in MODULES and arguments[0] != "reports"
-    return tree_of(arguments[:1] if names_a_module else MODULES)
+    """Build as much of `dds` as these arguments can reach."""
+    if arguments and arguments[0] in _MODULE_OF:
+        return tree_of([_MODULE_OF[arguments[0]]])
+    return tree_of(MODULES)
