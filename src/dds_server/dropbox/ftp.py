@@ -32,20 +32,24 @@ _NOT_OFFERED = ("STOU", "MFMT", "SITE CHMOD")
 """A client that is offered these and then refused takes its upload for failed, and sends it again."""
 _LAPSED = "This login's password has changed, or it is disabled"
 _AFTER_A_FAULT = 0.1
+"""Seconds for which the listener rests when it could not take a connection."""
 
 log = logging.getLogger(__name__)
 
 
 class _Files(AbstractedFS):  # type: ignore[misc]
+    """The files that a connection sees: those on its desk, and the names of the requests that it has just sent."""
+
     def chdir(self, path: str) -> None:
-        """The library's own changes the whole process's directory."""
+        """Enter a folder. The library's own method changes the whole process's directory."""
         if not Path(path).is_dir():
             raise FileNotFoundError(errno.ENOENT, "No such directory")
         self.cwd = self.fs2ftp(path)
 
     def realpath(self, path: str) -> str:
         """Resolve links. The root is resolved already, so only the names below it are looked at."""
-        part = path = os.path.normpath(path)
+        path = os.path.normpath(path)
+        part = path
         while part != self.root:
             if not part.startswith(self.root + os.sep) or os.path.islink(part):  # noqa: PTH114
                 return os.path.realpath(path)
@@ -53,7 +57,8 @@ class _Files(AbstractedFS):  # type: ignore[misc]
         return path
 
     def open(self, filename: str, mode: str) -> IO[bytes]:
-        desk, path = self.cmd_channel.desk, Path(filename)
+        desk = self.cmd_channel.desk
+        path = Path(filename)
         if mode != "rb":
             if not desk.has_room(desk.intake.service.config().settings.ftp.dropbox_size):
                 raise FilesystemError("The drop-box is full; delete files or wait")
@@ -62,7 +67,11 @@ class _Files(AbstractedFS):  # type: ignore[misc]
         return path.open(mode, buffering=0)
 
     def _just_taken(self, path: str) -> os.stat_result | None:
-        return None if os.path.lexists(path) else self.cmd_channel.desk.just_taken().get(Path(path).name)
+        """Return the status that a request of this name had when it was taken, unless a file has the name now."""
+        if os.path.lexists(path):
+            return None
+        taken: dict[str, os.stat_result] = self.cmd_channel.desk.just_taken()
+        return taken.get(Path(path).name)
 
     def listdir(self, path: str) -> list[str]:
         return sorted({*super().listdir(path), *self.cmd_channel.desk.just_taken()})
@@ -83,7 +92,7 @@ class _Files(AbstractedFS):  # type: ignore[misc]
         return self.stat(path).st_mtime
 
     def rename(self, src: str, dst: str) -> None:
-        """Called before the reply, so 250 means that the request is safe."""
+        """Rename a file, or hand it in. This comes before the reply, so 250 means that the request is safe."""
         self.cmd_channel.desk.rename(Path(src), Path(dst))
 
     def remove(self, path: str) -> None:
@@ -91,16 +100,21 @@ class _Files(AbstractedFS):  # type: ignore[misc]
 
 
 class _Control(FTPHandler):  # type: ignore[misc]
-    """With TLS, it comes before the library's TLS handler in a subclass of both, since that skips what follows it."""
+    """One control connection.
+
+    With TLS, it comes before the library's TLS handler in a subclass of both, since that skips what follows it.
+    """
 
     intake: Intake
     desk: Desk | None = None
     authorizer: Logins
     username: str
     aborting = False
+    """Whether the command in hand is ABOR."""
     proven_hash: str | None = None
-    """Of the password that this session gave."""
+    """The stored hash against which this session's password was checked."""
     _held: Path | None = None
+    """The spool's entry for the last upload, while an ABOR can still withdraw it."""
 
     def handle_auth_success(self, home: str, password: str, msg_login: str) -> None:
         self._clear_desk()
@@ -118,6 +132,7 @@ class _Control(FTPHandler):  # type: ignore[misc]
         self.close_when_done()
 
     def _has_lapsed(self) -> bool:
+        """Say whether the login was disabled, or its password changed, since this session gave it."""
         return bool(self.authenticated) and not self.authorizer.still_holds(self.username, self.proven_hash)
 
     def pre_process_command(self, line: str, cmd: str, arg: str) -> None:
@@ -131,25 +146,42 @@ class _Control(FTPHandler):  # type: ignore[misc]
                 super().pre_process_command(line, cmd, arg)
 
     def process_command(self, cmd: str, *args: Any, **kwargs: Any) -> None:
-        held, self._held, self.aborting = self._held, None, cmd == "ABOR"
+        self.aborting = cmd == "ABOR"
+        held = self._held
+        self._held = None
         if self.aborting and held:
             held.unlink(missing_ok=True)
         if self.desk and args and args[0]:
-            may_read = self.authorizer.has_perm(self.username, "r")
-            if cmd == "RNFR" or (may_read and cmd in ("SIZE", "MDTM", "MLST", "DELE", "RETR")):
-                self.desk.fetch(Path(args[0]))
-            elif may_read and cmd in ("LIST", "NLST", "MLSD"):
-                self.desk.fetch_all()
+            self._fetch_for(cmd, Path(args[0]), self.desk)
         super().process_command(cmd, *args, **kwargs)
         self.aborting = False
 
-    def _make_epasv(self, extmode: bool = False) -> None:
+    def _fetch_for(self, cmd: str, path: Path, desk: Desk) -> None:
+        """Bring to the desk those files of earlier connections that a command is about."""
+        may_read = self.authorizer.has_perm(self.username, "r")
+        if cmd == "RNFR" or (may_read and cmd in ("SIZE", "MDTM", "MLST", "DELE", "RETR")):
+            desk.fetch(path)
+        elif may_read and cmd in ("LIST", "NLST", "MLSD"):
+            desk.fetch_all()
+
+    def ftp_PASV(self, line: str) -> None:
+        with self._answering_no_port():
+            super().ftp_PASV(line)
+
+    def ftp_EPSV(self, line: str) -> None:
+        with self._answering_no_port():
+            super().ftp_EPSV(line)
+
+    @contextmanager
+    def _answering_no_port(self) -> Iterator[None]:
+        """Answer 425 if no passive port can be opened. The library would close the connection."""
         try:
-            super()._make_epasv(extmode)
+            yield
         except OSError as error:
             self.respond(f"425 {error.strerror}; try again later.")
 
     def received(self, path: Path) -> None:
+        """Take a whole upload. A request that does not show its own end can still be withdrawn for a moment."""
         assert self.desk
         if self._has_lapsed():
             raise PermissionError(errno.EACCES, _LAPSED)
@@ -170,7 +202,7 @@ class _Control(FTPHandler):  # type: ignore[misc]
 
 
 class _Server(ThreadedFTPServer):  # type: ignore[misc]
-    """The library closes the listener at any fault, such as being out of descriptors for a moment."""
+    """A listener that outlives a fault, such as being out of descriptors for a moment. The library's would close."""
 
     _fault: str | None = None
 
@@ -186,7 +218,7 @@ class _Server(ThreadedFTPServer):  # type: ignore[misc]
         self._fault = None
 
     def _loop(self, handler: Any) -> None:
-        """A connection's own thread."""
+        """Serve a connection in its own thread, and close it at a fault that the library would leave it open for."""
         try:
             super()._loop(handler)
         except OSError as error:
@@ -195,6 +227,7 @@ class _Server(ThreadedFTPServer):  # type: ignore[misc]
 
 
 def _tls_context(certificate: Path, key: Path) -> SSL.Context:
+    """Load a certificate and its key as the library would, or raise FormatError."""
     from pyftpdlib.handlers import TLS_FTPHandler
 
     server_context(certificate, key)  # it names a fault better, and never asks for a passphrase
@@ -210,6 +243,7 @@ def _tls_context(certificate: Path, key: Path) -> SSL.Context:
 
 
 def _handler(intake: Intake) -> type:
+    """Make the class of this server's control connections, since the library takes its options from the class."""
     settings = intake.service.config().settings.ftp
     control: Any = _Control
     data: Any = Transfer
@@ -217,16 +251,16 @@ def _handler(intake: Intake) -> type:
     if settings.certificate:
         from pyftpdlib.handlers import TLS_DTPHandler, TLS_FTPHandler
 
-        control, data = (
-            type("Secure", (control, TLS_FTPHandler), {}),
-            type("Secure", (data, TLS_DTPHandler), {}),
-        )
+        control = type("Secure", (control, TLS_FTPHandler), {})
+        data = type("Secure", (data, TLS_DTPHandler), {})
         options = {
             "get_ssl_context": Renewing(intake.service.config, "ftp", _tls_context).current,  # once for each session
             "tls_control_required": settings.require_tls,
             "tls_data_required": settings.require_tls,
         }
-    ports = settings.passive_ports
+    if settings.passive_ports:
+        first, last = settings.passive_ports
+        options["passive_ports"] = list(range(first, last + 1))
     options |= {
         "intake": intake,
         "authorizer": Logins(intake.service.config),
@@ -236,7 +270,6 @@ def _handler(intake: Intake) -> type:
         "proto_cmds": {name: spec for name, spec in control.proto_cmds.items() if name not in _NOT_OFFERED},
         "banner": "DDS drop-box ready.",
         "timeout": 300,
-        "passive_ports": ports and list(range(ports[0], ports[1] + 1)),
         "masquerade_address": settings.advertised_address,
     }
     return type("Control", (control,), options)
@@ -244,16 +277,18 @@ def _handler(intake: Intake) -> type:
 
 @contextmanager
 def listening(intake: Intake) -> Iterator[tuple[str, int]]:
+    """Run the drop-box until the block ends, and give its address."""
     settings = intake.service.config().settings.ftp
+    host, port = settings.listen
     try:
-        server = _Server(settings.listen, _handler(intake), ioloop=IOLoop(), backlog=256)
+        server = _Server((host, port), _handler(intake), ioloop=IOLoop(), backlog=256)
     except OSError as error:
-        raise DdsError(
-            f"ftp.listen: cannot listen on {settings.listen[0]}:{settings.listen[1]}: {explain(error)}"
-        ) from None
-    server.max_cons, server.max_cons_per_ip = settings.max_connections, settings.max_connections_per_address
+        raise DdsError(f"ftp.listen: cannot listen on {host}:{port}: {explain(error)}") from None
+    server.max_cons = settings.max_connections
+    server.max_cons_per_ip = settings.max_connections_per_address
     server.poll_timeout = 0.5
-    stopping = server._exit = threading.Event()  # the library shares one among all its servers
+    stopping = threading.Event()
+    server._exit = stopping  # the library shares one among all its servers
 
     def accept() -> None:
         while not stopping.is_set():
