@@ -39,7 +39,8 @@ def test_every_key_is_described(module, pages):
 
 
 def test_every_error_is_listed():
-    rows = re.findall(r"^\| (\d\d) \| (.*?) \|", text("docs/errors.md"), re.M)
+    page = text("docs/errors.md")
+    rows = re.findall(r"^\| (\d\d) \| (.*?) \|", page, re.M) + re.findall(r"^(\d+)\. (.*)", page, re.M)
     assert [(int(number), words) for number, words in rows] == [*GDDS.values(), *CLUSTER.values()]
 
 
