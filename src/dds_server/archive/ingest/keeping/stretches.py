@@ -1,7 +1,7 @@
 """Deciding whether a packet with no time of its own is the stored one that has its octets.
 
 One equal packet proves nothing, since a spacecraft may send the same octets on any day. It is a duplicate only within
-a stretch in which its source and the archive agree. In doubt it is kept. docs/ingest.md states the rule.
+a stretch in which its source and the archive agree. In doubt it is kept. docs/ingest.md has the main rules.
 
 Packets are judged one by one, and all that is remembered is in a `Trail`. So cuts make no difference.
 """
