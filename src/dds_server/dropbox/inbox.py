@@ -24,6 +24,7 @@ from dds_server.service.core import Service
 from dds_server.service.upkeep.conditions import REASON
 
 SETTLE = 2.0
+"""Seconds for which a file must not have changed before it is read."""
 RETRY = 10.0
 MAX_TRIES = 3
 """A file that kills the process, or cannot be read, is tried so often."""
