@@ -192,8 +192,10 @@ def test_the_examples_of_settings_profiles_and_tables_load(site, receiver):
     site.configure(accounts=dict.fromkeys(["RO_ALICE", "PUBLIC"], site.settings["accounts"]["ALICE"]))
     for page in ("configuration", "schedules", "nasa", "cluster-and-volumes"):
         site.configure(**tomllib.loads(blocks(f"docs/{page}.md", "toml")[0]))
-    more = blocks("docs/nasa.md", "toml")[1] + blocks("docs/live.md", "toml")[0] + blocks("docs/hapi.md", "toml")[0]
+    more = blocks("docs/nasa.md", "toml")[1] + blocks("docs/live.md", "toml")[0]
     site.configure(**tomllib.loads(more + blocks("docs/configuration.md", "toml")[1]))
+    for block in blocks("docs/dashboards.md", "toml"):
+        site.configure(**tomllib.loads(block))
     simulation.write_mib(site.folder / "mib")
     site.profile('extends = "rosetta"\n' + blocks("docs/decoding.md", "toml")[0])
     assert "schedules: 7" in site.dds("check").out
@@ -208,3 +210,46 @@ def test_the_examples_of_settings_profiles_and_tables_load(site, receiver):
         + blocks("docs/decoding.md", "toml")[0]
     )
     assert "HERA" in site.dds("check").out
+
+
+def test_a_table_of_fields(site):
+    site.file("hk.csv", blocks("docs/field-tables.md", "csv")[0])
+    site.profile('extends = "rosetta"\n' + blocks("docs/field-tables.md", "toml")[0])
+    site.ingest([wire.space_packet(260, 0, struct.pack(">IHHB", 374_400_000, 0, 3000, 2))])
+    volts, mode = site.dds("parameters", "latest", "BUS_VOLTS", "MODE", "--json").json
+    assert (volts["value"], volts["limit"], mode["value"]) == (30, "soft-high", "SCIENCE")
+
+
+def test_a_formula_and_a_limit_in_the_profile(here, day):
+    here.profile('extends = "rosetta"\n' + blocks("docs/formulas.md", "toml")[0] + blocks("docs/answers.md", "toml")[0])
+    here.ingest(day)
+    latest = here.dds("parameters", "latest", "POWER", "HV", "CURRENT", "DET_TEMP", "--json").json
+    power, voltage, current, temperature = latest
+    assert power["value"] == pytest.approx(voltage["value"] * current["value"])
+    assert temperature["limit"] == "inside"
+
+
+UNSIZED = """<SpaceSystem name="Platform"><TelemetryMetaData>
+<ParameterTypeSet>
+  <IntegerParameterType name="u16" signed="false"><IntegerDataEncoding sizeInBits="16"/></IntegerParameterType>
+  <BinaryParameterType name="octets"><BinaryDataEncoding/></BinaryParameterType>
+</ParameterTypeSet>
+<ParameterSet>
+  <Parameter name="ID" parameterTypeRef="u16"/><Parameter name="COUNT" parameterTypeRef="u16"/>
+  <Parameter name="PACKET_LENGTH" parameterTypeRef="u16"/>
+  <Parameter name="OBT" parameterTypeRef="octets"/><Parameter name="PAYLOAD" parameterTypeRef="octets"/>
+</ParameterSet>
+<ContainerSet><SequenceContainer name="Packet"><EntryList>
+  <ParameterRefEntry parameterRef="ID"/><ParameterRefEntry parameterRef="COUNT"/>
+  <ParameterRefEntry parameterRef="PACKET_LENGTH"/>
+  <ParameterRefEntry parameterRef="OBT"/><ParameterRefEntry parameterRef="PAYLOAD"/>
+</EntryList></SequenceContainer></ContainerSet>
+</TelemetryMetaData></SpaceSystem>"""
+
+
+def test_sizes_that_xtce_leaves_open(site):
+    site.file("platform.xml", UNSIZED)
+    site.profile('extends = "rosetta"\n' + blocks("docs/xtce.md", "toml")[0])
+    site.ingest([wire.space_packet(260, 0, struct.pack(">II", 374_400_000, 0) + bytes.fromhex("123456"))])
+    (payload,) = site.dds("parameters", "latest", "PAYLOAD", "--json").json
+    assert payload["value"] == "0x123456"

@@ -1,4 +1,4 @@
-"""Packed segments give what plain ones do, and docs/formats.md is enough to read one."""
+"""Packed segments give what plain ones do, and docs/storage.md is enough to read one."""
 
 import json
 import random
