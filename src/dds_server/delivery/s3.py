@@ -31,18 +31,24 @@ _FAULTS = (BaseError, OSError, ValueError)
 _RECEIPT = re.compile(r'"?[\da-f]{32}(-\d+)?"?', re.IGNORECASE)
 """The usual ETag of an object."""
 _ENCRYPTION = "AWS_SERVER_SIDE_ENCRYPTION"
+_LONGEST_MESSAGE = 500
 
 
 class Stored(NamedTuple):
+    """An object in a listing."""
+
     path: str
-    """From the folder that was listed."""
+    """The path below the folder that was listed."""
     size: int
     modified: datetime
-    """By the service's clock."""
+    """When it was written, by the service's clock."""
 
 
 class Bucket:
-    """Delivery needs only the right to upload. Faults of the service are raised as DeliveryError."""
+    """A target's folder in a bucket. Faults of the service are raised as DeliveryError.
+
+    Delivery needs only the right to upload.
+    """
 
     def __init__(self, target: Target, timeout: float, retries: int = 0) -> None:
         self._retries = retries
@@ -52,19 +58,23 @@ class Bucket:
         self._endpoint = target.endpoint or f"https://s3.{self._region}.amazonaws.com"
 
     def put(self, path: Sequence[str], chunks: Iterable[bytes], confirm: Callable[[], None], size: int = 0) -> None:
-        """Upload an object of about `size` octets. What `chunks` or `confirm` raises is raised, and none appears."""
+        """Upload an object of about `size` octets.
+
+        If `chunks` or `confirm` raises an error, it is passed on, and no object appears.
+        """
         part_size = max(_SMALLEST_PART, size // _MOST_PARTS)
         remaining = iter(chunks)
-        head = _about(remaining, part_size)
+        head = _take_head(remaining, part_size)
         if len(head) < part_size:
             confirm()
             with self._doing(f"uploading {path[-1]}"):
                 reply = self._store(len(head)).put(self._key(path), bytes(head), use_multipart=False)
-            # The library follows a redirection, and takes any page with an ETag for success. Parts need S3's replies.
+            # The library follows a redirection, and takes any page with an ETag for success. So after an unusual ETag
+            # the object is sent again in parts, which succeeds only with S3's own replies.
             if _RECEIPT.fullmatch(reply["e_tag"] or ""):
                 return
         source = _Source(chain([bytes(head)], remaining), confirm)
-        del head
+        del head  # the source has a copy
         self._put_in_parts(path, source, part_size)
 
     def _put_in_parts(self, path: Sequence[str], source: "_Source", part_size: int) -> None:
@@ -90,11 +100,14 @@ class Bucket:
         """List the objects below a folder."""
         prefix = self._key(folder)
         with self._doing(f"listing {prefix or 'the bucket'}"):
-            for one in chain.from_iterable(self._store(0).list(prefix or None, chunk_size=1000)):
-                yield Stored(one["path"].removeprefix(prefix).lstrip("/"), one["size"], one["last_modified"])
+            pages = self._store(0).list(prefix or None, chunk_size=1000)
+            for listed in chain.from_iterable(pages):
+                path = listed["path"].removeprefix(prefix).lstrip("/")
+                yield Stored(path, listed["size"], listed["last_modified"])
 
     def sizes(self, folder: Sequence[str]) -> dict[str, int]:
-        return {one.path: one.size for one in self.objects(folder)}
+        """Return the size of each object below a folder, by its path."""
+        return {stored.path: stored.size for stored in self.objects(folder)}
 
     def folders(self, folder: Sequence[str]) -> list[str]:
         """List the names of a folder's own subfolders."""
@@ -106,17 +119,21 @@ class Bucket:
     def get(self, path: Sequence[str], size: int) -> Iterator[bytes]:
         """Download an object of about `size` octets."""
         with self._doing(f"downloading {path[-1]}"):
-            yield from map(bytes, self._store(size).get(self._key(path)).stream(min_chunk_size=1 << 20))
+            reply = self._store(size).get(self._key(path))
+            for chunk in reply.stream(min_chunk_size=1 << 20):
+                yield bytes(chunk)
 
     def delete(self, path: Sequence[str]) -> None:
         with self._doing(f"deleting {path[-1]}"):
             self._store(0).delete(self._key(path))
 
     def _key(self, path: Sequence[str]) -> str:
-        return "/".join(filter(None, [*self._target.folder.split("/"), *path]))
+        """Return the object key of a path below the target's folder."""
+        names = [*self._target.folder.split("/"), *path]
+        return "/".join(name for name in names if name)
 
     def _store(self, octets: int) -> S3Store:
-        """A client for requests of up to so many octets."""
+        """Make a client whose time-out allows for requests of up to so many octets."""
         target = self._target
         secret = target.secret()
         if not (target.access_key_id and secret):  # the library would go and look for a key on the network
@@ -150,14 +167,16 @@ class Bucket:
 
     @contextmanager
     def _doing(self, what: str) -> Iterator[None]:
+        """Raise the library's faults in the block as a DeliveryError that says what was being done."""
         try:
             yield
         except BaseException as error:
             is_panic = type(error).__name__ == "PanicException"  # Rust's; it is no Exception, and cannot be imported
             if not isinstance(error, _FAULTS) and not is_panic:
                 raise
-            place = f"{'to' if what.startswith('uploading') else 'at'} {self._endpoint}"
-            raise DeliveryError(printable(f"{what} {place}: {_cause(error)}")[:500]) from None
+            preposition = "to" if what.startswith("uploading") else "at"
+            message = printable(f"{what} {preposition} {self._endpoint}: {_cause(error)}")
+            raise DeliveryError(message[:_LONGEST_MESSAGE]) from None
 
 
 class _Source:
@@ -167,7 +186,7 @@ class _Source:
         self._chunks = chunks
         self._confirm = confirm
         self.fault: Exception | None = None
-        """Kept, since the library would pass it on as a fault of the service."""
+        """What the chunks or `confirm` raised. The library would pass it on as a fault of the service."""
 
     def __iter__(self) -> Iterator[bytes]:
         try:
@@ -178,8 +197,8 @@ class _Source:
             raise
 
 
-def _about(chunks: Iterator[bytes], size: int) -> bytearray:
-    """The first chunks, joined: all of them, or enough to have this size."""
+def _take_head(chunks: Iterator[bytes], size: int) -> bytearray:
+    """Take chunks until they have this size or run out, and return them joined."""
     head = bytearray()
     for chunk in chunks:
         head += chunk
@@ -189,17 +208,20 @@ def _about(chunks: Iterator[bytes], size: int) -> bytearray:
 
 
 def _cause(error: BaseException) -> str:
-    """The service's own words, or the innermost cause, out of the library's long report."""
+    """Find the service's own words, or else the innermost cause, in the library's long report."""
     report = str(error)
     if code := re.search(r"<Code>(\w+)</Code>", report):
-        message = re.search(r"<Message>(.*?)</Message>", report)
-        return f"{code[1]}: {html.unescape(message[1])}" if message else code[1]
+        if message := re.search(r"<Message>(.*?)</Message>", report):
+            return f"{code[1]}: {html.unescape(message[1])}"
+        return code[1]
     if status := re.search(r"status code: (\d{3} [A-Za-z ]*)", report):
         return f"HTTP {status[1].strip()}"
     if re.search(r"kind: Timeout|TimedOut", report):
         return "timed out"
-    if inner := re.findall(r'message: "(.*)"|(InvalidCertificate\(\s*\w+)', report):
-        return " ".join("".join(inner[-1]).replace("(", ": ").split())
+    if causes := re.findall(r'message: "(.*)"|(InvalidCertificate\(\s*\w+)', report):
+        words, certificate_fault = causes[-1]
+        innermost = (words or certificate_fault).replace("(", ": ")
+        return " ".join(innermost.split())
     if re.search("MissingEtag|InvalidMultipartResponse", report):
         return "the reply does not confirm an S3 upload"
     return explain(error).partition("Debug source")[0].strip()

@@ -16,6 +16,7 @@ from dds_server.delivery.sshkeys import load_key
 from dds_server.errors import DeliveryError
 
 _SIGNATURES = {"ssh-rsa": ("rsa-sha2-512", "rsa-sha2-256")}
+"""The signature algorithms of each kind of key whose own name is not that of its algorithm."""
 _ONLY_OLD = "; it may offer only SHA-1 or other retired algorithms, which its operator has to replace"
 
 
@@ -38,6 +39,7 @@ class Watchdog:
                 self.cut()
 
     def cut(self) -> None:
+        """Stop watching, and shut the connection, which ends any call that waits on it."""
         self._over.set()
         with suppress(OSError):
             self._connection.shutdown(socket.SHUT_RDWR)
@@ -56,9 +58,11 @@ class Watchdog:
             self._deadline = None
 
 
-def _prefer(transport: paramiko.Transport, known: KnownKeys) -> None:
+def _prefer_known_kinds(transport: paramiko.Transport, known: KnownKeys) -> None:
     """Put the kinds of key that are known for the host first. A host with several shows the first that we ask for."""
-    wanted = {name for kind in known.trusted.values() for name in _SIGNATURES.get(kind, (kind,))}
+    wanted: set[str] = set()
+    for kind in known.trusted.values():
+        wanted.update(_SIGNATURES.get(kind, (kind,)))
     options = transport.get_security_options()
     options.key_types = sorted(options.key_types, key=lambda name: name not in wanted)
 
@@ -69,15 +73,21 @@ class Ssh:
     def __init__(self, target: Target, timeout: float) -> None:
         self._target = target
         self._known = known_keys(target)
-        self._key = load_key(target.private_key, target.secret()) if target.private_key else None
+        self._key: paramiko.PKey | None = None
+        self._secret_is_passphrase = False
+        if target.private_key:
+            self._key, self._secret_is_passphrase = load_key(target.private_key, target.secret())
         self._socket = socket.create_connection((target.host, target.port), timeout)
         self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self._transport = paramiko.Transport(self._socket)
         # Its own limits would call a slow server's silence a refusal; the watchdog's comes first.
-        self._transport.banner_timeout = self._transport.handshake_timeout = self._transport.auth_timeout = 3 * timeout
+        self._transport.banner_timeout = 3 * timeout
+        self._transport.handshake_timeout = 3 * timeout
+        self._transport.auth_timeout = 3 * timeout
         self.watchdog = Watchdog(self._socket, timeout)
 
     def open_sftp(self) -> paramiko.SFTPClient:
+        """Verify the host, log in and start SFTP. Each of these steps has the whole time-out."""
         with self.watchdog.limit():
             self._greet()
         with self.watchdog.limit():
@@ -89,7 +99,7 @@ class Ssh:
 
     def _greet(self) -> None:
         """Agree on the algorithms, and verify the host's key."""
-        _prefer(self._transport, self._known)
+        _prefer_known_kinds(self._transport, self._known)
         try:
             self._transport.start_client()
         except IncompatiblePeer as error:
@@ -101,28 +111,32 @@ class Ssh:
         """Log in with the key, the password or both. A key's passphrase never leaves this machine."""
         user = self._target.user or getpass.getuser()
         password = self._target.secret()
-        shown = "password"
+        if self._key:
+            with self._offering(f"key {self._key.fingerprint}", user):
+                still_wanted = self._transport.auth_publickey(user, self._key)
+            if not still_wanted:
+                return
+            if self._secret_is_passphrase or password is None:
+                raise DeliveryError(f"the server wants more than the key: {', '.join(still_wanted)}")
+        if password is None:
+            raise DeliveryError("the target has neither a private_key nor a password")
+        with self._offering("password", user):
+            still_wanted = self._transport.auth_password(user, password)
+        if still_wanted:
+            raise DeliveryError("the server wants a key as well as the password")
+
+    @contextmanager
+    def _offering(self, credential: str, user: str) -> Iterator[None]:
+        """Raise a failed login in the block as a DeliveryError that names what was offered."""
         try:
-            if self._key:
-                key, needed_passphrase = self._key
-                shown = f"key {key.fingerprint}"
-                more = self._transport.auth_publickey(user, key)
-                if not more:
-                    return
-                if needed_passphrase or password is None:
-                    raise DeliveryError(f"the server wants more than the key: {', '.join(more)}")
-                shown = "password"
-            if password is None:
-                raise DeliveryError("the target has neither a private_key nor a password")
-            if self._transport.auth_password(user, password):
-                raise DeliveryError("the server wants a key as well as the password")
+            yield
         except paramiko.AuthenticationException as error:
             if not self._transport.is_active():
                 raise DeliveryError("the server closed the connection during the login") from None
             takes = ""
             if isinstance(error, paramiko.BadAuthenticationType):
                 takes = f"; it takes: {', '.join(error.allowed_types)}"
-            raise DeliveryError(f"the server refused the {shown} for {user}{takes}") from None
+            raise DeliveryError(f"the server refused the {credential} for {user}{takes}") from None
 
     def close(self) -> None:
         self.watchdog.cut()

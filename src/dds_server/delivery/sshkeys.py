@@ -32,6 +32,7 @@ _PrivateKey = PrivateKeyTypes | serialization.SSHPrivateKeyTypes
 
 _BEGINNING = re.compile(r"-----BEGIN ((?:[A-Z0-9]+ )?PRIVATE KEY)-----")
 _DER_SEQUENCE = re.compile(rb"\x30([\x81\x82]|[\x00-\x7f][\x02\x30])")
+"""How a key in DER starts: a long SEQUENCE, or a short one whose first member is an INTEGER or a SEQUENCE."""
 _OPENSSH = "OPENSSH PRIVATE KEY"
 _MAGIC = b"openssh-key-v1\0"
 _OPENSSH_KINDS = ("ssh-ed25519", "ssh-rsa", "ecdsa-sha2-nistp256", "ecdsa-sha2-nistp384", "ecdsa-sha2-nistp521")
@@ -51,6 +52,7 @@ _OTHER_FILES = {
     r"BEGIN (\w+ )?PUBLIC KEY|^(ssh|ecdsa|sk)-\S+ AAAA": "this is a public key; name the file with the private one",
     r"\A\s*\Z": "the file is empty",
 }
+"""What to say of a file that has no private key, by the pattern that gives it away."""
 
 
 @dataclass(frozen=True)
@@ -63,9 +65,12 @@ class _Wrapping:
     iv_size: int
 
     def cipher(self, secret: bytes) -> Cipher[Any]:
+        """Set the cipher up from bcrypt's output, which is the key and then the IV."""
         if self.algorithm is ChaCha20:  # the first of its two keys, from block 1 of packet 0
             return Cipher(ChaCha20(secret[:32], (1).to_bytes(16, "little")), None)
-        return Cipher(self.algorithm(secret[: self.key_size]), self.mode(secret[self.key_size :]))
+        key = secret[: self.key_size]
+        iv = secret[self.key_size :]
+        return Cipher(self.algorithm(key), self.mode(iv))
 
 
 _WRAPPINGS = {
@@ -115,8 +120,7 @@ def _parse(data: bytes, secret: bytes) -> tuple[_PrivateKey, bool]:
     text = "\n".join(line.strip() for line in decode(data).split("\n"))
     beginning = _BEGINNING.search(text)
     if not beginning:
-        causes = (cause for mark, cause in _OTHER_FILES.items() if re.search(mark, text, re.MULTILINE))
-        raise FormatError(next(causes, "there is no line such as -----BEGIN OPENSSH PRIVATE KEY-----"))
+        raise FormatError(_why_no_key(text))
     label = beginning[1]
     body, ending, _ = text[beginning.end() :].partition(f"-----END {label}-----")
     if not ending:
@@ -126,17 +130,29 @@ def _parse(data: bytes, secret: bytes) -> tuple[_PrivateKey, bool]:
     return _parse_openssl(serialization.load_pem_private_key, _armoured(label, body), secret, _DAMAGED)
 
 
+def _why_no_key(text: str) -> str:
+    """Say what a file is that has no private key."""
+    for mark, cause in _OTHER_FILES.items():
+        if re.search(mark, text, re.MULTILINE):
+            return cause
+    return "there is no line such as -----BEGIN OPENSSH PRIVATE KEY-----"
+
+
 def _armoured(label: str, body: str) -> bytes:
+    """Put base64 text between the lines that begin and end PEM."""
     return f"-----BEGIN {label}-----\n{body.strip()}\n-----END {label}-----\n".encode()
 
 
 def _parse_openssl(load: Any, data: bytes, secret: bytes, unreadable: str) -> tuple[_PrivateKey, bool]:
-    """Read PKCS #1, SEC 1 or PKCS #8 with one of cryptography's functions."""
+    """Read PKCS #1, SEC 1 or PKCS #8 with one of cryptography's functions.
+
+    `unreadable` is the message for data that is no such key.
+    """
     is_encrypted = False
     try:
         try:
             return load(data, None), False
-        except TypeError:
+        except TypeError:  # how cryptography asks for a passphrase
             is_encrypted = True
         if not secret:
             raise FormatError(_NO_PASSPHRASE)
@@ -147,15 +163,20 @@ def _parse_openssl(load: Any, data: bytes, secret: bytes, unreadable: str) -> tu
         raise
     except InternalError:  # OpenSSL has refused the parameters of scrypt
         raise FormatError(_DAMAGED) from None
-    except ValueError as error:  # only its words tell the causes apart
-        words = str(error).lower()
+    except ValueError as error:
+        raise FormatError(_why_refused(error, is_encrypted) or unreadable) from None
+
+
+def _why_refused(error: ValueError, is_encrypted: bool) -> str | None:
+    """Say why cryptography refused a key, if that is known. Only its words tell the causes apart."""
+    words = str(error).lower()
     if "unknown cipher" in words or "unknown key encryption" in words:
-        raise FormatError("the key's cipher is not supported; encrypt it anew with `openssl pkey -aes256`")
+        return "the key's cipher is not supported; encrypt it anew with `openssl pkey -aes256`"
     if words == "invalid key":
-        raise FormatError(f"{_DAMAGED}, or is RSA with more than two primes, which is not supported")
+        return f"{_DAMAGED}, or is RSA with more than two primes, which is not supported"
     if is_encrypted:
-        raise FormatError(f"{_WRONG_PASSPHRASE}, or {_DAMAGED}")
-    raise FormatError(unreadable)
+        return f"{_WRONG_PASSPHRASE}, or {_DAMAGED}"
+    return None
 
 
 def _parse_openssh(body: str, secret: bytes) -> tuple[_PrivateKey, bool]:
@@ -196,6 +217,7 @@ def _unencrypted(count: int, public: bytes, private: bytes) -> bytes:
 
 
 def _check_kind(kind: str) -> None:
+    """Refuse a type of OpenSSH key that cannot be used."""
     if not re.fullmatch(r"[\w@.-]{1,64}", kind, re.ASCII):
         raise FormatError(_DAMAGED)
     if kind.startswith("sk-"):
@@ -229,6 +251,7 @@ def _public_blob(key: Any) -> bytes:
 
 
 def _for_paramiko(key: _PrivateKey) -> paramiko.PKey:
+    """Convert a key to paramiko's class for it, or refuse one that SSH cannot use."""
     if isinstance(key, rsa.RSAPrivateKey):
         if key.key_size < _SHORTEST_RSA:
             raise FormatError(f"the RSA key has {key.key_size} bits, and SSH needs at least {_SHORTEST_RSA}")
