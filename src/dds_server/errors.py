@@ -9,7 +9,9 @@ class FormatError(DdsError, ValueError):
     """Octets or text that do not follow their format."""
 
     def __init__(self, message: str, offset: int | None = None) -> None:
-        super().__init__(message if offset is None else f"offset {offset}: {message}")
+        if offset is not None:
+            message = f"offset {offset}: {message}"
+        super().__init__(message)
         self.offset = offset
 
 

@@ -33,7 +33,8 @@ def make_folder(path: Path) -> Path:
 
 def create(path: Path, mode: int = 0o666) -> BinaryIO:
     """Open a new file that has its permissions from the first moment."""
-    return os.fdopen(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode), "wb")
+    descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode)
+    return os.fdopen(descriptor, "wb")
 
 
 @contextmanager
@@ -48,7 +49,7 @@ def replacing(path: Path, mode: int = 0o666, temporary: Path | None = None) -> I
         temporary.replace(path)
         sync(path.parent)
     except OSError as error:
-        if str(error.filename) == str(temporary):
+        if str(error.filename) == str(temporary):  # the user knows only the real name
             error.filename = str(path)
         raise
     finally:

@@ -137,7 +137,17 @@ web.parameters               web.api.parameters web.pages.parameters
 web.request_form             web.pages.request_form
 web.request_pages            web.pages.requests web.pages.request_form
 """
-MOVES = {_ROOT + old: [_ROOT + name for name in new] for old, *new in map(str.split, _TABLE.strip().splitlines())}
+
+
+def _read_table() -> dict[str, list[str]]:
+    moves = {}
+    for line in _TABLE.strip().splitlines():
+        old, *successors = line.split()
+        moves[_ROOT + old] = [_ROOT + name for name in successors]
+    return moves
+
+
+MOVES = _read_table()
 """Each old module, and the one or more that hold what it held."""
 
 RENAMED = {
@@ -166,22 +176,32 @@ _STILL_IN_USE = (
 
 
 def former_names(old: str) -> Callable[[str], Any]:
-    """A module's `__getattr__` that looks for a name where the old module's contents are now."""
+    """Return a module's `__getattr__`, which looks for a name where the old module's contents are now."""
 
     def find(name: str) -> Any:
         # Python asks here before it imports a package's own module, and that must not load the successors.
         if not name.startswith("__") and not _is_module(old, name):
             for successor in map(import_module, MOVES.get(old, [old])):
-                if name in vars(successor):
-                    return vars(successor)[name]
-                if name in RENAMED and successor.__name__ == _ROOT + RENAMED[name][0]:
-                    return vars(successor)[RENAMED[name][1]]
+                if name_today := _name_in(successor, name):
+                    return vars(successor)[name_today]
         raise AttributeError(f"module {old!r} has no attribute {name!r}")
 
     return find
 
 
+def _name_in(module: ModuleType, old_name: str) -> str | None:
+    """Return the name under which a module has what was once called `old_name`, or None if it does not have it."""
+    if old_name in vars(module):
+        return old_name
+    if old_name in RENAMED:
+        home, new_name = RENAMED[old_name]
+        if module.__name__ == _ROOT + home:
+            return new_name
+    return None
+
+
 def _is_module(package: str, name: str) -> bool:
+    """Say whether a package has a module of this name, without importing it."""
     folders = vars(sys.modules[package]).get("__path__")
     return bool(folders and PathFinder.find_spec(f"{package}.{name}", folders))
 
@@ -195,9 +215,10 @@ class OldNames:
         return ModuleSpec(name, self)  # type: ignore[arg-type]  # importlib.abc, for its Loader, is slow to import
 
     def create_module(self, spec: ModuleSpec) -> None:
-        """Python's own empty module will do."""
+        """Let Python make its usual empty module."""
 
     def exec_module(self, module: ModuleType) -> None:
+        """Put the only successor in the old module's place, or make the old module look in each of several."""
         successors = MOVES[module.__name__]
         if len(successors) == 1:
             sys.modules[module.__name__] = import_module(successors[0])

@@ -5,11 +5,12 @@ import socket
 from contextlib import suppress
 
 VANISHED_AFTER = 30
-"""Seconds, for a link's peer and a feed's reader."""
+"""Seconds without an answer after which a link's peer or a feed's reader counts as gone."""
 
 _LONGEST_SILENCE = 20
 """Seconds before the first probe. Firewalls forget connections that are silent for long."""
 _LONGEST_INTERVAL = 10
+"""Seconds between probes, unless that would take too many of them."""
 _MOST_PROBES = 127
 """Linux refuses more."""
 
@@ -41,13 +42,17 @@ def vanishing_options(seconds: float) -> list[tuple[int, int, int]]:
 
 
 def _wanted_options(seconds: float) -> list[tuple[int, int, int]]:
+    """List the options that end a connection after so many seconds, as far as this system has names for them."""
     silence = math.ceil(min(seconds / 2, _LONGEST_SILENCE))
-    interval = math.ceil(max(min(seconds / 6, _LONGEST_INTERVAL), seconds / _MOST_PROBES))
+    preferred_interval = min(seconds / 6, _LONGEST_INTERVAL)
+    shortest_interval = seconds / _MOST_PROBES
+    interval = math.ceil(max(preferred_interval, shortest_interval))
+    probes = max(math.ceil((seconds - silence) / interval), 1)
     values = {
         "TCP_KEEPIDLE": silence,
         "TCP_KEEPALIVE": silence,  # its name on macOS
         "TCP_KEEPINTVL": interval,
-        "TCP_KEEPCNT": max(math.ceil((seconds - silence) / interval), 1),
+        "TCP_KEEPCNT": probes,
         "TCP_USER_TIMEOUT": math.ceil(seconds * 1000),
     }
     options = [(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)]
