@@ -74,6 +74,28 @@ def test_a_frozen_ssh_server_is_given_up(tmp_path, after):
         assert "timed out" in send(0.5, content=CONTENT * 20, **by_key(tmp_path, relayed))
 
 
+def test_an_ssh_connection_that_ends_during_an_upload_fails_the_delivery_and_leaves_nothing(tmp_path):
+    passed = [0]
+
+    def forward(data, upstream):
+        passed[0] += len(data) * upstream
+        if passed[0] > 300_000:
+            passed[0] = 0
+            raise ConnectionResetError
+        return True
+
+    with receivers.sshd(tmp_path) as port, receivers.relay(port, forward) as relayed:
+        assert send(**by_key(tmp_path, relayed)).startswith("uploading out: ")
+    assert held(tmp_path / "in") == {}
+
+
+@pytest.mark.parametrize("request_name", ["open", "write"])
+def test_a_request_that_openssh_forbids_is_named_as_denied(tmp_path, request_name):
+    with receivers.sshd(tmp_path, f"internal-sftp -P {request_name}") as port:
+        assert send(**by_key(tmp_path, port)).endswith("Permission denied")
+    assert held(tmp_path / "in") == {}
+
+
 def test_an_sftp_subsystem_that_never_starts_is_given_up(tmp_path):
     with receivers.sshd(tmp_path, sftp="/bin/sh -c 'cat >/dev/null; :'") as port:
         assert "timed out" in send(1, **by_key(tmp_path, port))

@@ -5,12 +5,11 @@ import posixpath
 import stat
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
-from typing import Any
 
 import paramiko
-from paramiko import sftp as protocol
 
 from dds_server.config.settings import Target
+from dds_server.delivery.sftpfile import APPEND_IF_THERE, REPLACE, RemoteFile
 from dds_server.delivery.ssh import Ssh
 from dds_server.delivery.transport import RenameRefusedError
 from dds_server.errors import DeliveryError, explain
@@ -18,42 +17,10 @@ from dds_server.errors import DeliveryError, explain
 _PIECE = 32768
 """The longest write that every server must take."""
 _IN_FLIGHT = 64
-_NEW_FILE = protocol.SFTP_FLAG_WRITE | protocol.SFTP_FLAG_CREATE | protocol.SFTP_FLAG_TRUNC
 
 
 class _RefusedError(OSError):
     """The server answered, and said no."""
-
-
-class _Writes:
-    """The writes that await their reply.
-
-    paramiko's file object drops the replies to its last hundred writes and to its close, so a file with a hole would
-    pass. This uses the client's own request methods, which are private.
-    """
-
-    def __init__(self, client: Any, handle: bytes) -> None:
-        self._client = client
-        self._handle = handle
-        self.awaited: dict[int, int] = {}
-        """The offset of each, by its request number."""
-
-    def send(self, offset: int, piece: bytes) -> None:
-        number = self._client._async_request(self, protocol.CMD_WRITE, self._handle, protocol.int64(offset), piece)
-        self.awaited[number] = offset
-
-    def take_reply(self) -> None:
-        self._client._read_response()
-
-    def _async_response(self, kind: int, message: paramiko.Message, number: int) -> None:
-        """Check one reply. The client calls this with each, in whatever order they come."""
-        offset = self.awaited.pop(number)
-        if kind != protocol.CMD_STATUS:
-            raise DeliveryError(f"the server gave no status for the write at offset {offset}")
-        if (code := message.get_int()) != protocol.SFTP_OK:
-            hint = "; is its disk or quota full?" if code == protocol.SFTP_FAILURE else ""
-            words = message.get_string().decode(errors="replace") or f"status {code}"
-            raise DeliveryError(f"the server refused the write at offset {offset}: {words}{hint}")
 
 
 class SftpTransport:
@@ -69,7 +36,11 @@ class SftpTransport:
     def connect(self) -> None:
         self._ssh = Ssh(self._target, self._timeout)
         self._limit = self._ssh.watchdog.limit
-        self._sftp: Any = self._ssh.open_sftp()
+        self._sftp = self._ssh.open_sftp()
+        channel = self._sftp.get_channel()
+        assert channel
+        self._channel = channel
+        self._file = RemoteFile(channel)
 
     @contextmanager
     def _asking(self) -> Iterator[None]:
@@ -87,8 +58,7 @@ class SftpTransport:
 
     def _is_open(self) -> bool:
         """Say whether SFTP is still served. A server may end SFTP and keep the SSH connection."""
-        channel = self._sftp.get_channel()
-        return not channel.closed and channel.get_transport().is_active()
+        return not self._channel.closed and self._channel.get_transport().is_active()
 
     def _path(self, name: str) -> str:
         return posixpath.join(self._folder, name)
@@ -100,7 +70,7 @@ class SftpTransport:
         """
         try:
             with self._asking():
-                found: paramiko.SFTPAttributes = self._sftp.stat(path)
+                found = self._sftp.stat(path)
         except _RefusedError as refusal:
             if refusal.errno == errno.ENOENT:
                 raise FileNotFoundError(errno.ENOENT, refusal.strerror) from None
@@ -125,11 +95,11 @@ class SftpTransport:
             self._stat(".")
 
     def write(self, name: str, chunks: Iterable[bytes]) -> None:
-        handle = self._create(name)
-        sent = self._send(handle, chunks)
+        self._create(name)
+        sent = self._send(chunks)
         try:
             with self._asking():
-                self._sftp._request(protocol.CMD_CLOSE, handle)
+                self._file.close()
         except _RefusedError as refusal:
             raise DeliveryError(f"the server refused to close the file: {refusal.strerror}") from None
         with suppress(FileNotFoundError):  # some hide what was uploaded; if it is really gone, the rename fails
@@ -137,39 +107,33 @@ class SftpTransport:
             if found and found.st_size not in (None, sent):
                 raise DeliveryError(f"the server kept {found.st_size} of {sent} octets")
 
-    def _create(self, name: str) -> bytes:
-        """Open an empty file for writing, and return its handle."""
+    def _create(self, name: str) -> None:
+        """Open an empty file for writing."""
         try:
             with self._asking():
-                attributes = paramiko.SFTPAttributes()
-                kind, reply = self._sftp._request(protocol.CMD_OPEN, self._path(name), _NEW_FILE, attributes)
+                self._file.open(self._path(name), REPLACE)
         except _RefusedError as refusal:
             if refusal.errno == errno.ENOENT:
                 raise DeliveryError(f"the folder {self._folder} is not there, and cannot be made") from None
             raise
-        if kind != protocol.CMD_HANDLE:
-            raise DeliveryError("the server did not open the file")
-        handle: bytes = reply.get_binary()
-        return handle
 
-    def _send(self, handle: bytes, chunks: Iterable[bytes]) -> int:
+    def _send(self, chunks: Iterable[bytes]) -> int:
         """Write the chunks, wait for every reply, and return how many octets they had."""
-        writes = _Writes(self._sftp, handle)
         sent = 0
         for chunk in chunks:
             for start in range(0, len(chunk), _PIECE):
-                self._await(writes, _IN_FLIGHT)
+                self._await_replies(_IN_FLIGHT)
                 with self._limit():
-                    writes.send(sent + start, chunk[start : start + _PIECE])
+                    self._file.start_write(sent + start, chunk[start : start + _PIECE])
             sent += len(chunk)
-        self._await(writes, 0)
+        self._await_replies(0)
         return sent
 
-    def _await(self, writes: _Writes, leaving: int) -> None:
+    def _await_replies(self, leaving: int) -> None:
         """Take replies until no more than `leaving` writes are without one."""
-        while len(writes.awaited) > leaving:
+        while len(self._file.awaited) > leaving:
             with self._limit():
-                writes.take_reply()
+                self._file.check_next_reply()
 
     def rename(self, old: str, new: str) -> None:
         """Rename with OpenSSH's extension, or else without.
@@ -199,10 +163,9 @@ class SftpTransport:
 
         A folder does not open, and nothing is written.
         """
-        flags = protocol.SFTP_FLAG_WRITE | protocol.SFTP_FLAG_APPEND
         with suppress(_RefusedError), self._asking():
-            _, reply = self._sftp._request(protocol.CMD_OPEN, self._path(name), flags, paramiko.SFTPAttributes())
-            self._sftp._request(protocol.CMD_CLOSE, reply.get_binary())
+            self._file.open(self._path(name), APPEND_IF_THERE)
+            self._file.close()
             return True
         return False
 
