@@ -17,7 +17,7 @@ from dds_server.model.request import MAX_REQUEST_SIZE
 if TYPE_CHECKING:
     from xmlschema import XMLSchema
 
-Element = etree._Element
+Element = etree.Element
 
 MAX_ELEMENTS = 10_000
 

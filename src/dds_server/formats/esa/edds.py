@@ -62,7 +62,7 @@ COMMANDS = "PktTcReportResponse"
 LONGEST_ELEMENT = 16_000_000
 """Characters."""
 
-Element = etree._Element
+Element = etree.Element
 
 _BEFORE_THE_XML = "\ufeff \t\r\n"
 _CELLS = {
