@@ -16,6 +16,7 @@ import pytest
 from dds_server.cli.serve.daemon import serving
 from dds_server.client.connections import log_in, upload
 from dds_server.dropbox import transfers
+from dds_server.dropbox.desk import Desk
 from tests.support import receivers, wire
 from tests.support.certificates import self_signed
 from tests.support.machine import eventually, free_port, program
@@ -203,6 +204,26 @@ def test_a_steady_upload_outlasts_the_stall_time_and_a_stalled_one_does_not(site
             data.sendall(b"x")
             assert ftp.getmultiline().startswith("421")
     assert [path.name for path in site.data.glob("dropbox/ALICE/*")] == ["steady.TMP"]
+
+
+def test_an_upload_that_an_unforeseen_fault_keeps_from_being_taken_is_not_called_complete(
+    site, certificate, monkeypatch
+):
+    def fail(*arguments):
+        raise RuntimeError("unforeseen")
+
+    monkeypatch.setattr(Desk, "hand_in", fail)
+    secure = certificate and ssl.create_default_context(cafile=certificate)
+    with (
+        serving(site.service, ["ftp"]) as addresses,
+        closing(log_in(addresses["ftp"], "ALICE", PASSWORD, 30, secure)) as ftp,
+    ):
+        with ftp.transfercmd("STOR request.XML") as data:
+            data.sendall(bare("lost"))
+            socket.socket.shutdown(data, socket.SHUT_WR)
+            assert ftp.getmultiline() == "426 Internal error; transfer aborted."
+        assert ftp.sendcmd("NOOP").startswith("200")
+        assert not list(site.data.rglob("request.XML"))
 
 
 def test_a_used_up_passive_range_gives_425(site, certificate):

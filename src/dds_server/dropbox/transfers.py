@@ -180,6 +180,10 @@ class Transfer(DTPHandler):  # type: ignore[misc]
         except OSError as error:
             self.transfer_finished = False
             self._resp = f"451 {error.strerror}.", log.debug
+        except Exception:  # with TLS, the library would log this and still reply 226
+            self.log_exception(self)
+            self.transfer_finished = False
+            self._resp = "426 Internal error; transfer aborted.", log.debug
         if not self.transfer_finished:
             if not self._resp and not self.cmd_channel.aborting:
                 self._resp = "426 The upload was broken off.", log.debug
