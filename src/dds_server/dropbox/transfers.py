@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 from OpenSSL import SSL
-from pyftpdlib.exceptions import _RetryError
 from pyftpdlib.handlers import DTPHandler
 from pyftpdlib.handlers.ftp.dispatchers import PassiveDTP
 
@@ -15,6 +14,8 @@ from dds_server.model.request import MAX_REQUEST_SIZE
 
 STALL = 60
 """Seconds in which something must move."""
+
+_RESET = "426 The data connection was reset."
 
 log = logging.getLogger(__name__)
 
@@ -56,19 +57,30 @@ class Transfer(DTPHandler):  # type: ignore[misc]
     timeout = STALL
     transfer_finished: bool
     tot_bytes_received: int
-    _ssl_accepting = _ssl_closing = _ssl_want_write = _is_done = False
+    _is_shaking_hands = False
+    _has_queued_all = False
+    """Whether all of a download is queued, so that the connection is to close once that is sent."""
+    _is_uploading = False
+    """Whether there is an upload that is neither handed over nor removed yet."""
+    _is_timing_out = False
+    _is_closing = False
+    _is_broken = False
+    """Whether to close at once, without waiting for an orderly end of TLS."""
 
     def __init__(self, sock: Any, cmd_channel: Any) -> None:
         super().__init__(sock, cmd_channel)
-        if not self.connected and cmd_channel._in_dtp_queue:  # reset before we accepted it; the library says nothing
-            file = cmd_channel._in_dtp_queue[0]
+        # If it was reset before we accepted it, the library says nothing, and keeps the upload for the next
+        # connection. It has no public way to withdraw that.
+        if not self.connected and cmd_channel._in_dtp_queue:
+            file, _ = cmd_channel._in_dtp_queue
             cmd_channel._in_dtp_queue = None
             file.close()
-            cmd_channel.respond("426 The data connection was reset.")
+            cmd_channel.respond(_RESET)
 
     def secure_connection(self, context: SSL.Context) -> None:
         super().secure_connection(context)
-        if self._ssl_accepting:
+        if isinstance(self.socket, SSL.Connection):  # else the client has gone already
+            self._is_shaking_hands = True
             self.socket.set_info_callback(_give_no_tickets)
 
     def initiate_send(self) -> None:
@@ -76,7 +88,7 @@ class Transfer(DTPHandler):  # type: ignore[misc]
 
         A send would drive the handshake too, and the library would then miss both its end and its failure.
         """
-        if not self._ssl_accepting:
+        if not self._is_shaking_hands:
             super().initiate_send()
 
     def send(self, data: bytes) -> int:
@@ -91,60 +103,83 @@ class Transfer(DTPHandler):  # type: ignore[misc]
 
         With nothing to send, as for an empty listing, the library would close in the middle of the handshake.
         """
-        self._is_done = True
-        if self._ssl_accepting:
+        self._has_queued_all = True
+        if self._is_shaking_hands:
             self.modify_ioloop_events(self.ioloop.READ)
         else:
             super().close_when_done()
 
     def handle_ssl_established(self) -> None:
-        if self._is_done:
+        self._is_shaking_hands = False
+        if self._has_queued_all:
             self.modify_ioloop_events(self.ioloop.WRITE)
             super().close_when_done()
 
     def enable_receiving(self, type: str, cmd: str) -> None:
         """Receive the file just as it is sent. Converting line ends, as TYPE A asks, would damage UTF-16."""
         super().enable_receiving("i", cmd)
+        self._is_uploading = True
 
-    def _receive(self) -> bytes:
-        """Return the next octets, or none at the end of the file.
+    def _receive(self) -> bytes | None:
+        """Return the next octets, b"" at the end of the file, or None if nothing has come yet.
 
-        The library's own `recv` returns none for a reset too.
+        The library's own `recv` returns b"" for a reset too.
         """
         try:
             data: bytes = self.socket.recv(65536)
-        except (BlockingIOError, SSL.WantReadError, SSL.WantWriteError) as error:
-            self._ssl_want_write = isinstance(error, SSL.WantWriteError)
-            raise _RetryError from None
+        except (BlockingIOError, SSL.WantReadError, SSL.WantWriteError):
+            return None
         except SSL.ZeroReturnError:
             return b""
         except SSL.Error as error:
             # Some clients close without TLS's alert. So does one that is cut off, and only the text can tell.
-            self._error = True
-            if "unexpected eof" in str(error).lower() and self.cmd_channel.intake.is_complete(Path(self.file_obj.name)):
+            self._is_broken = True
+            if "unexpected eof" in str(error).lower() and self.cmd_channel.intake.is_complete(self._upload):
                 return b""
             raise ConnectionError(errno.ECONNRESET, "The TLS connection broke off before the end of the file") from None
         return data
 
+    @property
+    def _upload(self) -> Path:
+        return Path(self.file_obj.name)
+
     def handle_read(self) -> None:
         try:
             chunk = self._receive()
-            if not chunk:
-                super().handle_close()
-            elif self.file_obj.tell() + len(chunk) > MAX_REQUEST_SIZE:
-                self._abort(f"552 A request may have {MAX_REQUEST_SIZE} octets at most.")
-            self.tot_bytes_received += len(chunk)  # the stall timer goes by this
-            while chunk and not self.file_obj.closed:
-                written = self.file_obj.write(chunk)
-                chunk = chunk[written:]
-        except _RetryError:
-            return
+            if chunk is None:
+                return
+            if chunk:
+                self._store(chunk)
+            else:
+                self._finish_upload()
         except OSError as error:
             code = 426 if isinstance(error, ConnectionError) else 452
             self._abort(f"{code} {error.strerror}.")
 
+    def _store(self, chunk: bytes) -> None:
+        """Add a chunk to the upload, or abort an upload that it would make too long."""
+        if self.file_obj.tell() + len(chunk) > MAX_REQUEST_SIZE:
+            self._abort(f"552 A request may have {MAX_REQUEST_SIZE} octets at most.")
+            return
+        self.tot_bytes_received += len(chunk)  # the stall timer goes by this
+        while chunk:
+            written = self.file_obj.write(chunk)
+            chunk = chunk[written:]
+
+    def _finish_upload(self) -> None:
+        """Hand a whole upload over before the library replies, so that 226 means that it is safe."""
+        try:
+            self.file_obj.close()
+            self.cmd_channel.received(self._upload)
+        except OSError as error:
+            self._discard_upload(f"451 {error.strerror}.")
+            self.close()
+        else:
+            self._is_uploading = False
+            super().handle_close()
+
     def handle_read_event(self) -> None:
-        if self._ssl_accepting or self._ssl_closing:
+        if self._is_shaking_hands or self._is_closing:  # the library carries on with TLS's own exchange
             super().handle_read_event()
         elif self.receive:
             self.handle_read()
@@ -155,37 +190,48 @@ class Transfer(DTPHandler):  # type: ignore[misc]
         The library calls this for an error on the socket too, and would take that for the end of an upload.
         """
         if self.receive:
-            self._abort("426 The data connection was reset.")
+            self._abort(_RESET)
         else:
             super().handle_close()
 
+    def handle_timeout(self) -> None:
+        """Let the library check for a stall. If there is one, it closes the connection and replies 421."""
+        self._is_timing_out = True
+        super().handle_timeout()
+        self._is_timing_out = False
+
+    def handle_error(self) -> None:
+        """Log the error that is being handled, and abort the transfer. With TLS, the library would give no reply."""
+        if self._is_uploading:
+            self.log_exception(self)
+            self._abort("426 Internal error; transfer aborted.")
+        else:
+            super().handle_error()
+
     def _abort(self, reply: str) -> None:
-        if not self._closed and not self.transfer_finished:
-            self._resp = reply, log.debug
-        self._error = True  # no orderly end of TLS is waited for
+        self._is_broken = True
+        self._discard_upload(reply)
         self.close()
 
     def close(self) -> None:
-        if not self._closed and self.receive and self.file_obj and not self.file_obj.closed:
-            self._end_upload()
-        super().close()
+        if self._is_timing_out or self.cmd_channel.aborting:  # the library replies to these
+            self._discard_upload(None)
+        else:
+            self._discard_upload("426 The upload was broken off.")
+        self._is_closing = True
+        if self._is_broken:
+            DTPHandler.close(self)  # past the TLS handler, if there is one
+        else:
+            super().close()
 
-    def _end_upload(self) -> None:
-        """Hand a whole upload over, and remove any other."""
-        self.file_obj.close()
-        path = Path(self.file_obj.name)
-        try:
-            if self.transfer_finished:
-                self.cmd_channel.received(path)  # before the reply, so 226 means that it is safe
-        except OSError as error:
-            self.transfer_finished = False
-            self._resp = f"451 {error.strerror}.", log.debug
-        except Exception:  # with TLS, the library would log this and still reply 226
-            self.log_exception(self)
-            self.transfer_finished = False
-            self._resp = "426 Internal error; transfer aborted.", log.debug
-        if not self.transfer_finished:
-            if not self._resp and not self.cmd_channel.aborting:
-                self._resp = "426 The upload was broken off.", log.debug
-            with suppress(OSError):
-                self.cmd_channel.desk.remove(path)
+    def _discard_upload(self, reply: str | None) -> None:
+        """Remove an upload that is under way, if there is one, and tell the client why."""
+        if not self._is_uploading:
+            return
+        self._is_uploading = False
+        with suppress(OSError):
+            self.file_obj.close()
+        with suppress(OSError):
+            self.cmd_channel.desk.remove(self._upload)
+        if reply:
+            self.cmd_channel.respond(reply, logfun=log.debug)
