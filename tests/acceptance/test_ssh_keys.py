@@ -1,6 +1,7 @@
 """Keys as ssh-keygen and openssl write them and as users save them, against OpenSSH's server."""
 
 import base64
+import re
 import shlex
 import subprocess
 import textwrap
@@ -8,6 +9,7 @@ from pathlib import Path
 
 import paramiko
 import pytest
+from cryptography.hazmat import asn1
 
 from dds_server.delivery.sshkeys import load_key
 from dds_server.errors import DeliveryError
@@ -219,3 +221,40 @@ def test_a_damaged_cost_of_scrypt_is_named_as_damage(tmp_path):
     run(tmp_path, EC, f"openssl pkcs8 -topk8 -scrypt -scrypt_N 16384 -in plain {OUT}")
     changed = rewritten(tmp_path / "key", lambda octets: octets.replace(b"\x02\x02\x40\x00", b"\x02\x02\x40\x01"))
     assert "the key is damaged" in refusal(changed, PASSPHRASE)
+
+
+@pytest.mark.parametrize("form", ["PEM", "DER"])
+@pytest.mark.parametrize(
+    ("options", "old", "new", "said"),
+    [
+        ("-v2 aes256 -iter 2048", "02020800", "02047fffffff", "2147483647 iterations, and the limit is 10000000"),
+        ("-v2 aes256 -iter 2048", "02020800", "020400989681", "10000001 iterations"),
+        ("-v1 PBE-SHA1-3DES -iter 2048", "02020800", "02047fffffff", "2147483647 iterations"),
+        ("-scrypt -scrypt_N 16384", "02024000", "020440000000", "8589934592 as the cost of scrypt"),
+        ("-scrypt -scrypt_p 2", "020102", "020141", "8519680 as the cost .* limit is 8388608"),
+    ],
+)
+def test_a_key_that_asks_for_too_much_work_is_refused(tmp_path, form, options, old, new, said):
+    run(tmp_path, EC, f"openssl pkcs8 -topk8 {options} -outform DER -in plain {OUT}")
+    key = tmp_path / "key"
+    assert load_key(key, PASSPHRASE)[1]
+    der = replaced_in_der(key.read_bytes(), bytes.fromhex(old), bytes.fromhex(new))
+    key.write_bytes(der)
+    run(tmp_path, "openssl asn1parse -inform DER -in key")
+    if form == "PEM":
+        label = "ENCRYPTED PRIVATE KEY"
+        key.write_text(f"-----BEGIN {label}-----\n{base64.encodebytes(der).decode()}-----END {label}-----\n")
+    assert re.search(said, refusal(key, PASSPHRASE))
+
+
+def replaced_in_der(der, old, new):
+    """Replace a member of a SEQUENCE, at any depth, and mend the lengths around them."""
+    members = b""
+    for member in asn1.decode_der(list[asn1.TLV], der):
+        octets = asn1.encode_der(member)
+        if member.tag_bytes == b"\x30":
+            octets = replaced_in_der(octets, old, new)
+        elif octets == old:
+            octets = new
+        members += octets
+    return b"\x30" + asn1.encode_der(members)[1:]  # an OCTET STRING has the same length octets

@@ -21,6 +21,7 @@ from cryptography.hazmat.primitives.ciphers import Cipher, modes
 from cryptography.hazmat.primitives.ciphers.algorithms import AES, ChaCha20
 from paramiko.pkey import PublicBlob
 
+from dds_server.delivery.keycosts import check_cost
 from dds_server.errors import DeliveryError, FormatError, explain
 from dds_server.formats.text import decode, quote
 
@@ -34,6 +35,7 @@ _BEGINNING = re.compile(r"-----BEGIN ((?:[A-Z0-9]+ )?PRIVATE KEY)-----")
 _DER_SEQUENCE = re.compile(rb"\x30([\x81\x82]|[\x00-\x7f][\x02\x30])")
 """How a key in DER starts: a long SEQUENCE, or a short one whose first member is an INTEGER or a SEQUENCE."""
 _OPENSSH = "OPENSSH PRIVATE KEY"
+_ENCRYPTED_PKCS8 = "ENCRYPTED PRIVATE KEY"
 _MAGIC = b"openssh-key-v1\0"
 _OPENSSH_KINDS = ("ssh-ed25519", "ssh-rsa", "ecdsa-sha2-nistp256", "ecdsa-sha2-nistp384", "ecdsa-sha2-nistp521")
 _CURVES = (ec.SECP256R1, ec.SECP384R1, ec.SECP521R1)
@@ -127,6 +129,8 @@ def _parse(data: bytes, secret: bytes) -> tuple[_PrivateKey, bool]:
         raise FormatError(f"the key is cut short: there is no line -----END {label}-----")
     if label == _OPENSSH:
         return _parse_openssh(body, secret)
+    if label == _ENCRYPTED_PKCS8:
+        return _parse_openssl(serialization.load_der_private_key, _unarmoured(body), secret, _DAMAGED)
     return _parse_openssl(serialization.load_pem_private_key, _armoured(label, body), secret, _DAMAGED)
 
 
@@ -143,6 +147,15 @@ def _armoured(label: str, body: str) -> bytes:
     return f"-----BEGIN {label}-----\n{body.strip()}\n-----END {label}-----\n".encode()
 
 
+def _unarmoured(body: str) -> bytes:
+    """Decode the base64 text of PEM, without any header lines."""
+    lines = [line for line in body.split("\n") if ":" not in line]
+    try:
+        return base64.b64decode("".join(lines))
+    except ValueError:
+        raise FormatError(_DAMAGED) from None
+
+
 def _parse_openssl(load: Any, data: bytes, secret: bytes, unreadable: str) -> tuple[_PrivateKey, bool]:
     """Read PKCS #1, SEC 1 or PKCS #8 with one of cryptography's functions.
 
@@ -156,6 +169,8 @@ def _parse_openssl(load: Any, data: bytes, secret: bytes, unreadable: str) -> tu
             is_encrypted = True
         if not secret:
             raise FormatError(_NO_PASSPHRASE)
+        if load is serialization.load_der_private_key:  # only PKCS #8 has a cost, and it always comes here as DER
+            check_cost(data)
         return load(data, secret), True
     except UnsupportedAlgorithm as error:
         raise FormatError(f"{explain(error)}; {_USABLE}") from None
