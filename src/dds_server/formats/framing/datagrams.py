@@ -6,7 +6,8 @@ from functools import cached_property
 
 from dds_server.formats.ccsds.spacepacket import COMMAND_BIT, MIN_SIZE
 from dds_server.formats.ccsds.transferframes import SHORTEST, Layout
-from dds_server.formats.framing.framelayout import SAMPLE, Finding, find_frames, find_under, find_varying
+from dds_server.formats.framing.framelayout import SAMPLE, find_frames, find_under, find_varying
+from dds_server.formats.framing.frametrial import Finding
 from dds_server.formats.framing.prefixed import LONGEST_GUESSED, Wrapping, find_wrapping
 from dds_server.formats.framing.transferframes import Recording
 

@@ -1,190 +1,39 @@
 """Working out from a sample whether a file or a stream holds transfer frames, and their layout.
 
 Headers repeat at the stride of the frames, with a count that goes on. Packets of one size do that too. So each reading
-is put to one test, the same for a guess, a stated table and a link. The sample is read under it as an ingest would, and
-the packets' lengths must lead from one frame's first header pointer to the next one's.
+that a search finds is put to the test of `frametrial`, and the best is chosen.
 """
 
-import io
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import chain
 
 import numpy as np
 
-from dds_server.formats.ccsds.spacepacket import COUNTS, IDLE_APID
 from dds_server.formats.ccsds.transferframes import (
     LONGEST,
     MARKER,
     SYMBOL_BLOCK,
-    Headers,
     Kind,
     Layout,
     Randomiser,
     have_an_fecf,
-    stated_lengths,
 )
-from dds_server.formats.ccsds.zones import Proof
-from dds_server.formats.columns import Integers, as_octets, unsigned
+from dds_server.formats.columns import Integers, as_octets
 from dds_server.formats.framing import framesearch
 from dds_server.formats.framing.chance import has_chain
-from dds_server.formats.framing.chunks import Slices, ignore, read_slices
 from dds_server.formats.framing.framesearch import FRAMES_READ, LONGEST_SURROUNDINGS, Candidate
+from dds_server.formats.framing.frametrial import MANY_LINKS, REGULAR, Finding, judge, try_out
 from dds_server.formats.framing.framezones import ENOUGH_LINKS, find_layout
-from dds_server.formats.framing.transferframes import Recording, pointers_at_packets
+from dds_server.formats.framing.transferframes import Recording
 
 SAMPLE = 1 << 21
 """Octets from the start of a file that are enough to judge it by."""
 
-_FRAMES_TRIED = 400
-_MANY_LINKS = 20
 _UNBROKEN = 6
 """A chain of packets that runs through so many strides shows that those are no frames."""
-_REGULAR = 12
-"""So many frames must count on for their headers to be regular."""
 _AS_GOOD = 0.97
 """A reading that gives this share of what the best one gives is as good."""
-
-
-@dataclass(frozen=True)
-class Finding:
-    """One reading of a sample as frames, with what speaks for it."""
-
-    recording: Recording
-    start: int
-    """Where in the sample a unit starts."""
-    agreeing: int = 0
-    links: int = 0
-    """Pairs of pointers with no frame lost between. In `agreeing` of them the lengths lead from one to the other."""
-    yields: float = 0
-    """The share of the sample's octets that it gives as packets."""
-    is_regular: bool = False
-    """Whether there are many frames, and nearly all count on from the last of their channel."""
-    is_tidy: bool = False
-    """Whether most headers' spare bits are as the standards have them."""
-    has_pointers: bool = False
-    """Whether the frames fill the sample, with tidy headers that point at packets."""
-    is_checked: bool = False
-    """Whether the frames have an FECF."""
-    is_no_pattern: bool = False
-    """Whether more than the links speaks for it: a marker, the FECF, pointers that vary, or packets that count on.
-
-    In records that repeat themselves, any place that reads as a pointer and a length agrees every time.
-    """
-
-    @property
-    def is_proven(self) -> bool:
-        """Whether it is proven that these are frames."""
-        return self.agreeing >= ENOUGH_LINKS and 2 * self.agreeing >= self.links and self.is_no_pattern
-
-    @property
-    def is_certain(self) -> bool:
-        """Whether this is surely their layout. In noise many links fail under any, so then many must agree."""
-        return self.is_proven and (5 * self.agreeing >= 4 * self.links or self.agreeing >= _MANY_LINKS)
-
-    @property
-    def is_refuted(self) -> bool:
-        """Whether the packets speak against this layout."""
-        return Proof(self.links, self.agreeing).is_refuted
-
-
-def describe(finding: Finding) -> str:
-    """Say what was seen, for a message that says why that is not enough."""
-    if (finding.links >= ENOUGH_LINKS and not finding.agreeing) or not finding.yields:
-        return f"{finding.recording} whose contents are not packets, or are encrypted or idle"
-    tries = f"{finding.agreeing} of {finding.links} tries"
-    return f"{finding.recording}, in which the packets' lengths lead from one frame to the next in {tries}"
-
-
-def zones_of(recording: Recording) -> tuple[object, ...]:
-    """Return a value that is equal for two readings of a file that take their packets from the same octets."""
-    layout = recording.layout
-    heads = [layout.secondary_header] if recording.kind == Kind.TM else layout.by_channel("insert_zone").tolist()
-    length = 0 if recording.varies else layout.length
-    stride = 0 if recording.varies else recording.stride
-    ends = length - layout.fecf_size - layout.by_channel("trailer")
-    return recording.identity, stride, heads, ends.tolist()
-
-
-def try_out(recording: Recording, sample: bytes, start: int) -> Finding:
-    """Read the frames from `start` on as an ingest would."""
-    data = _part_tried(recording, sample, start, FRAMES_READ)
-    parts = [part.starts for part in read_slices(io.BytesIO(data).read, recording.framer(), ignore)]
-    if not parts:
-        return Finding(recording, start)
-    return _judge(recording, sample, start + np.concatenate(parts))
-
-
-def _part_tried(recording: Recording, sample: bytes, start: int, number: int) -> bytes:
-    """Return the part of a sample that holds `number` frames, or more if they are short."""
-    return sample[start : start + number * max(recording.stride, 1024)]
-
-
-def _judge(recording: Recording, sample: bytes, places: Integers, number: int = _FRAMES_TRIED) -> Finding:
-    """Read the frames at these places. That spares a wrong reading the framer's search, which is slow."""
-    start = int(places[0])
-    data = _part_tried(recording, sample, start, number)
-    units = _whole_units(recording, places - start, len(data), is_cut=start + len(data) < len(sample))
-    frames = recording.frames(as_octets(data), units)
-    headers = recording.headers(frames)
-    lengths = stated_lengths(frames) if recording.varies else None
-    is_checked = recording.layout.fecf and have_an_fecf(frames, lengths)
-    says_little = 2 * headers.idle.sum() > len(units) or is_checked != recording.layout.fecf
-    if says_little and number < FRAMES_READ and len(units) < len(places):
-        return _judge(recording, sample, places, FRAMES_READ)  # a pass often starts with idle or noisy frames
-
-    reassembler = recording.reassembler(ignore)
-    packets = reassembler.take(frames, units).packets
-    octets_given = int(packets.lengths.sum() + reassembler.release().packets.lengths.sum())
-
-    # `room` is how many frames the octets could hold. If they are few, nothing may be left over.
-    room = len(units) if recording.varies else max(len(data) // recording.stride, 1)
-    fills = room >= 2 * _REGULAR or recording.varies or len(data) % recording.stride == 0
-    counting = _frames_counting_on(headers)
-    has_status = recording.kind != Kind.TM or bool((headers.tidy | (headers.private & (start == 0))).all())
-    are_nearly_all_tidy = 10 * headers.tidy.sum() >= 9 * room
-    has_pointer, points_well = pointers_at_packets(frames, headers)
-    most_point_well = 2 * points_well.sum() > has_pointer.sum()
-    pointers_vary = len(np.unique(headers.pointers[points_well])) > ENOUGH_LINKS
-    return Finding(
-        recording,
-        start,
-        reassembler.proof.agreeing,
-        reassembler.proof.links,
-        yields=octets_given / len(data),
-        is_regular=has_status and counting >= _REGULAR and 4 * counting >= 3 * room,
-        is_tidy=2 * int((headers.tidy | headers.idle).sum()) > len(units),
-        has_pointers=fills and are_nearly_all_tidy and most_point_well,
-        is_checked=is_checked,
-        is_no_pattern=recording.marked or is_checked or pointers_vary or _count_on(packets),
-    )
-
-
-def _whole_units(recording: Recording, units: Integers, size: int, is_cut: bool) -> Integers:
-    """Return the units whose frames lie within `size` octets. `is_cut` says that the sample goes on after those."""
-    if not recording.varies:
-        return units[units + recording.lead + recording.layout.length <= size]
-    begun = units[units + recording.lead <= size]
-    if is_cut and len(begun) > 1:
-        return begun[:-1]
-    return begun
-
-
-def _frames_counting_on(headers: Headers) -> int:
-    """Count the frames that have the next count of their channel."""
-    order = np.argsort(headers.channels, kind="stable")
-    steps = np.diff(headers.counts[order]) % headers.count_ranges[order][1:]
-    return int((steps == 1).sum())
-
-
-def _count_on(packets: Slices) -> bool:
-    """Say whether most of these packets have the next count of their APID."""
-    heads = unsigned(as_octets(packets.data), packets.starts, 4)
-    heads = heads[heads >> 16 != IDLE_APID]
-    heads = heads[np.argsort(heads >> 16, kind="stable")]
-    is_same_apid = np.diff(heads >> 16) == 0
-    counting = int((np.diff(heads)[is_same_apid] % COUNTS == 1).sum())
-    return counting >= 2 and 2 * counting > is_same_apid.sum()
 
 
 def find_frames(sample: bytes, unit_size: int | None = None) -> Finding | None:
@@ -208,7 +57,7 @@ def find_varying(sample: bytes, layout: Layout | None = None) -> Finding | None:
     if not layout:
         return _best([_examine(sample, one) for one in _varying(sample)], sample)
     candidates = (one for one in framesearch.by_stated_lengths(sample, layout) if _is_not_fixed(one, layout, sample))
-    findings = (_judge(one.recording, sample, one.units) for one in candidates)
+    findings = (judge(one.recording, sample, one.units) for one in candidates)
     return next((one for one in findings if one.is_tidy and one.yields and not one.is_refuted), None)
 
 
@@ -255,7 +104,7 @@ def _is_flawless(finding: Finding) -> bool:
     """Say whether many links all agree, in tidy frames that leave little of each unit unexplained."""
     recording = finding.recording
     fills_its_units = 10 * (recording.stride - recording.layout.length) < recording.stride
-    all_agree = finding.agreeing == finding.links >= _MANY_LINKS
+    all_agree = finding.agreeing == finding.links >= MANY_LINKS
     return finding.is_tidy and fills_its_units and not recording.layout.insert_zone and all_agree
 
 
@@ -292,12 +141,12 @@ def _examine(sample: bytes, candidate: Candidate) -> Finding:
     start = int(candidate.units[0])
     found = recording.frames(as_octets(sample), candidate.units)
     if layout := find_layout(recording, found, start):
-        return _judge(replace(recording, layout=layout), sample, candidate.units - layout.prefix)
-    if not recording.varies and have_an_fecf(found[:_REGULAR]):
+        return judge(replace(recording, layout=layout), sample, candidate.units - layout.prefix)
+    if not recording.varies and have_an_fecf(found[:REGULAR]):
         recording = replace(recording, layout=replace(recording.layout, fecf=True))
     is_worth_a_try = recording.marked or recording.layout.fecf or start < recording.stride
     if is_worth_a_try:
-        return _judge(recording, sample, candidate.units)
+        return judge(recording, sample, candidate.units)
     return Finding(recording, start)
 
 
@@ -310,9 +159,7 @@ def find_under(layout: Layout, sample: bytes, unit_size: int | None = None, may_
         return varying
     found: list[Finding] = []
     for search in _searches_under(layout, sample, unit_size):
-        found += _until_flawless(
-            _judge(one, sample, each.units) for each in search for one in _readings(each.recording)
-        )
+        found += _until_flawless(judge(one, sample, each.units) for each in search for one in _readings(each.recording))
         if best := _best(found, sample):
             return best
         if not may_search:

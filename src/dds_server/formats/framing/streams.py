@@ -18,8 +18,9 @@ from dds_server.formats.framing.acquaintance import CERTAIN, TO_OVERRULE
 from dds_server.formats.framing.chance import are_usual
 from dds_server.formats.framing.chunks import Framer, Reject, Slices, last_whole_record
 from dds_server.formats.framing.datagrams import units_in
-from dds_server.formats.framing.framelayout import Finding, find_under
+from dds_server.formats.framing.framelayout import find_under
 from dds_server.formats.framing.framesearch import LONGEST_SURROUNDINGS
+from dds_server.formats.framing.frametrial import Finding
 from dds_server.formats.framing.pacing import Pace
 from dds_server.formats.framing.packets import PacketFramer
 from dds_server.formats.framing.peeking import kind_at, size_at

@@ -25,7 +25,7 @@ from dds_server.formats.esa.ddsheader import TelemetryHeader
 from dds_server.formats.framing.chance import Evidence
 from dds_server.formats.framing.chunks import Framer, Slices, ignore, read_slices
 from dds_server.formats.framing.datagrams import Traffic, foreign_ports, packets_in, units_in
-from dds_server.formats.framing.framelayout import Finding, describe
+from dds_server.formats.framing.frametrial import Finding, describe
 from dds_server.formats.framing.packets import PacketFramer
 from dds_server.formats.framing.prefixed import PrefixedFramer, Wrapping
 from dds_server.formats.framing.records import telemetry_framer

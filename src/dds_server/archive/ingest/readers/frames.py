@@ -14,7 +14,8 @@ from dds_server.formats.ccsds.reassembly import Carried, Reassembler, Tally, in_
 from dds_server.formats.ccsds.transferframes import Layout
 from dds_server.formats.columns import Integers, as_octets
 from dds_server.formats.framing.chunks import Slices, ignore
-from dds_server.formats.framing.framelayout import Finding, describe, find_under, zones_of
+from dds_server.formats.framing.framelayout import find_under
+from dds_server.formats.framing.frametrial import Finding, describe, zones_of
 from dds_server.formats.framing.framezones import ENOUGH_LINKS
 from dds_server.formats.framing.transferframes import Recording
 

@@ -7,7 +7,7 @@ from functools import cached_property
 
 from dds_server.formats.ccsds import sfdu
 from dds_server.formats.ccsds.spacepacket import HEADER_SIZE
-from dds_server.formats.framing import framelayout, prefixed
+from dds_server.formats.framing import framelayout, frametrial, prefixed
 from dds_server.formats.framing.chunks import Framer, ignore, is_padding, read_slices
 from dds_server.formats.framing.peeking import chain_to, size_at
 from dds_server.formats.text import wide_encoding
@@ -88,7 +88,7 @@ class Sample:
         return self.head.index(found[0])
 
     @cached_property
-    def frames(self) -> framelayout.Finding | None:
+    def frames(self) -> frametrial.Finding | None:
         """Find the layout of transfer frames that the input shows by itself, if any."""
         return framelayout.find_frames(self.long_head)
 
