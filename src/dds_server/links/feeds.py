@@ -28,6 +28,7 @@ from dds_server.formats.framing.chunks import Slices
 from dds_server.formats.nasa.dataunits import HEADER_SIZE
 from dds_server.links import sockets
 from dds_server.links.feedreaders import FeedReader
+from dds_server.links.traffic import Traffic
 from dds_server.model.refusal import Reason, Refusal
 from dds_server.model.request import Request
 from dds_server.service.core import Service
@@ -52,16 +53,9 @@ log = logging.getLogger(__name__)
 
 
 @dataclass
-class FeedFigures:
+class FeedFigures(Traffic):
     """What a feed has done since it started. A packet counts once for each reader."""
 
-    state: str = "starting"
-    address: str = ""
-    fault: str | None = None
-    connections: int = 0
-    packets: int = 0
-    octets: int = 0
-    last_packet: int | None = None
     unsent: int = 0
     """Packets that were too large for a datagram, beyond the quota, or refused by the network."""
     refused: int = 0

@@ -15,6 +15,7 @@ from dds_server.formats.columns import Integers, as_octets, slices, unsigned
 from dds_server.formats.framing.chunks import Slices
 from dds_server.formats.framing.peeking import good_crcs
 from dds_server.links.plan import Plan
+from dds_server.links.traffic import Traffic
 from dds_server.links.writing import JournalWriter
 
 DAMAGE_KEPT = 1 << 20
@@ -30,17 +31,9 @@ log = logging.getLogger(__name__)
 
 
 @dataclass
-class Figures:
+class Figures(Traffic):
     """What a link has done since it started."""
 
-    state: str = "starting"
-    address: str = ""
-    fault: str | None = None
-    """Why it cannot listen, connect or write at present."""
-    connections: int = 0
-    packets: int = 0
-    octets: int = 0
-    last_packet: int | None = None
     idle: int = 0
     rejected: int = 0
     rejected_bytes: int = 0
