@@ -1,8 +1,10 @@
 """Loading databases when they are first needed, and again when their files have changed."""
 
+import gc
 import hashlib
 import threading
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -150,10 +152,23 @@ class _Latest:
         return loaded.outcome
 
 
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Pause the garbage collector. It would search a growing database again and again, and find nothing to free."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
 def _attempt(description: Description, files: list[Path]) -> ParameterDatabase | str:
     """Load a database, or say why it cannot be loaded."""
     try:
-        return _load(description, files)
+        with _collector_paused():
+            return _load(description, files)
     except (FormatError, OverflowError) as error:
         subject = f"the parameter database {description.mib or ''}".strip()
         return f"{subject} cannot be loaded: {error}"
