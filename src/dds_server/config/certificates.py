@@ -44,6 +44,7 @@ def server_context(certificate: Path, key: Path) -> ssl.SSLContext:
 
 
 def _files_of(listener: Listener) -> tuple[Path, Path] | None:
+    """Return the files of a listener's certificate and key, which may be one and the same."""
     if not listener.certificate:
         return None
     return listener.certificate, listener.private_key or listener.certificate
@@ -51,9 +52,11 @@ def _files_of(listener: Listener) -> tuple[Path, Path] | None:
 
 @dataclass(frozen=True)
 class Certificate:
+    """What was found out about one listener's certificate."""
+
     listener: str
     expires: int | None
-    """When the first certificate of its chain does."""
+    """The earliest expiry in its chain."""
     fault: str | None = None
     """Why no client can use it."""
     warning: str | None = None
@@ -61,16 +64,22 @@ class Certificate:
 
 def certificates(config: Config, now: int) -> list[Certificate]:
     """Examine the files of each listener that has TLS."""
-    listeners = {name: getattr(config.settings, name) for name in LISTENERS}
-    files = {name: _files_of(listener) for name, listener in listeners.items() if listener.enabled}
-    return [_examined(name, *pair, now) for name, pair in files.items() if pair]
+    found = []
+    for name in LISTENERS:
+        listener = getattr(config.settings, name)
+        files = _files_of(listener)
+        if listener.enabled and files:
+            found.append(_examined(name, *files, now))
+    return found
 
 
 def unreadable_files(config: Config, name: str) -> list[Path]:
     """List a listener's files that this process may not read. The operator's own command may have more rights."""
     listener = getattr(config.settings, name)
-    files = _files_of(listener) if listener.enabled else None
-    return [path for path in dict.fromkeys(files or ()) if not os.access(path, os.R_OK)]
+    files = _files_of(listener)
+    if not listener.enabled or not files:
+        return []
+    return [path for path in dict.fromkeys(files) if not os.access(path, os.R_OK)]
 
 
 def _examined(listener: str, certificate: Path, key: Path, now: int) -> Certificate:
@@ -100,7 +109,7 @@ class Renewing(Generic[T]):
     """A listener's TLS context, which is made again when its files change. One that no client could use is refused."""
 
     def __init__(self, config: Callable[[], Config], listener: str, make: Callable[[Path, Path], T]) -> None:
-        """Raises ConfigError if there is no context to start with."""
+        """Load the first context with `make`. Raises ConfigError if that fails."""
         self._config = config
         self._listener = listener
         self._make = make
@@ -115,6 +124,7 @@ class Renewing(Generic[T]):
             raise ConfigError(f"{config().path}: {error}") from None
 
     def current(self) -> T:
+        """Return the last good context, after a look at the files."""
         with self._lock:
             files, seen = self._look()
             is_retry_due = self._fault and time.monotonic() >= self._tried + RETRY_AFTER

@@ -12,14 +12,16 @@ import tomlkit
 
 from dds_server.config.loading import load
 from dds_server.config.profile import BUILT_IN, find_profile, load_profile
-from dds_server.config.reading import parse_toml, read_text, suggest
+from dds_server.config.reading import parse_toml, read_text
 from dds_server.errors import UsageError
 from dds_server.files import TEMPLATES, make_folder, replacing
+from dds_server.formats.text import suggest
 
 PRIVATE = 0o600
 
 
 def write_new(folder: Path, mission: str) -> Path:
+    """Write a folder's first dds.toml from the template, and return its path."""
     path = folder / "dds.toml"
     if path.exists():
         raise UsageError(f"{path} exists already; it is left as it is")
@@ -39,6 +41,7 @@ def write_new(folder: Path, mission: str) -> Path:
 
 
 def _edit(path: Path, change: Callable[[Any], None], dry_run: bool = False) -> None:
+    """Apply `change` to the table of accounts. The file is replaced only if the result is valid."""
     with _one_at_a_time(path):
         _rewrite(path, change, dry_run)
 
@@ -75,17 +78,23 @@ def _rewrite(path: Path, change: Callable[[Any], None], dry_run: bool) -> None:
 
 
 def _spelling(table: Any, key: str) -> str:
-    """As the file has it, if it does."""
-    return str(next((known for known in table if known.lower() == key.lower()), key))
+    """Return a key in the letter case that the table has for it, or else as it is."""
+    for known in table:
+        if known.lower() == key.lower():
+            return str(known)
+    return key
 
 
 def _known(accounts: Any, name: str) -> str:
-    if (known := _spelling(accounts, name)) not in accounts:
+    """Return the file's spelling of an account, which must exist."""
+    known = _spelling(accounts, name)
+    if known not in accounts:
         raise UsageError(f"there is no account {name}{suggest(name, list(accounts))}")
     return known
 
 
 def _put(table: Any, keys: dict[str, Any]) -> None:
+    """Set keys of a table. None removes one."""
     for key, value in keys.items():
         if value is None:
             table.pop(_spelling(table, key), None)
@@ -103,7 +112,7 @@ def add_account(path: Path, name: str, keys: dict[str, Any]) -> None:
 
 
 def update_account(path: Path, name: str, keys: dict[str, Any], target: dict[str, Any] | None = None) -> None:
-    """A value of None removes its key. `target` has keys of the account's default target."""
+    """Change an account. A value of None removes its key. `target` has keys of its default target."""
 
     def change(accounts: Any) -> None:
         account = accounts[_known(accounts, name)]
@@ -111,9 +120,9 @@ def update_account(path: Path, name: str, keys: dict[str, Any], target: dict[str
         if not target:
             return
         targets = account.get(_spelling(account, "targets"), {})
-        default = account.get(_spelling(account, "default_target")) or (
-            next(iter(targets)) if len(targets) == 1 else ""
-        )
+        default = account.get(_spelling(account, "default_target"))
+        if not default and len(targets) == 1:
+            (default,) = targets
         if default:
             _put(targets[_spelling(targets, default)], target)
         elif targets:
@@ -126,5 +135,5 @@ def update_account(path: Path, name: str, keys: dict[str, Any], target: dict[str
 
 
 def remove_account(path: Path, name: str, dry_run: bool = False) -> None:
-    """It is refused while anything else in the file names the account."""
+    """Remove an account. That is refused while anything else in the file names it."""
     _edit(path, lambda accounts: accounts.pop(_known(accounts, name)), dry_run)

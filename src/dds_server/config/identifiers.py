@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 from dds_server.config.parameters import Parameters
 from dds_server.config.reading import note_file
+from dds_server.config.values import LAST_OCTET
 from dds_server.errors import FormatError, explain
 from dds_server.formats.esa import mib
 from dds_server.formats.times import EARLIEST, LATEST, format_time
@@ -18,12 +19,11 @@ from dds_server.model.source import APIDS
 
 _WIDEST = 32
 """The bits that the index has for an identifier."""
-_LAST_OFFSET = 65541
 _ANY_APID = -1, 99999
 
 
 class PacketKind(NamedTuple):
-    """None stands for any."""
+    """The packets of one service type, subtype and APID. None stands for any."""
 
     type: int | None = None
     subtype: int | None = None
@@ -35,6 +35,8 @@ class PacketKind(NamedTuple):
 
 
 class Spot(NamedTuple):
+    """The place of an identifier in a packet."""
+
     offset: int
     bits: int
 
@@ -54,7 +56,7 @@ class Doubt:
     spoils_sampling: bool = True
     """False if there is no sign that identifiers tell such packets apart."""
     folder: Path | None = None
-    """Of the MIB. Only the operator is told."""
+    """The MIB's folder. Only the operator is told of it."""
 
     @property
     def warning(self) -> str:
@@ -65,7 +67,7 @@ class Doubt:
 
 @dataclass
 class _Pic:
-    """The table of one period."""
+    """The pic table of one period."""
 
     folder: Path
     since: int
@@ -112,7 +114,8 @@ def _find_pic(folder: Path) -> Path | None:
 
 
 def _spot(row: mib.Row, name: str) -> Spot | None:
-    offset = row.integer(f"{name}_OFF", -1, -1, _LAST_OFFSET)
+    """Read the place of PI1 or PI2 from a row. Return None if the packets do not have that identifier."""
+    offset = row.integer(f"{name}_OFF", -1, -1, LAST_OCTET)
     if offset < 0:
         return None
     bits = row.integer(f"{name}_WID", 0, -1, _WIDEST)
@@ -152,15 +155,15 @@ def from_mibs(
     table = dict(inherited)
     doubts = [doubt for pic in pics for doubt in pic.doubts]
     for kind in _general_first({kind for pic in pics for kind in pic.spots}):
-        stated = [(pic, spots) for pic in pics if (spots := _look_up(pic.spots, kind))]
-        latest = stated[-1][1]
+        looked_up = [(pic, _look_up(pic.spots, kind)) for pic in pics]
+        stated = [(pic, spots) for pic, spots in looked_up if spots]
+        _, latest = stated[-1]
         if latest != (_look_up(table, kind) or NOWHERE):
             table[kind] = latest
         for pic, spots in stated:
             if spots != latest:
-                why = (
-                    f"before {format_time(pic.until + 1)}, the identifiers of {kind} are not where a later MIB has them"
-                )
+                end = format_time(pic.until + 1)
+                why = f"before {end}, the identifiers of {kind} are not where a later MIB has them"
                 doubts.append(pic.doubt(why, kind))
     for pic in pics:
         if pic.is_missing and not table:

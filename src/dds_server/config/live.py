@@ -5,13 +5,13 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, PlainValidator, model_validator
 
-from dds_server.config.values import Integer, Lower, Period, Table, Text, as_list, lasting
+from dds_server.config.values import Integer, Lower, Octet, Period, Table, Text, Words, as_list, lasting
 from dds_server.formats.addresses import Endpoint, Network, parse_endpoint, parse_network
 from dds_server.formats.text import quote
 from dds_server.formats.times import HOUR, MINUTE
 
 MAX_LINKS = 32
-"""And as many feeds."""
+"""The most links, and also the most feeds."""
 
 
 def _networks(value: Any) -> tuple[Network, ...]:
@@ -31,13 +31,15 @@ Number = Annotated[Integer, Field(ge=0, le=65535)]
 
 
 class _Socket(Table):
+    """The keys that links and feeds share."""
+
     listen: Place | None = None
     allow: Networks = ()
     interface: Annotated[str, BeforeValidator(_interface)] | None = None
     enabled: bool = True
 
     def _check(self, key: str, scheme: str, peer: Endpoint | None) -> None:
-        """`key` is the other way than `listen` to say where it is."""
+        """Check that there is one usable place: `listen`, or else the `peer` that `key` names."""
         if bool(self.listen) == bool(peer):
             raise ValueError(f"give exactly one of listen and {key}")
         if peer and (peer.scheme != scheme or not peer.port):
@@ -50,6 +52,8 @@ class _Socket(Table):
 
 
 class Link(_Socket):
+    """A socket on which packets come in."""
+
     connect: Place | None = None
     format: Annotated[Literal["raw", "frames", "kiss", "edu"], Lower] = "raw"
     station: Number = 0
@@ -69,11 +73,13 @@ class Link(_Socket):
 
 
 class Feed(_Socket):
+    """A socket on which an account's packets go out as they come."""
+
     account: Text
-    sources: Annotated[tuple[str, ...], BeforeValidator(as_list), Field(min_length=1)]
+    sources: Annotated[Words, Field(min_length=1)]
     send: Place | None = None
     format: Annotated[Literal["raw", "dds", "edu"], Lower] = "raw"
-    ttl: Annotated[Integer, Field(ge=0, le=255)] = 1
+    ttl: Octet = 1
 
     @model_validator(mode="after")
     def _has_one_place(self) -> Self:

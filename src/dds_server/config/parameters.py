@@ -54,9 +54,11 @@ class Files(Table):
             raise ValueError("give either mib, a folder, or xtce, a list of files; or tables, alone or with those")
 
     def files(self) -> list[Path]:
-        """List them for a backup, so the tables of a MIB that we do not read are among them."""
+        """List the files for a backup, so the tables of a MIB that we do not read are among them."""
         found = [*self.xtce, *(table.file for table in self.tables)]
-        for path in self.mib.iterdir() if self.mib and self.mib.is_dir() else ():
+        if not self.mib or not self.mib.is_dir():
+            return found
+        for path in self.mib.iterdir():
             if path.suffix.lower() == ".dat":
                 found.append(path)
             elif path.name.lower() == "synthetic" and path.is_dir():
@@ -65,6 +67,8 @@ class Files(Table):
 
 
 class Period(Files):
+    """A database that holds from a time on."""
+
     since: Time
 
     @model_validator(mode="after")
@@ -74,6 +78,8 @@ class Period(Files):
 
 
 class Parameters(Files):
+    """The database that holds from the start, those of later periods, and what the operator adds to all."""
+
     periods: Annotated[tuple[Period, ...], Field(max_length=MAX_PERIODS)] = ()
     derived: dict[Annotated[str, shaped(r"[A-Za-z_]\w*", "a name of letters, digits and _")], Derived] = {}
     limits: Annotated[dict[str, Limits], ByName] = {}

@@ -25,11 +25,12 @@ MAX_NAMES = 2000
 _LISTS_KEPT = 8
 _DDID = "P001"
 _PUS_SERVICE = 7, 8
+"""The octets of the service type and subtype, for an APID of which the profile does not say."""
 
 
 def _limits(stated: Limits) -> tuple[Limit, ...]:
-    levels = (False, stated.soft), (True, stated.hard)
-    return tuple(Limit(is_hard, *ends) for is_hard, ends in levels if ends)
+    by_hardness = {False: stated.soft, True: stated.hard}
+    return tuple(Limit(is_hard, *ends) for is_hard, ends in by_hardness.items() if ends)
 
 
 def description_of(profile: Profile, period: Files | None = None) -> loading.Description:
@@ -50,15 +51,19 @@ def description_of(profile: Profile, period: Files | None = None) -> loading.Des
 
 
 def descriptions_of(profile: Profile) -> list[tuple[int, loading.Description]]:
-    """Describe the database of each period, after its start."""
+    """Return each period's start and the description of its database, in the order of time."""
     named = profile.parameters
     assert named
-    first = [(EARLIEST, description_of(profile))] if named.names_any else []
-    later = sorted(named.periods, key=lambda period: period.since)
-    return first + [(period.since, description_of(profile, period)) for period in later]
+    found = []
+    if named.names_any:
+        found.append((EARLIEST, description_of(profile)))
+    for period in sorted(named.periods, key=lambda period: period.since):
+        found.append((period.since, description_of(profile, period)))
+    return found
 
 
 def periods_of(profile: Profile) -> Periods:
+    """Load the profile's databases. Raises a Refusal if it has none, or if they cannot be read."""
     if profile.parameters is None:
         detail = f"{profile.name} has no parameter database; the operator names one in the profile's [parameters]"
         raise Refusal(Reason.UNKNOWN_TYPE, detail, "data_type")
@@ -74,7 +79,7 @@ def database_of(profile: Profile) -> ParameterDatabase:
 
 
 def periods_or_none(profile: Profile) -> Periods:
-    """Events can be listed with no database."""
+    """Load the profile's databases, or return an empty set of them. Events can be listed with no database."""
     return periods_of(profile) if profile.parameters else Periods([], [])
 
 
@@ -83,10 +88,11 @@ def named_in(
 ) -> dict[str, Versions]:
     """Find parameters by their names as they were written, or by patterns.
 
-    Without `raw`, one that has only a raw value cannot be had; `with_limits`, one that has no limits. Such a name is
-    refused, and a pattern passes it over, as it does those that are not `granted`.
+    Without `raw`, a parameter that has only a raw value is not served. With `with_limits`, nor is one that has no
+    limits. Such a name is refused. A pattern passes it over, as it does those that are not `granted`.
     """
-    key = names, raw, with_limits, None if granted is None else frozenset(granted)
+    frozen_grants = None if granted is None else frozenset(granted)
+    key = names, raw, with_limits, frozen_grants
     found = periods.resolved.get(key)
     if found is None:
         found = _resolved(periods, names, raw, with_limits, granted)
@@ -136,7 +142,8 @@ def _matching(
         raise Refusal(Reason.UNKNOWN_SOURCE, f"no parameter's name matches {quote(pattern)}", "source")
     served = {name: own for name, own in matching.items() if not _why_not_served(name, own, raw, with_limits)}
     if not served:
-        why = _why_not_served(*next(iter(matching.items())), raw, with_limits)
+        first = next(iter(matching))
+        why = _why_not_served(first, matching[first], raw, with_limits)
         raise Refusal(Reason.NOT_SERVED, f"nothing that matches {quote(pattern)} can be had: {why}", "source")
     found = {name: own for name, own in served.items() if granted is None or not why_withheld(name, own, granted)}
     if not found:
@@ -183,6 +190,7 @@ def dataset_forms(periods: Periods, name: str) -> dict[Parameter, Form]:
 
 
 def source_of(profile: Profile, names: str, dataset: str | None = None, data_type: str = PARAMETERS) -> Source:
+    """Make the source of a list of parameters, with the APIDs that hold them or their dataset."""
     periods = periods_of(profile)
     if dataset:
         apids = {apid for layout in datasets_named(periods, dataset).values() for apid in layout.apids}
@@ -198,7 +206,8 @@ def why_withheld(name: str, versions: Versions, granted: Collection[int]) -> str
 
     It needs one of its APIDs, and all those of each input of its formula, whose last value may come from any.
     """
-    if (apids := apids_of(versions)) and not any(apid in granted for apid in apids):
+    apids = apids_of(versions)
+    if apids and not any(apid in granted for apid in apids):
         return f"{name} is in APID {format_numbers(apids)}, which the account is not granted"
     for database, parameter in decoded(versions).items():
         for one in sources_of(parameter, with_calibrations=True):
@@ -239,14 +248,20 @@ def apids_of_inputs(profile: Profile, source: Source, dataset: str | None = None
 
 
 def dataset_columns(periods: Periods, dataset: str, names: list[str]) -> list[Column]:
-    """An earlier database fills a column only if it gives it the same type and unit, since HAPI states one."""
+    """Make the named columns of a HAPI dataset.
+
+    An earlier database fills a column only if it gives it the same type and unit, since HAPI states one of each.
+    """
     latest = {form.name: (parameter, form) for parameter, form in dataset_forms(periods, dataset).items()}
     if not latest.keys() >= set(names):
         raise Refusal(Reason.UNKNOWN_SOURCE, f"the dataset has changed with the database {periods.version}")
     columns = {name: Column(name, {}) for name in names}
     for database, layout in datasets_named(periods, dataset).items():
         for parameter, form in forms_of(layout).items():
-            if form.name in columns and form.fits(latest[form.name][1]) and parameter.unit == latest[form.name][0].unit:
+            if form.name not in columns:
+                continue
+            latest_parameter, latest_form = latest[form.name]
+            if form.fits(latest_form) and parameter.unit == latest_parameter.unit:
                 columns[form.name].versions[database] = parameter
     return [columns[name] for name in names]
 
@@ -254,6 +269,7 @@ def dataset_columns(periods: Periods, dataset: str, names: list[str]) -> list[Co
 def table_of(
     periods: Periods, source: Source, raw: bool, dataset: str | None = None, span: tuple[int, int] = (EARLIEST, LATEST)
 ) -> Table:
+    """Lay out the table of a source's values. With `raw`, each parameter has a second column for its raw value."""
     if dataset:
         names = [name for name in source.name.split(",") if name]
         return Table(periods, dataset_columns(periods, dataset, names), span, dataset)

@@ -11,12 +11,15 @@ from pydantic import BeforeValidator, Field, PrivateAttr, ValidationInfo, field_
 from dds_server.config.identifiers import Doubt, PacketKind, Spot, Spots, from_mibs
 from dds_server.config.parameters import Parameters
 from dds_server.config.reading import parse_toml, read_text, suggest, validate
-from dds_server.config.timecode import Position, TimeCode
+from dds_server.config.timecode import TimeCode
 from dds_server.config.values import (
+    Apid,
     Apids,
     Integer,
     Location,
     Lower,
+    Octet,
+    Position,
     Size,
     Span,
     Table,
@@ -37,32 +40,42 @@ from dds_server.model.source import APIDS
 
 BUILT_IN = TEMPLATES / "missions"
 
-Octet = Annotated[Integer, Field(ge=0, le=255)]
 Wrapping = Annotated[Integer, Field(ge=0, le=4096)]
 Code = Annotated[str, Upper, shaped("[A-Z0-9_]{4}", "four letters, digits or _")]
 Mnemonic = Annotated[str, Upper, shaped("[A-Z0-9_]{1,16}", "up to 16 letters, digits or _")]
 
+_FRAME_OVERHEAD = 10
+"""The octets of a frame that are allowed for its headers and error control."""
+_CHDO_LABEL = 4
+"""The octets of a CHDO's type and length."""
+
 
 class Service(Table):
+    """The octets of a packet that hold its service type and subtype."""
+
     type: Position
     subtype: Position
 
 
 class Parameter(Table):
+    """A number at a fixed place in a packet, such as an identifier or a counter."""
+
     offset: Position
     bits: Annotated[Integer, Field(ge=1, le=32)]
 
 
 class Identifier(Table):
+    """Where one kind of packet keeps its two identifiers."""
+
     type: Octet
     subtype: Octet | None = None
-    apid: Annotated[Integer, Field(ge=0, le=2047)] | None = None
+    apid: Apid | None = None
     p1: Parameter | None = None
     p2: Parameter | None = None
 
     @classmethod
     def of(cls, kind: PacketKind, spots: Spots) -> Self:
-        p1, p2 = (spot and spot._asdict() for spot in spots)
+        p1, p2 = (spot._asdict() if spot else None for spot in spots)
         return cls.model_validate(kind._asdict() | {"p1": p1, "p2": p2})
 
     @property
@@ -83,7 +96,7 @@ class TimePacket(Table):
 
 
 class OfSomeApids(Table):
-    """What differs from the rest of the mission."""
+    """How the packets of some APIDs differ from the rest of the mission's. False takes a key away."""
 
     time: TimeCode | None = None
     service: Service | Literal[False] | None = None
@@ -102,6 +115,8 @@ class Variant:
 
 
 class Packets(Table):
+    """The layout of the mission's space packets."""
+
     time: TimeCode = Field(default_factory=TimeCode)
     time_packet: TimePacket | None = None
     service: Service | None = None
@@ -135,7 +150,8 @@ class Packets(Table):
         if table and not any(variant.service for variant in self.variants):
             table = inherited
             doubts = [Doubt("the MIB's identifiers need packets.service in the profile", spoils_sampling=False)]
-        layout = self.model_copy(update={"identifiers": tuple(Identifier.of(*entry) for entry in table.items())})
+        identifiers = tuple(Identifier.of(kind, spots) for kind, spots in table.items())
+        layout = self.model_copy(update={"identifiers": identifiers})
         layout._doubts = tuple(doubts)
         layout._without_pic = self if table != inherited else None
         return layout
@@ -143,6 +159,7 @@ class Packets(Table):
     @field_validator("identifiers", mode="before")
     @classmethod
     def _read_pic(cls, value: Any, info: ValidationInfo) -> Any:
+        """Read the identifiers from a pic table, if the value is a path."""
         if not isinstance(value, str):
             return value
         path = locate(value, info)
@@ -162,8 +179,11 @@ class Packets(Table):
 
     @cached_property
     def variants(self) -> dict[Variant, list[int]]:
-        """Each with its APIDs. Where tables overlap, that for fewer APIDs counts."""
-        of_apid = [Variant(self.time, self.service, self.crc, self.counter)] * len(APIDS)
+        """Each layout with its APIDs. Where tables overlap, the one for fewer APIDs counts."""
+        usual = Variant(self.time, self.service, self.crc, self.counter)
+        if not self.by_apid:
+            return {usual: list(APIDS)}
+        of_apid = [usual] * len(APIDS)
         for key in sorted(self.by_apid, key=lambda key: -len(parse_apids(key))):
             stated = {name: value for name, value in self.by_apid[key] if value is not None}
             stated |= {name: None for name in ("service", "counter") if stated.get(name) is False}
@@ -171,28 +191,37 @@ class Packets(Table):
             for apid in parse_apids(key):
                 of_apid[apid] = changed[of_apid[apid]]
         found: dict[Variant, list[int]] = {}
-        for apid, variant in enumerate(of_apid) if self.by_apid else ():
+        for apid, variant in enumerate(of_apid):
             found.setdefault(variant, []).append(apid)
-        return found or {of_apid[0]: list(APIDS)}
+        return found
 
     @property
     def is_timed(self) -> bool:
+        """Whether the packets of any APID carry a time."""
         return any(variant.time.code != "none" for variant in self.variants)
 
     @cached_property
     def with_crc(self) -> frozenset[int]:
-        """The APIDs whose packets end with one."""
+        """The APIDs whose packets end with a CRC."""
         return frozenset(apid for variant, apids in self.variants.items() if variant.crc for apid in apids)
 
     @cached_property
     def services(self) -> dict[int, tuple[int, int]]:
         """The octets of the type and the subtype, for each APID that has them."""
-        known = ((variant.service, apids) for variant, apids in self.variants.items() if variant.service)
-        return {apid: (service.type, service.subtype) for service, apids in known for apid in apids}
+        found: dict[int, tuple[int, int]] = {}
+        for variant, apids in self.variants.items():
+            if variant.service:
+                found |= dict.fromkeys(apids, (variant.service.type, variant.service.subtype))
+        return found
 
     @cached_property
     def counters(self) -> dict[int, Parameter]:
-        return {apid: variant.counter for variant, apids in self.variants.items() if variant.counter for apid in apids}
+        """The place of the mission's own counter, for each APID that has one."""
+        found: dict[int, Parameter] = {}
+        for variant, apids in self.variants.items():
+            if variant.counter:
+                found |= dict.fromkeys(apids, variant.counter)
+        return found
 
     @cached_property
     def leaps(self) -> LeapSeconds:
@@ -203,13 +232,15 @@ class Packets(Table):
 
 
 class OfAChannel(Table):
-    """What differs from the other virtual channels."""
+    """How one virtual channel differs from the others."""
 
     insert_zone: Position | None = None
     trailer: Position | None = None
 
 
 class TransferFrames(Table):
+    """The layout of the mission's transfer frames."""
+
     length: Annotated[Integer, Field(ge=transferframes.SHORTEST, le=65536)]
     fecf: bool = False
     insert_zone: Position = 0
@@ -222,7 +253,8 @@ class TransferFrames(Table):
     @model_validator(mode="after")
     def _leaves_room_for_packets(self) -> Self:
         layout = self.layout
-        if (layout.by_channel("insert_zone") + layout.by_channel("trailer")).max() + 10 >= self.length:
+        most_taken = (layout.by_channel("insert_zone") + layout.by_channel("trailer")).max()
+        if most_taken + _FRAME_OVERHEAD >= self.length:
             raise ValueError("insert_zone and trailer leave no room for packets in a frame of this length")
         return self
 
@@ -244,6 +276,8 @@ class Commands(Table):
 
 
 class SuperApid(Table):
+    """A group of APIDs that is asked for by one negative number."""
+
     apids: Apids = ()
     ddid: Code
     title: Text = ""
@@ -291,13 +325,13 @@ class Secondary(Table):
     def _fields_fit(self) -> Self:
         widths = {"spacecraft": 1, "station": 1, "received": 6, "channel": 1, "record_number": 4}
         for name, width in widths.items():
-            if not 4 <= getattr(self, name) <= self.size - width:
+            if not _CHDO_LABEL <= getattr(self, name) <= self.size - width:
                 raise ValueError(f"{name} must lie between octet 4 and the size")
         return self
 
     @property
     def reach(self) -> int:
-        """How far the fields that are read go."""
+        """The octets that a secondary CHDO must have for the fields that ingest reads."""
         return max(self.station + 1, self.received + 6, self.channel + 1)
 
 
@@ -312,6 +346,7 @@ class Chdo(Table):
 
 
 def _each_apid(table: Any) -> Any:
+    """Give each APID an entry of its own, in a table whose keys may be lists and ranges."""
     if not isinstance(table, dict):
         return table
     return {apid: name for key, name in table.items() for apid in parse_apids(key)}
@@ -334,6 +369,8 @@ def _service_key(value: Any) -> str:
 
 
 class Profile(Table):
+    """All that is particular to one mission."""
+
     name: Annotated[
         Text, shaped("[A-Za-z0-9][A-Za-z0-9 _-]{0,31}", "up to 32 unaccented letters, digits, spaces, _ or -")
     ]
@@ -354,6 +391,7 @@ class Profile(Table):
     parameters: Parameters | None = None
 
     def adid(self, ddid: str) -> str:
+        """Return the authority and description identifier, as an SFDU label has it."""
         return self.authority + ddid
 
     def service_name(self, type: int, subtype: int) -> str:
@@ -365,11 +403,13 @@ def built_in_names() -> list[str]:
 
 
 def find_profile(name: str, folder: Path, named_in: str) -> Path:
-    """A built-in profile, or a file relative to `folder`."""
-    if re.fullmatch(r"[\w-]+", name) and (path := BUILT_IN / f"{name.lower()}.toml").is_file():
-        return path
-    if (path := folder / Path(name).expanduser()).is_file():
-        return path
+    """Find a built-in profile, or a file relative to `folder`. `named_in` starts the message if there is none."""
+    built_in = BUILT_IN / f"{name.lower()}.toml"
+    if re.fullmatch(r"[\w-]+", name) and built_in.is_file():
+        return built_in
+    own = folder / Path(name).expanduser()
+    if own.is_file():
+        return own
     names = built_in_names()
     raise ConfigError(f"{named_in}: {name} is no file and none of {', '.join(names)}{suggest(name, names)}")
 
@@ -378,8 +418,8 @@ def load_profile(path: Path) -> Profile:
     """Read a profile and those that it extends. Identifiers come from its MIBs, unless the user's files state them."""
     lineage = _lineage(path, ())
     profile = validate(Profile, reduce(_merged, lineage.values()), path)
-    _ = profile.packets.leaps
-    if not profile.parameters or any(_states_own_identifiers(*file) for file in lineage.items()):
+    _ = profile.packets.leaps  # read now, so that its file is checked and watched with the others
+    if not profile.parameters or any(_states_own_identifiers(file, data) for file, data in lineage.items()):
         return profile
     return profile.model_copy(update={"packets": profile.packets.with_pic(profile.parameters)})
 
@@ -393,10 +433,14 @@ _PATHS = (
     ("packets", "identifiers"),
     ("packets", "leap_seconds"),
     ("media", "descriptions"),
-    *(("parameters", *within, "mib") for within in ((), ("periods",))),
-    *(("parameters", *within, "xtce") for within in ((), ("periods",))),
-    *(("parameters", *within, "tables", "file") for within in ((), ("periods",))),
+    ("parameters", "mib"),
+    ("parameters", "xtce"),
+    ("parameters", "tables", "file"),
+    ("parameters", "periods", "mib"),
+    ("parameters", "periods", "xtce"),
+    ("parameters", "periods", "tables", "file"),
 )
+"""The keys whose values are paths."""
 
 
 def _located(value: Any, keys: tuple[str, ...], folder: Path) -> Any:
@@ -434,9 +478,12 @@ def _lowered(value: Any, within: tuple[str, ...] = ()) -> Any:
 
 
 def _merged(parent: dict[str, Any], child: dict[str, Any]) -> dict[str, Any]:
-    """Tables merge key by key, but a time that states its code starts afresh, and so does a parameter database."""
+    """Merge tables key by key. A time that states its code starts afresh, and so does a parameter database."""
     merged = dict(parent)
     for key, value in child.items():
-        tables = isinstance(value, dict) and isinstance(parent.get(key), dict)
-        merged[key] = _merged(parent[key], value) if tables and not value.keys() & {"code", "mib", "xtce"} else value
+        are_tables = isinstance(value, dict) and isinstance(parent.get(key), dict)
+        if are_tables and not value.keys() & {"code", "mib", "xtce"}:
+            merged[key] = _merged(parent[key], value)
+        else:
+            merged[key] = value
     return merged

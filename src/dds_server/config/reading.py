@@ -19,16 +19,17 @@ MAX_SIZE = 4 << 20
 T = TypeVar("T", bound=Table)
 
 _noted: ContextVar[list[Path]] = ContextVar("noted")
-_PASTED = {
+_HINTS = {
     "\u201c": "typographic quotes, and TOML needs straight ones",
     "\xa0": "no-break spaces, and TOML needs plain ones",
     ":\\": "a backslash, which TOML needs doubled",
 }
+"""The marks of text that was pasted from elsewhere, which may be why a file cannot be parsed."""
 
 
 @contextmanager
 def noting_files() -> Iterator[list[Path]]:
-    """Collects the paths that are read meanwhile."""
+    """Collect the paths that are read meanwhile."""
     paths: list[Path] = []
     token = _noted.set(paths)
     try:
@@ -43,6 +44,7 @@ def note_file(path: Path) -> None:
 
 
 def read_text(path: Path) -> str:
+    """Read a file of the configuration, and note it among those that are watched."""
     note_file(path)
     try:
         with path.open("rb") as file:
@@ -60,13 +62,14 @@ def parse_toml(text: str, path: Path) -> dict[str, Any]:
     try:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
-        hint = "".join(f"; the file has {what}" for mark, what in _PASTED.items() if mark in text)
+        hint = "".join(f"; the file has {what}" for mark, what in _HINTS.items() if mark in text)
         raise ConfigError(f"{path}: {error}{hint}") from None
     except RecursionError:
         raise ConfigError(f"{path}: values are nested too deeply") from None
 
 
 def validate(model: type[T], data: dict[str, Any], path: Path) -> T:
+    """Make a table from the data of the file at `path`. Raises ConfigError, with every fault."""
     try:
         return model.model_validate(data, context={"folder": path.absolute().parent})
     except ValidationError as error:

@@ -25,6 +25,7 @@ from dds_server.config.values import (
     Table,
     Text,
     Time,
+    Words,
     Zone,
     as_list,
     lasting,
@@ -37,11 +38,14 @@ from dds_server.model.refusal import Reason, Refusal
 
 DEFAULT_PORTS = {"ftp": 21, "ftps": 21, "sftp": 22, "s3": 443, "file": 0}
 MAX_WEB_CONNECTIONS = 1000
-NEW, SINCE_LAST = "new", "since-last"
-"""The windows of a schedule that are no offsets."""
+NEW = "new"
+"""A schedule's window that holds what was ingested since its last run."""
+SINCE_LAST = "since-last"
+"""A schedule's window that starts where its last one ended."""
 
 
 def _hash(value: str) -> str:
+    """Check that a value is an Argon2 hash in the PHC string format."""
     if not re.fullmatch(r"\$argon2(id|i|d)\$(v=\d+\$)?m=\d+,t=\d+,p=\d+\$[\w+/]+\$[\w+/]+", value):
         raise ValueError("must be a hash, never the password itself; `dds hash-password` makes one")
     return value
@@ -76,11 +80,13 @@ def _endpoint(value: str) -> str:
 
 
 def _window(value: Any) -> Any:
+    """Read a schedule's window as one of the two words, or as two offsets from the time of a run."""
     if isinstance(value, str) and value.strip().lower() in (NEW, SINCE_LAST):
         return value.strip().lower()
     if not isinstance(value, list) or len(value) != 2:
         raise ValueError('must be "new", "since-last" or two offsets, such as ["-25h", "-1h"]')
-    start, end = (parse_span(str(offset)) for offset in value)
+    start = parse_span(str(value[0]))
+    end = parse_span(str(value[1]))
     if start >= end:
         raise ValueError("the first offset must come before the second")
     return start, end
@@ -88,7 +94,6 @@ def _window(value: Any) -> Any:
 
 Hash = Annotated[Text, AfterValidator(_hash)]
 Name = Annotated[str, AfterValidator(_name)]
-Words = Annotated[tuple[str, ...], BeforeValidator(as_list)]
 
 
 class Server(Table):
@@ -101,6 +106,8 @@ class Server(Table):
 
 
 class Listener(Table):
+    """The keys that the FTP and the web server share."""
+
     enabled: bool = True
     certificate: Location | None = None
     private_key: Location | None = None
@@ -116,6 +123,8 @@ class Listener(Table):
 
 
 class SharedLogin(Table):
+    """An FTP login that is no account. Each request that it drops names its own account."""
+
     password: Hash = Field(repr=False)
     home: Annotated[Text, shaped(r"(/[^/.\x00][^/\x00]*)*/?", "an absolute path, such as /home/roreq")] = "/"
 
@@ -138,14 +147,16 @@ class Ftp(Listener):
 
 
 def _origins(texts: tuple[str, ...]) -> tuple[str, ...]:
-    """Write each as a browser does: in lower case, with no path and no usual port."""
+    """Write each origin as a browser does: in lower case, with no path and no usual port."""
     found = []
     for text in texts:
         match = re.fullmatch(r"(https?)://([a-z0-9._-]+|\[[0-9a-f:]+\])(:[0-9]+)?/?", text.lower())
         if not match:
             raise ValueError(f'{quote(text)} is not an origin, such as "https://dashboards.example"')
-        is_usual = (match[1], match[3]) in (("http", ":80"), ("https", ":443"))
-        found.append(f"{match[1]}://{match[2]}{'' if is_usual else match[3] or ''}")
+        scheme, host, port = match.groups("")
+        if (scheme, port) in (("http", ":80"), ("https", ":443")):
+            port = ""
+        found.append(f"{scheme}://{host}{port}")
     return tuple(found)
 
 
@@ -192,6 +203,8 @@ class Archive(Table):
 
 
 class Target(Table):
+    """A place that responses are delivered to, and how to log in there."""
+
     url: Text = Field(repr=False)
     password: str | None = Field(None, repr=False)
     password_env: Text | None = None
@@ -208,7 +221,8 @@ class Target(Table):
     @model_validator(mode="after")
     def _url_is_usable(self) -> Self:
         try:
-            parts, _ = self.parts, self.parts.port
+            parts = self.parts
+            _ = parts.port  # reading it checks it
         except ValueError:  # its own words would quote what may be a password
             raise ValueError("url is not of the form ftp://user@host:21/folder, with no password in it") from None
         if parts.scheme not in DEFAULT_PORTS:
@@ -265,12 +279,14 @@ class Target(Table):
 
     @property
     def folder(self) -> str:
-        """Absolute; or relative to the login's own folder where the url has no path, or starts it /~/."""
+        """The url's path. It is relative to the login's own folder if it is empty or starts with /~/."""
         path = unquote(self.parts.path)
-        return path[3:] if (path + "/").startswith("/~/") else path
+        if path == "/~":
+            return ""
+        return path.removeprefix("/~/")
 
     def secret(self) -> str | None:
-        """Read at each login, so that a changed file needs no restart."""
+        """Return the password. It is read at each login, so that a changed file needs no restart."""
         if self.password_env:
             if self.password_env not in os.environ:
                 raise DeliveryError(f"the environment variable {self.password_env} is not set")
@@ -295,17 +311,21 @@ class Account(Table):
     targets: dict[Name, Target] = {}
 
     def target(self, name: str | None) -> tuple[str, Target]:
-        """The target of this name in any letter case, or the default one."""
-        name = name or self.default_target or (next(iter(self.targets)) if len(self.targets) == 1 else None)
-        for known in sorted(self.targets, key=lambda known: known != name):
+        """Find the target of this name in any letter case, or the default one. Return its own spelling too."""
+        name = name or self.default_target
+        if not name and len(self.targets) == 1:
+            (name,) = self.targets
+        if name in self.targets:
+            return name, self.targets[name]
+        for known, target in self.targets.items():
             if name and known.lower() == name.lower():
-                return known, self.targets[known]
+                return known, target
         fault = f"has no target {quote(name)}" if name else "has no default target"
         raise Refusal(Reason.BAD_TARGET, f"the account {fault}; it has: {', '.join(self.targets) or 'none'}", "target")
 
 
 class Schedule(Table):
-    """One of: a request to repeat, sources to forward, data sets or rate-buffered files to push, volumes to build."""
+    """A standing job. It repeats a request, forwards sources, pushes EDOS files or builds volumes."""
 
     account: Text | None = None
     request: Location | None = None
@@ -344,17 +364,26 @@ class Schedule(Table):
 
     @property
     def summary(self) -> str:
+        """What the schedule does, in a few words."""
         if self.rate_buffered:
             return f"rate-buffered files of {','.join(self.rate_buffered)} after each contact"
-        if self.forward or self.volumes:
-            return f"forwards {', '.join(self.forward)}" if self.forward else "builds volumes"
-        window = " to ".join(map(format_span, self.window)) if isinstance(self.window, tuple) else self.window
+        if self.forward:
+            return f"forwards {', '.join(self.forward)}"
+        if self.volumes:
+            return "builds volumes"
         what = self.request.name if self.request else f"data sets of {','.join(self.data_set)}"
         when = f"at {self.cron} ({self.timezone})" if self.cron else f"every {format_span(self.every or 0)}"
-        return f"{what} {when}" + (f", {window}" if window else "")
+        if not self.window:
+            return f"{what} {when}"
+        if isinstance(self.window, tuple):
+            start, end = self.window
+            return f"{what} {when}, {format_span(start)} to {format_span(end)}"
+        return f"{what} {when}, {self.window}"
 
 
 class Backup(Table):
+    """Where and when backups are made, and how many are kept."""
+
     to: Text
     cron: Cron = Field("30 2 * * *", validate_default=True)
     timezone: Zone = "UTC"
@@ -402,6 +431,8 @@ def bucket_at(url: str, **keys: Any) -> Target:
 
 
 class Settings(Table):
+    """The whole of dds.toml."""
+
     server: Server
     ftp: Ftp = Field(default_factory=Ftp)
     web: Web = Field(default_factory=Web)

@@ -4,14 +4,12 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import lru_cache
-from typing import Any
 
 from dds_server.config.profile import Profile
-from dds_server.config.reading import suggest
 from dds_server.config.values import parse_apids
 from dds_server.errors import FormatError
 from dds_server.formats.esa import correlation
-from dds_server.formats.text import parse_integer, quote
+from dds_server.formats.text import parse_integer, quote, suggest
 from dds_server.model.refusal import Reason, Refusal
 from dds_server.model.request import Request
 from dds_server.model.source import (
@@ -26,7 +24,11 @@ from dds_server.model.source import (
     stream_of,
 )
 
-TELEMETRY, COMMANDS, AUXILIARY, CATALOGUE, ANY = "TLM", "CMH", "AUX", "CAT", "*"
+TELEMETRY = "TLM"
+COMMANDS = "CMH"
+AUXILIARY = "AUX"
+CATALOGUE = "CAT"
+ANY = "*"
 MASTER = "MASTER"
 
 _COMMAND_SOURCES = (
@@ -44,8 +46,19 @@ _ADVICE_FOR_A_REQUEST = "ask for it with the dataType PAR"
 _ADVICE_FOR_A_SETTING = "name an APID that holds it, which `dds parameters list {name}` shows"
 
 
+def _as_ranges(apids: set[int]) -> str:
+    """Write APIDs as the name of a source, such as 256,260-264."""
+    firsts = sorted(apid for apid in apids if apid - 1 not in apids)
+    lasts = sorted(apid for apid in apids if apid + 1 not in apids)
+    runs = zip(firsts, lasts, strict=True)
+    return ",".join(f"{first}-{last}" if first < last else str(first) for first, last in runs)
+
+
 class Sources:
-    """A mission has either APIDs, commands and auxiliary files, or the streams that its profile lists."""
+    """Finds a mission's sources by name, and says what grants allow.
+
+    A mission has either APIDs, commands and auxiliary files, or the streams that its profile lists.
+    """
 
     def __init__(self, profile: Profile) -> None:
         self.profile = profile
@@ -53,8 +66,10 @@ class Sources:
         self.named = tuple(self._of_apid_mission() if self.has_apids else self._of_streams())
         self.by_stream = {source.streams[0]: source for source in self.named if source.spacecraft}
         self.spacecraft = sorted({source.spacecraft for source in self.named if source.spacecraft})
-        fixed = {TELEMETRY, AUXILIARY} if self.has_apids else set()
-        self.data_types = sorted({source.data_type for source in self.named} | fixed | {CATALOGUE})
+        data_types = {source.data_type for source in self.named} | {CATALOGUE}
+        if self.has_apids:
+            data_types |= {TELEMETRY, AUXILIARY}
+        self.data_types = sorted(data_types)
         self._resolved = lru_cache(256)(self.resolve)
 
     def _of_apid_mission(self) -> Iterator[Source]:
@@ -64,9 +79,9 @@ class Sources:
         for name, ddid, form, title in _COMMAND_SOURCES:
             yield Source(COMMANDS, name, Kind.COMMANDS, adid(ddid), title, form=form)
         for name, file in self.profile.auxiliary.items():
-            flags: dict[str, Any] = file.model_dump() | {
-                "forward": file.online if file.forward is None else file.forward
-            }
+            flags = file.model_dump()
+            if file.forward is None:
+                flags["forward"] = file.online
             yield Source(AUXILIARY, name, Kind.FILES, adid(name), public=True, **flags)
 
     def _of_streams(self) -> Iterator[Source]:
@@ -80,17 +95,19 @@ class Sources:
 
     def _packets(self, name: str, ddid: str, title: str, apids: Iterable[int]) -> Source:
         streams = tuple(apids)
-        streams += (CORRELATIONS, CONTROL_SYSTEM) * (correlation.APID in streams)
+        if correlation.APID in streams:
+            streams += (CORRELATIONS, CONTROL_SYSTEM)
         return Source(TELEMETRY, name, Kind.RECORDS, self.profile.adid(ddid), title, streams, group=True)
 
     def of_stream(self, stream: int) -> Source | None:
+        """Return the source that a stored stream belongs to, if the profile has one."""
         if not self.has_apids:
             return self.by_stream.get(stream)
         apid = stream % len(APIDS)
         return replace(self._packets(str(apid), f"T{apid:03X}", self.profile.apids.get(apid, ""), [apid]), group=False)
 
     def _called(self, name: str) -> list[Source]:
-        """Every source of this name, whatever its type and spacecraft."""
+        """List every source of this name, whatever its type and spacecraft."""
         name = name.strip().upper()
         if not self.has_apids:
             return [source for source in self.named if source.name == name]
@@ -102,17 +119,17 @@ class Sources:
         except FormatError:
             return found
         single = self.of_stream(apids[0])
-        return [single] if single and len(apids) == 1 else [self._packets(name, "TLST", "Several APIDs", apids)]
+        if single and len(apids) == 1:
+            return [single]
+        return [self._packets(name, "TLST", "Several APIDs", apids)]
 
     def _unknown(self, name: str) -> Refusal:
         hint = suggest(name, [source.name for source in self.named])
         if self.has_apids and not hint:
-            is_word = name.strip()[:1].isalpha()
-            hint = (
-                "; the profile lists auxiliary sources as [auxiliary.NAME]"
-                if is_word
-                else "; an APID runs from 0 to 2047, and a range from low to high"
-            )
+            if name.strip()[:1].isalpha():
+                hint = "; the profile lists auxiliary sources as [auxiliary.NAME]"
+            else:
+                hint = "; an APID runs from 0 to 2047, and a range from low to high"
         return Refusal(Reason.UNKNOWN_SOURCE, f"{self.profile.name} has no source {quote(name)}{hint}", "source")
 
     @contextmanager
@@ -128,7 +145,10 @@ class Sources:
             raise Refusal(Reason.UNKNOWN_SOURCE, detail, "source") from None
 
     def _is_parameter(self, name: str) -> bool:
-        """Whether the database has this name, or each of a list. A request of type PAR tells any account as much."""
+        """Say whether the database has this name, or each of a list.
+
+        That gives nothing away: a request of type PAR tells any account as much.
+        """
         if not self.profile.parameters or not any(map(str.isalpha, name)):
             return False
         from dds_server.config.parametersources import named_in, periods_of
@@ -140,10 +160,11 @@ class Sources:
         return True
 
     def resolve(self, data_type: str, name: str, spacecraft: int | None = None) -> Source:
-        """The source that a request names. A wildcard or the type CAT gives a catalogue."""
+        """Find the source that a request names. A wildcard or the type CAT gives a catalogue."""
         if self._is_for_parameters(data_type):
             return self.of_parameters(name, data_type=data_type)
-        data_type, name = data_type.strip().upper(), name.strip().upper()
+        data_type = data_type.strip().upper()
+        name = name.strip().upper()
         everything = name in (ANY, MASTER) or (not name and data_type == CATALOGUE)
         found = [] if everything else self._called(name)
         if not everything and not found:
@@ -162,7 +183,7 @@ class Sources:
         raise Refusal(Reason.WRONG_COMBINATION, f"{name} has the type {types}, not {data_type}", "source")
 
     def find(self, label: str, data_type: str = "", advice: str = _ADVICE_FOR_A_FORM) -> Source:
-        """A source as a person types it: 260, 256-264, -1, CMDH, ATNR, EDI.NSD/1, or * for the master catalogue.
+        """Find a source as a person types it: 260, 256-264, -1, CMDH, ATNR, EDI.NSD/1, or * for the catalogue.
 
         `advice` is for one who gives a parameter's `{name}` instead.
         """
@@ -198,7 +219,8 @@ class Sources:
         """Make the source of one of the DECODED data types."""
         from dds_server.config.parametersources import source_of  # only what needs a database pays for its loaders
 
-        if (data_type := data_type.strip().upper()) != EVENTS:
+        data_type = data_type.strip().upper()
+        if data_type != EVENTS:
             return source_of(self.profile, names, dataset, data_type)
         streams = self.of_packets([names.strip()]).streams
         return Source(EVENTS, names.strip(), Kind.PARAMETERS, self.profile.adid("P001"), "Events", streams)
@@ -212,7 +234,7 @@ class Sources:
             return self._resolved(request.data_type, request.source, request.spacecraft)
 
     def of_packets(self, labels: Iterable[str]) -> Source:
-        """The APIDs of several sources, as one. * is all of them."""
+        """Join the APIDs of several sources into one source. * is all of them."""
         apids: set[int] = set()
         for label in labels:
             streams = APIDS if label == ANY else self.find(label, advice=_ADVICE_FOR_A_SETTING).streams
@@ -220,11 +242,10 @@ class Sources:
             if not found:
                 raise Refusal(Reason.WRONG_COMBINATION, f"{label} holds no space packets", "source")
             apids.update(found)
-        firsts, lasts = (sorted(apid for apid in apids if apid + step not in apids) for step in (-1, 1))
-        return self.find(",".join(f"{a}-{b}" if a < b else str(a) for a, b in zip(firsts, lasts, strict=True)))
+        return self.find(_as_ranges(apids))
 
     def members(self, catalogue: Source, held: Iterable[int]) -> list[Source]:
-        """What a catalogue covers, given the streams that hold anything."""
+        """List the sources that a catalogue covers, given the streams that hold anything."""
         if catalogue.kind != Kind.CATALOGUE:
             return [catalogue]
         if catalogue.name in (ANY, MASTER, ""):
@@ -240,13 +261,13 @@ class Sources:
         ]
 
     def _place(self, stream: int) -> tuple[int, int, int]:
-        """APIDs go by number. Other streams go by spacecraft, then by type in the profile's order."""
+        """Rank a stream. APIDs go by number; others by spacecraft, then by type in the profile's order."""
         if source := self.by_stream.get(stream):
             return source.spacecraft or 0, list(self.profile.streams).index(source.data_type), stream
         return 0, 0, stream
 
     def granted_by(self, grant: str) -> list[Source]:
-        """What one word in an account's `sources` stands for."""
+        """List the sources that one word in an account's `sources` stands for."""
         name, _, data_type = grant.upper().partition(".")
         found = [source for source in self._called(name) if data_type in ("", source.data_type)]
         if not found:
@@ -262,6 +283,7 @@ class Sources:
         return {stream for grant in grants for found in self.granted_by(grant) for stream in found.streams}
 
     def allows(self, grants: Iterable[str], source: Source) -> bool:
+        """Say whether an account with these grants may have all of a source."""
         if source.public or ANY in grants:
             return True
         granted = [found for grant in grants for found in self.granted_by(grant)]

@@ -1,49 +1,54 @@
 """The part of a mission profile that says how a packet holds its time. docs/profile-keys.md describes each key."""
 
+from contextlib import suppress
 from fractions import Fraction
 from functools import cached_property
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from dds_server.config.reading import suggest
-from dds_server.config.values import Integer, Lower, Positive, Table, Time, as_list
-from dds_server.formats.text import parse_integer, quote
-
-Position = Annotated[Integer, Field(ge=0, le=65541)]
+from dds_server.config.values import Integer, Lower, Position, Positive, Table, Time, as_list
+from dds_server.formats.text import parse_integer, quote, suggest
 
 COUNTED = ("seconds", "days")
 DATE = ("year", "month", "day", "day_of_year")
 OF_THE_DAY = ("hour", "minute", "second")
 PER_SECOND = {"millisecond": 10**3, "microsecond": 10**6, "nanosecond": 10**9}
 _NAMES = ("skip", *COUNTED, *DATE, *OF_THE_DAY, *PER_SECOND, "fraction")
+_MOST_BITS = dict.fromkeys(_NAMES, 64) | {"skip": 4096, "fraction": 32}
 _FINEST = 1 << 42
 """Parts of a second. A million times as many still fit 63 bits."""
 
 
 def _fields(value: Any) -> list[tuple[str, int]]:
+    """Read a list such as ["seconds:32", "fraction:16"]."""
     found = []
-    for text in as_list(value) if value != [] else ():
+    for text in as_list(value):
         name, colon, bits = (part.strip() for part in text.lower().partition(":"))
         if name not in _NAMES:
             raise ValueError(f"{quote(name)} is none of {', '.join(_NAMES)}{suggest(name, list(_NAMES))}")
-        if not colon or not 1 <= parse_integer(bits) <= (4096 if name == "skip" else 32 if name == "fraction" else 64):
+        if not colon or not 1 <= parse_integer(bits) <= _MOST_BITS[name]:
             raise ValueError(f'{quote(text)} needs a width of 1 to 64 bits (a fraction 32), as in "seconds:32"')
         found.append((name, parse_integer(bits)))
     return found
 
 
 def _tick(value: Any) -> str:
-    try:
-        tick = Fraction(str(value).replace(" ", "")) if len(str(value)) < 30 and "e" not in str(value)[:-4] else 0
-    except (ValueError, ZeroDivisionError):
-        tick = 0
+    """Read a number of seconds, and write it as an exact fraction."""
+    text = str(value)
+    has_long_exponent = "e" in text[:-4]  # Fraction would work out all its digits
+    tick = Fraction(0)
+    if len(text) < 30 and not has_long_exponent:
+        with suppress(ValueError, ZeroDivisionError):
+            tick = Fraction(text.replace(" ", ""))
     if not 0 < tick <= 86400:
         raise ValueError('must be the seconds in one unit, such as 0.1 or "1/256"')
     return str(tick)
 
 
 class TimeCode(Table):
+    """Where a packet holds its time, and in what code."""
+
     code: Annotated[Literal["cuc", "cds", "fields", "none"], Lower] = "none"
     offset: Position = 6
     coarse: Annotated[Integer, Field(ge=1, le=7)] = 4
@@ -94,10 +99,12 @@ class TimeCode(Table):
 
     @cached_property
     def widths(self) -> dict[str, int]:
+        """The bits of each field, by its name."""
         return {name: bits for name, bits in self.fields if name != "skip"}
 
     @property
     def unit(self) -> Fraction:
+        """The seconds in one coarse unit."""
         return Fraction(self.tick)
 
     @property
@@ -113,6 +120,10 @@ class TimeCode(Table):
 
     @property
     def end(self) -> int:
+        """The offset of the first octet after the time."""
         if self.code == "fields":
-            return self.offset + -(-sum(bits for _, bits in self.fields) // 8)
-        return self.offset + (self.coarse if self.code == "cuc" else self.day + 4) + self.fine
+            total_bits = sum(bits for _, bits in self.fields)
+            return self.offset + (total_bits + 7) // 8
+        if self.code == "cuc":
+            return self.offset + self.coarse + self.fine
+        return self.offset + self.day + 4 + self.fine  # a CDS has four octets for the millisecond of the day

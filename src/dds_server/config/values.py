@@ -6,13 +6,16 @@ from datetime import date, datetime
 from pathlib import Path
 from typing import Annotated, Any
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, ValidationInfo, model_validator
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo, model_validator
 
 from dds_server.errors import FormatError
 from dds_server.formats.crontab import parse_crontab
 from dds_server.formats.text import parse_integer, parse_size, quote
 from dds_server.formats.times import SECOND, format_span, from_datetime, parse_retention, parse_span, parse_time
 from dds_server.model.source import APIDS
+
+LAST_OCTET = 65541
+"""The last offset in the longest space packet."""
 
 
 class Table(BaseModel):
@@ -32,11 +35,12 @@ class Table(BaseModel):
 
 
 def parse_apids(text: str) -> list[int]:
-    """APIDs and ranges of them, such as "256,0x104-264"."""
+    """Read APIDs and ranges of them, such as "256,0x104-264"."""
     apids: set[int] = set()
     for part in text.split(","):
         first, dash, last = part.partition("-")
-        low, high = parse_integer(first), parse_integer(last if dash else first)
+        low = parse_integer(first)
+        high = parse_integer(last) if dash else low
         if low not in APIDS or high not in APIDS or low > high:
             raise FormatError(f"{quote(part)} is no APID or rising range of APIDs; they run from 0 to 2047")
         apids.update(range(low, high + 1))
@@ -64,7 +68,7 @@ def _positive(value: int) -> int:
 
 
 def lasting(least: int = 0, most: int | None = None, unit: int = 1) -> AfterValidator:
-    """Bounds for a span. A `Field` would state them in microseconds."""
+    """Make a validator that bounds a span. The message of a `Field` would state the bounds in microseconds."""
 
     def check(span: int) -> int:
         if span < least:
@@ -81,7 +85,9 @@ def lasting(least: int = 0, most: int | None = None, unit: int = 1) -> AfterVali
 def _time(value: Any) -> int:
     if isinstance(value, datetime):
         return from_datetime(value)
-    return parse_time(value.isoformat() if isinstance(value, date) else str(value))
+    if isinstance(value, date):
+        return parse_time(value.isoformat())
+    return parse_time(str(value))
 
 
 def _cron(value: str) -> str:
@@ -90,7 +96,7 @@ def _cron(value: str) -> str:
 
 
 def _zone(value: str) -> str:
-    """The name as the time zone database spells it."""
+    """Return a zone's name as the time zone database spells it."""
     import zoneinfo
 
     known = {name.lower(): name for name in zoneinfo.available_timezones() - {"localtime", "Factory"}}
@@ -104,6 +110,7 @@ def _zone(value: str) -> str:
 
 
 def locate(value: Any, info: ValidationInfo) -> Path:
+    """Read a path. A relative one starts at the folder of the file that is being validated."""
     if not isinstance(value, str | Path) or not str(value).strip():
         raise ValueError("must be a path in quotes")
     folder: Path = (info.context or {}).get("folder", Path())
@@ -111,6 +118,7 @@ def locate(value: Any, info: ValidationInfo) -> Path:
 
 
 def _address(value: Any) -> tuple[str, int]:
+    """Read a host and a port. A port alone is on loopback."""
     match = re.fullmatch(r"(?:\[?(.*?)\]?:)?(\d{1,5})", str(value).strip())
     if not match or int(match[2]) > 65535:
         raise ValueError(f'{quote(str(value))} is not an address; write it as "127.0.0.1:2121"')
@@ -118,6 +126,8 @@ def _address(value: Any) -> tuple[str, int]:
 
 
 def shaped(pattern: str, description: str) -> AfterValidator:
+    """Make a validator for text that must match a pattern. `description` follows "must be" in its message."""
+
     def check(value: str) -> str:
         if not re.fullmatch(pattern, value, re.ASCII):
             raise ValueError(f"must be {description}")
@@ -127,11 +137,16 @@ def shaped(pattern: str, description: str) -> AfterValidator:
 
 
 def as_list(value: Any) -> list[str]:
-    return [str(item).strip() for item in (value if isinstance(value, list | tuple) else [value])]
+    """Read a list as texts. A single value counts as a list of one."""
+    if not isinstance(value, list | tuple):
+        value = [value]
+    return [str(item).strip() for item in value]
 
 
 def _apids(value: Any) -> list[int]:
-    return parse_apids(",".join(as_list(value))) if value != [] else []
+    if value == []:
+        return []
+    return parse_apids(",".join(as_list(value)))
 
 
 Lower = BeforeValidator(lambda value: value.strip().lower() if isinstance(value, str) else value)
@@ -139,6 +154,9 @@ Upper = BeforeValidator(lambda value: value.strip().upper() if isinstance(value,
 Text = Annotated[str, AfterValidator(lambda text: text.strip())]  # pydantic is slow to inspect a built-in
 Integer = Annotated[int, BeforeValidator(_integer)]
 Positive = Annotated[Integer, AfterValidator(_positive)]
+Octet = Annotated[Integer, Field(ge=0, le=255)]
+Apid = Annotated[Integer, Field(ge=0, le=2047)]
+Position = Annotated[Integer, Field(ge=0, le=LAST_OCTET)]
 Size = Annotated[int, BeforeValidator(_size)]
 Offset = Annotated[int, BeforeValidator(_span)]
 Span = Annotated[Offset, AfterValidator(_positive)]
@@ -150,3 +168,4 @@ Zone = Annotated[Text, AfterValidator(_zone)]
 Location = Annotated[Path, BeforeValidator(locate)]
 Address = Annotated[tuple[str, int], BeforeValidator(_address)]
 Apids = Annotated[tuple[int, ...], BeforeValidator(_apids)]
+Words = Annotated[tuple[str, ...], BeforeValidator(as_list)]

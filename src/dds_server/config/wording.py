@@ -41,6 +41,8 @@ _WORDING = {
 
 @dataclass(frozen=True)
 class _Place:
+    """Where in a model a fault lies."""
+
     keys: tuple[str, ...]
     table: type[Table]
     """The innermost table on the way."""
@@ -49,7 +51,7 @@ class _Place:
 
 
 def reword(model: type[Table], errors: Sequence[Mapping[str, Any]]) -> list[tuple[str, str]]:
-    """Each fault's dotted key, and what is wrong there.
+    """Return each fault's dotted key, and what is wrong there.
 
     Where a value may be of several kinds, pydantic has a fault for each kind. These become one.
     """
@@ -93,7 +95,7 @@ def _is_table(kind: Any) -> bool:
 
 
 def _inside(kind: Any, key: str) -> Any:
-    """The annotation of what a table, a dictionary or a list has under a key."""
+    """Return the annotation of what a table, a dictionary or a list has under a key."""
     if _is_table(kind) and key in kind.model_fields:
         return kind.model_fields[key].annotation
     if get_origin(kind) is dict:
@@ -104,7 +106,7 @@ def _inside(kind: Any, key: str) -> Any:
 
 
 def _kinds(annotation: Any) -> list[Any]:
-    """The types that an annotation allows, but for None, which TOML does not have."""
+    """List the types that an annotation allows, but for None, which TOML does not have."""
     if get_origin(annotation) is Annotated:
         return _kinds(get_args(annotation)[0])
     if get_origin(annotation) in (Union, UnionType):
@@ -131,6 +133,7 @@ def _message(error: Mapping[str, Any], place: _Place) -> str:
 
 
 def _one_of(messages: list[str]) -> str:
+    """Join the messages of a value's several kinds into one."""
     if _NUMBER in messages:
         return _NUMBER
     first, *others = messages
