@@ -69,7 +69,7 @@ def _make(service: "Service", place: str | None, tell: "Tell") -> tuple[str, int
     """Make a backup. Returns its address, its number of files and its faults."""
     from sqlalchemy.exc import DBAPIError
 
-    from dds_server.config.settings import is_bucket
+    from dds_server.config.targets import is_bucket
     from dds_server.service.backups import record, routine
     from dds_server.service.backups.making import back_up
 
@@ -94,7 +94,7 @@ def _make(service: "Service", place: str | None, tell: "Tell") -> tuple[str, int
 
 def _is_configured(config: "Config", place: str | None) -> bool:
     """Say whether a place on the command line is that of `[backup]`."""
-    from dds_server.config.settings import is_bucket
+    from dds_server.config.targets import is_bucket
 
     assert config.settings.backup
     if place is None:
@@ -106,7 +106,7 @@ def _is_configured(config: "Config", place: str | None) -> bool:
 
 def _bucket(url: str, config: "Config | None") -> "BucketSeries":
     """Open a bucket with the keys of `[backup]` if that names the same one, or else with those of the environment."""
-    from dds_server.config.settings import bucket_at
+    from dds_server.config.targets import bucket_at
 
     keys = {key: os.environ[name] for key, names in _VARIABLES.items() for name in names[::-1] if os.getenv(name)}
     is_complete = {"access_key_id", "password"} <= keys.keys() and keys.keys() & {"endpoint", "region"}
@@ -192,7 +192,7 @@ def _configured_place(config: "Config") -> str:
 
 def _check(place: str | None, given: Path | None, tell: "Tell") -> "BackupCheck":
     """Read a backup, and let `dds status` know if it is the last whole one."""
-    from dds_server.config.settings import is_bucket
+    from dds_server.config.targets import is_bucket
     from dds_server.service.backups import record
     from dds_server.service.backups.checking import check_backup
     from dds_server.service.backups.series import choose
@@ -240,7 +240,7 @@ def restore(
 ) -> None:
     """Bring a backup into an empty installation. Its dds.toml comes too, if there is none."""
     from dds_server.config.loading import named_path
-    from dds_server.config.settings import is_bucket
+    from dds_server.config.targets import is_bucket
     from dds_server.service.backups.restoring import restore_backup
 
     path = named_path(config or chosen["config"])

@@ -11,7 +11,8 @@ from typing import Any
 import tomlkit
 
 from dds_server.config.loading import load
-from dds_server.config.profile import BUILT_IN, find_profile, load_profile
+from dds_server.config.profile import load_profile
+from dds_server.config.profilefiles import BUILT_IN, find_profile
 from dds_server.config.reading import parse_toml, read_text
 from dds_server.errors import UsageError
 from dds_server.files import TEMPLATES, make_folder, replacing

@@ -14,7 +14,8 @@ from pathlib import Path
 from typing import Any
 
 from dds_server.config.live import Feed, Link
-from dds_server.config.profile import Profile, find_profile, load_profile
+from dds_server.config.profile import Profile, load_profile
+from dds_server.config.profilefiles import find_profile
 from dds_server.config.reading import noting_files, parse_toml, read_text, validate
 from dds_server.config.settings import Account, Settings
 from dds_server.config.sources import ANY, Sources
