@@ -106,7 +106,8 @@ def _is_configured(config: "Config", place: str | None) -> bool:
 
 def _bucket(url: str, config: "Config | None") -> "BucketSeries":
     """Open a bucket with the keys of `[backup]` if that names the same one, or else with those of the environment."""
-    from dds_server.config.targets import bucket_at
+    from dds_server.config.reading import validate
+    from dds_server.config.targets import Target
 
     keys = {key: os.environ[name] for key, names in _VARIABLES.items() for name in names[::-1] if os.getenv(name)}
     is_complete = {"access_key_id", "password"} <= keys.keys() and keys.keys() & {"endpoint", "region"}
@@ -116,10 +117,7 @@ def _bucket(url: str, config: "Config | None") -> "BucketSeries":
         if not is_complete:
             advice = "set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, and AWS_ENDPOINT_URL or AWS_REGION"
             raise UsageError(f"{url}: {error}; {advice}") from None
-    try:
-        target = bucket_at(url, **keys)
-    except ValueError as error:
-        raise UsageError(str(error)) from None
+    target = validate(Target, {"url": url} | keys)
     from dds_server.service.backups.buckets import BucketSeries  # only now is it known that its extra is there
 
     return BucketSeries(target)

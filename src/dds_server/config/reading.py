@@ -68,10 +68,12 @@ def parse_toml(text: str, path: Path) -> dict[str, Any]:
         raise ConfigError(f"{path}: values are nested too deeply") from None
 
 
-def validate(model: type[T], data: dict[str, Any], path: Path) -> T:
-    """Make a table from the data of the file at `path`. Raises ConfigError, with every fault."""
+def validate(model: type[T], data: dict[str, Any], path: Path | None = None) -> T:
+    """Make a table from the data of the file at `path`, or of no file. Raises ConfigError, with every fault."""
+    folder = path.absolute().parent if path else Path()
     try:
-        return model.model_validate(data, context={"folder": path.absolute().parent})
+        return model.model_validate(data, context={"folder": folder})
     except ValidationError as error:
-        faults = [": ".join(filter(None, [str(path), key, message])) for key, message in reword(model, error.errors())]
+        file = str(path or "")
+        faults = [": ".join(filter(None, [file, key, message])) for key, message in reword(model, error.errors())]
         raise ConfigError(*faults) from None

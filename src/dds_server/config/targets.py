@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Annotated, Any, Self
 from urllib.parse import SplitResult, unquote, urlsplit
 
-from pydantic import AfterValidator, Field, ValidationError, model_validator
+from pydantic import AfterValidator, Field, PrivateAttr, model_validator
 
 from dds_server.config.values import (
     Cron,
@@ -33,21 +33,31 @@ def _endpoint(value: str) -> str:
     return parts.geturl().rstrip("/")
 
 
-class Target(Table):
-    """A place that responses are delivered to, and how to log in there."""
+class BucketKeys(Table):
+    """The keys that open a bucket. Other kinds of target use the password and `ca_file` too."""
 
-    url: Text = Field(repr=False)
-    password: str | None = Field(None, repr=False)
-    password_env: Text | None = None
-    password_file: Location | None = None
-    active: bool = False
-    ca_file: Location | None = None
-    private_key: Location | None = None
-    host_key: Text | None = None
-    known_hosts: Location | None = None
     endpoint: Annotated[Text, AfterValidator(_endpoint)] | None = None
     region: Annotated[Text, shaped(r"[\w-]{1,64}", 'a name such as "eu-central-1"')] | None = None
     access_key_id: Annotated[Text, shaped(r"[!-~]{1,256}", "the name of a key, with no spaces")] | None = None
+    password: str | None = Field(None, repr=False)
+    password_env: Text | None = None
+    password_file: Location | None = None
+    ca_file: Location | None = None
+
+    @property
+    def bucket_keys(self) -> dict[str, Any]:
+        """Those of these keys that are given."""
+        return self.model_dump(include=set(BucketKeys.model_fields), exclude_none=True)
+
+
+class Target(BucketKeys):
+    """A place that responses are delivered to, and how to log in there."""
+
+    url: Text = Field(repr=False)
+    active: bool = False
+    private_key: Location | None = None
+    host_key: Text | None = None
+    known_hosts: Location | None = None
 
     @model_validator(mode="after")
     def _url_is_usable(self) -> Self:
@@ -130,25 +140,20 @@ class Target(Table):
         return self.password
 
 
-class Backup(Table):
+class Backup(BucketKeys):
     """Where and when backups are made, and how many are kept."""
 
     to: Text
     cron: Cron = Field("30 2 * * *", validate_default=True)
     timezone: Zone = "UTC"
     keep: Positive = 7
-    endpoint: Annotated[Text, AfterValidator(_endpoint)] | None = None
-    region: Text | None = None
-    access_key_id: Text | None = None
-    password: str | None = Field(None, repr=False)
-    password_env: Text | None = None
-    password_file: Location | None = None
-    ca_file: Location | None = None
+
+    _bucket: Target | None = PrivateAttr(None)
 
     @model_validator(mode="after")
     def _place_is_usable(self) -> Self:
         if is_bucket(self.to):
-            bucket_at(self.to, **self.bucket_keys)
+            self._bucket = Target(url=self.to, **self.bucket_keys)  # pydantic counts its faults among this table's
         elif "://" in self.to:
             raise ValueError("to must be a folder, or s3://BUCKET/PREFIX")
         elif self.bucket_keys:
@@ -157,23 +162,9 @@ class Backup(Table):
 
     @property
     def bucket(self) -> Target | None:
-        return bucket_at(self.to, **self.bucket_keys) if is_bucket(self.to) else None
-
-    @property
-    def bucket_keys(self) -> dict[str, Any]:
-        """Those that it shares with a target."""
-        given = self.model_dump(include=set(Target.model_fields), exclude_none=True)
-        return {key: str(value) for key, value in given.items()}
+        """The bucket as a target, or None if backups go to a folder."""
+        return self._bucket
 
 
 def is_bucket(place: str) -> bool:
     return place.lower().startswith("s3://")
-
-
-def bucket_at(url: str, **keys: Any) -> Target:
-    """Make the target for a bucket. Raises ValueError, with the first fault."""
-    try:
-        return Target.model_validate({"url": url} | keys, context={"folder": Path()})
-    except ValidationError as error:
-        fault = error.errors()[0]
-        raise ValueError(": ".join([*map(str, fault["loc"]), fault["msg"].removeprefix("Value error, ")])) from None

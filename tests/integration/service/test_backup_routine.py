@@ -110,7 +110,8 @@ def test_a_backup_does_not_fill_the_disk(site, in_folder):
     [
         ({"to": "data/backups"}, "lies in the data folder"),
         ({"to": "ftp://127.0.0.1/x"}, "a folder, or s3://"),
-        ({"to": "s3://bucket/x", "endpoint": "http://127.0.0.1:9"}, "needs access_key_id"),
+        ({"to": "s3://bucket/x", "endpoint": "http://127.0.0.1:9"}, "backup: an s3 url needs access_key_id"),
+        ({"to": "s3://bucket/x", "endpoint": "http://127.0.0.1:9", "region": "a b"}, "backup.region: must be a name"),
         ({"to": "backups", "region": "x"}, "only for s3://"),
         ({"to": "backups", "keep": 0}, "backup.keep"),
         ({"to": "backups", "cron": "61 * * * *"}, "minute"),
@@ -123,6 +124,14 @@ def test_a_bad_table_is_refused(site, keys, fault):
 
 def test_a_bucket_needs_a_key(tmp_path):
     assert "AWS_ACCESS_KEY_ID" in dds("--config", tmp_path / "dds.toml", "restore", "s3://bucket/x", status=2).err
+
+
+def test_a_bad_key_from_the_environment_is_named(tmp_path, monkeypatch):
+    monkeypatch.setenv("AWS_ENDPOINT_URL_S3", "http://127.0.0.1:9")
+    monkeypatch.setenv("AWS_ACCESS_KEY_ID", "a b")
+    monkeypatch.setenv("AWS_SECRET_ACCESS_KEY", "secret")
+    said = dds("--config", tmp_path / "dds.toml", "restore", "s3://bucket/x", status=2).err
+    assert said == "access_key_id: must be the name of a key, with no spaces\n"
 
 
 @pytest.mark.slow
