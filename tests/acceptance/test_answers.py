@@ -94,7 +94,7 @@ def test_patterns_filling_and_changes(site, bench):
     assert "NOTHING*" in site.dds("parameters", "export", "NOTHING*", "--out", "-", status=2).err
 
 
-@pytest.mark.parametrize("every", ["0s", "-1h", "P1M", "soon", "P99999999D"])
+@pytest.mark.parametrize("every", ["0s", "-1h", "P1M", "soon", "P99999999D", "-PT1H"])
 def test_a_bad_interval_is_refused(site, bench, every):
     assert "--every" in site.dds("parameters", "export", "DET_TEMP", f"--every={every}", "--out", "-", status=2).err
 

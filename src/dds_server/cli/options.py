@@ -13,7 +13,7 @@ from dds_server.cli.output import warn
 from dds_server.errors import DdsError, FormatError, UsageError
 from dds_server.files import STANDARD_OUTPUT
 from dds_server.formats.text import check_encoding, parse_size, printable
-from dds_server.formats.times import add_duration, format_time, parse_time
+from dds_server.formats.times import add_duration, as_duration, format_time, parse_time
 from dds_server.model.refusal import Refusal
 
 if TYPE_CHECKING:
@@ -92,7 +92,9 @@ def span_options(since: str | None, before: str | None) -> tuple[int | None, int
     now = time.time_ns() // 1000
 
     def parse(text: str) -> int:
-        return add_duration(now, text.upper()) if text.upper().lstrip("-").startswith("P") else parse_time(text)
+        if duration := as_duration(text):
+            return add_duration(now, duration)
+        return parse_time(text)
 
     start, end = parsed_option("--since", since, parse), parsed_option("--before", before, parse)
     if start is not None and end is not None and start > end:

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 from dds_server.config.reading import suggest
 from dds_server.errors import FormatError
 from dds_server.formats.text import parse_integer, parse_size, quote
-from dds_server.formats.times import add_duration, format_time, parse_time
+from dds_server.formats.times import add_duration, as_duration, format_time, parse_time
 from dds_server.model import filters
 from dds_server.model.filters import OPERATORS, TEXT_FIELDS, TIME_FIELDS, Compare, Field, Filter, Join, Not
 from dds_server.model.refusal import Reason, Refusal
@@ -124,9 +124,9 @@ def _comparison(field: Field, operator: str, value: Any) -> Compare:
         if number < 0:
             raise FormatError(f"{number} is negative")
         return Compare(field, operator, number)
-    if text.upper().lstrip("-").startswith("P"):
-        add_duration(0, text.upper())  # only to check it
-        return Compare(field, operator, text.upper())
+    if duration := as_duration(text):
+        add_duration(0, duration)  # only to check it
+        return Compare(field, operator, duration)
     return Compare(field, operator, parse_time(text))
 
 

@@ -154,6 +154,16 @@ def format_span(span: int) -> str:
     return f"{span / _UNITS[unit]:g}{unit}"
 
 
+def as_duration(text: str) -> str | None:
+    """Return text that is meant as an xsd:duration in capitals, or None for a time or a span. It is not checked.
+
+    >>> as_duration("-pt1h"), as_duration("2014-11-12"), as_duration("-1h")
+    ('-PT1H', None, None)
+    """
+    word = text.strip().upper()
+    return word if word.lstrip("-").startswith("P") else None
+
+
 def add_duration(time: int, duration: str) -> int:
     """Add an xsd:duration: months by the calendar, then the rest (XML Schema part 2, appendix E).
 

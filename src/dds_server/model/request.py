@@ -9,7 +9,7 @@ from enum import StrEnum, auto
 
 from dds_server.errors import FormatError
 from dds_server.formats.text import parse_integer, quote
-from dds_server.formats.times import DAY, SECOND, add_duration, format_span, parse_span
+from dds_server.formats.times import DAY, SECOND, add_duration, as_duration, format_span, parse_span
 from dds_server.model import filters
 from dds_server.model.refusal import Reason, Refusal
 
@@ -189,8 +189,7 @@ def within_limits(amount: int) -> int:
 
 def interval(text: str) -> int:
     """Read the interval of statistics, such as 1h or PT1H."""
-    duration = text.strip().upper()
-    if duration.startswith("P"):
+    if duration := as_duration(text):
         date_part, _, _ = duration.partition("T")
         if re.search("[YM]", date_part):
             raise FormatError("months and years differ in length; give the interval in days")
