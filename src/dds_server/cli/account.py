@@ -56,9 +56,14 @@ def _hash_of_one(prompt: str) -> str:
 
 
 def _url_of(target: str) -> str:
-    if "://" not in target and ":" in target.partition("/")[0]:
+    """Read --target, which is a URL or a folder."""
+    from dds_server.config.targets import looks_remote
+
+    if "://" in target:
+        return target
+    if looks_remote(target):
         raise UsageError("--target: write a server as a URL, such as sftp://user@host/folder")
-    return target if "://" in target else Path(target).absolute().as_uri()
+    return Path(target).absolute().as_uri()
 
 
 def _words(text: str) -> list[str]:

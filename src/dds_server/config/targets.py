@@ -154,7 +154,7 @@ class Backup(BucketKeys):
     def _place_is_usable(self) -> Self:
         if is_bucket(self.to):
             self._bucket = Target(url=self.to, **self.bucket_keys)  # pydantic counts its faults among this table's
-        elif "://" in self.to:
+        elif not self.to or looks_remote(self.to):
             raise ValueError("to must be a folder, or s3://BUCKET/PREFIX")
         elif self.bucket_keys:
             raise ValueError(f"{' and '.join(self.bucket_keys)}: only for s3://BUCKET/PREFIX, and to is a folder")
@@ -164,6 +164,12 @@ class Backup(BucketKeys):
     def bucket(self) -> Target | None:
         """The bucket as a target, or None if backups go to a folder."""
         return self._bucket
+
+
+def looks_remote(place: str) -> bool:
+    """Say whether a place is written as on another machine, such as ftp://host/, host:/folder or s3:/bucket."""
+    first_part, _, _ = place.partition("/")
+    return "://" in place or ":" in first_part
 
 
 def is_bucket(place: str) -> bool:

@@ -110,6 +110,9 @@ def test_a_backup_does_not_fill_the_disk(site, in_folder):
     [
         ({"to": "data/backups"}, "lies in the data folder"),
         ({"to": "ftp://127.0.0.1/x"}, "a folder, or s3://"),
+        ({"to": "s3:/bucket/x"}, "a folder, or s3://"),
+        ({"to": "ops@nas:/backups"}, "a folder, or s3://"),
+        ({"to": " "}, "a folder, or s3://"),
         ({"to": "s3://bucket/x", "endpoint": "http://127.0.0.1:9"}, "backup: an s3 url needs access_key_id"),
         ({"to": "s3://bucket/x", "endpoint": "http://127.0.0.1:9", "region": "a b"}, "backup.region: must be a name"),
         ({"to": "backups", "region": "x"}, "only for s3://"),
