@@ -19,6 +19,7 @@ from dds_server.config.profilefiles import find_profile
 from dds_server.config.reading import noting_files, parse_toml, read_text, validate
 from dds_server.config.settings import Account, Settings
 from dds_server.config.sources import ANY, Sources
+from dds_server.config.values import parse_path
 from dds_server.errors import ConfigError
 from dds_server.files import TEMPLATES
 from dds_server.formats.addresses import Endpoint
@@ -55,7 +56,7 @@ class Config:
     def backup_folder(self) -> Path:
         """Where `[backup]` goes, unless that is a bucket."""
         assert self.settings.backup
-        return self.path.absolute().parent / Path(self.settings.backup.to).expanduser()
+        return self.path.absolute().parent / parse_path(self.settings.backup.to)
 
     @property
     def warnings(self) -> list[str]:

@@ -1,11 +1,13 @@
 """The files of mission profiles: finding one, and reading it with those that it extends."""
 
 import re
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from dds_server.config.reading import parse_toml, read_text
-from dds_server.errors import ConfigError
+from dds_server.config.values import parse_path
+from dds_server.errors import ConfigError, FormatError
 from dds_server.files import TEMPLATES
 from dds_server.formats.text import suggest
 
@@ -21,7 +23,10 @@ def find_profile(name: str, folder: Path, named_in: str) -> Path:
     built_in = BUILT_IN / f"{name.lower()}.toml"
     if re.fullmatch(r"[\w-]+", name) and built_in.is_file():
         return built_in
-    own = folder / Path(name).expanduser()
+    try:
+        own = folder / parse_path(name)
+    except FormatError as error:
+        raise ConfigError(f"{named_in}: {error}") from None
     if own.is_file():
         return own
     names = built_in_names()
@@ -49,7 +54,8 @@ def _located(value: Any, keys: tuple[str, ...], folder: Path) -> Any:
     if keys and isinstance(value, dict) and keys[0] in value:
         return value | {keys[0]: _located(value[keys[0]], keys[1:], folder)}
     if not keys and isinstance(value, str) and value.strip():
-        return str(folder / Path(value.strip()).expanduser())
+        with suppress(FormatError):  # validation finds it again, and names the key
+            return str(folder / parse_path(value))
     return value
 
 

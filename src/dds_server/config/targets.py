@@ -16,6 +16,7 @@ from dds_server.config.values import (
     Table,
     Text,
     Zone,
+    parse_path,
     shaped,
 )
 from dds_server.errors import DeliveryError, explain
@@ -158,6 +159,8 @@ class Backup(BucketKeys):
             raise ValueError("to must be a folder, or s3://BUCKET/PREFIX")
         elif self.bucket_keys:
             raise ValueError(f"{' and '.join(self.bucket_keys)}: only for s3://BUCKET/PREFIX, and to is a folder")
+        else:
+            parse_path(self.to)  # only to check it
         return self
 
     @property

@@ -109,12 +109,22 @@ def _zone(value: str) -> str:
     raise ValueError(f"{quote(value)} is no time zone; {advice}")
 
 
+def parse_path(text: str) -> Path:
+    """Read a path, which may start with ~ or ~user. Raises FormatError if no file can have it."""
+    if "\0" in text:
+        raise FormatError(f"{quote(text)} is no path: it holds a null character")
+    try:
+        return Path(text.strip()).expanduser()
+    except RuntimeError:
+        raise FormatError(f"{quote(text)} starts at the home folder of an unknown user; your own is ~/") from None
+
+
 def locate(value: Any, info: ValidationInfo) -> Path:
     """Read a path. A relative one starts at the folder of the file that is being validated."""
     if not isinstance(value, str | Path) or not str(value).strip():
         raise ValueError("must be a path in quotes")
     folder: Path = (info.context or {}).get("folder", Path())
-    return folder / Path(str(value).strip()).expanduser()
+    return folder / parse_path(str(value))
 
 
 def _address(value: Any) -> tuple[str, int]:

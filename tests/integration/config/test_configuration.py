@@ -42,6 +42,10 @@ def test_init_writes_a_private_file_that_passes_check(tmp_path, mission):
         ({"ftp": {"listen": "here"}}, "ftp.listen: 'here' is not an address"),
         ({"server": {"mission": "roseta"}}, "did you mean rosetta?"),
         ({"limit": {}}, "limit: unknown key; did you mean limits?"),
+        ({"server": {"inbox": "~no-such-user/in"}}, "server.inbox: '~no-such-user/in' starts at the home folder"),
+        ({"server": {"mission": "~no-such-user/a.toml"}}, "server.mission: '~no-such-user/a.toml' starts at the home"),
+        ({"backup": {"to": "~backups"}}, "backup: '~backups' starts at the home folder"),
+        ({"backup": {"to": "a\0b"}}, "holds a null character"),
     ],
 )
 def test_a_fault_is_named_by_file_and_key(site, changes, message):
@@ -56,6 +60,7 @@ def test_a_fault_is_named_by_file_and_key(site, changes, message):
     ("text", "message"),
     [
         ('extends = "mission.toml"', "circle"),
+        ('extends = "pus-c"\n[parameters]\nmib = "~no-such-user/mib"', "parameters.mib: '~no-such-user/mib' starts at"),
         ('extends = "pus-c"\n[packets]\ntime = { code = "cuc", corse = 4 }', "did you mean coarse?"),
         (
             'extends = "pus-c"\n[packets]\nidentifiers = [{ typ = 3 }]',
