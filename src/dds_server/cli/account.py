@@ -3,7 +3,6 @@
 import getpass
 import secrets
 import sys
-from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any
 from urllib.parse import urlsplit
@@ -30,7 +29,7 @@ PasswordVariable = Annotated[
 
 
 def _ask(*prompts: str) -> list[str]:
-    """One answer for each prompt: typed twice at a terminal, else the lines of standard input."""
+    """Read a password for each prompt. It is typed twice at a terminal, and is else a line of standard input."""
     from dds_server.config.passwords import MAX_LENGTH
 
     if sys.stdin.isatty():
@@ -40,7 +39,9 @@ def _ask(*prompts: str) -> list[str]:
             if answers[-1] and getpass.getpass("Again: ") != answers[-1]:
                 raise UsageError("the two do not match; nothing is changed")
     else:
-        answers = [*decode(sys.stdin.buffer.read(1 << 16)).split("\n"), *[""] * len(prompts)][: len(prompts)]
+        answers = decode(sys.stdin.buffer.read(1 << 16)).split("\n")[: len(prompts)]
+        while len(answers) < len(prompts):
+            answers.append("")
     if any(len(answer) > MAX_LENGTH for answer in answers):
         raise UsageError(f"a password may have {MAX_LENGTH} characters at most")
     return answers
@@ -99,22 +100,32 @@ def add(
 
     path = config_path(config)
     home = {"url": _url_of(target)} if target else {}
-    given = _ask("Login password (empty to generate one)", "Request password (empty to generate one)")
-    login, request = (answer or secrets.token_urlsafe(12) for answer in given)
+    typed_login, typed_request = _ask(
+        "Login password (empty to generate one)", "Request password (empty to generate one)"
+    )
+    login = typed_login or secrets.token_urlsafe(12)
+    request = typed_request or secrets.token_urlsafe(12)
     keys: dict[str, Any] = {
         "password": hash_password(login),
         "request_password": hash_password(request.strip()),
+        "sources": _words(sources),
     }
-    keys["sources"] = _words(sources)
-    keys |= {key: value for key, value in (("daily_quota", quota), ("operator", operator)) if value}
+    if quota:
+        keys["daily_quota"] = quota
+    if operator:
+        keys["operator"] = True
+    added = f"Added {name}, with the sources {sources}"
     if target:
-        home |= {"password_env": target_password_env} if target_password_env else {}
+        if target_password_env:
+            home["password_env"] = target_password_env
         keys |= {"default_target": "home", "targets": {"home": home}}
+        added += f" and the target {home['url']}"
     add_account(path, name, keys)
-    say(f"Added {name}, with the sources {sources}" + (f" and the target {home['url']}." if target else "."))
-    for title, typed, password in zip(("Login", "Request"), given, (login, request), strict=True):
-        if not typed:
-            say(f"{title} password: {password}")
+    say(f"{added}.")
+    if not typed_login:
+        say(f"Login password: {login}")
+    if not typed_request:
+        say(f"Request password: {request}")
 
 
 @account.command("list")
@@ -128,11 +139,7 @@ def list_accounts(config: ConfigFile = None, json: Json = False) -> None:
     if json:
         as_json(rows)
     else:
-        table(
-            rows,
-            ["name", "enabled", "operator", "daily_quota", "sources", "targets"],
-            "There are no accounts.",
-        )
+        table(rows, ["name", "enabled", "operator", "daily_quota", "sources", "targets"], "There are no accounts.")
 
 
 def _update(config: Path | None, name: str, done: str, **keys: Any) -> None:
@@ -160,9 +167,13 @@ def set_keys(
     """Change an account. What is not given stays as it is, but another server is not sent the old one's password."""
     from dds_server.config.editing import update_account
 
-    keys: dict[str, Any] = {} if operator is None else {"operator": operator}
-    keys |= {} if sources is None else {"sources": _words(sources)}
-    keys |= {} if quota is None else {"daily_quota": None if quota.strip().lower() == "none" else quota}
+    keys: dict[str, Any] = {}
+    if operator is not None:
+        keys["operator"] = operator
+    if sources is not None:
+        keys["sources"] = _words(sources)
+    if quota is not None:
+        keys["daily_quota"] = None if quota.strip().lower() == "none" else quota
     home: dict[str, Any] = {"url": _url_of(target)} if target else {}
     if target_password_env or (target and _is_another_server(config, name, home["url"])):
         home |= {"password": None, "password_file": None, "password_env": target_password_env}
@@ -173,11 +184,17 @@ def set_keys(
 
 
 def _is_another_server(config: Path | None, name: str, url: str) -> bool:
+    """Say whether a URL has another scheme, user or host than the account's default target. In doubt, it has."""
     loaded = load_config(config)
     found = loaded.account(loaded.account_name(name))
-    with suppress(Refusal, ValueError):
-        return found is None or found.target(None)[1].parts[:2] != urlsplit(url)[:2]
-    return True
+    if found is None:
+        return True
+    try:
+        _, old = found.target(None)
+        new = urlsplit(url)
+    except (Refusal, ValueError):
+        return True
+    return old.parts.scheme != new.scheme or old.parts.netloc != new.netloc
 
 
 @account.command()
@@ -204,12 +221,8 @@ def passwd(
     config: ConfigFile = None,
 ) -> None:
     """Change an account's password. A new login password ends its web sessions and tokens."""
-    _update(
-        config,
-        name,
-        "has its new password",
-        **{"request_password" if request else "password": _hash_of_one("New password")},
-    )
+    key = "request_password" if request else "password"
+    _update(config, name, "has its new password", **{key: _hash_of_one("New password")})
 
 
 @account.command()

@@ -1,9 +1,14 @@
-"""Left alone, glibc keeps a heap for each thread, and hands large buffers back only to have them cleared again."""
+"""Tuning the C library's allocator.
+
+Left alone, glibc keeps a heap for each thread, and hands large buffers back only to have them cleared again.
+"""
 
 import ctypes
 from contextlib import suppress
 
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
+_M_TRIM_THRESHOLD = -1
+_M_MMAP_THRESHOLD = -3
+_M_ARENA_MAX = -8
 
 
 def reuse_memory(largest: int, kept: int) -> None:

@@ -1,6 +1,6 @@
 """`dds archive`: keeping the archive sound."""
 
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -19,8 +19,11 @@ from dds_server.cli.options import (
 from dds_server.cli.output import PARTLY, as_json, progress, say, warn
 from dds_server.errors import UsageError
 from dds_server.formats.text import format_size
-from dds_server.formats.times import format_time
+from dds_server.formats.times import LATEST, moment
 from dds_server.moved import former_names
+
+if TYPE_CHECKING:
+    from dds_server.archive.upkeep.redating import Redating
 
 app = typer.Typer()
 archive = group("Upkeep of the archive. All of it is safe beside a running server.")
@@ -53,9 +56,12 @@ def verify(
     if json:
         as_json({"segments": found.segments, "files": found.files, "faults": found.faults})
     else:
-        aside = f"; {len(found.damaged) if is_set_aside else 0} set aside" if set_aside else ""
-        say(f"{found.segments} segments and {found.files} auxiliary files checked, {len(found.faults)} faults{aside}")
-    raise typer.Exit(int(bool(found.faults)))
+        line = f"{found.segments} segments and {found.files} auxiliary files checked, {len(found.faults)} faults"
+        if set_aside:
+            moved = len(found.damaged) if is_set_aside else 0
+            line += f"; {moved} set aside"
+        say(line)
+    raise typer.Exit(1 if found.faults else 0)
 
 
 @archive.command()
@@ -80,7 +86,6 @@ def pack(dry_run: DryRun = False, yes: Yes = False, config: ConfigFile = None, j
     """Compress all segments now, whatever their age. A running server does this after archive.pack_after."""
     from dds_server.archive.ingest.folding import fold
     from dds_server.archive.upkeep import compaction, packing
-    from dds_server.formats.times import LATEST
 
     with open_service(config) as service:
         reserve = service.config().settings.limits.min_free_space
@@ -95,7 +100,7 @@ def pack(dry_run: DryRun = False, yes: Yes = False, config: ConfigFile = None, j
     if json:
         as_json(vars(done) | {"dry_run": dry_run})
     else:
-        sizes = f" of {format_size(done.before)} into {format_size(done.after)}" * bool(done.segments)
+        sizes = f" of {format_size(done.before)} into {format_size(done.after)}" if done.segments else ""
         say(f"{'Would pack' if dry_run else 'Packed'} {done.segments} segments{sizes}.")
     raise typer.Exit(PARTLY if done.faults else 0)
 
@@ -116,9 +121,11 @@ def prune(
     if json:
         as_json(removed | {"dry_run": dry_run})
     else:
-        what = "{telemetry} packets, {commands} commands, {auxiliary} auxiliary files"
-        what += ", {responses} responses, {request_log} log rows"
-        say(f"{'Would remove' if dry_run else 'Removed'} {what.format(**removed)}.")
+        say(
+            f"{'Would remove' if dry_run else 'Removed'} {removed['telemetry']} packets,"
+            f" {removed['commands']} commands, {removed['auxiliary']} auxiliary files,"
+            f" {removed['responses']} responses, {removed['request_log']} log rows."
+        )
 
 
 @archive.command(context_settings=NEGATIVE_ARGUMENTS)
@@ -136,29 +143,37 @@ def redate(
     from dds_server.archive.upkeep.redating import redate
 
     with open_service(config) as service:
-        chosen = source_argument(service.config(), source) if source and source != "*" else None
-        if chosen and not chosen.streams:
-            raise UsageError(f"{chosen.label} holds no packets, and only packets are dated by the profile")
-        confirm(f"Redate {chosen.label if chosen else 'all packets'} under today's profile?", yes or dry_run)
+        label = "all packets"
+        streams = None
+        if source and source != "*":
+            chosen = source_argument(service.config(), source)
+            if not chosen.streams:
+                raise UsageError(f"{chosen.label} holds no packets, and only packets are dated by the profile")
+            label = chosen.label
+            streams = chosen.streams
+        confirm(f"Redate {label} under today's profile?", yes or dry_run)
         with progress("redating", None) as advance:
-            done = redate(service.store, service.config(), chosen.streams if chosen else None, dry_run, force, advance)
-    span = {
-        name: None if time is None else format_time(time) for name, time in (("first", done.first), ("last", done.last))
-    }
+            done = redate(service.store, service.config(), streams, dry_run, force, advance)
     for warning in done.warnings:
         warn(f"Warning: {warning}")
     if json:
-        as_json(vars(done) | span | {"dry_run": dry_run})
-        return
+        as_json(vars(done) | {"first": moment(done.first), "last": moment(done.last), "dry_run": dry_run})
+    else:
+        _tell_redating(done, dry_run)
+
+
+def _tell_redating(done: "Redating", dry_run: bool) -> None:
     changes = {
         "a new time": done.new_times,
         "a new time quality": done.new_quality,
         "a new type or identifier": done.new_identifiers,
     }
     parts = [f"{count} {'would get' if dry_run else 'got'} {what}" for what, count in changes.items() if count]
-    parts += [f"{done.merged} doubles {'would be' if dry_run else 'were'} merged"] * bool(done.merged)
-    parts += [f"{done.separated} that had passed for duplicates are none"] * bool(done.separated)
-    extent = ", from {first} to {last}".format(**span) if done.records else ""
+    if done.merged:
+        parts.append(f"{done.merged} doubles {'would be' if dry_run else 'were'} merged")
+    if done.separated:
+        parts.append(f"{done.separated} that had passed for duplicates are none")
+    extent = f", from {moment(done.first)} to {moment(done.last)}" if done.records else ""
     say(f"{done.records} packets{extent}: {'; '.join(parts) or 'all are as they should be'}.")
 
 

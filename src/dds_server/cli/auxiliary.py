@@ -56,9 +56,9 @@ def add_files(
     """Archive auxiliary files. Their names are like ATNM_FDSMMA_DAP030108112233_00001.MEX. Every version is kept."""
     from dds_server.archive.ingest.auxiliary import Facts, add_file
 
-    facts = Facts(
-        source, time_option("--valid-from", valid_from), time_option("--valid-until", valid_until), release, issue
-    )
+    start = time_option("--valid-from", valid_from)
+    end = time_option("--valid-until", valid_until)
+    facts = Facts(source, start, end, release, issue)
     with open_service(config) as service:
         reports = each_file(files, json, lambda file, advance: [add_file(service.store, service.config(), file, facts)])
     conclude(reports, json)

@@ -12,7 +12,7 @@ import typer
 
 from dds_server.cli.options import ConfigFile, Json, chosen, load_config, open_service
 from dds_server.cli.output import PARTLY, as_json, say, warn
-from dds_server.errors import DdsError, UsageError, explain
+from dds_server.errors import ConfigError, DdsError, UsageError, explain
 
 if TYPE_CHECKING:
     from dds_server.config.loading import Config
@@ -52,9 +52,12 @@ def backup(
     """Copy the archive, the request log and the configuration. The server may be running."""
     notes: list[str] = []
     if verify:
-        _report_check(_check(folder, config, notes.append), notes, json)
+        found = _check(folder, config, notes.append)
+        _report_check(found, notes, json)
+        raise typer.Exit(1 if found.faults else 0)
     with open_service(config) as service:
-        address, files, faults = _make(service, folder and str(folder), notes.append)
+        place = None if folder is None else str(folder)  # a program may give a Path
+        address, files, faults = _make(service, place, notes.append)
     for fault in faults:
         warn(fault)
     if json:
@@ -109,7 +112,7 @@ def _bucket(url: str, config: "Config | None") -> "BucketSeries":
     from dds_server.config.reading import validate
     from dds_server.config.targets import Target
 
-    keys = {key: os.environ[name] for key, names in _VARIABLES.items() for name in names[::-1] if os.getenv(name)}
+    keys = _keys_of_the_environment()
     is_complete = {"access_key_id", "password"} <= keys.keys() and keys.keys() & {"endpoint", "region"}
     try:
         keys = _configured_keys(url, config)
@@ -123,19 +126,32 @@ def _bucket(url: str, config: "Config | None") -> "BucketSeries":
     return BucketSeries(target)
 
 
+def _keys_of_the_environment() -> dict[str, Any]:
+    """Read each key of a bucket from the first of its variables that is set."""
+    keys = {}
+    for key, names in _VARIABLES.items():
+        values = [os.environ[name] for name in names if os.getenv(name)]
+        if values:
+            keys[key] = values[0]
+    return keys
+
+
+def _bucket_name(url: str) -> str:
+    return url.split("/")[2]
+
+
 def _configured_keys(url: str, config: "Config | None") -> dict[str, Any]:
-    """Return those of `[backup]`. Raises if it names another bucket, or if its secret is not to be had."""
+    """Return the keys of `[backup]`. Raises if it names another bucket, or if its secret is not to be had."""
     settings = config.settings.backup if config else None
-    if not (settings and settings.bucket and settings.to.split("/")[2] == url.split("/")[2]):
+    if not settings or not settings.bucket or _bucket_name(settings.to) != _bucket_name(url):
         raise DdsError("no [backup] table has a key for this bucket")
     settings.bucket.secret()  # an interrupted restore has brought dds.toml back, but not the environment
     return settings.bucket_keys
 
 
 def _config_if_any(given: Path | None) -> "Config | None":
-    """A new machine has none, and after a disaster it may be broken."""
+    """Load the configuration, or return None. A new machine has none, and after a disaster it may be broken."""
     from dds_server.config.loading import load, named_path
-    from dds_server.errors import ConfigError
 
     try:
         return load(named_path(given or chosen["config"]))
@@ -183,7 +199,8 @@ def _installation_if_any(config: "Config | None") -> Iterator["Service | None"]:
 
 
 def _configured_place(config: "Config") -> str:
-    if not (settings := config.settings.backup):
+    settings = config.settings.backup
+    if not settings:
         raise UsageError(_NO_PLACE)
     return settings.to if settings.bucket else str(config.backup_folder)
 
@@ -197,8 +214,12 @@ def _check(place: str | None, given: Path | None, tell: "Tell") -> "BackupCheck"
 
     config = _config_if_any(given)
     with _installation_if_any(config) as service:
-        owner = service if place is None else None
-        place = _configured_place(load_config(given)) if place is None else str(place)
+        if place is None:
+            owner = service
+            place = _configured_place(load_config(given))
+        else:
+            owner = None
+            place = str(place)
         if is_bucket(place):
             series = _bucket(place, config)
             member = choose(_of(owner, series.listing(), place), place, tell)
@@ -221,7 +242,6 @@ def _report_check(found: "BackupCheck", notes: list[str], json: bool) -> None:
         for note in notes:
             say(note)
         say(f"{found.files} files checked, with {found.records} sound records; {len(found.faults)} faults")
-    raise typer.Exit(int(bool(found.faults)))
 
 
 @app.command()

@@ -10,6 +10,7 @@ import typer
 from dds_server.cli.options import ConfigFile, Json, config_path
 from dds_server.cli.output import as_json, say, warn
 from dds_server.errors import ConfigError, DeliveryError
+from dds_server.formats.times import SECOND, format_time, to_datetime
 
 if TYPE_CHECKING:
     from dds_server.config.loading import Config
@@ -17,8 +18,8 @@ if TYPE_CHECKING:
 
 app = typer.Typer()
 
-_SHOWN = 40
-_NAMED = 50
+_LINES_SHOWN = 40
+_NAMES_SHOWN = 50
 _TIMES_SHOWN = 3
 _OMISSIONS = {
     "not_decoded": "Not decoded",
@@ -39,35 +40,49 @@ def _check_parameters(config: "Config") -> dict[str, Any] | None:
 
 
 def _tell_periods(periods: list[dict[str, Any]]) -> None:
-    for period in periods if periods[-1]["since"] else ():
+    """Say which database decodes which packets, unless one holds from the start and for ever."""
+    if not periods[-1]["since"]:
+        return
+    for period in periods:
         say(f"Packets from {period['since'] or 'the start'} are decoded by {period['version']}.")
 
 
+def _by_reason(reasons: dict[str, str], everything: bool) -> list[tuple[str, list[str]]]:
+    """Group parameters by their reason, the commonest first. Without `everything`, reasons that are alike are one."""
+    groups: dict[str, list[str]] = {}
+    for name, why in reasons.items():
+        if not everything:
+            first_reason, _, _ = why.partition("; ")
+            why = re.sub(r"SPID \d+", "its SPID", first_reason)
+        groups.setdefault(why, []).append(name)
+    return sorted(groups.items(), key=lambda group: -len(group[1]))
+
+
 def _tell_parameters(report: dict[str, Any], everything: bool) -> None:
-    """Parameters with one reason share a line."""
+    """Say what a database does not decode. Parameters with one reason share a line."""
     say("Parameter database {version}: {decoded} of {parameters} parameters are decoded.".format(**report))
     lines = list(report["remarks"])
     is_cut = False
     for key, title in _OMISSIONS.items():
-        by_reason: dict[str, list[str]] = {}
-        for name, why in report[key].items():
-            by_reason.setdefault(why if everything else re.sub(r"SPID \d+", "its SPID", why.split("; ")[0]), []).append(
-                name
-            )
-        for why, names in sorted(by_reason.items(), key=lambda entry: -len(entry[1])):
-            more = 0 if everything else max(len(names) - _NAMED, 0)
-            lines.append(f"{title}: {', '.join(names[: len(names) - more])}{f' and {more} more' * bool(more)}: {why}")
-            is_cut |= bool(more)
-    for line in lines if everything else lines[:_SHOWN]:
+        for why, names in _by_reason(report[key], everything):
+            if everything or len(names) <= _NAMES_SHOWN:
+                listed = ", ".join(names)
+            else:
+                listed = f"{', '.join(names[:_NAMES_SHOWN])} and {len(names) - _NAMES_SHOWN} more"
+                is_cut = True
+            lines.append(f"{title}: {listed}: {why}")
+    if not everything and len(lines) > _LINES_SHOWN:
+        lines = lines[:_LINES_SHOWN]
+        is_cut = True
+    for line in lines:
         say(f"  {line}")
-    if not everything and (is_cut or len(lines) > _SHOWN):
+    if is_cut:
         say("  `dds check --all` names them all.")
 
 
 def _in_both_zones(times: list[int], zone: str) -> dict[str, Any]:
+    """Write a schedule's next times in UTC and in its own zone."""
     from zoneinfo import ZoneInfo
-
-    from dds_server.formats.times import format_time, to_datetime
 
     local = [to_datetime(time).astimezone(ZoneInfo(zone)).isoformat() for time in times]
     return {"timezone": zone, "next": [format_time(time) for time in times], "next_local": local}
@@ -89,7 +104,8 @@ def _next_backups(config: "Config") -> dict[str, Any] | None:
     from dds_server.archive.storage.store import system_clock
     from dds_server.service.schedules.timetable import calendar
 
-    if not (settings := config.settings.backup):
+    settings = config.settings.backup
+    if not settings:
         return None
     times = [system_clock()]
     for _ in range(_TIMES_SHOWN):
@@ -134,7 +150,7 @@ def check(
     for warning in warnings:
         warn(f"{loaded.path}: warning: {warning}")
     unusable = [f"{loaded.path}: {one.fault}" for one in served if one.fault]
-    of_database = parameters["faults"] if parameters else []
+    database_faults = parameters["faults"] if parameters else []
     schedules = _next_times(loaded)
     backup = _next_backups(loaded)
     if not json:
@@ -147,19 +163,19 @@ def check(
             _tell_times("backup", backup)
         if parameters:
             _tell_periods(parameters["periods"])
-            for of_one in (*parameters["earlier"], parameters):
-                _tell_parameters(of_one, everything)
+            for database in (*parameters["earlier"], parameters):
+                _tell_parameters(database, everything)
     tried = list(_try_targets(loaded, is_quiet=json)) if targets else []
     if json:
         findings = {"targets": tried, "parameters": parameters, "schedules": schedules, "backup": backup}
-        as_json({"faults": unusable + of_database, "warnings": warnings, **findings})
-    if of_database:
-        shown = of_database if everything else of_database[:_SHOWN]
-        summary = f"Faults in the parameter database: {len(of_database)}. What they do not touch is served."
+        as_json({"faults": unusable + database_faults, "warnings": warnings, **findings})
+    if database_faults:
+        shown = database_faults if everything else database_faults[:_LINES_SHOWN]
+        summary = f"Faults in the parameter database: {len(database_faults)}. What they do not touch is served."
         raise ConfigError(*unusable, *shown, summary)
     if unusable:
         raise ConfigError(*unusable)
-    raise typer.Exit(int(any(entry["fault"] for entry in tried)))
+    raise typer.Exit(1 if any(entry["fault"] for entry in tried) else 0)
 
 
 def _try_targets(config: "Config", is_quiet: bool) -> Iterator[dict[str, Any]]:
@@ -167,7 +183,6 @@ def _try_targets(config: "Config", is_quiet: bool) -> Iterator[dict[str, Any]]:
     import secrets
 
     from dds_server.delivery.push import probe
-    from dds_server.formats.times import SECOND
     from dds_server.service.backups.routine import configured_series
 
     settings = config.settings

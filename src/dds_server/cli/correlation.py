@@ -26,6 +26,7 @@ app.add_typer(correlation, name="correlation")
 
 _SCATTER = 1.0
 """Seconds of deviation above which a fit is doubted."""
+_OUTLIERS_SHOWN = 10
 
 ValidFrom = Annotated[
     str, typer.Option(metavar="TIME", help="It dates the packets from this time until the next correlation.")
@@ -74,16 +75,13 @@ def fit(
 
     try:
         with file.open("rb") as opened:
-            pairs = correlation.read_numbered_pairs(
-                opened.read(table.MAX_SIZE + 1), lambda text: warn(f"{file}: {text}")
-            )
+            content = opened.read(table.MAX_SIZE + 1)
+        pairs = correlation.read_numbered_pairs(content, lambda text: warn(f"{file}: {text}"))
         gradient, offset, deviation = correlation.fit(list(pairs.values()))
     except FormatError as error:
         raise FormatError(f"{file}: {error}") from None
-    outliers = list(correlation.outliers(pairs).items())
-    doubts = [
-        f"line {line} is {miss:+.3f} s off the line that the other pairs agree on" for line, miss in outliers[:10]
-    ]
+    outliers = list(correlation.outliers(pairs).items())[:_OUTLIERS_SHOWN]
+    doubts = [f"line {line} is {miss:+.3f} s off the line that the other pairs agree on" for line, miss in outliers]
     if not outliers and deviation > _SCATTER:
         doubts = [f"the pairs lie {deviation:.3f} s off any straight line, and it cannot be told which is wrong"]
     for doubt in doubts:
@@ -100,12 +98,11 @@ def list_correlations(config: ConfigFile = None, json: Json = False) -> None:
     from dds_server.archive.ingest.dating.correlations import in_force
 
     with open_service(config) as service:
-        rows = [
-            vars(entry)
-            | {name: format_time(getattr(entry, name)) for name in ("valid_from", "generated")}
-            | {"arrival": max(ingests_with(service.store, entry.valid_from), default=None)}
-            for entry in in_force(service.store)
-        ]
+        rows = []
+        for entry in in_force(service.store):
+            times = {"valid_from": format_time(entry.valid_from), "generated": format_time(entry.generated)}
+            last_ingest = max(ingests_with(service.store, entry.valid_from), default=None)
+            rows.append(vars(entry) | times | {"arrival": last_ingest})
     if json:
         as_json(rows)
     else:
@@ -135,7 +132,8 @@ def remove(
         raise UsageError("give the correlation's validity start, once")
     time = time_option("TIME", start or valid_from) or 0
     with open_service(config) as service:
-        if not (rows := standing(service.store, ingests_with(service.store, time))):
+        rows = standing(service.store, ingests_with(service.store, time))
+        if not rows:
             raise DdsError(f"no correlation is valid from {format_time(time)}; `dds correlation list` shows them")
         for number, row in rows.items():
             if row.stored + row.duplicates > 1:
@@ -144,9 +142,10 @@ def remove(
                 )
         confirm(f"Remove the correlation from {format_time(time)}?", yes or dry_run)
         outcomes = undo(service.store, service.config(), rows, dry_run)
+    stays_in_force = any(outcome.kept for outcome in outcomes)
     if json:
         as_json({"valid_from": format_time(time), "dry_run": dry_run, "ingests": list(map(vars, outcomes))})
-    elif any(outcome.kept for outcome in outcomes):
+    elif stays_in_force:
         warn("Another ingest brought it too, so it stays in force. `dds correlation list` names that ingest.")
     else:
         say(f"{'Would remove' if dry_run else 'Removed'} the correlation from {format_time(time)}.")
@@ -154,4 +153,4 @@ def remove(
             if outcome.saved:
                 say(f"  It is saved. To bring it back: {shlex.join(outcome.restore)}")
         say("Stored times stay until `dds archive redate`.")
-    raise typer.Exit(PARTLY * any(outcome.kept for outcome in outcomes))
+    raise typer.Exit(PARTLY if stays_in_force else 0)

@@ -70,10 +70,14 @@ def export(
     from dds_server.model.source import Kind
     from dds_server.service.requests.export import LAST, Extract, export
 
-    span, limit, out = span_options(since, before), size_option("--file-size", file_size), out_option(out)
+    start, end = span_options(since, before)
+    limit = size_option("--file-size", file_size)
+    out = out_option(out)
+    if expedited and not ingest:
+        ingest = LAST
     with open_service(config) as service:
-        found, number = source_argument(service.config(), source), ingest or (LAST if expedited else None)
-        count, paths = export(service, Extract(found, out, format.lower(), *span, number, chosen), limit, warn)
+        found = source_argument(service.config(), source)
+        count, paths = export(service, Extract(found, out, format.lower(), start, end, ingest, chosen), limit, warn)
         has_apids = service.config().sources.has_apids
     if found.kind == Kind.CATALOGUE:
         advice = "For all packets, export 0-2047." if has_apids else "For data, name a source that it lists."

@@ -26,6 +26,7 @@ app = typer.Typer()
 
 
 def _secret(variable: str, prompt: str) -> str:
+    """Read a password from an environment variable, or else ask for it."""
     if variable in os.environ:
         return os.environ[variable]
     if not sys.stdin.isatty():
@@ -34,8 +35,12 @@ def _secret(variable: str, prompt: str) -> str:
 
 
 def _follow(packets: "Generator[Packet, None, None]", out: Path, bare: bool) -> tuple[int, int]:
-    """Each packet is written whole and at once. An older file of that name stays until the first comes."""
-    count = size = 0
+    """Write packets until a signal ends it, and return their count and size.
+
+    Each is written whole and at once. An older file of that name stays until the first comes.
+    """
+    count = 0
+    size = 0
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     # A signal that comes just before a read is noticed only after it, so a quiet read is interrupted now and then.
     signal.signal(signal.SIGALRM, lambda *_: None)
@@ -45,9 +50,12 @@ def _follow(packets: "Generator[Packet, None, None]", out: Path, bare: bool) -> 
         for packet in packets:
             if not count:
                 file = sys.stdout.buffer if out == STANDARD_OUTPUT else stack.enter_context(out.open("wb"))
-            record = packet.data if bare or not packet.header else packet.header.pack() + packet.data
+            record = packet.data
+            if packet.header and not bare:
+                record = packet.header.pack() + record
             file.write(record)
-            count, size = count + 1, size + len(record)
+            count += 1
+            size += len(record)
             file.flush()
     return count, size
 
@@ -62,7 +70,7 @@ def _tell(out: Path, size: int, more: dict[str, Any], json: bool) -> None:
 
 
 def _check(url: str, out: Path, ca_file: str | None) -> None:
-    """Before any quota is spent."""
+    """Check the options whose faults would otherwise show only after quota is spent."""
     if out != STANDARD_OUTPUT and (out.is_dir() or not os.access(out.parent, os.W_OK)):
         raise UsageError(f"--out: cannot write {out}; it must be a file in a writable folder that exists")
     if ca_file and not Path(ca_file).is_file():
@@ -85,7 +93,8 @@ def _write(response: "Response", out: Path, format: str, json: bool) -> None:
             response.save(out, part)
     for note in response.notes:
         warn(note)
-    _tell(out, out.stat().st_size if out.is_file() else 0, {"notes": response.notes}, json)
+    size = out.stat().st_size if out.is_file() else 0
+    _tell(out, size, {"notes": response.notes}, json)
 
 
 @app.command(context_settings=NEGATIVE_ARGUMENTS)
@@ -134,13 +143,17 @@ def fetch(
     chosen: dict[str, Any] = filters.chosen_in(locals())
     from dds_server.client import Client, DropBox, build_request
 
-    if (format := format.lower()) not in ("dds", "raw", "sfdu", "edds"):
+    format = format.lower()
+    if format not in ("dds", "raw", "sfdu", "edds"):
         raise UsageError(f"--format: {format} is none of dds, raw, sfdu, edds")
-    filename, out = None if str(out) == "-" else out.name, out_option(out)
+    filename = None if str(out) == "-" else out.name
+    out = out_option(out)
     request = build_request(source, since=since, before=before, filename=filename, edds=format == "edds", **chosen)
     _check(url, out, ca_file)
-    by_ftp, token = url.startswith("ftp"), os.environ.get("DDS_TOKEN")
-    if not account and (by_ftp or not token):
+    by_ftp = url.startswith("ftp")
+    token = os.environ.get("DDS_TOKEN")
+    needs_login = by_ftp or not token
+    if needs_login and not account:
         raise UsageError("give --account, or set $DDS_TOKEN")
     if by_ftp and not arrivals:
         raise UsageError("with FTP, --arrivals must name the folder that the response is delivered to")
@@ -148,11 +161,11 @@ def fetch(
         raise UsageError("--follow needs an http or https URL, dds or raw, and no --before, --sample-rate or --volume")
     if reconnect and not follow:
         raise UsageError("--reconnect needs --follow")
-    password = "" if token and not by_ftp else _secret("DDS_PASSWORD", "Password")
+    password = _secret("DDS_PASSWORD", "Password") if needs_login else ""
     try:
         if by_ftp and account and arrivals:
-            passwords = password, _secret("DDS_REQUEST_PASSWORD", "Request password")
-            box = DropBox(url, account, *passwords, arrivals=arrivals, ca_file=ca_file)
+            request_password = _secret("DDS_REQUEST_PASSWORD", "Request password")
+            box = DropBox(url, account, password, request_password, arrivals=arrivals, ca_file=ca_file)
             _write(box.fetch(request, timeout, _say_what_is_awaited), out, format, json)
             return
         with Client(url, account, password, token=token, ca_file=ca_file) as client:

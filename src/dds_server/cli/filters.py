@@ -27,5 +27,5 @@ NAMES = ("time_field", "type", "subtype", "p1", "p2", "sample_rate", "volume", "
 
 
 def chosen_in(arguments: dict[str, object]) -> dict[str, object]:
-    """Those of a command's arguments that are filters, and are given."""
+    """Pick the filters that are given out of a command's arguments."""
     return {name: arguments[name] for name in NAMES if arguments[name] is not None}

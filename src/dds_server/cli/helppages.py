@@ -60,10 +60,11 @@ EXAMPLES = {
 }
 
 _LAST = ("config", "json", "help")
+"""The options that come last on a page."""
 
 
 def _word_for(parameter: Any) -> str:
-    """What stands for its value."""
+    """Return the word that stands for a parameter's value, such as FILE."""
     return str(parameter.metavar or parameter.name.upper()).rstrip(".")
 
 
@@ -72,16 +73,21 @@ def _is_option(parameter: Any) -> bool:
 
 
 def _as_typed(parameter: Any) -> str:
+    """Write an argument or an option as it is typed, such as [FILE...] or -y, --yes."""
     if not _is_option(parameter):
-        word = _word_for(parameter) + "..." * (parameter.nargs < 0)
+        word = _word_for(parameter)
+        if parameter.nargs < 0:  # it takes any number of values
+            word += "..."
         return word if parameter.required else f"[{word}]"
-    names = ", ".join([*sorted(parameter.opts, key=lambda name: name.startswith("--")), *parameter.secondary_opts])
+    short_first = sorted(parameter.opts, key=lambda name: name.startswith("--"))
+    names = ", ".join([*short_first, *parameter.secondary_opts])
     return names if parameter.is_flag else f"{names} {_word_for(parameter)}"
 
 
 def _explained(parameter: Any) -> str:
     sentences = [parameter.help]
-    if _is_option(parameter) and not parameter.is_flag and parameter.default is not None and not parameter.required:
+    takes_a_value = _is_option(parameter) and not parameter.is_flag
+    if takes_a_value and parameter.default is not None and not parameter.required:
         sentences.append(f"The default is {parameter.default}.")
     if parameter.envvar:
         sentences.append(f"Or set ${parameter.envvar}.")
@@ -98,7 +104,8 @@ def _write_page(command: Any, context: Any, formatter: Any) -> None:
     shown = [parameter for parameter in command.get_params(context) if not parameter.hidden]
     shown.sort(key=lambda parameter: parameter.name in _LAST)
     for title, is_option in (("Arguments", False), ("Options", True)):
-        if rows := [(_as_typed(one), _explained(one)) for one in shown if _is_option(one) == is_option]:
+        rows = [(_as_typed(one), _explained(one)) for one in shown if _is_option(one) == is_option]
+        if rows:
             with formatter.section(title):
                 formatter.write_dl(rows)
     if commands := getattr(command, "commands", None):
@@ -125,6 +132,7 @@ class _Group(TyperGroup):
 
 
 def use_plain_help(app: typer.Typer) -> None:
+    """Give these pages to a group, and to all the commands and groups below it."""
     app.info.cls = _Group
     for command in app.registered_commands:
         command.cls = _Command

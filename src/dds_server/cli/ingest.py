@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -21,7 +21,7 @@ from dds_server.cli.options import (
 from dds_server.cli.output import PARTLY, as_json, progress, say, warn
 from dds_server.errors import DamagedArchiveError, FormatError, explain
 from dds_server.formats.text import printable
-from dds_server.formats.times import format_time
+from dds_server.formats.times import moment
 
 if TYPE_CHECKING:
     from dds_server.archive.ingest.report import Report
@@ -30,9 +30,12 @@ if TYPE_CHECKING:
 app = typer.Typer()
 
 _DAMAGE_SHOWN = 10
+_NUMBER_IN_A_DATA_SET = re.compile(r"(?<=^[PE]\w{33})\d\d(?=\.[PE]DS$)")
+"""The last two digits in the name of a file of an EDOS data set. File 00 is the construction record."""
 
 
 def tell(report: "Report", as_text: bool, dry_run: bool = False) -> None:
+    """Print one file's fault, or its damage and warnings. With `as_text`, print its summary too."""
     if report.fault:
         first, *lines_to_copy = report.fault.split("\n")
         warn(f"{report.name}: {first}")
@@ -57,7 +60,7 @@ def each_file(
     store: Callable[["Input", Callable[[int], None]], Iterable["Report"]],
     dry_run: bool = False,
 ) -> list["Report"]:
-    """One file's fault does not stop the next."""
+    """Store each file, and tell its reports. One file's fault does not stop the next."""
     from dds_server.archive.ingest.report import Report
     from dds_server.archive.ingest.sources.inputs import Input
 
@@ -76,26 +79,38 @@ def each_file(
 
 
 def _without_listed(paths: list[Path]) -> list[Path]:
-    """A data set's files are read through its construction record, if that is given too."""
+    """Leave out a data set's files if its construction record is given too, since they are read through that."""
     given = set(paths)
-    records = {path: path.parent / re.sub(r"(?<=^[PE]\w{33})\d\d(?=\.[PE]DS$)", "00", path.name) for path in paths}
-    return [path for path in paths if records[path] == path or records[path] not in given]
+    kept = []
+    for path in paths:
+        record = path.parent / _NUMBER_IN_A_DATA_SET.sub("00", path.name)
+        if record == path or record not in given:
+            kept.append(path)
+    return kept
 
 
-def _is_volume(path: Path) -> bool:
+def _is_volume(path: Path, format: str | None) -> bool:
+    if format:
+        return format == "rdm"
     return path.is_dir() or path.suffix.lower() == ".iso" or path.name.upper() == "VOLDESC.SFD"
 
 
+def _totals(reports: list["Report"]) -> dict[str, Any]:
+    totals: dict[str, Any] = {}
+    for name in ("stored", "duplicates", "rejected_bytes", "borrowed_times"):
+        totals[name] = sum(getattr(report, name) for report in reports)
+    totals["idle"] = sum(report.skipped["idle"] for report in reports)
+    times = [time for report in reports for time in (report.first, report.last) if time is not None]
+    totals["first"] = moment(min(times, default=None))
+    totals["last"] = moment(max(times, default=None))
+    totals["warnings"] = [f"{report.name}: {warning}" for report in reports for warning in report.warnings]
+    return totals
+
+
 def conclude(reports: list["Report"], json: bool, dry_run: bool = False) -> None:
+    """Print the JSON report if it is wanted, and exit: with 1 if every file failed, and with 3 if any had a fault."""
     if json:
-        sums = ("stored", "duplicates", "rejected_bytes", "borrowed_times")
-        totals = {name: sum(getattr(report, name) for report in reports) for name in sums}
-        totals["idle"] = sum(report.skipped["idle"] for report in reports)
-        times = [time for report in reports for time in (report.first, report.last) if time is not None]
-        span = {"first": times and format_time(min(times)), "last": times and format_time(max(times))}
-        warnings = [f"{report.name}: {warning}" for report in reports for warning in report.warnings]
-        more = {"warnings": warnings, "dry_run": dry_run, "files": [report.as_json() for report in reports]}
-        as_json(totals | {name: time or None for name, time in span.items()} | more)
+        as_json(_totals(reports) | {"dry_run": dry_run, "files": [report.as_json() for report in reports]})
     if reports and all(report.fault for report in reports):
         raise typer.Exit(1)
     raise typer.Exit(PARTLY if any(report.fault or report.damage for report in reports) else 0)
@@ -161,10 +176,11 @@ def ingest(
     reuse_memory(largest=32 << 20, kept=64 << 20)
     with open_service(config) as service, ExitStack() as stack:
         if dry_run:
-            options = replace(options, rehearsal=stack.enter_context(rehearsing(service.store, service.config())))
+            rehearsal = stack.enter_context(rehearsing(service.store, service.config()))
+            options = replace(options, rehearsal=rehearsal)
 
         def store(file: "Input", advance: Callable[[int], None]) -> Iterator["Report"]:
-            if not file.path or not (options.format == "rdm" or (not options.format and _is_volume(file.path))):
+            if not file.path or not _is_volume(file.path, options.format):
                 yield from ingest_all(service.store, service.config(), file, options, advance)
                 return
             from dds_server.media.checking import ingest_volume

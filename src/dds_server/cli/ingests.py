@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import typer
 
 from dds_server.cli.options import ConfigFile, DryRun, Json, Yes, confirm, group, open_service
-from dds_server.cli.output import as_json, fields, say, table, warn
+from dds_server.cli.output import as_json, print_report, say, table, warn
 from dds_server.errors import DdsError
 
 app = typer.Typer()
@@ -36,7 +36,9 @@ def list_ingests(
         as_json(rows)
         return
     for row in rows:
-        row |= {"at": row["at"][:19] + "Z", "warnings": len(row["warnings"]) + len(row["damage"]) or None}
+        row["at"] = row["at"][:19] + "Z"  # to the second
+        count = len(row["warnings"]) + len(row["damage"])
+        row["warnings"] = count or None
     columns = ["arrival", "at", "state", "format", "stored", "duplicates", "first", "last", "warnings", "name"]
     table(rows, columns, "Nothing has been ingested.")
 
@@ -51,7 +53,7 @@ def show(
     from dds_server.service.upkeep.ingestlog import one_ingest
 
     with open_service(config) as service:
-        (as_json if json else fields)(one_ingest(service, number))
+        print_report(one_ingest(service, number), json)
 
 
 @ingests.command()
@@ -92,12 +94,16 @@ def _tell(report: dict[str, Any], dry_run: bool) -> None:
     unit = _UNITS.get(report["format"], "records")
     verb = "would remove" if dry_run else "removed"
     line = f"Ingest {report['arrival']} ({report['name']}): {verb} {report['removed']} {unit}"
-    line += f"; {report['kept']} stay, since other ingests brought them too" if report["kept"] else ""
-    line += f"; {report['reverted']} go back to what they were" if report["reverted"] else ""
+    if report["kept"]:
+        line += f"; {report['kept']} stay, since other ingests brought them too"
+    if report["reverted"]:
+        line += f"; {report['reverted']} go back to what they were"
     say(f"{line}.")
     if report["saved"]:
         say(f"  Its data is saved. To bring it back: {shlex.join(report['restore'])}")
     for sent in report["sent"]:
         how = f"the schedule {sent['schedule']}" if sent["schedule"] else "its own requests"
-        numbers = ", ".join(map(str, sent["requests"])) + " and more" * sent["more"]
+        numbers = ", ".join(map(str, sent["requests"]))
+        if sent["more"]:
+            numbers += " and more"
         say(f"  {sent['account']} has already had some of it, through {how} (request {numbers}).")

@@ -15,9 +15,11 @@ app = typer.Typer()
 
 
 def _write_guess(folder: Path, examples: list[Path], around: str | None) -> str:
+    """Write a profile that is guessed from some files, and return its path."""
     path = folder / "mission.toml"
-    for existing in filter(Path.exists, (folder / "dds.toml", path)):
-        raise UsageError(f"{existing} exists already; it is left as it is")
+    for wanted in (folder / "dds.toml", path):
+        if wanted.exists():
+            raise UsageError(f"{wanted} exists already; it is left as it is")
     guess = guess_from(examples, around)
     make_folder(folder)
     with replacing(path) as file:
@@ -51,7 +53,8 @@ def init(
     if bool(mission) == bool(examples) or (around and mission):
         raise UsageError("give either --mission NAME, or --from FILE and perhaps --around DATE")
     profile = mission or _write_guess(folder, examples or [], around)
-    warn_if_untimed(load(path := write_new(folder, profile)))
+    path = write_new(folder, profile)
+    warn_if_untimed(load(path))
     say(f"Wrote {path}. Next, in that folder:")
     say("  dds ingest FILE...")
     say("  dds account add NAME --target URL")

@@ -37,14 +37,16 @@ NEGATIVE_ARGUMENTS = {"ignore_unknown_options": True}
 """For a command that takes a source, since a super-APID such as -4 looks like an option."""
 
 chosen: dict[str, Path | None] = {"config": None}
-"""What was given before the command's name."""
+"""The options that were given before the command's name."""
 
 
 def group(help: str) -> typer.Typer:
+    """Make a group of commands, such as `dds account`."""
     return typer.Typer(help=help, no_args_is_help=True)
 
 
 def config_path(given: Path | None) -> Path:
+    """Return the configuration's path. `given` is the command's own --config."""
     from dds_server.config.loading import default_path
 
     return default_path(given or chosen["config"])
@@ -63,14 +65,17 @@ def open_service(given: Path | None) -> "Service":
 
 
 def confirm(question: str, settled: bool) -> None:
-    """Before data is removed or rewritten. `settled` is --yes or --dry-run."""
+    """Ask at a terminal before data is removed or rewritten, and raise on a no. `settled` is --yes or --dry-run."""
     if not settled and sys.stdin.isatty() and not typer.confirm(printable(question), err=True):
         raise DdsError("Nothing is changed.")
 
 
 def parsed_option(name: str, text: str | None, parse: Callable[[str], T]) -> T | None:
+    """Parse an option if it is given. A fault is raised as wrong usage, with the option's name."""
+    if text is None:
+        return None
     try:
-        return None if text is None else parse(text)
+        return parse(text)
     except FormatError as error:
         raise UsageError(f"{name}: {error}") from None
 
@@ -96,19 +101,21 @@ def span_options(since: str | None, before: str | None) -> tuple[int | None, int
             return add_duration(now, duration)
         return parse_time(text)
 
-    start, end = parsed_option("--since", since, parse), parsed_option("--before", before, parse)
+    start = parsed_option("--since", since, parse)
+    end = parsed_option("--before", before, parse)
     if start is not None and end is not None and start > end:
         raise UsageError(f"--since {format_time(start)} is after --before {format_time(end)}")
     return start, end
 
 
 def out_option(path: Path) -> Path:
+    """Read --out, where - is standard output."""
     return STANDARD_OUTPUT if str(path) == "-" else path
 
 
 @contextmanager
 def refusals_as_usage() -> Iterator[None]:
-    """For what the arguments or the configuration are to blame for."""
+    """Raise a refusal as wrong usage, if the arguments or the configuration are to blame for it."""
     try:
         yield
     except Refusal as refusal:

@@ -9,6 +9,7 @@ from typing import Any
 from dds_server.formats.text import format_size, printable
 
 PARTLY = 3
+"""The exit status of a command that is done in part."""
 
 _SIZES = ("size", "data_size", "used", "quota", "daily_quota", "rejected_bytes")
 """These are shown as people read them. --json has the octets."""
@@ -36,29 +37,30 @@ def _cell(value: Any, name: str = "") -> str:
     return "" if value is None else printable(str(value))
 
 
+def _heading(name: str) -> str:
+    return name.replace("_", " ").upper() if name.islower() else name
+
+
 def table(rows: Iterable[Mapping[str, Any]], columns: Sequence[str], empty: str = "", indent: str = "") -> None:
-    """Plain columns that are never wrapped or cut, so that they can be copied and searched."""
+    """Print plain columns, or `empty` if there is no row. Nothing is wrapped or cut, so that it can be searched."""
     rows = list(rows)
     if not rows:
         if empty:
             say(empty)
         return
-    lines = [
-        [name.replace("_", " ").upper() if name.islower() else name for name in columns],
-        *([_cell(row.get(name), name) for name in columns] for row in rows),
-    ]
+    lines = [[_heading(name) for name in columns]]
+    for row in rows:
+        lines.append([_cell(row.get(name), name) for name in columns])
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     numeric = [any(type(row.get(name)) in (int, float) for row in rows) for name in columns]
     for line in lines:
         cells = zip(line, widths, numeric, strict=True)
-        print(
-            indent
-            + "  ".join(cell.rjust(width) if right else cell.ljust(width) for cell, width, right in cells).rstrip()
-        )
+        padded = [cell.rjust(width) if is_numeric else cell.ljust(width) for cell, width, is_numeric in cells]
+        print(indent + "  ".join(padded).rstrip())
 
 
 def fields(report: Mapping[str, Any], indent: str = "") -> None:
-    """A nested report, one value a line."""
+    """Print a nested report, one value a line. Empty values are left out."""
     for name, value in report.items():
         title = f"{indent}{name.replace('_', ' ')}:"
         if value is None or value == [] or value == {} or value == "":
@@ -68,15 +70,7 @@ def fields(report: Mapping[str, Any], indent: str = "") -> None:
             fields(value, indent + "  ")
         elif isinstance(value, list) and isinstance(value[0], Mapping):
             say(title)
-            if any(isinstance(cell, Mapping | list) for row in value for cell in row.values()):
-                for row in value:
-                    fields(row, indent + "  ")
-            else:
-                table(
-                    value,
-                    [key for key in value[0] if any(row.get(key) not in (None, "") for row in value)],
-                    indent=indent + "  ",
-                )
+            _rows(value, indent + "  ")
         elif isinstance(value, list) and len(value) > 1:
             say(title)
             for item in value:
@@ -85,9 +79,26 @@ def fields(report: Mapping[str, Any], indent: str = "") -> None:
             say(f"{title} {_cell(value, name)}")
 
 
+def _rows(rows: Sequence[Mapping[str, Any]], indent: str) -> None:
+    """Print a report's rows as a table with no empty columns; or one after another, if they are nested."""
+    if any(isinstance(cell, Mapping | list) for row in rows for cell in row.values()):
+        for row in rows:
+            fields(row, indent)
+    else:
+        filled = [key for key in rows[0] if any(row.get(key) not in (None, "") for row in rows)]
+        table(rows, filled, indent=indent)
+
+
+def print_report(report: Mapping[str, Any], is_json: bool) -> None:
+    if is_json:
+        as_json(report)
+    else:
+        fields(report)
+
+
 @contextmanager
 def progress(title: str, total: int | None) -> Iterator[Callable[..., None]]:
-    """A bar on a terminal, nothing elsewhere. The function given takes the octets done, and may take the total."""
+    """Show a bar on a terminal, and nothing elsewhere. The function yielded takes the octets done, and the total."""
     if not sys.stderr.isatty():
         yield lambda done, total=None: None
         return

@@ -43,13 +43,17 @@ def list_parameters(
 
     loaded = load_config(config)
     with refusals_as_usage():
-        faults, rows = faults_of(periods_of(loaded.profile)), list(search(loaded, pattern))
+        faults = faults_of(periods_of(loaded.profile))
+        rows = list(search(loaded, pattern))
     if json:
         as_json(rows)
     else:
         for row in rows:
-            remark = f"not decoded: {row['not_decoded']}" if row["not_decoded"] else row["only_raw"] and "only raw"
-            row |= {"apids": format_numbers(row["apids"]), "remark": remark}
+            row["apids"] = format_numbers(row["apids"])
+            if row["not_decoded"]:
+                row["remark"] = f"not decoded: {row['not_decoded']}"
+            elif row["only_raw"]:
+                row["remark"] = "only raw"
         table(rows, ["name", "description", "unit", "type", "apids", "remark"], "No parameter matches.")
     for fault in faults[:_FAULTS_SHOWN]:
         warn(fault)
@@ -71,7 +75,8 @@ def latest(
     from dds_server.model.source import LATEST_VALUES
 
     _, until = span_options(None, before)
-    rows = listing(config, LATEST_VALUES, ",".join(names), None if until is None else Compare(Field.TIME, "<=", until))
+    tree = None if until is None else Compare(Field.TIME, "<=", until)
+    rows = listing(config, LATEST_VALUES, ",".join(names), tree)
     if json:
         as_json(rows)
     else:
@@ -104,9 +109,12 @@ def export_parameters(
     from dds_server.service.core import Service
     from dds_server.service.requests.export import export_table
 
-    loaded, path = load_config(config), out_option(out)
+    loaded = load_config(config)
+    path = out_option(out)
     tree = window(*span_options(since, before))
-    format = (format or ("parquet" if out.suffix.lower() == ".parquet" else "csv")).lower()
+    if not format:
+        format = "parquet" if out.suffix.lower() == ".parquet" else "csv"
+    format = format.lower()
     if format not in ("csv", "parquet"):
         raise UsageError(f"--format: {quote(format)} is neither csv nor parquet")
     shape = Shape(Form(format), parsed_option("--every", every, interval), fill, changes)
@@ -118,7 +126,8 @@ def export_parameters(
     assert result.table
     for note in result.remarks:
         warn(note)
-    size, version = result.payload.size, result.table.database
+    size = result.payload.size
+    version = result.table.database
     if not path.is_file() or path != out:  # a report must not go into a pipe that carries the data
         return
     if json:

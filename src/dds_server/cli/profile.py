@@ -27,7 +27,7 @@ _DIGITS_OF_A_DATE = 8
 
 
 def guess_from(files: list[Path], around: str | None) -> "Guess":
-    """`around` is the option as it was typed."""
+    """Guess a profile from some files. `around` is the option as it was typed."""
     from dds_server.archive.ingest.guessing.references import stated_by_user
     from dds_server.archive.ingest.guessing.writing import make_guess
 

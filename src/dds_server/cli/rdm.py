@@ -45,7 +45,8 @@ def build(
     limit = size_option("--capacity", capacity)
     with open_service(config) as service:
         media = service.config().profile.media
-        order = Order(start, start + (days * DAY if days else media.period), out, limit or media.capacity, folder)
+        period = days * DAY if days else media.period
+        order = Order(start, start + period, out, limit or media.capacity, folder)
         built = build(service.store, service.config(), order)
         if not holdings.catalogue(service, None, order.since, order.before):
             warn("The archive holds nothing in this period.")
@@ -82,4 +83,4 @@ def verify(
         as_json({"files": len(volume.references), "faults": found})
     else:
         say(f"{path}: {len(volume.references)} files checked, {len(found)} faults")
-    raise typer.Exit(int(bool(found)))
+    raise typer.Exit(1 if found else 0)

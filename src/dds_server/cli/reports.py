@@ -25,7 +25,7 @@ app = typer.Typer()
 
 
 def listing(config: Path | None, data_type: str, source: str, tree: "Filter | None", **shape: Any) -> list[Any]:
-    """Answer with no account and no quota, and tell the notes."""
+    """Return the rows of an answer, with no account and no quota. Its notes are printed as warnings."""
     from dds_server.model.request import Form, Request, Shape
     from dds_server.service.requests.export import operators_answer
 
@@ -52,7 +52,7 @@ def limits(
     from dds_server.model.filters import window
     from dds_server.model.source import LIMITS
 
-    rows = listing(config, LIMITS, ",".join(names or "*"), window(*span_options(since, before)))
+    rows = listing(config, LIMITS, ",".join(names or ["*"]), window(*span_options(since, before)))
     if json:
         as_json(rows)
     else:

@@ -1,11 +1,11 @@
 """`dds requests`: the request log."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from dds_server.cli.options import ConfigFile, Json, group, open_service
-from dds_server.cli.output import as_json, fields, say, table
+from dds_server.cli.output import as_json, print_report, say, table
 from dds_server.errors import UsageError
 
 app = typer.Typer()
@@ -13,6 +13,14 @@ requests = group("The request log.")
 app.add_typer(requests, name="requests")
 
 Number = Annotated[int, typer.Argument(metavar="ID", help="As `dds requests list` shows it.")]
+
+
+def _in_a_line(error: dict[str, Any] | None) -> str:
+    if not error:
+        return ""
+    if not error["number"]:
+        return str(error["detail"])
+    return f"{error['number']:02d}: {error['detail']}"
 
 
 @requests.command("list")
@@ -33,16 +41,16 @@ def list_requests(
     if state and state.lower() not in list(State):
         raise UsageError(f"--state: {state} is none of {', '.join(State)}")
     with open_service(config) as service:
-        name = account and (service.config().account_name(account) or account)
-        found = history.tickets(service, name, [State(state.lower())] if state else [], limit)
+        if account:
+            account = service.config().account_name(account) or account  # a removed account is still in the log
+        states = [State(state.lower())] if state else []
+        found = history.tickets(service, account, states, limit)
         rows = [history.describe(service, ticket) for ticket in found]
     if json:
         as_json(rows)
         return
     for row in rows:
-        error = row["error"]
-        row["cause"] = error and (f"{error['number']:02d}: " if error["number"] else "") + error["detail"]
-        row["cause"] = row["fault"] or row["cause"]
+        row["cause"] = row["fault"] or _in_a_line(row["error"])
     columns = [
         "id",
         "submitted_at",
@@ -66,7 +74,7 @@ def show(number: Number, config: ConfigFile = None, json: Json = False) -> None:
 
     with open_service(config) as service:
         report = history.describe(service, history.ticket(service, number), with_attempts=True)
-    (as_json if json else fields)(report)
+    print_report(report, json)
 
 
 @requests.command()
@@ -98,4 +106,5 @@ def resend(
     from dds_server.service.schedules.receipts import resend
 
     with open_service(config) as service:
-        say(f"It is queued as request {resend(service, data_set).id}.")
+        ticket = resend(service, data_set)
+        say(f"It is queued as request {ticket.id}.")

@@ -1,6 +1,6 @@
 """`dds status` and `dds schedules`: how the server is doing."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -32,28 +32,38 @@ def status(
     if json:
         as_json(report)
     else:
-        running = "; ".join(f"{node['name']} ({', '.join(node['roles'])})" for node in report["nodes"])
-        say(f"{report['mission']}: {f'served by {running}' if running else 'no server is running'}")
-        say(f"Today: {format_size(report['used'])} of {format_size(report['quota'])} delivered")
-        say(report["backup"]["summary"])
-        table(
-            report["accounts"],
-            ["account", "enabled", "used", "quota", "queued", "running", "retrying", "failed"],
-        )
-        for kind in ("link", "feed"):
-            if rows := [row | {kind: row["name"], "per_second": row["rate"]} for row in report[f"{kind}s"]]:
-                table(rows, [kind, "address", "state", "per_second", "packets", "last_packet", "node"])
-        for line in report["attention"]:
-            say(line)
-        for fault in report["configuration_faults"]:
-            say(f"Configuration fault: {fault}")
-    if health and not any(node["local"] for node in report["nodes"]):
-        raise DdsError("no server on this machine has shown life in the last 30 s")
-    if health and (dead := [part for node in report["nodes"] if node["local"] for part in node["dead"]]):
-        raise DdsError(f"in the server on this machine, {' and '.join(dead)} died")
-    if faults and not health:
+        _tell(report)
+    if health:
+        _check_health(report["nodes"])
+    elif faults:
         warn("The configuration is broken; a running server keeps the last good one.")
         raise typer.Exit(2)
+
+
+def _tell(report: dict[str, Any]) -> None:
+    running = "; ".join(f"{node['name']} ({', '.join(node['roles'])})" for node in report["nodes"])
+    state = f"served by {running}" if running else "no server is running"
+    say(f"{report['mission']}: {state}")
+    say(f"Today: {format_size(report['used'])} of {format_size(report['quota'])} delivered")
+    say(report["backup"]["summary"])
+    table(report["accounts"], ["account", "enabled", "used", "quota", "queued", "running", "retrying", "failed"])
+    for kind in ("link", "feed"):
+        rows = [row | {kind: row["name"], "per_second": row["rate"]} for row in report[f"{kind}s"]]
+        table(rows, [kind, "address", "state", "per_second", "packets", "last_packet", "node"])
+    for line in report["attention"]:
+        say(line)
+    for fault in report["configuration_faults"]:
+        say(f"Configuration fault: {fault}")
+
+
+def _check_health(nodes: list[dict[str, Any]]) -> None:
+    """Raise unless a server on this machine is alive, with all its parts."""
+    local = [node for node in nodes if node["local"]]
+    if not local:
+        raise DdsError("no server on this machine has shown life in the last 30 s")
+    dead = [part for node in local for part in node["dead"]]
+    if dead:
+        raise DdsError(f"in the server on this machine, {' and '.join(dead)} died")
 
 
 @app.command()

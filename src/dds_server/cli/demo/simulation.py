@@ -13,13 +13,27 @@ from dds_server.formats.times import SECOND, parse_time
 
 APID = 1476
 EVENT_APID = 1479
-EPOCH, START = parse_time("2003-01-01"), parse_time("2014-11-12")
+EPOCH = parse_time("2003-01-01")
+START = parse_time("2014-11-12")
 DAY = 24 * 3600
-KINDS = {  # APID: type, subtype, seconds between packets, octets of data
-    APID: (3, 25, 8, 40),
-    EVENT_APID: (5, 1, 900, 8),
-    1484: (20, 3, 30, 500),
-    1076: (3, 25, 16, 64),
+
+
+class Kind(NamedTuple):
+    """The packets of one APID."""
+
+    type: int
+    subtype: int
+    period: int
+    """The seconds between packets."""
+    size: int
+    """The octets of data."""
+
+
+KINDS = {
+    APID: Kind(3, 25, 8, 40),
+    EVENT_APID: Kind(5, 1, 900, 8),
+    1484: Kind(20, 3, 30, 500),
+    1076: Kind(3, 25, 16, 64),
 }
 
 _OUTAGE = range(15 * 3600, 15 * 3600 + 2400)
@@ -27,7 +41,7 @@ _LATCH_UP = 5 * 3600 + 1800
 _ORBIT = 6 * 3600
 _STANDBY, _WARM_UP, _OBSERVING, _SAFE = range(4)
 _CURRENTS = (480, 1100, 860, 200)
-"""Raw, by mode."""
+"""The raw value of the current in each mode."""
 _SPIKE = 3600
 _LIVE_CYCLE = 40
 """Seconds in which the live detector gets too hot and cools again."""
@@ -96,17 +110,25 @@ def write_mib(folder: Path) -> None:
 
 
 def _mode(second: int) -> int:
-    """Each orbit has an observation. One ends early, with a spike in the current."""
+    """Return the mode at a second of the day. Each orbit has an observation, and one ends early with a latch-up."""
     if _LATCH_UP < second < _ORBIT:
         return _SAFE
     phase = second % _ORBIT / _ORBIT
-    return _STANDBY if phase < 0.2 else _WARM_UP if phase < 0.3 else _OBSERVING
+    if phase < 0.2:
+        return _STANDBY
+    if phase < 0.3:
+        return _WARM_UP
+    return _OBSERVING
 
 
 def _housekeeping(mode: int, thermistor: float, current: float, star: float, noise: random.Random) -> bytes:
     is_on = mode == _OBSERVING
-    counts = [max(0, noise.gauss(900 + star, 40 + star / 30)) * is_on for _ in range(4)]
-    words = (thermistor, current, (3200 + noise.gauss(0, 2)) * is_on, *counts)
+    counts = [max(0, noise.gauss(900 + star, 40 + star / 30)) for _ in range(4)]
+    voltage = 3200 + noise.gauss(0, 2)
+    if not is_on:
+        counts = [0, 0, 0, 0]
+        voltage = 0
+    words = (thermistor, current, voltage, *counts)
     return struct.pack(">BB7H", mode, is_on, *map(round, words))
 
 
@@ -115,18 +137,22 @@ def _days_housekeeping(second: int, noise: random.Random) -> bytes:
     angle = 2 * math.pi * second / _ORBIT
     thermistor = 2100 + 450 * math.cos(angle - 0.8) + 120 * math.sin(angle / 4) + noise.gauss(0, 6)
     current = _SPIKE if second == _LATCH_UP else _CURRENTS[mode] + noise.gauss(0, 12)
-    star = 5200 * math.exp(-(((second % _ORBIT / _ORBIT - 0.6) * 14) ** 2))
+    phase = second % _ORBIT / _ORBIT
+    off_the_star = (phase - 0.6) * 14
+    star = 5200 * math.exp(-(off_the_star**2))
     return _housekeeping(mode, thermistor, current, star, noise)
 
 
 def _packed(apid: int, count: int, second: int, content: bytes, event: Event | None = None) -> bytes:
-    kind, subtype, _, size = KINDS[apid]
+    kind = KINDS[apid]
+    subtype = kind.subtype
     identifier = 1
     if event:
         subtype = event.severity
         identifier = event.number
-    header = struct.pack(">IH4BH", (START - EPOCH) // SECOND + second, 0, 0, kind, subtype, 0, identifier)
-    data = header + content.ljust(size, b"\0")
+    on_board_time = (START - EPOCH) // SECOND + second
+    header = struct.pack(">IH4BH", on_board_time, 0, 0, kind.type, subtype, 0, identifier)
+    data = header + content.ljust(kind.size, b"\0")
     return PrimaryHeader(apid, count % COUNTS, 6 + len(data)).pack() + data
 
 
@@ -136,22 +162,22 @@ def packet(apid: int, count: int, second: int, noise: random.Random) -> bytes:
         return _packed(apid, count, second, _days_housekeeping(second, noise))
     if apid == EVENT_APID and second == _LATCH_UP:
         return _packed(apid, count, second, _SPIKE.to_bytes(2), _OVER_CURRENT)
-    return _packed(apid, count, second, noise.randbytes(KINDS[apid][3]))
+    return _packed(apid, count, second, noise.randbytes(KINDS[apid].size))
 
 
 def simulate() -> Iterator[tuple[int, int, bytes]]:
-    """A day of packets, with one outage: time, APID and octets."""
+    """Yield the time, APID and octets of each packet of a day that has one outage."""
     noise = random.Random(67)
     for second in range(DAY):
-        for apid, (_, _, period, _) in KINDS.items():
-            if second % period == 0 and second not in _OUTAGE:
-                yield START + second * SECOND, apid, packet(apid, second // period, second, noise)
+        for apid, kind in KINDS.items():
+            if second % kind.period == 0 and second not in _OUTAGE:
+                yield START + second * SECOND, apid, packet(apid, second // kind.period, second, noise)
 
 
 def live(start: int) -> Iterator[list[bytes]]:
     """Give the packets of each second from a time on. The detector gets too hot again and again, and reports it."""
     noise = random.Random(68)
-    counts = {apid: itertools.count(DAY // period) for apid, (_, _, period, _) in KINDS.items()}
+    counts = {apid: itertools.count(DAY // kind.period) for apid, kind in KINDS.items()}
     was_hot = False
     for step in itertools.count():
         second = (start - START) // SECOND + step

@@ -26,6 +26,7 @@ from dds_server.cli.serve.daemon import serving, stop_signals
 from dds_server.client.responses import Response
 from dds_server.config.loading import load
 from dds_server.config.passwords import hash_password
+from dds_server.config.profile import Profile
 from dds_server.dialects.gdds.writing import write_request
 from dds_server.errors import DdsError
 from dds_server.formats.times import HOUR, SECOND
@@ -35,7 +36,8 @@ from dds_server.service import loglines
 from dds_server.service.core import Service
 
 ACCOUNT = "RO_ALICE"
-SINCE, BEFORE = START + 8 * HOUR, START + 12 * HOUR
+SINCE = START + 8 * HOUR
+BEFORE = START + 12 * HOUR
 _THE_DAY = "since=2014-11-12T00:00:00Z&before=2014-11-13T00:00:00Z"
 _PROFILE = """\
 extends = "rosetta"
@@ -70,7 +72,8 @@ def _go_on_live(link: tuple[str, int], stop: threading.Event) -> None:
     start = int(time.time())
     with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as sender:
         for second, packets in enumerate(live(start * SECOND), start):
-            if stop.wait(min(max(second - time.time(), 0), 1)):
+            ahead = max(second - time.time(), 0)
+            if stop.wait(min(ahead, 1)):
                 return
             for packet in packets:
                 sender.sendto(packet, link)
@@ -78,10 +81,11 @@ def _go_on_live(link: tuple[str, int], stop: threading.Event) -> None:
 
 @contextmanager
 def _receiver(folder: Path, password: str) -> Iterator[int]:
-    """The team's own FTP server."""
+    """Run the team's own FTP server, and yield its port."""
     users = DummyAuthorizer()
     users.add_user("team", password, str(folder), perm="elradfmw")
-    server = FTPServer(("127.0.0.1", 0), type("Team", (FTPHandler,), {"authorizer": users}), ioloop=IOLoop())
+    handler = type("Team", (FTPHandler,), {"authorizer": users})
+    server = FTPServer(("127.0.0.1", 0), handler, ioloop=IOLoop())
     stop = threading.Event()
 
     def run() -> None:
@@ -99,6 +103,7 @@ def _receiver(folder: Path, password: str) -> Iterator[int]:
 
 
 def _request(address: tuple[str, int], password: str, delivered: Path) -> None:
+    """Drop a request into the drop-box, and wait until its response is delivered."""
     request = Request("gdds", "TLM", str(APID), filter=window(SINCE, BEFORE), destination=Destination(delivered.name))
     with ftplib.FTP(timeout=30) as ftp:
         ftp.connect(*address)
@@ -116,33 +121,55 @@ def _request(address: tuple[str, int], password: str, delivered: Path) -> None:
     )
 
 
+def _write_configuration(folder: Path, password: str, receiver_port: int, receiver_password: str, keep: bool) -> Path:
+    """Write dds.toml and return its path. A demo that is kept has parameters and a link too."""
+    write_mib(folder / "mib")
+    (folder / "mission.toml").write_text(_PROFILE)
+    text = _CONFIG.format(
+        mission="mission.toml" if keep else "rosetta",
+        account=ACCOUNT,
+        hash=hash_password(password),
+        port=receiver_port,
+        receiver_password=receiver_password,
+    )
+    if keep:
+        text += _LIVE
+    path = folder / "dds.toml"
+    path.write_text(text)
+    return path
+
+
+def _compare(delivered: Path, simulated: list[tuple[int, int, bytes]], profile: Profile) -> None:
+    """Show a response, and check that it has just the simulated packets that were asked for."""
+    with Response(delivered) as response:
+        fields(explain_response(response, profile, 3) | {"values": None}, "   ")
+        received = [(one.header and one.header.time, one.data) for one in response]
+    wanted = [(at, data) for at, apid, data in simulated if apid == APID and SINCE <= at < BEFORE]
+    if received != wanted:
+        raise DdsError("the delivered packets are not the simulated ones")
+    say(f"4. All {len(received)} delivered packets are the simulated ones.")
+
+
 def run(keep: bool) -> None:
+    """Go through the demo in a temporary folder. With `keep`, go on serving until a signal comes."""
     loglines.set_up("text")
     logging.getLogger("dds_server").setLevel(logging.WARNING)
-    password, receiver_password = secrets.token_hex(6), secrets.token_hex(16)
+    password = secrets.token_hex(6)
+    receiver_password = secrets.token_hex(16)
     with stop_signals() as stop, tempfile.TemporaryDirectory(prefix="dds-demo-") as name:
-        folder, packets = Path(name), list(simulate())
+        folder = Path(name)
+        packets = list(simulate())
         (folder / "team").mkdir()
         (folder / "day.pkts").write_bytes(b"".join(data for *_, data in packets))
         with _receiver(folder / "team", receiver_password) as port:
-            write_mib(folder / "mib")
-            (folder / "mission.toml").write_text(_PROFILE)
-            values = {"account": ACCOUNT, "hash": hash_password(password), "port": port}
-            values["mission"] = "mission.toml" if keep else "rosetta"
-            (folder / "dds.toml").write_text(
-                _CONFIG.format(**values, receiver_password=receiver_password) + _LIVE * keep
-            )
-            with Service(load(folder / "dds.toml")) as service, serving(service) as addresses:
+            path = _write_configuration(folder, password, port, receiver_password, keep)
+            with Service(load(path)) as service, serving(service) as addresses:
                 report = ingest(service.store, service.config(), Input.of(folder / "day.pkts"))
                 say(f"1. Simulated and ingested 2014-11-12: {report.summary()}.")
                 say(f"2. The drop-box is on port {addresses['ftp'][1]}, the team's FTP server on port {port}.")
-                _request(addresses["ftp"], password, folder / "team" / "alice.sfdu")
-                with Response(folder / "team" / "alice.sfdu") as response:
-                    fields(explain_response(response, service.config().profile, 3) | {"values": None}, "   ")
-                    received = [(one.header and one.header.time, one.data) for one in response]
-                if received != [(at, data) for at, apid, data in packets if apid == APID and SINCE <= at < BEFORE]:
-                    raise DdsError("the delivered packets are not the simulated ones")
-                say(f"4. All {len(received)} delivered packets are the simulated ones.")
+                delivered = folder / "team" / "alice.sfdu"
+                _request(addresses["ftp"], password, delivered)
+                _compare(delivered, packets, service.config().profile)
                 if keep:
                     _show_the_way_in(addresses, password, folder)
                     _go_on_live(addresses["link simulator"], stop)

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from dds_server.cli.options import ConfigFile, Json
-from dds_server.cli.output import as_json, fields
+from dds_server.cli.output import print_report
 
 app = typer.Typer()
 
@@ -27,4 +27,4 @@ def inspect(
     """Explain any request or response. It also reads packet files, EDOS records and messages, and CHDO trees."""
     from dds_server.cli.inspect.files import explain_file
 
-    (as_json if json else fields)(explain_file(file, mission, config, packets))
+    print_report(explain_file(file, mission, config, packets), json)

@@ -20,10 +20,11 @@ from dds_server.dialects.cluster.reading import read_requests
 from dds_server.dialects.gdds.document import parse_xml
 from dds_server.dialects.gdds.reading import read_request
 from dds_server.errors import FormatError
+from dds_server.formats.ccsds.sfdu import Label
 from dds_server.formats.esa.correlation import Correlation
 from dds_server.formats.esa.ddsheader import CommandHeader
 from dds_server.formats.text import decode
-from dds_server.formats.times import LATEST, format_time, parse_time
+from dds_server.formats.times import LATEST, moment, parse_time
 from dds_server.model import filters
 from dds_server.model.refusal import Refusal
 from dds_server.model.request import MAX_REQUEST_SIZE, Submission
@@ -33,9 +34,17 @@ Report = dict[str, Any]
 
 _TEXT_LINES = 200
 _CATALOGUE = re.compile(r"<catalogue[\s>]")
+_CLUSTER_REQUEST = re.compile(r"\A(\s*![^\n]*\n)*\s*REQUEST\b", re.IGNORECASE)
+"""The first command, after any lines of comment."""
+_CLUSTER_SPACECRAFT = 1, 2, 3, 4
+_GZIP_MAGIC = b"\x1f\x8b"
+_TEXT_OCTETS = bytes(range(32, 256)) + b"\t\r\n"
+_OF_ONE_PACKET = ("time", "count", "p1", "size", "octets")
+"""The columns in which packets of one kind differ."""
 
 
 def explain_file(path: Path, mission: str | None, config: Path | None, listed: int) -> Report:
+    """Find out what a file is, and describe it. `listed` is how many of its packets are shown one by one."""
     with path.open("rb") as file:
         head = file.read(MAX_REQUEST_SIZE + 1)
     report: Report = {"file": str(path), "size": path.stat().st_size}
@@ -45,12 +54,13 @@ def explain_file(path: Path, mission: str | None, config: Path | None, listed: i
         text = _as_text(head)
         if text.lstrip().startswith("<") and not _CATALOGUE.search(text):
             return report | {"kind": "GDDS request"} | explain_submission(read_request(head, path.name))
-        if re.search(r"\A(\s*![^\n]*\n)*\s*REQUEST\b", text, re.IGNORECASE):
-            commands = read_requests(head, path.name, None, (1, 2, 3, 4), system_clock())
+        if _CLUSTER_REQUEST.search(text):
+            commands = read_requests(head, path.name, None, _CLUSTER_SPACECRAFT, system_clock())
             return report | {"kind": "Cluster request", "files": [explain_submission(found) for found in commands]}
         with Response(path) as response:
             profile = _profile(mission, config, response)
-            correlations = [] if mission or (response.objects and not profile.parameters) else _correlations(config)
+            needs_dating = not response.objects or profile.parameters  # a response's headers have the packets' times
+            correlations = _correlations(config) if needs_dating and not mission else []
             return report | explain_response(response, profile, listed, correlations)
     except FormatError as error:
         raise FormatError(f"{path}: {error}") from None
@@ -68,29 +78,36 @@ def _has_configuration(config: Path | None) -> bool:
 
 
 def _correlations(config: Path | None) -> list[Correlation]:
-    """Those of the installation, if there is one, so that bare packets show the times that ingest would give them."""
-    if (
-        not _has_configuration(config)
-        or not load_config(config).data_dir.joinpath("segments", str(CORRELATIONS)).is_dir()
-    ):
+    """Read the installation's correlations, if any, so that bare packets show the times that ingest would give."""
+    if not _has_configuration(config):
+        return []
+    folder = load_config(config).data_dir / "segments" / str(CORRELATIONS)
+    if not folder.is_dir():
         return []
     with open_service(config) as service:
         return in_force(service.store)
 
 
 def _profile(mission: str | None, config: Path | None, response: Response) -> Profile:
-    """The one asked for, else the configuration's, else the built-in one whose authority is in the labels."""
+    """Load the profile asked for, else the configuration's, else the built-in one whose authority is in the labels."""
     if mission:
         return load_profile(find_profile(mission, Path(), "--mission"))
     if _has_configuration(config):
         return load_config(config).profile
-    profiles = (load_profile(BUILT_IN / f"{name}.toml") for name in built_in_names() if response.adid)
-    found = (profile for profile in profiles if (response.adid or "").startswith(profile.authority))
-    return next(found, None) or load_profile(BUILT_IN / "ccsds.toml")
+    if response.adid:
+        for name in built_in_names():
+            profile = load_profile(BUILT_IN / f"{name}.toml")
+            if response.adid.startswith(profile.authority):
+                return profile
+    return load_profile(BUILT_IN / "ccsds.toml")
 
 
 def explain_submission(submission: Submission) -> Report:
-    request, refusal = submission.request, submission.refusal
+    request = submission.request
+    error = None
+    if refusal := submission.refusal:
+        number, message = dialect(request.dialect).error(refusal.reason)
+        error = {"number": number, "message": message, "detail": refusal.detail}
     return {
         "account": submission.account,
         "data_type": request.data_type,
@@ -100,19 +117,12 @@ def explain_submission(submission: Submission) -> Report:
         "filter": request.filter and filters.to_text(request.filter),
         "sample_rate": request.sample_rate,
         "volume": request.volume,
-        "earliest_start": None if request.earliest_start is None else format_time(request.earliest_start),
+        "earliest_start": moment(request.earliest_start),
         "destination": request.destination and vars(request.destination),
         "sfdu": request.envelope,
         "zip": request.compress,
         "echoed": dict(request.echo),
-        "error": refusal
-        and dict(
-            zip(
-                ("number", "message", "detail"),
-                (*dialect(request.dialect).error(refusal.reason), refusal.detail),
-                strict=True,
-            )
-        ),
+        "error": error,
     }
 
 
@@ -123,7 +133,7 @@ def explain_response(
     report["sfdu"] = [
         {
             "label": "  " * found.depth + found.label.pack()[:12].decode(),
-            "offset": found.start - 20,
+            "offset": found.start - Label.SIZE,
             "length": found.length,
         }
         for found in response.objects
@@ -141,12 +151,14 @@ def explain_response(
         }
     report["data_size"] = response.size
     head = next(response.chunks(), b"")
-    if head.startswith(b"\x1f\x8b"):
+    if head.startswith(_GZIP_MAGIC):
         return report | {"data": "gzip; several auxiliary files come as a tar.gz"}
-    if head and not head.translate(None, bytes(range(32, 256)) + b"\t\r\n"):
+    is_text = head and not head.translate(None, delete=_TEXT_OCTETS)
+    if is_text:
         text = decode(head)
-        is_catalogue = _CATALOGUE.search(text) and len(head) == response.size
-        return report | ({"entries": _catalogue(text)} if is_catalogue else {"text": text.splitlines()[:_TEXT_LINES]})
+        if _CATALOGUE.search(text) and len(head) == response.size:
+            return report | {"entries": _catalogue(text)}
+        return report | {"text": text.splitlines()[:_TEXT_LINES]}
     try:
         return report | explain_packets(response, profile, listed, correlations)
     except FormatError:
@@ -156,19 +168,25 @@ def explain_response(
 
 
 def _catalogue(text: str) -> list[Any]:
+    """Return the entries of a catalogue in XML, or the lines of any other."""
     try:
         root = parse_xml(text.encode())
     except Refusal:
         return [line for line in text.splitlines() if line.strip()]
-    return [
-        {str((child[0] if len(child) else child).tag): "".join(child.itertext()).strip() for child in entry}
-        for entry in root
-    ]
+    entries = []
+    for element in root:
+        entry = {}
+        for child in element:
+            named = child[0] if len(child) else child  # a keyword's name is that of the element inside it
+            entry[str(named.tag)] = "".join(child.itertext()).strip()
+        entries.append(entry)
+    return entries
 
 
 def explain_packets(
     packets: Iterable[Packet], profile: Profile, listed: int, correlations: Sequence[Correlation] = ()
 ) -> Report:
+    """Count packets by kind, and list the first few, with their values if the profile has parameters."""
     kinds: dict[tuple[Any, ...], Report] = {}
     first: list[Report] = []
     listed_packets: list[Packet] = []
@@ -178,19 +196,22 @@ def explain_packets(
         for line in packet_rows([(packet.header, packet.data) for packet in batch], profile, correlations):
             if len(first) < listed:
                 first.append(line)
-            key = {name: value for name, value in line.items() if name not in ("time", "count", "p1", "size", "octets")}
+            key = {name: value for name, value in line.items() if name not in _OF_ONE_PACKET}
             kind = kinds.setdefault(tuple(key.values()), key | {"packets": 0, "first": line["time"]})
             kind["packets"] += 1
             kind["last"] = line["time"]
-    return {
+    report = {
         "packets": sum(kind["packets"] for kind in kinds.values()),
         "kinds": list(kinds.values()),
         "first_packets": first,
-    } | (_values(listed_packets, first, profile, correlations) if profile.parameters else {})
+    }
+    if profile.parameters:
+        report["values"] = _values(listed_packets, first, profile, correlations)
+    return report
 
 
 def _time_of(line: Report) -> int:
-    """A packet that cannot be dated is taken to be of the latest period."""
+    """Return a listed packet's time. One that cannot be dated is taken to be of the latest period."""
     with suppress(FormatError):
         return parse_time(str(line["time"]))
     return LATEST
@@ -198,17 +219,21 @@ def _time_of(line: Report) -> int:
 
 def _values(
     packets: Sequence[Packet], lines: Sequence[Report], profile: Profile, correlations: Sequence[Correlation]
-) -> Report:
+) -> list[Report] | str:
+    """Decode the parameters of the listed packets, or say why the database cannot be loaded."""
     from dds_server.archive.query.explaining import values_in  # only what needs a database pays for its loaders
     from dds_server.archive.query.values import Clock
     from dds_server.config.parametersources import periods_of
 
     try:
-        periods, clock = periods_of(profile), Clock(profile.packets, lambda: correlations)
+        periods = periods_of(profile)
     except Refusal as refusal:
-        return {"values": refusal.detail}
-    found = (
-        values_in(periods, clock, packet.data, _time_of(line)) if not isinstance(packet.header, CommandHeader) else None
-        for packet, line in zip(packets, lines, strict=True)
-    )
-    return {"values": [{"packet": number} | one for number, one in enumerate(found, 1) if one]}
+        return refusal.detail
+    clock = Clock(profile.packets, lambda: correlations)
+    found = []
+    for number, (packet, line) in enumerate(zip(packets, lines, strict=True), 1):
+        if isinstance(packet.header, CommandHeader):
+            continue
+        if values := values_in(periods, clock, packet.data, _time_of(line)):
+            found.append({"packet": number} | values)
+    return found

@@ -26,6 +26,7 @@ def serve(
     from dds_server.cli.serve.daemon import ROLES, run
 
     roles = [word.strip().lower() for words in role or ROLES for word in words.split(",")]
-    for unknown in set(roles) - set(ROLES):
-        raise UsageError(f"--role: {unknown} is none of {', '.join(ROLES)}")
+    for name in roles:
+        if name not in ROLES:
+            raise UsageError(f"--role: {name} is none of {', '.join(ROLES)}")
     run(load_config(config), roles)

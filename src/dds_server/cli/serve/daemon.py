@@ -35,8 +35,9 @@ log = logging.getLogger(__name__)
 
 @contextmanager
 def serving(service: Service, roles: Sequence[str] = ROLES) -> Iterator[dict[str, tuple[str, int]]]:
-    """Gives the addresses that it listens on. Front ends stop first, so that workers can finish."""
-    settings, addresses = service.config().settings, dict[str, tuple[str, int]]()
+    """Run these roles, and yield the addresses they listen on. Front ends stop first, so that workers can finish."""
+    settings = service.config().settings
+    addresses: dict[str, tuple[str, int]] = {}
     service.dialect.prepare()
     with ExitStack() as stack:
         notices = Notices(service, roles)
@@ -70,6 +71,7 @@ def serving(service: Service, roles: Sequence[str] = ROLES) -> Iterator[dict[str
 
 @contextmanager
 def stop_signals() -> Iterator[threading.Event]:
+    """Yield an event that SIGTERM and SIGINT set meanwhile."""
     stop = threading.Event()
     before = {number: signal.signal(number, lambda *_: stop.set()) for number in (signal.SIGTERM, signal.SIGINT)}
     try:
@@ -86,7 +88,7 @@ def _tune() -> None:
 
 
 def _allow_descriptors(config: Config, roles: Sequence[str]) -> None:
-    """The usual soft limit of 1,024 is less than the connection limits allow."""
+    """Raise the limit on open files. The usual soft limit of 1,024 is less than the connection limits need."""
     settings = config.settings
     needs = {
         "ftp": 5 * settings.ftp.max_connections,  # control, its poller, a passive port, data, a file
@@ -104,6 +106,7 @@ def _allow_descriptors(config: Config, roles: Sequence[str]) -> None:
 
 
 def run(config: Config, roles: Sequence[str]) -> None:
+    """Serve until SIGTERM or SIGINT, and reload the configuration at SIGHUP."""
     live = LiveConfig.for_server(config, check_schedules)
     _tune()
     loglines.set_up(config.settings.server.log_format)
