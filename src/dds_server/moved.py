@@ -126,7 +126,7 @@ service.volumes              service.schedules.volumes
 service.worker               service.requests.worker
 service.workers              service.requests.dispatch
 web.account_pages            web.pages.account
-web.api                      web.api.packets
+web.api                      web.api.requests web.api.packets web.api.holdings
 web.archive_pages            web.pages.archive
 web.following                web.api.following
 web.hapi                     web.api.hapi

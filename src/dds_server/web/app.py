@@ -20,16 +20,17 @@ from dds_server.errors import DdsError, explain
 from dds_server.service.core import Service
 from dds_server.sockets import watch_peer
 from dds_server.web import faults
-from dds_server.web.api import hapi, monitoring, packets, parameters, reports
+from dds_server.web.api import hapi, holdings, monitoring, packets, parameters, reports, requests
 from dds_server.web.api.following import Followers
 from dds_server.web.api.origins import AllowedOrigins
 from dds_server.web.arguments import refuse_contradictions
 from dds_server.web.downloads import STALL
 from dds_server.web.guards import Guards
 from dds_server.web.identity import Gate
-from dds_server.web.pages import account, archive, operator, password, request_form, requests
+from dds_server.web.pages import account, archive, operator, password, request_form
 from dds_server.web.pages import parameters as parameter_pages
 from dds_server.web.pages import reports as report_pages
+from dds_server.web.pages import requests as request_pages
 
 
 def create_app(service: Service) -> FastAPI:
@@ -41,9 +42,9 @@ def create_app(service: Service) -> FastAPI:
     app.add_middleware(Guards)
     app.add_middleware(AllowedOrigins, service=service)  # outermost, so that a page can read the guards' refusals too
     checks = [Depends(refuse_contradictions)]
-    for part in (packets, parameters, reports, monitoring):
+    for part in (requests, packets, holdings, parameters, reports, monitoring):
         app.include_router(part.router, dependencies=checks)
-    for part in (account, password, archive, parameter_pages, report_pages, request_form, requests, operator):
+    for part in (account, password, archive, parameter_pages, report_pages, request_form, request_pages, operator):
         app.include_router(part.router, dependencies=checks, include_in_schema=False)
     app.include_router(hapi.router, include_in_schema=False)
     app.mount("/static", StaticFiles(directory=Path(__file__).parent / "static"))

@@ -15,7 +15,7 @@ from dds_server.service.access import tokens
 from dds_server.service.core import Service
 from dds_server.service.queue.ticket import OUTSTANDING
 from dds_server.service.requests import history
-from dds_server.web.api.packets import read_quota
+from dds_server.web.api.requests import read_quota
 from dds_server.web.identity import COOKIE, Caller, Core, Form, Visitor, csrf_token, set_cookie
 from dds_server.web.rendering import page
 
