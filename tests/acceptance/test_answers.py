@@ -14,6 +14,7 @@ import pyarrow.parquet
 import pytest
 
 from dds_server.client import Client, RequestError, build_request, request_xml
+from dds_server.dialects.form import write_plain_form
 from tests.acceptance.test_parameters import with_database
 from tests.acceptance.test_real_databases import expected, stix_packet
 from tests.support import wire
@@ -149,6 +150,21 @@ def test_the_latest_value_is_at_or_before_the_time(site, bench):
     assert (temperature["value"], temperature["unit"], temperature["limit"]) == (31, "degC", "soft-high")
     assert (volts["time"], volts["value"]) == (None, None)
     assert column(site.dds("parameters", "latest", "DET_*", "--json").json, "value") == [20, 2]
+
+
+def test_a_queued_request_for_the_latest_value_includes_its_time_as_the_route_does(site, bench):
+    request = build_request("DET_TEMP", data_type="LAT", before=at(1), sfdu=False)
+    with Client(site.serve().url, "ALICE", PASSWORD) as client:
+        assert column(client.latest("DET_TEMP", at(1)), "value") == [31]
+        assert pd.read_csv(io.BytesIO(client.fetch(request).read()))["value"].tolist() == [31]
+
+
+@pytest.mark.parametrize(("operator", "field"), [("<=", "before"), ("<", "filter")])
+def test_a_form_for_latest_values_shows_only_an_inclusive_end_as_before(operator, field):
+    request = build_request("DET_TEMP", data_type="LAT", filter=["time", operator, at(1)])
+    shown = write_plain_form(request)
+    assert [name for name in ("before", "filter") if shown.get(name)] == [field]
+    assert build_request(**shown) == request
 
 
 def test_the_client_gets_what_the_commands_give(site, bench):

@@ -24,7 +24,7 @@ from dds_server.model.request import (
     severity,
     within_limits,
 )
-from dds_server.model.source import MAIN_TIME, Kind, Source
+from dds_server.model.source import LATEST_VALUES, MAIN_TIME, Kind, Source
 
 T = TypeVar("T")
 
@@ -34,7 +34,7 @@ FIELDS = {
     " parameters, and with EVT of APIDs.",
     "catalogue": "True for the catalogue instead of the data.",
     "since": "A time, inclusive, or a duration from now such as -PT1H.",
-    "before": "Likewise, exclusive.",
+    "before": "Likewise, exclusive. With LAT it is inclusive.",
     "time_field": "What since and before apply to: time, received, execution, uplink or validity.",
     "type": "Service type.",
     "subtype": "Service subtype.",
@@ -180,12 +180,18 @@ class _Values:
         return None
 
 
+def _end_operator(data_type: str) -> str:
+    """Return the comparison that `before` stands for. A latest value is the last at or before its time."""
+    return "<=" if data_type == LATEST_VALUES else "<"
+
+
 def _read_conditions(form: _Values, source: Source | None) -> list[Compare | None]:
     """Read the conditions that have a field of their own."""
     time_field = form.read("time_field", lambda value: _field(value, TIME_FIELDS))
     if not time_field:
         time_field = MAIN_TIME[source.kind] if source else Field.TIME
-    conditions = [("since", time_field, ">="), ("before", time_field, "<")]
+    end_operator = _end_operator(source.data_type if source else "")
+    conditions = [("since", time_field, ">="), ("before", time_field, end_operator)]
     conditions += [(field.value, field, "=") for field in _EQUALITIES]
     return [form.read(name, partial(_comparison, field, operator)) for name, field, operator in conditions]
 
@@ -300,9 +306,9 @@ def write_form(request: Request) -> dict[str, Any]:
     return {key: value for key, value in values.items() if value is not None}
 
 
-def _own_fields(leaf: Compare) -> dict[str, Any]:
+def _own_fields(leaf: Compare, data_type: str) -> dict[str, Any]:
     """Return the form's fields that say the same as a comparison, or none if it has no such fields."""
-    if leaf.field in TIME_FIELDS and leaf.operator in (">=", "<"):
+    if leaf.field in TIME_FIELDS and leaf.operator in (">=", _end_operator(data_type)):
         name = "since" if leaf.operator == ">=" else "before"
         return {name: leaf.value, "time_field": leaf.field.value}
     if leaf.field in _EQUALITIES and leaf.operator == "=":
@@ -320,7 +326,7 @@ def write_plain_form(request: Request) -> dict[str, Any]:
     values = write_form(request)
     others: list[Filter] = []
     for part in filters.conjuncts(filters.rewrite(request.filter, _in_words)):
-        own = _own_fields(part) if isinstance(part, Compare) else {}
+        own = _own_fields(part, request.data_type) if isinstance(part, Compare) else {}
         if own and _are_free(own, values):
             values |= own
         else:

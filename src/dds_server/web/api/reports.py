@@ -1,14 +1,12 @@
 """Latest values, limit reports and events on the API."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Annotated, Any
 
 from fastapi import APIRouter, Query, Request, Response
 from pydantic import BaseModel
 
 from dds_server.dialects.form import FIELDS
-from dds_server.model.filters import Compare
 from dds_server.model.request import Form, Submission
 from dds_server.model.source import EVENTS, LATEST_VALUES, LIMITS
 from dds_server.service.core import Service
@@ -40,10 +38,7 @@ def _asked(asked: Mapping[str, str], service: Service, data_type: str, source_ke
 
 
 def _latest(given: Mapping[str, str], service: Service, caller: Caller) -> Response:
-    submission = _asked(given, service, LATEST_VALUES, "name", "before")
-    if isinstance(end := submission.request.filter, Compare):
-        submission = replace(submission, request=replace(submission.request, filter=replace(end, operator="<=")))
-    return at_once(service, caller, submission)
+    return at_once(service, caller, _asked(given, service, LATEST_VALUES, "name", "before"))
 
 
 def _limits(given: Mapping[str, str], service: Service, caller: Caller) -> Response:
