@@ -7,7 +7,7 @@ import re
 import tempfile
 import zipfile
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from datetime import datetime
@@ -28,6 +28,9 @@ from dds_server.formats.framing.records import measure_cluster, measure_command,
 from dds_server.formats.text import format_numbers, format_size
 from dds_server.formats.times import format_time, to_datetime
 from dds_server.model.source import APIDS
+
+_MOST_KEPT = 32 << 20
+"""The most octets of data that `len` keeps in memory for the next reading."""
 
 # zipfile raises the last two for an unknown compression method and for an encrypted member.
 _ZIP_FAULTS = (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, RuntimeError)
@@ -118,11 +121,13 @@ class Response:
         """An open file must be seekable, and is closed with the response.
 
         `service` is the octets of the packets' type and subtype, such as (7, 8), which a file does not say.
-        `count` is the number of packets, if it is known. Without it, `len` and so `list` must first count them.
+        `count` is the number of packets, if it is known. Without it, `len` must count them.
         """
         self._services = dict.fromkeys(APIDS, service) if isinstance(service, tuple) else service
         self._notes = list(notes)
-        self._count = count
+        self._stated_count = count
+        self._counted: int | None = None
+        self._kept_chunks: list[bytes] = []
         self._table: NDArray[np.void] | None = None
         with ExitStack() as stack:
             if isinstance(source, str | os.PathLike):
@@ -195,6 +200,11 @@ class Response:
         """The data as it is: records with their DDS headers, a file, a printout or a catalogue."""
         if error := self.error:
             raise error
+        if self._kept_chunks:
+            kept = self._kept_chunks
+            self._kept_chunks = []
+            yield from kept
+            return
         for offset in range(0, self.size, BLOCK):
             yield self._read(self._start + offset, min(BLOCK, self.size - offset))
 
@@ -235,9 +245,28 @@ class Response:
         return self._table.copy()
 
     def __len__(self) -> int:
-        if self._count is not None and self.size and self._header_kind():
-            return self._count
-        return len(self.table() if self._table is None else self._table)
+        """Return the number of packets.
+
+        `list` asks for it before it iterates. Data of up to 32 MiB is therefore kept until the next reading, so that
+        the file is read once. Larger data is counted in constant memory, and read again.
+        """
+        if self._stated_count is not None and self.size and self._header_kind():
+            return self._stated_count
+        if self._table is not None:
+            return len(self._table)
+        if self._counted is None:
+            self._counted = self._count_packets()
+        return self._counted
+
+    def _count_packets(self) -> int:
+        kind = self._header_kind() if self.size else None
+        chunks: Iterable[bytes] = self.chunks()
+        if self.size <= _MOST_KEPT:
+            self._kept_chunks = list(chunks)
+            chunks = self._kept_chunks
+        if kind in (None, TelemetryHeader):
+            return sum(map(len, headers.tables(chunks, kind is not None, services=None)))
+        return sum(1 for _ in self._packets_in(chunks, kind))
 
     def __bool__(self) -> bool:
         """Whatever it holds."""
@@ -259,8 +288,11 @@ class Response:
 
     def __iter__(self) -> Iterator[Packet]:
         kind = self._header_kind() if self.size else None
+        yield from self._packets_in(self.chunks(), kind)
+
+    def _packets_in(self, chunks: Iterable[bytes], kind: type[Header] | None) -> Iterator[Packet]:
         buffer, offset, services = b"", 0, self._services_of(kind)
-        for chunk in self.chunks():
+        for chunk in chunks:
             buffer, at = buffer + chunk, 0
             while at + (kind.SIZE if kind else HEADER_SIZE) <= len(buffer):
                 try:
@@ -298,6 +330,7 @@ class Response:
         return (packet.data for packet in self) if part == "bare" else self.chunks()
 
     def close(self) -> None:
+        self._kept_chunks = []
         self._resources.close()
 
     def __enter__(self) -> Self:
