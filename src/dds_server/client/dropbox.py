@@ -18,6 +18,11 @@ from dds_server.errors import DdsError, explain
 from dds_server.model.request import Destination, Request
 
 _NOTHING_FOUND = (51, 52)
+"""The numbers of the errors that an empty data file follows."""
+_EMPTY_FILE_WITHIN = 10
+"""Seconds."""
+_FTP_PORT = 21
+_FTP_TIMEOUT = 60
 
 
 class DropBox:
@@ -38,18 +43,23 @@ class DropBox:
     ) -> None:
         self._url = urlsplit(url)
         self._account = account
-        self._passwords = password, request_password
+        self._password = password
+        self._request_password = request_password
         self._arrivals = Path(arrivals)
         self._ca_file = ca_file
 
     def submit(self, request: Request) -> None:
-        """Upload under a temporary name, then rename."""
-        request = replace(request, destination=request.destination or Destination(filename(request)))
-        text, name, url = request_xml(request, self._account, self._passwords[1]), secrets.token_hex(8), self._url
-        address, user = (url.hostname or "", url.port or 21), unquote(url.username or "") or self._account
+        """Upload a request under a temporary name, then rename it."""
+        if not request.destination:
+            request = replace(request, destination=Destination(filename(request)))
+        text = request_xml(request, self._account, self._request_password)
+        name = secrets.token_hex(8)
+        url = self._url
+        address = (url.hostname or "", url.port or _FTP_PORT)
+        user = unquote(url.username or "") or self._account
         try:
             context = trusting(self._ca_file) if url.scheme == "ftps" else None
-            with closing(log_in(address, user, self._passwords[0], 60, context)) as ftp:
+            with closing(log_in(address, user, self._password, _FTP_TIMEOUT, context)) as ftp:
                 if url.path.strip("/"):
                     ftp.cwd(wire(unquote(url.path)))
                 upload(ftp, f"{name}.TMP", [text])
@@ -65,8 +75,11 @@ class DropBox:
 
         A wrong request password is never answered, so it ends in a TimeoutError. `waiting` is told the file's path.
         """
-        folder = self._arrivals.joinpath(*request.destination.folders) if request.destination else self._arrivals
-        error_file, data_file = folder / f"{filename(request)}.err", folder / delivered_name(request)
+        folder = self._arrivals
+        if request.destination:
+            folder = folder.joinpath(*request.destination.folders)
+        error_file = folder / f"{filename(request)}.err"
+        data_file = folder / delivered_name(request)
         before = {path: _identity(path) for path in (error_file, data_file)}
 
         def arrived(path: Path) -> bool:
@@ -79,21 +92,24 @@ class DropBox:
         response = Response(error_file if arrived(error_file) else data_file)
         if error := response.error:
             response.close()
-            # An empty file follows these errors, and the next request must not take it for its own.
-            if error.number in _NOTHING_FOUND:
-                _wait(lambda: arrived(data_file), min(timeout, 10))
+            if error.number in _NOTHING_FOUND:  # the next request must not take the empty file for its own
+                _wait(lambda: arrived(data_file), min(timeout, _EMPTY_FILE_WITHIN))
             raise error
         return response
 
 
 def _wait(condition: Callable[[], bool], seconds: float) -> bool:
+    """Wait for a condition, and say whether it was met in time."""
     deadline = time.monotonic() + seconds
-    while not (met := condition()) and time.monotonic() < deadline:
+    while not condition():
+        if time.monotonic() >= deadline:
+            return False
         time.sleep(0.05)
-    return met
+    return True
 
 
 def _identity(path: Path) -> tuple[int, int] | None:
+    """Return what tells this file from an earlier one of its name, or None if there is no file."""
     try:
         status = path.stat()
     except FileNotFoundError:

@@ -21,6 +21,7 @@ from dds_server.sockets import vanishing_options
 _LONGEST_QUERY = 7000
 """Characters. Proxies take 8 kB in an address, so a longer list of names goes into a body."""
 _TAKING_LISTS = ("/parameters/values", "/parameters/latest", "/limits")
+"""The routes that also take their arguments in a body."""
 _LONGEST_SILENCE = 600
 """Seconds for which the server's machine may answer no probe, however long the time-out is."""
 
@@ -38,12 +39,14 @@ class Exchange:
         self._proxy = proxy_for(self.url.scheme, self.url.host, self.url.port)
         self.server = f"{self.url.host} through {self._proxy}" if self._proxy else self.url.host
         """Its name in errors."""
-        self._socket_options = vanishing_options(min(timeout or _LONGEST_SILENCE, _LONGEST_SILENCE))
+        silence = min(timeout or _LONGEST_SILENCE, _LONGEST_SILENCE)
+        self._socket_options = vanishing_options(silence)
+        verify = trusting(ca_file) if ca_file else True
         self._http = httpx.Client(
             base_url=self.url,
             auth=login,
             headers={"Authorization": f"Bearer {token}"} if token else {},
-            transport=self._transport(self._proxy, trusting(ca_file) if ca_file else True),
+            transport=self._transport(self._proxy, verify),
             timeout=timeout,
         )
         self.endless = httpx.Timeout(timeout, read=None)
@@ -72,10 +75,7 @@ class Exchange:
         self, method: str, path: str, query: dict[str, Any] | None = None, **options: Any
     ) -> Iterator[httpx.Response]:
         """Give a DDS server's successful reply, whose body is still to be read. Anything else raises DdsError."""
-        fields = {key: value for key, value in as_fields(query or {}).items() if value is not None}
-        params = {
-            key: json.dumps(value, default=int) if key == "filter" else str(value) for key, value in fields.items()
-        }
+        params = _as_texts(query or {})
         if self._proxy:
             options["extensions"] = {"trace": self._watch_proxy}
         try:
@@ -99,11 +99,13 @@ class Exchange:
             yield reply
 
     def _lost(self, error: httpx.TransportError) -> ConnectionLostError:
+        """Put a failure of the connection into words that say where to look."""
         cause = explain(error)
         is_of_tls = "ssl" in cause.lower()
+        is_of_connecting = isinstance(error, httpx.ConnectError | httpx.ConnectTimeout)
         if "WRONG_VERSION" in cause:
             cause = "it does not speak TLS; try http://"
-        elif self._proxy and isinstance(error, httpx.ConnectError | httpx.ConnectTimeout) and not is_of_tls:
+        elif self._proxy and is_of_connecting and not is_of_tls:
             cause = f"the proxy cannot be reached: {cause}"
         elif isinstance(error, httpx.TimeoutException):
             return NoAnswerError(f"{self.server}: it does not answer: {cause}")
@@ -125,7 +127,8 @@ class Exchange:
         file = tempfile.TemporaryFile()  # noqa: SIM115
         try:
             with self.open("GET", path, query, **options) as reply:
-                length = _length(reply, is_bare_data=(query or {}).get("format") == "dds")
+                is_data_alone = query is not None and query.get("format") == "dds"
+                length = _stated_length(reply, is_data_alone)
                 for chunk in reply.iter_bytes():
                     file.write(chunk)
                     if progress:
@@ -142,8 +145,26 @@ class Exchange:
         self._http.close()
 
 
-def _length(reply: httpx.Response, is_bare_data: bool) -> int | None:
-    """What the server itself says that it sends. A proxy may have changed Content-Length to fit what it got."""
-    names = ["x-dds-length", *["x-dds-volume"] * is_bare_data]
-    names += ["content-length"] * ("content-encoding" not in reply.headers)
-    return next((int(reply.headers[name]) for name in names if name in reply.headers), None)
+def _as_texts(query: dict[str, Any]) -> dict[str, str]:
+    """Write a call's arguments as the texts of a query. Those that are None are left out."""
+    texts = {}
+    for key, value in as_fields(query).items():
+        if value is None:
+            continue
+        texts[key] = json.dumps(value, default=int) if key == "filter" else str(value)
+    return texts
+
+
+def _stated_length(reply: httpx.Response, is_data_alone: bool) -> int | None:
+    """Return the length that a body should have, if that is known.
+
+    The server's own headers come first, since a proxy may have changed Content-Length to fit what it got.
+    """
+    headers = reply.headers
+    if "x-dds-length" in headers:
+        return int(headers["x-dds-length"])
+    if is_data_alone and "x-dds-volume" in headers:
+        return int(headers["x-dds-volume"])
+    if "content-length" in headers and "content-encoding" not in headers:
+        return int(headers["content-length"])
+    return None

@@ -37,7 +37,8 @@ def following(exchange: "Exchange", path: str, query: dict[str, Any], **options:
         with opening as reply, suppress(FormatError):
             yield reply
     except ConnectionLostError as error:
-        if reply is None or isinstance(error, NoAnswerError):
+        never_opened = reply is None
+        if never_opened or isinstance(error, NoAnswerError):
             raise
     assert reply is not None
     recorded = _recorded_error(exchange, reply.headers.get("x-dds-request", ""))
@@ -45,8 +46,12 @@ def following(exchange: "Exchange", path: str, query: dict[str, Any], **options:
 
 
 def _recorded_error(exchange: "Exchange", number: str) -> RequestError | None:
+    """Ask for the error that a request ended with. Return None if it has none, or if the server cannot say."""
+    if not number.isdecimal():
+        return None
     with suppress(DdsError):
-        if number.isdecimal() and (error := exchange.call("GET", f"/requests/{number}")["error"]):
+        status = exchange.call("GET", f"/requests/{number}")
+        if error := status["error"]:
             return RequestError(error["number"], error["message"], error["detail"])
     return None
 
@@ -82,6 +87,7 @@ class Reconnecting:
         raise ConnectionLostError(f"{exchange.server}: the flow was cut")
 
     def _of_whole_chunks(self, reply: "httpx.Response") -> Iterator[Packet]:
+        """Give each chunk's packets once its cursor has come, so that a chunk that is cut can be asked for again."""
         services = services_in(reply.headers.get("x-dds-service"))
         pieces = resumable.read_pieces(as_file(reply))
         self._start_at(next(pieces, None))
@@ -97,8 +103,8 @@ class Reconnecting:
                 self._cursor = content
                 self._pause = FIRST_PAUSE
             else:
-                error = _last_word(content)
-                if not isinstance(error, UnavailableError):  # they are paid for, and will not come again
+                error = _closing_error(content)
+                if not isinstance(error, UnavailableError):  # these packets are paid for, and will not come again
                     yield from packets_in(chunk, services)
                 raise error
 
@@ -108,13 +114,14 @@ class Reconnecting:
             return
         kind, content = first
         if kind == Piece.ERROR:
-            raise _last_word(content)
+            raise _closing_error(content)
         if kind != Piece.CURSOR or self._cursor not in (b"", content):
             raise DdsError(f"{self._exchange.server}: the flow does not start where it was; a proxy may drop headers")
         self._cursor = content
 
 
-def _last_word(content: bytes) -> DdsError:
+def _closing_error(content: bytes) -> DdsError:
+    """Read the error with which the server ended a flow."""
     return error_in(content) or FormatError("the flow is damaged: its error cannot be read")
 
 
@@ -124,7 +131,7 @@ def as_file(reply: "httpx.Response") -> IO[bytes]:
 
 
 class _Arriving(io.RawIOBase):
-    """A body as a file."""
+    """Reads a body's chunks as a file."""
 
     def __init__(self, chunks: Iterator[bytes]) -> None:
         self._chunks = filter(None, chunks)
@@ -134,7 +141,8 @@ class _Arriving(io.RawIOBase):
         return True
 
     def readinto(self, buffer: Any) -> int:
-        self._rest = self._rest or memoryview(next(self._chunks, b""))
+        if not self._rest:
+            self._rest = memoryview(next(self._chunks, b""))
         size = min(len(buffer), len(self._rest))
         buffer[:size] = self._rest[:size]
         self._rest = self._rest[size:]
@@ -143,13 +151,17 @@ class _Arriving(io.RawIOBase):
 
 def packets_in(chunks: Iterable[bytes], services: Services | None) -> Iterator[Packet]:
     """Give the whole records of a flow of telemetry."""
-    data, size = b"", TelemetryHeader.SIZE
+    header_size = TelemetryHeader.SIZE
+    data = b""
     for chunk in chunks:
-        data, at = data + chunk, 0
-        while at + size <= len(data):
-            header = TelemetryHeader.unpack(data[at : at + size])
-            if at + size + header.length > len(data):
+        data += chunk
+        at = 0
+        while at + header_size <= len(data):
+            start = at + header_size
+            header = TelemetryHeader.unpack(data[at:start])
+            end = start + header.length
+            if end > len(data):
                 break
-            yield Packet(data[at + size : at + size + header.length], header, services)
-            at += size + header.length
+            yield Packet(data[start:end], header, services)
+            at = end
         data = data[at:]

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from dds_server.config.profile import BUILT_IN, built_in_names, load_profile
 from dds_server.config.values import parse_apids
 from dds_server.errors import FormatError
-from dds_server.formats.ccsds.spacepacket import COUNTS, HEADER_SIZE
+from dds_server.formats.ccsds.spacepacket import APID_BITS, COUNTS, HEADER_SIZE, MIN_SIZE, SECONDARY_HEADER_FLAG
 from dds_server.formats.columns import Integers, Octets, as_octets, unsigned
 from dds_server.formats.esa.ddsheader import TelemetryHeader
 from dds_server.formats.times import SECOND
@@ -26,69 +26,114 @@ ROW = np.dtype(
 )
 
 _BASES = ("ccsds", "pus-a", "pus-c")
-_RECORD_LENGTH, _PACKET_LENGTH = Struct(">8xI"), Struct(">4xH")
+"""The built-in profiles that are no mission's."""
+
+# Each reads the length field from the start of a header.
+_RECORD_LENGTH = Struct(">8xI")
+_PACKET_LENGTH = Struct(">4xH")
 
 
 def services_in(header: str | None) -> Services | None:
-    """From the server's X-DDS-Service."""
+    """Read the server's header X-DDS-Service, such as "7,8=0-2047"."""
     if header is None:
         return None
-    places = re.findall(r"(\d+),(\d+)=([\d,-]+)", header)
-    return {apid: (int(kind), int(subtype)) for kind, subtype, apids in places for apid in parse_apids(apids)}
+    services: dict[int, tuple[int, int]] = {}
+    for type_at, subtype_at, apids in re.findall(r"(\d+),(\d+)=([\d,-]+)", header):
+        services |= dict.fromkeys(parse_apids(apids), (int(type_at), int(subtype_at)))
+    return services
 
 
 @cache
 def services_of(authority: str) -> Services | None:
-    """Those of the built-in mission whose SFDUs have this authority, if there is one."""
+    """Return the services of the built-in mission whose SFDUs have this authority, if there is one."""
     for name in built_in_names():
-        if name not in _BASES and (profile := load_profile(BUILT_IN / f"{name}.toml")).authority == authority:
+        if name in _BASES:
+            continue
+        profile = load_profile(BUILT_IN / f"{name}.toml")
+        if profile.authority == authority:
             return profile.packets.services
     return None
 
 
-def _starts(data: bytes, with_headers: bool) -> tuple[Integers, int]:
-    """Of the whole records at the start of the data, and where they end."""
-    layout, extra = (_RECORD_LENGTH, TelemetryHeader.SIZE) if with_headers else (_PACKET_LENGTH, HEADER_SIZE + 1)
-    starts, at, length_at, last = [], 0, layout.unpack_from, len(data) - extra
-    while at <= last:
+def _whole_records(data: bytes, with_headers: bool) -> tuple[Integers, int]:
+    """Find where each whole record of the data starts, and where the last of them ends."""
+    if with_headers:
+        length_at = _RECORD_LENGTH.unpack_from
+        uncounted = TelemetryHeader.SIZE  # the octets that the length field leaves out
+    else:
+        length_at = _PACKET_LENGTH.unpack_from
+        uncounted = MIN_SIZE
+    starts = []
+    at = 0
+    last_start = len(data) - uncounted
+    while at <= last_start:
         starts.append(at)
-        at += length_at(data, at)[0] + extra
-    end = starts.pop() if at > len(data) else at
-    return np.array(starts, np.int64), end
+        at += length_at(data, at)[0] + uncounted
+    if at > len(data):  # the last one is cut
+        at = starts.pop()
+    return np.array(starts, np.int64), at
+
+
+def _service_places(apids: Integers, services: Services) -> Integers:
+    """Make a table, by APID, of the octets that hold type and subtype. It is filled in for these APIDs, else 0."""
+    places = np.zeros((len(APIDS), 2), np.int64)
+    for apid in np.flatnonzero(np.bincount(apids)).tolist():
+        places[apid] = services.get(apid, 0)
+    return places
 
 
 def describe(data: Octets, starts: Integers, sizes: Integers, services: Services | None) -> NDArray[np.void]:
-    """The rows of these packets, with no times."""
-    rows, head = np.empty(len(starts), ROW), unsigned(data, starts, HEADER_SIZE)
-    is_packet = (head >> 45 == 0) & ((head & 0xFFFF) + HEADER_SIZE + 1 == sizes)
-    apids, is_flagged = head >> 32 & 0x7FF, (head >> 43 & 1 > 0) & is_packet
-    rows["time"], rows["length"] = np.datetime64("NaT", "us"), sizes
-    rows["apid"], rows["count"] = (np.where(is_packet, one, UNKNOWN) for one in (apids, (head >> 16) % COUNTS))
-    places = np.zeros((len(APIDS), 2), np.int64)
-    for apid in np.flatnonzero(np.bincount(apids)).tolist() if services else ():
-        places[apid] = (services or {}).get(apid, 0)
-    reach = places.max(axis=1)[apids]
-    has_one = is_flagged & (reach > 0) & (reach < sizes)
-    for name, offsets in zip(("type", "subtype"), places.T, strict=True):
-        found = data[starts + offsets[apids] * has_one] * has_one
-        rows[name] = np.where(is_flagged, UNKNOWN, 0) if services is None else found
+    """Make the rows of these packets, with no times."""
+    head = unsigned(data, starts, HEADER_SIZE)
+    identities = head >> 32
+    versions = identities >> 13
+    apids = identities & APID_BITS
+    counts = (head >> 16) % COUNTS
+    stated_sizes = (head & 0xFFFF) + MIN_SIZE
+    is_packet = (versions == 0) & (stated_sizes == sizes)
+    has_secondary_header = is_packet & ((identities & SECONDARY_HEADER_FLAG) != 0)
+
+    rows = np.empty(len(starts), ROW)
+    rows["time"] = np.datetime64("NaT", "us")
+    rows["length"] = sizes
+    rows["apid"] = np.where(is_packet, apids, UNKNOWN)
+    rows["count"] = np.where(is_packet, counts, UNKNOWN)
+    if services is None:
+        rows["type"] = np.where(has_secondary_header, UNKNOWN, 0)
+        rows["subtype"] = rows["type"]
+        return rows
+
+    places = _service_places(apids, services)
+    last_place = places.max(axis=1)[apids]
+    has_service = has_secondary_header & (last_place > 0) & (last_place < sizes)
+    for name, by_apid in zip(("type", "subtype"), places.T, strict=True):
+        offsets = np.where(has_service, by_apid[apids], 0)
+        rows[name] = np.where(has_service, data[starts + offsets], 0)
     return rows
 
 
 def tables(chunks: Iterable[bytes], with_headers: bool, services: Services | None) -> Iterator[NDArray[np.void]]:
-    """Of bare packets, or of telemetry with its DDS headers."""
-    data, offset = b"", 0
+    """Give a table for each chunk of bare packets, or of telemetry with its DDS headers."""
+    dds_header_size = TelemetryHeader.SIZE if with_headers else 0
+    data = b""
+    offset = 0  # of `data` in all the chunks
     for chunk in chunks:
         data += chunk
-        (starts, end), skip = _starts(data, with_headers), TelemetryHeader.SIZE * with_headers
-        octets = as_octets(data + b"\0")
-        rows = describe(octets, starts + skip, np.diff(starts, append=end) - skip, services)
-        micros = unsigned(octets, starts + 4, 4)
-        if len(faults := np.flatnonzero(micros >= SECOND if with_headers else rows["apid"] == UNKNOWN)):
-            raise FormatError("this is no packet or DDS header", offset + int(starts[faults[0]]))
+        starts, end = _whole_records(data, with_headers)
+        sizes = np.diff(starts, append=end) - dds_header_size
+        octets = as_octets(data + b"\0")  # so that an empty record at the end has an octet to index
+        rows = describe(octets, starts + dds_header_size, sizes, services)
         if with_headers:
-            rows["time"] = (unsigned(octets, starts, 4) * SECOND + micros).view(ROW["time"])
+            seconds = unsigned(octets, starts, 4)
+            micros = unsigned(octets, starts + 4, 4)
+            rows["time"] = (seconds * SECOND + micros).view(ROW["time"])
+            is_faulty = micros >= SECOND
+        else:
+            is_faulty = rows["apid"] == UNKNOWN
+        if is_faulty.any():
+            raise FormatError("this is no packet or DDS header", offset + int(starts[is_faulty][0]))
         yield rows
-        data, offset = data[end:], offset + end
+        data = data[end:]
+        offset += end
     if data:
         raise FormatError("the data ends in the middle of a packet", offset)

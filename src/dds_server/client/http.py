@@ -27,8 +27,12 @@ Progress = Callable[[int, int], None]
 
 _COLUMNS = "application/vnd.dds.columns"
 _APIDS = re.compile(r"[\d, -]+")
-_OF_THE_FIRST_RELEASE = "'notes' is no field of a request"
-"""How that release refuses to name a window's gaps."""
+_NOTES_UNKNOWN = "'notes' is no field of a request"
+"""The words with which a server of the first release refuses to name a window's gaps."""
+
+# Seconds between two questions for a request's state. The pause grows by half each time.
+_FIRST_PAUSE = 0.02
+_LONGEST_PAUSE = 2
 
 
 class Client:
@@ -50,22 +54,34 @@ class Client:
     ) -> None:
         from dds_server.client.exchange import Exchange  # it loads httpx, which reading a response file does not need
 
-        if not (url := url or os.environ.get("DDS_URL")):
+        url = url or os.environ.get("DDS_URL")
+        if not url:
             raise UsageError("give the server's address, or set $DDS_URL")
         if not (account or token):
-            account, token = os.environ.get("DDS_ACCOUNT"), os.environ.get("DDS_TOKEN")
-        password = os.environ.get("DDS_PASSWORD") if password is None else password
+            account = os.environ.get("DDS_ACCOUNT")
+            token = os.environ.get("DDS_TOKEN")
+        if password is None:
+            password = os.environ.get("DDS_PASSWORD")
         ca_file = ca_file or os.environ.get("DDS_CA_FILE")
-        self._who = account if account and not token else "a token" if token else "nobody"
-        login = (account, password or "") if account and not token else None
+        login = None
+        if token:
+            self._who = "a token"
+        elif account:
+            self._who = account
+            login = (account, password or "")
+        else:
+            self._who = "nobody"
         self._exchange = Exchange(url, login, token, ca_file, timeout)
 
     def _download(self, path: str, query: dict[str, Any] | None, progress: Progress | None) -> Response:
         file, headers = self._exchange.fetch(path, query, progress)
         notes = json.loads(headers.get("x-dds-notes", "[]"))
+        count = None
         counts_packets = query and _APIDS.fullmatch(query["source"])  # for another source it may count files
-        count = int(headers["x-dds-count"]) if counts_packets and "x-dds-count" in headers else None
-        return Response(file, service=services_in(headers.get("x-dds-service")), notes=notes, count=count)
+        if counts_packets and "x-dds-count" in headers:
+            count = int(headers["x-dds-count"])
+        services = services_in(headers.get("x-dds-service"))
+        return Response(file, service=services, notes=notes, count=count)
 
     def parameters(
         self,
@@ -80,18 +96,22 @@ class Client:
         changes: bool = False,
         progress: Progress | None = None,
     ) -> Values:
-        """A mapping of arrays that pandas.DataFrame takes as it is. What the table lacks is raised as a warning.
+        """Fetch a table of values, as a mapping of arrays that pandas.DataFrame takes as it is.
 
-        A name may be a pattern. With `every`, such as "1h", it has statistics for each interval.
+        A name may be a pattern. With `every`, such as "1h", the table has statistics for each interval.
+        What the table lacks is raised as a warning.
         """
+        if isinstance(every, timedelta):
+            every = f"PT{every.total_seconds():f}S"
         query = {"name": _listed(names), "since": since, "before": before, "raw": raw, "sample_rate": sample_rate}
-        interval = f"PT{every.total_seconds():f}S" if isinstance(every, timedelta) else every
-        query |= {"every": interval, "fill": fill or None, "changes": changes or None}
+        query |= {"every": every, "fill": fill or None, "changes": changes or None}
         file, headers = self._exchange.fetch("/parameters/values", query, progress, headers={"accept": _COLUMNS})
         with file:
-            is_binary = headers.get("content-type") == _COLUMNS  # an earlier release sends CSV
-            values = read_columns(file) if is_binary else read_values(file, headers["x-dds-types"])
-        values.database = json.loads(f'"{headers["x-dds-database"]}"')
+            if headers.get("content-type") == _COLUMNS:
+                values = read_columns(file)
+            else:  # an earlier release sends CSV
+                values = read_values(file, headers["x-dds-types"])
+        values.database = json.loads(f'"{headers["x-dds-database"]}"')  # it is escaped as in a string of JSON
         values.notes = _warn_of_notes(headers)
         return values
 
@@ -103,13 +123,13 @@ class Client:
         return rows
 
     def latest(self, names: str | Iterable[str], before: Moment = None) -> list[dict[str, Any]]:
-        """Each parameter's last value at or before a time, however old, with its time, unit and limit state."""
+        """List each parameter's last value at or before a time, however old, with its time, unit and limit state."""
         return self._listing("/parameters/latest", {"name": _listed(names), "before": before})
 
     def limits(
         self, names: str | Iterable[str] = "*", since: Moment = None, before: Moment = None
     ) -> list[dict[str, Any]]:
-        """The spans in which a value was outside its limits."""
+        """List the spans in which a value was outside its limits."""
         return self._listing("/limits", {"name": _listed(names), "since": since, "before": before})
 
     def events(
@@ -121,12 +141,12 @@ class Client:
         severity: int | None = None,
         search: str | None = None,
     ) -> list[dict[str, Any]]:
-        """The events of this severity and above, with all the words of `search`."""
+        """List the events of this severity and above that have all the words of `search`."""
         query = {"source": source, "since": since, "before": before, "severity": severity, "search": search}
         return self._listing("/events", query)
 
     def find_parameters(self, search: str = "") -> list[dict[str, Any]]:
-        """Those that the account can have, by words of their names or descriptions."""
+        """Find the parameters that the account can have, by words of their names or descriptions."""
         return list(self._exchange.call("GET", "/parameters", {"search": search}))
 
     def packets(
@@ -139,20 +159,20 @@ class Client:
         progress: Progress | None = None,
         **filters: Any,
     ) -> Response:
-        """A time window, at once. It is kept in a temporary file. `filters` are those of `build_request`."""
+        """Fetch a time window at once, into a temporary file. `filters` are those of `build_request`."""
         query = {"source": source_text(source), "since": since, "before": before, "notes": True} | filters
         query["format"] = "sfdu" if sfdu else "dds"
         try:
             return self._download("/packets", query, progress)
         except RequestError as error:
-            if error.detail != _OF_THE_FIRST_RELEASE:
+            if error.detail != _NOTES_UNKNOWN:
                 raise
         return self._download("/packets", query | {"notes": None}, progress)
 
     def follow(
         self, source: Sources, since: Moment = None, *, reconnect: bool = False, **filters: Any
     ) -> Generator[Packet, None, None]:
-        """What the archive has from `since` on, then each packet as it comes. Stop by leaving the loop.
+        """Give what the archive has from `since` on, then each packet as it comes. Stop by leaving the loop.
 
         `filters` are `time_field`, `type`, `subtype`, `p1` and `p2`. It raises when the server ends the flow.
         With `reconnect` it outlasts a cut connection or a restart, with no hole and no repeat, or else raises.
@@ -174,7 +194,7 @@ class Client:
         changes: bool = False,
         **filters: Any,
     ) -> Generator[dict[str, Any], None, None]:
-        """The rows that the archive has from `since` on, then those of each packet as it comes.
+        """Give the rows that the archive has from `since` on, then those of each packet as it comes.
 
         A row has `time` and a value for each name, which is None if it is missing. Notes are raised as warnings.
         """
@@ -184,52 +204,67 @@ class Client:
             yield from read_rows(as_file(reply), warnings.warn)
 
     def submit(self, request: Request | bytes) -> int:
-        """Queue a request, or the text of a request file. Returns its ID."""
-        body = {"content": request} if isinstance(request, bytes) else {"json": write_form(request)}
-        return int(self._exchange.call("POST", "/requests", None, **body)["id"])
+        """Queue a request, or the text of a request file, and return its ID."""
+        if isinstance(request, bytes):
+            queued = self._exchange.call("POST", "/requests", content=request)
+        else:
+            queued = self._exchange.call("POST", "/requests", json=write_form(request))
+        return int(queued["id"])
 
     def status(self, request_id: int) -> dict[str, Any]:
+        """Return a request's state, error and delivery attempts."""
         return dict(self._exchange.call("GET", f"/requests/{request_id}"))
 
     def wait(self, request_id: int, timeout: float = 7200) -> dict[str, Any]:
-        """Its status, once it is delivered. Raises RequestError if it ends otherwise, or TimeoutError."""
-        deadline, pause = time.monotonic() + timeout, 0.02
-        while (status := self.status(request_id))["state"] in ("queued", "running", "retrying"):
+        """Return a request's status once it is delivered. Raises RequestError if it ends otherwise, or TimeoutError."""
+        deadline = time.monotonic() + timeout
+        pause = _FIRST_PAUSE
+        status = self.status(request_id)
+        while status["state"] in ("queued", "running", "retrying"):
             if time.monotonic() > deadline:
                 raise TimeoutError(f"request {request_id} is still {status['state']}")
-            time.sleep(pause := min(pause * 1.5, 2))
+            pause = min(pause * 1.5, _LONGEST_PAUSE)
+            time.sleep(pause)
+            status = self.status(request_id)
         if error := status["error"]:
             raise RequestError(error["number"], error["message"], error["detail"])
         if status["state"] != "delivered":
-            faults = [attempt["fault"] for attempt in status["attempts"]]
-            raise RequestError(None, f"Request {request_id} is {status['state']}.", faults[-1] if faults else "")
+            attempts = status["attempts"]
+            last_fault = attempts[-1]["fault"] if attempts else ""
+            raise RequestError(None, f"Request {request_id} is {status['state']}.", last_fault)
         return status
 
     def download(self, request_id: int, progress: Progress | None = None) -> Response:
+        """Fetch a delivered request's response into a temporary file."""
         return self._download(f"/requests/{request_id}/response", None, progress)
 
     def fetch(self, request: Request | bytes, timeout: float = 7200, progress: Progress | None = None) -> Response:
         """Submit, wait and download."""
-        return self.download(self.wait(self.submit(request), timeout)["id"], progress)
+        request_id = self.submit(request)
+        status = self.wait(request_id, timeout)
+        return self.download(status["id"], progress)
 
     def cancel(self, request_id: int) -> None:
+        """Cancel a request that is not yet answered."""
         self._exchange.call("DELETE", f"/requests/{request_id}")
 
     def estimate(self, source: Sources, since: Moment = None, before: Moment = None, **filters: Any) -> dict[str, Any]:
-        """The count and size that a request would have; the nearest times with data, if it would have none."""
-        return dict(
-            self._exchange.call("GET", "/estimate", {"source": source, "since": since, "before": before} | filters)
-        )
+        """Return the count and size that a request would have, and the nearest times with data if it has none."""
+        query = {"source": source, "since": since, "before": before} | filters
+        return dict(self._exchange.call("GET", "/estimate", query))
 
     def catalogue(
         self, source: Sources | None = None, since: Moment = None, before: Moment = None
     ) -> list[dict[str, Any]]:
+        """List what the archive holds, of one source or of all."""
         return list(self._exchange.call("GET", "/catalogue", {"source": source, "since": since, "before": before}))
 
     def gaps(self, source: Sources, since: Moment = None, before: Moment = None) -> dict[str, Any]:
+        """Return the holes in the sequence counts, and the completeness in percent."""
         return dict(self._exchange.call("GET", "/gaps", {"source": source, "since": since, "before": before}))
 
     def quota(self) -> dict[str, Any]:
+        """Return today's quota and use, in octets."""
         return dict(self._exchange.call("GET", "/quota"))
 
     def __repr__(self) -> str:
@@ -251,7 +286,7 @@ def _listed(names: str | Iterable[str]) -> str:
 
 
 def _warn_of_notes(headers: "httpx.Headers", depth: int = 3) -> list[str]:
-    """The first note only names the database."""
+    """Raise a reply's notes as warnings, and return them. The first is left out, since it only names the database."""
     notes = list(json.loads(headers["x-dds-notes"])[1:])
     for note in notes:
         warnings.warn(note, stacklevel=depth)

@@ -9,19 +9,23 @@ _USUAL_PORTS = {"http": 80, "https": 443}
 
 @dataclass(frozen=True)
 class Proxy:
+    """A proxy's address, and the environment variable that names it."""
+
     url: str = field(repr=False)
     variable: str
 
     def __str__(self) -> str:
         """Name it without its password, even if that has characters which make the address unreadable."""
-        address = self.url.partition("://")[2].rpartition("@")[2].rstrip("/")
+        after_scheme = self.url.partition("://")[2]
+        address = after_scheme.rpartition("@")[2].rstrip("/")
         return f"the proxy {address} (${self.variable})"
 
 
 def proxy_for(scheme: str, host: str, port: int | None) -> Proxy | None:
     """Find the proxy that the environment names for a server, unless $NO_PROXY exempts it."""
     settings = getproxies()
-    for entry in settings.get("no", "").lower().replace(",", " ").split():
+    exemptions = settings.get("no", "").lower().replace(",", " ").split()
+    for entry in exemptions:
         if _exempts(_hosts_in(entry, scheme), host, port or _USUAL_PORTS.get(scheme)):
             return None
     for key in (scheme, "all"):
@@ -39,7 +43,7 @@ def _hosts_in(entry: str, scheme: str) -> str:
 
 
 def _exempts(entry: str, host: str, port: int | None) -> bool:
-    """Whether an entry is `*`, a network with this host, or its name or domain. It may have a port."""
+    """Say whether an entry is `*`, a network with this host, or its name or domain. It may have a port."""
     has_port = entry.count(":") == 1 or "]:" in entry
     if has_port:
         entry, _, own_port = entry.rpartition(":")

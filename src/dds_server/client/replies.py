@@ -11,13 +11,13 @@ from dds_server.model.refusal import Reason
 if TYPE_CHECKING:
     import httpx
 
-_OF_EARLIER_RELEASES = {
+_HEADERS_OF_EARLIER_RELEASES = {
     "content-security-policy": "default-src 'self'; base-uri 'none'; form-action 'self'; frame-ancestors 'none'",
     "x-content-type-options": "nosniff",
     "referrer-policy": "same-origin",
     "cache-control": "no-store",
 }
-"""Each reply of theirs has these. A proxy may add values of its own."""
+"""Those releases mark no reply as their own, but each has these. A proxy may add values of its own."""
 _PASSING_REASONS = (Reason.UNAVAILABLE, Reason.TIMEOUT, Reason.RESOURCES, Reason.QUEUE_FULL)
 _GATEWAY_FAULTS = (502, 503, 504)
 
@@ -57,11 +57,13 @@ def require_success(reply: "httpx.Response", server: str) -> None:
 
 
 def _is_ours(reply: "httpx.Response") -> bool:
+    """Say whether a DDS server's API made this reply."""
     headers = reply.headers
     if headers.get("content-type", "").lower().startswith("text/html"):  # the API has no pages
         return False
-    has_our_mark = any(name.startswith("x-dds-") for name in headers)
-    return has_our_mark or all(value in headers.get(name, "") for name, value in _OF_EARLIER_RELEASES.items())
+    if any(name.startswith("x-dds-") for name in headers):
+        return True
+    return all(value in headers.get(name, "") for name, value in _HEADERS_OF_EARLIER_RELEASES.items())
 
 
 def _destination(reply: "httpx.Response") -> str:

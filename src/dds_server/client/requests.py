@@ -17,14 +17,19 @@ Sources = int | str | Iterable[int | str]
 """An APID, a name, or several APIDs."""
 
 
+_KINDS = {"CMH": Kind.COMMANDS, "AUX": Kind.FILES}
+"""By data type. The others hold records."""
+
+
 def source_text(source: Sources) -> str:
+    """Write one source or several as the server reads them, with commas between."""
     if isinstance(source, Iterable) and not isinstance(source, str):
         return ",".join(map(source_text, source))
     return re.sub(r"^(-?\d+)\.0$", r"\1", str(source))  # a column of pandas may hold an APID as a float
 
 
 def as_fields(values: Mapping[str, Any]) -> dict[str, Any]:
-    """Arguments as the fields of the HTTP API."""
+    """Turn a call's arguments into the fields of the HTTP API."""
     fields = dict(values)
     for name in fields.keys() & {"since", "before", "earliest_start"}:
         fields[name] = time_text(name, fields[name])
@@ -35,16 +40,27 @@ def as_fields(values: Mapping[str, Any]) -> dict[str, Any]:
     return fields
 
 
-def _guess(label: str, data_type: str) -> Source:
-    """The kind of a source shows in its name: 260, -1, CMDH, ATNR, EDI.NSD/1."""
-    if data_type.upper() in DECODED:
-        return Source(data_type.upper(), label, Kind.PARAMETERS, "")
+def _guess_data_type(name: str) -> str:
+    if name == "*":
+        return "CAT"
+    if re.match(r"-?\d", name):
+        return "TLM"
+    if name.startswith("CMD"):
+        return "CMH"
+    return "AUX"
+
+
+def _guess_source(label: str, data_type: str) -> Source:
+    """Work a source out from its label alone, such as 260, -1, CMDH, ATNR or EDI.NSD/1."""
+    data_type = data_type.upper()
+    if data_type in DECODED:
+        return Source(data_type, label, Kind.PARAMETERS, "")
     rest, _, craft = label.upper().partition("/")
-    name, _, own_type = rest.partition(".")
-    guess = "CAT" if name == "*" else "TLM" if re.match(r"-?\d", name) else "CMH" if name.startswith("CMD") else "AUX"
-    data_type = data_type.upper() or own_type or guess
-    kind = Kind.RECORDS if craft else {"CMH": Kind.COMMANDS, "AUX": Kind.FILES}.get(data_type, Kind.RECORDS)
-    return Source(data_type, name, kind, "", spacecraft=int(craft) if craft.isdecimal() else None)
+    name, _, type_in_label = rest.partition(".")
+    data_type = data_type or type_in_label or _guess_data_type(name)
+    kind = Kind.RECORDS if craft else _KINDS.get(data_type, Kind.RECORDS)
+    spacecraft = int(craft) if craft.isdecimal() else None
+    return Source(data_type, name, kind, "", spacecraft=spacecraft)
 
 
 def build_request(
@@ -83,18 +99,19 @@ def build_request(
     severity: int | None = None,
     search: str | None = None,
 ) -> Request:
-    """A request for one source: an APID, a list such as [256, 260] or "256,260-264", a super-APID, or a name.
+    """Build a request for one source: an APID, a list such as [256, 260] or "256,260-264", a super-APID, or a name.
 
-    `since` is inclusive and `before` exclusive. Without a `target` the response is downloaded, or, through a
-    DropBox, goes to the account's default target. The other arguments are the fields of the HTTP API.
-    Raises DdsError for a value that cannot be right.
+    `since` is inclusive. `before` is exclusive, except for latest values. Without a `target` the response is
+    downloaded, or, through a DropBox, goes to the account's default target. The other arguments are the fields of
+    the HTTP API. Raises DdsError for a value that cannot be right.
     """
-    request, faults = read_form(as_fields(locals()), NAME, _guess)
+    fields = as_fields(locals())  # this comes first, while the arguments are the only local names
+    request, faults = read_form(fields, NAME, _guess_source)
     if faults:
         raise UsageError("; ".join(fault.detail for fault in faults))
     return request
 
 
 def request_xml(request: Request, account: str, request_password: str = "") -> bytes:
-    """The request as the text of a request.XML."""
+    """Write the request as the text of a request.XML."""
     return write_request(request, account, request_password)

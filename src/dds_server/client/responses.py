@@ -8,7 +8,7 @@ import tempfile
 import zipfile
 import zlib
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from datetime import datetime
 from pathlib import Path
@@ -22,7 +22,7 @@ from dds_server.client.headers import Services
 from dds_server.errors import DdsError, FormatError
 from dds_server.files import BLOCK, output
 from dds_server.formats.ccsds import sfdu
-from dds_server.formats.ccsds.spacepacket import HEADER_SIZE, PrimaryHeader, is_packet
+from dds_server.formats.ccsds.spacepacket import HEADER_SIZE, MAX_FIRST_OCTET, PrimaryHeader, is_packet
 from dds_server.formats.esa.ddsheader import ClusterHeader, CommandHeader, Header, TelemetryHeader
 from dds_server.formats.framing.records import measure_cluster, measure_command, measure_header_alone, measure_telemetry
 from dds_server.formats.text import format_numbers, format_size
@@ -32,6 +32,9 @@ from dds_server.model.source import APIDS
 _MOST_KEPT = 32 << 20
 """The most octets of data that `len` keeps in memory for the next reading."""
 
+_HEAD_SIZE = 128
+"""Enough octets of a record to tell which header it has."""
+_ZIP_SIGNATURE = b"PK\3\4"
 # zipfile raises the last two for an unknown compression method and for an encrypted member.
 _ZIP_FAULTS = (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, RuntimeError)
 _KINDS = (
@@ -40,6 +43,11 @@ _KINDS = (
     (ClusterHeader, measure_cluster),
     (TelemetryHeader, measure_header_alone),  # the control system's own records hold no packet
 )
+
+# An acknowledgement is in XML or in PVL. Each pattern has an alternative for either.
+_ERROR_MESSAGE = re.compile(r'<errorMessage>(.*?)<|^ERROR_MESSAGE *= *"(.*?)"', re.DOTALL | re.MULTILINE)
+_BEFORE_NOTES = re.compile("</errorMessage>|ERROR_MESSAGE *=")
+_COMMENT = re.compile(r"<!--(.*?)-->|/\*(.*?)\*/", re.DOTALL)
 
 
 class RequestError(DdsError):
@@ -54,6 +62,8 @@ class RequestError(DdsError):
 
 @dataclass(frozen=True)
 class Packet:
+    """One record of a response, which is usually a space packet."""
+
     data: bytes
     """Without the DDS header."""
     header: Header | None
@@ -62,18 +72,20 @@ class Packet:
 
     @property
     def time(self) -> datetime | None:
-        """In UTC; for a command, the time of execution."""
+        """Its time in UTC. For a command, that is the time of execution."""
         return to_datetime(self.header.time) if self.header else None
 
     @property
     def apid(self) -> int | None:
-        """None for a record that is no space packet, such as a time correlation."""
-        return primary.apid if (primary := self._primary) else None
+        """Its APID. None for a record that is no space packet, such as a time correlation."""
+        primary = self._primary
+        return primary.apid if primary else None
 
     @property
     def count(self) -> int | None:
         """Its sequence count."""
-        return primary.count if (primary := self._primary) else None
+        primary = self._primary
+        return primary.count if primary else None
 
     @property
     def type(self) -> int | None:
@@ -86,25 +98,52 @@ class Packet:
 
     @property
     def _primary(self) -> PrimaryHeader | None:
-        has_one = is_packet(self.data) and not isinstance(self.header, ClusterHeader)
-        return PrimaryHeader.unpack(self.data) if has_one else None
+        if is_packet(self.data) and not isinstance(self.header, ClusterHeader):
+            return PrimaryHeader.unpack(self.data)
+        return None
 
     @property
     def _service(self) -> tuple[int | None, int | None]:
         primary = self._primary
-        places = (self.services or {}).get(primary.apid) if primary and primary.secondary_header else None
-        return (self.data[places[0]], self.data[places[1]]) if places and max(places) < len(self.data) else (None, None)
+        if not (primary and primary.secondary_header and self.services):
+            return None, None
+        places = self.services.get(primary.apid)
+        if not places or max(places) >= len(self.data):
+            return None, None
+        return self.data[places[0]], self.data[places[1]]
 
     def __repr__(self) -> str:
-        service = None if self.type is None else f"{self.type},{self.subtype}"
-        facts = {"time": self.header and format_time(self.header.time), "apid": self.apid, "count": self.count}
-        known = (f"{name}={value}" for name, value in (facts | {"service": service}).items() if value is not None)
-        return f"<Packet {' '.join([*known, f'{len(self.data)} octets'])}>"
+        facts = []
+        if self.header:
+            facts.append(f"time={format_time(self.header.time)}")
+        if self.apid is not None:
+            facts.append(f"apid={self.apid} count={self.count}")
+        if self.type is not None:
+            facts.append(f"service={self.type},{self.subtype}")
+        facts.append(f"{len(self.data)} octets")
+        return f"<Packet {' '.join(facts)}>"
 
 
 def _row_of(packet: Packet) -> tuple[int | None, ...]:
-    known = (headers.UNKNOWN if value is None else value for value in (packet.apid, packet.count, None, None))
-    return packet.header.time if packet.header else None, *known, len(packet.data)
+    """Make the table's row for a command or a Cluster record, whose service is not known."""
+    time = packet.header.time if packet.header else None
+    apid = _or_unknown(packet.apid)
+    count = _or_unknown(packet.count)
+    return time, apid, count, headers.UNKNOWN, headers.UNKNOWN, len(packet.data)
+
+
+def _or_unknown(number: int | None) -> int:
+    return headers.UNKNOWN if number is None else number
+
+
+@contextmanager
+def _naming_zip_faults(*others: type[Exception]) -> Iterator[None]:
+    """Raise a FormatError in place of zipfile's errors, and of these others."""
+    faults: tuple[type[Exception], ...] = (*_ZIP_FAULTS, *others)
+    try:
+        yield
+    except faults as error:
+        raise FormatError(f"the ZIP file is damaged: {error}") from None
 
 
 class Response:
@@ -118,7 +157,7 @@ class Response:
         notes: Sequence[str] = (),
         count: int | None = None,
     ) -> None:
-        """An open file must be seekable, and is closed with the response.
+        """Open a response from its path, its octets or a file. A file must be seekable, and is closed with it.
 
         `service` is the octets of the packets' type and subtype, such as (7, 8), which a file does not say.
         `count` is the number of packets, if it is known. Without it, `len` must count them.
@@ -132,72 +171,82 @@ class Response:
         with ExitStack() as stack:
             if isinstance(source, str | os.PathLike):
                 source = Path(source).open("rb")  # noqa: SIM115
-            self._file = stack.enter_context(io.BytesIO(source) if isinstance(source, bytes) else source)
-            self._size = self._file.seek(0, io.SEEK_END)
+            elif isinstance(source, bytes):
+                source = io.BytesIO(source)
+            self._file = stack.enter_context(source)
+            self._whole_size = self._file.seek(0, io.SEEK_END)
             self.member: str | None = None
             """The name inside the ZIP file, if the response is one."""
-            if self._read(0, 4) == b"PK\3\4":
+            if self._read(0, len(_ZIP_SIGNATURE)) == _ZIP_SIGNATURE:
                 self._unzip(stack)
             self.objects: list[sfdu.Lvo] = []
             self.acknowledgement: str | None = None
             self.catalogue: str | None = None
             self.adid: str | None = None
-            self._start, self.size = 0, self._size
+            self._start = 0
+            self.size = self._whole_size
+            """Octets of data, without the envelope."""
             if sfdu.is_label(self._read(0, sfdu.Label.SIZE)):
                 self._open_envelope()
             self._resources = stack.pop_all()
 
     def _read(self, start: int, length: int) -> bytes:
-        try:
+        with _naming_zip_faults():
             if self._file.tell() != start:
                 self._file.seek(start)
             return self._file.read(length)
-        except _ZIP_FAULTS as error:
-            raise FormatError(f"the ZIP file is damaged: {error}") from None
 
     def _unzip(self, stack: ExitStack) -> None:
-        try:
+        """Go on with the ZIP file's first member in place of the file itself."""
+        with _naming_zip_faults(IndexError, ValueError):
             archive = stack.enter_context(zipfile.ZipFile(self._file))
             member = archive.infolist()[0]
             self._file = stack.enter_context(archive.open(member))
-        except (*_ZIP_FAULTS, IndexError, ValueError) as error:
-            raise FormatError(f"the ZIP file is damaged: {error}") from None
-        self.member, self._size = member.filename, member.file_size
+        self.member = member.filename
+        self._whole_size = member.file_size
 
     def _open_envelope(self) -> None:
+        """Read an SFDU's acknowledgement and catalogue, and find its data, if it has any."""
         self.size = 0
-        try:
-            for found in sfdu.walk(self._file, self._size):
+        with _naming_zip_faults():
+            for found in sfdu.walk(self._file, self._whole_size):
                 self.objects.append(found)
                 if found.label.kind == "V":
                     self.acknowledgement = found.read(self._file).decode(errors="replace")
                 elif found.label.kind == "K":
                     self.catalogue = found.read(self._file).decode(errors="replace")
                 elif found.label.kind == "I":
-                    self._start, self.size, self.adid = found.start, found.length, found.label.adid
+                    self._start = found.start
+                    self.size = found.length
+                    self.adid = found.label.adid
                     return
-        except _ZIP_FAULTS as error:
-            raise FormatError(f"the ZIP file is damaged: {error}") from None
 
     @property
     def notes(self) -> list[str]:
         """The server's remarks: the cause of an error, or the gaps in the window."""
         if self.acknowledgement is None:
             return self._notes
-        after = re.split("</errorMessage>|ERROR_MESSAGE *=", self.acknowledgement)[1:]
-        return [(xml or pvl).strip() for xml, pvl in re.findall(r"<!--(.*?)-->|/\*(.*?)\*/", "".join(after[-1:]), re.S)]
+        parts = _BEFORE_NOTES.split(self.acknowledgement)
+        if len(parts) == 1:
+            return []
+        return [(xml or pvl).strip() for xml, pvl in _COMMENT.findall(parts[-1])]
 
     @property
     def error(self) -> RequestError | None:
-        found = re.findall(r'<errorMessage>(.*?)<|^ERROR_MESSAGE *= *"(.*?)"', self.acknowledgement or "", re.S | re.M)
-        message = html.unescape("".join(found[-1])).strip() if found else "NO ERROR"
+        """The error that the acknowledgement states, if it states one."""
+        messages = _ERROR_MESSAGE.findall(self.acknowledgement or "")
+        if not messages:
+            return None
+        xml, pvl = messages[-1]
+        message = html.unescape(xml or pvl).strip()
         if message.startswith("NO ERROR"):
             return None
-        number = re.search(r"ERROR-(\d\d)", message)
-        return RequestError(int(number[1]) if number else None, message, "; ".join(self.notes))
+        numbered = re.search(r"ERROR-(\d\d)", message)
+        number = int(numbered[1]) if numbered else None
+        return RequestError(number, message, "; ".join(self.notes))
 
     def chunks(self) -> Iterator[bytes]:
-        """The data as it is: records with their DDS headers, a file, a printout or a catalogue."""
+        """Give the data as it is: records with their DDS headers, a file, a printout or a catalogue."""
         if error := self.error:
             raise error
         if self._kept_chunks:
@@ -209,40 +258,58 @@ class Response:
             yield self._read(self._start + offset, min(BLOCK, self.size - offset))
 
     def read(self) -> bytes:
+        """Return all that `chunks` gives."""
         return b"".join(self.chunks())
 
     def _header_kind(self) -> type[Header] | None:
-        head = self._read(self._start, min(self.size, 128))
-        if self.objects and self.objects[0].label.delimitation == "A" and measure_cluster(head, 0):
+        """Find which DDS header the records have. Return None for bare packets, or if there is no data."""
+        if not self.size:
+            return None
+        head = self._read(self._start, min(self.size, _HEAD_SIZE))
+        has_cluster_labels = bool(self.objects) and self.objects[0].label.delimitation == "A"
+        if has_cluster_labels and measure_cluster(head, 0):
             return ClusterHeader
         for kind, measure in _KINDS:
             length = measure(head, 0)
-            if length == self.size or (0 < length < self.size and measure(self._read(self._start + length, 128), 0)):
+            if length == self.size:  # it is the only record
                 return kind
-        if self.objects or head[0] > 0x1F:
-            if measure_telemetry(head, 0):
-                return TelemetryHeader
-            raise FormatError("the data is not made of packets; read() and chunks() give it as it is")
-        return None
+            if 0 < length < self.size:
+                next_head = self._read(self._start + length, _HEAD_SIZE)
+                if measure(next_head, 0):
+                    return kind
+        may_be_bare = not self.objects and head[0] <= MAX_FIRST_OCTET
+        if may_be_bare:
+            return None
+        if measure_telemetry(head, 0):
+            return TelemetryHeader
+        raise FormatError("the data is not made of packets; read() and chunks() give it as it is")
 
     def _services_of(self, kind: type[Header] | None) -> Services | None:
+        """Find where records of this kind have their type and subtype, if that is known."""
         if kind in (CommandHeader, ClusterHeader):
             return None
-        return headers.services_of(self.adid[:4]) if self._services is None and self.adid else self._services
+        if self._services is None and self.adid:
+            authority = self.adid[:4]
+            return headers.services_of(authority)
+        return self._services
 
     def table(self) -> NDArray[np.void]:
-        """A row for each packet: time, apid, count, type, subtype, and length without the DDS header.
+        """Return a row for each packet: time, apid, count, type, subtype, and length without the DDS header.
 
         What is not known is -1 or NaT. A packet that has no service has type 0.
         """
         if self._table is None:
-            kind = self._header_kind() if self.size else None
-            if kind in (None, TelemetryHeader):
-                parts = list(headers.tables(self.chunks(), kind is not None, self._services_of(kind)))
-            else:
-                parts = [np.array([_row_of(packet) for packet in self], headers.ROW)]
-            self._table = np.concatenate(parts or [np.empty(0, headers.ROW)])
+            self._table = self._read_table()
         return self._table.copy()
+
+    def _read_table(self) -> NDArray[np.void]:
+        kind = self._header_kind()
+        if kind not in (None, TelemetryHeader):
+            return np.array([_row_of(packet) for packet in self], headers.ROW)
+        parts = list(headers.tables(self.chunks(), kind is not None, self._services_of(kind)))
+        if not parts:
+            return np.empty(0, headers.ROW)
+        return np.concatenate(parts)
 
     def __len__(self) -> int:
         """Return the number of packets.
@@ -250,7 +317,7 @@ class Response:
         `list` asks for it before it iterates. Data of up to 32 MiB is therefore kept until the next reading, so that
         the file is read once. Larger data is counted in constant memory, and read again.
         """
-        if self._stated_count is not None and self.size and self._header_kind():
+        if self._stated_count is not None and self._header_kind():
             return self._stated_count
         if self._table is not None:
             return len(self._table)
@@ -259,7 +326,7 @@ class Response:
         return self._counted
 
     def _count_packets(self) -> int:
-        kind = self._header_kind() if self.size else None
+        kind = self._header_kind()
         chunks: Iterable[bytes] = self.chunks()
         if self.size <= _MOST_KEPT:
             self._kept_chunks = list(chunks)
@@ -269,7 +336,7 @@ class Response:
         return sum(1 for _ in self._packets_in(chunks, kind))
 
     def __bool__(self) -> bool:
-        """Whatever it holds."""
+        """Be true whatever it holds. Python would otherwise count its packets."""
         return True
 
     def __repr__(self) -> str:
@@ -280,39 +347,55 @@ class Response:
         except (FormatError, ValueError):  # it holds no packets, or is closed
             return f"<Response: {format_size(self.size)}>"
         facts = [f"{len(rows):,} packets", format_size(self.size)]
-        if len(apids := np.unique(rows["apid"][rows["apid"] >= 0])):
+        apids = np.unique(rows["apid"][rows["apid"] != headers.UNKNOWN])
+        if len(apids):
             facts.append(f"APID {format_numbers(apids.tolist())}")
-        if len(times := rows["time"][~np.isnat(rows["time"])].view(np.int64)):
+        times = rows["time"][~np.isnat(rows["time"])].view(np.int64)
+        if len(times):
             facts.append(f"{format_time(int(times.min()))} to {format_time(int(times.max()))}")
-        return f"<Response: {', '.join(facts + ['with notes'] * bool(self.notes))}>"
+        if self.notes:
+            facts.append("with notes")
+        return f"<Response: {', '.join(facts)}>"
 
     def __iter__(self) -> Iterator[Packet]:
-        kind = self._header_kind() if self.size else None
-        yield from self._packets_in(self.chunks(), kind)
+        yield from self._packets_in(self.chunks(), self._header_kind())
 
     def _packets_in(self, chunks: Iterable[bytes], kind: type[Header] | None) -> Iterator[Packet]:
-        buffer, offset, services = b"", 0, self._services_of(kind)
+        """Cut the data into packets, each behind a DDS header of this kind, or bare."""
+        services = self._services_of(kind)
+        dds_header_size = kind.SIZE if kind else 0
+        head_size = kind.SIZE if kind else HEADER_SIZE  # so many octets of a record tell its length
+        header: Header | None = None
+        buffer = b""
+        offset = 0  # of the buffer in the data
         for chunk in chunks:
-            buffer, at = buffer + chunk, 0
-            while at + (kind.SIZE if kind else HEADER_SIZE) <= len(buffer):
+            buffer += chunk
+            at = 0
+            while at + head_size <= len(buffer):
+                head = buffer[at : at + head_size]
                 try:
-                    header = kind.unpack(buffer[at : at + kind.SIZE]) if kind else None
-                    length = header.length if header else PrimaryHeader.unpack(buffer[at : at + HEADER_SIZE]).size
+                    if kind:
+                        header = kind.unpack(head)
+                        length = header.length
+                    else:
+                        length = PrimaryHeader.unpack(head).size
                 except FormatError as error:
                     raise FormatError(str(error), offset + at) from None
-                start = at + (kind.SIZE if kind else 0)
-                if offset + start + length > self.size:
+                start = at + dds_header_size
+                end = start + length
+                if offset + end > self.size:
                     raise FormatError(f"a packet of {length} octets runs past the end of the data", offset + at)
-                if start + length > len(buffer):
+                if end > len(buffer):
                     break
-                yield Packet(buffer[start : start + length], header, services)
-                at = start + length
-            buffer, offset = buffer[at:], offset + at
+                yield Packet(buffer[start:end], header, services)
+                at = end
+            buffer = buffer[at:]
+            offset += at
         if buffer:
             raise FormatError("the data ends in the middle of a header", offset)
 
     def bare(self) -> IO[bytes]:
-        """The packets without their DDS headers, as a temporary file that ccsdspy and its like can read."""
+        """Return a temporary file of the packets without their DDS headers, which ccsdspy and its like can read."""
         file = tempfile.TemporaryFile()  # noqa: SIM115
         file.writelines(packet.data for packet in self)
         file.seek(0)
@@ -324,10 +407,12 @@ class Response:
             file.writelines(self.pieces(part))
 
     def pieces(self, part: Literal["data", "bare", "whole"] = "data") -> Iterator[bytes]:
-        """What `save` writes."""
+        """Give what `save` writes, a piece at a time."""
         if part == "whole":
-            return (self._read(offset, BLOCK) for offset in range(0, self._size, BLOCK))
-        return (packet.data for packet in self) if part == "bare" else self.chunks()
+            return (self._read(offset, BLOCK) for offset in range(0, self._whole_size, BLOCK))
+        if part == "bare":
+            return (packet.data for packet in self)
+        return self.chunks()
 
     def close(self) -> None:
         self._kept_chunks = []
@@ -343,6 +428,6 @@ class Response:
 def read_packets(
     source: str | os.PathLike[str] | bytes | IO[bytes], *, service: tuple[int, int] | None = None
 ) -> Iterator[Packet]:
-    """The packets of a response file, one at a time."""
+    """Give the packets of a response file, one at a time."""
     with Response(source, service=service) as response:
         yield from response

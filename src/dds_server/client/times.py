@@ -10,6 +10,8 @@ from dds_server.errors import UsageError
 
 
 class AstropyTime(Protocol):
+    """Stands for astropy's Time in annotations, since astropy need not be installed."""
+
     @property
     def utc(self) -> Any: ...
 
@@ -24,7 +26,7 @@ def _is_astropy(value: object) -> bool:
 
 
 def _from_astropy(name: str, time: Any) -> str:
-    """Its own text would be that of its scale, which may be a minute away from UTC."""
+    """Write an astropy Time in UTC. Its own text would be on its scale, which may be a minute away."""
     if not time.isscalar:
         raise UsageError(f"{name}: give one time, not an array of them")
     try:
@@ -35,12 +37,18 @@ def _from_astropy(name: str, time: Any) -> str:
     return f"{utc.isot}Z"
 
 
+def _iso_text(value: np.datetime64 | date) -> str:
+    if isinstance(value, np.datetime64):
+        return str(value.astype("datetime64[us]"))
+    return value.isoformat()
+
+
 def time_text(name: str, value: object) -> str | None:
-    """`name` is the argument's, for the error."""
+    """Write a Moment as text that the server reads. `name` is the argument's, for the error."""
     if value is None or isinstance(value, str):
         return value
     if isinstance(value, np.datetime64 | date):
-        text = str(value.astype("datetime64[us]")) if isinstance(value, np.datetime64) else value.isoformat()
+        text = _iso_text(value)
         if text == "NaT":
             raise UsageError(f"{name}: NaT is no time")
         return text
@@ -53,7 +61,9 @@ def time_text(name: str, value: object) -> str | None:
 
 
 def with_time_texts(node: Any) -> Any:
-    """A filter whose times are text."""
+    """Return a filter with its times written as text."""
     if isinstance(node, list | tuple):
         return [with_time_texts(part) for part in node]
-    return node if isinstance(node, int | float | np.integer) else time_text("filter", node)
+    if isinstance(node, int | float | np.integer):
+        return node
+    return time_text("filter", node)
