@@ -3,8 +3,13 @@
 import { Scale } from "./scale.js";
 import { readable, ticks } from "./times.js";
 
-export const LEFT = 84, RIGHT = 40;
-const TOP = 18, BOTTOM = 26, STATE_HEIGHT = 22, LINE_HEIGHT = 160, SHORT_LINE = 9;
+export const LEFT = 84;
+export const RIGHT = 40;
+const TOP = 18;
+const BOTTOM = 26;
+const STATE_HEIGHT = 22;
+const LINE_HEIGHT = 160;
+const SHORT_LINE = 9;
 const STATE_COLOURS = ["#4a8bd6", "#e08a1e", "#3d9c62", "#c2569b", "#8a6fd1", "#2aa5ad", "#a8883a"];
 const LIMIT_COLOURS = { soft: "#f5b83d38", hard: "#e2574c38" };
 const FEW = 0.1; // samples to a pixel, up to which each has a dot
@@ -42,8 +47,9 @@ export class Chart {
     pen.beginPath();
     pen.rect(0, 0, this.width, this.height);
     pen.clip();
-    if (this.found.states) this.drawStates();
-    else if (this.scale) {
+    if (this.found.states) {
+      this.drawStates();
+    } else if (this.scale) {
       this.drawLimits();
       this.drawLine();
     }
@@ -74,8 +80,10 @@ export class Chart {
   }
 
   drawAxes() {
-    const { pen, view } = this, { base, values, labels } = this.valueMarks();
-    const write = (text, x, y, textAlign, room) => Object.assign(pen, { fillStyle: colour("--quiet"), textAlign }).fillText(text, x, y, room);
+    const { pen, view } = this;
+    const { base, values, labels } = this.valueMarks();
+    const write = (text, x, y, textAlign, room) =>
+      Object.assign(pen, { fillStyle: colour("--quiet"), textAlign }).fillText(text, x, y, room);
     const rule = (...box) => Object.assign(pen, { fillStyle: colour("--line") }).fillRect(...box.map(Math.round));
     for (const { time, label } of ticks(view.since, view.before, this.width / 80)) {
       rule(this.x(time), 0, 1, this.height);
@@ -90,7 +98,8 @@ export class Chart {
 
   // What is outside a limit is shaded.
   drawLimits() {
-    const { pen, height, width } = this, edge = (value) => Math.max(0, Math.min(height, this.y(value)));
+    const { pen, height, width } = this;
+    const edge = (value) => Math.max(0, Math.min(height, this.y(value)));
     for (const { level, low, high } of this.found.bands) {
       pen.fillStyle = LIMIT_COLOURS[level];
       if (high !== null) pen.fillRect(0, 0, width, edge(high));
@@ -99,11 +108,16 @@ export class Chart {
   }
 
   drawLine() {
-    const { pen, found } = this, line = new Path2D(), dots = new Path2D();
+    const { pen, found } = this;
+    const line = new Path2D();
+    const dots = new Path2D();
     found.first.forEach((first, pixel) => {
-      const [left, right] = [this.x(first), this.x(found.last[pixel])], top = this.y(found.opening[pixel]);
+      const left = this.x(first);
+      const right = this.x(found.last[pixel]);
+      const top = this.y(found.opening[pixel]);
       const starts = pixel === 0 || found.break[pixel];
-      line[starts ? "moveTo" : "lineTo"](left, top);
+      if (starts) line.moveTo(left, top);
+      else line.lineTo(left, top);
       for (const value of [found.min[pixel], found.max[pixel]]) line.lineTo((left + right) / 2, this.y(value));
       line.lineTo(right, this.y(found.closing[pixel]));
       const isAlone = starts && found.break[pixel + 1] !== 0;
@@ -119,11 +133,18 @@ export class Chart {
 
   // A state holds until the next sample, unless a gap comes first.
   drawStates() {
-    const { pen, found } = this, height = Math.round(0.7 * STATE_HEIGHT);
+    const { pen, found } = this;
+    const height = Math.round(0.7 * STATE_HEIGHT);
     const band = (state, from, to) => {
-      const [left, right] = [this.x(from), this.x(to)];
+      const left = this.x(from);
+      const right = this.x(to);
       pen.fillStyle = STATE_COLOURS[state % STATE_COLOURS.length];
-      pen.fillRect(Math.floor(left), Math.round(this.y(state) - height / 2), Math.max(Math.ceil(right - left) + 1, 2), height);
+      pen.fillRect(
+        Math.floor(left),
+        Math.round(this.y(state) - height / 2),
+        Math.max(Math.ceil(right - left) + 1, 2),
+        height,
+      );
     };
     found.seen.forEach((states, pixel) => {
       for (const state of states) band(state, found.first[pixel], found.last[pixel]);

@@ -5,7 +5,7 @@ import { iso, parse, SECOND } from "./times.js";
 
 const toSecond = (time) => Math.round(time / SECOND) * SECOND;
 
-// The APIDs of a source such as 256,260-264; else the source itself.
+// Lists the APIDs of a source such as 256,260-264. Any other source is its own only member.
 export function members(source) {
   if (!/^\d[\d,-]*$/.test(source)) return source ? [source] : [];
   return source.split(",").flatMap((part) => {
@@ -14,6 +14,7 @@ export function members(source) {
   });
 }
 
+// Writes sources as one, with runs of APIDs as ranges. It is the reverse of `members`.
 function together(sources) {
   if (sources.length < 2) return sources.join();
   const runs = [];
@@ -35,7 +36,9 @@ export class Choice {
   }
 
   get span() {
-    return this.hasSpan ? [Math.min(this.anchor, this.head), Math.max(this.anchor, this.head)] : [this.view.since, this.view.before];
+    return this.hasSpan
+      ? [Math.min(this.anchor, this.head), Math.max(this.anchor, this.head)]
+      : [this.view.since, this.view.before];
   }
 
   has(lane) {
@@ -44,7 +47,8 @@ export class Choice {
 
   // Only APIDs can be asked for together. Rows that are ticked stay if the drag starts in one of them.
   set(lanes, anchor, head, keep = false) {
-    const [first] = lanes, chosen = first.isApid ? lanes.filter((lane) => lane.isApid) : [first];
+    const [first] = lanes;
+    const chosen = first.isApid ? lanes.filter((lane) => lane.isApid) : [first];
     this.sources = new Set([...(keep ? this.sources : []), ...chosen.flatMap((lane) => members(lane.source))]);
     Object.assign(this, { anchor: toSecond(anchor), head: toSecond(head) });
     this.draw();
@@ -63,7 +67,11 @@ export class Choice {
 
   takeFromUrl() {
     const query = inUrl();
-    Object.assign(this, { sources: new Set(members(query.get("rows") ?? "")), anchor: parse(query.get("from")), head: parse(query.get("to")) });
+    Object.assign(this, {
+      sources: new Set(members(query.get("rows") ?? "")),
+      anchor: parse(query.get("from")),
+      head: parse(query.get("to")),
+    });
     this.draw();
     byId("choice").hidden = !this.sources.size;
   }
@@ -76,11 +84,14 @@ export class Choice {
   }
 
   draw() {
-    const { view } = this, percent = (time) => `${(100 * time) / view.length}%`;
+    const { view } = this;
+    const percent = (time) => `${(100 * time) / view.length}%`;
     if (!view.length) return;
-    const [since, before] = this.span, cursor = Number.isNaN(this.head) ? null : this.head;
+    const [since, before] = this.span;
+    const cursor = Number.isNaN(this.head) ? null : this.head;
     for (const lane of this.lanes()) {
-      const mark = lane.element.querySelector(".chosen"), isChosen = this.has(lane);
+      const mark = lane.element.querySelector(".chosen");
+      const isChosen = this.has(lane);
       if (lane.box) lane.box.checked = isChosen;
       mark.hidden = !isChosen || cursor === null;
       mark.style.left = percent((this.hasSpan ? since : cursor) - view.since);

@@ -4,7 +4,9 @@ import { ask } from "./page.js";
 import { SECOND } from "./times.js";
 
 export const LONGEST = 86400; // seconds
-const SHORTEST_PAUSE = SECOND, USUAL_LONGEST_PAUSE = 4 * SECOND, LONGEST_PAUSE = 30 * SECOND;
+const SHORTEST_PAUSE = SECOND;
+const USUAL_LONGEST_PAUSE = 4 * SECOND;
+const LONGEST_PAUSE = 30 * SECOND;
 const PATIENCE = 5 * SECOND;
 
 export class Follower {
@@ -18,7 +20,7 @@ export class Follower {
     setInterval(() => this.showAge(), SECOND / 2);
   }
 
-  // With 0 seconds, it stops.
+  // Follows the last so many seconds. With 0, it stops.
   follow(seconds) {
     this.seconds = seconds;
     this.wish = Symbol();
@@ -34,7 +36,8 @@ export class Follower {
   async round() {
     if (this.isBusy || !this.seconds || document.hidden) return;
     clearTimeout(this.timer);
-    const { wish } = this, isWanted = () => wish === this.wish;
+    const { wish } = this;
+    const isWanted = () => wish === this.wish;
     Object.assign(this, { isBusy: true, started: performance.now() });
     try {
       const clock = await ask("/parameters/clock.json", {});
@@ -48,7 +51,7 @@ export class Follower {
     this.showAge();
   }
 
-  // It ends with the step that holds the present.
+  // Works out the span to show, which ends with the step that holds the present.
   span({ now, steps }) {
     const step = Math.ceil((this.seconds * SECOND) / steps);
     const before = (Math.floor(Date.parse(now) / step) + 1) * step;

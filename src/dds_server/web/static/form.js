@@ -2,12 +2,14 @@
 "use strict";
 
 const form = document.getElementById("request");
-let timer, latest;
+let timer;
+let latest;
 
 async function estimate() {
   const values = new URLSearchParams(new FormData(form));
   values.delete("csrf");
-  const mine = (latest = Symbol());
+  const mine = Symbol();
+  latest = mine;
   const reply = await fetch(`/requests/estimate?${values}`);
   const html = await reply.text();
   if (mine === latest && reply.ok && !reply.redirected) document.getElementById("estimate").innerHTML = html;

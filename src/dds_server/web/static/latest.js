@@ -3,10 +3,14 @@
 import { ask, byId, fromTemplate, inUrl, MOST_PLOTS, staleAfter } from "./page.js";
 import { SECOND, spoken } from "./times.js";
 
-const PAUSE = 400, FOLLOWED = 300;
+const PAUSE = 400;
+const FOLLOWED = 300;
 const names = inUrl().getAll("name").join(",");
-const rows = new Map(), everShown = new Set();
-let seen = "", serverAhead = 0, hasFailed = false;
+const rows = new Map();
+const everShown = new Set();
+let seen = "";
+let serverAhead = 0;
+let hasFailed = false;
 
 function plotOf(chosen) {
   const query = new URLSearchParams([...chosen.map((name) => ["name", name]), ["last", FOLLOWED]]);
@@ -14,11 +18,19 @@ function plotOf(chosen) {
   return `/parameters?${query}`;
 }
 
+function ageInWords(age, isStale) {
+  let words = spoken(age);
+  if (age <= -SECOND) words += " ahead";
+  if (isStale) words += ", stale";
+  return words;
+}
+
 function showAges() {
   for (const { element, time } of rows.values()) {
-    const age = Date.now() + serverAhead - Date.parse(time), isStale = hasFailed || !(Math.abs(age) <= staleAfter() * SECOND);
+    const age = Date.now() + serverAhead - Date.parse(time);
+    const isStale = hasFailed || !(Math.abs(age) <= staleAfter() * SECOND);
     element.classList.toggle("stale", isStale);
-    element.querySelector(".age").textContent = time ? `${spoken(age)}${age <= -SECOND ? " ahead" : ""}${isStale ? ", stale" : ""}` : "no sample";
+    element.querySelector(".age").textContent = time ? ageInWords(age, isStale) : "no sample";
   }
 }
 
@@ -38,7 +50,10 @@ function arrange(listed) {
   }
   byId("values").replaceChildren(...[...rows.values()].map((row) => row.element));
   const gone = [...everShown].filter((name) => !rows.has(name));
-  Object.assign(byId("gone"), { textContent: `No longer granted, or no longer in the database: ${gone.join(", ")}.`, hidden: !gone.length });
+  Object.assign(byId("gone"), {
+    textContent: `No longer granted, or no longer in the database: ${gone.join(", ")}.`,
+    hidden: !gone.length,
+  });
 }
 
 function inWords({ time, value, raw, unit }) {
@@ -50,12 +65,18 @@ function show(values) {
   arrange(values.map((value) => value.name));
   for (const latest of values) {
     const { name, time, limit, present } = latest;
-    const { element } = rows.get(name), part = (selector) => element.querySelector(selector);
+    const { element } = rows.get(name);
+    const part = (selector) => element.querySelector(selector);
     rows.set(name, { element, time });
     part(".value").textContent = inWords(latest);
     if (present) {
       const words = [inWords(present), present.limit, `at ${present.time}`].filter(Boolean).join(", ");
-      part(".value").append(Object.assign(document.createElement("small"), { className: "fault", textContent: `Up to the present: ${words}` }));
+      part(".value").append(
+        Object.assign(document.createElement("small"), {
+          className: "fault",
+          textContent: `Up to the present: ${words}`,
+        }),
+      );
     }
     part(".time").textContent = time;
     Object.assign(part(".state"), { textContent: limit, hidden: !limit, className: `state ${limit?.split("-")[0]}` });
@@ -72,7 +93,8 @@ async function refresh() {
   Object.assign(byId("problem"), { textContent: found.error ?? "", hidden: !found.error });
   hasFailed = Boolean(found.error);
   if (hasFailed) return;
-  [seen, serverAhead] = [found.seen, Date.parse(found.now) - Date.now()];
+  seen = found.seen;
+  serverAhead = Date.parse(found.now) - Date.now();
   byId("notes").textContent = found.notes.join(". ");
   if (found.values) show(found.values);
   showAges();

@@ -25,8 +25,12 @@ export class Marks {
     Object.assign(this, { view, changed });
     Object.assign(byId("marks").style, { left: `${LEFT}px`, right: `${RIGHT}px` });
     const row = byId("events");
-    for (const type of ["pointerover", "pointerleave", "focusin", "focusout"]) row.addEventListener(type, () => this.explain());
-    addEventListener("keydown", ({ key }) => key === "Escape" && (byId("mark-text").hidden = true));
+    for (const type of ["pointerover", "pointerleave", "focusin", "focusout"]) {
+      row.addEventListener(type, () => this.explain());
+    }
+    addEventListener("keydown", ({ key }) => {
+      if (key === "Escape") byId("mark-text").hidden = true;
+    });
   }
 
   get width() {
@@ -38,8 +42,12 @@ export class Marks {
     this.asked = query;
     const found = await this.pieces.ask("/parameters/marks.json", query);
     if (this.asked !== query) return;
-    const note = found.error ? `Events could not be had, so marks may be missing: ${found.error}.` : found.note && `${found.note}. Zoom in to see them.`;
-    if (byId("marks-note").textContent !== note) Object.assign(byId("marks-note"), { textContent: note, hidden: !note });
+    const note = found.error
+      ? `Events could not be had, so marks may be missing: ${found.error}.`
+      : found.note && `${found.note}. Zoom in to see them.`;
+    if (byId("marks-note").textContent !== note) {
+      Object.assign(byId("marks-note"), { textContent: note, hidden: !note });
+    }
     if (!found.error) this.show(found.pieces, found.lowest, this.view.length / query.most);
   }
 
@@ -47,9 +55,12 @@ export class Marks {
   show(marks, lowest, reach) {
     const earlier = this.links;
     this.links = new Map(marks.map(({ slot }) => [slot, earlier.get(slot) ?? document.createElement("a")]));
-    earlier.forEach((link, slot) => this.links.has(slot) || link.remove());
+    for (const [slot, link] of earlier) {
+      if (!this.links.has(slot)) link.remove();
+    }
     this.events = marks.map((mark, place) => {
-      const link = this.links.get(mark.slot), [{ time, severity }] = mark.named;
+      const link = this.links.get(mark.slot);
+      const [{ time, severity }] = mark.named;
       const since = Math.floor((Date.parse(mark.first) - reach) / SECOND) * SECOND;
       const before = Math.floor((Date.parse(mark.last) + reach) / SECOND + 1) * SECOND;
       link.href = `/events?${new URLSearchParams({ since: iso(since), before: iso(before), severity: lowest })}`;
@@ -79,7 +90,8 @@ export class Marks {
 
   // Shows the words of the mark that has the pointer or the focus. They stay while the pointer is on them.
   explain() {
-    const text = byId("mark-text"), row = byId("events");
+    const text = byId("mark-text");
+    const row = byId("events");
     const link = row.querySelector("a:hover") ?? row.querySelector("a:focus");
     if (text.matches(":hover")) return;
     text.hidden = !link;

@@ -5,7 +5,8 @@ export const fromTemplate = (id) => byId(id).content.firstElementChild.cloneNode
 export const count = (number) => number.toLocaleString("en").replaceAll(",", "\u202f");
 export const MOST_PLOTS = 12;
 
-// The reply, or an object with `error` and the words for it. A session that has ended leads to the sign-in page.
+// Fetches JSON. Returns the reply, or an object with `error` and the words for it.
+// A session that has ended leads to the sign-in page.
 export async function ask(path, query) {
   try {
     const reply = await fetch(`${path}?${new URLSearchParams(query)}`);
@@ -17,8 +18,8 @@ export async function ask(path, query) {
   }
 }
 
-// Runs `work` once things have been quiet for a moment.
-export function settled(work, pause = 200) {
+// Makes a function that runs `work` once things have been quiet for a moment.
+export function debounced(work, pause = 200) {
   let timer;
   return () => {
     clearTimeout(timer);
@@ -31,7 +32,8 @@ export const inUrl = () => new URLSearchParams(location.search);
 // The seconds after which a value is stale.
 export const staleAfter = () => (Number(inUrl().get("stale")) > 0 ? Number(inUrl().get("stale")) : 10);
 
-// Each value is a text, a list of them, or null to remove it. With `step`, Back returns to what was before.
+// Changes the URL's query. Each value is a text, a list of them, or null to remove it.
+// With `step`, Back returns to what was before.
 export function putInUrl(values, step = true) {
   const query = inUrl();
   for (const [key, value] of Object.entries(values)) {
@@ -39,5 +41,7 @@ export function putInUrl(values, step = true) {
     for (const one of [value ?? []].flat()) query.append(key, one);
   }
   const search = query.size ? `?${query}`.replaceAll("%3A", ":").replaceAll("%2C", ",") : "";
-  if (search !== location.search) history[step ? "pushState" : "replaceState"](null, "", location.pathname + search);
+  if (search === location.search) return;
+  if (step) history.pushState(null, "", location.pathname + search);
+  else history.replaceState(null, "", location.pathname + search);
 }

@@ -2,7 +2,7 @@
 
 import { Follower, LONGEST } from "./follower.js";
 import { Marks } from "./marks.js";
-import { ask, byId, fromTemplate, inUrl, MOST_PLOTS, putInUrl, settled } from "./page.js";
+import { ask, byId, fromTemplate, inUrl, MOST_PLOTS, putInUrl, debounced } from "./page.js";
 import { Plot } from "./plot.js";
 import { iso, parse } from "./times.js";
 import { View } from "./view.js";
@@ -28,7 +28,8 @@ function showView() {
     byId("since").value = iso(view.since);
     byId("before").value = iso(view.before);
   }
-  byId("table").href = `/parameters/table.csv?${new URLSearchParams([...asPairs([...plots.keys()]), ...Object.entries(view.query)])}`;
+  const query = new URLSearchParams([...asPairs([...plots.keys()]), ...Object.entries(view.query)]);
+  byId("table").href = `/parameters/table.csv?${query}`;
   marks?.place();
   plots.forEach((plot) => plot.follow());
 }
@@ -48,13 +49,17 @@ function follow(seconds) {
   follower.follow(seconds);
 }
 
-// One round of following. Its requests go one after the other, and end once `isWanted` says no.
+// Does one round of following. Its requests go one after the other, and end once `isWanted` says no.
 async function slide(span, isWanted) {
   Object.assign(view, span);
   showView();
   for (const plot of [...plots.values()]) {
     plot.asked = null;
-    const found = await plot.pieces.ask("/parameters/sliding.json", { name: plot.name, ...view.query, pixels: plot.pixels });
+    const found = await plot.pieces.ask("/parameters/sliding.json", {
+      name: plot.name,
+      ...view.query,
+      pixels: plot.pixels,
+    });
     if (!isWanted()) return;
     if (!found.error) byId("database").textContent = `Database: ${found.database}.`;
     plot.element.removeAttribute("aria-busy");
@@ -65,7 +70,9 @@ async function slide(span, isWanted) {
 
 function resized() {
   if (!view.length) return;
-  plots.forEach((plot) => plot.found && plot.show(plot.found));
+  for (const plot of plots.values()) {
+    if (plot.found) plot.show(plot.found);
+  }
   marks?.place();
   if (!follower.seconds) loadAll();
 }
@@ -78,12 +85,13 @@ function loadAll() {
 
 // Whoever asks for a span gets what the archive holds now, even if that span is shown already.
 function loadAfresh() {
-  plots.forEach((plot) => (plot.asked = null));
+  for (const plot of plots.values()) plot.asked = null;
   loadAll();
 }
 
 async function load(plot) {
-  const query = { name: plot.name, ...view.query, pixels: plot.pixels }, mine = JSON.stringify(query);
+  const query = { name: plot.name, ...view.query, pixels: plot.pixels };
+  const mine = JSON.stringify(query);
   if (plot.asked === mine) return;
   plot.asked = mine;
   plot.element.setAttribute("aria-busy", "true");
@@ -115,41 +123,59 @@ function choose(name, wanted) {
 }
 
 function takeFromUrl() {
-  const asked = [...new Set(inUrl().getAll("name"))], names = asked.slice(0, MOST_PLOTS), earlier = new Map(plots);
+  const asked = [...new Set(inUrl().getAll("name"))];
+  const names = asked.slice(0, MOST_PLOTS);
+  const earlier = new Map(plots);
   plots.clear();
-  for (const name of names) plots.set(name, earlier.get(name) ?? new Plot(name, view, { remove: () => choose(name, false), pointed, events }));
+  for (const name of names) {
+    plots.set(name, earlier.get(name) ?? new Plot(name, view, { remove: () => choose(name, false), pointed, events }));
+  }
   byId("plots").replaceChildren(...[...plots.values()].map((plot) => plot.element));
   byId("nothing").hidden = names.length > 0;
   byId("chosen").hidden = !names.length;
   for (const box of byId("found").querySelectorAll("input")) box.checked = plots.has(box.value);
   tell(asked.length > MOST_PLOTS ? `${TOO_MANY} These are left out: ${asked.slice(MOST_PLOTS).join(", ")}.` : null);
-  const last = inUrl().get("last") ?? "", isUsable = /^\d+$/.test(last) && last >= 1 && last <= LONGEST;
+  const last = inUrl().get("last") ?? "";
+  const isUsable = /^\d+$/.test(last) && last >= 1 && last <= LONGEST;
   follow(names.length && isUsable ? Number(last) : 0);
   if (!names.length || isUsable) return;
-  if (last) tell(`In the address, "last" must be a number of seconds from 1 to ${LONGEST}.`);
-  else if (view.takeFromUrl()) loadAll();
-  else {
-    if (inUrl().has("since") || inUrl().has("before")) tell(`The span in the address cannot be read, so another is shown. ${HOW_TO_WRITE}`);
+  if (last) {
+    tell(`In the address, "last" must be a number of seconds from 1 to ${LONGEST}.`);
+  } else if (view.takeFromUrl()) {
+    loadAll();
+  } else {
+    if (inUrl().has("since") || inUrl().has("before")) {
+      tell(`The span in the address cannot be read, so another is shown. ${HOW_TO_WRITE}`);
+    }
     showAll(false);
   }
 }
 
+function searchNote({ found, more }) {
+  if (more) return "There are more; type more words.";
+  return found.length ? "" : "Nothing that you may have matches.";
+}
+
 async function search() {
-  const words = byId("search").value, reply = await ask("/parameters/search.json", { search: words });
+  const words = byId("search").value;
+  const reply = await ask("/parameters/search.json", { search: words });
   if (words !== byId("search").value) return;
   const items = (reply.found ?? []).map(({ name, description, unit, apids }) => {
-    const item = fromTemplate("offer"), box = item.querySelector("input");
+    const item = fromTemplate("offer");
+    const box = item.querySelector("input");
     Object.assign(box, { value: name, checked: plots.has(name) });
     box.addEventListener("change", () => choose(name, box.checked));
     item.querySelector("b").textContent = name;
-    item.querySelector("small").textContent = [description, unit, apids.length < 4 && `APID ${apids.join(", ")}`].filter(Boolean).join(" · ");
+    item.querySelector("small").textContent = [description, unit, apids.length < 4 && `APID ${apids.join(", ")}`]
+      .filter(Boolean)
+      .join(" · ");
     return item;
   });
   byId("found").replaceChildren(...items);
-  byId("found-note").textContent = reply.error ?? (reply.more ? "There are more; type more words." : items.length ? "" : "Nothing that you may have matches.");
+  byId("found-note").textContent = reply.error ?? searchNote(reply);
 }
 
-byId("search").addEventListener("input", settled(search));
+byId("search").addEventListener("input", debounced(search));
 byId("span").addEventListener("submit", (event) => {
   event.preventDefault();
   const [since, before] = ["since", "before"].map((id) => parse(byId(id).value));
@@ -162,6 +188,6 @@ byId("follow").addEventListener("change", ({ target }) => {
   takeFromUrl();
 });
 addEventListener("popstate", takeFromUrl);
-addEventListener("resize", settled(resized));
+addEventListener("resize", debounced(resized));
 takeFromUrl();
 search();

@@ -5,9 +5,10 @@ import { ask } from "./page.js";
 export class Pieces {
   held = new Map();
 
-  // The reply with all its `pieces` in order, or an object with `error`.
+  // Returns the reply with all its `pieces` in order, or an object with `error`.
   async ask(path, query) {
-    const { held } = this, reply = await ask(path, { ...query, seen: [...held.keys()].join() });
+    const { held } = this;
+    const reply = await ask(path, { ...query, seen: [...held.keys()].join() });
     if (reply.error) return reply;
     this.held = new Map(reply.order.map((digest) => [digest, reply.fresh[digest] ?? held.get(digest)]));
     return { ...reply, pieces: [...this.held.values()] };

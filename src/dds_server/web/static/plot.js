@@ -11,7 +11,14 @@ const SHORTEST_DRAG = 4;
 export class Plot {
   // `pointed` is given the time under the pointer, or null. `events` gives those that are marked.
   constructor(name, view, { remove, pointed, events }) {
-    Object.assign(this, { name, view, events, pieces: new Pieces(), pointedPart: null, element: fromTemplate("panel") });
+    Object.assign(this, {
+      name,
+      view,
+      events,
+      pieces: new Pieces(),
+      pointedPart: null,
+      element: fromTemplate("panel"),
+    });
     this.part("h2").textContent = name;
     this.part(".remove").setAttribute("aria-label", `Remove ${name}`);
     this.part(".remove").addEventListener("click", remove);
@@ -47,7 +54,9 @@ export class Plot {
       start = event;
       over.setPointerCapture(event.pointerId);
     });
-    over.addEventListener("pointermove", (event) => start && this.mark(".selection", ...span(event)));
+    over.addEventListener("pointermove", (event) => {
+      if (start) this.mark(".selection", ...span(event));
+    });
     over.addEventListener("pointerup", (event) => {
       if (start && Math.abs(event.clientX - start.clientX) >= SHORTEST_DRAG) this.view.show(...span(event));
     });
@@ -76,14 +85,18 @@ export class Plot {
   // Names the states in full, if two of them have the same label on the axis.
   nameStates(states) {
     const areApart = new Set(states.map(clipped)).size === states.length;
-    Object.assign(this.part(".states"), { textContent: areApart ? "" : `From the top: ${states.join(" · ")}`, hidden: areApart });
+    Object.assign(this.part(".states"), {
+      textContent: areApart ? "" : `From the top: ${states.join(" · ")}`,
+      hidden: areApart,
+    });
   }
 
   // Takes a reply whose pixels are in pieces. After a failure, the picture stays as it was.
   showPieces(reply) {
     this.failure = reply.error;
     if (reply.error) return;
-    const [legend, ...steps] = reply.pieces, pixels = steps.flat();
+    const [legend, ...steps] = reply.pieces;
+    const pixels = steps.flat();
     const columns = reply.columns.map((key, place) => [key, pixels.map((pixel) => pixel[place])]);
     this.show({ ...reply, ...legend, ...Object.fromEntries(columns) });
   }
@@ -91,13 +104,17 @@ export class Plot {
   // Says how old the last sample is at `now` on the server's clock, and why the plot is not brought up to date.
   showAge(now, failure) {
     const followed = this.found?.pieces ? this.found : {};
-    const last = followed.last?.at(-1), isStale = !(now - last <= staleAfter() * SECOND), sentences = [];
+    const last = followed.last?.at(-1);
+    const isStale = !(now - last <= staleAfter() * SECOND);
+    const sentences = [];
     failure ??= this.failure;
     if (failure) sentences.push(`Not up to date: ${failure}.`);
     if (last !== undefined) {
       const age = now - last > -SECOND ? `${spoken(now - last)} old` : `${spoken(now - last)} ahead`;
       sentences.push(`The last ${followed.invalid ? "valid " : ""}sample is ${age}${isStale ? ", stale" : ""}.`);
-    } else if (followed.newest === null) sentences.push("Waiting for its first packet.");
+    } else if (followed.newest === null) {
+      sentences.push("Waiting for its first packet.");
+    }
     this.element.classList.toggle("stale", isStale || Boolean(failure));
     Object.assign(this.part(".age"), { textContent: sentences.join(" "), hidden: !sentences.length });
     this.showHint(now, followed);
@@ -110,10 +127,14 @@ export class Plot {
     const isElsewhere = samples ? isAhead && newest.has_just_come : isAhead || newest?.time < view.since;
     this.part(".hint").hidden = !isElsewhere;
     if (!isElsewhere) return;
-    const which = newest.has_just_come ? "Packets have arrived, but the newest is dated" : "The newest packet of its APIDs is dated";
+    const which = newest.has_just_come
+      ? "Packets have arrived, but the newest is dated"
+      : "The newest packet of its APIDs is dated";
     const distance = `${spoken(now - newest.time)} ${isAhead ? "ahead of" : "behind"} the server's clock`;
-    this.part(".hint span").textContent = `${which} ${readable(Math.floor(newest.time / SECOND) * SECOND)}, ${distance}.`;
-    const query = inUrl(), before = newest.time + view.length / 20;
+    this.part(".hint span").textContent =
+      `${which} ${readable(Math.floor(newest.time / SECOND) * SECOND)}, ${distance}.`;
+    const query = inUrl();
+    const before = newest.time + view.length / 20;
     query.delete("last");
     query.set("since", iso(before - view.length));
     query.set("before", iso(before));
@@ -122,7 +143,8 @@ export class Plot {
 
   hideAge() {
     this.element.classList.remove("stale");
-    this.part(".age").hidden = this.part(".hint").hidden = true;
+    this.part(".age").hidden = true;
+    this.part(".hint").hidden = true;
   }
 
   text(value) {
@@ -136,17 +158,20 @@ export class Plot {
     const { samples, invalid, min, max } = this.found;
     const range = samples && min ? `, from ${this.text(Math.min(...min))} to ${this.text(Math.max(...max))}` : "";
     if (!samples && !invalid) return "No samples in this span.";
-    return `${count(samples)} samples${range}${invalid ? `; ${count(invalid)} more are invalid or missing` : ""}.`;
+    const lacking = invalid ? `; ${count(invalid)} more are invalid or missing` : "";
+    return `${count(samples)} samples${range}${lacking}.`;
   }
 
   // Says what the samples nearest to a time are.
   near(time) {
-    const { found } = this, distance = (pixel) => Math.abs(found.first[pixel] + found.last[pixel] - 2 * time);
+    const { found } = this;
+    const distance = (pixel) => Math.abs(found.first[pixel] + found.last[pixel] - 2 * time);
     const pixel = found.first.reduce((best, _, other) => (distance(other) < distance(best) ? other : best), 0);
     const values = found.states
       ? found.seen[pixel].map((state) => found.states[state]).join(", ")
       : [...new Set([found.min[pixel], found.max[pixel]])].map((value) => this.text(value)).join(" to ");
-    return `${readable(found.first[pixel])}: ${values}${found.count[pixel] > 1 ? ` (${count(found.count[pixel])} samples)` : ""}`;
+    const howMany = found.count[pixel] > 1 ? ` (${count(found.count[pixel])} samples)` : "";
+    return `${readable(found.first[pixel])}: ${values}${howMany}`;
   }
 
   point(time) {

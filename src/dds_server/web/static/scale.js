@@ -13,7 +13,7 @@ export function written(value, step, leastDigits = 1) {
 
 export class Scale {
   constructor(lowest, highest) {
-    const margin = (highest * MARGIN - lowest * MARGIN) || Math.abs(highest) * MARGIN || 1;
+    const margin = highest * MARGIN - lowest * MARGIN || Math.abs(highest) * MARGIN || 1;
     this.low = Math.max(lowest - margin, -Number.MAX_VALUE);
     this.high = Math.min(highest + margin, Number.MAX_VALUE);
   }
@@ -30,7 +30,8 @@ export class Scale {
 
   // Up to about `most` round values, and the step between them. If there are too few, the ends stand in.
   round(most) {
-    const least = (this.half / most) * 2, power = 10 ** Math.floor(Math.log10(least));
+    const least = (this.half / most) * 2;
+    const power = 10 ** Math.floor(Math.log10(least));
     const step = [1, 2, 5, 10].map((factor) => factor * power).find((one) => one >= least) ?? least;
     const first = Math.ceil(this.low / step);
     const values = Array.from({ length: most + 1 }, (_, number) => (first + number) * step);
@@ -43,7 +44,9 @@ export class Scale {
     const { step, values } = this.round(most);
     const whole = values.map((value) => written(value, step));
     if (whole.every((label) => label.length <= LONGEST_LABEL)) return { base: "", values, labels: whole };
-    if (Math.abs(values[0]) < 100 * step) return { base: "", values, labels: values.map((value) => Number(written(value, step)).toExponential()) };
+    if (Math.abs(values[0]) < 100 * step) {
+      return { base: "", values, labels: values.map((value) => Number(written(value, step)).toExponential()) };
+    }
     return { base: whole[0], values, labels: values.map((value) => `+${written(value - values[0], step)}`) };
   }
 }

@@ -2,30 +2,41 @@
 
 import { Choice } from "./choice.js";
 import { Lane } from "./lane.js";
-import { ask, byId, inUrl, putInUrl, settled } from "./page.js";
+import { ask, byId, inUrl, putInUrl, debounced } from "./page.js";
 import { iso, SECOND, ticks } from "./times.js";
 import { View } from "./view.js";
 
-const MANY_ROWS = 30, POLL = 2 * SECOND;
-const visible = new Set(), opened = new Map();
+const MANY_ROWS = 30;
+const POLL = 2 * SECOND;
+const visible = new Set();
+const opened = new Map();
 let lanes = [];
 
 const view = new View({ shortest: 4 * SECOND, moved, rested: drawLanes, all: () => view.show(...whole()) });
 const choice = new Choice(view, () => lanes);
 const rows = () => [...byId("rows").querySelectorAll(".row")];
 const extreme = (pick, key) => pick(...rows().map((row) => Date.parse(row.dataset[key])));
-const watcher = new IntersectionObserver((changes) => {
-  for (const { target, isIntersecting } of changes) visible[isIntersecting ? "add" : "delete"](target);
-  drawLanes();
-}, { rootMargin: "400px" });
+const watcher = new IntersectionObserver(
+  (changes) => {
+    for (const { target, isIntersecting } of changes) {
+      if (isIntersecting) visible.add(target);
+      else visible.delete(target);
+    }
+    drawLanes();
+  },
+  { rootMargin: "400px" },
+);
 
 function whole() {
-  const first = extreme(Math.min, "first"), last = extreme(Math.max, "last"), margin = Math.max((last - first) / 100, 2 * SECOND);
+  const first = extreme(Math.min, "first");
+  const last = extreme(Math.max, "last");
+  const margin = Math.max((last - first) / 100, 2 * SECOND);
   return [first - margin, last + margin];
 }
 
 function moved() {
-  const axis = byId("axis"), [first, last] = [view.since, view.before - 1].map((time) => iso(time).slice(0, 10));
+  const axis = byId("axis");
+  const [first, last] = [view.since, view.before - 1].map((time) => iso(time).slice(0, 10));
   byId("view").textContent = `${first === last ? first : `${first} to ${last}`}, UTC`;
   axis.replaceChildren();
   for (const { time, label } of ticks(view.since, view.before, axis.clientWidth / 95)) {
@@ -38,6 +49,12 @@ function moved() {
   choice.draw();
 }
 
+function resized() {
+  if (!view.length) return;
+  moved();
+  drawLanes();
+}
+
 function drawLanes() {
   const shown = view.length ? lanes.filter((lane) => visible.has(lane.element)) : [];
   return Promise.all(shown.map((lane) => lane.draw(view, byId("rows").dataset.state)));
@@ -45,11 +62,15 @@ function drawLanes() {
 
 // A search shows what it finds, whichever groups are open.
 function filterRows() {
-  const words = byId("find").value.toLowerCase().split(/\s+/).filter(Boolean), areFew = rows().length <= MANY_ROWS;
+  const words = byId("find").value.toLowerCase().split(/\s+/).filter(Boolean);
+  const areFew = rows().length <= MANY_ROWS;
   for (const group of byId("rows").children) {
-    const fold = group.querySelector(".fold"), isOpen = !fold || (opened.get(group.dataset.title) ?? areFew);
+    const fold = group.querySelector(".fold");
+    const isOpen = !fold || (opened.get(group.dataset.title) ?? areFew);
     const own = [...group.querySelectorAll(".row")];
-    for (const row of own) row.hidden = words.length ? !words.every((word) => row.dataset.words.toLowerCase().includes(word)) : !isOpen;
+    for (const row of own) {
+      row.hidden = words.length ? !words.every((word) => row.dataset.words.toLowerCase().includes(word)) : !isOpen;
+    }
     group.hidden = words.length > 0 && own.every((row) => row.hidden);
     group.classList.toggle("open", isOpen || words.length > 0);
     fold?.setAttribute("aria-expanded", group.classList.contains("open"));
@@ -86,7 +107,7 @@ function showTip(lane, event) {
   tip.style.top = `${event.clientY - tip.offsetHeight - 14}px`;
 }
 
-// The lanes from one down or up to a height on the screen.
+// Lists the lanes from one down or up to a height on the screen.
 function reaching(lane, y) {
   const { top, bottom } = lane.element.getBoundingClientRect();
   const isPassed = ({ element }) => {
@@ -98,7 +119,8 @@ function reaching(lane, y) {
 
 function attach(lane) {
   const { element } = lane;
-  let anchor, kept;
+  let anchor;
+  let kept;
   element.addEventListener("pointerdown", (event) => {
     if (event.button) return;
     element.setPointerCapture(event.pointerId);
@@ -144,7 +166,9 @@ function takeFromUrl() {
 
 // A view that shows the archive's end goes on showing it: it grows if it shows everything, and else it slides.
 function takeNews(fresh) {
-  const [first, last] = [extreme(Math.min, "first"), extreme(Math.max, "last")], newRows = [...fresh.querySelectorAll(".row")];
+  const first = extreme(Math.min, "first");
+  const last = extreme(Math.max, "last");
+  const newRows = [...fresh.querySelectorAll(".row")];
   const names = (some) => some.map((row) => row.dataset.words).join();
   if (names(newRows) === names(rows())) {
     rows().forEach((row, place) => Object.assign(row.dataset, newRows[place].dataset));
@@ -163,11 +187,15 @@ function takeNews(fresh) {
   return drawLanes();
 }
 
-// A large archive is asked less often.
+// Looks for changes in the archive, again and again. A large archive is asked less often.
 async function watch() {
-  const started = Date.now(), { state } = document.hidden ? {} : await ask("/archive/state.json", {});
+  const started = Date.now();
+  const { state } = document.hidden ? {} : await ask("/archive/state.json", {});
   if (state && state !== byId("rows").dataset.state) {
-    const text = await fetch("/archive").then((reply) => reply.text(), () => "");
+    const text = await fetch("/archive").then(
+      (reply) => reply.text(),
+      () => "",
+    );
     const fresh = new DOMParser().parseFromString(text, "text/html").getElementById("rows");
     if (fresh) await takeNews(fresh);
   }
@@ -175,14 +203,18 @@ async function watch() {
 }
 
 byId("find").addEventListener("input", filterRows);
-byId("find").addEventListener("input", settled(() => putInUrl({ find: byId("find").value || null }, false)));
+byId("find").addEventListener(
+  "input",
+  debounced(() => putInUrl({ find: byId("find").value || null }, false)),
+);
 byId("clear").addEventListener("click", () => choice.clear());
 byId("zoom").addEventListener("click", () => {
-  const [since, before] = choice.span, margin = Math.max((before - since) / 10, 2 * SECOND);
+  const [since, before] = choice.span;
+  const margin = Math.max((before - since) / 10, 2 * SECOND);
   view.show(since - margin, before + margin);
 });
 addEventListener("popstate", takeFromUrl);
-addEventListener("resize", settled(() => view.length && (moved(), drawLanes())));
+addEventListener("resize", debounced(resized));
 takeRows();
 takeFromUrl();
 setTimeout(watch, POLL);

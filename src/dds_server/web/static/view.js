@@ -1,15 +1,16 @@
 // The span of time that a page shows. It lives in the URL, so reloading, Back and sharing keep it.
 
-import { byId, inUrl, putInUrl, settled } from "./page.js";
+import { byId, inUrl, putInUrl, debounced } from "./page.js";
 import { iso, parse, SECOND } from "./times.js";
 
-const EARLIEST = Date.UTC(1900, 0), LATEST = Date.UTC(2200, 0);
+const EARLIEST = Date.UTC(1900, 0);
+const LATEST = Date.UTC(2200, 0);
 
 export class View {
   // `moved` is called at once at each change, and `rested` when a change is over.
   constructor({ shortest, moved, rested, all }) {
     Object.assign(this, { shortest, moved, rested, since: NaN, before: NaN });
-    this.afterTheWheel = settled(() => this.rest());
+    this.afterTheWheel = debounced(() => this.rest());
     const actions = {
       in: () => this.zoom(0.5),
       out: () => this.zoom(2),
@@ -28,7 +29,7 @@ export class View {
     return { since: iso(this.since), before: iso(this.before) };
   }
 
-  // Whether the URL names a span. If so, that is the view now.
+  // Moves to the span that the URL names, and says whether it names one.
   takeFromUrl() {
     return this.move(parse(inUrl().get("since")), parse(inUrl().get("before")));
   }
@@ -76,10 +77,14 @@ export class View {
     const onWheel = (event) => {
       if (!this.length) return;
       event.preventDefault();
-      const scale = (event.deltaMode ? 30 : 1) / 400, turn = Math.max(-1, Math.min(1, event.deltaY * scale));
+      const scale = (event.deltaMode ? 30 : 1) / 400;
+      const turn = Math.max(-1, Math.min(1, event.deltaY * scale));
       const shift = this.length * event.deltaX * scale * 0.5;
-      if (Math.abs(event.deltaX) > Math.abs(event.deltaY)) this.move(this.since + shift, this.before + shift);
-      else if (turn > 0 || this.length > this.shortest) this.move(...this.around(2 ** turn, this.timeAt(element, event)));
+      if (Math.abs(event.deltaX) > Math.abs(event.deltaY)) {
+        this.move(this.since + shift, this.before + shift);
+      } else if (turn > 0 || this.length > this.shortest) {
+        this.move(...this.around(2 ** turn, this.timeAt(element, event)));
+      }
       this.afterTheWheel();
     };
     element.addEventListener("wheel", onWheel, { passive: false });
