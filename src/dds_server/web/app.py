@@ -34,9 +34,11 @@ from dds_server.web.pages import requests as request_pages
 
 
 def create_app(service: Service) -> FastAPI:
+    """Make the application, with the API and the pages."""
     # The interactive documentation is off because it loads its scripts from another host.
     app = FastAPI(title="DDS", version=__version__, docs_url=None, redoc_url=None)
-    app.state.service, app.state.gate = service, Gate(service)
+    app.state.service = service
+    app.state.gate = Gate(service)
     app.state.followers = Followers(service.store.journal_dir)
     faults.install(app)
     app.add_middleware(Guards)
@@ -52,7 +54,7 @@ def create_app(service: Service) -> FastAPI:
 
 
 def _is_news(record: logging.LogRecord) -> bool:
-    """Cutting a stream short is how its caller is told of a fault, and that is logged with its cause."""
+    """Say whether to log a line of uvicorn's. A stream is cut short on purpose, and that is logged with its cause."""
     return "returned without completing response" not in str(record.msg)
 
 
@@ -68,8 +70,20 @@ def _renewing_context(service: Service) -> ssl.SSLContext:
     return context
 
 
+def _listen(host: str, port: int) -> socket.socket:
+    family = socket.AF_INET6 if ":" in host else socket.AF_INET
+    try:
+        listener = socket.create_server((host, port), family=family, backlog=1024)
+    except OSError as error:
+        raise DdsError(f"web.listen: cannot listen on {host}:{port}: {explain(error)}") from None
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    watch_peer(listener, STALL)  # any less would end callers that pause for as long as they may
+    return listener
+
+
 @contextmanager
 def listening(service: Service) -> Iterator[tuple[str, int]]:
+    """Serve the application on a thread until the block ends. Give the host and port that it listens on."""
     settings = service.config().settings.web
     host, port = settings.listen
     app = create_app(service)
@@ -89,14 +103,7 @@ def listening(service: Service) -> Iterator[tuple[str, int]]:
     config.load()
     if settings.certificate:
         config.ssl = _renewing_context(service)
-    try:
-        listener = socket.create_server(
-            (host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET, backlog=1024
-        )
-    except OSError as error:
-        raise DdsError(f"web.listen: cannot listen on {host}:{port}: {explain(error)}") from None
-    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-    watch_peer(listener, STALL)  # any less would end callers that pause for as long as they may
+    listener = _listen(host, port)
     server = uvicorn.Server(config)
     thread = threading.Thread(target=server.run, args=[[listener]], name="web", daemon=True)
     thread.start()
@@ -106,5 +113,6 @@ def listening(service: Service) -> Iterator[tuple[str, int]]:
         with service.parts.watching("the web listener", thread.is_alive):
             yield listener.getsockname()[:2]
     finally:
-        app.state.followers.stopping = server.should_exit = True
+        app.state.followers.stopping = True
+        server.should_exit = True
         thread.join(5)

@@ -16,22 +16,30 @@ Since = Annotated[str | None, Query(description="UTC, inclusive.")]
 Before = Annotated[str | None, Query(description="UTC, exclusive.")]
 
 _ROUTES_OF_PARAMETERS = "/parameters", "/limits", "/live"
-"""Elsewhere `name` is that of an auxiliary file."""
+"""On these, `name` names a parameter and may be repeated. Elsewhere it names an auxiliary file."""
+
+
+def _time(text: str | None, reason: Reason) -> int | None:
+    """Read a time that may be left out. A faulty one is refused for this reason."""
+    if not text:
+        return None
+    try:
+        return parse_time(text)
+    except FormatError as error:
+        raise Refusal(reason, str(error)) from None
 
 
 def span(since: str | None, before: str | None) -> tuple[int | None, int | None]:
-    times = []
-    for text, reason in ((since, Reason.BAD_START), (before, Reason.BAD_END)):
-        try:
-            times.append(parse_time(text) if text else None)
-        except FormatError as error:
-            raise Refusal(reason, str(error)) from None
-    if times[0] is not None and times[1] is not None and times[0] > times[1]:
+    """Read the two ends of a span. One that is left out is None."""
+    start = _time(since, Reason.BAD_START)
+    end = _time(before, Reason.BAD_END)
+    if start is not None and end is not None and start > end:
         raise Refusal(Reason.START_AFTER_END, f"{since} is after {before}")
-    return times[0], times[1]
+    return start, end
 
 
 def closed_span(since: str, before: str) -> tuple[int, int]:
+    """Read a span that must have both ends, and some time between them."""
     start, end = span(since, before)
     if start is None or end is None or start == end:
         raise Refusal(Reason.START_AFTER_END, "a picture needs a span, from since to before")
@@ -39,11 +47,12 @@ def closed_span(since: str, before: str) -> tuple[int, int]:
 
 
 def joined(values: Iterable[str]) -> str:
+    """Join values with commas, each of them once."""
     return ",".join(dict.fromkeys(values))
 
 
 def arguments(request: Request) -> dict[str, str]:
-    """Sources and parameters may be repeated, and are joined. Any other argument must not disagree with itself."""
+    """Return a query's arguments. Repeated sources or parameters are joined; any other must agree with itself."""
     found = {}
     is_of_parameters = request.url.path.removeprefix("/api/v1").startswith(_ROUTES_OF_PARAMETERS)
     repeatable = "name" if is_of_parameters else "source"
@@ -56,10 +65,12 @@ def arguments(request: Request) -> dict[str, str]:
 
 
 def only_these(given: Iterable[str], *known: str) -> None:
-    for key in sorted(set(given).difference(known)):
-        raise Refusal(Reason.MALFORMED, f"{key[:80]} is none of {', '.join(known)}")
+    """Refuse an argument that is not among the known ones."""
+    unknown = set(given).difference(known)
+    if unknown:
+        raise Refusal(Reason.MALFORMED, f"{min(unknown)[:80]} is none of {', '.join(known)}")
 
 
 async def refuse_contradictions(request: Request) -> None:
-    """For every route. Left alone, the framework takes the last value."""
+    """Refuse an argument that is given with two values. Left alone, the framework takes the last."""
     arguments(request)

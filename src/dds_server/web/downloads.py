@@ -2,6 +2,7 @@
 
 import json
 import logging
+import re
 from collections.abc import Callable, Generator
 from contextlib import suppress
 from itertools import islice
@@ -38,23 +39,32 @@ STALL = 60
 """Seconds for which a caller may take nothing, before its stream is ended."""
 
 _PIECE = 1 << 19
+"""The most octets of a stream that are sent at once."""
 _LONGEST_SERVICE = 500
-"""A proxy has little room for headers."""
+"""X-DDS-Service is left out from this length on, since a proxy has little room for headers."""
 
 log = logging.getLogger(__name__)
 
 
 def attachment(name: str) -> dict[str, str]:
-    plain = "".join(c if c.isascii() and (c.isalnum() or c in "._-") else "_" for c in name)
+    """Make the header that names a download, both in ASCII and in full."""
+    plain = re.sub(r"[^A-Za-z0-9._-]", "_", name)
     return {"content-disposition": f"attachment; filename=\"{plain}\"; filename*=UTF-8''{quote(name, safe='')}"}
 
 
 def length_headers(length: int | None) -> dict[str, str]:
-    """Behind a proxy that speaks HTTP/1.0 to us, only a length shows that a body was cut. Ours outlives recoding."""
-    return {} if length is None else {"content-length": str(length), "x-dds-length": str(length)}
+    """Make the headers that state a body's length, if it is known.
+
+    Behind a proxy that speaks HTTP/1.0 to us, only a length shows that a body was cut. A proxy that recodes the body
+    changes Content-Length, but leaves X-DDS-Length.
+    """
+    if length is None:
+        return {}
+    return {"content-length": str(length), "x-dds-length": str(length)}
 
 
 def is_downloadable(service: Service, ticket: Ticket) -> bool:
+    """Say whether a request's response is stored, and its account still has the right to it."""
     try:
         rules.check_right(service.config(), ticket.account or "", ticket.request, ticket.apids)
     except Refusal:
@@ -63,7 +73,7 @@ def is_downloadable(service: Service, ticket: Ticket) -> bool:
 
 
 class _Download(FileResponse):
-    """It ends when `check` raises."""
+    """Sends a stored file. It calls `check` before each chunk, and ends when that raises."""
 
     chunk_size = 1 << 20
     check: Callable[[], None]
@@ -81,6 +91,7 @@ class _Download(FileResponse):
 
 
 def stored_response(service: Service, ticket: Ticket, caller: Caller, name: str | None = None) -> Response:
+    """Answer with a queued request's stored response, or raise the reason why there is none."""
     check_login = caller.login_check(service)
 
     def check() -> None:
@@ -95,7 +106,8 @@ def stored_response(service: Service, ticket: Ticket, caller: Caller, name: str 
     if not is_downloadable(service, ticket):
         raise HTTPException(410, "There is nothing to download: it was sent elsewhere, was cancelled, or has expired.")
     path = service.response_path(ticket.id)
-    headers = attachment(name or delivered_name(ticket.request)) | {"x-dds-length": str(path.stat().st_size)}
+    headers = attachment(name or delivered_name(ticket.request))
+    headers["x-dds-length"] = str(path.stat().st_size)
     headers |= service_header(service)
     if ticket.notes:
         headers["x-dds-notes"] = ticket.brief_notes or in_brief(ticket.notes)  # an earlier release stored none
@@ -114,7 +126,8 @@ class Stream(Response):
         self._chunks = chunks
         self.ahead = list(islice(chunks, ahead))  # so that a fault in a small response is still a proper error
         self._fault: str | None = None
-        self.status_code, self.background = 200, None
+        self.status_code = 200
+        self.background = None
         self.init_headers({"content-type": OCTETS} | headers)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
@@ -148,12 +161,14 @@ class Stream(Response):
             log.warning("a stream was cut short: %s", self._fault)
 
     async def _send_first(self, send: Send) -> None:
+        """Send the first of the chunks that are made ahead."""
         chunk = self.ahead.pop(0)
         for start in range(0, len(chunk), _PIECE):
             with anyio.fail_after(STALL):
                 await send({"type": "http.response.body", "body": chunk[start : start + _PIECE], "more_body": True})
 
     async def fetch(self) -> None:
+        """Make one more chunk on a thread, if there is one. A fault is noted, and ends the stream."""
         try:
             self.ahead += await anyio.to_thread.run_sync(lambda: list(islice(self._chunks, 1)))
         except (DdsError, DBAPIError, OSError) as error:
@@ -161,13 +176,15 @@ class Stream(Response):
 
 
 def service_header(service: Service) -> dict[str, str]:
-    """Where packets have their type and subtype, which they do not say themselves: "7,8=0-2047", or none."""
-    places = (
-        f"{variant.service.type},{variant.service.subtype}={list_numbers(apids)}"
-        for variant, apids in service.config().profile.packets.variants.items()
-        if variant.service
-    )
-    return {"x-dds-service": text} if len(text := " ".join(places) or "none") < _LONGEST_SERVICE else {}
+    """Make the header that says in which octets packets have their type and subtype: "7,8=0-2047", or "none"."""
+    places = []
+    for variant, apids in service.config().profile.packets.variants.items():
+        if variant.service:
+            places.append(f"{variant.service.type},{variant.service.subtype}={list_numbers(apids)}")
+    text = " ".join(places) or "none"
+    if len(text) >= _LONGEST_SERVICE:
+        return {}
+    return {"x-dds-service": text}
 
 
 def at_once(
@@ -185,12 +202,13 @@ def at_once(
 def describing_headers(
     service: Service, request: Request, notes: tuple[str, ...], table: TableFacts | None
 ) -> dict[str, str]:
-    """Say what a stream holds."""
+    """Make the headers that say what a stream holds."""
     headers = service_header(service)
     if notes:
         headers["x-dds-notes"] = in_brief(notes)
     if table:
-        headers |= {"x-dds-database": json.dumps(table.database)[1:-1], "x-dds-types": table.kinds}
+        headers["x-dds-database"] = json.dumps(table.database)[1:-1]  # escaped as in JSON, without the quotes
+        headers["x-dds-types"] = table.kinds
         if not (request.envelope or request.binary):
             headers["content-type"] = CONTENT_TYPES[request.shape.form]
     return headers

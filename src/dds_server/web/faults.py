@@ -41,6 +41,7 @@ log = logging.getLogger(__name__)
 
 
 def status_of(refusal: Refusal) -> int:
+    """Return the HTTP status for a refusal."""
     return _STATUS.get(refusal.reason, 422)
 
 
@@ -55,34 +56,44 @@ def described(service: Service, refusal: Refusal) -> dict[str, Any]:
 
 
 def error_json(status: int, message: str, headers: Mapping[str, str] | None = None, **more: Any) -> JSONResponse:
-    return JSONResponse(
-        {"error": {"number": None, "reason": None, "message": message, "detail": ""} | more}, status, headers
-    )
+    """Make one of the API's errors. `more` has any of its other fields."""
+    error = {"number": None, "reason": None, "message": message, "detail": ""} | more
+    return JSONResponse({"error": error}, status, headers)
 
 
 def _reply(
     request: Request, status: int, message: str, headers: Mapping[str, str] | None = None, **more: Any
 ) -> Response:
+    """Give an error as JSON to a program or a page's script, and as a page to a person."""
     if request.url.path.startswith("/api/") or request.url.path.endswith(".json"):
         return error_json(status, message, headers, **more)
     return page(request, None, "error.html", status, message=message, detail=more.get("detail"))
 
 
+def _login_address(request: Request) -> str:
+    """Return the address of the login page, which afterwards leads back to the page that was asked for."""
+    here = request.url.path
+    if request.url.query:
+        here += f"?{request.url.query}"
+    if request.method != "GET" or here == "/":
+        return "/login"
+    return f"/login?next={quote(here, safe='')}"
+
+
 async def _handle(request: Request, error: Exception) -> Response:
     service: Service = request.app.state.service
     if isinstance(error, NotSignedInError):
-        here = request.url.path + (f"?{request.url.query}" if request.url.query else "")
-        return RedirectResponse(
-            f"/login?next={quote(here, safe='')}" if request.method == "GET" and here != "/" else "/login", 303
-        )
+        return RedirectResponse(_login_address(request), 303)
     if isinstance(error, HTTPException):
         return _reply(request, error.status_code, error.detail, error.headers)
     if isinstance(error, NoSuchRequestError | WrongStateError):
-        return _reply(request, 404 if isinstance(error, NoSuchRequestError) else 409, f"{str(error).capitalize()}.")
+        status = 404 if isinstance(error, NoSuchRequestError) else 409
+        return _reply(request, status, f"{str(error).capitalize()}.")
     if isinstance(error, ClientDisconnect):
         return Response(status_code=400)
     if isinstance(error, RequestValidationError):
-        error = Refusal(Reason.MALFORMED, "; ".join(f"{fault['loc'][-1]}: {fault['msg']}" for fault in error.errors()))
+        details = [f"{fault['loc'][-1]}: {fault['msg']}" for fault in error.errors()]
+        error = Refusal(Reason.MALFORMED, "; ".join(details))
     elif isinstance(error, DBAPIError):
         log.error("the database is not available: %s", explain(error))
         error = Refusal(Reason.UNAVAILABLE, "the database is not available")
@@ -96,7 +107,7 @@ async def _handle_unexpected(request: Request, error: Exception) -> Response:
 
 
 def install(app: FastAPI) -> None:
-    """Call it before adding middleware, so that every error passes through that and gets its headers."""
+    """Add the handlers of errors. Do so before adding middleware, so that every error gets its headers too."""
     app.add_middleware(ServerErrorMiddleware, handler=_handle_unexpected)
     for kind in (HTTPException, RequestValidationError, ClientDisconnect, DdsError, DBAPIError, OSError):
         app.add_exception_handler(kind, _handle)

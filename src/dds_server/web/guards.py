@@ -8,6 +8,7 @@ from dds_server.model.request import MAX_REQUEST_SIZE
 from dds_server.web.faults import error_json
 
 _FORM_OVERHEAD = 32768
+"""The octets that a page's form may have besides a request file."""
 _HEADERS = {
     "content-security-policy": "default-src 'self'; base-uri 'none'; form-action 'self'; frame-ancestors 'none'",
     "x-content-type-options": "nosniff",
@@ -18,11 +19,16 @@ _TOO_LARGE = f"A request may have {MAX_REQUEST_SIZE} octets at most."
 
 
 class Guards:
+    """Middleware that refuses a body that is too large, and adds our headers to every reply."""
+
     def __init__(self, app: ASGIApp) -> None:
         self._app = app
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        limit = MAX_REQUEST_SIZE + (0 if scope["path"].startswith("/api/") else _FORM_OVERHEAD)
+        limit = MAX_REQUEST_SIZE
+        if not scope["path"].startswith("/api/"):
+            limit += _FORM_OVERHEAD
+        caching = "no-cache" if scope["path"].startswith("/static/") else "no-store"
         received = 0
 
         async def limited() -> Message:
@@ -37,10 +43,12 @@ class Guards:
             if message["type"] == "http.response.start":
                 headers = MutableHeaders(scope=message)
                 headers.update(_HEADERS)
-                headers.setdefault("cache-control", "no-cache" if scope["path"].startswith("/static/") else "no-store")
+                headers.setdefault("cache-control", caching)
             await send(message)
 
-        if int(Headers(scope=scope).get("content-length", 0)) > limit:
-            await error_json(413, _TOO_LARGE)(scope, receive, with_headers)
+        stated_length = int(Headers(scope=scope).get("content-length", 0))
+        if stated_length > limit:
+            refusal = error_json(413, _TOO_LARGE)
+            await refusal(scope, receive, with_headers)
         else:
             await self._app(scope, limited, with_headers)

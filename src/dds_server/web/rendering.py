@@ -20,21 +20,37 @@ _templates = Environment(
     trim_blocks=True,
     lstrip_blocks=True,
 )
-_templates.filters["size"] = lambda octets: "" if octets is None else format_size(octets)
-_templates.filters["number"] = lambda count: "" if count is None else f"{count:,}".replace(",", "\u202f")
-_templates.filters["utc"] = lambda time: time[:19].replace("T", " ") if time else ""
+
+
+def _size(octets: int | None) -> str:
+    return "" if octets is None else format_size(octets)
+
+
+def _number(count: int | None) -> str:
+    """Write a number with a narrow space between its thousands."""
+    if count is None:
+        return ""
+    return f"{count:,}".replace(",", "\u202f")
+
+
+def _utc(time: str | None) -> str:
+    """Shorten an ISO time to the second, with a space before its hour."""
+    if not time:
+        return ""
+    return time[:19].replace("T", " ")
 
 
 def _labelled(cells: str, titles: list[str]) -> Markup:
-    """A row's cells, which are markup already, each with its column's title."""
+    """Label each of a row's cells, which are markup already, with its column's title."""
     labels = (escape(title.lstrip(">")) for title in titles)
     return Markup(re.sub("<td", lambda _: f'<td data-label="{next(labels)}"', cells))
 
 
-_templates.filters["labelled"] = _labelled
+_templates.filters.update(size=_size, number=_number, utc=_utc, labelled=_labelled)
 
 
 def page(request: Request, visitor: Caller | None, template: str, status: int = 200, /, **values: Any) -> HTMLResponse:
+    """Render a template with these values, and with those that every page needs."""
     profile = request.app.state.service.config().profile
     shared = {
         "visitor": visitor,

@@ -16,15 +16,18 @@ from dds_server.service.requests.admission import Sender, admit
 
 
 def from_values(service: Service, values: Mapping[str, Any]) -> tuple[Request, list[Refusal]]:
+    """Read a request from named values. Return as much of it as is sound, and its faults."""
     config = service.config()
     return read_form(values, config.profile.dialect, config.sources.find)
 
 
 def as_submission(service: Service, values: Mapping[str, Any]) -> Submission:
+    """Read a request from named values. Its faults become one refusal, with the reason of the first."""
     request, faults = from_values(service, values)
-    return Submission(
-        request, Refusal(faults[0].reason, "; ".join(fault.detail for fault in faults)) if faults else None
-    )
+    if not faults:
+        return Submission(request, None)
+    details = "; ".join(fault.detail for fault in faults)
+    return Submission(request, Refusal(faults[0].reason, details))
 
 
 def shaped(submission: Submission, form: Form, empty_ok: bool) -> Submission:
@@ -34,6 +37,7 @@ def shaped(submission: Submission, form: Form, empty_ok: bool) -> Submission:
 
 
 def _without_contradictions(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    """Make an object of JSON from its pairs, and refuse a key that has two values."""
     found: dict[str, Any] = {}
     for key, value in pairs:
         if found.setdefault(key, value) != value:
@@ -42,7 +46,7 @@ def _without_contradictions(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 
 def from_body(service: Service, account: str, body: bytes, name: str) -> list[Submission]:
-    """JSON shows by its first character, whatever the content type says."""
+    """Read the requests in a request file, or one in JSON. The first character tells which, not the content type."""
     try:
         text = decode(body).lstrip()
         if text.startswith(("{", "[")):
@@ -56,7 +60,7 @@ def from_body(service: Service, account: str, body: bytes, name: str) -> list[Su
 
 
 def submit(service: Service, account: str, submissions: Sequence[Submission]) -> list[Ticket]:
-    """Raises the first refusal if there was nothing but refusals. They are all in the request log."""
+    """Queue requests. If all are refused, raise the first refusal. Each is in the request log either way."""
     tickets = admit(service, submissions, Sender(HTTP, account, signed_in=True))
     refusals = [ticket.refusal for ticket in tickets if ticket.refusal]
     if len(refusals) == len(tickets):

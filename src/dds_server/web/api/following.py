@@ -25,37 +25,48 @@ from dds_server.web.faults import described
 from dds_server.web.identity import Caller
 
 MAX_FOLLOWERS = 64
-"""On one node."""
+"""The most followers that one node serves."""
 
-_BUSY_PAUSE, _QUIET_PAUSE = 0.01, 0.04
+# Seconds between two looks at the journals. They count as busy for `_BUSY_FOR` seconds after a change.
+_BUSY_PAUSE = 0.01
+_QUIET_PAUSE = 0.04
+_BUSY_FOR = 5
 
 
 class Followers:
-    """Counts them, and looks at the journals once for all."""
+    """Counts a node's followers, and looks at the journals once for all of them."""
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
-        self._looked = self._changed = 0.0
+        self._looked_at = 0.0
+        self._changed_at = 0.0
         self._sizes: dict[str, int] = {}
         self.places = threading.Semaphore(MAX_FOLLOWERS)
         self.stopping = False
 
     def sizes(self) -> dict[str, int]:
-        """The same object for as long as nothing changes."""
-        if (now := time.monotonic()) > self._looked + _BUSY_PAUSE / 2:
-            self._looked = now
+        """Return each journal's size. It is the same object for as long as nothing changes."""
+        now = time.monotonic()
+        if now > self._looked_at + _BUSY_PAUSE / 2:
+            self._looked_at = now
             with suppress(OSError), os.scandir(self._folder) as entries:
-                if (sizes := {entry.name: entry.stat().st_size for entry in entries}) != self._sizes:
-                    self._sizes, self._changed = sizes, now
+                sizes = {entry.name: entry.stat().st_size for entry in entries}
+                if sizes != self._sizes:
+                    self._sizes = sizes
+                    self._changed_at = now
         return self._sizes
 
     async def wait_for_news(self, seen: dict[str, int]) -> None:
+        """Wait until the journals' sizes are no longer those that were seen, or for `LOOK_EVERY` at most."""
         deadline = time.monotonic() + LOOK_EVERY
         while self.sizes() is seen and time.monotonic() < deadline:
-            await anyio.sleep(_BUSY_PAUSE if time.monotonic() < self._changed + 5 else _QUIET_PAUSE)
+            is_busy = time.monotonic() < self._changed_at + _BUSY_FOR
+            await anyio.sleep(_BUSY_PAUSE if is_busy else _QUIET_PAUSE)
 
 
 class _Endless(Stream):
+    """A follower's stream. After an empty chunk it waits for news, and at its end it gives its place back."""
+
     followers: Followers
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
@@ -67,17 +78,18 @@ class _Endless(Stream):
     async def fetch(self) -> None:
         seen = self.followers.sizes()
         await super().fetch()
-        if self.ahead and not any(self.ahead):
+        has_only_empty_chunks = bool(self.ahead) and not any(self.ahead)
+        if has_only_empty_chunks:
             await self.followers.wait_for_news(seen)
 
 
 def _was_cancelled(service: Service, number: int) -> bool:
-    """Whether a person ended the request. One whose server stalled or stopped has the same state, for another fault."""
+    """Say whether a person ended the request. Its state is the same if its server stalled or stopped."""
     status = history.describe(service, history.ticket(service, number), with_attempts=True)
     return any(attempt["fault"] == "cancelled" for attempt in status["attempts"])
 
 
-def _with_last_word(
+def _with_closing_error(
     service: Service, number: int, pieces: Generator[bytes, None, None]
 ) -> Generator[bytes, None, None]:
     """End a resumable flow with the reason, so that its caller knows whether to come again."""
@@ -121,7 +133,7 @@ def following(
         body = cast(Generator[bytes, None, None], chunks)
         if cursor is not None:
             headers["content-type"] = resumable.CONTENT_TYPE
-            body = _with_last_word(service, started.id, body)
+            body = _with_closing_error(service, started.id, body)
         response = _Endless(body, headers, ahead=1)
     except BaseException:
         followers.places.release()

@@ -4,6 +4,7 @@ import json
 import logging
 import re
 from collections.abc import Callable, Collection
+from contextlib import suppress
 from typing import Any
 
 from fastapi import APIRouter, HTTPException, Request, Response
@@ -21,7 +22,7 @@ from dds_server.model.source import PARAMETERS
 from dds_server.service.core import Service
 from dds_server.service.requests import rules
 from dds_server.service.requests.answer import as_refusal
-from dds_server.web.downloads import CSV, OCTETS, at_once, length_headers
+from dds_server.web.downloads import CSV, OCTETS, Stream, at_once, length_headers
 from dds_server.web.faults import status_of
 from dds_server.web.identity import Caller, Core
 from dds_server.web.rendering import page
@@ -46,9 +47,18 @@ _MESSAGES = {
     1413: "Bad request - unsupported depth value",
     1500: "Internal server error",
 }
+_NOT_FOUND = (1406, 1407)
+"""The codes that go with HTTP's 404."""
 _FORMER_NAMES = {"id": "dataset", "time.min": "start", "time.max": "stop"}
 _CONTENT_TYPES = {"csv": CSV, "binary": OCTETS}
 _FORMATS = tuple(_CONTENT_TYPES)
+_CHOICES = {
+    "format": (_FORMATS, 1409),
+    "include": (("header",), 1410),
+    "resolve_references": (("true", "false"), 1412),
+    "depth": (("dataset",), 1413),
+}
+"""The values that each of these arguments may have, and the code for any other."""
 _TIME = re.compile(r"(\d{4}(?:-\d{3}|(?:-\d\d){0,2}))(?:T(\d\d(?::\d\d){0,2})(?:\.(\d{0,9}))?)?Z?", re.ASCII)
 _GZIP = re.compile(r"\s*gzip\s*(?:;\s*[qQ]=(?:1|0\.0*[1-9])[\d.]*\s*)?", re.ASCII)
 """An entry of Accept-Encoding, with a weight above zero (RFC 9110, 12.5.3)."""
@@ -63,11 +73,13 @@ log = logging.getLogger(__name__)
 
 
 class HapiError(DdsError):
-    """Its words never repeat what the caller sent, as the specification asks."""
+    """An error with one of HAPI's codes. Its words never repeat what the caller sent, as the specification asks."""
 
     def __init__(self, code: int, detail: str = "", status: int | None = None) -> None:
         super().__init__(detail)
-        self.code, self.status = code, status or (404 if code in (1406, 1407) else 400)
+        self.code = code
+        usual_status = 404 if code in _NOT_FOUND else 400
+        self.status = status or usual_status
 
 
 class _Gzipped(Response):
@@ -82,7 +94,7 @@ class _Gzipped(Response):
 
 
 def _takes_gzip(request: Request) -> bool:
-    """Whether the caller accepts gzip, and can tell a cut answer without its length, which HTTP/1.0 cannot."""
+    """Say whether the caller accepts gzip, and can tell a cut answer without its length, which HTTP/1.0 cannot."""
     entries = request.headers.get("accept-encoding", "").split(",")
     return request.scope["http_version"] != "1.0" and any(map(_GZIP.fullmatch, entries))
 
@@ -98,34 +110,46 @@ def _status(code: int, detail: str = "") -> dict[str, Any]:
 
 
 def _given(request: Request, known: Collection[str]) -> dict[str, str]:
+    """Check a query's arguments, and return them under their present names."""
     found: dict[str, str] = {}
-    for key, value in request.query_params.multi_items():
-        if (key := _FORMER_NAMES.get(key, key)) not in known:
+    for typed, value in request.query_params.multi_items():
+        key = _FORMER_NAMES.get(typed, typed)
+        if key not in known:
             raise HapiError(1401, f"these are known here: {', '.join(known) or 'none'}")
         if found.setdefault(key, value) != value:
             raise HapiError(1400, f"{key} is given twice")
-    for key, (values, code) in {
-        "format": (_FORMATS, 1409),
-        "include": (("header",), 1410),
-        "resolve_references": (("true", "false"), 1412),
-        "depth": (("dataset",), 1413),
-    }.items():
+    for key, (values, code) in _CHOICES.items():
         if key in found and found[key] not in values:
             raise HapiError(code, f"give {' or '.join(values)}")
     return found
 
 
+def _completed_time(date: str, clock: str, fraction: str) -> int:
+    """Read a time whose later parts may be missing.
+
+    A part of a microsecond rounds up, so that the same samples are chosen.
+    """
+    has_day_of_year = len(date) == len("2014-316")
+    if not has_day_of_year:
+        date += "-01" * (2 - date.count("-"))
+    is_end_of_day = re.fullmatch("24[:0]*", clock + fraction)
+    if is_end_of_day:
+        clock = "00"
+    clock += ":00" * (2 - clock.count(":"))
+    time = parse_time(f"{date}T{clock}.{fraction}0")
+    if is_end_of_day:
+        time += DAY
+    below_a_microsecond = fraction[6:]
+    if below_a_microsecond.strip("0"):
+        time += 1
+    return time
+
+
 def _time(text: str, code: int) -> int:
-    """A time may stop after any of its parts. A part of a microsecond rounds up, so the same samples are chosen."""
+    """Read a time, which may stop after any of its parts. A faulty one is refused with this code."""
     if match := _TIME.fullmatch(text):
-        date, clock, part = match[1], match[2] or "00", match[3] or ""
-        date += "" if len(date) == len("2014-316") else "-01" * (2 - date.count("-"))
-        is_midnight = bool(re.fullmatch("24[:0]*", clock + part))
-        clock = ("00" if is_midnight else clock) + ":00" * (2 - ("00" if is_midnight else clock).count(":"))
-        try:
-            return parse_time(f"{date}T{clock}.{part}0") + DAY * is_midnight + bool(part[6:].strip("0"))
-        except FormatError:
-            pass
+        with suppress(FormatError):
+            return _completed_time(match[1], match[2] or "00", match[3] or "")
     raise HapiError(code, "write it as 2014-11-12T08:35:00Z")
 
 
@@ -148,21 +172,28 @@ def _catalog(request: Request, service: Service, caller: Caller) -> Response:
     return JSONResponse(_status(1200) | {"catalog": datasets.catalog(service, caller.account)})
 
 
+def _chosen(parameters: list[dict[str, Any]], names: list[str]) -> list[dict[str, Any]]:
+    """Pick the named parameters of a dataset. Its first, which is the time, is always among them."""
+    places = {parameter["name"]: place for place, parameter in enumerate(parameters)}
+    if any(name not in places for name in names):
+        raise HapiError(1407, "info lists the parameters that are served")
+    chosen = [places[name] for name in names]
+    if chosen != sorted(set(chosen)):
+        raise HapiError(1411, "give each once, in the order that info has")
+    return [parameters[place] for place in sorted({0, *chosen})]
+
+
 def _described(service: Service, caller: Caller, given: dict[str, str], with_dates: bool) -> dict[str, Any]:
+    """Return the info of the dataset that is asked for, with only the parameters that are asked for."""
     from dds_server.service.exploring import datasets
 
     if "dataset" not in given:
         raise HapiError(1400, "dataset is needed")
-    if (info := datasets.info(service, caller.account, given["dataset"], with_dates)) is None:
+    info = datasets.info(service, caller.account, given["dataset"], with_dates)
+    if info is None:
         raise HapiError(1406, "the catalog lists the kinds of packet that the archive holds")
     if asked := given.get("parameters"):
-        places = {parameter["name"]: place for place, parameter in enumerate(info["parameters"])}
-        if not places.keys() >= set(asked.split(",")):
-            raise HapiError(1407, "info lists the parameters that are served")
-        chosen = [places[name] for name in asked.split(",")]
-        if chosen != sorted(set(chosen)):
-            raise HapiError(1411, "give each once, in the order that info has")
-        info["parameters"] = [info["parameters"][place] for place in sorted({0, *chosen})]
+        info["parameters"] = _chosen(info["parameters"], asked.split(","))
     return info
 
 
@@ -177,7 +208,8 @@ def _data(request: Request, service: Service, caller: Caller) -> Response:
     format = given.get("format", "csv")
     if "start" not in given or "stop" not in given:
         raise HapiError(1400, "start and stop are needed")
-    since, before = _time(given["start"], 1402), _time(given["stop"], 1403)
+    since = _time(given["start"], 1402)
+    before = _time(given["stop"], 1403)
     if since >= before:
         raise HapiError(1404)
     if request.method == "HEAD":
@@ -196,11 +228,18 @@ def _data(request: Request, service: Service, caller: Caller) -> Response:
     stream = at_once(service, caller, model.Submission(asked))
     del stream.headers["content-disposition"]
     if "include" in given:
-        size = int(stream.headers["content-length"])
-        lines = json.dumps(_status(1200 if size else 1201) | info | {"format": format}, indent=1).splitlines()
-        stream.ahead.insert(0, "".join(f"#{line}\n" for line in lines).encode())
-        stream.headers.update(length_headers(size + len(stream.ahead[0])))
+        _put_header_first(stream, info | {"format": format})
     return stream
+
+
+def _put_header_first(stream: Stream, info: dict[str, Any]) -> None:
+    """Start a stream of data with its status and info, as lines of JSON behind a # each."""
+    size = int(stream.headers["content-length"])
+    status = _status(1200 if size else 1201)
+    lines = json.dumps(status | info, indent=1).splitlines()
+    header = "".join(f"#{line}\n" for line in lines).encode()
+    stream.ahead.insert(0, header)
+    stream.headers.update(length_headers(size + len(header)))
 
 
 def _landing(request: Request, service: Service, caller: Caller) -> Response:
@@ -218,6 +257,7 @@ _ENDPOINTS: dict[str, Callable[[Request, Service, Caller], Response]] = {
 
 
 def _answer(request: Request, service: Service, name: str, endpoint: str) -> Response:
+    """Answer as the account of this name. Every fault is raised as a HapiError."""
     try:
         caller = request.app.state.gate.admit(name)
         rules.check_service(service.config(), caller.account)
@@ -241,17 +281,21 @@ def _as_error(service: Service, refusal: Refusal) -> HapiError:
         return HapiError(1408, refusal.detail, 429)
     if refusal.reason == Reason.UNAVAILABLE:
         return HapiError(1500, refusal.detail, 503)
-    return HapiError(1500, service.dialect.error(refusal.reason)[1], max(500, status_of(refusal)))
+    _, words = service.dialect.error(refusal.reason)
+    return HapiError(1500, words, max(500, status_of(refusal)))
 
 
 @router.api_route("", methods=["GET", "HEAD"])
 @router.api_route("/{endpoint:path}", methods=["GET", "HEAD"])
 def serve(request: Request, service: Core) -> Response:
+    """Answer any of HAPI's endpoints, for a page of any site, and with gzip if the caller takes it."""
     config = service.config()
-    if (name := config.account_name(config.settings.web.hapi_account or "")) is None:
+    name = config.account_name(config.settings.web.hapi_account or "")
+    if name is None:
         raise HTTPException(404, "HAPI is off. The operator can name an account as web.hapi_account.")
+    endpoint = request.path_params.get("endpoint", "").rstrip("/")
     try:
-        response = _answer(request, service, name, request.path_params.get("endpoint", "").rstrip("/"))
+        response = _answer(request, service, name, endpoint)
     except HapiError as error:
         response = JSONResponse(_status(error.code, str(error)), error.status)
     response.headers.update(_ANYONE)

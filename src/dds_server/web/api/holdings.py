@@ -22,7 +22,8 @@ def read_catalogue(
 ) -> list[dict[str, Any]]:
     """What the archive holds, of one source or of all."""
     label = joined(source or ())
-    return holdings.catalogue(service, service.config().sources.find(label) if label else None, *span(since, before))
+    chosen = service.config().sources.find(label) if label else None
+    return holdings.catalogue(service, chosen, *span(since, before))
 
 
 @router.get("/gaps")
@@ -30,4 +31,5 @@ def read_gaps(
     service: Core, caller: ApiCaller, source: Source, since: Since = None, before: Before = None
 ) -> dict[str, Any]:
     """The holes in the sequence counts, and the completeness in percent."""
-    return holdings.gaps(service, service.config().sources.find(joined(source)), *span(since, before))
+    chosen = service.config().sources.find(joined(source))
+    return holdings.gaps(service, chosen, *span(since, before))

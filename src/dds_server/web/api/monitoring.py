@@ -3,8 +3,7 @@
 import math
 import os
 import tempfile
-from collections.abc import Callable, Iterator
-from operator import methodcaller
+from collections.abc import Iterator
 from typing import Any
 
 from fastapi import APIRouter, Response
@@ -12,7 +11,7 @@ from fastapi.responses import JSONResponse
 from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, Metric, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeHistogramMetricFamily, GaugeMetricFamily
 from prometheus_client.registry import Collector
-from sqlalchemy import func, select
+from sqlalchemy import Connection, func, select
 from sqlalchemy.exc import DBAPIError
 
 from dds_server.config.certificates import WARN_AHEAD, certificates
@@ -32,6 +31,7 @@ from dds_server.web.identity import Core
 router = APIRouter()
 
 _DELAYS = (0.1, 0.25, 1, 5, 30, 120, 900, 7200)
+"""The upper bounds, in seconds, of the histogram of delays."""
 
 
 @router.head("/healthz", include_in_schema=False)
@@ -51,50 +51,78 @@ def health(service: Core) -> Response:
     except OSError as error:
         checks["data_dir"] = error.strerror or "not available"
     checks |= dict.fromkeys(service.parts.dead(), "dead")
-    return JSONResponse(checks, 200 if set(checks.values()) == {"ok"} else 503)
+    is_healthy = all(outcome == "ok" for outcome in checks.values())
+    return JSONResponse(checks, 200 if is_healthy else 503)
+
+
+def _of_states(connection: Connection) -> Iterator[Metric]:
+    state_column = requests.c.state
+    counts = dict(connection.execute(select(state_column, func.count()).group_by(state_column)).all())
+    outcomes = GaugeMetricFamily("dds_requests", "Requests in the log, by outcome or state.", labels=["outcome"])
+    for state in State:
+        outcomes.add_metric([state], counts.get(state, 0))
+    yield outcomes
+    outstanding = sum(counts.get(state, 0) for state in OUTSTANDING)
+    yield GaugeMetricFamily("dds_queue_depth", "Requests outstanding.", outstanding)
+
+
+def _of_deliveries(connection: Connection) -> Iterator[Metric]:
+    delay = requests.c.finished_at - requests.c.submitted_at
+    within_bounds = [func.count().filter(delay <= int(bound * SECOND)) for bound in _DELAYS]
+    query = select(*within_bounds, func.count(), func.sum(delay), func.sum(requests.c.size))
+    row = connection.execute(query.where(requests.c.state == State.DELIVERED)).one()
+    *counts, waited, octets = (int(value or 0) for value in row)
+    bounds = [*map(str, _DELAYS), "+Inf"]
+    buckets = list(zip(bounds, counts, strict=True))
+    seconds = waited / SECOND
+    yield GaugeHistogramMetricFamily("dds_request_delay_seconds", "From submission to delivery.", buckets, seconds)
+    yield GaugeMetricFamily("dds_delivered_bytes", "Octets delivered for the requests in the log.", octets)
+
+
+def _of_quota(connection: Connection, now: int) -> Iterator[Metric]:
+    charged = sum(use_today(connection, now).values())
+    yield GaugeMetricFamily("dds_quota_used_bytes", "Octets charged today.", charged)
+
+
+def _of_archive(connection: Connection) -> Iterator[Metric]:
+    stored = connection.scalar(select(func.sum(segments.c.size)).where(~segments.c.retired))
+    yield GaugeMetricFamily("dds_archive_bytes", "Octets of records in the archive.", int(stored or 0))
+    sums = {
+        "files": func.count(),
+        "records": func.sum(ingests.c.stored),
+        "duplicates": func.sum(ingests.c.duplicates),
+        "rejected_bytes": func.sum(ingests.c.rejected_bytes),
+    }
+    totals = connection.execute(select(*sums.values())).one()
+    for name, total in zip(sums, totals, strict=True):
+        yield CounterMetricFamily(f"dds_ingest_{name}", f"Ingested: {name.replace('_', ' ')}.", int(total or 0))
 
 
 class _Figures(Collector):
-    """From the database, so that every node gives the same. Those of the request log fall as it expires."""
+    """Collects the metrics. Counts come from the database, so that every node gives the same.
+
+    Those of the request log fall as it expires.
+    """
 
     def __init__(self, service: Service) -> None:
         self._service = service
 
     def collect(self) -> Iterator[Metric]:
-        row, delay = requests.c, requests.c.finished_at - requests.c.submitted_at
-        buckets = [func.count().filter(delay <= int(limit * SECOND)) for limit in _DELAYS]
-        ingested = [func.count(), *(func.sum(ingests.c[name]) for name in ("stored", "duplicates", "rejected_bytes"))]
         with self._service.database.snapshot() as connection:
-            states = dict(connection.execute(select(row.state, func.count()).group_by(row.state)).all())
-            delivered = select(*buckets, func.count(), func.sum(delay), func.sum(row.size)).where(
-                row.state == State.DELIVERED
-            )
-            *counts, waited, octets = (int(value or 0) for value in connection.execute(delivered).one())
-            totals = connection.execute(select(*ingested)).one()
-            stored = connection.scalar(select(func.sum(segments.c.size)).where(~segments.c.retired))
-            today = sum(use_today(connection, self._service.clock()).values())
-        outcomes = GaugeMetricFamily("dds_requests", "Requests in the log, by outcome or state.", labels=["outcome"])
-        for state in State:
-            outcomes.add_metric([state], states.get(state, 0))
-        yield outcomes
-        yield GaugeMetricFamily(
-            "dds_queue_depth", "Requests outstanding.", sum(states.get(state, 0) for state in OUTSTANDING)
-        )
-        limits = list(zip([*map(str, _DELAYS), "+Inf"], counts, strict=True))
-        yield GaugeHistogramMetricFamily(
-            "dds_request_delay_seconds", "From submission to delivery.", limits, waited / SECOND
-        )
-        yield GaugeMetricFamily("dds_delivered_bytes", "Octets delivered for the requests in the log.", octets)
-        yield GaugeMetricFamily("dds_quota_used_bytes", "Octets charged today.", today)
-        yield GaugeMetricFamily("dds_archive_bytes", "Octets of records in the archive.", int(stored or 0))
-        for name, total in zip(("files", "records", "duplicates", "rejected_bytes"), totals, strict=True):
-            yield CounterMetricFamily(f"dds_ingest_{name}", f"Ingested: {name.replace('_', ' ')}.", int(total or 0))
+            of_database = [
+                *_of_states(connection),
+                *_of_deliveries(connection),
+                *_of_quota(connection, self._service.clock()),
+                *_of_archive(connection),
+            ]
+        yield from of_database
         yield from self._conditions()
         yield from self._certificates()
         yield from self._backups()
         yield self._roles()
         for kind, rows in traffic.read(self._service.config()).items():
-            yield from _of_traffic(kind[:-1], rows)
+            families = _of_traffic(kind.removesuffix("s"), rows)
+            yield from (family for family in families if family.samples)
 
     def _certificates(self) -> Iterator[Metric]:
         found = certificates(self._service.config(), self._service.clock())
@@ -150,32 +178,45 @@ _TRAFFIC_COUNTS = {
     "unsent": ("unsent_packets", "Packets that could not be sent"),
     "too_slow": ("slow_readers", "Readers that were disconnected for being slow"),
 }
+"""By its key in a row of traffic, each counter's name and meaning."""
+_TRAFFIC_GAUGES = {
+    "up": "1 if it listens, is connected or sends.",
+    "connections": "TCP connections.",
+    "packets_per_second": "Over the last 5 s.",
+    "last_packet_timestamp_seconds": "Its last packet.",
+}
+
+
+def _gauge_values(row: dict[str, Any]) -> dict[str, float | None]:
+    """Read each of `_TRAFFIC_GAUGES` from a row of traffic. None stands for no sample."""
+    last_packet = row["last_packet"]
+    return {
+        "up": row["state"] in ("listening", "connected", "sending"),
+        "connections": row.get("connections"),
+        "packets_per_second": row["rate"],
+        "last_packet_timestamp_seconds": None if last_packet is None else last_packet / SECOND,
+    }
+
+
+def _labels(row: dict[str, Any]) -> list[str]:
+    return [row["name"], row["node"] or ""]
 
 
 def _of_traffic(kind: str, rows: list[dict[str, Any]]) -> Iterator[Metric]:
-    def filled(family: Any, value: Callable[[dict[str, Any]], float | None]) -> Iterator[Metric]:
+    """Give the metrics of the links or of the feeds. Some may have no samples."""
+    for name, meaning in _TRAFFIC_GAUGES.items():
+        gauge = GaugeMetricFamily(f"dds_{kind}_{name}", meaning, labels=[kind, "node"])
         for row in rows:
-            if (found := value(row)) is not None:
-                family.add_metric([row["name"], row["node"] or ""], found)
-        yield from [family] * bool(family.samples)
-
-    gauges: dict[str, tuple[str, Callable[[dict[str, Any]], float | None]]] = {
-        "up": (
-            "1 if it listens, is connected or sends.",
-            lambda row: row["state"] in ("listening", "connected", "sending"),
-        ),
-        "connections": ("TCP connections.", lambda row: row.get("connections")),
-        "packets_per_second": ("Over the last 5 s.", lambda row: row["rate"]),
-        "last_packet_timestamp_seconds": (
-            "Its last packet.",
-            lambda row: row["last_packet"] and row["last_packet"] / SECOND,
-        ),
-    }
-    for name, (meaning, value) in gauges.items():
-        yield from filled(GaugeMetricFamily(f"dds_{kind}_{name}", meaning, labels=[kind, "node"]), value)
+            value = _gauge_values(row)[name]
+            if value is not None:
+                gauge.add_metric(_labels(row), value)
+        yield gauge
     for key, (name, meaning) in _TRAFFIC_COUNTS.items():
-        family = CounterMetricFamily(f"dds_{kind}_{name}", f"{meaning}, since it started.", labels=[kind, "node"])
-        yield from filled(family, methodcaller("get", key))
+        counter = CounterMetricFamily(f"dds_{kind}_{name}", f"{meaning}, since it started.", labels=[kind, "node"])
+        for row in rows:
+            if row.get(key) is not None:
+                counter.add_metric(_labels(row), row[key])
+        yield counter
 
 
 @router.get("/metrics", response_class=Response)

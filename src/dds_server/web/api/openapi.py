@@ -39,12 +39,11 @@ _TYPES: dict[str, dict[str, Any]] = {
     "filter": {"type": "array", "items": {}, "minItems": 2, "maxItems": 3},
     "sample_rate": _AMOUNT,
     "volume": {"anyOf": [_AMOUNT, {"type": "string", "examples": ["20 MB"]}]},
-    **{name: {"type": "integer", "minimum": 0} for name in ("type", "subtype", "p1", "p2")},
-    **{name: {"type": "boolean"} for name in ("catalogue", "sfdu", "edds", "bare", "raw", "zip")},
-    **{name: {"type": "boolean"} for name in ("fill", "changes", "parquet")},
     "severity": {"type": "integer", "minimum": 1, "maximum": 4},
 }
-_OF_A_QUERY = (
+_NUMBERS = ("type", "subtype", "p1", "p2")
+_FLAGS = ("catalogue", "sfdu", "edds", "bare", "raw", "zip", "fill", "changes", "parquet")
+_QUERY_FIELDS = (
     "data_type",
     "time_field",
     "type",
@@ -60,7 +59,16 @@ _OF_A_QUERY = (
 
 
 def _schema(name: str) -> dict[str, Any]:
+    """Return the JSON schema of one of a request's fields."""
+    if name in _NUMBERS:
+        return {"type": "integer", "minimum": 0}
+    if name in _FLAGS:
+        return {"type": "boolean"}
     return _TYPES.get(name, {"type": "string"})
+
+
+def _in_query(name: str, description: str, schema: dict[str, Any]) -> dict[str, Any]:
+    return {"name": name, "in": "query", "description": description, "schema": schema}
 
 
 _FORM = {
@@ -73,7 +81,7 @@ _FORM = {
 BODY = {"requestBody": {"required": True, "content": {"application/json": {"schema": _FORM}, "application/xml": {}}}}
 FILTERS = {
     "parameters": [
-        *({"name": name, "in": "query", "description": FIELDS[name], "schema": _schema(name)} for name in _OF_A_QUERY),
-        {"name": "filter", "in": "query", "description": f"{FIELDS['filter']} As JSON.", "schema": {"type": "string"}},
+        *(_in_query(name, FIELDS[name], _schema(name)) for name in _QUERY_FIELDS),
+        _in_query("filter", f"{FIELDS['filter']} As JSON.", {"type": "string"}),
     ]
 }

@@ -7,7 +7,10 @@ from dds_server.service.core import Service
 
 
 class AllowedOrigins(CORSMiddleware):
-    """It never allows credentials, so a browser sends no session and no remembered password."""
+    """Middleware that opens the API to `web.allowed_origins`.
+
+    It never allows credentials, so a browser sends no session and no remembered password.
+    """
 
     def __init__(self, app: ASGIApp, service: Service) -> None:
         super().__init__(
@@ -23,5 +26,7 @@ class AllowedOrigins(CORSMiddleware):
         return origin in self._service.config().settings.web.allowed_origins
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        app = super().__call__ if scope["path"].startswith("/api/") else self._inner
-        await app(scope, receive, send)
+        if scope["path"].startswith("/api/"):
+            await super().__call__(scope, receive, send)
+        else:
+            await self._inner(scope, receive, send)

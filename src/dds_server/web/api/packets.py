@@ -16,6 +16,16 @@ from dds_server.web.submitting import as_submission
 
 router = APIRouter(prefix="/api/v1", responses=openapi.ERRORS)
 
+_NOT_FOR_STREAMS = {"target", "earliest_start", "zip", "sfdu", "edds", "bare"}
+"""Fields that only a queued request has. A stream's `format` stands for the last three."""
+
+
+def _cursor(request: Request) -> str | None:
+    """Return the cursor of a follower that wants a resumable flow, which is empty at first. Else return None."""
+    if request.headers.get("accept") != resumable.CONTENT_TYPE:
+        return None
+    return request.headers.get(resumable.CURSOR_HEADER, "")
+
 
 @router.get("/packets", response_class=Response, responses=openapi.DATA, openapi_extra=openapi.FILTERS)
 def stream_packets(
@@ -31,17 +41,16 @@ def stream_packets(
 ) -> Response:
     """Stream a window at once. Other fields of the JSON form, such as `type` and `p1`, work here too."""
     values = {key: value for key, value in arguments(request).items() if key not in ("format", "follow", "notes")}
-    for key in sorted({"target", "earliest_start", "zip", "sfdu", "edds", "bare"} & set(values)):
-        raise Refusal(Reason.MALFORMED, f"{key} does not apply to a stream; post a request instead")
+    misplaced = _NOT_FOR_STREAMS.intersection(values)
+    if misplaced:
+        raise Refusal(Reason.MALFORMED, f"{min(misplaced)} does not apply to a stream; post a request instead")
     submission = as_submission(service, values | {"sfdu": format == "sfdu", "edds": format == "edds"})
-    if follow:
-        if before or format not in ("dds", "raw"):
-            raise Refusal(Reason.MALFORMED, "following has no end, so it takes no before, and the format is dds or raw")
-        cursor = None
-        if request.headers.get("accept") == resumable.CONTENT_TYPE:
-            cursor = request.headers.get(resumable.CURSOR_HEADER, "")
-        return following(service, request.app.state.followers, caller, submission, format == "raw", cursor)
-    return at_once(service, caller, submission, bare=format == "raw", with_gaps=notes)
+    bare = format == "raw"
+    if not follow:
+        return at_once(service, caller, submission, bare, with_gaps=notes)
+    if before or format not in ("dds", "raw"):
+        raise Refusal(Reason.MALFORMED, "following has no end, so it takes no before, and the format is dds or raw")
+    return following(service, request.app.state.followers, caller, submission, bare, _cursor(request))
 
 
 @router.get("/estimate", openapi_extra=openapi.FILTERS)
@@ -50,8 +59,10 @@ def estimate_request(
 ) -> dict[str, Any]:
     """The count and size of what /packets would give; when that is nothing, the nearest times with data."""
     fields = arguments(request)
-    as_xml = {"edds": "true"} if fields.pop("format", "").lower() == "edds" else {}
-    submission = as_submission(service, fields | as_xml)
+    format = fields.pop("format", "")
+    if format.lower() == "edds":
+        fields["edds"] = "true"
+    submission = as_submission(service, fields)
     if submission.refusal:
         raise submission.refusal
     return estimate.estimate(service, caller.name, submission.request)

@@ -40,31 +40,43 @@ _FIELDS = (
     "fill",
     "changes",
 )
+"""The fields of a request that a table takes under their own names."""
 
 
 def search_for(service: Service, caller: Caller, pattern: str, limit: int | None) -> list[dict[str, Any]]:
+    """List up to `limit` of the parameters that match, among those that the caller can have."""
     from dds_server.service.exploring.parameters import search  # only what needs a database pays for its loaders
 
     config = service.config()
-    return list(islice(search(config, pattern, config.sources.granted_apids(caller.account.sources)), limit))
+    granted = config.sources.granted_apids(caller.account.sources)
+    return list(islice(search(config, pattern, granted), limit))
 
 
 def table_request(given: Mapping[str, str], service: Service, form: Form = Form.CSV) -> Submission:
+    """Read a request for a table of values from a route's arguments."""
     only_these(given, "name", "format", "notes", "empty", "follow", *_FIELDS)
-    values = {key: given[key] for key in _FIELDS if key in given}
-    values |= {"data_type": PARAMETERS, "source": given["name"]}
-    submission = as_submission(
-        service, values | {"sfdu": given.get("format") == "sfdu", "parquet": form == Form.PARQUET}
-    )
-    return shaped(submission, form, given.get("empty") == "ok")
+    values: dict[str, Any] = {key: given[key] for key in _FIELDS if key in given}
+    values["data_type"] = PARAMETERS
+    values["source"] = given["name"]
+    values["sfdu"] = given.get("format") == "sfdu"
+    values["parquet"] = form == Form.PARQUET
+    return shaped(as_submission(service, values), form, empty_ok=given.get("empty") == "ok")
+
+
+def _wanted_form(request: Request, given: Mapping[str, str]) -> Form:
+    """Find a table's form: by `format` if that is given, and else by the header Accept."""
+    if given.get("format") == "parquet":
+        return Form.PARQUET
+    if "format" not in given and request.headers.get("accept") == CONTENT_TYPES[Form.COLUMNS]:
+        return Form.COLUMNS
+    return Form.CSV
 
 
 def _values(
     request: Request, given: Mapping[str, str], service: Service, caller: Caller, notes: bool, follow: bool
 ) -> Response:
-    wants_columns = "format" not in given and request.headers.get("accept") == CONTENT_TYPES[Form.COLUMNS]
-    form = Form.PARQUET if given.get("format") == "parquet" else Form.COLUMNS if wants_columns else Form.CSV
-    submission = table_request(given, service, form)
+    """Answer with a table, whether its arguments came in the query or in the body."""
+    submission = table_request(given, service, _wanted_form(request, given))
     if not follow:
         return at_once(service, caller, submission, with_gaps=notes)
     if given.get("before") or given.get("format", "csv") != "csv":

@@ -30,6 +30,7 @@ class _Arguments(BaseModel, extra="allow"):
 
 
 def _asked(asked: Mapping[str, str], service: Service, data_type: str, source_key: str, *fields: str) -> Submission:
+    """Read a request for a list in JSON. `source_key` is the argument that names its source; `fields` are the rest."""
     given = dict(asked)
     only_these(given, source_key, *fields)
     source = given.pop(source_key, "*")

@@ -6,8 +6,9 @@ from anyio import to_thread
 from fastapi import APIRouter, Query, Request, Response
 
 from dds_server.formats.times import DAY, format_time
+from dds_server.service.core import Service
 from dds_server.service.queue.quota import allowance
-from dds_server.service.queue.ticket import State
+from dds_server.service.queue.ticket import State, Ticket
 from dds_server.service.requests import history
 from dds_server.web.api import openapi
 from dds_server.web.downloads import stored_response
@@ -17,13 +18,16 @@ from dds_server.web.submitting import from_body, submit
 router = APIRouter(prefix="/api/v1", responses=openapi.ERRORS)
 
 
+def _submit_body(service: Service, account: str, body: bytes) -> list[Ticket]:
+    submissions = from_body(service, account, body, "request")
+    return submit(service, account, submissions)
+
+
 @router.post("/requests", status_code=202, openapi_extra=openapi.BODY)
 async def create_request(request: Request, response: Response, service: Core, caller: ApiCaller) -> dict[str, Any]:
     """Queue a request: the mission's request file, or its JSON form. `ids` has one ID for each response."""
     body = await request.body()
-    tickets = await to_thread.run_sync(
-        lambda: submit(service, caller.name, from_body(service, caller.name, body, "request"))
-    )
+    tickets = await to_thread.run_sync(_submit_body, service, caller.name, body)
     response.headers["location"] = f"{router.prefix}/requests/{tickets[0].id}"
     return {"id": tickets[0].id, "ids": [ticket.id for ticket in tickets]}
 
@@ -39,10 +43,9 @@ def list_requests(
     ] = None,
 ) -> list[dict[str, Any]]:
     """The caller's request log, the newest first."""
-    return [
-        history.describe(service, ticket)
-        for ticket in history.tickets(service, caller.name, [state] if state else [], limit, below)
-    ]
+    states = [state] if state else []
+    tickets = history.tickets(service, caller.name, states, limit, below)
+    return [history.describe(service, ticket) for ticket in tickets]
 
 
 @router.get("/requests/{id}")
@@ -70,4 +73,5 @@ def read_quota(service: Core, caller: ApiCaller) -> dict[str, Any]:
     now = service.clock()
     with service.database.read() as connection:
         left = allowance(connection, service.config(), caller.name, now)
-    return vars(left) | {"remaining": left.remaining, "resets_at": format_time(now - now % DAY + DAY)}
+    next_midnight = now - now % DAY + DAY
+    return vars(left) | {"remaining": left.remaining, "resets_at": format_time(next_midnight)}

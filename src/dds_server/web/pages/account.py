@@ -3,7 +3,6 @@
 import re
 import secrets
 
-from anyio import to_thread
 from fastapi import APIRouter, HTTPException, Request, Response
 from fastapi.responses import RedirectResponse
 
@@ -16,10 +15,15 @@ from dds_server.service.core import Service
 from dds_server.service.queue.ticket import OUTSTANDING
 from dds_server.service.requests import history
 from dds_server.web.api.requests import read_quota
-from dds_server.web.identity import COOKIE, Caller, Core, Form, Visitor, csrf_token, set_cookie
+from dds_server.web.identity import COOKIE, Caller, Core, Form, Visitor, csrf_token, set_cookie, start_session
 from dds_server.web.rendering import page
 
 router = APIRouter()
+
+_OWN_PATH = re.compile(r"/(\w[!-\[\]-~]*)?")
+"""A path on this server. A browser would take one that starts with // or has a backslash for another site's."""
+_RECENT_REQUESTS = 25
+_LONGEST_LABEL = 100
 
 
 @router.get("/login")
@@ -32,14 +36,18 @@ def login_page(request: Request, next: str = "/") -> Response:
 
 @router.post("/login")
 async def login(request: Request, service: Core, form: Form) -> Response:
-    name, after = str(form.get("account", "")), str(form.get("next", ""))
+    name = str(form.get("account", ""))
+    password = str(form.get("password", ""))
+    after = str(form.get("next", ""))
     try:
-        caller = await request.app.state.gate.by_password(request, name, str(form.get("password", "")))
+        caller = await request.app.state.gate.by_password(request, name, password)
     except (HTTPException, Refusal) as error:
         status = error.status_code if isinstance(error, HTTPException) else 403
         return page(request, None, "login.html", status, next=after, name=name, fault=error.detail)
-    response = RedirectResponse(after if re.fullmatch(r"/(\w[!-\[\]-~]*)?", after) else "/", 303)
-    set_cookie(request, response, await to_thread.run_sync(tokens.issue, service, caller.name, tokens.SESSION))
+    if not _OWN_PATH.fullmatch(after):
+        after = "/"
+    response = RedirectResponse(after, 303)
+    await start_session(request, response, service, caller.name)
     return response
 
 
@@ -53,22 +61,19 @@ def logout(request: Request, service: Core, form: Form) -> Response:
 
 @router.get("/")
 def home(request: Request, service: Core, visitor: Visitor, below: int | None = None) -> Response:
-    below = below and min(abs(below), 1 << 62)
-    outstanding, recent = (
-        [history.describe(service, ticket) for ticket in found]
-        for found in (
-            history.tickets(service, visitor.name, OUTSTANDING),
-            history.tickets(service, visitor.name, (), 25, below),
-        )
-    )
+    """Show the visitor's quota and requests. `below` is the ID under which the list of recent ones goes on."""
+    if below:
+        below = min(abs(below), 1 << 62)
+    outstanding = history.tickets(service, visitor.name, OUTSTANDING)
+    recent = history.tickets(service, visitor.name, (), _RECENT_REQUESTS, below)
     limit = service.config().settings.limits.queue
     return page(
         request,
         visitor,
         "home.html",
         quota=read_quota(service, visitor),
-        outstanding=outstanding,
-        recent=recent,
+        outstanding=[history.describe(service, ticket) for ticket in outstanding],
+        recent=[history.describe(service, ticket) for ticket in recent],
         limit=limit,
     )
 
@@ -76,14 +81,14 @@ def home(request: Request, service: Core, visitor: Visitor, below: int | None = 
 def _tokens(
     request: Request, service: Service, visitor: Caller, secret: str | None = None, fault: str | None = None
 ) -> Response:
+    """Render the page of tokens. `secret` is that of a new one, which is shown only this once."""
     rows = [
         {"id": row.id, "label": row.label, "created": moment(row.created_at)}
         for row in tokens.api_tokens(service, visitor.name)
     ]
     base = str(request.base_url).rstrip("/")
-    return page(
-        request, visitor, "tokens.html", 422 if fault else 200, tokens=rows, secret=secret, fault=fault, base=base
-    )
+    status = 422 if fault else 200
+    return page(request, visitor, "tokens.html", status, tokens=rows, secret=secret, fault=fault, base=base)
 
 
 @router.get("/tokens")
@@ -93,11 +98,13 @@ def tokens_page(request: Request, service: Core, visitor: Visitor) -> Response:
 
 @router.post("/tokens")
 def create_token(request: Request, service: Core, visitor: Visitor, form: Form) -> Response:
-    label = printable(str(form.get("label", "")).strip()[:100]) or "unnamed"
+    typed = str(form.get("label", "")).strip()
+    label = printable(typed[:_LONGEST_LABEL]) or "unnamed"
     try:
-        return _tokens(request, service, visitor, secret=tokens.issue(service, visitor.name, tokens.API, label))
+        secret = tokens.issue(service, visitor.name, tokens.API, label)
     except UsageError as error:
         return _tokens(request, service, visitor, fault=str(error))
+    return _tokens(request, service, visitor, secret=secret)
 
 
 @router.post("/tokens/{number}/revoke")

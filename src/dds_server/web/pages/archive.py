@@ -22,6 +22,7 @@ def archive_page(request: Request, service: Core, visitor: Visitor) -> Response:
 
 @router.get("/archive/state.json")
 def archive_state(service: Core, visitor: Visitor) -> dict[str, str]:
+    """Give a text that changes when the archive does, so that the page knows when to draw again."""
     return {"state": timelines.state(service)}
 
 
@@ -34,12 +35,19 @@ def coverage(
     before: str,
     bins: Annotated[int, Query(ge=1, le=2000)] = 300,
 ) -> dict[str, Any]:
-    return timelines.coverage(service, service.config().sources.find(joined(source)), *closed_span(since, before), bins)
+    """Say what a source holds and lacks in each bin of a timeline."""
+    chosen = service.config().sources.find(joined(source))
+    start, end = closed_span(since, before)
+    return timelines.coverage(service, chosen, start, end, bins)
 
 
 def _dump(octets: bytes) -> str:
-    lines = ((at, octets[at : at + _OCTETS_A_LINE]) for at in range(0, len(octets), _OCTETS_A_LINE))
-    return "\n".join(f"{at:5d}  {line.hex(' ')}" for at, line in lines)
+    """Write octets in hexadecimal, each line behind its offset."""
+    lines = []
+    for at in range(0, len(octets), _OCTETS_A_LINE):
+        part = octets[at : at + _OCTETS_A_LINE]
+        lines.append(f"{at:5d}  {part.hex(' ')}")
+    return "\n".join(lines)
 
 
 @router.get("/archive/packets")

@@ -17,8 +17,8 @@ from dds_server.web.rendering import page
 
 router = APIRouter(prefix="/operator")
 
-
 _AT_ONCE = 50
+"""The rows on one page of a log. One more is read, to tell whether there are older ones."""
 
 Below = Annotated[int | None, Query(ge=1, lt=1 << 62)]
 
@@ -34,9 +34,9 @@ def overview(request: Request, service: Core, operator: Operator) -> Response:
         operator,
         "operator.html",
         status=status(service),
-        outstanding=_described(service, history.tickets(service, None, OUTSTANDING, 200)),
-        recent=_described(service, history.tickets(service, None, (), 10)),
-        failed=_described(service, history.tickets(service, None, [State.FAILED], 50)),
+        outstanding=_described(service, history.tickets(service, None, OUTSTANDING, limit=200)),
+        recent=_described(service, history.tickets(service, None, (), limit=10)),
+        failed=_described(service, history.tickets(service, None, [State.FAILED], limit=50)),
         schedules=progress.describe(service),
         ingests=recent_ingests(service, 15),
         quarantined=recent_ingests(service, 15, only_quarantined=True),
@@ -47,11 +47,21 @@ def overview(request: Request, service: Core, operator: Operator) -> Response:
 def request_log(
     request: Request, service: Core, operator: Operator, account: str = "", state: str = "", below: Below = None
 ) -> Response:
-    states = [one for one in State if one == state]
-    found = history.tickets(service, account.replace("\0", "") or None, states, _AT_ONCE + 1, below)
-    choices = {"accounts": list(service.config().settings.accounts), "states": list(State)}
-    shown = {"rows": _described(service, found[:_AT_ONCE]), "older": len(found) > _AT_ONCE}
-    return page(request, operator, "log.html", account=account, state=state, **choices, **shown)
+    """Show a page of the request log. An empty account or an unknown state stands for all."""
+    chosen_states = [one for one in State if one == state]
+    chosen_account = account.replace("\0", "") or None
+    found = history.tickets(service, chosen_account, chosen_states, _AT_ONCE + 1, below)
+    return page(
+        request,
+        operator,
+        "log.html",
+        account=account,
+        state=state,
+        accounts=list(service.config().settings.accounts),
+        states=list(State),
+        rows=_described(service, found[:_AT_ONCE]),
+        older=len(found) > _AT_ONCE,
+    )
 
 
 @router.get("/ingests")

@@ -32,6 +32,7 @@ def search_parameters(service: Core, visitor: Visitor, search: Search = "") -> d
 
 @router.get("/span.json")
 def first_span(service: Core, visitor: Visitor, name: Names, whole: bool = False) -> dict[str, Any]:
+    """Find the span that the page shows when its address names none."""
     return browsing.first_span(service, visitor.name, ",".join(name), whole)
 
 
@@ -43,6 +44,7 @@ def plot(service: Core, visitor: Visitor, name: str, since: str, before: str, pi
 
 @router.get("/clock.json")
 def server_clock(service: Core, visitor: Visitor) -> dict[str, Any]:
+    """Give the server's time, and the number of steps into which a sliding plot is cut."""
     return {"now": format_time(service.clock()), "steps": sliding.STEPS}
 
 
@@ -50,14 +52,18 @@ def server_clock(service: Core, visitor: Visitor) -> dict[str, Any]:
 def sliding_plot(
     service: Core, visitor: Visitor, name: str, since: str, before: str, pixels: _Pixels, seen: str = ""
 ) -> Response:
-    return JSONResponse(sliding.plot(service, visitor.name, name, *closed_span(since, before), pixels, seen.split(",")))
+    """Give a plot that follows the clock, in pieces. `seen` has the digests of those that the page holds."""
+    start, end = closed_span(since, before)
+    return JSONResponse(sliding.plot(service, visitor.name, name, start, end, pixels, seen.split(",")))
 
 
 @router.get("/marks.json")
 def event_marks(
     service: Core, visitor: Visitor, since: str, before: str, most: Annotated[int, Query(ge=1, le=200)], seen: str = ""
 ) -> Response:
-    return JSONResponse(eventmarks.marks(service, visitor.name, *closed_span(since, before), most, seen.split(",")))
+    """Give the marks of a span's events. `seen` has the digests of those that the page holds."""
+    start, end = closed_span(since, before)
+    return JSONResponse(eventmarks.marks(service, visitor.name, start, end, most, seen.split(",")))
 
 
 @router.get("/table.csv")

@@ -10,21 +10,28 @@ from fastapi.responses import RedirectResponse
 from dds_server.config.editing import update_account
 from dds_server.config.passwords import hash_password
 from dds_server.errors import DdsError, explain
-from dds_server.service.access import tokens
 from dds_server.service.core import Service
-from dds_server.web.identity import Caller, Core, Form, Visitor, set_cookie
+from dds_server.web.identity import Caller, Core, Form, Visitor, start_session
 from dds_server.web.rendering import page
 
-SHORTEST, LONGEST = 8, 200
+SHORTEST = 8
+LONGEST = 200
 _DONE = {"password": "The login password is changed.", "request_password": "The request password is changed."}
 
 router = APIRouter()
 log = logging.getLogger(__name__)
 
 
-def _page(request: Request, visitor: Caller, status: int = 200, **shown: str | None) -> Response:
-    shown = {"fault": None, "done": None, "which": None} | shown
-    return page(request, visitor, "password.html", status, shortest=SHORTEST, **shown)
+def _page(
+    request: Request,
+    visitor: Caller,
+    status: int = 200,
+    *,
+    fault: str | None = None,
+    done: str | None = None,
+    which: str | None = None,
+) -> Response:
+    return page(request, visitor, "password.html", status, shortest=SHORTEST, fault=fault, done=done, which=which)
 
 
 @router.get("/password")
@@ -34,25 +41,32 @@ def password_page(request: Request, visitor: Visitor, changed: str = "") -> Resp
 
 @router.post("/password")
 async def change_password(request: Request, service: Core, visitor: Visitor, form: Form) -> Response:
-    which, current, new, again = (str(form.get(key, "")) for key in ("which", "current", "new", "again"))
+    """Change the login password or the request password. Either needs the current login password."""
+    which = str(form.get("which", ""))
+    current = str(form.get("current", ""))
+    new = str(form.get("new", ""))
+    again = str(form.get("again", ""))
     if fault := _fault_in(which, new, again):
         return _page(request, visitor, 422, fault=fault, which=which)
     try:
         await request.app.state.gate.by_password(request, visitor.name, current)
     except HTTPException as error:
         is_throttled = error.status_code == 429
-        fault = error.detail if is_throttled else "the current login password is wrong"
-        return _page(request, visitor, 429 if is_throttled else 403, fault=fault, which=which)
-    if not await to_thread.run_sync(_store, service, visitor.name, which, new):
+        if is_throttled:
+            return _page(request, visitor, 429, fault=error.detail, which=which)
+        return _page(request, visitor, 403, fault="the current login password is wrong", which=which)
+    is_stored = await to_thread.run_sync(_store, service, visitor.name, which, new)
+    if not is_stored:
         fault = "the password is not changed, since the server cannot store it; ask the operator"
         return _page(request, visitor, 503, fault=fault, which=which)
     response = RedirectResponse(f"/password?changed={which}", 303)
     if which == "password":
-        set_cookie(request, response, await to_thread.run_sync(tokens.issue, service, visitor.name, tokens.SESSION))
+        await start_session(request, response, service, visitor.name)
     return response
 
 
 def _fault_in(which: str, new: str, again: str) -> str | None:
+    """Say what is wrong with a new password, if anything is."""
     if which not in _DONE:
         return "choose which password to change"
     if new != again:

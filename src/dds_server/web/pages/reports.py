@@ -21,7 +21,7 @@ from dds_server.web.rendering import page
 router = APIRouter()
 
 _EVENTS_SHOWN = 100_000
-"""Octets of JSON."""
+"""The octets of JSON at which a page of events is cut."""
 
 
 def _next_since(events: list[dict[str, Any]]) -> str:
@@ -45,16 +45,22 @@ def events_page(
 ) -> Response:
     shape = Shape(Form.JSON, empty_ok=True, severity=severity, search=search)
     tree = window(*span(since, before))
-    data, notes = browsing.listing(service, visitor.name, EVENTS, source.strip() or "*", shape, tree, _EVENTS_SHOWN)
+    label = source.strip() or "*"
+    data, notes = browsing.listing(service, visitor.name, EVENTS, label, shape, tree, _EVENTS_SHOWN)
     browsing.pay(service, visitor.name, len(data))
     asked = {"source": source, "since": since, "before": before, "severity": severity, "search": search}
     events = json.loads(data)
-    found = {
-        "events": events,
-        "notes": notes,
-        "next_since": _next_since(events) if len(data) >= _EVENTS_SHOWN else None,
-    }
-    return page(request, visitor, "events.html", asked=asked, severities=SEVERITIES, **found)
+    is_cut = len(data) >= _EVENTS_SHOWN
+    return page(
+        request,
+        visitor,
+        "events.html",
+        asked=asked,
+        severities=SEVERITIES,
+        events=events,
+        notes=notes,
+        next_since=_next_since(events) if is_cut else None,
+    )
 
 
 @router.get("/live")
@@ -68,7 +74,10 @@ def _latest(service: Service, account: str, names: str) -> tuple[bytes, tuple[st
     data, notes = browsing.listing(service, account, LATEST_VALUES, names, shape)
     values = json.loads(data)
     now = service.clock()
-    ahead = {one["name"]: one for one in values if one["time"] and parse_time(one["time"]) > now + MINUTE}
+    ahead = {}
+    for one in values:
+        if one["time"] and parse_time(one["time"]) > now + MINUTE:
+            ahead[one["name"]] = one
     if not ahead:
         return data, notes
     earlier, _ = browsing.listing(service, account, LATEST_VALUES, names, shape, window(None, now))
@@ -80,10 +89,11 @@ def _latest(service: Service, account: str, names: str) -> tuple[bytes, tuple[st
 
 @router.get("/parameters/latest.json")
 def latest_values(service: Core, visitor: Visitor, name: Names, seen: str = "") -> dict[str, Any]:
-    """Values that the page has `seen` are neither sent nor charged again."""
+    """Give the latest values, unless `seen` is their digest. Then they are neither sent nor charged again."""
     data, notes = _latest(service, visitor.name, joined(name))
-    found = {"now": format_time(service.clock()), "seen": hashlib.sha256(data).hexdigest()[:16], "notes": notes}
-    if found["seen"] == seen:
+    digest = hashlib.sha256(data).hexdigest()[:16]
+    found = {"now": format_time(service.clock()), "seen": digest, "notes": notes}
+    if digest == seen:
         return found
     browsing.pay(service, visitor.name, len(data))
     return found | {"values": json.loads(data, parse_int=str)}  # a browser would round a long whole number

@@ -15,34 +15,54 @@ from dds_server.service.core import Service
 from dds_server.service.queue.ticket import OUTSTANDING, State, Ticket
 from dds_server.service.requests import estimate, history
 from dds_server.web.downloads import is_downloadable, stored_response
-from dds_server.web.identity import Core, Form, Visitor
+from dds_server.web.identity import Caller, Core, Form, Visitor
 from dds_server.web.rendering import page
 from dds_server.web.submitting import submit
 
 router = APIRouter(prefix="/requests")
 
-_PREVIEWED = 10
+_PREVIEWED_PACKETS = 10
+_PREVIEWED_OCTETS = 16
+"""Of each packet."""
+_PREVIEW_VOLUME = 1 << 16
+"""The octets that a preview asks of the archive."""
 
 
 def _preview(service: Service, ticket: Ticket) -> list[dict[str, Any]]:
-    """From the download itself where there is one, else from the archive."""
+    """Describe a response's first packets, from the download itself where there is one, else from the archive."""
     try:
         if is_downloadable(service, ticket):
             packets = read_packets(service.response_path(ticket.id))
         else:
             now = ticket.started_at or service.clock()
-            packets = read_packets(estimate.first_records(service, ticket.account or "", ticket.request, now, 1 << 16))
-        first = [packet for packet in islice(packets, _PREVIEWED) if packet.header]
+            records = estimate.first_records(service, ticket.account or "", ticket.request, now, _PREVIEW_VOLUME)
+            packets = read_packets(records)
+        first = [packet for packet in islice(packets, _PREVIEWED_PACKETS) if packet.header]
     except DdsError:
         return []
     rows = packet_rows([(packet.header, packet.data) for packet in first], service.config().profile)
-    return [row | {"octets": packet.data[:16].hex(" ", -2)} for row, packet in zip(rows, first, strict=True)]
+    for row, packet in zip(rows, first, strict=True):
+        row["octets"] = packet.data[:_PREVIEWED_OCTETS].hex(" ", -2)
+    return rows
+
+
+def _only_of(visitor: Caller) -> str | None:
+    """Return the account whose requests a visitor may see and cancel, or None for an operator, who may any."""
+    return None if visitor.account.operator else visitor.name
+
+
+def _is_repeatable(ticket: Ticket) -> bool:
+    """Say whether a request could be served if it were sent again as it is."""
+    if ticket.refusal and ticket.refusal.reason.is_in_the_request:
+        return False
+    return bool(ticket.request.source)
 
 
 @router.get("/{number}")
 def request_page(number: int, request: Request, service: Core, visitor: Visitor) -> Response:
-    ticket = history.ticket(service, number, None if visitor.account.operator else visitor.name)
+    ticket = history.ticket(service, number, _only_of(visitor))
     own = ticket.account == visitor.name
+    has_preview = own and ticket.state == State.DELIVERED
     return page(
         request,
         visitor,
@@ -51,10 +71,8 @@ def request_page(number: int, request: Request, service: Core, visitor: Visitor)
         own=own,
         live=ticket.state in OUTSTANDING,
         downloadable=own and is_downloadable(service, ticket),
-        repeatable=own
-        and bool(ticket.request.source)
-        and not (ticket.refusal and ticket.refusal.reason.is_in_the_request),
-        packets=_preview(service, ticket) if own and ticket.state == State.DELIVERED else [],
+        repeatable=own and _is_repeatable(ticket),
+        packets=_preview(service, ticket) if has_preview else [],
     )
 
 
@@ -67,12 +85,13 @@ def download(number: int, service: Core, visitor: Visitor) -> Response:
 
 @router.post("/{number}/cancel")
 def cancel(number: int, service: Core, visitor: Visitor, form: Form) -> Response:
-    history.cancel(service, number, None if visitor.account.operator else visitor.name)
+    history.cancel(service, number, _only_of(visitor))
     return RedirectResponse(f"/requests/{number}", 303)
 
 
 @router.post("/{number}/repeat")
 def repeat(number: int, service: Core, visitor: Visitor, form: Form) -> Response:
-    """As it is, and at once."""
-    (ticket,) = submit(service, visitor.name, [Submission(history.repeatable(service, number, visitor.name))])
+    """Submit a request again as it is, without showing the form."""
+    earlier = history.repeatable(service, number, visitor.name)
+    (ticket,) = submit(service, visitor.name, [Submission(earlier)])
     return RedirectResponse(f"/requests/{ticket.id}", 303)
