@@ -22,7 +22,11 @@ _PIECE = struct.Struct("<3s?I")
 _NOTES = 0xFFFFFFFF
 """In place of a number of rows."""
 _TEXT = b"txt"
-_STORED = {f"<{kind}{size}".encode() for kind in "iu" for size in (2, 4, 8)} | {b"|i1", b"|u1", b"<f4", b"<f8"}
+_NUMBER_TYPES = {b"|i1", b"<i2", b"<i4", b"<i8", b"|u1", b"<u2", b"<u4", b"<u8", b"<f4", b"<f8"}
+"""As NumPy names them."""
+
+ENDING = _SIZE.pack(0)
+"""A block of no rows ends the table."""
 
 
 def distinct(titles: list[str]) -> list[str]:
@@ -37,30 +41,36 @@ def distinct(titles: list[str]) -> list[str]:
 
 
 def opening(titles: Sequence[str], kinds: str, units: Sequence[str]) -> bytes:
-    text = json.dumps({"titles": titles, "kinds": kinds, "units": units}).encode()
-    return MAGIC + _SIZE.pack(len(text)) + text
+    """Write the start of a table, which describes its columns."""
+    return MAGIC + _sized_json({"titles": titles, "kinds": kinds, "units": units})
 
 
 def block(columns: Sequence[Column]) -> bytes:
-    parts: list[bytes | memoryview] = [_SIZE.pack(len(columns[0][1]))]
+    """Write some rows, column by column. A column that lacks values has a bit for each row before those it has."""
+    _, first_known = columns[0]
+    parts: list[bytes | memoryview] = [_SIZE.pack(len(first_known))]
     for values, known in columns:
         lacks = not known.all()
         kind, data = _packed(values[known] if lacks else values)
-        parts += _PIECE.pack(kind, lacks, len(data)), np.packbits(known).data if lacks else b"", data
+        parts.append(_PIECE.pack(kind, lacks, len(data)))
+        if lacks:
+            parts.append(np.packbits(known).data)
+        parts.append(data)
     return b"".join(parts)
 
 
 def notes(texts: Sequence[str]) -> bytes:
     """Write notes between blocks, for a table that has no end."""
-    text = json.dumps(texts).encode()
-    return _SIZE.pack(_NOTES) + _SIZE.pack(len(text)) + text
+    return _SIZE.pack(_NOTES) + _sized_json(texts)
 
 
-ENDING = _SIZE.pack(0)
+def _sized_json(value: Any) -> bytes:
+    text = json.dumps(value).encode()
+    return _SIZE.pack(len(text)) + text
 
 
 def _packed(values: NDArray[Any]) -> tuple[bytes, bytes | memoryview]:
-    """Store numbers in the smallest type that holds them exactly."""
+    """Return the type and the octets of some values. Numbers get the smallest type that holds them exactly."""
     if values.dtype.kind == "O":
         return _TEXT, json.dumps(values.tolist()).encode()
     if values.dtype.kind == "M":
@@ -68,36 +78,49 @@ def _packed(values: NDArray[Any]) -> tuple[bytes, bytes | memoryview]:
     elif values.dtype.kind == "f":
         with np.errstate(over="ignore"):
             single = values.astype(np.float32)
-        values = single if np.array_equal(single, values) else values
+        if np.array_equal(single, values):
+            values = single
     elif len(values):
-        low, high = int(values.min()), int(values.max())
-        values = values.astype(np.min_scalar_type(min(low, -high - 1) if low < 0 else high))
+        values = values.astype(_smallest_type(int(values.min()), int(values.max())))
     values = np.ascontiguousarray(values, values.dtype.newbyteorder("<"))
     return values.dtype.str.encode(), values.view(np.uint8).data
 
 
+def _smallest_type(low: int, high: int) -> np.dtype[Any]:
+    """Choose a type for the whole numbers from `low` to `high`."""
+    if low >= 0:
+        return np.min_scalar_type(high)
+    return np.min_scalar_type(min(low, -high - 1))  # a signed type that holds -high - 1 holds high too
+
+
 def _take(file: IO[bytes], size: int) -> bytes:
-    if len(data := file.read(size)) < size:
+    data = file.read(size)
+    if len(data) < size:
         raise FormatError("the table is cut short")
     return data
 
 
+def _read_size(file: IO[bytes]) -> int:
+    (size,) = _SIZE.unpack(_take(file, _SIZE.size))
+    return int(size)
+
+
 def read_opening(file: IO[bytes]) -> dict[str, Any]:
+    """Read the titles, kinds and units of a table's columns."""
     if file.read(len(MAGIC)) != MAGIC:
         raise FormatError("it is no table of binary columns")
     return dict(_read_json(file))
 
 
 def _read_json(file: IO[bytes]) -> Any:
-    (size,) = _SIZE.unpack(_take(file, _SIZE.size))
-    return json.loads(_take(file, size))
+    return json.loads(_take(file, _read_size(file)))
 
 
 def read_blocks(
     file: IO[bytes], columns: int, take_note: Callable[[str], None] = lambda note: None
 ) -> Iterator[list[tuple[NDArray[Any], Mask | None]]]:
     """Give each column's values that are there, and which rows those are; None means all."""
-    while rows := _SIZE.unpack(_take(file, _SIZE.size))[0]:
+    while rows := _read_size(file):
         if rows == _NOTES:
             for note in _read_json(file):
                 take_note(note)
@@ -109,9 +132,10 @@ def _read_piece(file: IO[bytes], rows: int) -> tuple[NDArray[Any], Mask | None]:
     kind, lacks, size = _PIECE.unpack(_take(file, _PIECE.size))
     known = None
     if lacks:
-        known = np.unpackbits(np.frombuffer(_take(file, -(-rows // 8)), np.uint8), count=rows).view(bool)
+        bits = np.frombuffer(_take(file, (rows + 7) // 8), np.uint8)
+        known = np.unpackbits(bits, count=rows).view(bool)
     if kind == _TEXT:
         return np.array(json.loads(_take(file, size)), object), known
-    if kind not in _STORED:
+    if kind not in _NUMBER_TYPES:
         raise FormatError("the table has a column of an unknown type")
     return np.frombuffer(_take(file, size), kind.decode()), known

@@ -17,20 +17,33 @@ Ends = tuple[float | None, float | None]
 def bands_of(parameter: Parameter, width: int) -> tuple[list[dict[str, Any]], bool]:
     """List the limits that hold for every sample, and say whether those are all."""
     rows = parameter.limits.rows if parameter.limits else ()
-    found, is_all = [], not parameter.limits_fault
+    found = []
+    is_all = not parameter.limits_fault
     for level, is_hard in (("soft", False), ("hard", True)):
         limit = next((row for row in rows if row.is_hard == is_hard), None)
-        if limit and (ends := _engineering_ends(parameter, width, limit)):
-            found.append({"level": level, "low": ends[0], "high": ends[1]})
-        elif limit:
+        if limit is None:
+            continue
+        ends = _engineering_ends(parameter, width, limit)
+        if ends is None:
             is_all = False
+        else:
+            low, high = ends
+            found.append({"level": level, "low": low, "high": high})
     return found, is_all
 
 
+def _finite(end: float | None) -> float | None:
+    if end is None or np.isinf(float(end)):
+        return None
+    return end
+
+
 def _engineering_ends(parameter: Parameter, width: int, limit: Limit) -> Ends | None:
+    """Find a limit's ends as engineering values, or return None if it is no band that holds for every sample."""
     if limit.applies is not None or limit.allowed is not None:
         return None
-    low, high = (None if end is None or np.isinf(float(end)) else end for end in (limit.low, limit.high))
+    low = _finite(limit.low)
+    high = _finite(limit.high)
     if limit.calibrated or not parameter.calibrations:
         return low, high
     condition, calibration = parameter.calibrations[0]
@@ -42,8 +55,15 @@ def _engineering_ends(parameter: Parameter, width: int, limit: Limit) -> Ends | 
     is_given = np.array([low is not None, high is not None])
     if not direction or not ends.known[is_given].all():
         return None
-    lower, upper = (float(end) if given else None for end, given in zip(ends.data, is_given, strict=True))
-    return (lower, upper) if direction > 0 else (upper, lower)
+    of_low = None if low is None else float(ends.data[0])
+    of_high = None if high is None else float(ends.data[1])
+    if direction > 0:
+        return of_low, of_high
+    return of_high, of_low
+
+
+def _is_linear(calibration: Curve | Logarithmic | Polynomial) -> bool:
+    return isinstance(calibration, Polynomial) and all(power <= 1 for power, factor in calibration.terms if factor)
 
 
 def _direction(
@@ -53,8 +73,8 @@ def _direction(
 
     The ends of the limit are tried too, since they may lie beyond the field's values.
     """
-    if isinstance(calibration, Polynomial) and all(power <= 1 for power, factor in calibration.terms if factor):
-        raw = np.array([0, 1 << 32])
+    if _is_linear(calibration):
+        raw = np.array([0, 1 << 32])  # far apart, so that a slight slope is not lost to rounding
     elif parameter.encoding.coding == Coding.UNSIGNED and 0 < width <= _WIDEST_TRIED:
         raw = np.union1d(np.arange(1 << width), ends)
     else:

@@ -69,7 +69,8 @@ def _calibration_formulas(parameter: Parameter) -> list[Computed]:
     return [calibration for _, calibration in parameter.calibrations if isinstance(calibration, Computed)]
 
 
-def _state_names(parameter: Parameter) -> list[str]:
+def state_names(parameter: Parameter) -> list[str]:
+    """List the names of all the states that a parameter's calibrations have."""
     names = []
     for _, calibration in parameter.calibrations:
         if isinstance(calibration, States):
@@ -206,7 +207,7 @@ class _Resolver:
             return f"in its formula, {error}"
         for place, text in computed.formula.texts_compared():
             other = computed.references[place].parameter
-            states = _state_names(other)
+            states = state_names(other)
             if states and text not in states:
                 remark = f"the formula of {parameter.name} compares {other.name} with {quote(text)}"
                 self._database.findings.remark(f"{remark}, and its states are {some_of(states)}")

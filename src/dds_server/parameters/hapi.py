@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from dds_server.parameters.calibrations import States
 from dds_server.parameters.csvtable import TIME_LENGTH, time_texts
+from dds_server.parameters.dependencies import state_names
 from dds_server.parameters.kinds import engineering_kind
 from dds_server.parameters.model import Coding, Field, Layout, Parameter
 from dds_server.parameters.tables import Block
@@ -18,11 +18,16 @@ _NO_INTEGER = -(1 << 31)
 _NO_TIME = "0001-01-01T00:00:00.000000Z"
 _LONGEST_ESCAPE = 4
 """The characters that one octet of text can become, as in \\x00."""
+_INTEGER_BITS = 31
+"""The widest field that is sent as HAPI's integer, which has 32 bits, a sign and a fill value."""
+_DOUBLE_BITS = 53
+"""The widest field of whole numbers that a double holds exactly."""
+_LONGEST_NUMBER = len(str(-1 << 64))
 
 
 @dataclass(frozen=True)
 class Form:
-    """How HAPI has a parameter."""
+    """Describes a parameter in HAPI's terms."""
 
     type: str
     fill: str
@@ -30,51 +35,71 @@ class Form:
     name: str = ""
 
     def fits(self, other: "Form") -> bool:
-        """Whether values of this form can be sent as the other."""
+        """Say whether values of this form can be sent as the other."""
         is_held = self.type == other.type or (self.type, other.type) == ("integer", "double")
         return is_held and (self.length or 0) <= (other.length or 0)
 
     @property
     def binary(self) -> str:
+        """The NumPy type of a value in HAPI's binary format."""
         return {"integer": "<i4", "double": "<f8"}.get(self.type, f"S{self.length}")
 
 
 def form_of(field: Field) -> Form | None:
-    """None for one that may be too long to state its length."""
-    parameter, width = field.parameter, field.size.fixed
-    kind, coding = engineering_kind(parameter, width), parameter.encoding.coding
+    """Choose a field's form. Return None for a string whose greatest length cannot be stated."""
+    parameter = field.parameter
+    width = field.size.fixed
+    kind = engineering_kind(parameter, width)
     if kind == TIME:
         return Form("isotime", _NO_TIME, TIME_LENGTH)
-    if kind.kind == "f" or (kind.kind in "iu" and 32 <= width <= 53):
+    if kind.kind == "f":
         return Form("double", "NaN")
     if kind.kind in "iu":
-        return Form("integer", str(_NO_INTEGER)) if width < 32 else Form("string", "", len(str(-1 << 64)))
-    texts = [text for _, one in parameter.calibrations if isinstance(one, States) for *_, text in one.ranges]
-    if texts:
-        return Form("string", "", max(1, *(len(text.encode()) for text in texts)))
+        return _form_of_whole_numbers(width)
+    if states := state_names(parameter):
+        return _string(max(len(name.encode()) for name in states))
     if field.size.varying:
         return None
-    octets = -(-width // 8)
-    return Form("string", "", max(1, 2 + 2 * octets if coding == Coding.OCTETS else _LONGEST_ESCAPE * octets))
+    octets = (width + 7) // 8
+    if parameter.encoding.coding == Coding.OCTETS:
+        return _string(len("0x") + 2 * octets)
+    return _string(_LONGEST_ESCAPE * octets)
+
+
+def _form_of_whole_numbers(width: int) -> Form:
+    if width <= _INTEGER_BITS:
+        return Form("integer", str(_NO_INTEGER))
+    if width <= _DOUBLE_BITS:
+        return Form("double", "NaN")
+    return _string(_LONGEST_NUMBER)
+
+
+def _string(length: int) -> Form:
+    return Form("string", "", max(length, 1))
 
 
 def forms_of(layout: Layout) -> dict[Parameter, Form]:
-    """The parameters that its dataset has, in their order."""
-    found, names = dict[Parameter, Form](), {TIME_NAME.lower()}
+    """Give the form of each parameter that a layout's dataset has, in their order."""
+    found: dict[Parameter, Form] = {}
+    names = {TIME_NAME.lower()}
     repeated = {field.parameter for field in layout.fields if field.group}
     for field in layout.fields:
-        parameter, name = field.parameter, field.parameter.name.replace(",", "_")
+        parameter = field.parameter
         if parameter in found or parameter in repeated or parameter.calibration_fault or parameter.stands_for:
             continue
-        if form := form_of(field):
-            while name.lower() in names:  # names must differ in more than their letter case
-                name += "_"
-            names.add(name.lower())
-            found[parameter] = replace(form, name=name)
+        form = form_of(field)
+        if form is None:
+            continue
+        name = parameter.name.replace(",", "_")
+        while name.lower() in names:  # names must differ in more than their letter case
+            name += "_"
+        names.add(name.lower())
+        found[parameter] = replace(form, name=name)
     return found
 
 
 def _cells(column: Values, form: Form) -> Any:
+    """Return a column's values, with the form's fill value where one is missing."""
     if form.type == "isotime":
         return np.where(column.known, time_texts(column.data.view(np.int64)), form.fill.encode())
     if form.type != "string":
@@ -84,7 +109,9 @@ def _cells(column: Values, form: Form) -> Any:
 
 
 def records(block: Block, forms: list[Form]) -> bytes:
-    found = np.empty(len(block), [("", f"S{TIME_LENGTH}"), *(("", form.binary) for form in forms)])
+    """Write rows in HAPI's binary format."""
+    types = [f"S{TIME_LENGTH}", *(form.binary for form in forms)]
+    found = np.empty(len(block), [("", kind) for kind in types])
     time, *names = found.dtype.names or ()
     found[time] = time_texts(block.times)
     for name, column, form in zip(names, block.columns, forms, strict=True):

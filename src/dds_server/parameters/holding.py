@@ -43,13 +43,14 @@ class Holder:
         filled = [_filled(*three) for three in zip(last, columns, presence, strict=True)]
         self._last = [values[-1:] for values in filled]
         are_changes = np.zeros(len(times), bool)
-        for values in filled if self._changes else ():
-            are_changes |= _differs(values)
+        if self._changes:
+            for values in filled:
+                are_changes |= _differs(values)
         return [values[1:] for values in filled], are_changes
 
 
 class LateHolder(Holder):
-    """The same for blocks that may go back in time. A cell is filled by its row's time, from the samples so far.
+    """Holds values in blocks that may go back in time. A cell is filled by its row's time, from the samples so far.
 
     A sample is a change if it differs from the one before it in time, or from the one that came before it.
     """

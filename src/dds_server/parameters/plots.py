@@ -13,7 +13,9 @@ GAP = 4
 OF_EACH_PIXEL = ("first", "last", "count", "break", "opening", "closing", "min", "max", "seen")
 """The keys of a summary that have an item for each pixel."""
 
-_NONE = np.iinfo(np.int64).max
+_NO_TIME = np.iinfo(np.int64).max
+_ANOTHER_STATE = MAX_STATES
+"""The number that all states after the first MAX_STATES share."""
 _LARGEST_EXACT = 2**53
 """Up to it, a float can be any whole number."""
 
@@ -25,35 +27,43 @@ class Series:
         self._since = since
         self._length = before - since
         self._pixels = pixels
-        self._first, self._last = np.full(pixels, _NONE), np.full(pixels, -_NONE)
+        self._first = np.full(pixels, _NO_TIME)
+        self._last = np.full(pixels, -_NO_TIME)
         """The times of each pixel's first and last sample."""
-        self._low, self._high = np.full(pixels, np.inf), np.full(pixels, -np.inf)
-        self._opening, self._closing = np.zeros(pixels), np.zeros(pixels)
+        self._opening = np.zeros(pixels)
+        self._closing = np.zeros(pixels)
+        """The values of those two samples."""
+        self._low = np.full(pixels, np.inf)
+        self._high = np.full(pixels, -np.inf)
         self._counts = np.zeros(pixels, np.int64)
         self._after_invalid = np.zeros(pixels, bool)
+        """Whether each pixel's first sample follows an invalid one."""
         self._was_invalid = False
+        """Whether the last sample of the last batch was invalid."""
         self._paces: list[tuple[float, int]] = []
         """The usual pause in each batch, and how many it stands for."""
         self._states: dict[str, int] = {}
         self._seen = np.zeros((pixels, MAX_STATES + 1), bool)
+        """For each pixel, which states it has."""
         self._is_text = False
         self.invalid = 0
         self._infinite = 0
         self._is_rounded = False
 
     def _numbers(self, values: Values) -> np.ndarray:
-        """A state is its number, and a time its seconds."""
+        """Turn values into floats. A state becomes its number, and a time its seconds."""
         if values.data.dtype == TIME:
             return np.asarray(values.data.view(np.int64) / 1e6)
         if values.data.dtype.kind != "O":
             return values.data.astype(np.float64)
-        self._is_text, texts = True, values.data.tolist()
+        self._is_text = True
         for text in dict.fromkeys(values.data[values.known].tolist()):
             if len(self._states) < MAX_STATES:
                 self._states.setdefault(text, len(self._states))
-        return np.array([self._states.get(text, MAX_STATES) for text in texts], np.float64)
+        return np.array([self._states.get(text, _ANOTHER_STATE) for text in values.data.tolist()], np.float64)
 
     def add(self, times: Integers, values: Values) -> None:
+        """Take the next batch of samples, which has at least one."""
         numbers = self._numbers(values)
         valid = values.known & np.isfinite(numbers)
         self._infinite += int((values.known & np.isinf(numbers)).sum())
@@ -61,9 +71,11 @@ class Series:
             is_large = (values.data > _LARGEST_EXACT) | (values.data < -_LARGEST_EXACT)
             self._is_rounded |= bool((is_large & valid).any())
         follows_invalid = np.append(self._was_invalid, ~valid[:-1])[valid]
-        self.invalid, self._was_invalid = self.invalid + int((~valid).sum()), not valid[-1]
+        self.invalid += int((~valid).sum())
+        self._was_invalid = not valid[-1]
         pauses = np.diff(times)
-        if len(pauses := pauses[pauses > 0]):
+        pauses = pauses[pauses > 0]
+        if len(pauses):
             self._paces.append((float(np.median(pauses)), len(pauses)))
         if valid.any():
             self._add_valid(times[valid], numbers[valid], follows_invalid)
@@ -72,29 +84,42 @@ class Series:
         places = (times - self._since) * float(self._pixels) / self._length  # in this order, a pixel's edge is exact
         pixel = np.minimum(places, self._pixels - 1).astype(np.int64)
         starts = np.flatnonzero(np.diff(pixel, prepend=-1))
-        ends, at = np.append(starts[1:], len(times)) - 1, pixel[starts]
-        new = self._counts[at] == 0
-        opened, opening = at[new], starts[new]
-        self._first[opened], self._opening[opened] = times[opening], numbers[opening]
-        self._after_invalid[opened] = follows_invalid[opening]
-        self._last[at], self._closing[at] = times[ends], numbers[ends]
-        self._low[at] = np.minimum(self._low[at], np.minimum.reduceat(numbers, starts))
-        self._high[at] = np.maximum(self._high[at], np.maximum.reduceat(numbers, starts))
-        self._counts[at] += ends - starts + 1
+        ends = np.append(starts[1:], len(times)) - 1
+        touched = pixel[starts]
+        was_empty = self._counts[touched] == 0
+        opened = touched[was_empty]
+        openers = starts[was_empty]
+        self._first[opened] = times[openers]
+        self._opening[opened] = numbers[openers]
+        self._after_invalid[opened] = follows_invalid[openers]
+        self._last[touched] = times[ends]
+        self._closing[touched] = numbers[ends]
+        self._low[touched] = np.minimum(self._low[touched], np.minimum.reduceat(numbers, starts))
+        self._high[touched] = np.maximum(self._high[touched], np.maximum.reduceat(numbers, starts))
+        self._counts[touched] += ends - starts + 1
         if self._is_text:
             self._seen[pixel, numbers.astype(np.int64)] = True
 
+    def _usual_pause(self) -> float:
+        """Return the median of the batches' usual pauses, each weighted by how many it stands for."""
+        if not self._paces:
+            return 0
+        pauses, weights = np.array(sorted(self._paces)).T
+        middle = np.searchsorted(np.cumsum(weights), weights.sum() / 2)
+        return float(pauses[middle])
+
     def _breaks(self, filled: Integers) -> Mask:
-        """Before which pixels the line is broken."""
-        first, last, counts = self._first[filled], self._last[filled], self._counts[filled]
-        paces = np.array(sorted(self._paces) or [(0, 1)])
-        usual = paces[np.searchsorted(np.cumsum(paces[:, 1]), paces[:, 1].sum() / 2), 0]
+        """Say before which of these pixels the line is broken: after a gap, or after an invalid sample."""
+        first = self._first[filled]
+        last = self._last[filled]
+        counts = self._counts[filled]
         pauses = (first[1:] - last[:-1]).astype(np.float64)
-        within = (last - first) / np.maximum(counts - 1, 1)
-        earlier = np.where(counts[:-1] > 1, within[:-1], np.append(np.inf, pauses)[:-1])
-        later = np.where(counts[1:] > 1, within[1:], np.append(pauses, np.inf)[1:])
-        is_gap = pauses > GAP * np.maximum(usual, np.minimum(earlier, later))
-        return np.asarray(np.append(False, is_gap)[: len(filled)] | self._after_invalid[filled])
+        mean_within = (last - first) / np.maximum(counts - 1, 1)
+        pause_before = np.where(counts[:-1] > 1, mean_within[:-1], np.append(np.inf, pauses)[:-1])
+        pause_after = np.where(counts[1:] > 1, mean_within[1:], np.append(pauses, np.inf)[1:])
+        is_gap = pauses > GAP * np.maximum(self._usual_pause(), np.minimum(pause_before, pause_after))
+        follows_gap = np.append(False, is_gap)[: len(filled)]
+        return np.asarray(follows_gap | self._after_invalid[filled])
 
     def notes(self) -> list[str]:
         """Say which samples the plot does not show as they are."""
@@ -106,7 +131,7 @@ class Series:
         return found
 
     def summary(self) -> dict[str, Any]:
-        """For each pixel that has a sample. Times are milliseconds since 1970."""
+        """Give the figures of each pixel that has a sample. Times are milliseconds since 1970."""
         filled = np.flatnonzero(self._counts)
         found: dict[str, Any] = {
             "samples": int(self._counts.sum()),
@@ -125,9 +150,9 @@ class Series:
     def _states_in(self, filled: Integers) -> dict[str, Any]:
         """Number the states by their names, so that they keep their rows while a plot moves."""
         states = sorted(self._states, key=str)
-        numbers = np.full(MAX_STATES + 1, MAX_STATES)
+        numbers = np.full(MAX_STATES + 1, _ANOTHER_STATE)
         numbers[[self._states[state] for state in states]] = np.arange(len(states))
-        if self._seen[:, MAX_STATES].any():
+        if self._seen[:, _ANOTHER_STATE].any():
             states.append("(another)")
         return {
             "states": states,
