@@ -4,7 +4,6 @@ import json
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from itertools import takewhile
 from typing import Any
 
 from dds_server.archive.query import telemetry
@@ -31,8 +30,12 @@ Row = dict[str, Any]
 _CHUNK_SIZE = 256 << 10
 
 
+def note_on_undecoded(names: Sequence[str]) -> str:
+    return f"{some_of(names)}: left out, since they are not decoded; `dds check` says why"
+
+
 class Answer(ABC):
-    """It is made as its chunks are taken. Its entry, notes and facts are complete after the last."""
+    """An answer that is made as its chunks are taken. Its entry, notes and facts are complete after the last."""
 
     def __init__(self, view: Snapshot, query: Query, config: Config) -> None:
         self.view = view
@@ -41,7 +44,7 @@ class Answer(ABC):
         self.reader = Reader(view, config.profile.packets, self.periods)
         self.entry = Entry(query.source, 0, 0)
         self.tables: list[Table] = []
-        """Those that it is made from."""
+        """The tables that it is made from."""
         self.warnings: list[str] = []
         """The notes that come first, and so are never only counted."""
         self.with_gaps = False
@@ -52,7 +55,7 @@ class Answer(ABC):
     def chunks(self) -> Iterator[bytes]: ...
 
     def count(self, data: bytes, rows: int = 0, first: int | None = None, last: int | None = None) -> bytes:
-        """Enter a chunk, with its number of rows and their times."""
+        """Enter a chunk, with its number of rows and their times, and return it."""
         entry = self.entry
         first = min((time for time in (entry.first, first) if time is not None), default=None)
         last = max((time for time in (entry.last, last) if time is not None), default=None)
@@ -61,6 +64,7 @@ class Answer(ABC):
 
     @property
     def is_full(self) -> bool:
+        """Whether it has reached the query's volume."""
         return self.query.volume is not None and self.entry.size >= self.query.volume
 
     @property
@@ -69,34 +73,45 @@ class Answer(ABC):
         return self.query.shape.empty_ok
 
     def databases(self) -> list[ParameterDatabase]:
-        """List those that were used, in the order of their first packets."""
-        used = {one for table in self.tables for one in databases_used(table, self.reader.periods_met[table])}
-        met = self.periods.databases_of(number for table in self.tables for number in self.reader.periods_met[table])
-        in_order = dict.fromkeys([*met, *self.periods.databases])
+        """List the databases that were used, in the order of their first packets; or else the latest."""
+        used: set[ParameterDatabase] = set()
+        periods_met: set[int] = set()
+        for table in self.tables:
+            used.update(databases_used(table, self.reader.periods_met[table]))
+            periods_met.update(self.reader.periods_met[table])
+        in_order = dict.fromkeys([*self.periods.databases_of(periods_met), *self.periods.databases])
         return [one for one in in_order if one in used] or self.periods.databases[-1:]
 
     def facts(self) -> TableFacts:
         return TableFacts(versions_of(self.databases()) or "none", "")
 
     def notes(self) -> list[str]:
-        found = dict(self.reader.remarks)
-        for table in () if self.query.dataset else self.tables:
-            found |= dict.fromkeys(notes_on(table, self.reader.periods_met[table], self.query.source.streams))
+        """List the warnings, and then each other note once. Those after the first MAX_NOTES are only counted."""
+        found = list(self.reader.remarks)
         if self.tables and not self.query.dataset:
-            with_raw = self.query.raw or self.query.source.data_type != PARAMETERS
-            if names := passed_over(self.periods, self.query.source, with_raw):
-                found[f"{some_of(names)}: left out, since they are not decoded; `dds check` says why"] = None
-        listed = list(found)
-        if len(listed) > MAX_NOTES:
-            listed = [*listed[:MAX_NOTES], Note.of_the_rest(len(listed) - MAX_NOTES)]
-        return self.warnings + listed
+            found += self._notes_on_names()
+        found = list(dict.fromkeys(found))
+        if len(found) > MAX_NOTES:
+            found = [*found[:MAX_NOTES], Note.of_the_rest(len(found) - MAX_NOTES)]
+        return self.warnings + found
+
+    def _notes_on_names(self) -> Iterator[str]:
+        source = self.query.source
+        for table in self.tables:
+            yield from notes_on(table, self.reader.periods_met[table], source.streams)
+        with_raw = self.query.raw or source.data_type != PARAMETERS
+        if names := passed_over(self.periods, source, with_raw):
+            yield note_on_undecoded(names)
 
     def gap_notes(self) -> tuple[str, ...]:
+        """Name the gaps in its packets, if that is wanted. They are looked for only once."""
         if self._gaps is None:
-            self._gaps = self._find_gaps() if self.with_gaps and self.reader.packets_read else ()
+            self._gaps = self._find_gaps()
         return self._gaps
 
     def _find_gaps(self) -> tuple[str, ...]:
+        if not self.with_gaps or not self.reader.packets_read:
+            return ()
         source = replace(self.query.source, streams=self.held_streams())
         query = replace(self.query, source=source)
         return telemetry.gap_notes(self.view, query, self.entry, self.reader.layout.counters)
@@ -117,12 +132,16 @@ class Listing(Answer):
     def rows(self) -> Iterator[Row]: ...
 
     def chunks(self) -> Iterator[bytes]:
-        """The row that reaches the query's volume is the last."""
+        """Write the list. The row that reaches the query's volume is the last."""
         is_json = self.query.shape.form == Form.JSON
-        yield self.count(b"[" if is_json else ",".join(self.fields).encode() + b"\n")
-        rows = takewhile(lambda row: not (self.entry.count and self.is_full), self.rows())
+        if is_json:
+            yield self.count(b"[")
+        else:
+            yield self.count(",".join(self.fields).encode() + b"\n")
         chunk = bytearray()
-        for row in rows:
+        for row in self.rows():
+            if self.entry.count and self.is_full:
+                break
             chunk += self._line(row, is_json)
             if len(chunk) >= _CHUNK_SIZE:
                 yield bytes(chunk)
@@ -132,10 +151,13 @@ class Listing(Answer):
             yield self.count(b"]\n")
 
     def _line(self, row: Row, is_json: bool) -> bytes:
-        times = [row[name] for name in self.times if row[name] is not None]
-        row = row | {name: format_time(row[name]) for name in self.times if row[name] is not None}
+        """Write one row, and count it."""
+        times = {name: row[name] for name in self.times if row[name] is not None}
+        row = row | {name: format_time(time) for name, time in times.items()}
         if is_json:
-            line = b",\n" * bool(self.entry.count) + json.dumps({name: row[name] for name in self.fields}).encode()
+            line = json.dumps({name: row[name] for name in self.fields}).encode()
+            if self.entry.count:
+                line = b",\n" + line
         else:
             line = b",".join(csvtable.cell(row[name]) for name in self.fields) + b"\n"
-        return self.count(line, 1, min(times, default=None), max(times, default=None))
+        return self.count(line, 1, min(times.values(), default=None), max(times.values(), default=None))

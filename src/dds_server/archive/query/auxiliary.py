@@ -2,7 +2,7 @@
 
 from bisect import bisect_right
 from collections import Counter, defaultdict
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Collection, Hashable, Iterable, Sequence
 from fnmatch import fnmatchcase
 from itertools import pairwise
 from typing import IO, Any
@@ -20,22 +20,39 @@ from dds_server.model.filters import OPERATORS, Compare, Field
 from dds_server.model.refusal import Reason, Refusal
 from dds_server.model.result import Entry, Payload, Result
 
+_GZIP_LEVEL = 3
 _VERSIONS = select(auxiliary).where(
     auxiliary.c.source == bindparam("source"), ~auxiliary.c.retired, auxiliary.c.arrival <= bindparam("arrival")
 )
 
 
-def _versions_of(row: Any) -> tuple[str, int]:
-    """Files whose names differ only in the counter are versions of one another if they are valid from the same time."""
+def _file_of(row: Any) -> tuple[str, int]:
+    """Return what the versions of one file share: their name without its counter, and the start of their validity."""
     return family(row.name), row.valid_from
 
 
+def _release_of(row: Any) -> Hashable:
+    """Return what the issues of one release of a file share."""
+    return _file_of(row), version_key(row.release)
+
+
+def _oldest_counter(counters: Iterable[int]) -> int:
+    """Find the counter that came first.
+
+    A counter starts again after 99999 (18.3.2), so on its circle the oldest follows the widest gap.
+    """
+    ascending = sorted(set(counters))
+    around = [*ascending[-1:], *ascending]
+    gaps = {later: (later - earlier) % COUNTER_RANGE for earlier, later in pairwise(around)}
+    return max(gaps, key=lambda counter: gaps[counter], default=0)
+
+
 def _oldest_first(versions: list[Any]) -> list[Any]:
-    """The counter in a name starts again after 99999 (18.3.2), so on its circle the oldest follows the widest gap."""
+    """Sort the versions of one file by release, then by issue, then as they came."""
+    if len(versions) == 1:
+        return versions
     counters = {row.id: int(row.issue) for row in versions if row.issue == AuxName.parse(row.name).issue}
-    ascending = sorted(set(counters.values()))
-    gaps = {later: (later - earlier) % COUNTER_RANGE for earlier, later in pairwise([*ascending[-1:], *ascending])}
-    oldest = max(gaps, key=lambda counter: gaps[counter], default=0)
+    oldest = _oldest_counter(counters.values())
 
     def rank(row: Any) -> tuple[Any, ...]:
         has_wrapped = counters.get(row.id, oldest) < oldest
@@ -44,14 +61,18 @@ def _oldest_first(versions: list[Any]) -> list[Any]:
     return sorted(versions, key=rank)
 
 
-def _newest(rows: Sequence[Any], group: Callable[[Any], Hashable]) -> list[Any]:
-    """The latest version in each group; and any earlier one that is stated to be valid for longer."""
+def _newest(rows: Sequence[Any], for_each: Collection[Field] = ()) -> list[Any]:
+    """Keep each file's latest version, and any earlier one that is stated to be valid for longer.
+
+    `for_each` may name the release, the issue or both. Each of their values then has a latest version of its own.
+    """
     groups = defaultdict(list)
     for row in rows:
-        groups[_versions_of(row), group(row)].append(row)
+        stated = tuple(version_key(getattr(row, field)) for field in for_each)
+        groups[_file_of(row), stated].append(row)
     found = []
     for versions in groups.values():
-        *earlier, latest = _oldest_first(versions) if len(versions) > 1 else versions
+        *earlier, latest = _oldest_first(versions)
         found.append(latest)
         covered = latest.valid_until or LATEST
         for row in reversed(earlier):
@@ -61,6 +82,56 @@ def _newest(rows: Sequence[Any], group: Callable[[Any], Hashable]) -> list[Any]:
     return found
 
 
+class _Judge:
+    """Says which of a source's files pass a query's filter. That may depend on its other files."""
+
+    def __init__(self, query: Query, rows: Sequence[Any]) -> None:
+        self._query = query
+        self._starts = [*sorted({row.valid_from for row in rows}), LATEST]
+        self._latest_releases = {_release_of(row) for row in _newest(rows)}
+        self._latest_issues = {row.id for row in _newest(rows, for_each=[Field.RELEASE])}
+
+    def passes(self, row: Any) -> bool:
+        after, until = self._query.arrivals
+        if not after < row.arrival <= until:
+            return False
+        tree = self._query.filter
+        return tree is None or bool(filters.evaluate(tree, lambda leaf: self._holds(row, leaf)))
+
+    def _holds(self, row: Any, leaf: Compare) -> bool:
+        compare = OPERATORS[leaf.operator]
+        if leaf.field == Field.VALIDITY:
+            return any(compare(time, leaf.value) for time in self._instants(row, int(leaf.value)))
+        if leaf.field == Field.CREATED:  # to the second, as a catalogue shows it
+            return bool(compare(row.created // SECOND, int(leaf.value) // SECOND))
+        text = str(leaf.value).upper()
+        if leaf.field == Field.NAME:
+            name = row.name.upper()
+            return bool(compare(name, text) or (leaf.operator == "=" and fnmatchcase(name, text or "*")))
+        if text:
+            return bool(compare(version_key(getattr(row, leaf.field)), version_key(text)))
+        return bool(compare(self._is_latest(row, leaf.field), True))  # an empty release or issue means the latest
+
+    def _is_latest(self, row: Any, field: Field) -> bool:
+        if field == Field.ISSUE:
+            return row.id in self._latest_issues
+        return _release_of(row) in self._latest_releases
+
+    def _instants(self, row: Any, time: int) -> tuple[int, int, int]:
+        """Return the first instant of a file's validity, the nearest to a time, and the last.
+
+        A comparison with that time holds for some instant of the validity just if it holds for one of these.
+        """
+        if row.valid_until:
+            end = row.valid_until
+        elif self._query.source.span_valid:
+            end = self._starts[bisect_right(self._starts, row.valid_from)]
+        else:
+            end = row.valid_from + 1
+        nearest = min(max(time, row.valid_from), end - 1)
+        return row.valid_from, nearest, end - 1
+
+
 def held_sources(view: Snapshot) -> set[str]:
     """Name the sources that have any file."""
     with view.store.database.read() as connection:
@@ -68,57 +139,31 @@ def held_sources(view: Snapshot) -> set[str]:
 
 
 def versions(view: Snapshot, source: str) -> Sequence[Any]:
+    """List the rows of all a source's files that are not retired."""
     with view.store.database.read() as connection:
         return connection.execute(_VERSIONS, {"source": source, "arrival": view.arrival}).all()
 
 
 def chosen(view: Snapshot, query: Query) -> list[Any]:
-    """Rows in order of validity. A version that the filter does not mention is the latest."""
+    """List the rows of a query's files, in order of validity. A version that the filter does not name is the latest."""
     rows = versions(view, query.source.name)
-    starts = [*sorted({row.valid_from for row in rows}), LATEST]
-    releases = {(_versions_of(row), version_key(row.release)) for row in _newest(rows, lambda row: None)}
-    issues = {row.id for row in _newest(rows, lambda row: version_key(row.release))}
-
-    def holds(row: Any, leaf: Compare) -> bool:
-        compare, text = OPERATORS[leaf.operator], str(leaf.value).upper()
-        if leaf.field == Field.VALIDITY:  # true if it holds for any instant of the validity
-            end = starts[bisect_right(starts, row.valid_from)] if query.source.span_valid else row.valid_from + 1
-            nearest = min(max(int(leaf.value), row.valid_from), (row.valid_until or end) - 1)
-            return any(compare(time, leaf.value) for time in (row.valid_from, nearest, (row.valid_until or end) - 1))
-        if leaf.field == Field.CREATED:  # to the second, as a catalogue shows it
-            return bool(compare(row.created // SECOND, int(leaf.value) // SECOND))
-        if leaf.field == Field.NAME:
-            name = row.name.upper()
-            return bool(compare(name, text) or (leaf.operator == "=" and fnmatchcase(name, text or "*")))
-        if text:
-            return bool(compare(version_key(getattr(row, leaf.field)), version_key(text)))
-        if leaf.field == Field.ISSUE:
-            return bool(compare(row.id in issues, True))
-        return bool(compare((_versions_of(row), version_key(row.release)) in releases, True))
-
-    def matches(row: Any) -> bool:
-        fresh = query.arrivals[0] < row.arrival <= query.arrivals[1]
-        return bool(fresh and (query.filter is None or filters.evaluate(query.filter, lambda leaf: holds(row, leaf))))
-
-    named = {leaf.field for leaf in filters.leaves(query.filter) if leaf.value != ""} & {Field.RELEASE, Field.ISSUE}
-    found = list(filter(matches, rows))
-    if query.arrivals[1] == LATEST:  # a subscription gets each version that arrived
-        found = _newest(found, lambda row: tuple(version_key(getattr(row, field)) for field in sorted(named)))
+    found = list(filter(_Judge(query, rows).passes, rows))
+    if query.arrivals[1] == LATEST:  # else it is a subscription, which gets each version that arrived
+        named = {leaf.field for leaf in filters.leaves(query.filter) if leaf.value != ""}
+        found = _newest(found, for_each=sorted(named & {Field.RELEASE, Field.ISSUE}))
     return sorted(found, key=lambda row: (row.valid_from, row.name, row.id))
 
 
 def entry_of(query: Query, row: Any) -> Entry:
-    version = row.release, row.issue
     return Entry(
         query.source,
-        1,
-        row.size,
-        row.valid_from,
-        row.valid_until or row.valid_from,
-        False,
-        row.name,
-        row.created,
-        version,
+        count=1,
+        size=row.size,
+        first=row.valid_from,
+        last=row.valid_until or row.valid_from,
+        filename=row.name,
+        created=row.created,
+        version=(row.release, row.issue),
     )
 
 
@@ -131,6 +176,7 @@ def entries(view: Snapshot, query: Query) -> list[Entry]:
 
 
 def result(view: Snapshot, query: Query, scratch: Scratch) -> Result:
+    """Answer with the one file that matches, or with a compressed tar file of several."""
     rows: list[Any] = []
     size = 0
     for row in chosen(view, query):
@@ -145,15 +191,19 @@ def result(view: Snapshot, query: Query, scratch: Scratch) -> Result:
 
 
 def _tar(view: Snapshot, rows: Sequence[Any], file: IO[bytes]) -> IO[bytes]:
-    """Written block by block, so that each file is checked as it passes. Two of one name get folders."""
+    """Write a compressed tar file, block by block, so that each file is checked as it passes.
+
+    Files that share a name each get a folder.
+    """
     import gzip
     import tarfile  # few answers need it, and every command would wait for it
 
     names = Counter(row.name for row in rows)
-    with gzip.GzipFile("", "wb", 3, file, mtime=0) as packed:
+    with gzip.GzipFile("", "wb", _GZIP_LEVEL, file, mtime=0) as packed:
         for row in rows:
             member = tarfile.TarInfo(row.name if names[row.name] == 1 else f"{row.id}/{row.name}")
-            member.size, member.mtime = row.size, max(row.created // SECOND, 0)
+            member.size = row.size
+            member.mtime = max(row.created // SECOND, 0)
             packed.write(member.tobuf())
             packed.writelines(auxiliary_content(view.store.auxiliary_dir, row.name, row.digest))
             packed.write(bytes(-row.size % tarfile.BLOCKSIZE))

@@ -13,19 +13,18 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from dds_server.archive.ingest.dating.layouts import IndexedOtherwise
+from dds_server.archive.query.values import packets_in
 from dds_server.archive.storage.scan import Scan, Selection
 from dds_server.archive.storage.segment import InMemory, SegmentInfo
 from dds_server.archive.storage.snapshot import Snapshot
 from dds_server.config.profile import Packets as PacketLayout
 from dds_server.errors import DdsError
-from dds_server.formats.columns import Integers, as_octets, starts_of
+from dds_server.formats.columns import Integers
 from dds_server.formats.times import MINUTE
 from dds_server.model.records import Records, Rows
 from dds_server.parameters.decoder import Decoder
 from dds_server.parameters.model import Layout
-from dds_server.parameters.packets import Packets
-from dds_server.parameters.periods import Periods
-from dds_server.parameters.raw import PADDING
+from dds_server.parameters.periods import NO_PERIOD, Periods
 
 RECENT_PACKETS = 100
 RECENT_SPAN = 60 * MINUTE
@@ -80,6 +79,7 @@ class Memory:
         self.streams: dict[int, _Stream] = {}
 
     def is_for(self, periods: Periods, layout: PacketLayout) -> bool:
+        """Say whether what it has found holds under these databases and this layout of packets."""
         same_periods = periods.starts == self.periods.starts and periods.in_force == self.periods.in_force
         return same_periods and layout == self.layout
 
@@ -93,6 +93,7 @@ class Census:
         self._apids = frozenset(apids).intersection(view.streams())
         self._deadline = time.monotonic() + patience
         self._has_advanced = False
+        """Whether it has read a stored segment. Until then it does not give up, so that each census gets further."""
         self._databases = {layout: one for one in memory.periods.databases for layout in one.layouts}
         self._layouts: dict[int, list[Layout]] = defaultdict(list)
         for layout in self._databases:
@@ -116,6 +117,14 @@ class Census:
     def extent(self, layout: Layout) -> Extent | None:
         """Find a kind's times. It reads inwards from both ends, until no other segment can reach further."""
         segments = [info for apid in self._apids.intersection(layout.apids) for info in self._segments(apid)]
+        earliest = self._earliest(layout, segments)
+        if earliest is None:
+            return None
+        latest = self._latest(layout, segments, earliest)
+        return Extent(earliest.first, latest.recent, latest.last)
+
+    def _earliest(self, layout: Layout, segments: list[SegmentInfo]) -> Extent | None:
+        """Find a kind's times in the segment that has its first packet."""
         earliest: Extent | None = None
         for info in sorted(segments, key=lambda info: info.first_time):
             if earliest and info.first_time >= earliest.first:
@@ -123,16 +132,18 @@ class Census:
             own = self._contents(info, {layout}).get(layout)
             if own and (earliest is None or own.first < earliest.first):
                 earliest = own
-        if earliest is None:
-            return None
-        latest = earliest
+        return earliest
+
+    def _latest(self, layout: Layout, segments: list[SegmentInfo], known: Extent) -> Extent:
+        """Find a kind's times in the segment that has its last packet, given those in any one segment."""
+        latest = known
         for info in sorted(segments, key=lambda info: -info.last_time):
             if info.last_time <= latest.last:
                 break
             own = self._contents(info, {layout}).get(layout)
             if own and own.last > latest.last:
                 latest = own
-        return Extent(earliest.first, latest.recent, latest.last)
+        return latest
 
     def _stream(self, apid: int) -> _Stream:
         return self._memory.streams.setdefault(apid, _Stream())
@@ -181,7 +192,8 @@ class Census:
         for records in self._records(info, services):
             for layout, times in self._times_by_kind(records, possible):
                 firsts.setdefault(layout, int(times[0]))
-                lasts[layout] = np.append(lasts.get(layout, _NO_TIMES), times[-RECENT_PACKETS:])[-RECENT_PACKETS:]
+                recent = np.append(lasts.get(layout, _NO_TIMES), times[-RECENT_PACKETS:])
+                lasts[layout] = recent[-RECENT_PACKETS:]
         found = {layout: _extent(first, lasts[layout]) for layout, first in firsts.items()}
         return _Contents(ruled_out.union(possible), found)
 
@@ -202,9 +214,9 @@ class Census:
     def _times_by_kind(self, records: Records, layouts: list[Layout]) -> Iterator[tuple[Layout, Integers]]:
         """Give each kind that some of these packets have, by the database of their time, with their times."""
         periods = self._memory.periods
-        packets = _packets(records, self._memory.layout)
+        packets = packets_in(records, self._memory.layout)
         numbers = periods.numbers_at(packets.times)
-        for number in np.unique(numbers[numbers >= 0]).tolist():
+        for number in np.unique(numbers[numbers != NO_PERIOD]).tolist():
             judge = Decoder(packets[np.flatnonzero(numbers == number)])
             for layout in layouts:
                 if self._databases[layout] is periods.in_force[number]:
@@ -219,18 +231,11 @@ def _key(info: SegmentInfo) -> tuple[str, int]:
 
 def _extent(first: int, last_times: Integers) -> Extent:
     last = int(last_times[-1])
-    return Extent(first, int(last_times[last_times >= last - RECENT_SPAN][0]), last)
+    recent = last_times[last_times >= last - RECENT_SPAN]
+    return Extent(first, int(recent[0]), last)
 
 
 def _of_services(rows: Rows, services: Services) -> Rows:
-    wanted = [kind << 8 | subtype for kind, subtype in services]
-    return rows.compress(np.isin(rows["type"].astype(np.int64) << 8 | rows["subtype"], wanted))
-
-
-def _packets(records: Records, layout: PacketLayout) -> Packets:
-    rows = records.rows
-    lengths = rows["length"].astype(np.int64)
-    starts = starts_of(lengths) + records.header_size
-    sizes = lengths - records.header_size
-    has_crc = np.isin(rows["stream"], list(layout.with_crc))
-    return Packets(as_octets(records.data + PADDING), starts, sizes, rows["time"], rows["received"], has_crc)
+    wanted = [(kind << 8) | subtype for kind, subtype in services]
+    found = (rows["type"].astype(np.int64) << 8) | rows["subtype"]
+    return rows.compress(np.isin(found, wanted))

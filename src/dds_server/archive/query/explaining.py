@@ -1,6 +1,6 @@
 """All the values in one packet."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -15,7 +15,7 @@ from dds_server.parameters import limits
 from dds_server.parameters.database import ParameterDatabase, fields_of
 from dds_server.parameters.decoder import Decoder
 from dds_server.parameters.dependencies import sources_of
-from dds_server.parameters.model import Field, Group, Layout, Parameter
+from dds_server.parameters.model import Field, Group, Parameter
 from dds_server.parameters.packets import Packets
 from dds_server.parameters.periods import Periods
 from dds_server.parameters.plans import Scope
@@ -25,7 +25,10 @@ from dds_server.parameters.samples import delay_of
 from dds_server.parameters.values import TIME, Values
 
 MAX_SAMPLES = 16
-"""Of one parameter."""
+"""The most samples of one parameter that are listed."""
+
+_LEAST_WITH_EXPONENT = 1e16
+"""From here on a float is written with an exponent, and a whole number would show digits that it does not have."""
 
 
 class Judged(NamedTuple):
@@ -37,6 +40,8 @@ class Judged(NamedTuple):
 
 
 class Mark(NamedTuple):
+    """What a sample's line says of its limits."""
+
     limit: str | None = None
     limit_remark: str = ""
 
@@ -54,21 +59,34 @@ def plain(values: Values, place: int = 0) -> Any:
     (value,) = values.data[place : place + 1].tolist()
     if isinstance(value, float) and not np.isfinite(value):
         return str(value)
-    return int(value) if isinstance(value, float) and value.is_integer() and abs(value) < 1e16 else value
+    if isinstance(value, float) and value.is_integer() and abs(value) < _LEAST_WITH_EXPONENT:
+        return int(value)
+    return value
+
+
+class Scopes:
+    """Finds the repeats of each group in a decoder's packets, once."""
+
+    def __init__(self, decoder: Decoder) -> None:
+        self._found: dict[Group | None, Scope] = {None: Scope(decoder, np.arange(len(decoder.packets)))}
+
+    def of(self, group: Group | None) -> Scope:
+        """Return the scope of a group's repeats, or for None that of the packets themselves."""
+        if group and group not in self._found:
+            self._found[group] = self.of(group.parent).repeats_of(group)
+        return self._found[group]
 
 
 class _Packet:
+    """Lists the samples in one packet."""
+
     def __init__(self, decoder: Decoder, marker: Marker | None) -> None:
         self._marker = marker
-        self._scopes: dict[Group | None, Scope] = {None: Scope(decoder, np.zeros(1, np.int64))}
-
-    def _scope(self, group: Group | None) -> Scope:
-        if group and group not in self._scopes:
-            self._scopes[group] = self._scope(group.parent).repeats_of(group)
-        return self._scopes[group]
+        self._scopes = Scopes(decoder)
 
     def _places(self, field: Field) -> Sequence[int]:
-        decoder = self._scope(field.group).decoder
+        """List the places in its scope that have a field."""
+        decoder = self._scopes.of(field.group).decoder
         if field.present:
             return np.flatnonzero(decoder.is_true(field.present, keep=False)).tolist()
         return range(len(decoder.packets))
@@ -78,37 +96,70 @@ class _Packet:
         parameter = fields[0].parameter
         places = {field: self._places(field) for field in fields}
         count = sum(field.samples.count * len(own) for field, own in places.items())
-        samples = ((one, place, n) for one, own in places.items() for place in own for n in range(one.samples.count))
         lines: list[dict[str, Any]] = []
         judged: dict[int, Judged] = {}
-        for number, (field, place, sample) in enumerate(islice(samples, MAX_SAMPLES), 1):
-            scope = self._scope(field.group)
-            decoder = scope.decoder.part(np.array([place])) if field.group else scope.decoder
-            raw = plain(decoder.raw(field, sample))
-            value = None if withheld else plain(decoder.engineering(field, sample))
-            remarks = [f"sample {number} of {count}"] if count > 1 else []
+        for number, (field, place, sample) in enumerate(islice(_samples(places), MAX_SAMPLES)):
+            scope = self._scopes.of(field.group)
+            decoder = scope.decoder
+            remarks = []
+            if count > 1:
+                remarks.append(f"sample {number + 1} of {count}")
             if field.group:
-                remarks.append(f"index {'.'.join(str(numbers[place]) for numbers in scope.path)}")
-            if value is None:
-                remarks.append("not in the packet" if raw is None else withheld or "invalid or unknown")
-            about: dict[str, Any] = {"unit": parameter.unit, "description": parameter.description}
-            about["remark"] = "; ".join(remarks)
+                decoder = decoder.part(np.array([place]))
+                remarks.append("index " + ".".join(str(numbers[place]) for numbers in scope.path))
+            line = _line(decoder, field, sample, remarks, withheld)
             if withheld and parameter.limits:
-                about |= Mark(limits.State.UNKNOWN.word)._asdict()
-            elif self._marker and (state := limits.states(decoder, field, sample)).known[0]:
-                time = int(decoder.packets.times[0]) + delay_of((field, sample))
-                judged[len(lines)] = Judged(time, raw, limits.State(state.data[0]))
-            lines.append({"name": parameter.name, "value": value, "raw": raw} | about)
+                line |= Mark(limits.State.UNKNOWN.word)._asdict()
+            elif self._marker and (valid := _judged(decoder, field, sample)):
+                judged[number] = valid
+            lines.append(line)
         if self._marker and judged:
-            for place, mark in zip(judged, self._marker(parameter, list(judged.values())), strict=True):
-                lines[place] |= mark._asdict()
+            marks = self._marker(parameter, list(judged.values()))
+            for number, mark in zip(judged, marks, strict=True):
+                lines[number] |= mark._asdict()
         if self._marker and count > MAX_SAMPLES and (parameter.limits or parameter.limits_fault):
             lines[-1]["unchecked"] = count - MAX_SAMPLES
         return lines
 
 
-def _withheld(database: ParameterDatabase, parameter: Parameter, granted: Collection[int] | None) -> str | None:
-    """Say why a value is kept from the reader: its calibration uses packets that are not granted."""
+def _samples(places: Mapping[Field, Sequence[int]]) -> Iterator[tuple[Field, int, int]]:
+    """Give each field with each of its places, and the number of each of its samples there."""
+    for field, own in places.items():
+        for place in own:
+            for sample in range(field.samples.count):
+                yield field, place, sample
+
+
+def _line(decoder: Decoder, field: Field, sample: int, remarks: list[str], withheld: str | None) -> dict[str, Any]:
+    """Describe the sample at a decoder's only place. If it has no value, a last remark says why."""
+    parameter = field.parameter
+    raw = plain(decoder.raw(field, sample))
+    value = None if withheld else plain(decoder.engineering(field, sample))
+    if value is None and raw is None:
+        remarks = [*remarks, "not in the packet"]
+    elif value is None:
+        remarks = [*remarks, withheld or "invalid or unknown"]
+    return {
+        "name": parameter.name,
+        "value": value,
+        "raw": raw,
+        "unit": parameter.unit,
+        "description": parameter.description,
+        "remark": "; ".join(remarks),
+    }
+
+
+def _judged(decoder: Decoder, field: Field, sample: int) -> Judged | None:
+    """Judge the sample at a decoder's only place. Return None if it is invalid or not there."""
+    state = limits.states(decoder, field, sample)
+    if not state.known[0]:
+        return None
+    time = int(decoder.packets.times[0]) + delay_of((field, sample))
+    return Judged(time, plain(decoder.raw(field, sample)), limits.State(state.data[0]))
+
+
+def why_only_raw(database: ParameterDatabase, parameter: Parameter, granted: Collection[int] | None) -> str | None:
+    """Say why an engineering value is kept from the reader: its calibration uses packets that are not granted."""
     if granted is None or not sources_of(parameter, with_calibrations=True):
         return None
     return why_withheld(parameter.name, {database: parameter}, granted)
@@ -131,19 +182,27 @@ def values_in(
     if database is None or not is_packet(data):
         return None
     apid = PrimaryHeader.unpack(data[:HEADER_SIZE]).apid
-    columns = [np.array([value]) for value in (0, len(data), time, received, apid in clock.layout.with_crc)]
-    packets = Packets(as_octets(data + PADDING), *columns)
-    judge, matching = Decoder(packets), list[Layout]()
-    for layout in database.layouts:
-        if apid in layout.apids and judge.is_true(layout.criteria)[0]:
-            matching.append(layout)
+    packets = Packets(
+        as_octets(data + PADDING),
+        starts=np.array([0]),
+        sizes=np.array([len(data)]),
+        times=np.array([time]),
+        received=np.array([received]),
+        has_crc=np.array([apid in clock.layout.with_crc]),
+    )
+    judge = Decoder(packets)
+    matching = [layout for layout in database.layouts if apid in layout.apids and judge.is_true(layout.criteria)[0]]
     if not matching:
         return None
     fields = {parameter: own for layout in matching for parameter, own in fields_of(layout).items()}
-    packet, kind = _Packet(Decoder(packets, fields, clock), marker), f"{matching[0].id} {matching[0].title}".strip()
-    held = [own for parameter, own in fields.items() if own and not parameter.formula]
+    packet = _Packet(Decoder(packets, fields, clock), marker)
+    kind = f"{matching[0].id} {matching[0].title}".strip()
+    lines: list[dict[str, Any]] = []
     try:
-        lines = [line for own in held for line in packet.lines(own, _withheld(database, own[0].parameter, granted))]
+        for parameter, own in fields.items():
+            if own and not parameter.formula:
+                lines += packet.lines(own, why_only_raw(database, parameter, granted))
     except TooManyRepeatsError as error:
-        kind, lines = f"{kind}; {error}", []
+        kind = f"{kind}; {error}"
+        lines = []
     return {"kind": kind, "database": database.version, "parameters": lines}

@@ -19,12 +19,12 @@ _ENOUGH = "there may be more notes, which are not given"
 
 
 class FollowedTable(ValueTable):
-    """It is given the records of its `selection` a batch at a time. Its columns are those of one database."""
+    """Decodes the records of its `selection`, given a batch at a time, for as long as the databases stay the same."""
 
     def __init__(self, view: Snapshot, query: Query, config: Config) -> None:
         super().__init__(view, query, config)
         self.selection = selection_for(self.table, query)
-        if self.holder:
+        if self.holder:  # each batch has its own reader, so the remark must look it up
             self.holder = LateHolder(query.shape.fill, query.shape.changes, lambda text: self.reader.remark(text))
         self.noted: list[str] = []
         """All the notes that it has given."""
@@ -38,7 +38,9 @@ class FollowedTable(ValueTable):
             self.view = view
             self.reader = Reader(view, config.profile.packets, self.periods)
             found = self.reader.blocks_in(records, self.table, self.query)
-            yield from self.holder.held(found) if self.holder else found
+            if self.holder:
+                found = self.holder.held(found)
+            yield from found
 
     def new_notes(self) -> list[str]:
         """List the notes on the last batch that it has not given before."""

@@ -33,12 +33,13 @@ from dds_server.archive.storage.store import Store, last_arrival
 from dds_server.config.loading import Config
 from dds_server.db.tables import ingests, repeats
 from dds_server.formats.columns import Integers, Mask
-from dds_server.model.records import Records, Rows, origins
+from dds_server.model.records import Records, Rows, ingest_numbers, origins
 
 LOOK_EVERY = 0.25
 """Seconds between looks for new ingests, while no journal grows."""
 
 _AT_ONCE = 1 << 20
+"""The octets of journals that one look reads."""
 
 
 def _start(store: Store) -> Place:
@@ -50,10 +51,12 @@ def _start(store: Store) -> Place:
 
 
 class Follower:
+    """Gives a selection's packets: those in the archive, and then each as it comes."""
+
     def __init__(
         self, store: Store, config: Callable[[], Config], selection: Selection, place: Place | None = None
     ) -> None:
-        """With a place, it goes on where another follower of this selection was, or raises LostPlaceError."""
+        """Start anew, or at a place where another follower of this selection was. That may raise LostPlaceError."""
         if place:
             places.require_reachable(store, place)
         else:
@@ -72,11 +75,12 @@ class Follower:
         self._passed = dict(place.ahead)
         """By journal, the number of the next packet."""
         self._basis: object = None
+        """Stands for the state of the archive against which the journals were judged when it last took ingests."""
         self._had: Integers = np.empty(0, np.int64)
         """The origins of the records that hold packets which it has passed."""
 
     def records(self) -> Generator[Records | None, None, None]:
-        """None says that there is nothing at present. It never ends."""
+        """Give records without end, and None whenever there are none at present."""
         with closing(self.steps()) as steps:
             yield from (step for step in steps if not isinstance(step, Place))
 
@@ -91,9 +95,10 @@ class Follower:
             if recent.basis is not self._basis and self._is_judged_again(recent):
                 self._basis = recent.basis
                 yield from self._ingests(recent)
-            for records in self._journals(recent) if recent.basis is self._basis else ():
-                is_idle = False
-                yield records
+            if recent.basis is self._basis:
+                for records in self._journals(recent):
+                    is_idle = False
+                    yield records
             yield self._place()
             if is_idle:
                 yield None
@@ -112,7 +117,7 @@ class Follower:
         """Give the rest of the archive, or of a file's ingest."""
         scan = view.scan(places.from_instant(self._partway, selection))
         for records in scan.records(places.not_yet_given(self._partway, scan.rows())):
-            is_due = self._are_due(records.rows, 0)
+            is_due = self._are_due(records.rows, passed=0)
             if is_due.all():
                 yield records
             elif is_due.any():
@@ -123,7 +128,7 @@ class Follower:
         self._partway = None
 
     def _is_judged_again(self, recent: Unfolded) -> bool:
-        """Whether it is known what has become of each packet that it has passed, now that the archive has changed."""
+        """Say whether it is known what has become of each packet that it has passed, since the archive changed."""
         for name, journal in recent.journals.items():
             passed = self._passed.get(name, 0)
             is_unread = recent.is_behind and journal.end < passed
@@ -132,10 +137,11 @@ class Follower:
         return True
 
     def _has_forgotten(self, journal: OfJournal) -> bool:
-        """Whether packets of the follower's own streams have had to make room in memory."""
+        """Say whether packets of the follower's own streams have had to make room in memory."""
         return not journal.forgotten_streams.isdisjoint(self._selection.streams)
 
     def _ingests(self, recent: Unfolded) -> Iterator[Records | Place]:
+        """Give what the ingests since its last one have brought, but for the packets that it had from journals."""
         column = ingests.c
         query = select(
             column.arrival, column.at, column.stored, column.duplicates, column.journal, column.journal_count
@@ -147,7 +153,8 @@ class Follower:
         self._had = np.concatenate([np.empty(0, np.int64), *self._holders_in(recent), *self._holders_in_folds(rows)])
         for row in rows:
             passed = self._passed.get(row.journal, 0)
-            if row.stored + row.duplicates and (not row.journal or passed < row.journal_count):
+            has_packets = row.stored + row.duplicates > 0
+            if has_packets and (not row.journal or passed < row.journal_count):
                 yield from self._ingest(row, passed)
             if row.journal:
                 self._passed[row.journal] = max(passed, row.journal_count)
@@ -158,12 +165,17 @@ class Follower:
         self._passed = {name: max(self._passed.get(name, 0), one.folded) for name, one in recent.journals.items()}
 
     def _holders_in(self, recent: Unfolded) -> Iterator[Integers]:
+        """Give the origins of the holders of those duplicates that it has passed, and that are not yet folded."""
         for name, journal in recent.journals.items():
-            for batch, holders in (part.verdict for part in journal.parts):
-                yield holders[(holders != NEW) & (batch.rows["position"] < self._passed.get(name, 0))]
+            for part in journal.parts:
+                batch, holders = part.verdict
+                is_passed = batch.rows["position"] < self._passed.get(name, 0)
+                yield holders[(holders != NEW) & is_passed]
 
     def _holders_in_folds(self, rows: Sequence[Any]) -> Iterator[Integers]:
-        if not (passed := {row.arrival: count for row in rows if (count := self._passed.get(row.journal))}):
+        """Give the origins of the holders of those duplicates that it has passed, and that these ingests folded."""
+        passed = {row.arrival: self._passed[row.journal] for row in rows if self._passed.get(row.journal)}
+        if not passed:
             return
         with snapshot(self._store):
             with self._store.database.read() as connection:
@@ -171,9 +183,11 @@ class Follower:
             for info in lists:
                 if info.arrival in passed and info.last_holder > self._arrival:
                     found = read_repeats(self._store.repeats_dir, info.path)
-                    yield found["holder"][found["row"]["position"] < passed[info.arrival]]
+                    is_passed = found["row"]["position"] < passed[info.arrival]
+                    yield found["holder"][is_passed]
 
     def _ingest(self, row: Any, passed: int) -> Iterator[Records | Place]:
+        """Give one ingest's packets: a file's in delivery order, and a fold's as they came, from number `passed` on."""
         selection = replace(self._selection, arrivals=(row.arrival - 1, row.arrival))
         with as_stored(self._store, self._config()) as view:
             with self._store.database.read() as connection:
@@ -189,9 +203,10 @@ class Follower:
                 yield self._place()
 
     def _journals(self, recent: Unfolded) -> Iterator[Records]:
-        """If packets that it has not had are forgotten, their link waits for their fold.
+        """Give the journals' packets that it has not passed.
 
-        Other links then stop at a duplicate of an unfolded packet, since its holder may be one of those that wait.
+        If some of those are forgotten, their link waits for their fold. Other links then stop at a duplicate of an
+        unfolded packet, since its holder may be one of those that wait.
         """
         with_holes = {
             name
@@ -200,12 +215,15 @@ class Follower:
         }
         waiting = set()
         for name, journal in recent.journals.items():
-            passed, link = self._passed.get(name, 0), JournalName.parse(name).link
+            passed = self._passed.get(name, 0)
+            link = JournalName.parse(name).link
             if name in with_holes:
                 waiting.add(link)
             if link in waiting:
                 continue
-            end = self._next_with_unfolded_holder(journal, passed, recent.arrival) if with_holes else journal.end
+            end = journal.end
+            if with_holes:
+                end = self._next_with_unfolded_holder(journal, passed, recent.arrival)
             for part in journal.parts:
                 if part.end > passed:
                     yield from self._part(name, part, passed, end)
@@ -215,15 +233,19 @@ class Follower:
 
     def _next_with_unfolded_holder(self, journal: OfJournal, passed: int, arrival: int) -> int:
         """Find the next duplicate in its streams whose holder comes after this ingest, or else the journal's end."""
-        for batch, holders in (part.verdict for part in journal.parts if part.end > passed):
+        for part in journal.parts:
+            if part.end <= passed:
+                continue
+            batch, holders = part.verdict
             positions = batch.rows["position"]
             is_own = np.isin(batch.rows["stream"], self._streams)
-            found = positions[is_own & (positions >= passed) & (holders >> 32 > arrival)]
+            found = positions[is_own & (positions >= passed) & (ingest_numbers(holders) > arrival)]
             if len(found):
                 return int(found[0])
         return journal.end
 
     def _part(self, journal: str, part: Part, passed: int, end: int) -> Iterator[Records]:
+        """Give the new packets of one part of a journal, from number `passed` to just before `end`."""
         batch, holders = part.verdict
         first, stop = np.searchsorted(batch.rows["position"], [passed, end])
         rows = batch.rows[first:stop]
@@ -233,10 +255,15 @@ class Follower:
         if self._selection.goes_by_kind:
             require_known(self._config().profile.packets.doubts, rows.compress(is_own), self._selection)
         is_wanted = is_own & self._selection.passing(rows)
-        if len(chosen := np.flatnonzero(is_wanted & (holders[first:stop] == NEW) & self._are_due(rows, passed))):
+        is_new = holders[first:stop] == NEW
+        chosen = np.flatnonzero(is_wanted & is_new & self._are_due(rows, passed))
+        if len(chosen):
             batch = batch.take(first + chosen)
             yield Records(batch.rows, batch.records().tobytes(), batch.header_size)
 
     def _are_due(self, rows: Rows, passed: int) -> Mask:
+        """Say which rows are from number `passed` on, and hold no packet that it has passed as a duplicate."""
         is_due = rows["position"] >= passed
-        return np.asarray(is_due & ~np.isin(origins(rows), self._had) if len(self._had) else is_due)
+        if len(self._had):
+            is_due &= ~np.isin(origins(rows), self._had)
+        return np.asarray(is_due)

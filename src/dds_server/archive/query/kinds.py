@@ -15,7 +15,7 @@ from dds_server.archive.storage.segment import PAGE, InMemory, Segment, SegmentI
 from dds_server.archive.storage.store import Store
 from dds_server.config.identifiers import Doubt
 from dds_server.config.profile import Packets
-from dds_server.formats.columns import Integers, Mask, Octets, as_octets, starts_of
+from dds_server.formats.columns import Integers, Mask, Octets, as_octets
 from dds_server.model import filters
 from dds_server.model.filters import OPERATORS, Field, Filter, Join, Not
 from dds_server.model.records import Records, Rows
@@ -24,6 +24,8 @@ from dds_server.model.source import APIDS
 
 _IDENTIFIERS = frozenset({Field.P1, Field.P2})
 _OCTETS_AT_ONCE = 4 << 20
+_FEWEST_AT_ONCE = PAGE // 16
+"""So many packets are read at once, however long they are."""
 
 
 class TodaysKinds:
@@ -45,7 +47,9 @@ class TodaysKinds:
         require_known(self._layout.doubts, rows, selection)
 
     def _read_again(self, segment: Segment, rows: Rows, places: Integers) -> None:
-        at_once = max(_OCTETS_AT_ONCE // int(rows["length"].max(initial=1)), PAGE // 16)
+        """Read the packets of the rows at these places, and write their kinds into the rows."""
+        longest = int(rows["length"].max(initial=1))
+        at_once = max(_OCTETS_AT_ONCE // longest, _FEWEST_AT_ONCE)
         for first in range(0, len(places), at_once):
             some = places[first : first + at_once]
             offsets = rows["offset"][some].astype(np.int64) + segment.header_size
@@ -65,11 +69,10 @@ def _write_kinds(
 def rows_of(layout: Packets, records: Records) -> Rows:
     """Return the index rows of records that have been read, with today's kinds."""
     rows = records.rows.copy()
-    lengths = rows["length"].astype(np.int64)
     places = np.flatnonzero(rows["stream"] < len(APIDS))
     if len(places):
-        starts = starts_of(lengths)[places] + records.header_size
-        _write_kinds(layout, rows, places, as_octets(records.data), starts, lengths[places] - records.header_size)
+        bodies = records.bodies
+        _write_kinds(layout, rows, places, as_octets(records.data), bodies.starts[places], bodies.lengths[places])
     return rows
 
 
@@ -81,13 +84,14 @@ def require_known(doubts: Sequence[Doubt], rows: Rows, selection: Selection) -> 
             continue
         doubtful = rows.compress(_concerned(doubt, rows))
         passes, fails = _certainly(selection.filter, doubtful)
-        is_settled = fails if is_sampled else passes | fails
-        if not is_settled.all():
+        is_decided = fails if is_sampled else passes | fails
+        if not is_decided.all():
             advice = "ask without P1Val, P2Val and SampleRate, or have the operator run `dds check`"
             raise Refusal(Reason.NOT_SERVED, f"{doubt.why}; {advice}")
 
 
 def _concerned(doubt: Doubt, rows: Rows) -> Mask:
+    """Say which rows are of the time and the kind that a doubt is about."""
     chosen = (rows["time"] >= doubt.since) & (rows["time"] <= doubt.until)
     for column, value in zip(("type", "subtype", "stream"), doubt.kind, strict=True):
         if value is not None:

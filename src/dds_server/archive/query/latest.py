@@ -13,7 +13,7 @@ from dds_server.parameters.periods import Versions
 
 
 class Latest(Listing):
-    """A name with no sample has a row too, with no time."""
+    """Lists each name's last sample. A name with no sample has a row too, with no time."""
 
     fields = ("name", "time", "value", "raw", "unit", "limit")
     times = ("time",)
@@ -29,32 +29,43 @@ class Latest(Listing):
             found |= _last_samples(bundle, min(until + 1, LATEST))
         for name, versions in named.items():
             samples = found.get(name)
-            yield {"name": name} | self._row(versions, samples if samples and samples.times[-1] >= since else None)
+            if samples and samples.times[-1] < since:
+                samples = None
+            yield {"name": name} | self._row(versions, samples)
 
     def gap_notes(self) -> tuple[str, ...]:
         return ()
 
     def _has_nothing_new(self) -> bool:
-        """Whether it is for a schedule that goes by ingests, and those have brought none of its packets."""
+        """Say whether it is for a schedule that goes by ingests, and those have brought none of its packets."""
         query = self.query
         if query.arrivals == (0, LATEST):
             return False
         return not self.view.totals(Selection(query.source.streams, query.filter, query.arrivals)).count
 
     def _row(self, versions: Versions, samples: Samples | None) -> Row:
-        time = int(samples.times[-1]) if samples else None
+        time = value = raw = None
+        if samples:
+            time = int(samples.times[-1])
+            value, raw = samples.values_at(len(samples) - 1)
         parameter = self.periods.version_at(versions, LATEST if time is None else time)
-        state = State.UNKNOWN if parameter.limits or parameter.limits_fault else State.NONE
         if samples and samples.states.known[-1]:
             state = State(Check(self.periods, versions).states(samples.valid())[-1])
-        value, raw = samples.values_at(len(samples) - 1) if samples else (None, None)
+        elif parameter.limits or parameter.limits_fault:
+            state = State.UNKNOWN
+        else:
+            state = State.NONE
         return {"time": time, "value": value, "raw": raw, "unit": parameter.unit, "limit": state.word}
 
 
 def _last_samples(bundle: Bundle, before: int) -> dict[str, Samples]:
-    """Earlier samples are looked for only where the last is outside its limits, and may not yet count."""
+    """Find each name's last sample. If it is outside its limits, add the earlier ones that decide whether it counts."""
     found = bundle.last_before(before, dict.fromkeys(bundle.named, 0))
-    are_outside = (name for name, own in found.items() if own.states.known[-1] and own.states.data[-1] >= State.SOFT)
-    wanted = {name: count for name in are_outside if (count := in_a_row(bundle.named[name])) > 1}
+    wanted = {}
+    for name, samples in found.items():
+        is_outside = samples.states.known[-1] and samples.states.data[-1] >= State.SOFT
+        needed = in_a_row(bundle.named[name])
+        if is_outside and needed > 1:
+            wanted[name] = needed
     more = bundle.last_before(before, wanted)
     return found | {name: more[name] for name in wanted}

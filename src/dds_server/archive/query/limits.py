@@ -30,10 +30,13 @@ class _Span:
     last: int = 0
     samples: int = 0
     excess: float = -1
+    """How far the worst sample is beyond its limit."""
     worst: tuple[Any, Any] = None, None
+    """That sample's engineering value and its raw one."""
     worst_time: int = 0
 
     def add(self, samples: Samples, start: int, stop: int) -> None:
+        """Lengthen the span by the samples from `start` to just before `stop`."""
         self.last = int(samples.times[stop - 1])
         self.samples += stop - start
         worst = start + int(samples.excess.data[start:stop].argmax())
@@ -45,7 +48,7 @@ class _Span:
 
 @dataclass
 class _Counts:
-    """Of samples, by name."""
+    """Counts each name's samples."""
 
     valid: Counter[str] = field(default_factory=Counter)
     judged: Counter[str] = field(default_factory=Counter)
@@ -59,8 +62,8 @@ class _Counts:
 
     def warnings(self, named: Mapping[str, Versions]) -> Iterator[str]:
         """Say where having no span does not mean that all was inside."""
-        if unknown := +self.unknown:
-            yield f"it is not known whether {unknown.total()} samples are inside: of {some_of(unknown)}"
+        if unknown := [name for name, count in self.unknown.items() if count]:
+            yield f"it is not known whether {self.unknown.total()} samples are inside: of {some_of(unknown)}"
         if absent := [name for name in named if not self.valid[name]]:
             yield f"there is no valid sample to judge of {some_of(absent)}"
         if free := [name for name in named if self.valid[name] and not self.judged[name]]:
@@ -68,7 +71,7 @@ class _Counts:
 
 
 class LimitReport(Listing):
-    """A report with no rows says that all was inside, so it is an error only if there was no sample to judge."""
+    """Lists the spans. Having none says that all was inside, so it is an error only if there was no sample to judge."""
 
     fields = ("name", "first", "last", "samples", "level", "worst", "worst_raw", "unit")
     times = ("first", "last")
@@ -88,23 +91,39 @@ class LimitReport(Listing):
         self.warnings += counts.warnings(named)
         remark_unchecked(self, named)
         for span in sorted(spans, key=lambda span: (span.first, span.name)):
-            versions, (value, raw) = named[span.name], span.worst
-            unit = self.periods.version_at(versions, span.worst_time).unit
-            worst = {"worst": raw if value is None else value, "worst_raw": raw, "unit": "" if value is None else unit}
-            extent = {"name": span.name, "first": span.first, "last": span.last, "samples": span.samples}
-            yield extent | {"level": State(span.state).word} | worst
+            yield self._row(span, named[span.name])
+
+    def _row(self, span: _Span, versions: Versions) -> Row:
+        """Describe a span. If its worst sample has no engineering value, the raw one stands in, with no unit."""
+        value, raw = span.worst
+        unit = self.periods.version_at(versions, span.worst_time).unit
+        if value is None:
+            value = raw
+            unit = ""
+        return {
+            "name": span.name,
+            "first": span.first,
+            "last": span.last,
+            "samples": span.samples,
+            "level": State(span.state).word,
+            "worst": value,
+            "worst_raw": raw,
+            "unit": unit,
+        }
 
     def _find_spans(self, bundle: Bundle, spans: list[_Span], counts: _Counts) -> None:
+        """Add a bundle's spans to `spans`, and its samples to `counts`."""
         checks: dict[str, Check] = {}
         going_on: dict[str, _Span] = {}
-        for name, samples in bundle.samples(self.query):
-            if not len(samples := samples.valid()):
+        for name, all_samples in bundle.samples(self.query):
+            samples = all_samples.valid()
+            if not len(samples):
                 continue
             if name not in checks:
                 checks[name] = self._primed(bundle, name, samples)
             states = checks[name].states(samples)
             counts.add(name, states)
-            for start, stop in pairwise([0, *(np.flatnonzero(np.diff(states)) + 1).tolist(), len(states)]):
+            for start, stop in _runs(states):
                 span = going_on.pop(name, None)
                 if states[start] >= State.SOFT:
                     if span is None or span.state != states[start]:
@@ -118,10 +137,16 @@ class LimitReport(Listing):
     def _primed(self, bundle: Bundle, name: str, first: Samples) -> Check:
         """Make a parameter's check, which has seen the samples before the first ones if those can matter."""
         versions = bundle.named[name]
-        check, needed = Check(self.periods, versions), in_a_row(versions)
+        check = Check(self.periods, versions)
+        needed = in_a_row(versions)
+        may_go_on_a_run = needed > 1 and first.states.data[0] >= State.UNKNOWN
         may_have_earlier = self.query.filter is not None or self.query.arrivals[0] > 0
-        if needed > 1 and first.states.data[0] >= State.UNKNOWN and may_have_earlier:
-            alone = Bundle(self, {name: versions})
-            if before := alone.last_before(int(first.times[0]), {name: needed - 1}).get(name):
-                check.states(before.valid())
+        if may_go_on_a_run and may_have_earlier:
+            check.prime(Bundle(self, {name: versions}), int(first.times[0]), needed - 1)
         return check
+
+
+def _runs(states: Integers) -> Iterator[tuple[int, int]]:
+    """Give the start and the stop of each run of equal states."""
+    changes = np.flatnonzero(np.diff(states)) + 1
+    return pairwise([0, *changes.tolist(), len(states)])

@@ -55,14 +55,12 @@ def _confirmed(answer: Answer, parameter: Parameter, samples: Sequence[Judged]) 
 
 
 def _archived(answer: Answer, parameter: Parameter, times: Sequence[int]) -> dict[Judged, list[State]]:
-    """List the states that count, of the archive's valid samples at these times, under each sample by itself."""
+    """Find the archive's valid samples at these times. Give each as it is by itself, with the states that count."""
     assert parameter.limits
-    name = parameter.name
     versions = answer.periods.counterparts(parameter)
-    bundle = Bundle(answer, {name: versions})
+    bundle = Bundle(answer, {parameter.name: versions})
     check = Check(answer.periods, versions)
-    if earlier := bundle.last_before(min(times), {name: parameter.limits.samples - 1}).get(name):
-        check.states(earlier.valid())
+    check.prime(bundle, min(times), parameter.limits.samples - 1)
     found = defaultdict(list)
     for _, samples in bundle.samples(replace(answer.query, filter=window(min(times), max(times) + 1))):
         valid = samples.valid()

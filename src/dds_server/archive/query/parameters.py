@@ -22,6 +22,7 @@ from dds_server.model.refusal import Reason, Refusal
 from dds_server.model.result import Entry, Result
 from dds_server.model.source import APIDS, EVENTS, LATEST_VALUES, LIMITS, PARAMETERS, Source
 from dds_server.parameters.bands import bands_of
+from dds_server.parameters.database import ParameterDatabase
 from dds_server.parameters.periods import decoded, versions_of
 from dds_server.parameters.plots import Series
 from dds_server.parameters.tables import Column, Table
@@ -29,6 +30,7 @@ from dds_server.parameters.tables import Column, Table
 EXACT_UP_TO = 2_000_000
 """The octets of a table that an estimate works out. The rest is taken to be alike."""
 
+_NOTES_IN_A_REFUSAL = 3
 _ANSWERS: dict[str, Callable[[Snapshot, Query, Config], Answer]] = {
     PARAMETERS: ValueTable,
     LIMITS: LimitReport,
@@ -38,19 +40,30 @@ _ANSWERS: dict[str, Callable[[Snapshot, Query, Config], Answer]] = {
 
 
 def entries(view: Snapshot, query: Query, config: Config) -> list[Entry]:
+    """Count what a query would deliver, by making its answer. A long table is estimated from its start."""
     answer = _ANSWERS[query.source.data_type](view, query, config)
     for _ in answer.chunks():
         if isinstance(answer, ValueTable) and answer.entry.size > EXACT_UP_TO and query.volume is None:
-            whole = totals(answer.reader.scan(answer.table, query))
-            entry, times = answer.entry, whole.count / answer.reader.packets_read
-            more = {"count": round(entry.count * times), "size": round(entry.size * times), "last": whole.last}
-            return [replace(entry, **more, is_estimate=True)]  # type: ignore[arg-type]
-    return [answer.entry] * bool(answer.entry.count)
+            return [_estimate(answer)]
+    if not answer.entry.count:
+        return []
+    return [answer.entry]
+
+
+def _estimate(answer: ValueTable) -> Entry:
+    """Scale what a table has so far from the packets that it has read to all its packets."""
+    whole = totals(answer.reader.scan(answer.table, answer.query))
+    factor = whole.count / answer.reader.packets_read
+    so_far = answer.entry
+    count = round(so_far.count * factor)
+    size = round(so_far.size * factor)
+    return replace(so_far, count=count, size=size, last=whole.last, is_estimate=True)
 
 
 def result(view: Snapshot, query: Query, config: Config, scratch: Scratch, with_gaps: bool) -> Result:
-    """Its size must be known before it leaves, so it is made in a scratch file."""
-    answer, file = _ANSWERS[query.source.data_type](view, query, config), scratch(0)
+    """Answer a query. The size must be known before the answer leaves, so it is made in a scratch file."""
+    answer = _ANSWERS[query.source.data_type](view, query, config)
+    file = scratch(0)
     answer.with_gaps = with_gaps
     for chunk in answer.chunks():
         if query.ceiling is not None and answer.entry.size > query.ceiling:
@@ -65,11 +78,12 @@ def result(view: Snapshot, query: Query, config: Config, scratch: Scratch, with_
 
 
 def _why_nothing(answer: Answer) -> str:
-    query, read = answer.query, answer.reader.packets_read
+    query = answer.query
+    read = answer.reader.packets_read
     label = "any APID" if len(query.source.streams) == len(APIDS) else f"APID {format_numbers(query.source.streams)}"
     if read:
         nothing = f"none of the {read} packets of {label} in this span holds these parameters"
-        return "; ".join([nothing, *answer.notes()[:3]])
+        return "; ".join([nothing, *answer.notes()[:_NOTES_IN_A_REFUSAL]])
     return telemetry.why_nothing(answer.view, replace(query, source=replace(query.source, name=label)))
 
 
@@ -82,20 +96,39 @@ def delays(config: Config, source: Source) -> tuple[int, int]:
 
 def plot(view: Snapshot, config: Config, source: Source, since: int, before: int, pixels: int) -> dict[str, Any]:
     """Reduce one parameter's samples to so many pixels."""
-    answer, series = ValueTable(view, Query(source, window(since, before)), config), Series(since, before, pixels)
+    answer = ValueTable(view, Query(source, window(since, before)), config)
+    series = Series(since, before, pixels)
     if len(answer.table.columns) > 1:
         raise Refusal(Reason.MALFORMED, "a plot is of one parameter, and the pattern matches more")
     for block in answer.blocks():
         series.add(block.times, block.columns[0])
-    used, column = answer.databases(), answer.table.columns[0]
+    used = answer.databases()
+    column = answer.table.columns[0]
     parameter = column.versions.get(used[-1], column.parameter)
-    about = {"name": source.name, "description": parameter.description, "unit": answer.table.unit_of(column)}
-    span = {"since": format_time(since), "before": format_time(before), "database": versions_of(used)}
-    each = [
-        bands_of(one, database.width(one)) for database, one in decoded(column.versions).items() if database in used
-    ]
-    bands, is_all = each[0] if each and all(own == each[0] for own in each) else ([], not each)
-    undrawn = [] if is_all else ["not all of its limits can be drawn as bands; the limit report has them"]
-    notes = answer.notes() + series.notes() + undrawn
-    more = {"notes": notes, "bands": bands, "is_time": answer.table.kinds[0].kind == "M"}
-    return about | span | more | series.summary()
+    bands, are_all_drawn = _common_bands(column, used)
+    notes = answer.notes() + series.notes()
+    if not are_all_drawn:
+        notes.append("not all of its limits can be drawn as bands; the limit report has them")
+    return {
+        "name": source.name,
+        "description": parameter.description,
+        "unit": answer.table.unit_of(column),
+        "since": format_time(since),
+        "before": format_time(before),
+        "database": versions_of(used),
+        "notes": notes,
+        "bands": bands,
+        "is_time": answer.table.kinds[0].kind == "M",
+        **series.summary(),
+    }
+
+
+def _common_bands(column: Column, used: list[ParameterDatabase]) -> tuple[list[dict[str, Any]], bool]:
+    """List a column's bands, and say whether they are all its limits. Where the databases differ, it has no bands."""
+    versions = decoded(column.versions).items()
+    each = [bands_of(parameter, database.width(parameter)) for database, parameter in versions if database in used]
+    if not each:
+        return [], True
+    if any(own != each[0] for own in each):
+        return [], False
+    return each[0]

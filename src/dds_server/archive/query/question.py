@@ -19,25 +19,31 @@ from dds_server.model.source import Source
 
 @dataclass(frozen=True)
 class Query:
+    """Says which items of a source are wanted, how many, and in what shape."""
+
     source: Source
     filter: Filter | None = None
-    """Anchored."""
+    """Its times are absolute: none is still relative to the present."""
     arrivals: tuple[int, int] = (0, LATEST)
+    """It is for the ingests after the first of these numbers, up to and with the second."""
     sample_rate: int = 1
     volume: int | None = None
-    """The item that reaches this many octets is the last..."""
+    """The item that reaches this many octets is the last."""
     ceiling: int | None = None
-    """...unless it passes this many."""
+    """With a volume, an item that would pass this many octets is left out."""
     contact: int | None = None
     """Of `arrivals`, only the ingests of this contact."""
     raw: bool = False
     dataset: str | None = None
     binary: bool = False
     shape: Shape = PLAIN
-    """These four are a Request's."""
+    """These four mean what they do in a Request."""
 
     def admits(self, so_far: int, size: int) -> bool:
-        return self.volume is None or (so_far < self.volume and so_far + size <= (self.ceiling or LATEST))
+        """Say whether an item of this size may follow so many octets."""
+        if self.volume is None:
+            return True
+        return so_far < self.volume and so_far + size <= (self.ceiling or LATEST)
 
 
 class OverCeilingError(DdsError):
@@ -53,7 +59,7 @@ Scratch = Callable[[int], IO[bytes]]
 
 
 def spooled(file: IO[bytes]) -> Payload:
-    """What has been written to a scratch file."""
+    """Make a payload of what has been written to a scratch file."""
     file.flush()
     size = file.tell()
 
@@ -66,6 +72,7 @@ def spooled(file: IO[bytes]) -> Payload:
 
 @contextmanager
 def scratch_files(folder: Path, reserve: int) -> Iterator[Scratch]:
+    """Offer temporary files in a folder, which leave `reserve` octets free there and are deleted at the end."""
     with ExitStack() as files:
 
         def scratch(size: int) -> IO[bytes]:

@@ -11,7 +11,7 @@ from dds_server.config.loading import Config
 
 
 def up_to_date(store: Store, config: Config) -> AbstractContextManager[Snapshot]:
-    """It has the packets that links have received, too."""
+    """Open a view of the archive that also has the packets which links have received."""
     if not journals(store.journal_dir):
         return as_stored(store, config)
     from dds_server.archive.query.unfolded import with_journals  # it loads all of ingest, which takes a while
@@ -20,7 +20,7 @@ def up_to_date(store: Store, config: Config) -> AbstractContextManager[Snapshot]
 
 
 def as_stored(store: Store, config: Config) -> AbstractContextManager[Snapshot]:
-    """It has only the packets of finished ingests."""
+    """Open a view of the archive that has only the packets of finished ingests."""
     return _with_todays_kinds(snapshot(store), config)
 
 

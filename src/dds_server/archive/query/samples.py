@@ -22,19 +22,23 @@ from dds_server.parameters.values import Values, joined
 
 _FORMS = ("presence", "engineering", "raw", "limit", "excess")
 _NAMES_AT_ONCE = 100
-_FIRST_REACH, _LONGEST_REACH = 10 * SECOND, 30 * DAY
+_FIRST_REACH = 10 * SECOND
+_LONGEST_REACH = 30 * DAY
+_REACH_GROWTH = 4
+"""A search backwards reads a span of the first reach, and then each time one that is so many times as long."""
 
 
 @dataclass(frozen=True)
 class Samples:
-    """Of one parameter, in time order."""
+    """Some samples of one parameter, in time order."""
 
     times: Integers
     value: Values
     raw: Values
     states: Values
-    """Of each sample by itself; missing where it is invalid."""
+    """The limit state of each sample by itself. It is missing where the sample is invalid."""
     excess: Values
+    """How far each is beyond its limit."""
 
     def __len__(self) -> int:
         return len(self.times)
@@ -54,7 +58,9 @@ class Samples:
 
     def last(self, valid: int) -> "Samples":
         """Keep the very last sample, and the last so many valid ones."""
-        return self[np.union1d(np.flatnonzero(self.states.known)[-valid:], np.arange(len(self))[-1:])]
+        last_valid = np.flatnonzero(self.states.known)[-valid:]
+        very_last = np.arange(len(self))[-1:]
+        return self[np.union1d(last_valid, very_last)]
 
     def values_at(self, place: int) -> tuple[Any, Any]:
         """Return the engineering value and the raw one, as JSON can have them."""
@@ -76,14 +82,22 @@ class Check:
         self._needed = np.array([one.limits.samples if one and one.limits else 1 for one in in_force])
         """For each period, how many samples in a row must be outside."""
 
+    def prime(self, alone: "Bundle", time: int, count: int) -> None:
+        """Take in the last so many valid samples before a time, from a bundle of this one parameter."""
+        (name,) = alone.named
+        if earlier := alone.last_before(time, {name: count}).get(name):
+            self.states(earlier.valid())
+
     def states(self, samples: Samples) -> Integers:
+        """Take in the next valid samples, and return the state that counts for each."""
         numbers = np.maximum(self._periods.numbers_at(samples.times), 0)
         return self._persistence.confirm(samples.states.data, self._needed[numbers])
 
 
 def remark_unchecked(answer: Answer, named: Mapping[str, Versions]) -> None:
     """Name the parameters that may be outside a limit though they are given as inside."""
-    if partly := [name for name, versions in named.items() if any(one.limits_fault for one in versions.values())]:
+    partly = [name for name, versions in named.items() if any(one.limits_fault for one in versions.values())]
+    if partly:
         answer.warnings.append(f"some limits of {some_of(partly)} are not checked; `dds check` says why")
 
 
@@ -95,9 +109,8 @@ class Bundle:
         self.named = named
         self.table = Table(answer.periods, [Column(name, named[name], form) for name in named for form in _FORMS])
         apids = {apid for versions in named.values() for apid in apids_of(versions)}
-        self._source = replace(
-            answer.query.source, streams=tuple(sorted(apids.intersection(answer.query.source.streams)))
-        )
+        source = answer.query.source
+        self._source = replace(source, streams=tuple(sorted(apids.intersection(source.streams))))
         answer.tables.append(self.table)
 
     def samples(self, query: Query) -> Iterator[tuple[str, Samples]]:
@@ -116,27 +129,48 @@ class Bundle:
         """
         found: dict[str, Samples] = {}
         reach = _FIRST_REACH
-        while self._lacks(found, valid) and (last := self._last_packet(time)) is not None:
+        while _lacks(found, valid):
+            last = self._last_packet(time)
+            if last is None:
+                break
             since = min(last + self.table.earliest, time - 1) - reach
-            earlier: dict[str, Samples] = {}
-            for name, samples in self.samples(Query(self._source, window(since, time))):
-                earlier[name] = (earlier[name] + samples if name in earlier else samples).last(valid.get(name, 1) or 1)
-            for name, samples in earlier.items():
-                found[name] = (samples + found[name] if name in found else samples).last(valid.get(name, 1) or 1)
-            time, reach = since, min(4 * reach, _LONGEST_REACH)
+            for name, samples in self._last_between(since, time, valid).items():
+                if name in found:
+                    samples += found[name]
+                found[name] = _trimmed(samples, valid.get(name))
+            time = since
+            reach = min(_REACH_GROWTH * reach, _LONGEST_REACH)
+        return found
+
+    def _last_between(self, since: int, before: int, valid: Mapping[str, int]) -> dict[str, Samples]:
+        """Find each name's last samples in one span."""
+        found: dict[str, Samples] = {}
+        for name, samples in self.samples(Query(self._source, window(since, before))):
+            if name in found:
+                samples = found[name] + samples
+            found[name] = _trimmed(samples, valid.get(name))
         return found
 
     def _last_packet(self, time: int) -> int | None:
         """Return the time of the last packet that may have a sample before this time."""
         bound = min(time - self.table.earliest, LATEST)
-        return self._answer.view.before(self._source.streams, bound) if bound > EARLIEST else None
+        if bound <= EARLIEST:
+            return None
+        return self._answer.view.before(self._source.streams, bound)
 
-    @staticmethod
-    def _lacks(found: Mapping[str, Samples], valid: Mapping[str, int]) -> bool:
-        return any(name not in found or len(found[name].valid()) < count for name, count in valid.items())
+
+def _trimmed(samples: Samples, valid: int | None) -> Samples:
+    """Keep the very last sample, and as many valid ones as are wanted but at least one."""
+    return samples.last(valid or 1)
+
+
+def _lacks(found: Mapping[str, Samples], valid: Mapping[str, int]) -> bool:
+    """Say whether any of these names has no sample yet, or fewer valid ones than are wanted."""
+    return any(name not in found or len(found[name].valid()) < count for name, count in valid.items())
 
 
 def bundles(answer: Answer, named: Mapping[str, Versions]) -> Iterator[Bundle]:
+    """Divide parameters into bundles by their APIDs, with at most _NAMES_AT_ONCE in each."""
     by_apids = defaultdict(list)
     for name, versions in named.items():
         by_apids[tuple(apids_of(versions))].append(name)

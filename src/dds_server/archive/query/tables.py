@@ -19,6 +19,8 @@ from dds_server.parameters.writers import ColumnWriter, HapiWriter, Heading, Wri
 
 
 class ValueTable(Answer):
+    """Writes a table in the form that its query asks for."""
+
     def __init__(self, view: Snapshot, query: Query, config: Config) -> None:
         super().__init__(view, query, config)
         span = bounds(query.filter, Field.TIME)
@@ -35,11 +37,11 @@ class ValueTable(Answer):
         table = self.table
         titles = [column.title for column in table.columns]
         units = [table.unit_of(column) for column in table.columns]
-        kinds = [
-            "f" if column.is_decimal else kind.kind for column, kind in zip(table.columns, table.kinds, strict=True)
-        ]
+        kinds = []
+        for column, kind in zip(table.columns, table.kinds, strict=True):
+            kinds.append("f" if column.is_decimal else kind.kind)
         if not self.query.shape.every:
-            return Heading(titles, "".join(kinds), units, bool(table.depth))
+            return Heading(titles, "".join(kinds), units, has_index=bool(table.depth))
         return Heading(
             [f"{title}_{figure}" for title in titles for figure in statistics.FIGURES],
             "".join(map(statistics.kinds_of, kinds)),
@@ -60,10 +62,14 @@ class ValueTable(Answer):
             from dds_server.parameters.parquet import ParquetWriter
 
             return ParquetWriter(self.heading)
-        return (ColumnWriter if self.query.shape.form == Form.COLUMNS else Writer)(self.heading)
+        if self.query.shape.form == Form.COLUMNS:
+            return ColumnWriter(self.heading)
+        return Writer(self.heading)
 
     def blocks(self) -> Iterator[Block]:
-        shape, found = self.query.shape, self.reader.blocks(self.table, self.query)
+        """Give the rows: filled, thinned to their changes or reduced to statistics, if the query asks for that."""
+        shape = self.query.shape
+        found = self.reader.blocks(self.table, self.query)
         if self.holder:
             found = self.holder.held(found)
         if shape.every:
@@ -76,13 +82,15 @@ class ValueTable(Answer):
         return Block(block.times, [values.as_floats() if column.is_decimal else values for column, values in pairs])
 
     def chunks(self) -> Iterator[bytes]:
-        """The row that reaches the query's volume is the last. Only CSV can have a volume."""
-        writer, volume = self.writer(), self.query.volume
+        """Write the table. The row that reaches the query's volume is the last. Only CSV can have a volume."""
+        writer = self.writer()
+        volume = self.query.volume
         yield self.count(writer.opening())
         for block in self.blocks():
             data = writer.rows(block)
             if volume is not None and self.entry.size + len(data) >= volume:
-                data = data[: data.index(b"\n", max(volume - self.entry.size - 1, 0)) + 1]
+                last_within = max(volume - self.entry.size - 1, 0)
+                data = data[: data.index(b"\n", last_within) + 1]
                 block = block[: data.count(b"\n")]
             yield self.count(data, len(block), int(block.times[0]), int(block.times[-1]))
             if self.is_full:

@@ -25,7 +25,7 @@ _SURELY_KEPT = MAX_KEPT // 8
 
 
 class _WithJournals(Snapshot):
-    """A selection that is bounded by ingests does not see them, since they are no ingest yet."""
+    """A view that has the journals' packets too. A selection that is bounded by ingests does not see those."""
 
     def __init__(self, store: Store, layout: Packets) -> None:
         recent = read_unfolded(store, layout)
@@ -54,6 +54,7 @@ class _WithJournals(Snapshot):
         return any(extent.first_time <= until and extent.last_time >= since for extent in extents)
 
     def _segment(self, stream: int) -> SegmentInfo:
+        """Make a segment in memory of a stream's new packets, once."""
         if stream not in self._segments:
             pieces = [part.of_stream(stream).compact() for part in self._parts if stream in part.new]
             batch = in_delivery_order(joined(pieces))
@@ -63,6 +64,7 @@ class _WithJournals(Snapshot):
 
 
 def _is_too_much(store: Store, config: Config) -> bool:
+    """Say whether more waits to be folded than an answer should hold in memory."""
     if sum(journal.size for journal in journals(store.journal_dir)) <= min(MAX_IN_MEMORY, _SURELY_KEPT):
         return False
     size = sum(journal.size - start for journal, start in unfolded(store).items())
@@ -70,6 +72,7 @@ def _is_too_much(store: Store, config: Config) -> bool:
 
 
 def with_journals(store: Store, config: Config) -> AbstractContextManager[Snapshot]:
+    """Open a view with the journals' packets. If those are too many for memory, they are folded first."""
     if _is_too_much(store, config):
         with suppress(DdsError, OSError):  # the view then refuses only those whom the fault concerns
             fold(store, config)
