@@ -141,7 +141,7 @@ def test_samples_before_the_window_count_towards_a_run(site):
     states = [
         site.dds("parameters", "latest", "DET_TEMP", "--before", at(time), "--json").json for time in (4000, 5000)
     ]
-    assert [one["limit"] for (one,) in states] == ["inside", "soft-high"]
+    assert [one["limit"] for (one,) in states] == ["unconfirmed", "soft-high"]
 
 
 def test_the_latest_value_is_at_or_before_the_time(site, bench):

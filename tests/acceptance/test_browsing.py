@@ -128,6 +128,19 @@ def test_a_sample_is_marked_outside_once_enough_in_a_row_are(site):
     assert reported(site) == ["hard-high", "soft-high"]
 
 
+def test_the_latest_value_has_the_mark_of_its_packet(site):
+    limits = {"ocf": [["RUN", 2, 1, "U", "I"], ["STEPPED", 1, 2, "U", "I"]]}
+    limits["ocp"] = [["RUN", 1, "S", 10, 30], ["STEPPED", 1, "S", 10, 30], ["STEPPED", 2, "D", 0, 1]]
+    write_mib(site, pcf=[pcf("RUN"), pcf("STEPPED")], plf=[["RUN", 1, 18, 0], ["STEPPED", 1, 18, 0]], **limits)
+    site.ingest(packets([20], [40], [40]))
+    marks = {"RUN": ["inside", "unconfirmed", "soft-high"], "STEPPED": ["unknown", "soft-high", "soft-high"]}
+    with httpx.Client(base_url=f"{site.serve().url}/api/v1", auth=("ALICE", PASSWORD)) as web:
+        for name, wanted in marks.items():
+            asked = [{"name": name, "before": iso(DAY_START + second)} for second in range(3)]
+            latest = [web.get("/parameters/latest", params=one).json()[0]["limit"] for one in asked]
+            assert latest == marks_in(site, 3, name) == wanted
+
+
 @pytest.mark.parametrize("period", [0, 100])
 def test_the_samples_of_one_packet_count_towards_a_run(site, period):
     limits = {"ocf": [["A", 3, 1, "U", "I"]], "ocp": [["A", 1, "S", 10, 30]]}

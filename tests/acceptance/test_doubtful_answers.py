@@ -100,7 +100,7 @@ def test_each_period_has_its_own_run_length_and_unit(site):
     assert spans(found) == [(0, 0, 1, "soft-high", 40), (3, 5, 3, "soft-high", 33)]
     assert column(found, "unit") == ["degC", "K"]
     latest = [site.dds("parameters", "latest", "DET_TEMP", "--before", at(time), "--json").json for time in (0, 7)]
-    assert [one["limit"] for (one,) in latest] == ["soft-high", "inside"]
+    assert [one["limit"] for (one,) in latest] == ["soft-high", "unconfirmed"]
 
 
 def test_the_report_names_what_it_could_not_judge(site):

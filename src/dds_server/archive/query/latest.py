@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from dds_server.archive.query.answers import Listing, Row
+from dds_server.archive.query.marks import mark_of
 from dds_server.archive.query.samples import Bundle, Check, Samples, bundles, in_a_row, remark_unchecked
 from dds_server.archive.storage.scan import Selection
 from dds_server.config.parametersources import named_by
@@ -50,12 +51,14 @@ class Latest(Listing):
             value, raw = samples.values_at(len(samples) - 1)
         parameter = self.periods.version_at(versions, LATEST if time is None else time)
         if samples and samples.states.known[-1]:
+            by_itself = State(samples.states.data[-1])
             state = State(Check(self.periods, versions).states(samples.valid())[-1])
+            limit = mark_of(parameter, by_itself, state).limit
         elif parameter.limits or parameter.limits_fault:
-            state = State.UNKNOWN
+            limit = State.UNKNOWN.word
         else:
-            state = State.NONE
-        return {"time": time, "value": value, "raw": raw, "unit": parameter.unit, "limit": state.word}
+            limit = None
+        return {"time": time, "value": value, "raw": raw, "unit": parameter.unit, "limit": limit}
 
 
 def _last_samples(bundle: Bundle, before: int) -> dict[str, Samples]:

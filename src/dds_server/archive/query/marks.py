@@ -1,4 +1,4 @@
-"""The limit states of the samples in one packet, as the limit report has them."""
+"""What a single sample is called against its limits, in the packet view and among the latest values."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -20,10 +20,11 @@ def marks_of(answer: Answer, parameter: Parameter, samples: Sequence[Judged]) ->
     states = [sample.state for sample in samples]
     if parameter.limits and parameter.limits.samples > 1 and max(states) >= State.SOFT:
         states = _confirmed(answer, parameter, samples)
-    return [_mark(parameter, sample.state, state) for sample, state in zip(samples, states, strict=True)]
+    return [mark_of(parameter, sample.state, state) for sample, state in zip(samples, states, strict=True)]
 
 
-def _mark(parameter: Parameter, by_itself: State, state: State) -> Mark:
+def mark_of(parameter: Parameter, by_itself: State, state: State) -> Mark:
+    """Mark a valid sample, given its state by itself and the one that counts after the samples before it."""
     if parameter.limits and by_itself >= State.SOFT > state:
         why = f"{by_itself.word} by itself, and {parameter.limits.samples} samples in a row must be outside"
         return Mark(UNCONFIRMED if state == State.INSIDE else State.UNKNOWN.word, why)

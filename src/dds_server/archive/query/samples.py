@@ -95,7 +95,7 @@ class Check:
 
 
 def remark_unchecked(answer: Answer, named: Mapping[str, Versions]) -> None:
-    """Name the parameters that may be outside a limit though they are given as inside."""
+    """Name the parameters that may be outside a limit which is not checked."""
     partly = [name for name, versions in named.items() if any(one.limits_fault for one in versions.values())]
     if partly:
         answer.warnings.append(f"some limits of {some_of(partly)} are not checked; `dds check` says why")
