@@ -15,7 +15,7 @@ from dds_server.parameters.additions import Derived
 from dds_server.parameters.database import ParameterDatabase, UnknownParameterError
 from dds_server.parameters.dependencies import sources_of
 from dds_server.parameters.hapi import Form, forms_of
-from dds_server.parameters.model import Layout, Limit, Parameter
+from dds_server.parameters.model import Layout, Limit, Parameter, needs, references
 from dds_server.parameters.notes import notes_on as notes_on
 from dds_server.parameters.periods import Periods, Versions, apids_of, decoded, is_pattern
 from dds_server.parameters.tables import Column, Table
@@ -229,13 +229,36 @@ def _parameters_of(periods: Periods, source: Source, dataset: str | None) -> dic
 
 
 def apids_of_inputs(profile: Profile, source: Source, dataset: str | None = None) -> set[int]:
-    """List the APIDs that hold the inputs of a source's formulas."""
+    """List the granted APIDs that hold the inputs of a source's formulas and conditions, and their inputs in turn."""
+    periods = periods_of(profile)
+    waiting: list[Parameter] = []
+    for versions in _parameters_of(periods, source, dataset).values():
+        for parameter in decoded(versions).values():
+            waiting += _inputs_of(parameter, with_limits=source.data_type != PARAMETERS)
+    seen: set[Parameter] = set()
     found: set[int] = set()
-    for versions in _parameters_of(periods_of(profile), source, dataset).values():
-        for database, parameter in decoded(versions).items():
-            for one in sources_of(parameter, with_calibrations=True):
-                found.update(database.apids(one))
+    while waiting:
+        one = waiting.pop()
+        if one not in seen:
+            seen.add(one)
+            versions = decoded(periods.counterparts(one))
+            found.update(apids_of(versions))
+            for parameter in versions.values():
+                waiting += _inputs_of(parameter, with_limits=False)
+    if source.granted is not None:
+        found &= source.granted
     return found
+
+
+def _inputs_of(parameter: Parameter, with_limits: bool) -> list[Parameter]:
+    """List the other parameters that a value depends on directly, and perhaps those that choose its limits."""
+    found = needs(parameter)
+    if parameter.formula:
+        found += parameter.formula.references
+    if with_limits and parameter.limits:
+        for limit in parameter.limits.rows:
+            found += references(limit.applies)
+    return [reference.parameter for reference in found if reference.parameter is not parameter]
 
 
 def dataset_columns(periods: Periods, dataset: str, names: list[str]) -> list[Column]:

@@ -41,7 +41,7 @@ class Answer(ABC):
         self.view = view
         self.query = query
         self.periods = periods_or_none(config.profile)
-        self.reader = Reader(view, config.profile.packets, self.periods)
+        self.reader = Reader(view, config.profile.packets, self.periods, query.source.granted)
         self.entry = Entry(query.source, 0, 0)
         self.tables: list[Table] = []
         """The tables that it is made from."""
@@ -87,7 +87,7 @@ class Answer(ABC):
 
     def notes(self) -> list[str]:
         """List the warnings, and then each other note once. Those after the first MAX_NOTES are only counted."""
-        found = list(self.reader.remarks)
+        found = [*self.reader.notes_on_grants, *self.reader.remarks]
         if self.tables and not self.query.dataset:
             found += self._notes_on_names()
         found = list(dict.fromkeys(found))

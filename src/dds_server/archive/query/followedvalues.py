@@ -36,7 +36,7 @@ class FollowedTable(ValueTable):
             raise Refusal(Reason.UNAVAILABLE, "the parameter database has changed; follow again")
         with up_to_date(self.view.store, config) as view:
             self.view = view
-            self.reader = Reader(view, config.profile.packets, self.periods)
+            self.reader = Reader(view, config.profile.packets, self.periods, self.query.source.granted)
             found = self.reader.blocks_in(records, self.table, self.query)
             if self.holder:
                 found = self.holder.held(found)

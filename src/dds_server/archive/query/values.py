@@ -1,7 +1,7 @@
 """Decoding parameters from the archive's packets, on demand."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -17,6 +17,7 @@ from dds_server.archive.storage.snapshot import Snapshot
 from dds_server.config.profile import Packets as PacketLayout
 from dds_server.formats.columns import Integers, Mask, as_octets
 from dds_server.formats.esa.correlation import Correlation
+from dds_server.formats.text import format_numbers
 from dds_server.formats.times import DAY, EARLIEST, LATEST, MINUTE, SECOND
 from dds_server.model import filters
 from dds_server.model.filters import Compare, Field
@@ -119,12 +120,20 @@ def _choice(table: Table, query: Query) -> Choice | None:
 
 
 class Reader(Clock):
-    """Reads tables from one view of the archive, and finds there what their packets do not hold."""
+    """Reads tables from one view of the archive, and finds there what their packets do not hold.
 
-    def __init__(self, view: Snapshot, layout: PacketLayout, periods: Periods) -> None:
+    It looks for that only in the `granted` APIDs, if any are named, as though the archive had no others.
+    """
+
+    def __init__(
+        self, view: Snapshot, layout: PacketLayout, periods: Periods, granted: Collection[int] | None = None
+    ) -> None:
         super().__init__(layout, lambda: in_force(view.store))
         self._view = view
         self._periods = periods
+        self._granted = granted
+        self.notes_on_grants: dict[str, None] = {}
+        """A note for each input that was not looked for in all its APIDs."""
         self._tables: dict[_Input, Table | None] = {}
         self._found: dict[_Input, _Changes] = {}
         """For each input, what was found in the span that was last looked at."""
@@ -201,8 +210,16 @@ class Reader(Clock):
     def last(self, reference: Reference, times: Integers, otherwise: Values | None = None) -> Values:
         """Find a parameter's last value at each of these times; `otherwise` where it has none within HOLDS_FOR."""
         wanted = _Input(reference.parameter, reference.calibrated)
-        if not len(times) or not self._table(wanted):
+        table = self._table(wanted)
+        if not len(times) or not table:
             return super().last(reference, times, otherwise)
+        name = reference.parameter.name
+        granted, withheld = self._apids(table)
+        if withheld:
+            place = f"APID {format_numbers(withheld)}, which the account is not granted"
+            self.notes_on_grants[f"some values or limits depend on {name}, and it is not read from {place}"] = None
+            if not granted:
+                return super().last(reference, times, otherwise)
         samples = self._samples_for(wanted, times)
         if len(samples):
             places = np.searchsorted(samples.times, times, "right") - 1
@@ -216,9 +233,17 @@ class Reader(Clock):
             known = np.where(is_fresh, latest.known, otherwise.known)
             return Values(data, known)
         if not is_fresh.all():
-            name = reference.parameter.name
             self.remark(f"some values are empty, since they depend on {name}, which had not come for a day")
         return latest.only(is_fresh)
+
+    def _apids(self, table: Table) -> tuple[list[int], list[int]]:
+        """Divide the APIDs that hold an input into those that are granted and the others."""
+        apids = apids_of(table.columns[0].versions)
+        if self._granted is None:
+            return apids, []
+        granted = [apid for apid in apids if apid in self._granted]
+        withheld = [apid for apid in apids if apid not in self._granted]
+        return granted, withheld
 
     def _samples_for(self, wanted: _Input, times: Integers) -> Block:
         """Return an input's samples that count at these times. The archive is read only if the last ones do not do."""
@@ -265,7 +290,8 @@ class Reader(Clock):
 
     def _thinned(self, table: Table, since: int, until: int) -> Iterator[Block]:
         """Give an input's samples in a span, with few repeats. Its packets do not count as read, or as in hand."""
-        source = Source(PARAMETERS, "", Kind.PARAMETERS, "", streams=tuple(apids_of(table.columns[0].versions)))
+        granted, _ = self._apids(table)
+        source = Source(PARAMETERS, "", Kind.PARAMETERS, "", streams=tuple(granted))
         packets_read = self.packets_read
         in_hand = self._in_hand
         for block in self.blocks(table, Query(source, filters.window(since, min(until + 1, LATEST)))):

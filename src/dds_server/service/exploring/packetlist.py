@@ -43,11 +43,15 @@ def _values(view: Snapshot, config: Config, account: str, data: bytes, row: Any)
 
     granted = tuple(sorted(config.sources.granted_apids(config.settings.accounts[account].sources)))
     try:
-        report = LimitReport(view, Query(Source(LIMITS, "", Kind.PARAMETERS, "", streams=granted)), config)
+        source = Source(LIMITS, "", Kind.PARAMETERS, "", streams=granted, granted=frozenset(granted))
+        report = LimitReport(view, Query(source), config)
     except Refusal:
         return {"kind": "The parameter database cannot be loaded; tell the operator", "parameters": []}
     marker = partial(marks_of, report)
-    return values_in(report.periods, report.reader, data, int(row["time"]), int(row["received"]), marker, granted)
+    found = values_in(report.periods, report.reader, data, int(row["time"]), int(row["received"]), marker, granted)
+    if found:
+        found["notes"] = list(report.reader.notes_on_grants)
+    return found
 
 
 def packet_list(
