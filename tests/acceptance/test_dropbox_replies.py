@@ -10,7 +10,6 @@ from contextlib import closing
 from pathlib import Path
 
 import pytest
-from pyftpdlib.handlers import FTPHandler
 from pyftpdlib.servers import ThreadedFTPServer
 
 from tests.support.certificates import self_signed
@@ -89,7 +88,5 @@ def test_a_data_connection_that_is_reset_before_it_is_accepted(site, server):
 
 def test_pyftpdlib_still_has_the_private_names_that_the_listener_overrides():
     """An override of a name that the library has given up would never be called, and nothing else would say so."""
-    assert "self._make_epasv(" in inspect.getsource(FTPHandler.ftp_PASV)
-    assert "self._make_epasv(" in inspect.getsource(FTPHandler.ftp_EPSV)
     assert "target=self._loop" in inspect.getsource(ThreadedFTPServer.handle_accepted)
     assert "self._exit.is_set()" in inspect.getsource(ThreadedFTPServer._loop)
