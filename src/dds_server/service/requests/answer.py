@@ -55,6 +55,10 @@ def answer(store: Store, config: Config, request: Request, query: Query, notes: 
         yield Result(source, (Entry(source, len(entries), len(data)),), Payload.of(data), arrival=view.arrival)
 
 
+class DamageRefusal(Refusal):
+    """Says that a request needs a stored file which is damaged or missing."""
+
+
 def as_refusal(error: Exception) -> Refusal:
     """What to tell a team of a fault on our side. The log has the rest."""
     if isinstance(error, Refusal):
@@ -69,6 +73,6 @@ def as_refusal(error: Exception) -> Refusal:
         return Refusal(Reason.UNAVAILABLE, "the server's database does not match its archive; ask the operator")
     if isinstance(error, DamagedArchiveError):
         log.error("%s; run `dds archive verify`", error)
-        return Refusal(Reason.SYSTEM_ERROR, f"{error}; the operator must restore it")
+        return DamageRefusal(Reason.SYSTEM_ERROR, f"{error}; the operator must restore it")
     log.error("unexpected fault: %s", explain(error), exc_info=None if isinstance(error, OSError) else error)
     return Refusal(Reason.SYSTEM_ERROR, "an unexpected fault; the server's log has its cause")
