@@ -200,6 +200,45 @@ def test_types_that_another_profile_wrote_into_the_index_hide_no_kind(site, serv
     assert listed(serve()) == ["1"]
 
 
+def unreadable(web):
+    return [one["id"] for one in web.get("/catalog").json()["catalog"] if "damaged" in one["title"]]
+
+
+@pytest.mark.parametrize("harm", [lambda path: flip(path, 20), lambda path: path.unlink()], ids=["flipped", "missing"])
+def test_a_damaged_segment_fails_only_the_datasets_that_it_may_hold(site, serve, harm):
+    describe(site)
+    site.ingest(sent(1, sid=2), name="first.bin")
+    (segment,) = site.data.glob("segments/820/*")
+    site.ingest(sent(10) + sent(11, apid=821), name="second.bin")
+    sound = segment.read_bytes()
+    harm(segment)
+    web = serve()
+    assert (listed(web), unreadable(web)) == (["1", "2", "3"], ["2"])
+    assert segment.name in site.attention()
+    assert dates(web, "3") == at(11, 12)
+    assert web.get("/data", params=EVER | {"dataset": "3"}).text == "2014-11-12T00:00:11.000000Z,11\n"
+    for dataset in ("1", "2"):
+        for reply in (web.get(f"/info?dataset={dataset}"), web.get("/data", params=EVER | {"dataset": dataset})):
+            assert (reply.status_code, reply.json()["status"]["code"]) == (500, 1500)
+            assert "damaged or missing" in reply.text and segment.name not in reply.text
+    segment.write_bytes(sound)
+    assert (listed(web), unreadable(web), dates(web, "2")) == (["1", "2", "3"], [], at(1, 2))
+
+
+def test_a_slow_search_gets_past_a_damaged_segment(site, monkeypatch):
+    describe(site)
+    site.ingest(sent(0), name="0.bin")
+    flip(*site.data.glob("segments/820/*"), 20)
+    for second in (1, 2, 3):
+        site.ingest(sent(second * 10, sid=1 + second // 3), name=f"{second}.bin")
+    monkeypatch.setattr(datasets, "PATIENCE", 0)
+    account = site.service.config().account("ALICE")
+    with pytest.raises(Refusal, match="still being searched"):
+        datasets.catalog(site.service, account)
+    eventually(lambda: "census" not in [thread.name for thread in threading.enumerate()])
+    assert column(datasets.catalog(site.service, account), "id") == ["1", "2"]
+
+
 def test_only_the_segments_that_matter_are_read_and_each_only_once(site, serve):
     describe(site)
     segments = []
@@ -209,8 +248,7 @@ def test_only_the_segments_that_matter_are_read_and_each_only_once(site, serve):
     web = serve()
     flip(segments[1], 20)
     assert dates(web, "1") == at(0, 21)
-    unknown = web.get("/catalog")  # the damaged segment may hold SPID 2
-    assert (unknown.status_code, unknown.json()["status"]["code"]) == (500, 1500)
+    assert unreadable(web) == ["2"]  # the damaged segment may hold it
     flip(segments[1], 20)
     assert listed(web) == ["1"]
     for segment in segments:

@@ -15,9 +15,9 @@ import numpy as np
 from dds_server.archive.ingest.dating.layouts import IndexedOtherwise
 from dds_server.archive.storage.scan import Scan, Selection
 from dds_server.archive.storage.segment import InMemory, SegmentInfo
-from dds_server.archive.storage.snapshot import Snapshot
+from dds_server.archive.storage.snapshot import Snapshot, confirm_damage
 from dds_server.config.profile import Packets as PacketLayout
-from dds_server.errors import DdsError
+from dds_server.errors import DamagedArchiveError, DdsError
 from dds_server.formats.columns import Integers, as_octets, starts_of
 from dds_server.formats.times import MINUTE
 from dds_server.model.records import Records, Rows
@@ -101,17 +101,25 @@ class Census:
         with view.store.database.read() as connection:
             self._indexed_otherwise = IndexedOtherwise(connection, memory.layout)
 
-    def held(self, wanted: Collection[Layout]) -> set[Layout]:
-        """Say which of these kinds have packets. To rule one out takes all the segments of its APIDs."""
+    def held(self, wanted: Collection[Layout]) -> tuple[set[Layout], set[Layout]]:
+        """Find which of these kinds have packets, and which others may have some in a damaged segment.
+
+        To rule one out takes all the segments of its APIDs.
+        """
         found: set[Layout] = set()
+        unknown: set[Layout] = set()
         for apid, layouts in self._layouts.items():
             sought = {layout for layout in layouts if layout in wanted} - found
             for info in self._segments(apid):
                 if not sought:
                     break
-                found.update(sought.intersection(self._contents(info, sought)))
+                try:
+                    found.update(sought.intersection(self._contents(info, sought)))
+                except DamagedArchiveError as error:
+                    confirm_damage(self._view.store, error)
+                    unknown.update(sought.intersection(self._possible_in(info)))
                 sought -= found
-        return found
+        return found, unknown - found
 
     def extent(self, layout: Layout) -> Extent | None:
         """Find a kind's times. It reads inwards from both ends, until no other segment can reach further."""
@@ -154,22 +162,27 @@ class Census:
         if self._has_advanced and time.monotonic() > self._deadline:
             raise UnfinishedError("the archive is still being searched for its kinds of packet; try again shortly")
         is_stored = not isinstance(info, InMemory)  # a journal's packets make another segment each time
-        self._has_advanced |= is_stored
         with stream.reading:
             known = stream.segments.get(_key(info), _UNREAD)  # another thread may have read it meanwhile
             if sought <= known.examined:
+                self._has_advanced = True
                 return known.found
             more = self._examine(info, sought - known.examined)
             examined = known.examined | more.examined
             known = _Contents(stream.sets.setdefault(examined, examined), {**known.found, **more.found})
             if is_stored:
                 stream.segments[_key(info)] = known
+                self._has_advanced = True  # not by a damaged segment, which the next census reads again
         return known.found
+
+    def _possible_in(self, info: SegmentInfo) -> list[Layout]:
+        """List the kinds of a segment's APID in the databases of its time."""
+        in_force = self._memory.periods.between(info.first_time, info.last_time)
+        return [layout for layout in self._layouts[info.stream] if self._databases[layout] in in_force]
 
     def _examine(self, info: SegmentInfo, sought: set[Layout]) -> _Contents:
         """Read the packets that may be of these kinds. They answer for all other kinds of their services too."""
-        in_force = self._memory.periods.between(info.first_time, info.last_time)
-        possible = [layout for layout in self._layouts[info.stream] if self._databases[layout] in in_force]
+        possible = self._possible_in(info)
         ruled_out = frozenset(self._layouts[info.stream]).difference(possible)
         if sought <= ruled_out:
             return _Contents(ruled_out)

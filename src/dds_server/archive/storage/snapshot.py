@@ -209,9 +209,14 @@ def snapshot(store: Store, kind: Callable[[Store], Snapshot] = Snapshot) -> Iter
             store.require_same_database()
             yield kind(store)
     except DamagedArchiveError as error:
-        # A restart of PostgreSQL takes the readers' lock away, and a replaced file may then go while it is being read.
-        with store.database.read() as connection:
-            if error.path and not is_listed(connection, error.path):
-                raise ArchiveMovedOnError("the archive was reorganised while it was being read; try again") from None
-        note_damage(store.database, error, store.clock())
+        confirm_damage(store, error)
         raise
+
+
+def confirm_damage(store: Store, error: DamagedArchiveError) -> None:
+    """Note the damage that a reader has met. Raises ArchiveMovedOnError if the file has only been replaced."""
+    # A restart of PostgreSQL takes the readers' lock away, and a replaced file may then go while it is being read.
+    with store.database.read() as connection:
+        if error.path and not is_listed(connection, error.path):
+            raise ArchiveMovedOnError("the archive was reorganised while it was being read; try again") from None
+    note_damage(store.database, error, store.clock())

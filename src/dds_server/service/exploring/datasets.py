@@ -27,6 +27,7 @@ from dds_server.service.core import Service
 PATIENCE = 20.0
 """Seconds for which a caller waits while the archive is searched. The search then goes on without it."""
 
+_UNKNOWN = " (cannot be read: a damaged file of the archive may hold it)"
 _TIME = {"name": TIME_NAME, "type": "isotime", "units": "UTC", "fill": None, "length": TIME_LENGTH}
 
 _Found = TypeVar("_Found")
@@ -57,19 +58,23 @@ _searches: WeakKeyDictionary[Service, _Searches] = WeakKeyDictionary()
 
 
 def catalog(service: Service, account: Account) -> list[dict[str, str]]:
-    """List the datasets of which the archive holds packets."""
+    """List the datasets of which the archive holds packets. One that only a damaged segment may hold is marked."""
     config = service.config()
     periods = periods_of(config.profile)
     granted = config.sources.granted_apids(account.sources)
     apids = _held_apids(service, config, granted)
     layouts = [layout for database in periods.databases for layout in database.layouts]
     wanted = {layout for layout in layouts if not apids.isdisjoint(layout.apids) and forms_of(layout)}
-    held = _search(service, config, periods, apids, lambda census: census.held(wanted))
+    held, unknown = _search(service, config, periods, apids, lambda census: census.held(wanted))
     entries = []
-    for name in dict.fromkeys(layout.id for layout in layouts if layout in held):
+    for name in dict.fromkeys(layout.id for layout in layouts if layout in held or layout in unknown):
         dataset = _dataset(periods, name, granted)
-        if dataset and not held.isdisjoint(dataset.delays):
+        if dataset is None:
+            continue
+        if not held.isdisjoint(dataset.delays):
             entries.append({"id": name, "title": dataset.title})
+        elif not unknown.isdisjoint(dataset.delays):
+            entries.append({"id": name, "title": dataset.title + _UNKNOWN})
     return entries
 
 

@@ -20,7 +20,7 @@ from dds_server.model.refusal import Reason, Refusal
 from dds_server.model.source import PARAMETERS
 from dds_server.service.core import Service
 from dds_server.service.requests import rules
-from dds_server.service.requests.answer import as_refusal
+from dds_server.service.requests.answer import DamageRefusal, as_refusal
 from dds_server.web.downloads import CSV, OCTETS, at_once, length_headers
 from dds_server.web.faults import status_of
 from dds_server.web.identity import Caller, Core
@@ -241,6 +241,8 @@ def _as_error(service: Service, refusal: Refusal) -> HapiError:
         return HapiError(1408, refusal.detail, 429)
     if refusal.reason == Reason.UNAVAILABLE:
         return HapiError(1500, refusal.detail, 503)
+    if isinstance(refusal, DamageRefusal):
+        return HapiError(1500, "a file of the archive is damaged or missing; the operator must restore it", 500)
     return HapiError(1500, service.dialect.error(refusal.reason)[1], max(500, status_of(refusal)))
 
 
