@@ -10,6 +10,7 @@ import subprocess
 import sys
 import tomllib
 from pathlib import Path
+from unittest import mock
 
 import httpx
 import pytest
@@ -17,9 +18,11 @@ import tomlkit
 from playwright.sync_api import expect
 
 from dds_server import __version__
+from dds_server.archive.storage.store import system_clock
 from dds_server.client import Client, RequestError
 from dds_server.config import certificates
 from dds_server.errors import FormatError
+from dds_server.formats.times import DAY
 from dds_server.service.upkeep.needs import Notices
 from dds_server.service.upkeep.status import report_node, status
 from tests.acceptance.test_examples import run
@@ -118,6 +121,30 @@ def test_status_names_a_certificate_that_only_the_server_cannot_read(site, monke
         as_the_server.setattr(os, "access", lambda path, mode: False)  # root may read all
         report_node(site.service, ["web"], notices())
     assert "web.certificate: the server may not read" in "".join(status(site.service)["attention"])
+
+
+def test_a_node_loads_only_the_certificates_that_it_serves_and_only_when_they_change(site, monkeypatch, caplog):
+    of_web = Path(self_signed(site.folder / "web.pem"))
+    site.configure(ftp={"certificate": self_signed(site.folder / "ftp.pem")}, web={"certificate": str(of_web)})
+    now = system_clock()
+    monkeypatch.setattr(site.service, "clock", lambda: now)
+    worker = Notices(site.service, ["worker"])
+    web = Notices(site.service, ["web"])
+    loading = mock.Mock(wraps=certificates.server_context)
+    monkeypatch.setattr(certificates, "server_context", loading)
+    for notices in (worker, web, web):
+        notices()
+    assert (loading.call_args_list, caplog.text) == ([mock.call(of_web, of_web)], "")
+
+    now += 80 * DAY
+    web()
+    assert "web.certificate: expires at" in caplog.text and loading.call_count == 1
+
+    self_signed(of_web, days=(-9, -1))
+    loading.side_effect = [FormatError("Too many open files"), mock.DEFAULT]
+    for _ in range(3):
+        web()
+    assert "web.certificate: expired at" in caplog.text and loading.call_count == 3
 
 
 def test_a_session_goes_on_through_a_renewal(site):

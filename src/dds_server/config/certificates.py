@@ -8,7 +8,7 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Generic, NoReturn, TypeVar
+from typing import Generic, NamedTuple, NoReturn, TypeVar
 
 from dds_server.config.loading import Config, stamp_of
 from dds_server.config.settings import Listener
@@ -73,16 +73,63 @@ def unreadable_files(config: Config, name: str) -> list[Path]:
     return [path for path in dict.fromkeys(files or ()) if not os.access(path, os.R_OK)]
 
 
-def _examined(listener: str, certificate: Path, key: Path, now: int) -> Certificate:
+class Examiner:
+    """Examines one listener's certificate again and again, and loads its files only when they have changed.
+
+    Files that could not be loaded are tried each time, since the fault may pass.
+    """
+
+    def __init__(self, listener: str) -> None:
+        self._listener = listener
+        self._seen: object = None
+        self._validity: _Validity | None = None
+
+    def examine(self, config: Config, now: int) -> Certificate | None:
+        """Return the certificate's state, or None if the listener is off or has no TLS."""
+        listener = getattr(config.settings, self._listener)
+        files = _files_of(listener)
+        if not listener.enabled or not files:
+            return None
+        seen = [(path, stamp_of(path)) for path in files]
+        if self._validity is None or seen != self._seen:
+            try:
+                self._validity = _load_validity(*files)
+            except (OSError, ValueError) as error:
+                return _unusable(self._listener, error)
+            self._seen = seen
+        return _judged(self._listener, self._validity, now)
+
+
+class _Validity(NamedTuple):
+    start: int
+    ends: list[int]
+    """When each certificate of the chain expires, the listener's own first."""
+
+
+def _load_validity(certificate: Path, key: Path) -> _Validity:
+    """Read when a certificate is valid. Raises OSError or ValueError if it cannot be used with this key."""
     from cryptography import x509  # most commands do without it
 
-    try:
-        server_context(certificate, key)
-        chain = x509.load_pem_x509_certificates(certificate.read_bytes())
-    except (OSError, ValueError) as error:
-        return Certificate(listener, None, f"{listener}.certificate: cannot be used with its key: {explain(error)}")
+    server_context(certificate, key)
+    chain = x509.load_pem_x509_certificates(certificate.read_bytes())
     start = from_datetime(chain[0].not_valid_before_utc)
-    ends = [from_datetime(one.not_valid_after_utc) for one in chain]
+    return _Validity(start, [from_datetime(one.not_valid_after_utc) for one in chain])
+
+
+def _unusable(listener: str, error: Exception) -> Certificate:
+    return Certificate(listener, None, f"{listener}.certificate: cannot be used with its key: {explain(error)}")
+
+
+def _examined(listener: str, certificate: Path, key: Path, now: int) -> Certificate:
+    try:
+        validity = _load_validity(certificate, key)
+    except (OSError, ValueError) as error:
+        return _unusable(listener, error)
+    return _judged(listener, validity, now)
+
+
+def _judged(listener: str, validity: _Validity, now: int) -> Certificate:
+    start, ends = validity
     end = min(ends)
     if now < start:
         return Certificate(listener, end, f"{listener}.certificate: is not valid until {format_time(start)}")

@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Collection, Iterator
 
-from dds_server.config.certificates import LISTENERS, certificates, unreadable_files
+from dds_server.config.certificates import LISTENERS, Examiner, unreadable_files
 from dds_server.config.settings import Settings
 from dds_server.errors import DeliveryError
 from dds_server.service.core import Service
@@ -75,6 +75,7 @@ class Notices:
         self._service = service
         self._roles = roles
         self._started = service.config().settings
+        self._examiners = {name: Examiner(name) for name in LISTENERS if name in roles}
         self._logged: set[str] = set()
 
     def __call__(self) -> list[str]:
@@ -83,10 +84,13 @@ class Notices:
         if keys := waiting_for_a_restart(self._started, config.settings):
             lines.append(f"the change to {', '.join(keys)} needs a restart")
         lines += missing_passwords(config.settings, self._roles)
-        for name in (name for name in LISTENERS if name in self._roles):
+        for name in self._examiners:
             lines += [f"{name}.certificate: the server may not read {path}" for path in unreadable_files(config, name)]
-        served = [one for one in certificates(config, self._service.clock()) if one.listener in self._roles]
-        to_log = {*lines, *filter(None, (one.fault or one.warning for one in served))}
+        to_log = set(lines)
+        for examiner in self._examiners.values():
+            certificate = examiner.examine(config, self._service.clock())
+            if certificate and (line := certificate.fault or certificate.warning):
+                to_log.add(line)
         for line in sorted(to_log - self._logged):
             log.warning("%s", line)
         self._logged = to_log
