@@ -47,27 +47,23 @@ ORPHANS_STAY = timedelta(days=7)
 _DIGEST = re.compile(r"[0-9a-f]{64}")
 _IDENTITY = re.compile(r"[0-9a-f]+-[0-9a-f]+")
 _MANIFESTS = (SPARE, MANIFEST), (MANIFEST,)
+"""The paths of a backup's two manifests, in the order in which they are written."""
 _TIMEOUT = 60
 _RETRIES = 3
 
 
 class BucketSeries:
-    """Below the prefix, each installation has a folder with its objects and its backups."""
+    """A Series in a bucket. Below the prefix, each installation has a folder with its objects and its backups."""
 
     def __init__(self, target: Target) -> None:
-        """The target's address may be that of the series, of one installation's folder, or of one backup."""
+        """Open the target's address, which may be that of the series, of one installation, or of one backup."""
         self._bucket = Bucket(target, _TIMEOUT, _RETRIES)
         self._target = target
         self._address = target.url.rstrip("/")
 
     def listing(self) -> Listing:
-        if NAME.fullmatch(self._address.rpartition("/")[2]):
-            places: list[tuple[str, ...]] = [()]
-        else:
-            owners = [(), *((folder,) for folder in self._bucket.folders([]) if _IDENTITY.fullmatch(folder))]
-            places = [(*owner, name) for owner in owners for name in self._names_in(owner)]
         found = Listing()
-        for place in places:
+        for place in self._places():
             try:
                 if member := self._member(place):
                     found.members.append(member)
@@ -76,6 +72,16 @@ class BucketSeries:
             except DdsError as error:
                 found.unreadable["/".join([self._address, *place])] = str(error)
         return found
+
+    def _places(self) -> list[list[str]]:
+        """List the paths below the address at which there may be a backup."""
+        if NAME.fullmatch(self._address.rpartition("/")[2]):
+            return [[]]
+        identities = [folder for folder in self._bucket.folders([]) if _IDENTITY.fullmatch(folder)]
+        places = [[name] for name in self._names_in([])]
+        for identity in identities:
+            places += [[identity, name] for name in self._names_in([identity])]
+        return places
 
     def _names_in(self, owner: Sequence[str]) -> list[str]:
         return [name for name in self._bucket.folders(owner) if NAME.fullmatch(name)]
@@ -86,7 +92,8 @@ class BucketSeries:
         sizes = self._bucket.sizes(place)
         present = [path for path in _MANIFESTS if "/".join(path) in sizes]
         for path in present:
-            if manifest := unpack_manifest(b"".join(self._bucket.get([*place, *path], sizes["/".join(path)])), address):
+            content = b"".join(self._bucket.get([*place, *path], sizes["/".join(path)]))
+            if manifest := unpack_manifest(content, address):
                 return Member(address, manifest)
         if present:
             raise DdsError(f"{address} has no sound manifest; delete that folder")
@@ -129,16 +136,24 @@ class BucketSeries:
             return
         newest = max(one.modified for one in stored)
         for one in stored:
-            if one.path not in needed and (one.path in released or one.modified + ORPHANS_STAY <= newest):
+            if one.path in needed:
+                continue
+            is_old = one.modified + ORPHANS_STAY <= newest
+            if one.path in released or is_old:
                 self._bucket.delete([identity, OBJECTS, one.path])
 
     def _needed_by(self, identity: str) -> set[str | None]:
-        kept = filter(None, (self._member([identity, name]) for name in self._names_in([identity])))
-        return {digest for member in kept for digest in member.manifest.files.values()}
+        """Collect the digests that an installation's backups name."""
+        needed: set[str | None] = set()
+        for name in self._names_in([identity]):
+            if member := self._member([identity, name]):
+                needed.update(member.manifest.files.values())
+        return needed
 
     def lacking(self, address: str) -> list[str]:
         *_, identity, name = address.split("/")
-        if not (member := self._member([identity, name])):
+        member = self._member([identity, name])
+        if member is None:
             raise DdsError("it is gone")
         stored = self._bucket.sizes([identity, OBJECTS])
         return [path for path, digest in member.manifest.files.items() if digest not in stored]
@@ -156,16 +171,19 @@ class _Installation:
     def __init__(self, target: Target) -> None:
         self._bucket = Bucket(target, _TIMEOUT, _RETRIES)
         self._sizes = self._bucket.sizes([OBJECTS])
-        """By digest."""
+        """The size of each object, by its digest."""
 
     def _content(self, digest: str) -> Iterator[bytes]:
         return self._bucket.get([OBJECTS, digest], self._sizes[digest])
 
     def _is_sound(self, digest: str) -> bool:
+        """Say whether an object is there, and has the digest that names it."""
+        if digest not in self._sizes:
+            return False
         hasher = hashlib.sha256()
-        for chunk in self._content(digest) if digest in self._sizes else ():
+        for chunk in self._content(digest):
             hasher.update(chunk)
-        return digest in self._sizes and hasher.hexdigest() == digest
+        return hasher.hexdigest() == digest
 
     def upload(self, folder: Path, time: int, manifest: Manifest, tell: Tell) -> str:
         """Upload what the bucket lacks of a backup, read that back, and then upload the manifest. Returns its name."""
@@ -173,20 +191,22 @@ class _Installation:
         shared = [digest for digest, path in files.items() if self._sizes.get(digest) == path.stat().st_size]
         if damaged := self._damaged_among(shared):
             tell(f"{len(damaged)} objects of earlier backups were damaged in the bucket, and are uploaded again.")
-        new = files.keys() - set(shared) | damaged
+        new = (files.keys() - set(shared)) | damaged
         for digest in new:
             self._put(digest, files[digest])
-        content = manifest.pack()
         name = next(name for name in names_from(time) if not self._bucket.sizes([name]))
-        for path in _MANIFESTS:
-            self._bucket.put([name, *path], [content], lambda: None, len(content))
-            if b"".join(self._bucket.get([name, *path], len(content))) != content:
-                raise DdsError("the manifest did not read back from the bucket as it was sent")
+        self._put_manifests(name, manifest.pack())
         for digest in files.keys() - self._bucket.sizes([OBJECTS]).keys():  # another's `keep` took it meanwhile
             self._put(digest, files[digest])
         size = format_size(sum(self._sizes[digest] for digest in new))
         tell(f"Uploaded {len(new)} objects, {size}; {len(files) - len(new)} were there already.")
         return name
+
+    def _put_manifests(self, name: str, content: bytes) -> None:
+        for path in _MANIFESTS:
+            self._bucket.put([name, *path], [content], lambda: None, len(content))
+            if b"".join(self._bucket.get([name, *path], len(content))) != content:
+                raise DdsError("the manifest did not read back from the bucket as it was sent")
 
     def _put(self, digest: str, path: Path) -> None:
         self._sizes[digest] = path.stat().st_size
@@ -196,7 +216,7 @@ class _Installation:
             raise DdsError(f"{path.name} did not read back from the bucket as it was sent")
 
     def _damaged_among(self, digests: list[str]) -> set[str]:
-        """Read some of these objects; and all of them, if one is damaged."""
+        """Find damaged objects among these. It reads a sample, and all of them if that has a damaged one."""
         to_read = max(REREAD_AT_LEAST, sum(self._sizes[digest] for digest in digests) // REREAD_SHARE)
         damaged: set[str] = set()
         for digest in random.sample(digests, len(digests)):
@@ -211,14 +231,16 @@ class _Installation:
         """Read each object against its digest. What the files hold was checked before they were uploaded."""
         files = {name: digest for name, digest in member.manifest.files.items() if digest}
         unsound = {digest for digest in set(files.values()) if not self._is_sound(digest)}
-        faults = [
-            f"{name} is {'damaged' if digest in self._sizes else 'missing'}"
-            for name, digest in files.items()
-            if digest in unsound
-        ]
+        faults = []
+        for name, digest in files.items():
+            if digest in unsound:
+                state = "damaged" if digest in self._sizes else "missing"
+                faults.append(f"{name} is {state}")
         faults += self._faults_of_manifests(member)
         faults += [f"when the backup was made, {fault}" for fault in member.manifest.faults]
-        listed = () if files[TABLES] in unsound else self._contents(files[TABLES]).files.values()
+        if files[TABLES] in unsound:
+            return BackupCheck(len(files), 0, faults)
+        listed = self._contents(files[TABLES]).files.values()
         sound = {name for name, digest in files.items() if digest not in unsound}
         segments = [file for file in listed if folder_of(file.name) == SEGMENTS and f"{DATA}/{file.path}" in sound]
         return BackupCheck(len(files), sum(file.count for file in segments), faults)

@@ -1,6 +1,6 @@
 """Reading a whole backup, to know that it would restore."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -22,23 +22,27 @@ class Contents:
     """What a backup's tables say that it holds."""
 
     files: dict[str, Listed] = field(default_factory=dict)
-    """By path."""
+    """The archive's files, by path."""
     folded: dict[str, int] = field(default_factory=dict)
     """By journal, the offset up to which the segments have it."""
     ingests: dict[int, Row] = field(default_factory=dict)
     """By number, the columns that tell one history from another."""
     losses: list[str] = field(default_factory=list)
     unreadable: int = 0
+    """How many lines of the tables are damaged."""
 
     @classmethod
     def of(cls, tables: Path | None) -> "Contents":
+        """Read a backup's file of tables. Without one, the contents are empty."""
         found = cls()
-        if tables:
-            with tables.open("rb") as lines:
-                for entry in rows_in(lines):
-                    found.unreadable += entry is None
-                    if entry:
-                        found._enter(*entry)
+        if tables is None:
+            return found
+        with tables.open("rb") as lines:
+            for entry in rows_in(lines):
+                if entry is None:
+                    found.unreadable += 1
+                else:
+                    found._enter(*entry)
         return found
 
     def _enter(self, table: Table, row: Row) -> None:
@@ -55,9 +59,11 @@ class Contents:
 
 @dataclass
 class BackupCheck:
+    """What the reading of a whole backup has found."""
+
     files: int = 0
     records: int = 0
-    """Of the segments that are sound."""
+    """How many records the sound segments hold."""
     faults: list[str] = field(default_factory=list)
 
 
@@ -77,24 +83,40 @@ def count_files(data_dir: Path, files: list[Listed], sound: Tallies, progress: C
 
 def check_backup(folder: Path, progress: Callable[[int], None] = lambda files: None) -> BackupCheck:
     """Check each file against the manifest, and each of the archive's against the tables and its own checksums."""
-    backup, balance = Backup(folder), Balance()
+    backup = Backup(folder)
     contents = Contents.of(backup.sound_copy(TABLES))
-    of_archive = count_files(backup.data_dir, list(contents.files.values()), balance.after, progress)
+    of_archive = count_files(backup.data_dir, list(contents.files.values()), Balance().after, progress)
     faults = [*backup.faults, *of_archive.values()]
-    for name, digest in backup.manifest.files.items():
-        is_named = name.removeprefix(f"{DATA}/") in of_archive
-        if digest and not is_named and digest_of(folder / name) != digest:
-            has_twin = name.startswith(f"{SPARE}/") or backup.sound_copy(name)
-            faults.append(backup.fault_of(name) + ("; a restore does without it" if has_twin else ""))
+    faults += _faults_by_digest(backup, of_archive)
     if contents.unreadable:
         faults.append(f"{contents.unreadable} lines of {TABLES} are damaged")
-    for journal in journals(backup.data_dir / "journal"):
-        is_readable = digest_of(journal.path) is not None  # else it is named already
-        if is_readable and (octets := journal.survey(contents.folded.get(journal.name, 0))[0]):
-            faults.append(damaged_journal(journal, octets).detail)
+    faults += _faults_of_journals(backup, contents)
     lost_before = [*contents.losses, *(missing_journal(name).detail for name in backup.manifest.missing_journals)]
     faults += [f"before the backup was made, {detail}" for detail in lost_before]
     faults += [doubt.detail for doubt in backup.doubts]
     sound = [file for path, file in contents.files.items() if path not in of_archive]
     records = sum(file.count for file in sound if folder_of(file.name) == SEGMENTS)
     return BackupCheck(len(backup.manifest.files), records, faults)
+
+
+def _faults_by_digest(backup: Backup, already_named: Collection[str]) -> Iterator[str]:
+    """Name the files that lack the manifest's digest, but for these paths of the data folder."""
+    for name, digest in backup.manifest.files.items():
+        if not digest or name.removeprefix(f"{DATA}/") in already_named:
+            continue
+        if digest_of(backup.folder / name) == digest:
+            continue
+        if name.startswith(f"{SPARE}/") or backup.sound_copy(name):
+            yield f"{backup.fault_of(name)}; a restore does without it"
+        else:
+            yield backup.fault_of(name)
+
+
+def _faults_of_journals(backup: Backup, contents: Contents) -> Iterator[str]:
+    """Name the journals that are damaged in a part that is not yet folded."""
+    for journal in journals(backup.data_dir / "journal"):
+        if digest_of(journal.path) is None:  # it cannot be read, and is named already
+            continue
+        damaged_octets = journal.survey(contents.folded.get(journal.name, 0))[0]
+        if damaged_octets:
+            yield damaged_journal(journal, damaged_octets).detail

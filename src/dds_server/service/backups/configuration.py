@@ -21,10 +21,14 @@ def _plain(path: Path) -> Path:
 
 
 def files_of(config: Config) -> dict[str, Path]:
-    """Each file of the configuration, by its name in a backup."""
-    profile, home = config.profile, _plain(config.path).parent
-    paths = [*config.files, *(profile.parameters.files() if profile.parameters else ())]
-    paths += profile.media.descriptions.glob("*.txt") if profile.media.descriptions else ()
+    """Find each file of the configuration, by its name in a backup."""
+    profile = config.profile
+    home = _plain(config.path).parent
+    paths = list(config.files)
+    if profile.parameters:
+        paths += profile.parameters.files()
+    if profile.media.descriptions:
+        paths += profile.media.descriptions.glob("*.txt")
     found = {SETTINGS: config.path}
     for path in paths:
         place = _plain(path)
@@ -55,57 +59,72 @@ class RestoredConfiguration:
 
     def _old_place(self, name: str) -> Path:
         folder, _, rest = name.partition("/")
-        return (self._old_home if folder == CONFIG else Path("/")) / rest
+        if folder == CONFIG:
+            return self._old_home / rest
+        return Path("/") / rest
 
     def _new_place(self, name: str) -> Path:
         return self._config_path.parent / name.removeprefix(f"{CONFIG}/")
 
     def is_wanted(self) -> bool:
-        """Whether there is no dds.toml, or just the backup's own, which an interrupted restore may have left."""
+        """Say whether there is no dds.toml, or just the backup's own, which an interrupted restore may have left."""
         if not self._config_path.exists():
             return True
         return digest_of(self._config_path) == self._backup.manifest.files.get(SETTINGS)
 
     def bring_the_others(self) -> None:
-        """All but dds.toml, which comes last since it makes the folder an installation."""
+        """Bring back all files but dds.toml, which comes last since it makes the folder an installation."""
         for name in self._names:
             if self._is_still_there(name):
                 continue
             place = self._new_place(name)
             copy = self._backup.sound_copy(name)
             if copy and place.exists():
-                if digest_of(place) != digest_of(copy) and place.read_bytes() != b"".join(self._content(name, copy)):
+                if not self._is_restored(place, name, copy):
                     self.notes.append(f"{place} is kept, but is not as in the backup, whose copy is {copy}")
             elif copy:
                 write_file(place, self._content(name, copy))
             elif not place.exists():
                 self.faults.append(f"in the backup, {self._backup.fault_of(name)}")
 
+    def _is_restored(self, place: Path, name: str, copy: Path) -> bool:
+        """Say whether a file is as the backup has it, or as a restore would write it."""
+        if digest_of(place) == digest_of(copy):
+            return True
+        return place.read_bytes() == b"".join(self._content(name, copy))
+
     def _content(self, name: str, copy: Path) -> Iterable[bytes]:
-        return [self.redirected(name, copy)] if name.lower().endswith(".toml") else blocks(copy)
+        if name.lower().endswith(".toml"):
+            return [self.redirected(name, copy)]
+        return blocks(copy)
+
+    def _has_all_from_outside(self) -> bool:
+        return all(path.exists() for path in self._from_outside)
 
     def _is_still_there(self, name: str) -> bool:
-        """Whether a file from outside is unchanged, with the installation restored to its old place."""
+        """Say whether a file from outside is unchanged, with the installation restored to its old place."""
         is_at_home = self._config_path.parent == self._old_home and name.startswith(f"{OUTSIDE}/")
         is_same = digest_of(self._old_place(name)) == self._backup.manifest.files[name]
-        return is_at_home and is_same and all(path.exists() for path in self._from_outside)
+        return is_at_home and is_same and self._has_all_from_outside()
 
     def redirected(self, name: str, copy: Path) -> bytes:
-        """A TOML file's content, with its paths pointed at the restored files where they would lead to nothing."""
+        """Return a TOML file's content, with each path that would lead to nothing pointed at the restored file."""
         content = copy.read_bytes()
         try:
             document = tomlkit.parse(decode(content))
         except (TOMLKitError, ValueError):
             return content
-        old_folder, new_folder = self._old_place(name).parent, self._new_place(name).parent
+        old_folder = self._old_place(name).parent
+        new_folder = self._new_place(name).parent
         has_changed = False
         for holder, key, is_folder in list(_texts(document)):
             named = Path(os.path.expanduser(str(holder[key]).strip()))  # noqa: PTH111 - it takes any text
-            was, now = _plain(old_folder / named), _plain(new_folder / named)
+            was = _plain(old_folder / named)
+            now = _plain(new_folder / named)
             restored = self._restored_folder(was) if is_folder else self._moves.get(was)
             if not restored or restored == now:
                 continue
-            is_incomplete = restored.suffix.lower() == ".toml" and not all(map(Path.exists, self._from_outside))
+            is_incomplete = restored.suffix.lower() == ".toml" and not self._has_all_from_outside()
             if now.exists() and not is_incomplete:
                 self._compare(was, now)
             else:
@@ -115,19 +134,25 @@ class RestoredConfiguration:
         return tomlkit.dumps(document).encode() if has_changed else content
 
     def _restored_folder(self, was: Path) -> Path | None:
+        """Find where the files of a folder are restored to, if the backup has any."""
         return next((new.parent for old, new in self._moves.items() if old.parent == was), None)
 
     def _compare(self, was: Path, now: Path) -> None:
         """Say so if what a setting names is there, but is not what the backup has."""
         for name in self._names:
             old = self._old_place(name)
-            here = now / old.name if old.parent == was else now
-            if was in (old, old.parent) and digest_of(here) != self._backup.manifest.files[name]:
+            if was == old.parent:
+                here = now / old.name
+            elif was == old:
+                here = now
+            else:
+                continue
+            if digest_of(here) != self._backup.manifest.files[name]:
                 self.notes.append(f"{here} is used, but is not as in the backup, whose copy is {self._new_place(name)}")
 
 
 def _texts(holder: Any, within: str = "") -> Iterator[tuple[Any, Any, bool]]:
-    """Each string of a TOML document: its table or array, its key there, and whether that key names a folder."""
+    """Find each string of a TOML document: its table or array, its key there, and whether that key names a folder."""
     items = holder.items() if isinstance(holder, MutableMapping) else enumerate(holder)
     for key, value in items:
         setting = key.lower() if isinstance(key, str) else within

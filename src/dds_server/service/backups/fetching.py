@@ -20,6 +20,8 @@ _NO_LEDGER = Loss(
 
 
 class Fetcher:
+    """Brings a backup's files into a data folder, and keeps account of those that it cannot have."""
+
     def __init__(self, backup: Backup, store: Store, mark: Mark, has_lost_its_ledger: bool) -> None:
         self._backup = backup
         self._store = store
@@ -28,7 +30,7 @@ class Fetcher:
         self.causes: dict[str, str] = {}
         """By path, why a file of the archive could not be had."""
         self.losses: list[Loss] = []
-        """Of the other files. The mark has those that the fetching itself hides."""
+        """What is lost of the other files. The mark has the losses whose traces the fetching itself covers."""
         self.warnings: list[str] = []
 
     def fetch(self, known: Entries, takes_all: bool) -> None:
@@ -57,8 +59,10 @@ class Fetcher:
         if not _fault_in(self._store.data_dir, file):
             return
         if fault := _fault_in(self._backup.data_dir, file):
-            is_in_backup = f"{DATA}/{file.path}" in self._backup.manifest.files
-            self.causes[file.path] = f"in the backup, {fault}" if is_in_backup else _REPLACED_SINCE
+            if f"{DATA}/{file.path}" in self._backup.manifest.files:
+                self.causes[file.path] = f"in the backup, {fault}"
+            else:
+                self.causes[file.path] = _REPLACED_SINCE
             self._keep_in_quarantine(f"{DATA}/{file.path}")
             return
         if place.exists():
@@ -77,11 +81,13 @@ class Fetcher:
             self._fetch_listed(file)
 
     def _keep_in_quarantine(self, name: str) -> None:
-        """Most of a damaged file can still be read by hand."""
-        if (path := self._backup.folder / name).is_file():
+        """Put what can be read of a damaged file into quarantine. Most of it can still be used by hand."""
+        path = self._backup.folder / name
+        if path.is_file():
             write_file(self._store.quarantine_dir / f"backup-{path.parent.name}-{path.name}", salvaged(path))
 
     def _fetch_other(self, name: str) -> None:
+        """Bring a file that is neither a journal nor listed by the archive, unless the folder has one."""
         if self._place_of(name).exists():
             return
         if copy := self._backup.sound_copy(name):
@@ -91,8 +97,12 @@ class Fetcher:
             self._keep_in_quarantine(name)
 
     def _fetch_journal(self, name: str) -> None:
-        """A journal only grows, so one in the folder has more than the backup's, which can mend its beginning."""
-        place, copy = self._place_of(name), self._backup.sound_copy(name)
+        """Bring a journal that the folder lacks.
+
+        A journal only grows, so one in the folder has more than the backup's, which can only mend its beginning.
+        """
+        place = self._place_of(name)
+        copy = self._backup.sound_copy(name)
         if place.exists():
             ours = next((journal for journal in journals(place.parent) if journal.path == place), None)
             if copy and ours:
@@ -109,6 +119,7 @@ class Fetcher:
             name_card(place).touch()
 
     def _mend_journal(self, ours: Journal, copy: Path) -> None:
+        """Put the backup's copy in place of a journal's beginning, if the journal is cut short or damaged."""
         size = copy.stat().st_size
         if ours.size < size and _may_have_grown(copy):
             fault = f"the journal {ours.name} was cut short; it may have had packets that came after the backup"
@@ -118,7 +129,7 @@ class Fetcher:
 
 
 def _may_have_grown(journal: Path) -> bool:
-    """Whether a backup's journal was still open when it was copied."""
+    """Say whether a backup's journal was still open when it was copied."""
     return not journal.read_bytes().endswith(tuple(MARKS.values()))
 
 

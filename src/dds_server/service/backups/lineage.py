@@ -13,7 +13,7 @@ Log = dict[int, Row]
 
 
 def is_folder_older(backup: Backup, ledger: Entries) -> bool:
-    """Whether the backup knows more than the folder's ledger. Raises if each knows what the other does not.
+    """Say whether the backup knows more than the folder's ledger. Raises if each knows what the other does not.
 
     One identity does not prove one history: a plain copy of an installation has it too, and so has a snapshot.
     """
@@ -29,7 +29,9 @@ def is_folder_older(backup: Backup, ledger: Entries) -> bool:
     else:
         is_backup_ahead = _is_ahead(saved.ingests, ledger.ingests, may_lack_rows=bool(ledger.unreadable))
     ancestries = {ancestry(identity) for identity in (ledger.stamp.identity, manifest.identity) if identity}
-    if len(ancestries) > 1 or _contradict(ledger.ingests, saved.ingests) or (is_backup_ahead and is_folder_ahead):
+    is_another_archive = len(ancestries) > 1
+    are_both_ahead = is_backup_ahead and is_folder_ahead
+    if is_another_archive or are_both_ahead or _contradict(ledger.ingests, saved.ingests):
         raise _diverged(backup)
     return is_backup_ahead
 
@@ -42,14 +44,25 @@ def _diverged(backup: Backup) -> UsageError:
 
 
 def _is_ahead(one: Log, other: Log, may_lack_rows: bool) -> bool:
-    """Whether one has an ingest that the other lacks, or has undone one that the other has not."""
+    """Say whether one has an ingest that the other lacks, or has undone one that the other has not.
+
+    If the other `may_lack_rows` through damage, only an ingest after its last one counts as lacking.
+    """
     last = max(other, default=0)
-    has_more = any(number > last or not may_lack_rows for number in one.keys() - other.keys())
-    undone = (number for number in one.keys() & other.keys() if one[number].get("undone_at"))
-    return has_more or any(not other[number].get("undone_at") for number in undone)
+    for number, row in one.items():
+        if number in other:
+            if row.get("undone_at") and not other[number].get("undone_at"):
+                return True
+        elif number > last or not may_lack_rows:
+            return True
+    return False
 
 
 def _contradict(one: Log, other: Log) -> bool:
-    """Whether they give one number to two ingests. A row that a rebuild made up for a lost one proves nothing."""
-    pairs = ((one[number], other[number]) for number in one.keys() & other.keys())
-    return any(ours["at"] != theirs["at"] and NOT_KNOWN not in (ours["name"], theirs["name"]) for ours, theirs in pairs)
+    """Say whether they give one number to two ingests. A row that a rebuild made up for a lost one proves nothing."""
+    for number in one.keys() & other.keys():
+        ours = one[number]
+        theirs = other[number]
+        if ours["at"] != theirs["at"] and NOT_KNOWN not in (ours["name"], theirs["name"]):
+            return True
+    return False

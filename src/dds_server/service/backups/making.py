@@ -81,7 +81,10 @@ def back_up(
 
 
 def _is_unfinished(folder: Path) -> bool:
-    """One of the first release had no mark, and shows by its lack of a manifest."""
+    """Say whether a folder holds a backup that did not finish, and nothing else.
+
+    One of the first release had no mark, and shows by its lack of a manifest.
+    """
     names = {path.name for path in folder.iterdir() if not path.name.endswith(".TMP")}
     if UNFINISHED in names:
         return names <= {UNFINISHED, MANIFEST, TABLES, DATA, CONFIG, OUTSIDE, SPARE}
@@ -135,7 +138,10 @@ def _newest_beside(folder: Path, succession: Succession | None) -> Backup | None
 
 
 class _Copy:
-    """Archive files never change, so those that an earlier backup has are shared with it by hard links."""
+    """Copies an installation into a backup's folder.
+
+    Archive files never change, so those that an earlier backup has are shared with it by hard links.
+    """
 
     def __init__(self, service: Service, folder: Path, earlier: Backup | None, reserve: int, in_passing: bool) -> None:
         self._reserve = reserve
@@ -145,13 +151,16 @@ class _Copy:
         self._folder = folder
         self.earlier = earlier
         self.digests: dict[str, str | None] = {}
+        """The digest of each file so far, by its name in the backup."""
         self.shared: set[str] = set()
+        """The names of those that are links to the earlier backup's."""
         self._lacking: dict[str, Listed] = {}
         """By path, the files of which the installation itself has no sound copy."""
         self._left_out: list[Loss] = []
         """What else could not be read."""
 
     def run(self, succession: Succession | None) -> list[str]:
+        """Copy all, read it back, and write the manifest last. Returns what is wrong with the archive."""
         lost_journals = [path.name for path in missing_journals(self._store.journal_dir)]
         self._copy_journals()  # before the tables, which then have whatever was folded meanwhile
         stamp, balance = self._copy_archive()
@@ -180,16 +189,20 @@ class _Copy:
             missing_journals=lost_journals,
             doubts=[vars(loss) for loss in (*self._left_out, *map(_of_the_past, found.doubts))],
             faults=faults,
-            **(vars(succession) if succession else {}),
         )
+        if succession:
+            manifest = replace(manifest, token=succession.token, follows=succession.follows)
         for name in (f"{SPARE}/{MANIFEST}", MANIFEST):
             write_file(self._folder / name, [manifest.pack()])
         return faults
 
     def _copy(self, name: str, chunks: Iterator[bytes]) -> None:
-        self.digests[name] = write_file(self._folder / name, self._with_room(chunks) if self._reserve else chunks)
+        if self._reserve:
+            chunks = self._with_room(chunks)
+        self.digests[name] = write_file(self._folder / name, chunks)
 
     def _with_room(self, chunks: Iterator[bytes]) -> Iterator[bytes]:
+        """Pass chunks on, and check at the start and once a block that the reserve stays free."""
         unchecked = BLOCK
         for chunk in chunks:
             unchecked += len(chunk)
@@ -201,7 +214,8 @@ class _Copy:
     def _copy_journals(self) -> None:
         for journal, offset in unfolded(self._store).items():
             with suppress(FileNotFoundError), journal.path.open("rb") as file:
-                self._copy(f"{DATA}/journal/{journal.name}", iter([file.read(journal.survey(offset)[1])]))
+                end = journal.survey(offset)[1]
+                self._copy(f"{DATA}/journal/{journal.name}", iter([file.read(end)]))
 
     def _copy_archive(self) -> tuple[Stamp, Balance]:
         """Copy the tables and the files that they list.
@@ -214,7 +228,8 @@ class _Copy:
             with database.lock(READING, shared=True), suppress(ArchiveMovedOnError):
                 with database.snapshot() as connection:
                     self._copy(TABLES, dump.dump(connection))
-                    stamp, balance = stamp_of(connection), _opening_balance(connection)
+                    stamp = stamp_of(connection)
+                    balance = _opening_balance(connection)
                     files = list(listed_files(connection))
                 self._drop_all_but(files)
                 for file in files:
@@ -225,13 +240,15 @@ class _Copy:
     def _drop_all_but(self, files: list[Listed]) -> None:
         """Remove what an earlier try has copied, and the archive has replaced since."""
         self._lacking.clear()
-        copied = {name for name in self.digests if name.startswith(tuple(f"{DATA}/{folder}/" for folder in LISTS))}
+        folders = tuple(f"{DATA}/{folder}/" for folder in LISTS)
+        copied = {name for name in self.digests if name.startswith(folders)}
         for name in copied - {f"{DATA}/{file.path}" for file in files}:
             (self._folder / name).unlink()
             del self.digests[name]
             self.shared.discard(name)
 
     def _copy_listed(self, file: Listed) -> None:
+        """Copy or share a file that the tables list, and note it if the installation's own is not sound."""
         name = f"{DATA}/{file.path}"
         if name not in self.digests and not self._share(name, file):
             with suppress(FileNotFoundError):
@@ -257,6 +274,7 @@ class _Copy:
             self._copy(name, salvaged(path))
 
     def _link(self, name: str, path: Path) -> bool:
+        """Link the installation's own file into the backup, and say whether that worked."""
         with suppress(OSError):
             if digest := digest_of(path):
                 make_folder((self._folder / name).parent)
@@ -266,7 +284,10 @@ class _Copy:
 
     def _share(self, name: str, file: Listed) -> bool:
         """Link the earlier backup's copy, if that is the same file and is sound. The installation's may not be."""
-        if not self.earlier or not (digest := self.earlier.manifest.files.get(name)):
+        if not self.earlier:
+            return False
+        digest = self.earlier.manifest.files.get(name)
+        if not digest:
             return False
         with suppress(OSError, DamagedArchiveError):
             if digest_of(self.earlier.folder / name) == digest:
@@ -278,6 +299,7 @@ class _Copy:
         return name in self.shared
 
     def _copy_the_rest(self) -> None:
+        """Copy the responses, the quarantine, what undoing has kept and the configuration, and then make the spares."""
         store = self._store
         for path in (
             *self._service.response_dir.glob("[0-9]*"),
@@ -317,12 +339,11 @@ def _of_the_past(doubt: Loss) -> Loss:
 
 
 def _opening_balance(connection: Connection) -> Balance:
-    """What the archive has, as the database itself adds it up."""
+    """Start a balance with what the archive has, as the database itself adds it up."""
     balance = Balance()
     of_streams = select(segments.c.stream, func.sum(segments.c["count"]), func.sum(segments.c.checksum))
-    for stream, count, checksum in connection.execute(
-        of_streams.where(~segments.c.retired).group_by(segments.c.stream)
-    ):
+    of_streams = of_streams.where(~segments.c.retired).group_by(segments.c.stream)
+    for stream, count, checksum in connection.execute(of_streams):
         balance.before.add(stream, Tally(int(count), int(checksum)))
     for folder in (REPEATS, COMMANDS):
         count = connection.scalar(select(func.sum(LISTS[folder].c["count"])).where(~LISTS[folder].c.retired))

@@ -17,8 +17,17 @@ from dds_server.errors import DdsError
 from dds_server.files import blocks, make_folder, replacing
 
 VERSION = 2
-MANIFEST, TABLES, UNFINISHED = "manifest.json", "tables.jsonl", "unfinished"
-DATA, CONFIG, OUTSIDE, SPARE = "data", "config", "outside", "spare"
+
+MANIFEST = "manifest.json"
+TABLES = "tables.jsonl"
+UNFINISHED = "unfinished"
+"""The file that marks a backup while it is being written or deleted."""
+DATA = "data"
+CONFIG = "config"
+OUTSIDE = "outside"
+"""The folder for the files that the configuration names outside its own folder."""
+SPARE = "spare"
+"""The folder for second copies."""
 SETTINGS = f"{CONFIG}/dds.toml"
 
 
@@ -34,7 +43,7 @@ def write_file(path: Path, chunks: Iterable[bytes]) -> str:
 
 
 def digest_of(path: Path) -> str | None:
-    """None if there is no such file, or the disk cannot read it."""
+    """Return a file's SHA-256, or None if there is no such file or the disk cannot read it."""
     hasher = hashlib.sha256()
     try:
         with naming_bad_sectors(str(path)):
@@ -56,28 +65,30 @@ class Succession:
 
 @dataclass(frozen=True)
 class Manifest:
+    """A backup's list of its files, with the state of the installation when it was made."""
+
     files: dict[str, str | None]
-    """The SHA-256 of each. It is None where the manifest itself is lost."""
+    """The SHA-256 of each file, by its name. It is None where the manifest itself is lost."""
     schema: str = REVISION
     version: int = VERSION
     software: str = ""
     at: str = ""
     identity: str | None = None
     change: int = 0
-    """These two are the archive's stamp."""
+    """`identity` and `change` are the archive's stamp."""
     home: str | None = None
     """The folder of the installation's dds.toml."""
     was_serving: bool = False
     """Whether a server was running."""
     missing_journals: list[str] = field(default_factory=list)
-    """Those that the installation had lost already."""
+    """The journals that the installation had lost already."""
     doubts: list[dict[str, Any]] = field(default_factory=list)
     """The installation's faults that the copy took over, and that nothing in it would show. Each is a Loss."""
     faults: list[str] = field(default_factory=list)
     """All that was wrong when it was made. Without any, the backup was whole."""
     token: str | None = None
     follows: list[str] = field(default_factory=list)
-    """These two are its Succession, if it is of a series."""
+    """`token` and `follows` are its Succession, if it is of a series."""
 
     def pack(self) -> bytes:
         return json.dumps(vars(self) | {"checksum": _checksum(vars(self))}, indent=1).encode()
@@ -88,15 +99,17 @@ def _checksum(fields: dict[str, Any]) -> str:
 
 
 def _parse(path: Path) -> Manifest | None:
-    """None if it is missing or damaged."""
+    """Read a manifest's file. Returns None if it is missing or damaged."""
     try:
-        return unpack_manifest(path.read_bytes(), str(path.parent)) if digest_of(path) else None
+        if not digest_of(path):
+            return None
+        return unpack_manifest(path.read_bytes(), str(path.parent))
     except FileNotFoundError:
         return None
 
 
 def unpack_manifest(content: bytes, backup: str) -> Manifest | None:
-    """Read the manifest of the backup with this address. None if it is damaged."""
+    """Read the manifest of the backup with this address. Returns None if it is damaged."""
     try:
         fields = json.loads(content)
         checksum = fields.pop("checksum", None)
@@ -109,7 +122,9 @@ def unpack_manifest(content: bytes, backup: str) -> Manifest | None:
     except (ValueError, KeyError, TypeError, AttributeError):
         return None
     leads_outside = any(name.startswith("/") or ".." in PurePosixPath(name).parts for name in manifest.files)
-    return manifest if TABLES in manifest.files and not leads_outside else None
+    if leads_outside or TABLES not in manifest.files:
+        return None
+    return manifest
 
 
 class Backup:
@@ -123,17 +138,20 @@ class Backup:
         self.manifest = manifest or self._read_manifest()
 
     def _read_manifest(self) -> Manifest:
-        first, spare = _parse(self.folder / MANIFEST), _parse(self.folder / SPARE / MANIFEST)
-        if not first and ((self.folder / UNFINISHED).exists() or not (spare or (self.folder / TABLES).is_file())):
+        first = _parse(self.folder / MANIFEST)
+        spare = _parse(self.folder / SPARE / MANIFEST)
+        if first:
+            if not spare and first.version > 1:
+                self.faults.append(f"{SPARE}/{MANIFEST} is damaged or missing")
+            return first
+        is_unfinished = (self.folder / UNFINISHED).exists()
+        if is_unfinished or not (spare or (self.folder / TABLES).is_file()):
             raise DdsError(f"{self.folder} has no {MANIFEST}: it is no backup, or one that did not finish")
-        if not first:
-            self.faults.append(f"{MANIFEST} is damaged or missing")
-        if not spare and (first and first.version > 1):
-            self.faults.append(f"{SPARE}/{MANIFEST} is damaged or missing")
-        return first or spare or self._from_its_files()
+        self.faults.append(f"{MANIFEST} is damaged or missing")
+        return spare or self._from_its_files()
 
     def _from_its_files(self) -> Manifest:
-        """What stands in for a lost manifest. The archive's files have checksums of their own."""
+        """Make a manifest that stands in for a lost one. The archive's files have checksums of their own."""
         self.has_manifest = False
         names = [path.relative_to(self.folder).as_posix() for path in self.folder.rglob("*") if path.is_file()]
         with (self.folder / TABLES).open("rb") as lines:
@@ -142,7 +160,7 @@ class Backup:
 
     @property
     def fingerprint(self) -> str:
-        """What tells it from every other backup, wherever it lies."""
+        """A digest that tells this backup from every other, wherever it lies."""
         return _checksum(vars(self.manifest))
 
     @property
@@ -153,15 +171,20 @@ class Backup:
         return self.folder / name, self.folder / SPARE / name
 
     def sound_copy(self, name: str) -> Path | None:
-        """The file or its spare, whichever has the manifest's digest."""
+        """Find the file or its spare, whichever has the manifest's digest."""
         expected = self.manifest.files.get(name)
         for path in self.copies_of(name):
-            if (found := digest_of(path)) and expected in (found, None):
+            found = digest_of(path)
+            if found and expected in (found, None):
                 return path
         return None
 
     def fault_of(self, name: str) -> str:
-        return f"{name} is {'damaged' if (self.folder / name).exists() else 'missing'}"
+        """Say what is wrong with a file that is known not to be sound."""
+        state = "damaged" if (self.folder / name).exists() else "missing"
+        return f"{name} is {state}"
 
     def names_in(self, *folders: str) -> list[str]:
-        return [name for name in self.manifest.files if name.startswith(tuple(f"{folder}/" for folder in folders))]
+        """List the manifest's files below these folders."""
+        prefixes = tuple(f"{folder}/" for folder in folders)
+        return [name for name in self.manifest.files if name.startswith(prefixes)]

@@ -28,17 +28,17 @@ _BROUGHT_BY_A_RESTORE = (*LISTS, "responses", "quarantine", "undone", "pending")
 
 @dataclass(frozen=True)
 class Mark:
-    """One of version 0.1 is an empty file, and has these defaults."""
+    """What a restore keeps in the data folder until it ends. That of version 0.1 is empty, and has these defaults."""
 
     token: str = ""
     """The database has it too, from the moment at which its tables are this restore's."""
     backup: str = ""
-    """Which backup is being restored."""
+    """The fingerprint of the backup that is being restored."""
     is_over_an_archive: bool = False
     own_journals: list[str] = field(default_factory=list)
-    """Those that the folder had before."""
+    """The journals that the folder had before."""
     losses: list[dict[str, Any]] = field(default_factory=list)
-    """Those whose traces the restore covers with the backup's files. Each is a Loss."""
+    """The losses whose traces the restore covers with the backup's files. Each is a Loss."""
 
     @classmethod
     def new(cls, store: Store, backup: str) -> "Mark":
@@ -47,8 +47,11 @@ class Mark:
 
     @classmethod
     def read(cls, store: Store) -> "Mark | None":
-        """That of an interrupted restore, if one had begun to load."""
-        if not store.restoring.exists() or (content := store.restoring.read_bytes()) == _NOT_YET_LOADING:
+        """Read the mark of an interrupted restore, if one had begun to load."""
+        if not store.restoring.exists():
+            return None
+        content = store.restoring.read_bytes()
+        if content == _NOT_YET_LOADING:
             return None
         try:
             return cls(**json.loads(content))
@@ -65,19 +68,20 @@ class Mark:
             self.write(store)
 
     def recalled(self) -> list[Loss]:
+        """Return the losses that this attempt and earlier ones have kept."""
         return [Loss(**loss) for loss in self.losses]
 
     def claim_tables(self, connection: Connection, now: int) -> None:
-        """Call it in the transaction that loads them."""
+        """Record that the tables are this restore's. Call it in the transaction that loads them."""
         connection.execute(insert(troubles), {"kind": RESTORING, "subject": self.token, "detail": "", "since": now})
 
     def owns_tables(self, connection: Connection) -> bool:
-        """Whether all in them is this restore's. The operator may have put another database in their place."""
+        """Say whether all in the tables is this restore's. The operator may have put another database in place."""
         claimed = connection.scalar(select(troubles.c.subject).where(troubles.c.kind == RESTORING))
         return not self.token or claimed == self.token
 
     def has_left_files_of_another(self, backup: str) -> bool:
-        """Whether the folder has nothing but what came from another backup than this one, and its own journals."""
+        """Say whether the folder has nothing but its own journals and what came from another backup than this one."""
         return self.backup not in ("", backup) and not self.is_over_an_archive
 
     def move_its_files_away(self, store: Store) -> Path:
@@ -96,6 +100,7 @@ class Mark:
 
 
 def remove_mark(store: Store) -> None:
+    """End a restore: remove its mark from the data folder, and then from the database."""
     store.restoring.unlink()
     sync(store.data_dir)
     with store.database.write() as connection:

@@ -31,11 +31,11 @@ def own_among(service: Service, members: Sequence[Member]) -> list[Member]:
     with service.database.read() as connection:
         identity = stamp_of(connection).identity
     home = service.config().path.parent.resolve()
-    alike = {
-        one.manifest.token: one
-        for one in members
-        if one.manifest.identity == identity and Path(one.manifest.home or "").resolve() == home
-    }
+    alike = {}
+    for member in members:
+        manifest = member.manifest
+        if manifest.identity == identity and Path(manifest.home or "").resolve() == home:
+            alike[manifest.token] = member
     return [alike[token] for token in _tokens(service) if token in alike]
 
 
@@ -44,5 +44,6 @@ def claim_next(service: Service, own: Sequence[Member]) -> Succession:
     follows = [one.manifest.token for one in own if one.manifest.token]
     tokens = [*_tokens(service), secrets.token_hex(8)]
     wanted = {*follows, *tokens[-_REMEMBERED:]}
-    write_file(service.data_dir / FILE, [json.dumps([token for token in tokens if token in wanted]).encode()])
+    kept = [token for token in tokens if token in wanted]
+    write_file(service.data_dir / FILE, [json.dumps(kept).encode()])
     return Succession(tokens[-1], follows)

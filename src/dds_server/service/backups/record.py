@@ -20,13 +20,17 @@ from dds_server.service.schedules.timetable import calendar
 ELSEWHERE = ""
 """The place of the backups that are made by hand, and not where `[backup]` says."""
 LATE_AFTER = 6 * HOUR
-ABSENT, UNSOUND = "backup absent", "backup unsound"
+ABSENT = "backup absent"
+UNSOUND = "backup unsound"
 """The kinds of trouble that a backup can prove to have later: a file is not there, or does not read as it should."""
+
+_LONGEST_FAULT = 2000
 
 
 def _write(service: Service, place: str, **columns: Any) -> None:
     with service.database.write() as connection:
-        if not connection.execute(update(backups).where(backups.c.place == place).values(columns)).rowcount:
+        updated = connection.execute(update(backups).where(backups.c.place == place).values(columns))
+        if not updated.rowcount:
             connection.execute(insert(backups).values(place=place, **columns))
 
 
@@ -36,6 +40,7 @@ def _row(service: Service, place: str) -> Any:
 
 
 def note_made(service: Service, place: str, started: int, address: str, faults: Sequence[str]) -> None:
+    """Note a finished backup. A whole one ends the troubles of the last, and one with faults counts as a failure."""
     if faults:
         note_failure(service, place, started, f"{address} is not whole: {faults[0]}", None)
         return
@@ -48,7 +53,9 @@ def note_made(service: Service, place: str, started: int, address: str, faults: 
 def note_checked(service: Service, address: str, faults: Sequence[str]) -> None:
     """Note what the reading of a backup has found, if that is the last whole one of `[backup]`."""
     settings = service.config().settings.backup
-    last = settings and last_whole(service, settings.to)
+    if not settings:
+        return
+    last = last_whole(service, settings.to)
     if last and Path(last).resolve() == Path(address).resolve():
         note_trouble(service, last, UNSOUND, next(iter(faults), None))
 
@@ -65,7 +72,8 @@ def note_trouble(service: Service, address: str, kind: str, fault: str | None) -
 
 
 def note_failure(service: Service, place: str, started: int, fault: str, retry_at: int | None) -> None:
-    _write(service, place, tried_at=started, fault=printable(fault)[:2000], retry_at=retry_at)
+    """Note a try that failed. With `retry_at`, the next comes by then, whatever the calendar says."""
+    _write(service, place, tried_at=started, fault=printable(fault)[:_LONGEST_FAULT], retry_at=retry_at)
 
 
 def _next_time(settings: Backup, row: Any) -> int:
@@ -87,7 +95,8 @@ class Alarm:
     def is_due(self, settings: Backup) -> bool:
         """Say whether a time has passed since the last try. A new place counts from now."""
         now = self._service.clock()
-        if (row := _row(self._service, settings.to)) is None:
+        row = _row(self._service, settings.to)
+        if row is None:
             _write(self._service, settings.to, tried_at=now)
             return False
         if row.tried_at <= now + SKEW:
@@ -102,15 +111,17 @@ class Alarm:
 
 @dataclass(frozen=True)
 class BackupState:
+    """How the backups stand, for `dds status` and /metrics."""
+
     to: str | None
     last_whole: str | None
     """The address of the newest whole backup: where `[backup]` says, if there is that table."""
     last_whole_at: str | None
     age_seconds: int | None
-    """None also if it was made in what is now the future."""
+    """It is None also if the backup was made in what is now the future."""
     next_at: str | None
     fault: str | None
-    """Of the last try where `[backup]` says, and of the last whole backup if it has come to harm since."""
+    """What went wrong in the last try where `[backup]` says, and any harm to the last whole backup since."""
     is_late: bool
 
     @property
@@ -119,14 +130,13 @@ class BackupState:
             return "No whole backup is on record"
         if self.age_seconds is None:
             return f"The last whole backup is of unknown age: {self.last_whole}"
-        age = max(self.age_seconds, 0) * SECOND
-        unit = MINUTE if age < 2 * HOUR else HOUR
-        text = format_span(age // unit * unit) if age >= MINUTE else "under a minute"
-        return f"The last whole backup is {text} old: {self.last_whole}"
+        return f"The last whole backup is {_roughly(self.age_seconds * SECOND)} old: {self.last_whole}"
 
     def in_words(self) -> list[str]:
         """List what needs attention."""
-        lines = [f"The last backup has a fault: {self.fault}."] if self.fault else []
+        lines = []
+        if self.fault:
+            lines.append(f"The last backup has a fault: {self.fault}.")
         if self.is_late:
             lines.append(f"The backup that was due at {self.next_at} has not been made.")
         if self.last_whole and self.age_seconds is None:
@@ -136,25 +146,40 @@ class BackupState:
         return lines
 
 
+def _roughly(age: int) -> str:
+    if age < MINUTE:
+        return "under a minute"
+    unit = MINUTE if age < 2 * HOUR else HOUR
+    return format_span(age // unit * unit)
+
+
 def backup_state(service: Service) -> BackupState:
-    settings, now = service.config().settings.backup, service.clock()
+    """Report on the backups where `[backup]` says; or, without that table, on those of all places."""
+    settings = service.config().settings.backup
+    now = service.clock()
     with service.database.read() as connection:
-        rows = [row for row in connection.execute(select(backups)) if not settings or row.place == settings.to]
+        rows = connection.execute(select(backups)).all()
         troubled = troubles.current(connection, UNSOUND) | troubles.current(connection, ABSENT)
+    if settings:
+        rows = [row for row in rows if row.place == settings.to]
     faults = [f"{row.whole} is no longer whole: {troubled[row.whole]}" for row in rows if row.whole in troubled]
-    faults += [row.fault for row in rows if row.fault and settings]
-    sound = [row for row in rows if row.whole and row.whole not in troubled]
-    whole = max(sound, key=lambda row: row.whole_at, default=None)
     next_time = None
-    if settings and rows and rows[0].tried_at <= now + SKEW:
-        next_time = _next_time(settings, rows[0])
-    elif settings:
-        next_time = calendar(settings.cron, settings.timezone).after(now)
+    if settings:
+        faults += [row.fault for row in rows if row.fault]
+        if rows and rows[0].tried_at <= now + SKEW:
+            next_time = _next_time(settings, rows[0])
+        else:
+            next_time = calendar(settings.cron, settings.timezone).after(now)
+    sound = [row for row in rows if row.whole and row.whole not in troubled]
+    newest = max(sound, key=lambda row: row.whole_at, default=None)
+    age_seconds = None
+    if newest and newest.whole_at <= now + SKEW:
+        age_seconds = (now - newest.whole_at) // SECOND
     return BackupState(
         to=settings.to if settings else None,
-        last_whole=whole.whole if whole else None,
-        last_whole_at=moment(whole.whole_at if whole else None),
-        age_seconds=(now - whole.whole_at) // SECOND if whole and whole.whole_at <= now + SKEW else None,
+        last_whole=newest.whole if newest else None,
+        last_whole_at=moment(newest.whole_at) if newest else None,
+        age_seconds=age_seconds,
         next_at=moment(next_time),
         fault="; ".join(faults) or None,
         is_late=next_time is not None and now > next_time + LATE_AFTER,

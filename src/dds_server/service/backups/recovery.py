@@ -27,7 +27,8 @@ ONLY_IN_A_BACKUP = (
 """What the data folder does not hold."""
 
 _SKIPPED = 1_000_000
-_NUMBERED_FROM, _NUMBERS_A_SECOND = parse_time("2026-01-01"), 10
+_NUMBERED_FROM = parse_time("2026-01-01")
+_NUMBERS_A_SECOND = 10
 
 
 def recover(config: Config, dry_run: bool, progress: Callable[[int], None]) -> tuple[Rebuilding, bool]:
@@ -56,14 +57,18 @@ def _is_unusable(config: Config) -> bool:
 
 def set_aside_if_unusable(config: Config) -> Path | None:
     """Move a damaged SQLite file out of the way, and return where it is now."""
-    return _set_aside(config.data_dir / SQLITE_FILE) if _is_unusable(config) else None
+    if not _is_unusable(config):
+        return None
+    return _set_aside(config.data_dir / SQLITE_FILE)
 
 
 def _set_aside(path: Path) -> Path | None:
-    """With its log, which SQLite would delete on starting a new database."""
-    aside, moved = path.with_name(f"{SQLITE_FILE}.damaged-{format_compact(system_clock())}"), False
+    """Rename a SQLite file together with its log, which SQLite would delete on starting a new database."""
+    aside = path.with_name(f"{SQLITE_FILE}.damaged-{format_compact(system_clock())}")
+    moved = False
     for ending in ("", "-wal"):
-        if (part := Path(f"{path}{ending}")).exists() and part.stat().st_size:
+        part = Path(f"{path}{ending}")
+        if part.exists() and part.stat().st_size:
             part.rename(f"{aside}{ending}")
             moved = True
     for ending in ("", "-wal", "-shm"):  # a server that still has these open must not share them with the new one
@@ -88,9 +93,8 @@ def skip_request_numbers(connection: Connection, response_dir: Path) -> None:
 
     A team that still asks for its own request must not get a later one under that number.
     """
-    in_use = [
-        connection.scalar(select(func.max(column))) or 0 for column in (requests.c.id, schedules.c.pending_request)
-    ]
+    columns = (requests.c.id, schedules.c.pending_request)
+    in_use = [connection.scalar(select(func.max(column))) or 0 for column in columns]
     in_use += [int(path.name) for path in response_dir.glob("[0-9]*") if path.name.isdecimal()]
     by_the_clock = (system_clock() - _NUMBERED_FROM) * _NUMBERS_A_SECOND // SECOND  # for a log that is lost twice
     reset_serial(connection, requests, at_least=max(max(in_use) + _SKIPPED, by_the_clock))

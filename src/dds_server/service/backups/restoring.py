@@ -34,12 +34,14 @@ from dds_server.service.core import Service
 
 @dataclass
 class Restoring:
+    """The outcome of a restore."""
+
     files: int
     faults: list[str] = field(default_factory=list)
     """What is not back."""
     warnings: list[str] = field(default_factory=list)
     rebuilt: Rebuilding | None = None
-    """If the tables had to be made to agree with the folder."""
+    """The outcome of the rebuild, if the tables had to be made to agree with the folder."""
     kept_the_folder: bool = False
     """Whether the data folder held an archive."""
 
@@ -89,7 +91,10 @@ def restore_backup(folder: Path, config_path: Path) -> Restoring:
 
 
 def _configuration(backup: Backup, path: Path, outcome: Restoring) -> tuple[Config, bytes | None]:
-    """The configuration to restore under, and what is to be written as dds.toml, if anything."""
+    """Bring back the configuration if it is missing, all but dds.toml.
+
+    Returns the configuration to restore under, and what is to be written as dds.toml, if anything.
+    """
     restored = RestoredConfiguration(backup, path)
     if not restored.is_wanted():
         return load(path), None
@@ -105,14 +110,21 @@ def _configuration(backup: Backup, path: Path, outcome: Restoring) -> tuple[Conf
         config = load(path, decode(settings))
     except ConfigError as error:  # the data can come back all the same
         outcome.faults += [f"the configuration needs mending: {fault}" for fault in error.faults]
-        tables = {name.lower(): table for name, table in tomlkit.parse(decode(settings)).unwrap().items()}
-        server = {key.lower(): value for key, value in tables.get("server", {}).items()}
-        config = load(path, tomlkit.dumps({"server": server | {"mission": "ccsds"}}))
-    return config, None if path.exists() and path.read_bytes() == settings else settings
+        config = load(path, _only_the_server(decode(settings)))
+    if path.exists() and path.read_bytes() == settings:
+        return config, None
+    return config, settings
+
+
+def _only_the_server(settings: str) -> str:
+    """Cut a dds.toml down to `[server]` with a built-in mission, which is enough to find the folder and database."""
+    tables = {name.lower(): table for name, table in tomlkit.parse(settings).unwrap().items()}
+    server = {key.lower(): value for key, value in tables.get("server", {}).items()}
+    return tomlkit.dumps({"server": server | {"mission": "ccsds"}})
 
 
 def _require_empty_tables(store: Store) -> None:
-    """Raise if they hold anything but what an interrupted restore has loaded."""
+    """Raise if the tables hold anything but what an interrupted restore has loaded."""
     mark = Mark.read(store)
     with store.database.read() as connection:
         is_loaded = any(connection.scalar(select(func.count()).select_from(table)) for table in (ingests, requests))
@@ -135,7 +147,7 @@ def _begin(backup: Backup, store: Store, outcome: Restoring) -> tuple[Mark, Entr
         outcome.warnings.append("if the configuration came from that backup too, check it")
     ledger = store.ledger.read()
     if ledger.ingests:
-        is_folder_older(backup, ledger)
+        is_folder_older(backup, ledger)  # it raises if the two are not of one history
     mark = replace(mark, backup=backup.fingerprint) if mark else Mark.new(store, backup.fingerprint)
     mark.write(store)
     return mark, ledger
@@ -156,13 +168,14 @@ class _Restore:
         self._has_lost_its_ledger = mark.is_over_an_archive and not ledger.ingests
         self._outcome = outcome
         self._fetcher = Fetcher(backup, service.store, mark, self._has_lost_its_ledger)
-        self._lost = self._fetcher.losses
+        self._lost = self._fetcher.losses  # one list, to which both add
         self._lost += map(missing_journal, backup.manifest.missing_journals)
         if not backup.has_manifest:
             self._lost.append(Loss("manifest", "the backup has lost its manifest, so only its archive was checked"))
 
     def run(self) -> None:
-        store, outcome = self._store, self._outcome
+        store = self._store
+        outcome = self._outcome
         outcome.kept_the_folder = self._mark.is_over_an_archive
         contents = self._load_tables()
         with store.database.snapshot() as connection:
@@ -175,9 +188,8 @@ class _Restore:
             self._lost += self._backup.doubts
         self._fetcher.fetch(known, takes_all=known is saved and bool(saved.unreadable))
         self._lost += self._mark.recalled()
-        identity = self._ledger.stamp.identity if self._ledger.ingests else None
-        identity = identity or new_identity(self._backup.manifest.identity)
-        if outcome.kept_the_folder or self._ledger.ingests or self._lost or self._fetcher.causes or store.unlisted():
+        identity = self._identity()
+        if self._needs_a_rebuild():
             work = Rebuild(self._turn, known, self._lost, self._fetcher.causes)
             outcome.rebuilt = work.survey(lambda octets: None)
             work.commit(self._service.config(), identity)
@@ -190,7 +202,20 @@ class _Restore:
                 outcome.faults += [f"before the backup was made, {loss.detail}" for loss in current_losses(connection)]
         outcome.warnings += self._fetcher.warnings
 
+    def _identity(self) -> str:
+        """Return the identity of the folder's own archive, or else make one that descends from the backup's."""
+        if self._ledger.ingests and self._ledger.stamp.identity:
+            return self._ledger.stamp.identity
+        return new_identity(self._backup.manifest.identity)
+
+    def _needs_a_rebuild(self) -> bool:
+        """Say whether the folder may now differ from what the backup's tables list."""
+        had_an_archive = self._mark.is_over_an_archive or bool(self._ledger.ingests)
+        lacks_something = bool(self._lost or self._fetcher.causes)
+        return had_an_archive or lacks_something or bool(self._store.unlisted())
+
     def _load_tables(self) -> Contents:
+        """Load the backup's tables into the database: from a sound copy, or else as far as one can be read."""
         backup = self._backup
         sound = backup.sound_copy(TABLES)
         tables = sound or next((path for path in backup.copies_of(TABLES) if digest_of(path)), None)
@@ -208,7 +233,7 @@ class _Restore:
         return contents
 
     def _best_account(self, saved: Entries) -> Entries:
-        """What the folder should hold: what its own ledger says, unless the backup knows more."""
+        """Decide what the folder should hold: what its own ledger says, unless the backup knows more."""
         ledger = self._ledger
         if not ledger.ingests:
             return saved
@@ -216,20 +241,31 @@ class _Restore:
             saved.retired = (ledger.live.keys() | ledger.retired) - saved.live.keys()
             return saved
         segments = {name for name in ledger.live if folder_of(name) == SEGMENTS}
-        has_lost_all = segments and not any((self._store.segment_dir / name).exists() for name in segments)
-        has_lost_all = has_lost_all or any(loss.subject == SEGMENTS for loss in self._mark.recalled())
+        has_lost_all = self._has_lost_all(segments)
         known, lost = from_the_ledger(self._store, ledger, saved)
         self._lost += lost
         if has_lost_all and not segments <= saved.live.keys():
             return self._with_the_backups_packets(known, saved)
         return known
 
+    def _has_lost_all(self, segments: set[str]) -> bool:
+        """Say whether the folder has none of these segments, or had none before an interrupted restore."""
+        if segments and not any((self._store.segment_dir / name).exists() for name in segments):
+            return True
+        return any(loss.subject == SEGMENTS for loss in self._mark.recalled())
+
     def _with_the_backups_packets(self, ledger: Entries, saved: Entries) -> Entries:
-        """For a folder that has lost every segment. Its commands and auxiliary files stay as they are."""
+        """Give the backup's packets to a folder that has lost every segment.
+
+        Its commands and auxiliary files stay as they are.
+        """
         shutil.copy(self._store.ledger.path, f"{self._store.ledger.path}.before-restore")
         staying = {number: row for number, row in ledger.ingests.items() if row["format"] in (*COMMAND_FORMATS, "aux")}
-        later = [number for number, row in ledger.ingests.items() if number > saved.stamp.arrival and row["stored"]]
-        later = [number for number in later if number not in staying and not ledger.ingests[number].get("undone_at")]
+        later = []
+        for number, row in ledger.ingests.items():
+            is_after_the_backup = number > saved.stamp.arrival
+            if is_after_the_backup and row["stored"] and number not in staying and not row.get("undone_at"):
+                later.append(number)
         detail = "the data folder had lost every segment, so the packets are as in the backup, with no later correction"
         if later:
             detail += f", and without ingest {format_numbers(later)}"

@@ -23,9 +23,11 @@ log = logging.getLogger(__name__)
 
 
 def configured_series(config: Config) -> Series:
+    """Open the folder or the bucket that `[backup]` names."""
     settings = config.settings.backup
     assert settings
-    if not (bucket := settings.bucket):
+    bucket = settings.bucket
+    if not bucket:
         return FolderSeries(config.backup_folder)
     from dds_server.service.backups.buckets import BucketSeries  # it needs an extra
 
@@ -66,7 +68,10 @@ def look_after(service: Service) -> None:
     """See that the last whole backup is still there, and record it if it is not."""
     config = service.config()
     settings = config.settings.backup
-    if not settings or not (address := record.last_whole(service, settings.to)):
+    if not settings:
+        return
+    address = record.last_whole(service, settings.to)
+    if not address:
         return
     fault = None
     try:
@@ -87,7 +92,7 @@ def _require_the_same_disk(service: Service, place: str, own: Sequence[Member]) 
 
 
 def _require_the_lock(locked: Transaction) -> None:
-    """Raise if it was lost with a connection. Another node may have made a backup since, and deleted this one."""
+    """Raise if the lock was lost with a connection. Another node may have made a backup since, and deleted this one."""
     try:
         with locked():
             return
@@ -124,9 +129,11 @@ def _add(
     except Exception as error:
         if made:
             fault = f"{made.address} is made, but old backups could not be deleted: {explain(error)}"
+            retry_at = None
         else:
             fault = explain(error)
-        record.note_failure(service, place, started, fault, None if made else service.clock() + RETRY_AFTER)
+            retry_at = service.clock() + RETRY_AFTER
+        record.note_failure(service, place, started, fault, retry_at)
         if isinstance(error, DdsError | OSError):
             raise DdsError(fault) from None
         raise

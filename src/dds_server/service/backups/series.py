@@ -36,6 +36,8 @@ class Member:
 
 @dataclass(frozen=True)
 class Listing:
+    """The finished backups of a series."""
+
     members: list[Member] = field(default_factory=list)
     unreadable: dict[str, str] = field(default_factory=dict)
     """By address, what keeps a finished backup from being one of the members."""
@@ -74,9 +76,12 @@ def choose(listing: Listing, place: str, tell: Tell) -> Member:
     followed = {token for one in members for token in one.manifest.follows}
     newest = [one for one in members if one.manifest.token not in followed]
     last_name = max((one.name for one in newest), default="")
-    if later := [fault for address, fault in listing.unreadable.items() if address.rpartition("/")[2] >= last_name]:
-        others = "".join(f", such as {one.address}" for one in newest[:1])
-        raise DdsError(f"the newest backup cannot be read: {later[-1]}. Name the backup to use{others}")
+    later = [fault for address, fault in listing.unreadable.items() if address.rpartition("/")[2] >= last_name]
+    if later:
+        advice = "Name the backup to use"
+        if newest:
+            advice += f", such as {newest[0].address}"
+        raise DdsError(f"the newest backup cannot be read: {later[-1]}. {advice}")
     if not newest:
         raise DdsError(f"{place} has no finished backup")
     if len(newest) > 1:
@@ -92,7 +97,7 @@ def choose(listing: Listing, place: str, tell: Tell) -> Member:
 
 
 class FolderSeries:
-    """Each backup is a subfolder. They share files by hard links, so deleting one takes nothing from another."""
+    """A Series of subfolders. They share files by hard links, so deleting one takes nothing from another."""
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
@@ -116,7 +121,7 @@ class FolderSeries:
             raise DdsError(f"backup.to: there is no folder {self._folder.parent}; is it mounted?")
         self._folder.mkdir(0o700, exist_ok=True)
         self._remove_unfinished()
-        folder = next(filter(_is_made_now, (self._folder / name for name in names_from(time))))
+        folder = self._make_subfolder(time)
         reserve = service.config().settings.limits.min_free_space
         try:
             back_up(service, folder, tell, reserve=reserve, succession=succession)
@@ -138,6 +143,18 @@ class FolderSeries:
             raise DdsError("it is gone; is its disk mounted?")
         return [name for name in _member(folder).manifest.files if not (folder / name).is_file()]
 
+    def _make_subfolder(self, time: int) -> Path:
+        """Make a folder under the first free name. Another installation may start a backup in the same second."""
+        names = names_from(time)
+        while True:
+            folder = self._folder / next(names)
+            try:
+                folder.mkdir(0o700)
+            except FileExistsError:
+                continue
+            sync(self._folder)
+            return folder
+
     def _remove_unfinished(self) -> None:
         for folder in self._subfolders():
             _remove_marked(folder)
@@ -148,16 +165,6 @@ def _member(folder: Path) -> Member:
     if not backup.has_manifest:
         raise DdsError(f"{folder} has no sound manifest")
     return Member(str(folder), backup.manifest)
-
-
-def _is_made_now(folder: Path) -> bool:
-    """Make a folder, unless its name is taken. Another installation may start a backup in the same second."""
-    try:
-        folder.mkdir(0o700)
-    except FileExistsError:
-        return False
-    sync(folder.parent)
-    return True
 
 
 def _remove_marked(folder: Path) -> None:
