@@ -10,8 +10,12 @@ from dds_server.service.schedules.progress import Run
 
 
 def push_contacts(run: Run) -> None:
-    """A schedule's progress stops before the latest ingest of a contact that goes on. Others may be sent meanwhile."""
-    database, column = run.service.database, ingests.c
+    """Send the files of each contact that has ended since the schedule last looked.
+
+    The schedule's progress stops before the latest ingest of a contact that goes on. Others may be sent meanwhile.
+    """
+    database = run.service.database
+    column = ingests.c
     with database.read() as connection:
         last = last_arrival(connection)
     if last <= run.progress.arrival:
@@ -38,6 +42,8 @@ def _has_fired(run: Run, contact: int) -> bool:
 
 
 def _fire(run: Run, contact: int, numbers: tuple[int, int]) -> bool:
-    """Whether that is dealt with. A contact with none of the APIDs needs nothing."""
+    """Queue a contact's files, and say whether it is dealt with. A contact with none of the APIDs needs nothing."""
     request = templates.for_contact(run.config, run.schedule, contact, numbers)
-    return not run.size(request) or run.advance([request], f"contact{contact}")
+    if not run.size(request):
+        return True
+    return run.advance([request], f"contact{contact}")

@@ -25,10 +25,13 @@ from dds_server.service.schedules.contacts import push_contacts
 from dds_server.service.schedules.progress import Run, note_fault, runs
 from dds_server.service.schedules.resending import resend_failed
 
+_FORWARDED_AT_ONCE = 100
+
 logger = logging.getLogger(__name__)
 
 
 def _periodic(run: Run) -> None:
+    """Fire each time that is due: first those that the clock passes again, then the last `catch_up` of the others."""
     due = run.due()
     passed_before = bisect_right(due, run.progress.furthest or 0)
     first_caught_up = max(0, len(due) - run.schedule.catch_up)
@@ -37,7 +40,8 @@ def _periodic(run: Run) -> None:
             return
     if passed_before > clocksteps.AGAIN_AT_ONCE:
         return
-    if (skipped := first_caught_up - passed_before) > 0:
+    skipped = first_caught_up - passed_before
+    if skipped > 0:
         if not run.advance(fired_until=due[first_caught_up - 1], skipped=run.progress.skipped + skipped):
             return
         logger.warning("schedule %s: %d firings are beyond catch_up and are skipped", run.name, skipped)
@@ -47,14 +51,20 @@ def _periodic(run: Run) -> None:
 
 
 def _reached(run: Run, nominal: int) -> dict[str, Any]:
-    """The progress after this time. The window's end is kept in case the schedule is changed to "since-last"."""
-    offsets = run.schedule.window
-    return {"fired_until": nominal, "window_end": nominal + offsets[1] if isinstance(offsets, tuple) else None}
+    """Return the progress after this time. It keeps the window's end, in case the schedule becomes "since-last"."""
+    window_end = None
+    if isinstance(run.schedule.window, tuple):
+        window_end = nominal + run.schedule.window[1]
+    return {"fired_until": nominal, "window_end": window_end}
 
 
 def _fire_again(run: Run, nominal: int, within_catch_up: bool) -> bool:
-    """The clock passes this time a second time. What went then goes again only if it went before its data had come."""
-    firing, reached = run.requests_for(nominal), _reached(run, nominal)
+    """Deal with a time that the clock passes again, and say whether that is done.
+
+    What went then goes again only if it went before its data had come.
+    """
+    firing = run.requests_for(nominal)
+    reached = _reached(run, nominal)
     earlier = clocksteps.earlier_firing(run, nominal)
     if earlier is None and within_catch_up:
         return run.advance(firing, str(nominal), **reached, skipped=max(0, run.progress.skipped - 1))
@@ -63,8 +73,8 @@ def _fire_again(run: Run, nominal: int, within_catch_up: bool) -> bool:
     return run.advance(**reached)
 
 
-def _settled(run: Run) -> bool:
-    """Whether the last firing is out of the way. Only a delivery moves the starting point."""
+def _close_last_firing(run: Run) -> bool:
+    """Record how the last firing ended, and say whether the next may go. Only a delivery moves the starting point."""
     if run.progress.pending_request is None:
         return True
     try:
@@ -73,7 +83,8 @@ def _settled(run: Run) -> bool:
             return False
         if last.state == State.FAILED:  # the next firing carries its data, so the operator must not retry it too
             history.cancel(run.service, last.id, only=[State.FAILED])
-        sent = last.state == State.DELIVERED or (last.refusal and last.refusal.reason == Reason.NO_DATA)
+        had_no_data = last.refusal is not None and last.refusal.reason == Reason.NO_DATA
+        sent = last.state == State.DELIVERED or had_no_data
     except history.NoSuchRequestError:
         sent = False
     except history.WrongStateError:
@@ -83,20 +94,28 @@ def _settled(run: Run) -> bool:
 
 
 def _whatever_is_new(run: Run) -> None:
-    if not _settled(run) or not (due := run.due()):
+    """Send what has been ingested since the last delivery, in one firing for all times that are due."""
+    if not _close_last_firing(run):
+        return
+    due = run.due()
+    if not due:
         return
     stamp = clocksteps.unused_time(run, due[-1])
     (request,) = templates.firing(run.config, run.schedule, stamp)
     first = run.progress.arrival
     with run.service.database.read() as connection:
-        quota, last = allowance(connection, run.config, run.account, run.now).remaining, last_arrival(connection)
+        quota = allowance(connection, run.config, run.account, run.now).remaining
+        last = last_arrival(connection)
 
     def size(last: int) -> int:
         return run.size(replace(request, arrivals=(first, last)))
 
-    if (whole := size(last)) > quota:  # a backlog larger than the quota goes a few ingests at a time
+    whole = size(last)
+    if whole > quota:  # a backlog larger than the quota goes a few ingests at a time
         ingests = range(first + 1, last + 1)
-        last = first + max(bisect_right(ingests, quota, key=size), bisect_right(ingests, 0, key=size) + 1)
+        within_quota = bisect_right(ingests, quota, key=size)
+        without_data = bisect_right(ingests, 0, key=size)
+        last = first + max(within_quota, without_data + 1)
     reached = _reached(run, due[-1])
     if whole:
         run.advance([replace(request, arrivals=(first, last))], str(stamp), **reached, pending_arrival=last)
@@ -105,10 +124,12 @@ def _whatever_is_new(run: Run) -> None:
 
 
 def _forward(run: Run) -> None:
+    """Send on each auxiliary file that has come since the last."""
     row = auxiliary.c
-    query = select(auxiliary).where(row.arrival > run.progress.arrival, ~row.retired).order_by(row.arrival).limit(100)
+    sources = templates.forwarded(run.config, run.schedule)
+    query = select(auxiliary).where(row.arrival > run.progress.arrival, ~row.retired, row.source.in_(sources))
     with run.service.database.read() as connection:
-        files = connection.execute(query.where(row.source.in_(templates.forwarded(run.config, run.schedule)))).all()
+        files = connection.execute(query.order_by(row.arrival).limit(_FORWARDED_AT_ONCE)).all()
     for file in files:
         destination = Destination(file.name, run.schedule.directory, run.schedule.target)
         request = Request(run.config.profile.dialect, AUXILIARY, file.source, destination=destination, envelope=False)
@@ -117,35 +138,46 @@ def _forward(run: Run) -> None:
             return
 
 
-def _has_the_links_packets(run: Run) -> bool:
-    """A firing that goes by ingests sees them only once they are folded, so it waits for that."""
-    if (run.schedule.data_set or run.schedule.window == NEW) and run.due():
+def _fold_for_firing(run: Run) -> bool:
+    """Fold the journals for a firing that goes by ingests, and say whether it may go.
+
+    Such a firing sees the links' packets only once they are folded. If the archive is busy, a data set waits. A
+    delivery of what is new goes ahead, since the next one has them.
+    """
+    goes_by_ingests = run.schedule.data_set or run.schedule.window == NEW
+    if goes_by_ingests and run.due():
         try:
             fold(run.service.store, run.config, wait=False)
         except BusyError:
-            return bool(run.schedule.window == NEW)  # it has them next time
+            return bool(run.schedule.window == NEW)
     return True
 
 
+def _fire(run: Run) -> None:
+    """Do what this kind of schedule does."""
+    if run.schedule.forward:
+        _forward(run)
+    elif run.schedule.rate_buffered:
+        push_contacts(run)
+    elif not _fold_for_firing(run):
+        return
+    elif run.schedule.window == NEW:
+        _whatever_is_new(run)
+    elif run.schedule.window == SINCE_LAST:
+        joining.fire(run)
+    else:
+        _periodic(run)
+
+
 def tick(service: Service) -> None:
+    """Fire all schedules that are due, but those of volumes. A fault is noted, and stops only its own schedule."""
     for run in runs(service):
+        if run.schedule.volumes:
+            continue
         try:
-            if run.schedule.volumes:
-                continue
             if run.schedule.window != NEW:  # there, the next firing carries what a failed one had
                 resend_failed(run)
             clocksteps.follow(run)
-            if run.schedule.forward:
-                _forward(run)
-            elif run.schedule.rate_buffered:
-                push_contacts(run)
-            elif not _has_the_links_packets(run):
-                continue
-            elif run.schedule.window == NEW:
-                _whatever_is_new(run)
-            elif run.schedule.window == SINCE_LAST:
-                joining.fire(run)
-            else:
-                _periodic(run)
+            _fire(run)
         except (DdsError, OSError) as error:
             note_fault(run, error)

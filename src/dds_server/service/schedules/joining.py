@@ -46,7 +46,9 @@ def fire(run: Run) -> None:
     while due := run.due():
         since = _start(run, due[0])
         missed = len(due) - run.schedule.catch_up
-        joined = _most_to_join(run, since, due, missed) if missed > 0 else 0
+        joined = 0
+        if missed > 0:
+            joined = _most_to_join(run, since, due, missed)
         if not _send(run, since, due[joined]):
             return
         if joined:
@@ -54,7 +56,7 @@ def fire(run: Run) -> None:
 
 
 def _start(run: Run, nominal: int) -> int:
-    """Where the next window starts. After a step back, that is the edge of a window that went before."""
+    """Find where the next window starts. After a step back, that is the edge of a window that went before."""
     assert run.timetable
     reached = run.progress.fired_until
     end: int | None = run.progress.window_end
@@ -64,7 +66,9 @@ def _start(run: Run, nominal: int) -> int:
         sent = _sent(run)
         if any(window.since <= reached < window.until for window in sent):
             return max(edge for window in sent for edge in (window.since, window.until) if edge <= reached)
-    return end if end is not None and end < nominal else run.timetable.before(nominal)
+    if end is not None and end < nominal:
+        return end
+    return run.timetable.before(nominal)
 
 
 def _end_of_last_request(run: Run) -> int | None:
@@ -82,7 +86,7 @@ def _end_of_last_request(run: Run) -> int | None:
 
 
 def _sent(run: Run) -> list[_Window]:
-    """The windows that the log of requests still holds, the last to be sent first."""
+    """List the windows that the log of requests still holds, the last to be sent first."""
     row = requests.c
     query = select(row.id, row.once).where(row.schedule == run.name, row.once.is_not(None)).order_by(row.id.desc())
     with run.service.database.read() as connection:
@@ -91,33 +95,40 @@ def _sent(run: Run) -> list[_Window]:
 
 
 def _send(run: Run, since: int, until: int, in_place_of: int = 0) -> bool:
+    """Queue a window, and say whether that worked. `in_place_of` is the request that carried it too early, if any."""
     once = f"{until}+{in_place_of}/{since}"
     return run.advance(run.requests_for(until, since), once, fired_until=until, window_end=until)
 
 
 def _most_to_join(run: Run, since: int, due: Sequence[int], missed: int) -> int:
-    """How many missed windows can go with the next, so that neither the quota nor a volume limit cuts them off."""
+    """Count the missed windows that can go with the next, so that neither quota nor volume limit cuts them off."""
     with run.service.database.read() as connection:
         today = allowance(connection, run.config, run.account, run.now)
     most = replace(today, used=0, system_used=0).remaining // _SHARE_OF_QUOTA
 
     def is_too_much(joined: int) -> bool:
         sizes = [(run.size(request), request.volume) for request in run.requests_for(due[joined], since)]
-        return sum(size for size, _ in sizes) > most or any(size == volume for size, volume in sizes)
+        is_over_quota = sum(size for size, _ in sizes) > most
+        reaches_a_volume_limit = any(size == volume for size, volume in sizes)
+        return is_over_quota or reaches_a_volume_limit
 
     try:
-        return bisect_left(range(1, missed + 1), True, key=is_too_much) if is_too_much(missed) else missed
+        if not is_too_much(missed):
+            return missed
+        return bisect_left(range(1, missed + 1), True, key=is_too_much)
     except (Refusal, DamagedArchiveError):  # its error is to cost no more than the window that has it
         return 0
 
 
 def _look_again(run: Run) -> bool:
-    """Go through the times that the clock passes a second time. Whether none of them is left for now."""
-    reached, furthest = run.progress.fired_until, run.progress.furthest or 0
+    """Go through the times that the clock passes a second time, and say whether none is left for now."""
+    reached = run.progress.fired_until
+    furthest = run.progress.furthest or 0
     if reached >= furthest:
         return True
     assert run.timetable
-    due, sent = run.due(), _sent(run)
+    due = run.due()
+    sent = _sent(run)
     oldest_caught_up = due[max(0, len(due) - run.schedule.catch_up)]
     ends = [window.until for window in sent if window.until > reached]  # an edit may have made them no nominal times
     passed = {time for time in (*due[: clocksteps.AGAIN_AT_ONCE], *ends) if time <= min(furthest, run.now)}
@@ -141,4 +152,5 @@ def _pass_again(run: Run, time: int, sent: Sequence[_Window], within_catch_up: b
     if not follows_at_once and clocksteps.fell_short(run, history.ticket(run.service, holder.request), firing):
         return _send(run, since, time, holder.request)
     # A part of a long window stays in it, so that the file loses nothing if it is replaced.
-    return run.advance(fired_until=time, window_end=time if time == holder.until else since)
+    window_end = time if time == holder.until else since
+    return run.advance(fired_until=time, window_end=window_end)

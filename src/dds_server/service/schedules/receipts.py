@@ -20,15 +20,19 @@ from dds_server.service.requests import admission, history
 
 REFUSED = "refused: "
 
+_LONGEST_FAULTS = 1000
+_MOST_TROUBLED = 200
+
 logger = logging.getLogger(__name__)
 
 
 def is_receipt(filename: str) -> bool:
-    """The notification, or the signal file that follows it."""
+    """Say whether a file is named as a notification, or as the signal file that follows one."""
     return filename.upper().removesuffix(SIGNAL).endswith((".PAN", ".EAN"))
 
 
 def is_complete(data: bytes, filename: str) -> bool:
+    """Say whether all of a notification has been uploaded. A signal file is always complete."""
     try:
         return filename.upper().endswith(SIGNAL) or bool(Acceptance.unpack(data))
     except FormatError:
@@ -36,65 +40,72 @@ def is_complete(data: bytes, filename: str) -> bool:
 
 
 def take(service: Service, data: bytes, filename: str, account: str | None) -> None:
-    """Raises a DdsError if it is no notification of one of the account's deliveries."""
+    """Record what a notification says. Raises a DdsError if it is not about one of the account's deliveries."""
     if filename.upper().endswith(SIGNAL):
         return
     acceptance = Acceptance.unpack(data)
     ticket = history.ticket(service, acceptance.sequence, account or "")
     sent = [name for name in ticket.files if name.endswith((".PDS", ".EDS"))]
     said = {posixpath.basename(name): code for _, name, code in acceptance.files}
-    if ticket.receipt is None or not (said.keys() & set(sent) or any(said.values())):
+    names_a_sent_file = not said.keys().isdisjoint(sent)
+    is_negative = any(said.values())
+    if ticket.receipt is None or not (names_a_sent_file or is_negative):
         raise FormatError(f"request {ticket.id} delivered no data set with these files")
-    faults = [
-        f"{printable(name)}: {DISPOSITIONS.get(code, f'disposition {code}')}" for name, code in said.items() if code
-    ]
-    faults = faults or [f"{name}: not mentioned" for name in sent if name not in said]
-    receipt = REFUSED + "; ".join(faults)[:1000] if faults else ACCEPTED
+    if faults := _faults(said, sent):
+        receipt = REFUSED + "; ".join(faults)[:_LONGEST_FAULTS]
+        level = logging.WARNING
+    else:
+        receipt = ACCEPTED
+        level = logging.INFO
     with service.database.write() as connection:
         connection.execute(update(requests).where(requests.c.id == ticket.id).values(receipt=receipt))
     with about(ticket.id):
-        logger.log(
-            logging.WARNING if faults else logging.INFO, "data set %s %s", ticket.request.echo["data_set"], receipt
-        )
+        logger.log(level, "data set %s %s", ticket.request.echo["data_set"], receipt)
+
+
+def _faults(said: dict[str, int], sent: list[str]) -> list[str]:
+    """Name the files that a notification refuses; or, if it refuses none, those that it leaves out."""
+    faults = []
+    for name, code in said.items():
+        if code:
+            disposition = DISPOSITIONS.get(code, f"disposition {code}")
+            faults.append(f"{printable(name)}: {disposition}")
+    return faults or [f"{name}: not mentioned" for name in sent if name not in said]
 
 
 def troubled(service: Service) -> list[dict[str, Any]]:
-    """The sets whose notification was negative, or is overdue."""
+    """List the data sets whose notification was negative, or is overdue."""
     row = requests.c
     overdue = (row.receipt == AWAITED) & (row.receipt_due < service.clock())
-    query = (
-        select(requests).where(row.state == State.DELIVERED, overdue | row.receipt.startswith(REFUSED)).order_by(row.id)
-    )
+    query = select(requests).where(row.state == State.DELIVERED, overdue | row.receipt.startswith(REFUSED))
     with service.database.read() as connection:
-        return [
-            {
-                "id": ticket.id,
-                "account": ticket.account,
-                "data_set": ticket.request.echo["data_set"],
-                "receipt": f"overdue since {moment(ticket.receipt_due)}"
-                if ticket.receipt == AWAITED
-                else ticket.receipt,
-            }
-            for ticket in map(Ticket.of, connection.execute(query.limit(200)))
-        ]
+        rows = connection.execute(query.order_by(row.id).limit(_MOST_TROUBLED))
+        return [_describe_trouble(Ticket.of(found)) for found in rows]
+
+
+def _describe_trouble(ticket: Ticket) -> dict[str, Any]:
+    receipt = ticket.receipt
+    if receipt == AWAITED:
+        receipt = f"overdue since {moment(ticket.receipt_due)}"
+    return {"id": ticket.id, "account": ticket.account, "data_set": ticket.request.echo["data_set"], "receipt": receipt}
 
 
 def resend(service: Service, data_set: str) -> Ticket:
-    """As a new request, under the usual quota. It has the same names and the same packets."""
+    """Send a data set again as a new request, under the usual quota. It has the same names and the same packets."""
     name = data_set.strip().upper().removesuffix(".PDS").removesuffix(".EDS")
     of_set = requests.c.request.contains(f'"data_set": "{name}"', autoescape=True)
     with service.database.read() as connection:
         row = connection.execute(select(requests).where(of_set).order_by(requests.c.id.desc()).limit(1)).first()
     if row is None:
         raise history.NoSuchRequestError(f"the request log has no data set {quote(name)}")
-    if (last := Ticket.of(row)).state in OUTSTANDING:
+    last = Ticket.of(row)
+    if last.state in OUTSTANDING:
         raise history.WrongStateError(f"that data set is on its way already, as request {last.id}")
-    (ticket,) = admission.admit(
-        service, [Submission(last.request)], admission.Sender("operator", last.account, signed_in=True)
-    )
+    sender = admission.Sender("operator", last.account, signed_in=True)
+    (ticket,) = admission.admit(service, [Submission(last.request)], sender)
     if ticket.refusal:
         raise ticket.refusal
     with service.database.write() as connection:
-        unsettled = of_set & (requests.c.id < ticket.id) & (requests.c.receipt != ACCEPTED)
-        connection.execute(update(requests).where(unsettled).values(receipt=f"sent again as request {ticket.id}"))
+        not_accepted = of_set & (requests.c.id < ticket.id) & (requests.c.receipt != ACCEPTED)
+        connection.execute(update(requests).where(not_accepted).values(receipt=f"sent again as request {ticket.id}"))
     return ticket

@@ -20,30 +20,41 @@ log = logging.getLogger(__name__)
 
 
 def resend_failed(run: Run) -> None:
-    """All that failed before the target last took a file go again. Failing that, one tries the target now and then."""
+    """Send again all deliveries that failed before their target last took a file.
+
+    If there are none, the oldest that failed tries the target now and then.
+    """
     row = requests.c
-    mine = row.schedule == run.name
+    query = select(requests).where(row.state == State.FAILED, row.schedule == run.name)
     with run.service.database.read() as connection:
-        query = select(requests).where(row.state == State.FAILED, mine).order_by(row.finished_at, row.id)
-        failed = [Ticket.of(found) for found in connection.execute(query.limit(_LOOKED_AT))]
+        rows = connection.execute(query.order_by(row.finished_at, row.id).limit(_LOOKED_AT))
+        failed = [Ticket.of(found) for found in rows]
         if not failed:
             return
-        answered = {lane: _last_answer(connection, run, lane) for lane in {ticket.lane for ticket in failed}}
-        due = sorted((one for one in failed if (one.finished_at or 0) < answered[one.lane]), key=lambda one: one.id)
-        if not due and not connection.scalar(select(row.id).where(row.state.in_(OUTSTANDING), mine).limit(1)):
-            last_try = connection.scalar(select(func.max(row.finished_at)).where(row.state == State.FAILED, mine)) or 0
-            delivery = run.config.settings.delivery
-            due = (
-                failed[:1]
-                if abs(run.now - last_try) >= min(delivery.retry_delay << delivery.retries, LONGEST_PAUSE)
-                else []
-            )
-    for ticket in due:
+        lanes = {ticket.lane for ticket in failed}
+        answered = {lane: _last_answer(connection, run, lane) for lane in lanes}
+        due = [ticket for ticket in failed if (ticket.finished_at or 0) < answered[ticket.lane]]
+        if not due and _is_time_to_try(connection, run):
+            due = failed[:1]
+    for ticket in sorted(due, key=lambda ticket: ticket.id):
         if not _resend(run, ticket):
             return
 
 
+def _is_time_to_try(connection: Connection, run: Run) -> bool:
+    """Say whether the schedule has no request under way, and its last failure is a pause ago."""
+    row = requests.c
+    mine = row.schedule == run.name
+    if connection.scalar(select(row.id).where(row.state.in_(OUTSTANDING), mine).limit(1)):
+        return False
+    last_try = connection.scalar(select(func.max(row.finished_at)).where(row.state == State.FAILED, mine)) or 0
+    delivery = run.config.settings.delivery
+    pause = min(delivery.retry_delay << delivery.retries, LONGEST_PAUSE)
+    return abs(run.now - last_try) >= pause
+
+
 def _last_answer(connection: Connection, run: Run, lane: str) -> int:
+    """Find when a lane's target last took a file of the account; 0 if it never has."""
     row = requests.c
     arrived = row.state.in_([State.DELIVERED, State.ERROR]) & (row.files != "")
     recent = select(row.finished_at).where(
@@ -53,13 +64,14 @@ def _last_answer(connection: Connection, run: Run, lane: str) -> int:
 
 
 def _resend(run: Run, ticket: Ticket) -> bool:
-    """Whether the next may follow."""
+    """Queue a failed delivery again, or drop it if a later one has its file name. Say whether the next may follow."""
     try:
         if not run.can_afford([ticket.request]):
             return False
     except DdsError:  # it waits for tomorrow's quota
         return False
-    row, other = requests.c, requests.alias().c
+    row = requests.c
+    other = requests.alias().c
     with run.service.database.read() as connection:
         if not run.has_room(connection, 1):
             return False

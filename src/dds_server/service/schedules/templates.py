@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from dds_server.config.loading import Config
-from dds_server.config.settings import NEW, SINCE_LAST, Schedule
+from dds_server.config.settings import NEW, SINCE_LAST, Account, Schedule
 from dds_server.config.sources import ANY, AUXILIARY
 from dds_server.dialects import dialect
 from dds_server.dialects.edos.naming import as_data_set
@@ -16,13 +16,18 @@ from dds_server.model.request import MAX_REQUEST_SIZE, Destination, Request
 from dds_server.model.source import MAIN_TIME, Kind, Source
 from dds_server.service.requests import rules
 
+_KINDS = ("request", "forward", "data_set", "rate_buffered", "volumes")
+"""The keys of which a schedule has one, to say what it does."""
+_MOST_RIVALS = 10
+"""A data set's name has one digit to tell apart the schedules for the same APIDs."""
+
 
 def _wrong(detail: str) -> Refusal:
     return Refusal(Reason.MALFORMED, detail)
 
 
 def forwarded(config: Config, schedule: Schedule) -> list[str]:
-    """The names of the sources whose new files are sent on."""
+    """Name the sources whose new files a schedule sends on."""
     if ANY in schedule.forward:
         return [source.name for source in config.sources.named if source.kind == Kind.FILES and source.forward]
     sources = [config.sources.resolve(AUXILIARY, name) for name in schedule.forward]
@@ -37,6 +42,7 @@ def source_of(config: Config, request: Request) -> Source:
 
 
 def _templates(config: Config, schedule: Schedule, nominal: int) -> list[Request]:
+    """Read the requests in a schedule's file. Raises a Refusal if they do not suit a schedule."""
     assert schedule.request
     with schedule.request.open("rb") as file:
         data = file.read(MAX_REQUEST_SIZE + 1)
@@ -56,14 +62,15 @@ def _templates(config: Config, schedule: Schedule, nominal: int) -> list[Request
 
 def _window(schedule: Schedule, nominal: int, since: int | None) -> tuple[int, int] | None:
     if schedule.window == SINCE_LAST:
-        return nominal if since is None else since, nominal
+        start = nominal if since is None else since
+        return start, nominal
     if isinstance(schedule.window, tuple):
         return nominal + schedule.window[0], nominal + schedule.window[1]
     return None
 
 
 def _data_set(config: Config, schedule: Schedule, nominal: int, window: tuple[int, int] | None) -> Request:
-    """It is named for its nominal time; the counter digit keeps apart the schedules for the same APIDs."""
+    """Make the request for a data set, which is named for its nominal time and its place among its rivals."""
     source = config.sources.find(",".join(schedule.data_set))
     tree = filters.window(*window) if window else None
     destination = Destination("", schedule.directory, schedule.target)
@@ -73,22 +80,22 @@ def _data_set(config: Config, schedule: Schedule, nominal: int, window: tuple[in
         for _, other in sorted(config.settings.schedules.items())
         if other.data_set and config.sources.find(",".join(other.data_set)).streams == source.streams
     ]
-    if len(rivals) > 10:
+    if len(rivals) > _MOST_RIVALS:
         raise _wrong("a set's name can tell ten schedules for the same APIDs apart, and there are more")
     digit = next(index for index, other in enumerate(rivals) if other is schedule)
     return as_data_set(request, source, config.profile, nominal, digit)
 
 
 def for_contact(config: Config, schedule: Schedule, contact: int, ingests: tuple[int, int]) -> Request:
+    """Make the request for a contact's rate-buffered files. `ingests` are the numbers of its first and last ingest."""
     source = config.sources.of_packets(schedule.rate_buffered)
-    request = Request(
-        "", source.data_type, source.name, destination=Destination("", schedule.directory, schedule.target)
-    )
+    destination = Destination("", schedule.directory, schedule.target)
+    request = Request("", source.data_type, source.name, destination=destination)
     return as_rate_buffered(request, contact, ingests, contact)
 
 
 def firing(config: Config, schedule: Schedule, nominal: int, since: int | None = None) -> list[Request]:
-    """The requests for one nominal time, with the window added to their filter. "since-last" starts at `since`."""
+    """Make the requests for one nominal time, with the window added to their filter. "since-last" starts at `since`."""
     window = _window(schedule, nominal, since)
     if schedule.data_set:
         return [_data_set(config, schedule, nominal, window)]
@@ -99,11 +106,9 @@ def firing(config: Config, schedule: Schedule, nominal: int, since: int | None =
             field = MAIN_TIME[source_of(config, request).kind]
             tree = filters.all_of(tree, filters.window(*window, field))
         destination = request.destination or Destination("")
-        stem, dot, extension = destination.filename.rpartition(".")
-        stamp = format_compact(nominal)
         destination = replace(
             destination,
-            filename=f"{stem}_{stamp}{dot}{extension}" if stem else f"{destination.filename}_{stamp}",
+            filename=_stamped(destination.filename, nominal),
             target=schedule.target or destination.target,
             directory=schedule.directory or destination.directory,
         )
@@ -111,24 +116,39 @@ def firing(config: Config, schedule: Schedule, nominal: int, since: int | None =
     return found
 
 
+def _stamped(filename: str, nominal: int) -> str:
+    """Put a time into a file's name, before its extension."""
+    stem, _, extension = filename.rpartition(".")
+    stamp = format_compact(nominal)
+    if stem:
+        return f"{stem}_{stamp}.{extension}"
+    return f"{filename}_{stamp}"
+
+
 def check_schedules(config: Config) -> None:
+    """Raise a ConfigError that names each schedule whose request or target is wrong."""
     faults = []
     for name, schedule in config.settings.schedules.items():
-        key = next(
-            key for key in ("request", "forward", "data_set", "rate_buffered", "volumes") if getattr(schedule, key)
-        )
+        key = next(key for key in _KINDS if getattr(schedule, key))
         account = config.account(config.account_name(schedule.account or ""))
+        if not account:
+            continue
         try:
-            if account and schedule.forward:
-                forwarded(config, schedule)
-                rules.check_destination(account, Destination("file", schedule.directory, schedule.target))
-            elif account and schedule.rate_buffered:
-                config.sources.of_packets(schedule.rate_buffered)
-                rules.check_destination(account, Destination("file", schedule.directory, schedule.target))
-            elif account and not schedule.volumes:
-                for request in firing(config, schedule, schedule.start):
-                    rules.check_destination(account, request.destination or Destination(""))
+            _check(config, schedule, account)
         except (Refusal, OSError) as error:
             faults.append(f"{config.path}: schedules.{name}.{key}: {explain(error)}")
     if faults:
         raise ConfigError(*faults)
+
+
+def _check(config: Config, schedule: Schedule, account: Account) -> None:
+    """Raise the Refusal that a schedule's firing would get for its sources or its destination."""
+    if schedule.forward:
+        forwarded(config, schedule)
+        rules.check_destination(account, Destination("file", schedule.directory, schedule.target))
+    elif schedule.rate_buffered:
+        config.sources.of_packets(schedule.rate_buffered)
+        rules.check_destination(account, Destination("file", schedule.directory, schedule.target))
+    elif not schedule.volumes:
+        for request in firing(config, schedule, schedule.start):
+            rules.check_destination(account, request.destination or Destination(""))

@@ -27,26 +27,28 @@ _LONGEST_PAUSE = 41 * 366 * DAY
 
 
 class Timetable(ABC):
+    """The nominal times of a schedule that goes by the clock."""
+
     @property
     @abstractmethod
     def key(self) -> str:
-        """Stands for these times in the table of progress. A schedule whose key changes goes on from that moment."""
+        """The text for these times in the table of progress. A schedule whose key changes goes on from that moment."""
 
     @abstractmethod
     def between(self, after: int, until: int) -> Sequence[int]:
-        """The nominal times after the first of these, up to and with the second."""
+        """Return the nominal times that are later than `after`, and not later than `until`."""
 
     @abstractmethod
     def after(self, time: int) -> int:
-        """The first nominal time that is later; LATEST if the calendar ends before it."""
+        """Return the first nominal time that is later; LATEST if the calendar ends before it."""
 
     @abstractmethod
     def before(self, nominal: int) -> int:
-        """The time that comes before this one, even if that is before the schedule's start."""
+        """Return the nominal time before this one, even if that is before the schedule's start."""
 
 
 def next_after(first: int, every: int, time: int) -> int:
-    """The first of `first`, `first + every` and so on that is later than `time`."""
+    """Return the first of `first`, `first + every` and so on that is later than `time`."""
     try:
         trigger = IntervalTrigger(seconds=every / SECOND, start_date=to_datetime(first), timezone=UTC)
         found = from_datetime(trigger.get_next_fire_time(None, to_datetime(time)))
@@ -56,11 +58,15 @@ def next_after(first: int, every: int, time: int) -> int:
     exact = first + (found - first + every // 2) // every * every
     if exact <= time:
         return exact + every
-    return exact - every if exact - every > time and exact > first else exact
+    if exact - every > time and exact > first:
+        return exact - every
+    return exact
 
 
 @dataclass(frozen=True)
 class Interval(Timetable):
+    """The times `first`, `first + every` and so on."""
+
     first: int
     every: int
 
@@ -103,7 +109,10 @@ class Calendar(Timetable):
 
     def after(self, time: int) -> int:
         time = max(time, self._start - 1)
-        return next((day.base + day.offsets[0] for day in self._by_day(time, time + _LONGEST_PAUSE)), LATEST)
+        day = next(self._by_day(time, time + _LONGEST_PAUSE), None)
+        if day is None:
+            return LATEST
+        return day.base + day.offsets[0]
 
     def before(self, nominal: int) -> int:
         span = DAY
@@ -119,7 +128,7 @@ class Calendar(Timetable):
         return list(_fire_times(trigger, 0, DAY - 1))
 
     def _by_day(self, after: int, until: int) -> Iterator["_Day"]:
-        """The days that have times in this span, with only those."""
+        """Give the days that have times in this span, with only those."""
         for midnight in _fire_times(self._days, after - 2 * DAY, until + DAY):
             day = self._day(midnight).within(after, until)
             if day.offsets:
@@ -127,18 +136,20 @@ class Calendar(Timetable):
                 after = day.base + day.offsets[-1]  # a skip up to midnight gives the next day's first time too
 
     def _day(self, midnight: int) -> "_Day":
+        """Work out the times of one day. Where the zone's offset changes in it, each is worked out by itself."""
         ahead = {self._ahead(face, fold) for face in (midnight, midnight + DAY) for fold in (0, 1)}
         if len(ahead) == 1:
             return _Day(midnight - ahead.pop(), self._times_of_day)
         return _Day(0, sorted({moment for time in self._times_of_day for moment in self._moments(midnight + time)}))
 
     def _ahead(self, face: int, fold: int) -> int:
-        """How far the zone is ahead of UTC when its clocks show this: before a change there (0), or after it (1)."""
+        """Return how far the zone is ahead of UTC at this face: before a change there (fold 0), or after it (1)."""
         return _microseconds(to_datetime(face).replace(tzinfo=self._zone, fold=fold).utcoffset())
 
     def _moments(self, face: int) -> list[int]:
-        """When the clocks count as showing this."""
-        by_old, by_new = face - self._ahead(face, 0), face - self._ahead(face, 1)
+        """List the moments at which the clocks count as showing this face."""
+        by_old = face - self._ahead(face, 0)
+        by_new = face - self._ahead(face, 1)
         if by_new < by_old:  # they skip it
             seconds = range(by_new, by_old + 1, SECOND)
             return [seconds[bisect_right(seconds, face, key=self._face)]]
@@ -146,6 +157,7 @@ class Calendar(Timetable):
         return [by_old, by_new] if is_hourly else [by_old]
 
     def _face(self, moment: int) -> int:
+        """Return what the zone's clocks show at a moment."""
         return moment + _microseconds(to_datetime(moment).astimezone(self._zone).utcoffset())
 
 
@@ -155,7 +167,7 @@ def calendar(expression: str, zone: str, start: int = 0) -> Calendar:
 
 
 def _trigger_of_days(crontab: Crontab) -> BaseTrigger:
-    """Fires at each midnight that opens a day of the crontab. The library counts weekdays from Monday."""
+    """Make a trigger for each midnight that opens a day of the crontab. The library counts weekdays from Monday."""
     days = ",".join("last" if day == LAST_DAY else str(day) for day in crontab.days)
     weekdays = _listed([(weekday - 1) % 7 for weekday in crontab.weekdays])
     common = {"month": _listed(crontab.months), "hour": 0, "timezone": UTC}
@@ -169,9 +181,13 @@ def _listed(values: Sequence[int]) -> str:
 
 
 def _fire_times(trigger: BaseTrigger, first: int, last: int) -> Iterator[int]:
+    """Give a trigger's times from `first` to `last`, both included, as far as the library's calendar reaches."""
     time = max(first, 0)
     last = min(last, from_datetime(datetime(9999, 1, 1, tzinfo=UTC)) - _LONGEST_PAUSE)
-    while time <= last and (time := from_datetime(trigger.get_next_fire_time(None, to_datetime(time)))) <= last:
+    while time <= last:
+        time = from_datetime(trigger.get_next_fire_time(None, to_datetime(time)))
+        if time > last:
+            return
         yield time
         time += SECOND
 
@@ -190,7 +206,9 @@ class _Day:
     def within(self, after: int, until: int) -> "_Day":
         first = bisect_right(self.offsets, after - self.base)
         beyond = bisect_right(self.offsets, until - self.base)
-        return self if beyond - first == len(self.offsets) else _Day(self.base, self.offsets[first:beyond])
+        if beyond - first == len(self.offsets):
+            return self  # so that it still shares its list
+        return _Day(self.base, self.offsets[first:beyond])
 
 
 class _Times(Sequence[int]):
