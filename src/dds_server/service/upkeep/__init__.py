@@ -1,1 +1,1 @@
-"""Looking after an installation: backups, expiry, its status, and the timers of all that runs by itself."""
+"""Looking after an installation: expiry, its status, and the timers of all that runs by itself."""

@@ -11,7 +11,9 @@ from dds_server.service.core import Service
 
 
 def prune(service: Service, dry_run: bool = False) -> dict[str, int]:
-    periods, now = service.config().settings.retention, service.clock()
+    """Delete what is past its retention period, and count it by kind. A dry run only counts."""
+    periods = service.config().settings.retention
+    now = service.clock()
     removed = retention.prune(service.store, periods, dry_run, service.config().settings.limits.min_free_space)
     stale = []
     for path in service.response_dir.iterdir():
@@ -26,6 +28,7 @@ def prune(service: Service, dry_run: bool = False) -> dict[str, int]:
                 connection.execute(delete(table).where(table.c.request.in_(select(requests.c.id).where(old))))
             connection.execute(delete(requests).where(old))
             connection.execute(delete(tokens).where(tokens.c.expires_at < now))
-    for path in () if dry_run else stale:
-        path.unlink(missing_ok=True)
+    if not dry_run:
+        for path in stale:
+            path.unlink(missing_ok=True)
     return removed | {"responses": len(stale), "request_log": rows}

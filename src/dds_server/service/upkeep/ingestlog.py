@@ -31,34 +31,44 @@ _HELD = ("source", "count", "size", "first", "last", "filename")
 
 
 def describe_ingest(row: Any) -> dict[str, Any]:
+    """Describe a row of the table `ingests`."""
     report = json.loads(row.report or "{}")
-    state = "undone" if row.undone_at is not None else "standing"
-    if row.fault and not row.stored + row.duplicates:
-        state = "refused"
     plain = ("arrival", "name", "format", "stored", "duplicates", "rejected_bytes", "fault", "quarantine", "saved")
     times = {"at": row.at, "first": row.first_time, "last": row.last_time, "undone_at": row.undone_at}
-    return (
-        {name: getattr(row, name) for name in plain}
-        | {"state": state}
-        | {name: moment(time) for name, time in times.items()}
-        | {"borrowed_times": report.get("borrowed_times"), "skipped": report.get("skipped", {})}
-        | {name: report.get(name, []) for name in ("warnings", "damage")}
-    )
+    return {
+        **{name: getattr(row, name) for name in plain},
+        "state": _state_of(row),
+        **{name: moment(time) for name, time in times.items()},
+        "borrowed_times": report.get("borrowed_times"),
+        "skipped": report.get("skipped", {}),
+        "warnings": report.get("warnings", []),
+        "damage": report.get("damage", []),
+    }
+
+
+def _state_of(row: Any) -> str:
+    if row.fault and row.stored + row.duplicates == 0:
+        return "refused"
+    if row.undone_at is not None:
+        return "undone"
+    return "standing"
 
 
 def recent_ingests(
     service: Service, limit: int, below: int | None = None, only_quarantined: bool = False
 ) -> list[dict[str, Any]]:
-    """The newest first."""
+    """Describe the last ingests, or the last before the number `below`. The newest comes first."""
     query = select(ingests).order_by(ingests.c.arrival.desc()).limit(limit)
-    query = query.where(ingests.c.arrival < below) if below else query
-    query = query.where(ingests.c.quarantine.is_not(None)) if only_quarantined else query
+    if below:
+        query = query.where(ingests.c.arrival < below)
+    if only_quarantined:
+        query = query.where(ingests.c.quarantine.is_not(None))
     with service.database.read() as connection:
         return list(map(describe_ingest, connection.execute(query)))
 
 
 def one_ingest(service: Service, number: int) -> dict[str, Any]:
-    """With what the archive holds of it today."""
+    """Describe an ingest, with what the archive holds of it today."""
     with service.database.read() as connection:
         row = find_ingest(connection, number)
     everything = service.config().sources.resolve(ANY, ANY)
@@ -69,25 +79,28 @@ def one_ingest(service: Service, number: int) -> dict[str, Any]:
 
 
 def who_has(service: Service, numbers: Collection[int]) -> dict[int, list[dict[str, Any]]]:
-    """For each of these ingests, the schedules and the teams' own requests that have delivered some of its data."""
-    found: dict[int, list[dict[str, Any]]] = {}
+    """Find, for each of these ingests, the schedules and the teams' own requests that have delivered its data."""
     with as_stored(service.store, service.config()) as view:
-        for number in numbers:
-            groups: dict[tuple[str | None, str | None], list[int]] = {}
-            for ticket in _answered_since(service, number):
-                named = groups.get((ticket.account, ticket.schedule), [])
-                if len(named) <= _REQUESTS_NAMED and _carried(view, service.config(), ticket, number):
-                    groups[ticket.account, ticket.schedule] = [*named, ticket.id]
-            found[number] = [
-                {
-                    "account": account,
-                    "schedule": schedule,
-                    "requests": ids[:_REQUESTS_NAMED],
-                    "more": len(ids) > _REQUESTS_NAMED,
-                }
-                for (account, schedule), ids in groups.items()
-            ]
-    return found
+        return {number: _receivers(service, view, number) for number in numbers}
+
+
+def _receivers(service: Service, view: Snapshot, number: int) -> list[dict[str, Any]]:
+    """Name the first requests of each account and schedule that have delivered some of an ingest's data."""
+    groups: dict[tuple[str | None, str | None], list[int]] = {}
+    for ticket in _answered_since(service, number):
+        group = ticket.account, ticket.schedule
+        has_enough = len(groups.get(group, ())) > _REQUESTS_NAMED  # one more than is named shows that there are more
+        if not has_enough and _carried(view, service.config(), ticket, number):
+            groups.setdefault(group, []).append(ticket.id)
+    return [
+        {
+            "account": account,
+            "schedule": schedule,
+            "requests": ids[:_REQUESTS_NAMED],
+            "more": len(ids) > _REQUESTS_NAMED,
+        }
+        for (account, schedule), ids in groups.items()
+    ]
 
 
 def _answered_since(service: Service, number: int) -> Iterator[Ticket]:
@@ -99,7 +112,10 @@ def _answered_since(service: Service, number: int) -> Iterator[Ticket]:
     with service.database.read() as connection:
         ingest = find_ingest(connection, number)
         lasted = (row.finished_at >= _visible_since(connection, ingest)) | (is_stream & row.finished_at.is_(None))
-        could_see = (row.seen_arrival >= number) | (lasted if ingest.journal else row.seen_arrival.is_(None) & lasted)
+        if ingest.journal:
+            could_see = (row.seen_arrival >= number) | lasted
+        else:
+            could_see = (row.seen_arrival >= number) | (row.seen_arrival.is_(None) & lasted)
         query = select(requests).where(has_sent, could_see).order_by(row.id)
         yield from map(Ticket.of, connection.execute(query.execution_options(yield_per=500)))
 
@@ -114,6 +130,7 @@ def _visible_since(connection: Connection, ingest: Any) -> int:
 
 
 def _carried(view: Snapshot, config: Config, ticket: Ticket, number: int) -> bool:
+    """Say whether a request selects any data of this ingest."""
     request = ticket.request
     after, last = request.arrivals or (0, LATEST)
     if request.catalogue or not after < number <= last:

@@ -30,7 +30,8 @@ def waiting_for_a_restart(started: Settings, now: Settings) -> list[str]:
     """Name the keys that were edited since a server started, and that it cannot apply."""
     keys = []
     for table, names in _FIXED_AT_START.items():
-        before, after = getattr(started, table), getattr(now, table)
+        before = getattr(started, table)
+        after = getattr(now, table)
         keys += [f"{table}.{name}" for name in names if getattr(before, name) != getattr(after, name)]
         if table != "server" and bool(before.certificate) != bool(after.certificate):
             keys.append(f"{table}.certificate")
@@ -53,12 +54,11 @@ def missing_roles(settings: Settings, running: Collection[str]) -> dict[str, str
 
 def missing_passwords(settings: Settings, roles: Collection[str] = ("worker", "scheduler")) -> Iterator[str]:
     """Name the passwords that these roles need, and that this process cannot have from its environment or a file."""
-    holders = {
-        f"accounts.{account_name}.targets.{name}": target
-        for account_name, account in settings.accounts.items()
-        if account.enabled and "worker" in roles
-        for name, target in account.targets.items()
-    }
+    holders = {}
+    for account_name, account in settings.accounts.items():
+        if account.enabled and "worker" in roles:
+            for name, target in account.targets.items():
+                holders[f"accounts.{account_name}.targets.{name}"] = target
     if "scheduler" in roles and settings.backup and (bucket := settings.backup.bucket):
         holders["backup"] = bucket
     for key, target in holders.items():
@@ -69,7 +69,7 @@ def missing_passwords(settings: Settings, roles: Collection[str] = ("worker", "s
 
 
 class Notices:
-    """What one server lacks, which only that server can know. Each line is logged once, when it first holds."""
+    """Finds what one server lacks, which only that server can know. Each line is logged once, when it first holds."""
 
     def __init__(self, service: Service, roles: Collection[str]) -> None:
         self._service = service
@@ -79,6 +79,7 @@ class Notices:
         self._logged: set[str] = set()
 
     def __call__(self) -> list[str]:
+        """Return the lines for the node's report. A certificate's faults are only logged: status finds them itself."""
         config = self._service.config()
         lines = []
         if keys := waiting_for_a_restart(self._started, config.settings):

@@ -29,16 +29,16 @@ def _compact(service: Service) -> None:
 
 def _pack(service: Service) -> None:
     settings = service.config().settings
-    if settings.archive.pack_after is None or not (
-        settled := last_older_than(service.store, settings.archive.pack_after)
-    ):
+    if settings.archive.pack_after is None:
+        return
+    last_old_ingest = last_older_than(service.store, settings.archive.pack_after)
+    if not last_old_ingest:
         return
     with suppress(BusyError):
-        done = pack(service.store, settled, wait=False, reserve=settings.limits.min_free_space)
+        done = pack(service.store, last_old_ingest, wait=False, reserve=settings.limits.min_free_space)
         if done.segments:
-            log.info(
-                "packed %d segments of %s into %s", done.segments, format_size(done.before), format_size(done.after)
-            )
+            before = format_size(done.before)
+            log.info("packed %d segments of %s into %s", done.segments, before, format_size(done.after))
         for fault in done.faults:
             log.error("%s", fault)
 
@@ -48,25 +48,32 @@ class Expiring:
 
     def __init__(self, service: Service, elapsed: Callable[[], float] = time.monotonic) -> None:
         self._service = service
-        self._elapsed: Callable[[], int] = lambda: int(elapsed() * SECOND)
+        self._elapsed_seconds = elapsed
         self._offset = service.clock() - self._elapsed()
+        """How far the clock is ahead of the elapsed time. That changes when the clock steps."""
         self._resumes = 0
+        """The elapsed time from which retention is applied again."""
+
+    def _elapsed(self) -> int:
+        return int(self._elapsed_seconds() * SECOND)
 
     def __call__(self) -> None:
         offset = self._service.clock() - self._elapsed()
-        leap, self._offset = offset - self._offset, offset
+        leap = offset - self._offset
+        self._offset = offset
         if leap > HOUR:
             self._resumes = self._elapsed() + DAY
             log.warning("the clock has leapt %s ahead; retention rests for a day", format_span(leap // HOUR * HOUR))
         if self._elapsed() < self._resumes:
             return
-        if removed := {kind: count for kind, count in expiry.prune(self._service).items() if count}:
-            log.info("retention removed %s", ", ".join(f"{kind}: {count}" for kind, count in removed.items()))
+        removed = [f"{kind}: {count}" for kind, count in expiry.prune(self._service).items() if count]
+        if removed:
+            log.info("retention removed %s", ", ".join(removed))
 
 
 @contextmanager
 def scheduling(service: Service) -> Iterator[None]:
-    """Each job has a thread to itself, so a long one delays no other."""
+    """Run the scheduler's jobs, each every so many seconds. Each has a thread, so a long one delays no other."""
     progress.register(service)
     alarm = Alarm(service)
     jobs: dict[str, tuple[Callable[[], None], float]] = {
