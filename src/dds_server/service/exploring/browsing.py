@@ -27,7 +27,7 @@ FIRST_PLOTTED = 1_000_000
 
 
 def open_source(service: Service, account: str, data_type: str, name: str, spacecraft: int | None = None) -> Source:
-    """Raises the Refusal that a request for it would get."""
+    """Find a source for an account. Raises the Refusal that a request for it would get."""
     config = service.config()
     settings = config.settings.accounts[account]
     rules.check_service(config, settings)
@@ -36,8 +36,12 @@ def open_source(service: Service, account: str, data_type: str, name: str, space
 
 
 def pay(service: Service, account: str, size: int) -> None:
-    """All that an account is shown on one day is one row in the ledger."""
-    meter = Meter(service.database, service.clock, account, -1 - zlib.crc32(f" {account}".encode()))
+    """Charge an account for what it is shown. Raises a Refusal if its quota has no room for that.
+
+    All that it is shown on one day is one row of charges, under a negative number that no request has.
+    """
+    number = -1 - zlib.crc32(f" {account}".encode())
+    meter = Meter(service.database, service.clock, account, number)
     meter.charge(service.config())
     meter.left.require(size)
     meter.take(np.array([size]))
@@ -64,13 +68,16 @@ def first_span(service: Service, account: str, names: str, whole: bool = False) 
 
 
 def open_plot(service: Service, account: str, name: str) -> Source:
+    """Find the source for a plot of one parameter."""
     if "," in name:
         raise Refusal(Reason.MALFORMED, "a plot is of one parameter")
     return open_source(service, account, PARAMETERS, name)
 
 
 def check_amount(view: Snapshot, source: Source, since: int, before: int) -> None:
-    if (count := view.totals(Selection(source.streams, window(since, before))).count) > MAX_PLOTTED:
+    """Raise a Refusal if a span has more packets than a plot may read."""
+    count = view.totals(Selection(source.streams, window(since, before))).count
+    if count > MAX_PLOTTED:
         raise Refusal(Reason.BAD_AMOUNT, f"the span has {count} packets, and a plot reads {MAX_PLOTTED}; zoom in")
 
 
@@ -103,7 +110,8 @@ def listing(
     with_gaps: bool = True,
 ) -> tuple[bytes, tuple[str, ...]]:
     """Give a list of events or latest values, and its notes. The caller pays for what it shows."""
-    config, source = service.config(), open_source(service, account, data_type, name)
+    config = service.config()
+    source = open_source(service, account, data_type, name)
     request = Request(config.profile.dialect, data_type, name, filter=tree, volume=volume, shape=shape)
     with answer(service.store, config, request, query_of(request, source, service.clock()), with_gaps) as result:
         return b"".join(result.payload.chunks()), result.remarks

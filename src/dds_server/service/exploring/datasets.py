@@ -37,7 +37,7 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class _Dataset:
-    """As one account has it."""
+    """A dataset, with only the parameters that one account can have."""
 
     title: str
     forms: dict[Parameter, Form]
@@ -51,7 +51,7 @@ class _Searches:
 
     memory: Memory | None = None
     unattended: threading.Lock = field(default_factory=threading.Lock)
-    """Is held while a search goes on that nobody waits for."""
+    """It is held while a search goes on that nobody waits for."""
 
 
 _searches: WeakKeyDictionary[Service, _Searches] = WeakKeyDictionary()
@@ -95,7 +95,9 @@ def info(service: Service, account: Account, dataset: str, with_dates: bool = Tr
     if not with_dates:
         return described
     dates = _search(service, config, periods, apids, lambda census: _dates(census, found))
-    return dates | described if dates else None
+    if not dates:
+        return None
+    return dates | described
 
 
 def _held_apids(service: Service, config: Config, granted: Collection[int]) -> frozenset[int]:
@@ -125,6 +127,7 @@ def _dataset(periods: Periods, name: str, granted: Collection[int]) -> _Dataset 
 
 
 def _described(parameter: Parameter, form: Form) -> dict[str, Any]:
+    """Describe a parameter as HAPI's `info` does."""
     found: dict[str, Any] = {"name": form.name, "type": form.type, "units": parameter.unit or None}
     found["fill"] = form.fill or None
     if form.type == "isotime":
@@ -163,7 +166,8 @@ def _search(
     searches = _searches.setdefault(service, _Searches())
     memory = searches.memory
     if memory is None or not memory.is_for(periods, config.profile.packets):
-        memory = searches.memory = Memory(periods, config.profile.packets)
+        memory = Memory(periods, config.profile.packets)
+        searches.memory = memory
 
     def attempt() -> _Found:
         with up_to_date(service.store, config) as view:

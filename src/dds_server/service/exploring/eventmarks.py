@@ -44,7 +44,10 @@ def marks(service: Service, account: str, since: int, before: int, most: int, se
 
 
 def _most_severe(service: Service, account: str, since: int, before: int) -> tuple[list[Event], int, str]:
-    """List a span's events. Of too many, the least severe are left out first, and then the latest."""
+    """List a span's events, with the lowest severity that is listed and a note on the rest.
+
+    Of too many, the least severe are left out first, and then the latest.
+    """
     source = browsing.open_source(service, account, EVENTS, ANY)
     with up_to_date(service.store, service.config()) as view:
         browsing.check_amount(view, source, since, before)

@@ -21,17 +21,26 @@ MAX_GAPS_LISTED = 100_000
 
 def describe_entry(entry: Entry) -> dict[str, Any]:
     source = entry.source
-    names = {"data_type": source.data_type, "source": source.label, "adid": source.adid, "title": source.title}
-    extent = {"count": entry.count, "size": entry.size, "first": moment(entry.first), "last": moment(entry.last)}
-    return names | extent | {"filename": entry.filename, "version": entry.version and ".".join(entry.version)}
+    return {
+        "data_type": source.data_type,
+        "source": source.label,
+        "adid": source.adid,
+        "title": source.title,
+        "count": entry.count,
+        "size": entry.size,
+        "first": moment(entry.first),
+        "last": moment(entry.last),
+        "filename": entry.filename,
+        "version": ".".join(entry.version) if entry.version else None,
+    }
 
 
 def catalogue(service: Service, source: Source | None, since: int | None, before: int | None) -> list[dict[str, Any]]:
+    """Describe what the archive holds in a span: of one source, or of all."""
     config = service.config()
     with up_to_date(service.store, service.config()) as view:
-        found = retrieval.catalogue(
-            view, Query(source or config.sources.resolve(ANY, ANY), window(since, before)), config
-        )
+        query = Query(source or config.sources.resolve(ANY, ANY), window(since, before))
+        found = retrieval.catalogue(view, query, config)
     return [describe_entry(entry) for entry in found]
 
 
@@ -40,33 +49,52 @@ def describe_gap(gap: Gap) -> dict[str, Any]:
 
 
 def gaps(service: Service, source: Source, since: int | None, before: int | None) -> dict[str, Any]:
-    """Completeness is the packets held, of those held and those missing. It is None unless all of those are known."""
+    """Report a source's gaps in a span.
+
+    Completeness is the percentage of packets held, of those held and those missing. It is None unless all are known.
+    """
     if source.kind != Kind.RECORDS or source.spacecraft:
         raise Refusal(Reason.WRONG_COMBINATION, f"{source.label} has no sequence counts to judge gaps by", "source")
     listed: list[dict[str, Any]] = []
+    not_listed = 0
     notes: list[str] = []
-    missing = breaks = holes = 0
+    missing = 0
+    discontinuities = 0
     counted = replace(source, streams=tuple(stream for stream in source.streams if stream in APIDS))
+    first = EARLIEST if since is None else since
+    last = LATEST if before is None else before - 1
     with up_to_date(service.store, service.config()) as view:
-        held = sum(
-            entry.count
-            for entry in retrieval.entries(view, Query(counted, window(since, before, MAIN_TIME[source.kind])))
-        )
-        span = EARLIEST if since is None else since, LATEST if before is None else before - 1
-        for gap in judge_counts(view, source.streams, *span, service.config().profile.packets.counters):
+        query = Query(counted, window(since, before, MAIN_TIME[source.kind]))
+        held = sum(entry.count for entry in retrieval.entries(view, query))
+        for gap in judge_counts(view, source.streams, first, last, service.config().profile.packets.counters):
             if isinstance(gap, Doubt):
                 notes.append(str(gap))
                 continue
-            missing, breaks, holes = missing + (gap.missing or 0), breaks + (gap.missing is None), holes + 1
-            if holes <= MAX_GAPS_LISTED:
+            if gap.missing is None:
+                discontinuities += 1
+            else:
+                missing += gap.missing
+            if len(listed) < MAX_GAPS_LISTED:
                 listed.append(describe_gap(gap))
-    completeness = 100 * held / (held + missing) if held + missing and not breaks and not notes else None
-    totals = {"packets": held, "missing": missing, "discontinuities": breaks, "completeness": completeness}
-    return {"source": source.label, **totals, "notes": notes, "gaps": listed, "gaps_not_listed": holes - len(listed)}
+            else:
+                not_listed += 1
+    completeness = None
+    if held + missing and not discontinuities and not notes:
+        completeness = 100 * held / (held + missing)
+    return {
+        "source": source.label,
+        "packets": held,
+        "missing": missing,
+        "discontinuities": discontinuities,
+        "completeness": completeness,
+        "notes": notes,
+        "gaps": listed,
+        "gaps_not_listed": not_listed,
+    }
 
 
 def gaps_of_all(service: Service, since: int | None, before: int | None) -> list[dict[str, Any]]:
-    """For each APID that has packets or gaps in the span."""
+    """Report the gaps of each APID that has packets or gaps in the span."""
     sources = service.config().sources
     if not sources.has_apids:
         raise Refusal(Reason.WRONG_COMBINATION, f"{sources.profile.name} has no sequence counts to judge gaps by")
@@ -77,7 +105,7 @@ def gaps_of_all(service: Service, since: int | None, before: int | None) -> list
 
 
 def auxiliary_files(service: Service, source: Source) -> list[dict[str, Any]]:
-    """Every version. `latest` marks those that a request gets unless it names another."""
+    """List every version of a source's files. `latest` marks those that a request gets unless it names another."""
     found = []
     with snapshot(service.store) as view:
         for member in service.config().sources.members(source, ()):

@@ -1,5 +1,6 @@
 """A page of packets, and one of them in full."""
 
+import math
 from collections.abc import Iterable, Iterator
 from functools import partial
 from typing import Any
@@ -8,7 +9,7 @@ from dds_server.archive.query.kinds import rows_of
 from dds_server.archive.query.listing import packet_rows
 from dds_server.archive.query.question import Query
 from dds_server.archive.query.recent import up_to_date
-from dds_server.archive.storage.scan import Selection
+from dds_server.archive.storage.scan import Scan, Selection
 from dds_server.archive.storage.snapshot import Snapshot
 from dds_server.config.loading import Config
 from dds_server.formats.esa.ddsheader import ClusterHeader, TelemetryHeader
@@ -27,12 +28,24 @@ _QUALITIES = {0: "good", 1: "inaccurate", 2: "bad"}
 
 
 def _page(batches: Iterable[Rows], first: int) -> Iterator[Rows]:
+    """Give the rows of the page that starts after `first` rows, and read no batch beyond it."""
+    end = first + PAGE
     seen = 0
     for rows in batches:
-        if len(wanted := rows[max(first - seen, 0) : first + PAGE - seen]):
+        wanted = rows[max(first - seen, 0) : end - seen]
+        if len(wanted):
             yield wanted
-        if (seen := seen + len(rows)) >= first + PAGE:
+        seen += len(rows)
+        if seen >= end:
             return
+
+
+def _read_page(scan: Scan, config: Config, first: int) -> list[tuple[Any, bytes]]:
+    """Read a page's records, each with its index row."""
+    found: list[tuple[Any, bytes]] = []
+    for records in scan.records(_page(scan.rows(), first)):
+        found += zip(rows_of(config.profile.packets, records), records.each(), strict=True)
+    return found
 
 
 def _values(view: Snapshot, config: Config, account: str, data: bytes, row: Any) -> dict[str, Any] | None:
@@ -53,31 +66,33 @@ def _values(view: Snapshot, config: Config, account: str, data: bytes, row: Any)
 def packet_list(
     service: Service, account: str, label: str, span: tuple[int | None, int | None], page: int, chosen: int | None
 ) -> dict[str, Any]:
-    """Pages and packets count from 1. The quota pays for the DDS header of each, and for all of the chosen one."""
+    """List a page of a source's packets, and show the `chosen` one in full. Pages and packets count from 1.
+
+    The quota pays for the DDS header of each, and for all of the chosen one.
+    """
     config = service.config()
     named = config.sources.find(label)
     if named.kind != Kind.RECORDS:
         raise Refusal(Reason.WRONG_COMBINATION, f"{named.label} has no packets to list", "source")
     source = open_source(service, account, named.data_type, named.name, named.spacecraft)
-    kind, selection = ClusterHeader if source.spacecraft else TelemetryHeader, Selection(source.streams, window(*span))
+    header_type = ClusterHeader if source.spacecraft else TelemetryHeader
+    selection = Selection(source.streams, window(*span))
     with up_to_date(service.store, config) as view:
-        total, scan = view.totals(selection).count, view.scan(selection)
-        pages = min(-(-total // PAGE), MAX_PAGES)
+        total = view.totals(selection).count
+        pages = min(math.ceil(total / PAGE), MAX_PAGES)
         page = max(min(page, pages), 1)
         first = (page - 1) * PAGE
-        found = [
-            pair
-            for records in scan.records(_page(scan.rows(), first))
-            for pair in zip(rows_of(config.profile.packets, records), records.each(), strict=True)
-        ]
-        records = [(kind.unpack(data[: kind.SIZE]), data[kind.SIZE :]) for _, data in found]
-        lines, shown = packet_rows(records, config.profile), None
+        found = _read_page(view.scan(selection), config, first)
+        records = [(header_type.unpack(data[: header_type.SIZE]), data[header_type.SIZE :]) for _, data in found]
+        lines = packet_rows(records, config.profile)
+        shown = None
         for number, (line, (row, _), (header, body)) in enumerate(zip(lines, found, records, strict=True), first + 1):
             line |= {"number": number, "p1": int(row["p1"]), "p2": int(row["p2"])}
-            line |= {"quality": _QUALITIES.get(header.quality, str(header.quality))}
+            line["quality"] = _QUALITIES.get(header.quality, str(header.quality))
             if number == chosen:
                 values = _values(view, config, account, body, row) if config.profile.parameters else None
-                more = {"received": format_time(int(row["received"])), "header": vars(header), "decoded": values}
-                shown = line | more | {"octets": body}
-    pay(service, account, len(lines) * kind.SIZE + sum(line["size"] for line in lines if line["number"] == chosen))
+                received = format_time(int(row["received"]))
+                shown = line | {"received": received, "header": vars(header), "decoded": values, "octets": body}
+    size_of_chosen = sum(line["size"] for line in lines if line["number"] == chosen)
+    pay(service, account, len(lines) * header_type.SIZE + size_of_chosen)
     return {"source": source.label, "total": total, "page": page, "pages": pages, "lines": lines, "shown": shown}

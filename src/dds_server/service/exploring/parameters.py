@@ -15,14 +15,19 @@ def describe(versions: Versions) -> dict[str, Any]:
     """Describe a parameter as the latest database that decodes it has it."""
     database, parameter = list((decoded(versions) or versions).items())[-1]
     not_decoded = database.why_not_decoded(parameter)
+    type_name = None
+    only_raw = None
+    if not not_decoded:
+        type_name = NAMES[engineering_kind(parameter, database.width(parameter)).kind]
+        only_raw = parameter.calibration_fault
     return {
         "name": parameter.name,
         "description": parameter.description,
         "unit": parameter.unit,
         "apids": apids_of(versions),
-        "type": None if not_decoded else NAMES[engineering_kind(parameter, database.width(parameter)).kind],
+        "type": type_name,
         "not_decoded": not_decoded,
-        "only_raw": None if not_decoded else parameter.calibration_fault,
+        "only_raw": only_raw,
     }
 
 
@@ -50,6 +55,7 @@ def faults_of(periods: Periods) -> list[str]:
 
 
 def _omissions(database: ParameterDatabase) -> Iterator[tuple[str, str, str]]:
+    """Give what a database cannot do for its parameters: the kind of omission, the parameter's name, and why."""
     for name, parameter in database.parameters.items():
         if why := database.why_not_decoded(parameter):
             yield "not_decoded", name, why

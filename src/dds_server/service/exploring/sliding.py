@@ -1,6 +1,6 @@
 """A plot of the last minutes, which its page asks for again and again."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable, Iterator
 from itertools import groupby
 from typing import Any
 
@@ -32,18 +32,32 @@ def plot(
         newest = _newest(view, source, since)
     columns = [key for key in OF_EACH_PIXEL if key in found]
     times = found["first"]
-    rows = zip(times, zip(*(found.pop(key) for key in columns), strict=True), strict=True)
-    steps = groupby(rows, lambda row: (round(row[0] * 1000) - since) * STEPS // (before - since))
-    legend = {"states": found.pop("states")} if "states" in found else {}
-    sold = pieces.sell(service, account, [legend, *([pixel for _, pixel in own] for _, own in steps)], seen)
+    values = [found.pop(key) for key in columns]
+    legend = {}
+    if "states" in found:
+        legend["states"] = found.pop("states")
+    steps = _by_step(times, zip(*values, strict=True), since, before)
+    sold = pieces.sell(service, account, [legend, *steps], seen)
     return found | sold | {"columns": columns, "newest": newest}
+
+
+def _by_step(times: Iterable[float], pixels: Iterable[Any], since: int, before: int) -> Iterator[list[Any]]:
+    """Group pixels by the step of the span that they start in. Their times are in milliseconds."""
+
+    def step_of(timed: tuple[float, Any]) -> int:
+        return (round(timed[0] * 1000) - since) * STEPS // (before - since)
+
+    for _, own in groupby(zip(times, pixels, strict=True), step_of):
+        yield [pixel for _, pixel in own]
 
 
 def _newest(view: Snapshot, source: Source, since: int) -> dict[str, Any] | None:
     """Find the latest time, in milliseconds, of the packets that were received since then, or else of all."""
     received = all_of(window(since, None, Field.RECEIVED), window(EARLIEST, None))
-    if (time := totals(view.scan(Selection(source.streams, received))).last) is not None:
+    time = totals(view.scan(Selection(source.streams, received))).last
+    if time is not None:
         return {"time": time / 1000, "has_just_come": True}
-    if (time := view.before(source.streams, LATEST)) is not None:
+    time = view.before(source.streams, LATEST)
+    if time is not None:
         return {"time": time / 1000, "has_just_come": False}
     return None
