@@ -16,6 +16,7 @@ _QUIET = {"pyftpdlib": logging.ERROR, "paramiko": logging.CRITICAL}
 
 @contextmanager
 def about(request_id: int) -> Iterator[None]:
+    """Put this request's ID on the lines that are logged within the block."""
     token = _request.set(request_id)
     try:
         yield
@@ -29,21 +30,29 @@ class _Formatter(logging.Formatter):
         self._as_json = as_json
 
     def format(self, record: logging.LogRecord) -> str:
-        time, request = format_time(int(record.created * SECOND)), _request.get()
+        time = format_time(int(record.created * SECOND))
+        request = _request.get()
         trace = self.formatException(record.exc_info) if record.exc_info else None
         if self._as_json:
-            line = {
+            fields = {
                 "time": time,
                 "level": record.levelname.lower(),
                 "logger": record.name,
                 "request_id": request,
+                "message": record.getMessage(),
             }
-            return json.dumps(line | {"message": record.getMessage()} | ({"traceback": trace} if trace else {}))
+            if trace:
+                fields["traceback"] = trace
+            return json.dumps(fields)
         prefix = f"request {request}: " if request else ""
-        return f"{time} {record.levelname} {prefix}{printable(record.getMessage())}" + (f"\n{trace}" if trace else "")
+        line = f"{time} {record.levelname} {prefix}{printable(record.getMessage())}"
+        if trace:
+            line += f"\n{trace}"
+        return line
 
 
 def set_up(log_format: str) -> None:
+    """Send the log to standard error, as JSON or as text."""
     handler = logging.StreamHandler(sys.stderr)
     handler.setFormatter(_Formatter(log_format == "json"))
     logging.basicConfig(level=logging.WARNING, handlers=[handler], force=True)

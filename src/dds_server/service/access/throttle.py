@@ -14,25 +14,31 @@ WINDOW = 60.0
 WRONG = "Wrong name or password."
 TOO_MANY = "Too many failed logins; wait a minute."
 
+_MAX_FAILURES_OF_ADDRESS = 10 * MAX_FAILURES
 _REMEMBERED = 10_000
+"""The failures of so many addresses are kept."""
 
 log = logging.getLogger(__name__)
 
 
 class Throttle:
+    """Checks passwords, and for a while refuses an address that has failed too often."""
+
     def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
         self._clock = clock
         self._lock = threading.Lock()
         self._failures: OrderedDict[str, list[tuple[float, str]]] = OrderedDict()
+        """By address, the time and the login of each failure. The address that failed last is at the end."""
 
     def _recent(self, address: str) -> list[tuple[float, str]]:
         return [failure for failure in self._failures.get(address, []) if failure[0] > self._clock() - WINDOW]
 
     def check(self, address: str, login: str, stored: str | None, password: str) -> str | None:
-        """Why the login is refused, or None. `login` is empty for an unknown name, which may be a password."""
+        """Say why a login is refused, or return None. `login` is empty for an unknown name, which may be a password."""
         with self._lock:
             recent = self._recent(address)
-        if len(recent) >= 10 * MAX_FAILURES or sum(name == login for _, name in recent) >= MAX_FAILURES:
+        of_this_login = sum(name == login for _, name in recent)
+        if len(recent) >= _MAX_FAILURES_OF_ADDRESS or of_this_login >= MAX_FAILURES:
             return TOO_MANY
         if passwords.verify(stored, password):
             return None
