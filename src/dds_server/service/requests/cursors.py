@@ -19,10 +19,14 @@ from dds_server.formats.times import EARLIEST, LATEST
 from dds_server.model.refusal import Reason, Refusal
 
 _LARGEST_CONTENT = 32768
+_NUMBERS = range(1 << 32)
+"""The range of a place's ingest number, and of its packet numbers in the journals."""
 
 
 @dataclass(frozen=True)
 class Cursor:
+    """All that a flow needs in order to go on where it broke off."""
+
     started: int
     """When the flow began. A relative `since` counts from then."""
     question: str
@@ -34,11 +38,12 @@ _CURSOR = TypeAdapter(Cursor)
 
 
 def fingerprint(selection: Selection) -> str:
+    """Return a short digest of the APIDs and the filter that are followed."""
     return hashlib.sha256(repr((selection.streams, selection.filter)).encode()).hexdigest()[:16]
 
 
 def write_cursor(cursor: Cursor) -> bytes:
-    """Write it as ASCII. It is empty if it would be too long, which takes hundreds of journals that are not folded."""
+    """Write a cursor as ASCII. It is empty if it would be too long, which takes hundreds of unfolded journals."""
     content = _CURSOR.dump_json(cursor)
     text = base64.urlsafe_b64encode(zlib.compress(content))
     if len(content) > _LARGEST_CONTENT or len(text) > LONGEST_CURSOR:
@@ -47,7 +52,7 @@ def write_cursor(cursor: Cursor) -> bytes:
 
 
 def read_cursor(text: str) -> Cursor:
-    """Raises a Refusal for what `write_cursor` cannot have written."""
+    """Read a cursor. Raises a Refusal for what `write_cursor` cannot have written."""
     fault = Refusal(Reason.MALFORMED, "the cursor is damaged, or is from another release; follow afresh")
     if len(text) > LONGEST_CURSOR:
         raise fault
@@ -69,6 +74,6 @@ def _is_in_range(cursor: Cursor) -> bool:
         return False
     return (
         0 <= cursor.started <= END_OF_TIME
-        and all(0 <= number < 1 << 32 for number in numbers)
+        and all(number in _NUMBERS for number in numbers)
         and all(name.isprintable() and JournalName.fits(name) for name in place.ahead)
     )

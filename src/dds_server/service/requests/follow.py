@@ -18,7 +18,7 @@ from dds_server.formats.resumable import Piece, pack
 from dds_server.formats.text import format_numbers
 from dds_server.model.records import Records
 from dds_server.model.refusal import Reason, Refusal
-from dds_server.model.request import Submission
+from dds_server.model.request import Request, Submission
 from dds_server.model.result import TableFacts
 from dds_server.model.source import APIDS, PARAMETERS, Source
 from dds_server.service.core import Service
@@ -49,27 +49,34 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Following:
+    """What a flow gives first: its request's number, and for values the notes and facts of their table."""
+
     id: int
     notes: tuple[str, ...] = ()
     table: TableFacts | None = None
 
 
 def _checked(service: Service, submission: Submission) -> Submission:
-    """Refuse what cannot be followed."""
-    request = submission.request
+    """Return the submission, with a refusal if it cannot be followed."""
     if submission.refusal:
         return submission
-    is_table = request.data_type == PARAMETERS
-    source = None if is_table else service.config().sources.of_request(request)
+    if fault := _why_not_followed(service, submission.request):
+        return replace(submission, refusal=Refusal(Reason.WRONG_COMBINATION, fault))
+    return submission
+
+
+def _why_not_followed(service: Service, request: Request) -> str | None:
+    source = None
+    if request.data_type != PARAMETERS:
+        source = service.config().sources.of_request(request)
     if request.catalogue or (source and not rules.holds_packets(source)):
-        fault = f"only space packets can be followed, which {source.label if source else 'a catalogue'} does not hold"
-    elif request.volume or request.sample_rate not in (None, 1):
-        fault = "volume and sample_rate do not apply to following"
-    elif request.shape.every:
-        fault = "statistics cannot be followed; ask for them again instead"
-    else:
-        return submission
-    return replace(submission, refusal=Refusal(Reason.WRONG_COMBINATION, fault))
+        what = source.label if source else "a catalogue"
+        return f"only space packets can be followed, which {what} does not hold"
+    if request.volume or request.sample_rate not in (None, 1):
+        return "volume and sample_rate do not apply to following"
+    if request.shape.every:
+        return "statistics cannot be followed; ask for them again instead"
+    return None
 
 
 def follow(
@@ -84,7 +91,8 @@ def follow(
 
     With a cursor, packets come as the pieces of a resumable flow. An empty cursor asks for such a flow from its start.
     """
-    claim, queue = direct.start(service, account, _checked(service, submission)), service.queue
+    claim = direct.start(service, account, _checked(service, submission))
+    queue = service.queue
     meter = Meter(service.database, service.clock, account, claim.ticket.id)
     with queue.holding(claim):
         try:
@@ -129,6 +137,7 @@ class _Flow:
         self._config = service.config()
         """The configuration under which its rights were last checked."""
         self._told_of: str | None = None
+        """The APIDs that a flow of values draws on. They are known only after the first check of its rights."""
         source = self._granted(self._config)
         self._told_of = rules.apids_told_of(self._config, claim.ticket.request, source)
         apids = tuple(stream for stream in source.streams if stream in APIDS)
@@ -136,6 +145,7 @@ class _Flow:
         meter.charge(self._config)
 
     def packets(self, bare: bool) -> Generator[bytes | Following, None, None]:
+        """Give the packets, and no octets while there is nothing new."""
         yield Following(self._claim.ticket.id)
         for records in self._records(Selection(self._query.source.streams, self._query.filter)):
             if records is None:
@@ -154,7 +164,7 @@ class _Flow:
         yield Following(self._claim.ticket.id)
         if place:  # its own words show the caller that the cursor has arrived
             yield pack(Piece.CURSOR, self._cursor_text.encode())
-        told: Place | None = place
+        told: Place | None = place  # it is None while records have gone that no cursor covers
         next_due = 0.0
         for step in self._supervised(follower.steps()):
             if step is None:
@@ -168,7 +178,7 @@ class _Flow:
                 next_due = time.monotonic() + _QUIET_CURSOR_EVERY
 
     def _within_quota(self, records: Records, bare: bool) -> Iterator[bytes]:
-        """Give as many as the quota has room for, and then raise its Refusal if those are not all."""
+        """Give as many records as the quota has room for, and then raise its Refusal if those are not all."""
         lengths = records.rows["length"]
         if count := self._meter.take(lengths):
             paid = Records(records.rows[:count], records.data[: int(lengths[:count].sum())], records.header_size)
@@ -177,6 +187,7 @@ class _Flow:
             self._meter.require(int(lengths[count]))
 
     def values(self) -> Generator[bytes | Following, None, None]:
+        """Give a table's opening and then its rows and notes, and no octets while there is nothing new."""
         from dds_server.archive.query.followedvalues import FollowedTable  # it loads all that decodes
 
         with up_to_date(self._service.store, self._config) as view:
@@ -190,17 +201,22 @@ class _Flow:
         yield opening
         last_given = time.monotonic()
         for records in self._records(table.selection):
-            for block in table.blocks_in(records, self._config) if records else ():
+            if not records:
+                yield self._paid(b"")
+                last_given = time.monotonic()
+                continue
+            for block in table.blocks_in(records, self._config):
                 yield self._paid(self._news(table, writer, naming) + writer.rows(block), len(block))
                 last_given = time.monotonic()
-            news = self._news(table, writer, naming) if records else b""
-            if news or not records or time.monotonic() > last_given + _LONGEST_SILENCE:
+            news = self._news(table, writer, naming)
+            if news or time.monotonic() > last_given + _LONGEST_SILENCE:
                 yield self._paid(news)
                 last_given = time.monotonic()
 
     def _news(self, table: "FollowedTable", writer: "Writer", naming: str) -> bytes:
         """Enter a table's new notes in the request log, and write them for its reader."""
-        if not (notes := table.new_notes()):
+        notes = table.new_notes()
+        if not notes:
             return b""
         self._record_notes([naming, *table.noted])
         return writer.notes(notes)
@@ -224,26 +240,32 @@ class _Flow:
 
     def _supervised(self, steps: Generator[_Step, None, None]) -> Iterator[_Step]:
         """Pass a follower's steps on, while checking the account's rights and charging its quota."""
-        meter, charged_at = self._meter, time.monotonic()
+        meter = self._meter
+        charged_at = time.monotonic()
         with closing(steps):
             for step in steps:
                 self._check_rights()
                 is_late = time.monotonic() > charged_at + CHARGE_EVERY
-                if (is_late and (isinstance(step, Records) or meter.uncharged)) or meter.uncharged > CHARGE_AT:
+                is_active = isinstance(step, Records) or meter.uncharged
+                if (is_late and is_active) or meter.uncharged > CHARGE_AT:
                     meter.charge(self._config)
                     charged_at = time.monotonic()
                 yield step
 
     def _check_rights(self) -> None:
-        if (config := self._service.config()) is not self._config:
+        """Raise if an edit of the configuration has taken the account's right away, or the request is cancelled."""
+        config = self._service.config()
+        if config is not self._config:
             self._config = config
-            if withdrawn := set(self._query.source.streams).difference(self._granted(config).streams):
+            withdrawn = set(self._query.source.streams).difference(self._granted(config).streams)
+            if withdrawn:
                 raise Refusal(Reason.NO_ACCESS, f"the account is no longer granted APID {format_numbers(withdrawn)}")
             self._meter.charge(config)
         if self._claim.lost.is_set():
             raise LeaseLostError("the request was cancelled")
 
     def _granted(self, config: Config) -> Source:
+        """Return the source as this configuration grants it to the account, or raise a Refusal."""
         ticket = self._claim.ticket
         source = rules.check_right(config, ticket.account or "", ticket.request, self._told_of)
         rules.check_service(config, config.settings.accounts[ticket.account or ""])
