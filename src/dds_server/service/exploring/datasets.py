@@ -27,6 +27,7 @@ from dds_server.service.core import Service
 PATIENCE = 20.0
 """Seconds for which a caller waits while the archive is searched. The search then goes on without it."""
 
+_UNKNOWN = " (cannot be read: a damaged file of the archive may hold it)"
 _TIME = {"name": TIME_NAME, "type": "isotime", "units": "UTC", "fill": None, "length": TIME_LENGTH}
 
 _Found = TypeVar("_Found")
@@ -36,7 +37,7 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class _Dataset:
-    """As one account has it."""
+    """A dataset, with only the parameters that one account can have."""
 
     title: str
     forms: dict[Parameter, Form]
@@ -50,26 +51,30 @@ class _Searches:
 
     memory: Memory | None = None
     unattended: threading.Lock = field(default_factory=threading.Lock)
-    """Is held while a search goes on that nobody waits for."""
+    """It is held while a search goes on that nobody waits for."""
 
 
 _searches: WeakKeyDictionary[Service, _Searches] = WeakKeyDictionary()
 
 
 def catalog(service: Service, account: Account) -> list[dict[str, str]]:
-    """List the datasets of which the archive holds packets."""
+    """List the datasets of which the archive holds packets. One that only a damaged segment may hold is marked."""
     config = service.config()
     periods = periods_of(config.profile)
     granted = config.sources.granted_apids(account.sources)
     apids = _held_apids(service, config, granted)
     layouts = [layout for database in periods.databases for layout in database.layouts]
     wanted = {layout for layout in layouts if not apids.isdisjoint(layout.apids) and forms_of(layout)}
-    held = _search(service, config, periods, apids, lambda census: census.held(wanted))
+    held, unknown = _search(service, config, periods, apids, lambda census: census.held(wanted))
     entries = []
-    for name in dict.fromkeys(layout.id for layout in layouts if layout in held):
+    for name in dict.fromkeys(layout.id for layout in layouts if layout in held or layout in unknown):
         dataset = _dataset(periods, name, granted)
-        if dataset and not held.isdisjoint(dataset.delays):
+        if dataset is None:
+            continue
+        if not held.isdisjoint(dataset.delays):
             entries.append({"id": name, "title": dataset.title})
+        elif not unknown.isdisjoint(dataset.delays):
+            entries.append({"id": name, "title": dataset.title + _UNKNOWN})
     return entries
 
 
@@ -90,7 +95,9 @@ def info(service: Service, account: Account, dataset: str, with_dates: bool = Tr
     if not with_dates:
         return described
     dates = _search(service, config, periods, apids, lambda census: _dates(census, found))
-    return dates | described if dates else None
+    if not dates:
+        return None
+    return dates | described
 
 
 def _held_apids(service: Service, config: Config, granted: Collection[int]) -> frozenset[int]:
@@ -120,6 +127,7 @@ def _dataset(periods: Periods, name: str, granted: Collection[int]) -> _Dataset 
 
 
 def _described(parameter: Parameter, form: Form) -> dict[str, Any]:
+    """Describe a parameter as HAPI's `info` does."""
     found: dict[str, Any] = {"name": form.name, "type": form.type, "units": parameter.unit or None}
     found["fill"] = form.fill or None
     if form.type == "isotime":
@@ -158,7 +166,8 @@ def _search(
     searches = _searches.setdefault(service, _Searches())
     memory = searches.memory
     if memory is None or not memory.is_for(periods, config.profile.packets):
-        memory = searches.memory = Memory(periods, config.profile.packets)
+        memory = Memory(periods, config.profile.packets)
+        searches.memory = memory
 
     def attempt() -> _Found:
         with up_to_date(service.store, config) as view:

@@ -74,6 +74,10 @@ def _catalogue(view: Snapshot, config: Config, request: Request, query: Query) -
     return Result(source, (Entry(source, len(entries), len(data)),), Payload.of(data), arrival=view.arrival)
 
 
+class DamageRefusal(Refusal):
+    """Says that a request needs a stored file which is damaged or missing."""
+
+
 def as_refusal(error: Exception) -> Refusal:
     """Log a fault on our side, and return what the team is told of it."""
     if isinstance(error, Refusal):
@@ -88,6 +92,6 @@ def as_refusal(error: Exception) -> Refusal:
         return Refusal(Reason.UNAVAILABLE, "the server's database does not match its archive; ask the operator")
     if isinstance(error, DamagedArchiveError):
         log.error("%s; run `dds archive verify`", error)
-        return Refusal(Reason.SYSTEM_ERROR, f"{error}; the operator must restore it")
+        return DamageRefusal(Reason.SYSTEM_ERROR, f"{error}; the operator must restore it")
     log.error("unexpected fault: %s", explain(error), exc_info=None if isinstance(error, OSError) else error)
     return Refusal(Reason.SYSTEM_ERROR, "an unexpected fault; the server's log has its cause")

@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Collection, Iterator
 
-from dds_server.config.certificates import LISTENERS, certificates, unreadable_files
+from dds_server.config.certificates import LISTENERS, Examiner, unreadable_files
 from dds_server.config.settings import Settings
 from dds_server.errors import DeliveryError
 from dds_server.service.core import Service
@@ -30,7 +30,8 @@ def waiting_for_a_restart(started: Settings, now: Settings) -> list[str]:
     """Name the keys that were edited since a server started, and that it cannot apply."""
     keys = []
     for table, names in _FIXED_AT_START.items():
-        before, after = getattr(started, table), getattr(now, table)
+        before = getattr(started, table)
+        after = getattr(now, table)
         keys += [f"{table}.{name}" for name in names if getattr(before, name) != getattr(after, name)]
         if table != "server" and bool(before.certificate) != bool(after.certificate):
             keys.append(f"{table}.certificate")
@@ -53,12 +54,11 @@ def missing_roles(settings: Settings, running: Collection[str]) -> dict[str, str
 
 def missing_passwords(settings: Settings, roles: Collection[str] = ("worker", "scheduler")) -> Iterator[str]:
     """Name the passwords that these roles need, and that this process cannot have from its environment or a file."""
-    holders = {
-        f"accounts.{account_name}.targets.{name}": target
-        for account_name, account in settings.accounts.items()
-        if account.enabled and "worker" in roles
-        for name, target in account.targets.items()
-    }
+    holders = {}
+    for account_name, account in settings.accounts.items():
+        if account.enabled and "worker" in roles:
+            for name, target in account.targets.items():
+                holders[f"accounts.{account_name}.targets.{name}"] = target
     if "scheduler" in roles and settings.backup and (bucket := settings.backup.bucket):
         holders["backup"] = bucket
     for key, target in holders.items():
@@ -69,24 +69,29 @@ def missing_passwords(settings: Settings, roles: Collection[str] = ("worker", "s
 
 
 class Notices:
-    """What one server lacks, which only that server can know. Each line is logged once, when it first holds."""
+    """Finds what one server lacks, which only that server can know. Each line is logged once, when it first holds."""
 
     def __init__(self, service: Service, roles: Collection[str]) -> None:
         self._service = service
         self._roles = roles
         self._started = service.config().settings
+        self._examiners = {name: Examiner(name) for name in LISTENERS if name in roles}
         self._logged: set[str] = set()
 
     def __call__(self) -> list[str]:
+        """Return the lines for the node's report. A certificate's faults are only logged: status finds them itself."""
         config = self._service.config()
         lines = []
         if keys := waiting_for_a_restart(self._started, config.settings):
             lines.append(f"the change to {', '.join(keys)} needs a restart")
         lines += missing_passwords(config.settings, self._roles)
-        for name in (name for name in LISTENERS if name in self._roles):
+        for name in self._examiners:
             lines += [f"{name}.certificate: the server may not read {path}" for path in unreadable_files(config, name)]
-        served = [one for one in certificates(config, self._service.clock()) if one.listener in self._roles]
-        to_log = {*lines, *filter(None, (one.fault or one.warning for one in served))}
+        to_log = set(lines)
+        for examiner in self._examiners.values():
+            certificate = examiner.examine(config, self._service.clock())
+            if certificate and (line := certificate.fault or certificate.warning):
+                to_log.add(line)
         for line in sorted(to_log - self._logged):
             log.warning("%s", line)
         self._logged = to_log
