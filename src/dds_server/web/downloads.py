@@ -1,5 +1,6 @@
 """Responses on their way out, in constant memory and off the event loop."""
 
+import asyncio
 import json
 import logging
 import re
@@ -150,9 +151,7 @@ class Stream(Response):
         await send({"type": "http.response.start", "status": 200, "headers": self.raw_headers})
         try:
             while self.ahead:
-                async with anyio.create_task_group() as tasks:  # the next chunk is made while this one leaves
-                    tasks.start_soon(self.fetch)
-                    await self._send_first(send)
+                await self._send_first(send)
             if self._fault is None:
                 await send({"type": "http.response.body"})
         except* TimeoutError:
@@ -161,16 +160,29 @@ class Stream(Response):
             log.warning("a stream was cut short: %s", self._fault)
 
     async def _send_first(self, send: Send) -> None:
-        """Send the first of the chunks that are made ahead."""
+        """Send the first of the chunks that are made ahead, and meanwhile make another."""
         chunk = self.ahead.pop(0)
-        for start in range(0, len(chunk), _PIECE):
-            with anyio.fail_after(STALL):
-                await send({"type": "http.response.body", "body": chunk[start : start + _PIECE], "more_body": True})
+        has_begun = anyio.Event()
+        async with anyio.create_task_group() as tasks:
+            tasks.start_soon(self.fetch, has_begun)
+            await has_begun.wait()  # sending to a quick caller never pauses, so no other task would run until its end
+            for start in range(0, len(chunk), _PIECE):
+                with anyio.fail_after(STALL):
+                    await send({"type": "http.response.body", "body": chunk[start : start + _PIECE], "more_body": True})
 
-    async def fetch(self) -> None:
-        """Make one more chunk on a thread, if there is one. A fault is noted, and ends the stream."""
+    async def fetch(self, has_begun: anyio.Event) -> None:
+        """Make one more chunk, if there is one, and set the event when a thread is at work on it.
+
+        A fault is noted, and ends the stream.
+        """
+        loop = asyncio.get_running_loop()
+
+        def make() -> list[bytes]:
+            loop.call_soon_threadsafe(has_begun.set)
+            return list(islice(self._chunks, 1))
+
         try:
-            self.ahead += await anyio.to_thread.run_sync(lambda: list(islice(self._chunks, 1)))
+            self.ahead += await anyio.to_thread.run_sync(make)
         except (DdsError, DBAPIError, OSError) as error:
             self._fault = explain(error)
 

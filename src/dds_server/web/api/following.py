@@ -75,9 +75,9 @@ class _Endless(Stream):
         finally:
             self.followers.places.release()
 
-    async def fetch(self) -> None:
+    async def fetch(self, has_begun: anyio.Event) -> None:
         seen = self.followers.sizes()
-        await super().fetch()
+        await super().fetch(has_begun)
         has_only_empty_chunks = bool(self.ahead) and not any(self.ahead)
         if has_only_empty_chunks:
             await self.followers.wait_for_news(seen)
