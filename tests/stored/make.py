@@ -1,9 +1,13 @@
-"""Writes tests/stored/NAME with this version: an installation, its backup, and the responses that both must give."""
+"""Writes tests/stored/NAME with this version: an installation, its backup, and the responses that both must give.
+
+Backups record the installation's folder, so the work is done in one whose name says nothing of your machine:
+
+    unshare -rm sh -c 'mount -t tmpfs none /srv && python -m tests.stored.make NAME /srv'
+"""
 
 import contextlib
 import shutil
 import sys
-import tempfile
 from pathlib import Path
 from unittest import mock
 
@@ -14,6 +18,7 @@ from dds_server.db.tables import ingests
 from dds_server.service.queue import leases
 from dds_server.service.schedules import firing, progress
 from tests.integration.archive.test_commands import command, record
+from tests.stored.running import make_running
 from tests.support import wire
 from tests.support.journal import Traffic
 from tests.support.receivers import Receiver
@@ -21,6 +26,7 @@ from tests.support.site import Site
 from tests.support.wire import DAY_START, request_xml, series
 
 PORT = 2122
+LASTING_TARGET = {"url": f"ftp://team@127.0.0.1:{PORT}/"}
 REQUESTS = [
     request_xml(-4, "merged"),
     request_xml(1476, "filtered", filter=wire.leaf("P1Val", "EQ", 2), SampleRate=2),
@@ -78,23 +84,29 @@ def _without_this_machine(site):
         connection.exec_driver_sql("VACUUM")
 
 
-def make(out):
-    with tempfile.TemporaryDirectory() as scratch, mock.patch.object(leases, "NODE", "node:1"):
-        receiver = Receiver(Path(scratch, "team"))
-        site = Site(Path(scratch, "site"), receiver.target)
-        with contextlib.chdir(site.folder):
-            _fill(site)
-        _without_this_machine(site)
-        (receiver.folder / "refused").unlink()
-        site.alice(targets={"home": {"url": f"ftp://team@127.0.0.1:{PORT}/"}})
-        site.dds("backup", out / "backup")
-        site.service.database.close()
-        shutil.copytree(site.folder, out / "site", ignore=shutil.ignore_patterns("locks"))
-        site.alice(targets={"home": receiver.target})
-        answers(site, receiver)
-        receiver.stop()
-        shutil.copytree(receiver.folder, out / "responses")
+def _make_site(scratch, receiver, out):
+    site = Site(scratch / "site", receiver.target)
+    with contextlib.chdir(site.folder):
+        _fill(site)
+    _without_this_machine(site)
+    (receiver.folder / "refused").unlink()
+    site.alice(targets={"home": LASTING_TARGET})
+    site.dds("backup", scratch / "backup")
+    site.service.database.close()
+    shutil.copytree(scratch / "backup", out / "backup")
+    shutil.copytree(site.folder, out / "site", ignore=shutil.ignore_patterns("locks"))
+    site.alice(targets={"home": receiver.target})
+    answers(site, receiver)
+    shutil.copytree(receiver.folder, out / "responses")
+
+
+def make(out, scratch):
+    receiver = Receiver(scratch / "team")
+    with mock.patch.object(leases, "NODE", "node:1"), contextlib.ExitStack() as stack:
+        stack.callback(receiver.stop)
+        _make_site(scratch, receiver, out)
+        make_running(scratch, receiver, LASTING_TARGET, out / "running")
 
 
 if __name__ == "__main__":
-    make(Path(__file__).absolute().parent / sys.argv[1])
+    make(Path(__file__).absolute().parent / sys.argv[1], Path(sys.argv[2]))

@@ -55,7 +55,8 @@ class S3Server:
         with (self.folder / "log").open("w") as log:
             command = [weed, "server", *(f"-{name}={value}" for name, value in options.items())]
             self.process = subprocess.Popen(command, stdout=log, stderr=log, cwd=self.folder)
-        self.filer = httpx.Client(base_url=f"http://127.0.0.1:{self.ports['filer.port']}/buckets/", trust_env=False)
+        filer = f"http://127.0.0.1:{self.ports['filer.port']}/buckets/"
+        self.filer = httpx.Client(base_url=filer, trust_env=False, timeout=60)  # a first write waits for a volume
         self.endpoint = f"http://127.0.0.1:{self.ports['s3.port']}"
         self.buckets = 0
 
