@@ -18,10 +18,11 @@ from tests.support.wire import DAY_START, iso
 NOTE = "some values or limits depend on MODE, and it is not read from APID 821, which the account is not granted"
 
 
-def with_conditions(site, *more_places):
+def with_conditions(site, *more_places, profile=""):
     """GATED is valid, and CHECKED has its limit, while MODE is 1. They are in APID 820, and MODE in APID 821."""
     write_mib(
         site,
+        profile,
         pcf=[pcf("MODE"), pcf("GATED", valid="MODE"), pcf("CHECKED")],
         plf=[["MODE", 3, 18, 0], ["GATED", 1, 18, 0], ["CHECKED", 1, 18, 0], *more_places],
         ocf=[["CHECKED", 1, 1, "U", "I"]],
@@ -82,6 +83,20 @@ def test_a_source_in_two_apids_is_read_from_the_granted_one(site):
         reply = web.get("/parameters/values?name=GATED")
     assert column(rows(reply.text), "GATED") == ["40"]
     assert NOTE in reply.headers["X-DDS-Notes"]
+
+
+def test_a_constant_does_not_stand_in_for_packets_that_are_only_withheld(site):
+    with_conditions(site, profile="constants = { MODE = 1 }")
+    site.alice(sources=["820"])
+    with api(site) as web:
+        assert answers(site, web)[0]["latest"] == [(40, None), (40, "soft-high")]
+        site.ingest(packets([0], apid=821, start=DAY_START + 5), name="mode")
+        withheld, _ = answers(site, web)
+        site.alice(sources=["820", "821"])
+        granted, _ = answers(site, web)
+    assert granted["latest"] == [(None, None), (40, None)]
+    assert withheld["latest"] == [(None, None), (40, "unknown")]
+    assert withheld["table"] == granted["table"] == [""]
 
 
 def test_what_a_condition_shaped_is_refused_once_its_grant_is_withdrawn(site):

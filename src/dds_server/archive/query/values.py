@@ -122,7 +122,7 @@ def _choice(table: Table, query: Query) -> Choice | None:
 class Reader(Clock):
     """Reads tables from one view of the archive, and finds there what their packets do not hold.
 
-    It looks for that only in the `granted` APIDs, if any are named, as though the archive had no others.
+    It looks for that only in the `granted` APIDs, if any are named. What the others hold is unknown.
     """
 
     def __init__(
@@ -147,6 +147,10 @@ class Reader(Clock):
     def _indexed_otherwise(self) -> IndexedOtherwise:
         with self._view.store.database.read() as connection:
             return IndexedOtherwise(connection, self.layout)
+
+    @cached_property
+    def _held_streams(self) -> frozenset[int]:
+        return frozenset(self._view.streams())
 
     def _may_hold(self, table: Table, rows: Rows) -> Mask:
         """Say by the index which packets may hold a table's columns. Any may that was indexed under another profile."""
@@ -218,6 +222,8 @@ class Reader(Clock):
         if withheld:
             place = f"APID {format_numbers(withheld)}, which the account is not granted"
             self.notes_on_grants[f"some values or limits depend on {name}, and it is not read from {place}"] = None
+            if not self._held_streams.isdisjoint(withheld):  # the catalogue tells any account as much
+                otherwise = None  # it would stand in for values that exist, and may differ
             if not granted:
                 return super().last(reference, times, otherwise)
         samples = self._samples_for(wanted, times)
