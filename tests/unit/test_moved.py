@@ -45,3 +45,9 @@ assert not hasattr(schedules, "never_there")
 """
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
+
+
+def test_the_released_table_of_ports_is_still_among_the_settings():
+    from dds_server.config.settings import DEFAULT_PORTS
+
+    assert DEFAULT_PORTS["sftp"] == 22

@@ -9,6 +9,7 @@ from dds_server.config.live import MAX_LINKS, Feed, Link
 from dds_server.config.schedules import NEW as NEW
 from dds_server.config.schedules import SINCE_LAST as SINCE_LAST
 from dds_server.config.schedules import Schedule as Schedule
+from dds_server.config.targets import DEFAULT_PORTS as DEFAULT_PORTS
 from dds_server.config.targets import Backup as Backup
 from dds_server.config.targets import Target as Target
 from dds_server.config.values import (
