@@ -62,6 +62,32 @@ def test_one_refused_sftp_write_or_close_fails_the_delivery_and_leaves_nothing(t
     assert held(tmp_path / "in") == {}
 
 
+def refuse_with(monkeypatch, kind, body):
+    """Make `plain_sftp` send this reply in place of each failure."""
+    send_status = paramiko.SFTPServer._send_status
+
+    def reply(server, number, code, desc=None):
+        if code == paramiko.SFTP_FAILURE:
+            server._send_packet(kind, paramiko.Message(number.to_bytes(4) + body))
+        else:
+            send_status(server, number, code, desc)
+
+    monkeypatch.setattr(paramiko.SFTPServer, "_send_status", reply)
+
+
+@pytest.mark.parametrize("refused", [("write", 0), ("close", None)], ids=["write", "close"])
+@pytest.mark.parametrize(
+    ("kind", "body", "said"),
+    [(paramiko.sftp.CMD_STATUS, b"", "not SFTP"), (paramiko.sftp.CMD_ATTRS, bytes(4), "gave no status")],
+    ids=["no code", "no status"],
+)
+def test_an_sftp_reply_that_does_not_say_success_fails_the_delivery(tmp_path, monkeypatch, refused, kind, body, said):
+    refuse_with(monkeypatch, kind, body)
+    with receivers.plain_sftp(tmp_path / "in", lambda *asked: paramiko.SFTP_FAILURE * (asked == refused)) as peer:
+        assert said in str(send(**by_password(*peer)))
+    assert held(tmp_path / "in") == {}
+
+
 @pytest.mark.parametrize("after", [0, 900, 2600, 300_000], ids=["greeting", "keys", "session", "upload"])
 def test_a_frozen_ssh_server_is_given_up(tmp_path, after):
     passed = [0]

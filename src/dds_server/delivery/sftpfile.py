@@ -19,6 +19,8 @@ APPEND_IF_THERE = protocol.SFTP_FLAG_WRITE | protocol.SFTP_FLAG_APPEND
 _LENGTH = struct.Struct(">I")
 _HEADER = struct.Struct(">IBI")
 """A packet's length, type and request number. The length does not count itself (section 3)."""
+_SHORTEST_REPLY = 9
+"""A type, a request number and a status code. paramiko would read a missing code as 0, which is success."""
 _LONGEST_REPLY = (1 << 24) - 1
 _FIRST_NUMBER = 1 << 31
 """paramiko numbers its requests from 1, so neither of us takes a late reply to the other for its own."""
@@ -82,7 +84,9 @@ class RemoteFile:
         """Close the file. Every write must have had its reply."""
         request = paramiko.Message()
         request.add_string(self._handle)
-        self._ask(protocol.CMD_CLOSE, request)
+        reply = self._ask(protocol.CMD_CLOSE, request)
+        if reply.kind != protocol.CMD_STATUS:
+            raise DeliveryError("the server gave no status for closing the file")
 
     def _ask(self, kind: int, request: paramiko.Message) -> _Reply:
         """Send a request and return its reply, unless that is a refusal."""
@@ -110,7 +114,7 @@ class RemoteFile:
 
     def _receive(self) -> _Reply:
         (length,) = _LENGTH.unpack(self._read(_LENGTH.size))
-        if length > _LONGEST_REPLY:
+        if not _SHORTEST_REPLY <= length <= _LONGEST_REPLY:
             raise DeliveryError("the server's reply is not SFTP")
         packet = paramiko.Message(self._read(length))
         kind = ord(packet.get_byte())
