@@ -88,6 +88,12 @@ def test_an_sftp_reply_that_does_not_say_success_fails_the_delivery(tmp_path, mo
     assert held(tmp_path / "in") == {}
 
 
+def test_an_sftp_refusal_without_words_is_named_by_its_status(tmp_path, monkeypatch):
+    refuse_with(monkeypatch, paramiko.sftp.CMD_STATUS, paramiko.SFTP_FAILURE.to_bytes(4))
+    with receivers.plain_sftp(tmp_path / "in", lambda action, _: paramiko.SFTP_FAILURE * (action == "close")) as peer:
+        assert send(**by_password(*peer)) == "uploading out: the server refused to close the file: status 4"
+
+
 @pytest.mark.parametrize("after", [0, 900, 2600, 300_000], ids=["greeting", "keys", "session", "upload"])
 def test_a_frozen_ssh_server_is_given_up(tmp_path, after):
     passed = [0]

@@ -136,7 +136,7 @@ def _check_status(status: paramiko.Message) -> None:
     code = status.get_int()
     if code == protocol.SFTP_OK:
         return
-    words = status.get_string().decode(errors="replace")
+    words = status.get_string().decode(errors="replace") or f"status {code}"
     if code == protocol.SFTP_EOF:
         raise EOFError(words)
     if code in _ERRNOS:
