@@ -165,7 +165,9 @@ class Stream(Response):
         has_begun = anyio.Event()
         async with anyio.create_task_group() as tasks:
             tasks.start_soon(self.fetch, has_begun)
-            await has_begun.wait()  # sending to a quick caller never pauses, so no other task would run until its end
+            # Sending to a quick caller never pauses, so the fetch must begin first, if there is a thread for it.
+            if anyio.to_thread.current_default_thread_limiter().available_tokens:
+                await has_begun.wait()
             for start in range(0, len(chunk), _PIECE):
                 with anyio.fail_after(STALL):
                     await send({"type": "http.response.body", "body": chunk[start : start + _PIECE], "more_body": True})
