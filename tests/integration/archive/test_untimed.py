@@ -215,3 +215,15 @@ def test_a_link_that_fills_the_hole_of_another_keeps_its_heartbeats_in_that_hole
             traffic.send([BEAT])
     traffic.fold()
     assert seconds_of_beats(site, RECEIVED // 10**6) == list(range(0, 300, 5))
+
+
+@pytest.mark.parametrize("second_link", ["bench", "other"])
+def test_a_unit_with_no_clock_that_is_switched_on_again_loses_nothing(site, second_link):
+    site.profile('extends = "ccsds"\n[packets]\ntime = { code = "none" }')
+    run = [reading(count) for count in range(50)]
+    Traffic(site).send(run).end().fold()
+    Traffic(site, second_link, received=RECEIVED + 180 * 10**6).send(run).end().fold()
+    assert bodies(site.export(ALL)) == run + run
+    site.redate()
+    assert bodies(site.export(ALL)) == run + run
+    assert site.ingest(run)["stored"] == 0  # a recording of either run

@@ -121,7 +121,7 @@ class Intake:
             )
         if doubts.kept:
             count = doubts.kept
-            yield f"{count} packets with no time have the octets of stored ones, but other neighbours; they are kept"
+            yield f"{count} packets with no time have the octets of stored ones, but may be new; they are kept"
         for fault in sorted(self._keeper.shelf.damage):
             yield f"{fault}, so packets that it may have are stored again; run `dds archive verify`"
 

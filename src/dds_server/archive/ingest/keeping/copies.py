@@ -84,8 +84,6 @@ class Lookalike:
     copies: Copies
     also_searched: tuple[int, int] | None
     """Times at which its copy may be stored besides, if its source has no on-board time at all."""
-    may_witness: bool = True
-    """Whether it can count towards a stretch."""
     telling: Copy | None = None
     """Its nearest free copy, unless it `is_repeated`."""
     is_repeated: bool = False

@@ -224,7 +224,6 @@ class Judge:
                 held = int(np.searchsorted(chosen, first))
                 anchor_times = duplicates.anchor_times(chosen)
                 for row, packet in self._finder.find(batch.take(chosen), held, start, anchor_times, with_own):
-                    packet.may_witness = not (awaits_a_clock and packet.clock == NO_CLOCK)
                     yield int(chosen[row]), packet
 
     def _news_that_matter(self, batch: Batch, is_new: Mask, stops: Integers, shown: Integers) -> dict[int, int]:

@@ -195,15 +195,15 @@ class Stretches:
         If it is in a stretch now, return the witnesses before it that were in doubt, by number. Else return None.
         """
         copy = packet.telling
-        if not copy or not packet.may_witness:
+        # A unit that starts afresh may send just what it sent the last time. On a link, only a clock can rule that out.
+        if not copy or (self._is_live and packet.clock == NO_CLOCK):
             return None
         witness = Witness(packet.number, packet.content, copy.source, copy.number)
         proven: dict[int, Lookalike] | None = None
         for lane in (ALL_APIDS, packet.apid):
             run = self._trail.runs.setdefault(lane, [])
-            # A unit that starts afresh sends packets that differ only in their count, just as it did the last time.
-            # So the count alone tells packets apart only in a file that has nothing else to go by.
-            count_tells = lane == ALL_APIDS and packet.clock == NO_CLOCK and not self._is_live
+            # Counts start afresh with their unit, so they tell packets apart only in a file with nothing else to go by.
+            count_tells = lane == ALL_APIDS and packet.clock == NO_CLOCK
             is_same_copy = any((one.source, one.number) == (copy.source, copy.number) for one in run)
             if not is_same_copy and (count_tells or all(one.content != witness.content for one in run)):
                 run.append(witness)
