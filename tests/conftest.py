@@ -9,7 +9,7 @@ from tests.support.backups import in_bucket, in_folder, place  # noqa: F401
 from tests.support.postgresql import Postgresql
 from tests.support.receivers import Receiver
 from tests.support.s3 import S3Server
-from tests.support.shortcuts import copy_new_databases
+from tests.support.shortcuts import copy_new_databases, share_compiled_statements
 from tests.support.site import Site
 
 settings.register_profile(
@@ -17,6 +17,8 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 copy_new_databases()
+share_compiled_statements()
+gc.set_threshold(250_000, 8, 8)  # as the first command would; collecting the tests makes many objects
 
 
 def pytest_addoption(parser):

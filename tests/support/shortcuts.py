@@ -1,4 +1,4 @@
-"""Two savings that keep the suite short: imports are done once for all servers, and migrations once for all sites."""
+"""Savings that keep the suite short: imports are done once for all servers, migrations and SQL once for all sites."""
 
 import multiprocessing
 import os
@@ -10,7 +10,7 @@ from contextlib import suppress
 from functools import cache, wraps
 from pathlib import Path
 
-from sqlalchemy import create_engine
+from sqlalchemy import Dialect, Engine, create_engine, event
 
 from dds_server.cli import main
 from dds_server.db import database
@@ -42,6 +42,30 @@ def copy_new_databases():
     """A new SQLite database gets what the migrations made of an earlier one."""
     _migrated()
     database.upgrade = _upgrade_or_copy
+
+
+class _Statements(dict):
+    """Compiled SQL. Each engine has a dialect object of its own, so a key holds only that object's class."""
+
+    def get(self, key, default=None):
+        return super().get(self._general(key), default)
+
+    def __setitem__(self, key, compiled):
+        super().__setitem__(self._general(key), compiled)
+
+    @staticmethod
+    def _general(key):
+        return tuple(type(part) if isinstance(part, Dialect) else part for part in key)
+
+
+def share_compiled_statements():
+    """A statement is compiled once for all SQLite databases, though each command opens its database anew."""
+    statements = _Statements()
+
+    @event.listens_for(Engine, "engine_connect")
+    def share(connection):
+        if connection.dialect.name == "sqlite":
+            connection.execution_options(compiled_cache=statements)
 
 
 def _run(arguments, log, environment):

@@ -15,7 +15,7 @@ import tomlkit
 import typer.main
 from argon2 import PasswordHasher
 
-from dds_server.cli import main
+from dds_server.cli import main, tree
 from dds_server.config.loading import load
 from dds_server.dropbox.intake import Intake
 from dds_server.service.core import Service
@@ -57,6 +57,7 @@ class Outcome:
 
 
 built_once = cache(typer.main.get_command)
+_tree_once = cache(tree.tree_of)
 
 
 def dds(*arguments, status=0, stdin=b""):
@@ -64,6 +65,7 @@ def dds(*arguments, status=0, stdin=b""):
     out, err, code = io.StringIO(), io.StringIO(), 0
     with (
         mock.patch.object(typer.main, "get_command", built_once),
+        mock.patch.object(tree, "tree_of", lambda modules: _tree_once(tuple(modules))),
         mock.patch.object(sys, "argv", ["dds", *map(str, arguments)]),
         mock.patch.object(sys, "stdin", io.TextIOWrapper(io.BytesIO(stdin))),
         contextlib.redirect_stdout(out),
