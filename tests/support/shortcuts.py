@@ -1,12 +1,12 @@
 """Savings that keep the suite short: imports are done once for all servers, migrations and SQL once for all sites."""
 
-import multiprocessing
+import multiprocessing.forkserver
 import os
 import signal
 import socket
 import subprocess
 import sys
-from contextlib import suppress
+from contextlib import chdir, suppress
 from functools import cache, wraps
 from pathlib import Path
 
@@ -16,6 +16,7 @@ from dds_server.cli import main
 from dds_server.db import database
 from dds_server.service.queue import leases
 from dds_server.service.upkeep import status, traffic
+from tests.support.machine import ROOT
 
 _forking = multiprocessing.get_context("forkserver")
 _forking.set_forkserver_preload(["tests.support.preloaded"])
@@ -79,11 +80,19 @@ def _run(arguments, log, environment):
     main()
 
 
+@cache
+def _start_fork_server():
+    """Start it where it finds `tests`. Elsewhere it silently loads nothing, and each server does its own imports."""
+    with chdir(ROOT):
+        multiprocessing.forkserver.ensure_running()
+
+
 class Forked:
     """`dds` in a process of its own, with as much of Popen as tests use."""
 
     def __init__(self, arguments, log):
         log.write_text("")
+        _start_fork_server()
         self._process = _forking.Process(target=_run, args=[list(map(str, arguments)), log, dict(os.environ)])
         self._process.start()
         self.pid = self._process.pid
