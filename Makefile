@@ -11,7 +11,7 @@ demo: .venv/.installed
 
 test: .venv/.dev
 	$(BIN)/python -m compileall -q src
-	$(BIN)/pytest -n 5 --dist worksteal -m "not slow"
+	$(BIN)/pytest -n 4 --dist worksteal -m "not slow"
 
 test-slow: .venv/.dev $(YAMCS)
 	$(BIN)/python -m compileall -q src

@@ -11,6 +11,7 @@ from tests.support.receivers import Receiver
 from tests.support.s3 import S3Server
 from tests.support.shortcuts import copy_new_databases, share_compiled_statements
 from tests.support.site import Site
+from tests.support.suites import mark_slow_tests
 
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck)
@@ -23,6 +24,11 @@ gc.set_threshold(250_000, 8, 8)  # as the first command would; collecting the te
 
 def pytest_addoption(parser):
     parser.addoption("--postgresql", action="store_true", help="give every test's site PostgreSQL")
+
+
+@pytest.hookimpl(tryfirst=True)  # before `-m` and `-k` choose
+def pytest_collection_modifyitems(items):
+    mark_slow_tests(items)
 
 
 def pytest_collection_finish():

@@ -70,6 +70,7 @@ def test_a_kill_at_any_step_leaves_all_or_nothing(site, command):
         assert site.export(820) == after
 
 
+@pytest.mark.slow
 def test_quarantine_is_swept_after_a_kill(site):
     site.ingest([*PACKETS[:9], b"\xff" * 99], status=3)
     kept = sorted(site.data.glob("quarantine/*"))
@@ -107,6 +108,7 @@ def test_requests_beside_an_undo_and_a_redating_see_one_state_or_the_other(site)
     assert (seen, len(seen)) == (set(states), 3)
 
 
+@pytest.mark.slow
 def test_status_the_operators_page_and_the_metrics_show_what_is_wrong(site):
     site.file("leaps.list", "#@ 3900000000\n3692217600 37\n")
     site.profile('extends = "rosetta"\n[packets]\nleap_seconds = "leaps.list"\ntime = { scale = "tai" }')

@@ -21,6 +21,7 @@ def wrong_outcomes(history, names):
     return [f"{result.name}: {result.why}" for result in results if result.outcome == WRONG]
 
 
+@pytest.mark.slow
 def test_a_handful_of_disasters_leave_the_archive_whole_or_are_reported():
     with prepared("sqlite") as history:
         assert wrong_outcomes(history, A_HANDFUL) == []

@@ -253,6 +253,7 @@ def test_a_table_format_is_refused_for_a_report(site, words):
     assert "raw is for the data type PAR" in ticket.refusal.detail
 
 
+@pytest.mark.slow
 def test_binary_columns_give_the_arrays_that_csv_gives(site):
     kinds = {"U": (3, 16), "I": (4, 16), "N": (4, 14), "F": (5, 2), "S": (5, 1), "TEXT": (8, 8), "OCTETS": (7, 3)}
     kinds |= {"WHEN": (9, 17), "WIDE": (9, 18)}

@@ -36,6 +36,7 @@ def nginx(folder, url):
     return receivers.running([program("nginx"), "-p", folder, "-c", "nginx.conf", "-e", "nginx.log"], port)
 
 
+@pytest.mark.slow
 def test_behind_nginx_a_stream_that_is_cut_does_not_pass_for_whole(site, server, tmp_path):
     site.ingest(record(command(1), DAY_START, DAY_START))
     with nginx(tmp_path, server.url) as port, Client(url := f"http://127.0.0.1:{port}", *LOGIN) as client:
@@ -83,6 +84,7 @@ def test_a_waiting_download_ends_with_its_grant(site, server):
         assert len(list(client.download(number))) == 2
 
 
+@pytest.mark.slow
 def test_a_stream_or_a_download_ends_when_the_right_does(site, server):
     alice, secret = site.settings["accounts"]["ALICE"], tokens.issue(site.service, "ALICE", tokens.API)
     with Client(server.url, *LOGIN) as client:

@@ -284,6 +284,7 @@ def test_inspect_explains_requests_and_responses(site, server, receiver):
     assert "claims" in site.dds("inspect", site.file("cut", receiver.wait("none")[:-5]), status=1).err
 
 
+@pytest.mark.slow
 def test_a_port_in_use_is_named(site, server):
     site.configure(ftp={"listen": f"127.0.0.1:{server.ports['ftp']}"})
     outcome = subprocess.run([*DDS, "serve", "--config", site.path], capture_output=True, text=True, timeout=60)

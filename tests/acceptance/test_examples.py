@@ -69,6 +69,7 @@ def test_no_page_has_examples_that_are_not_run():
     )
 
 
+@pytest.mark.slow
 def test_the_readmes_walk_through_and_the_teams_examples(tmp_path):
     program("curl")
     ports = {"2121": free_port(), "8080": free_port()}
@@ -102,6 +103,7 @@ def of_apids(packets, *apids):
     return [one for one in packets if int.from_bytes(one[:2]) & 0x7FF in apids]
 
 
+@pytest.mark.slow
 def test_running_a_server_and_losing_its_database(tmp_path, monkeypatch, receiver, day):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("ALICE_PASSWORD", receiver.target["password"])
@@ -142,6 +144,7 @@ def test_inputs_profiles_and_parameters(here, day):
     assert Path("hk.csv").read_text().startswith(blocks("docs/parameters.md", "csv")[0])
 
 
+@pytest.mark.slow
 def test_the_client(here, day, monkeypatch, capsys):
     here.ingest(day)
     server = here.serve()

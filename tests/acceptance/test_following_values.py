@@ -80,6 +80,7 @@ def with_product(site):
     write_mib(site, '[parameters.derived]\nP = { formula = "T * V" }', **tables)
 
 
+@pytest.mark.slow
 def test_changes_and_derived_values_go_on_across_packets(site):
     with_product(site)
     site.configure(links={"bench": TCP})
@@ -131,6 +132,7 @@ def test_what_needs_an_end_cannot_be_followed(site, bench, option):
     assert "follow" in reply.json()["error"]["detail"]
 
 
+@pytest.mark.slow
 def test_polling_has_one_entry_that_covers_all_and_is_charged_for_all(site, bench):
     server = site.serve()
     with httpx.Client(base_url=f"{server.url}/api/v1", auth=("ALICE", PASSWORD)) as web:
@@ -188,6 +190,7 @@ def had_the_last_ingest(site):
     return [request for sent in report["sent"] for request in sent["requests"]]
 
 
+@pytest.mark.slow
 @pytest.mark.both_engines
 def test_undoing_names_a_follower_however_it_ends(site, bench):
     with Client(site.serve().url, "ALICE", PASSWORD) as client:

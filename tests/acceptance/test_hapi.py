@@ -119,6 +119,7 @@ def test_the_sample_dates_hold_the_last_few_packets(site, serve, tmp_path):
         assert read(web, tmp_path, dataset, info["sampleStartDate"], info["sampleStopDate"])["X"].tolist() == expected
 
 
+@pytest.mark.slow
 @pytest.mark.both_engines
 def test_the_catalogue_follows_ingests_undoing_compaction_and_links(site, serve):
     describe(site)
@@ -151,6 +152,7 @@ def test_the_catalogue_follows_an_edit_of_the_database(site, serve):
     assert listed(web) == ["2"]
 
 
+@pytest.mark.slow
 def test_dates_and_catalogue_keep_to_the_grants(site, serve):
     describe(site, pid=[[3, 25, 820, 1, 0, 1], [3, 25, 821, 1, 0, 1], [3, 25, 820, 2, 0, 2], [3, 25, 821, 2, 0, 2]])
     site.ingest(sent(10) + sent(0, 20, apid=821) + sent(5, apid=821, sid=2))
@@ -161,6 +163,7 @@ def test_dates_and_catalogue_keep_to_the_grants(site, serve):
     assert web.get("/info?dataset=2").status_code == 404
 
 
+@pytest.mark.slow
 def test_each_packet_counts_by_the_database_of_its_time(site, serve, tmp_path):
     """From second 10, SPID 1 has another structure number, SPID 2 is in another APID, and SPID 3 has another unit."""
     pid = [[3, 25, 820, 5, 0, 1], [3, 25, 822, 2, 0, 2], [3, 25, 821, 1, 0, 3]]
@@ -175,6 +178,7 @@ def test_each_packet_counts_by_the_database_of_its_time(site, serve, tmp_path):
     assert web.get("/info?dataset=3").status_code == 404
 
 
+@pytest.mark.slow
 def test_the_dates_take_in_samples_from_before_and_after_their_packet(site, serve, tmp_path):
     describe(site, plf=[["X", 1, 18, 0, 3, 8, -2500, 3000]])
     site.ingest(packets([1, 2, 3], start=DAY_START + 10))
@@ -193,6 +197,7 @@ def test_kinds_that_the_index_cannot_tell_apart(site, serve):
     assert dates(web, "Mode3") == at(1, 3)
 
 
+@pytest.mark.slow
 def test_types_that_another_profile_wrote_into_the_index_hide_no_kind(site, serve):
     site.profile('extends = "rosetta"\n[packets]\nservice = { type = 8, subtype = 7 }\n')
     site.ingest(sent(1))

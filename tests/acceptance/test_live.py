@@ -92,6 +92,7 @@ def test_heras_frames_in_odd_pieces_give_its_packets(site):
     assert sorted(bodies(site.export("0-2046"))) == sorted(expected)
 
 
+@pytest.mark.slow
 def test_a_link_connects_again_and_an_edit_adds_and_removes_one(site):
     server, port = site.serve(), free_port()
     site.configure(links={"out": {"connect": f"tcp://127.0.0.1:{port}"}})
@@ -150,6 +151,7 @@ def test_a_wrong_table_is_refused_by_name(site, tables, fault):
     assert fault in site.dds("check", status=2).err
 
 
+@pytest.mark.slow
 def test_what_the_kernel_drops_is_counted_and_a_dead_process_is_replaced(site):
     site.configure(links={"one": {"listen": f"udp://:{(port := free_port())}"}})
     server = site.serve("--role", "link")
@@ -324,6 +326,7 @@ def test_following_ends_with_the_quota_or_the_grant(site):
             next(client.follow("CMDH"))
 
 
+@pytest.mark.slow
 def test_fetch_follows_until_it_is_stopped(site):
     site.configure(links={"bench": UDP})
     site.ingest(SENT[:10])
@@ -369,6 +372,7 @@ def test_an_edit_leaves_a_links_connections_alone(site):
         assert (records(site.export(820))[-1][0][3], server.log.count("connected with")) == (9, 1)
 
 
+@pytest.mark.slow
 def test_what_was_taken_stays_charged_and_what_was_not_sent_is_free(site):
     feed = {"account": "ALICE", "sources": [820], "send": f"udp://127.0.0.1:{free_port()}"}
     site.configure(accounts={"BOB": site.settings["accounts"]["ALICE"]}, links={"bench": TCP}, feeds={"out": feed})

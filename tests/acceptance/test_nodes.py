@@ -136,6 +136,7 @@ def test_an_ingest_that_lost_its_lock_publishes_nothing(site, postgresql):
     assert bodies(site.export(820)) == PACKETS
 
 
+@pytest.mark.quick
 def test_an_sqlite_installation_moves_to_postgresql_by_backup_and_restore(postgresql, receiver, tmp_path):
     old = Site(tmp_path / "old", receiver.target)
     old.ingest(PACKETS)

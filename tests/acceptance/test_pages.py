@@ -42,6 +42,7 @@ def test_a_span_of_hera_picked_on_the_timeline_is_what_ftp_delivers(site, receiv
     assert re.sub(r"\D", "", estimate.partition("packets")[0]) == str(len(bodies(data)))
 
 
+@pytest.mark.quick
 def test_the_keyboard_alone_gets_from_sign_in_to_a_download(site, page):
     site.ingest(PACKETS)
     page.goto(site.serve().url)

@@ -87,6 +87,7 @@ def test_a_window_of_jpss_equals_yamcss(jpss, tmp_path):
     assert np.array_equal(ours.astype(np.float32), np.array(theirs, np.float32))
 
 
+@pytest.mark.slow
 def test_rosettas_whole_mib_loads(site):
     site.profile(f"extends = 'rosetta'\n[parameters]\nmib = '{sample('rosetta/mib')}'")
     report = site.dds("check", "--json").json["parameters"]
@@ -245,6 +246,7 @@ def test_hapis_documents_fit_its_schema(server):
         validator.validate(get(server, f"/hapi/{name}", **params).json())
 
 
+@pytest.mark.quick
 def test_the_page_finds_plots_zooms_and_downloads(site, server, page):
     sign_in(page, f"{server.url}/parameters", "BOB")
     page.get_by_label("Find by name or description").fill("tank")

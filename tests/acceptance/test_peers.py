@@ -125,6 +125,7 @@ def test_a_refused_key_is_called_refused_and_its_passphrase_stays_here(tmp_path)
     assert heard == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["rsa", "ecdsa"])
 def test_keys_of_other_kinds_with_a_passphrase(tmp_path, kind):
     receivers.ssh_key(tmp_path / "user", kind, "key-secret")
@@ -133,6 +134,7 @@ def test_keys_of_other_kinds_with_a_passphrase(tmp_path, kind):
         assert send(**by_key(tmp_path, port), password="key-secret") is None
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(int(paramiko.__version__.split(".")[0]) < 5, reason="this paramiko still speaks SHA-1")
 @pytest.mark.parametrize("only", ["HostKeyAlgorithms ssh-rsa", "KexAlgorithms diffie-hellman-group14-sha1"])
 def test_a_host_with_only_sha_1_is_named_as_such(tmp_path, only):

@@ -261,6 +261,7 @@ def test_a_proxy_that_fails_is_named_without_its_password(monkeypatch, tmp_path,
     )
 
 
+@pytest.mark.slow
 def test_a_list_of_names_may_be_too_long_for_an_address(site):
     with_readings(site)
     with_limits(site)
@@ -272,6 +273,7 @@ def test_a_list_of_names_may_be_too_long_for_an_address(site):
             client.latest(many * 2)
 
 
+@pytest.mark.slow
 def test_a_list_of_names_may_be_too_long_for_nginx(site, tmp_path):
     with_readings(site)
     many = ["DET_TEMP"] * 800

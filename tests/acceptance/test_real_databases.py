@@ -15,6 +15,8 @@ from tests.support.databases import column, exported
 from tests.support.machine import sample
 from tests.support.wire import DAY_START, iso
 
+pytestmark = pytest.mark.slow
+
 STIX_EPOCH = 946_684_800
 
 

@@ -89,6 +89,7 @@ def test_connections_that_are_cut_at_any_octet_leave_no_hole_and_no_repeat(site,
     assert caplog.text.count("reconnecting") > 5
 
 
+@pytest.mark.slow
 @pytest.mark.both_engines
 def test_it_goes_on_after_a_restart_and_a_kill_and_a_relative_start_stays_where_it_was(site, server):
     probes = iter(series(820, 4000, DAY_START + 1000, first=1000))
@@ -133,6 +134,7 @@ def test_what_has_changed_during_the_cut_is_raised(site, server, change, cause):
             next(flow)
 
 
+@pytest.mark.slow
 def test_it_waits_while_the_accounts_queue_is_full(site, monkeypatch):
     site.configure(web={"listen": f"127.0.0.1:{free_port()}"}, limits={"queue": 1})
     site.ingest(SENT[:10])

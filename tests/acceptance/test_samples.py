@@ -96,6 +96,7 @@ def test_real_clocks_are_guessed(site, name, count, apid, first):
     assert site.dds("catalogue", apid, "--json").json[0]["first"].startswith(first)
 
 
+@pytest.mark.slow
 def test_real_edds_packets_survive_a_round_trip_and_real_hex_is_read(site):
     site.configure(server={"mission": str(sample("solar-orbiter/mission.toml"))})
     report = site.dds("ingest", *sorted(sample("solar-orbiter/edds").glob("*.xml")), "--json").json

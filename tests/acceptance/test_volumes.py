@@ -72,6 +72,7 @@ def test_a_gdds_image_has_the_standards_names_and_describes_itself(site):
     site.dds("rdm", "verify", image)
 
 
+@pytest.mark.slow
 def test_a_split_period_is_ingested_whole_and_more_than_four_volumes_leave_nothing(site, tmp_path):
     untimed = wire.packet(823, 5, DAY_START, synchronised=False)
     site.ingest([*WEEK, untimed, untimed, *series(1076, 100, DAY_START, 6000)])
@@ -129,6 +130,7 @@ def test_verify_names_the_file_that_is_wrong(site, harm, said):
     assert "not an ISO" in site.dds("rdm", "verify", site.path, status=1).err
 
 
+@pytest.mark.slow
 def test_cluster_discs_are_level_1_and_repeat_the_record_in_force(site, tmp_path):
     site.configure(server={"mission": "cluster"})
     science = [record("EDI.NSD", 2, f"1996-04-18T{hour:02d}", bytes(1000)) for hour in range(24)]

@@ -88,6 +88,7 @@ def test_a_clean_stream_gives_its_packets_however_it_is_cut(kind, pause):
         assert (bench.packets, bench.rejected) == (sent, []), seed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [1113, 9001, 60_000])
 def test_heras_frames_give_all_its_packets_wherever_the_stream_is_cut(size):
     """One of them is followed by the first segment of a new APID, which runs into a lost frame."""
@@ -98,6 +99,7 @@ def test_heras_frames_give_all_its_packets_wherever_the_stream_is_cut(size):
     assert (sorted(bench.packets), bench.rejected) == (sorted(sent), [])
 
 
+@pytest.mark.slow
 def test_odd_packets_of_kinds_never_seen_before_come_through_a_slow_stream():
     for seed in range(30):
         noise, sent = random.Random(seed), []
@@ -147,6 +149,7 @@ def test_endless_rubbish_is_not_kept():
     assert (bench.packets, sum(map(len, bench.rejected)) > 1_600_000) == ([], True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", LINKS)
 def test_frames_are_found_in_a_stream_that_is_joined_anywhere_and_after_a_slip(name):
     link = LINKS[name]

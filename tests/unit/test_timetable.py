@@ -109,6 +109,7 @@ def test_a_bad_expression_names_its_field(expression, fault):
         parse_crontab(expression)
 
 
+@pytest.mark.slow
 def test_nothing_is_due_before_the_start_and_decades_can_be_counted():
     assert calendar("@daily", "UTC", at("2030-01-01")).after(0) == at("2030-01-01")
     due = calendar("* * * * *", "Europe/Berlin").between(at("2000-01-01"), at("2020-01-01"))

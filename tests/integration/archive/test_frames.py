@@ -139,6 +139,7 @@ def test_a_table_that_the_packets_contradict_is_refused(site):
     assert "\ntrailer = 4" in refusal
 
 
+@pytest.mark.slow
 def test_frames_are_never_read_as_damaged_packets(site):
     link, generator = Link(), random.Random(3)
     fault = site.ingest(link.file(series(820, 300)), "--format", "raw", status=1)["files"][0]["fault"]
@@ -150,12 +151,14 @@ def test_frames_are_never_read_as_damaged_packets(site):
     assert site.ingest(idle, status=1)["files"][0]["fault"] == "its frames hold no whole packet (50 idle)"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [0, 10, 205, 1097])
 def test_packets_of_one_size_are_not_frames_even_when_damaged(site, size):
     sent = series(820, 400, data=bytes(size))
     assert site.ingest([b"\xff" * 9, *sent], status=3)["stored"] == 400
 
 
+@pytest.mark.slow
 def test_a_packet_s_own_crc_is_checked_inside_frames(site):
     site.profile('extends = "rosetta"\n[packets]\ncrc = true')
     sent = series(820, 100, crc=True)

@@ -137,6 +137,7 @@ def test_a_mission_with_no_epoch_asks_for_one(site):
     assert not list(site.data.glob("segments/*/*"))
 
 
+@pytest.mark.slow
 def test_processes_that_ingest_the_same_packets_at_once_store_them_once(site):
     packets = series(820, 3000)
     paths = [site.file(f"{index}.bin", packets[index * 500 :]) for index in range(3)]
@@ -167,6 +168,7 @@ def test_a_borrowed_time_does_not_disturb_the_order_of_timed_packets(site):
     assert bodies(site.export(820)) == [*timed, untimed(4)]
 
 
+@pytest.mark.slow
 def test_export_writes_through_a_link_and_into_a_pipe_and_refuses_a_folder(site):
     site.ingest(series(820, 2))
     (site.folder / "link").symlink_to(site.file("real", ""))

@@ -278,6 +278,7 @@ def quarantined(site):
     return sum(path.stat().st_size for path in site.data.glob("quarantine/*"))
 
 
+@pytest.mark.slow
 def test_quarantine_notes_zeros_instead_of_keeping_them(site):
     report = site.ingest(gzip.compress(b"".join([*series(820, 9), b"\xff" * 9, bytes(30_000_000)]), 1), status=3)
     kept = Path(report["files"][0]["quarantine"])
@@ -285,6 +286,7 @@ def test_quarantine_notes_zeros_instead_of_keeping_them(site):
     assert "left out in runs of zeros" in kept.with_suffix(".txt").read_text()
 
 
+@pytest.mark.slow
 def test_quarantine_is_capped_for_each_file_and_in_all(site, monkeypatch):
     monkeypatch.setattr(quarantine, "MAX_KEPT", 5000)
     site.configure(limits={"quarantine_size": 8000})

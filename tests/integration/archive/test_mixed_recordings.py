@@ -53,6 +53,7 @@ def test_a_table_that_calls_the_fecf_a_trailer_is_warned_of(site):
     assert "end with an FECF, but [frames] says fecf = false" in str(file["warnings"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fecf", [False, True])
 @pytest.mark.parametrize("data", [small_numbers, flags_and_zeros])
 def test_a_channel_of_other_data_gives_no_packets(site, data, fecf):
@@ -174,6 +175,7 @@ def test_an_end_like_the_last_packets_is_such_evidence(site):
     assert (bodies(site.export(820)), file["warnings"]) == (sent, [])
 
 
+@pytest.mark.slow
 def test_records_of_any_length_that_end_in_other_octets_are_refused(site):
     noise = random.Random(0)
     content = interrupted(of_one_size(noise, 300, 80), set(noise.sample(range(5, 300), 30)), lambda n: 3)
@@ -188,12 +190,14 @@ def test_three_breaks_of_one_size_at_a_regular_period_are_a_structure(site, peri
     assert "break off about every" in refusal(site, [*content, stream[3 * period :]])
 
 
+@pytest.mark.slow
 def test_a_packet_whose_length_was_damaged_is_not_stored_short(site):
     sent = of_one_size(random.Random(0), 50, 80)
     short = sent[20][:5] + bytes([sent[20][5] - 8]) + sent[20][6:]
     assert stored(site, [*sent[:20], short, *sent[21:]]) == {*sent[:20], *sent[21:]}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("word", [2, 4, 8])
 def test_packets_that_are_filled_up_to_whole_words_are_all_read(site, word):
     noise = random.Random(word)
@@ -205,6 +209,7 @@ def test_packets_that_are_filled_up_to_whole_words_are_all_read(site, word):
     assert stored(site, [one + bytes(-len(one) % word) for one in sent]) == set(sent)
 
 
+@pytest.mark.slow
 def test_a_refusal_names_the_colour_codes_in_a_text(site):
     assert "control characters" in refusal(site, "".join(f"\x1b[32m{one.hex()}\x1b[0m\n" for one in SENT))
 
@@ -296,6 +301,7 @@ def test_longer_frames_that_stay_in_step_are_not_read_as_short_ones(site, kind, 
     assert set(SENT) <= found <= {*SENT, *more}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(6))
 def test_packets_that_were_cut_to_fit_slots_are_not_completed_from_the_next_slot(site, seed):
     noise = random.Random(seed)
@@ -359,6 +365,7 @@ def test_a_count_that_all_apids_share_shows_no_loss_of_frames(site):
     assert stored(site, [unit for unit, _ in Station(length=264, fecf=True).units({0: sent}, noise)]) == set(sent)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("data", [random.Random.randbytes, lambda noise, size: (b"\xc1\x23\0\0" * size)[:size]])
 def test_long_packets_that_go_on_in_the_next_block_are_not_taken_for_cut_ones(site, data):
     noise = random.Random(0)

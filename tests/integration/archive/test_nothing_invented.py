@@ -68,6 +68,7 @@ def test_a_known_layout_gives_exactly_the_packets_that_came_whole(site, seed, pr
     assert (found - sent, whole - found) == (set(), set()), station
 
 
+@pytest.mark.slow
 @each_seed(8, 40)
 def test_a_wrong_table_is_refused_or_invents_nothing(site, seed):
     noise = random.Random(seed)

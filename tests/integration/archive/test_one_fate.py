@@ -238,7 +238,7 @@ def play(site, monkeypatch, seed):
         history.check("the last fold")
 
 
-@pytest.mark.parametrize("seed", seeds(6))
+@pytest.mark.parametrize("seed", seeds(1, 6))
 def test_all_agree_with_the_model_whatever_happens(site, monkeypatch, seed):
     play(site, monkeypatch, seed)
 

@@ -154,6 +154,7 @@ def test_nothing_is_migrated_under_an_older_command(released):
         assert "is changing the archive" in released.dds("catalogue", status=1).err
 
 
+@pytest.mark.slow
 def test_a_migration_is_told_once_and_a_killed_server_does_not_hold_it_up(released):
     with subprocess.Popen(["true"]) as ended:
         add_node(released, f"{socket.gethostname()}:{ended.pid}")

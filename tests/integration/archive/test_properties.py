@@ -105,6 +105,7 @@ def test_any_packets_in_any_files_come_back_as_a_naive_sort_and_filter_says(made
         site.close()
 
 
+@pytest.mark.slow
 @settings(max_examples=40)
 @given(
     st.lists(descriptions, min_size=1, max_size=80, unique_by=lambda made: made[:3]),

@@ -153,6 +153,7 @@ def test_a_missing_segment_is_named(site, database):
     assert f"{victim.name} is missing" in site.dds("archive", "rebuild", status=3).err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lost", [False, True])
 def test_what_a_killed_command_had_written_stays_out(site, database, lost):
     before = state(site)

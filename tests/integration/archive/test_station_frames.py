@@ -125,6 +125,7 @@ def test_a_packet_that_carries_others_is_stored_as_it_is(site, arguments):
     assert sorted(bodies(site.export("0-2046"))) == sorted(sent)
 
 
+@pytest.mark.slow
 def test_a_few_damaged_records_among_prefixed_packets_cost_only_themselves(site):
     records = [b"\xaa\x55" + len(one).to_bytes(2) + one for one in SENT]
     for index in (12, 90):
@@ -163,6 +164,7 @@ def test_a_line_of_text_inside_a_packet_costs_that_packet(site):
     assert stored(site, [*OTHERS[:100], spoilt, *OTHERS[101:]]) == set(OTHERS) - {OTHERS[100]}
 
 
+@pytest.mark.slow
 def test_a_header_whose_first_octet_is_zeroed_makes_no_new_apid(site):
     assert stored(site, [*SENT[:100], bytes(300), SENT[100][1:], *SENT[101:]]) <= set(SENT)
 
@@ -172,6 +174,7 @@ def test_packets_and_then_zeros_are_read_under_a_table_for_frames(site):
     assert stored(site, [*SENT, bytes(300)]) == set(SENT)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("plan", [TCP, UDP], ids=["tcp", "udp"])
 @pytest.mark.parametrize("station", [Station(fecf=True), Station("aos", ocfs=frozenset({0}))], ids=["fecf", "ocf"])
 def test_a_link_whose_table_lacks_a_trailer_invents_nothing(site, plan, station):
@@ -194,6 +197,7 @@ def test_frames_that_are_filled_with_any_one_octet_give_all_their_packets(site, 
     assert bodies(site.export(820)) == sent
 
 
+@pytest.mark.slow
 def test_equal_frames_are_no_repeats_where_the_count_stands_still(site):
     station = Station("aos", 223, standing_count=True)
     sent = [packet(820, n, DAY_START + n, data=bytes(700 + n)) for n in range(30)]
@@ -201,6 +205,7 @@ def test_equal_frames_are_no_repeats_where_the_count_stands_still(site):
     assert stored(site, [unit for unit, _ in station.units({0: sent}, NOISE)]) == set(sent)
 
 
+@pytest.mark.slow
 def test_fill_does_not_make_up_for_frames_that_are_lost_unseen(site):
     station = Station("aos", 223, standing_count=True, fill="E0")
     sent = [packet(820 + n % 2, n // 2, DAY_START + n, data=bytes([n]) * (350 - 50 * (n % 2))) for n in range(40)]

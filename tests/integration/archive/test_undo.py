@@ -82,6 +82,7 @@ def table(*rows):
     return "uplink_time,name,packet,completion,description,parameters\n" + "\n".join(lines)
 
 
+@pytest.mark.slow
 def test_undoing_commands_takes_back_what_the_file_said_and_no_more(site):
     first = table(("A", 1, "pending,first,X=1"), ("B", 2, "passed,,"))
     second = table(("A", 1, "failed,,"), ("B", 2, "passed,,"), ("#C", 3, 'passed,"=1+1, ""é""",Y=-2; Z=a b'))

@@ -131,6 +131,7 @@ def disk(site, monkeypatch):
     return size
 
 
+@pytest.mark.slow
 def test_compaction_frees_room_as_it_goes_and_says_when_it_has_none(site, disk, monkeypatch):
     monkeypatch.setattr(compaction, "TARGET_COUNT", 200)
     for start in range(0, 800, 50):

@@ -329,6 +329,7 @@ def test_a_captured_packet_with_no_time_is_dated_by_its_capture(site):
     assert [header[0] - DAY_START for header, _ in records(site.export(5))] == [1000, 1060]
 
 
+@pytest.mark.slow
 def test_records_that_are_filled_with_ones_are_read(site):
     sent = [packet(800 + n % 40, n // 40, DAY_START + n, data=bytes(n % 9)) for n in range(120)]
     assert site.ingest([one.ljust(128, b"\xff") for one in sent], status=3)["stored"] == 120

@@ -78,6 +78,7 @@ def test_a_real_pic_dat_is_read(site):
     assert (len(found), found[1, 1], found[189, 5].offset, found[189, 5].bits) == (80, None, 18, 32)
 
 
+@pytest.mark.slow
 def test_account_commands_keep_the_comments(tmp_path):
     dds("init", tmp_path, "--mission", "rosetta")
     path = tmp_path / "dds.toml"

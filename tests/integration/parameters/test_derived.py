@@ -100,6 +100,7 @@ def test_an_input_that_is_also_in_an_apid_without_a_grant_is_withheld(site):
     assert "CURRENT, an input of Power, is in APID 821" in reply.text
 
 
+@pytest.mark.slow
 def test_hapi_withholds_a_value_whose_calibration_uses_an_apid_without_a_grant(site):
     site.file("a.csv", "name,data_type,bit_length,formula\nPLAIN,uint,8,\nX,uint,8,x * B\n")
     site.file("b.csv", "name,data_type,bit_length\nB,uint,8\n")

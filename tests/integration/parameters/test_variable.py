@@ -190,6 +190,7 @@ def peak_of(site, name):
     return rig.timed([sys.executable, "-m", "dds_server", *command])[1]
 
 
+@pytest.mark.slow
 def test_depending_on_a_value_with_millions_of_repeats_needs_little_memory(site):
     parameters = [pcf("N", 3, 12), pcf("A"), pcf("X", valid="A")]
     pid = [*PID, [3, 25, 821, 1, 0, 3]]
@@ -199,6 +200,7 @@ def test_depending_on_a_value_with_millions_of_repeats_needs_little_memory(site)
     assert column(rows_of((site.folder / "out").read_bytes()), "X") == ["1", "2"]
 
 
+@pytest.mark.slow
 def test_long_texts_that_overlap_need_little_memory(site):
     rows = vpd(("N", {"group": 2}), "A", ("B", {"offset": -8 * 20000}))
     write_mib(site, pid=PID, pcf=[pcf("N", 3, 12), pcf("A", 7, 20000), pcf("B")], vpd=rows)

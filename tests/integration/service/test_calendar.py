@@ -156,6 +156,7 @@ def test_a_long_window_that_goes_again_replaces_its_file_with_no_less(site, rece
     assert mission.received() == PACKETS[:54]
 
 
+@pytest.mark.slow
 def test_windows_join_across_an_edit_after_the_clock_was_ahead(site, receiver):
     mission = mission_at(site, receiver, "2014-11-12T00:00:01", cron="0 */3 * * *")
     mission.live(3)
@@ -258,6 +259,7 @@ def test_a_joined_file_that_is_replaced_after_a_step_back_keeps_its_first_hours(
     assert mission.received() == PACKETS[:54]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("window", ["since-last", ["-1h", "0s"]])
 @pytest.mark.parametrize("ticks_before_the_edit", [0, 1])
 def test_an_edit_does_not_forget_that_the_clock_was_ahead(site, receiver, window, ticks_before_the_edit):

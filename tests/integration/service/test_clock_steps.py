@@ -136,6 +136,7 @@ def test_failed_deliveries_follow_once_the_target_takes_a_file(site, receiver):
     assert list(mission.with_data().values()) == [1] * 7
 
 
+@pytest.mark.slow
 def test_a_long_outage_is_tried_by_one_delivery_at_a_time_and_never_given_up(site, receiver):
     site.configure(delivery={"retries": 0})
     mission = Mission(site, receiver, window=["-1h", "0s"])

@@ -117,6 +117,7 @@ def test_a_released_backup_with_a_damaged_list_still_gives_its_packets(other, tm
     assert other.export("-4") == site.export("-4")
 
 
+@pytest.mark.slow
 def test_a_new_backup_takes_the_earlier_ones_copy_of_a_file_that_has_been_damaged_since(filled, backup, other):
     before = state(filled)
     flip(second_segment(filled.folder))
@@ -228,6 +229,7 @@ def test_once_opened_a_released_folder_keeps_its_commands_too(site, release):
     assert site.export("CMDH") == before
 
 
+@pytest.mark.slow
 def test_a_rebuild_brings_back_no_command_that_retention_has_removed(filled):
     filled.ingest(record(command(2), DAY_START, DAY_START) + record(command(3), DAY_START, DAY_START))
     filled.ingest(record(command(3), DAY_START, DAY_START, (PASSED, FAILED, 0, 0, 0)))
@@ -361,6 +363,7 @@ def flip_the_last_line(site):
     flip(site.data / "ledger.jsonl", -30)
 
 
+@pytest.mark.slow
 @pytest.mark.both_engines
 def test_a_damaged_end_of_the_ledger_reverts_no_correction(filled, backup, lose):
     filled.undo(2)
