@@ -113,6 +113,7 @@ def test_a_token_stops_with_its_account_or_password(site, api):
     assert api.get("/quota", **bearer).status_code == 401
 
 
+@pytest.mark.slow
 def test_a_slow_download_blocks_nobody_and_pays_for_what_it_took(site, api):
     site.ingest(series(823, 1000, data=bytes(60_000)))
     with api.stream("GET", "/packets", params={"source": 823}) as slow:
@@ -151,6 +152,7 @@ def test_health_metrics_and_the_openapi_document(site, server, api):
     assert httpx.get(f"{server.url}/healthz").status_code == 503
 
 
+@pytest.mark.slow
 def test_the_client_over_http_and_the_drop_box(server, receiver):
     since = datetime(2014, 11, 12, 0, 0, 10, tzinfo=UTC)
     box = DropBox(

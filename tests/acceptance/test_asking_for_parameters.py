@@ -23,6 +23,7 @@ def with_a_gap(site):
     site.ingest(sent[:4] + sent[6:])
 
 
+@pytest.mark.slow
 def test_a_table_names_its_gaps_as_packets_do(site, with_a_gap):
     server = site.serve()
 
@@ -39,6 +40,7 @@ def test_a_table_names_its_gaps_as_packets_do(site, with_a_gap):
     assert notes() == notes(notes=True) == [database, gap]
 
 
+@pytest.mark.slow
 def test_the_client_reads_the_index_of_a_variable_packet(site):
     structure = [[9, 1, "N", 2], [9, 2, "index"], [9, 3, "time"]]
     pid = [[3, 25, 820, 1, 0, 1, "", "", 9, 18]]
@@ -67,6 +69,7 @@ def test_an_index_stays_text():
     assert read_values(io.BytesIO(table), "Oi")["index"].tolist() == [None, "1.10"]
 
 
+@pytest.mark.slow
 def test_a_parameter_given_as_a_source_gets_advice_for_its_way_in(site, with_a_gap, receiver, monkeypatch):
     out = site.folder / "out"
     assert "`dds parameters export det_temp`" in site.dds("export", "det_temp", "--out", out, status=2).err

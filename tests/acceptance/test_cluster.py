@@ -58,6 +58,7 @@ def ask(cluster, receiver):
     return ask
 
 
+@pytest.mark.slow
 def test_figure_5_3_over_ftp(cluster, receiver):
     days = [f"{datetime.now(UTC) + timedelta(days):%Y-%m-%d}" for days in (0, 1)]
     housekeeping = {
@@ -212,6 +213,7 @@ def test_the_configuration_can_refuse(cluster, ask, number, settings):
     assert number_in(ask('REQUEST /SC=1 EDI.NSD "ENO:x"')["x01"]) == number
 
 
+@pytest.mark.slow
 def test_time_out_length_and_damage(cluster, ask):
     cluster.ingest([record("EDI.NSD", 1, f"2001-01-01T0{hour}", bytes(12_500_000)) for hour in range(8)])
     cluster.drop('REQUEST /SC=1 EDI.NSD "ENO:late"', name="REQUEST.DDS")
@@ -223,6 +225,7 @@ def test_time_out_length_and_damage(cluster, ask):
     assert number_in(ask('REQUEST /SC=1 /AMOUNT=1 EDI.NSD "ENO:x"')["x01"]) == 26
 
 
+@pytest.mark.slow
 def test_a_command_that_would_pass_twelve_files_is_refused_whole(ask):
     fleets = ["/SC=ALL", "", "/SC=1 /SC=2 /SC=3", "/SC=1 /SC=2", "/SC=4"]
     got = ask(*(f'REQUEST {fleet} EDI.NSD "ENO:{index}_"' for index, fleet in enumerate(fleets)))

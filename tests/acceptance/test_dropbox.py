@@ -92,6 +92,7 @@ def test_vsftpd_receives_also_over_an_existing_name(site, tmp_path):
     assert [bodies(path.read_bytes()) for path in (tmp_path / "vsftpd" / "sub").iterdir()] == [PACKETS]
 
 
+@pytest.mark.slow
 def test_requests_under_one_name_neither_collide_nor_overwrite(site, server, receiver):
     with server.ftp("roreq") as one, server.ftp("roreq") as other:
         for ftp, name in ((one, "one"), (other, "other")):

@@ -127,6 +127,7 @@ def test_running_a_server_and_losing_its_database(tmp_path, monkeypatch, receive
         assert Path("again.bin").read_bytes() == Path("out.bin").read_bytes()
 
 
+@pytest.mark.slow
 def test_correcting_the_archive(here, day):
     here.ingest(day[:5])
     run(blocks("docs/corrections.md", "sh")[0])

@@ -220,6 +220,7 @@ def test_undoing_names_a_stream_that_was_cut_and_none_that_was_refused(site, ben
     assert had_the_last_ingest(site) == [1]
 
 
+@pytest.mark.slow
 def test_undoing_a_fold_names_who_had_its_packets_before_it(site, bench):
     with Client(site.serve().url, "ALICE", PASSWORD) as client:
         client.latest("DET_TEMP")

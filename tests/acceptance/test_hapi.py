@@ -110,6 +110,7 @@ def test_each_kind_has_its_own_dates_and_hapiclient_gets_all_of_it_between_them(
     require_schema("info", web.get("/info?dataset=2").json())
 
 
+@pytest.mark.slow
 def test_the_sample_dates_hold_the_last_few_packets(site, serve, tmp_path):
     describe(site)
     site.ingest(sent(*range(200)) + sent(0, 1, 9000, 9010, sid=2))
@@ -143,6 +144,7 @@ def test_the_catalogue_follows_ingests_undoing_compaction_and_links(site, serve)
     link.end()
 
 
+@pytest.mark.slow
 def test_the_catalogue_follows_an_edit_of_the_database(site, serve):
     describe(site)
     site.ingest(sent(1, sid=7))
@@ -187,6 +189,7 @@ def test_the_dates_take_in_samples_from_before_and_after_their_packet(site, serv
     assert read(web, tmp_path, "1", *dates(web, "1"))["X"].tolist() == [1, 2, 3]
 
 
+@pytest.mark.slow
 def test_kinds_that_the_index_cannot_tell_apart(site, serve):
     kinds = [container(f"Mode{mode}", [], "Base", comparison("MODE", mode)) for mode in (1, 2, 3)]
     base = container("Base", [entry("MODE")], more='abstract="true"')
@@ -205,6 +208,7 @@ def test_types_that_another_profile_wrote_into_the_index_hide_no_kind(site, serv
     assert listed(serve()) == ["1"]
 
 
+@pytest.mark.slow
 def test_only_the_segments_that_matter_are_read_and_each_only_once(site, serve):
     describe(site)
     segments = []

@@ -109,6 +109,7 @@ def test_a_type_is_read_where_todays_profile_has_it(site):
     assert taken(site, "--type", 5, "--subtype", 1) == [EVENT]
 
 
+@pytest.mark.slow
 def test_every_way_in_filters_packets_from_before_the_mib(site, receiver):
     site.ingest(SENT)
     server = site.serve()

@@ -266,6 +266,7 @@ def test_feeds_send_each_format_and_end_with_the_accounts_right(site):
     eventually(lambda: "Feed units: ALICE: the account is granted 821" in site.attention())
 
 
+@pytest.mark.slow
 def test_a_feed_stops_at_the_quota(site):
     site.alice(daily_quota=44 * 100 + 10)
     site.configure(links={"bench": TCP}, feeds={"out": TCP | {"account": "ALICE", "sources": "*"}})
@@ -289,6 +290,7 @@ def test_a_slow_reader_is_disconnected_and_delays_nobody(site):
     assert f"is too slow, and is disconnected: it took nothing for {feeds.STALL} s" in server.log
 
 
+@pytest.mark.slow
 @pytest.mark.both_engines
 def test_a_follower_on_another_node_gets_the_archive_and_then_each_packet(site):
     site.configure(links={"bench": TCP})

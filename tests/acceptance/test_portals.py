@@ -282,6 +282,7 @@ def test_a_list_of_names_may_be_too_long_for_nginx(site, tmp_path):
         assert client.parameters(many)["time"].tolist() == client.parameters("DET_TEMP")["time"].tolist()
 
 
+@pytest.mark.slow
 def test_a_long_list_goes_into_the_address_for_a_server_that_takes_no_post(site):
     with_readings(site)
     url = site.serve().url

@@ -116,6 +116,7 @@ def test_a_quota_that_ends_is_not_retried_and_what_it_paid_for_is_given(site, se
     assert (got, len(site.requests())) == (SENT[:7], 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("change", "cause"),
     [

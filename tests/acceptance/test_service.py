@@ -143,6 +143,7 @@ def test_a_file_that_is_no_certificate_is_named(site, content):
     assert "ftp.certificate: cannot be used with its key" in site.dds("check", status=2).err
 
 
+@pytest.mark.slow
 def test_sighup_reloads_and_ends_nothing(site):
     site.configure(links={"bench": TCP})
     server = site.serve()

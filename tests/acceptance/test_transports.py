@@ -26,6 +26,7 @@ def deliver(site, **target):
     return site.dds("requests", "show", site.work()[-1].id, "--json").json["attempts"][-1]["fault"]
 
 
+@pytest.mark.slow
 def test_vsftpd_with_tls_receives_and_a_wrong_certificate_is_refused(site, tmp_path):
     site.ingest(PACKETS)
     right, wrong = (self_signed(tmp_path / f"{name}.pem") for name in ("right", "wrong"))
@@ -45,6 +46,7 @@ def test_vsftpd_with_tls_receives_and_a_wrong_certificate_is_refused(site, tmp_p
     assert [bodies(path.read_bytes()) for path in (tmp_path / "vsftpd").rglob("*.*")] == [PACKETS]
 
 
+@pytest.mark.slow
 def test_sshd_receives_and_a_wrong_or_unknown_host_key_is_refused(site, tmp_path):
     site.ingest(PACKETS)
     with receivers.sshd(tmp_path) as port:

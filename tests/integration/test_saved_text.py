@@ -119,6 +119,7 @@ def test_a_spreadsheets_error_is_no_comment_and_its_rounding_is_refused():
     assert read_pairs(b"obt,utc\n3.743712005E+08,2014-11-12\n") == [(374371200.5, DAY_START * 10**6)]
 
 
+@pytest.mark.slow
 def test_a_terminal_that_lacks_a_letter_still_gets_its_report(site):
     site.profile('extends = "rosetta"\n[apids]\n820 = "Höhe"')
     site.ingest(PACKETS)

@@ -50,6 +50,7 @@ def watching(zone, minutes, hours, weekdays, since, until):
             yield moment
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("zone", "day"), CHANGES)
 def test_a_calendar_gives_each_time_once_across_a_change_of_the_clocks(zone, day):
     for seed in seeds(6):

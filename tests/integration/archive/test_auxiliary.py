@@ -99,6 +99,7 @@ def test_the_last_version_stands_for_all_even_if_it_is_an_old_text_again(site, a
     assert (response.data, wire.entries(response.catalogue)[0]["version"]) == (b"one", "1.3")
 
 
+@pytest.mark.slow
 def test_files_that_differ_only_in_their_counter_are_versions_only_if_they_have_the_same_validity(site, add, ask):
     name = "ORMM_FDLMMA_DA______________{:05d}.MEX".format
     for counter, month in ((1, 1), (2, 2), (3, 3), (4, 2)):

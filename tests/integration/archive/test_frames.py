@@ -122,6 +122,7 @@ def test_stray_idle_and_repeated_frames_give_no_packets_and_cost_none(site):
     assert bodies(site.export(820)) == sent
 
 
+@pytest.mark.slow
 def test_a_layout_that_is_not_certain_is_refused_with_the_table_to_add(site):
     link, sent = Link(aos=True, extra=3, marked=True), series(820, 10)
     path = site.file("short.cadu", link.file(sent))
@@ -167,6 +168,7 @@ def test_a_packet_s_own_crc_is_checked_inside_frames(site):
     assert (report["stored"], report["files"][0]["damage"][0]["cause"]) == (99, "a wrong CRC")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("chosen", [slice(2), slice(3), slice(0, None, 2)], ids=["two", "three", "every other"])
 def test_frames_whose_counts_prove_nothing_are_never_read_as_packets(site, chosen):
     sent = series(820, 400)

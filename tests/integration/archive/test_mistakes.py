@@ -297,6 +297,7 @@ def test_quarantine_is_capped_for_each_file_and_in_all(site, monkeypatch):
     assert "It is full" in site.attention()
 
 
+@pytest.mark.slow
 def test_quarantine_leaves_the_disks_reserve_alone(site, monkeypatch):
     monkeypatch.setattr(quarantine, "spare_room", lambda folder, reserve: 1000)
     report = site.ingest([*series(820, 9), b"\xff" * 100_000], status=3)

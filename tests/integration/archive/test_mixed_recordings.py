@@ -160,6 +160,7 @@ def interrupted(sent, inside, size):
     return [one[:30] + noise.randbytes(size(n)) + one[30:] if n in inside else one for n, one in enumerate(sent)]
 
 
+@pytest.mark.slow
 def test_where_other_octets_keep_turning_up_a_packet_before_them_needs_evidence(site):
     sent = of_one_size(random.Random(0), 600, 80)
     inside = {20, 33, 160, 171, 400, 590}
@@ -167,6 +168,7 @@ def test_where_other_octets_keep_turning_up_a_packet_before_them_needs_evidence(
     assert stored(site, content) == {one for n, one in enumerate(sent) if n not in inside}
 
 
+@pytest.mark.slow
 def test_an_end_like_the_last_packets_is_such_evidence(site):
     sent = [packet(820, count, DAY_START + count, data=b"the usual end") for count in range(600)]
     noise = random.Random(0)
@@ -183,6 +185,7 @@ def test_records_of_any_length_that_end_in_other_octets_are_refused(site):
     assert "other octets interrupt" in site.dds("profile", "guess", site.file("pass", content), status=1).err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("period", [20_000, 100_000])
 def test_three_breaks_of_one_size_at_a_regular_period_are_a_structure(site, period):
     stream = b"".join(of_one_size(random.Random(0), period // 25, 90))
@@ -214,6 +217,7 @@ def test_a_refusal_names_the_colour_codes_in_a_text(site):
     assert "control characters" in refusal(site, "".join(f"\x1b[32m{one.hex()}\x1b[0m\n" for one in SENT))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("data", [small_numbers, flags_and_zeros, lambda noise, size: bytes(size)])
 def test_data_of_spacecraft_0_does_not_pass_for_shorter_frames(site, data):
     noise = random.Random(0)
@@ -334,6 +338,7 @@ def in_turn(apids, size, noise):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("inside", [2, 3, 4])
 def test_a_loss_that_brings_the_frame_count_round_splices_no_header(site, inside):
     noise = random.Random(0)

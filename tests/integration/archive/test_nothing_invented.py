@@ -85,6 +85,7 @@ def test_a_wrong_table_is_refused_or_invents_nothing(site, seed):
     assert (stored(site, units) or set()) <= sent, station
 
 
+@pytest.mark.slow
 @each_seed(10, 60)
 @pytest.mark.parametrize("has_a_table", [False, True])
 def test_an_unknown_layout_is_refused_or_invents_nothing(site, seed, has_a_table):

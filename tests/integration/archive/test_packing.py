@@ -77,6 +77,7 @@ def varied(noise, number=2500):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.both_engines
 def test_packed_and_plain_segments_mix_and_give_the_same(site):
     sent = varied(random.Random(1))

@@ -41,6 +41,7 @@ def with_console_text(station):
     return [unit + b"link up, 9600 baud\r\n" * (n % 3 == 2) for n, unit in enumerate(units_of(station))]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("has_a_table", [False, True])
 def test_console_text_between_frames_with_a_good_fecf_costs_no_packet(site, has_a_table):
     station = Station(length=208, fecf=True)
@@ -146,6 +147,7 @@ def test_a_refusal_says_which_frames_it_saw(site):
     assert "TM frames of 1,115 octets from spacecraft 42 whose contents are not packets" in refusal(site, frames)
 
 
+@pytest.mark.slow
 def test_a_file_that_breaks_at_a_regular_period_is_refused(site):
     stream = b"".join(SENT + OTHERS)
     pieces = [b"\xfe\xed\xfa\xce\xf0" + stream[at : at + 2000] for at in range(0, len(stream), 2000)]
@@ -159,6 +161,7 @@ def test_so_is_one_whose_records_are_few_or_of_varying_length(site, periods, hea
     assert f"{head} other octets stand before its first packet" in refusal(site, records)
 
 
+@pytest.mark.slow
 def test_a_line_of_text_inside_a_packet_costs_that_packet(site):
     spoilt = OTHERS[100][:30] + b"\r\nINFO: lock lost, retrying\r\n" + OTHERS[100][30:]
     assert stored(site, [*OTHERS[:100], spoilt, *OTHERS[101:]]) == set(OTHERS) - {OTHERS[100]}

@@ -29,6 +29,7 @@ def on_day(site, day, packets):
     return site.ingest(packets, "--received", wire.iso(DAY_START + day * 86400))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("days_later", [0, 1])
 def test_one_equal_packet_proves_nothing_and_a_whole_file_does(site, days_later):
     files = [[BEAT, *(reading(100 * day + n, day=day) for n in range(20))] for day in (1, 2)]

@@ -42,6 +42,7 @@ def test_compaction_changes_no_response_and_spares_a_readers_files(site):
     assert site.ingest(PACKETS)["stored"] == 0
 
 
+@pytest.mark.slow
 def test_retention_counts_from_ingest_and_is_off_by_default(site):
     service = site.service
     site.clock.now = int(time.time() - 10 * 86400) * 10**6

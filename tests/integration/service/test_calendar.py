@@ -71,6 +71,7 @@ def test_windows_join_across_an_edit_of_the_times(site, receiver):
     assert mission.received() == PACKETS[: 6 * 12]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("ahead", "hours_wrong"), [(DAY, 0), (12 * HOUR, 2), (30 * DAY, 1)])
 def test_a_clock_that_was_ahead_leaves_no_hole(site, receiver, ahead, hours_wrong):
     mission = mission_at(site, receiver, "2014-11-12T00:00:01", cron="@hourly", catch_up=6)
@@ -213,6 +214,7 @@ def test_windows_do_not_go_back_over_what_went_as_new(site, receiver):
     assert bodies(receiver.wait("hk_20141112T040000")) == PACKETS[18:24]
 
 
+@pytest.mark.slow
 def test_missed_windows_are_joined_only_as_far_as_the_quota_carries(site, receiver):
     site.ingest(PACKETS[:72])
     mission = mission_at(site, receiver, "2014-11-12T00:00:01", cron="@hourly", catch_up=1)

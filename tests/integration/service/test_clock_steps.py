@@ -123,6 +123,7 @@ def test_volumes_that_were_built_too_early_are_issued_again(site):
     assert [path.stem[-1] for path in sorted((site.folder / "out").iterdir())] == ["A", "B"]
 
 
+@pytest.mark.slow
 def test_failed_deliveries_follow_once_the_target_takes_a_file(site, receiver):
     site.configure(delivery={"retries": 0})
     mission = Mission(site, receiver, window=["-1h", "0s"])

@@ -409,6 +409,7 @@ def test_a_standbys_backup_over_the_first_folder_is_followed_or_refused(filled, 
         assert state(filled) == state(other)
 
 
+@pytest.mark.slow
 def test_a_newer_backup_over_an_older_folder_brings_back_nothing_that_was_undone(filled, tmp_path):
     filled.ingest(record(command(1), DAY_START, DAY_START, (PASSED, FAILED, 0, 0, 0)))
     shutil.copytree(filled.data, tmp_path / "older")

@@ -125,6 +125,7 @@ def test_a_ledger_that_has_grown_is_written_afresh_from_sound_rows(filled):
     filled.dds("archive", "verify")
 
 
+@pytest.mark.slow
 @pytest.mark.both_engines
 def test_nothing_stays_of_a_wrong_backup_whose_restore_was_stopped(filled, backup, other, lose, tmp_path):
     before = state(filled)
