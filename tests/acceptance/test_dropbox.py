@@ -93,6 +93,7 @@ def test_vsftpd_receives_also_over_an_existing_name(site, tmp_path):
     assert [bodies(path.read_bytes()) for path in (tmp_path / "vsftpd" / "sub").iterdir()] == [PACKETS]
 
 
+@pytest.mark.slow
 def test_requests_under_one_name_neither_collide_nor_overwrite(site, server, receiver):
     with server.ftp("roreq") as one, server.ftp("roreq") as other:
         for ftp, name in ((one, "one"), (other, "other")):
@@ -305,6 +306,7 @@ def test_inspect_explains_requests_and_responses(site, server, receiver):
     assert "claims" in site.dds("inspect", site.file("cut", receiver.wait("none")[:-5]), status=1).err
 
 
+@pytest.mark.slow
 def test_a_port_in_use_is_named(site, server):
     site.configure(ftp={"listen": f"127.0.0.1:{server.ports['ftp']}"})
     outcome = subprocess.run([*DDS, "serve", "--config", site.path], capture_output=True, text=True, timeout=60)

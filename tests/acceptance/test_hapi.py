@@ -110,6 +110,7 @@ def test_each_kind_has_its_own_dates_and_hapiclient_gets_all_of_it_between_them(
     require_schema("info", web.get("/info?dataset=2").json())
 
 
+@pytest.mark.slow
 def test_the_sample_dates_hold_the_last_few_packets(site, serve, tmp_path):
     describe(site)
     site.ingest(sent(*range(200)) + sent(0, 1, 9000, 9010, sid=2))
@@ -119,6 +120,7 @@ def test_the_sample_dates_hold_the_last_few_packets(site, serve, tmp_path):
         assert read(web, tmp_path, dataset, info["sampleStartDate"], info["sampleStopDate"])["X"].tolist() == expected
 
 
+@pytest.mark.slow
 @pytest.mark.both_engines
 def test_the_catalogue_follows_ingests_undoing_compaction_and_links(site, serve):
     describe(site)
@@ -142,6 +144,7 @@ def test_the_catalogue_follows_ingests_undoing_compaction_and_links(site, serve)
     link.end()
 
 
+@pytest.mark.slow
 def test_the_catalogue_follows_an_edit_of_the_database(site, serve):
     describe(site)
     site.ingest(sent(1, sid=7))
@@ -151,6 +154,7 @@ def test_the_catalogue_follows_an_edit_of_the_database(site, serve):
     assert listed(web) == ["2"]
 
 
+@pytest.mark.slow
 def test_dates_and_catalogue_keep_to_the_grants(site, serve):
     describe(site, pid=[[3, 25, 820, 1, 0, 1], [3, 25, 821, 1, 0, 1], [3, 25, 820, 2, 0, 2], [3, 25, 821, 2, 0, 2]])
     site.ingest(sent(10) + sent(0, 20, apid=821) + sent(5, apid=821, sid=2))
@@ -161,6 +165,7 @@ def test_dates_and_catalogue_keep_to_the_grants(site, serve):
     assert web.get("/info?dataset=2").status_code == 404
 
 
+@pytest.mark.slow
 def test_each_packet_counts_by_the_database_of_its_time(site, serve, tmp_path):
     """From second 10, SPID 1 has another structure number, SPID 2 is in another APID, and SPID 3 has another unit."""
     pid = [[3, 25, 820, 5, 0, 1], [3, 25, 822, 2, 0, 2], [3, 25, 821, 1, 0, 3]]
@@ -175,6 +180,7 @@ def test_each_packet_counts_by_the_database_of_its_time(site, serve, tmp_path):
     assert web.get("/info?dataset=3").status_code == 404
 
 
+@pytest.mark.slow
 def test_the_dates_take_in_samples_from_before_and_after_their_packet(site, serve, tmp_path):
     describe(site, plf=[["X", 1, 18, 0, 3, 8, -2500, 3000]])
     site.ingest(packets([1, 2, 3], start=DAY_START + 10))
@@ -183,6 +189,7 @@ def test_the_dates_take_in_samples_from_before_and_after_their_packet(site, serv
     assert read(web, tmp_path, "1", *dates(web, "1"))["X"].tolist() == [1, 2, 3]
 
 
+@pytest.mark.slow
 def test_kinds_that_the_index_cannot_tell_apart(site, serve):
     kinds = [container(f"Mode{mode}", [], "Base", comparison("MODE", mode)) for mode in (1, 2, 3)]
     base = container("Base", [entry("MODE")], more='abstract="true"')
@@ -193,6 +200,7 @@ def test_kinds_that_the_index_cannot_tell_apart(site, serve):
     assert dates(web, "Mode3") == at(1, 3)
 
 
+@pytest.mark.slow
 def test_types_that_another_profile_wrote_into_the_index_hide_no_kind(site, serve):
     site.profile('extends = "rosetta"\n[packets]\nservice = { type = 8, subtype = 7 }\n')
     site.ingest(sent(1))
@@ -239,6 +247,7 @@ def test_a_slow_search_gets_past_a_damaged_segment(site, monkeypatch):
     assert column(datasets.catalog(site.service, account), "id") == ["1", "2"]
 
 
+@pytest.mark.slow
 def test_only_the_segments_that_matter_are_read_and_each_only_once(site, serve):
     describe(site)
     segments = []

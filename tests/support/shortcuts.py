@@ -1,21 +1,22 @@
-"""Two savings that keep the suite short: imports are done once for all servers, and migrations once for all sites."""
+"""Savings that keep the suite short: imports are done once for all servers, migrations and SQL once for all sites."""
 
-import multiprocessing
+import multiprocessing.forkserver
 import os
 import signal
 import socket
 import subprocess
 import sys
-from contextlib import suppress
+from contextlib import chdir, suppress
 from functools import cache, wraps
 from pathlib import Path
 
-from sqlalchemy import create_engine
+from sqlalchemy import Dialect, Engine, create_engine, event
 
 from dds_server.cli import main
 from dds_server.db import database
 from dds_server.service.queue import leases
 from dds_server.service.upkeep import status, traffic
+from tests.support.machine import ROOT
 
 _forking = multiprocessing.get_context("forkserver")
 _forking.set_forkserver_preload(["tests.support.preloaded"])
@@ -44,6 +45,30 @@ def copy_new_databases():
     database.upgrade = _upgrade_or_copy
 
 
+class _Statements(dict):
+    """Compiled SQL. Each engine has a dialect object of its own, so a key holds only that object's class."""
+
+    def get(self, key, default=None):
+        return super().get(self._general(key), default)
+
+    def __setitem__(self, key, compiled):
+        super().__setitem__(self._general(key), compiled)
+
+    @staticmethod
+    def _general(key):
+        return tuple(type(part) if isinstance(part, Dialect) else part for part in key)
+
+
+def share_compiled_statements():
+    """A statement is compiled once for all SQLite databases, though each command opens its database anew."""
+    statements = _Statements()
+
+    @event.listens_for(Engine, "engine_connect")
+    def share(connection):
+        if connection.dialect.name == "sqlite":
+            connection.execution_options(compiled_cache=statements)
+
+
 def _run(arguments, log, environment):
     os.environ.clear()
     os.environ.update(environment)
@@ -55,11 +80,19 @@ def _run(arguments, log, environment):
     main()
 
 
+@cache
+def _start_fork_server():
+    """Start it where it finds `tests`. Elsewhere it silently loads nothing, and each server does its own imports."""
+    with chdir(ROOT):
+        multiprocessing.forkserver.ensure_running()
+
+
 class Forked:
     """`dds` in a process of its own, with as much of Popen as tests use."""
 
     def __init__(self, arguments, log):
         log.write_text("")
+        _start_fork_server()
         self._process = _forking.Process(target=_run, args=[list(map(str, arguments)), log, dict(os.environ)])
         self._process.start()
         self.pid = self._process.pid

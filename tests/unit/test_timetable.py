@@ -50,6 +50,7 @@ def watching(zone, minutes, hours, weekdays, since, until):
             yield moment
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("zone", "day"), CHANGES)
 def test_a_calendar_gives_each_time_once_across_a_change_of_the_clocks(zone, day):
     for seed in seeds(6):
@@ -109,6 +110,7 @@ def test_a_bad_expression_names_its_field(expression, fault):
         parse_crontab(expression)
 
 
+@pytest.mark.slow
 def test_nothing_is_due_before_the_start_and_decades_can_be_counted():
     assert calendar("@daily", "UTC", at("2030-01-01")).after(0) == at("2030-01-01")
     due = calendar("* * * * *", "Europe/Berlin").between(at("2000-01-01"), at("2020-01-01"))

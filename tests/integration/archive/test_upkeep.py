@@ -42,6 +42,7 @@ def test_compaction_changes_no_response_and_spares_a_readers_files(site):
     assert site.ingest(PACKETS)["stored"] == 0
 
 
+@pytest.mark.slow
 def test_retention_counts_from_ingest_and_is_off_by_default(site):
     service = site.service
     site.clock.now = int(time.time() - 10 * 86400) * 10**6
@@ -131,6 +132,7 @@ def disk(site, monkeypatch):
     return size
 
 
+@pytest.mark.slow
 def test_compaction_frees_room_as_it_goes_and_says_when_it_has_none(site, disk, monkeypatch):
     monkeypatch.setattr(compaction, "TARGET_COUNT", 200)
     for start in range(0, 800, 50):

@@ -71,6 +71,7 @@ def test_windows_join_across_an_edit_of_the_times(site, receiver):
     assert mission.received() == PACKETS[: 6 * 12]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("ahead", "hours_wrong"), [(DAY, 0), (12 * HOUR, 2), (30 * DAY, 1)])
 def test_a_clock_that_was_ahead_leaves_no_hole(site, receiver, ahead, hours_wrong):
     mission = mission_at(site, receiver, "2014-11-12T00:00:01", cron="@hourly", catch_up=6)
@@ -156,6 +157,7 @@ def test_a_long_window_that_goes_again_replaces_its_file_with_no_less(site, rece
     assert mission.received() == PACKETS[:54]
 
 
+@pytest.mark.slow
 def test_windows_join_across_an_edit_after_the_clock_was_ahead(site, receiver):
     mission = mission_at(site, receiver, "2014-11-12T00:00:01", cron="0 */3 * * *")
     mission.live(3)
@@ -212,6 +214,7 @@ def test_windows_do_not_go_back_over_what_went_as_new(site, receiver):
     assert bodies(receiver.wait("hk_20141112T040000")) == PACKETS[18:24]
 
 
+@pytest.mark.slow
 def test_missed_windows_are_joined_only_as_far_as_the_quota_carries(site, receiver):
     site.ingest(PACKETS[:72])
     mission = mission_at(site, receiver, "2014-11-12T00:00:01", cron="@hourly", catch_up=1)
@@ -258,6 +261,7 @@ def test_a_joined_file_that_is_replaced_after_a_step_back_keeps_its_first_hours(
     assert mission.received() == PACKETS[:54]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("window", ["since-last", ["-1h", "0s"]])
 @pytest.mark.parametrize("ticks_before_the_edit", [0, 1])
 def test_an_edit_does_not_forget_that_the_clock_was_ahead(site, receiver, window, ticks_before_the_edit):

@@ -123,6 +123,7 @@ def test_volumes_that_were_built_too_early_are_issued_again(site):
     assert [path.stem[-1] for path in sorted((site.folder / "out").iterdir())] == ["A", "B"]
 
 
+@pytest.mark.slow
 def test_failed_deliveries_follow_once_the_target_takes_a_file(site, receiver):
     site.configure(delivery={"retries": 0})
     mission = Mission(site, receiver, window=["-1h", "0s"])
@@ -136,6 +137,7 @@ def test_failed_deliveries_follow_once_the_target_takes_a_file(site, receiver):
     assert list(mission.with_data().values()) == [1] * 7
 
 
+@pytest.mark.slow
 def test_a_long_outage_is_tried_by_one_delivery_at_a_time_and_never_given_up(site, receiver):
     site.configure(delivery={"retries": 0})
     mission = Mission(site, receiver, window=["-1h", "0s"])
