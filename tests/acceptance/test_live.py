@@ -231,6 +231,8 @@ def test_one_node_holds_an_outgoing_link_and_a_feed_and_another_takes_over(site)
                 assert [console.recv(100) for _ in part] == part
                 assert node is nodes[1] or " in: " not in nodes[1].log
                 node.kill()
+                connection.settimeout(30)
+                assert connection.recv(1) == b""  # if we closed first, its link might connect again as it ends
     assert bodies(site.export(820)) == SENT[:40]
 
 

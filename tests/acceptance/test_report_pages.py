@@ -2,6 +2,7 @@
 
 import time
 
+import pytest
 from playwright.sync_api import expect
 
 from dds_server.client import Client, build_request
@@ -41,6 +42,7 @@ def test_the_live_page_follows_a_value_and_shows_when_it_is_stale(site, page):
     expect(page.get_by_role("alert")).to_have_text("the server did not answer")
 
 
+@pytest.mark.quick
 def test_the_page_of_events_searches_and_goes_on_where_it_stopped(site, page):
     kinds = [[5, 1, 820, 1, 0, 1, "All is well"], [5, 4, 820, 2, 0, 2, f"Too hot {MARKUP}"]]
     places = [[5, subtype, 16, 16, -1, 0] for subtype in (1, 4)]
