@@ -24,6 +24,7 @@ MEASURES = (
     "packing",
     "ten_billion",
     "many_apids",
+    "many_exports",
     "one_instant",
     "many_ingests",
     "auxiliary",

@@ -5,6 +5,7 @@ import os
 import shutil
 import sqlite3
 import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from pathlib import Path
 
@@ -110,6 +111,27 @@ class GrowthBench(LiveBench):
         )
         times = in_turn(self.rounds, lambda n: self.ingest_time(spread), lambda n: self.ingest_time(self.uniform))
         yield at_most("Ingest, the uniform packets on 2,000 APIDs", *times, "on 10", 5)
+
+    def many_exports(self):
+        """The server's memory, while 16 callers each take the uniform packets from 32 APIDs."""
+        workload = workloads.uniform(self.folder / "wide", self.uniform.count, apids=32)
+        site = self.new_site(limits={"daily_quota": "1 TB", "queue": 20})
+        site.ingest(workload.path, stored=workload.count)
+
+        def export(number):
+            out = self.folder / f"export{number}"
+            site.get("source=100-131", out)
+            require(workloads.digest_of(out) == workload.digest, "the merged packets")
+            out.unlink()
+
+        with site.serving() as server:
+            export(0)  # proves the password
+            with ThreadPoolExecutor(16) as pool:
+                list(pool.map(export, range(16)))
+            peak = rig.peak_of(server)
+        yield "16 exports of 32 APIDs at once: memory", f"{peak / 1e6:.0f} MB", "at most 300 MB", peak <= 300e6
+        workload.path.unlink()
+        shutil.rmtree(site.folder)
 
     def one_instant(self):
         def both_ways(count):

@@ -11,6 +11,7 @@ from typing import cast
 from urllib.parse import quote
 
 import anyio
+from anyio.abc import TaskGroup
 from fastapi import HTTPException, Response
 from fastapi.responses import FileResponse
 from sqlalchemy.exc import DBAPIError
@@ -125,7 +126,9 @@ class Stream(Response):
 
     def __init__(self, chunks: Generator[bytes, None, None], headers: dict[str, str], ahead: int = 2) -> None:
         self._chunks = chunks
-        self.ahead = list(islice(chunks, ahead))  # so that a fault in a small response is still a proper error
+        # With two ahead, a fault in a small response is still a proper error, and a request is in the log as
+        # delivered before its last octet leaves.
+        self.ahead = list(islice(chunks, ahead))
         self._fault: str | None = None
         self.status_code = 200
         self.background = None
@@ -160,17 +163,23 @@ class Stream(Response):
             log.warning("a stream was cut short: %s", self._fault)
 
     async def _send_first(self, send: Send) -> None:
-        """Send the first of the chunks that are made ahead, and meanwhile make another."""
+        """Send the first of the chunks that are made ahead. Meanwhile, make another."""
         chunk = self.ahead.pop(0)
-        has_begun = anyio.Event()
         async with anyio.create_task_group() as tasks:
-            tasks.start_soon(self.fetch, has_begun)
-            # Sending to a quick caller never pauses, so the fetch must begin first, if there is a thread for it.
-            if anyio.to_thread.current_default_thread_limiter().available_tokens:
-                await has_begun.wait()
+            await self._begin_to_fetch(tasks)
             for start in range(0, len(chunk), _PIECE):
                 with anyio.fail_after(STALL):
                     await send({"type": "http.response.body", "body": chunk[start : start + _PIECE], "more_body": True})
+
+    async def _begin_to_fetch(self, tasks: TaskGroup) -> None:
+        """Start a fetch, and wait until it is under way, unless every thread is busy.
+
+        Sending to a quick caller never pauses, so a task that had only been started would not run until after it.
+        """
+        has_begun = anyio.Event()
+        tasks.start_soon(self.fetch, has_begun)
+        if anyio.to_thread.current_default_thread_limiter().available_tokens:
+            await has_begun.wait()
 
     async def fetch(self, has_begun: anyio.Event) -> None:
         """Make one more chunk, if there is one, and set the event when a thread is at work on it.

@@ -79,7 +79,7 @@ def test_any_packets_in_any_files_come_back_as_a_naive_sort_and_filter_says(made
         model.append(((second, apid, count), values, packet))
     with (
         tempfile.TemporaryDirectory() as folder,
-        mock.patch.multiple(scan, PAGE=3, BATCH_ROWS=2, BATCH_OCTETS=500),
+        mock.patch.multiple(scan, PAGE=3, BATCH_ROWS=2, BATCH_OCTETS=250),
         mock.patch.multiple(segment, PAGE=3, BLOCK=64),
     ):
         out = Path(folder, "out")
@@ -123,7 +123,7 @@ def test_a_plain_window_is_interleaved_as_a_naive_sort_says(made, cuts, window, 
     expected = [packets[key] for key in sorted(packets) if since <= key[0] < before]
     with (
         tempfile.TemporaryDirectory() as folder,
-        mock.patch.multiple(scan, PAGE=3, BATCH_OCTETS=70),
+        mock.patch.multiple(scan, PAGE=3, BATCH_OCTETS=35),
         mock.patch.multiple(segment, PAGE=3, BLOCK=64),
         mock.patch.multiple(interleaving, PAGES_AT_ONCE=1, ROWS_AHEAD=4),
     ):

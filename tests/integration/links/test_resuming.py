@@ -45,7 +45,7 @@ SELECTIONS = [
 
 @pytest.fixture(autouse=True)
 def _small_chunks(monkeypatch):
-    monkeypatch.setattr(scan, "BATCH_OCTETS", 40)
+    monkeypatch.setattr(scan, "BATCH_OCTETS", 20)
     monkeypatch.setattr(os, "fsync", lambda file: None)
 
 

@@ -6,14 +6,14 @@ and all that is left to do is to interleave the streams by time.
 
 import io
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Literal
 
 import numpy as np
 
-from dds_server.archive.storage.segment import Segment
+from dds_server.archive.storage.segment import PAGE, Segment
 from dds_server.formats.columns import Integers, Octets, as_octets, copy_equal_ranges, copy_ranges
 
 MAX_STREAMS = 32
@@ -21,6 +21,8 @@ PAGES_AT_ONCE = 8
 ROWS_AHEAD = 8192
 RUNS_AHEAD = 64
 """These two are of each stream. A run keeps its segment open, however few records it has."""
+_OCTETS_FOR_A_ROW = 64
+"""A row takes about so much memory from when it is read until its record is merged."""
 
 
 @dataclass(frozen=True)
@@ -44,10 +46,16 @@ class Run:
         return int(self.offsets[0]), int(self.offsets[-1] + self.lengths[-1])
 
 
-def runs_in(segment: Segment, pages: range, since: int, until: int) -> Iterator[Run]:
-    """Give the records of these pages whose times are from `since` to `until`."""
-    for page in pages[::PAGES_AT_ONCE]:
-        stop = min(page + PAGES_AT_ONCE, pages.stop)
+def pages_ahead(streams: int, most: int) -> int:
+    """Choose how many pages of each stream to read ahead, so that all of them take about `most` octets."""
+    affordable = most // (max(streams, 1) * PAGE * _OCTETS_FOR_A_ROW)
+    return max(1, min(affordable, PAGES_AT_ONCE))
+
+
+def runs_in(segment: Segment, pages: range, since: int, until: int, at_once: int) -> Iterator[Run]:
+    """Give the records of these pages whose times are from `since` to `until`, so many pages at once."""
+    for page in pages[::at_once]:
+        stop = min(page + at_once, pages.stop)
         run = Run(segment, *segment.columns(("time", "offset", "length"), page, stop))
         first = int(run.times.searchsorted(since))
         beyond = int(run.times.searchsorted(until, "right"))
@@ -59,13 +67,14 @@ def runs_in(segment: Segment, pages: range, since: int, until: int) -> Iterator[
 class _Lane:
     """Holds the next records of one stream."""
 
-    def __init__(self, runs: Iterator[Run]) -> None:
+    def __init__(self, runs: Iterator[Run], rows_ahead: int) -> None:
         self._runs = runs
+        self._rows_ahead = rows_ahead
         self.ahead: list[Run] = []
         self.has_ended = False
 
     def read_ahead(self) -> None:
-        while not self.has_ended and len(self.ahead) < RUNS_AHEAD and sum(map(len, self.ahead)) < ROWS_AHEAD:
+        while not self.has_ended and len(self.ahead) < RUNS_AHEAD and sum(map(len, self.ahead)) < self._rows_ahead:
             run = next(self._runs, None)
             if run is None:
                 self.has_ended = True
@@ -81,9 +90,10 @@ class _Lane:
         return taken
 
 
-def interleaved(streams: Iterable[Iterator[Run]], bare: bool, most: int) -> Iterator[bytes]:
+def interleaved(streams: Sequence[Iterator[Run]], bare: bool, most: int) -> Iterator[bytes]:
     """Give the records by time, and at equal times in the order of `streams`, in chunks of about `most` octets."""
-    for runs in _rounds([_Lane(runs) for runs in streams]):
+    rows_ahead = min(pages_ahead(len(streams), most) * PAGE, ROWS_AHEAD)
+    for runs in _rounds([_Lane(runs, rows_ahead) for runs in streams]):
         skip = runs[0].segment.header_size if bare else 0
         is_one_stream = all(run.segment.stream == runs[0].segment.stream for run in runs)
         if is_one_stream and not skip:
@@ -116,8 +126,11 @@ def _as_stored(runs: list[Run], most: int) -> Iterator[bytes]:
             yield run.segment.octets(at, min(at + most, end))
 
 
-def _merged(runs: list[Run], skip: int, most: int) -> Iterator[bytes]:
-    """Merge runs into chunks of about one size, leaving out the first `skip` octets of each record."""
+def _lay_out(runs: list[Run], skip: int, most: int) -> tuple[Integers, list[int], int | None]:
+    """Find where each record goes in the merged octets, and where to cut those into chunks of about one size.
+
+    Also return the records' length without what is skipped, if all have the same.
+    """
     order = np.argsort(np.concatenate([run.times for run in runs]), kind="stable")
     lengths = np.concatenate([run.lengths for run in runs]) - skip
     bounds = np.append(0, np.cumsum(lengths[order]))
@@ -128,9 +141,15 @@ def _merged(runs: list[Run], skip: int, most: int) -> Iterator[bytes]:
     count = max(1, math.ceil(size / most))
     even_cuts = np.arange(count + 1) * size // count
     cuts = np.unique(bounds[np.searchsorted(bounds, even_cuts)]).tolist()  # moved on to where a record starts
+    width = int(lengths[0]) if lengths.min() == lengths.max() else None
+    return places, cuts, width
+
+
+def _merged(runs: list[Run], skip: int, most: int) -> Iterator[bytes]:
+    """Merge runs into chunks of about one size, leaving out the first `skip` octets of each record."""
+    places, cuts, width = _lay_out(runs, skip, most)
     places_of_runs = np.split(places, np.cumsum([len(run) for run in runs[:-1]], dtype=np.int64))
     cuts_of_runs = [own.searchsorted(cuts).tolist() for own in places_of_runs]
-    width = int(lengths[0]) if lengths.min() == lengths.max() else None
     for number, (start, end) in enumerate(pairwise(cuts)):
         parts = (slice(*own[number : number + 2]) for own in cuts_of_runs)
         chunk = io.BytesIO(bytes(end - start))  # it gives up what is written into it without a copy

@@ -23,7 +23,7 @@ from dds_server.model.filters import OPERATORS, Field, Filter
 from dds_server.model.records import Records, Rows, delivery_order, in_order, join, origins
 
 BATCH_ROWS = 16384
-BATCH_OCTETS = 2 << 20
+BATCH_OCTETS = 1 << 20
 MAX_TIED = 200_000
 """More records than this at one instant are delivered as they came, not by sequence count."""
 
@@ -32,8 +32,8 @@ _FEW_SEGMENTS = 64
 """Records of one length are copied straight into place if they come from no more segments than this."""
 _UNOPENED = -1
 """In the heap of a merge, this stands in place of a page for a segment whose pages are not in it yet."""
-_larger_batches = threading.Semaphore(2)
-"""Batches of thrice the size are a third quicker. So few scans at once may have them, which bounds the memory."""
+_larger_batches = threading.Semaphore(1)
+"""Batches of six times the size are quicker. Only one scan at a time may have them, which bounds the memory."""
 _KIND = ("stream", "type", "subtype", "p1", "p2", "channel")
 KIND_FIELDS = frozenset({Field.TYPE, Field.SUBTYPE, Field.P1, Field.P2})
 
@@ -236,7 +236,8 @@ class Scan:
             yield from (self.octets(part, bare) for part in self._parts())
             return
         with _batch_size() as most:
-            yield from interleaving.interleaved(map(self._runs, streams), bare, most)
+            at_once = interleaving.pages_ahead(len(streams), most)
+            yield from interleaving.interleaved([self._runs(numbers, at_once) for numbers in streams], bare, most)
 
     def _plain_streams(self) -> list[list[int]] | None:
         """List each stream's segments by time, if they follow one another and the selection is one range of each."""
@@ -254,11 +255,11 @@ class Scan:
             return None
         return list(streams.values())
 
-    def _runs(self, numbers: list[int]) -> Iterator[interleaving.Run]:
+    def _runs(self, numbers: list[int], at_once: int) -> Iterator[interleaving.Run]:
         since = max(self._since, EARLIEST)
         until = min(self._until, LATEST)
         for number in numbers:
-            yield from interleaving.runs_in(self.segment(number), self.pages(number), since, until)
+            yield from interleaving.runs_in(self.segment(number), self.pages(number), since, until, at_once)
 
     def octets(self, rows: Rows, bare: bool) -> bytes:
         """Read the records that these rows point to, end to end. If `bare`, their DDS headers are left out."""
@@ -302,7 +303,7 @@ def _batch_size() -> Iterator[int]:
     is_larger = _larger_batches.acquire(blocking=False)
     try:
         if is_larger:
-            yield 3 * BATCH_OCTETS
+            yield 6 * BATCH_OCTETS
         else:
             yield BATCH_OCTETS
     finally:
