@@ -69,6 +69,19 @@ def test_a_stored_backup_gives_the_same_responses(site, receiver, stored):
     check(site, receiver, stored)
 
 
+@pytest.mark.parametrize("stored", sorted((ROOT / "tests/stored").glob("[0-9]*"))[2:], ids=lambda path: path.name)
+def test_a_stored_folder_is_rebuilt_with_its_commands_and_files(site, stored):
+    """From 0003 on, the folder has all that the catalogue shows."""
+    site.configure(server={"database": None})
+    shutil.copytree(stored / "site/data", site.data)
+    before = site.dds("catalogue", "--json").json
+    assert {"CMDH", "EVTR", "1476"} <= {entry["source"] for entry in before}
+    (site.data / "dds.sqlite").unlink()
+    site.dds("archive", "rebuild")
+    assert site.dds("catalogue", "--json").json == before
+    assert site.ingest((site.data / "undone/00000008-mistake.bin.undone").read_bytes())["stored"] == 3
+
+
 def test_a_stored_ingest_takes_over_the_packets_that_it_had_repeated(site):
     site.configure(server={"database": None})
     shutil.copytree(ROOT / "tests/stored/0002/site/data", site.data)

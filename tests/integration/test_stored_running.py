@@ -1,5 +1,6 @@
 """A stored installation that had been running goes on where it was, and so does each of its backups."""
 
+import json
 import shutil
 
 import pytest
@@ -37,6 +38,23 @@ def test_it_goes_on_where_it_was_and_knows_of_its_loss(site, receiver, stored):
     assert "it held 50 records" in site.dds("archive", "verify", status=1).err
     assert "has lost data" in site.dds("export", "820", "--out", site.folder / "lost", status=1).err
     check(site, receiver)
+
+
+def test_its_ledger_alone_knows_of_its_loss(site, stored):
+    shutil.copytree(stored / "site", site.folder, dirs_exist_ok=True)
+    shutil.copytree(stored / "elsewhere", site.folder.parent / "elsewhere")
+    (site.data / "dds.sqlite").unlink()
+    site.dds("archive", "rebuild", status=None)
+    assert bodies(site.export("1476")) == [*SENT, *NOT_YET_SENT]
+    assert "it held 50 records" in site.dds("archive", "verify", status=1).err
+
+
+def test_it_remembers_which_backups_it_has_made(site, stored):
+    shutil.copytree(stored / "site", site.folder, dirs_exist_ok=True)
+    shutil.copytree(stored / "elsewhere", site.folder.parent / "elsewhere")
+    before = json.loads((site.data / "backups.json").read_text())
+    site.dds("backup", status=None)
+    assert json.loads((site.data / "backups.json").read_text())[:-1] == before
 
 
 @pytest.mark.both_engines
