@@ -230,6 +230,8 @@ class Judgement:
         ]
 
     def is_in_place(self, packet, copy, duplicate):
+        if packet.is_live and packet.clock is None:
+            return copy.is_live and abs(packet.time - copy.time) <= AT_ONCE
         if not packet.is_repeated or (packet.clock is not None and packet.clock == copy.clock):
             return True
         is_next = abs(copy.number - duplicate.holder.number) == 1
@@ -245,8 +247,6 @@ class Judgement:
             return packet.time <= duplicate.time and (leads or trails)
         if packet.clock is not None:
             return is_next and (packet.stored_lender or not has_new_between)
-        if packet.is_live and copy.is_live and abs(duplicate.time - duplicate.holder.time) <= AT_ONCE:
-            return abs(packet.time - copy.time) <= AT_ONCE
         return is_next or not has_new_between
 
     def take(self, packet, copy):

@@ -228,3 +228,13 @@ def test_a_unit_with_no_clock_that_is_switched_on_again_loses_nothing(site, seco
     site.redate()
     assert bodies(site.export(ALL)) == run + run
     assert site.ingest(run)["stored"] == 0  # a recording of either run
+
+
+def test_a_link_that_shared_the_start_of_one_run_keeps_all_of_the_next(site):
+    site.profile('extends = "ccsds"\n[packets]\ntime = { code = "none" }')
+    run = [reading(count) for count in range(50)]
+    Traffic(site, "a").send(run).end()
+    link = Traffic(site, "b").send(run[:4])
+    link.received += 40 * 10**6
+    link.send(run).end().fold()
+    assert bodies(site.export(ALL)) == run + run

@@ -266,6 +266,8 @@ class Stretches:
 
         Some copy of a heartbeat is near every holder. If any would do, one duplicate would take all that follow it.
         """
+        if self._is_live and packet.clock == NO_CLOCK:  # its unit may have started afresh since that duplicate
+            return copy.link is not None and abs(packet.time - copy.time) <= AT_ONCE
         if not packet.is_repeated or packet.has_lender_of(copy):
             return True
         is_next_to_holder = abs(copy.number - beside.number) == 1
@@ -273,9 +275,6 @@ class Stretches:
             return _is_enclosed(packet, copy, beside, has_new_between)
         if packet.clock != NO_CLOCK:
             return is_next_to_holder and (packet.lender_stored_at is not None or not has_new_between)
-        are_links_in_step = self._link and copy.link and abs(beside.own_time - beside.time) <= AT_ONCE
-        if are_links_in_step:
-            return abs(packet.time - copy.time) <= AT_ONCE
         return is_next_to_holder or not has_new_between
 
     def _with_same_lender(self, packet: Lookalike) -> Copy | None:
