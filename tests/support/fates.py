@@ -179,7 +179,7 @@ class Judgement:
         packet.is_repeated = not is_telling
         packet.follows = source.last if source.last and packet.number - source.last.number <= 16 else None
         nearest = sorted(self.free(possible), key=lambda copy: (abs(copy.time - packet.time), copy.source, copy.number))
-        witnesses = self.witnesses(packet, nearest[0]) if is_telling and nearest and packet.clock is not None else []
+        witnesses = self.witnesses(packet, nearest[0]) if is_telling and nearest and not packet.is_live else []
         same_lender = [] if packet.clock is None else [copy for copy in possible if copy.clock == packet.clock]
         same_time = [] if packet.clock is None else [copy for copy in possible if copy.time == packet.time]
         by_place = [sorted(some, key=lambda copy: (copy.source, copy.number)) for some in (same_lender, same_time)]

@@ -238,3 +238,11 @@ def test_a_link_that_shared_the_start_of_one_run_keeps_all_of_the_next(site):
     link.received += 40 * 10**6
     link.send(run).end().fold()
     assert bodies(site.export(ALL)) == run + run
+
+
+def test_a_unit_with_no_clock_loses_nothing_beside_a_unit_that_has_one(site):
+    for start in (0, 300):
+        sent = [one for count in range(30) for one in (*timed_alone(start + count), reading(count))]
+        (report,) = Traffic(site, received=RECEIVED + start * 10**6).send(sent).end().fold()
+    assert bodies(site.export(6)) == 2 * [reading(count) for count in range(30)]
+    assert "30 packets with no time have the octets of stored ones" in " ".join(report.warnings)

@@ -195,8 +195,8 @@ class Stretches:
         If it is in a stretch now, return the witnesses before it that were in doubt, by number. Else return None.
         """
         copy = packet.telling
-        # A unit that starts afresh may send just what it sent the last time. On a link, only a clock can rule that out.
-        if not copy or (self._is_live and packet.clock == NO_CLOCK):
+        # A unit that starts afresh may send just what it sent the last time, whatever time its packets borrow.
+        if not copy or self._is_live:
             return None
         witness = Witness(packet.number, packet.content, copy.source, copy.number)
         proven: dict[int, Lookalike] | None = None
