@@ -179,7 +179,7 @@ class Judgement:
         packet.is_repeated = not is_telling
         packet.follows = source.last if source.last and packet.number - source.last.number <= 16 else None
         nearest = sorted(self.free(possible), key=lambda copy: (abs(copy.time - packet.time), copy.source, copy.number))
-        witnesses = self.witnesses(packet, nearest[0]) if is_telling and nearest and packet.clock is not None else []
+        witnesses = self.witnesses(packet, nearest[0]) if is_telling and nearest and not packet.is_live else []
         same_lender = [] if packet.clock is None else [copy for copy in possible if copy.clock == packet.clock]
         same_time = [] if packet.clock is None else [copy for copy in possible if copy.time == packet.time]
         by_place = [sorted(some, key=lambda copy: (copy.source, copy.number)) for some in (same_lender, same_time)]
@@ -230,6 +230,8 @@ class Judgement:
         ]
 
     def is_in_place(self, packet, copy, duplicate):
+        if packet.is_live and packet.clock is None:
+            return copy.is_live and abs(packet.time - copy.time) <= AT_ONCE
         if not packet.is_repeated or (packet.clock is not None and packet.clock == copy.clock):
             return True
         is_next = abs(copy.number - duplicate.holder.number) == 1
@@ -245,8 +247,6 @@ class Judgement:
             return packet.time <= duplicate.time and (leads or trails)
         if packet.clock is not None:
             return is_next and (packet.stored_lender or not has_new_between)
-        if packet.is_live and copy.is_live and abs(duplicate.time - duplicate.holder.time) <= AT_ONCE:
-            return abs(packet.time - copy.time) <= AT_ONCE
         return is_next or not has_new_between
 
     def take(self, packet, copy):
