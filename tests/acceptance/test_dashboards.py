@@ -235,7 +235,7 @@ def dashboard(site, example, token, page):
 
 
 def connect(dashboard, example, url, token):
-    dashboard.goto(example)
+    dashboard.goto(example, timeout=120_000)  # Open MCT is large, and a busy machine takes long to load it
     dashboard.get_by_label("Server").fill(url)
     dashboard.get_by_label("API token").fill(token)
     dashboard.get_by_role("button", name="Connect").click()

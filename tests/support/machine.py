@@ -1,9 +1,11 @@
 """Programs, samples, ports and waiting."""
 
 import os
+import secrets
 import shutil
 import socket
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -28,9 +30,12 @@ def sample(name):
 
 
 def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
+    """One below those that the system hands out by itself, since another test could get such a one meanwhile."""
+    while True:
+        port = 11000 + secrets.randbelow(21000)
+        with socket.socket() as probe, suppress(OSError):
+            probe.bind(("127.0.0.1", port))
+            return port
 
 
 def eventually(condition, what="the condition", patience=60):
