@@ -1,13 +1,19 @@
 import random
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, suppress
 
 import numpy as np
 import pytest
 
 from dds_server.config.loading import load
+from dds_server.model.refusal import Refusal
 from dds_server.service.core import Service
+from dds_server.service.exploring.browsing import pay
 from dds_server.service.queue.meter import Meter
+from dds_server.service.queue.quota import use_today
+from dds_server.service.requests.follow import follow
 from dds_server.service.requests.worker import serve
+from dds_server.web.submitting import as_submission
 from tests.support import wire
 from tests.support.machine import seeds
 from tests.support.site import account
@@ -60,3 +66,41 @@ def test_what_is_given_back_after_midnight_adds_nothing_to_the_new_days_quota(si
     meter.give_back(sizes)
     meter.charge(service.config())
     assert meter.left.used == 0
+
+
+def used_by_alice(site):
+    with site.service.database.read() as connection:
+        return use_today(connection, site.clock())["ALICE"]
+
+
+@pytest.mark.both_engines
+def test_followers_that_began_together_cannot_both_spend_the_same_octets(site):
+    site.ingest(wire.series(820, 400, data=bytes(1000)))
+    site.alice(daily_quota=500_000)
+    asked = as_submission(site.service, {"data_type": "TLM", "source": "820", "sfdu": False})
+    with (
+        closing(follow(site.service, "ALICE", asked, bare=False)) as first,
+        closing(follow(site.service, "ALICE", asked, bare=False)) as second,
+    ):
+        next(first)
+        next(second)
+        taken = [len(next(first)), len(next(second))]
+    assert taken[0] > 400_000
+    assert 498_000 < sum(taken) <= 500_000
+    assert used_by_alice(site) == sum(taken)
+
+
+@pytest.mark.both_engines
+def test_pages_that_are_shown_at_once_never_overdraw_a_quota(site):
+    site.alice(daily_quota=1000)
+    service = site.service
+
+    def is_shown(_):
+        with suppress(Refusal):
+            pay(service, "ALICE", 300)
+            return True
+        return False
+
+    with ThreadPoolExecutor(16) as pool:
+        assert sum(pool.map(is_shown, range(16))) == 3
+    assert used_by_alice(site) == 900

@@ -4,8 +4,6 @@ import json
 import zlib
 from typing import Any
 
-import numpy as np
-
 from dds_server.archive.query.recent import up_to_date
 from dds_server.archive.storage.scan import Selection
 from dds_server.archive.storage.snapshot import Snapshot
@@ -42,10 +40,8 @@ def pay(service: Service, account: str, size: int) -> None:
     """
     number = -1 - zlib.crc32(f" {account}".encode())
     meter = Meter(service.database, service.clock, account, number)
-    meter.charge(service.config())
-    meter.left.require(size)
-    meter.take(np.array([size]))
-    meter.charge(service.config())
+    with meter.charging(service.config()):
+        meter.take_whole(size, 1)
 
 
 def first_span(service: Service, account: str, names: str, whole: bool = False) -> dict[str, Any]:

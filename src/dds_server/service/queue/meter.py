@@ -1,6 +1,8 @@
 """Charging a flow whose size is not known beforehand."""
 
 import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
@@ -61,12 +63,24 @@ class Meter:
 
     def charge(self, config: Config) -> None:
         """Charge what it has counted, and learn what is left."""
-        size = self.uncharged
+        if self.uncharged:
+            with self.charging(config):
+                return
+        with self._database.read() as connection:
+            self.left = allowance(connection, config, self._account, self._clock())
+
+    @contextmanager
+    def charging(self, config: Config) -> Iterator[None]:
+        """Learn what is left, let the block count against that, and charge all that is counted.
+
+        It is one transaction, so nobody else can spend the same octets in between.
+        """
         now = self._clock()
-        connecting = self._database.write if size else self._database.read
-        with connecting() as connection:
-            if size:
-                add_to_charge(connection, self._account, self._key, size, now)
+        with self._database.write() as connection:
+            self.left = allowance(connection, config, self._account, now)
+            yield
+            size = self.uncharged
+            add_to_charge(connection, self._account, self._key, size, now)
             left = allowance(connection, config, self._account, now)
         with self._lock:
             self.left = left

@@ -3,7 +3,7 @@
 import logging
 import time
 from collections.abc import Callable, Generator, Iterator
-from contextlib import closing
+from contextlib import AbstractContextManager, closing, nullcontext
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, TypeVar
 
@@ -36,7 +36,7 @@ if TYPE_CHECKING:
 
 CHARGE_EVERY = 0.5
 CHARGE_AT = 256 << 10
-"""The quota is charged after so many seconds, or octets."""
+"""The quota is charged after so many seconds, or before more than so many octets are uncharged."""
 _LONGEST_SILENCE = 2.0
 """Seconds of packets that give no row, after which the caller is told so, and can end the flow."""
 _QUIET_CURSOR_EVERY = 1.0
@@ -180,7 +180,9 @@ class _Flow:
     def _within_quota(self, records: Records, bare: bool) -> Iterator[bytes]:
         """Give as many records as the quota has room for, and then raise its Refusal if those are not all."""
         lengths = records.rows["length"]
-        if count := self._meter.take(lengths):
+        with self._counting(len(records.data)):
+            count = self._meter.take(lengths)
+        if count:
             paid = Records(records.rows[:count], records.data[: int(lengths[:count].sum())], records.header_size)
             yield paid.bodies.end_to_end() if bare else paid.data
         if count < len(lengths):
@@ -225,15 +227,17 @@ class _Flow:
         self._service.queue.change(self._claim, lambda connection: None, notes="\n".join(notes))
 
     def _paid(self, data: bytes, rows: int = 0) -> bytes:
-        """Count a part of a table. One batch of packets can give any number of rows, so much is charged at once."""
-        is_much = self._meter.uncharged + len(data) > CHARGE_AT
-        if is_much:
-            self._check_rights()
-            self._meter.charge(self._config)
-        self._meter.take_whole(len(data), rows)
-        if is_much:
-            self._meter.charge(self._config)
+        """Count a part of a table, and return it."""
+        with self._counting(len(data)):
+            self._meter.take_whole(len(data), rows)
         return data
+
+    def _counting(self, size: int) -> AbstractContextManager[None]:
+        """Return the block in which to count so many octets. Few are counted in memory, and many charged at once."""
+        if self._meter.uncharged + size <= CHARGE_AT:
+            return nullcontext()
+        self._check_rights()
+        return self._meter.charging(self._config)
 
     def _records(self, selection: Selection) -> Iterator[Records | None]:
         return self._supervised(Follower(self._service.store, self._service.config, selection).records())
@@ -247,7 +251,7 @@ class _Flow:
                 self._check_rights()
                 is_late = time.monotonic() > charged_at + CHARGE_EVERY
                 is_active = isinstance(step, Records) or meter.uncharged
-                if (is_late and is_active) or meter.uncharged > CHARGE_AT:
+                if is_late and is_active:
                     meter.charge(self._config)
                     charged_at = time.monotonic()
                 yield step
