@@ -51,10 +51,13 @@ archive.readers.headed       archive.ingest.readers.headed
 archive.readers.pds          archive.ingest.readers.pds
 archive.readers.raw          archive.ingest.readers.raw
 archive.retention            archive.upkeep.retention
+archive.query.retrieval      archive.query.retrieval archive.query.summing
+archive.query.telemetry      archive.query.telemetry archive.query.summing
 archive.retrieval            archive.query.retrieval
 archive.scan                 archive.storage.scan
 archive.segment              archive.storage.segment
 archive.snapshot             archive.storage.snapshot
+archive.storage.store        archive.storage.store archive.storage.turn
 archive.store                archive.storage.store
 archive.telemetry            archive.query.telemetry
 archive.verification         archive.query.verification
@@ -151,7 +154,7 @@ MOVES = _read_table()
 """Each old module, and the one or more that hold what it held."""
 
 RENAMED = {
-    "Arrival": ("archive.storage.store", "Turn"),
+    "Arrival": ("archive.storage.turn", "Turn"),
     "Folder": ("links.pacing", "FoldPacer"),
     "Frames": ("formats.framing.chunks", "Slices"),
     "frames": ("formats.framing.chunks", "read_slices"),
@@ -165,6 +168,9 @@ _STILL_IN_USE = (
     "archive.ingest.guessing.clock",
     "archive.ingest.readers.raw",
     "archive.query",
+    "archive.query.retrieval",
+    "archive.query.telemetry",
+    "archive.storage.store",
     "cli.archive",
     "cli.demo",
     "formats.framing",

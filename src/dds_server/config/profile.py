@@ -3,7 +3,7 @@
 import re
 from functools import reduce
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
@@ -38,8 +38,11 @@ from dds_server.config.values import (
     parse_apids,
     shaped,
 )
-from dds_server.formats.ccsds import transferframes
+from dds_server.formats.ccsds import framelimits
 from dds_server.formats.times import DAY, MINUTE, SECOND
+
+if TYPE_CHECKING:
+    from dds_server.formats.ccsds.transferframes import Layout
 
 Code = Annotated[str, Upper, shaped("[A-Z0-9_]{4}", "four letters, digits or _")]
 Mnemonic = Annotated[str, Upper, shaped("[A-Z0-9_]{1,16}", "up to 16 letters, digits or _")]
@@ -60,14 +63,14 @@ class OfAChannel(Table):
 class TransferFrames(Table):
     """The layout of the mission's transfer frames."""
 
-    length: Annotated[Integer, Field(ge=transferframes.SHORTEST, le=65536)]
+    length: Annotated[Integer, Field(ge=framelimits.SHORTEST, le=65536)]
     fecf: bool = False
     insert_zone: Position = 0
     trailer: Position = 0
     prefix: Wrapping = 0
     suffix: Wrapping = 0
     secondary_header: Annotated[Integer, Field(ge=0, le=64)] = 0
-    channels: dict[Annotated[Integer, Field(ge=0, lt=transferframes.CHANNELS)], OfAChannel] = {}
+    channels: dict[Annotated[Integer, Field(ge=0, lt=framelimits.CHANNELS)], OfAChannel] = {}
 
     @model_validator(mode="after")
     def _leaves_room_for_packets(self) -> Self:
@@ -78,13 +81,15 @@ class TransferFrames(Table):
         return self
 
     @property
-    def layout(self) -> transferframes.Layout:
+    def layout(self) -> "Layout":
+        from dds_server.formats.ccsds.transferframes import Layout, OfChannel  # it loads NumPy
+
         usual = {"insert_zone": self.insert_zone, "trailer": self.trailer}
         channels = tuple(
-            transferframes.OfChannel(number, **usual | own.model_dump(exclude_none=True))
+            OfChannel(number, **usual | own.model_dump(exclude_none=True))
             for number, own in sorted(self.channels.items())
         )
-        return transferframes.Layout(**self.model_dump(exclude={"channels"}), channels=channels)
+        return Layout(**self.model_dump(exclude={"channels"}), channels=channels)
 
 
 class Commands(Table):

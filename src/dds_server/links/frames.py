@@ -5,8 +5,9 @@ from collections.abc import Callable
 
 import numpy as np
 
+from dds_server.formats.ccsds.framelimits import SHORTEST
 from dds_server.formats.ccsds.reassembly import Carried, Reassembler
-from dds_server.formats.ccsds.transferframes import SHORTEST, Layout
+from dds_server.formats.ccsds.transferframes import Layout
 from dds_server.formats.columns import Integers, as_octets, starts_of
 from dds_server.formats.framing.chunks import Slices
 from dds_server.formats.framing.datagrams import Traffic, units_in

@@ -12,7 +12,7 @@ from typing import Any
 
 from sqlalchemy import insert, select
 
-from dds_server.archive.query import auxiliary, retrieval
+from dds_server.archive.query import auxiliary, retrieval, summing
 from dds_server.archive.query.question import Query, Scratch, scratch_files
 from dds_server.archive.query.recent import up_to_date
 from dds_server.archive.storage.snapshot import Snapshot
@@ -62,10 +62,10 @@ def _splits(view: Snapshot, sources: Sequence[Source], order: Order) -> list[int
 
     The period's two ends are among them.
     """
-    held = [source for source in sources if retrieval.entries(view, _query(source, order.since, order.before))]
+    held = [source for source in sources if summing.entries(view, _query(source, order.since, order.before))]
 
     def overflows(since: int, before: int) -> bool:
-        sizes = [entry.size for source in held for entry in retrieval.entries(view, _query(source, since, before))]
+        sizes = [entry.size for source in held for entry in summing.entries(view, _query(source, since, before))]
         return sum(sizes) > order.capacity or max(sizes, default=0) > image.MAX_FILE
 
     instants = [order.since]
@@ -88,7 +88,7 @@ def _items(view: Snapshot, config: Config, query: Query, scratch: Scratch, issue
     One has changed if it holds anything of an ingest after `issued_at`, the ingest number of the last issue, wherever
     the splits now fall.
     """
-    if not retrieval.entries(view, query):
+    if not summing.entries(view, query):
         yield Item(Entry(query.source, 0, 0), Payload.of(b""))
     elif query.source.kind == Kind.FILES:
         for row in auxiliary.chosen(view, query):
@@ -96,7 +96,7 @@ def _items(view: Snapshot, config: Config, query: Query, scratch: Scratch, issue
             yield Item(auxiliary.entry_of(query, row), auxiliary.payload_of(view, row), changed)
     else:
         result = retrieval.result(view, query, config, scratch, with_notes=False)
-        changed = issued_at is not None and bool(retrieval.entries(view, replace(query, arrivals=(issued_at, LATEST))))
+        changed = issued_at is not None and bool(summing.entries(view, replace(query, arrivals=(issued_at, LATEST))))
         yield Item(result.entries[0], result.payload, changed)
 
 

@@ -2,10 +2,13 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 from dds_server.formats.times import format_time
-from dds_server.model.records import Records, Rows
 from dds_server.model.source import Source
+
+if TYPE_CHECKING:
+    from dds_server.model.records import Records, Rows
 
 
 @dataclass(frozen=True)
@@ -86,9 +89,9 @@ class Payload:
 class Index:
     """Timed records one by one, for a dialect that repacks them."""
 
-    rows: Callable[[], Iterator[Rows]]
-    records: Callable[[], Iterator[Records]]
-    before: Callable[[int, int], Rows]
+    rows: Callable[[], Iterator["Rows"]]
+    records: Callable[[], Iterator["Records"]]
+    before: Callable[[int, int], "Rows"]
     """Gives the row of a stream's last record before a time, if the archive has one."""
     as_they_came: "Callable[[], dict[int, Index]]" = dict
     """Gives each stream by itself, in the order of its receipt."""

@@ -10,7 +10,7 @@ from dds_server.archive.ingest.correlations import add_correlation
 from dds_server.archive.ingest.job import Options
 from dds_server.archive.ingest.pipeline import ingest
 from dds_server.archive.ingest.sources.inputs import Input
-from dds_server.archive.storage.scan import Selection
+from dds_server.archive.storage.selection import Selection
 from dds_server.archive.storage.snapshot import snapshot
 from dds_server.archive.upkeep import originals
 from dds_server.archive.upkeep.compaction import compact

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from sqlalchemy import delete
 
 from dds_server.archive.ingest.keeping.keeper import Keeper
-from dds_server.archive.storage.store import Turn
+from dds_server.archive.storage.turn import Turn
 from dds_server.archive.upkeep.replaying import Replay
 from dds_server.db.tables import ingests
 from dds_server.errors import UnbalancedError

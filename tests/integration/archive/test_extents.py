@@ -9,7 +9,7 @@ import pytest
 from dds_server.archive.ingest.job import Options
 from dds_server.archive.ingest.pipeline import ingest
 from dds_server.archive.ingest.sources.inputs import Input
-from dds_server.archive.storage.scan import Selection
+from dds_server.archive.storage.selection import Selection
 from dds_server.archive.storage.snapshot import snapshot
 from dds_server.model.filters import window
 from tests.support.wire import DAY_START, packet

@@ -20,7 +20,7 @@ from dds_server.archive.ingest.keeping.trail import Trail
 from dds_server.archive.query.following import Follower
 from dds_server.archive.query.recent import up_to_date
 from dds_server.archive.storage.journal import journals
-from dds_server.archive.storage.scan import Selection
+from dds_server.archive.storage.selection import Selection
 from dds_server.archive.storage.snapshot import snapshot
 from dds_server.archive.upkeep import compaction, originals, redating
 from dds_server.archive.upkeep.retention import prune

@@ -7,7 +7,7 @@ import pytest
 
 from dds_server.archive.ingest.keeping import lookalikes
 from dds_server.archive.query.following import Follower
-from dds_server.archive.storage.scan import Selection
+from dds_server.archive.storage.selection import Selection
 from tests.support import wire
 from tests.support.journal import RECEIVED, Traffic
 from tests.support.wire import DAY_START, bodies, packet

@@ -6,7 +6,7 @@ import pytest
 
 from dds_server.archive.ingest.pipeline import ingest
 from dds_server.archive.ingest.sources.inputs import Input
-from dds_server.archive.storage.scan import Selection
+from dds_server.archive.storage.selection import Selection
 from dds_server.archive.storage.snapshot import snapshot
 from dds_server.archive.upkeep import compaction
 from dds_server.archive.upkeep.compaction import compact, purge

@@ -13,7 +13,7 @@ from dds_server.archive.ingest import folding
 from dds_server.archive.query import recent, unfolded
 from dds_server.archive.query.following import Follower
 from dds_server.archive.storage.journal import journals
-from dds_server.archive.storage.scan import Selection
+from dds_server.archive.storage.selection import Selection
 from dds_server.archive.upkeep.compaction import compact
 from dds_server.links import writing
 from dds_server.links.pacing import FoldPacer

@@ -18,7 +18,7 @@ from dds_server.archive.query.following import Follower
 from dds_server.archive.query.places import LostPlaceError, Place
 from dds_server.archive.storage import scan
 from dds_server.archive.storage.journal import journals
-from dds_server.archive.storage.scan import Selection
+from dds_server.archive.storage.selection import Selection
 from dds_server.archive.upkeep.compaction import compact
 from dds_server.archive.upkeep.retention import prune
 from dds_server.config.loading import load

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from dds_server.archive.storage.balance import Tallies
-from dds_server.archive.storage.store import Turn
+from dds_server.archive.storage.turn import Turn
 from dds_server.formats.columns import Integers, Mask, Octets, as_octets, copy_ranges, starts_of, table
 from dds_server.formats.framing.chunks import Slices
 from dds_server.model.records import Rows, by_stream, delivery_order, in_order, join

@@ -9,7 +9,7 @@ from dds_server.archive.ingest.dating.correlations import in_force, mark_correla
 from dds_server.archive.ingest.keeping.duplicates import Judge
 from dds_server.archive.ingest.keeping.keeper import Keeper
 from dds_server.archive.ingest.keeping.provenance import Provenance
-from dds_server.archive.storage.scan import Selection
+from dds_server.archive.storage.selection import Selection
 from dds_server.archive.storage.snapshot import snapshot
 from dds_server.archive.storage.store import Store
 from dds_server.errors import FormatError

@@ -19,7 +19,8 @@ from dds_server.archive.ingest.report import Report
 from dds_server.archive.storage.contacts import contact_of, folded
 from dds_server.archive.storage.journal import Journal, Kind, Taken, journals
 from dds_server.archive.storage.losses import damaged_journal, note_losses
-from dds_server.archive.storage.store import Store, Turn
+from dds_server.archive.storage.store import Store
+from dds_server.archive.storage.turn import Turn
 from dds_server.config.loading import Config
 from dds_server.db.database import BusyError
 from dds_server.errors import DdsError

@@ -15,7 +15,7 @@ from dds_server.archive.ingest.keeping.keeper import Keeper
 from dds_server.archive.ingest.keeping.provenance import Provenance
 from dds_server.archive.ingest.keeping.trail import Trail
 from dds_server.archive.ingest.report import Report
-from dds_server.archive.storage.store import Turn
+from dds_server.archive.storage.turn import Turn
 from dds_server.formats.ccsds.spacepacket import IDLE_APID
 from dds_server.formats.text import format_numbers
 from dds_server.formats.times import LATEST

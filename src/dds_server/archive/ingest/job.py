@@ -19,7 +19,8 @@ from dds_server.archive.ingest.quarantine import Quarantine
 from dds_server.archive.ingest.report import Report
 from dds_server.archive.ingest.sources.inputs import Input, Progress, framed, reading
 from dds_server.archive.storage.contacts import new_contact
-from dds_server.archive.storage.store import Store, Turn
+from dds_server.archive.storage.store import Store
+from dds_server.archive.storage.turn import Turn
 from dds_server.config.loading import Config
 from dds_server.errors import FormatError
 from dds_server.formats.ccsds.sfdu import data_offset

@@ -14,8 +14,9 @@ import numpy as np
 
 from dds_server.archive.ingest.dating.layouts import IndexedOtherwise
 from dds_server.archive.query.values import packets_in
-from dds_server.archive.storage.scan import Scan, Selection
-from dds_server.archive.storage.segment import InMemory, SegmentInfo
+from dds_server.archive.storage.scan import Scan
+from dds_server.archive.storage.segmentinfo import InMemory, SegmentInfo
+from dds_server.archive.storage.selection import Selection
 from dds_server.archive.storage.snapshot import Snapshot, confirm_damage
 from dds_server.config.profile import Packets as PacketLayout
 from dds_server.errors import DamagedArchiveError, DdsError

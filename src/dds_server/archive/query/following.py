@@ -27,7 +27,7 @@ from dds_server.archive.query.places import Partway, Place
 from dds_server.archive.query.recent import as_stored
 from dds_server.archive.storage.journal import JournalName
 from dds_server.archive.storage.repeats import live_repeats, read_repeats
-from dds_server.archive.storage.scan import Selection
+from dds_server.archive.storage.selection import Selection
 from dds_server.archive.storage.snapshot import Snapshot, snapshot
 from dds_server.archive.storage.store import Store, last_arrival
 from dds_server.config.loading import Config

@@ -6,8 +6,9 @@ from itertools import chain, islice, pairwise
 import numpy as np
 
 from dds_server.archive.ingest.dating.describing import read_parameter
-from dds_server.archive.storage.scan import Scan, Selection
-from dds_server.archive.storage.segment import SegmentInfo
+from dds_server.archive.storage.scan import Scan
+from dds_server.archive.storage.segmentinfo import SegmentInfo
+from dds_server.archive.storage.selection import Selection
 from dds_server.archive.storage.snapshot import Snapshot
 from dds_server.config.profile import Parameter
 from dds_server.formats.ccsds.spacepacket import COUNTS, IDLE_APID

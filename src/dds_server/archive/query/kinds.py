@@ -10,8 +10,9 @@ import numpy as np
 
 from dds_server.archive.ingest.dating.describing import describe
 from dds_server.archive.ingest.dating.layouts import IndexedOtherwise
-from dds_server.archive.storage.scan import KIND_FIELDS, Selection
-from dds_server.archive.storage.segment import PAGE, InMemory, Segment, SegmentInfo
+from dds_server.archive.storage.segment import PAGE, Segment
+from dds_server.archive.storage.segmentinfo import InMemory, SegmentInfo
+from dds_server.archive.storage.selection import KIND_FIELDS, Selection
 from dds_server.archive.storage.store import Store
 from dds_server.config.identifiers import Doubt
 from dds_server.config.profile import Packets

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dds_server.archive.query.answers import Listing, Row
 from dds_server.archive.query.marks import mark_of
 from dds_server.archive.query.samples import Bundle, Check, Samples, bundles, in_a_row, remark_unchecked
-from dds_server.archive.storage.scan import Selection
+from dds_server.archive.storage.selection import Selection
 from dds_server.config.parametersources import named_by
 from dds_server.formats.times import LATEST
 from dds_server.model.filters import Field, bounds

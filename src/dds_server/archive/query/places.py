@@ -8,7 +8,7 @@ from sqlalchemy import Connection, select
 
 from dds_server.archive.storage.contacts import Folded
 from dds_server.archive.storage.journal import LARGEST_BLOCK, Journal, JournalName, journals
-from dds_server.archive.storage.scan import Selection
+from dds_server.archive.storage.selection import Selection
 from dds_server.archive.storage.store import Store, last_arrival
 from dds_server.db.tables import archive, ingests
 from dds_server.model import filters

@@ -1,6 +1,5 @@
 """Answering a query, by handing it to the module for its kind of source."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 from dds_server.archive.query import auxiliary, commands, telemetry
@@ -11,16 +10,13 @@ from dds_server.archive.storage.snapshot import Snapshot
 from dds_server.config.loading import Config
 from dds_server.errors import DamagedArchiveError
 from dds_server.model import filters
-from dds_server.model.filters import WINDOW_FIELDS, Compare, Field, Filter
+from dds_server.model.filters import Field
 from dds_server.model.refusal import Reason, Refusal
-from dds_server.model.result import Entry, Result
-from dds_server.model.source import FILTERS, MAIN_TIME, Kind, Source
+from dds_server.model.result import Result
+from dds_server.model.source import Kind
+from dds_server.moved import former_names
 
-_ENTRIES: dict[Kind, Callable[[Snapshot, Query], list[Entry]]] = {
-    Kind.RECORDS: telemetry.entries,
-    Kind.COMMANDS: commands.entries,
-    Kind.FILES: auxiliary.entries,
-}
+__getattr__ = former_names(__name__)
 
 
 def result(view: Snapshot, query: Query, config: Config, scratch: Scratch, with_notes: bool = True) -> Result:
@@ -70,55 +66,3 @@ def _result(view: Snapshot, query: Query, config: Config, scratch: Scratch, with
     if not with_notes:
         return found
     return replace(found, notes=telemetry.gap_notes(view, query, found.entries[0], config.profile.packets.counters))
-
-
-def entries(view: Snapshot, query: Query) -> list[Entry]:
-    """Sum up what a query would deliver, from the index alone. It is not for parameters."""
-    return _ENTRIES[query.source.kind](view, query)
-
-
-def expected(view: Snapshot, query: Query, config: Config) -> list[Entry]:
-    """Sum up what a query would deliver, also if it is for parameters, which need more than the index."""
-    if query.source.kind != Kind.PARAMETERS:
-        return entries(view, query)
-    from dds_server.archive.query import parameters
-
-    return parameters.entries(view, query, config)
-
-
-def catalogue(view: Snapshot, query: Query, config: Config) -> list[Entry]:
-    """List what each source of a query holds.
-
-    A filter on any time selects by each source's own time. Any other filter leaves out the sources that lack its field.
-    """
-    if query.source.kind == Kind.PARAMETERS:
-        return expected(view, query, config)
-    found = []
-    with_files = auxiliary.held_sources(view)
-    for source in config.sources.members(query.source, view.streams()):
-        if source.kind == Kind.FILES and source.name not in with_files:
-            continue
-        tree = _in_own_time(query.filter, source.kind)
-        if filters.fields(tree) <= FILTERS[source.kind]:
-            listed = entries(view, replace(query, source=source, filter=tree, volume=None))
-            found += [replace(entry, sample_rate=query.sample_rate) for entry in listed]
-    return found
-
-
-def _in_own_time(tree: Filter | None, kind: Kind) -> Filter | None:
-    """Rewrite a filter, so that a time which this kind of source lacks means its main time."""
-
-    def change(leaf: Compare) -> Compare:
-        if leaf.field in WINDOW_FIELDS - FILTERS[kind]:
-            return replace(leaf, field=MAIN_TIME[kind])
-        return leaf
-
-    return filters.rewrite(tree, change)
-
-
-def moments(view: Snapshot, source: Source, since: int, before: int) -> list[int]:
-    """List the time of each command or file in a span."""
-    query = Query(source, filters.window(since, before, MAIN_TIME[source.kind]))
-    if source.kind == Kind.COMMANDS:
-        return [row.execution for row in commands.matching(view, query)]
-    return [row.valid_from for row in auxiliary.chosen(view, query)]

@@ -6,61 +6,34 @@ from itertools import islice
 
 from dds_server.archive.query.gaps import judge_counts
 from dds_server.archive.query.question import Query
-from dds_server.archive.storage.contacts import ingests_of
-from dds_server.archive.storage.scan import Scan, Selection
+from dds_server.archive.query.summing import selection_of
+from dds_server.archive.storage.scan import Scan
+from dds_server.archive.storage.selection import Selection
 from dds_server.archive.storage.snapshot import Snapshot, totals
 from dds_server.config.profile import Parameter
 from dds_server.errors import DamagedArchiveError
 from dds_server.formats.esa.ddsheader import ClusterHeader, TelemetryHeader
 from dds_server.formats.times import EARLIEST, LATEST, format_time
 from dds_server.model import filters
-from dds_server.model.filters import Compare, Field, Filter, Join
+from dds_server.model.filters import Compare, Field
 from dds_server.model.notes import Note
 from dds_server.model.records import Rows, join
 from dds_server.model.refusal import Reason, Refusal
 from dds_server.model.result import Entry, Gap, Index, Payload, Result
+from dds_server.moved import former_names
+
+__getattr__ = former_names(__name__)
 
 MAX_GAPS_TOLD = 20
 
 
 def scan_of(view: Snapshot, query: Query) -> Scan:
-    return view.scan(_selection(view, query))
-
-
-def _selection(view: Snapshot, query: Query) -> Selection:
-    tree = query.filter
-    if query.source.span_valid:
-        tree = _with_record_in_force(view, query)
-    only = None
-    if query.contact is not None:
-        with view.store.database.read() as connection:
-            only = ingests_of(connection, query.contact)
-    return Selection(query.source.streams, tree, query.arrivals, query.sample_rate, query.volume, query.ceiling, only)
-
-
-def _with_record_in_force(view: Snapshot, query: Query) -> Filter | None:
-    """Widen the filter by the record in force at its start, which holds until the next (ESA CL-ESC-ID-2001, E.9)."""
-    since, until = filters.bounds(query.filter, Field.TIME)
-    if query.filter is None or not EARLIEST < since <= until:
-        return query.filter
-    time = view.before(query.source.streams, since + 1)
-    if time is None or time == since:
-        return query.filter
-    return Join("or", query.filter, Compare(Field.TIME, "=", time))
+    return view.scan(selection_of(view, query))
 
 
 def _entry(query: Query, scan: Scan) -> Entry:
     found = totals(scan, "received" if scan.selection.by_reception else "time")
     return Entry(query.source, found.count, found.size, found.first, found.last, scan.selection.by_reception)
-
-
-def entries(view: Snapshot, query: Query) -> list[Entry]:
-    """Sum up the query's records in one entry, or in none if it has none."""
-    selection = _selection(view, query)
-    found = view.totals(selection)
-    if not found.count:
-        return []
-    return [Entry(query.source, found.count, found.size, found.first, found.last, selection.by_reception)]
 
 
 def result(view: Snapshot, query: Query) -> Result:

@@ -6,8 +6,9 @@ from dds_server.archive.ingest.batch import in_delivery_order, joined
 from dds_server.archive.ingest.folding import fold, unfolded
 from dds_server.archive.ingest.unfolded import MAX_KEPT, read_unfolded
 from dds_server.archive.storage.journal import journals
-from dds_server.archive.storage.scan import Selection
-from dds_server.archive.storage.segment import InMemory, SegmentInfo, build_segment
+from dds_server.archive.storage.segment import build_segment
+from dds_server.archive.storage.segmentinfo import InMemory, SegmentInfo
+from dds_server.archive.storage.selection import Selection
 from dds_server.archive.storage.snapshot import Snapshot, snapshot
 from dds_server.archive.storage.store import Store
 from dds_server.config.loading import Config

@@ -12,7 +12,8 @@ from dds_server.archive.ingest.dating.clocks import OnBoardTimes
 from dds_server.archive.ingest.dating.correlations import in_force
 from dds_server.archive.ingest.dating.layouts import IndexedOtherwise
 from dds_server.archive.query.question import Query
-from dds_server.archive.storage.scan import Scan, Selection
+from dds_server.archive.storage.scan import Scan
+from dds_server.archive.storage.selection import Selection
 from dds_server.archive.storage.snapshot import Snapshot
 from dds_server.config.profile import Packets as PacketLayout
 from dds_server.formats.columns import Integers, Mask, as_octets

@@ -9,38 +9,21 @@ import math
 from collections import defaultdict
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
 from dds_server.archive.storage.segment import Segment
+from dds_server.archive.storage.tally import Stream, Tally
 from dds_server.errors import UnbalancedError
 from dds_server.formats.checksums import Checksums, mixed, of_ranges, of_rows
 from dds_server.formats.columns import Integers, Octets, as_octets, table
 from dds_server.formats.framing.chunks import Slices
 from dds_server.model.records import ROW, Rows
 
-Stream = int | str
-"""A stream's number; or the folder of files that belong to none."""
-
-_MODULUS = 1 << 64
 _NAMED = 3
 """A message names the faults of so many streams."""
 _WORD = 8
 """Rows are checksummed in words of so many octets."""
-
-
-class Tally(NamedTuple):
-    """Counts some records, and sums their checksums, so that their order makes no difference."""
-
-    records: int = 0
-    octets: int = 0
-    """A checksum of the records without their DDS headers."""
-    labels: int = 0
-    """A checksum of their headers and index rows, each tied to its record."""
-
-    def plus(self, other: "Tally") -> "Tally":
-        return Tally(*((mine + theirs) % _MODULUS for mine, theirs in zip(self, other, strict=True)))
 
 
 class Tallies:

@@ -1,13 +1,16 @@
 """Contacts: an ingested file, or a link's traffic between two silences. Each is known by the second of its start."""
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 from sqlalchemy import BigInteger, Connection, bindparam, func, select
 
-from dds_server.archive.storage.journal import Journal
 from dds_server.db.database import in_batches
 from dds_server.db.tables import ingests
 from dds_server.formats.times import LATEST, SECOND
+
+if TYPE_CHECKING:
+    from dds_server.archive.storage.journal import Journal
 
 _CONTACTS_AT_ONCE = 1000
 _FOLDED = (
@@ -34,7 +37,7 @@ def new_contact(connection: Connection, start: int) -> int:
             return second
 
 
-def contact_of(connection: Connection, journal: Journal) -> int:
+def contact_of(connection: Connection, journal: "Journal") -> int:
     """Return a journal's contact: the one that earlier folds of its traffic have, or else a new one."""
     column = ingests.c
     same = (column.contact > journal.started - SECOND) & column.journal.startswith(journal.contact)
@@ -58,7 +61,7 @@ class Folded:
     at: int = 0
 
 
-def folded(connection: Connection, listed: list[Journal], up_to: int = LATEST) -> dict[str, Folded]:
+def folded(connection: Connection, listed: list["Journal"], up_to: int = LATEST) -> dict[str, Folded]:
     """Say how far each journal is folded, by its name. `up_to` is the last ingest that counts."""
     found = {journal.name: Folded() for journal in listed}
     for names in in_batches(list(found), 500):

@@ -10,7 +10,7 @@ from typing import Any
 from sqlalchemy import BigInteger, Connection, Float, TextClause, bindparam, text
 
 from dds_server.archive.storage.lookups import INFO
-from dds_server.archive.storage.segment import SegmentInfo
+from dds_server.archive.storage.segmentinfo import SegmentInfo
 from dds_server.db.tables import REACH, REACHES
 
 _FAR = 1 << 59

@@ -8,11 +8,8 @@ from typing import Any
 
 from sqlalchemy import Connection, Table, select
 
-from dds_server.archive.storage.balance import Stream, Tally
-from dds_server.archive.storage.commands import describe_statements
-from dds_server.archive.storage.repeats import read_repeats
 from dds_server.archive.storage.sectors import naming_bad_sectors
-from dds_server.archive.storage.segment import Segment
+from dds_server.archive.storage.tally import Stream, Tally
 from dds_server.db.tables import auxiliary, command_files, repeats, segments
 from dds_server.errors import DamagedArchiveError
 from dds_server.files import blocks
@@ -111,6 +108,11 @@ def examine(data_dir: Path, name: str, title: str | None = None) -> Listed:
 
 
 def _examine(root: Path, name: str, title: str | None) -> Listed:
+    # Every command loads this module, and few read the files.
+    from dds_server.archive.storage.commands import describe_statements
+    from dds_server.archive.storage.repeats import read_repeats
+    from dds_server.archive.storage.segment import Segment
+
     folder = folder_of(name)
     if folder == SEGMENTS:
         segment = Segment(root, name)

@@ -4,7 +4,7 @@ from dataclasses import fields
 
 from sqlalchemy import ColumnElement, Connection, func, select
 
-from dds_server.archive.storage.segment import SegmentInfo
+from dds_server.archive.storage.segmentinfo import SegmentInfo
 from dds_server.db.tables import archive, ingests, segments
 
 INFO = [segments.c[column.name] for column in fields(SegmentInfo)]

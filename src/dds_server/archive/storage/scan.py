@@ -6,20 +6,21 @@ import threading
 from collections import OrderedDict
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
 from dds_server.archive.storage import interleaving
-from dds_server.archive.storage.segment import PAGE, InMemory, LastBlocks, Segment, SegmentInfo
-from dds_server.formats.columns import Integers, Mask, Octets, copy_equal_ranges, gather, starts_of
+from dds_server.archive.storage.segment import PAGE, LastBlocks, Segment
+from dds_server.archive.storage.segmentinfo import SegmentInfo
+from dds_server.archive.storage.selection import Selection
+from dds_server.formats.columns import Integers, Octets, copy_equal_ranges, gather, starts_of
 from dds_server.formats.esa.ddsheader import OFF_LINE
 from dds_server.formats.times import EARLIEST, LATEST
 from dds_server.model import filters
-from dds_server.model.filters import OPERATORS, Field, Filter
+from dds_server.model.filters import Field
 from dds_server.model.records import Records, Rows, delivery_order, in_order, join, origins
 
 BATCH_ROWS = 16384
@@ -35,52 +36,6 @@ _UNOPENED = -1
 _larger_batches = threading.Semaphore(1)
 """Batches of six times the size are quicker. Only one scan at a time may have them, which bounds the memory."""
 _KIND = ("stream", "type", "subtype", "p1", "p2", "channel")
-KIND_FIELDS = frozenset({Field.TYPE, Field.SUBTYPE, Field.P1, Field.P2})
-
-
-@dataclass(frozen=True)
-class Selection:
-    """Says which records are wanted, and in which order. The filter is anchored."""
-
-    streams: tuple[int, ...]
-    filter: Filter | None = None
-    arrivals: tuple[int, int] = (0, LATEST)
-    """The ingests after the first of these numbers, up to and including the second."""
-    sample_rate: int = 1
-    volume: int | None = None
-    """The record that reaches this many octets is the last..."""
-    ceiling: int | None = None
-    """...unless it passes this many."""
-
-    only: tuple[int, ...] | None = None
-    """If given, only the ingests with these numbers count, within `arrivals`."""
-
-    @property
-    def by_reception(self) -> bool:
-        """Whether the order is that of reception, as when the filter names that time and not the packet's."""
-        used = filters.fields(self.filter)
-        return Field.RECEIVED in used and Field.TIME not in used
-
-    @property
-    def goes_by_kind(self) -> bool:
-        """Whether a packet's type, subtype or identifiers can decide if it is taken."""
-        return self.sample_rate > 1 or not KIND_FIELDS.isdisjoint(filters.fields(self.filter))
-
-    def takes_all_ingests_of(self, info: SegmentInfo) -> bool:
-        """Say whether no record of a segment is left out because of its ingest."""
-        after, last = self.arrivals
-        inside = after < info.first_arrival and info.last_arrival <= last
-        return self.only is None and (inside or isinstance(info, InMemory))
-
-    def passing(self, rows: Rows) -> Mask:
-        """Mark the rows that the filter lets through."""
-        if self.filter is None:
-            return np.ones(len(rows), bool)
-
-        def test(leaf: filters.Compare) -> Any:
-            return OPERATORS[leaf.operator](rows[leaf.field.value], leaf.value)
-
-        return np.asarray(filters.evaluate(self.filter, test))
 
 
 class Kinds(Protocol):

@@ -8,7 +8,6 @@ import math
 import os
 import struct
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -17,6 +16,7 @@ import numpy as np
 from zlib_ng.zlib_ng import crc32, crc32_combine  # the same checksum as zlib's, several times as fast
 
 from dds_server.archive.storage import blocks
+from dds_server.archive.storage.segmentinfo import InMemory, SegmentInfo
 from dds_server.errors import DamagedArchiveError
 from dds_server.files import create, make_folder
 from dds_server.formats.ccsds.spacepacket import COUNTS
@@ -44,38 +44,6 @@ PLACE = np.dtype([("end", "<u4"), ("file_end", "<u4"), ("checksum", "<u4")])
 _TRAILER = struct.Struct("<II8s")
 """The footer's length, its checksum, and the magic."""
 _STORED = [name for name in ROW.names or () if name != "segment"]
-
-
-@dataclass(frozen=True)
-class SegmentInfo:
-    """What SQL knows of a segment."""
-
-    path: str
-    stream: int
-    count: int
-    size: int
-    checksum: int
-    first_time: int
-    last_time: int
-    first_clock: int
-    last_clock: int
-    first_received: int
-    last_received: int
-    first_arrival: int
-    last_arrival: int
-    first_count: int | None
-    last_count: int | None
-    """The sequence counts at its ends, if there is no gap between them."""
-    packed: bool | None = None
-    undated: int | None = None
-    """How many of its packets nothing could date, if any."""
-
-
-@dataclass(frozen=True)
-class InMemory(SegmentInfo):
-    """A segment that is no file: packets that only a journal has so far."""
-
-    content: bytes = field(compare=False, repr=False, kw_only=True)
 
 
 def build_segment(

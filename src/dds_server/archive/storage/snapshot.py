@@ -1,26 +1,32 @@
-"""One unchanging view of the archive, for as long as a request needs it."""
+"""One unchanging view of the archive, for as long as a request needs it.
+
+What the tables alone can answer loads no NumPy, which would be a fifth of a command's time.
+"""
 
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
-import numpy as np
 from sqlalchemy import BigInteger, Select, bindparam, select
 
 from dds_server.archive.storage import extents
 from dds_server.archive.storage.lists import is_listed
 from dds_server.archive.storage.lookups import last_arrival
-from dds_server.archive.storage.scan import Kinds, Scan, Selection
-from dds_server.archive.storage.segment import SegmentInfo
+from dds_server.archive.storage.segmentinfo import SegmentInfo
+from dds_server.archive.storage.selection import Selection
 from dds_server.archive.storage.store import READING, Store
 from dds_server.archive.storage.troubles import note_damage
 from dds_server.db.tables import segments
 from dds_server.errors import ArchiveMovedOnError, DamagedArchiveError
-from dds_server.formats.columns import Integers
 from dds_server.formats.times import EARLIEST, LATEST
 from dds_server.model import filters
 from dds_server.model.filters import Compare, Field
-from dds_server.model.records import Rows
+
+if TYPE_CHECKING:
+    from dds_server.archive.storage.scan import Kinds, Scan
+    from dds_server.formats.columns import Integers
+    from dds_server.model.records import Rows
 
 _MANY_STREAMS = 8
 """Before asking about so many streams one by one, it pays to ask which of them have any segments."""
@@ -54,14 +60,14 @@ class Totals:
             last = max(last, self.last)
         return Totals(self.count + count, self.size + size, first, last)
 
-    def with_rows(self, rows: Rows, column: str) -> "Totals":
+    def with_rows(self, rows: "Rows", column: str) -> "Totals":
         """Return these totals with the rows added, whose times are in `column`."""
         if not len(rows):
             return self
         return self.plus(len(rows), int(rows["length"].sum()), int(rows[column].min()), int(rows[column].max()))
 
 
-def totals(scan: Scan, column: str = "time") -> Totals:
+def totals(scan: "Scan", column: str = "time") -> Totals:
     """Add up a scan from the index alone, and from SQL alone for a segment wholly inside a plain window."""
     selection = scan.selection
     found = Totals()
@@ -99,7 +105,7 @@ class Snapshot:
         with self.store.database.read() as connection:
             return extents.held_streams(connection)
 
-    def scan(self, selection: Selection) -> Scan:
+    def scan(self, selection: Selection) -> "Scan":
         """Find the segments that a selection can touch, and return the scan of them."""
         if self.find_kinds and not self._kinds and selection.goes_by_kind:
             self._kinds = self.find_kinds()
@@ -112,8 +118,10 @@ class Snapshot:
             self._last_search = window, infos
         return self._scan(infos, selection)
 
-    def _scan(self, infos: list[SegmentInfo], selection: Selection) -> Scan:
+    def _scan(self, infos: list[SegmentInfo], selection: Selection) -> "Scan":
         """Make a scan of those of the segments that the selection's ingests and times of reception can touch."""
+        from dds_server.archive.storage.scan import Scan
+
         after = selection.arrivals[0]
         last = min(selection.arrivals[1], self.arrival)
         since, until = _bounds(selection, Field.RECEIVED)
@@ -144,14 +152,18 @@ class Snapshot:
                 if since <= until:
                     edges = extents.at_the_edges(connection, selection.streams, since, until)
             if newest <= self.arrival:
-                found = totals(self._scan(edges, selection))
+                found = Totals()
+                if edges or self._unlisted(selection):
+                    found = totals(self._scan(edges, selection))
                 if count:
                     found = found.plus(count, size, first, last)
                 return found
         return totals(self.scan(selection), "received" if selection.by_reception else "time")
 
-    def counts(self, streams: tuple[int, ...], since: int, before: int, bins: int) -> Integers:
+    def counts(self, streams: tuple[int, ...], since: int, before: int, bins: int) -> "Integers":
         """Count the records in so many equal parts of a span. A segment that is shorter than a part counts in one."""
+        import numpy as np
+
         counts = np.zeros(bins, np.int64)
         width = (before - since) / bins
         span = (streams, since, before - 1)

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from sqlalchemy import Connection, select
 from sqlalchemy.exc import DBAPIError
@@ -18,14 +19,16 @@ from dds_server.archive.storage.lists import PATTERNS, SEGMENTS, TABLES, Listed,
 from dds_server.archive.storage.lookups import INFO, edition, last_arrival, live_segments
 from dds_server.archive.storage.presence import RESTORING, Standing, new_identity, require_current_database
 from dds_server.archive.storage.sectors import naming_bad_sectors
-from dds_server.archive.storage.segment import SegmentInfo, recover_info
+from dds_server.archive.storage.segmentinfo import SegmentInfo
 from dds_server.archive.storage.troubles import UNLISTED, note_damage, set_trouble
-from dds_server.archive.storage.turn import Turn
 from dds_server.db.database import WRITING, BusyError, Database, Transaction, in_batches
 from dds_server.db.tables import segments
 from dds_server.errors import DamagedArchiveError, DdsError, LostDatabaseError, explain
 from dds_server.files import make_folder
 from dds_server.moved import former_names
+
+if TYPE_CHECKING:
+    from dds_server.archive.storage.turn import Turn
 
 __all__ = [
     "INFO",
@@ -33,7 +36,6 @@ __all__ = [
     "WRITING",
     "Clock",
     "Store",
-    "Turn",
     "damaged_database",
     "edition",
     "last_arrival",
@@ -92,7 +94,7 @@ class Store:
         """How many connections the database had made when it was last compared with the folder."""
 
     @contextmanager
-    def turn(self, wait: bool = True, reserve: int = 0, sweep: bool = True) -> Iterator[Turn]:
+    def turn(self, wait: bool = True, reserve: int = 0, sweep: bool = True) -> Iterator["Turn"]:
         """Take the archive's lock for a turn, so that ingest numbers rise in the order of their commits.
 
         Sweeping trusts the database, so whoever is about to mend the database does without.
@@ -110,8 +112,10 @@ class Store:
                     raise
 
     @contextmanager
-    def turn_within(self, transaction: Transaction, reserve: int = 0) -> Iterator[Turn]:
+    def turn_within(self, transaction: Transaction, reserve: int = 0) -> Iterator["Turn"]:
         """Start a turn for one who holds the archive's lock already. If it fails, its files are swept up."""
+        from dds_server.archive.storage.turn import Turn  # a command that only reads is spared all that writes
+
         self._make_folders()
         with self.database.read() as connection:
             number = last_arrival(connection) + 1
@@ -194,6 +198,8 @@ class Store:
 
     def rows_unlike_their_segments(self, infos: Iterable[SegmentInfo]) -> Iterator[str]:
         """Compare rows with their files. A damaged file proves nothing, and is passed over."""
+        from dds_server.archive.storage.segment import recover_info
+
         for info in infos:
             with suppress(DamagedArchiveError), naming_bad_sectors(info.path):
                 if recover_info(self.segment_dir, info.path) != info:

@@ -15,7 +15,8 @@ from dds_server.archive.storage.commands import CommandFileInfo, ingests_with_no
 from dds_server.archive.storage.lists import COMMANDS, REPEATS, SEGMENTS, TABLES, Listed, folder_of
 from dds_server.archive.storage.lookups import live_segments
 from dds_server.archive.storage.repeats import Repeats, RepeatsInfo, describe_repeats, pack_repeats
-from dds_server.archive.storage.segment import SegmentInfo, build_segment, write_segment
+from dds_server.archive.storage.segment import build_segment, write_segment
+from dds_server.archive.storage.segmentinfo import SegmentInfo
 from dds_server.db.database import Transaction, in_batches
 from dds_server.db.dump import Row
 from dds_server.db.tables import archive, ingests, segments

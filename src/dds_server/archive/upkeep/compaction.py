@@ -8,8 +8,9 @@ from sqlalchemy import Connection, Table, delete, func, select
 
 from dds_server.archive.storage.lists import AUXILIARY, PATTERNS, TABLES
 from dds_server.archive.storage.lookups import live_segments
-from dds_server.archive.storage.scan import Scan, Selection
-from dds_server.archive.storage.segment import SegmentInfo
+from dds_server.archive.storage.scan import Scan
+from dds_server.archive.storage.segmentinfo import SegmentInfo
+from dds_server.archive.storage.selection import Selection
 from dds_server.archive.storage.store import READING, Store
 from dds_server.archive.storage.troubles import COMPACTION, set_trouble
 from dds_server.archive.storage.turn import Turn

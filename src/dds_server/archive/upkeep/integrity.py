@@ -17,7 +17,7 @@ from dds_server.archive.storage.lists import AUXILIARY, COMMANDS, TABLES, Listed
 from dds_server.archive.storage.lookups import INFO, live_segments
 from dds_server.archive.storage.losses import ANY_APID, Loss, current_losses, damaged_journal, missing_journal
 from dds_server.archive.storage.sectors import BadSectorError
-from dds_server.archive.storage.segment import SegmentInfo
+from dds_server.archive.storage.segmentinfo import SegmentInfo
 from dds_server.archive.storage.store import READING, Store
 from dds_server.archive.storage.troubles import DAMAGE, JOURNALS, set_trouble
 from dds_server.archive.storage.turn import Turn

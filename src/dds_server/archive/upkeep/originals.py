@@ -16,8 +16,10 @@ from dds_server.archive.ingest.batch import Batch
 from dds_server.archive.ingest.keeping.stretches import NEW
 from dds_server.archive.storage.lookups import INFO
 from dds_server.archive.storage.repeats import REPEAT, Repeats, live_repeats, read_repeats, squeeze, unsqueeze
-from dds_server.archive.storage.scan import Scan, Selection
-from dds_server.archive.storage.segment import Segment, SegmentInfo
+from dds_server.archive.storage.scan import Scan
+from dds_server.archive.storage.segment import Segment
+from dds_server.archive.storage.segmentinfo import SegmentInfo
+from dds_server.archive.storage.selection import Selection
 from dds_server.archive.storage.store import Store
 from dds_server.archive.storage.turn import Turn
 from dds_server.db.tables import repeats, segments

@@ -6,7 +6,8 @@ from dataclasses import dataclass, field
 from sqlalchemy import select
 
 from dds_server.archive.storage.lookups import INFO, live_segments
-from dds_server.archive.storage.segment import Segment, SegmentInfo
+from dds_server.archive.storage.segment import Segment
+from dds_server.archive.storage.segmentinfo import SegmentInfo
 from dds_server.archive.storage.store import Store
 from dds_server.archive.storage.troubles import DAMAGE, note_damage
 from dds_server.archive.storage.turn import Turn

@@ -14,7 +14,7 @@ from dds_server.archive.storage.lists import COMMANDS, PATTERNS, TABLES, Listed
 from dds_server.archive.storage.losses import Loss, note_losses
 from dds_server.archive.storage.presence import Standing, mismatch, new_identity, require_no_restore, standing
 from dds_server.archive.storage.repeats import RepeatsInfo
-from dds_server.archive.storage.segment import SegmentInfo
+from dds_server.archive.storage.segmentinfo import SegmentInfo
 from dds_server.archive.storage.store import Store
 from dds_server.archive.storage.troubles import DAMAGE, set_trouble
 from dds_server.archive.storage.turn import Turn

@@ -6,8 +6,9 @@ from dds_server.archive.ingest.batch import Batch
 from dds_server.archive.storage.commands import stated_by
 from dds_server.archive.storage.lookups import last_arrival, live_segments
 from dds_server.archive.storage.repeats import live_repeats
-from dds_server.archive.storage.scan import Scan, Selection
-from dds_server.archive.storage.segment import SegmentInfo
+from dds_server.archive.storage.scan import Scan
+from dds_server.archive.storage.segmentinfo import SegmentInfo
+from dds_server.archive.storage.selection import Selection
 from dds_server.archive.storage.snapshot import totals
 from dds_server.archive.storage.store import Store
 from dds_server.archive.storage.turn import Turn

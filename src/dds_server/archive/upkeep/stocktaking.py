@@ -7,14 +7,16 @@ from typing import TypeVar
 
 import numpy as np
 
-from dds_server.archive.storage.balance import Balance, Tally
+from dds_server.archive.storage.balance import Balance
 from dds_server.archive.storage.commands import CommandFileInfo, describe_statements, read_statements
 from dds_server.archive.storage.ledger import Entries
 from dds_server.archive.storage.lists import AUXILIARY, Listed, examine, folder_of, turn_of
 from dds_server.archive.storage.losses import Loss
 from dds_server.archive.storage.repeats import RepeatsInfo, describe_repeats, read_repeats
 from dds_server.archive.storage.sectors import naming_bad_sectors
-from dds_server.archive.storage.segment import Segment, SegmentInfo, recover_info
+from dds_server.archive.storage.segment import Segment, recover_info
+from dds_server.archive.storage.segmentinfo import SegmentInfo
+from dds_server.archive.storage.tally import Tally
 from dds_server.archive.storage.turn import Turn
 from dds_server.archive.upkeep.strays import Strays
 from dds_server.db.dump import Row

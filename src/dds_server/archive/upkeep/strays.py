@@ -6,8 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from dds_server.archive.ingest.batch import Batch
-from dds_server.archive.storage.scan import Scan, Selection
-from dds_server.archive.storage.segment import Segment, SegmentInfo
+from dds_server.archive.storage.scan import Scan
+from dds_server.archive.storage.segment import Segment
+from dds_server.archive.storage.segmentinfo import SegmentInfo
+from dds_server.archive.storage.selection import Selection
 from dds_server.archive.storage.turn import Turn
 from dds_server.formats.columns import Mask, as_octets
 from dds_server.model.records import Rows, origins

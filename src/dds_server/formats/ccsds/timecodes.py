@@ -3,12 +3,13 @@
 import re
 import struct
 from dataclasses import dataclass
-
-import numpy as np
+from typing import TYPE_CHECKING
 
 from dds_server.errors import FormatError
-from dds_server.formats.columns import Integers
 from dds_server.formats.times import DAY, SECOND
+
+if TYPE_CHECKING:
+    from dds_server.formats.columns import Integers
 
 EPOCH_1958 = -4383 * DAY
 EPOCH_1900 = -25567 * DAY
@@ -56,8 +57,10 @@ class LeapSeconds:
         expires = EPOCH_1900 + int(expiry[1]) * SECOND if expiry else None
         return cls(tuple(sorted(steps)), expires)
 
-    def to_utc(self, tai: Integers) -> Integers:
+    def to_utc(self, tai: "Integers") -> "Integers":
         """Convert times from TAI to UTC. One within a leap second becomes the last microsecond before the step."""
+        import numpy as np  # the configuration holds a table, and is read without NumPy
+
         starts, offsets = np.array(self.steps, np.int64).T
         index = np.maximum(np.searchsorted(starts + offsets, tai, "right") - 1, 0)
         ends = np.append(starts[1:] - 1, np.iinfo(np.int64).max)

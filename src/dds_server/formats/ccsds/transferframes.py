@@ -8,15 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dds_server.formats.ccsds.framelimits import CHANNELS
 from dds_server.formats.columns import Integers, Mask, Octets, unsigned
 
 MARKER = bytes.fromhex("1ACFFC1D")
-SHORTEST = 16
 LONGEST = 2048
 SYMBOL_BLOCK = 16
 """Check symbols come in multiples of this."""
 MAX_CHECK_SYMBOLS = 8 * 32
-CHANNELS = 64
 
 HEADER_SIZE = 6
 USLP_HEADER_SIZE = 7

@@ -4,8 +4,6 @@ import struct
 from dataclasses import dataclass
 from typing import ClassVar
 
-import numpy as np
-
 from dds_server.errors import FormatError
 from dds_server.formats.ccsds.timecodes import pack_cds, unpack_cds
 from dds_server.formats.times import SECOND
@@ -15,17 +13,16 @@ END_OF_TIME = (1 << 32) * SECOND
 OFF_LINE = 8
 """SLE services from this number up are off-line."""
 
-TELEMETRY_COLUMNS = np.dtype(
-    [
-        ("seconds", ">u4"),
-        ("micros", ">u4"),
-        ("length", ">u4"),
-        ("station", ">u2"),
-        ("channel", ">u2"),
-        ("sle", "u1"),
-        ("quality", "u1"),
-    ]
-)
+TELEMETRY_COLUMNS = [
+    ("seconds", ">u4"),
+    ("micros", ">u4"),
+    ("length", ">u4"),
+    ("station", ">u2"),
+    ("channel", ">u2"),
+    ("sle", "u1"),
+    ("quality", "u1"),
+]
+"""The fields of a telemetry header, as NumPy takes them for a type."""
 
 
 _TELEMETRY = struct.Struct(">IIIHHBB")

@@ -4,8 +4,9 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable
 from functools import cached_property
 
+from dds_server.formats.ccsds.framelimits import SHORTEST
 from dds_server.formats.ccsds.spacepacket import COMMAND_BIT, MIN_SIZE
-from dds_server.formats.ccsds.transferframes import SHORTEST, Layout
+from dds_server.formats.ccsds.transferframes import Layout
 from dds_server.formats.framing.framelayout import SAMPLE, find_frames, find_under, find_varying
 from dds_server.formats.framing.frametrial import Finding
 from dds_server.formats.framing.prefixed import LONGEST_GUESSED, Wrapping, find_wrapping

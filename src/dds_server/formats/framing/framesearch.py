@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dds_server.formats.ccsds.framelimits import SHORTEST
 from dds_server.formats.ccsds.transferframes import (
     LONGEST,
     MARKER,
     MAX_CHECK_SYMBOLS,
-    SHORTEST,
     USLP_HEADER_SIZE,
     Kind,
     Layout,

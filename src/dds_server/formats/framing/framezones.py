@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dds_server.formats.ccsds.framelimits import CHANNELS
 from dds_server.formats.ccsds.packetchains import follow_lengths
 from dds_server.formats.ccsds.transferframes import (
-    CHANNELS,
     FECF_SIZE,
     NOWHERE,
     OCF_SIZE,

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from dds_server.formats.ccsds import headfields, spacepacket
+from dds_server.formats.ccsds.framelimits import SHORTEST
 from dds_server.formats.ccsds.packetchains import FILL
 from dds_server.formats.ccsds.reassembly import Reassembler
 from dds_server.formats.ccsds.transferframes import (
     MARKER,
     NOWHERE,
-    SHORTEST,
     SYMBOL_BLOCK,
     USLP_HEADER_SIZE,
     Headers,

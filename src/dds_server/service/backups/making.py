@@ -13,7 +13,7 @@ from sqlalchemy.exc import DBAPIError
 
 from dds_server import __version__
 from dds_server.archive.ingest.folding import unfolded
-from dds_server.archive.storage.balance import Balance, Tally
+from dds_server.archive.storage.balance import Balance
 from dds_server.archive.storage.journal import missing_journals
 from dds_server.archive.storage.ledger import Stamp, stamp_of
 from dds_server.archive.storage.lists import AUXILIARY, COMMANDS, REPEATS, Listed, is_listed, listed_files
@@ -21,6 +21,7 @@ from dds_server.archive.storage.lists import TABLES as LISTS
 from dds_server.archive.storage.losses import Loss
 from dds_server.archive.storage.sectors import is_bad_sector, salvaged
 from dds_server.archive.storage.store import READING
+from dds_server.archive.storage.tally import Tally
 from dds_server.archive.upkeep.integrity import verify
 from dds_server.db import dump
 from dds_server.db.database import GONE_AFTER

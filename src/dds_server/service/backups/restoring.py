@@ -13,7 +13,8 @@ from dds_server.archive.storage.ledger import Entries, Stamp, entries_of_tables
 from dds_server.archive.storage.lists import COMMANDS, SEGMENTS, folder_of, listed_files
 from dds_server.archive.storage.losses import ANY_APID, Loss, current_losses, missing_journal
 from dds_server.archive.storage.presence import new_identity
-from dds_server.archive.storage.store import WRITING, Store, Turn
+from dds_server.archive.storage.store import WRITING, Store
+from dds_server.archive.storage.turn import Turn
 from dds_server.archive.upkeep.integrity import journal_faults
 from dds_server.archive.upkeep.rebuilding import Rebuild, Rebuilding, finish, from_the_ledger
 from dds_server.archive.upkeep.undo.commands import COMMAND_FORMATS

@@ -5,7 +5,7 @@ import zlib
 from typing import Any
 
 from dds_server.archive.query.recent import up_to_date
-from dds_server.archive.storage.scan import Selection
+from dds_server.archive.storage.selection import Selection
 from dds_server.archive.storage.snapshot import Snapshot
 from dds_server.config.loading import Config
 from dds_server.formats.times import SECOND, format_time

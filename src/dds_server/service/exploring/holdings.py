@@ -3,8 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
-from dds_server.archive.query import auxiliary, retrieval
-from dds_server.archive.query.gaps import judge_counts
+from dds_server.archive.query import auxiliary, summing
 from dds_server.archive.query.question import Query
 from dds_server.archive.query.recent import up_to_date
 from dds_server.archive.storage.snapshot import snapshot
@@ -40,7 +39,7 @@ def catalogue(service: Service, source: Source | None, since: int | None, before
     config = service.config()
     with up_to_date(service.store, service.config()) as view:
         query = Query(source or config.sources.resolve(ANY, ANY), window(since, before))
-        found = retrieval.catalogue(view, query, config)
+        found = summing.catalogue(view, query, config)
     return [describe_entry(entry) for entry in found]
 
 
@@ -53,6 +52,8 @@ def gaps(service: Service, source: Source, since: int | None, before: int | None
 
     Completeness is the percentage of packets held, of those held and those missing. It is None unless all are known.
     """
+    from dds_server.archive.query.gaps import judge_counts  # it loads NumPy, which a catalogue does without
+
     if source.kind != Kind.RECORDS or source.spacecraft:
         raise Refusal(Reason.WRONG_COMBINATION, f"{source.label} has no sequence counts to judge gaps by", "source")
     listed: list[dict[str, Any]] = []
@@ -65,7 +66,7 @@ def gaps(service: Service, source: Source, since: int | None, before: int | None
     last = LATEST if before is None else before - 1
     with up_to_date(service.store, service.config()) as view:
         query = Query(counted, window(since, before, MAIN_TIME[source.kind]))
-        held = sum(entry.count for entry in retrieval.entries(view, query))
+        held = sum(entry.count for entry in summing.entries(view, query))
         for gap in judge_counts(view, source.streams, first, last, service.config().profile.packets.counters):
             if isinstance(gap, Doubt):
                 notes.append(str(gap))

@@ -9,7 +9,8 @@ from dds_server.archive.query.kinds import rows_of
 from dds_server.archive.query.listing import packet_rows
 from dds_server.archive.query.question import Query
 from dds_server.archive.query.recent import up_to_date
-from dds_server.archive.storage.scan import Scan, Selection
+from dds_server.archive.storage.scan import Scan
+from dds_server.archive.storage.selection import Selection
 from dds_server.archive.storage.snapshot import Snapshot
 from dds_server.config.loading import Config
 from dds_server.formats.esa.ddsheader import ClusterHeader, TelemetryHeader

@@ -5,7 +5,7 @@ from itertools import groupby
 from typing import Any
 
 from dds_server.archive.query.recent import up_to_date
-from dds_server.archive.storage.scan import Selection
+from dds_server.archive.storage.selection import Selection
 from dds_server.archive.storage.snapshot import Snapshot, totals
 from dds_server.formats.times import EARLIEST, LATEST
 from dds_server.model.filters import Field, all_of, window

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from dds_server.archive.query import retrieval
+from dds_server.archive.query import summing
 from dds_server.archive.query.gaps import judge_counts
 from dds_server.archive.query.recent import up_to_date
 from dds_server.archive.storage.journal import journals
@@ -148,7 +148,7 @@ def coverage(service: Service, source: Source, since: int, before: int, bins: in
         if source.kind == Kind.RECORDS:
             counts = view.counts(source.streams, since, before, bins)
         else:
-            counts = np.histogram(retrieval.moments(view, source, since, before), bins, (since, before))[0]
+            counts = np.histogram(summing.moments(view, source, since, before), bins, (since, before))[0]
         held = int(counts.sum())
         judged = held <= MAX_JUDGED or not has_counts
         if judged and has_counts:

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 
-from dds_server.archive.query import retrieval
+from dds_server.archive.query import retrieval, summing
 from dds_server.archive.query.question import Query, scratch_files
 from dds_server.archive.query.recent import up_to_date
 from dds_server.archive.storage.snapshot import Snapshot
@@ -64,7 +64,7 @@ def answer(store: Store, config: Config, request: Request, query: Query, notes: 
 
 def _catalogue(view: Snapshot, config: Config, request: Request, query: Query) -> Result:
     """List what the archive holds for a query, as the request's dialect writes a catalogue."""
-    entries = retrieval.catalogue(view, query, config)
+    entries = summing.catalogue(view, query, config)
     if not entries:
         raise Refusal(Reason.NO_CATALOGUE, "the archive holds nothing that matches (all times are UTC)")
     data = dialect(request.dialect).catalogue(entries, config.profile)

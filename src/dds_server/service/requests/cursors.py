@@ -12,7 +12,7 @@ from pydantic import TypeAdapter
 
 from dds_server.archive.query.places import Place
 from dds_server.archive.storage.journal import JournalName
-from dds_server.archive.storage.scan import Selection
+from dds_server.archive.storage.selection import Selection
 from dds_server.formats.esa.ddsheader import END_OF_TIME
 from dds_server.formats.resumable import LONGEST_CURSOR
 from dds_server.formats.times import EARLIEST, LATEST

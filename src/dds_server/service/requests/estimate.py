@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from dds_server.archive.query import retrieval, telemetry
+from dds_server.archive.query import summing, telemetry
 from dds_server.archive.query.question import Query
 from dds_server.archive.query.recent import up_to_date
 from dds_server.dialects.edds import xml_size
@@ -36,13 +36,13 @@ def estimate(service: Service, account: str, request: Request) -> dict[str, Any]
     nearest: tuple[int | None, int | None] = (None, None)
     extent: Sequence[Entry] = []
     with up_to_date(service.store, service.config()) as view:
-        find = retrieval.catalogue if is_catalogue else retrieval.expected
+        find = summing.catalogue if is_catalogue else summing.expected
         entries = find(view, query, config)
         if not entries:
             if source.streams:
                 nearest = telemetry.nearest(view, query)
             of_packets = replace(source, kind=Kind.RECORDS) if source.kind == Kind.PARAMETERS else source
-            extent = retrieval.catalogue(view, Query(of_packets), config)
+            extent = summing.catalogue(view, Query(of_packets), config)
     count = sum(entry.count for entry in entries)
     size = sum(entry.size for entry in entries)
     if is_catalogue and entries:

@@ -12,7 +12,7 @@ from sqlalchemy.exc import DBAPIError
 from dds_server.archive.query.following import Follower
 from dds_server.archive.query.places import LostPlaceError, Place
 from dds_server.archive.query.recent import up_to_date
-from dds_server.archive.storage.scan import Selection
+from dds_server.archive.storage.selection import Selection
 from dds_server.config.loading import Config
 from dds_server.formats.resumable import Piece, pack
 from dds_server.formats.text import format_numbers

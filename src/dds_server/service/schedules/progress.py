@@ -8,7 +8,7 @@ from typing import Any
 
 from sqlalchemy import Connection, delete, func, insert, select, update
 
-from dds_server.archive.query import retrieval
+from dds_server.archive.query import summing
 from dds_server.archive.query.recent import up_to_date
 from dds_server.archive.storage.store import last_arrival
 from dds_server.config.loading import Config
@@ -168,7 +168,7 @@ class Run:
         """Return the octets that a request would bring now. An empty file counts as one, so 0 means no data."""
         query = query_of(request, templates.source_of(self.config, request), self.now)
         with up_to_date(self.service.store, self.config) as view:
-            size = sum(entry.size or 1 for entry in retrieval.catalogue(view, query, self.config))
+            size = sum(entry.size or 1 for entry in summing.catalogue(view, query, self.config))
         return min(size, request.volume or size)
 
     def can_afford(self, firing: Sequence[Request]) -> bool:

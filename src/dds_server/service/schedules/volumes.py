@@ -4,7 +4,7 @@ import logging
 
 from sqlalchemy import func, select
 
-from dds_server.archive.query import retrieval
+from dds_server.archive.query import summing
 from dds_server.archive.query.question import Query
 from dds_server.archive.storage.snapshot import snapshot
 from dds_server.config.sources import ANY
@@ -61,4 +61,4 @@ def _has_grown(run: progress.Run, since: int, before: int) -> bool:
         built = connection.scalar(select(func.max(volumes.c.arrival)).where(volumes.c.period == since)) or 0
     query = Query(run.config.sources.resolve(ANY, ANY), window(since, before), (built, LATEST))
     with snapshot(run.service.store) as view:
-        return bool(retrieval.catalogue(view, query, run.config))
+        return bool(summing.catalogue(view, query, run.config))

@@ -7,7 +7,7 @@ from typing import Any
 
 from sqlalchemy import Connection, func, select
 
-from dds_server.archive.query import retrieval
+from dds_server.archive.query import summing
 from dds_server.archive.query.question import Query
 from dds_server.archive.query.recent import as_stored
 from dds_server.archive.storage.journal import JournalName
@@ -73,7 +73,7 @@ def one_ingest(service: Service, number: int) -> dict[str, Any]:
         row = find_ingest(connection, number)
     everything = service.config().sources.resolve(ANY, ANY)
     with snapshot(service.store) as view:
-        entries = retrieval.catalogue(view, Query(everything, arrivals=(number - 1, number)), service.config())
+        entries = summing.catalogue(view, Query(everything, arrivals=(number - 1, number)), service.config())
     held = [describe_entry(entry) for entry in entries if entry.source.form == "records"]
     return describe_ingest(row) | {"holds": [{name: entry[name] for name in _HELD} for entry in held]}
 
@@ -138,6 +138,6 @@ def _carried(view: Snapshot, config: Config, ticket: Ticket, number: int) -> boo
     try:
         source = source_of(config, request)
         query = query_of(replace(request, arrivals=(number - 1, number)), source, ticket.started_at or 0)
-        return source.kind != Kind.CATALOGUE and bool(retrieval.expected(view, query, config))
+        return source.kind != Kind.CATALOGUE and bool(summing.expected(view, query, config))
     except (Refusal, DamagedArchiveError):
         return False

@@ -4,7 +4,7 @@ import io
 
 from dds_server.archive.ingest.dating.calendars import Calendar
 from dds_server.archive.ingest.faults import is_of_one_file
-from dds_server.archive.storage.scan import Selection
+from dds_server.archive.storage.selection import Selection
 from dds_server.archive.storage.snapshot import snapshot
 from dds_server.archive.storage.store import Store
 from dds_server.config.profile import Packets

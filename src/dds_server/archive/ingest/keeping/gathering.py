@@ -9,7 +9,7 @@ import numpy as np
 
 from dds_server.archive.ingest.batch import Batch, store_batch
 from dds_server.archive.ingest.keeping.shelf import Content, Extent, Lot
-from dds_server.archive.storage.store import Turn
+from dds_server.archive.storage.turn import Turn
 from dds_server.files import require_space
 from dds_server.model.records import ROW, Rows, join
 

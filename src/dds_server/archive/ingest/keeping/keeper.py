@@ -10,8 +10,8 @@ from dds_server.archive.ingest.keeping.duplicates import Verdict
 from dds_server.archive.ingest.keeping.gathering import SMALL, Gatherer
 from dds_server.archive.ingest.keeping.shelf import Content, Extent, Lot, Shelf
 from dds_server.archive.storage.repeats import make_repeats
-from dds_server.archive.storage.segment import SegmentInfo
-from dds_server.archive.storage.store import Turn
+from dds_server.archive.storage.segmentinfo import SegmentInfo
+from dds_server.archive.storage.turn import Turn
 from dds_server.formats.columns import Mask
 
 

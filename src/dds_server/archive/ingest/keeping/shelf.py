@@ -15,7 +15,8 @@ from dds_server.archive.ingest.batch import Batch
 from dds_server.archive.ingest.faults import is_of_one_file
 from dds_server.archive.ingest.keeping.origins import first_origin
 from dds_server.archive.ingest.keeping.provenance import Provenances
-from dds_server.archive.storage.segment import Segment, SegmentInfo
+from dds_server.archive.storage.segment import Segment
+from dds_server.archive.storage.segmentinfo import SegmentInfo
 from dds_server.archive.storage.store import INFO, Store, live_segments
 from dds_server.archive.storage.troubles import note_damage
 from dds_server.db.tables import segments

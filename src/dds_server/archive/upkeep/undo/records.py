@@ -8,7 +8,7 @@ from dds_server.archive.ingest.dating.dater import header_fields
 from dds_server.archive.ingest.keeping.stretches import NEW
 from dds_server.archive.storage.lookups import live_segments
 from dds_server.archive.storage.repeats import live_repeats
-from dds_server.archive.storage.segment import SegmentInfo
+from dds_server.archive.storage.segmentinfo import SegmentInfo
 from dds_server.archive.upkeep.compaction import rewrite
 from dds_server.archive.upkeep.originals import Originals
 from dds_server.archive.upkeep.replaying import Replay
