@@ -4,6 +4,7 @@ import threading
 
 import anyio
 
+from dds_server.errors import DdsError
 from dds_server.web.downloads import Stream
 
 
@@ -19,14 +20,14 @@ def test_a_chunk_that_is_ready_leaves_although_every_thread_is_busy():
             bodies.append(message.get("body"))
 
         async with anyio.create_task_group() as tasks:
-            tasks.start_soon(Stream((chunk for chunk in [b"all"]), {}), {}, anyio.sleep_forever, send)
+            tasks.start_soon(Stream((chunk for chunk in [b"ready", b"last"]), {}), {}, anyio.sleep_forever, send)
             await anyio.wait_all_tasks_blocked()
             sent_meanwhile = list(bodies)
             threads.release_on_behalf_of("another request")
         return sent_meanwhile
 
-    assert anyio.run(exchange) == [None, b"all"]
-    assert bodies == [None, b"all", None]
+    assert anyio.run(exchange) == [None, b"ready"]
+    assert bodies == [None, b"ready", b"last", None]
 
 
 def test_the_next_chunk_is_made_while_a_caller_that_never_pauses_takes_the_last():
@@ -34,7 +35,7 @@ def test_the_next_chunk_is_made_while_a_caller_that_never_pauses_takes_the_last(
     overlaps = []
 
     def chunks():
-        yield b"first"
+        yield bytes(4 << 20) + b"first"
         is_made.set()
         yield b"second"
 
@@ -44,3 +45,38 @@ def test_the_next_chunk_is_made_while_a_caller_that_never_pauses_takes_the_last(
 
     anyio.run(Stream(chunks(), {}, ahead=1), {}, anyio.sleep_forever, send)
     assert overlaps == [True]
+
+
+def test_the_last_chunk_leaves_only_after_the_generator_has_ended_and_few_are_made_ahead():
+    events = []
+
+    def chunks():
+        for number in range(20):
+            events.append(("made", number))
+            yield bytes([number])
+        events.append("ended")
+
+    async def send(message):
+        await anyio.sleep(0.002)
+        if message.get("body"):
+            events.append(("sent", message["body"][0]))
+
+    anyio.run(Stream(chunks(), {}), {}, anyio.sleep_forever, send)
+    assert [event for event in events if event[0] == "sent"] == [("sent", number) for number in range(20)]
+    assert events.index("ended") < events.index(("sent", 19))
+    assert all(events.index(("sent", number)) < events.index(("made", number + 3)) for number in range(17))
+
+
+def test_a_fault_in_making_a_chunk_leaves_the_body_without_its_end():
+    messages = []
+
+    def chunks():
+        yield from (b"one", b"two", b"three")
+        raise DdsError("damaged")
+
+    async def send(message):
+        messages.append(message)
+
+    anyio.run(Stream(chunks(), {}), {}, anyio.sleep_forever, send)
+    assert [message["body"] for message in messages[1:]] == [b"one", b"two", b"three"]
+    assert all(message["more_body"] for message in messages[1:])

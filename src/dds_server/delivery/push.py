@@ -81,7 +81,7 @@ def _connected(
 
 def _chunks(file: ResponseFile) -> Iterator[bytes]:
     try:
-        yield from file.chunks()
+        yield from map(bytes, file.chunks())
     except Exception as error:
         raise _OurFault(error) from None
 
@@ -132,7 +132,7 @@ def push(
         from dds_server.delivery.s3 import Bucket
 
         for file in files:
-            Bucket(target, timeout).put([*folders, file.name], file.chunks(), confirm, file.size or size)
+            Bucket(target, timeout).put([*folders, file.name], map(bytes, file.chunks()), confirm, file.size or size)
         return
     own = _Leavings.of(tag, attempt)
     earlier = [_Leavings.of(tag, number) for number in range(max(1, attempt - _ATTEMPTS_TIDIED), attempt)]

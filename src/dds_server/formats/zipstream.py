@@ -26,7 +26,7 @@ class _Outlet(io.RawIOBase):
         return written
 
 
-def zipped(name: str, size: int, time: int, chunks: Iterable[bytes]) -> Iterator[bytes]:
+def zipped(name: str, size: int, time: int, chunks: Iterable[bytes | memoryview]) -> Iterator[bytes]:
     """Give the pieces of a ZIP file whose one member has this name, size, time and content."""
     moment = to_datetime(time)
     member = zipfile.ZipInfo(name, (max(moment.year, _FIRST_YEAR), *moment.timetuple()[1:6]))

@@ -10,7 +10,7 @@ from typing import Any, BinaryIO, cast
 from pycdlib import PyCdlib
 
 from dds_server.files import BLOCK, create, make_folder, replacing
-from dds_server.model.result import Payload
+from dds_server.model.result import Chunk, Payload
 
 MAX_FILE = (1 << 32) - 2048
 """The most that one extent holds."""
@@ -22,7 +22,7 @@ class _Flow(io.RawIOBase):
 
     def __init__(self, payload: Payload) -> None:
         self._payload = payload
-        self._chunks: Iterator[bytes] | None = None
+        self._chunks: Iterator[Chunk] | None = None
         self._rest = memoryview(b"")
 
     def seek(self, offset: int, whence: int = 0) -> int:

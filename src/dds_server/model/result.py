@@ -64,12 +64,16 @@ class Doubt:
         return f"APID {self.apid}: {self.reason}"
 
 
+Chunk = bytes | memoryview
+"""A part of a response. Its maker does not change it afterwards."""
+
+
 @dataclass(frozen=True)
 class Payload:
     """Octets whose size is known before the first is read."""
 
     size: int
-    chunks: Callable[[], Iterator[bytes]]
+    chunks: Callable[[], Iterator[Chunk]]
 
     @classmethod
     def of(cls, data: bytes) -> "Payload":
@@ -78,7 +82,7 @@ class Payload:
     def after(self, prefix: bytes) -> "Payload":
         """Return a payload of `prefix` followed by this one."""
 
-        def chunks() -> Iterator[bytes]:
+        def chunks() -> Iterator[Chunk]:
             yield prefix
             yield from self.chunks()
 
@@ -138,7 +142,7 @@ class ResponseFile:
     """One file of a response, whose content is made as it is read."""
 
     name: str
-    chunks: Callable[[], Iterator[bytes]]
+    chunks: Callable[[], Iterator[Chunk]]
     receipt_within: int | None = None
     """How soon the receiver is to confirm the delivery, if it is to. Only the last file has this."""
     size: int | None = None

@@ -4,6 +4,7 @@ import asyncio
 import json
 import logging
 import re
+from collections import deque
 from collections.abc import Callable, Generator
 from contextlib import suppress
 from itertools import islice
@@ -11,7 +12,6 @@ from typing import cast
 from urllib.parse import quote
 
 import anyio
-from anyio.abc import TaskGroup
 from fastapi import HTTPException, Response
 from fastapi.responses import FileResponse
 from sqlalchemy.exc import DBAPIError
@@ -23,7 +23,7 @@ from dds_server.formats.text import list_numbers
 from dds_server.model.notes import in_brief
 from dds_server.model.refusal import Refusal
 from dds_server.model.request import Form, Request, Submission
-from dds_server.model.result import TableFacts
+from dds_server.model.result import Chunk, TableFacts
 from dds_server.service.core import Service
 from dds_server.service.queue.ticket import OUTSTANDING, State, Ticket
 from dds_server.service.requests import direct, rules
@@ -121,14 +121,20 @@ def stored_response(service: Service, ticket: Ticket, caller: Caller, name: str 
 class Stream(Response):
     """Sends a generator's chunks, and closes the generator however the exchange ends.
 
+    A thread makes the next chunks meanwhile, and is given back whenever it is far enough ahead.
     A fault after the first octets cannot change the status, so the connection is cut before the body's end.
     """
 
-    def __init__(self, chunks: Generator[bytes, None, None], headers: dict[str, str], ahead: int = 2) -> None:
+    def __init__(self, chunks: Generator[Chunk, None, None], headers: dict[str, str], ahead: int = 2) -> None:
         self._chunks = chunks
         # With two ahead, a fault in a small response is still a proper error, and a request is in the log as
         # delivered before its last octet leaves.
-        self.ahead = list(islice(chunks, ahead))
+        self.ahead = deque(islice(chunks, ahead))
+        """The chunks that are made and not yet sent. The first may be on its way."""
+        self._least_ahead = ahead
+        self._has_ended = len(self.ahead) < ahead
+        self._made = asyncio.Event()
+        self._room = asyncio.Event()
         self._fault: str | None = None
         self.status_code = 200
         self.background = None
@@ -144,6 +150,7 @@ class Stream(Response):
                     tasks.cancel_scope.cancel()
 
                 tasks.start_soon(watch)
+                tasks.start_soon(self._keep_making)
                 await self._send(send)
                 tasks.cancel_scope.cancel()
         finally:
@@ -153,49 +160,62 @@ class Stream(Response):
     async def _send(self, send: Send) -> None:
         await send({"type": "http.response.start", "status": 200, "headers": self.raw_headers})
         try:
-            while self.ahead:
-                await self._send_first(send)
-            if self._fault is None:
-                await send({"type": "http.response.body"})
-        except* TimeoutError:
+            while await self._wait_for_a_chunk():
+                await _send_in_pieces(send, self.ahead[0])
+                self.ahead.popleft()
+                self._room.set()
+        except TimeoutError:
             self._fault = f"the caller took nothing for {STALL} s"
         if self._fault:
             log.warning("a stream was cut short: %s", self._fault)
+        else:
+            await send({"type": "http.response.body"})
 
-    async def _send_first(self, send: Send) -> None:
-        """Send the first of the chunks that are made ahead. Meanwhile, make another."""
-        chunk = self.ahead.pop(0)
-        async with anyio.create_task_group() as tasks:
-            await self._begin_to_fetch(tasks)
-            for start in range(0, len(chunk), _PIECE):
-                with anyio.fail_after(STALL):
-                    await send({"type": "http.response.body", "body": chunk[start : start + _PIECE], "more_body": True})
+    async def _wait_for_a_chunk(self) -> bool:
+        """Wait until the first chunk may be sent. Return False if there are no more."""
+        while len(self.ahead) < self._least_ahead and not self._has_ended:
+            await self._made.wait()
+            self._made.clear()
+        return bool(self.ahead)
 
-    async def _begin_to_fetch(self, tasks: TaskGroup) -> None:
-        """Start a fetch, and wait until it is under way, unless every thread is busy.
+    def _has_room(self) -> bool:
+        return len(self.ahead) <= self._least_ahead
 
-        Sending to a quick caller never pauses, so a task that had only been started would not run until after it.
-        """
-        has_begun = anyio.Event()
-        tasks.start_soon(self.fetch, has_begun)
-        if anyio.to_thread.current_default_thread_limiter().available_tokens:
-            await has_begun.wait()
-
-    async def fetch(self, has_begun: anyio.Event) -> None:
-        """Make one more chunk, if there is one, and set the event when a thread is at work on it.
-
-        A fault is noted, and ends the stream.
-        """
-        loop = asyncio.get_running_loop()
-
-        def make() -> list[bytes]:
-            loop.call_soon_threadsafe(has_begun.set)
-            return list(islice(self._chunks, 1))
-
+    async def _keep_making(self) -> None:
+        """Make chunks whenever there is room for them. A fault is noted, and ends the stream."""
         try:
-            self.ahead += await anyio.to_thread.run_sync(make)
+            while not self._has_ended:
+                while not self._has_room():
+                    await self._room.wait()
+                    self._room.clear()
+                await self.make()
         except (DdsError, DBAPIError, OSError) as error:
             self._fault = explain(error)
+            self._has_ended = True
+        self._made.set()
+
+    async def make(self) -> bool:
+        """Make chunks on a thread, until there is no room or one is empty. Return False after an empty one."""
+        loop = asyncio.get_running_loop()
+
+        def make_some() -> bool:
+            for chunk in self._chunks:
+                self.ahead.append(chunk)
+                loop.call_soon_threadsafe(self._made.set)
+                if not chunk or not self._has_room():
+                    return bool(chunk)
+            self._has_ended = True
+            return True
+
+        return await anyio.to_thread.run_sync(make_some)
+
+
+async def _send_in_pieces(send: Send, chunk: Chunk) -> None:
+    for start in range(0, len(chunk), _PIECE):
+        piece = bytes(chunk[start : start + _PIECE])
+        with anyio.fail_after(STALL):
+            await send({"type": "http.response.body", "body": piece, "more_body": True})
+        await asyncio.sleep(0)  # sending to a quick caller never pauses, and nothing else would run
 
 
 def service_header(service: Service) -> dict[str, str]:
@@ -219,7 +239,7 @@ def at_once(
     headers = {"x-dds-request": str(started.id), "x-dds-count": str(started.count), "x-dds-volume": str(started.size)}
     headers |= length_headers(started.length) | attachment(delivered_name(submission.request))
     headers |= describing_headers(service, submission.request, started.notes, started.table)
-    return Stream(cast(Generator[bytes, None, None], chunks), headers)
+    return Stream(cast(Generator[Chunk, None, None], chunks), headers)
 
 
 def describing_headers(

@@ -125,7 +125,7 @@ def test_a_plain_window_is_interleaved_as_a_naive_sort_says(made, cuts, window, 
         tempfile.TemporaryDirectory() as folder,
         mock.patch.multiple(scan, PAGE=3, BATCH_OCTETS=35),
         mock.patch.multiple(segment, PAGE=3, BLOCK=64),
-        mock.patch.multiple(interleaving, PAGES_AT_ONCE=1, ROWS_AHEAD=4),
+        mock.patch.multiple(interleaving, PAGES_AT_ONCE=1),
     ):
         site = Site(Path(folder), {"url": Path(folder, "out").as_uri()})
         store = site.service.store
@@ -156,4 +156,4 @@ def test_a_plain_window_opens_few_small_segments_ahead(site):
         chunks = view.scan(scan.Selection((1479,))).bare()
         first = next(chunks)
         assert opened.call_count == 3
-        assert first + b"".join(chunks) == b"".join(sent)
+        assert b"".join([first, *chunks]) == b"".join(sent)

@@ -4,7 +4,6 @@ A segment is in delivery order already. So if a stream's segments follow one ano
 and all that is left to do is to interleave the streams by time.
 """
 
-import io
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -14,13 +13,13 @@ from typing import Literal
 import numpy as np
 
 from dds_server.archive.storage.segment import PAGE, Segment
-from dds_server.formats.columns import Integers, Octets, as_octets, copy_equal_ranges, copy_ranges
+from dds_server.formats.columns import Integers, Octets, copy_equal_ranges, copy_ranges
+from dds_server.model.result import Chunk
 
 MAX_STREAMS = 32
 PAGES_AT_ONCE = 8
-ROWS_AHEAD = 8192
 RUNS_AHEAD = 64
-"""These two are of each stream. A run keeps its segment open, however few records it has."""
+"""The most of each stream. A run keeps its segment open, however few records it has."""
 _OCTETS_FOR_A_ROW = 64
 """A row takes about so much memory from when it is read until its record is merged."""
 
@@ -90,9 +89,8 @@ class _Lane:
         return taken
 
 
-def interleaved(streams: Sequence[Iterator[Run]], bare: bool, most: int) -> Iterator[bytes]:
+def interleaved(streams: Sequence[Iterator[Run]], bare: bool, most: int, rows_ahead: int) -> Iterator[Chunk]:
     """Give the records by time, and at equal times in the order of `streams`, in chunks of about `most` octets."""
-    rows_ahead = min(pages_ahead(len(streams), most) * PAGE, ROWS_AHEAD)
     for runs in _rounds([_Lane(runs, rows_ahead) for runs in streams]):
         skip = runs[0].segment.header_size if bare else 0
         is_one_stream = all(run.segment.stream == runs[0].segment.stream for run in runs)
@@ -145,18 +143,18 @@ def _lay_out(runs: list[Run], skip: int, most: int) -> tuple[Integers, list[int]
     return places, cuts, width
 
 
-def _merged(runs: list[Run], skip: int, most: int) -> Iterator[bytes]:
+def _merged(runs: list[Run], skip: int, most: int) -> Iterator[Chunk]:
     """Merge runs into chunks of about one size, leaving out the first `skip` octets of each record."""
     places, cuts, width = _lay_out(runs, skip, most)
     places_of_runs = np.split(places, np.cumsum([len(run) for run in runs[:-1]], dtype=np.int64))
     cuts_of_runs = [own.searchsorted(cuts).tolist() for own in places_of_runs]
     for number, (start, end) in enumerate(pairwise(cuts)):
         parts = (slice(*own[number : number + 2]) for own in cuts_of_runs)
-        chunk = io.BytesIO(bytes(end - start))  # it gives up what is written into it without a copy
+        chunk = np.empty(end - start, np.uint8)
         for run, own, part in zip(runs, places_of_runs, parts, strict=True):
             if part.stop > part.start:
-                _copy(run[part], skip, width, as_octets(chunk.getbuffer()), own[part] - start)
-        yield chunk.getvalue()
+                _copy(run[part], skip, width, chunk, own[part] - start)
+        yield chunk.data
 
 
 def _copy(run: Run, skip: int, width: int | None, chunk: Octets, places: Integers) -> None:

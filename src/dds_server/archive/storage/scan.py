@@ -22,6 +22,7 @@ from dds_server.formats.times import EARLIEST, LATEST
 from dds_server.model import filters
 from dds_server.model.filters import Field
 from dds_server.model.records import Records, Rows, delivery_order, in_order, join, origins
+from dds_server.model.result import Chunk
 
 BATCH_ROWS = 16384
 BATCH_OCTETS = 1 << 20
@@ -180,11 +181,11 @@ class Scan:
             for rows in batches:
                 yield from _even_parts(rows, most)
 
-    def bare(self) -> Iterator[bytes]:
+    def bare(self) -> Iterator[Chunk]:
         """Give the selected records' octets, without their DDS headers."""
         return self.chunks(bare=True)
 
-    def chunks(self, bare: bool = False) -> Iterator[bytes]:
+    def chunks(self, bare: bool = False) -> Iterator[Chunk]:
         """Give the selected records' octets, without their rows."""
         streams = self._plain_streams()
         if streams is None:
@@ -192,7 +193,8 @@ class Scan:
             return
         with _batch_size() as most:
             at_once = interleaving.pages_ahead(len(streams), most)
-            yield from interleaving.interleaved([self._runs(numbers, at_once) for numbers in streams], bare, most)
+            runs = [self._runs(numbers, at_once) for numbers in streams]
+            yield from interleaving.interleaved(runs, bare, most, rows_ahead=at_once * PAGE)
 
     def _plain_streams(self) -> list[list[int]] | None:
         """List each stream's segments by time, if they follow one another and the selection is one range of each."""

@@ -155,8 +155,10 @@ def write_segment(path: Path, parts: list[memoryview]) -> None:
 def _first_damaged_block(data: bytes, sums: list[int]) -> int | None:
     """Check blocks against their checksums. Sound ones take one call, so the interpreter's lock changes hands once."""
     expected = 0
-    for number, checksum in enumerate(sums):
-        expected = crc32_combine(expected, checksum, min(BLOCK, len(data) - number * BLOCK))
+    for checksum in sums[:-1]:
+        expected = crc32_combine(expected, checksum, BLOCK)
+    if sums:
+        expected = crc32_combine(expected, sums[-1], len(data) - (len(sums) - 1) * BLOCK)
     if crc32(data) == expected:
         return None
     found = (crc32(data[at : at + BLOCK]) for at in range(0, len(data), BLOCK))

@@ -10,7 +10,7 @@ from sqlalchemy.exc import DBAPIError
 
 from dds_server.dialects.protocol import Context
 from dds_server.model.request import Submission
-from dds_server.model.result import ResponseFile, TableFacts
+from dds_server.model.result import Chunk, ResponseFile, TableFacts
 from dds_server.service.core import Service
 from dds_server.service.loglines import about
 from dds_server.service.queue import polls
@@ -69,7 +69,7 @@ def stream(
     bare: bool,
     check_login: Callable[[], None] = lambda: None,
     with_gaps: bool = False,
-) -> Generator[bytes | Started, None, None]:
+) -> Generator[Chunk | Started, None, None]:
     """Answer a request with a Started and then the octets, or raise its Refusal.
 
     It breaks off when the account's right ends, or when `check_login` raises a Refusal. If it is closed early, it

@@ -24,7 +24,7 @@ from dds_server.files import STANDARD_OUTPUT, make_folder, output
 from dds_server.formats.times import LATEST, SECOND, format_time
 from dds_server.model.refusal import Refusal
 from dds_server.model.request import Request
-from dds_server.model.result import ResponseFile, Result
+from dds_server.model.result import Chunk, ResponseFile, Result
 from dds_server.model.source import APIDS, Kind, Source
 from dds_server.service.core import Service
 from dds_server.service.requests import rules
@@ -118,7 +118,7 @@ def _as_new_data_set(service: Service, extract: Extract, request: Request) -> Re
         raise UsageError(refusal.detail) from None
 
 
-def _single(extract: Extract, result: Result, file: ResponseFile, service: Service) -> Iterator[bytes]:
+def _single(extract: Extract, result: Result, file: ResponseFile, service: Service) -> Iterator[Chunk]:
     """Give the octets of an extract that is one file."""
     if extract.format == "chdo" and result.index:
         return write_chdo(result.index.records(), service.config().profile)

@@ -19,7 +19,7 @@ from dds_server.files import replacing, require_space
 from dds_server.formats.times import LATEST, SECOND, format_span
 from dds_server.model.notes import in_brief
 from dds_server.model.refusal import Reason, Refusal
-from dds_server.model.result import ResponseFile, Result
+from dds_server.model.result import Chunk, ResponseFile, Result
 from dds_server.model.source import Kind
 from dds_server.service.core import Service
 from dds_server.service.loglines import about
@@ -207,7 +207,7 @@ def _plan(
 def guarded(service: Service, file: ResponseFile, claim: Claim, apids: str | None = None) -> ResponseFile:
     """Return the same file, but one that breaks off when the claim or the account's right to it ends."""
 
-    def chunks() -> Iterator[bytes]:
+    def chunks() -> Iterator[Chunk]:
         checked = None
         for chunk in file.chunks():
             config = service.config()

@@ -75,12 +75,12 @@ class _Endless(Stream):
         finally:
             self.followers.places.release()
 
-    async def fetch(self, has_begun: anyio.Event) -> None:
+    async def make(self) -> bool:
         seen = self.followers.sizes()
-        await super().fetch(has_begun)
-        has_only_empty_chunks = bool(self.ahead) and not any(self.ahead)
-        if has_only_empty_chunks:
+        has_more = await super().make()
+        if not has_more:
             await self.followers.wait_for_news(seen)
+        return has_more
 
 
 def _was_cancelled(service: Service, number: int) -> bool:
