@@ -128,7 +128,7 @@ class Database:
         operation = fcntl.LOCK_SH if shared else fcntl.LOCK_EX
         if not wait:
             operation |= fcntl.LOCK_NB
-        with (self._locks / name).open("a") as file:
+        with (self._locks / name).open("ab", buffering=0) as file:
             try:
                 fcntl.flock(file, operation)
             except BlockingIOError:

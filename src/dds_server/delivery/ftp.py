@@ -22,6 +22,8 @@ class FtpTransport:
         self._entered: list[str] = []
         self._home = ""
         """The login's folder, if it had to be asked for and the server would say."""
+        self._rewound_to: str | None = None
+        """The absolute folder that `rewind` has just entered."""
 
     def connect(self) -> None:
         target = self._target
@@ -31,6 +33,9 @@ class FtpTransport:
 
     def enter(self, folder: str) -> None:
         path = wire(folder if folder.startswith("/") else f"./{folder}")  # a bare ~name would be a home folder
+        if not self._entered and path == self._rewound_to:
+            self._entered.append(path)
+            return
         if not self._entered and not path.startswith("/"):
             with suppress(*_REFUSALS):
                 self._home = self._ftp.pwd()
@@ -43,10 +48,12 @@ class FtpTransport:
         self._entered.append(path)
 
     def rewind(self) -> None:
+        self._rewound_to = None
         if not self._entered:
             self._ftp.voidcmd("NOOP")
         elif self._entered[0].startswith("/"):  # the target's own folder, which each delivery enters first
             self._ftp.cwd(self._entered[0])
+            self._rewound_to = self._entered[0]
         elif self._home.startswith("/"):
             self._ftp.cwd(self._home)
         else:

@@ -19,7 +19,7 @@ from dds_server.files import replacing, require_space
 from dds_server.formats.times import LATEST, SECOND, format_span
 from dds_server.model.notes import in_brief
 from dds_server.model.refusal import Reason, Refusal
-from dds_server.model.result import Chunk, ResponseFile, Result
+from dds_server.model.result import Chunk, Payload, ResponseFile, Result
 from dds_server.model.source import Kind
 from dds_server.service.core import Service
 from dds_server.service.loglines import about
@@ -31,6 +31,8 @@ from dds_server.service.requests.answer import answer, as_refusal, query_of
 
 MAX_INTERRUPTIONS = 25
 """A request that is interrupted this often may be what kills the process."""
+_MADE_AT_ONCE = 1 << 19
+"""A queued response of up to so many octets is made along with its plan, and sent in one piece."""
 
 log = logging.getLogger(__name__)
 
@@ -153,6 +155,8 @@ def prepared(
     with ExitStack() as reading:
         with BATON.held(), service.config.steady():
             result, files = _plan(service, config, claim, context, with_gaps, reading)
+            if ticket.origin != STREAM:
+                files = [_made_if_small(file) for file in files]
         size = result.payload.size
         apids = rules.apids_told_of(config, ticket.request, result.source)
 
@@ -202,6 +206,13 @@ def _plan(
         raise
     sent = replace(result, payload=result.bare) if request.bare and result.bare else result
     return result, dialect(request.dialect).respond(request, sent, context)
+
+
+def _made_if_small(file: ResponseFile) -> ResponseFile:
+    """Return the same file, but already in memory if it is known to be small."""
+    if file.size is None or file.size > _MADE_AT_ONCE:
+        return file
+    return replace(file, chunks=Payload.of(b"".join(file.chunks())).chunks)
 
 
 def guarded(service: Service, file: ResponseFile, claim: Claim, apids: str | None = None) -> ResponseFile:
