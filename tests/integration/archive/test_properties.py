@@ -1,6 +1,7 @@
 """The archive against a naive model."""
 
 import operator
+import random
 import tempfile
 from itertools import pairwise
 from pathlib import Path
@@ -11,6 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dds_server.archive.ingest.job import Options
+from dds_server.archive.ingest.keeping import timed
 from dds_server.archive.ingest.pipeline import ingest
 from dds_server.archive.ingest.sources.inputs import Input
 from dds_server.archive.storage import interleaving, scan, segment
@@ -157,3 +159,24 @@ def test_a_plain_window_opens_few_small_segments_ahead(site):
         first = next(chunks)
         assert opened.call_count == 3
         assert b"".join([first, *chunks]) == b"".join(sent)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_among_packets_with_one_clock_and_count_only_equal_octets_are_duplicates(site, seed):
+    noise = random.Random(seed)
+    pool = [
+        wire.packet(820, number % 3, DAY_START, data=noise.randbytes(noise.choice([4, 40]))) for number in range(60)
+    ]
+    store = site.service.store
+    held = set()
+    with mock.patch.object(timed, "_COMPARED_AT_ONCE", 7):
+        for _ in range(4):
+            sent = noise.choices(pool, k=30)
+            report = ingest(store, site.service.config(), Input.of(site.file("in", sent)))
+            new = set(sent) - held
+            assert (report.stored, report.duplicates) == (len(new), 30 - len(new))
+            held |= new
+    with snapshot(store) as view:
+        stored = b"".join(view.scan(scan.Selection((820,))).bare())
+    assert len(stored) == sum(map(len, held))
+    assert all(packet in stored for packet in held)

@@ -13,6 +13,7 @@ from dds_server.archive.ingest.keeping.origins import ingest_numbers, positions
 from dds_server.archive.ingest.keeping.shelf import Content, Lot, Shelf, Spans
 from dds_server.archive.ingest.keeping.stretches import NEW
 from dds_server.formats.ccsds.spacepacket import COUNTS
+from dds_server.formats.checksums import of_ranges
 from dds_server.formats.columns import Integers, Mask, as_octets, gather, slices
 from dds_server.formats.framing.chunks import Slices
 from dds_server.formats.times import MINUTE
@@ -20,6 +21,8 @@ from dds_server.model.records import NO_CLOCK, Rows, Timing, has_exact_time, is_
 
 _LOTS_FOR_CLASHES = 4
 """Only the oldest few lots are searched for signs of a restarted clock."""
+_COMPARED_AT_ONCE = 16384
+"""So many stored records are read and compared at a time, which bounds the memory."""
 
 
 class Paired:
@@ -132,6 +135,7 @@ class Search:
         """Give each chosen row the first one with its key and its octets. One with a rough time only holds others."""
         keys = keys_of(self._rows)[chosen]
         is_suspect = come_twice(keys)
+        is_suspect[is_suspect] = come_twice(self._checksums(chosen[is_suspect]))
         suspects = chosen[is_suspect]
         tokens = zip(keys[is_suspect].tolist(), self._each_body(suspects), strict=True)
         first_with: dict[tuple[int, bytes], int] = {}
@@ -155,6 +159,10 @@ class Search:
     def _each_body(self, chosen: Integers) -> list[bytes]:
         return slices(self._bodies.data, self._bodies.starts[chosen], self._bodies.lengths[chosen])
 
+    def _checksums(self, chosen: Integers) -> Integers:
+        bodies = self._bodies
+        return of_ranges(as_octets(bodies.data), bodies.starts[chosen], bodies.lengths[chosen]).view(np.int64)
+
     def _match(self, content: Content, old: Rows, chosen: Integers, keys_of: Callable[[Rows], Integers]) -> None:
         """Give each chosen row the first of the old ones that has its key and its octets."""
         if not len(chosen) or not len(old):
@@ -170,11 +178,28 @@ class Search:
         if not len(chosen) or _identical(content, paired, self._bodies, chosen):  # the usual overlap, in bulk
             self._hold(chosen, paired)
             return
-        rivals = np.flatnonzero(among(old_keys, keys))[::-1]  # backwards, so that the first of equal ones stays
-        tokens = zip(old_keys[rivals].tolist(), content.each_body(old.take(rivals)), strict=True)
-        held = dict(zip(tokens, rivals.tolist(), strict=True))
-        found = np.array([held.get(token, -1) for token in zip(keys.tolist(), self._each_body(chosen), strict=True)])
-        self._hold(chosen[found >= 0], old.take(found[found >= 0]))
+        self._match_singly(content, old.compress(among(old_keys, keys)), chosen, keys_of)
+
+    def _match_singly(
+        self, content: Content, rivals: Rows, chosen: Integers, keys_of: Callable[[Rows], Integers]
+    ) -> None:
+        """Do as `_match` does, record by record. Few rivals are read at a time, and checksums rule most pairs out."""
+        keys = keys_of(self._rows)
+        checksums = self._checksums(chosen)
+        is_open = np.ones(len(chosen), bool)
+        for start in range(0, len(rivals), _COMPARED_AT_ONCE):
+            some = rivals[start : start + _COMPARED_AT_ONCE]
+            places = np.flatnonzero(is_open & np.isin(checksums, of_ranges(*content.bodies(some)).view(np.int64)))
+            if not len(places):
+                continue
+            held: dict[tuple[int, bytes], int] = {}
+            for number, token in enumerate(zip(keys_of(some).tolist(), content.each_body(some), strict=True)):
+                held.setdefault(token, number)
+            tokens = zip(keys[chosen[places]].tolist(), self._each_body(chosen[places]), strict=True)
+            found = np.array([held.get(token, -1) for token in tokens])
+            matched = places[found >= 0]
+            self._hold(chosen[matched], some.take(found[found >= 0]))
+            is_open[matched] = False
 
     def _pair(self, content: Content, old: Rows, chosen: Integers) -> None:
         """Give the first of some equal rows the first equal old one, the second the second, and so on."""
@@ -265,5 +290,9 @@ def _identical(content: Content, old: Rows, bodies: Slices, chosen: Integers) ->
     lengths = bodies.lengths[chosen]
     if not np.array_equal(old["length"] - content.header_size, lengths):
         return False
-    incoming = gather(as_octets(bodies.data), bodies.starts[chosen], lengths)
-    return np.array_equal(gather(*content.bodies(old)), incoming)
+    for start in range(0, len(chosen), _COMPARED_AT_ONCE):
+        part = slice(start, start + _COMPARED_AT_ONCE)
+        incoming = gather(as_octets(bodies.data), bodies.starts[chosen[part]], lengths[part])
+        if not np.array_equal(gather(*content.bodies(old[part])), incoming):
+            return False
+    return True
