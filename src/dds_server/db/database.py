@@ -202,7 +202,7 @@ class Database:
         recent = text("SELECT name FROM nodes WHERE abs(seen_at - :now) < :gone_after ORDER BY name")
         with self.read() as connection:
             names = connection.scalars(recent, {"now": time.time_ns() // 1000, "gone_after": GONE_AFTER}).all()
-        alive = [name for name in names if not _has_ended_here(name)]
+        alive = [name for name in names if not has_ended_here(name)]
         if alive:
             raise DdsError(f"{refusal} server is running ({', '.join(alive)}). Stop it first. Nothing is changed.")
         with ExitStack() as stack:
@@ -215,7 +215,7 @@ class Database:
             yield
 
 
-def _has_ended_here(node: str) -> bool:
+def has_ended_here(node: str) -> bool:
     """Say whether a node was a process of this machine, and is one no more."""
     host, _, process = node.rpartition(":")
     if host != socket.gethostname() or not process.isdecimal():

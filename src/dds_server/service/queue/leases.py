@@ -25,7 +25,7 @@ from sqlalchemy import (
 
 from dds_server.archive.storage.store import Clock
 from dds_server.config.settings import Delivery
-from dds_server.db.database import Database
+from dds_server.db.database import Database, has_ended_here
 from dds_server.db.tables import attempts, requests, turns
 from dds_server.errors import DdsError
 from dds_server.formats.times import DAY, MINUTE, SECOND
@@ -132,14 +132,6 @@ def is_local(node: str) -> bool:
     return node.rpartition(":")[0] == NODE.rpartition(":")[0]
 
 
-def _is_alive(process: int) -> bool:
-    try:
-        os.kill(process, 0)
-    except OSError as error:
-        return not isinstance(error, ProcessLookupError)
-    return True
-
-
 class Queue:
     """Hands out the log's requests, and records what becomes of each claim. `wake` is set when work may be due."""
 
@@ -223,7 +215,7 @@ class Queue:
         running = select(row.id, attempts.c.worker).where(current, row.state == State.RUNNING)
         with self._database.write() as connection:
             for number, worker in connection.execute(running).all():
-                if is_local(worker) and not _is_alive(int(worker.rpartition(":")[2])):
+                if has_ended_here(worker):
                     connection.execute(update(requests).where(row.id == number).values(lease_until=0))
 
     def _extend(self, connection: Connection, claim: Claim, **columns: Any) -> bool:
