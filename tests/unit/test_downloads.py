@@ -1,6 +1,8 @@
 """A stream sends what it has, and meanwhile makes more."""
 
+import asyncio
 import threading
+import time
 
 import anyio
 
@@ -80,3 +82,61 @@ def test_a_fault_in_making_a_chunk_leaves_the_body_without_its_end():
     anyio.run(Stream(chunks(), {}), {}, anyio.sleep_forever, send)
     assert [message["body"] for message in messages[1:]] == [b"one", b"two", b"three"]
     assert all(message["more_body"] for message in messages[1:])
+
+
+def test_a_stream_whose_caller_keeps_up_lets_other_requests_have_its_thread():
+    taken = threading.Semaphore(0)
+    events = []
+
+    def chunks():
+        for number in range(50):
+            events.append(number)
+            yield b"chunk"
+            taken.acquire(timeout=30)
+            time.sleep(0.005)  # making is slower than sending
+
+    async def exchange():
+        anyio.to_thread.current_default_thread_limiter().total_tokens = 1
+        is_under_way = anyio.Event()
+
+        async def send(message):
+            if len(events) > 3:
+                is_under_way.set()
+            if message.get("body"):
+                taken.release()
+
+        async with anyio.create_task_group() as tasks:
+            tasks.start_soon(Stream(chunks(), {}, ahead=1), {}, anyio.sleep_forever, send)
+            await is_under_way.wait()
+            await anyio.to_thread.run_sync(events.append, "another request")
+
+    anyio.run(exchange)
+    assert events.index("another request") < 10
+
+
+def test_no_further_chunk_is_begun_once_the_caller_has_left():
+    is_making = threading.Event()
+    has_left = threading.Event()
+    events = []
+
+    def chunks():
+        try:
+            yield from (b"one", b"two")
+            is_making.set()
+            has_left.wait(30)
+            yield b"last"
+            events.append("delivered")
+        except GeneratorExit:
+            events.append("the caller went away")
+
+    async def receive():
+        await anyio.to_thread.run_sync(is_making.wait, 30)
+        await anyio.wait_all_tasks_blocked()
+        asyncio.get_running_loop().call_soon(has_left.set)
+        return {"type": "http.disconnect"}
+
+    async def send(message):
+        events.append(message.get("body"))
+
+    anyio.run(Stream(chunks(), {}), {}, receive, send)
+    assert events == [None, b"one", "the caller went away"]

@@ -195,14 +195,19 @@ class Stream(Response):
         self._made.set()
 
     async def make(self) -> bool:
-        """Make chunks on a thread, until there is no room or one is empty. Return False after an empty one."""
+        """Make chunks on a thread, until there is no room or one is empty. Return False after an empty one.
+
+        While every thread is busy it makes only one, so that other requests have their turns.
+        """
         loop = asyncio.get_running_loop()
+        threads = anyio.to_thread.current_default_thread_limiter()
 
         def make_some() -> bool:
             for chunk in self._chunks:
                 self.ahead.append(chunk)
                 loop.call_soon_threadsafe(self._made.set)
-                if not chunk or not self._has_room():
+                anyio.from_thread.check_cancelled()  # the caller has left
+                if not chunk or not self._has_room() or not threads.available_tokens:
                     return bool(chunk)
             self._has_ended = True
             return True
