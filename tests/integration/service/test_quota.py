@@ -104,3 +104,18 @@ def test_pages_that_are_shown_at_once_never_overdraw_a_quota(site):
     with ThreadPoolExecutor(16) as pool:
         assert sum(pool.map(is_shown, range(16))) == 3
     assert used_by_alice(site) == 900
+
+
+def test_a_charge_that_waits_for_its_turn_over_midnight_keeps_the_new_days_charges(site, monkeypatch):
+    service = site.service
+    write = service.database.write
+
+    def write_after_another_page():
+        monkeypatch.undo()
+        site.clock.advance(86400)
+        pay(service, "ALICE", 300)
+        return write()
+
+    monkeypatch.setattr(service.database, "write", write_after_another_page)
+    pay(service, "ALICE", 20)
+    assert used_by_alice(site) == 320

@@ -75,8 +75,8 @@ class Meter:
 
         It is one transaction, so nobody else can spend the same octets in between.
         """
-        now = self._clock()
         with self._database.write() as connection:
+            now = self._clock()  # only now, since midnight may pass during the wait
             self.left = allowance(connection, config, self._account, now)
             yield
             size = self.uncharged
