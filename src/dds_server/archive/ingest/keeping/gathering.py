@@ -18,6 +18,8 @@ SMALL = 512 << 10
 
 _ENOUGH = 4 << 20
 """So many octets of one stream are written as a segment."""
+_UNWRITTEN = 1 << 20
+"""When all streams are written, the next waits until no more octets than this are on their way to the disk."""
 _IN_MEMORY = 8 << 20
 _ON_DISK = 1 << 30
 _LOOSE_PIECES = 64
@@ -76,6 +78,7 @@ class Gatherer:
     def flush(self) -> None:
         """Write all that waits."""
         for stream in list(self._waiting):
+            self._turn.wait_for_writes(_UNWRITTEN)
             self._write(stream)
         if self._file:
             self._file.close()
