@@ -167,18 +167,22 @@ def test_postgresql_is_told_to_drop_a_silent_node_within_a_minute(site, on_postg
     assert 0 < tcp["timeout"] < 60_000
 
 
-def test_a_database_restart_during_a_delivery_gives_a_retry(site, on_postgresql, postgresql, receiver):
+@pytest.mark.parametrize(("size", "attempts"), [(20_000, 2), (8, 1)])
+def test_a_database_restart_during_a_delivery_gives_a_retry(site, on_postgresql, postgresql, receiver, size, attempts):
+    """A small response is in memory before the upload begins, and needs none."""
+    packets = series(820, 40, data=bytes(size))
+
     def restart_and_compact(handler, path):
         del receiver.on["STOR"]
         postgresql.stop()
         postgresql.start()
         compact(site.service.store, least=2)
 
-    site.ingest(PACKETS[:20])
-    site.ingest(PACKETS[20:])
+    site.ingest(packets[:20])
+    site.ingest(packets[20:])
     site.drop(request_xml(sfdu=False))
     receiver.on["STOR"] = restart_and_compact
     (ticket,) = site.work()
-    assert (ticket.state, ticket.attempts, bodies(receiver.wait("out.dat"))) == ("delivered", 2, PACKETS)
+    assert (ticket.state, ticket.attempts, bodies(receiver.wait("out.dat"))) == ("delivered", attempts, packets)
     assert "reorganised" in site.dds("requests", "show", 1).out
     assert site.attention() == ""
