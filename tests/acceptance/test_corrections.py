@@ -184,5 +184,5 @@ def test_a_database_restart_during_a_delivery_gives_a_retry(site, on_postgresql,
     receiver.on["STOR"] = restart_and_compact
     (ticket,) = site.work()
     assert (ticket.state, ticket.attempts, bodies(receiver.wait("out.dat"))) == ("delivered", attempts, packets)
-    assert "reorganised" in site.dds("requests", "show", 1).out
+    assert ("reorganised" in site.dds("requests", "show", 1).out) == (attempts > 1)
     assert site.attention() == ""

@@ -4,18 +4,19 @@ from contextlib import ExitStack
 from functools import cached_property
 from pathlib import Path
 from types import TracebackType
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 from dds_server.archive.storage.presence import naming_damage, require_no_restore, require_sqlite_file
 from dds_server.archive.storage.store import Clock, Store, system_clock
 from dds_server.config.loading import Config, LiveConfig
 from dds_server.db.database import Database
-from dds_server.delivery.lingering import Lingering
-from dds_server.dialects import dialect
-from dds_server.dialects.protocol import Dialect
 from dds_server.files import make_folder
 from dds_server.service.loops import Parts
-from dds_server.service.queue.leases import Queue
+
+if TYPE_CHECKING:  # a command that only looks at the archive is spared loading these
+    from dds_server.delivery.lingering import Lingering
+    from dds_server.dialects.protocol import Dialect
+    from dds_server.service.queue.leases import Queue
 
 
 class Service:
@@ -40,7 +41,6 @@ class Service:
                 self.store.recover()
                 on_failure.pop_all()
         self.parts = Parts()
-        self.queue = Queue(self.database, clock)
         self.lingering: Lingering | None = None
         """The open connections to targets, while workers run."""
         self.stuck: dict[Path, str] = {}
@@ -50,8 +50,18 @@ class Service:
             make_folder(self.response_dir)
 
     @cached_property
-    def dialect(self) -> Dialect:
+    def queue(self) -> "Queue":
+        """The queue of requests. Threads that first ask for it at the same time get the same one."""
+        from dds_server.service.queue.leases import Queue
+
+        queue: Queue = vars(self).setdefault("queue", Queue(self.database, self.clock))
+        return queue
+
+    @cached_property
+    def dialect(self) -> "Dialect":
         """The dialect that this mission's teams speak. Changing it needs a restart."""
+        from dds_server.dialects import dialect
+
         return dialect(self.config().profile.dialect)
 
     def response_path(self, request_id: int) -> Path:

@@ -199,8 +199,10 @@ def test_running_out_of_files_gives_55(site, ask, monkeypatch):
 
 
 @pytest.mark.parametrize("offset", [100, 100 * SIZE + 5, -40, -1])
+@pytest.mark.parametrize("made_at_once", [0, 1 << 20])
 @pytest.mark.both_engines
-def test_a_damaged_segment_gives_56_and_costs_nothing(site, ask, receiver, offset):
+def test_a_damaged_segment_gives_56_and_costs_nothing(site, ask, receiver, monkeypatch, offset, made_at_once):
+    monkeypatch.setattr("dds_server.service.requests.worker._MADE_AT_ONCE", made_at_once)
     (path,) = site.data.glob("segments/820/*")
     data = bytearray(path.read_bytes())
     data[offset] ^= 1
