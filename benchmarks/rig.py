@@ -29,6 +29,7 @@ sys.exit(os.waitstatus_to_exitcode(status))"""
 
 peaks = {}
 """The most memory that each kind of our processes has held."""
+_ports_given = set()
 
 
 def note_peak(kind, octets):
@@ -49,8 +50,13 @@ def wait_for(condition, what, patience=300, pause=0.001):
 
 
 def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        return probe.getsockname()[1]
+    """One that was not given before, since its server may not be listening yet."""
+    while True:
+        with socket.create_server(("127.0.0.1", 0)) as probe:
+            port = probe.getsockname()[1]
+        if port not in _ports_given:
+            _ports_given.add(port)
+            return port
 
 
 def is_listening(port):
@@ -180,7 +186,7 @@ class Installation:
             [*DDS, "serve", "--config", self.config, *["--role", roles] * bool(roles)],
         )
         with log.open("w") as file, background(command, stderr=file) as process:
-            wait_for(lambda: "ready" in log.read_text(), "the server")
+            wait_for(lambda: "ready:" in log.read_text(), "the server")
             yield process
             note_peak("serve", peak_of(process))
 
